@@ -1,0 +1,28 @@
+"""The exceptions that rtpost raises, and the wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class RtpostError(Exception):
+    """Base of rtpost's own errors. Under MPI they are raised on every rank."""
+
+
+class InputError(RtpostError, ValueError):
+    """The problem, a file or an option is invalid. The message names the cause and the cure."""
+
+
+class SolverError(RtpostError, RuntimeError):
+    """A linear or eigenvalue solve failed."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a `name` that is not among `valid`, with the nearest valid ones first."""
+    choices = list(valid)
+    if not choices:
+        return InputError(f"unknown {kind} {name!r}: there are none to choose from")
+    folded = {choice.casefold(): choice for choice in choices}
+    near = [folded[match] for match in difflib.get_close_matches(str(name).casefold(), folded)]
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+    return InputError(f"unknown {kind} {name!r}.{hint} Valid: {listed}")

@@ -1,0 +1,64 @@
+"""Cellwise polynomials, which follow a mesh exactly through refinement and rebalancing."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+
+
+def simplex(dim: int) -> basix.CellType:
+    """The reference cell of dimension `dim`."""
+    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 1]
+
+
+@cache
+def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Basix's P_degree as DOLFINx makes it by default; its `points` are the nodes."""
+    return basix.create_element(
+        basix.ElementFamily.P,
+        simplex(dim),
+        degree,
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=degree == 0,
+    )
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of reference points; coordinate f vanishes on facet f."""
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
+
+
+@dataclass(frozen=True)
+class CellPolynomial:
+    """Values (cells, nodes, components) at the nodes of `lagrange_element(dim, degree)`."""
+
+    degree: int
+    values: np.ndarray
+
+    def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Values (cells, points, components) at reference points."""
+        element = lagrange_element(points.shape[1], self.degree)
+        return element.tabulate(0, points)[0, :, :, 0] @ self.values[cells]
+
+    def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Reference derivatives (cells, points, components, dim) at reference points."""
+        table = lagrange_element(points.shape[1], self.degree).tabulate(1, points)[1:, :, :, 0]
+        values = self.values[cells]
+        # Differences keep their digits on cells that are tiny beside their coordinates.
+        slopes = np.tensordot(values - values[:, :1], table, (1, 2))
+        return slopes.transpose(0, 3, 1, 2)
+
+    def restricted(self, parents: np.ndarray, corners: np.ndarray) -> "CellPolynomial":
+        """The same function on child cells, whose vertices are `corners` in reference coordinates.
+
+        Children are made by bisecting edges, so they come in few patterns.
+        """
+        values = self.values[parents]
+        if self.degree > 0 and len(parents):
+            nodes = barycentric(lagrange_element(corners.shape[2], self.degree).points)
+            patterns, pattern_of = np.unique(corners, axis=0, return_inverse=True)
+            for index, pattern in enumerate(patterns):
+                children = pattern_of.ravel() == index
+                values[children] = self.at(nodes @ pattern, parents[children])
+        return CellPolynomial(self.degree, values)

@@ -1,0 +1,1 @@
+"""Problem files, stored results and reports."""

@@ -1,0 +1,8 @@
+"""Limits on input, well above real use, so that a slip is refused before it costs anything."""
+
+MAX_FORMULA_LENGTH = 10_000
+MAX_FORMULA_DEPTH = 100
+MAX_COUNT = 1_000
+MAX_ORDER = {2: 12, 3: 5}  # by dimension
+MAX_CELLS = 100_000_000
+MAX_POLYGON_VERTICES = 20_000

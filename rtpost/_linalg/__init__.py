@@ -1,0 +1,1 @@
+"""Distributed linear algebra: condense, factor, solve, count inertia, find eigenpairs."""

@@ -1,0 +1,1 @@
+"""Mixed and conforming discretisations, and their eigenpairs."""

@@ -1,0 +1,72 @@
+"""Reductions and error handling that keep MPI ranks in step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rtpost._errors import RtpostError
+
+
+def total(comm: MPI.Comm, values: Any) -> Any:
+    """The sum over ranks of a number or an array, with the same bits on every rank."""
+    return values if comm.size == 1 else comm.allreduce(values, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, values: Any) -> float:
+    """The maximum over all ranks' entries; ranks may have none."""
+    return float(comm.allreduce(np.max(np.asarray(values, float), initial=-np.inf), MPI.MAX))
+
+
+def smallest(comm: MPI.Comm, values: Any) -> float:
+    """The minimum over all ranks' entries; ranks may have none."""
+    return -largest(comm, -np.asarray(values, float))
+
+
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+    """Whether any entry on any rank is true."""
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+def offset(comm: MPI.Comm, size: int) -> int:
+    """How many items the lower ranks hold, when this one holds `size`."""
+    return int(comm.exscan(size) or 0)
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an rtpost error that the block raises on some.
+
+    The block itself must not communicate.
+    """
+    failure = None
+    try:
+        yield
+    except RtpostError as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    if comm.size > 1 and anywhere(comm, failure is not None):
+        raise next(error for error in comm.allgather(failure) if error is not None)
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """Run `task` on rank 0 alone, and share its rtpost errors. Other ranks get None."""
+    with shared_errors(comm):
+        return task() if comm.rank == 0 else None
+
+
+def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Rows, by global index, of an array whose consecutive pieces `rows` lie on the ranks."""
+    if comm.size == 1:
+        return rows[wanted]
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    order = np.argsort(wanted)
+    requests = np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1]))
+    answers = [rows[indices - starts[comm.rank]] for indices in comm.alltoall(requests)]
+    result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
+    result[order] = np.concatenate(comm.alltoall(answers))
+    return result

@@ -1,0 +1,1 @@
+"""From a discrete eigenpair to a better one, and to error indicators."""

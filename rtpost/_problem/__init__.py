@@ -1,0 +1,1 @@
+"""Coefficients and boundary conditions, validated once, and the forms they define."""
