@@ -1,0 +1,46 @@
+# Runs a command with an environment's programs, mpirun among them, first on PATH.
+REAL := PATH="$$PWD/.venv/real/bin:$$PATH"
+COMPLEX := PATH="$$PWD/.venv/complex/bin:$$PATH"
+PYTEST := pytest -n 2 --dist loadfile
+
+.PHONY: help demo test lint lab bench real complex lock clean
+.NOTPARALLEL:
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+
+demo: real ## Solve the L-shape
+	$(REAL) rtpost solve l-shape --count 3 --tol 1e-8
+
+test: lint ## Run the linters, then every test, in the real and the complex build
+	@scripts/setup.sh complex dev
+	$(REAL) $(PYTEST)
+	$(COMPLEX) $(PYTEST) -m complex_build
+
+lint: ## Check style, formatting and types
+	@scripts/setup.sh real dev
+	$(REAL) ruff check .
+	$(REAL) ruff format --check .
+	$(REAL) mypy rtpost
+
+lab: ## Open the tour in JupyterLab; LAB="..." passes options
+	@scripts/setup.sh real lab
+	$(REAL) jupyter lab demos/tour.ipynb $(if $(filter 0,$(shell id -u)),--allow-root) $(LAB)
+
+bench: real ## Run the benchmarks beside NGSolve; BENCH="..." passes options
+	@scripts/setup.sh peers
+	$(REAL) python benchmarks/run.py --peer-python .venv/peers/bin/python $(BENCH)
+
+real: ## Set up .venv/real, for real coefficients
+	@scripts/setup.sh real
+
+complex: ## Set up .venv/complex, for complex coefficients
+	@scripts/setup.sh complex
+
+lock: ## Rewrite requirements/ from pyproject.toml; LOCK=--upgrade takes new releases
+	@scripts/setup.sh real dev
+	$(REAL) scripts/lock.sh $(LOCK)
+
+clean: ## Remove the environments, caches and build products
+	rm -rf .venv build dist rtpost.egg-info .mypy_cache .pytest_cache .ruff_cache
+	find . -name __pycache__ -type d -prune -exec rm -rf {} +

@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Bring .venv/NAME up to date with requirements/NAME.txt and any further locks.
+# Usage: setup.sh real|complex|peers [dev] [lab]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+name=${1:?usage: setup.sh real|complex|peers [dev] [lab]}
+for lock in "$@"; do
+    if [[ ! -f requirements/$lock.txt ]]; then
+        echo "There is no requirements/$lock.txt." >&2
+        exit 2
+    fi
+done
+
+venv=.venv/$name
+# Copies of the files last installed from, which unlike time stamps survive a `git checkout`.
+state=$venv/installed
+
+# Two makes at once would install over each other.
+mkdir -p .venv
+exec 9>".venv/$name.lock"
+if command -v flock >/dev/null; then flock 9; fi
+
+# An environment holds absolute paths, and pip cannot repair a half-written package.
+intact() {
+    [[ -x $venv/bin/python && -f $state/location && ! -e $state/unfinished ]] &&
+        [[ $(<"$state/location") == "$(pwd -P)" ]]
+}
+
+# Runs `pip install` with the arguments after $1, unless that file was installed from already.
+install_from() {
+    local source=$1 copy=$state/${1##*/}
+    shift
+    cmp -s "$source" "$copy" && return
+    echo "Installing $source into $venv" >&2
+    touch "$state/unfinished"
+    # Without PYTHONPATH, or pip would take another stack's packages for ours.
+    env -u PYTHONPATH "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        --no-deps --no-compile "$@" >&2
+    cp "$source" "$copy"
+    rm "$state/unfinished"
+}
+
+if ! intact; then
+    python=$(scripts/find-python.sh)
+    scripts/system-packages.sh "$python"
+    echo "Creating $venv with $python" >&2
+    rm -rf "$venv"
+    "$python" -m venv "$venv"
+    mkdir "$state"
+    pwd -P >"$state/location"
+fi
+
+for lock in "$@"; do
+    install_from "requirements/$lock.txt" --only-binary :all: -r "requirements/$lock.txt"
+done
+if [[ $name != peers ]]; then
+    install_from pyproject.toml --no-build-isolation --editable .
+fi
