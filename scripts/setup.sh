@@ -37,6 +37,10 @@ install_from() {
     # Without PYTHONPATH, or pip would take another stack's packages for ours.
     env -u PYTHONPATH "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
         --no-deps --no-compile "$@" >&2
+    # Modules are byte-compiled on first import. Where that is off, every start would pay for it.
+    if [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]]; then
+        (cd "$venv" && bin/python -W ignore -m compileall -qq -j 0 -x /tests/ lib) || true
+    fi
     cp "$source" "$copy"
     rm "$state/unfinished"
 }
