@@ -27,22 +27,10 @@ intact() {
         [[ $(<"$state/location") == "$(pwd -P)" ]]
 }
 
-# Runs `pip install` with the arguments after $1, unless that file was installed from already.
-install_from() {
-    local source=$1 copy=$state/${1##*/}
-    shift
-    cmp -s "$source" "$copy" && return
-    echo "Installing $source into $venv" >&2
-    touch "$state/unfinished"
-    # Without PYTHONPATH, or pip would take another stack's packages for ours.
+# Without PYTHONPATH, or pip would take another stack's packages for ours.
+pip_install() {
     env -u PYTHONPATH "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
         --no-deps --no-compile "$@" >&2
-    # Modules are byte-compiled on first import. Where that is off, every start would pay for it.
-    if [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]]; then
-        (cd "$venv" && bin/python -W ignore -m compileall -qq -j 0 -x /tests/ lib) || true
-    fi
-    cp "$source" "$copy"
-    rm "$state/unfinished"
 }
 
 if ! intact; then
@@ -56,8 +44,22 @@ if ! intact; then
 fi
 
 for lock in "$@"; do
-    install_from "requirements/$lock.txt" --only-binary :all: -r "requirements/$lock.txt"
+    file=requirements/$lock.txt
+    cmp -s "$file" "$state/$lock.txt" && continue
+    echo "Installing $file into $venv" >&2
+    touch "$state/unfinished"
+    pip_install --only-binary :all: -r "$file"
+    # Modules are byte-compiled on first import. Where that is off, every start would pay for it.
+    if [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]]; then
+        (cd "$venv" && bin/python -W ignore -m compileall -qq -j 0 -x /tests/ lib) || true
+    fi
+    cp "$file" "$state"
+    rm "$state/unfinished"
 done
-if [[ $name != peers ]]; then
-    install_from pyproject.toml --no-build-isolation --editable .
+
+if [[ $name != peers ]] && ! cmp -s pyproject.toml "$state/pyproject.toml"; then
+    echo "Installing rtpost into $venv" >&2
+    rm -f "$state/pyproject.toml"
+    pip_install --no-build-isolation --editable .
+    cp pyproject.toml "$state"
 fi

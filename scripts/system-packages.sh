@@ -34,10 +34,8 @@ survey() {
     local compiler row library deb rpm
     # Forms are compiled at run time, as Python extensions.
     read -r compiler _ <<<"${CC:-$(runs 'import sysconfig; print(sysconfig.get_config_var("CC"))')}"
-    # A downloaded Python may name the compiler of the machine that built it.
-    if [[ -z ${CC:-} ]] && ! command -v "$compiler" >/dev/null; then compiler=cc; fi
     "$compiler" -E -x c - <<<'#include <math.h>' &>/dev/null ||
-        lacks "a C compiler" build-essential gcc
+        lacks "a C compiler ($compiler; CC names another)" build-essential gcc
     runs 'import os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' ||
         lacks "Python's headers" "python$version-dev" "python$version-devel"
     runs 'import ensurepip, venv' ||
