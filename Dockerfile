@@ -1,0 +1,18 @@
+FROM dolfinx/dolfinx:v0.11.0
+
+# Without extras, so that the image's own DOLFINx, PETSc, MPI and gmsh are used.
+COPY pyproject.toml README.md LICENSE /tmp/source/
+COPY rtpost /tmp/source/rtpost
+RUN python3 -m pip install --no-cache-dir /tmp/source jupyterlab jupytext && rm -rf /tmp/source
+
+COPY docker/entrypoint.sh /usr/local/bin/entrypoint.sh
+COPY demos /data/demos
+COPY meshes /data/meshes
+# /data is writable under any `docker run --user`.
+RUN useradd --create-home --shell /bin/bash rtpost && chmod -R a+rwX /data
+
+USER rtpost
+WORKDIR /data
+EXPOSE 8888
+ENTRYPOINT ["bash", "/usr/local/bin/entrypoint.sh"]
+CMD ["--help"]

@@ -1,0 +1,20 @@
+# conda env create -f environment.yml && conda activate rtpost && pip install .
+name: rtpost
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11.*
+  - petsc=*=real* # complex* for complex coefficients
+  - petsc4py
+  - slepc4py
+  - mpi4py
+  - mpich
+  - c-compiler
+  - python-gmsh
+  - matplotlib-base
+  - numpy
+  - scipy
+  - threadpoolctl
+  - pip
