@@ -1,0 +1,74 @@
+"""Curved cells: from another program's nodes to ours, and whether they are straight or inverted."""
+
+import basix
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
+from rtpost._geometry.simplices import ROUNDING, axes, place
+
+_CELLS_AT_ONCE = 4096
+
+
+def interpolant(reference: np.ndarray, nodes: np.ndarray, degree: int) -> CellPolynomial:
+    """The map of `degree` that takes the `reference` points to `nodes` (cells, points, dim).
+
+    The points determine a polynomial of that degree or a lower one, and start with the vertices.
+    """
+    dim = reference.shape[1]
+    ours = lagrange_element(dim, degree).points
+    theirs = next(
+        element
+        for element in (lagrange_element(dim, lower) for lower in range(1, degree + 1))
+        if element.dim == len(reference)
+    )
+    at_ours, at_theirs = (theirs.tabulate(0, points)[0, :, :, 0] for points in (ours, reference))
+    # Interpolating differences keeps the digits of cells that are far from the origin.
+    values = nodes[:, :1] + at_ours @ np.linalg.inv(at_theirs) @ (nodes - nodes[:, :1])
+    values[:, : dim + 1] = nodes[:, : dim + 1]
+    return CellPolynomial(degree, values)
+
+
+def bulges(geometry: CellPolynomial) -> np.ndarray:
+    """How far the nodes (cells, nodes, dim) are from where straight cells would have them."""
+    dim = geometry.values.shape[2]
+    relative = geometry.values - geometry.values[:, :1]
+    return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
+
+
+def has_flat_facets(geometry: CellPolynomial) -> bool:
+    """Whether every cell covers the simplex of its vertices, to rounding."""
+    dim = geometry.values.shape[2]
+    slopes = np.linalg.inv(axes(geometry.values[:, : dim + 1]))
+    normals = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
+    heights = np.abs(bulges(geometry) @ normals)[:, on_facet]
+    return bool(heights.max(initial=0) <= 2 * ROUNDING * np.abs(geometry.values).max(initial=0))
+
+
+def check_not_inverted(geometry: CellPolynomial) -> None:
+    """Refuse cells whose Jacobian, sampled on a fine lattice, vanishes or changes sign."""
+    dim = geometry.values.shape[2]
+    samples = basix.create_lattice(
+        simplex(dim), 2 * geometry.degree + 2, basix.LatticeType.equispaced, True
+    )
+    vertices = geometry.values[:, : dim + 1]
+    for start in range(0, len(vertices), _CELLS_AT_ONCE):
+        cells = slice(start, start + _CELLS_AT_ONCE)
+        straight = np.linalg.det(axes(vertices[cells]))
+        ratios = np.linalg.det(geometry.derivative(samples, cells)) / straight[:, None]
+        inverted = ~(ratios > 1e-10).all(axis=1)
+        if inverted.any():
+            raise InputError(
+                f"the curved cell at {place(vertices[cells][inverted][0].mean(axis=0))} is "
+                "inverted. Use smaller cells there, or gmsh's option Mesh.HighOrderOptimize"
+            )
+
+
+def curved_note(degree: int) -> str:
+    """The note that says which domain a mesh with curved cells stands for."""
+    return (
+        f"The results refer to the domain that the mesh's curved cells of degree {degree} cover. "
+        "Refinement keeps that domain, and comes no closer to the geometry it was made from."
+    )

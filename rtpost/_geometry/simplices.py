@@ -1,0 +1,55 @@
+"""Geometry of straight simplices, given as arrays of vertex coordinates (cells, dim + 1, dim)."""
+
+import numpy as np
+
+from rtpost._errors import InputError
+
+ROUNDING = 16 * np.finfo(float).eps  # of a coordinate, relative to its size, once it has been text
+_FLATTEST = 1e-13  # the least height of a cell, relative to its width
+
+
+def facet_vertices(dim: int) -> np.ndarray:
+    """Local vertices (dim + 1, dim) of each facet; facet f is opposite vertex f."""
+    return np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
+
+
+def axes(vertices: np.ndarray) -> np.ndarray:
+    """The edges from each cell's first vertex to its others, as rows."""
+    return vertices[:, 1:] - vertices[:, :1]
+
+
+def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The signed area spanned by plane vectors."""
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def place(point: np.ndarray) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
+
+
+def check_not_degenerate(vertices: np.ndarray) -> None:
+    """Refuse cells whose area or volume is zero to rounding."""
+    if not np.isfinite(vertices).all():
+        raise InputError("some node coordinates are not finite numbers")
+    edges = axes(vertices)
+    width = np.abs(edges).max(axis=(1, 2)) + np.finfo(float).tiny
+    height = np.abs(np.linalg.det(edges / width[:, None, None])) * width
+    flat = height <= _FLATTEST * width + np.spacing(np.abs(vertices).max(axis=(1, 2)))
+    if flat.any():
+        measure = "area" if vertices.shape[2] == 2 else "volume"
+        raise InputError(
+            f"the cell at {place(vertices[flat][0].mean(axis=0))} is degenerate: "
+            f"it has no {measure}. Mesh the domain again"
+        )
+
+
+def check_planar(low: np.ndarray, high: np.ndarray) -> None:
+    """Refuse a surface whose bounding box in space shows that z is not constant on it."""
+    extent = high - low
+    if extent[2] > 1e-9 * extent.max() + ROUNDING * abs(high[2]):
+        raise InputError(
+            f"the surface is tilted or curved (z runs from {low[2]:.6g} to {high[2]:.6g}). "
+            "A 2D mesh must lie in a plane z = constant, and a 3D mesh needs tetrahedra, "
+            "which gmsh leaves out if only surfaces are in physical groups"
+        )

@@ -1,0 +1,27 @@
+"""From anything that describes a domain to a `Domain`."""
+
+import dolfinx
+
+from rtpost._errors import InputError, unknown_name
+from rtpost._geometry.builtin import SHAPES
+from rtpost._geometry.domain import Domain
+from rtpost._geometry.user_mesh import adopt
+
+
+def as_domain(source: object) -> Domain:
+    """The domain for a shape's name, a mesh file's path, a DOLFINx mesh or DOLFINx's `MeshData`."""
+    if isinstance(source, Domain):
+        return source
+    if isinstance(source, dolfinx.mesh.Mesh):
+        return adopt(source, None, None, {})
+    if isinstance(source, dolfinx.io.gmsh.MeshData):
+        return adopt(source.mesh, source.cell_tags, source.facet_tags, source.physical_groups)
+    if isinstance(source, str):
+        name = source.strip().casefold().replace("_", "-")
+        if name not in SHAPES:
+            raise unknown_name("shape", source, SHAPES)
+        return SHAPES[name]()
+    raise InputError(
+        "the domain must be a shape from rtpost.shapes or its name, a mesh file's path, "
+        f"a DOLFINx mesh or DOLFINx's MeshData, not {type(source).__name__}"
+    )
