@@ -6,5 +6,18 @@ says: "crossed", "right" (/), "left" (\) or "union-jack". Without it, the mesh i
 """
 
 from rtpost._geometry.builtin import cube, disk, drum_1, drum_2, fichera, l_shape, slit, square
+from rtpost._geometry.files.reading import read
+from rtpost._geometry.polygons import polygon
 
-__all__ = ["cube", "disk", "drum_1", "drum_2", "fichera", "l_shape", "slit", "square"]
+__all__ = [
+    "cube",
+    "disk",
+    "drum_1",
+    "drum_2",
+    "fichera",
+    "l_shape",
+    "polygon",
+    "read",
+    "slit",
+    "square",
+]

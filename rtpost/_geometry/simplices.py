@@ -28,10 +28,15 @@ def place(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
 
 
+def check_finite(coordinates: np.ndarray) -> None:
+    """Refuse NaN and infinity."""
+    if not np.isfinite(coordinates).all():
+        raise InputError("some node coordinates are not finite numbers")
+
+
 def check_not_degenerate(vertices: np.ndarray) -> None:
     """Refuse cells whose area or volume is zero to rounding."""
-    if not np.isfinite(vertices).all():
-        raise InputError("some node coordinates are not finite numbers")
+    check_finite(vertices)
     edges = axes(vertices)
     width = np.abs(edges).max(axis=(1, 2)) + np.finfo(float).tiny
     height = np.abs(np.linalg.det(edges / width[:, None, None])) * width

@@ -1,10 +1,14 @@
 """From anything that describes a domain to a `Domain`."""
 
+import os
+from pathlib import Path
+
 import dolfinx
 
 from rtpost._errors import InputError, unknown_name
 from rtpost._geometry.builtin import SHAPES
 from rtpost._geometry.domain import Domain
+from rtpost._geometry.files.reading import read
 from rtpost._geometry.user_mesh import adopt
 
 
@@ -18,9 +22,12 @@ def as_domain(source: object) -> Domain:
         return adopt(source.mesh, source.cell_tags, source.facet_tags, source.physical_groups)
     if isinstance(source, str):
         name = source.strip().casefold().replace("_", "-")
-        if name not in SHAPES:
+        if name in SHAPES:
+            return SHAPES[name]()
+        if not Path(source).suffix and os.sep not in source:
             raise unknown_name("shape", source, SHAPES)
-        return SHAPES[name]()
+    if isinstance(source, str | os.PathLike):
+        return read(source)
     raise InputError(
         "the domain must be a shape from rtpost.shapes or its name, a mesh file's path, "
         f"a DOLFINx mesh or DOLFINx's MeshData, not {type(source).__name__}"

@@ -1,0 +1,1 @@
+"""Mesh and geometry files: reading them, and checking what they hold."""

@@ -1,0 +1,90 @@
+"""The files that gmsh reads: .msh meshes, .geo scripts, and STEP and BREP geometry.
+
+gmsh runs as a script whatever it does not recognise, and also `<file>.opt` beside any file.
+So it sees a file other than a .geo only as a private copy whose content has been recognised.
+"""
+
+import codecs
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from rtpost._errors import InputError
+from rtpost._geometry.files.elements import Block, ElementMesh
+from rtpost._geometry.jobs.runner import reading_time, run_job
+
+_MSH_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s")
+_BREP_END = re.compile(rb"\*\s+[-+ie]\d+ \d+[\s\d]*$")
+_CAD_MESHING_SECONDS = 600
+
+
+def read_msh(path: Path) -> ElementMesh:
+    """The elements of a .msh file of version 2 or 4, text or binary."""
+    content = _content(path)
+    if content.startswith(b"$Comments"):
+        content = content.partition(b"$EndComments")[2].lstrip()
+    header = _MSH_HEADER.match(content)
+    if header is None or not 2 <= float(header[1]) < 5:
+        raise InputError("it is not a gmsh mesh of format 2 or 4, which starts with $MeshFormat")
+    last_section = content.rstrip().rpartition(b"\n")[2].strip()
+    if b"$EndElements" not in content or not last_section.startswith(b"$End"):
+        raise InputError("it is truncated, or has no elements; save the mesh again")
+    tags_per_element = float(header[1]) < 3
+    fields = _run_on_copy("read_msh", content, "mesh.msh", tags_per_element)
+    fields["periodic"] = re.search(rb"\n\$Periodic\r?\n(?!0\s)", content) is not None
+    return _element_mesh(fields)
+
+
+def read_geo(path: Path) -> ElementMesh:
+    """Run a .geo script, where it lies so that it finds the files that it includes."""
+    return _element_mesh(run_job("gmsh", "mesh_script", str(path.absolute())))
+
+
+def read_step(path: Path) -> ElementMesh:
+    """A mesh of the geometry in a STEP file."""
+    content = _content(path)
+    if not content.startswith(b"ISO-10303-21"):
+        raise InputError("it is not a STEP file, which starts with ISO-10303-21")
+    if b"END-ISO-10303-21" not in content:
+        raise InputError("it is truncated; export the geometry again")
+    return _mesh_cad(content, "geometry.step")
+
+
+def read_brep(path: Path) -> ElementMesh:
+    """A mesh of the geometry in an OpenCASCADE BREP file."""
+    content = _content(path)
+    if b"CASCADE Topology" not in content[:100]:
+        raise InputError("it is not a BREP file, whose header says CASCADE Topology")
+    if not _BREP_END.search(content[-1000:]):
+        raise InputError("it is truncated; export the geometry again")
+    return _mesh_cad(content, "geometry.brep")
+
+
+def _content(path: Path) -> bytes:
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8).lstrip()
+
+
+def _mesh_cad(content: bytes, name: str) -> ElementMesh:
+    return _element_mesh(_run_on_copy("mesh_cad", content, name, seconds=_CAD_MESHING_SECONDS))
+
+
+def _run_on_copy(
+    job: str, content: bytes, name: str, *arguments: object, seconds: float = 0
+) -> Any:
+    with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
+        copy = Path(folder, name)
+        copy.write_bytes(content)
+        seconds += reading_time(len(content))
+        try:
+            return run_job("gmsh", job, str(copy), *arguments, seconds=seconds)
+        except InputError as error:
+            raise InputError(str(error).replace(f"'{copy}'", "the file")) from None
+
+
+def _element_mesh(fields: dict[str, Any]) -> ElementMesh:
+    blocks = [Block(*block) for block in fields.pop("blocks")]
+    return ElementMesh(blocks=blocks, **fields)

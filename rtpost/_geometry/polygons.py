@@ -1,0 +1,104 @@
+"""Polygons with holes, meshed coarsely by gmsh."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtpost._errors import InputError
+from rtpost._geometry.arguments import check_cell_count, checked_divisions, checked_scale
+from rtpost._geometry.boundary_nodes import GROWTH, boundary_nodes, node_sizes
+from rtpost._geometry.domain import Domain, Layout, MeshArrays, distribute_from_root
+from rtpost._geometry.jobs.runner import run_job
+from rtpost._geometry.names import INTERIOR, Group
+from rtpost._geometry.outlines import checked_outlines, signed_area, successors
+from rtpost._geometry.simplices import axes, check_not_degenerate, facet_vertices
+from rtpost._parallel import on_root
+
+_EQUILATERAL_AREA = np.sqrt(3) / 4
+
+
+def polygon(
+    vertices: ArrayLike,
+    *,
+    sides: Sequence[str] | None = None,
+    holes: Sequence[ArrayLike] = (),
+    n: int | None = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The polygon with these [x, y] `vertices`, in either orientation, without the `holes`.
+
+    Side 1 runs from the first vertex to the second, and so on. Sides go by these numbers and by
+    their names in `sides`, which may repeat; the holes' boundaries are hole-1, hole-2, ...
+    The mesh is as coarse as good angles allow, or has h ≈ 1/n before `scale` is applied.
+    """
+    n = None if n is None else checked_divisions(n)
+    scale = checked_scale(scale)
+    whole = on_root(comm, lambda: _mesh(checked_outlines(vertices, holes), sides, n, scale))
+    return distribute_from_root(comm, whole)
+
+
+def _mesh(
+    outlines: list[np.ndarray], sides: Sequence[str] | None, n: int | None, scale: float
+) -> MeshArrays:
+    boundaries = _boundaries(outlines, sides)
+    # gmsh's tolerances are absolute, so it works on a copy of size 1 at the origin.
+    origin, extent = outlines[0].min(axis=0), np.ptp(outlines[0], axis=0).max()
+    normalised = [(outline - origin) / extent for outline in outlines]
+    areas = np.abs([signed_area(outline) for outline in normalised])
+    area = areas[0] - areas[1:].sum()
+    size = float(np.clip(0.55 * np.sqrt(area), 0.05, 0.45))  # about twenty cells
+    if n is not None:
+        size = min(size, 1 / (n * extent))
+    check_cell_count(max(area / (_EQUILATERAL_AREA * size**2), 1 / size))
+
+    nodes = boundary_nodes(normalised, size)
+    loops = nodes.on(normalised)
+    try:
+        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), GROWTH, size)
+    except InputError as error:
+        raise InputError(f"the polygon could not be meshed: {error}") from None
+    points = mesh["points"][:, :2]
+    cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
+
+    label_of_side = np.arange(len(outlines[0]))
+    hole_labels = len(outlines[0]) + np.arange(len(outlines) - 1)
+    label_of_side = np.append(label_of_side, np.repeat(hole_labels, list(map(len, outlines[1:]))))
+    facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
+    covered = np.abs(np.linalg.det(axes(points[cells]))).sum() / 2
+    if (facet_labels != INTERIOR).sum() != len(nodes.sides) or abs(covered - area) > 1e-9 * area:
+        raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
+
+    points = origin + extent * points
+    points[: len(nodes.sides)] = np.concatenate(nodes.on(outlines))
+    check_not_degenerate(points[cells])
+    layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=boundaries)
+    return MeshArrays(scale * points, cells, layout)
+
+
+def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:
+    count = len(outlines[0])
+    names: list[str | None] = [None] * count
+    if sides is not None:
+        if isinstance(sides, str) or not isinstance(sides, Sequence | np.ndarray):
+            raise InputError("sides must be a list of names, one for each side of the polygon")
+        if len(sides) != count:
+            raise InputError(f"the polygon has {count} sides, but sides has {len(sides)} names")
+        if wrong := [name for name in sides if not isinstance(name, str)]:
+            raise InputError(f"the names in sides must be strings, not {wrong[0]!r}")
+        names = list(sides)
+    names += [f"hole-{number}" for number in range(1, len(outlines))]
+    return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
+
+
+def _facet_labels(cells: np.ndarray, following: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Boundary node i and node `following[i]` end a facet that gets `labels[i]`."""
+    result = np.full(cells.shape, INTERIOR, np.int32)
+    ends = np.moveaxis(cells[:, facet_vertices(2)], -1, 0)
+    for start, end in (ends, ends[::-1]):
+        piece = (start < len(following)) & (following.take(start, mode="clip") == end)
+        result[piece] = labels[start[piece]]
+    return result
