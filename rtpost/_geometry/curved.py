@@ -36,15 +36,15 @@ def bulges(geometry: CellPolynomial) -> np.ndarray:
     return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
 
 
-def has_flat_facets(geometry: CellPolynomial) -> bool:
-    """Whether every cell covers the simplex of its vertices, to rounding."""
+def curved_facets(geometry: CellPolynomial) -> np.ndarray:
+    """Which facets (cells, dim + 1) leave the plane of their vertices by more than rounding."""
     dim = geometry.values.shape[2]
     slopes = np.linalg.inv(axes(geometry.values[:, : dim + 1]))
     normals = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
-    heights = np.abs(bulges(geometry) @ normals)[:, on_facet]
-    return bool(heights.max(initial=0) <= 2 * ROUNDING * np.abs(geometry.values).max(initial=0))
+    heights = (np.abs(bulges(geometry) @ normals) * on_facet).max(axis=1)
+    return heights > 2 * ROUNDING * np.abs(geometry.values).max(initial=0)
 
 
 def check_not_inverted(geometry: CellPolynomial) -> None:

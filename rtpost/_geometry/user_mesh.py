@@ -10,8 +10,8 @@ from rtpost._errors import InputError
 from rtpost._geometry.curved import (
     bulges,
     check_not_inverted,
+    curved_facets,
     curved_note,
-    has_flat_facets,
     interpolant,
 )
 from rtpost._geometry.domain import GEOMETRY, Domain, Layout
@@ -93,7 +93,7 @@ def _curved_geometry(mesh: dolfinx.mesh.Mesh, owned: int) -> CellPolynomial | No
     # Forms are integrated on the user's mesh, so nodes that slid along a flat facet count too.
     width = np.abs(axes(nodes)).max(axis=(1, 2), keepdims=True)
     slid = (np.abs(bulges(geometry)) > 1e-10 * width).any()
-    if not anywhere(mesh.comm, slid or not has_flat_facets(geometry)):
+    if not anywhere(mesh.comm, slid or curved_facets(geometry).any()):
         return None
     with shared_errors(mesh.comm):
         check_not_inverted(geometry)
@@ -110,7 +110,7 @@ def _labels(
     numbers = _everyones(mesh, values)
     first = _UNTAGGED + 1
     # A shared entity may be tagged on some of its ranks only.
-    sums = _summed(mesh, dim, entities, first + np.searchsorted(numbers, values))
+    sums = _summed(mesh, dim, entities, first + np.searchsorted(numbers, np.asarray(values)))
     labels = sums // np.maximum(_summed(mesh, dim, entities, 1), 1)
     return labels.astype(np.int32), dict(enumerate(numbers, first))
 

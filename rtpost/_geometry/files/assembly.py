@@ -7,7 +7,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry.arguments import check_cell_count
-from rtpost._geometry.curved import check_not_inverted, curved_note, has_flat_facets, interpolant
+from rtpost._geometry.curved import check_not_inverted, curved_facets, curved_note, interpolant
 from rtpost._geometry.domain import GEOMETRY, Layout, MeshArrays
 from rtpost._geometry.files.conformity import (
     coincident_facets,
@@ -63,7 +63,9 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
         coincident_facets(vertices, sharing[facets] == 1), count_parts(cells, pairs)
     )
     fields = {}
-    if (geometry := _curved_geometry(cell_blocks, points, kept)) is not None:
+    outline = sharing[facets] == 1
+    outline.flat[pairs[:, np.not_equal(*cell_labels[pairs // (dim + 1)])]] = True
+    if (geometry := _curved_geometry(cell_blocks, points, kept, outline)) is not None:
         fields[GEOMETRY] = geometry
         notes += (curved_note(geometry.degree),)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
@@ -108,14 +110,15 @@ def _members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarr
 
 
 def _curved_geometry(
-    blocks: Sequence[Block], points: np.ndarray, kept: np.ndarray
+    blocks: Sequence[Block], points: np.ndarray, kept: np.ndarray, outline: np.ndarray
 ) -> CellPolynomial | None:
+    """The map of the `kept` cells, or None if the facets that `outline` the regions are flat."""
     degree = max(block.degree for block in blocks)
     if degree == 1:
         return None
     maps = [interpolant(block.reference, points[block.nodes], degree).values for block in blocks]
     geometry = CellPolynomial(degree, np.concatenate(maps)[kept])
-    if has_flat_facets(geometry):
+    if not curved_facets(geometry)[outline].any():
         return None
     check_not_inverted(geometry)
     return geometry

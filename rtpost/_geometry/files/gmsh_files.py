@@ -7,6 +7,8 @@ So it sees a file other than a .geo only as a private copy whose content has bee
 import codecs
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +33,23 @@ def read_msh(path: Path) -> ElementMesh:
     if b"$EndElements" not in content or not last_section.startswith(b"$End"):
         raise InputError("it is truncated, or has no elements; save the mesh again")
     tags_per_element = float(header[1]) < 3
-    fields = _run_on_copy("read_msh", content, "mesh.msh", tags_per_element)
+    with _private_copy(content, "mesh.msh") as copy:
+        seconds = reading_time(len(content))
+        fields = run_job("gmsh", "read_msh", str(copy), tags_per_element, seconds=seconds)
     fields["periodic"] = re.search(rb"\n\$Periodic\r?\n(?!0\s)", content) is not None
     return _element_mesh(fields)
 
 
 def read_geo(path: Path) -> ElementMesh:
     """Run a .geo script, where it lies so that it finds the files that it includes."""
-    return _element_mesh(run_job("gmsh", "mesh_script", str(path.absolute())))
+    path, content = path.absolute(), path.read_bytes()
+    if content.rpartition(b"\n")[2].count(b";") <= 1:
+        return _element_mesh(run_job("gmsh", "mesh_script", str(path)))
+    # Of a last line that no line break ends, gmsh would silently run only the first statement.
+    with _private_copy(content + b"\n", path.name) as copy:
+        for neighbour in set(path.parent.iterdir()) - {path}:
+            copy.with_name(neighbour.name).symlink_to(neighbour)
+        return _element_mesh(run_job("gmsh", "mesh_script", str(copy)))
 
 
 def read_step(path: Path) -> ElementMesh:
@@ -69,20 +80,21 @@ def _content(path: Path) -> bytes:
 
 
 def _mesh_cad(content: bytes, name: str) -> ElementMesh:
-    return _element_mesh(_run_on_copy("mesh_cad", content, name, seconds=_CAD_MESHING_SECONDS))
+    reading = reading_time(len(content))
+    with _private_copy(content, name) as copy:
+        seconds = reading + _CAD_MESHING_SECONDS
+        return _element_mesh(run_job("gmsh", "mesh_cad", str(copy), reading, seconds=seconds))
 
 
-def _run_on_copy(
-    job: str, content: bytes, name: str, *arguments: object, seconds: float = 0
-) -> Any:
+@contextmanager
+def _private_copy(content: bytes, name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
         copy = Path(folder, name)
         copy.write_bytes(content)
-        seconds += reading_time(len(content))
         try:
-            return run_job("gmsh", job, str(copy), *arguments, seconds=seconds)
+            yield copy
         except InputError as error:
-            raise InputError(str(error).replace(f"'{copy}'", "the file")) from None
+            raise InputError(str(error).replace(f"{folder}/", "")) from None
 
 
 def _element_mesh(fields: dict[str, Any]) -> ElementMesh:

@@ -1,7 +1,6 @@
 """XDMF meshes with integer tags, as DOLFINx and meshio write them."""
 
 import math
-import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -128,8 +127,7 @@ def _load(folder: Path, coordinates: Element, integers: list[Element]) -> Arrays
     if in_hdf5:
         wanted = list(in_hdf5.values())
         seconds = reading_time(sum(Path(file).stat().st_size for file, *_ in wanted))
-        with tempfile.TemporaryDirectory(prefix="rtpost-") as scratch:
-            loaded = run_job("hdf5", "read_arrays", scratch, wanted, seconds=seconds)
+        loaded = run_job("hdf5", "read_arrays", wanted, seconds=seconds)
         arrays.update(zip(in_hdf5, loaded, strict=True))
     return {
         item: array.reshape(_shape(item)).astype(float if item is coordinates else np.int64)

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -10,8 +11,8 @@ import gmsh
 import numpy as np
 
 _CURVED_ORDER = {2: 5, 3: 4}  # by dimension
+_PART = {2: "surface", 3: "volume"}
 _CELLS_PER_TURN = 12
-_FLAT_ENTITIES = ("Line", "Plane")
 
 type Entity = tuple[int, int]  # dimension and tag
 type Groups = dict[Entity, list[int]]
@@ -23,7 +24,7 @@ def read_msh(path: str, tags_per_element: bool) -> dict[str, Any]:
     with suppress(ValueError):
         resource.setrlimit(resource.RLIMIT_DATA, (2**31 + 100 * os.path.getsize(path),) * 2)
     # gmsh would give an entity the groups of all its elements. Switched, each group is an entity.
-    with _session({"Mesh.SwitchElementTags": tags_per_element}):
+    with _session({"Mesh.SwitchElementTags": tags_per_element, "Mesh.PartitionConvertMsh2": 0}):
         gmsh.merge(path)
         if tags_per_element:
             return _export({(dim, tag): [tag] if tag else [] for dim, tag in _entities()})
@@ -34,26 +35,30 @@ def mesh_script(path: str) -> dict[str, Any]:
     """The mesh that gmsh would save after running a .geo file, curved where the geometry is."""
     with _session({"Mesh.MeshSizeFromCurvature": _CELLS_PER_TURN}):
         gmsh.parser.parse(path)  # unlike `open` and `merge`, this does not run `path`.opt
-        gmsh.model.geo.synchronize()
         gmsh.model.occ.synchronize()
+        gmsh.model.geo.synchronize()  # last, since it holds the groups of both kernels
         dim = _generate()
         groups = _physical_groups()
         unnamed = [entity for entity in _entities(dim) if not groups[entity]]
         if not gmsh.model.getPhysicalGroups(dim) or gmsh.option.getNumber("Mesh.SaveAll"):
             unnamed = []
         mesh = _export({entity: of for entity, of in groups.items() if entity not in unnamed})
+        mesh["points"] *= gmsh.option.getNumber("Mesh.ScalingFactor")
         if unnamed:
             mesh["notes"] = (
-                f"The {'surfaces' if dim == 2 else 'volumes'} in no physical group are left out, "
+                f"The {_PART[dim]}s in no physical group are left out, "
                 f"as in gmsh's own files: {', '.join(str(tag) for _, tag in unnamed)}.",
             )
         return mesh
 
 
-def mesh_cad(path: str) -> dict[str, Any]:
+def mesh_cad(path: str, reading_seconds: int) -> dict[str, Any]:
     """A mesh of STEP or BREP geometry, with touching parts joined and a group for each entity."""
     with _session({"Mesh.MeshSizeFromCurvature": _CELLS_PER_TURN}):
-        if len(gmsh.model.occ.importShapes(path)) > 1:
+        signal.alarm(reading_seconds)  # ends the process if OpenCASCADE loops on a corrupt file
+        shapes = gmsh.model.occ.importShapes(path)
+        signal.alarm(0)
+        if len(shapes) > 1:
             gmsh.model.occ.removeAllDuplicates()
         gmsh.model.occ.synchronize()
         _generate()
@@ -126,13 +131,23 @@ def _generate() -> int:
     mesh = gmsh.model.mesh
     if not len(mesh.getElementTypes(dim)):
         mesh.generate(dim)
-    kinds = {gmsh.model.getType(*entity) for entity in _entities() if 0 < entity[0] < dim}
-    if any(kind not in _FLAT_ENTITIES and not kind.startswith("Discrete") for kind in kinds):
+        # gmsh only warns of a part that it cannot mesh.
+        if empty := [tag for _, tag in _entities(dim) if not len(mesh.getElementTypes(dim, tag))]:
+            raise RuntimeError(
+                f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
+            )
+    if any(_may_be_curved(*entity) for entity in _entities() if 0 < entity[0] < dim):
+        mesh.splitQuadrangles(quality=2)  # all of them, as no quality is above 1
         gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
         mesh.setOrder(max(_CURVED_ORDER[dim], int(gmsh.option.getNumber("Mesh.ElementOrder"))))
         if mesh.getElementQualities(np.concatenate(mesh.getElements(dim)[1]), "minSJ").min() <= 0:
             mesh.optimize("HighOrder")
     return dim
+
+
+def _may_be_curved(dim: int, tag: int) -> bool:
+    kind = gmsh.model.getType(dim, tag)
+    return kind not in ("Line", "Plane") and not kind.startswith("Discrete")
 
 
 def _export(groups: Groups) -> dict[str, Any]:

@@ -1,11 +1,13 @@
-"""The job for HDF5: read arrays with DOLFINx, which spares a second HDF5 library."""
+"""The job for HDF5: read arrays with h5py, or with DOLFINx where that is not installed.
 
+The HDF5 library in DOLFINx's wheels cannot read compressed arrays, which meshio writes by default.
+"""
+
+import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from xml.sax.saxutils import escape
 
-from mpi4py import MPI
-
-import dolfinx
 import numpy as np
 
 # DOLFINx reads integers only as cells, so each width is read as the cell that has as many nodes.
@@ -19,33 +21,46 @@ _CELLS_OF_WIDTH = {
 }
 
 
-def read_arrays(folder: str, wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarray]:
+def read_arrays(wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarray]:
     """For each (file, dataset, rows, columns, whether it holds coordinates), the array."""
-    return [_read(Path(folder, f"array-{index}"), *entry) for index, entry in enumerate(wanted)]
+    has_h5py = find_spec("h5py") is not None
+    arrays = []
+    for entry in wanted:
+        file, dataset = entry[:2]
+        try:
+            arrays.append(_by_h5py(file, dataset) if has_h5py else _by_dolfinx(*entry))
+        except (RuntimeError, OSError, KeyError):
+            cure = "" if has_h5py else ". If it is compressed, as meshio's are: pip install h5py"
+            raise RuntimeError(
+                f"cannot read {dataset} from {file}, which may be truncated or corrupt{cure}"
+            ) from None
+    return arrays
 
 
-def _read(
-    stem: Path, file: str, dataset: str, rows: int, columns: int, coordinates: bool
-) -> np.ndarray:
+def _by_h5py(file: str, dataset: str) -> np.ndarray:
+    import h5py
+
+    with h5py.File(file, "r") as data:
+        return data[dataset][...]
+
+
+def _by_dolfinx(file: str, dataset: str, rows: int, columns: int, coordinates: bool) -> np.ndarray:
+    from mpi4py import MPI
+
+    import dolfinx
+
     kind, cell = _CELLS_OF_WIDTH[columns]
-    data, stub = stem.with_suffix(".h5"), stem.with_suffix(".xdmf")
-    item = (
-        f'<DataItem Dimensions="{rows} {columns}" Format="HDF">'
-        f"{data.name}:{escape(dataset)}</DataItem>"
-    )
-    data.symlink_to(file)
-    stub.write_text(
-        '<Xdmf Version="3.0"><Domain><Grid Name="array">'
-        f'<Topology TopologyType="{kind}" NumberOfElements="{rows}">{item}</Topology>'
-        f'<Geometry GeometryType="{"XYZ"[:columns]}">{item}</Geometry></Grid></Domain></Xdmf>'
-    )
-    try:
+    item = f'<DataItem Dimensions="{rows} {columns}" Format="HDF">a.h5:{escape(dataset)}</DataItem>'
+    with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
+        Path(folder, "a.h5").symlink_to(file)
+        stub = Path(folder, "a.xdmf")
+        stub.write_text(
+            '<Xdmf Version="3.0"><Domain><Grid Name="array">'
+            f'<Topology TopologyType="{kind}" NumberOfElements="{rows}">{item}</Topology>'
+            f'<Geometry GeometryType="{"XYZ"[:columns]}">{item}</Geometry></Grid></Domain></Xdmf>'
+        )
         with dolfinx.io.XDMFFile(MPI.COMM_SELF, stub, "r") as reader:
             if coordinates:
                 return np.array(reader.read_geometry_data("array"))
             cells = reader.read_topology_data("array")
-    except RuntimeError:
-        raise RuntimeError(
-            f"cannot read {dataset} from {file}, which is truncated, corrupt or of another mesh"
-        ) from None
     return cells[:, np.argsort(dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.to_type(cell), columns))]

@@ -46,6 +46,6 @@ def run_job(tool: str, function: str, *arguments: object, seconds: float | None 
     return result
 
 
-def reading_time(size: int) -> float:
+def reading_time(size: int) -> int:
     """Seconds after which a reader of `size` bytes is taken to hang."""
-    return 30 + size / 1e6
+    return 20 + size // 200_000
