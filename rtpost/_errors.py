@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+MEMORY_ADVICE = "Loosen tol, lower max_unknowns, order or refine, or use more nodes."
+
 
 class RtpostError(Exception):
     """Base of rtpost's own errors. Under MPI they are raised on every rank."""

@@ -11,6 +11,22 @@ import numpy as np
 from rtpost._errors import RtpostError
 
 
+_communicators: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """rtpost's own communicator for the ranks of `comm`. Collective the first time.
+
+    mpi4py attaches a lock to each communicator that sends Python objects, and deadlocks if DOLFINx
+    frees such a communicator while an exception unwinds. These are never freed.
+    """
+    for own in _communicators:
+        if own.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return own
+    _communicators.append(comm.Dup())
+    return _communicators[-1]
+
+
 def total(comm: MPI.Comm, values: Any) -> Any:
     """The sum over ranks of a number or an array, with the same bits on every rank."""
     return values if comm.size == 1 else comm.allreduce(values, MPI.SUM)

@@ -14,7 +14,7 @@ import ufl
 
 from rtpost._geometry.names import Group
 from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
-from rtpost._parallel import fetch, largest, smallest, total
+from rtpost._parallel import fetch, largest, lasting, smallest, total
 
 GEOMETRY = "geometry"  # the key under which `Layout.fields` holds the map of curved cells
 MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
@@ -72,6 +72,7 @@ class Domain:
     ) -> None:
         # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
         self._base = base
+        self._comm = lasting(base.comm)
         self._layout = layout
         self._refinable = refinable
 
@@ -89,7 +90,7 @@ class Domain:
     @property
     def comm(self) -> MPI.Comm:
         """The communicator over which the mesh is distributed."""
-        return self._base.comm
+        return self._comm
 
     @property
     def dim(self) -> int:
@@ -109,14 +110,16 @@ class Domain:
     @property
     def boundaries(self) -> tuple[str, ...]:
         """The boundaries' names; a boundary without one goes by its number."""
-        return tuple(str(group) for group in self._layout.boundaries if group.labels)
+        return tuple(dict.fromkeys(str(group) for group in self._layout.boundaries if group.labels))
 
     def __repr__(self) -> str:
         return f"<Domain: {self.cells} cells in {self.dim}D>"
 
     def _with_fields(self, fields: Mapping[str, CellPolynomial]) -> "Domain":
         layout = replace(self._layout, fields={**self._layout.fields, **fields})
-        return Domain(self._base, layout, refinable=self._refinable)
+        domain = Domain(self._base, layout, refinable=self._refinable)
+        domain.mesh = self.mesh
+        return domain
 
 
 def owned_cells(domain: Domain) -> int:

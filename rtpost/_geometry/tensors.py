@@ -1,0 +1,50 @@
+"""Pointwise algebra on small tensors whose indices come first and whose cells come last.
+
+A scalar field is (points, cells), a matrix field (dim, dim, points, cells), and a set of vector
+fields (dim, modes, points, cells). One point stands for all, where a field is cellwise constant.
+"""
+
+import numpy as np
+
+
+def adjugate(matrix: np.ndarray) -> np.ndarray:
+    """det(matrix) times its inverse."""
+    if len(matrix) == 2:
+        return np.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
+    cyclic = ((1, 2), (2, 0), (0, 1))
+    return np.array(
+        [
+            [matrix[k, i] * matrix[n, j] - matrix[k, j] * matrix[n, i] for k, n in cyclic]
+            for i, j in cyclic
+        ]
+    )
+
+
+def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
+    """The determinant, by expansion along the first row."""
+    return (matrix[0] * its_adjugate[:, 0]).sum(0)
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a matrix or scalar field."""
+    if matrix.ndim == 2:
+        return 1 / matrix
+    cofactors = adjugate(matrix)
+    return cofactors / determinant(matrix, cofactors)
+
+
+def times(tensor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A scalar or matrix field times a set of vector fields, or times another matrix field."""
+    if tensor.ndim == 2:
+        return tensor * vectors
+    product = tensor[:, 0, None] * vectors[0]
+    for column in range(1, len(vectors)):
+        product += tensor[:, column, None] * vectors[column]
+    return product
+
+
+def congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """outer · inner · outerᵀ, for a scalar or matrix field `inner`."""
+    if inner.ndim == 2:
+        return times(outer, outer.swapaxes(0, 1)) * inner
+    return times(outer, times(inner, outer.swapaxes(0, 1)))

@@ -1,0 +1,86 @@
+"""What happens when one rank fails while the others go on."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NoReturn
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from rtpost._errors import MEMORY_ADVICE, RtpostError, SolverError
+
+_PATIENCE = 3.0  # seconds for the other ranks to fail too
+_PETSC_OUT_OF_MEMORY = 55
+_active: ContextVar[bool] = ContextVar("guarded", default=False)
+
+
+def report_failure(error: BaseException) -> int:
+    """Print one line about an error on this rank alone, and return the job's exit status."""
+    detail = ": ".join(filter(None, [type(error).__name__, str(error)]))
+    print(f"rtpost: error on rank {MPI.COMM_WORLD.rank}: {detail}", file=sys.stderr)
+    return 1
+
+
+@contextmanager
+def guarded(
+    comm: MPI.Comm, last_words: Callable[[BaseException], int] = report_failure
+) -> Iterator[None]:
+    """Run a collective task so that a failure on some ranks cannot leave the others waiting.
+
+    If every rank fails, each raises its error as usual. Otherwise a failed rank calls
+    `last_words` and aborts the job. PETSc's errors and lack of memory become `SolverError`.
+    """
+    if _active.get():
+        with _named_errors():
+            yield
+        return
+    token = _active.set(True)
+    failures = comm.Dup() if comm.size > 1 else None  # the task's collectives cannot match these
+    try:
+        with _named_errors():
+            yield
+    except (Exception, KeyboardInterrupt) as error:
+        if failures:
+            _wait_for_all(failures, lambda: last_words(error))  # noqa: F821
+        raise
+    finally:
+        _active.reset(token)
+        if failures:
+            failures.Free()
+
+
+@contextmanager
+def _named_errors() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise SolverError(f"out of memory. {MEMORY_ADVICE}") from error
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, RtpostError | KeyboardInterrupt):
+            raise error.__cause__ from None  # it came from our own shell matrix
+        if error.ierr == _PETSC_OUT_OF_MEMORY or isinstance(error.__cause__, MemoryError):
+            raise SolverError(f"out of memory in PETSc. {MEMORY_ADVICE}") from error
+        reason = str(error.__cause__ or error).splitlines()[-1].partition("] ")
+        raise SolverError(f"PETSc failed: {reason[2] or reason[0]}") from error
+
+
+def _wait_for_all(failures: MPI.Comm, last_words: Callable[[], int]) -> None:
+    everyone = failures.Ibarrier()
+    # Lower ranks give up first, so that one message appears if several fail.
+    deadline = time.monotonic() + _PATIENCE + 0.5 * min(failures.rank, 10)
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            _abort(failures, last_words())
+        time.sleep(0.01)
+
+
+def _abort(comm: MPI.Comm, status: int) -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.1)  # the launcher drops output that it has not yet read
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
+    comm.Abort(status)

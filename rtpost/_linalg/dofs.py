@@ -1,0 +1,131 @@
+"""Degrees of freedom that neighbouring cells share, and sums over them across ranks."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+
+from rtpost._linalg.petsc import distributed_matrix
+from rtpost._parallel import lasting
+
+
+class SharedDofs:
+    """Ties the entries of (cells, n) arrays together through `cell_dofs`, their local indices."""
+
+    def __init__(
+        self, index_map: dolfinx.common.IndexMap, block_size: int, cell_dofs: np.ndarray
+    ) -> None:
+        self.index_map = index_map
+        self.comm = lasting(index_map.comm)
+        self.block_size = block_size
+        self.cell_dofs = np.ascontiguousarray(cell_dofs, np.intp)
+        self.owned = index_map.size_local * block_size
+        self._vectors: dict[np.dtype, dolfinx.la.Vector] = {}
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        """For each owned dof, the sum of its entries in all cells."""
+        vector = self._vector(values.dtype)
+        vector.array[:] = 0
+        np.add.at(vector.array, self.cell_dofs.ravel(), values.ravel())
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array[: self.owned].copy()
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """The (cells, n) array of the owned dofs' values."""
+        return self.with_ghosts(owned)[self.cell_dofs]
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """The owned dofs' values, followed by the ghosts'. Valid until the next call."""
+        vector = self._vector(owned.dtype)
+        vector.array[: self.owned] = owned
+        vector.scatter_forward()
+        return vector.array
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Each entry replaced by the sum over the cells that share it."""
+        return self.spread(self.collect(values))
+
+    def _vector(self, dtype: np.dtype) -> dolfinx.la.Vector:
+        if dtype not in self._vectors:
+            self._vectors[dtype] = dolfinx.la.vector(self.index_map, self.block_size, dtype)
+        return self._vectors[dtype]
+
+
+class FreeDofs:
+    """Numbers the shared dofs that no cell flags as `fixed` (to zero) from 0, rank by rank."""
+
+    def __init__(self, dofs: SharedDofs, fixed: np.ndarray) -> None:
+        self.dofs = dofs
+        used = dofs.collect(np.ones(fixed.shape)) > 0
+        self._free = np.flatnonzero(used & (dofs.collect(fixed.astype(float)) == 0))
+        self.owned = len(self._free)
+        self._starts = np.cumsum([0, *dofs.comm.allgather(self.owned)])
+        self.size = int(self._starts[-1])
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        """For each owned free dof, the sum of its entries in all cells."""
+        return self.dofs.collect(values)[self._free]
+
+    def spread(self, free: np.ndarray) -> np.ndarray:
+        """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
+        return self.dofs.spread(self._padded(free, 0))
+
+    def assemble(self, blocks: np.ndarray, columns: "FreeDofs | None" = None) -> PETSc.Mat:
+        """The sum of cell matrices (cells, n, n'), whose columns belong to `columns` or to self."""
+        columns = columns or self
+        (row_numbers, rows), (column_numbers, cell_columns) = self._local, columns._local
+        cells, height, width = blocks.shape
+        index = np.int32 if blocks.size < 2**31 else np.int64
+        stacked = scipy.sparse.csr_array(
+            (
+                blocks.ravel(),
+                np.repeat(cell_columns.astype(index), height, axis=0).ravel(),
+                np.arange(cells * height + 1, dtype=index) * width,
+            ),
+            shape=(cells * height, len(column_numbers) + 1),
+        )
+        adder = scipy.sparse.csc_array(
+            (np.ones(rows.size), rows.ravel().astype(index), np.arange(rows.size + 1, dtype=index)),
+            shape=(len(row_numbers) + 1, rows.size),
+        ).tocsr()
+        # The last row and column gather the fixed dofs.
+        local = (adder[:-1] @ stacked)[:, :-1]
+        comm = self.dofs.comm
+        if comm.size > 1:
+            local = scipy.sparse.csr_array(
+                (local.data, column_numbers.astype(PETSc.IntType)[local.indices], local.indptr),
+                shape=(local.shape[0], columns.size),
+            )
+            local = local[: self.owned] + self._sent_to_owners(local[self.owned :])
+        return distributed_matrix(comm, local, columns.owned)
+
+    def _padded(self, free: np.ndarray, filler: int) -> np.ndarray:
+        owned = np.full(self.dofs.owned, filler, free.dtype)
+        owned[self._free] = free
+        return owned
+
+    @cached_property
+    def _local(self) -> tuple[np.ndarray, np.ndarray]:
+        """Global numbers of the owned, then the ghosted free dofs; and each cell's among them."""
+        first = self._starts[self.dofs.comm.rank]
+        numbers = self.dofs.with_ghosts(self._padded(first + np.arange(self.owned), -1))
+        free = numbers >= 0
+        compact = np.where(free, np.cumsum(free) - 1, free.sum()).astype(np.int32)
+        return numbers[free], compact[self.dofs.cell_dofs]
+
+    def _sent_to_owners(self, ghost_rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        comm = self.dofs.comm
+        entries = ghost_rows.tocoo()
+        rows = self._local[0][self.owned + entries.row]
+        owners = np.searchsorted(self._starts, rows, side="right") - 1
+        parcels = [
+            (rows[mine] - self._starts[rank], entries.col[mine], entries.data[mine])
+            for rank in range(comm.size)
+            for mine in [owners == rank]
+        ]
+        i, j, values = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+        where = (i.astype(PETSc.IntType), j.astype(PETSc.IntType))
+        return scipy.sparse.csr_array((values, where), shape=(self.owned, ghost_rows.shape[1]))

@@ -1,0 +1,81 @@
+"""PETSc options, object lifetimes, and matrices from local pieces."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from rtpost._errors import RtpostError
+
+COMPLEX_BUILD = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+
+@contextmanager
+def temporary_options(
+    prefix: str, options: Mapping[str, Any], *, override: bool = False
+) -> Iterator[None]:
+    """Set options within the block, and leave none behind. The user's win, unless `override`."""
+    database = PETSc.Options(prefix)
+    present = {key: database.getString(key) for key in options if database.hasName(key)}
+    changed = [key for key in options if override or key not in present]
+    for key in changed:
+        database[key] = options[key]
+    try:
+        yield
+    finally:
+        for key in changed:
+            del database[key]
+            if key in present:
+                database[key] = present[key]
+
+
+class Resources:
+    """Owns PETSc objects and other `Resources`, and destroys them at the end of a `with` block."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self._owned: list[Any] = []
+
+    def own[T](self, resource: T) -> T:
+        """Take `resource` over, and return it."""
+        self._owned.append(resource)
+        return resource
+
+    def destroy(self) -> None:
+        """Destroy all that is owned. Collective."""
+        while self._owned:
+            self._owned.pop().destroy()
+
+    @contextmanager
+    def unless_failed(self) -> Iterator[None]:
+        """For constructors: destroy what is owned only if the block fails."""
+        try:
+            yield
+        except RtpostError:
+            self.destroy()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        # After an error on this rank alone, a collective call would hang.
+        if error is None or isinstance(error, RtpostError) or self.comm.size == 1:
+            self.destroy()
+
+
+def distributed_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
+    """The matrix of which this rank holds `rows`, with global columns of which it owns `columns`."""
+    rows.sort_indices()
+    arrays = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    size = ((rows.shape[0], None), (columns, rows.shape[1]))
+    return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)

@@ -1,0 +1,58 @@
+"""An order, signs and bases for eigenpairs that depend on neither the solver nor the ranks."""
+
+import numpy as np
+
+from rtpost._geometry.domain import bounding_box
+from rtpost._methods.bases import Fields
+from rtpost._methods.tables import gram
+from rtpost._parallel import total
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+
+_EQUAL = 1e-11  # relative distance within which eigenvalues count as one multiple eigenvalue
+
+
+def clusters(values: np.ndarray, width: float | np.ndarray) -> list[slice]:
+    """Runs of consecutive `values` that are no further apart than `width`."""
+    breaks = [0, *(np.flatnonzero(abs(np.diff(values)) > width) + 1), len(values)]
+    return [slice(start, stop) for start, stop in zip(breaks, breaks[1:], strict=False)]
+
+
+def by_real_part(values: np.ndarray) -> np.ndarray:
+    """Indices that sort by real part, and values with the same one by imaginary part."""
+    order = np.argsort(values.real, kind="stable")
+    if np.iscomplexobj(values):
+        for run in clusters(values.real[order], 1e-8 * abs(values[order][1:])):
+            order[run] = order[run][np.argsort(values.imag[order[run]], kind="stable")]
+    return order
+
+
+def canonical_rotation(
+    problem: Problem, values: np.ndarray, fields: Fields, weights: np.ndarray
+) -> np.ndarray:
+    """A unitary matrix that fixes the sign of each function in `fields.combined(weights)`.
+
+    Each gets a positive moment against a fixed positive function that has no symmetry. For a
+    multiple eigenvalue, moments against more such functions fix the basis.
+    """
+    runs = clusters(values, _EQUAL * abs(values[1:]) if problem.self_adjoint else -1)
+    moments = weights.T @ _moments(problem, fields, max(run.stop - run.start for run in runs))
+    rotation = np.zeros((len(values),) * 2, moments.dtype)
+    for run in runs:
+        basis, triangle = np.linalg.qr(moments[run, : run.stop - run.start])
+        phases = np.sign(np.diag(triangle))
+        rotation[run, run] = (basis * np.where(phases == 0, 1, phases)).conj()
+    return rotation
+
+
+def _moments(problem: Problem, fields: Fields, count: int) -> np.ndarray:
+    domain = problem.domain
+    low, high = bounding_box(domain)
+    primes = np.array([2.0, 3.0, 5.0])[: domain.dim]
+    slopes = 2 * (np.outer(np.arange(1, count + 1), np.sqrt(primes)) % 1) / (high - low)
+    moments = np.zeros((len(fields), count), fields.coefficients.dtype)
+    for batch in pullbacks(problem, fields.basis.degree + 1, len(fields) + count):
+        probes = np.exp(np.tensordot(slopes, batch.site.x - low[:, None, None], 1))
+        values = fields.values(batch.rule, batch.cells)
+        moments += gram(values, batch.volume * probes[None], batch.rule.weights)
+    return total(domain.comm, moments)

@@ -1,0 +1,124 @@
+"""Discrete eigenpairs: the mixed or conforming solve."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import dolfinx
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._linalg.petsc import Resources
+from rtpost._methods.bases import Fields
+from rtpost._methods.canonical import by_real_part, canonical_rotation
+from rtpost._methods.element import Element
+from rtpost._methods.saddle import SaddleSolver
+from rtpost._methods.search import (condensed_solver, count_below, left_of_spectrum, lowest_self_adjoint, lowest_two_sided)
+from rtpost._methods.source import SourceSolver, mass_matrices
+from rtpost._methods.spaces import to_functions
+from rtpost._methods.spectrum import SourceOperator
+from rtpost._parallel import total
+from rtpost._problem.problem import Problem
+
+SOLVERS = ("hybrid", "saddle")
+
+
+@dataclass(frozen=True)
+class Eigenfields:
+    """pₕ, and uₕ if the element is mixed."""
+
+    p: Fields
+    u: Fields | None
+
+    def combined(self, weights: np.ndarray) -> "Eigenfields":
+        """The linear combinations that the columns of `weights` give."""
+        return Eigenfields(self.p.combined(weights), self.u and self.u.combined(weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """The discrete eigenpairs (λₕ, pₕ, uₕ), by increasing real part, with (ρpₕ, pₕ) = 1.
+
+    Attributes:
+        problem: The problem that they belong to.
+        eigenvalues: λₕ, which is no bound; complex if any is.
+        unknowns: The dimension of the method's space, flux plus scalar.
+        notes: What the user should know about them.
+    """
+
+    problem: Problem
+    eigenvalues: np.ndarray
+    unknowns: int
+    notes: tuple[str, ...]
+    _element: Element = field(repr=False)
+    _fields: Eigenfields = field(repr=False)
+    _adjoint: Eigenfields | None = field(repr=False)  # of the transposed problem, biorthonormal
+
+    def eigenfunctions(self) -> list[dolfinx.fem.Function]:
+        """Each pₕ. Collective."""
+        return to_functions(self.problem.domain, self._fields.p, "p")
+
+    def fluxes(self) -> list[dolfinx.fem.Function]:
+        """Each uₕ, for a mixed element. Collective."""
+        if self._fields.u is None:
+            raise InputError("element 'lagrange' has no flux of its own; postprocess it first")
+        return to_functions(self.problem.domain, self._fields.u, "u")
+
+
+def find_eigenpairs(
+    problem: Problem, element: Element, count: int, *, spare: int = 0, solver: str = "hybrid", confirm: bool = True
+) -> Eigenpairs:
+    """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
+
+    With `confirm`, the count is checked, and a missed copy of a multiple eigenvalue found.
+    """
+    make = partial(SaddleSolver, problem, element) if solver == "saddle" else condensed_solver(problem, element)
+    roots = np.linalg.cholesky(mass_matrices(problem, element.scalar))
+    with Resources(problem.domain.comm) as work:
+        source = work.own(make(left_of_spectrum(problem, element)))
+        if count > source.dimension:
+            raise InputError(
+                f"count is {count}, but this mesh and order give only {source.dimension} "
+                "eigenvalues; raise refine or order, or let rtpost adapt"
+            )
+        count = min(count + spare, source.dimension)
+        adjoint, notes = None, ()
+        if problem.self_adjoint:
+            source, spectrum = lowest_self_adjoint(make, source, roots, count, work)
+            if confirm:
+                counter = partial(count_below, make) if source.counts_eigenvalues else None
+                spectrum = SourceOperator(source, roots).completed(spectrum, counter)
+            values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
+        else:
+            values, right, left, notes = lowest_two_sided(source, roots, count)
+            adjoint = _fields(source, element, left, transposed=True)
+        if (energies := source.energies(left, right)) is not None:
+            values = total(source.comm, energies)
+        fields = _fields(source, element, right)
+    order = by_real_part(values)
+    values, sorter = values[order], np.eye(len(values))[:, order]
+    rotation = sorter @ canonical_rotation(problem, values, fields.p, sorter)
+    return Eigenpairs(
+        problem,
+        without_rounded_imaginary(problem, values),
+        element.unknowns(problem.domain),
+        notes,
+        element,
+        fields.combined(rotation),
+        adjoint and adjoint.combined(rotation.conj()),
+    )
+
+
+def without_rounded_imaginary(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """`values` without the imaginary parts that rounding gives a real problem's real eigenvalues."""
+    if problem._dtype is float and np.iscomplexobj(values):
+        values = np.where(abs(values.imag) <= 1e-12 * abs(values).max(), values.real, values)
+        return values if values.imag.any() else values.real
+    return values
+
+
+def _fields(
+    source: SourceSolver, element: Element, solutions: np.ndarray, *, transposed: bool = False
+) -> Eigenfields:
+    flux = source.flux(solutions, transposed=transposed)
+    p = Fields(element.scalar, solutions[..., : element.scalar.size])
+    return Eigenfields(p, None if flux is None else Fields(element.flux, flux))

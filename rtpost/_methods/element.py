@@ -1,0 +1,70 @@
+"""The choice of finite element."""
+
+from dataclasses import dataclass
+from math import factorial
+
+from rtpost._errors import InputError
+from rtpost._geometry.domain import Domain
+from rtpost._limits import MAX_ORDER
+from rtpost._methods.bases import Basis, FluxBasis, flux_basis, nodal_basis, orthonormal_basis
+
+ELEMENTS = ("rt", "bdm", "lagrange")
+
+
+@dataclass(frozen=True)
+class Element:
+    """RT_k × DG_k, BDM_k × DG_{k−1}, or conforming P_k."""
+
+    family: str
+    order: int
+    dim: int
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the flux is an unknown."""
+        return self.family != "lagrange"
+
+    @property
+    def scalar(self) -> Basis:
+        """The basis of pₕ."""
+        if not self.mixed:
+            return nodal_basis(self.dim, self.order)
+        return orthonormal_basis(self.dim, self.order - (self.family == "bdm"))
+
+    @property
+    def flux(self) -> FluxBasis:
+        """The basis of uₕ; for conforming elements, of the averaged flux."""
+        return flux_basis(self.dim, self.family if self.mixed else "rt", self.order)
+
+    def unknowns(self, domain: Domain) -> int:
+        """The dimension of the space, flux plus scalar, before conditions and condensation."""
+        topology, count = domain._base.topology, 0
+        shared = self.flux if self.mixed else self.scalar
+        for dim, dofs in enumerate(shared.element.num_entity_dofs):
+            if dofs[0]:
+                topology.create_entities(dim)
+                count += dofs[0] * topology.index_map(dim).size_global
+        return count + self.mixed * self.scalar.size * domain.cells
+
+    @property
+    def unknowns_per_cell(self) -> float:
+        """About how many unknowns each cell of a large mesh adds."""
+        if not self.mixed:
+            return self.order**self.dim / factorial(self.dim)
+        return self.flux.size - self.flux.on_facets / 2 + self.scalar.size
+
+
+def order_range(family: str, dim: int) -> range:
+    """The orders that rtpost offers."""
+    return range(int(family != "rt"), 3 if family == "lagrange" else MAX_ORDER[dim] + 1)
+
+
+def checked_element(family: str, order: int, dim: int) -> Element:
+    """The element, or an `InputError` if it has no such order."""
+    orders = order_range(family, dim)
+    if order not in orders:
+        raise InputError(
+            f"order must be from {orders[0]} to {orders[-1]} for element {family!r} in {dim}D, "
+            f"not {order}"
+        )
+    return Element(family, order, dim)

@@ -1,0 +1,138 @@
+"""The mixed method, hybridised: a broken flux, and a trace p̂ on the facets that joins it up.
+
+On each cell, with x = (p, p̂), the flux equation is M u + (D − W) x = 0. M is the flux's mass
+matrix, D x = (p, div v) − ⟨p̂, v·n⟩ is the same for every cell, and W x = (A⁻¹b p, v). Eliminating
+u leaves Dᵀ M⁻¹ (D − W) + (c p, q) + ⟨α p̂, q̂⟩, which is condensed like a stiffness matrix.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.quadrature import cell_rule
+from rtpost._linalg.batched import apply, invert
+from rtpost._linalg.condensed import CondensedSystem
+from rtpost._linalg.dofs import FreeDofs
+from rtpost._methods.element import Element
+from rtpost._methods.source import SourceSolver, symmetry_of
+from rtpost._methods.spaces import cell_layout, trace_dofs
+from rtpost._methods.tables import cell_matrices
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree
+
+
+class HybridSolver(SourceSolver):
+    """The mixed source problem. A solution holds p and p̂; `alter` may change the coefficients."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        element: Element,
+        shift: float,
+        *,
+        indefinite: bool = False,
+        prefix: str = "rtpost_mixed_",
+        alter: Callable[[Pullback], None] | None = None,
+    ) -> None:
+        super().__init__(problem, shift)
+        self._element = element
+        flux, scalars = element.flux, element.scalar.size
+        size = scalars + flux.on_facets
+        self._p, self._traces = slice(scalars), slice(scalars, size)
+        self.traces = trace_dofs(problem.domain, flux.trace)
+        free = FreeDofs(self.traces, np.repeat(problem._facets.dirichlet, flux.trace.size, axis=1))
+        layout = cell_layout(
+            problem, size, self._p, self._traces, free, None if indefinite else flux.trace_nodes
+        )
+        self.dimension = scalars * problem.domain.cells
+        self.counts_eigenvalues = layout.coarse is None
+        cells = owned_cells(problem.domain)
+        self._lift = np.empty((cells, flux.size, size))
+        self._drift = None
+        if problem._survey.convective:
+            self._drift = np.empty((cells, flux.size, scalars), problem._dtype)
+        self._lower_order: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
+        self._system = self.own(
+            CondensedSystem(
+                layout,
+                self._cell_matrices(alter),
+                symmetry_of(problem, indefinite=indefinite),
+                prefix=prefix,
+                dtype=problem._dtype,
+            )
+        )
+
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """p and p̂ for the loads."""
+        return self._system.solve(load, transposed=transposed)
+
+    def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """u = A∇p + b p, or A∇p for the transposed problem."""
+        flux = apply(self._lift, solutions)
+        if self._drift is None or transposed:
+            return flux
+        return flux + apply(self._drift, solutions[..., self._p])
+
+    def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """From the fluxes, so that the digits which condensation loses are not missed."""
+        coupling = _coupling(self._element)
+        energies = np.array(
+            [-np.sum((x @ coupling.T) * self.flux(y[None])[0]) for x, y in zip(tests, trials, strict=True)]
+        )
+        for cells, dofs, blocks in self._lower_order:
+            images = apply(blocks, trials[:, cells, dofs])
+            energies = energies + np.sum(tests[:, cells, dofs] * images, axis=(1, 2))
+        return energies
+
+    def negative_eigenvalues(self) -> int:
+        """How many discrete eigenvalues lie below −shift."""
+        return self._system.negative_eigenvalues()
+
+    def _cell_matrices(
+        self, alter: Callable[[Pullback], None] | None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        problem, flux, p = self.problem, self._element.flux, self._p
+        coupling = _coupling(self._element)
+        for batch in pullbacks(problem, 2 * flux.degree, flux.size):
+            if alter:
+                alter(batch)
+            cells = batch.cells
+            vectors, scalars = flux.values(batch.rule), self._element.scalar.values(batch.rule)
+            inverse = invert(cell_matrices(batch.compliance, vectors, vectors))
+            lift = self._lift[cells]
+            np.matmul(inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2]))
+            blocks = (-coupling.T @ lift).astype(problem._dtype, copy=False)
+            if self._drift is not None:
+                pull = tensors.times(batch.compliance, batch.drift)
+                self._drift[cells] = inverse @ cell_matrices(pull, vectors, scalars)
+                blocks[:, :, p] -= coupling.T @ self._drift[cells]
+            if self.shift:
+                blocks[:, p, p] += cell_matrices(self.shift * batch.density, scalars, scalars)
+            for rows, dofs, terms in self._lower_order_terms(batch):
+                blocks[rows, dofs, dofs] += terms
+                self._lower_order.append((batch.site.subset(rows).cells, dofs, terms))
+            yield cells, blocks
+
+    def _lower_order_terms(
+        self, batch: Pullback
+    ) -> Iterator[tuple[slice | np.ndarray, slice, np.ndarray]]:
+        flux = self._element.flux
+        if batch.reaction.any():
+            scalars = self._element.scalar.values(batch.rule)
+            yield slice(None), self._p, cell_matrices(batch.reaction, scalars, scalars)
+        degree = 2 * flux.trace.degree
+        for side in batch.robin_sides(degree):
+            traces = flux.trace.values(cell_rule(flux.dim - 1, quadrature_degree(self.problem, degree)))
+            first = self._traces.start + flux.facet_dofs(side.facet).start
+            dofs = slice(first, first + flux.trace.size)
+            yield side.rows, dofs, cell_matrices(side.alpha, traces, traces)
+
+
+@cache
+def _coupling(element: Element) -> np.ndarray:
+    flux, rule = element.flux, cell_rule(element.dim, 2 * element.scalar.degree)
+    divergence = flux.derivatives(rule).weighted[0].T @ element.scalar.values(rule).values[0]
+    return np.hstack([divergence, -np.eye(flux.size, flux.on_facets)])

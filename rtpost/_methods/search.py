@@ -1,0 +1,114 @@
+"""Where to look for the lowest eigenvalues, and when to stop looking."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.optimize
+
+from rtpost._errors import SolverError
+from rtpost._linalg.batched import apply
+from rtpost._linalg.petsc import Resources
+from rtpost._methods.canonical import by_real_part
+from rtpost._methods.conforming import ConformingSolver
+from rtpost._methods.element import Element
+from rtpost._methods.hybrid import HybridSolver
+from rtpost._methods.source import SourceSolver
+from rtpost._methods.spectrum import SourceOperator, Spectrum
+from rtpost._parallel import total
+from rtpost._problem.problem import Problem
+
+_PATIENCE = 8  # restarts, before the shift moves closer
+_SHIFT_MOVES = 4
+
+type SolverFactory = Callable[..., SourceSolver]  # from a shift
+
+
+def condensed_solver(problem: Problem, element: Element) -> SolverFactory:
+    """The fast source solver of `element`."""
+    if element.mixed:
+        return partial(HybridSolver, problem, element)
+    return partial(ConformingSolver, problem, element.scalar)
+
+
+def count_below(make: SolverFactory, value: float) -> int:
+    """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
+    with make(-value, indefinite=True) as source:
+        return source.negative_eigenvalues()
+
+
+def left_of_spectrum(problem: Problem, element: Element) -> float:
+    """A shift that makes all discrete eigenvalues positive."""
+    survey, alpha = problem._survey, problem._negative_robin
+    # A negative Robin coefficient binds states near −α²/(aρ), and deeper ones in sharp corners.
+    depth = survey.scale + 4 * alpha**2 / survey.weakest + 8 * alpha * np.sqrt(survey.scale / survey.weakest)
+    if alpha and problem.self_adjoint:
+        while count_below(condensed_solver(problem, element), survey.floor - depth):
+            depth *= 4
+    return depth - survey.floor
+
+
+def lowest_self_adjoint(
+    make: SolverFactory, source: SourceSolver, roots: np.ndarray, count: int, work: Resources
+) -> tuple[SourceSolver, Spectrum]:
+    """The spectrum, from a shift that moves up to it if it is crowded as seen from the first."""
+    for _ in range(_SHIFT_MOVES * source.counts_eigenvalues):
+        operator = SourceOperator(source, roots)
+        if spectrum := operator.lowest(count, restarts=_PATIENCE):
+            return source, spectrum
+        lowest = operator.rough_lowest()
+        target = lowest - 0.02 * (lowest + source.shift)
+        if count_below(make, target):
+            break
+        source.destroy()
+        source = work.own(make(-target))
+    return source, _converged(SourceOperator(source, roots).lowest(count))
+
+
+def _converged(spectrum: Spectrum | None) -> Spectrum:
+    if spectrum is None:
+        raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
+    return spectrum
+
+
+def lowest_two_sided(
+    source: SourceSolver, roots: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The eigenvalues of least real part, their solutions, the transposed ones, and any caveat."""
+    operator, searched, notes = SourceOperator(source, roots), count, ()
+    while True:
+        spectrum = operator.completed(_converged(operator.lowest(searched)), None)
+        chosen = by_real_part(spectrum.values)[:count]
+        reach = abs(spectrum.values[-1] + source.shift)
+        if searched == source.dimension or _all_within(source, spectrum.values[chosen], reach):
+            break
+        if searched >= 4 * count + 16:
+            notes = (
+                f"The eigenvalues are those of least real part among the {searched} nearest to "
+                f"{-source.shift:.6g}. Others with large imaginary parts are not ruled out.",
+            )
+            break
+        searched = min(2 * searched + 2, source.dimension)
+    transposed = SourceOperator(source, roots, transposed=True)
+    left = transposed.completed(_converged(transposed.lowest(min(chosen.max() + 2, source.dimension))), None)
+    _, partners = scipy.optimize.linear_sum_assignment(abs(spectrum.values[chosen, None] - left.values))
+    right, tests = spectrum.solutions[chosen], left.solutions[partners]
+    if not spectrum.values[chosen].imag.any() and source.problem._dtype is float:
+        right, tests = right.real, tests.real
+    size = roots.shape[1]
+    x, y = (apply(roots.mT, side[..., :size]) for side in (tests, right))
+    pairing = total(source.comm, np.tensordot(x, y, ((1, 2), (1, 2))))
+    return spectrum.values[chosen], right, np.tensordot(np.linalg.inv(pairing), tests, 1), notes
+
+
+def _all_within(source: SourceSolver, values: np.ndarray, reach: float) -> bool:
+    """Whether every eigenvalue to the left of the last of `values` lies within `reach` of −shift."""
+    problem, survey = source.problem, source.problem._survey
+    if problem._dtype is float and len(values) == 1:
+        return True  # Krein–Rutman: the eigenvalue of least real part is real
+    if problem._negative_robin or np.iscomplexobj(problem._boundary.robin_values):
+        return False
+    # The numerical range lies within a parabola.
+    real = values[-1].real
+    slope = survey.drift / 2 + np.sqrt(survey.drift**2 / 4 + max(real - survey.floor, 0))
+    return bool(np.hypot(real + source.shift, survey.drift * slope + survey.absorption) <= reach)

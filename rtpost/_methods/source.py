@@ -1,0 +1,69 @@
+"""What the eigensolver needs of a discretisation: a solver for its source problem."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rtpost._geometry.domain import owned_cells
+from rtpost._linalg.petsc import Resources
+from rtpost._linalg.solver import Symmetry
+from rtpost._methods.bases import Basis, Fields
+from rtpost._methods.tables import cell_matrices
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+
+
+class SourceSolver(Resources, ABC):
+    """Solves −div(A∇p + b p) + (c + shift·ρ) p = f, or the transposed problem.
+
+    Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
+    (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
+    """
+
+    dimension: int  # how many eigenvalues the discrete problem has
+    counts_eigenvalues = False  # whether a factorisation of this size, and its inertia, can be had
+
+    def __init__(self, problem: Problem, shift: float) -> None:
+        super().__init__(problem.domain.comm)
+        self.problem, self.shift = problem, shift
+
+    @abstractmethod
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """The solutions for the loads."""
+
+    def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray | None:
+        """The coefficients of the solutions' fluxes, if the method has any."""
+        return None
+
+    def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
+        """This rank's part of a(trialᵢ, testᵢ), unshifted, if it is more accurate than the solve."""
+        return None
+
+    def negative_eigenvalues(self) -> int:
+        """How many discrete eigenvalues lie below −shift, for a solver made `indefinite`."""
+        raise NotImplementedError
+
+
+def symmetry_of(problem: Problem, *, indefinite: bool) -> Symmetry:
+    """What is known of the problem's matrices."""
+    if not problem.self_adjoint:
+        return Symmetry.NONE
+    return Symmetry.INDEFINITE if indefinite else Symmetry.DEFINITE
+
+
+def mass_matrices(problem: Problem, basis: Basis) -> np.ndarray:
+    """(ρ φⱼ, φᵢ) on each cell."""
+    mass = np.empty((owned_cells(problem.domain), basis.size, basis.size))
+    for batch in pullbacks(problem, 2 * basis.degree, basis.size):
+        table = basis.values(batch.rule)
+        mass[batch.cells] = cell_matrices(batch.density, table, table)
+    return mass
+
+
+def density_moments(problem: Problem, fields: Fields, basis: Basis) -> np.ndarray:
+    """The loads (ρ f, φᵢ) of `fields` against `basis`, as (modes, cells, functions)."""
+    loads = np.empty((*fields.coefficients.shape[:2], basis.size), fields.coefficients.dtype)
+    for batch in pullbacks(problem, fields.basis.degree + basis.degree, len(fields)):
+        values = batch.density * fields.values(batch.rule, batch.cells)
+        loads[:, batch.cells] = basis.values(batch.rule).moments(values)
+    return loads

@@ -1,0 +1,131 @@
+"""The lowest eigenvalues of a discretisation, as the dominant ones of its source operator."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from rtpost._errors import SolverError
+from rtpost._linalg import krylov
+from rtpost._linalg.batched import apply
+from rtpost._methods.canonical import clusters
+from rtpost._methods.source import SourceSolver
+from rtpost._parallel import total
+
+logger = logging.getLogger("rtpost")
+
+_TOLERANCE = 1e-9  # eigenvalues get its square
+_MAX_RESIDUAL = 1e-6
+_RESTARTS = 400
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues, nearest to −shift first, and their solutions (modes, cells, n) with (ρp, p) = 1."""
+
+    values: np.ndarray
+    solutions: np.ndarray
+    subspace: np.ndarray
+
+
+class SourceOperator:
+    """f ↦ p for the load ρf, in coordinates in which (ρ·, ·) is the Euclidean product.
+
+    `roots` holds the Cholesky factors of the cells' mass matrices.
+    """
+
+    def __init__(self, solver: SourceSolver, roots: np.ndarray, *, transposed: bool = False) -> None:
+        self.solver, self._roots, self._transposed = solver, roots, transposed
+        problem = solver.problem
+        self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
+        self._random = np.random.default_rng(solver.comm.rank)
+        self._operator = krylov.Operator(
+            solver.comm,
+            roots.shape[0] * roots.shape[1],
+            lambda vectors: self._unit * self._coordinates(self._solve(vectors)),
+            symmetric=problem.self_adjoint,
+            real=problem._dtype is float,
+        )
+
+    def lowest(self, count: int, *, restarts: int = _RESTARTS) -> Spectrum | None:
+        """At least `count` eigenpairs, or None if the restarts do not suffice."""
+        subspace = krylov.dominant_subspace(
+            self._operator, count, self._start(count), tol=_TOLERANCE, restarts=restarts
+        )
+        return self._eigenpairs(subspace, count) if len(subspace) >= count else None
+
+    def rough_lowest(self) -> float:
+        """An upper bound on the lowest eigenvalue, good to a few parts in 1,000 of λ + shift."""
+        vectors = krylov.dominant_subspace(self._operator, 1, self._start(1), tol=3e-3, restarts=_RESTARTS)
+        images = self._coordinates(self._solve(vectors))
+        return 1 / total(self.solver.comm, np.sum(vectors * images, axis=1)).max() - self.solver.shift
+
+    def completed(self, spectrum: Spectrum, count_below: Callable[[float], int] | None) -> Spectrum:
+        """`spectrum` with the eigenpairs that the Krylov method missed: copies of multiple ones.
+
+        `count_below`, if given, says from an inertia how many eigenvalues lie below a value.
+        """
+        count, shift = len(spectrum.values), self.solver.shift
+        while len(spectrum.subspace) < self.solver.dimension:
+            distances = abs(spectrum.values + shift)
+            last = clusters(distances, 1e-7 * distances[-1])[-1].start
+            limit = distances[last] * (1 - 5e-8)
+            if last == 0 or (count_below and count_below(limit - shift) == last):
+                break
+            more = krylov.dominant_subspace(
+                self._operator, 1, self._start(2), tol=_TOLERANCE, restarts=_RESTARTS, known=spectrum.subspace
+            )
+            wider = self._eigenpairs(np.concatenate([spectrum.subspace, more]), count)
+            if not len(more):
+                raise SolverError("the eigensolver did not converge while it confirmed the count")
+            if np.sum(abs(wider.values + shift) < limit) == last:
+                break
+            logger.info("the eigensolver had missed an eigenvalue, which is now found")
+            spectrum = wider
+        return spectrum
+
+    def _start(self, count: int) -> np.ndarray:
+        noise = self._random.standard_normal((1, *self._roots.shape[:2]))
+        if count > 1:
+            return noise.ravel()
+        # The first eigenfunction is positive, and so is the first basis function.
+        return apply(self._roots.mT, np.eye(1, noise.shape[2]) + 1e-3 * noise).ravel()
+
+    def _solve(self, vectors: np.ndarray) -> np.ndarray:
+        if self._operator.real:
+            vectors = vectors.real if not vectors.imag.any() else vectors
+        loads = apply(self._roots, vectors.reshape(len(vectors), *self._roots.shape[:2]))
+        return self.solver.solve(loads, transposed=self._transposed)
+
+    def _coordinates(self, solutions: np.ndarray) -> np.ndarray:
+        scalars = solutions[..., : self._roots.shape[1]]
+        return apply(self._roots.mT, scalars).reshape(len(solutions), self._operator.owned)
+
+    def _eigenpairs(self, subspace: np.ndarray, count: int) -> Spectrum:
+        comm = self.solver.comm
+        solutions = self._solve(subspace)
+        images = self._coordinates(solutions)
+        projected = total(comm, subspace.conj() @ images.T)
+        if not np.isfinite(projected).all():
+            raise SolverError("the eigensolver met NaN; are the coefficients finite everywhere?")
+        solve = scipy.linalg.eigh if self._operator.symmetric else np.linalg.eig
+        # LAPACK may answer differently on different processors, and all ranks must agree.
+        inverses, weights = comm.bcast(tuple(solve(projected)))
+        order = np.argsort(-abs(inverses))
+        if len(order) > count and inverses[order[count - 1]].imag and self._operator.real:
+            count += inverses[order[count]] == inverses[order[count - 1]].conjugate()
+        inverses, weights = inverses[order[:count]], weights[:, order[:count]]
+        if not inverses.imag.any() and self._operator.real:
+            inverses, weights = inverses.real, weights.real
+        images = weights.T @ images
+        residuals = images - (weights * inverses).T @ subspace
+        norms, misfits = np.sqrt(total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)])))
+        if not (misfits <= _MAX_RESIDUAL * norms + 1e-12 * norms[0]).all():
+            raise SolverError(
+                f"an eigenpair has a relative residual of {np.max(misfits / norms):.1e}, "
+                "so the eigensolver's answer cannot be trusted"
+            )
+        solutions = np.tensordot(weights / norms, solutions, (0, 0))
+        return Spectrum(1 / inverses - self.solver.shift, solutions, subspace)

@@ -1,0 +1,62 @@
+"""Boundary conditions, each held as the α of u·n + αp = 0: 0 for Neumann, ∞ for Dirichlet."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtpost._errors import InputError, unknown_name
+from rtpost._geometry.domain import Domain
+from rtpost._geometry.names import INTERIOR
+from rtpost._problem.by_name import assign_labels
+from rtpost._problem.formula import constant
+
+_NAMED = {"dirichlet": np.inf, "neumann": 0.0}
+_ROBIN_FORM = "a Robin condition is written { robin = 2.0 }"
+
+
+@dataclass(frozen=True)
+class FacetConditions:
+    """(cells, facets) arrays: two masks, and α where a Robin condition holds and 0 elsewhere."""
+
+    dirichlet: np.ndarray
+    neumann: np.ndarray
+    robin: np.ndarray
+
+
+class BoundaryConditions:
+    """The condition of every boundary label."""
+
+    def __init__(self, given: Any, domain: Domain) -> None:
+        if not isinstance(given, Mapping) or _is_robin(given, domain):
+            given = {"default": "dirichlet" if given is None else given}
+        alphas = {key: _alpha(key, value) for key, value in given.items()}
+        keys, default = assign_labels(alphas, domain._layout.boundaries, "boundary", "boundary")
+        self._by_label = {label: alphas[key] for label, key in keys.items()}
+        self._default = alphas.get(default, np.inf)
+        self.robin_values = np.array([a for a in alphas.values() if a not in _NAMED.values()])
+
+    def on(self, domain: Domain) -> FacetConditions:
+        """The conditions on the facets of `domain`'s cells."""
+        labels = domain._layout.facet_labels
+        outer = labels != INTERIOR
+        present, where = np.unique(labels[outer], return_inverse=True)
+        table = [self._by_label.get(label, self._default) for label in present.tolist()]
+        alpha = np.zeros(labels.shape, self.robin_values.dtype)
+        alpha[outer] = np.array(table)[where]
+        dirichlet = np.isinf(alpha)
+        return FacetConditions(dirichlet, outer & (alpha == 0), np.where(dirichlet, 0, alpha))
+
+
+def _is_robin(given: Mapping[Any, Any], domain: Domain) -> bool:
+    return list(given) == ["robin"] and "robin" not in domain.boundaries
+
+
+def _alpha(key: Any, value: Any) -> float | complex:
+    if isinstance(value, Mapping) and [str(k).strip().lower() for k in value] == ["robin"]:
+        return constant(*value.values(), f"the Robin coefficient of boundary {key!r}")
+    word = value.strip().lower() if isinstance(value, str) else None
+    if word in _NAMED:
+        return _NAMED[word]
+    raise InputError(f"boundary {key!r}: {unknown_name('condition', value, _NAMED)}; {_ROBIN_FORM}")

@@ -1,0 +1,185 @@
+"""A coefficient in any of the forms that users give, reduced to values at points of cells."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rtpost._errors import InputError
+from rtpost._geometry.domain import Domain, positions
+from rtpost._geometry.functions import to_cells
+from rtpost._geometry.polynomials import CellPolynomial
+from rtpost._parallel import anywhere
+from rtpost._problem.by_name import assign_labels
+from rtpost._problem.expression import Expression
+from rtpost._problem.formula import Formula, constant
+
+type _Entry = float | complex | Callable[[Site], Any]
+
+
+class Site:
+    """The same reference `points` in each of some `cells`."""
+
+    def __init__(self, domain: Domain, points: np.ndarray, cells: slice | np.ndarray) -> None:
+        self.domain, self.points, self.cells = domain, points, cells
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """Coordinates (dim, points, cells)."""
+        return np.ascontiguousarray(positions(self.domain, self.points, self.cells).T)
+
+    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Values (*shape, points, cells) of one of the domain's cellwise polynomials."""
+        field = self.domain._layout.fields[key]
+        values = field.at(self.points if field.degree else self.points[:1], self.cells).T
+        return values.reshape(*shape, *values.shape[1:])
+
+    def subset(self, rows: slice | np.ndarray) -> "Site":
+        """The site in those of its cells that `rows` selects."""
+        cells = self.cells
+        indices = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+        return Site(self.domain, self.points, indices[rows])
+
+
+class Coefficient:
+    """A scalar, vector or matrix field, with one of the `shapes` allowed.
+
+    `fields` holds the DOLFINx functions in it as cellwise polynomials, which the domain must
+    carry. It is `cellwise_constant` if that is plain from its form.
+    """
+
+    def __init__(
+        self, name: str, given: Any, domain: Domain, shapes: tuple[tuple[int, ...], ...]
+    ) -> None:
+        self.name = name
+        self.fields: dict[str, CellPolynomial] = {}
+        self.cellwise_constant = True
+        self._keys: dict[Any, str] = {}
+        by_labels = _by_region(name, given, domain) if isinstance(given, Mapping) else [(None, given)]
+        try:
+            self._pieces = [(labels, self._entries(value, domain)) for labels, value in by_labels]
+        except InputError as error:
+            raise InputError(f"coefficient {name}: {error}") from None
+        for _, entries in self._pieces:
+            if entries.shape not in shapes:
+                allowed = " or ".join(map(_describe, shapes))
+                raise InputError(
+                    f"coefficient {name} must be {allowed} in {domain.dim}D, "
+                    f"not {_describe(entries.shape)}"
+                )
+        self.shape = max(entries.shape for _, entries in self._pieces)
+
+    def at(self, site: Site) -> np.ndarray:
+        """Values (*shape, points, cells); an axis along which they are constant may be 1 long."""
+        if self._pieces[0][0] is None:
+            return _values(self._pieces[0][1], site)
+        cell_labels = site.domain._layout.cell_labels[site.cells]
+        parts = []
+        for labels, entries in self._pieces:
+            rows = np.isin(cell_labels, labels)
+            values = _values(entries, site.subset(rows))
+            if entries.shape != self.shape:
+                values = np.multiply.outer(np.eye(self.shape[0]), values)
+            parts.append((rows, values))
+        points = max(values.shape[-2] for _, values in parts)
+        dtype = np.result_type(*(values for _, values in parts))
+        result = np.zeros((*self.shape, points, len(cell_labels)), dtype)
+        for rows, values in parts:
+            result[..., rows] = values
+        return result
+
+    def _entries(self, given: Any, domain: Domain) -> np.ndarray:
+        if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+            given = _call(given, domain)
+        if isinstance(given, ufl.core.expr.Expr) and given.ufl_shape:
+            given = [given[index] for index in range(given.ufl_shape[0])]
+        if isinstance(given, np.ndarray):
+            given = given.tolist()
+        if not isinstance(given, list | tuple):
+            entry = np.empty((), object)
+            entry[()] = self._entry(given, domain)
+            return entry
+        rows = [self._entries(row, domain) for row in given[:4]]
+        if len({row.shape for row in rows}) != 1 or len(given) > 3:
+            raise InputError("its rows must have the same length, which is the dimension")
+        return np.stack(rows)
+
+    def _entry(self, given: Any, domain: Domain) -> _Entry:
+        if isinstance(given, ufl.core.expr.Expr):
+            return self._from_ufl(Expression(given), domain)
+        if isinstance(given, str) and (formula := Formula(given)).axes:
+            if formula.axes > domain.dim:
+                raise InputError(f"{given!r} uses z, but the domain is two-dimensional")
+            self.cellwise_constant = False
+            return lambda site: formula(site.x)
+        return constant(given, "its value")
+
+    def _from_ufl(self, expression: Expression, domain: Domain) -> _Entry:
+        keys = self._keys
+        for function in expression.functions:
+            if function not in keys:
+                keys[function] = key = f"{self.name}:{len(keys)}"
+                self.fields[key] = _cell_polynomial(function, domain)
+                self.cellwise_constant &= self.fields[key].degree == 0
+        self.cellwise_constant &= not expression.uses_coordinate
+        return lambda site: expression(
+            site.x if expression.uses_coordinate else None,
+            lambda function: site.field(keys[function], function.ufl_shape),
+        )
+
+
+def _values(entries: np.ndarray, site: Site) -> np.ndarray:
+    values = [np.atleast_2d(entry(site) if callable(entry) else entry) for entry in entries.flat]
+    stacked = np.array(np.broadcast_arrays(*values)) if entries.shape else values[0][None]
+    if np.iscomplexobj(stacked) and not stacked.imag.any():
+        stacked = stacked.real
+    return stacked.reshape(*entries.shape, *stacked.shape[1:])
+
+
+def _call(function: Callable[[Any], Any], domain: Domain) -> Any:
+    try:
+        return function(ufl.SpatialCoordinate(domain.mesh))
+    except Exception as error:
+        raise InputError(
+            f"its function raised {type(error).__name__}: {error}. "
+            "It receives the UFL coordinate x, so use ufl.sin and the like, not NumPy's"
+        ) from error
+
+
+def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
+    if not isinstance(function, dolfinx.fem.Function) or function.function_space.mesh is not domain.mesh:
+        raise InputError("a Function must live on the problem's own mesh")
+    element = function.ufl_element()
+    if element.is_quadrature or element.is_mixed:
+        raise InputError("a Function must not be in a quadrature or mixed space")
+    degree, shape = element.embedded_superdegree, function.ufl_shape
+    space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
+    broken = dolfinx.fem.Function(space, dtype=function.dtype)
+    broken.interpolate(function)
+    values = to_cells(broken)
+    if not anywhere(domain.comm, values.imag):
+        values = values.real
+    nodes = space.dofmap.list.shape[1]
+    return CellPolynomial(degree, values.reshape(len(values), nodes, space.dofmap.bs))
+
+
+def _by_region(name: str, given: Mapping[Any, Any], domain: Domain) -> list[tuple[Any, Any]]:
+    layout = domain._layout
+    keys, default = assign_labels(given, layout.regions, "region", f"coefficient {name}")
+    present = set().union(*domain.comm.allgather(set(np.unique(layout.cell_labels).tolist())))
+    missing = present - set(keys)
+    if missing and default is None:
+        regions = [str(group) for group in layout.regions if missing & set(group.labels)]
+        where = f"region {regions[0]!r}" if regions else "the cells outside all regions"
+        raise InputError(f"coefficient {name} has no value for {where}; give one, or a 'default'")
+    keys |= dict.fromkeys(missing, default)
+    return [([label for label in keys if keys[label] == key], given[key]) for key in given]
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    if len(shape) < 2:
+        return f"a vector of {shape[0]} entries" if shape else "a scalar"
+    return f"a {'×'.join(map(str, shape))} matrix"

@@ -1,0 +1,91 @@
+"""Values of scalar UFL expressions at points, through NumPy, so that no coefficient is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
+
+from rtpost._errors import InputError
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.Conj: np.conj,
+    classes.Real: np.real,
+    classes.Imag: np.imag,
+    classes.Ln: np.log,
+    classes.Erf: scipy.special.erf,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.BesselJ: scipy.special.jv,
+    classes.BesselY: scipy.special.yv,
+    classes.BesselI: scipy.special.iv,
+    classes.BesselK: scipy.special.kv,
+    classes.Conditional: np.where,
+    classes.LT: np.less,
+    classes.GT: np.greater,
+    classes.LE: np.less_equal,
+    classes.GE: np.greater_equal,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    **{
+        getattr(classes, name): getattr(np, name.lower())
+        for name in "Sqrt Exp Sin Cos Tan Sinh Cosh Tanh Asin Acos Atan Atan2".split()
+    },
+}
+
+
+class Expression:
+    """A scalar UFL expression of the coordinate, constants and functions."""
+
+    def __init__(self, scalar: ufl.core.expr.Expr) -> None:
+        lowered = expand_indices(expand_derivatives(scalar))
+        self.functions = extract_coefficients(lowered)
+        nodes = list(unique_post_traversal(lowered))
+        self.uses_coordinate = any(isinstance(n, classes.SpatialCoordinate) for n in nodes)
+        position = {node: index for index, node in enumerate(nodes)}
+        self._steps = [(_step(node), [position[o] for o in node.ufl_operands]) for node in nodes]
+
+    def __call__(self, x: Any, function_values: Callable[[Any], np.ndarray]) -> Any:
+        """The values at coordinates `x`; `function_values(f)` gives those of a function in it."""
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step, operands in self._steps:
+                if isinstance(step, classes.SpatialCoordinate):
+                    results.append(x)
+                elif isinstance(step, classes.Coefficient):
+                    results.append(function_values(step))
+                else:
+                    results.append(step(*(results[index] for index in operands)))
+        return results[-1]
+
+
+def _step(node: Any) -> Any:
+    if isinstance(node, classes.SpatialCoordinate | classes.Coefficient):
+        return node
+    if isinstance(node, classes.Indexed):
+        return lambda tensor, index: tensor[index]
+    if isinstance(node, classes.MultiIndex):
+        return lambda: tuple(map(int, node))
+    if isinstance(node, classes.ScalarValue | classes.Zero | classes.Constant):
+        # A copy, so that the problem stays as it was stated if the user's constant changes.
+        given = node.value if isinstance(node, classes.Constant) else complex(node)
+        value = np.array(given, complex)
+        return lambda: value if value.imag.any() else value.real
+    if type(node) not in _OPERATORS:
+        raise InputError(
+            f"UFL's {type(node).__name__} is not supported here; "
+            "interpolate the expression into a dolfinx.fem.Function"
+        )
+    return _OPERATORS[type(node)]

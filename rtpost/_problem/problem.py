@@ -1,0 +1,116 @@
+"""The statement of an eigenvalue problem, apart from how it is solved."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry.domain import Domain, is_curved
+from rtpost._geometry.sources import as_domain
+from rtpost._guard import guarded
+from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._parallel import shared_errors
+from rtpost._problem.boundary import BoundaryConditions, FacetConditions
+from rtpost._problem.coefficient import Coefficient
+from rtpost._problem.survey import Survey, survey
+
+_COMPLEX_ADVICE = (
+    "complex coefficients need the complex build of PETSc, and this one is real. Run "
+    '`pip install ".[complex]"` in a new environment, or `make complex && source '
+    ".venv/complex/bin/activate` in a checkout, or `source dolfinx-complex-mode` in a container"
+)
+
+
+class Problem:
+    """−div(A∇p + b p) + c p = λρp, with p = 0, u·n = 0 or u·n + αp = 0 for u = A∇p + b p.
+
+    Args:
+        domain: A built-in shape, a mesh file's path, a DOLFINx mesh, or DOLFINx's `MeshData`.
+        A: A positive scalar, or a symmetric positive definite matrix.
+        b: A vector, possibly complex.
+        c: A scalar of either sign, possibly complex.
+        rho: A positive scalar.
+        boundary: "dirichlet" (the default), "neumann" or {"robin": α}; or a dict from boundary
+            names or numbers, and "default", to these.
+
+    A coefficient is a number, an array, a formula, a function of the UFL coordinate `x`, a
+    `dolfinx.fem.Function`, or a dict from region names or numbers, and "default", to these.
+    Collective; invalid input raises `InputError` on every rank.
+    """
+
+    def __init__(
+        self,
+        domain: Any,
+        A: Any = 1.0,
+        b: Any = None,
+        c: Any = 0.0,
+        rho: Any = 1.0,
+        boundary: Any = None,
+    ) -> None:
+        domain = as_domain(domain)
+        dim = domain.dim
+        if b is None or (np.isscalar(b) and b in (0, "0")):
+            b = [0.0] * dim
+        self._given = {"A": A, "b": b, "c": c, "rho": rho, "boundary": boundary}
+        shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "c": ((),), "rho": ((),)}
+        with guarded(domain.comm):
+            self._coefficients = {
+                name: Coefficient(name, self._given[name], domain, shapes[name]) for name in shapes
+            }
+            with shared_errors(domain.comm):
+                self._boundary = BoundaryConditions(boundary, domain)
+            fields = {k: f for one in self._coefficients.values() for k, f in one.fields.items()}
+            self._domain = domain._with_fields(fields) if fields else domain
+            if self._dtype is complex and not COMPLEX_BUILD:
+                raise InputError(_COMPLEX_ADVICE)
+
+    @property
+    def domain(self) -> Domain:
+        """The mesh, with its names."""
+        return self._domain
+
+    @property
+    def self_adjoint(self) -> bool:
+        """Whether b = 0 and all is real, so that the eigenvalues are real and can be enclosed."""
+        return self._dtype is float and not self._survey.convective
+
+    def __repr__(self) -> str:
+        kind = "self-adjoint" if self.self_adjoint else "not self-adjoint"
+        return f"<Problem: {kind}, on {self.domain.cells} cells in {self.domain.dim}D>"
+
+    def _on(self, domain: Domain) -> "Problem":
+        """The same problem on a refinement of its domain. Collective."""
+        problem = copy.copy(self)
+        problem._domain = domain
+        vars(problem).pop("_facets", None)
+        if not all(one.cellwise_constant for one in self._coefficients.values()):
+            problem._survey = survey(domain, self._coefficients)
+            if problem._dtype is complex and not COMPLEX_BUILD:
+                raise InputError(_COMPLEX_ADVICE)
+        return problem
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey(self.domain, self._coefficients)
+
+    @cached_property
+    def _facets(self) -> FacetConditions:
+        return self._boundary.on(self.domain)
+
+    @property
+    def _dtype(self) -> type:
+        real = self._survey.real and np.isrealobj(self._boundary.robin_values)
+        return float if real else complex
+
+    @property
+    def _piecewise_constant(self) -> bool:
+        """Whether quadrature is exact: cells are straight, and coefficients constant on each."""
+        constant = all(one.cellwise_constant for one in self._coefficients.values())
+        return constant and not is_curved(self.domain)
+
+    @property
+    def _negative_robin(self) -> float:
+        """The size of the most negative Robin coefficient, or 0."""
+        return float(-np.min(self._boundary.robin_values.real, initial=0))

@@ -1,0 +1,95 @@
+"""One look at the coefficients on a mesh: are they valid, and how large are they?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import Domain, bounding_box, owned_cells
+from rtpost._geometry.polynomials import simplex
+from rtpost._geometry.quadrature import cell_rule
+from rtpost._linalg.batched import batches
+from rtpost._parallel import largest, shared_errors, total
+from rtpost._problem.coefficient import Coefficient, Site
+
+_SYMMETRY_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Sampled facts about a problem's coefficients."""
+
+    real: bool
+    convective: bool
+    floor: float  # no eigenvalue has a smaller real part, unless a Robin coefficient is negative
+    scale: float  # a/(ρ·diameter²), a small but typical distance between low eigenvalues
+    weakest: float  # the least a·ρ
+    drift: float  # the largest |b|_{A⁻¹}/√ρ
+    absorption: float  # the largest |Im c|/ρ
+
+
+def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
+    """Sample A, b, c and rho in every cell; raise `InputError` where one is invalid."""
+    comm, dim = domain.comm, domain.dim
+    points = cell_rule(dim, 2).points
+    # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
+    near_vertices = basix.geometry(simplex(dim)) * (1 - 1e-4) + 1e-4 / (dim + 1)
+    extremes, sums = [np.full(6, -np.inf)], np.zeros(2)
+    with shared_errors(comm):
+        for cells in batches(owned_cells(domain), len(points) * dim**2):
+            _sample(coefficients, Site(domain, near_vertices, cells))
+            A, b, c, rho = _sample(coefficients, Site(domain, points, cells))
+            compliance = tensors.inverse(A)
+            softness = compliance if A.ndim == 2 else np.trace(compliance)
+            drift, twist = (
+                (part * tensors.times(compliance, part[:, None])[:, 0]).sum(0) / rho
+                for part in (b.real, b.imag)
+            )
+            measures = (twist / 4 - c.real / rho, softness / rho, drift + twist, abs(c.imag) / rho, twist, abs(b))
+            extremes.append(np.array([np.max(values) for values in measures]))
+            sums += (cells.stop - cells.start) * np.array([softness.mean(), rho.mean()])
+    depth, softest, drift, absorption, twist, speed = (
+        largest(comm, column) for column in np.array(extremes).T
+    )
+    low, high = bounding_box(domain)
+    return Survey(
+        real=not (absorption or twist),
+        convective=speed > 0,
+        floor=-depth,
+        scale=1 / (np.prod(total(comm, sums) / domain.cells) * np.sum((high - low) ** 2)),
+        weakest=1 / softest,
+        drift=np.sqrt(drift),
+        absorption=absorption,
+    )
+
+
+def _sample(coefficients: Mapping[str, Coefficient], site: Site) -> list[np.ndarray]:
+    values = {name: coefficient.at(site) for name, coefficient in coefficients.items()}
+
+    def require(name: str, valid: np.ndarray, quality: str) -> None:
+        if not valid.all():
+            flags = valid.all(axis=tuple(range(valid.ndim - 2)))
+            point, cell = np.argwhere(~flags)[0]
+            place = ", ".join(f"{x:.6g}" for x in site.x[:, point, cell])
+            every = np.broadcast_to(values[name], (*values[name].shape[:-2], *site.x.shape[1:]))
+            found = every[..., point, cell].tolist()
+            raise InputError(f"coefficient {name} must be {quality}, but at ({place}) it is {found}")
+
+    for name, samples in values.items():
+        require(name, np.isfinite(samples), "finite")
+    A, rho = values["A"], values["rho"]
+    require("rho", (rho.real > 0) & (rho.imag == 0), "real and positive")
+    require("A", A.imag == 0, "real")
+    if A.ndim == 2:
+        require("A", A > 0, "positive")
+    else:
+        skew = abs(A - A.swapaxes(0, 1))
+        require("A", skew <= _SYMMETRY_TOLERANCE * abs(A).max((0, 1)), "symmetric")
+        for size in range(1, len(A) + 1):
+            minor = A[:size, :size]
+            value = minor if size == 1 else tensors.determinant(minor, tensors.adjugate(minor))
+            require("A", value > 0, "positive definite")
+    return list(values.values())
