@@ -76,6 +76,7 @@ def mesh_loops(
 
     options = {
         "Geometry.AutoCoherence": 0,
+        "Mesh.Algorithm": 5,  # Delaunay; the frontal default leaves slivers at thousands of sides
         "Mesh.MeshSizeExtendFromBoundary": 0,
         "Mesh.MeshSizeFromPoints": 0,
         "Mesh.MeshSizeMax": largest,
