@@ -1,3 +1,45 @@
 """Eigenvalues of second-order elliptic problems, to a tolerance, with lower and upper bounds."""
 
-from mpi4py import MPI  # noqa: F401  (PETSc and DOLFINx must bind to the MPI that mpi4py loads)
+from importlib.metadata import version
+
+from rtpost import _runtime  # noqa: F401  (it must precede MPI, PETSc and DOLFINx)
+
+# isort: split
+from rtpost import shapes
+from rtpost._bounds.enclosure import Enclosure
+from rtpost._driver.loop import solve
+from rtpost._driver.result import Mode, Result, Step
+from rtpost._driver.steps import bound, eigenpairs, estimate, mark, postprocess, refine
+from rtpost._errors import InputError, RtpostError, SolverError
+from rtpost._geometry.domain import Domain
+from rtpost._methods.eigenpairs import Eigenpairs
+from rtpost._post.estimates import Estimates
+from rtpost._post.postprocess import Improved
+from rtpost._post.residual import vertex_averages
+from rtpost._problem.problem import Problem
+
+__version__ = version("rtpost")
+
+__all__ = [
+    "Domain",
+    "Eigenpairs",
+    "Enclosure",
+    "Estimates",
+    "Improved",
+    "InputError",
+    "Mode",
+    "Problem",
+    "Result",
+    "RtpostError",
+    "SolverError",
+    "Step",
+    "bound",
+    "eigenpairs",
+    "estimate",
+    "mark",
+    "postprocess",
+    "refine",
+    "shapes",
+    "solve",
+    "vertex_averages",
+]

@@ -43,7 +43,7 @@ def guarded(
     try:
         with _named_errors():
             yield
-    except (Exception, KeyboardInterrupt) as error:
+    except (Exception, KeyboardInterrupt):
         if failures:
             _wait_for_all(failures, lambda: last_words(error))  # noqa: F821
         raise

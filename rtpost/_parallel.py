@@ -10,7 +10,6 @@ import numpy as np
 
 from rtpost._errors import RtpostError
 
-
 _communicators: list[MPI.Comm] = []
 
 

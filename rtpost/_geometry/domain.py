@@ -67,9 +67,7 @@ class Domain:
     Domains come from `rtpost.shapes`, from `Problem.domain` and from `Result.domain`.
     """
 
-    def __init__(
-        self, base: dolfinx.mesh.Mesh, layout: Layout, *, refinable: bool = True
-    ) -> None:
+    def __init__(self, base: dolfinx.mesh.Mesh, layout: Layout, *, refinable: bool = True) -> None:
         # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
         self._base = base
         self._comm = lasting(base.comm)
@@ -151,6 +149,13 @@ def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarr
     geometry = domain._base.geometry
     nodes = geometry.dofmaps[0][: owned_cells(domain)][cells, : domain.dim + 1]
     return geometry.x.take(nodes, axis=0)[..., : domain.dim]
+
+
+def diameters(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The longest edge of each straight cell."""
+    vertices, (first, second) = corners(domain, cells), np.triu_indices(domain.dim + 1, 1)
+    edges = vertices[:, first] - vertices[:, second]
+    return np.sqrt(np.vecdot(edges, edges).max(1))
 
 
 def positions(

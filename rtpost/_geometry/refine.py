@@ -9,8 +9,10 @@ from rtpost._geometry.domain import (
     MIN_CELLS_PER_RANK,
     Domain,
     Layout,
+    bounding_box,
     cell_entities,
     corners,
+    diameters,
     distribute,
     owned_cells,
     to_arrays,
@@ -24,6 +26,13 @@ _MAX_IMBALANCE = 1.2
 def refinable(domain: Domain) -> Domain:
     """The domain on a straight, unghosted mesh, which DOLFINx's refinement needs."""
     return domain if domain._refinable else distribute(domain.comm, to_arrays(domain))
+
+
+def divisible(domain: Domain) -> np.ndarray:
+    """Which cells are large enough beside their coordinates to be split in floating point."""
+    magnitudes = abs(corners(domain)).max((1, 2))
+    low, high = bounding_box(domain)
+    return diameters(domain) > np.maximum(1e-13 * magnitudes, 1e-60 * np.max(high - low))
 
 
 def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:

@@ -20,7 +20,7 @@ from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.polynomials import CellPolynomial, simplex
 from rtpost._geometry.refine import refinable
 from rtpost._geometry.simplices import axes, check_not_degenerate, check_planar
-from rtpost._parallel import anywhere, largest, shared_errors, smallest
+from rtpost._parallel import anywhere, largest, lasting, shared_errors, smallest
 
 _UNTAGGED = 0
 
@@ -75,15 +75,17 @@ def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
             f"the mesh has {' and '.join(kinds)} cells; create it with triangles or tetrahedra"
         )
     if mesh.geometry.dim > mesh.topology.dim:
-        low = np.array([smallest(mesh.comm, axis) for axis in mesh.geometry.x.T])
-        check_planar(low, np.array([largest(mesh.comm, axis) for axis in mesh.geometry.x.T]))
+        low = np.array([smallest(lasting(mesh.comm), axis) for axis in mesh.geometry.x.T])
+        check_planar(
+            low, np.array([largest(lasting(mesh.comm), axis) for axis in mesh.geometry.x.T])
+        )
 
 
 def _curved_geometry(mesh: dolfinx.mesh.Mesh, owned: int) -> CellPolynomial | None:
     """The map of the owned cells, checked, or None if it is affine on every rank."""
     dim, cmap = mesh.topology.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim].astype(float)
-    with shared_errors(mesh.comm):
+    with shared_errors(lasting(mesh.comm)):
         check_not_degenerate(nodes[:, : dim + 1])
     if cmap.degree == 1:
         return None
@@ -93,9 +95,9 @@ def _curved_geometry(mesh: dolfinx.mesh.Mesh, owned: int) -> CellPolynomial | No
     # Forms are integrated on the user's mesh, so nodes that slid along a flat facet count too.
     width = np.abs(axes(nodes)).max(axis=(1, 2), keepdims=True)
     slid = (np.abs(bulges(geometry)) > 1e-10 * width).any()
-    if not anywhere(mesh.comm, slid or curved_facets(geometry).any()):
+    if not anywhere(lasting(mesh.comm), slid or curved_facets(geometry).any()):
         return None
-    with shared_errors(mesh.comm):
+    with shared_errors(lasting(mesh.comm)):
         check_not_inverted(geometry)
     return geometry
 
@@ -116,7 +118,7 @@ def _labels(
 
 
 def _everyones(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> list[int]:
-    return np.unique(np.concatenate(mesh.comm.allgather(np.unique(values)))).tolist()
+    return np.unique(np.concatenate(lasting(mesh.comm).allgather(np.unique(values)))).tolist()
 
 
 def _summed(

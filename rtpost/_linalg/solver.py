@@ -122,8 +122,11 @@ class LinearSolver(Resources):
         self._rhs.array[:] = rhs
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                     if isinstance(code, int)}
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if isinstance(code, int)
+            }
             raise SolverError(f"the linear solver -{self._prefix}ksp failed: {names[reason]}")
         if self._package() is None:
             logger.debug("%sksp: %d iterations", self._prefix, self._ksp.getIterationNumber())

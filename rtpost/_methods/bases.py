@@ -55,7 +55,8 @@ class FluxBasis(Basis):
         plain, dim, degree = Basis(element), trace.dim + 1, 2 * trace.degree
         tests = trace.values(cell_rule(dim - 1, degree)).weighted[0]
         moments = [
-            tests.T @ np.tensordot(normal, plain.values(facet_rule(dim, degree, facet)).values, 1)[:, dofs]
+            tests.T
+            @ np.tensordot(normal, plain.values(facet_rule(dim, degree, facet)).values, 1)[:, dofs]
             for facet, (normal, dofs) in enumerate(
                 zip(facet_normals(dim), element.entity_dofs[dim - 1], strict=True)
             )
@@ -82,14 +83,18 @@ def orthonormal_basis(dim: int, degree: int) -> Basis:
     """An orthonormal basis of P_degree."""
     variant = basix.LagrangeVariant.legendre
     return Basis(
-        basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant, discontinuous=True)
+        basix.create_element(
+            basix.ElementFamily.P, simplex(dim), degree, variant, discontinuous=True
+        )
     )
 
 
 @cache
 def flux_basis(dim: int, family: str, order: int) -> FluxBasis:
     """RT_order or BDM_order, numbered as in the papers: normal components have degree `order`."""
-    kind, degree = (basix.ElementFamily.RT, order + 1) if family == "rt" else (basix.ElementFamily.BDM, order)
+    kind, degree = (
+        (basix.ElementFamily.RT, order + 1) if family == "rt" else (basix.ElementFamily.BDM, order)
+    )
     element = basix.create_element(kind, simplex(dim), degree, basix.LagrangeVariant.legendre)
     return FluxBasis(element, nodal_basis(dim - 1, order))
 

@@ -1,6 +1,5 @@
 """The primal problem in continuous Lagrange elements."""
 
-from collections.abc import Iterator
 
 import numpy as np
 

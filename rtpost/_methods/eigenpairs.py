@@ -12,7 +12,13 @@ from rtpost._methods.bases import Fields
 from rtpost._methods.canonical import by_real_part, canonical_rotation
 from rtpost._methods.element import Element
 from rtpost._methods.saddle import SaddleSolver
-from rtpost._methods.search import (condensed_solver, count_below, left_of_spectrum, lowest_self_adjoint, lowest_two_sided)
+from rtpost._methods.search import (
+    condensed_solver,
+    count_below,
+    left_of_spectrum,
+    lowest_self_adjoint,
+    lowest_two_sided,
+)
 from rtpost._methods.source import SourceSolver, mass_matrices
 from rtpost._methods.spaces import to_functions
 from rtpost._methods.spectrum import SourceOperator
@@ -65,13 +71,23 @@ class Eigenpairs:
 
 
 def find_eigenpairs(
-    problem: Problem, element: Element, count: int, *, spare: int = 0, solver: str = "hybrid", confirm: bool = True
+    problem: Problem,
+    element: Element,
+    count: int,
+    *,
+    spare: int = 0,
+    solver: str = "hybrid",
+    confirm: bool = True,
 ) -> Eigenpairs:
     """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
 
     With `confirm`, the count is checked, and a missed copy of a multiple eigenvalue found.
     """
-    make = partial(SaddleSolver, problem, element) if solver == "saddle" else condensed_solver(problem, element)
+    make = (
+        partial(SaddleSolver, problem, element)
+        if solver == "saddle"
+        else condensed_solver(problem, element)
+    )
     roots = np.linalg.cholesky(mass_matrices(problem, element.scalar))
     with Resources(problem.domain.comm) as work:
         source = work.own(make(left_of_spectrum(problem, element)))

@@ -21,7 +21,7 @@ from rtpost._methods.source import SourceSolver, symmetry_of
 from rtpost._methods.spaces import cell_layout, trace_dofs
 from rtpost._methods.tables import cell_matrices
 from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree
+from rtpost._problem.pullback import Pullback, pullbacks
 
 
 class HybridSolver(SourceSolver):
@@ -80,7 +80,10 @@ class HybridSolver(SourceSolver):
         """From the fluxes, so that the digits which condensation loses are not missed."""
         coupling = _coupling(self._element)
         energies = np.array(
-            [-np.sum((x @ coupling.T) * self.flux(y[None])[0]) for x, y in zip(tests, trials, strict=True)]
+            [
+                -np.sum((x @ coupling.T) * self.flux(y[None])[0])
+                for x, y in zip(tests, trials, strict=True)
+            ]
         )
         for cells, dofs, blocks in self._lower_order:
             images = apply(blocks, trials[:, cells, dofs])
@@ -103,7 +106,9 @@ class HybridSolver(SourceSolver):
             vectors, scalars = flux.values(batch.rule), self._element.scalar.values(batch.rule)
             inverse = invert(cell_matrices(batch.compliance, vectors, vectors))
             lift = self._lift[cells]
-            np.matmul(inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2]))
+            np.matmul(
+                inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2])
+            )
             blocks = (-coupling.T @ lift).astype(problem._dtype, copy=False)
             if self._drift is not None:
                 pull = tensors.times(batch.compliance, batch.drift)
@@ -123,9 +128,8 @@ class HybridSolver(SourceSolver):
         if batch.reaction.any():
             scalars = self._element.scalar.values(batch.rule)
             yield slice(None), self._p, cell_matrices(batch.reaction, scalars, scalars)
-        degree = 2 * flux.trace.degree
-        for side in batch.robin_sides(degree):
-            traces = flux.trace.values(cell_rule(flux.dim - 1, quadrature_degree(self.problem, degree)))
+        for side in batch.robin_sides(2 * flux.trace.degree):
+            traces = flux.trace.values(side.own_rule)
             first = self._traces.start + flux.facet_dofs(side.facet).start
             dofs = slice(first, first + flux.trace.size)
             yield side.rows, dofs, cell_matrices(side.alpha, traces, traces)

@@ -23,7 +23,9 @@ from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import quadrature_degree
 
 
-def mixed_form(problem: Problem, space: dolfinx.fem.FunctionSpace, shift: float, degree: int) -> ufl.Form:
+def mixed_form(
+    problem: Problem, space: dolfinx.fem.FunctionSpace, shift: float, degree: int
+) -> ufl.Form:
     """The left-hand side of the mixed source problem, integrated by rules of `degree`."""
     (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     mesh = space.mesh
@@ -68,14 +70,18 @@ class SaddleSolver(SourceSolver):
         self.dimension = element.scalar.size * domain.cells
         real = problem._dtype is float
         self._solver = self.own(
-            LinearSolver(self.comm, matrix, Symmetry.NONE, prefix="rtpost_saddle_", real=real, dim=domain.dim)
+            LinearSolver(
+                self.comm, matrix, Symmetry.NONE, prefix="rtpost_saddle_", real=real, dim=domain.dim
+            )
         )
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """p and the flux's global dofs, cell by cell."""
         padded = np.pad(load, ((0, 0), (0, 0), (0, self._element.flux.size)))
         rhs = np.array([self._dofs.collect(values) for values in padded])
-        return np.array([self._dofs.spread(x) for x in self._solver.solve(rhs, transposed=transposed)])
+        return np.array(
+            [self._dofs.spread(x) for x in self._solver.solve(rhs, transposed=transposed)]
+        )
 
     def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """u = A∇p + b p, or A∇p for the transposed problem."""
@@ -95,7 +101,9 @@ def _coefficient(problem: Problem, name: str, degree: int) -> dolfinx.fem.Functi
     if coefficient.cellwise_constant:
         element, points = basix.ufl.element("DG", cell, 0, shape=shape or None), rule.points[:1]
     else:
-        element = basix.ufl.quadrature_element(cell, shape, points=rule.points, weights=rule.weights)
+        element = basix.ufl.quadrature_element(
+            cell, shape, points=rule.points, weights=rule.weights
+        )
         points = rule.points
     cells = owned_cells(domain)
     values = coefficient.at(Site(domain, points, slice(0, cells)))
@@ -109,7 +117,9 @@ def _robin_resistance(problem: Problem) -> Any:
     domain, alpha = problem.domain, problem._facets.robin
     resistance = np.divide(1, alpha, out=np.zeros_like(alpha), where=alpha != 0)
     cell = domain.mesh.basix_cell()
-    by_facet = _function(problem, basix.ufl.element("DG", cell, 0, shape=(domain.dim + 1,)), resistance)
+    by_facet = _function(
+        problem, basix.ufl.element("DG", cell, 0, shape=(domain.dim + 1,)), resistance
+    )
     # Facet 0 alone has a positive reference normal, and facet i + 1 has the normal −eᵢ.
     normal = ufl.geometry.ReferenceNormal(domain.mesh)
     value = by_facet[0]

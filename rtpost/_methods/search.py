@@ -41,7 +41,11 @@ def left_of_spectrum(problem: Problem, element: Element) -> float:
     """A shift that makes all discrete eigenvalues positive."""
     survey, alpha = problem._survey, problem._negative_robin
     # A negative Robin coefficient binds states near −α²/(aρ), and deeper ones in sharp corners.
-    depth = survey.scale + 4 * alpha**2 / survey.weakest + 8 * alpha * np.sqrt(survey.scale / survey.weakest)
+    depth = (
+        survey.scale
+        + 4 * alpha**2 / survey.weakest
+        + 8 * alpha * np.sqrt(survey.scale / survey.weakest)
+    )
     if alpha and problem.self_adjoint:
         while count_below(condensed_solver(problem, element), survey.floor - depth):
             depth *= 4
@@ -90,8 +94,12 @@ def lowest_two_sided(
             break
         searched = min(2 * searched + 2, source.dimension)
     transposed = SourceOperator(source, roots, transposed=True)
-    left = transposed.completed(_converged(transposed.lowest(min(chosen.max() + 2, source.dimension))), None)
-    _, partners = scipy.optimize.linear_sum_assignment(abs(spectrum.values[chosen, None] - left.values))
+    left = transposed.completed(
+        _converged(transposed.lowest(min(chosen.max() + 2, source.dimension))), None
+    )
+    _, partners = scipy.optimize.linear_sum_assignment(
+        abs(spectrum.values[chosen, None] - left.values)
+    )
     right, tests = spectrum.solutions[chosen], left.solutions[partners]
     if not spectrum.values[chosen].imag.any() and source.problem._dtype is float:
         right, tests = right.real, tests.real

@@ -53,7 +53,12 @@ def on_dirichlet(problem: Problem, nodes: np.ndarray) -> np.ndarray:
 
 
 def cell_layout(
-    problem: Problem, size: int, interior: slice, shared: slice, free: FreeDofs, nodes: np.ndarray | None
+    problem: Problem,
+    size: int,
+    interior: slice,
+    shared: slice,
+    free: FreeDofs,
+    nodes: np.ndarray | None,
 ) -> CellLayout:
     """The layout of a system whose shared dofs are values at reference `nodes`.
 
@@ -66,7 +71,9 @@ def cell_layout(
     return CellLayout(size, interior, shared, free, domain.dim, coarse)
 
 
-def function_space(domain: Domain, basis: Basis, *, broken: bool = False) -> dolfinx.fem.FunctionSpace:
+def function_space(
+    domain: Domain, basis: Basis, *, broken: bool = False
+) -> dolfinx.fem.FunctionSpace:
     """The DOLFINx space with the span of `basis`."""
     if broken:
         return dolfinx.fem.functionspace(domain.mesh, ("DG", basis.degree))

@@ -36,7 +36,9 @@ class SourceOperator:
     `roots` holds the Cholesky factors of the cells' mass matrices.
     """
 
-    def __init__(self, solver: SourceSolver, roots: np.ndarray, *, transposed: bool = False) -> None:
+    def __init__(
+        self, solver: SourceSolver, roots: np.ndarray, *, transposed: bool = False
+    ) -> None:
         self.solver, self._roots, self._transposed = solver, roots, transposed
         problem = solver.problem
         self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
@@ -58,9 +60,13 @@ class SourceOperator:
 
     def rough_lowest(self) -> float:
         """An upper bound on the lowest eigenvalue, good to a few parts in 1,000 of λ + shift."""
-        vectors = krylov.dominant_subspace(self._operator, 1, self._start(1), tol=3e-3, restarts=_RESTARTS)
+        vectors = krylov.dominant_subspace(
+            self._operator, 1, self._start(1), tol=3e-3, restarts=_RESTARTS
+        )
         images = self._coordinates(self._solve(vectors))
-        return 1 / total(self.solver.comm, np.sum(vectors * images, axis=1)).max() - self.solver.shift
+        return (
+            1 / total(self.solver.comm, np.sum(vectors * images, axis=1)).max() - self.solver.shift
+        )
 
     def completed(self, spectrum: Spectrum, count_below: Callable[[float], int] | None) -> Spectrum:
         """`spectrum` with the eigenpairs that the Krylov method missed: copies of multiple ones.
@@ -75,7 +81,12 @@ class SourceOperator:
             if last == 0 or (count_below and count_below(limit - shift) == last):
                 break
             more = krylov.dominant_subspace(
-                self._operator, 1, self._start(2), tol=_TOLERANCE, restarts=_RESTARTS, known=spectrum.subspace
+                self._operator,
+                1,
+                self._start(2),
+                tol=_TOLERANCE,
+                restarts=_RESTARTS,
+                known=spectrum.subspace,
             )
             wider = self._eigenpairs(np.concatenate([spectrum.subspace, more]), count)
             if not len(more):
@@ -121,7 +132,9 @@ class SourceOperator:
             inverses, weights = inverses.real, weights.real
         images = weights.T @ images
         residuals = images - (weights * inverses).T @ subspace
-        norms, misfits = np.sqrt(total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)])))
+        norms, misfits = np.sqrt(
+            total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)]))
+        )
         if not (misfits <= _MAX_RESIDUAL * norms + 1e-12 * norms[0]).all():
             raise SolverError(
                 f"an eigenpair has a relative residual of {np.max(misfits / norms):.1e}, "

@@ -36,7 +36,9 @@ def cell_matrices(coefficient: np.ndarray, test: Table, trial: Table) -> np.ndar
     if points == 1 or rows * columns * points * height * width <= _MAX_PRODUCT_ENTRIES:
         products = _products(test, trial, points == 1)
         return (coefficient.reshape(-1, cells).T @ products).reshape(cells, height, width)
-    fluxes = coefficient.transpose(2, 3, 0, 1).reshape(points, -1, columns) @ trial.values.swapaxes(0, 1)
+    fluxes = coefficient.transpose(2, 3, 0, 1).reshape(points, -1, columns) @ trial.values.swapaxes(
+        0, 1
+    )
     fluxes = fluxes.reshape(points, cells, rows, width).swapaxes(0, 1).reshape(cells, -1, width)
     return test.weighted.swapaxes(0, 1).reshape(-1, height).T @ fluxes
 

@@ -34,7 +34,9 @@ def assign_labels(
 
 
 def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, list | tuple | np.ndarray) and isinstance(second, list | tuple | np.ndarray):
+    if isinstance(first, list | tuple | np.ndarray) and isinstance(
+        second, list | tuple | np.ndarray
+    ):
         return len(first) == len(second) and all(map(_same, first, second))
     try:
         return constant(first, "") == constant(second, "")

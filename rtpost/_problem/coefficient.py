@@ -58,19 +58,26 @@ class Coefficient:
         self.fields: dict[str, CellPolynomial] = {}
         self.cellwise_constant = True
         self._keys: dict[Any, str] = {}
-        by_labels = _by_region(name, given, domain) if isinstance(given, Mapping) else [(None, given)]
+        by_labels = (
+            _by_region(name, given, domain) if isinstance(given, Mapping) else [(None, given)]
+        )
         try:
             self._pieces = [(labels, self._entries(value, domain)) for labels, value in by_labels]
         except InputError as error:
             raise InputError(f"coefficient {name}: {error}") from None
         for _, entries in self._pieces:
             if entries.shape not in shapes:
-                allowed = " or ".join(map(_describe, shapes))
+                allowed = " or ".join(map(_shape_name, shapes))
                 raise InputError(
                     f"coefficient {name} must be {allowed} in {domain.dim}D, "
-                    f"not {_describe(entries.shape)}"
+                    f"not {_shape_name(entries.shape)}"
                 )
         self.shape = max(entries.shape for _, entries in self._pieces)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it is given by region or as a function on the mesh."""
+        return len(self._pieces) > 1 or bool(self.fields)
 
     def at(self, site: Site) -> np.ndarray:
         """Values (*shape, points, cells); an axis along which they are constant may be 1 long."""
@@ -150,7 +157,10 @@ def _call(function: Callable[[Any], Any], domain: Domain) -> Any:
 
 
 def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
-    if not isinstance(function, dolfinx.fem.Function) or function.function_space.mesh is not domain.mesh:
+    if (
+        not isinstance(function, dolfinx.fem.Function)
+        or function.function_space.mesh is not domain.mesh
+    ):
         raise InputError("a Function must live on the problem's own mesh")
     element = function.ufl_element()
     if element.is_quadrature or element.is_mixed:
@@ -179,7 +189,20 @@ def _by_region(name: str, given: Mapping[Any, Any], domain: Domain) -> list[tupl
     return [([label for label in keys if keys[label] == key], given[key]) for key in given]
 
 
-def _describe(shape: tuple[int, ...]) -> str:
+def describe(given: Any) -> str:
+    """A coefficient or condition as the user gave it, in one line for a report."""
+    if isinstance(given, Mapping):
+        return "{" + ", ".join(f"{key}: {describe(value)}" for key, value in given.items()) + "}"
+    if isinstance(given, list | tuple) or np.ndim(given if isinstance(given, np.ndarray) else 0):
+        return "[" + ", ".join(map(describe, given)) + "]"
+    if isinstance(given, dolfinx.fem.Function):
+        return f"the Function {given.name}"
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        return "a function of x"
+    return str(given)
+
+
+def _shape_name(shape: tuple[int, ...]) -> str:
     if len(shape) < 2:
         return f"a vector of {shape[0]} entries" if shape else "a scalar"
     return f"a {'×'.join(map(str, shape))} matrix"

@@ -14,9 +14,9 @@ from rtpost._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 _AXES = {"x": 0, "y": 1, "z": 2}
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log log10".split()},
-    **{name: getattr(np, name) for name in "asin acos atan atan2 asinh acosh atanh".split()},
-    **{name: getattr(np, name) for name in "sqrt abs sign hypot pow".split()},
+    **{name: getattr(np, name) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"]},
+    **{name: getattr(np, name) for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"]},
+    **{name: getattr(np, name) for name in ["sqrt", "abs", "sign", "hypot", "pow"]},
     "ln": np.log,
     "min": np.minimum,
     "max": np.maximum,
@@ -35,7 +35,9 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         if len(text) > MAX_FORMULA_LENGTH:
-            raise InputError(f"a formula may have {MAX_FORMULA_LENGTH:,} characters, not {len(text):,}")
+            raise InputError(
+                f"a formula may have {MAX_FORMULA_LENGTH:,} characters, not {len(text):,}"
+            )
         self._text = text
         plain = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).lower()
         self._tokens = list(_TOKEN.finditer(plain))[::-1]
@@ -126,7 +128,9 @@ class Formula:
             cure = "; write decimals with a point, not a comma"
         elif token[0][0].isalnum() or token[0] == "(":
             cure = "; write products with *, and powers with ^"
-        self._refuse(f"expected {expected} at character {token.start() + 1}, not {token[0]!r}{cure}")
+        self._refuse(
+            f"expected {expected} at character {token.start() + 1}, not {token[0]!r}{cure}"
+        )
 
     def _refuse(self, reason: str) -> NoReturn:
         shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."

@@ -1,6 +1,7 @@
 """The statement of an eigenvalue problem, apart from how it is solved."""
 
 import copy
+import time
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from rtpost._guard import guarded
 from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._parallel import shared_errors
 from rtpost._problem.boundary import BoundaryConditions, FacetConditions
-from rtpost._problem.coefficient import Coefficient
+from rtpost._problem.coefficient import Coefficient, describe
 from rtpost._problem.survey import Survey, survey
 
 _COMPLEX_ADVICE = (
@@ -50,14 +51,16 @@ class Problem:
         boundary: Any = None,
     ) -> None:
         domain = as_domain(domain)
-        dim = domain.dim
+        dim, start = domain.dim, time.perf_counter()
         if b is None or (np.isscalar(b) and b in (0, "0")):
             b = [0.0] * dim
-        self._given = {"A": A, "b": b, "c": c, "rho": rho, "boundary": boundary}
+        given = {"A": A, "b": b, "c": c, "rho": rho}
+        self._description = {name: describe(value) for name, value in given.items()}
+        self._description["boundary"] = describe(boundary or "dirichlet")
         shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "c": ((),), "rho": ((),)}
         with guarded(domain.comm):
             self._coefficients = {
-                name: Coefficient(name, self._given[name], domain, shapes[name]) for name in shapes
+                name: Coefficient(name, given[name], domain, shapes[name]) for name in shapes
             }
             with shared_errors(domain.comm):
                 self._boundary = BoundaryConditions(boundary, domain)
@@ -65,6 +68,7 @@ class Problem:
             self._domain = domain._with_fields(fields) if fields else domain
             if self._dtype is complex and not COMPLEX_BUILD:
                 raise InputError(_COMPLEX_ADVICE)
+        self._seconds = time.perf_counter() - start
 
     @property
     def domain(self) -> Domain:
@@ -80,11 +84,16 @@ class Problem:
         kind = "self-adjoint" if self.self_adjoint else "not self-adjoint"
         return f"<Problem: {kind}, on {self.domain.cells} cells in {self.domain.dim}D>"
 
-    def _on(self, domain: Domain) -> "Problem":
-        """The same problem on a refinement of its domain. Collective."""
+    def _moved_to(self, domain: Domain) -> "Problem":
+        """As `_on`, but without a new look at the coefficients."""
         problem = copy.copy(self)
         problem._domain = domain
         vars(problem).pop("_facets", None)
+        return problem
+
+    def _on(self, domain: Domain) -> "Problem":
+        """The same problem on a refinement of its domain. Collective."""
+        problem = self._moved_to(domain)
         if not all(one.cellwise_constant for one in self._coefficients.values()):
             problem._survey = survey(domain, self._coefficients)
             if problem._dtype is complex and not COMPLEX_BUILD:

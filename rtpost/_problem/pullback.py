@@ -32,6 +32,7 @@ class RobinSide:
     rows: np.ndarray
     cells: slice | np.ndarray  # the same cells, numbered in the mesh
     rule: Rule
+    own_rule: Rule  # the same points, in the facet's own coordinates
     alpha: np.ndarray
 
 
@@ -66,6 +67,12 @@ class Pullback:
         return tensors.congruent(self.jacobian.swapaxes(0, 1), inverse / self.volume)
 
     @cached_property
+    def strength(self) -> np.ndarray:
+        """The mean of A's eigenvalues."""
+        A = self.coefficient("A")
+        return (A if A.ndim == 2 else np.trace(A) / len(A)) * np.ones_like(self.volume)
+
+    @cached_property
     def drift(self) -> np.ndarray:
         """K b, as a matrix of one column."""
         return tensors.times(self.piola, self.coefficient("b")[:, None])
@@ -91,13 +98,15 @@ class Pullback:
         problem, dim = self.problem, self.problem.domain.dim
         if not problem._boundary.robin_values.size:
             return
-        alpha = problem._facets.robin[self.cells]
+        alpha, degree = problem._facets.robin[self.cells], quadrature_degree(problem, degree)
         for facet, normal in enumerate(facet_normals(dim)):
             if (rows := np.flatnonzero(alpha[:, facet])).size:
-                rule = facet_rule(dim, quadrature_degree(problem, degree), facet)
+                rule, own_rule = facet_rule(dim, degree, facet), cell_rule(dim - 1, degree)
                 side = Pullback(problem, rule, self.site.subset(rows).cells)
                 surface = np.linalg.norm(np.tensordot(normal, side.piola, 1), axis=0)
-                yield RobinSide(facet, rows, side.cells, rule, alpha[rows, facet] * surface)
+                yield RobinSide(
+                    facet, rows, side.cells, rule, own_rule, alpha[rows, facet] * surface
+                )
 
 
 def quadrature_degree(problem: Problem, degree: int) -> int:

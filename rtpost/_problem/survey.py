@@ -48,7 +48,14 @@ def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
                 (part * tensors.times(compliance, part[:, None])[:, 0]).sum(0) / rho
                 for part in (b.real, b.imag)
             )
-            measures = (twist / 4 - c.real / rho, softness / rho, drift + twist, abs(c.imag) / rho, twist, abs(b))
+            measures = (
+                twist / 4 - c.real / rho,
+                softness / rho,
+                drift + twist,
+                abs(c.imag) / rho,
+                twist,
+                abs(b),
+            )
             extremes.append(np.array([np.max(values) for values in measures]))
             sums += (cells.stop - cells.start) * np.array([softness.mean(), rho.mean()])
     depth, softest, drift, absorption, twist, speed = (
@@ -76,7 +83,9 @@ def _sample(coefficients: Mapping[str, Coefficient], site: Site) -> list[np.ndar
             place = ", ".join(f"{x:.6g}" for x in site.x[:, point, cell])
             every = np.broadcast_to(values[name], (*values[name].shape[:-2], *site.x.shape[1:]))
             found = every[..., point, cell].tolist()
-            raise InputError(f"coefficient {name} must be {quality}, but at ({place}) it is {found}")
+            raise InputError(
+                f"coefficient {name} must be {quality}, but at ({place}) it is {found}"
+            )
 
     for name, samples in values.items():
         require(name, np.isfinite(samples), "finite")

@@ -1,0 +1,26 @@
+"""Lehmann and Goerisch's lower bounds, in a form without cancellation."""
+
+import numpy as np
+
+from rtpost._bounds.separator import Separator
+from rtpost._post.equilibration import Defects
+
+
+def lower_bounds(values: np.ndarray, defects: Defects, separator: Separator) -> np.ndarray:
+    """Lower bounds on the first len(values) eigenvalues; −∞ where this separator gives none.
+
+    `values` are the Ritz values of orthonormal functions with the given `defects`. With all of them
+    shifted, Λ for the values below s, and R for their defects, the bounds μ have
+    1/μ = eig(Λ⁻¹ + s (s − Λ)^−½ Λ⁻¹ R Λ⁻¹ (s − Λ)^−½), and the last bounds eigenvalue `below`.
+    """
+    bounds = np.full(max(len(values), separator.below), -np.inf)
+    bounds[separator.below :] = separator.value
+    used = int(np.sum(values < separator.value))
+    shifted, s = values[:used] + defects.shift, separator.value + defects.shift
+    scales = 1 / (shifted * np.sqrt(separator.value - values[:used]))
+    matrix = np.diag(1 / shifted) + s * np.outer(scales, scales) * defects.matrix[:used, :used]
+    inverses = np.linalg.eigvalsh(matrix)[::-1]
+    # A value just below s makes the matrix large, and its small eigenvalues inaccurate.
+    inverses += 4 * np.finfo(float).eps * inverses.max(initial=0)
+    bounds[separator.below - used : separator.below] = 1 / inverses - defects.shift
+    return bounds[: len(values)]

@@ -1,0 +1,54 @@
+"""Where to put separators."""
+
+import numpy as np
+
+from rtpost._bounds.separator import Separator, count_below, resolving
+from rtpost._problem.problem import Problem
+
+_MAX_LOSS = 0.3
+_CELL_BUDGET = {2: 40_000, 3: 150_000}  # by dimension, at the least effort
+_LADDER_STEP = 0.85
+_LADDER_RUNGS = 40
+
+
+def in_best_gap(
+    problem: Problem, values: np.ndarray, errors: np.ndarray, count: int, effort: int
+) -> Separator | None:
+    """A separator in the gap, past the first `count` Ritz `values`, that is cheapest to prove.
+
+    None if no gap stands out from the `errors`, or the proof fails or would cost too much.
+    """
+    dim, survey = problem.domain.dim, problem._survey
+    gaps = (values - errors)[count:] - values[count - 1 : -1]
+    heights = values[count:] - survey.floor + survey.scale
+    if not (gaps > 0).any():
+        return None
+    best = np.argmax(gaps / heights**2)
+    below, value = count + best, values[count + best - 1] + gaps[best] / 2
+    loss = min(0.4 * gaps[best] / heights[best], _MAX_LOSS)
+    budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort + 2 * problem.domain.cells
+    for _ in range(2 + effort):
+        finer = resolving(problem, value, loss, int(budget))
+        if finer is None:
+            break
+        if (separator := count_below(finer, value)).below == below:
+            return separator
+        if separator.below < below:
+            break
+        problem, loss = finer, loss / 4
+    return None
+
+
+def ladder(problem: Problem, top: float) -> list[Separator]:
+    """Separators at falling values from well above `top`: crude, but they need no gap."""
+    floor, separators = problem._survey.floor, []
+    budget = _CELL_BUDGET[problem.domain.dim] // 8 + problem.domain.cells
+    finer = None
+    for rung in range(_LADDER_RUNGS):
+        value = floor + (2 * (top - floor) + problem._survey.scale) * _LADDER_STEP**rung
+        finer = finer or resolving(problem, value, _MAX_LOSS, budget)
+        if finer:
+            separators.append(count_below(finer, value))
+            if not separators[-1].below:
+                break
+    return separators

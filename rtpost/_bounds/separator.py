@@ -1,0 +1,98 @@
+"""Proofs that at most so many eigenvalues lie below a value, from the inertia of an RT₀ matrix.
+
+docs/bounds.md gives the theorem. In short: replacing a function by its cell means costs at most a
+fraction θ_K of its energy on each cell, by Poincaré's inequality. So the mixed problem with A
+weakened by 1 − θ_K has at least as many eigenvalues below s as the true one.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+
+import basix
+import numpy as np
+import scipy.special
+
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.polynomials import simplex
+from rtpost._geometry.refine import rebalanced, refinable, split_cells
+from rtpost._methods.element import Element
+from rtpost._methods.hybrid import HybridSolver
+from rtpost._parallel import anywhere, total
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import Pullback, pullbacks
+
+# Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
+_POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
+_MARGIN = 1e-9  # the count is taken this much above s, relative, to clear the factors' rounding
+
+
+@dataclass(frozen=True)
+class Separator:
+    """At most `below` eigenvalues are smaller than `value`."""
+
+    value: float
+    below: int
+
+
+def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Problem | None:
+    """The problem on a mesh where θ_K ≤ `loss` at `value`, or None if it would be too large."""
+    dim, comm = problem.domain.dim, problem.domain.comm
+    while True:
+        excess = np.empty(owned_cells(problem.domain))
+        for batch in pullbacks(problem, 2, dim**2):
+            excess[batch.cells] = _weakening(batch, value)[0][0] / loss
+        if not anywhere(comm, excess > 1):
+            return problem
+        if total(comm, np.sum(np.maximum(1.5 * excess, 1) ** (dim / 2))) > max_cells:
+            return None
+        if not problem.domain._refinable:
+            problem = problem._on(refinable(problem.domain))
+            continue
+        problem = problem._on(rebalanced(split_cells(problem.domain, excess > 1)[0]))
+
+
+def count_below(problem: Problem, value: float) -> Separator:
+    """The separator at `value`, on a mesh that `resolving` gave for it or for a higher value."""
+    survey = problem._survey
+    raised = value + _MARGIN * (value - survey.floor + survey.scale)
+    element = Element("rt", 0, problem.domain.dim)
+    alter = partial(_weaken, value=raised)
+    with HybridSolver(
+        problem, element, 0.0, indefinite=True, prefix="rtpost_separator_", alter=alter
+    ) as solver:
+        return Separator(value, solver.negative_eigenvalues())
+
+
+def _weaken(batch: Pullback, value: float) -> None:
+    loss, reaction = _weakening(batch, value)
+    batch.compliance = batch.compliance / (1 - loss)
+    batch.reaction = reaction
+
+
+def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:
+    """θ_K, and the cellwise constant that takes the place of c − sρ."""
+    constant = _poincare_constants(batch)
+    net = batch.reaction - value * batch.density
+    mean = batch.mean(net)
+    if len(net) == 1:
+        return constant * np.maximum(-net, 0), mean
+    # Young's inequality, with this weight, splits the cost of net's variation evenly.
+    deviation = np.sqrt(batch.mean((net - mean) ** 2))
+    pace = np.sqrt(constant * (abs(mean) + deviation)) + 1e-150
+    weight = deviation / pace
+    return constant * np.maximum(weight - net.min(0), 0), mean - deviation * pace
+
+
+def _poincare_constants(batch: Pullback) -> np.ndarray:
+    """δ² in ‖v − mean‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell."""
+    dim = batch.problem.domain.dim
+    metric = batch.mean(batch.compliance)
+    edges = np.array([a - b for a, b in combinations(basix.geometry(simplex(dim)), 2)])
+    squares = np.einsum("ea,eb,abqc->eqc", edges, edges, metric, optimize=True).max(0)
+    if batch.compliance.shape[2] > 1:
+        # Where A varies, it is nowhere weaker than its harmonic mean by more than this factor.
+        change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
+        squares = squares * (1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0))
+    return _POINCARE[dim] ** 2 * squares

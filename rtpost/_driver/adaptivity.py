@@ -1,0 +1,126 @@
+"""From an assessment to the next mesh."""
+
+import numpy as np
+
+from rtpost._driver.assessment import Assessment
+from rtpost._driver.grading import GOAL, graded
+from rtpost._driver.marking import marked
+from rtpost._driver.options import Options
+from rtpost._geometry.domain import Domain, diameters, owned_cells
+from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells
+from rtpost._parallel import anywhere, total
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+
+_MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
+_FREE_CELLS = 1500  # that any step may add
+_UNKNOWNS_PER_MODE = 12  # scalar ones, on the first mesh
+_CELLS_FOR_SAMPLING = 100  # on the first mesh, where coefficients vary
+
+
+def first_mesh(problem: Problem, options: Options) -> Problem:
+    """The problem on the mesh to start from: as given, unless adapting from a hopeless one."""
+    domain = problem.domain
+    for _ in range(options.refine):
+        domain = uniformly_refined(domain)
+    if options.adapt:
+        element = options.element
+        per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
+        least = _UNKNOWNS_PER_MODE * (options.count + 1) / per_cell
+        varying = not all(c.cellwise_constant for c in problem._coefficients.values())
+        domain = refinable(domain)
+        while domain.cells < least or (
+            varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
+        ):
+            domain = uniformly_refined(domain)
+        domain = _resolving_convection(problem, domain, options)
+    return problem if domain is problem.domain else problem._on(domain)
+
+
+def uniformly_refined(domain: Domain) -> Domain:
+    """Every cell split into 2^dim."""
+    domain = refinable(domain)
+    return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
+
+
+def _has_room(domain: Domain, options: Options) -> bool:
+    return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
+
+
+def _resolving_convection(problem: Problem, domain: Domain, options: Options) -> Domain:
+    """Cells with a large Péclet number would put spurious eigenvalues among the lowest."""
+    while problem._survey.convective and _has_room(domain, options):
+        peclet = np.empty(owned_cells(domain))
+        for batch in pullbacks(problem._moved_to(domain), 0, domain.dim**2):
+            speed = np.linalg.norm(batch.coefficient("b"), axis=0) / batch.strength
+            peclet[batch.cells] = speed.max(0) * diameters(domain, batch.cells)
+        coarse = peclet > 2 * options.element.scalar.degree + 2
+        if not anywhere(domain.comm, coarse):
+            break
+        domain = rebalanced(split_cells(domain, coarse)[0])
+    return domain
+
+
+class Refiner:
+    """Makes each next mesh, and learns from how well its last prediction held."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._caution = 1.0
+        self._promise: tuple[float, float] | None = None  # the error before, and the one predicted
+
+    def fits(self, domain: Domain) -> bool:
+        """Whether `domain` is within `max_unknowns`."""
+        return self._options.element.unknowns(domain) <= self._options.max_unknowns
+
+    def next_mesh(self, assessment: Assessment, *, provisional: bool) -> Domain | None:
+        """A finer mesh, or None if none worth a solve fits.
+
+        If `provisional`, the estimates are soon to give way to sharper bounds, so it aims less far.
+        """
+        problem = assessment.improved.pairs.problem
+        domain, options = problem.domain, self._options
+        errors = scaled_indicators(assessment, options)
+        if options.marking:
+            squares = errors.sum(0) * divisible(domain)
+            finer, _ = split_cells(
+                domain, marked(domain.comm, squares, options.marking, options.theta)
+            )
+            return rebalanced(finer) if self.fits(finer) else None
+        current = total(domain.comm, errors.sum(1)).max()
+        self._learn(current)
+        relief = max(current * 1e-3, 1) if provisional else 1
+        element = options.element
+        degree = (
+            assessment.improved._psi.basis.degree
+            if assessment.enclosure
+            else element.scalar.degree + 1
+        )
+        enough = _MAX_GROWTH * domain.cells + _FREE_CELLS
+        # An unsettled mode may still be below the goal by its indicators, through rounding.
+        boost = max(2 * GOAL / current, 1) / relief
+        finer, predicted = graded(problem, errors * boost, degree, self._caution, self.fits, enough)
+        self._promise = None if provisional else (current, predicted / boost)
+        futile = predicted > 1 and predicted > 0.8 * current * boost
+        return None if finer is domain or futile else rebalanced(finer)
+
+    def _learn(self, achieved: float) -> None:
+        if self._promise and self._promise[1] < self._promise[0] / 10:
+            before, predicted = self._promise
+            ratio = np.log(before / achieved) / np.log(before / predicted)
+            if ratio < 0.7:
+                self._caution = max(self._caution * max(ratio, 0.5), 0.1)
+
+
+def scaled_indicators(assessment: Assessment, options: Options) -> np.ndarray:
+    """The cells' errors (modes, cells), in units of what each mode may have beside rounding."""
+    if options.estimator_given:
+        return assessment.estimates.indicators[: options.count]
+    indicators = (assessment.enclosure or assessment.estimates).indicators[: len(assessment.errors)]
+    comm = assessment.improved.pairs.problem.domain.comm
+    wanted = (assessment.errors - assessment.floors) / (assessment.targets - assessment.floors)
+    sums = total(comm, indicators.sum(1))
+    return (
+        indicators
+        * np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)[:, None]
+    )

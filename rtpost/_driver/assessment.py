@@ -1,0 +1,176 @@
+"""One pass on one mesh: solve, postprocess, estimate, bound, and judge against the tolerance."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
+from rtpost._bounds.search import in_best_gap, ladder
+from rtpost._bounds.separator import Separator
+from rtpost._driver.options import Options
+from rtpost._errors import InputError, SolverError
+from rtpost._methods.eigenpairs import find_eigenpairs
+from rtpost._post.estimates import Estimates, estimate_errors, rounding_floor
+from rtpost._post.postprocess import Improved, improve
+from rtpost._problem.problem import Problem
+
+_ZERO = 1e-9  # an eigenvalue this small beside the next is zero, if its error allows
+_MAX_SPARE = 80
+
+
+class Clock:
+    """Wall time by phase."""
+
+    def __init__(self, already: float) -> None:
+        self._start = time.perf_counter() - already
+        self._phases: dict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Count the block's time towards `name`."""
+        start = time.perf_counter()
+        yield
+        self._phases[name] += time.perf_counter() - start
+
+    def seconds(self) -> dict[str, float]:
+        """The time so far, in all and by phase."""
+        return {"total": time.perf_counter() - self._start, **self._phases}
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All that is known on one mesh. There may be more modes than the `count` that was asked for."""
+
+    improved: Improved
+    estimates: Estimates
+    enclosure: Enclosure | None
+    count: int
+    tol: float
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The intervals' widths, or else the estimates."""
+        if self.enclosure:
+            return self.enclosure.upper - self.enclosure.lower
+        return self.estimates.errors
+
+    @property
+    def floors(self) -> np.ndarray:
+        """The part of `errors` that stands for rounding."""
+        return 2 * self.enclosure.allowance if self.enclosure else rounding_floor(self.improved)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """|λ|, with the first eigenvalue that is not zero standing in for those that are."""
+        sizes = abs(self.improved.eigenvalues)
+        errors = self.estimates.errors.copy()
+        errors[: len(self.errors)] = self.errors
+        distinct = sizes[sizes > errors]
+        reference = distinct[0] if len(distinct) else self.improved.pairs.problem._survey.scale
+        zero = sizes <= np.minimum(errors, _ZERO * max(reference, sizes.max()))
+        return np.where(zero, reference, sizes)[: len(self.errors)]
+
+    @property
+    def relative_error(self) -> float:
+        """The worst of the wanted modes' errors, as `tol` measures them."""
+        return float(np.max((self.errors / self.sizes)[: self.count]))
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The error to aim for in each mode.
+
+        Spare modes need only be resolved so well that they cannot disturb the wanted ones, or turn
+        out to be among them. No target lies below what rounding allows.
+        """
+        values = self.improved.eigenvalues.real[: len(self.errors)]
+        beyond = 0.05 * (values - values[self.count - 1])
+        wanted = self.tol * self.sizes
+        return np.maximum(np.where(wanted > 1.1 * self.floors, wanted, 2 * self.floors), beyond)
+
+    @property
+    def settled(self) -> bool:
+        """Whether there is nothing left for refinement to do."""
+        modes = slice(self.count if self.enclosure else None)
+        return bool(np.all((self.errors <= self.targets)[modes]))
+
+
+class Assessor:
+    """Assesses a problem on one mesh after another, and keeps what holds for them all."""
+
+    def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
+        self._options, self._clock = options, clock
+        self.bounding = options.bounds and obstacle(problem) is None
+        self._separator: Separator | None = None
+        self.effort = 0  # raise it to look further for a gap, and spend more on proving one
+
+    def assess(self, problem: Problem) -> Assessment:
+        """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
+        if self._separator:
+            # The separator has counted the eigenvalues, so a lost one would show against it.
+            spare = self._separator.below - self._options.count
+            assessment = self._enclosed(self._estimated(problem, spare, confirm=False))
+            if assessment.enclosure:
+                return assessment
+        assessment = self._estimated(problem, self._spare(), confirm=True)
+        if not self.bounding:
+            return assessment
+        if self._separator and (enclosed := self._enclosed(assessment)).enclosure:
+            return enclosed
+        with self._clock.phase("bounds"):
+            values, errors = assessment.improved.eigenvalues, assessment.estimates.errors
+            self._separator = in_best_gap(problem, values, errors, self._options.count, self.effort)
+        return self._enclosed(assessment)
+
+    def with_any_bounds(self, assessment: Assessment) -> Assessment:
+        """`assessment` with bounds that need no gap, however wide, if it has none."""
+        if assessment.enclosure or not self.bounding:
+            return assessment
+        with self._clock.phase("bounds"):
+            improved = assessment.improved
+            separators = ladder(improved.pairs.problem, improved.eigenvalues[assessment.count - 1])
+            return replace(
+                assessment, enclosure=enclose(improved, separators, len(improved.eigenvalues))
+            )
+
+    def _spare(self) -> int:
+        count = self._options.count
+        if self.bounding:
+            return min((3 + count // 4) * 2**self.effort, _MAX_SPARE + count // 4)
+        return 2 if self._options.adapt else 0
+
+    def _estimated(self, problem: Problem, spare: int, *, confirm: bool) -> Assessment:
+        options, phase = self._options, self._clock.phase
+        with phase("solve"):
+            pairs = find_eigenpairs(
+                problem,
+                options.element,
+                options.count,
+                spare=spare,
+                solver=options.solver,
+                confirm=confirm,
+            )
+        with phase("postprocess"):
+            improved = improve(pairs)
+        if len(improved.eigenvalues) < options.count:
+            raise InputError(
+                f"count is {options.count}, but this mesh is too coarse to postprocess that many "
+                "eigenvalues; raise refine or order"
+            )
+        with phase("estimate"):
+            estimates = estimate_errors(improved, options.estimator)
+        if not np.isfinite(estimates.errors).all():
+            raise SolverError("the error estimate is not finite; are the coefficients?")
+        return Assessment(improved, estimates, None, options.count, options.tol)
+
+    def _enclosed(self, assessment: Assessment) -> Assessment:
+        separator, values = self._separator, assessment.improved.eigenvalues
+        if separator is None or np.sum(values < separator.value) != separator.below:
+            return assessment
+        with self._clock.phase("bounds"):
+            return replace(
+                assessment, enclosure=enclose(assessment.improved, [separator], separator.below)
+            )

@@ -1,0 +1,162 @@
+"""What a solve returns."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rtpost._driver.table import as_html, as_text
+from rtpost._geometry.domain import Domain
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mode:
+    """One eigenvalue with its eigenfunction.
+
+    Attributes:
+        index: Its place in the spectrum, from 1.
+        eigenvalue: The postprocessed λ̂ₕ; a complex number if any of the result's is.
+        raw: The discrete λₕ.
+        lower: A lower bound on λ, or None.
+        upper: An upper bound on λ, or None.
+        error: upper − lower, or without bounds an estimate of |λ − λ̂ₕ| on the safe side.
+        eta_u: The estimate of ‖u − uₕ‖.
+        eta_p: The estimate of ‖p − pₕ‖.
+        eigenfunction: The conforming eigenfunction, with (ρp, p) = 1.
+        flux: Its flux A∇p + b p, in H(div).
+    """
+
+    index: int
+    eigenvalue: float | complex
+    raw: float | complex
+    lower: float | None
+    upper: float | None
+    error: float
+    eta_u: float
+    eta_p: float
+    eigenfunction: dolfinx.fem.Function = field(repr=False)
+    flux: dolfinx.fem.Function = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One solve of the adaptive loop.
+
+    Attributes:
+        cells: The number of cells.
+        unknowns: The dimension of the method's space.
+        eigenvalues: Each mode's λ̂ₕ.
+        raw: Each mode's λₕ.
+        raw_errors: Each mode's estimate of λ − λₕ.
+        error: The largest of the modes' errors.
+    """
+
+    cells: int
+    unknowns: int
+    eigenvalues: tuple[float | complex, ...]
+    raw: tuple[float | complex, ...]
+    raw_errors: tuple[float | complex, ...]
+    error: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result:
+    """Eigenvalues with their errors and eigenfunctions. The numbers are the same on every rank.
+
+    Attributes:
+        modes: The modes, by increasing real part.
+        converged: Whether every mode meets the tolerance.
+        bounds: "guaranteed", "numerical" or "none".
+        unknowns: The dimension of the method's space on the last mesh.
+        history: Every solve of the adaptive loop.
+        seconds: "total", and the time of each phase.
+        notes: What the user should know about the result.
+        settings: The options in force: count, tol, element, order and so on.
+        problem: The coefficients and conditions, in words.
+        domain: The last mesh.
+        indicators: The squared error indicators, constant on each cell.
+    """
+
+    modes: tuple[Mode, ...]
+    converged: bool
+    bounds: str
+    unknowns: int
+    history: tuple[Step, ...]
+    seconds: dict[str, float]
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+    problem: dict[str, str]
+    domain: Domain
+    indicators: dolfinx.fem.Function
+
+    @property
+    def cells(self) -> int:
+        """The number of cells of the last mesh."""
+        return self.domain.cells
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """Each mode's λ̂ₕ."""
+        return np.array([mode.eigenvalue for mode in self.modes])
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each mode's error."""
+        return np.array([mode.error for mode in self.modes])
+
+    @property
+    def lower(self) -> np.ndarray | None:
+        """The lower bounds, or None if there are none."""
+        return None if self.bounds == "none" else np.array([mode.lower for mode in self.modes])
+
+    @property
+    def upper(self) -> np.ndarray | None:
+        """The upper bounds, or None if there are none."""
+        return None if self.bounds == "none" else np.array([mode.upper for mode in self.modes])
+
+    def as_dict(self) -> dict[str, Any]:
+        """The numbers, as `--json` prints them."""
+        return {
+            "format": FORMAT,
+            "converged": self.converged,
+            "bounds": self.bounds,
+            "modes": [_mode_record(mode) for mode in self.modes],
+            "cells": self.cells,
+            "unknowns": self.unknowns,
+            "history": [_step_record(step) for step in self.history],
+            "seconds": dict(self.seconds),
+            "notes": list(self.notes),
+            "settings": dict(self.settings),
+            "problem": dict(self.problem),
+        }
+
+    def __str__(self) -> str:
+        return as_text(self.as_dict())
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return as_html(self.as_dict())
+
+
+def _mode_record(mode: Mode) -> dict[str, Any]:
+    return {
+        "index": mode.index,
+        "eigenvalue": mode.eigenvalue.real,
+        "imag": mode.eigenvalue.imag,
+        "raw": mode.raw.real,
+        "raw_imag": mode.raw.imag,
+        **{name: getattr(mode, name) for name in ("lower", "upper", "error", "eta_u", "eta_p")},
+    }
+
+
+def _step_record(step: Step) -> dict[str, Any]:
+    record = asdict(step)
+    for name in ("eigenvalues", "raw", "raw_errors"):
+        values = record[name]
+        record[name] = [value.real for value in values]
+        record[f"{name}_imag"] = [value.imag for value in values]
+    return record

@@ -1,0 +1,90 @@
+"""The result record of an assessment, with the notes that it calls for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtpost._bounds.enclosure import obstacle
+from rtpost._driver.assessment import Assessment, Clock
+from rtpost._driver.options import Options
+from rtpost._driver.result import Mode, Result, Step
+from rtpost._methods.bases import Fields, nodal_basis
+from rtpost._methods.spaces import to_functions
+
+
+def summarised(
+    assessment: Assessment, options: Options, history: list[Step], notes: list[str], clock: Clock
+) -> Result:
+    """The result of a run whose best solve is `assessment`. Collective."""
+    improved, enclosure, count = assessment.improved, assessment.enclosure, assessment.count
+    problem = improved.pairs.problem
+    domain = problem.domain
+    squares = (enclosure or assessment.estimates).indicators[:count].sum(0)
+    (indicators,) = to_functions(
+        domain, Fields(nodal_basis(domain.dim, 0), squares[None, :, None]), "indicators"
+    )
+    return Result(
+        modes=tuple(_modes(assessment)),
+        converged=assessment.relative_error <= options.tol,
+        bounds=enclosure.kind if enclosure else "none",
+        unknowns=improved.pairs.unknowns,
+        history=tuple(history),
+        notes=(
+            *domain._layout.notes,
+            *improved.pairs.notes,
+            *_remarks(assessment, options),
+            *notes,
+        ),
+        settings={
+            "element": options.element.family,
+            "order": options.element.order,
+            **{key: getattr(options, key) for key in _SETTINGS},
+        },
+        problem=problem._description,
+        domain=domain,
+        indicators=indicators,
+        seconds=domain.comm.bcast(clock.seconds()),
+    )
+
+
+_SETTINGS = ["count", "tol", "adapt", "bounds", "refine", "estimator", "marking", "theta", "max_unknowns", "solver"]
+
+
+def _modes(assessment: Assessment) -> Iterator[Mode]:
+    improved, enclosure, count = assessment.improved, assessment.enclosure, assessment.count
+    values, raw = improved.eigenvalues[:count], improved.pairs.eigenvalues[:count]
+    if not (values.imag.any() or raw.imag.any()):
+        values, raw = values.real, raw.real
+    functions = zip(improved.eigenfunctions(count), improved.fluxes(count), strict=True)
+    for index, (eigenfunction, flux) in enumerate(functions):
+        yield Mode(
+            index=index + 1,
+            eigenvalue=values[index].item(),
+            raw=raw[index].item(),
+            lower=float(enclosure.lower[index]) if enclosure else None,
+            upper=float(enclosure.upper[index]) if enclosure else None,
+            error=float(assessment.errors[index]),
+            eta_u=float(assessment.estimates.eta_u[index]),
+            eta_p=float(assessment.estimates.eta_p[index]),
+            eigenfunction=eigenfunction,
+            flux=flux,
+        )
+
+
+def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
+    problem, enclosure = assessment.improved.pairs.problem, assessment.enclosure
+    if enclosure is None:
+        reason = (
+            "none were asked for"
+            if not options.bounds
+            else obstacle(problem) or "no gap in the spectrum above them could be proved"
+        )
+        yield f"The eigenvalues have no bounds, since {reason}. The errors are estimates."
+    elif enclosure.kind == "numerical":
+        yield (
+            "Cells are curved or coefficients vary within them, so the bounds hold up to quadrature "
+            "and sampling."
+        )
+    floor = np.max((assessment.floors / assessment.sizes)[: assessment.count])
+    if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:
+        yield f"The tolerance is below what rounding allows for this problem, about {2 * floor:.0e}."

@@ -1,0 +1,33 @@
+"""Broken fluxes: projecting onto them, and joining them up into H(div)."""
+
+import numpy as np
+
+from rtpost._geometry.names import INTERIOR
+from rtpost._geometry.quadrature import Rule
+from rtpost._linalg.dofs import SharedDofs
+from rtpost._methods.bases import FluxBasis
+from rtpost._methods.tables import cell_matrices
+from rtpost._problem.problem import Problem
+
+
+def projected(basis: FluxBasis, rule: Rule, field: np.ndarray) -> np.ndarray:
+    """Coefficients (modes, cells, n) of the L² projection of a field on the reference cell."""
+    table = basis.values(rule)
+    return table.moments(field) @ np.linalg.inv(cell_matrices(np.ones((1, 1)), table, table)[0])
+
+
+def jumps(traces: SharedDofs, fluxes: np.ndarray) -> np.ndarray:
+    """The jumps of the normal components, as facet dofs; on the boundary, the components."""
+    return np.array([traces.summed(u[:, : traces.cell_dofs.shape[1]]) for u in fluxes])
+
+
+def join(
+    problem: Problem, traces: SharedDofs, fluxes: np.ndarray, shares: np.ndarray | float = 0.5
+) -> None:
+    """Make normal components continuous, and zero on Neumann facets, in place.
+
+    Each side of a facet gives way by its share (cells, facets) of the jump.
+    """
+    interior = problem.domain._layout.facet_labels == INTERIOR
+    shares = np.repeat(np.where(interior, shares, problem._facets.neumann), traces.block_size, 1)
+    fluxes[..., : shares.shape[1]] -= shares * jumps(traces, fluxes)

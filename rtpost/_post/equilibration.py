@@ -1,0 +1,81 @@
+"""The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
+
+For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
+‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/α}. A mixed solve makes it small.
+It is evaluated from σ itself, so an inexact solve only makes it larger.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._geometry.domain import owned_cells
+from rtpost._methods.bases import Fields
+from rtpost._methods.element import Element
+from rtpost._methods.fluxes import join
+from rtpost._methods.hybrid import HybridSolver
+from rtpost._methods.source import density_moments
+from rtpost._parallel import anywhere, smallest, total
+from rtpost._post.mismatch import Term, flux_gap, robin_gaps
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+
+_TINY_CELL = 1e10  # a/(ρλh²) beyond which rounding in the solve would show in the divergence
+
+
+@dataclass(frozen=True)
+class Defects:
+    """The defects' Gram matrix, its diagonal cell by cell as (modes, cells), and their shift."""
+
+    matrix: np.ndarray
+    by_cell: np.ndarray
+    shift: float
+
+
+def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> Defects:
+    """The defects of the pairs (`values`, `psi`). `reach` is the top of the spectrum of interest."""
+    degree, comm = 2 * psi.basis.degree, problem.domain.comm
+    # The shift must make c̃ positive at the very points where it divides.
+    batches = list(pullbacks(problem, degree, 1))
+    floor = smallest(comm, [np.min(batch.reaction / batch.density) for batch in batches])
+    margin = max(reach - floor, problem._survey.scale) / 2
+    tiny = [np.max(np.trace(b.stiffness) / b.density) > _TINY_CELL * margin for b in batches]
+    del batches
+    shift = margin - floor
+    sigma = _balanced_flux(problem, psi, values, shift, refined=anywhere(comm, tiny))
+    matrix = np.zeros((len(psi),) * 2)
+    by_cell = np.zeros((len(psi), owned_cells(problem.domain)))
+    for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
+        rule, cells = batch.rule, batch.cells
+        source = values[:, None, None] * batch.density - batch.reaction
+        imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
+        image = imbalance / (batch.reaction + shift * batch.density)
+        balance = Term(cells, imbalance, image, rule.weights)
+        for term in (balance, flux_gap(batch, sigma, psi), *robin_gaps(batch, sigma, psi)):
+            matrix += term.products()
+            by_cell[:, term.cells] += term.squares()
+    return Defects(total(comm, matrix), by_cell, shift)
+
+
+def _balanced_flux(
+    problem: Problem, psi: Fields, values: np.ndarray, shift: float, *, refined: bool
+) -> Fields:
+    # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
+    element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
+    scalar = element.scalar
+    loads = (values + shift)[:, None, None] * density_moments(problem, psi, scalar)
+    with HybridSolver(problem, element, shift, prefix="rtpost_flux_") as solver:
+        solutions = solver.solve(loads)
+        sigma = Fields(element.flux, solver.flux(solutions))
+        join(problem, solver.traces, sigma.coefficients)
+        if refined:
+            w = Fields(scalar, solutions[..., : scalar.size])
+            for batch in pullbacks(problem, 2 * element.flux.degree, len(psi)):
+                rule, cells = batch.rule, batch.cells
+                absorbed = (batch.reaction + shift * batch.density) * w.values(rule, cells)
+                loads[:, cells] += scalar.values(rule).moments(
+                    sigma.divergence(rule, cells) - absorbed
+                )
+            sigma.coefficients[:] += solver.flux(solver.solve(loads))
+            join(problem, solver.traces, sigma.coefficients)
+    return sigma

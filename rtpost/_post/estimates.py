@@ -1,0 +1,150 @@
+"""Error estimates and cell indicators for postprocessed eigenpairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import owned_cells
+from rtpost._methods.bases import Fields
+from rtpost._methods.eigenpairs import Eigenfields, Eigenpairs
+from rtpost._methods.element import Element
+from rtpost._methods.tables import cell_squares
+from rtpost._parallel import total
+from rtpost._post.equilibration import defects
+from rtpost._post.mismatch import flux_gap, robin_gaps
+from rtpost._post.postprocess import Improved
+from rtpost._post.residual import residual_indicators
+from rtpost._problem.pullback import pullbacks
+
+ESTIMATORS = ("postprocess", "residual", "bank-weiser")
+ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Estimates for each mode. Arrays by cell are squares, shaped (modes, this rank's cells).
+
+    Attributes:
+        errors: An estimate of |λ − λ̂ₕ| that errs on the safe side.
+        raw_errors: The signed estimate of λ − λₕ. For Laplace's operator it is η_u² − λₕη_p².
+        eta_u: ‖uₕ − A∇ψ − bψ‖, or for conforming elements Bank and Weiser's ‖∇ε‖_A.
+        eta_p: ‖pₕ − ψ‖.
+        indicators: The chosen estimator by cell, to mark with.
+        eta_u_by_cell: η_u² by cell.
+        eta_p_by_cell: η_p² by cell.
+    """
+
+    errors: np.ndarray
+    raw_errors: np.ndarray
+    eta_u: np.ndarray
+    eta_p: np.ndarray
+    indicators: np.ndarray
+    eta_u_by_cell: np.ndarray
+    eta_p_by_cell: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Squared distances by cell between the discrete eigenpairs and their ψ's."""
+
+    flux: np.ndarray  # unweighted
+    scalar: np.ndarray
+    flux_energy: np.ndarray  # weighted by A⁻¹, with the Robin part
+    scalar_energy: np.ndarray  # weighted by |c| + |λ|ρ
+    signed: np.ndarray  # weighted by c − λρ
+
+    @property
+    def energy(self) -> np.ndarray:
+        return self.flux_energy + self.scalar_energy
+
+
+def checked_estimator(estimator: str | None, element: Element) -> str:
+    """The estimator to use with `element`, or an `InputError` if the two do not go together."""
+    fitting = ("postprocess", "residual") if element.mixed else ("bank-weiser",)
+    if estimator not in (None, *fitting):
+        raise InputError(
+            f"estimator {estimator!r} does not go with element {element.family!r}; "
+            f"use {' or '.join(map(repr, fitting))}"
+        )
+    if estimator == "residual" and element.dim == 3:
+        raise InputError("estimator 'residual' is defined in 2D only; use 'postprocess'")
+    return estimator or fitting[0]
+
+
+def estimate_errors(improved: Improved, estimator: str) -> Estimates:
+    """The estimates of `improved`, with `estimator`'s indicators."""
+    pairs, comm = improved.pairs, improved.pairs.problem.domain.comm
+    gaps = _gaps(pairs, pairs._fields, improved._psi, transposed=False)
+    flux, flux_energy, indicators = gaps.flux, gaps.flux_energy, gaps.energy
+    if improved._enhancement:
+        flux = indicators = improved._enhancement.energies
+        raw_errors = -total(comm, (flux + gaps.signed).sum(1))
+        errors = _conforming_errors(improved)
+    elif pairs._adjoint and improved._adjoint_psi:
+        # The two-sided quotient's error is a(e, e*) − λ(ρe, e*): a sum of local products.
+        adjoint = _gaps(pairs, pairs._adjoint, improved._adjoint_psi, transposed=True)
+        indicators = _mixed_by(improved._weights, gaps.energy) * _mixed_by(
+            improved._adjoint_weights, adjoint.energy
+        )
+        errors = total(comm, indicators.sum(1))
+        raw_errors = improved.quotients - pairs.eigenvalues
+    else:
+        raw_errors = total(comm, (flux_energy + gaps.signed).sum(1))
+        errors = _mixed_by(improved._weights, total(comm, indicators.sum(1))) ** 2
+    if estimator == "residual":
+        indicators = residual_indicators(pairs)
+    eta_u, eta_p = np.sqrt(total(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))
+    return Estimates(
+        errors + rounding_floor(improved), raw_errors, eta_u, eta_p, indicators, flux, gaps.scalar
+    )
+
+
+def rounding_floor(improved: Improved) -> np.ndarray:
+    """The part of each estimated error that stands for rounding, which no refinement removes."""
+    survey = improved.pairs.problem._survey
+    return ROUNDING * (
+        abs(improved.eigenvalues) + abs(improved.eigenvalues - survey.floor) + survey.scale
+    )
+
+
+def _mixed_by(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Bounds on the norms of the combinations `weights` of errors with the given squared norms."""
+    return abs(weights).T @ np.sqrt(squares)
+
+
+def _conforming_errors(improved: Improved) -> np.ndarray:
+    # Bank and Weiser's estimate is too small near singular points, and the defect never is.
+    values = improved.eigenvalues
+    if not len(values):
+        return values
+    psi = improved._psi.combined(improved._weights)
+    return 2 * np.diag(defects(improved.pairs.problem, psi, values, values[-1]).matrix)
+
+
+def _gaps(pairs: Eigenpairs, fields: Eigenfields, psi: Fields, *, transposed: bool) -> _Gaps:
+    problem = pairs.problem
+    gaps = _Gaps(*np.zeros((5, len(psi), owned_cells(problem.domain))))
+    values = pairs.eigenvalues[:, None, None]
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
+        gap = fields.p.values(rule, cells)[0] - psi.values(rule, cells)[0]
+        squares = (gap.conj() * gap).real
+        if problem._piecewise_constant:
+            squares, weights = (weights @ squares)[:, None], np.ones(1)
+        size = abs(batch.reaction) + (abs(values) + problem._survey.drift**2) * batch.density
+        gaps.scalar[:, cells] = weights @ (batch.volume * squares)
+        gaps.scalar_energy[:, cells] = weights @ (size * squares)
+        gaps.signed[:, cells] = weights @ ((batch.reaction - values * batch.density).real * squares)
+        if fields.u is None:
+            continue
+        term = flux_gap(batch, fields.u, psi, transposed=transposed)
+        gaps.flux_energy[:, cells] = term.squares()
+        metric = tensors.congruent(batch.jacobian.swapaxes(0, 1), 1 / batch.volume)
+        gaps.flux[:, cells] = cell_squares(
+            term.field, tensors.times(metric, term.field), rule.weights
+        )
+        for term in robin_gaps(batch, fields.u, psi):
+            gaps.flux_energy[:, term.cells] += term.squares()
+    return gaps
