@@ -1,0 +1,54 @@
+"""Running programs in child processes, on any number of ranks, under a time limit."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def python_command(ranks=1):
+    """The words that start this Python on `ranks` ranks."""
+    if ranks == 1:
+        return [sys.executable]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return [shutil.which("mpirun", path=path), "-n", str(ranks), sys.executable]
+
+
+def run(*arguments, ranks=1, seconds=240, env=None, **options):
+    """Run Python with `arguments`. A hang raises `TimeoutExpired`, and so fails the test."""
+    command = [*python_command(ranks), *map(str, arguments)]
+    paths = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
+    env = {**os.environ, "PYTHONPATH": paths, "MPIEXEC_TIMEOUT": str(seconds + 5), **(env or {})}
+    return subprocess.run(
+        command,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=seconds,
+        env=env,
+        check=False,
+        **options,
+    )
+
+
+def rtpost_command(*arguments, **options):
+    """Run the command line."""
+    return run("-m", "rtpost", *arguments, **options)
+
+
+def computed(source, **options):
+    """The value that rank 0 leaves in `answer` when `source` runs, passed through JSON."""
+    program = (
+        "import json, numpy as np, rtpost\nfrom mpi4py import MPI\n"
+        + textwrap.dedent(source)
+        + "\nif MPI.COMM_WORLD.rank == 0: print(json.dumps(answer, default=lambda a: a.tolist()))"
+    )
+    finished = run("-c", program, **options)
+    assert finished.returncode == 0, finished.stderr
+    return json.loads(finished.stdout.splitlines()[-1])
