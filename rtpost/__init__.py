@@ -17,10 +17,12 @@ from rtpost._post.estimates import Estimates
 from rtpost._post.postprocess import Improved
 from rtpost._post.residual import vertex_averages
 from rtpost._problem.problem import Problem
+from rtpost._verification.convergence import ConvergenceTable
 
 __version__ = version("rtpost")
 
 __all__ = [
+    "ConvergenceTable",
     "Domain",
     "Eigenpairs",
     "Enclosure",

@@ -1,0 +1,1 @@
+"""Measuring errors against known solutions, and their rates of convergence."""
