@@ -102,7 +102,8 @@ def lowest_two_sided(
     )
     right, tests = spectrum.solutions[chosen], left.solutions[partners]
     if not spectrum.values[chosen].imag.any() and source.problem._dtype is float:
-        right, tests = right.real, tests.real
+        # Rounding can turn a double eigenvalue into a conjugate pair, whose real parts coincide.
+        right, tests = right.real, tests.real + tests.imag
     size = roots.shape[1]
     x, y = (apply(roots.mT, side[..., :size]) for side in (tests, right))
     pairing = total(source.comm, np.tensordot(x, y, ((1, 2), (1, 2))))
