@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import NoReturn
 
 from mpi4py import MPI
@@ -43,9 +44,9 @@ def guarded(
     try:
         with _named_errors():
             yield
-    except (Exception, KeyboardInterrupt):
+    except (Exception, KeyboardInterrupt) as error:
         if failures:
-            _wait_for_all(failures, lambda: last_words(error))  # noqa: F821
+            _wait_for_all(failures, partial(last_words, error))
         raise
     finally:
         _active.reset(token)
@@ -74,11 +75,12 @@ def _wait_for_all(failures: MPI.Comm, last_words: Callable[[], int]) -> None:
     deadline = time.monotonic() + _PATIENCE + 0.5 * min(failures.rank, 10)
     while not everyone.Test():
         if time.monotonic() > deadline:
-            _abort(failures, last_words())
+            abort(failures, last_words())
         time.sleep(0.01)
 
 
-def _abort(comm: MPI.Comm, status: int) -> NoReturn:
+def abort(comm: MPI.Comm, status: int) -> NoReturn:
+    """End every rank of the job with `status`, without a banner."""
     sys.stdout.flush()
     sys.stderr.flush()
     time.sleep(0.1)  # the launcher drops output that it has not yet read
