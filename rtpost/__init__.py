@@ -12,6 +12,8 @@ from rtpost._driver.result import Mode, Result, Step
 from rtpost._driver.steps import bound, eigenpairs, estimate, mark, postprocess, refine
 from rtpost._errors import InputError, RtpostError, SolverError
 from rtpost._geometry.domain import Domain
+from rtpost._io.problem_file import ProblemFile, read_problem
+from rtpost._io.storage import load, save
 from rtpost._methods.eigenpairs import Eigenpairs
 from rtpost._post.estimates import Estimates
 from rtpost._post.postprocess import Improved
@@ -31,6 +33,7 @@ __all__ = [
     "InputError",
     "Mode",
     "Problem",
+    "ProblemFile",
     "Result",
     "RtpostError",
     "SolverError",
@@ -38,9 +41,12 @@ __all__ = [
     "bound",
     "eigenpairs",
     "estimate",
+    "load",
     "mark",
     "postprocess",
+    "read_problem",
     "refine",
+    "save",
     "shapes",
     "solve",
     "vertex_averages",

@@ -1,0 +1,127 @@
+"""The commands and their flags. Values stay strings, and are checked as a problem file's are."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from rtpost._cli.petsc_options import split_options
+from rtpost._driver.marking import MARKINGS
+from rtpost._errors import InputError, unknown_name
+from rtpost._geometry.builtin import SHAPES
+from rtpost._geometry.lattice import DIAGONALS
+from rtpost._methods.eigenpairs import SOLVERS
+from rtpost._methods.element import ELEMENTS
+from rtpost._post.estimates import ESTIMATORS
+
+# For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
+_SOLVE_FLAGS = {
+    "count": ("N", "how many of the lowest eigenvalues (default: 1)"),
+    "tol": ("T", "relative tolerance (default: 1e-8 in 2D, 1e-4 in 3D)"),
+    "element": ("NAME", ", ".join(ELEMENTS)),
+    "order": ("K", "the element's order (default: one that suits the tolerance)"),
+    "adapt": (None, "refine until the tolerance is met (the default), or solve once"),
+    "bounds": (None, "enclose the eigenvalues (the default), or only estimate their errors"),
+    "refine": ("N", "uniform refinements before the first solve"),
+    "estimator": ("NAME", ", ".join(ESTIMATORS)),
+    "marking": ("NAME", ", ".join(MARKINGS)),
+    "theta": ("T", "the marking's parameter (default: 0.5)"),
+    "max_unknowns": ("N", "refinement stops short of this (default: 2000000)"),
+    "solver": ("NAME", ", ".join(SOLVERS)),
+}
+DOMAIN_FLAGS = {
+    "n": ("N", "a mesh with h = 1/N, for a shape or a polygon"),
+    "diagonal": ("NAME", ", ".join(DIAGONALS)),
+    "scale": ("S", "a factor on all coordinates"),
+}
+_BOUNDARY_FLAG = {"boundary": ("KIND", "the default condition: dirichlet, neumann or robin=ALPHA")}
+_SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPES)}"
+_EPILOG = (
+    "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
+    "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met or interrupted."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # Scripts that abbreviated a flag would break when another is added.
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The command and its flags, with PETSc's as `petsc`. Help raises `SystemExit`."""
+    words, petsc = split_options(words)
+    parser = _Parser(prog="rtpost", description="Elliptic eigenvalues to a tolerance, with bounds.")
+    parser.add_argument("--version", action="version", version=f"rtpost {version('rtpost')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
+    _add_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
+    command = commands.choices.get(words[0]) if words else None
+    if command:
+        _check_flags(words[1:], command)
+    arguments = parser.parse_args(words, argparse.Namespace(petsc=petsc))
+    if arguments.command == "solve" and not arguments.out:
+        for flag in ("resume", "overwrite"):
+            if getattr(arguments, flag):
+                parser.error(f"--{flag} needs --out DIR")
+    return arguments
+
+
+def as_typed(flags: dict[str, Any]) -> str:
+    """The flags that set these keys."""
+    return " ".join(
+        _flag(key if value else f"no_{key}") if isinstance(value, bool) else f"{_flag(key)} {value}"
+        for key, value in flags.items()
+    )
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _check_flags(words: list[str], command: argparse.ArgumentParser) -> None:
+    """argparse would neither suggest the nearest flag, nor tell it from the value after it."""
+    valid = sorted(set(re.findall(r"--[a-z-]*[a-z]", command.format_usage())))
+    for word in words:
+        name = word.partition("=")[0]
+        if re.match(r"--?[A-Za-z]", name) and name not in (*valid, "-h", "--help"):
+            error = unknown_name("flag", name, valid)
+            is_petscs = "_" in name and not name.startswith("--")
+            raise InputError(f"give {name} to PETSc in PETSC_OPTIONS") if is_petscs else error
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="PROBLEM", help=_SOURCES)
+    for title, flags in {
+        "solving (these override a file's [solve])": _SOLVE_FLAGS,
+        "the domain (these override a file's)": DOMAIN_FLAGS | _BOUNDARY_FLAG,
+    }.items():
+        group = parser.add_argument_group(title)
+        for key, (value, text) in flags.items():
+            if value is None:
+                group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=text)
+            else:
+                group.add_argument(_flag(key), metavar=value, help=text)
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    output.add_argument("--quiet", action="store_true", help="print no progress")
+    output.add_argument("--out", metavar="DIR", type=_folder, help="save each step, and a report")
+    earlier = output.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="continue from the mesh in DIR")
+    earlier.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
+
+
+def _add_info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="MESH", nargs="?", help=_SOURCES)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _folder(word: str) -> Path:
+    if not word:  # an unset shell variable, which would mean the working folder
+        raise argparse.ArgumentTypeError("the folder's name is empty")
+    return Path(word)

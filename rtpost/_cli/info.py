@@ -1,0 +1,91 @@
+"""`rtpost info`."""
+
+import platform
+from argparse import Namespace
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import dolfinx
+import numpy as np
+
+from rtpost._cli import status
+from rtpost._cli.source import Source
+from rtpost._cli.streams import show
+from rtpost._geometry.domain import Domain, bounding_box, is_curved
+from rtpost._io.folder import json_text
+from rtpost._parallel import on_root
+
+
+def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
+    """Print the versions, and a mesh's size and names if one is given. Collective."""
+    record = {
+        "format": 1,
+        "versions": _versions(),
+        "scalar": np.dtype(PETSc.ScalarType).name,
+        "ranks": comm.size,
+        "mesh": None,
+    }
+    if arguments.source is not None:
+        record["mesh"] = _mesh_record(Source(arguments.source, {}, comm).domain())
+    on_root(comm, lambda: show(json_text(record) if arguments.json else _as_text(record)))
+    return status.SUCCESS
+
+
+def _versions() -> dict[str, str | None]:
+    try:
+        gmsh = version("gmsh")
+    except PackageNotFoundError:
+        gmsh = None
+    return {
+        "rtpost": version("rtpost"),
+        "Python": platform.python_version(),
+        "DOLFINx": dolfinx.__version__,
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "MPI": " ".join(MPI.Get_library_version().splitlines()[0].split()),
+        "NumPy": np.__version__,
+        "gmsh": gmsh,
+    }
+
+
+def _mesh_record(domain: Domain) -> dict[str, Any]:
+    layout = domain._layout
+    return {
+        "dimension": domain.dim,
+        "cells": domain.cells,
+        "vertices": domain._base.topology.index_map(0).size_global,
+        "curved": is_curved(domain),
+        "extent": np.transpose(bounding_box(domain)).tolist(),
+        **{
+            key: [{"number": one.number, "name": one.name} for one in groups if one.labels]
+            for key, groups in (("regions", layout.regions), ("boundaries", layout.boundaries))
+        },
+        "notes": list(layout.notes),
+    }
+
+
+def _as_text(record: dict[str, Any]) -> str:
+    rows = [(name, number or "not found") for name, number in record["versions"].items()]
+    kind = "complex" if "complex" in record["scalar"] else "real"
+    rows += [("scalars", f"{kind} ({record['scalar']})"), ("ranks", record["ranks"])]
+    if mesh := record["mesh"]:
+        cells = "curved " * mesh["curved"] + {2: "triangles", 3: "tetrahedra"}[mesh["dimension"]]
+        rows += [
+            ("", ""),
+            ("mesh", f"{mesh['cells']:,} {cells}, {mesh['vertices']:,} vertices"),
+            ("extent", " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["extent"])),
+            *(
+                (key, ", ".join(map(_title, mesh[key])) or "none")
+                for key in ("regions", "boundaries")
+            ),
+            *(("note", note) for note in mesh["notes"]),
+        ]
+    return "\n".join(f"{name:12}{value}".rstrip() for name, value in rows)
+
+
+def _title(group: dict[str, Any]) -> str:
+    return f"{group['name']} ({group['number']})" if group["name"] else str(group["number"])

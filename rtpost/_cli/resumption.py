@@ -1,0 +1,31 @@
+"""Continuing from a saved result."""
+
+from pathlib import Path
+from typing import Any
+
+from rtpost._driver.options import checked_options
+from rtpost._driver.result import Result
+from rtpost._errors import InputError
+from rtpost._geometry.moments import same_domain
+from rtpost._problem.problem import Problem
+
+_CURE = "Give the problem that it came from, or start again with --overwrite"
+
+
+def resumed(
+    problem: Problem, options: dict[str, Any], saved: Result, folder: Path
+) -> tuple[Problem, dict[str, Any]]:
+    """The problem on the saved mesh, and the options with which to go on. Collective."""
+    if not same_domain(problem.domain, saved.domain):
+        raise InputError(f"the mesh saved in {folder} belongs to another domain. {_CURE}")
+    for name, text in problem._description.items():
+        if saved.problem[name] != text:
+            raise InputError(
+                f"the result in {folder} has {name} = {saved.problem[name]}, not {text}. {_CURE}"
+            )
+    problem, options = problem._on(saved.domain), options | {"refine": 0}
+    element = checked_options(problem, options).element
+    if options["order"] is None and element.family == saved.settings["element"]:
+        # On a mesh that is already large, the order would be lowered, and accuracy lost.
+        options["order"] = max(element.order, saved.settings["order"])
+    return problem, options

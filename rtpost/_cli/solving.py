@@ -1,0 +1,110 @@
+"""`rtpost solve`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from rtpost._cli import status
+from rtpost._cli.interruption import Interruption
+from rtpost._cli.petsc_options import in_database, unused
+from rtpost._cli.resumption import resumed
+from rtpost._cli.source import Source
+from rtpost._cli.streams import show, tell
+from rtpost._driver.loop import solve
+from rtpost._driver.result import Result, Step
+from rtpost._errors import InputError
+from rtpost._io.folder import holds_result, json_text, prepare
+from rtpost._io.storage import add_note, load, save_data, save_views
+from rtpost._parallel import on_root
+
+
+class Solving:
+    """One run, which knows at any moment the best result that it could report."""
+
+    def __init__(self, arguments: Namespace, interruption: Interruption, comm: MPI.Comm) -> None:
+        self._arguments, self._interruption, self._comm = arguments, interruption, comm
+        self._folder: Path | None = arguments.out
+        self._earlier: tuple[Step, ...] = ()
+        self._best: Result | None = None
+        self._best_is_saved = False
+        self._status: int | None = None  # set once the result is printed
+
+    def run(self) -> int:
+        """Solve, save and print, and return the exit status. Collective."""
+        arguments = self._arguments
+        source = Source(arguments.source, vars(arguments), self._comm)
+        problem = source.problem()
+        options = source.options(problem)
+        if self._folder and (saved := self._open(self._folder)):
+            problem, options = resumed(problem, options, saved, self._folder)
+            self._earlier, self._best, self._best_is_saved = saved.history, saved, True
+        with in_database(arguments.petsc), source.solving():
+            result = solve(problem, **options, progress=not arguments.quiet, on_step=self._on_step)
+            for name in unused(arguments.petsc):
+                self._warn(f"no solver used the PETSc option -{name}")
+        met = result.converged or not result.settings["adapt"]
+        with self._interruption.held():
+            try:
+                best = self._keep(result)
+            finally:
+                self._status = status.SUCCESS if met else status.TOLERANCE_NOT_MET
+                on_root(self._comm, self._show_best)
+        if not met:
+            self._warn("the tolerance was not met; this is the best result within the limits")
+        if self._folder:
+            save_views(best, self._folder)
+        return self._status
+
+    def interrupted(self) -> int:
+        """Report the best result so far from this rank alone, and return the exit status."""
+        if self._status is not None:
+            tell("interrupted after the result was complete")
+            return self._status
+        if self._best is None:
+            tell("interrupted before the first result")
+            return status.INTERRUPTED_WITHOUT_RESULT
+        cause = self._interruption.cause or "Ctrl-C"
+        note = f"The run was interrupted by {cause}. This is the best result so far."
+        self._best = replace(self._best, notes=(*self._best.notes, note))
+        try:
+            self._show_best()
+            if self._folder and self._best_is_saved:
+                add_note(self._folder, note)
+        except InputError as error:
+            tell(f"warning: {error}")
+        tell("interrupted; --resume continues from here" if self._best_is_saved else "interrupted")
+        return status.TOLERANCE_NOT_MET
+
+    def _open(self, folder: Path) -> Result | None:
+        """Prepare the folder, and return the result in it if that is to be resumed."""
+        comm, arguments = self._comm, self._arguments
+        resuming = arguments.resume and comm.bcast(holds_result(folder))
+        on_root(comm, lambda: prepare(folder, overwrite=resuming or arguments.overwrite))
+        if arguments.resume and not resuming:
+            self._warn(f"{folder} holds no result to resume, so the run starts afresh")
+        return load(folder, comm) if resuming else None
+
+    def _on_step(self, result: Result) -> None:
+        with self._interruption.held():
+            try:
+                self._keep(result)
+            except InputError as error:  # a full disk need not end the solve
+                self._warn(f"this step is not saved: {error}")
+
+    def _keep(self, result: Result) -> Result:
+        self._best = replace(result, history=(*self._earlier, *result.history))
+        self._best_is_saved = False
+        if self._folder:
+            save_data(self._best, self._folder)
+            self._best_is_saved = True
+        return self._best
+
+    def _show_best(self) -> None:
+        if self._best:
+            show(json_text(self._best.as_dict()) if self._arguments.json else str(self._best))
+
+    def _warn(self, message: str) -> None:
+        if self._comm.rank == 0:
+            tell(f"warning: {message}")

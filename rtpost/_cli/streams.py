@@ -1,0 +1,63 @@
+"""Standard output for the result alone, and standard error for everything else."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO
+
+from mpi4py import MPI
+
+from rtpost._errors import InputError
+
+
+class _Outlet(io.FileIO):
+    """A file that discards what is written once its reader has gone, as `head` does."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def take_over_streams() -> None:
+    """For the rest of the process, send what compiled libraries print to standard error."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc's handler would abort with a banner
+    sys.stdout, sys.stderr = _reopened(sys.stdout), _reopened(sys.stderr)
+    os.dup2(sys.stderr.fileno(), 1)
+
+
+def _reopened(stream: TextIO | None) -> TextIO:
+    if stream is None:  # it was closed when the process started
+        return open(os.devnull, "w", encoding="utf-8")
+    outlet = _Outlet(os.dup(stream.fileno()), "w")
+    return io.TextIOWrapper(
+        io.BufferedWriter(outlet), stream.encoding, "backslashreplace", line_buffering=True
+    )
+
+
+@contextmanager
+def silenced_off_root(comm: MPI.Comm) -> Iterator[None]:
+    """Discard what Python prints within the block, except on rank 0."""
+    if comm.rank == 0:
+        yield
+    else:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+
+
+def show(text: str) -> None:
+    """Print the result."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        sys.stdout = sys.stderr  # or Python would report the same failure again at exit
+        raise InputError(f"cannot write to standard output ({error.strerror})") from None
+
+
+def tell(message: object) -> None:
+    """Print a message about the run."""
+    print(f"rtpost: {message}", file=sys.stderr, flush=True)

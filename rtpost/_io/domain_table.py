@@ -1,0 +1,74 @@
+"""The domain that a problem file's [domain] table describes."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from rtpost._driver.options import keyword, whole_number
+from rtpost._errors import InputError
+from rtpost._geometry.builtin import SHAPES
+from rtpost._geometry.domain import Domain
+from rtpost._geometry.files.reading import read
+from rtpost._geometry.lattice import DIAGONALS
+from rtpost._geometry.polygons import polygon
+from rtpost._limits import MAX_CELLS
+from rtpost._problem.formula import real_constant
+
+_KINDS = ("shape", "polygon", "file")
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "n": lambda value: whole_number(value, "n", 1, MAX_CELLS),
+    "diagonal": lambda value: keyword(value, "diagonal", DIAGONALS),
+    "scale": lambda value: real_constant(value, "scale"),
+    "sides": lambda value: value,
+    "holes": lambda value: [_vertices(hole, "each hole") for hole in _list(value, "holes")],
+}
+DOMAIN_KEYS = (*_KINDS, *_READERS)
+
+
+def described_domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
+    """The domain of `table`, whose `file` is relative to `folder`. Collective."""
+    kinds = [kind for kind in _KINDS if kind in table]
+    if len(kinds) != 1:
+        found = " and ".join(kinds) or "none"
+        raise InputError(f"[domain] needs exactly one of shape, polygon and file, but has {found}")
+    (kind,) = kinds
+    make: Callable[..., Domain]
+    leading: list[Any] = []
+    if kind == "shape":
+        name = keyword(table[kind], kind, tuple(SHAPES))
+        make, title = SHAPES[name], f"the shape {name!r}"
+    elif kind == "polygon":
+        make, title, leading = polygon, "a polygon", [_vertices(table[kind], kind)]
+    else:
+        make, title, leading = read, "a mesh file", [folder / _path(table[kind])]
+    allowed = [key for key in _READERS if key in inspect.signature(make).parameters]
+    keys = [key for key in table if key != kind]
+    if spare := [key for key in keys if key not in allowed]:
+        raise InputError(f"{spare[0]} does not apply to {title}, which takes {', '.join(allowed)}")
+    return make(*leading, **{key: _READERS[key](table[key]) for key in keys}, comm=comm)
+
+
+def _path(given: Any) -> Path:
+    if isinstance(given, Path):
+        return given
+    if not isinstance(given, str) or any(character < " " for character in given):
+        raise InputError(f"file must be a path in quotes, with / between folders, not {given!r}")
+    return Path(given.strip().replace("\\", "/"))
+
+
+def _list(given: Any, name: str) -> list[Any]:
+    if not isinstance(given, list):
+        raise InputError(f"{name} must be a list in [brackets], not {given!r}")
+    return given
+
+
+def _vertices(given: Any, name: str) -> list[list[float]]:
+    for vertex in _list(given, name):
+        if not isinstance(vertex, list) or len(vertex) != 2:
+            is_long = isinstance(vertex, list) and len(vertex) > 2
+            cure = "; write decimals with a point, not a comma" if is_long else ""
+            raise InputError(f"{name} must list [x, y] vertices, not {vertex!r:.60}{cure}")
+    return [[real_constant(x, f"a coordinate of {name}") for x in vertex] for vertex in given]

@@ -1,0 +1,115 @@
+"""The folder of a saved result, in which one atomic rename of result.json commits each save."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from rtpost._errors import InputError
+
+RECORD = "result.json"
+REPORT = "report.html"
+_DATA = re.compile(r"rtpost-data-([0-9]+)")
+
+
+def holds_result(folder: Path) -> bool:
+    """Whether a save has been committed to `folder`."""
+    return os.path.lexists(folder / RECORD)
+
+
+def view_files(folder: Path) -> list[Path]:
+    """The files in `folder` that are made from a result for people to look at."""
+    return [folder / REPORT] if os.path.lexists(folder / REPORT) else []
+
+
+def data_folders(folder: Path) -> dict[int, Path]:
+    """The folders of arrays by serial number. There are several only if a save was cut short."""
+    matches = (_DATA.fullmatch(path.name) for path in folder.iterdir())
+    return {int(match[1]): folder / match[0] for match in matches if match}
+
+
+def prepare(folder: Path, *, overwrite: bool) -> None:
+    """Create `folder`, and check that a save to it can succeed and is allowed."""
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+        taken = [folder / RECORD] * holds_result(folder) + view_files(folder)
+    if taken and not overwrite:
+        raise InputError(
+            f"{taken[0]} exists already. Choose another folder, replace it with --overwrite "
+            "(overwrite=True in Python), or continue from it with --resume"
+        )
+    if blocked := [path for path in taken if path.is_dir()]:
+        raise InputError(f"{blocked[0]} is a folder, where a file must go; choose another folder")
+
+
+def new_data_folder(folder: Path) -> Path:
+    """An empty folder for the arrays of the next save."""
+    with writing_to(folder):
+        data = folder / f"rtpost-data-{max(data_folders(folder), default=0) + 1}"
+        data.mkdir()
+    return data
+
+
+def commit(data: Path, record: dict[str, Any]) -> None:
+    """Make `record`, with its arrays in `data`, the result, and delete the one before."""
+    folder = data.parent
+    with writing_to(folder):
+        _sync(data)
+        for stale in view_files(folder):
+            stale.unlink()
+        replace_record(data, record)
+        for other in data_folders(folder).values():
+            if other != data:
+                shutil.rmtree(other, ignore_errors=True)
+
+
+def replace_record(data: Path, record: dict[str, Any]) -> None:
+    """Put `record` in the place of the result.json beside `data`, atomically."""
+    draft = data / f"draft-{os.getpid()}.json"
+    write_json(draft, record)
+    draft.replace(data.parent / RECORD)
+    _sync(data.parent)
+
+
+def json_text(record: dict[str, Any]) -> str:
+    """Strict JSON in ASCII, with null for numbers that are not finite."""
+    return json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None), indent=2)
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write `record` through to the disk."""
+    with durable_file(path) as file:
+        file.write(json_text(record).encode() + b"\n")
+
+
+@contextmanager
+def durable_file(path: Path) -> Iterator[IO[bytes]]:
+    """A new file, whose content is on the disk when the block ends."""
+    with path.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Turn the system's errors into one that names `folder`."""
+    try:
+        yield
+    except OSError as error:
+        reason = "it is not a folder" if folder.is_file() else error.strerror or error
+        raise InputError(f"cannot write to {folder} ({reason}); choose another folder") from None
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    with suppress(OSError):  # not every file system can sync a folder
+        os.fsync(descriptor)
+    os.close(descriptor)

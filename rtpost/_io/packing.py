@@ -1,0 +1,155 @@
+"""A result as plain arrays and JSON values, and back."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from rtpost._driver.result import Mode, Result, Step
+from rtpost._geometry.domain import GEOMETRY, Domain, Layout, MeshArrays, distribute, to_arrays
+from rtpost._geometry.functions import from_cells, to_cells
+from rtpost._geometry.names import Group
+from rtpost._geometry.polynomials import CellPolynomial, simplex
+from rtpost._parallel import anywhere, fetch
+
+
+def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What `result.as_dict()` leaves out: a description, and this rank's arrays. Collective."""
+    mesh, comm = to_arrays(result.domain), result.domain.comm
+    layout = mesh.layout
+    arrays = {
+        "points": mesh.points,
+        "cells": mesh.cells,
+        "cell_labels": layout.cell_labels,
+        "facet_labels": layout.facet_labels,
+    }
+    if geometry := layout.fields.get(GEOMETRY):
+        arrays["geometry"] = geometry.values
+    functions = {
+        "eigenfunction": [mode.eigenfunction for mode in result.modes],
+        "flux": [mode.flux for mode in result.modes],
+        "indicators": [result.indicators],
+    }
+    for name, group in functions.items():
+        values = np.stack([to_cells(function) for function in group], axis=1)
+        is_complex = np.iscomplexobj(values) and anywhere(comm, values.imag)
+        arrays[name] = values if is_complex else values.real
+    description = {
+        "points": comm.allgather(len(mesh.points)),
+        "cells": comm.allgather(len(mesh.cells)),
+        "regions": [asdict(group) for group in layout.regions],
+        "boundaries": [asdict(group) for group in layout.boundaries],
+        "domain_notes": layout.notes,
+        "geometry_degree": geometry.degree if geometry else None,
+        "elements": {name: _described(group[0]) for name, group in functions.items()},
+    }
+    return description, arrays
+
+
+def unpacked(
+    record: dict[str, Any],
+    description: dict[str, Any],
+    read: Callable[[str, list[int]], np.ndarray],
+    comm: MPI.Comm,
+) -> Result:
+    """The inverse of `packed`. `read` gives a share of an array, from its pieces' lengths."""
+    domain = _domain(description, read, comm)
+    origin = domain._base.topology.original_cell_index
+
+    def functions(name: str) -> list[dolfinx.fem.Function]:
+        values = fetch(comm, read(name, description["cells"]), origin)
+        space = _space(domain, description["elements"][name])
+        return from_cells(space, values.swapaxes(0, 1), values.dtype, name)
+
+    modes = record["modes"]
+    values, raw = _numbers(
+        [[mode[key] for mode in modes] for key in ("eigenvalue", "raw")],
+        [[mode[key] for mode in modes] for key in ("imag", "raw_imag")],
+    )
+    return Result(
+        modes=tuple(
+            Mode(
+                **{
+                    key: mode[key] for key in ("index", "lower", "upper", "error", "eta_u", "eta_p")
+                },
+                eigenvalue=value,
+                raw=raw_value,
+                eigenfunction=eigenfunction,
+                flux=flux,
+            )
+            for mode, value, raw_value, eigenfunction, flux in zip(
+                modes, values, raw, functions("eigenfunction"), functions("flux"), strict=True
+            )
+        ),
+        history=tuple(map(_step, record["history"])),
+        notes=tuple(record["notes"]),
+        domain=domain,
+        indicators=functions("indicators")[0],
+        **{
+            key: record[key]
+            for key in ("converged", "bounds", "unknowns", "seconds", "settings", "problem")
+        },
+    )
+
+
+def _described(function: dolfinx.fem.Function) -> dict[str, Any]:
+    element = function.function_space.element.basix_element
+    return {
+        "family": element.family.name,
+        "degree": element.degree,
+        "variant": element.lagrange_variant.name,
+        "discontinuous": element.discontinuous,
+    }
+
+
+def _space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpace:
+    element = basix.ufl.element(
+        basix.ElementFamily[described["family"]],
+        simplex(domain.dim),
+        described["degree"],
+        basix.LagrangeVariant[described["variant"]],
+        discontinuous=described["discontinuous"],
+    )
+    return dolfinx.fem.functionspace(domain.mesh, element)
+
+
+def _domain(
+    description: dict[str, Any], read: Callable[[str, list[int]], np.ndarray], comm: MPI.Comm
+) -> Domain:
+    rows, degree = description["cells"], description["geometry_degree"]
+    layout = Layout(
+        cell_labels=read("cell_labels", rows),
+        facet_labels=read("facet_labels", rows),
+        regions=tuple(map(_group, description["regions"])),
+        boundaries=tuple(map(_group, description["boundaries"])),
+        fields={GEOMETRY: CellPolynomial(degree, read("geometry", rows))} if degree else {},
+        notes=tuple(description["domain_notes"]),
+    )
+    points = read("points", description["points"])
+    return distribute(comm, MeshArrays(points, read("cells", rows), layout))
+
+
+def _group(described: dict[str, Any]) -> Group:
+    return Group(described["number"], described["name"], tuple(described["labels"]))
+
+
+def _step(record: dict[str, Any]) -> Step:
+    return Step(
+        **{key: record[key] for key in ("cells", "unknowns", "error")},
+        **{
+            key: tuple(_numbers(record[key], record[f"{key}_imag"]))
+            for key in ("eigenvalues", "raw", "raw_errors")
+        },
+    )
+
+
+def _numbers(real: list[Any], imaginary: list[Any]) -> list[Any]:
+    """Complex numbers if any has an imaginary part, and otherwise floats."""
+    values = np.array(real, float) + 1j * np.array(imaginary, float)
+    return (values if values.imag.any() else values.real).tolist()

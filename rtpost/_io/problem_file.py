@@ -1,0 +1,130 @@
+"""The TOML problem file."""
+
+import inspect
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from rtpost._driver.loop import solve
+from rtpost._driver.options import whole_number
+from rtpost._errors import InputError, unknown_name
+from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
+from rtpost._io.toml_text import read_toml
+from rtpost._parallel import lasting, on_root
+from rtpost._problem.problem import Problem
+
+type Tables = dict[str, dict[str, Any]]
+
+_FORMAT = 1
+SOLVE_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(solve).parameters.items()
+    if name not in ("problem", "progress", "on_step")
+}
+_KEYS = {
+    "domain": DOMAIN_KEYS,
+    "coefficients": ("A", "b", "c", "rho"),
+    "solve": tuple(SOLVE_DEFAULTS),
+}
+SECTIONS = (*_KEYS, "boundary")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemFile:
+    """What a problem file states.
+
+    Attributes:
+        problem: The domain, the coefficients and the boundary conditions.
+        options: The [solve] table, for `rtpost.solve(problem, **options)`, which checks its values.
+    """
+
+    problem: Problem
+    options: dict[str, Any]
+
+
+def read_problem(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> ProblemFile:
+    """The problem in a TOML problem file, and its options. Collective; only rank 0 reads."""
+    with blamed_on(os.fspath(path)):
+        tables = read_tables(Path(path), comm)
+        problem = described_problem(tables, Path(path).parent, comm)
+    return ProblemFile(problem=problem, options=tables["solve"])
+
+
+@contextmanager
+def blamed_on(source: str) -> Iterator[None]:
+    """Put `source` before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def read_tables(path: Path, comm: MPI.Comm) -> Tables:
+    """Every section of the file, with its keys checked and spelled as in the manual. Collective."""
+    comm = lasting(comm)
+    return comm.bcast(on_root(comm, lambda: _checked(read_toml(path))))
+
+
+def described_problem(tables: Tables, folder: Path, comm: MPI.Comm) -> Problem:
+    """The problem of `tables`, whose paths are relative to `folder`. Collective."""
+    domain = described_domain(tables["domain"], folder, comm)
+    return Problem(domain, **tables["coefficients"], boundary=tables["boundary"] or None)
+
+
+def _checked(document: dict[str, Any]) -> Tables:
+    # The format comes first, since a newer one may have keys that are unknown here.
+    for given in (value for key, value in document.items() if _folded(key) == "format"):
+        if (number := whole_number(given, "format", 1, 10**6)) > _FORMAT:
+            raise InputError(
+                f"it has format {number}, and this rtpost reads format {_FORMAT}; upgrade rtpost"
+            )
+    document = _respelled(document, (*SECTIONS, "format"), "section")
+    if isinstance(document.get("boundary"), str):
+        document["boundary"] = {"default": document["boundary"]}
+    tables = {name: document.get(name, {}) for name in SECTIONS}
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(f"{name} must be a section: write [{name}], and its keys below that")
+        if name in _KEYS:
+            tables[name] = _respelled(table, _KEYS[name], f"[{name}] key")
+    tables["boundary"] = _with_one_default(tables["boundary"])
+    tables["coefficients"] = {
+        name: _with_one_default(value) if isinstance(value, dict) else value
+        for name, value in tables["coefficients"].items()
+    }
+    return tables
+
+
+def _folded(key: str) -> str:
+    return key.strip().casefold().replace("-", "_")
+
+
+def _respelled(table: dict[str, Any], valid: Iterable[str], kind: str) -> dict[str, Any]:
+    spellings = {_folded(key): key for key in valid}
+    for key in table:
+        if _folded(key) in spellings:
+            continue
+        for section, keys in _KEYS.items():
+            if _folded(key) in map(_folded, keys):
+                raise InputError(f"the key {key!r} belongs under [{section}]")
+        raise unknown_name(kind, key, spellings.values())
+    return _renamed(table, spellings)
+
+
+def _with_one_default(table: dict[str, Any]) -> dict[str, Any]:
+    """The other keys are the user's own names, which keep their case."""
+    return _renamed(table, {"default": "default"})
+
+
+def _renamed(table: dict[str, Any], spellings: dict[str, str]) -> dict[str, Any]:
+    given_as: dict[str, str] = {}
+    for key in table:
+        first = given_as.setdefault(spellings.get(_folded(key), key), key)
+        if first != key:
+            raise InputError(f"{first!r} and {key!r} are the same key; remove one of them")
+    return {name: table[key] for name, key in given_as.items()}

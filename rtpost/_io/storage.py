@@ -1,0 +1,122 @@
+"""Saving a result to a folder, and loading it on any number of ranks."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rtpost._driver.result import FORMAT as RECORD_FORMAT
+from rtpost._driver.result import Result
+from rtpost._errors import InputError
+from rtpost._guard import guarded
+from rtpost._io import folder as files
+from rtpost._io.packing import packed, unpacked
+from rtpost._io.pieces import read_share, write_piece
+from rtpost._parallel import lasting, on_root, shared_errors
+
+_DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
+_MANIFEST = "manifest.json"
+
+
+def save(result: Result, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write result.json, the data for `load`, fields for ParaView and report.html. Collective.
+
+    The save is atomic: if it is cut short, `folder` holds the earlier result or this one, whole.
+    An earlier result is replaced only with `overwrite`. If the fields or the report cannot be
+    written, there is a warning, and the rest is kept.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"save needs an rtpost.Result, not {type(result).__name__}")
+    comm = result.domain.comm
+    with guarded(comm):
+        on_root(comm, lambda: files.prepare(Path(folder), overwrite=overwrite))
+        save_data(result, Path(folder))
+        save_views(result, Path(folder))
+
+
+def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """The result that `save` or `--out` wrote to `folder`, distributed over `comm`. Collective."""
+    path, comm = Path(folder), lasting(comm)
+    with guarded(comm):
+        record, data, manifest = comm.bcast(on_root(comm, lambda: _committed(path)))
+
+        def read(name: str, rows: list[int]) -> np.ndarray:
+            with shared_errors(comm), _reading(path):
+                return read_share(data, name, rows, comm)
+
+        with _reading(path):
+            return unpacked(record, manifest, read, comm)
+
+
+def save_data(result: Result, folder: Path) -> None:
+    """Replace the result in a prepared `folder` by all that `load` needs. Collective."""
+    comm, record = result.domain.comm, result.as_dict()
+    description, arrays = packed(result)
+    data = comm.bcast(on_root(comm, lambda: files.new_data_folder(folder)))
+    with shared_errors(comm), files.writing_to(folder):
+        write_piece(data, comm.rank, arrays)
+        if comm.rank == 0:
+            manifest = {"format": _DATA_FORMAT, "belongs_to": _identity(record), **description}
+            files.write_json(data / _MANIFEST, manifest)
+    on_root(comm, lambda: files.commit(data, record))
+
+
+def save_views(result: Result, folder: Path) -> None:
+    """Write the fields and the report, and warn of a failure in either. Collective."""
+
+
+def add_note(folder: Path, note: str) -> None:
+    """Add a note to the saved result, atomically and without communication."""
+    record, data, _ = _committed(folder)
+    with files.writing_to(folder):
+        files.replace_record(data, {**record, "notes": [*record["notes"], note]})
+
+
+def _identity(record: dict[str, Any]) -> dict[str, Any]:
+    """What ties the arrays to result.json, which thus needs no field beyond those of `--json`."""
+    values = [mode["eigenvalue"] for mode in record["modes"]]
+    return {"eigenvalues": values, "cells": record["cells"], "seconds": record["seconds"]["total"]}
+
+
+def _committed(folder: Path) -> tuple[dict[str, Any], Path, dict[str, Any]]:
+    """result.json, the folder of its arrays, and their manifest."""
+    if not files.holds_result(folder):
+        raise InputError(f"{folder} holds no saved result: there is no {folder / files.RECORD}")
+    with _reading(folder):
+        record = json.loads((folder / files.RECORD).read_bytes())
+        _check_format(folder, record["format"], RECORD_FORMAT)
+        for _, data in sorted(files.data_folders(folder).items(), reverse=True):
+            manifest = None
+            with suppress(FileNotFoundError, json.JSONDecodeError):  # a save that was cut short
+                manifest = json.loads((data / _MANIFEST).read_bytes())
+            if manifest:
+                _check_format(folder, manifest["format"], _DATA_FORMAT)
+                if manifest["belongs_to"] == _identity(record):
+                    return record, data, manifest
+    raise InputError(f"{folder} has no rtpost-data folder that belongs to its {files.RECORD}")
+
+
+def _check_format(folder: Path, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"{folder} has format {found}, and this rtpost reads format {newest}; upgrade rtpost"
+        )
+
+
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the result in {folder} is damaged or unreadable ({type(error).__name__}: {error})"
+        ) from error

@@ -1,0 +1,93 @@
+"""TOML as editors save it and people type it."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from rtpost._errors import InputError
+from rtpost._limits import MAX_PROBLEM_FILE_BYTES
+
+_STRING_OR_COMMENT = re.compile(
+    r'''("""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)''', re.DOTALL
+)
+_BOOLEAN_VALUE = re.compile(r"=[ \t]*(?:true|false)\b", re.IGNORECASE)
+_INNERMOST_ARRAY = re.compile(r"\[[^\[\]{}=]*\]")
+_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])\d+,\d+")
+_COMMA_THEN_SPACE = re.compile(r",\s+[^\s\]]")
+_DECIMAL_POINT = "write decimals with a point, not a comma"
+_CURES = {
+    r"=\s*[-+]?\d+(?:\.\d+)*,\d": f"{_DECIMAL_POINT}, and thousands as 2_000_000",
+    r"[“”„‘’]": 'use straight quotes, "like these"',
+    r"\\": "write paths with / in place of \\",
+    r"(?<![\w.])\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5 and 2.0",
+    r"=\s*(?!true|false)[^\W\d]|=[^\"'\[{]*[*/^(]": 'put words and formulas in "quotes"',
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file in UTF-8 or UTF-16, with any line ends."""
+    text = re.sub(r"\r\n?", "\n", _decoded(_content(path)))
+    pieces = _STRING_OR_COMMENT.split(text)
+    pieces[::2] = map(_tidied, pieces[::2])
+    try:
+        tables = tomllib.loads("".join(pieces))
+    except RecursionError:
+        raise InputError("its brackets are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(_explained(error, text.split("\n"))) from None
+    pieces[1::2] = (_blanked(piece) for piece in pieces[1::2])
+    _check_commas("".join(pieces))
+    return tables
+
+
+def _content(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_PROBLEM_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError("there is no such file") from None
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror})") from None
+    if len(content) > MAX_PROBLEM_FILE_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_PROBLEM_FILE_BYTES:,} bytes")
+    return content
+
+
+def _decoded(content: bytes) -> str:
+    encoding = json.detect_encoding(content)  # by the byte-order mark, or else by zero bytes
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+
+
+def _tidied(code: str) -> str:
+    """Text outside strings and comments, with plain spaces, minus signs and booleans."""
+    plain = re.sub(r"[^\S\n]", " ", code).replace("−", "-")
+    return _BOOLEAN_VALUE.sub(lambda match: match[0].lower(), plain)
+
+
+def _blanked(piece: str) -> str:
+    return "" if piece.startswith("#") else '""' + "\n" * piece.count("\n")
+
+
+def _explained(error: ValueError, lines: list[str]) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = lines[int(place[1]) - 1] if place else next(filter(str.strip, reversed(lines)))
+    line = line.partition("#")[0].strip()
+    cures = [f"; {cure}" for pattern, cure in _CURES.items() if re.search(pattern, line[:200])]
+    return f"it is not valid TOML: {error}, in {line[:70]!r}{''.join(cures[:1])}"
+
+
+def _check_commas(code: str) -> None:
+    """Refuse [1,5, 2], which is valid TOML for three numbers, but was probably meant as two."""
+    for array in _INNERMOST_ARRAY.finditer(code):
+        if (number := _COMMA_IN_NUMBER.search(array[0])) and _COMMA_THEN_SPACE.search(array[0]):
+            line = code.count("\n", 0, array.start() + number.start()) + 1
+            raise InputError(
+                f"line {line}: {number[0]} could be one number or two; {_DECIMAL_POINT}, "
+                "or put a space after every comma"
+            )
