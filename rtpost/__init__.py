@@ -1,6 +1,8 @@
 """Eigenvalues of second-order elliptic problems, to a tolerance, with lower and upper bounds."""
 
+from importlib import import_module
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 from rtpost import _runtime  # noqa: F401  (it must precede MPI, PETSc and DOLFINx)
 
@@ -12,6 +14,7 @@ from rtpost._driver.result import Mode, Result, Step
 from rtpost._driver.steps import bound, eigenpairs, estimate, mark, postprocess, refine
 from rtpost._errors import InputError, RtpostError, SolverError
 from rtpost._geometry.domain import Domain
+from rtpost._geometry.evaluation import evaluate
 from rtpost._io.problem_file import ProblemFile, read_problem
 from rtpost._io.storage import load, save
 from rtpost._methods.eigenpairs import Eigenpairs
@@ -20,6 +23,16 @@ from rtpost._post.postprocess import Improved
 from rtpost._post.residual import vertex_averages
 from rtpost._problem.problem import Problem
 from rtpost._verification.convergence import ConvergenceTable
+
+if TYPE_CHECKING:
+    from rtpost import plot
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "plot":  # matplotlib is slow to import
+            return import_module("rtpost.plot")
+        raise AttributeError(f"module 'rtpost' has no attribute {name!r}")
+
 
 __version__ = version("rtpost")
 
@@ -41,8 +54,10 @@ __all__ = [
     "bound",
     "eigenpairs",
     "estimate",
+    "evaluate",
     "load",
     "mark",
+    "plot",
     "postprocess",
     "read_problem",
     "refine",

@@ -5,9 +5,11 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rtpost._driver.table import as_html, as_text
 from rtpost._geometry.domain import Domain
+from rtpost._geometry.evaluation import evaluate
 
 FORMAT = 1
 
@@ -39,6 +41,10 @@ class Mode:
     eta_p: float
     eigenfunction: dolfinx.fem.Function = field(repr=False)
     flux: dolfinx.fem.Function = field(repr=False)
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """The eigenfunction at `points`, as `rtpost.evaluate` gives it. Collective."""
+        return evaluate(self.eigenfunction, points)
 
 
 @dataclass(frozen=True, kw_only=True)

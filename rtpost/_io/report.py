@@ -1,0 +1,138 @@
+"""A result as one HTML page that needs no other file."""
+
+import base64
+import io
+import os
+from collections.abc import Iterable, Mapping
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtpost._driver.result import Result
+from rtpost._driver.table import as_html
+from rtpost._errors import InputError
+from rtpost._guard import guarded
+from rtpost._io.versions import versions
+from rtpost._parallel import on_root
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>rtpost report</title>
+<style>{style}</style>
+</head>
+<body>
+<h1>rtpost report</h1>
+{body}
+</body>
+</html>
+"""
+_EQUATION = '<p class="equation">−div(A∇p + b p) + c p = λρp</p>'
+
+
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write the problem, the table, the history, the pictures and the versions. Collective."""
+    from rtpost import plot  # only now, as matplotlib is slow to import
+
+    with guarded(result.domain.comm):
+        modes = {"The eigenfunctions": plot.modes(result)}
+        figures = {
+            "The eigenvalues and their errors": plot.spectrum(result),
+            "The errors of each solve": plot.convergence(result),
+            "The last mesh": plot.mesh(result),
+            "The error indicators": plot.indicators(result),
+        }
+        on_root(result.domain.comm, lambda: _write(Path(path), _page(result, modes, figures)))
+
+
+def _write(path: Path, page: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _page(
+    result: Result, modes: Mapping[str, "Figure | None"], figures: Mapping[str, "Figure | None"]
+) -> str:
+    seconds = {phase: f"{time:.2f}" for phase, time in result.seconds.items()}
+    software = {**versions(), "ranks": result.domain.comm.size}
+    body = [
+        _verdict(result),
+        _section("Eigenvalues", as_html(result.as_dict())),
+        _section("Problem", _EQUATION + _definitions(_problem(result))),
+        _section("Eigenfunctions", _images(modes)),
+        _section("Accuracy and mesh", f'<div class="pictures">{_images(figures)}</div>'),
+        _section("History", _history(result)),
+        '<div class="columns">',
+        _section("Settings", _definitions(result.settings)),
+        _section("Seconds", _definitions(seconds)),
+        _section("Versions", _definitions(software)),
+        "</div>",
+    ]
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    return _PAGE.format(style=style, body="\n".join(body))
+
+
+def _verdict(result: Result) -> str:
+    count, tol = len(result.modes), f"the relative tolerance {result.settings['tol']:g}"
+    subject = "The lowest eigenvalue" if count == 1 else f"The lowest {count} eigenvalues"
+    if result.converged:
+        return f'<p class="met">{subject}, to {tol}.</p>'
+    return f'<p class="unmet">{subject}; {tol} was <strong>not met</strong>.</p>'
+
+
+def _problem(result: Result) -> dict[str, str]:
+    domain = result.domain
+    return {
+        **result.problem,
+        "dimension": str(domain.dim),
+        "regions": ", ".join(domain.regions),
+        "boundary names": ", ".join(domain.boundaries),
+    }
+
+
+def _history(result: Result) -> str:
+    def row(cells: Iterable[object], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+
+    head = row(["solve", "cells", "unknowns", "first eigenvalue", "largest error"], "th")
+    rows = (
+        [k, f"{s.cells:,}", f"{s.unknowns:,}", f"{s.eigenvalues[0]:#.13g}", f"{s.error:.1e}"]
+        for k, s in enumerate(result.history, 1)
+    )
+    body = "".join(row(cells, "td") for cells in rows)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+
+def _section(title: str, content: str) -> str:
+    return f"<section><h2>{title}</h2>\n{content}</section>"
+
+
+def _definitions(entries: Mapping[str, object]) -> str:
+    items = (
+        f"<dt>{escape(name)}</dt><dd>{escape(str(value))}</dd>"
+        for name, value in entries.items()
+        if value not in (None, "")
+    )
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def _images(figures: Mapping[str, "Figure | None"]) -> str:
+    tags = []
+    for description, figure in figures.items():
+        assert figure is not None  # this is rank 0
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+        data = base64.b64encode(image.getvalue()).decode()
+        tags.append(f'<img alt="{description}" src="data:image/png;base64,{data}">')
+    return "\n".join(tags)

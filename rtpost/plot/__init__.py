@@ -1,0 +1,17 @@
+"""Pictures of results, drawn by matplotlib without a display and without pyplot.
+
+Every function is collective. Rank 0 draws and gets the `Figure`; the other ranks get None.
+All take these keywords:
+
+    ax: matplotlib axes to draw in, instead of a new figure. Only rank 0's are used.
+    path: A file to save the figure in. Its suffix gives the format, and its folder is made.
+
+A 3D domain is shown as a stack of three slices, or as the one that `plane=("z", 0.5)` names.
+"""
+
+from rtpost.plot._cells import indicators, mesh
+from rtpost.plot._fields import flux, mode, modes
+from rtpost.plot._history import convergence, effectivity
+from rtpost.plot._spectrum import spectrum
+
+__all__ = ["convergence", "effectivity", "flux", "indicators", "mesh", "mode", "modes", "spectrum"]

@@ -1,0 +1,117 @@
+"""Pictures of a mesh and of the error indicators on its cells."""
+
+import textwrap
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, to_hex
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from rtpost._driver.result import Result
+from rtpost._errors import InputError
+from rtpost._geometry.domain import Domain, diameters, owned_cells
+from rtpost._geometry.regions import region_numbers
+from rtpost._guard import guarded
+from rtpost._parallel import largest
+from rtpost.plot._canvas import GREY, HEAT, File, colour_bar, comm_of, picture
+from rtpost.plot._view import Plane, View
+
+_MOST_CELLS_DRAWN = 20_000  # more would merge into a blot
+_MOST_REGIONS_NAMED = 8
+_DECADES = 6  # of indicators, below the largest
+_PLAIN, _EDGES = "#eef2f7", "#3d4a5c"
+
+
+def mesh(
+    source: Result | Domain,
+    *,
+    plane: Plane | None = None,
+    ax: Axes | None = None,
+    path: File | None = None,
+) -> Figure | None:
+    """The cells of a domain, or of a result's last mesh, with the regions in colour.
+
+    If more than 20,000 cells are in view, their sizes are shown in place of their edges.
+    """
+    domain = source.domain if isinstance(source, Result) else source
+    if not isinstance(domain, Domain):
+        raise InputError(f"mesh needs a Result or a Domain, not {type(source).__name__}")
+    with guarded(domain.comm):
+        view = View(domain, plane)
+        edges = _Edges(domain, view)
+        values = view.cellwise(region_numbers(domain) if edges.lines else diameters(domain))
+
+        def draw(ax: Axes) -> None:
+            if edges.lines:
+                _paint_regions(ax, view, domain, values)
+            else:
+                scale = _log_scale(np.nanmax(values, initial=0), np.nanmin(values, initial=np.inf))
+                colour_bar(ax, view.paint(ax, values, cmap="viridis", norm=scale), "cell diameter")
+            edges.draw(ax)
+            view.finish(ax, f"{domain.cells:,} cells")
+
+        return picture(domain.comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+def indicators(
+    result: Result,
+    *,
+    plane: Plane | None = None,
+    ax: Axes | None = None,
+    path: File | None = None,
+) -> Figure | None:
+    """Each cell's squared error indicator, summed over the modes, on a logarithmic scale."""
+    with guarded(comm := comm_of(result)):
+        view = View(result.domain, plane)
+        edges = _Edges(result.domain, view)
+        values = view.values(result.indicators).real
+        top = largest(comm, result.indicators.x.array.real)
+
+        def draw(ax: Axes) -> None:
+            scale = _log_scale(top, max(np.nanmin(values, initial=top), top / 10**_DECADES))
+            image = view.paint(ax, np.maximum(values, np.finfo(float).tiny), cmap=HEAT, norm=scale)
+            colour_bar(ax, image, "squared indicator", extend="min")
+            edges.draw(ax)
+            view.finish(ax, "Error indicators")
+
+        return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+class _Edges:
+    """The edges of the cells in view, or no `lines` if they are too many. Collective to make."""
+
+    def __init__(self, domain: Domain, view: View) -> None:
+        self._view, self._cells = view, view.cells_shown()
+        every = np.ones((owned_cells(domain), domain.dim + 1), bool)
+        self.lines = view.lines(every) if self._cells <= _MOST_CELLS_DRAWN else []
+
+    def draw(self, ax: Axes) -> None:
+        if self.lines:
+            width = np.clip(9 / (1 + self._cells) ** 0.5, 0.08, 0.5)
+            self._view.stroke(ax, self.lines, width, _EDGES)
+
+
+def _log_scale(top: float, bottom: float) -> LogNorm:
+    """A scale that spans at least a decade, even for values that are all equal or zero."""
+    top = top or 1.0
+    return LogNorm(bottom if 0 < bottom < top / 10 else top / 10, top)
+
+
+def _paint_regions(ax: Axes, view: View, domain: Domain, numbers: np.ndarray) -> None:
+    regions = domain._layout.regions if len(domain.regions) > 1 else ()
+    pastels = [to_hex(colormaps["Pastel1"](k)) for k in (1, 4, 2, 0, 3, 5, 6, 7)]
+    colours = [pastels[k % len(pastels)] for k in range(len(regions))]
+    places = np.where(np.isnan(numbers), np.nan, 0)
+    for place, region in enumerate(regions, 1):
+        places[numbers == region.number] = place
+    palette = ListedColormap([_PLAIN, *colours])
+    view.paint(ax, places, cmap=palette, vmin=-0.5, vmax=len(regions) + 0.5)
+    if 0 < len(regions) <= _MOST_REGIONS_NAMED:
+        patches = [Patch(facecolor=colour, edgecolor=GREY, label="region") for colour in colours]
+        legend = ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        # As labels, names would be read as formulas, or dropped for a leading underscore.
+        for text, region in zip(legend.get_texts(), regions, strict=True):
+            name = textwrap.fill(str(region), 16, max_lines=3, placeholder="…")
+            text.set(text=name, parse_math=False, usetex=False, size="small")

@@ -1,0 +1,169 @@
+"""Pictures of eigenfunctions and their fluxes."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from rtpost._driver.options import keyword
+from rtpost._driver.result import Mode, Result
+from rtpost._errors import InputError
+from rtpost._guard import guarded
+from rtpost.plot._canvas import HEAT, INK, File, colour_bar, comm_of, mode_at, picture
+from rtpost.plot._view import Plane, View
+
+_PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "real": (np.real, "Re p"),
+    "imag": (np.imag, "Im p"),
+    "abs": (np.abs, "|p|"),
+}
+_MODES_BY_DEFAULT = 12
+_ROW_WIDTH = 11  # inches
+_ARROWS = 20  # across a square domain
+_CONTOURS: dict[str, Any] = {"colors": INK, "linewidths": 0.4, "linestyles": "solid", "alpha": 0.4}
+_TRUE_LENGTH: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle"}
+
+
+def mode(
+    result: Result,
+    index: int = 1,
+    *,
+    part: str | None = None,
+    plane: Plane | None = None,
+    ax: Axes | None = None,
+    path: File | None = None,
+) -> Figure | None:
+    """The eigenfunction of mode `index`, counted from 1, with contour lines.
+
+    `part` is "real", "imag" or "abs". By default a complex eigenfunction shows its modulus.
+    """
+    with guarded(comm := comm_of(result)):
+        chosen, part = mode_at(result, index), _checked(part)
+        view = View(result.domain, plane)
+        values = view.values(chosen.eigenfunction)
+
+        def draw(ax: Axes) -> None:
+            colour_bar(ax, *_paint_mode(ax, view, values, part))
+            view.finish(ax, _title(chosen))
+
+        return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+def modes(
+    result: Result,
+    indices: Iterable[int] | None = None,
+    *,
+    part: str | None = None,
+    plane: Plane | None = None,
+    ax: Sequence[Axes] | None = None,
+    path: File | None = None,
+) -> Figure | None:
+    """Several eigenfunctions side by side, each on its own scale; by default the first twelve.
+
+    `part` is as in `mode`, and `ax` holds axes for each of the `indices`.
+    """
+    with guarded(comm := comm_of(result)):
+        if indices is None:
+            indices = range(1, min(len(result.modes), _MODES_BY_DEFAULT) + 1)
+        chosen = [mode_at(result, i) for i in indices] if isinstance(indices, Iterable) else []
+        if not chosen:
+            raise InputError("indices must list at least one mode, such as [1, 2, 3]")
+        part, count = _checked(part), len(chosen)
+        view = View(result.domain, plane, pixels=280 if count <= 6 else 220)
+        fields = [view.values(one.eigenfunction) for one in chosen]
+
+        def draw(*axes: Axes) -> None:
+            for ax, one, values in zip(axes, chosen, fields, strict=True):
+                _, label = _paint_mode(ax, view, values, part)
+                prefix = "" if label == "p" else f"{label},  "
+                view.finish(ax, prefix + _title(one), ticks=False)
+
+        size = view.size(2.2, (0.3, 0.45))
+        rows = math.ceil(count / max(_ROW_WIDTH // size[0], count**0.5))
+        columns = math.ceil(count / rows)
+        return picture(comm, draw, size, ax, path, panels=count, columns=columns)
+
+
+def flux(
+    result: Result,
+    index: int = 1,
+    *,
+    plane: Plane | None = None,
+    ax: Axes | None = None,
+    path: File | None = None,
+) -> Figure | None:
+    """The flux u = A∇p + b p of mode `index`: |u| in colour, and its real part as arrows."""
+    with guarded(comm := comm_of(result)):
+        chosen = mode_at(result, index)
+        view = View(result.domain, plane, pixels=360)
+        values = view.values(chosen.flux)
+
+        def draw(ax: Axes) -> None:
+            sizes = np.linalg.norm(values, axis=-1)
+            top = _top(sizes, 99.5)  # the flux is unbounded at a re-entrant corner
+            image = view.paint(ax, sizes, cmap=HEAT, vmin=0, vmax=top)
+            _draw_arrows(ax, view, view.in_plane(values.real) / np.maximum(sizes, top)[..., None])
+            colour_bar(ax, image, "|u|", extend="max")
+            view.finish(ax, f"Flux,  {_title(chosen)}")
+
+        return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+def _checked(part: str | None) -> str | None:
+    return None if part is None else keyword(part, "part", tuple(_PARTS))
+
+
+def _paint_mode(
+    ax: Axes, view: View, values: np.ndarray, part: str | None
+) -> tuple[AxesImage, str]:
+    """Draw an eigenfunction. Returns its image, and the name of what that shows."""
+    top = _top(abs(values))
+    real = not (abs(values.imag) > 1e-8 * top).any()
+    part = part or ("real" if real else "abs")
+    take, label = _PARTS[part]
+    shown = take(values)
+    colours, bottom = ("YlGnBu", 0.0) if part == "abs" else ("RdBu_r", -top)
+    image = view.paint(ax, shown, cmap=colours, vmin=bottom, vmax=top)
+    # No level is 0, whose contour would trace rounding errors wherever the mode has died away.
+    levels = top * np.linspace(-0.9, 0.9, 10)
+    for sheet, transform in zip(shown, view.transforms, strict=True):
+        if np.nanmax(sheet, initial=-top) - np.nanmin(sheet, initial=top) > 1e-3 * top:
+            ax.contour(
+                view.x, view.y, sheet, levels, transform=transform + ax.transData, **_CONTOURS
+            )
+    return image, "p" if real and part == "real" else label
+
+
+def _draw_arrows(ax: Axes, view: View, vectors: np.ndarray) -> None:
+    """Arrows for `vectors` (sheets, rows, columns, 2), whose lengths are at most 1."""
+    step = int((len(view.x) * len(view.y) * len(vectors)) ** 0.5 / _ARROWS)
+    some = slice(step // 2, None, step)
+    starts = np.stack(np.meshgrid(view.x[some], view.y[some]), -1)
+    spacing = step * np.array([view.x[1] - view.x[0], view.y[1] - view.y[0]])
+    for sheet, transform in zip(vectors[:, some, some], view.transforms, strict=True):
+        inside = np.isfinite(sheet).all(-1)
+        if inside.any():
+            tails = transform.transform(starts[inside])
+            arrows = transform.transform(starts[inside] + spacing * sheet[inside]) - tails
+            ax.quiver(*tails.T, *arrows.T, color=INK, units="inches", width=0.011, **_TRUE_LENGTH)
+
+
+def _top(sizes: np.ndarray, percentile: float = 100) -> float:
+    """The upper end of a colour scale, which is positive whatever the `sizes` are."""
+    positive = sizes[sizes > 0]
+    return float(np.percentile(positive, percentile)) if len(positive) else 1.0
+
+
+def _title(mode: Mode) -> str:
+    """The eigenvalue, without the digits that its error makes meaningless."""
+    real, imag, error = mode.eigenvalue.real, mode.eigenvalue.imag, mode.error
+    digits = int(np.clip(np.log10(1 + abs(mode.eigenvalue) / (error or 1e-300)) + 1, 2, 7))
+    value = f"{real:.{digits}g}" if abs(real) > error else f"0 ± {abs(real) + error:.1g}"
+    if abs(imag) > error:
+        value = f"{real:.{min(digits, 5)}g} {'+-'[imag < 0]} {abs(imag):.{min(digits, 5)}g}i"
+    subscript = str(mode.index).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+    return f"λ{subscript} = {value}".replace("-", "−")
