@@ -1,15 +1,11 @@
 """`rtpost info`."""
 
-import platform
 from argparse import Namespace
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
-import dolfinx
 import numpy as np
 
 from rtpost._cli import status
@@ -17,6 +13,7 @@ from rtpost._cli.source import Source
 from rtpost._cli.streams import show
 from rtpost._geometry.domain import Domain, bounding_box, is_curved
 from rtpost._io.folder import json_text
+from rtpost._io.versions import versions
 from rtpost._parallel import on_root
 
 
@@ -24,7 +21,7 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
     """Print the versions, and a mesh's size and names if one is given. Collective."""
     record = {
         "format": 1,
-        "versions": _versions(),
+        "versions": versions(),
         "scalar": np.dtype(PETSc.ScalarType).name,
         "ranks": comm.size,
         "mesh": None,
@@ -33,23 +30,6 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
         record["mesh"] = _mesh_record(Source(arguments.source, {}, comm).domain())
     on_root(comm, lambda: show(json_text(record) if arguments.json else _as_text(record)))
     return status.SUCCESS
-
-
-def _versions() -> dict[str, str | None]:
-    try:
-        gmsh = version("gmsh")
-    except PackageNotFoundError:
-        gmsh = None
-    return {
-        "rtpost": version("rtpost"),
-        "Python": platform.python_version(),
-        "DOLFINx": dolfinx.__version__,
-        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
-        "MPI": " ".join(MPI.Get_library_version().splitlines()[0].split()),
-        "NumPy": np.__version__,
-        "gmsh": gmsh,
-    }
 
 
 def _mesh_record(domain: Domain) -> dict[str, Any]:

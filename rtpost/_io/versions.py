@@ -1,7 +1,7 @@
 """The versions of the software that computes a result."""
 
 import platform
-from importlib import metadata
+from importlib.metadata import PackageNotFoundError, version
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,24 +9,21 @@ from slepc4py import SLEPc
 
 import dolfinx
 import numpy as np
-import scipy
 
 
-def versions() -> dict[str, str]:
-    """Each component's version by its name, and last the scalar type."""
-    vendor, release = MPI.get_vendor()
+def versions() -> dict[str, str | None]:
+    """Each component's version by its name, or None if it is not installed."""
+    try:
+        gmsh = version("gmsh")
+    except PackageNotFoundError:
+        gmsh = None
     return {
-        "rtpost": metadata.version("rtpost"),
+        "rtpost": version("rtpost"),
         "Python": platform.python_version(),
         "DOLFINx": dolfinx.__version__,
-        "PETSc": _dotted(PETSc.Sys.getVersion()),
-        "SLEPc": _dotted(SLEPc.Sys.getVersion()),
-        "MPI": f"{vendor} {_dotted(release)}",
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "MPI": " ".join(MPI.Get_library_version().splitlines()[0].split()),
         "NumPy": np.__version__,
-        "SciPy": scipy.__version__,
-        "scalar type": np.dtype(PETSc.ScalarType).name,
+        "gmsh": gmsh,
     }
-
-
-def _dotted(release: tuple[int, ...]) -> str:
-    return ".".join(map(str, release))
