@@ -8,9 +8,11 @@ from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.lehmann import lower_bounds
 from rtpost._bounds.separator import Separator
 from rtpost._methods.conforming import grams
+from rtpost._parallel import total
 from rtpost._post.equilibration import defects
 from rtpost._post.postprocess import Improved
 from rtpost._post.ritz import ritz
+from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.problem import Problem
 
 
@@ -61,15 +63,13 @@ def enclose(improved: Improved, separators: list[Separator], modes: int) -> Encl
     for separator in separators:
         lower = np.maximum(lower, lower_bounds(values, found, separator))
     allowance = rounding_allowance(problem, psi, reach + found.shift + abs(found.shift))
-    quadrature = np.zeros(modes)
-    if not problem._piecewise_constant:
-        energy, mass = grams(problem, psi, psi, extra_degree=3)
-        quadrature = 2 * abs(ritz(comm, energy, mass)[0] - values)
+    sampling = quadrature_errors(problem, psi, psi, values)
+    quadrature = total(comm, sampling.sum(1))
     lower = np.maximum.accumulate(lower - allowance - quadrature)
     upper = np.maximum(values, improved.eigenvalues[:modes]) + allowance + quadrature
     if not (lower <= upper).all():
         return None
-    widths = np.maximum(upper - lower - 2 * allowance, 0)
-    shares = found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None]
+    widths = np.maximum(upper - lower - 2 * (allowance + quadrature), 0)
+    shares = found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
     kind = "guaranteed" if problem._piecewise_constant else "numerical"
     return Enclosure(*comm.bcast((lower, upper)), kind, allowance, shares)

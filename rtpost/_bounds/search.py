@@ -3,7 +3,11 @@
 import numpy as np
 
 from rtpost._bounds.separator import Separator, count_below, resolving
+from rtpost._methods.tables import gram
+from rtpost._parallel import total
+from rtpost._post.postprocess import Improved
 from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
 
 _MAX_LOSS = 0.3
 _CELL_BUDGET = {2: 40_000, 3: 150_000}  # by dimension, at the least effort
@@ -11,16 +15,17 @@ _LADDER_STEP = 0.85
 _LADDER_RUNGS = 40
 
 
-def in_best_gap(
-    problem: Problem, values: np.ndarray, errors: np.ndarray, count: int, effort: int
-) -> Separator | None:
-    """A separator in the gap, past the first `count` Ritz `values`, that is cheapest to prove.
+def in_best_gap(improved: Improved, errors: np.ndarray, count: int, effort: int) -> Separator | None:
+    """A separator in the gap, past the first `count` Ritz values, that is cheapest to prove.
 
     None if no gap stands out from the `errors`, or the proof fails or would cost too much.
     """
-    dim, survey = problem.domain.dim, problem._survey
+    problem, values = improved.pairs.problem, improved.eigenvalues
+    dim = problem.domain.dim
     gaps = (values - errors)[count:] - values[count - 1 : -1]
-    heights = values[count:] - survey.floor + survey.scale
+    # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
+    energies = np.maximum.accumulate((values - _potential_energies(improved))[::-1])[::-1]
+    heights = np.maximum(energies[count:], gaps) + problem._survey.scale
     if not (gaps > 0).any():
         return None
     best = np.argmax(gaps / heights**2)
@@ -37,6 +42,17 @@ def in_best_gap(
             break
         problem, loss = finer, loss / 4
     return None
+
+
+def _potential_energies(improved: Improved) -> np.ndarray:
+    problem, psi = improved.pairs.problem, improved._psi
+    products = np.zeros((len(psi),) * 2)
+    for batch in pullbacks(problem, 2 * psi.basis.degree, len(psi)):
+        if batch.reaction.any():
+            values = psi.values(batch.rule, batch.cells)
+            products += gram(values, batch.reaction * values, batch.rule.weights)
+    weights = improved._weights
+    return np.vecdot(weights, total(problem.domain.comm, products) @ weights, axis=0)
 
 
 def ladder(problem: Problem, top: float) -> list[Separator]:

@@ -1,11 +1,14 @@
 """From an assessment to the next mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtpost._driver.assessment import Assessment
-from rtpost._driver.grading import GOAL, graded
+from rtpost._driver.grading import Model, graded
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
+from rtpost._driver.singularities import exponents
 from rtpost._geometry.domain import Domain, diameters, owned_cells
 from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells
 from rtpost._parallel import anywhere, total
@@ -66,17 +69,18 @@ class Refiner:
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._caution = 1.0
+        self._model = Model(degree=1)
         self._promise: tuple[float, float] | None = None  # the error before, and the one predicted
 
     def fits(self, domain: Domain) -> bool:
         """Whether `domain` is within `max_unknowns`."""
         return self._options.element.unknowns(domain) <= self._options.max_unknowns
 
-    def next_mesh(self, assessment: Assessment, *, provisional: bool) -> Domain | None:
+    def next_mesh(self, assessment: Assessment, *, provisional: bool, wary: bool) -> Domain | None:
         """A finer mesh, or None if none worth a solve fits.
 
         If `provisional`, the estimates are soon to give way to sharper bounds, so it aims less far.
+        If `wary`, the last refinement did not help, so this one is small.
         """
         problem = assessment.improved.pairs.problem
         domain, options = problem.domain, self._options
@@ -88,28 +92,36 @@ class Refiner:
             )
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
-        self._learn(current)
-        relief = max(current * 1e-3, 1) if provisional else 1
-        element = options.element
-        degree = (
-            assessment.improved._psi.basis.degree
-            if assessment.enclosure
-            else element.scalar.degree + 1
-        )
-        enough = _MAX_GROWTH * domain.cells + _FREE_CELLS
-        # An unsettled mode may still be below the goal by its indicators, through rounding.
-        boost = max(2 * GOAL / current, 1) / relief
-        finer, predicted = graded(problem, errors * boost, degree, self._caution, self.fits, enough)
-        self._promise = None if provisional else (current, predicted / boost)
-        futile = predicted > 1 and predicted > 0.8 * current * boost
+        psi, scalar = assessment.improved._psi.basis, options.element.scalar
+        self._model = replace(self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1)
+        self._learn(problem, errors, current)
+        scale = min(1e3 / current, 1) if provisional else 1
+        enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
+        finer, predicted = graded(problem, errors * scale, self._model, self.fits, enough)
+        self._promise = None if provisional else (current, predicted)
+        futile = predicted > max(1, 0.8 * current * scale)
         return None if finer is domain or futile else rebalanced(finer)
 
-    def _learn(self, achieved: float) -> None:
-        if self._promise and self._promise[1] < self._promise[0] / 10:
-            before, predicted = self._promise
-            ratio = np.log(before / achieved) / np.log(before / predicted)
-            if ratio < 0.7:
-                self._caution = max(self._caution * max(ratio, 0.5), 0.1)
+    def limit_reached(self, assessment: Assessment) -> str:
+        """The note that says why `next_mesh` gave none."""
+        domain, errors = assessment.improved.pairs.problem.domain, scaled_indicators(assessment, self._options)
+        stuck, whole = total(domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()]))
+        if stuck > whole / 2:
+            return "Refinement stopped, as the cells at a singular point are as small as floating point allows."
+        return f"Refinement stopped at max_unknowns = {self._options.max_unknowns:,}."
+
+    def _learn(self, problem: Problem, errors: np.ndarray, achieved: float) -> None:
+        """If the last prediction was far off, expect less of the cells that now hold the error."""
+        if not self._promise or self._promise[1] > self._promise[0] / 10:
+            return
+        before, predicted = self._promise
+        ratio = np.log(before / achieved) / np.log(before / predicted)
+        if ratio < 0.8:
+            singular = exponents(problem).min(1) < self._model.degree
+            there, elsewhere = total(problem.domain.comm, np.array([errors[:, singular].sum(), errors[:, ~singular].sum()]))
+            name, least = ("singular_caution", 0.1) if there > elsewhere else ("smooth_caution", 0.4)
+            caution = max(getattr(self._model, name) * max(ratio, 0.3), least)
+            self._model = replace(self._model, **{name: caution})
 
 
 def scaled_indicators(assessment: Assessment, options: Options) -> np.ndarray:

@@ -20,6 +20,8 @@ from rtpost._problem.problem import Problem
 
 _ZERO = 1e-9  # an eigenvalue this small beside the next is zero, if its error allows
 _MAX_SPARE = 80
+_MAX_EFFORT = 4
+_NO_GAP = "no gap in the spectrum above the eigenvalues could be proved"
 
 
 class Clock:
@@ -92,6 +94,13 @@ class Assessment:
         return np.maximum(np.where(wanted > 1.1 * self.floors, wanted, 2 * self.floors), beyond)
 
     @property
+    def bounds_lag(self) -> bool:
+        """Whether bounds that rest on sampling are far wider than the errors seem to be."""
+        if not self.enclosure or self.enclosure.kind == "guaranteed":
+            return False
+        return bool(self.errors[: self.count].max() > 100 * self.estimates.errors[: self.count].max())
+
+    @property
     def settled(self) -> bool:
         """Whether there is nothing left for refinement to do."""
         modes = slice(self.count if self.enclosure else None)
@@ -103,9 +112,30 @@ class Assessor:
 
     def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
         self._options, self._clock = options, clock
-        self.bounding = options.bounds and obstacle(problem) is None
         self._separator: Separator | None = None
-        self.effort = 0  # raise it to look further for a gap, and spend more on proving one
+        self._reason = obstacle(problem) if options.bounds else "none were asked for"
+        self._shift: float | None = None
+        self.effort = 0
+
+    @property
+    def bounding(self) -> bool:
+        """Whether bounds are still sought."""
+        return self._reason is None
+
+    @property
+    def excuse(self) -> str:
+        """The note for a result without bounds."""
+        return f"The errors are estimates. There are no bounds, since {self._reason or _NO_GAP}."
+
+    def try_harder(self) -> None:
+        """Look further up the spectrum for a gap, and spend more on proving one; or give up."""
+        self.effort += 1
+        if self.effort > _MAX_EFFORT:
+            self.give_up(_NO_GAP)
+
+    def give_up(self, reason: str) -> None:
+        """Go on without bounds."""
+        self._reason, self._separator = reason, None
 
     def assess(self, problem: Problem) -> Assessment:
         """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
@@ -121,8 +151,8 @@ class Assessor:
         if self._separator and (enclosed := self._enclosed(assessment)).enclosure:
             return enclosed
         with self._clock.phase("bounds"):
-            values, errors = assessment.improved.eigenvalues, assessment.estimates.errors
-            self._separator = in_best_gap(problem, values, errors, self._options.count, self.effort)
+            improved, errors = assessment.improved, assessment.estimates.errors
+            self._separator = in_best_gap(improved, errors, self._options.count, self.effort)
         return self._enclosed(assessment)
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
@@ -152,7 +182,9 @@ class Assessor:
                 spare=spare,
                 solver=options.solver,
                 confirm=confirm,
+                shift=self._shift,
             )
+            self._shift = pairs._moved_shift
         with phase("postprocess"):
             improved = improve(pairs)
         if len(improved.eigenvalues) < options.count:

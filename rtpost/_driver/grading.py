@@ -11,11 +11,12 @@ from rtpost._driver.singularities import exponents
 from rtpost._geometry.domain import Domain, corners
 from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.refine import divisible, split_edges
-from rtpost._parallel import smallest, total
+from rtpost._parallel import largest, total
 from rtpost._problem.problem import Problem
 
 GOAL = 0.5  # the predicted error to aim for, as a fraction of the tolerance
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
+_ROUND_SPREAD = 16  # of the errors of the cells that one round splits
 _SMALLER_ROUNDS = 3  # tries to fit a last round within the size limit
 
 
@@ -39,58 +40,60 @@ class _Cells:
             abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])),
         )
 
-    def edges_to_split(self, far_off: np.ndarray) -> np.ndarray:
-        """A singular cell shrinks towards its vertex. Another is bisected, or halved if `far_off`."""
+    def edges_to_split(self) -> np.ndarray:
+        """A singular cell shrinks towards its vertex, and any other is bisected."""
         longest = self.lengths == self.lengths.max(1, keepdims=True)
-        singular = self.singular_edges.any(1, keepdims=True)
-        return np.where(singular & far_off[:, None], self.singular_edges, longest | far_off[:, None])
+        return np.where(self.singular_edges.any(1, keepdims=True), self.singular_edges, longest)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Errors fall like h^(2·degree) where the solution is smooth, and slower at singular vertices.
+
+    The cautions multiply the two kinds of exponent.
+    """
+
+    degree: int
+    smooth_caution: float = 1.0
+    singular_caution: float = 1.0
+
+    def shares(self, cells: _Cells, children: _Cells, parents: np.ndarray, dim: int) -> np.ndarray:
+        """Each child's share of its parent's error."""
+        rates, volume = cells.rates[parents], children.volumes / cells.volumes[parents]
+        diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
+        smooth = volume ** (1 + 2 * self.smooth_caution * self.degree / dim)
+        singular = volume * diameter ** (2 * self.singular_caution * rates - 2)
+        beside = singular * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
+        return np.select([rates == self.degree, children.rates < self.degree], [smooth, singular], beside)
 
 
 def graded(
-    problem: Problem,
-    errors: np.ndarray,
-    degree: int,
-    caution: float,
-    fits: Callable[[Domain], bool],
-    enough_cells: int,
+    problem: Problem, errors: np.ndarray, model: Model, fits: Callable[[Domain], bool], enough_cells: int
 ) -> tuple[Domain, float]:
     """A mesh on which each mode's predicted error is `GOAL`, and the error predicted for it.
 
-    `errors` (modes, cells) are in units of each mode's tolerance, and fall like h^(2·degree) where
-    the solution is smooth. Exponents are multiplied by `caution`. Refinement stops early at
-    `enough_cells`, and at the last mesh that `fits`.
+    `errors` (modes, cells) are in units of each mode's tolerance. The worst cells go first, so the
+    mesh is a good one wherever refinement stops: at `enough_cells`, or at the last that `fits`.
     """
     domain, comm = problem.domain, problem.domain.comm
-    cells = _Cells.of(problem, degree)
+    cells = _Cells.of(problem, model.degree)
     while domain.cells < enough_cells:
         live = errors * divisible(domain)
-        sums = total(comm, live.sum(1))
-        if sums.max() <= GOAL:
+        sums, stuck = total(comm, np.array([live.sum(1), (errors - live).sum(1)]))
+        goals = np.maximum(GOAL, stuck / 4)
+        if (sums <= goals).all():
             break
-        squares = live[sums > GOAL].max(0)
-        marked = all_but(comm, squares, GOAL / 2)
-        one_bisection = 2 ** (2 * cells.rates / domain.dim)
-        edges = cells.edges_to_split(squares > one_bisection * smallest(comm, squares[marked]))
+        squares = (live / goals[:, None])[sums > goals].max(0)
+        marked = all_but(comm, squares, 0.5) & (squares >= largest(comm, squares) / _ROUND_SPREAD)
+        edges = cells.edges_to_split()
         for _ in range(_SMALLER_ROUNDS):
             finer, parents = split_edges(domain, edges & marked[:, None])
             if fits(finer):
                 break
-            marked = all_but(comm, squares * marked, 0.2 * total(comm, squares[marked].sum()))
+            marked = all_but(comm, squares * marked, 0.5 * total(comm, squares[marked].sum()))
         else:
             break
-        children = _Cells.of(problem._moved_to(finer), degree)
-        shares = _shares(cells, children, parents, degree, caution, domain.dim)
-        domain, cells, errors = finer, children, errors[:, parents] * shares
+        children = _Cells.of(problem._moved_to(finer), model.degree)
+        errors = errors[:, parents] * model.shares(cells, children, parents, domain.dim)
+        domain, cells = finer, children
     return domain, float(total(comm, errors.sum(1)).max())
-
-
-def _shares(
-    cells: _Cells, children: _Cells, parents: np.ndarray, degree: int, caution: float, dim: int
-) -> np.ndarray:
-    """Each child's share of its parent's error."""
-    rates, volume = cells.rates[parents], children.volumes / cells.volumes[parents]
-    diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
-    smooth = volume ** (1 + 2 * caution * degree / dim)
-    singular = volume * diameter ** (2 * caution * rates - 2)
-    beside = singular * 10 ** (-_RING_DIGITS * caution * (degree - rates))
-    return np.select([rates == degree, children.rates < degree], [smooth, singular], beside)

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Callable
 
+import numpy as np
+
 from rtpost._driver.adaptivity import Refiner, first_mesh, uniformly_refined
 from rtpost._driver.assessment import Assessment, Assessor, Clock
 from rtpost._driver.options import Options, checked_options
@@ -13,8 +15,8 @@ from rtpost._geometry.domain import Domain
 from rtpost._guard import guarded
 from rtpost._problem.problem import Problem
 
-_MAX_EFFORT = 4
-_PATIENCE = {True: 25, False: 4}  # solves without progress, by whether each marks only once
+_FEW_CELLS = 2000
+_PATIENCE = {True: 100, False: 4}  # solves without progress, by whether each marks only once
 
 
 def solve(
@@ -73,53 +75,57 @@ class _Run:
         progress: bool,
         on_step: Callable[[Result], object] | None,
     ) -> None:
-        self._options, self._progress, self._on_step = options, progress, on_step
+        self._options, self._verbose, self._on_step = options, progress, on_step
         self._clock = Clock(problem._seconds)
         with self._clock.phase("refine"):
             self._problem = first_mesh(problem, options)
         self._assessor = Assessor(problem, options, self._clock)
+        self._refiner, self._progress = Refiner(options), _Progress()
         self._history: list[Step] = []
         self._notes: list[str] = []
 
     def result(self) -> Result:
-        options, assessor, problem = self._options, self._assessor, self._problem
-        refiner, best, stalled = Refiner(options), None, 0
-        while True:
-            current = assessor.assess(problem)
+        problem: Problem | None = self._problem
+        while problem:
+            current = self._assessor.assess(problem)
             self._record(current)
-            seeking = assessor.bounding and not current.enclosure
-            stalled = 0 if best is None or _rank(current) < _rank(best, 0.9) else stalled + 1
-            if best is None or _rank(current) <= _rank(best) or current.settled:
-                best = current
-            if not options.adapt or (current.settled and not seeking):
+            self._progress.add(current)
+            if not self._options.adapt or (current.settled and not self._seeking(current)):
                 break
             if self._on_step:
-                self._on_step(self._result(best))
+                self._on_step(self._result(self._progress.best))
             with self._clock.phase("refine"):
-                if seeking and (current.settled or current.relative_error < 1e-6):
-                    domain, stalled = self._for_separator(current, refiner), 0
-                elif stalled >= _PATIENCE[options.marking is not None]:
-                    self._notes.append("Refinement stopped, as the error no longer fell.")
-                    break
-                else:
-                    domain = refiner.next_mesh(current, provisional=seeking)
-                if domain is None:
-                    self._notes.append(
-                        f"Refinement stopped at the limit of {options.max_unknowns:,} unknowns, or "
-                        "at cells too small for floating point."
-                    )
-                    break
-                problem = problem._on(domain)
-        return self._result(assessor.with_any_bounds(best))
+                domain = self._next_mesh(current)
+                problem = domain and problem._on(domain)
+        return self._result(self._assessor.with_any_bounds(self._progress.best))
 
-    def _for_separator(self, current: Assessment, refiner: Refiner) -> Domain:
+    def _seeking(self, current: Assessment) -> bool:
+        return self._assessor.bounding and not current.enclosure
+
+    def _next_mesh(self, current: Assessment) -> Domain | None:
+        """The mesh for the next solve, which may be the same; or None, with a note, to stop."""
+        domain, stalled = current.improved.pairs.problem.domain, self._progress.stalled
+        if self._seeking(current) and (current.settled or current.relative_error < 1e-6):
+            return self._for_separator(domain)
+        if stalled >= 2 and current.bounds_lag:
+            self._assessor.give_up("they did not tighten, as happens if a coefficient is unbounded")
+            self._progress = _Progress()
+            return domain
+        if stalled >= _PATIENCE[self._options.marking is not None]:
+            self._notes.append("Refinement stopped, as the error no longer fell.")
+            return None
+        finer = self._refiner.next_mesh(current, provisional=self._seeking(current), wary=stalled > 0)
+        if finer is None:
+            self._notes.append(self._refiner.limit_reached(current))
+        return finer
+
+    def _for_separator(self, domain: Domain) -> Domain:
         """The mesh on which to look again, when the modes are resolved but no gap is proved."""
-        assessor, domain = self._assessor, current.improved.pairs.problem.domain
-        assessor.effort += 1
-        if assessor.effort > _MAX_EFFORT:
-            assessor.bounding = False
-        elif assessor.effort % 2 == 0 and refiner.fits(finer := uniformly_refined(domain)):
-            return finer  # a mode may be hiding between the nodes
+        self._assessor.try_harder()
+        self._progress = _Progress(self._progress.best)
+        if self._assessor.effort == 2 and domain.cells < _FEW_CELLS:
+            finer = uniformly_refined(domain)  # a mode may be hiding between the nodes
+            return finer if self._refiner.fits(finer) else domain
         return domain
 
     def _record(self, assessment: Assessment) -> None:
@@ -133,7 +139,7 @@ class _Run:
             error=float(assessment.errors[:count].max()),
         )
         self._history.append(step)
-        if self._progress and pairs.problem.domain.comm.rank == 0:
+        if self._verbose and pairs.problem.domain.comm.rank == 0:
             kind = "enclosed" if assessment.enclosure else "estimated"
             print(
                 f"solve {len(self._history):2}: {step.cells:9,} cells {step.unknowns:11,} unknowns  "
@@ -143,9 +149,25 @@ class _Run:
             )
 
     def _result(self, assessment: Assessment) -> Result:
-        return summarised(assessment, self._options, self._history, self._notes, self._clock)
+        notes = self._notes if assessment.enclosure else [self._assessor.excuse, *self._notes]
+        return summarised(assessment, self._options, self._history, notes, self._clock)
 
 
-def _rank(assessment: Assessment, factor: float = 1) -> tuple[bool, float]:
-    """Smaller is better: bounds come first, and then a small error."""
-    return assessment.enclosure is None, factor * assessment.relative_error
+class _Progress:
+    """The best assessment so far, and how many have passed since the error last fell by a tenth."""
+
+    best: Assessment
+
+    def __init__(self, start: Assessment | None = None) -> None:
+        self.stalled = 0
+        self._best_rank = self._milestone = (True, np.inf)
+        if start:
+            self.add(start)
+
+    def add(self, assessment: Assessment) -> None:
+        rank = assessment.enclosure is None, assessment.relative_error  # bounds come first
+        if rank <= self._best_rank or assessment.settled:
+            self.best, self._best_rank = assessment, rank
+        self.stalled += 1
+        if rank < self._milestone:
+            self._milestone, self.stalled = (rank[0], 0.9 * rank[1]), 0

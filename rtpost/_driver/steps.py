@@ -60,7 +60,7 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         if reason := obstacle(problem):
             raise InputError(f"no bounds are known when {reason}")
         count = whole_number(len(values) if count is None else count, "count", 1, len(values))
-        separator = in_best_gap(problem, values, estimate(improved).errors, count, effort=2)
+        separator = in_best_gap(improved, estimate(improved).errors, count, effort=2)
         found = separator and enclose(improved, [separator], separator.below)
         found = found or enclose(improved, ladder(problem, values[count - 1]), len(values))
         if not found:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtpost._bounds.enclosure import obstacle
 from rtpost._driver.assessment import Assessment, Clock
 from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
@@ -72,15 +71,7 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
 
 
 def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
-    problem, enclosure = assessment.improved.pairs.problem, assessment.enclosure
-    if enclosure is None:
-        reason = (
-            "none were asked for"
-            if not options.bounds
-            else obstacle(problem) or "no gap in the spectrum above them could be proved"
-        )
-        yield f"The eigenvalues have no bounds, since {reason}. The errors are estimates."
-    elif enclosure.kind == "numerical":
+    if assessment.enclosure and assessment.enclosure.kind == "numerical":
         yield (
             "Cells are curved or coefficients vary within them, so the bounds hold up to quadrature "
             "and sampling."

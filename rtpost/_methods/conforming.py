@@ -3,7 +3,6 @@
 
 import numpy as np
 
-from rtpost._geometry import tensors
 from rtpost._geometry.domain import owned_cells
 from rtpost._linalg.condensed import CondensedSystem
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
@@ -76,9 +75,9 @@ def stiffness_matrices(batch: Pullback, basis: Basis, shift: float) -> np.ndarra
     return blocks
 
 
-def local_grams(problem: Problem, test: Fields, trial: Fields, extra_degree: int = 0) -> np.ndarray:
+def local_grams(problem: Problem, test: Fields, trial: Fields) -> np.ndarray:
     """This rank's parts of a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked. No conjugates."""
-    degree = 2 * trial.basis.degree + extra_degree
+    degree = 2 * trial.basis.degree
     dtype = np.result_type(problem._dtype, test.coefficients, trial.coefficients)
     energy, mass = grams = np.zeros((2, len(test), len(trial)), dtype)
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
@@ -87,10 +86,7 @@ def local_grams(problem: Problem, test: Fields, trial: Fields, extra_degree: int
         q, test_slope = p, slope
         if test is not trial:
             q, test_slope = test.values(rule, cells), test.gradient(rule, cells)
-        flux = tensors.times(batch.stiffness, slope)
-        if problem._survey.convective:
-            flux = flux + tensors.times(batch.drift, p)
-        energy += gram(test_slope, flux, rule.weights)
+        energy += gram(test_slope, batch.flux(p, slope), rule.weights)
         mass += gram(q, batch.density * p, rule.weights)
         if batch.reaction.any():
             energy += gram(q, batch.reaction * p, rule.weights)
@@ -100,6 +96,6 @@ def local_grams(problem: Problem, test: Fields, trial: Fields, extra_degree: int
     return grams
 
 
-def grams(problem: Problem, test: Fields, trial: Fields, extra_degree: int = 0) -> np.ndarray:
+def grams(problem: Problem, test: Fields, trial: Fields) -> np.ndarray:
     """`local_grams`, summed over the ranks."""
-    return total(problem.domain.comm, local_grams(problem, test, trial, extra_degree))
+    return total(problem.domain.comm, local_grams(problem, test, trial))

@@ -58,6 +58,7 @@ class Eigenpairs:
     _element: Element = field(repr=False)
     _fields: Eigenfields = field(repr=False)
     _adjoint: Eigenfields | None = field(repr=False)  # of the transposed problem, biorthonormal
+    _moved_shift: float | None = field(repr=False)  # if the safe one was too far from the spectrum
 
     def eigenfunctions(self) -> list[dolfinx.fem.Function]:
         """Each pₕ. Collective."""
@@ -78,10 +79,12 @@ def find_eigenpairs(
     spare: int = 0,
     solver: str = "hybrid",
     confirm: bool = True,
+    shift: float | None = None,
 ) -> Eigenpairs:
     """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
 
     With `confirm`, the count is checked, and a missed copy of a multiple eigenvalue found.
+    `shift` is a coarser mesh's `_moved_shift`.
     """
     make = (
         partial(SaddleSolver, problem, element)
@@ -90,7 +93,7 @@ def find_eigenpairs(
     )
     roots = np.linalg.cholesky(mass_matrices(problem, element.scalar))
     with Resources(problem.domain.comm) as work:
-        source = work.own(make(left_of_spectrum(problem, element)))
+        first = source = work.own(make(left_of_spectrum(problem, element, shift)))
         if count > source.dimension:
             raise InputError(
                 f"count is {count}, but this mesh and order give only {source.dimension} "
@@ -121,6 +124,7 @@ def find_eigenpairs(
         element,
         fields.combined(rotation),
         adjoint and adjoint.combined(rotation.conj()),
+        None if source is first and source.shift != shift else source.shift,
     )
 
 

@@ -37,18 +37,16 @@ def count_below(make: SolverFactory, value: float) -> int:
         return source.negative_eigenvalues()
 
 
-def left_of_spectrum(problem: Problem, element: Element) -> float:
-    """A shift that makes all discrete eigenvalues positive."""
-    survey, alpha = problem._survey, problem._negative_robin
+def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = None) -> float:
+    """A shift that makes all discrete eigenvalues positive: `nearer`, if it does, or a safe one."""
+    survey, alpha, make = problem._survey, problem._negative_robin, condensed_solver(problem, element)
+    if nearer is not None and not count_below(make, -nearer):
+        return nearer
     # A negative Robin coefficient binds states near −α²/(aρ), and deeper ones in sharp corners.
-    depth = (
-        survey.scale
-        + 4 * alpha**2 / survey.weakest
-        + 8 * alpha * np.sqrt(survey.scale / survey.weakest)
-    )
-    if alpha and problem.self_adjoint:
-        while count_below(condensed_solver(problem, element), survey.floor - depth):
-            depth *= 4
+    pull = alpha / np.sqrt(survey.weakest)
+    depth = survey.scale + 4 * pull**2 + 8 * pull * np.sqrt(survey.scale)
+    while alpha and problem.self_adjoint and count_below(make, survey.floor - depth):
+        depth *= 4
     return depth - survey.floor
 
 

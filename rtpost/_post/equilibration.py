@@ -15,10 +15,10 @@ from rtpost._methods.element import Element
 from rtpost._methods.fluxes import join
 from rtpost._methods.hybrid import HybridSolver
 from rtpost._methods.source import density_moments
-from rtpost._parallel import anywhere, smallest, total
+from rtpost._parallel import anywhere, largest, smallest, total
 from rtpost._post.mismatch import Term, flux_gap, robin_gaps
 from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import pullbacks
+from rtpost._problem.pullback import Pullback, pullbacks
 
 _TINY_CELL = 1e10  # a/(ρλh²) beyond which rounding in the solve would show in the divergence
 
@@ -39,22 +39,39 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
     batches = list(pullbacks(problem, degree, 1))
     floor = smallest(comm, [np.min(batch.reaction / batch.density) for batch in batches])
     margin = max(reach - floor, problem._survey.scale) / 2
-    tiny = [np.max(np.trace(b.stiffness) / b.density) > _TINY_CELL * margin for b in batches]
+    refined = anywhere(comm, [_is_tiny(batch, margin).any() for batch in batches])
     del batches
     shift = margin - floor
-    sigma = _balanced_flux(problem, psi, values, shift, refined=anywhere(comm, tiny))
+    sigma = _balanced_flux(problem, psi, values, shift, refined=refined)
+    peaks = np.array([largest(comm, abs(mode)) for mode in sigma.coefficients])
     matrix = np.zeros((len(psi),) * 2)
     by_cell = np.zeros((len(psi), owned_cells(problem.domain)))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
         rule, cells = batch.rule, batch.cells
         source = values[:, None, None] * batch.density - batch.reaction
         imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
+        if refined:
+            imbalance[abs(imbalance) < _noise(batch, sigma, peaks, margin)] = 0
         image = imbalance / (batch.reaction + shift * batch.density)
         balance = Term(cells, imbalance, image, rule.weights)
         for term in (balance, flux_gap(batch, sigma, psi), *robin_gaps(batch, sigma, psi)):
             matrix += term.products()
             by_cell[:, term.cells] += term.squares()
     return Defects(total(comm, matrix), by_cell, shift)
+
+
+def _is_tiny(batch: Pullback, margin: float) -> np.ndarray:
+    return np.trace(batch.stiffness) / batch.density > _TINY_CELL * margin
+
+
+def _noise(batch: Pullback, sigma: Fields, peaks: np.ndarray, margin: float) -> np.ndarray:
+    """The rounding error of div σ in tiny cells, where dividing by the volume would inflate it.
+
+    An exactly balanced flux lies within rounding of σ, so this much is left to the allowance.
+    """
+    weights = abs(sigma.basis.derivatives(batch.rule).values).sum(2).max()
+    sizes = abs(sigma.coefficients[:, batch.cells]).max(2)[:, None] + 1e-6 * peaks[:, None, None]
+    return 10 * np.finfo(float).eps * weights * sizes * _is_tiny(batch, margin)
 
 
 def _balanced_flux(

@@ -16,6 +16,7 @@ from rtpost._post.equilibration import defects
 from rtpost._post.mismatch import flux_gap, robin_gaps
 from rtpost._post.postprocess import Improved
 from rtpost._post.residual import residual_indicators
+from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.pullback import pullbacks
 
 ESTIMATORS = ("postprocess", "residual", "bank-weiser")
@@ -93,6 +94,11 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
     else:
         raw_errors = total(comm, (flux_energy + gaps.signed).sum(1))
         errors = _mixed_by(improved._weights, total(comm, indicators.sum(1))) ** 2
+    if not pairs.problem._piecewise_constant:
+        psi = improved._psi.combined(improved._weights)
+        tests = improved._adjoint_psi.combined(improved._adjoint_weights) if improved._adjoint_psi else psi
+        sampling = quadrature_errors(pairs.problem, tests, psi, improved.eigenvalues)
+        errors, indicators = errors + total(comm, sampling.sum(1)), indicators[: len(psi)] + sampling
     if estimator == "residual":
         indicators = residual_indicators(pairs)
     eta_u, eta_p = np.sqrt(total(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))

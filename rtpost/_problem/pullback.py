@@ -87,6 +87,11 @@ class Pullback:
         """ρ |det J|."""
         return self.coefficient("rho") * self.volume
 
+    def flux(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The flux of functions with the given reference values and gradients."""
+        flux = tensors.times(self.stiffness, gradients)
+        return flux + tensors.times(self.drift, values) if self.problem._survey.convective else flux
+
     def mean(self, field: np.ndarray) -> np.ndarray:
         """The mean over the reference cell, as a cellwise constant field."""
         if field.shape[-2] == 1:
