@@ -76,7 +76,13 @@ def dominant_subspace(
             eps.setDeflationSpace([vector(row) for row in known])
         with temporary_options(_PREFIX, {"eps_largest_magnitude": True}):
             eps.setFromOptions()
-        eps.solve()
+        try:
+            eps.solve()
+        except (PETSc.Error, SystemError) as error:
+            eps.incRef()  # SLEPc cannot destroy a solver that was left in the middle of a step
+            if isinstance(wrapped := error.__cause__, PETSc.Error):  # as slepc4py reports it
+                raise wrapped from wrapped.__cause__
+            raise
         found = [work.own(v).array_r for v in eps.getInvariantSubspace()]
         basis = np.array(found).reshape(len(found), operator.owned)
         del found
