@@ -17,7 +17,8 @@ from rtpost._methods.element import ELEMENTS
 from rtpost._post.estimates import ESTIMATORS
 
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
-_SOLVE_FLAGS = {
+type _Flags = dict[str, tuple[str | None, str]]
+_SOLVE_FLAGS: _Flags = {
     "count": ("N", "how many of the lowest eigenvalues (default: 1)"),
     "tol": ("T", "relative tolerance (default: 1e-8 in 2D, 1e-4 in 3D)"),
     "element": ("NAME", ", ".join(ELEMENTS)),
@@ -31,12 +32,14 @@ _SOLVE_FLAGS = {
     "max_unknowns": ("N", "refinement stops short of this (default: 2000000)"),
     "solver": ("NAME", ", ".join(SOLVERS)),
 }
-DOMAIN_FLAGS = {
+DOMAIN_FLAGS: _Flags = {
     "n": ("N", "a mesh with h = 1/N, for a shape or a polygon"),
     "diagonal": ("NAME", ", ".join(DIAGONALS)),
     "scale": ("S", "a factor on all coordinates"),
 }
-_BOUNDARY_FLAG = {"boundary": ("KIND", "the default condition: dirichlet, neumann or robin=ALPHA")}
+_BOUNDARY_FLAG: _Flags = {
+    "boundary": ("KIND", "the default condition: dirichlet, neumann or robin=ALPHA")
+}
 _SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPES)}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "

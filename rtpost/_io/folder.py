@@ -24,7 +24,8 @@ def holds_result(folder: Path) -> bool:
 
 def view_files(folder: Path) -> list[Path]:
     """The files in `folder` that are made from a result for people to look at."""
-    return [folder / REPORT] if os.path.lexists(folder / REPORT) else []
+    pieces = [path for path in folder.glob("fields/*.vtu") if path.stem.isdigit()]
+    return list(filter(os.path.lexists, [folder / REPORT, folder / "fields.pvtu", *pieces]))
 
 
 def data_folders(folder: Path) -> dict[int, Path]:

@@ -140,13 +140,10 @@ def _group(described: dict[str, Any]) -> Group:
 
 
 def _step(record: dict[str, Any]) -> Step:
-    return Step(
-        **{key: record[key] for key in ("cells", "unknowns", "error")},
-        **{
-            key: tuple(_numbers(record[key], record[f"{key}_imag"]))
-            for key in ("eigenvalues", "raw", "raw_errors")
-        },
-    )
+    fields = {key: record[key] for key in ("cells", "unknowns", "error")}
+    for key in ("eigenvalues", "raw", "raw_errors"):
+        fields[key] = tuple(_numbers(record[key], record[f"{key}_imag"]))
+    return Step(**fields)
 
 
 def _numbers(real: list[Any], imaginary: list[Any]) -> list[Any]:

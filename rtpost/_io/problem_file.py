@@ -110,7 +110,7 @@ def _respelled(table: dict[str, Any], valid: Iterable[str], kind: str) -> dict[s
         if _folded(key) in spellings:
             continue
         for section, keys in _KEYS.items():
-            if _folded(key) in map(_folded, keys):
+            if _folded(key) in map(_folded, keys) and not isinstance(table[key], dict):
                 raise InputError(f"the key {key!r} belongs under [{section}]")
         raise unknown_name(kind, key, spellings.values())
     return _renamed(table, spellings)

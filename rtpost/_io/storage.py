@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,9 @@ from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._io import folder as files
 from rtpost._io.packing import packed, unpacked
+from rtpost._io.paraview import write_fields
 from rtpost._io.pieces import read_share, write_piece
+from rtpost._io.report import write_report
 from rtpost._parallel import lasting, on_root, shared_errors
 
 _DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
@@ -70,6 +73,19 @@ def save_data(result: Result, folder: Path) -> None:
 
 def save_views(result: Result, folder: Path) -> None:
     """Write the fields and the report, and warn of a failure in either. Collective."""
+    comm = result.domain.comm
+    writers: dict[str, tuple[Callable[[Result, Path], object], Path]] = {
+        "fields": (write_fields, folder),
+        "report": (write_report, folder / files.REPORT),
+    }
+    for name, (write, path) in writers.items():
+        try:
+            write(result, path)
+        except Exception as error:
+            if comm.size > 1 and not isinstance(error, InputError):
+                raise  # it may be this rank's alone, and then the others are waiting
+            if comm.rank == 0:
+                warnings.warn(f"the result is saved without its {name}: {error}", stacklevel=3)
 
 
 def add_note(folder: Path, note: str) -> None:
