@@ -1,0 +1,107 @@
+"""Ctrl-C and SIGTERM keep the best result so far, alone and under mpirun."""
+
+import json
+import os
+import signal
+import subprocess
+
+import pytest
+from launch import python_command, run
+from references import L_SHAPE
+
+import rtpost
+from rtpost._cli import main, solving
+from rtpost._io import storage
+
+# RT₀ is far from this tolerance for minutes.
+ENDLESS = ["solve", "l-shape", "--order", "0", "--marking", "dorfler", "--tol", "1e-10", "--json"]
+
+
+def assert_best_so_far(status, output, cause, folder=None):
+    assert status == 3
+    answer = json.loads(output)
+    assert not answer["converged"]
+    assert f"interrupted by {cause}" in answer["notes"][-1]
+    assert answer["modes"][0]["eigenvalue"] == pytest.approx(L_SHAPE[0], rel=0.05)
+    if folder:
+        assert rtpost.load(folder).as_dict() == answer
+    return answer
+
+
+def signal_on_call(monkeypatch, module, name, number, call=1):
+    original, calls = getattr(module, name), []
+
+    def signalling(*arguments, **keywords):
+        calls.append(None)
+        if len(calls) == call:
+            signal.raise_signal(number)
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(module, name, signalling)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT), (2, signal.SIGTERM)]
+)
+def test_a_signal_from_outside(tmp_path, ranks, number):
+    words = [*python_command(ranks), "-m", "rtpost", *ENDLESS, "--out", tmp_path]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    limit = {**os.environ, "MPIEXEC_TIMEOUT": "90"}
+    with subprocess.Popen(words, text=True, env=limit, **pipes) as process:
+        try:
+            assert any(line.startswith("solve  3") for line in process.stderr)
+            process.send_signal(number)
+            output, errors = process.communicate(timeout=30)
+        finally:
+            process.kill()
+    # mpirun comments on Ctrl-C in its standard output.
+    output = "".join(line for line in output.splitlines() if not line.startswith("[mpiexec"))
+    assert_best_so_far(process.returncode, output, number.name, tmp_path)
+    assert errors.count("rtpost: interrupted") == 1
+    assert "Traceback" not in errors
+
+
+def test_a_rank_that_waits_in_a_collective_call_is_ended(tmp_path):
+    source = (
+        "import signal, sys\nfrom rtpost._cli import main, solving\n"
+        "def save_then_stop(result, folder, save=solving.save_data):\n"
+        "    save(result, folder)\n"
+        "    if result.domain.comm.rank == 1: signal.raise_signal(signal.SIGTERM)\n"
+        "solving.save_data = save_then_stop\nsys.exit(main())"
+    )
+    finished = run("-c", source, *ENDLESS, "--out", tmp_path, ranks=2, seconds=60)
+    assert_best_so_far(finished.returncode, finished.stdout, "SIGTERM", tmp_path)
+
+
+@pytest.mark.complex_build
+def test_a_save_is_finished_first_and_can_be_resumed(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(storage, "write_report", lambda result, path: None)
+    signal_on_call(monkeypatch, storage, "write_piece", signal.SIGINT, call=2)
+    before = signal.getsignal(signal.SIGINT)
+    words = [*ENDLESS, "--out", str(tmp_path)]
+    first = assert_best_so_far(main(words), capsys.readouterr().out, "SIGINT", tmp_path)
+    assert len(first["history"]) == 2
+    assert signal.getsignal(signal.SIGINT) is before
+
+    assert main([*words, "--resume", "--tol", "1e-3"]) == 0
+    second = json.loads(capsys.readouterr().out)
+    assert second["history"][:2] == first["history"]
+    assert second["notes"] == []
+
+
+def test_without_a_folder_the_result_is_printed(monkeypatch, capsys):
+    signal_on_call(monkeypatch, rtpost._driver.loop.Assessor, "assess", signal.SIGINT, call=3)
+    answer = assert_best_so_far(main(ENDLESS), capsys.readouterr().out, "SIGINT")
+    assert len(answer["history"]) == 2
+
+
+def test_before_the_first_result(monkeypatch, capsys):
+    signal_on_call(monkeypatch, solving, "solve", signal.SIGINT)
+    assert main(ENDLESS) == 130
+    assert capsys.readouterr() == ("", "rtpost: interrupted before the first result\n")
+
+
+def test_during_the_report_the_result_stands(tmp_path, monkeypatch, capsys):
+    signal_on_call(monkeypatch, storage, "write_report", signal.SIGINT)
+    assert main(["solve", "square", "--tol", "1e-3", "--json", "--out", str(tmp_path)]) == 0
+    assert json.loads(capsys.readouterr().out) == rtpost.load(tmp_path).as_dict()
