@@ -23,6 +23,7 @@ from rtpost._post.postprocess import Improved
 from rtpost._post.residual import vertex_averages
 from rtpost._problem.problem import Problem
 from rtpost._verification.convergence import ConvergenceTable
+from rtpost._verification.norms import ErrorNorms, measure_errors
 
 if TYPE_CHECKING:
     from rtpost import plot
@@ -41,6 +42,7 @@ __all__ = [
     "Domain",
     "Eigenpairs",
     "Enclosure",
+    "ErrorNorms",
     "Estimates",
     "Improved",
     "InputError",
@@ -57,6 +59,7 @@ __all__ = [
     "evaluate",
     "load",
     "mark",
+    "measure_errors",
     "plot",
     "postprocess",
     "read_problem",

@@ -1,5 +1,6 @@
 """Tables of errors and their rates of convergence."""
 
+import unicodedata
 from collections.abc import Mapping
 from html import escape
 
@@ -81,7 +82,7 @@ class ConvergenceTable:
 
     def __str__(self) -> str:
         columns = self._as_strings()
-        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        padded = [_right_aligned(column) for column in columns]
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
         return "\n".join(filter(None, [self._title, *lines]))
 
@@ -114,6 +115,12 @@ class ConvergenceTable:
             else:
                 columns.append([name, *(f"{value:#.6g}" for value in entries), ""])
         return columns
+
+
+def _right_aligned(cells: list[str]) -> list[str]:
+    # An accent, such as the hat of λ̂, takes no room.
+    widths = [sum(not unicodedata.combining(letter) for letter in cell) for cell in cells]
+    return [" " * (max(widths) - width) + cell for cell, width in zip(cells, widths, strict=True)]
 
 
 def _size_text(size: float | complex) -> str:

@@ -13,5 +13,16 @@ from rtpost.plot._cells import indicators, mesh
 from rtpost.plot._fields import flux, mode, modes
 from rtpost.plot._history import convergence, effectivity
 from rtpost.plot._spectrum import spectrum
+from rtpost.plot._tables import table
 
-__all__ = ["convergence", "effectivity", "flux", "indicators", "mesh", "mode", "modes", "spectrum"]
+__all__ = [
+    "convergence",
+    "effectivity",
+    "flux",
+    "indicators",
+    "mesh",
+    "mode",
+    "modes",
+    "spectrum",
+    "table",
+]

@@ -1,0 +1,200 @@
+"""The errors of a discrete eigenfunction, against a known or a finer solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtpost._driver.options import keyword, whole_number
+from rtpost._driver.result import Mode
+from rtpost._errors import InputError
+from rtpost._geometry import tensors
+from rtpost._guard import guarded
+from rtpost._linalg.batched import apply
+from rtpost._methods.bases import Fields
+from rtpost._methods.tables import cell_matrices, gram
+from rtpost._parallel import total
+from rtpost._post.postprocess import Improved
+from rtpost._problem.pullback import Pullback, pullbacks
+from rtpost._verification.solutions import FinerSolution, KnownSolution, Solution, flux
+
+type Exact = Callable[[Any], Any] | Mode
+
+_NORMALISATIONS = ("density", "flux")
+_EXTRA_DEGREE = {2: 10, 3: 6}  # of quadrature, by dimension, since p is no polynomial
+_LEAST_OVERLAP = 0.1  # below this, pₕ approximates some other eigenfunction
+_DEPENDENT = 1e-10  # the least eigenvalue of a normalised Gram matrix that counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorNorms:
+    """Unweighted L² norms of errors. Those that need a mixed element are None for "lagrange".
+
+    Attributes:
+        p: ‖p − pₕ‖.
+        u: ‖u − uₕ‖. For "lagrange", uₕ = A∇pₕ.
+        div_u: ‖div(u − uₕ)‖.
+        h_div: The H(div) norm of u − uₕ.
+        projection: ‖Pₕp − pₕ‖, where Pₕ is the L² projection onto the space of pₕ.
+        psi: ‖p − ψ‖.
+        grad_psi: |p − ψ|₁.
+    """
+
+    p: float
+    u: float
+    div_u: float | None
+    h_div: float | None
+    projection: float | None
+    psi: float
+    grad_psi: float
+
+
+def measure_errors(
+    improved: Improved,
+    exact: Exact | Sequence[Exact],
+    *,
+    index: int = 1,
+    normalisation: str = "density",
+) -> ErrorNorms:
+    """The errors of one discrete eigenfunction and of its ψ. Collective.
+
+    They are measured against the function in the span of `exact` that is nearest to pₕ, so
+    neither signs, phases nor the basis of an eigenspace matter.
+
+    Args:
+        improved: The postprocessed eigenpairs.
+        exact: The eigenfunction, as a function of the UFL coordinate x or as a `Mode` of a finer
+            solve; or a list of these that spans an eigenspace.
+        index: The mode's place in the spectrum, from 1.
+        normalisation: "density" makes (ρp, p) = (ρpₕ, pₕ) = 1. With "flux", p is as large as the
+            first function of `exact`, and the discrete fields are scaled so that ‖uₕ‖ = ‖u‖.
+    """
+    if not isinstance(improved, Improved):
+        raise InputError(
+            f"measure_errors needs what `postprocess` returns, not {type(improved).__name__}"
+        )
+    with guarded(improved.pairs.problem.domain.comm):
+        index = whole_number(index, "index", 1, len(improved.pairs.eigenvalues))
+        by_flux = keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"
+        return _Comparison(improved, index, exact).norms(by_flux=by_flux)
+
+
+class _Comparison:
+    """Fields are in physical coordinates, as (components, functions, points, cells)."""
+
+    def __init__(self, improved: Improved, index: int, exact: Exact | Sequence[Exact]) -> None:
+        self._problem = problem = improved.pairs.problem
+        mode, fields = slice(index - 1, index), improved.pairs._fields
+        self._p, self._u, self._psi = (
+            fields.p[mode],
+            fields.u and fields.u[mode],
+            improved._psi[mode],
+        )
+        self._degree = 2 * self._psi.basis.degree + _EXTRA_DEGREE[problem.domain.dim]
+        members: Sequence[Any] = exact if isinstance(exact, list | tuple) else [exact]
+        if not members or not all(isinstance(one, Mode) or callable(one) for one in members):
+            raise InputError("exact must be a function of x, a Mode, or a list of these")
+        self._solutions: list[Solution] = [
+            FinerSolution(one, problem, self._degree)
+            if isinstance(one, Mode)
+            else KnownSolution(one, problem, self._degree)
+            for one in members
+        ]
+
+    def norms(self, *, by_flux: bool) -> ErrorNorms:
+        weights, first_norm = self._alignment()
+        scale = 1.0
+        if by_flux:
+            weights = weights * first_norm
+            scale = self._flux_ratio(weights)
+        squares = self._summed(lambda batch: _squares(batch, self._errors(batch, weights, scale)))
+        p, u, psi, grad_psi, *mixed = np.sqrt(squares).tolist()
+        div_u, projection = mixed or (None, None)
+        h_div = None if div_u is None else float(np.hypot(u, div_u))
+        return ErrorNorms(
+            p=p, u=u, div_u=div_u, h_div=h_div, projection=projection, psi=psi, grad_psi=grad_psi
+        )
+
+    def _summed(self, integrals: Callable[[Pullback], np.ndarray]) -> np.ndarray:
+        domain = self._problem.domain
+        batches = pullbacks(self._problem, self._degree, domain.dim * len(self._solutions))
+        return total(domain.comm, sum(map(integrals, batches)))
+
+    def _alignment(self) -> tuple[np.ndarray, float]:
+        """The weights of the unit function in the span nearest to pₕ, and the first one's norm."""
+
+        def products(batch: Pullback) -> np.ndarray:
+            exact = np.concatenate([solution.at(batch)[0] for solution in self._solutions], 1)
+            both = np.concatenate([exact, self._p.values(batch.rule, batch.cells)], 1)
+            return gram(exact.conj(), batch.density * both, batch.rule.weights)
+
+        matrix = self._summed(products)
+        mass, moments = matrix[:, :-1], matrix[:, -1]
+        norms = np.sqrt(np.diag(mass).real)
+        if np.linalg.eigvalsh(mass / np.outer(norms, norms))[0] < _DEPENDENT:
+            raise InputError("the functions in exact must be linearly independent")
+        weights = np.linalg.solve(mass, moments)
+        overlap = np.sqrt(abs(np.vdot(weights, moments)))
+        if overlap < _LEAST_OVERLAP:
+            raise InputError(
+                "this mode is nearly orthogonal to exact; check index, which counts from 1, and "
+                "give the whole eigenspace of a multiple eigenvalue"
+            )
+        return weights / overlap, norms[0]
+
+    def _flux_ratio(self, weights: np.ndarray) -> float:
+        """‖u‖ / ‖uₕ‖."""
+
+        def squares(batch: Pullback) -> np.ndarray:
+            p, gradient, _ = self._exact(batch, weights)
+            return _squares(batch, [flux(batch, p, gradient), self._discrete_flux(batch)])
+
+        exact, discrete = self._summed(squares)
+        if not exact:
+            raise InputError("normalisation 'flux' needs an eigenfunction whose flux is not zero")
+        return float(np.sqrt(exact / discrete))
+
+    def _exact(self, batch: Pullback, weights: np.ndarray) -> list[np.ndarray]:
+        """p, ∇p and div u = (c − λρ)p, for the combination `weights` of the solutions."""
+        terms = []
+        for weight, solution in zip(weights, self._solutions, strict=True):
+            p, gradient = solution.at(batch)
+            source = (batch.reaction - solution.eigenvalue * batch.density) / batch.volume
+            terms.append((weight * p, weight * gradient, weight * source * p))
+        return [np.sum(parts, axis=0) for parts in zip(*terms, strict=True)]
+
+    def _discrete_flux(self, batch: Pullback) -> np.ndarray:
+        if self._u is None:
+            return tensors.times(batch.coefficient("A"), _gradient(batch, self._p))
+        return tensors.times(batch.jacobian / batch.volume, self._u.values(batch.rule, batch.cells))
+
+    def _errors(self, batch: Pullback, weights: np.ndarray, scale: float) -> list[np.ndarray]:
+        rule, cells = batch.rule, batch.cells
+        p, gradient, divergence = self._exact(batch, weights)
+        error = p - scale * self._p.values(rule, cells)
+        errors = [
+            error,
+            flux(batch, p, gradient) - scale * self._discrete_flux(batch),
+            p - scale * self._psi.values(rule, cells),
+            gradient - scale * _gradient(batch, self._psi),
+        ]
+        if self._u is None:
+            return errors
+        table = self._p.basis.values(rule)
+        inverse_mass = np.linalg.inv(cell_matrices(batch.volume, table, table))
+        return [
+            *errors,
+            divergence - scale * self._u.divergence(rule, cells) / batch.volume,
+            table.evaluate(apply(inverse_mass, table.moments(batch.volume * error))),
+        ]
+
+
+def _gradient(batch: Pullback, functions: Fields) -> np.ndarray:
+    inverse_transpose = batch.piola.swapaxes(0, 1) / batch.volume
+    return tensors.times(inverse_transpose, functions.gradient(batch.rule, batch.cells))
+
+
+def _squares(batch: Pullback, fields: list[np.ndarray]) -> np.ndarray:
+    measure = batch.rule.weights[:, None] * batch.volume
+    return np.array([(measure * abs(field) ** 2).sum() for field in fields])
