@@ -65,7 +65,11 @@ def _page(
     result: Result, modes: Mapping[str, "Figure | None"], figures: Mapping[str, "Figure | None"]
 ) -> str:
     seconds = {phase: f"{time:.2f}" for phase, time in result.seconds.items()}
-    software = {**versions(), "scalars": result.indicators.dtype, "ranks": result.domain.comm.size}
+    software = {
+        **versions(),
+        "scalars": result.indicators.dtype.name,
+        "ranks": result.domain.comm.size,
+    }
     body = [
         _verdict(result),
         _section("Eigenvalues", as_html(result.as_dict())),

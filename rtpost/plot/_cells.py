@@ -48,7 +48,7 @@ def mesh(
                 _paint_regions(ax, view, domain, values)
             else:
                 scale = _log_scale(np.nanmax(values, initial=0), np.nanmin(values, initial=np.inf))
-                colour_bar(ax, view.paint(ax, values, cmap="viridis", norm=scale), "cell diameter")
+                colour_bar(ax, view.paint(ax, values, cmap="Blues_r", norm=scale), "cell diameter")
             edges.draw(ax)
             view.finish(ax, f"{domain.cells:,} cells")
 

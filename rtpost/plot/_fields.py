@@ -161,7 +161,7 @@ def _top(sizes: np.ndarray, percentile: float = 100) -> float:
 def _title(mode: Mode) -> str:
     """The eigenvalue, without the digits that its error makes meaningless."""
     real, imag, error = mode.eigenvalue.real, mode.eigenvalue.imag, mode.error
-    digits = int(np.clip(np.log10(1 + abs(mode.eigenvalue) / (error or 1e-300)) + 1, 2, 7))
+    digits = int(np.clip(np.log10(1 + abs(mode.eigenvalue) / (error or 1e-300)) + 1, 4, 7))
     value = f"{real:.{digits}g}" if abs(real) > error else f"0 ± {abs(real) + error:.1g}"
     if abs(imag) > error:
         value = f"{real:.{min(digits, 5)}g} {'+-'[imag < 0]} {abs(imag):.{min(digits, 5)}g}i"

@@ -1,0 +1,53 @@
+"""The demos end on assertions of their own, so to run one is to test it."""
+
+import os
+import sys
+from pathlib import Path
+
+import jupytext
+import nbformat
+import pytest
+from launch import ROOT, run
+from nbclient import NotebookClient
+
+DEMOS = ROOT / "demos"
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "heading", "pictures"),
+    [
+        ("acoustic_cavity", 1, "closed form", 2),
+        ("cavity_3d", 1, "Frequencies", 2),
+        ("custom_loop", 2, "second eigenvalue", 1),
+        ("isospectral_drums", 1, "First drum", 2),
+        ("quantum_well", 1, "Energy levels", 2),
+    ],
+)
+def test_a_demo_runs_and_prints_once(name, ranks, heading, pictures, tmp_path):
+    finished = run(DEMOS / f"{name}.py", ranks=ranks, env={"RTPOST_DEMO_SMALL": "1"}, cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert finished.stdout.count(heading) == 1
+    assert len(list(tmp_path.glob("output/*.png"))) == pictures
+
+
+@pytest.mark.parametrize("script", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+def test_a_demo_is_a_notebook_and_is_listed(script):
+    notebook = jupytext.read(script)
+    assert notebook.metadata["jupytext"]["text_representation"]["format_name"] == "percent"
+    assert notebook.cells[0].cell_type == "markdown"
+    assert "assert" in notebook.cells[-1].source
+    assert f"({script.name})" in (DEMOS / "README.md").read_text(encoding="utf-8")
+
+
+def test_the_tour_shows_its_tables_and_pictures(tmp_path, monkeypatch):
+    tour = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
+    cells = [cell for cell in tour.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs for cell in cells)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    NotebookClient(tour, timeout=240, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in cells:
+        shown = [kind for output in cell.outputs for kind in output.get("data", ())]
+        assert shown.count("image/png") == cell.source.count("rtpost.plot.")
+        assert not any(output.get("name") == "stderr" for output in cell.outputs)
+    assert "<table>" in cells[0].outputs[0].data["text/html"]
