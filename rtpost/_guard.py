@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from rtpost._errors import MEMORY_ADVICE, RtpostError, SolverError
+from rtpost._runtime import one_blas_thread
 
 _PATIENCE = 3.0  # seconds for the other ranks to fail too
 _PETSC_OUT_OF_MEMORY = 55
@@ -42,7 +43,7 @@ def guarded(
     token = _active.set(True)
     failures = comm.Dup() if comm.size > 1 else None  # the task's collectives cannot match these
     try:
-        with _named_errors():
+        with _named_errors(), one_blas_thread():
             yield
     except (Exception, KeyboardInterrupt) as error:
         if failures:

@@ -22,7 +22,8 @@ def in_best_gap(improved: Improved, errors: np.ndarray, count: int, effort: int)
     """
     problem, values = improved.pairs.problem, improved.eigenvalues
     dim = problem.domain.dim
-    gaps = (values - errors)[count:] - values[count - 1 : -1]
+    # The estimates are generous, and a wrong guess costs only a failed proof.
+    gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
     energies = np.maximum.accumulate((values - _potential_energies(improved))[::-1])[::-1]
     heights = np.maximum(energies[count:], gaps) + problem._survey.scale
@@ -30,7 +31,7 @@ def in_best_gap(improved: Improved, errors: np.ndarray, count: int, effort: int)
         return None
     best = np.argmax(gaps / heights**2)
     below, value = count + best, values[count + best - 1] + gaps[best] / 2
-    loss = min(0.4 * gaps[best] / heights[best], _MAX_LOSS)
+    loss = min(0.35 * gaps[best] / heights[best], _MAX_LOSS)
     budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort + 2 * problem.domain.cells
     for _ in range(2 + effort):
         finer = resolving(problem, value, loss, int(budget))

@@ -6,17 +6,17 @@ weakened by 1 − θ_K has at least as many eigenvalues below s as the true one.
 """
 
 from dataclasses import dataclass
-from functools import partial
-from itertools import combinations
+from functools import cache, partial
+from itertools import permutations
 
 import basix
 import numpy as np
 import scipy.special
 
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.domain import edge_lengths, owned_cells
 from rtpost._geometry.polynomials import simplex
-from rtpost._geometry.refine import rebalanced, refinable, split_cells
+from rtpost._geometry.refine import rebalanced, refinable, split_edges
 from rtpost._methods.element import Element
 from rtpost._methods.hybrid import HybridSolver
 from rtpost._parallel import anywhere, total
@@ -45,12 +45,16 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
             excess[batch.cells] = _weakening(batch, value)[0][0] / loss
         if not anywhere(comm, excess > 1):
             return problem
-        if total(comm, np.sum(np.maximum(1.5 * excess, 1) ** (dim / 2))) > max_cells:
+        if total(comm, np.sum(np.maximum(1.3 * excess, 1) ** (dim / 2))) > max_cells:
             return None
         if not problem.domain._refinable:
             problem = problem._on(refinable(problem.domain))
             continue
-        problem = problem._on(rebalanced(split_cells(problem.domain, excess > 1)[0]))
+        lengths = edge_lengths(problem.domain)
+        # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
+        edges = (lengths == lengths.max(1, keepdims=True)) | (excess > 2)[:, None]
+        finer, _ = split_edges(problem.domain, edges & (excess > 1)[:, None])
+        problem = problem._on(rebalanced(finer))
 
 
 def count_below(problem: Problem, value: float) -> Separator:
@@ -89,10 +93,23 @@ def _poincare_constants(batch: Pullback) -> np.ndarray:
     """δ² in ‖v − mean‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell."""
     dim = batch.problem.domain.dim
     metric = batch.mean(batch.compliance)
-    edges = np.array([a - b for a, b in combinations(basix.geometry(simplex(dim)), 2)])
-    squares = np.einsum("ea,eb,abqc->eqc", edges, edges, metric, optimize=True).max(0)
+    paths = _edge_paths(dim)
+    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric.reshape(dim**2, -1)
+    products = abs(products).reshape(len(paths), dim, dim, -1)
+    by_diameter = _POINCARE[dim] ** 2 * np.einsum("piic->pic", products).max((0, 1))
+    # A path of perpendicular unit edges spans a simplex with the cube's constant, 1/π. Any other
+    # path is its image under a map whose norm Gershgorin's theorem bounds.
+    by_path = products.sum(2).max(1).min(0) / np.pi**2
+    squares = np.minimum(by_diameter, by_path)[None]
     if batch.compliance.shape[2] > 1:
         # Where A varies, it is nowhere weaker than its harmonic mean by more than this factor.
         change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
         squares = squares * (1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0))
-    return _POINCARE[dim] ** 2 * squares
+    return squares
+
+
+@cache
+def _edge_paths(dim: int) -> np.ndarray:
+    """The edges (paths, dim, dim) of each path through all vertices of the reference cell."""
+    orders = [order for order in permutations(range(dim + 1)) if order[0] < order[-1]]
+    return np.diff(basix.geometry(simplex(dim))[orders], axis=1)

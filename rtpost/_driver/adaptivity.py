@@ -95,7 +95,7 @@ class Refiner:
         psi, scalar = assessment.improved._psi.basis, options.element.scalar
         self._model = replace(self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1)
         self._learn(problem, errors, current)
-        scale = min(1e3 / current, 1) if provisional else 1
+        scale = min(30 / current, 1) if provisional else 1
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
         finer, predicted = graded(problem, errors * scale, self._model, self.fits, enough)
         self._promise = None if provisional else (current, predicted)

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 
 from rtpost._driver.marking import all_but
 from rtpost._driver.singularities import exponents
-from rtpost._geometry.domain import Domain, corners
-from rtpost._geometry.polynomials import simplex
+from rtpost._geometry.domain import Domain, corners, edge_lengths
+from rtpost._geometry.polynomials import edge_ends
 from rtpost._geometry.refine import divisible, split_edges
 from rtpost._parallel import largest, total
 from rtpost._problem.problem import Problem
@@ -31,12 +30,11 @@ class _Cells:
 
     @classmethod
     def of(cls, problem: Problem, degree: int) -> "_Cells":
-        ends = np.array(basix.topology(simplex(problem.domain.dim))[1])
         gamma, vertices = np.minimum(exponents(problem), degree), corners(problem.domain)
         return cls(
             gamma.min(1),
-            (gamma < degree)[:, ends].any(2),
-            np.linalg.norm(vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]], axis=2),
+            (gamma < degree)[:, edge_ends(problem.domain.dim)].any(2),
+            edge_lengths(problem.domain),
             abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])),
         )
 

@@ -105,7 +105,7 @@ class _Run:
     def _next_mesh(self, current: Assessment) -> Domain | None:
         """The mesh for the next solve, which may be the same; or None, with a note, to stop."""
         domain, stalled = current.improved.pairs.problem.domain, self._progress.stalled
-        if self._seeking(current) and (current.settled or current.relative_error < 1e-6):
+        if self._seeking(current) and (current.settled or current.relative_error < 1e-4):
             return self._for_separator(domain)
         if stalled >= 2 and current.bounds_lag:
             self._assessor.give_up("they did not tighten, as happens if a coefficient is unbounded")

@@ -150,7 +150,7 @@ def truth(value: Any, name: str) -> bool:
 def _suitable_order(family: str, dim: int, tol: float, unknowns_per_cell: float) -> int:
     """The order that reaches `tol` soonest, lowered if the first mesh is already large."""
     digits = -math.log10(tol)
-    best = min(round(0.4 * digits + 1.2), 7) if dim == 2 else min(round(digits / 2.5), 3)
+    best = min(round(0.4 * digits + 1.2), 7) if dim == 2 else min(round(0.3 * digits + 1), 4)
     orders = order_range(family, dim)
     room = unknowns_per_cell / 4
     fitting = [k for k in orders if k <= best and Element(family, k, dim).unknowns_per_cell <= room]

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from rtpost._geometry.names import Group
-from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
+from rtpost._geometry.polynomials import CellPolynomial, barycentric, edge_ends, lagrange_element, simplex
 from rtpost._parallel import fetch, largest, lasting, smallest, total
 
 GEOMETRY = "geometry"  # the key under which `Layout.fields` holds the map of curved cells
@@ -151,11 +151,16 @@ def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarr
     return geometry.x.take(nodes, axis=0)[..., : domain.dim]
 
 
+def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The lengths (cells, edges) of the straight cells' edges."""
+    vertices, ends = corners(domain, cells), edge_ends(domain.dim)
+    edges = vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]]
+    return np.sqrt(np.einsum("cea,cea->ce", edges, edges))
+
+
 def diameters(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """The longest edge of each straight cell."""
-    vertices, (first, second) = corners(domain, cells), np.triu_indices(domain.dim + 1, 1)
-    edges = vertices[:, first] - vertices[:, second]
-    return np.sqrt(np.vecdot(edges, edges).max(1))
+    return edge_lengths(domain, cells).max(1)
 
 
 def positions(

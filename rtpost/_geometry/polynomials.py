@@ -13,6 +13,12 @@ def simplex(dim: int) -> basix.CellType:
 
 
 @cache
+def edge_ends(dim: int) -> np.ndarray:
+    """The two local vertices of each local edge."""
+    return np.array(basix.topology(simplex(dim))[1])
+
+
+@cache
 def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
     """Basix's P_degree as DOLFINx makes it by default; its `points` are the nodes."""
     return basix.create_element(

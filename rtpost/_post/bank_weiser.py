@@ -54,8 +54,9 @@ def enhance(pairs: Eigenpairs) -> Enhancement:
             space = _correction_space(p.basis, richer, tuple(pattern))
             loads = residuals[:, rows] @ space
             solutions = apply(invert(space.T @ stiffness[rows] @ space), loads)
-            corrections[:, cells.start + rows] = solutions @ space.T
-            energies[:, cells.start + rows] = np.vecdot(solutions, loads)
+            chosen = batch.site.subset(rows).cells
+            corrections[:, chosen] = solutions @ space.T
+            energies[:, chosen] = np.vecdot(solutions, loads)
     free = nodal_dofs(problem, richer)
     sharing = free.collect(np.ones(corrections.shape[1:]))
     embedding = p.basis.element.tabulate(0, richer.element.points)[0, :, :, 0]

@@ -1,0 +1,155 @@
+"""PETSc's solvers: options, multigrid, failures, caches and leaks."""
+
+import logging
+import os
+import subprocess
+import sys
+import time
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+from launch import computed, run
+
+import rtpost
+from rtpost import Problem, shapes
+from rtpost._linalg import krylov
+from rtpost._linalg.batched import invert
+from rtpost._linalg.petsc import temporary_options
+
+ONCE = {"adapt": False, "bounds": False}
+
+
+@pytest.mark.parametrize("size", [1, 3, 5, 17, 64])
+def test_batched_inverse(size):
+    factors = np.random.default_rng(size).standard_normal((6, size, 2 * size))
+    blocks = factors @ factors.mT
+    np.testing.assert_allclose(invert(blocks), np.linalg.inv(blocks), atol=1e-11)
+
+
+def iterations(caplog):
+    counts = [record.args[1] for record in caplog.records if "iterations" in record.msg]
+    caplog.clear()
+    return counts
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize("b", [None, [2, 1, 0]])
+def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG, "rtpost")
+    problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
+    direct = rtpost.solve(problems[0], order=1, count=2, **ONCE)
+    assert not iterations(caplog)
+    monkeypatch.setattr("rtpost._methods.spaces.ITERATE_ABOVE", 0)
+    iterated = rtpost.solve(problems[0], order=1, count=2, **ONCE)
+    np.testing.assert_allclose(iterated.eigenvalues, direct.eigenvalues, rtol=1e-10)
+    coarse = max(iterations(caplog))
+    rtpost.solve(problems[1], order=1, **ONCE)
+    assert max(iterations(caplog)) <= 1.3 * coarse
+
+
+def test_users_options_take_over_and_none_of_ours_are_left(caplog):
+    caplog.set_level(logging.DEBUG, "rtpost")
+    before = PETSc.Options().getAll()
+    with temporary_options("rtpost_", {"mixed_pc_type": "gamg", "primal_pc_type": "lu"}):
+        result = rtpost.solve(Problem(shapes.square(8)), tol=1e-8)
+    assert iterations(caplog)
+    assert result.lower[0] <= 2 * np.pi**2 <= result.upper[0]
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mixed_pc_type": "jacobi", "mixed_ksp_max_it": 2}, "rtpost_mixed_ksp failed: DIVERGED"),
+        ({"primal_pc_type": "jacobi", "primal_ksp_type": "preonly"}, "left a relative residual"),
+        ({"eps_tol": 0.3, "eps_ncv": 5}, "an eigenpair has a relative residual"),
+        ({"eps_max_it": 1, "eps_ncv": 4}, "did not converge"),
+        ({"mixed_pc_type": "nonsense"}, "PETSc failed.*nonsense"),
+        ({"mixed_mat_mumps_icntl_23": 1}, "out of memory"),
+    ],
+    ids=str,
+)
+def test_a_failed_solve_is_never_passed_off_as_an_answer(options, message):
+    with temporary_options("rtpost_", options), pytest.raises(rtpost.SolverError, match=message):
+        rtpost.solve(Problem(shapes.square(48)), count=2, order=0, **ONCE)
+
+
+def test_a_wrong_eigenvector_is_caught(monkeypatch):
+    honest = krylov.dominant_subspace
+    monkeypatch.setattr(krylov, "dominant_subspace", lambda *a, **k: np.roll(honest(*a, **k), 1, 1))
+    with pytest.raises(rtpost.SolverError, match="relative residual"):
+        rtpost.eigenpairs(Problem(shapes.square(8)))
+
+
+def test_mumps_workspace_failure_is_retried(caplog):
+    caplog.set_level(logging.INFO, "rtpost")
+    with temporary_options("rtpost_saddle_", {"mat_mumps_icntl_14": -90}):
+        result = rtpost.solve(Problem(shapes.square(24)), order=2, solver="saddle", **ONCE)
+    assert "trying again" in caplog.text
+    assert result.eigenvalues[0] == pytest.approx(2 * np.pi**2, rel=1e-10)
+
+
+def test_a_problem_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(rtpost.SolverError, match="out of memory"):
+        rtpost.solve(Problem(shapes.cube(2)), refine=6, order=5)
+
+
+def test_the_default_path_compiles_nothing(tmp_path):
+    value = computed(
+        """
+        import ufl
+        problem = rtpost.Problem("disk", A="1 + x^2", c=lambda x: ufl.sin(x[1]))
+        answer = rtpost.solve(problem, tol=1e-5).converged
+        """,
+        env={"XDG_CACHE_HOME": str(tmp_path), "CC": "false"},
+    )
+    assert value
+    assert not list(tmp_path.rglob("*.c*"))
+
+
+SADDLE = "import rtpost; rtpost.eigenpairs(rtpost.Problem('square', c={}), order=2, solver='saddle')"
+
+
+def test_form_cache_survives_a_killed_compile_and_concurrent_jobs(tmp_path):
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+
+    def start(c):
+        return subprocess.Popen([sys.executable, "-c", SADDLE.format(c)], env=env)
+
+    victim = start(1)
+    while not list(tmp_path.rglob("*.c")):
+        assert victim.poll() is None
+        time.sleep(0.005)
+    victim.kill()
+    victim.wait()
+    assert not list(tmp_path.rglob("*.cached"))
+    assert [job.wait(120) for job in [start(2), start(3)]] == [0, 0]
+    assert len(list(tmp_path.rglob("*.cached"))) == 1  # a new value compiles nothing again
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_many_solves_leak_neither_memory_nor_communicators(ranks):
+    program = """
+import gc, resource, rtpost
+from mpi4py import MPI
+gc.disable()  # what is freed must not wait for a collection, which ranks do at different times
+def solve(times):
+    for _ in range(times):
+        rtpost.solve(rtpost.Problem(rtpost.shapes.square(3)), tol=1e-4, order=1, count=2)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def communicators_left():
+    held = []
+    try:
+        while len(held) < 3000:
+            held.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    return len([comm.Free() for comm in held])
+memory, left = solve(20), communicators_left()
+assert solve(180) - memory < 20_000
+assert communicators_left() == left
+"""
+    finished = run("-c", program, ranks=ranks)
+    assert finished.returncode == 0, finished.stderr
