@@ -65,7 +65,7 @@ def colour_bar(ax: Axes, colours: ScalarMappable, label: str, extend: str = "nei
     """A slim colour bar, as tall as `ax`."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.035, 1)), extend=extend)
     bar.set_label(label)
-    bar.ax.tick_params(labelsize="small")
+    bar.ax.tick_params(which="both", labelsize="small")
     bar.ax.yaxis.get_offset_text().set(size="small", horizontalalignment="left")
 
 
