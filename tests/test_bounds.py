@@ -180,3 +180,11 @@ def test_printed_bounds_round_outwards():
         assert low <= Decimal(lower) < Decimal(upper) <= high
         assert Decimal(mode.error) <= error
         assert high - low <= error * Decimal("1.25")
+
+
+@pytest.mark.parametrize("b", [None, [1, 1]])
+def test_a_copy_that_the_krylov_method_really_misses(b):
+    # 50π² is triple, and on this mesh one start vector finds it only twice.
+    problem = rtpost.Problem(shapes.square(8, diagonal="right"), b=b)
+    values = rtpost.eigenpairs(problem, count=33, order=6).eigenvalues
+    np.testing.assert_allclose(values, references.box(33, 1, 1) + 0.5 * bool(b), rtol=1e-7)

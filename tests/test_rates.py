@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import references
+import ufl
 
 import rtpost
 from rtpost import shapes
@@ -22,15 +23,18 @@ def rates(problems, exact, **options):
 
 @pytest.mark.parametrize("order", [0, 1])
 def test_variable_matrix_with_reaction_and_density(order):
-    # The reference lives on (−1, 1)², and the shape on (0, 2)².
-    def moved(given):
-        if isinstance(given, list):
-            return [moved(entry) for entry in given]
-        return given.replace("exp", "E").replace("x", "(x-1)").replace("y", "(y-1)").replace("E", "exp")
+    # −Δ + 5 in coordinates that warp the square onto itself, so the eigenfunctions stay smooth.
+    def jacobian(x):
+        bulge = ufl.as_vector([x[0] * (1 - x[0]) * (1 + x[1]), x[1] * (1 - x[1]) * x[0]])
+        return ufl.grad(x + 0.3 * bulge)
 
-    coefficients = {name: moved(given) for name, given in references.VARIABLE.items()}
-    problems = [rtpost.Problem(shapes.square(n, scale=2), **coefficients) for n in (8, 16)]
-    found = rates(problems, references.VARIABLE_SQUARE[0], order=order)
+    coefficients = {
+        "A": lambda x: ufl.det(jacobian(x)) * ufl.inv(jacobian(x).T * jacobian(x)),
+        "c": lambda x: 5 * ufl.det(jacobian(x)),
+        "rho": lambda x: ufl.det(jacobian(x)),
+    }
+    problems = [rtpost.Problem(shapes.square(n, diagonal="right"), **coefficients) for n in (12, 24)]
+    found = rates(problems, 2 * np.pi**2 + 5, order=order)
     assert found == pytest.approx([2 * order + 2, 2 * order + 4], abs=0.15)
 
 
@@ -63,7 +67,7 @@ def test_cube(order, sizes):
 def test_high_orders(order):
     # A high mode, so that the errors stay above rounding.
     problems = [rtpost.Problem(shapes.square(n, diagonal="right")) for n in (4, 8)]
-    count = (4, 11, 20, 33, 33)[order - 2]
+    count = (4, 11, 11, 33, 33)[order - 2]
     _, improved = rates(problems, references.box(count, 1, 1)[-1], order=order, count=count)
     assert improved == pytest.approx(2 * order + 4, rel=0.12)
 

@@ -19,6 +19,7 @@ logger = logging.getLogger("rtpost")
 _TOLERANCE = 1e-9  # eigenvalues get its square
 _MAX_RESIDUAL = 1e-6
 _RESTARTS = 400
+_CLUSTER = 1e-7  # relative width
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,6 @@ class SourceOperator:
         self.solver, self._roots, self._transposed = solver, roots, transposed
         problem = solver.problem
         self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
-        self._random = np.random.default_rng(solver.comm.rank)
         self._operator = krylov.Operator(
             solver.comm,
             roots.shape[0] * roots.shape[1],
@@ -74,31 +74,34 @@ class SourceOperator:
         `count_below`, if given, says from an inertia how many eigenvalues lie below a value.
         """
         count, shift = len(spectrum.values), self.solver.shift
-        while len(spectrum.subspace) < self.solver.dimension:
-            distances = abs(spectrum.values + shift)
-            last = clusters(distances, 1e-7 * distances[-1])[-1].start
-            limit = distances[last] * (1 - 5e-8)
-            if last == 0 or (count_below and count_below(limit - shift) == last):
+        while len(known := spectrum.subspace) < self.solver.dimension:
+            limit, below = _before_last_cluster(spectrum, shift, _CLUSTER)
+            if not below or (count_below and count_below(limit - shift) == below):
                 break
+            # The first start vector has no part along what it missed, so this must be another.
+            start = self._noise(seed=len(known)).ravel()
             more = krylov.dominant_subspace(
-                self._operator,
-                1,
-                self._start(2),
-                tol=_TOLERANCE,
-                restarts=_RESTARTS,
-                known=spectrum.subspace,
+                self._operator, 1, start, tol=_TOLERANCE, restarts=_RESTARTS, known=known
             )
-            wider = self._eigenpairs(np.concatenate([spectrum.subspace, more]), count)
             if not len(more):
                 raise SolverError("the eigensolver did not converge while it confirmed the count")
-            if np.sum(abs(wider.values + shift) < limit) == last:
+            wider = self._eigenpairs(np.concatenate([known, more]), count)
+            if np.sum(abs(wider.values + shift) < limit) == below:
+                # Rounding may have moved the inertia, but only so close to an eigenvalue.
+                limit, below = _before_last_cluster(spectrum, shift, 1e3 * _CLUSTER)
+                if count_below and count_below(limit - shift) != below:
+                    raise SolverError("an inertia shows an eigenvalue that the eigensolver cannot find")
                 break
             logger.info("the eigensolver had missed an eigenvalue, which is now found")
             spectrum = wider
         return spectrum
 
+    def _noise(self, seed: int) -> np.ndarray:
+        random = np.random.default_rng([self.solver.comm.rank, seed])
+        return random.standard_normal((1, *self._roots.shape[:2]))
+
     def _start(self, count: int) -> np.ndarray:
-        noise = self._random.standard_normal((1, *self._roots.shape[:2]))
+        noise = self._noise(seed=0)
         if count > 1:
             return noise.ravel()
         # The first eigenfunction is positive, and so is the first basis function.
@@ -142,3 +145,10 @@ class SourceOperator:
             )
         solutions = np.tensordot(weights / norms, solutions, (0, 0))
         return Spectrum(1 / inverses - self.solver.shift, solutions, subspace)
+
+
+def _before_last_cluster(spectrum: Spectrum, shift: float, width: float) -> tuple[float, int]:
+    """A distance from −shift just short of the last cluster, and how many values lie within it."""
+    distances = abs(spectrum.values + shift)
+    below = clusters(distances, width * distances[-1])[-1].start
+    return distances[below] - width * distances[-1] / 2, below

@@ -102,7 +102,8 @@ class Coefficient:
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
             given = _call(given, domain)
         if isinstance(given, ufl.core.expr.Expr) and given.ufl_shape:
-            given = [given[index] for index in range(given.ufl_shape[0])]
+            rows = range(given.ufl_shape[0])
+            given = [given[(row, ...) if len(given.ufl_shape) > 1 else row] for row in rows]
         if isinstance(given, np.ndarray):
             given = given.tolist()
         if not isinstance(given, list | tuple):
