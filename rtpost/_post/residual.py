@@ -28,7 +28,8 @@ def residual_indicators(pairs: Eigenpairs) -> np.ndarray:
     problem, domain, p, u = pairs.problem, pairs.problem.domain, pairs._fields.p, pairs._fields.u
     assert u is not None
     # Turned by a right angle, w is a flux: rot becomes div, and tangential jumps normal ones.
-    basis = flux_basis(2, "rt", u.basis.degree)
+    # The basis holds w if A is cellwise constant and b quadratic; otherwise w is projected.
+    basis = flux_basis(2, "rt", u.basis.degree + (not problem._piecewise_constant))
     turned = Fields(basis, np.empty((*u.coefficients.shape[:2], basis.size), u.coefficients.dtype))
     averaged = _averaged(pairs)
     indicators = np.zeros((len(p), owned_cells(domain)))
