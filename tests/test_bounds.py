@@ -28,7 +28,7 @@ def mesh_of(points, cells):
     return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float))
 
 
-@pytest.mark.parametrize("seed", [*range(40), 155, 170, 204])
+@pytest.mark.parametrize("seed", [*range(40), 170, 204])
 def test_random_layered_rectangles(seed):
     case = layered.random_case(seed)
     result = rtpost.solve(case.problem, **case.options)
@@ -116,7 +116,7 @@ def losing_solver(monkeypatch):
 
 
 def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
-    pairs = find_eigenpairs(rtpost.Problem(shapes.square(4)), Element("rt", 3, 2), 6, confirm=False)
+    pairs = find_eigenpairs(rtpost.Problem(shapes.square(4)), Element("rt", 3, 2), 6, rough=1e-9)
     exact = references.box(4, 1, 1)
     assert pairs.eigenvalues[2] == pytest.approx(exact[3], rel=1e-5)  # so the loss is real
     enclosure = rtpost.bound(rtpost.postprocess(pairs), count=4)

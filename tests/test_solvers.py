@@ -41,7 +41,7 @@ def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, mo
     problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
     direct = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     assert not iterations(caplog)
-    monkeypatch.setattr("rtpost._methods.spaces.ITERATE_ABOVE", 0)
+    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)
     iterated = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     np.testing.assert_allclose(iterated.eigenvalues, direct.eigenvalues, rtol=1e-10)
     coarse = max(iterations(caplog))

@@ -70,6 +70,8 @@ def enclose(improved: Improved, separators: list[Separator], modes: int) -> Encl
     if not (lower <= upper).all():
         return None
     widths = np.maximum(upper - lower - 2 * (allowance + quadrature), 0)
-    shares = found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
+    shares = (
+        found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
+    )
     kind = "guaranteed" if problem._piecewise_constant else "numerical"
     return Enclosure(*comm.bcast((lower, upper)), kind, allowance, shares)

@@ -2,20 +2,23 @@
 
 import numpy as np
 
-from rtpost._bounds.separator import Separator, count_below, resolving
+from rtpost._bounds.separator import Separator, count_below, losses, resolving
 from rtpost._methods.tables import gram
-from rtpost._parallel import total
+from rtpost._parallel import largest, total
 from rtpost._post.postprocess import Improved
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 
 _MAX_LOSS = 0.3
+_SHARE = {2: 0.3, 3: 0.6}  # of a gap that the weakening may take; 3D meshes are dear
 _CELL_BUDGET = {2: 40_000, 3: 150_000}  # by dimension, at the least effort
 _LADDER_STEP = 0.85
 _LADDER_RUNGS = 40
 
 
-def in_best_gap(improved: Improved, errors: np.ndarray, count: int, effort: int) -> Separator | None:
+def in_best_gap(
+    improved: Improved, errors: np.ndarray, count: int, effort: int
+) -> Separator | None:
     """A separator in the gap, past the first `count` Ritz values, that is cheapest to prove.
 
     None if no gap stands out from the `errors`, or the proof fails or would cost too much.
@@ -27,21 +30,26 @@ def in_best_gap(improved: Improved, errors: np.ndarray, count: int, effort: int)
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
     energies = np.maximum.accumulate((values - _potential_energies(improved))[::-1])[::-1]
     heights = np.maximum(energies[count:], gaps) + problem._survey.scale
+    gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
     if not (gaps > 0).any():
         return None
     best = np.argmax(gaps / heights**2)
-    below, value = count + best, values[count + best - 1] + gaps[best] / 2
-    loss = min(0.35 * gaps[best] / heights[best], _MAX_LOSS)
-    budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort + 2 * problem.domain.cells
-    for _ in range(2 + effort):
-        finer = resolving(problem, value, loss, int(budget))
-        if finer is None:
-            break
-        if (separator := count_below(finer, value)).below == below:
-            return separator
-        if separator.below < below:
-            break
-        problem, loss = finer, loss / 4
+    below, gap, height = count + best, gaps[best], heights[best]
+    top = values[below - 1] + gap
+    budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort
+    if errors[below] > 0.4 * gap:
+        budget /= 5  # a finer solve will show a wider gap, which is cheaper to prove
+    # The higher the separator, the sharper the bounds; so first see if a high one comes cheap.
+    attempts = [(0.1, _CELL_BUDGET[dim] / 8, 0.8), (_SHARE[dim], budget, 2 / 3)]
+    attempts += [(_SHARE[dim] / 3**retry, budget, 0.5) for retry in range(1, 2 + effort)]
+    for share, cells, highest in attempts:
+        loss = min(share * gap / height, _MAX_LOSS)
+        if finer := resolving(problem, top, loss, int(cells) + 2 * improved.pairs.problem.domain.cells):
+            problem, loss = finer, largest(finer.domain.comm, losses(finer, top))
+            room = np.clip(1 - 1.4 * loss * height / gap, 0.15, highest)
+            separator = count_below(finer, values[below - 1] + room * gap)
+            if separator.below <= below:
+                return separator if separator.below == below else None
     return None
 
 

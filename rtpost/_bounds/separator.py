@@ -36,16 +36,22 @@ class Separator:
     below: int
 
 
+def losses(problem: Problem, value: float) -> np.ndarray:
+    """θ_K at `value`, for this rank's cells."""
+    loss = np.empty(owned_cells(problem.domain))
+    for batch in pullbacks(problem, 2, problem.domain.dim**2):
+        loss[batch.cells] = _weakening(batch, value)[0][0]
+    return loss
+
+
 def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Problem | None:
     """The problem on a mesh where θ_K ≤ `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
     while True:
-        excess = np.empty(owned_cells(problem.domain))
-        for batch in pullbacks(problem, 2, dim**2):
-            excess[batch.cells] = _weakening(batch, value)[0][0] / loss
+        excess = losses(problem, value) / loss
         if not anywhere(comm, excess > 1):
             return problem
-        if total(comm, np.sum(np.maximum(1.3 * excess, 1) ** (dim / 2))) > max_cells:
+        if total(comm, np.sum(np.maximum(excess, 1) ** (dim / 2))) > max_cells:
             return None
         if not problem.domain._refinable:
             problem = problem._on(refinable(problem.domain))
@@ -64,7 +70,7 @@ def count_below(problem: Problem, value: float) -> Separator:
     element = Element("rt", 0, problem.domain.dim)
     alter = partial(_weaken, value=raised)
     with HybridSolver(
-        problem, element, 0.0, indefinite=True, prefix="rtpost_separator_", alter=alter
+        problem, element, 0.0, solves=None, prefix="rtpost_separator_", alter=alter
     ) as solver:
         return Separator(value, solver.negative_eigenvalues())
 
@@ -94,7 +100,9 @@ def _poincare_constants(batch: Pullback) -> np.ndarray:
     dim = batch.problem.domain.dim
     metric = batch.mean(batch.compliance)
     paths = _edge_paths(dim)
-    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric.reshape(dim**2, -1)
+    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric.reshape(
+        dim**2, -1
+    )
     products = abs(products).reshape(len(paths), dim, dim, -1)
     by_diameter = _POINCARE[dim] ** 2 * np.einsum("piic->pic", products).max((0, 1))
     # A path of perpendicular unit edges spans a simplex with the cube's constant, 1/π. Any other

@@ -93,7 +93,9 @@ class Refiner:
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
         psi, scalar = assessment.improved._psi.basis, options.element.scalar
-        self._model = replace(self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1)
+        self._model = replace(
+            self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1
+        )
         self._learn(problem, errors, current)
         scale = min(30 / current, 1) if provisional else 1
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
@@ -104,8 +106,13 @@ class Refiner:
 
     def limit_reached(self, assessment: Assessment) -> str:
         """The note that says why `next_mesh` gave none."""
-        domain, errors = assessment.improved.pairs.problem.domain, scaled_indicators(assessment, self._options)
-        stuck, whole = total(domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()]))
+        domain, errors = (
+            assessment.improved.pairs.problem.domain,
+            scaled_indicators(assessment, self._options),
+        )
+        stuck, whole = total(
+            domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])
+        )
         if stuck > whole / 2:
             return "Refinement stopped, as the cells at a singular point are as small as floating point allows."
         return f"Refinement stopped at max_unknowns = {self._options.max_unknowns:,}."
@@ -118,8 +125,13 @@ class Refiner:
         ratio = np.log(before / achieved) / np.log(before / predicted)
         if ratio < 0.8:
             singular = exponents(problem).min(1) < self._model.degree
-            there, elsewhere = total(problem.domain.comm, np.array([errors[:, singular].sum(), errors[:, ~singular].sum()]))
-            name, least = ("singular_caution", 0.1) if there > elsewhere else ("smooth_caution", 0.4)
+            there, elsewhere = total(
+                problem.domain.comm,
+                np.array([errors[:, singular].sum(), errors[:, ~singular].sum()]),
+            )
+            name, least = (
+                ("singular_caution", 0.1) if there > elsewhere else ("smooth_caution", 0.4)
+            )
             caution = max(getattr(self._model, name) * max(ratio, 0.3), least)
             self._model = replace(self._model, **{name: caution})
 

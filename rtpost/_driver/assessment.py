@@ -14,11 +14,13 @@ from rtpost._bounds.separator import Separator
 from rtpost._driver.options import Options
 from rtpost._errors import InputError, SolverError
 from rtpost._methods.eigenpairs import find_eigenpairs
+from rtpost._methods.spectrum import ACCURACY
 from rtpost._post.estimates import Estimates, estimate_errors, rounding_floor
 from rtpost._post.postprocess import Improved, improve
 from rtpost._problem.problem import Problem
 
 _ZERO = 1e-9  # an eigenvalue this small beside the next is zero, if its error allows
+_WIDE = 0.3  # relative width
 _MAX_SPARE = 80
 _MAX_EFFORT = 4
 _NO_GAP = "no gap in the spectrum above the eigenvalues could be proved"
@@ -98,7 +100,9 @@ class Assessment:
         """Whether bounds that rest on sampling are far wider than the errors seem to be."""
         if not self.enclosure or self.enclosure.kind == "guaranteed":
             return False
-        return bool(self.errors[: self.count].max() > 100 * self.estimates.errors[: self.count].max())
+        return bool(
+            self.errors[: self.count].max() > 100 * self.estimates.errors[: self.count].max()
+        )
 
     @property
     def settled(self) -> bool:
@@ -142,10 +146,11 @@ class Assessor:
         if self._separator:
             # The separator has counted the eigenvalues, so a lost one would show against it.
             spare = self._separator.below - self._options.count
-            assessment = self._enclosed(self._estimated(problem, spare, confirm=False))
+            rough = float(np.clip(1e-3 * np.sqrt(self._options.tol), ACCURACY, 1e-5))
+            assessment = self._enclosed(self._estimated(problem, spare, rough))
             if assessment.enclosure:
                 return assessment
-        assessment = self._estimated(problem, self._spare(), confirm=True)
+        assessment = self._estimated(problem, self._spare())
         if not self.bounding:
             return assessment
         if self._separator and (enclosed := self._enclosed(assessment)).enclosure:
@@ -156,15 +161,15 @@ class Assessor:
         return self._enclosed(assessment)
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
-        """`assessment` with bounds that need no gap, however wide, if it has none."""
-        if assessment.enclosure or not self.bounding:
+        """`assessment` with bounds that need no gap, if it has none or very wide ones."""
+        if not self.bounding or (assessment.enclosure and assessment.relative_error < _WIDE):
             return assessment
         with self._clock.phase("bounds"):
             improved = assessment.improved
             separators = ladder(improved.pairs.problem, improved.eigenvalues[assessment.count - 1])
-            return replace(
-                assessment, enclosure=enclose(improved, separators, len(improved.eigenvalues))
-            )
+            separators += [self._separator] if self._separator else []
+            enclosure = enclose(improved, separators, len(improved.eigenvalues))
+            return replace(assessment, enclosure=enclosure or assessment.enclosure)
 
     def _spare(self) -> int:
         count = self._options.count
@@ -172,7 +177,7 @@ class Assessor:
             return min((3 + count // 4) * 2**self.effort, _MAX_SPARE + count // 4)
         return 2 if self._options.adapt else 0
 
-    def _estimated(self, problem: Problem, spare: int, *, confirm: bool) -> Assessment:
+    def _estimated(self, problem: Problem, spare: int, rough: float | None = None) -> Assessment:
         options, phase = self._options, self._clock.phase
         with phase("solve"):
             pairs = find_eigenpairs(
@@ -181,7 +186,7 @@ class Assessor:
                 options.count,
                 spare=spare,
                 solver=options.solver,
-                confirm=confirm,
+                rough=rough,
                 shift=self._shift,
             )
             self._shift = pairs._moved_shift

@@ -62,11 +62,17 @@ class Model:
         smooth = volume ** (1 + 2 * self.smooth_caution * self.degree / dim)
         singular = volume * diameter ** (2 * self.singular_caution * rates - 2)
         beside = singular * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
-        return np.select([rates == self.degree, children.rates < self.degree], [smooth, singular], beside)
+        return np.select(
+            [rates == self.degree, children.rates < self.degree], [smooth, singular], beside
+        )
 
 
 def graded(
-    problem: Problem, errors: np.ndarray, model: Model, fits: Callable[[Domain], bool], enough_cells: int
+    problem: Problem,
+    errors: np.ndarray,
+    model: Model,
+    fits: Callable[[Domain], bool],
+    enough_cells: int,
 ) -> tuple[Domain, float]:
     """A mesh on which each mode's predicted error is `GOAL`, and the error predicted for it.
 

@@ -114,7 +114,9 @@ class _Run:
         if stalled >= _PATIENCE[self._options.marking is not None]:
             self._notes.append("Refinement stopped, as the error no longer fell.")
             return None
-        finer = self._refiner.next_mesh(current, provisional=self._seeking(current), wary=stalled > 0)
+        finer = self._refiner.next_mesh(
+            current, provisional=self._seeking(current), wary=stalled > 0
+        )
         if finer is None:
             self._notes.append(self._refiner.limit_reached(current))
         return finer

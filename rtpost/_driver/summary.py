@@ -46,7 +46,18 @@ def summarised(
     )
 
 
-_SETTINGS = ["count", "tol", "adapt", "bounds", "refine", "estimator", "marking", "theta", "max_unknowns", "solver"]
+_SETTINGS = [
+    "count",
+    "tol",
+    "adapt",
+    "bounds",
+    "refine",
+    "estimator",
+    "marking",
+    "theta",
+    "max_unknowns",
+    "solver",
+]
 
 
 def _modes(assessment: Assessment) -> Iterator[Mode]:

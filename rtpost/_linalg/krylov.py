@@ -43,15 +43,16 @@ def dominant_subspace(
     *,
     tol: float,
     restarts: int,
+    width: int = 0,
     known: np.ndarray | None = None,
 ) -> np.ndarray:
     """Orthonormal rows that span the eigenvectors of the `count` largest eigenvalues.
 
-    The rows of `known` are deflated. There are fewer rows if `restarts` do not suffice, and there
+    The rows of `known` are deflated, and the Krylov basis has at least `width` vectors. There are fewer rows if `restarts` do not suffice, and there
     may be more. A real operator gets real rows.
     """
     size, deflated = operator.size, 0 if known is None else len(known)
-    width = max(2 * count + 4, 10)
+    width = max(2 * count + 4, 10, width)
     if size <= 2 * (width + deflated):
         return _whole_space(operator, size, known)
     with Resources(operator.comm) as work:

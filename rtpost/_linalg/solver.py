@@ -106,6 +106,7 @@ class LinearSolver(Resources):
             ):
                 self._ksp.setFromOptions()
                 self._ksp.setUp()
+                self._ksp.setUpOnBlocks()
             code = pc.getFactorMatrix().getMumpsInfog(1) if self._package() == "mumps" else 0
             if code >= 0:
                 return
@@ -185,7 +186,7 @@ def _factor_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
 def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
     return {
         "ksp_type": "cg" if symmetry is Symmetry.DEFINITE else "gmres",
-        "ksp_rtol": 1e-11,
+        "ksp_rtol": 1e-10,
         "ksp_atol": 1e-150,
         "ksp_max_it": 2000,
     }
@@ -196,8 +197,10 @@ def _multigrid_options(symmetry: Symmetry) -> dict[str, Any]:
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
         "mg_levels_ksp_type": "chebyshev" if symmetry is Symmetry.DEFINITE else "richardson",
-        "mg_levels_ksp_max_it": 2,
-        "mg_levels_pc_type": "jacobi" if symmetry is Symmetry.DEFINITE else "sor",
+        "mg_levels_ksp_max_it": 1,
+        # At high order, an incomplete factorisation smooths three times as fast as Jacobi does.
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "icc" if symmetry is Symmetry.DEFINITE else "ilu",
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "gamg",
     }

@@ -1,6 +1,5 @@
 """The primal problem in continuous Lagrange elements."""
 
-
 import numpy as np
 
 from rtpost._geometry.domain import owned_cells
@@ -18,23 +17,22 @@ from rtpost._problem.pullback import Pullback, pullbacks
 class ConformingSolver(SourceSolver):
     """a(p, q) + shift (ρp, q) = (f, q), with a(p, q) = (A∇p + b p, ∇q) + (c p, q) + ⟨αp, q⟩."""
 
-    def __init__(
-        self, problem: Problem, basis: Basis, shift: float, *, indefinite: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, basis: Basis, shift: float, *, solves: int | None) -> None:
         super().__init__(problem, shift)
         self._basis = basis
         inside = len(basis.element.entity_dofs[-1][0])
         shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
         free = nodal_dofs(problem, basis, shared)
-        nodes = None if indefinite else basis.element.points[shared]
-        layout = cell_layout(problem, basis.size, interior, shared, free, nodes)
+        layout = cell_layout(
+            problem, basis.size, interior, shared, free, basis.element.points[shared], solves
+        )
         self.dimension = free.size + inside * problem.domain.cells
         self.counts_eigenvalues = layout.coarse is None
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
         )
-        symmetry = symmetry_of(problem, indefinite=indefinite)
+        symmetry = symmetry_of(problem, indefinite=solves is None)
         self._system = self.own(
             CondensedSystem(layout, blocks, symmetry, prefix="rtpost_primal_", dtype=problem._dtype)
         )

@@ -21,7 +21,7 @@ from rtpost._methods.search import (
 )
 from rtpost._methods.source import SourceSolver, mass_matrices
 from rtpost._methods.spaces import to_functions
-from rtpost._methods.spectrum import SourceOperator
+from rtpost._methods.spectrum import ACCURACY, SourceOperator
 from rtpost._parallel import total
 from rtpost._problem.problem import Problem
 
@@ -78,18 +78,19 @@ def find_eigenpairs(
     *,
     spare: int = 0,
     solver: str = "hybrid",
-    confirm: bool = True,
+    rough: float | None = None,
     shift: float | None = None,
 ) -> Eigenpairs:
     """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
 
-    With `confirm`, the count is checked, and a missed copy of a multiple eigenvalue found.
+    The count is confirmed, and a missed copy of a multiple eigenvalue found; unless bounds will
+    check the answer anyway, and the caller asks only for eigenvectors of a `rough` accuracy.
     `shift` is a coarser mesh's `_moved_shift`.
     """
     make = (
         partial(SaddleSolver, problem, element)
         if solver == "saddle"
-        else condensed_solver(problem, element)
+        else partial(condensed_solver(problem, element), solves=10 + 4 * (count + spare))
     )
     roots = np.linalg.cholesky(mass_matrices(problem, element.scalar))
     with Resources(problem.domain.comm) as work:
@@ -102,8 +103,8 @@ def find_eigenpairs(
         count = min(count + spare, source.dimension)
         adjoint, notes = None, ()
         if problem.self_adjoint:
-            source, spectrum = lowest_self_adjoint(make, source, roots, count, work)
-            if confirm:
+            source, spectrum = lowest_self_adjoint(make, source, roots, count, rough or ACCURACY, work)
+            if rough is None:
                 counter = partial(count_below, make) if source.counts_eigenvalues else None
                 spectrum = SourceOperator(source, roots).completed(spectrum, counter)
             values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions

@@ -33,7 +33,7 @@ class HybridSolver(SourceSolver):
         element: Element,
         shift: float,
         *,
-        indefinite: bool = False,
+        solves: int | None,
         prefix: str = "rtpost_mixed_",
         alter: Callable[[Pullback], None] | None = None,
     ) -> None:
@@ -44,9 +44,7 @@ class HybridSolver(SourceSolver):
         self._p, self._traces = slice(scalars), slice(scalars, size)
         self.traces = trace_dofs(problem.domain, flux.trace)
         free = FreeDofs(self.traces, np.repeat(problem._facets.dirichlet, flux.trace.size, axis=1))
-        layout = cell_layout(
-            problem, size, self._p, self._traces, free, None if indefinite else flux.trace_nodes
-        )
+        layout = cell_layout(problem, size, self._p, self._traces, free, flux.trace_nodes, solves)
         self.dimension = scalars * problem.domain.cells
         self.counts_eigenvalues = layout.coarse is None
         cells = owned_cells(problem.domain)
@@ -59,7 +57,7 @@ class HybridSolver(SourceSolver):
             CondensedSystem(
                 layout,
                 self._cell_matrices(alter),
-                symmetry_of(problem, indefinite=indefinite),
+                symmetry_of(problem, indefinite=solves is None),
                 prefix=prefix,
                 dtype=problem._dtype,
             )

@@ -18,7 +18,6 @@ from rtpost._methods.spectrum import SourceOperator, Spectrum
 from rtpost._parallel import total
 from rtpost._problem.problem import Problem
 
-_PATIENCE = 8  # restarts, before the shift moves closer
 _SHIFT_MOVES = 4
 
 type SolverFactory = Callable[..., SourceSolver]  # from a shift
@@ -33,13 +32,17 @@ def condensed_solver(problem: Problem, element: Element) -> SolverFactory:
 
 def count_below(make: SolverFactory, value: float) -> int:
     """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
-    with make(-value, indefinite=True) as source:
+    with make(-value, solves=None) as source:
         return source.negative_eigenvalues()
 
 
 def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = None) -> float:
     """A shift that makes all discrete eigenvalues positive: `nearer`, if it does, or a safe one."""
-    survey, alpha, make = problem._survey, problem._negative_robin, condensed_solver(problem, element)
+    survey, alpha, make = (
+        problem._survey,
+        problem._negative_robin,
+        condensed_solver(problem, element),
+    )
     if nearer is not None and not count_below(make, -nearer):
         return nearer
     # A negative Robin coefficient binds states near −α²/(aρ), and deeper ones in sharp corners.
@@ -51,26 +54,34 @@ def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = 
 
 
 def lowest_self_adjoint(
-    make: SolverFactory, source: SourceSolver, roots: np.ndarray, count: int, work: Resources
+    make: SolverFactory, source: SourceSolver, roots: np.ndarray, count: int, accuracy: float, work: Resources
 ) -> tuple[SourceSolver, Spectrum]:
     """The spectrum, from a shift that moves up to it if it is crowded as seen from the first."""
+    operator = SourceOperator(source, roots, accuracy=accuracy)
+    spectrum = operator.lowest(count)
     for _ in range(_SHIFT_MOVES * source.counts_eigenvalues):
-        operator = SourceOperator(source, roots)
-        if spectrum := operator.lowest(count, restarts=_PATIENCE):
-            return source, spectrum
-        lowest = operator.rough_lowest()
-        target = lowest - 0.02 * (lowest + source.shift)
-        if count_below(make, target):
+        if spectrum or not len(rough := operator.rough_values(max(count, 2))):
+            break
+        distance = rough[0] + source.shift
+        target = rough[0] - 0.02 * distance
+        if distance < rough[-1] - rough[0] or count_below(make, target):
             break
         source.destroy()
         source = work.own(make(-target))
-    return source, _converged(SourceOperator(source, roots).lowest(count))
+        operator = SourceOperator(source, roots, accuracy=accuracy)
+        spectrum = operator.lowest(count)
+    return source, spectrum or _at_any_cost(operator, count)
 
 
-def _converged(spectrum: Spectrum | None) -> Spectrum:
-    if spectrum is None:
-        raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
-    return spectrum
+def _at_any_cost(operator: SourceOperator, count: int) -> Spectrum:
+    if spectrum := operator.lowest(count, crowded=True):
+        return spectrum
+    raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
+
+
+def _complete(operator: SourceOperator, count: int) -> Spectrum:
+    spectrum = operator.lowest(count) or _at_any_cost(operator, count)
+    return operator.completed(spectrum, None)
 
 
 def lowest_two_sided(
@@ -79,7 +90,7 @@ def lowest_two_sided(
     """The eigenvalues of least real part, their solutions, the transposed ones, and any caveat."""
     operator, searched, notes = SourceOperator(source, roots), count, ()
     while True:
-        spectrum = operator.completed(_converged(operator.lowest(searched)), None)
+        spectrum = _complete(operator, searched)
         chosen = by_real_part(spectrum.values)[:count]
         reach = abs(spectrum.values[-1] + source.shift)
         if searched == source.dimension or _all_within(source, spectrum.values[chosen], reach):
@@ -92,9 +103,7 @@ def lowest_two_sided(
             break
         searched = min(2 * searched + 2, source.dimension)
     transposed = SourceOperator(source, roots, transposed=True)
-    left = transposed.completed(
-        _converged(transposed.lowest(min(chosen.max() + 2, source.dimension))), None
-    )
+    left = _complete(transposed, min(chosen.max() + 1, source.dimension))
     _, partners = scipy.optimize.linear_sum_assignment(
         abs(spectrum.values[chosen, None] - left.values)
     )

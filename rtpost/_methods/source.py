@@ -18,6 +18,7 @@ class SourceSolver(Resources, ABC):
 
     Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
     (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
+    Fast solvers are told how many `solves` to expect, or None if they are only to count eigenvalues.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
@@ -40,7 +41,7 @@ class SourceSolver(Resources, ABC):
         return None
 
     def negative_eigenvalues(self) -> int:
-        """How many discrete eigenvalues lie below −shift, for a solver made `indefinite`."""
+        """How many discrete eigenvalues lie below −shift, for a solver made for no solves."""
         raise NotImplementedError
 
 

@@ -15,7 +15,9 @@ from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._methods.bases import Basis, Fields, FluxBasis
 from rtpost._problem.problem import Problem
 
-ITERATE_ABOVE = 60_000  # equations in 3D, beyond which multigrid beats factoring
+# In 3D, multigrid beats factoring beyond about this many equations for each right-hand side.
+FACTOR_PER_SOLVE = 10_000
+_NEVER_FACTOR = 500_000  # equations, for the sake of memory
 
 
 def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
@@ -58,14 +60,16 @@ def cell_layout(
     interior: slice,
     shared: slice,
     free: FreeDofs,
-    nodes: np.ndarray | None,
+    nodes: np.ndarray,
+    solves: int | None,
 ) -> CellLayout:
     """The layout of a system whose shared dofs are values at reference `nodes`.
 
-    Large 3D systems get continuous P₁ as a coarse space, unless `nodes` is None.
+    A 3D system that is too large to factor for so few `solves` gets continuous P₁ as a coarse space.
+    With `solves` None it is always factored.
     """
     domain, coarse = problem.domain, None
-    if nodes is not None and domain.dim == 3 and free.size > ITERATE_ABOVE:
+    if solves and domain.dim == 3 and free.size > min(FACTOR_PER_SOLVE * solves, _NEVER_FACTOR):
         fixed = on_dirichlet(problem, lagrange_element(3, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
     return CellLayout(size, interior, shared, free, domain.dim, coarse)

@@ -16,9 +16,11 @@ from rtpost._parallel import total
 
 logger = logging.getLogger("rtpost")
 
-_TOLERANCE = 1e-9  # eigenvalues get its square
+ACCURACY = 1e-9  # of eigenvectors, unless less will do; eigenvalues get its square
 _MAX_RESIDUAL = 1e-6
+_FEW_RESTARTS = 8
 _RESTARTS = 400
+_WIDE = 60  # Krylov vectors, for a crowded spectrum
 _CLUSTER = 1e-7  # relative width
 
 
@@ -38,9 +40,10 @@ class SourceOperator:
     """
 
     def __init__(
-        self, solver: SourceSolver, roots: np.ndarray, *, transposed: bool = False
+        self, solver: SourceSolver, roots: np.ndarray, *, accuracy: float = ACCURACY, transposed: bool = False
     ) -> None:
         self.solver, self._roots, self._transposed = solver, roots, transposed
+        self._accuracy = accuracy
         problem = solver.problem
         self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
         self._operator = krylov.Operator(
@@ -51,22 +54,26 @@ class SourceOperator:
             real=problem._dtype is float,
         )
 
-    def lowest(self, count: int, *, restarts: int = _RESTARTS) -> Spectrum | None:
-        """At least `count` eigenpairs, or None if the restarts do not suffice."""
+    def lowest(self, count: int, *, crowded: bool = False) -> Spectrum | None:
+        """At least `count` eigenpairs, or None: soon, unless the spectrum is known to be `crowded`."""
+        restarts, width = (_RESTARTS, _WIDE) if crowded else (_FEW_RESTARTS, 0)
         subspace = krylov.dominant_subspace(
-            self._operator, count, self._start(count), tol=_TOLERANCE, restarts=restarts
+            self._operator,
+            count,
+            self._start(count),
+            tol=self._accuracy,
+            restarts=restarts,
+            width=width,
         )
         return self._eigenpairs(subspace, count) if len(subspace) >= count else None
 
-    def rough_lowest(self) -> float:
-        """An upper bound on the lowest eigenvalue, good to a few parts in 1,000 of λ + shift."""
+    def rough_values(self, count: int) -> np.ndarray:
+        """Upper bounds on the lowest eigenvalues, good to a few parts in 1,000 of λ + shift."""
         vectors = krylov.dominant_subspace(
-            self._operator, 1, self._start(1), tol=3e-3, restarts=_RESTARTS
+            self._operator, count, self._start(count), tol=3e-3, restarts=_RESTARTS
         )
-        images = self._coordinates(self._solve(vectors))
-        return (
-            1 / total(self.solver.comm, np.sum(vectors * images, axis=1)).max() - self.solver.shift
-        )
+        quotients = np.vecdot(vectors, self._coordinates(self._solve(vectors)))
+        return np.sort(1 / total(self.solver.comm, quotients) - self.solver.shift)
 
     def completed(self, spectrum: Spectrum, count_below: Callable[[float], int] | None) -> Spectrum:
         """`spectrum` with the eigenpairs that the Krylov method missed: copies of multiple ones.
@@ -81,7 +88,7 @@ class SourceOperator:
             # The first start vector has no part along what it missed, so this must be another.
             start = self._noise(seed=len(known)).ravel()
             more = krylov.dominant_subspace(
-                self._operator, 1, start, tol=_TOLERANCE, restarts=_RESTARTS, known=known
+                self._operator, 1, start, tol=self._accuracy, restarts=_RESTARTS, known=known
             )
             if not len(more):
                 raise SolverError("the eigensolver did not converge while it confirmed the count")
@@ -90,7 +97,9 @@ class SourceOperator:
                 # Rounding may have moved the inertia, but only so close to an eigenvalue.
                 limit, below = _before_last_cluster(spectrum, shift, 1e3 * _CLUSTER)
                 if count_below and count_below(limit - shift) != below:
-                    raise SolverError("an inertia shows an eigenvalue that the eigensolver cannot find")
+                    raise SolverError(
+                        "an inertia shows an eigenvalue that the eigensolver cannot find"
+                    )
                 break
             logger.info("the eigensolver had missed an eigenvalue, which is now found")
             spectrum = wider
@@ -138,7 +147,7 @@ class SourceOperator:
         norms, misfits = np.sqrt(
             total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)]))
         )
-        if not (misfits <= _MAX_RESIDUAL * norms + 1e-12 * norms[0]).all():
+        if not (misfits <= max(_MAX_RESIDUAL, 10 * self._accuracy) * norms + 1e-12 * norms[0]).all():
             raise SolverError(
                 f"an eigenpair has a relative residual of {np.max(misfits / norms):.1e}, "
                 "so the eigensolver's answer cannot be trusted"

@@ -44,8 +44,8 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
     shift = margin - floor
     sigma = _balanced_flux(problem, psi, values, shift, refined=refined)
     peaks = np.array([largest(comm, abs(mode)) for mode in sigma.coefficients])
-    matrix = np.zeros((len(psi),) * 2)
-    by_cell = np.zeros((len(psi), owned_cells(problem.domain)))
+    matrices = np.zeros((2, len(psi), len(psi)))  # of the imbalance, and of the other terms
+    by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
         rule, cells = batch.rule, batch.cells
         source = values[:, None, None] * batch.density - batch.reaction
@@ -53,11 +53,15 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
         if refined:
             imbalance[abs(imbalance) < _noise(batch, sigma, peaks, margin)] = 0
         image = imbalance / (batch.reaction + shift * batch.density)
-        balance = Term(cells, imbalance, image, rule.weights)
-        for term in (balance, flux_gap(batch, sigma, psi), *robin_gaps(batch, sigma, psi)):
-            matrix += term.products()
-            by_cell[:, term.cells] += term.squares()
-    return Defects(total(comm, matrix), by_cell, shift)
+        terms = [Term(cells, imbalance, image, rule.weights), flux_gap(batch, sigma, psi)]
+        for index, term in enumerate([*terms, *robin_gaps(batch, sigma, psi)]):
+            matrices[min(index, 1)] += term.products()
+            by_cell[min(index, 1)][:, term.cells] += term.squares()
+    balance, rest = total(comm, matrices)
+    # A fraction of the margin divides c̃ by no more than that. Bounds lose in proportion to the
+    # shifted spectrum times the defect, and this fraction minimises the product.
+    fraction = np.clip(np.sqrt(2 * np.trace(balance) / (np.trace(rest) + 1e-300)), 0.05, 1)
+    return Defects(balance / fraction + rest, by_cell[0] / fraction + by_cell[1], fraction * margin - floor)
 
 
 def _is_tiny(batch: Pullback, margin: float) -> np.ndarray:
@@ -81,7 +85,7 @@ def _balanced_flux(
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
     scalar = element.scalar
     loads = (values + shift)[:, None, None] * density_moments(problem, psi, scalar)
-    with HybridSolver(problem, element, shift, prefix="rtpost_flux_") as solver:
+    with HybridSolver(problem, element, shift, solves=len(psi), prefix="rtpost_flux_") as solver:
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
         join(problem, solver.traces, sigma.coefficients)

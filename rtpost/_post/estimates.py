@@ -96,9 +96,16 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
         errors = _mixed_by(improved._weights, total(comm, indicators.sum(1))) ** 2
     if not pairs.problem._piecewise_constant:
         psi = improved._psi.combined(improved._weights)
-        tests = improved._adjoint_psi.combined(improved._adjoint_weights) if improved._adjoint_psi else psi
+        tests = (
+            improved._adjoint_psi.combined(improved._adjoint_weights)
+            if improved._adjoint_psi
+            else psi
+        )
         sampling = quadrature_errors(pairs.problem, tests, psi, improved.eigenvalues)
-        errors, indicators = errors + total(comm, sampling.sum(1)), indicators[: len(psi)] + sampling
+        errors, indicators = (
+            errors + total(comm, sampling.sum(1)),
+            indicators[: len(psi)] + sampling,
+        )
     if estimator == "residual":
         indicators = residual_indicators(pairs)
     eta_u, eta_p = np.sqrt(total(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))

@@ -87,7 +87,7 @@ def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:
     problem, element = pairs.problem, pairs._element
     basis, shift = nodal_basis(element.dim, element.order + 2), _shift(pairs)
     factors = (pairs.eigenvalues + shift)[:, None, None]
-    with ConformingSolver(problem, basis, shift) as solver:
+    with ConformingSolver(problem, basis, shift, solves=len(factors)) as solver:
 
         def solved(p: Fields, *, transposed: bool) -> Fields:
             loads = factors * density_moments(problem, p, basis)

@@ -41,7 +41,20 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.NotCondition: np.logical_not,
     **{
         getattr(classes, name): getattr(np, name.lower())
-        for name in ["Sqrt", "Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Asin", "Acos", "Atan", "Atan2"]
+        for name in [
+            "Sqrt",
+            "Exp",
+            "Sin",
+            "Cos",
+            "Tan",
+            "Sinh",
+            "Cosh",
+            "Tanh",
+            "Asin",
+            "Acos",
+            "Atan",
+            "Atan2",
+        ]
     },
 }
 

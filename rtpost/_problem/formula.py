@@ -14,8 +14,14 @@ from rtpost._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 _AXES = {"x": 0, "y": 1, "z": 2}
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"]},
-    **{name: getattr(np, name) for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"]},
+    **{
+        name: getattr(np, name)
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"]
+    },
+    **{
+        name: getattr(np, name)
+        for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"]
+    },
     **{name: getattr(np, name) for name in ["sqrt", "abs", "sign", "hypot", "pow"]},
     "ln": np.log,
     "min": np.minimum,
