@@ -10,7 +10,6 @@ import os
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 import ufl
 
@@ -25,12 +24,10 @@ def experiment(name, domain, methods, exact, index):
     """Print and draw each method's errors on refinements of `domain`; return the tables."""
     rtpost.plot.mesh(domain, path=f"output/gardini_{name}.png")
     tables = {method: rtpost.ConvergenceTable(title=f"{method}, {name}") for method in methods}
-    mesh = domain.mesh
+    problem = rtpost.Problem(domain, boundary="neumann")
     for level in range(levels):
         if level:
-            mesh.topology.create_entities(1)
-            mesh = dolfinx.mesh.uniform_refine(mesh)
-        problem = rtpost.Problem(mesh, boundary="neumann")
+            problem = rtpost.refine(problem)
         for method, (element, order) in methods.items():
             pairs = rtpost.eigenpairs(problem, count=index, element=element, order=order)
             improved = rtpost.postprocess(pairs)

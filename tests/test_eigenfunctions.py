@@ -74,3 +74,12 @@ def test_refine_splits_the_marked_cells_of_a_users_mesh():
     finer = rtpost.refine(rtpost.Problem(mesh), middles[:, 0] < 0.125).domain.mesh
     assert np.sum(finer.geometry.x[:, 0] == 0) == 17
     assert np.sum(finer.geometry.x[:, 0] == 1) == 9
+
+
+@pytest.mark.parametrize("scale", [1, 3, np.pi])
+def test_uniform_refinement_halves_a_structured_mesh_at_any_scale(scale):
+    def raw(n, refine):
+        problem = rtpost.Problem(shapes.square(n, diagonal="right", scale=scale))
+        return rtpost.solve(problem, order=0, refine=refine, adapt=False, bounds=False).modes[0].raw
+
+    assert raw(2, 2) == pytest.approx(raw(8, 0), rel=1e-12)

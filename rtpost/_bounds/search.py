@@ -44,7 +44,9 @@ def in_best_gap(
     attempts += [(_SHARE[dim] / 3**retry, budget, 0.5) for retry in range(1, 2 + effort)]
     for share, cells, highest in attempts:
         loss = min(share * gap / height, _MAX_LOSS)
-        if finer := resolving(problem, top, loss, int(cells) + 2 * improved.pairs.problem.domain.cells):
+        if finer := resolving(
+            problem, top, loss, int(cells) + 2 * improved.pairs.problem.domain.cells
+        ):
             problem, loss = finer, largest(finer.domain.comm, losses(finer, top))
             room = np.clip(1 - 1.4 * loss * height / gap, 0.15, highest)
             separator = count_below(finer, values[below - 1] + room * gap)

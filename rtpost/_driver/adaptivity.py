@@ -10,7 +10,7 @@ from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
 from rtpost._driver.singularities import exponents
 from rtpost._geometry.domain import Domain, diameters, owned_cells
-from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells
+from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._parallel import anywhere, total
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
@@ -38,12 +38,6 @@ def first_mesh(problem: Problem, options: Options) -> Problem:
             domain = uniformly_refined(domain)
         domain = _resolving_convection(problem, domain, options)
     return problem if domain is problem.domain else problem._on(domain)
-
-
-def uniformly_refined(domain: Domain) -> Domain:
-    """Every cell split into 2^dim."""
-    domain = refinable(domain)
-    return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
 
 
 def _has_room(domain: Domain, options: Options) -> bool:
@@ -118,12 +112,16 @@ class Refiner:
         return f"Refinement stopped at max_unknowns = {self._options.max_unknowns:,}."
 
     def _learn(self, problem: Problem, errors: np.ndarray, achieved: float) -> None:
-        """If the last prediction was far off, expect less of the cells that now hold the error."""
+        """Correct the model by how far its last prediction was off."""
         if not self._promise or self._promise[1] > self._promise[0] / 10:
             return
         before, predicted = self._promise
         ratio = np.log(before / achieved) / np.log(before / predicted)
-        if ratio < 0.8:
+        if ratio > 1:
+            self._model = replace(
+                self._model, singular_caution=min(self._model.singular_caution * ratio, 1.2)
+            )
+        elif ratio < 0.8:
             singular = exponents(problem).min(1) < self._model.degree
             there, elsewhere = total(
                 problem.domain.comm,

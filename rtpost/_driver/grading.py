@@ -13,7 +13,7 @@ from rtpost._geometry.refine import divisible, split_edges
 from rtpost._parallel import largest, total
 from rtpost._problem.problem import Problem
 
-GOAL = 0.5  # the predicted error to aim for, as a fraction of the tolerance
+_GOAL = {2: 0.5, 3: 0.85}  # the error to aim for, by dimension, as a fraction of the tolerance
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
 _ROUND_SPREAD = 16  # of the errors of the cells that one round splits
 _SMALLER_ROUNDS = 3  # tries to fit a last round within the size limit
@@ -38,10 +38,11 @@ class _Cells:
             abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])),
         )
 
-    def edges_to_split(self) -> np.ndarray:
-        """A singular cell shrinks towards its vertex, and any other is bisected."""
+    def edges_to_split(self, *, gently: bool) -> np.ndarray:
+        """Each cell is bisected; or, if singular and not `gently`, halved towards its vertex."""
         longest = self.lengths == self.lengths.max(1, keepdims=True)
-        return np.where(self.singular_edges.any(1, keepdims=True), self.singular_edges, longest)
+        halved = self.singular_edges.any(1, keepdims=True) & (not gently)
+        return np.where(halved, self.singular_edges, longest)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def graded(
     fits: Callable[[Domain], bool],
     enough_cells: int,
 ) -> tuple[Domain, float]:
-    """A mesh on which each mode's predicted error is `GOAL`, and the error predicted for it.
+    """A mesh on which each mode's predicted error is below 1, and the error predicted for it.
 
     `errors` (modes, cells) are in units of each mode's tolerance. The worst cells go first, so the
     mesh is a good one wherever refinement stops: at `enough_cells`, or at the last that `fits`.
@@ -84,12 +85,12 @@ def graded(
     while domain.cells < enough_cells:
         live = errors * divisible(domain)
         sums, stuck = total(comm, np.array([live.sum(1), (errors - live).sum(1)]))
-        goals = np.maximum(GOAL, stuck / 4)
+        goals = np.maximum(_GOAL[domain.dim], stuck / 4)
         if (sums <= goals).all():
             break
         squares = (live / goals[:, None])[sums > goals].max(0)
         marked = all_but(comm, squares, 0.5) & (squares >= largest(comm, squares) / _ROUND_SPREAD)
-        edges = cells.edges_to_split()
+        edges = cells.edges_to_split(gently=domain.dim == 3 and (sums < 4 * goals).all())
         for _ in range(_SMALLER_ROUNDS):
             finer, parents = split_edges(domain, edges & marked[:, None])
             if fits(finer):

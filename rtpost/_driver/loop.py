@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtpost._driver.adaptivity import Refiner, first_mesh, uniformly_refined
+from rtpost._driver.adaptivity import Refiner, first_mesh
 from rtpost._driver.assessment import Assessment, Assessor, Clock
 from rtpost._driver.options import Options, checked_options
 from rtpost._driver.result import Result, Step
 from rtpost._driver.summary import summarised
 from rtpost._errors import InputError
 from rtpost._geometry.domain import Domain
+from rtpost._geometry.refine import uniformly_refined
 from rtpost._guard import guarded
 from rtpost._problem.problem import Problem
 

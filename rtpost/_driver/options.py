@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._driver.marking import MARKINGS
+from rtpost._driver.singularities import exponents
 from rtpost._errors import MEMORY_ADVICE, InputError, SolverError, unknown_name
 from rtpost._geometry.domain import Domain
 from rtpost._limits import MAX_CELLS, MAX_COUNT
@@ -55,7 +56,7 @@ def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
     family = keyword(given["element"], "element", ELEMENTS)
     order = given["order"]
     if order is None:
-        order = _suitable_order(family, domain.dim, tol, max_unknowns / cells)
+        order = _suitable_order(problem, family, tol, max_unknowns / cells)
     element = element_for(problem, family, order)
     check_memory(domain, cells * element.unknowns_per_cell)
     estimator, marking, theta = given["estimator"], given["marking"], given["theta"]
@@ -147,11 +148,15 @@ def truth(value: Any, name: str) -> bool:
     return _TRUTH[word]
 
 
-def _suitable_order(family: str, dim: int, tol: float, unknowns_per_cell: float) -> int:
+def _suitable_order(problem: Problem, family: str, tol: float, unknowns_per_cell: float) -> int:
     """The order that reaches `tol` soonest, lowered if the first mesh is already large."""
-    digits = -math.log10(tol)
-    best = min(round(0.4 * digits + 1.2), 7) if dim == 2 else min(round(0.3 * digits + 1), 4)
-    orders = order_range(family, dim)
+    digits, dim = -math.log10(tol), problem.domain.dim
+    best = min(round(0.4 * digits + 1.2), 7)
+    if dim == 3:
+        # A singular edge needs many small cells at any order, so cheap ones are better.
+        singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
+        best = min(round(0.3 * digits + 1), 4) - singular
+    lowest, *higher = order_range(family, dim)
     room = unknowns_per_cell / 4
-    fitting = [k for k in orders if k <= best and Element(family, k, dim).unknowns_per_cell <= room]
-    return max([orders[0], *fitting]) if family != "lagrange" or not fitting else 2
+    fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]
+    return max([lowest, *(k for k in fitting if k <= best or family == "lagrange")])

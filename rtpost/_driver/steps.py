@@ -17,7 +17,7 @@ from rtpost._driver.options import (
 )
 from rtpost._errors import InputError, SolverError
 from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.refine import rebalanced, refinable, split_cells
+from rtpost._geometry.refine import rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._guard import guarded
 from rtpost._limits import MAX_COUNT
 from rtpost._methods.eigenpairs import Eigenpairs, find_eigenpairs
@@ -102,7 +102,9 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
     """
     given = problem.domain
     with guarded(given.comm):
-        flags = np.ones(owned_cells(given), bool) if marked is None else np.asarray(marked)
+        if marked is None:
+            return problem._on(uniformly_refined(given))
+        flags = np.asarray(marked)
         if anywhere(given.comm, flags.dtype != bool):
             raise InputError("marked must hold a boolean for each cell, as `mark` returns")
         flags = _by_cell(problem, flags, "marked")

@@ -13,7 +13,13 @@ import numpy as np
 import ufl
 
 from rtpost._geometry.names import Group
-from rtpost._geometry.polynomials import CellPolynomial, barycentric, edge_ends, lagrange_element, simplex
+from rtpost._geometry.polynomials import (
+    CellPolynomial,
+    barycentric,
+    edge_ends,
+    lagrange_element,
+    simplex,
+)
 from rtpost._parallel import fetch, largest, lasting, smallest, total
 
 GEOMETRY = "geometry"  # the key under which `Layout.fields` holds the map of curved cells
@@ -113,6 +119,10 @@ class Domain:
     def __repr__(self) -> str:
         return f"<Domain: {self.cells} cells in {self.dim}D>"
 
+    @cached_property
+    def _corner_nodes(self) -> np.ndarray:
+        return self._base.geometry.dofmaps[0][: owned_cells(self), : self.dim + 1]
+
     def _with_fields(self, fields: Mapping[str, CellPolynomial]) -> "Domain":
         layout = replace(self._layout, fields={**self._layout.fields, **fields})
         domain = Domain(self._base, layout, refinable=self._refinable)
@@ -146,9 +156,7 @@ def global_vertices(domain: Domain) -> np.ndarray:
 
 def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """Vertex coordinates (cells, dim + 1, dim) of the straight mesh."""
-    geometry = domain._base.geometry
-    nodes = geometry.dofmaps[0][: owned_cells(domain)][cells, : domain.dim + 1]
-    return geometry.x.take(nodes, axis=0)[..., : domain.dim]
+    return domain._base.geometry.x.take(domain._corner_nodes[cells], axis=0)[..., : domain.dim]
 
 
 def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:

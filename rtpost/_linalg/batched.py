@@ -19,10 +19,13 @@ def batches(cells: int, entries_per_cell: int) -> Iterator[slice]:
 
 def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each cell's matrix times each of its vectors."""
-    if blocks.shape[2] == 1:
-        return blocks[:, :, 0] * vectors
+    if len(vectors) <= 2 or 1 in blocks.shape[1:]:
+        return np.einsum("cij,mcj->mci", blocks, vectors)
     result = np.empty((*vectors.shape[:2], blocks.shape[1]), np.result_type(blocks, vectors))
-    np.matmul(vectors.swapaxes(0, 1), blocks.mT, out=result.swapaxes(0, 1))
+    for cells in batches(len(blocks), blocks.shape[1] * blocks.shape[2] + 1):
+        # BLAS has quick kernels for small products, but only of matrices that are not transposed.
+        columns = np.ascontiguousarray(blocks[cells].mT)
+        np.matmul(vectors[:, cells].swapaxes(0, 1), columns, out=result[:, cells].swapaxes(0, 1))
     return result
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from rtpost._linalg.batched import apply, invert
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver import LinearSolver, Symmetry
+from rtpost._linalg.solver import LinearSolver, Symmetry, needs_half
 from rtpost._parallel import total
 
 
@@ -48,7 +48,9 @@ class CondensedSystem(Resources):
         schur = self._eliminate(blocks, symmetry, dtype)
         self._solver = None
         if layout.free.size:
-            matrix = layout.free.assemble(schur)
+            matrix = layout.free.assemble(
+                schur, upper=not layout.coarse and needs_half(symmetry, prefix)
+            )
             del schur  # before the factorisation, which sets the peak of memory
             self._solver = self.own(
                 LinearSolver(

@@ -73,34 +73,44 @@ class FreeDofs:
         """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
         return self.dofs.spread(self._padded(free, 0))
 
-    def assemble(self, blocks: np.ndarray, columns: "FreeDofs | None" = None) -> PETSc.Mat:
-        """The sum of cell matrices (cells, n, n'), whose columns belong to `columns` or to self."""
+    def assemble(
+        self, blocks: np.ndarray, columns: "FreeDofs | None" = None, *, upper: bool = False
+    ) -> PETSc.Mat:
+        """The sum of cell matrices (cells, n, n'), whose columns belong to `columns` or to self.
+
+        It overwrites `blocks`. With `upper`, only half of a symmetric matrix is stored.
+        """
         columns = columns or self
         (row_numbers, rows), (column_numbers, cell_columns) = self._local, columns._local
         cells, height, width = blocks.shape
+        # SciPy's product drops zeros, so zeroing an entry is the quickest way to leave it out.
+        first, second = (
+            np.append(row_numbers, -1)[rows],
+            np.append(column_numbers, -1)[cell_columns],
+        )
+        blocks *= second[:, None, :] >= (first[:, :, None] if upper else 0)
         index = np.int32 if blocks.size < 2**31 else np.int64
         stacked = scipy.sparse.csr_array(
             (
                 blocks.ravel(),
-                np.repeat(cell_columns.astype(index), height, axis=0).ravel(),
+                np.repeat(cell_columns.clip(0).astype(index), height, axis=0).ravel(),
                 np.arange(cells * height + 1, dtype=index) * width,
             ),
-            shape=(cells * height, len(column_numbers) + 1),
+            shape=(cells * height, max(len(column_numbers), 1)),
         )
+        free = rows.ravel() >= 0
+        starts = np.concatenate([[0], np.cumsum(free)]).astype(index)
         adder = scipy.sparse.csc_array(
-            (np.ones(rows.size), rows.ravel().astype(index), np.arange(rows.size + 1, dtype=index)),
-            shape=(len(row_numbers) + 1, rows.size),
-        ).tocsr()
-        # The last row and column gather the fixed dofs.
-        local = (adder[:-1] @ stacked)[:, :-1]
+            (np.ones(starts[-1]), rows.ravel()[free].astype(index), starts),
+            shape=(len(row_numbers), rows.size),
+        )
+        local = adder.tocsr() @ stacked
+        del adder, stacked
         comm = self.dofs.comm
         if comm.size > 1:
-            local = scipy.sparse.csr_array(
-                (local.data, column_numbers.astype(PETSc.IntType)[local.indices], local.indptr),
-                shape=(local.shape[0], columns.size),
-            )
-            local = local[: self.owned] + self._sent_to_owners(local[self.owned :])
-        return distributed_matrix(comm, local, columns.owned)
+            numbers = column_numbers.astype(PETSc.IntType)[local.indices]
+            local = self._summed_on_owners(local.data, numbers, local.indptr, columns.size)
+        return distributed_matrix(comm, local, columns.owned, upper=upper)
 
     def _padded(self, free: np.ndarray, filler: int) -> np.ndarray:
         owned = np.full(self.dofs.owned, filler, free.dtype)
@@ -109,23 +119,27 @@ class FreeDofs:
 
     @cached_property
     def _local(self) -> tuple[np.ndarray, np.ndarray]:
-        """Global numbers of the owned, then the ghosted free dofs; and each cell's among them."""
+        """Global numbers of the owned, then the ghosted free dofs; and each cell's, or -1."""
         first = self._starts[self.dofs.comm.rank]
         numbers = self.dofs.with_ghosts(self._padded(first + np.arange(self.owned), -1))
         free = numbers >= 0
-        compact = np.where(free, np.cumsum(free) - 1, free.sum()).astype(np.int32)
+        compact = np.where(free, np.cumsum(free) - 1, -1).astype(np.int32)
         return numbers[free], compact[self.dofs.cell_dofs]
 
-    def _sent_to_owners(self, ghost_rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        comm = self.dofs.comm
-        entries = ghost_rows.tocoo()
-        rows = self._local[0][self.owned + entries.row]
+    def _summed_on_owners(
+        self, data: np.ndarray, columns: np.ndarray, starts: np.ndarray, width: int
+    ) -> scipy.sparse.csr_array:
+        """The owned rows of a CSR matrix, plus the rows that other ranks hold as ghosts."""
+        comm, split = self.dofs.comm, starts[self.owned]
+        owned = scipy.sparse.csr_array(
+            (data[:split], columns[:split], starts[: self.owned + 1]), shape=(self.owned, width)
+        )
+        rows = np.repeat(self._local[0][self.owned :], np.diff(starts[self.owned :]))
         owners = np.searchsorted(self._starts, rows, side="right") - 1
         parcels = [
-            (rows[mine] - self._starts[rank], entries.col[mine], entries.data[mine])
+            (rows[mine] - self._starts[rank], columns[split:][mine], data[split:][mine])
             for rank in range(comm.size)
             for mine in [owners == rank]
         ]
         i, j, values = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
-        where = (i.astype(PETSc.IntType), j.astype(PETSc.IntType))
-        return scipy.sparse.csr_array((values, where), shape=(self.owned, ghost_rows.shape[1]))
+        return owned + scipy.sparse.csr_array((values, (i.astype(j.dtype), j)), shape=owned.shape)

@@ -69,8 +69,13 @@ class Resources:
             self.destroy()
 
 
-def distributed_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
-    """The matrix of which this rank holds `rows`, with global columns of which it owns `columns`."""
+def distributed_matrix(
+    comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int, *, upper: bool
+) -> PETSc.Mat:
+    """A matrix from this rank's `rows`, which hold only the upper triangle if `upper`.
+
+    The rank owns `columns` of the columns, which are numbered globally.
+    """
     rows.sort_indices()
     arrays = (
         rows.indptr.astype(PETSc.IntType, copy=False),
@@ -78,4 +83,6 @@ def distributed_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: in
         rows.data.astype(PETSc.ScalarType, copy=False),
     )
     size = ((rows.shape[0], None), (columns, rows.shape[1]))
+    if upper:
+        return PETSc.Mat().createSBAIJ(size, 1, csr=arrays, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)

@@ -57,9 +57,11 @@ class LinearSolver(Resources):
             elif not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        options = _multigrid_options(symmetry) if prolongation else _factor_options(symmetry, dim)
+        options = _multigrid_options(symmetry, dim) if prolongation else _factor_options(symmetry, dim)
         if PETSc.Options(prefix).getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= _krylov_options(symmetry)
+        # Strong anisotropy defeats multigrid, and in 2D factoring is never far behind it.
+        self._fallback = _factor_options(symmetry, dim) if prolongation and dim == 2 else None
         with self.unless_failed():
             self._set_up(options)
 
@@ -68,10 +70,13 @@ class LinearSolver(Resources):
         if np.iscomplexobj(rhs) and not COMPLEX_BUILD:
             parts = self.solve(np.concatenate([rhs.real, rhs.imag]), transposed=transposed)
             return parts[: len(rhs)] + 1j * parts[len(rhs) :]
-        if len(rhs) > 1 and self._checked and self._package() == "mumps" and not transposed:
-            solutions = self._solve_together(rhs)
-        else:
-            solutions = np.array([self._solve_one(row, transposed) for row in rhs])
+        together = len(rhs) > 2 and self._package() == "mumps" and not transposed
+        alone = rhs[: int(not self._checked)] if together else rhs
+        solutions = np.empty(rhs.shape, PETSc.ScalarType)
+        for index, row in enumerate(alone):
+            solutions[index] = self._solve_one(row, transposed)
+        if together:
+            solutions[len(alone) :] = self._solve_together(rhs[len(alone) :])
         return solutions.real if self._real and not np.iscomplexobj(rhs) else solutions
 
     def negative_eigenvalues(self) -> int:
@@ -122,7 +127,13 @@ class LinearSolver(Resources):
     def _solve_one(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         self._rhs.array[:] = rhs
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
-        if (reason := self._ksp.getConvergedReason()) < 0:
+        if (reason := self._ksp.getConvergedReason()) < 0 and self._fallback:
+            logger.info("multigrid converges slowly; factoring instead")
+            self._ksp.destroy()
+            options, self._prolongation, self._fallback = self._fallback, None, None
+            self._set_up(options)
+            return self._solve_one(rhs, transposed)
+        if reason < 0:
             names = {
                 code: name
                 for name, code in vars(PETSc.KSP.ConvergedReason).items()
@@ -160,13 +171,20 @@ class LinearSolver(Resources):
             return solutions.getDenseArray().T.copy()
 
 
+def needs_half(symmetry: Symmetry, prefix: str) -> bool:
+    """Whether factoring will read only the upper triangle: the user has not chosen another solver."""
+    options = PETSc.Options(prefix)
+    chosen = options.hasName("pc_type") or options.hasName("pc_factor_mat_solver_type")
+    return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
+
+
 def _factor_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
     options: dict[str, Any] = {
         "ksp_type": "preonly",
         "pc_type": "lu" if symmetry is Symmetry.NONE else "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         # On plane meshes, minimum degree orders several times faster than nested dissection.
-        "mat_mumps_icntl_7": 6 if dim == 2 else 7,
+        "mat_mumps_icntl_7": 2 if dim == 2 else 7,
         "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the root's negative pivots
     }
     if symmetry is Symmetry.DEFINITE:
@@ -192,15 +210,21 @@ def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
     }
 
 
-def _multigrid_options(symmetry: Symmetry) -> dict[str, Any]:
-    return _krylov_options(symmetry) | {
+def _multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
+    definite = symmetry is Symmetry.DEFINITE
+    options = _krylov_options(symmetry) | {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
-        "mg_levels_ksp_type": "chebyshev" if symmetry is Symmetry.DEFINITE else "richardson",
+        "mg_levels_ksp_type": "chebyshev" if definite else "richardson",
         "mg_levels_ksp_max_it": 1,
-        # At high order, an incomplete factorisation smooths three times as fast as Jacobi does.
-        "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "icc" if symmetry is Symmetry.DEFINITE else "ilu",
         "mg_coarse_ksp_type": "preonly",
-        "mg_coarse_pc_type": "gamg",
     }
+    if dim == 2 and definite:
+        options |= {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
+    else:
+        # At high order in 3D, an incomplete factorisation smooths three times as fast as Jacobi.
+        options |= {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc" if definite else "ilu"}
+    if dim == 3:
+        return options | {"mg_coarse_pc_type": "gamg"}
+    coarse = {f"mg_coarse_{key}": value for key, value in _factor_options(symmetry, dim).items()}
+    return options | coarse | {"ksp_rtol": 1e-12, "ksp_max_it": 50}

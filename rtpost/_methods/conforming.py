@@ -24,7 +24,7 @@ class ConformingSolver(SourceSolver):
         shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
         free = nodal_dofs(problem, basis, shared)
         layout = cell_layout(
-            problem, basis.size, interior, shared, free, basis.element.points[shared], solves
+            problem, free, interior, shared, basis.element.points[shared], solves
         )
         self.dimension = free.size + inside * problem.domain.cells
         self.counts_eigenvalues = layout.coarse is None

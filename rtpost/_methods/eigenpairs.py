@@ -103,7 +103,9 @@ def find_eigenpairs(
         count = min(count + spare, source.dimension)
         adjoint, notes = None, ()
         if problem.self_adjoint:
-            source, spectrum = lowest_self_adjoint(make, source, roots, count, rough or ACCURACY, work)
+            source, spectrum = lowest_self_adjoint(
+                make, source, roots, count, rough or ACCURACY, work
+            )
             if rough is None:
                 counter = partial(count_below, make) if source.counts_eigenvalues else None
                 spectrum = SourceOperator(source, roots).completed(spectrum, counter)

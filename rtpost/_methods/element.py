@@ -1,7 +1,7 @@
 """The choice of finite element."""
 
 from dataclasses import dataclass
-from math import factorial
+from math import comb, factorial
 
 from rtpost._errors import InputError
 from rtpost._geometry.domain import Domain
@@ -49,9 +49,13 @@ class Element:
     @property
     def unknowns_per_cell(self) -> float:
         """About how many unknowns each cell of a large mesh adds."""
+        k, dim = self.order, self.dim
         if not self.mixed:
-            return self.order**self.dim / factorial(self.dim)
-        return self.flux.size - self.flux.on_facets / 2 + self.scalar.size
+            return k**dim / factorial(dim)
+        traces, scalars = comb(k + dim - 1, k), comb(k + dim, k)
+        if self.family == "rt":
+            return (dim + 1) * scalars - (dim - 1) * traces / 2
+        return (dim + 1) * (scalars - traces / 2) - traces
 
 
 def order_range(family: str, dim: int) -> range:

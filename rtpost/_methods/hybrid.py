@@ -44,7 +44,7 @@ class HybridSolver(SourceSolver):
         self._p, self._traces = slice(scalars), slice(scalars, size)
         self.traces = trace_dofs(problem.domain, flux.trace)
         free = FreeDofs(self.traces, np.repeat(problem._facets.dirichlet, flux.trace.size, axis=1))
-        layout = cell_layout(problem, size, self._p, self._traces, free, flux.trace_nodes, solves)
+        layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, solves)
         self.dimension = scalars * problem.domain.cells
         self.counts_eigenvalues = layout.coarse is None
         cells = owned_cells(problem.domain)

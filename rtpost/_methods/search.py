@@ -54,7 +54,12 @@ def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = 
 
 
 def lowest_self_adjoint(
-    make: SolverFactory, source: SourceSolver, roots: np.ndarray, count: int, accuracy: float, work: Resources
+    make: SolverFactory,
+    source: SourceSolver,
+    roots: np.ndarray,
+    count: int,
+    accuracy: float,
+    work: Resources,
 ) -> tuple[SourceSolver, Spectrum]:
     """The spectrum, from a shift that moves up to it if it is crowded as seen from the first."""
     operator = SourceOperator(source, roots, accuracy=accuracy)

@@ -15,9 +15,9 @@ from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._methods.bases import Basis, Fields, FluxBasis
 from rtpost._problem.problem import Problem
 
-# In 3D, multigrid beats factoring beyond about this many equations for each right-hand side.
-FACTOR_PER_SOLVE = 10_000
-_NEVER_FACTOR = 500_000  # equations, for the sake of memory
+FACTOR_PER_SOLVE = 10_000  # equations for each right-hand side, up to which factoring wins in 3D
+_NEVER_FACTOR = 500_000  # equations in 3D, for the sake of memory
+_PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
 
 
 def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
@@ -55,24 +55,22 @@ def on_dirichlet(problem: Problem, nodes: np.ndarray) -> np.ndarray:
 
 
 def cell_layout(
-    problem: Problem,
-    size: int,
-    interior: slice,
-    shared: slice,
-    free: FreeDofs,
-    nodes: np.ndarray,
-    solves: int | None,
+    problem: Problem, free: FreeDofs, interior: slice, shared: slice, nodes: np.ndarray, solves: int | None
 ) -> CellLayout:
     """The layout of a system whose shared dofs are values at reference `nodes`.
 
-    A 3D system that is too large to factor for so few `solves` gets continuous P₁ as a coarse space.
-    With `solves` None it is always factored.
+    If multigrid is quicker than factoring for this many `solves`, continuous P₁ is its coarse
+    space. With `solves` None the system is always factored.
     """
     domain, coarse = problem.domain, None
-    if solves and domain.dim == 3 and free.size > min(FACTOR_PER_SOLVE * solves, _NEVER_FACTOR):
-        fixed = on_dirichlet(problem, lagrange_element(3, 1).points)
+    if solves and (
+        free.size > min(FACTOR_PER_SOLVE * solves, _NEVER_FACTOR)
+        if domain.dim == 3
+        else free.size > _PLANE_SIZE and solves <= _PLANE_SOLVES
+    ):
+        fixed = on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
-    return CellLayout(size, interior, shared, free, domain.dim, coarse)
+    return CellLayout(max(interior.stop, shared.stop), interior, shared, free, domain.dim, coarse)
 
 
 def function_space(

@@ -40,7 +40,12 @@ class SourceOperator:
     """
 
     def __init__(
-        self, solver: SourceSolver, roots: np.ndarray, *, accuracy: float = ACCURACY, transposed: bool = False
+        self,
+        solver: SourceSolver,
+        roots: np.ndarray,
+        *,
+        accuracy: float = ACCURACY,
+        transposed: bool = False,
     ) -> None:
         self.solver, self._roots, self._transposed = solver, roots, transposed
         self._accuracy = accuracy
@@ -147,7 +152,9 @@ class SourceOperator:
         norms, misfits = np.sqrt(
             total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)]))
         )
-        if not (misfits <= max(_MAX_RESIDUAL, 10 * self._accuracy) * norms + 1e-12 * norms[0]).all():
+        if not (
+            misfits <= max(_MAX_RESIDUAL, 10 * self._accuracy) * norms + 1e-12 * norms[0]
+        ).all():
             raise SolverError(
                 f"an eigenpair has a relative residual of {np.max(misfits / norms):.1e}, "
                 "so the eigensolver's answer cannot be trusted"

@@ -61,7 +61,9 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
     # A fraction of the margin divides c̃ by no more than that. Bounds lose in proportion to the
     # shifted spectrum times the defect, and this fraction minimises the product.
     fraction = np.clip(np.sqrt(2 * np.trace(balance) / (np.trace(rest) + 1e-300)), 0.05, 1)
-    return Defects(balance / fraction + rest, by_cell[0] / fraction + by_cell[1], fraction * margin - floor)
+    return Defects(
+        balance / fraction + rest, by_cell[0] / fraction + by_cell[1], fraction * margin - floor
+    )
 
 
 def _is_tiny(batch: Pullback, margin: float) -> np.ndarray:
@@ -85,7 +87,9 @@ def _balanced_flux(
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
     scalar = element.scalar
     loads = (values + shift)[:, None, None] * density_moments(problem, psi, scalar)
-    with HybridSolver(problem, element, shift, solves=len(psi), prefix="rtpost_flux_") as solver:
+    # Multigrid would leave jumps, which count for much in the tiny cells of a plane mesh.
+    solves = len(psi) if problem.domain.dim == 3 else len(psi) + 10
+    with HybridSolver(problem, element, shift, solves=solves, prefix="rtpost_flux_") as solver:
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
         join(problem, solver.traces, sigma.coefficients)

@@ -28,7 +28,8 @@ class Improved:
         pairs: The discrete eigenpairs.
         eigenvalues: λ̂ₕ, the Ritz values on the span of the ψ's. For a self-adjoint problem they
             are upper bounds. A very coarse mesh may give fewer of them than there are pairs.
-        quotients: Each ψ's own Rayleigh quotient, as the papers define λ̂ₕ.
+        quotients: Each ψ's own Rayleigh quotient, as the papers define λ̂ₕ. A Bank–Weiser
+            correction that would overshoot is damped first.
     """
 
     pairs: Eigenpairs

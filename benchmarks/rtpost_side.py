@@ -1,0 +1,36 @@
+"""rtpost's side of the benchmarks: one solve, described by JSON, and one line of JSON about it."""
+
+import json
+import logging
+import resource
+import sys
+
+import rtpost
+
+
+class IterationLog(logging.Handler):
+    """Keeps the most Krylov iterations that any linear solve took."""
+
+    most = 0
+
+    def emit(self, record):
+        if "iterations" in record.msg:
+            self.most = max(self.most, record.args[1])
+
+
+def main(case):
+    log = IterationLog()
+    logging.getLogger("rtpost").addHandler(log)
+    logging.getLogger("rtpost").setLevel(logging.DEBUG)
+    shape, *arguments = case.pop("domain")
+    domain = getattr(rtpost.shapes, shape)(*arguments)
+    result = rtpost.solve(rtpost.Problem(domain, **case.pop("coefficients", {})), **case)
+    peak = domain.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    record = result.as_dict()
+    if domain.comm.rank == 0:
+        extra = {"seconds": result.seconds["total"], "megabytes": peak, "iterations": log.most}
+        print(json.dumps(record | record["modes"][0] | extra))
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))

@@ -1,0 +1,179 @@
+"""Runs rtpost beside NGSolve and beside its own plain solver, and prints Markdown tables.
+
+Every figure comes from a fresh process. Programs take turns, and each one's best time counts.
+Answers that disagree end the run; a missed target is only marked.
+"""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+HERE = Path(__file__).parent
+FIXED = [(0, 256), (1, 128), (3, 64)]  # order, and squares along a side
+ONCE = {"adapt": False, "bounds": False}
+VARIABLE = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
+IRREGULAR = [[0.1, 0.05], [1.9, -0.4], [2.3, 0.9], [1.2, 0.7], [1.0, 1.9], [-0.3, 1.2]]
+
+
+def launched(command, **environment):
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    start = time.perf_counter()
+    output = subprocess.check_output(command, text=True, env=os.environ | threads | environment)
+    return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - start}
+
+
+def ours(*domain, ranks=1, environment=None, **case):
+    command = [sys.executable, HERE / "rtpost_side.py", json.dumps({"domain": domain, **case})]
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return partial(launched, [*launcher, *command], **(environment or {}))
+
+
+def theirs(*words):
+    return partial(launched, [ARGUMENTS.peer_python, HERE / "ngsolve_side.py", *map(str, words)])
+
+
+def best(*programs, repeats=None):
+    rounds = [[program() for program in programs] for _ in range(repeats or ARGUMENTS.repeats)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+
+
+def agree(first, second, **tolerances):
+    for key, tolerance in tolerances.items():
+        if not math.isclose(first[key], second[key], rel_tol=tolerance):
+            sys.exit(f"the programs disagree on {key}: {first[key]} and {second[key]}")
+
+
+def judged(value, *, at_least=0.0, at_most=math.inf):
+    return f"{value:.2f}" + ("" if at_least <= value <= at_most else " (missed)")
+
+
+def timed(run):
+    return f"{run['seconds']:.2f} ({run['process']:.1f})"
+
+
+def table(title, heads, rows):
+    print(f"\n### {title}\n\n| {' | '.join(heads)} |\n|{' --- |' * len(heads)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def fixed():
+    one_core, two_cores = [], []
+    for order, n in FIXED:
+        case = partial(ours, "square", n, order=order, **ONCE)
+        one, peer, varying, two, peer_two = best(
+            case(),
+            theirs("fixed", order, n, 1),
+            case(coefficients=VARIABLE),
+            case(ranks=2),
+            theirs("fixed", order, n, 2),
+        )
+        (plain,) = best(case(solver="saddle"), repeats=1)
+        for other in (peer, two, peer_two, plain):
+            agree(one, other, raw=1e-9, eigenvalue=1e-11, eta_u=1e-3)
+        name, seconds = f"k = {order}, n = {n}", one["seconds"]
+        one_core.append(
+            [name, timed(one), timed(peer), timed(plain)]
+            + [judged(peer["seconds"] / seconds, at_least=1.5)]
+            + [f"{one['megabytes']:.0f}", judged(one["megabytes"] / peer["megabytes"], at_most=1.25)]
+            + [judged(varying["seconds"] / seconds, at_most=2)]
+        )
+        two_cores.append(
+            [name, timed(two), timed(peer_two), judged(seconds / two["seconds"], at_least=1.5)]
+            + [judged(peer_two["seconds"] / two["seconds"], at_least=1)]
+        )
+    heads = ["Case", "rtpost", "NGSolve", "Saddle point", "Speed over NGSolve (≥ 1.5)", "MB"]
+    heads += ["Memory over NGSolve (≤ 1.25)", "Variable over constant (≤ 2)"]
+    table("Fixed mesh, one core", heads, one_core)
+    heads = ["Case", "Two ranks", "NGSolve, two threads", "Speed over one rank (≥ 1.5)"]
+    table("Fixed mesh, two cores", [*heads, "Speed over NGSolve (≥ 1)"], two_cores)
+
+
+def digits():
+    cases = {
+        "L-shape": ours("l_shape", tol=1e-10),
+        "Slit": ours("slit", tol=1e-10),
+        "First drum, ten modes": ours("drum_1", tol=1e-10, count=10),
+        "Irregular hexagon": ours("polygon", IRREGULAR, tol=1e-10),
+    }
+    peer, *runs = best(theirs("digits", 1e-10), *cases.values(), repeats=2 * ARGUMENTS.repeats)
+    agree(runs[0], peer, eigenvalue=2e-10)
+    rows = [["L-shape, NGSolve's bare number", timed(peer), "", "", "1"]]
+    for name, run in zip(cases, runs, strict=True):
+        agree(run, {"converged": True}, converged=0)
+        ratio = judged(run["seconds"] / peer["seconds"], at_most=3) if name == "L-shape" else ""
+        rows.append([name, timed(run), len(run["history"]), f"{run['unknowns']:,}", ratio])
+    heads = ["Domain", "Seconds", "Solves", "Unknowns", "Time over NGSolve (≤ 3)"]
+    table("Enclosed to 1e-10", heads, rows)
+
+
+def growth():
+    case = partial(ours, "square", order=1, **ONCE)
+    small, large, one, twenty = best(case(125), case(396), case(128), case(128, count=20))
+    agree(small, large, eigenvalue=1e-11)
+    agree(one, twenty, eigenvalue=1e-11)
+    rows = [
+        [
+            f"{small['unknowns']:,} to {large['unknowns']:,} unknowns (≤ 14, ≤ 11)",
+            timed(small),
+            timed(large),
+            judged(large["seconds"] / small["seconds"], at_most=14),
+            judged(large["megabytes"] / small["megabytes"], at_most=11),
+        ],
+        [
+            "1 to 20 modes, n = 128 (≤ 5)",
+            timed(one),
+            timed(twenty),
+            judged(twenty["seconds"] / one["seconds"], at_most=5),
+            judged(twenty["megabytes"] / one["megabytes"]),
+        ],
+    ]
+    table("Growth, k = 1", ["Step", "Before", "After", "Time ratio", "Memory ratio"], rows)
+
+
+def three_d():
+    cases = {f"Cube, k = 0, n = {n}": ours("cube", n, order=0, **ONCE) for n in (24, 34, 48)}
+    cases["Fichera corner, enclosed to 1e-4 (≤ 120 s)"] = ours("fichera", tol=1e-4)
+    *cubes, fichera = runs = best(*cases.values(), repeats=1)
+    for cube in cubes:
+        agree(cube, {"eigenvalue": 3 * math.pi**2}, eigenvalue=1e-4)
+    agree(fichera, {"converged": True}, converged=0)
+    rows = [
+        [name, f"{run['unknowns']:,}", timed(run), judged(run["megabytes"] / 1024, at_most=8), run["iterations"]]
+        for name, run in zip(cases, runs, strict=True)
+    ]
+    table("3D", ["Case", "Unknowns", "Seconds", "GB (≤ 8)", "Most CG iterations"], rows)
+    print(f"\nThe Fichera corner has {fichera['lower']:.6f} < λ₁ < {fichera['upper']:.6f}.")
+
+
+def compiling():
+    rows = []
+    for solver in ("hybrid", "saddle"):
+        with tempfile.TemporaryDirectory() as cache:
+            case = partial(ours, "l_shape", count=3, solver=solver, environment={"XDG_CACHE_HOME": cache})
+            cold, warm = case()(), case()()
+            forms = len(list(Path(cache).rglob("*.cached")))
+            rows.append([solver, timed(cold), timed(warm), forms])
+    table("The demo's problem on an empty form cache", ["Solver", "First run", "Second run", "Forms compiled"], rows)
+
+
+SECTIONS = {section.__name__: section for section in (compiling, fixed, digits, growth, three_d)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(SECTIONS)}")
+    parser.add_argument("--peer-python", required=True, help="a Python that has NGSolve and SciPy")
+    parser.add_argument("--repeats", type=int, default=2)
+    ARGUMENTS = parser.parse_args()
+    if unknown := set(ARGUMENTS.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    print("Times are seconds.total, with the whole process's seconds in brackets.")
+    for name in ARGUMENTS.sections or SECTIONS:
+        SECTIONS[name]()
