@@ -80,14 +80,25 @@ def fixed():
             agree(one, other, raw=1e-9, eigenvalue=1e-11, eta_u=1e-3)
         name, seconds = f"k = {order}, n = {n}", one["seconds"]
         one_core.append(
-            [name, timed(one), timed(peer), timed(plain)]
-            + [judged(peer["seconds"] / seconds, at_least=1.5)]
-            + [f"{one['megabytes']:.0f}", judged(one["megabytes"] / peer["megabytes"], at_most=1.25)]
-            + [judged(varying["seconds"] / seconds, at_most=2)]
+            [
+                name,
+                timed(one),
+                timed(peer),
+                timed(plain),
+                judged(peer["seconds"] / seconds, at_least=1.5),
+                f"{one['megabytes']:.0f}",
+                judged(one["megabytes"] / peer["megabytes"], at_most=1.25),
+                judged(varying["seconds"] / seconds, at_most=2),
+            ]
         )
         two_cores.append(
-            [name, timed(two), timed(peer_two), judged(seconds / two["seconds"], at_least=1.5)]
-            + [judged(peer_two["seconds"] / two["seconds"], at_least=1)]
+            [
+                name,
+                timed(two),
+                timed(peer_two),
+                judged(seconds / two["seconds"], at_least=1.5),
+                judged(peer_two["seconds"] / two["seconds"], at_least=1),
+            ]
         )
     heads = ["Case", "rtpost", "NGSolve", "Saddle point", "Speed over NGSolve (≥ 1.5)", "MB"]
     heads += ["Memory over NGSolve (≤ 1.25)", "Variable over constant (≤ 2)"]
@@ -146,7 +157,13 @@ def three_d():
         agree(cube, {"eigenvalue": 3 * math.pi**2}, eigenvalue=1e-4)
     agree(fichera, {"converged": True}, converged=0)
     rows = [
-        [name, f"{run['unknowns']:,}", timed(run), judged(run["megabytes"] / 1024, at_most=8), run["iterations"]]
+        [
+            name,
+            f"{run['unknowns']:,}",
+            timed(run),
+            judged(run["megabytes"] / 1024, at_most=8),
+            run["iterations"],
+        ]
         for name, run in zip(cases, runs, strict=True)
     ]
     table("3D", ["Case", "Unknowns", "Seconds", "GB (≤ 8)", "Most CG iterations"], rows)
@@ -157,11 +174,17 @@ def compiling():
     rows = []
     for solver in ("hybrid", "saddle"):
         with tempfile.TemporaryDirectory() as cache:
-            case = partial(ours, "l_shape", count=3, solver=solver, environment={"XDG_CACHE_HOME": cache})
+            case = partial(
+                ours, "l_shape", count=3, solver=solver, environment={"XDG_CACHE_HOME": cache}
+            )
             cold, warm = case()(), case()()
             forms = len(list(Path(cache).rglob("*.cached")))
             rows.append([solver, timed(cold), timed(warm), forms])
-    table("The demo's problem on an empty form cache", ["Solver", "First run", "Second run", "Forms compiled"], rows)
+    table(
+        "The demo's problem on an empty form cache",
+        ["Solver", "First run", "Second run", "Forms compiled"],
+        rows,
+    )
 
 
 SECTIONS = {section.__name__: section for section in (compiling, fixed, digits, growth, three_d)}

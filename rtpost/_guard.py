@@ -87,3 +87,4 @@ def abort(comm: MPI.Comm, status: int) -> NoReturn:
     time.sleep(0.1)  # the launcher drops output that it has not yet read
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
     comm.Abort(status)
+    raise SystemExit(status)

@@ -25,7 +25,9 @@ from rtpost._problem.pullback import pullbacks
 def mesh_of(points, cells):
     dim = len(points[0])
     element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float))
+    return dolfinx.mesh.create_mesh(
+        MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float)
+    )
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])
@@ -70,7 +72,9 @@ def test_disconnected_domain(boundary, alpha):
     points = np.concatenate([square, square + 2, square * [2, 1] + 4])
     cells = [[4 * part + i for i in cell] for part in range(3) for cell in ([0, 1, 2], [0, 2, 3])]
     result = rtpost.solve(rtpost.Problem(mesh_of(points, cells), boundary=boundary), count=7)
-    exact = np.sort([references.box(7, width, 1, alpha=alpha) for width in (1, 1, 2)], axis=None)[:7]
+    exact = np.sort([references.box(7, width, 1, alpha=alpha) for width in (1, 1, 2)], axis=None)[
+        :7
+    ]
     assert result.converged
     assert np.all((result.lower <= exact) & (exact <= result.upper))
     assert np.sum(result.lower <= 0) == (3 if boundary == "neumann" else 0)
@@ -84,7 +88,12 @@ def test_two_cells_give_a_wide_but_true_interval():
 @pytest.mark.parametrize(("element", "order"), [("rt", 0), ("rt", 1), ("bdm", 1), ("lagrange", 1)])
 def test_width_keeps_the_order_of_the_postprocess(element, order):
     results = [
-        rtpost.solve(rtpost.Problem(shapes.square(n, diagonal="right")), element=element, order=order, adapt=False)
+        rtpost.solve(
+            rtpost.Problem(shapes.square(n, diagonal="right")),
+            element=element,
+            order=order,
+            adapt=False,
+        )
         for n in (8, 16)
     ]
     errors = [result.eigenvalues[0] - 2 * np.pi**2 for result in results]
@@ -100,7 +109,7 @@ def test_width_stays_near_the_error_on_graded_meshes():
 
 @pytest.fixture
 def losing_solver(monkeypatch):
-    """Makes the first Krylov solve on each mesh drop the third eigenvector, a copy of the second."""
+    """Makes each first Krylov solve drop the third eigenvector, a copy of the second."""
     honest, losses = krylov.dominant_subspace, []
 
     def losing(operator, count, start, *, known=None, **options):
@@ -126,7 +135,9 @@ def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
 @pytest.mark.parametrize("bounds", [True, False])
 @pytest.mark.parametrize("solver", ["hybrid", "saddle"])
 def test_a_lost_eigenpair_is_found_again(losing_solver, bounds, solver):
-    result = rtpost.solve(rtpost.Problem(shapes.square(3)), count=4, tol=1e-9, order=2, bounds=bounds, solver=solver)
+    result = rtpost.solve(
+        rtpost.Problem(shapes.square(3)), count=4, tol=1e-9, order=2, bounds=bounds, solver=solver
+    )
     assert losing_solver
     assert result.converged
     np.testing.assert_allclose(result.eigenvalues, references.box(4, 1, 1), rtol=1e-9)
@@ -139,7 +150,9 @@ def test_separator_never_undercounts_even_at_its_weakest(value):
     below = np.sum(references.box(10, 1, 1) < value)
     assert separator.count_below(problem, value).below >= below
     fine = separator.resolving(problem, value * 0.95, 0.01, 10**5)
-    assert separator.count_below(fine, value * 0.95).below == np.sum(references.box(10, 1, 1) < value * 0.95)
+    assert separator.count_below(fine, value * 0.95).below == np.sum(
+        references.box(10, 1, 1) < value * 0.95
+    )
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -170,11 +183,16 @@ def test_bound_refuses_where_the_theory_does_not_apply():
 
 
 def test_printed_bounds_round_outwards():
-    result, random = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-3), np.random.default_rng(0)
+    result, random = (
+        rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-3),
+        np.random.default_rng(0),
+    )
     for _ in range(300):
         lower = float(random.choice([-1, 1]) * 10 ** random.uniform(-20, 20))
         upper = lower + abs(lower) * 10 ** random.uniform(-14, 2)
-        mode = dataclasses.replace(result.modes[0], eigenvalue=upper, lower=lower, upper=upper, error=upper - lower)
+        mode = dataclasses.replace(
+            result.modes[0], eigenvalue=upper, lower=lower, upper=upper, error=upper - lower
+        )
         row = str(dataclasses.replace(result, modes=(mode,))).splitlines()[1].split()
         low, high, error = map(Decimal, row[2:])
         assert low <= Decimal(lower) < Decimal(upper) <= high

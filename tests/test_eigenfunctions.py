@@ -22,7 +22,9 @@ def integral(integrand):
 )
 def test_modes_are_orthonormal_and_their_fluxes_match(domain, element):
     problem = rtpost.Problem(domain(), A=3, rho=lambda x: 2 + x[0])
-    result = rtpost.solve(problem, count=3, element=element, order=2, adapt=False, refine=1, bounds=False)
+    result = rtpost.solve(
+        problem, count=3, element=element, order=2, adapt=False, refine=1, bounds=False
+    )
     rho = 2 + ufl.SpatialCoordinate(result.domain.mesh)[0]
     functions = [mode.eigenfunction for mode in result.modes]
     gram = [[integral(rho * ufl.inner(p, q)) for p in functions] for q in functions]
@@ -39,7 +41,10 @@ def test_modes_are_orthonormal_and_their_fluxes_match(domain, element):
 def test_signs_and_bases_do_not_depend_on_the_mesh():
     points = [[0.21, 0.33], [0.7, 0.12], [0.55, 0.9]]
     values = [
-        [mode(points) for mode in rtpost.solve(rtpost.Problem(shapes.square(n)), count=6, adapt=False).modes]
+        [
+            mode(points)
+            for mode in rtpost.solve(rtpost.Problem(shapes.square(n)), count=6, adapt=False).modes
+        ]
         for n in (4, 7)
     ]
     # The fifth and sixth are a double eigenvalue that the mesh splits, but in the same way.

@@ -90,7 +90,17 @@ def test_random_formulas_have_their_values():
 def fuzz(seed, count):
     """How many of `count` random texts parse. Any error but `InputError` escapes."""
     generator, parsed = random.Random(seed), 0
-    pieces = [*"xyz()+-*/^,.012e9j _[]'\\\0²٣İß\n", "**", "sin(", "max(", "sqrt(", "erf(", "pi", "1e999", "1j"]
+    pieces = [
+        *"xyz()+-*/^,.012e9j _[]'\\\0²٣İß\n",
+        "**",
+        "sin(",
+        "max(",
+        "sqrt(",
+        "erf(",
+        "pi",
+        "1e999",
+        "1j",
+    ]
     for _ in range(count):
         try:
             Formula("".join(generator.choices(pieces, k=generator.randrange(9))))(POINT)

@@ -26,7 +26,7 @@ for problem, options in [
     result = rtpost.solve(problem, count=3, adapt=False, **options)
     point = [[0.31, 0.17, 0.4][: result.domain.dim]]
     answer += [[m.eigenvalue, m.raw, m.eta_u, m(point)[0].real, m.lower or 0] for m in result.modes]
-    assert all(np.array_equal(e, result.eigenvalues) for e in MPI.COMM_WORLD.allgather(result.eigenvalues))
+    assert len(set(MPI.COMM_WORLD.allgather(tuple(result.eigenvalues)))) == 1
 """
 
 
@@ -74,7 +74,8 @@ def test_adaptive_runs_meet_their_tolerance_on_three_ranks():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 @pytest.mark.parametrize(
-    ("shape", "count", "tol", "sides"), [("square", 50, 1e-6, (1, 1)), ("cube", 17, 1e-3, (1, 1, 1))]
+    ("shape", "count", "tol", "sides"),
+    [("square", 50, 1e-6, (1, 1)), ("cube", 17, 1e-3, (1, 1, 1))],
 )
 def test_multiplicities(ranks, shape, count, tol, sides):
     lower, upper = np.array(
@@ -147,7 +148,8 @@ def test_bad_input_in_one_ranks_cells_raises_on_all():
 
 
 @pytest.mark.parametrize(
-    ("error", "message"), [("KeyError('lost')", "KeyError: 'lost'"), ("MemoryError()", "out of memory")]
+    ("error", "message"),
+    [("KeyError('lost')", "KeyError: 'lost'"), ("MemoryError()", "out of memory")],
 )
 def test_an_error_on_one_rank_ends_the_job_with_one_message(error, message):
     program = f"""

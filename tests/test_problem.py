@@ -33,13 +33,23 @@ def test_all_forms_of_a_coefficient_agree_through_refinement():
     expected = first(Problem(shapes.square(), A=[["2 + x^2", "y/2"], ["y/2", 1]], c="x*y", rho=2))
     x = ufl.SpatialCoordinate(mesh)
     matrix = function(
-        mesh, ("P", 2, (2, 2)), lambda x: np.array([2 + x[0] ** 2, x[1] / 2, x[1] / 2, 1 + 0 * x[0]])
+        mesh,
+        ("P", 2, (2, 2)),
+        lambda x: np.array([2 + x[0] ** 2, x[1] / 2, x[1] / 2, 1 + 0 * x[0]]),
     )
     y = function(mesh, ("P", 1), lambda x: x[1])
     two = dolfinx.fem.Constant(mesh, dolfinx.default_scalar_type(2))
     for given in (
-        {"A": lambda x: ufl.as_matrix([[2 + x[0] ** 2, x[1] / 2], [x[1] / 2, 1]]), "c": x[0] * x[1], "rho": two},
-        {"A": lambda x: [[2 + x[0] ** 2, x[1] / 2], [y / 2, 1]], "c": lambda x: x[0] * y, "rho": "2"},
+        {
+            "A": lambda x: ufl.as_matrix([[2 + x[0] ** 2, x[1] / 2], [x[1] / 2, 1]]),
+            "c": x[0] * x[1],
+            "rho": two,
+        },
+        {
+            "A": lambda x: [[2 + x[0] ** 2, x[1] / 2], [y / 2, 1]],
+            "c": lambda x: x[0] * y,
+            "rho": "2",
+        },
         {"A": matrix, "c": lambda x: ufl.grad(x[0] ** 2 * x[1])[0] / 2, "rho": np.array(2)},
     ):
         assert first(Problem(mesh, **given)) == pytest.approx(expected, rel=2e-9)
@@ -70,7 +80,9 @@ def test_robin_limits_are_neumann_and_dirichlet():
     assert first(Problem(square, c=1, boundary={"robin": 0})) == pytest.approx(1, rel=1e-9)
     for alpha in (1e-6, 1e9):
         exact = references.box(1, 1, 1, alpha=alpha)[0] + 1
-        assert first(Problem(square, c=1, boundary={"robin": alpha})) == pytest.approx(exact, rel=1e-9)
+        assert first(Problem(square, c=1, boundary={"robin": alpha})) == pytest.approx(
+            exact, rel=1e-9
+        )
 
 
 def test_overlapping_groups_conflict_only_if_their_values_do():
@@ -158,7 +170,9 @@ def test_bad_options(options, message):
 
 
 def test_options_as_people_type_them():
-    result = rtpost.solve(Problem("square"), count="2", tol="1E-3", element="RT", marking="Dörfler", bounds="no")
+    result = rtpost.solve(
+        Problem("square"), count="2", tol="1E-3", element="RT", marking="Dörfler", bounds="no"
+    )
     assert (len(result.modes), result.bounds, result.settings["marking"]) == (2, "none", "dorfler")
 
 

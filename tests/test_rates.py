@@ -33,7 +33,9 @@ def test_variable_matrix_with_reaction_and_density(order):
         "c": lambda x: 5 * ufl.det(jacobian(x)),
         "rho": lambda x: ufl.det(jacobian(x)),
     }
-    problems = [rtpost.Problem(shapes.square(n, diagonal="right"), **coefficients) for n in (12, 24)]
+    problems = [
+        rtpost.Problem(shapes.square(n, diagonal="right"), **coefficients) for n in (12, 24)
+    ]
     found = rates(problems, 2 * np.pi**2 + 5, order=order)
     assert found == pytest.approx([2 * order + 2, 2 * order + 4], abs=0.15)
 

@@ -109,7 +109,9 @@ def test_the_default_path_compiles_nothing(tmp_path):
     assert not list(tmp_path.rglob("*.c*"))
 
 
-SADDLE = "import rtpost; rtpost.eigenpairs(rtpost.Problem('square', c={}), order=2, solver='saddle')"
+SADDLE = (
+    "import rtpost; rtpost.eigenpairs(rtpost.Problem('square', c={}), order=2, solver='saddle')"
+)
 
 
 def test_form_cache_survives_a_killed_compile_and_concurrent_jobs(tmp_path):

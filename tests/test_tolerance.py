@@ -122,7 +122,9 @@ def test_a_jump_that_the_mesh_does_not_follow_shows_in_the_error(coefficients, l
     problem = rtpost.Problem(shapes.square(), **coefficients)
     result = rtpost.solve(problem, tol=1e-6, max_unknowns=30_000, bounds=bounds)
     assert not result.converged
-    assert abs(result.eigenvalues[0] - line_spectrum(1, layers, np.inf, np.inf)[0]) <= result.errors[0]
+    assert (
+        abs(result.eigenvalues[0] - line_spectrum(1, layers, np.inf, np.inf)[0]) <= result.errors[0]
+    )
 
 
 def test_a_pole_in_the_potential_shows_in_the_error():

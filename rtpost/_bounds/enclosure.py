@@ -74,4 +74,5 @@ def enclose(improved: Improved, separators: list[Separator], modes: int) -> Encl
         found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
     )
     kind = "guaranteed" if problem._piecewise_constant else "numerical"
-    return Enclosure(*comm.bcast((lower, upper)), kind, allowance, shares)
+    lower, upper = comm.bcast((lower, upper))
+    return Enclosure(lower, upper, kind, allowance, shares)

@@ -6,6 +6,7 @@ from rtpost._bounds.separator import Separator, count_below, losses, resolving
 from rtpost._methods.tables import gram
 from rtpost._parallel import largest, total
 from rtpost._post.postprocess import Improved
+from rtpost._post.ritz import quadratic
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 
@@ -62,8 +63,7 @@ def _potential_energies(improved: Improved) -> np.ndarray:
         if batch.reaction.any():
             values = psi.values(batch.rule, batch.cells)
             products += gram(values, batch.reaction * values, batch.rule.weights)
-    weights = improved._weights
-    return np.vecdot(weights, total(problem.domain.comm, products) @ weights, axis=0)
+    return quadratic(total(problem.domain.comm, products), improved._weights)
 
 
 def ladder(problem: Problem, top: float) -> list[Separator]:

@@ -108,7 +108,7 @@ class Refiner:
             domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])
         )
         if stuck > whole / 2:
-            return "Refinement stopped, as the cells at a singular point are as small as floating point allows."
+            return "Refinement stopped, as cells at a singular point are too small to split."
         return f"Refinement stopped at max_unknowns = {self._options.max_unknowns:,}."
 
     def _learn(self, problem: Problem, errors: np.ndarray, achieved: float) -> None:
@@ -127,11 +127,13 @@ class Refiner:
                 problem.domain.comm,
                 np.array([errors[:, singular].sum(), errors[:, ~singular].sum()]),
             )
-            name, least = (
-                ("singular_caution", 0.1) if there > elsewhere else ("smooth_caution", 0.4)
-            )
-            caution = max(getattr(self._model, name) * max(ratio, 0.3), least)
-            self._model = replace(self._model, **{name: caution})
+            model, factor = self._model, max(ratio, 0.3)
+            if there > elsewhere:
+                self._model = replace(
+                    model, singular_caution=max(model.singular_caution * factor, 0.1)
+                )
+            else:
+                self._model = replace(model, smooth_caution=max(model.smooth_caution * factor, 0.4))
 
 
 def scaled_indicators(assessment: Assessment, options: Options) -> np.ndarray:

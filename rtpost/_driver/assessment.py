@@ -47,7 +47,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Assessment:
-    """All that is known on one mesh. There may be more modes than the `count` that was asked for."""
+    """All that is known on one mesh. There may be more modes than the `count` asked for."""
 
     improved: Improved
     estimates: Estimates

@@ -38,7 +38,7 @@ def solve(
     progress: bool = False,
     on_step: Callable[[Result], object] | None = None,
 ) -> Result:
-    """The lowest `count` eigenvalues of `problem`, each to the relative tolerance `tol`. Collective.
+    """The lowest `count` eigenvalues of `problem`, to the relative tolerance `tol`. Collective.
 
     Args:
         problem: What to solve.
@@ -97,7 +97,7 @@ class _Run:
                 self._on_step(self._result(self._progress.best))
             with self._clock.phase("refine"):
                 domain = self._next_mesh(current)
-                problem = domain and problem._on(domain)
+                problem = problem._on(domain) if domain else None
         return self._result(self._assessor.with_any_bounds(self._progress.best))
 
     def _seeking(self, current: Assessment) -> bool:
@@ -145,8 +145,9 @@ class _Run:
         if self._verbose and pairs.problem.domain.comm.rank == 0:
             kind = "enclosed" if assessment.enclosure else "estimated"
             print(
-                f"solve {len(self._history):2}: {step.cells:9,} cells {step.unknowns:11,} unknowns  "
-                f"{kind} to {assessment.relative_error:.1e}  {self._clock.seconds()['total']:6.1f} s",
+                f"solve {len(self._history):2}: {step.cells:9,} cells "
+                f"{step.unknowns:11,} unknowns  {kind} to {assessment.relative_error:.1e}  "
+                f"{self._clock.seconds()['total']:6.1f} s",
                 file=sys.stderr,
                 flush=True,
             )

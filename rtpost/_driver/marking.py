@@ -18,7 +18,7 @@ def marked(comm: MPI.Comm, squares: np.ndarray, marking: str, theta: float) -> n
 
 
 def all_but(comm: MPI.Comm, squares: np.ndarray, rest: float) -> np.ndarray:
-    """Flags for the fewest cells that leave at most `rest` of the sum unflagged, and at least one."""
+    """Flags for the fewest cells that leave at most `rest` of the sum unflagged; at least one."""
     # Non-negative floats sort as their bits do, so three histograms find the threshold's first 33.
     keys, prefix = np.ascontiguousarray(abs(squares), float).view(np.int64), 0
     for shift in (52, 41, 30):

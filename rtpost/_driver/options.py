@@ -26,7 +26,7 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `solve`, with defaults filled in. `marking` is None for planned refinement."""
+    """The keywords of `solve`, with defaults filled in. `marking` is None for graded steps."""
 
     count: int
     tol: float
@@ -109,8 +109,8 @@ def check_memory(domain: Domain, unknowns: float) -> None:
     present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if anywhere(domain.comm, needed > present):
         raise SolverError(
-            f"out of memory: {unknowns:,.0f} unknowns need over {needed / 2**30:,.0f} GiB per rank, "
-            f"and there are {present / 2**30:.0f}. {MEMORY_ADVICE}"
+            f"out of memory: {unknowns:,.0f} unknowns need over {needed / 2**30:,.0f} GiB "
+            f"per rank, and there are {present / 2**30:.0f}. {MEMORY_ADVICE}"
         )
 
 

@@ -1,4 +1,4 @@
-"""The steps of the adaptive loop, one function each, for writing another loop. All are collective."""
+"""The steps of the adaptive loop, for writing another loop. All are collective."""
 
 from typing import Any
 

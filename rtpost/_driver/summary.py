@@ -84,9 +84,9 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
 def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
     if assessment.enclosure and assessment.enclosure.kind == "numerical":
         yield (
-            "Cells are curved or coefficients vary within them, so the bounds hold up to quadrature "
-            "and sampling."
+            "Cells are curved or coefficients vary within them, so the bounds hold up to "
+            "quadrature and sampling."
         )
     floor = np.max((assessment.floors / assessment.sizes)[: assessment.count])
     if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:
-        yield f"The tolerance is below what rounding allows for this problem, about {2 * floor:.0e}."
+        yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}."

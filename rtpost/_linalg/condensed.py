@@ -36,7 +36,7 @@ class CondensedSystem(Resources):
     def __init__(
         self,
         layout: CellLayout,
-        blocks: Iterable[tuple[slice, np.ndarray]],
+        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
         symmetry: Symmetry,
         *,
         prefix: str,
@@ -94,7 +94,10 @@ class CondensedSystem(Resources):
         return shared + total(self.comm, self._negative_in_cells)
 
     def _eliminate(
-        self, blocks: Iterable[tuple[slice, np.ndarray]], symmetry: Symmetry, dtype: type
+        self,
+        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
+        symmetry: Symmetry,
+        dtype: type,
     ) -> np.ndarray:
         inner, outer = self._layout.interior, self._layout.shared
         cells, shared = self._layout.free.dofs.cell_dofs.shape

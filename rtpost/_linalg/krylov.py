@@ -18,7 +18,7 @@ _PREFIX = "rtpost_"
 
 @dataclass(frozen=True)
 class Operator:
-    """A linear map of distributed vectors. `apply` maps each row of an array; `owned` is its width."""
+    """A linear map of distributed vectors. `apply` maps the rows, `owned` long, of an array."""
 
     comm: MPI.Comm
     owned: int
@@ -48,8 +48,9 @@ def dominant_subspace(
 ) -> np.ndarray:
     """Orthonormal rows that span the eigenvectors of the `count` largest eigenvalues.
 
-    The rows of `known` are deflated, and the Krylov basis has at least `width` vectors. There are fewer rows if `restarts` do not suffice, and there
-    may be more. A real operator gets real rows.
+    The rows of `known` are deflated, and the Krylov basis has at least `width` vectors. There are
+    fewer rows if `restarts` do not suffice, and there may be more.
+    A real operator gets real rows.
     """
     size, deflated = operator.size, 0 if known is None else len(known)
     width = max(2 * count + 4, 10, width)

@@ -57,7 +57,9 @@ class LinearSolver(Resources):
             elif not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        options = _multigrid_options(symmetry, dim) if prolongation else _factor_options(symmetry, dim)
+        options = (
+            _multigrid_options(symmetry, dim) if prolongation else _factor_options(symmetry, dim)
+        )
         if PETSc.Options(prefix).getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= _krylov_options(symmetry)
         # Strong anisotropy defeats multigrid, and in 2D factoring is never far behind it.
@@ -172,7 +174,7 @@ class LinearSolver(Resources):
 
 
 def needs_half(symmetry: Symmetry, prefix: str) -> bool:
-    """Whether factoring will read only the upper triangle: the user has not chosen another solver."""
+    """Whether factoring reads only the upper triangle: the user has chosen no other solver."""
     options = PETSc.Options(prefix)
     chosen = options.hasName("pc_type") or options.hasName("pc_factor_mat_solver_type")
     return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
@@ -223,7 +225,10 @@ def _multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
         options |= {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
     else:
         # At high order in 3D, an incomplete factorisation smooths three times as fast as Jacobi.
-        options |= {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc" if definite else "ilu"}
+        options |= {
+            "mg_levels_pc_type": "bjacobi",
+            "mg_levels_sub_pc_type": "icc" if definite else "ilu",
+        }
     if dim == 3:
         return options | {"mg_coarse_pc_type": "gamg"}
     coarse = {f"mg_coarse_{key}": value for key, value in _factor_options(symmetry, dim).items()}

@@ -51,6 +51,8 @@ class FluxBasis(Basis):
     Neighbours then match if their dofs on a facet add up to zero.
     """
 
+    change: np.ndarray
+
     def __init__(self, element: basix.finite_element.FiniteElement, trace: Basis) -> None:
         plain, dim, degree = Basis(element), trace.dim + 1, 2 * trace.degree
         tests = trace.values(cell_rule(dim - 1, degree)).weighted[0]

@@ -1,5 +1,7 @@
 """An order, signs and bases for eigenpairs that depend on neither the solver nor the ranks."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from rtpost._geometry.domain import bounding_box
@@ -15,7 +17,7 @@ _EQUAL = 1e-11  # relative distance within which eigenvalues count as one multip
 def clusters(values: np.ndarray, width: float | np.ndarray) -> list[slice]:
     """Runs of consecutive `values` that are no further apart than `width`."""
     breaks = [0, *(np.flatnonzero(abs(np.diff(values)) > width) + 1), len(values)]
-    return [slice(start, stop) for start, stop in zip(breaks, breaks[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(breaks)]
 
 
 def by_real_part(values: np.ndarray) -> np.ndarray:

@@ -23,9 +23,7 @@ class ConformingSolver(SourceSolver):
         inside = len(basis.element.entity_dofs[-1][0])
         shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
         free = nodal_dofs(problem, basis, shared)
-        layout = cell_layout(
-            problem, free, interior, shared, basis.element.points[shared], solves
-        )
+        layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
         self.dimension = free.size + inside * problem.domain.cells
         self.counts_eigenvalues = layout.coarse is None
         blocks = (

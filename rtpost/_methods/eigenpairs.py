@@ -101,7 +101,8 @@ def find_eigenpairs(
                 "eigenvalues; raise refine or order, or let rtpost adapt"
             )
         count = min(count + spare, source.dimension)
-        adjoint, notes = None, ()
+        adjoint = None
+        notes: tuple[str, ...] = ()
         if problem.self_adjoint:
             source, spectrum = lowest_self_adjoint(
                 make, source, roots, count, rough or ACCURACY, work
@@ -132,7 +133,7 @@ def find_eigenpairs(
 
 
 def without_rounded_imaginary(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """`values` without the imaginary parts that rounding gives a real problem's real eigenvalues."""
+    """`values` without the imaginary parts that rounding gives to real eigenvalues."""
     if problem._dtype is float and np.iscomplexobj(values):
         values = np.where(abs(values.imag) <= 1e-12 * abs(values).max(), values.real, values)
         return values if values.imag.any() else values.real

@@ -94,7 +94,7 @@ class HybridSolver(SourceSolver):
 
     def _cell_matrices(
         self, alter: Callable[[Pullback], None] | None
-    ) -> Iterator[tuple[slice, np.ndarray]]:
+    ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         problem, flux, p = self.problem, self._element.flux, self._p
         coupling = _coupling(self._element)
         for batch in pullbacks(problem, 2 * flux.degree, flux.size):

@@ -93,7 +93,8 @@ def lowest_two_sided(
     source: SourceSolver, roots: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
     """The eigenvalues of least real part, their solutions, the transposed ones, and any caveat."""
-    operator, searched, notes = SourceOperator(source, roots), count, ()
+    operator, searched = SourceOperator(source, roots), count
+    notes: tuple[str, ...] = ()
     while True:
         spectrum = _complete(operator, searched)
         chosen = by_real_part(spectrum.values)[:count]
@@ -123,7 +124,7 @@ def lowest_two_sided(
 
 
 def _all_within(source: SourceSolver, values: np.ndarray, reach: float) -> bool:
-    """Whether every eigenvalue to the left of the last of `values` lies within `reach` of −shift."""
+    """Whether every eigenvalue left of the last of `values` lies within `reach` of −shift."""
     problem, survey = source.problem, source.problem._survey
     if problem._dtype is float and len(values) == 1:
         return True  # Krein–Rutman: the eigenvalue of least real part is real

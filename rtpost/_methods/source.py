@@ -18,7 +18,7 @@ class SourceSolver(Resources, ABC):
 
     Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
     (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
-    Fast solvers are told how many `solves` to expect, or None if they are only to count eigenvalues.
+    Fast solvers are told how many `solves` to expect, or None if they only count eigenvalues.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
@@ -37,7 +37,7 @@ class SourceSolver(Resources, ABC):
         return None
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
-        """This rank's part of a(trialᵢ, testᵢ), unshifted, if it is more accurate than the solve."""
+        """This rank's part of a(trialᵢ, testᵢ), if that is more accurate than the solve."""
         return None
 
     def negative_eigenvalues(self) -> int:

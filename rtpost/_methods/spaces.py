@@ -55,7 +55,12 @@ def on_dirichlet(problem: Problem, nodes: np.ndarray) -> np.ndarray:
 
 
 def cell_layout(
-    problem: Problem, free: FreeDofs, interior: slice, shared: slice, nodes: np.ndarray, solves: int | None
+    problem: Problem,
+    free: FreeDofs,
+    interior: slice,
+    shared: slice,
+    nodes: np.ndarray,
+    solves: int | None,
 ) -> CellLayout:
     """The layout of a system whose shared dofs are values at reference `nodes`.
 

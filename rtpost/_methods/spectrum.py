@@ -26,7 +26,7 @@ _CLUSTER = 1e-7  # relative width
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues, nearest to −shift first, and their solutions (modes, cells, n) with (ρp, p) = 1."""
+    """Eigenvalues, nearest to −shift first, and their solutions, with (ρp, p) = 1."""
 
     values: np.ndarray
     solutions: np.ndarray
@@ -60,7 +60,7 @@ class SourceOperator:
         )
 
     def lowest(self, count: int, *, crowded: bool = False) -> Spectrum | None:
-        """At least `count` eigenpairs, or None: soon, unless the spectrum is known to be `crowded`."""
+        """At least `count` eigenpairs, or None: soon, unless known to be `crowded`."""
         restarts, width = (_RESTARTS, _WIDE) if crowded else (_FEW_RESTARTS, 0)
         subspace = krylov.dominant_subspace(
             self._operator,

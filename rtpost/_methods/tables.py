@@ -19,12 +19,12 @@ class Table:
         self.weighted = self.values * weights[:, None]
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
-        """The field (components, modes, points, cells) of coefficients (modes, cells, functions)."""
+        """The field (components, modes, points, cells) of coefficients (modes, cells, n)."""
         return self.values[:, None] @ coefficients.mT
 
     def moments(self, field: np.ndarray) -> np.ndarray:
         """Integrals (modes, cells, functions) of a field times each basis function."""
-        return sum(part.mT @ basis for part, basis in zip(field, self.weighted, strict=True))
+        return (field.mT @ self.weighted[:, None]).sum(0)
 
 
 def cell_matrices(coefficient: np.ndarray, test: Table, trial: Table) -> np.ndarray:
@@ -51,7 +51,7 @@ def _products(test: Table, trial: Table, summed: bool) -> np.ndarray:
 
 
 def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """∫ testᵢ · trialⱼ over the batch, for fields (components, modes, points, cells). No conjugate."""
+    """∫ testᵢ · trialⱼ over the batch, for fields (components, modes, points, cells)."""
     components, _, points, cells = test.shape
     weighted = (test * weights[:, None]).reshape(components, -1, points * cells)
     return (weighted @ trial.reshape(components, -1, points * cells).mT).sum(0)

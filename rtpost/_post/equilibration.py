@@ -33,7 +33,7 @@ class Defects:
 
 
 def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> Defects:
-    """The defects of the pairs (`values`, `psi`). `reach` is the top of the spectrum of interest."""
+    """The defects of the pairs (`values`, `psi`). `reach` is the highest value of interest."""
     degree, comm = 2 * psi.basis.degree, problem.domain.comm
     # The shift must make c̃ positive at the very points where it divides.
     batches = list(pullbacks(problem, degree, 1))

@@ -17,7 +17,7 @@ from rtpost._methods.search import left_of_spectrum
 from rtpost._methods.source import density_moments
 from rtpost._methods.spaces import to_functions
 from rtpost._post.bank_weiser import Enhancement, enhance
-from rtpost._post.ritz import ritz, two_sided_ritz
+from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Improved:
     _enhancement: Enhancement | None = field(repr=False)
 
     def eigenfunctions(self, count: int | None = None) -> list[dolfinx.fem.Function]:
-        """The first `count` Ritz functions: normalised, and ρ-orthogonal if self-adjoint. Collective."""
+        """The first `count` Ritz functions; ρ-orthonormal if self-adjoint. Collective."""
         return self._functions(self._psi, count, "p")
 
     def fluxes(self, count: int | None = None) -> list[dolfinx.fem.Function]:
@@ -74,7 +74,7 @@ def improve(pairs: Eigenpairs) -> Improved:
     else:
         values, weights, left = two_sided_ritz(comm, energy, mass)
         conjugates = Fields(psi.basis, psi.coefficients.conj())
-        norms = np.vecdot(weights, grams(problem, conjugates, psi)[1] @ weights, axis=0).real ** 0.5
+        norms = quadratic(grams(problem, conjugates, psi)[1], weights).real ** 0.5
         scales = np.diag(canonical_rotation(problem, values, psi, weights)) / norms
         weights, left = weights * scales, left / scales
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -95,7 +95,7 @@ def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:
             return Fields(basis, solver.solve(loads, transposed=transposed))
 
         psi = solved(pairs._fields.p, transposed=False)
-        return psi, pairs._adjoint and solved(pairs._adjoint.p, transposed=True)
+        return psi, solved(pairs._adjoint.p, transposed=True) if pairs._adjoint else None
 
 
 def _shift(pairs: Eigenpairs) -> float:

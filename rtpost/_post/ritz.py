@@ -10,6 +10,11 @@ from rtpost._methods.canonical import by_real_part
 _DEPENDENT = 1e-9  # the least eigenvalue of a normalised Gram matrix that counts
 
 
+def quadratic(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """xᴴ · matrix · x for each of the `columns`."""
+    return np.sum(columns.conj() * (matrix @ columns), axis=0)
+
+
 def ritz(comm: MPI.Comm, energy: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ritz values, and mass-orthonormal columns of weights, for symmetric Gram matrices.
 
@@ -23,9 +28,7 @@ def ritz(comm: MPI.Comm, energy: np.ndarray, mass: np.ndarray) -> tuple[np.ndarr
     if keep.all():
         basis = basis @ directions.T  # stays near the functions, so small values keep their digits
     weights = basis @ np.linalg.eigh(basis.T @ energy @ basis)[1]
-    values = np.vecdot(weights, energy @ weights, axis=0) / np.vecdot(
-        weights, mass @ weights, axis=0
-    )
+    values = quadratic(energy, weights) / quadratic(mass, weights)
     order = np.argsort(values)
     return comm.bcast((values[order], weights[:, order]))
 

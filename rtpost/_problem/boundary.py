@@ -55,7 +55,8 @@ def _is_robin(given: Mapping[Any, Any], domain: Domain) -> bool:
 
 def _alpha(key: Any, value: Any) -> float | complex:
     if isinstance(value, Mapping) and [str(k).strip().lower() for k in value] == ["robin"]:
-        return constant(*value.values(), f"the Robin coefficient of boundary {key!r}")
+        (alpha,) = value.values()
+        return constant(alpha, f"the Robin coefficient of boundary {key!r}")
     word = value.strip().lower() if isinstance(value, str) else None
     if word in _NAMED:
         return _NAMED[word]

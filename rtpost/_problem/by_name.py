@@ -28,7 +28,7 @@ def assign_labels(
             other = keys.setdefault(label, key)
             if not _same(given[other], given[key]):
                 raise InputError(
-                    f"{subject}: the groups {other!r} and {key!r} overlap, but have different values"
+                    f"{subject}: the groups {other!r} and {key!r} overlap, but their values differ"
                 )
     return keys, default
 

@@ -86,7 +86,7 @@ class Coefficient:
         cell_labels = site.domain._layout.cell_labels[site.cells]
         parts = []
         for labels, entries in self._pieces:
-            rows = np.isin(cell_labels, labels)
+            rows = np.isin(cell_labels, labels or [])
             values = _values(entries, site.subset(rows))
             if entries.shape != self.shape:
                 values = np.multiply.outer(np.eye(self.shape[0]), values)
@@ -102,8 +102,8 @@ class Coefficient:
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
             given = _call(given, domain)
         if isinstance(given, ufl.core.expr.Expr) and given.ufl_shape:
-            rows = range(given.ufl_shape[0])
-            given = [given[(row, ...) if len(given.ufl_shape) > 1 else row] for row in rows]
+            height, *widths = given.ufl_shape
+            given = [given[(row, ...) if widths else row] for row in range(height)]
         if isinstance(given, np.ndarray):
             given = given.tolist()
         if not isinstance(given, list | tuple):

@@ -28,8 +28,8 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     "max": np.maximum,
     "erf": scipy.special.erf,
 }
-_SUMS = {"+": np.add, "-": np.subtract}
-_PRODUCTS = {"*": np.multiply, "/": np.divide}
+_SUMS: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract}
+_PRODUCTS: dict[str, np.ufunc] = {"*": np.multiply, "/": np.divide}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)|[^\W\d]\w*|\*\*|\S"
 )
@@ -154,7 +154,7 @@ def constant(value: Any, name: str) -> float | complex:
         number = None if formula.axes else formula(np.empty(0))
     if isinstance(number, bool) or not isinstance(number, int | float | complex | np.number):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(number) < 1e308:
+    if not np.abs(number) < 1e308:
         raise InputError(f"{name} must be finite, not {value!r}")
     number = complex(number)
     return number if number.imag else number.real
