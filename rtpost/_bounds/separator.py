@@ -69,9 +69,7 @@ def count_below(problem: Problem, value: float) -> Separator:
     raised = value + _MARGIN * (value - survey.floor + survey.scale)
     element = Element("rt", 0, problem.domain.dim)
     alter = partial(_weaken, value=raised)
-    with HybridSolver(
-        problem, element, 0.0, solves=None, prefix="rtpost_separator_", alter=alter
-    ) as solver:
+    with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
         return Separator(value, solver.negative_eigenvalues())
 
 

@@ -45,6 +45,8 @@ class CondensedSystem(Resources):
         super().__init__(layout.free.dofs.comm)
         self._layout = layout
         self._negative_in_cells = 0
+        if symmetry is Symmetry.INDEFINITE:
+            prefix = "rtpost_count_"  # so that an iterative choice for the solves leaves it alone
         schur = self._eliminate(blocks, symmetry, dtype)
         self._solver = None
         if layout.free.size:

@@ -51,12 +51,16 @@ class SourceOperator:
         self._accuracy = accuracy
         problem = solver.problem
         self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
-        self._operator = krylov.Operator(
-            solver.comm,
-            roots.shape[0] * roots.shape[1],
+
+    @property
+    def _operator(self) -> krylov.Operator:
+        # Not stored: a reference cycle would keep the mesh and its communicators alive.
+        return krylov.Operator(
+            self.solver.comm,
+            self._roots.shape[0] * self._roots.shape[1],
             lambda vectors: self._unit * self._coordinates(self._solve(vectors)),
-            symmetric=problem.self_adjoint,
-            real=problem._dtype is float,
+            symmetric=self.solver.problem.self_adjoint,
+            real=self.solver.problem._dtype is float,
         )
 
     def lowest(self, count: int, *, crowded: bool = False) -> Spectrum | None:
