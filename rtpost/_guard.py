@@ -66,7 +66,7 @@ def _named_errors() -> Iterator[None]:
             raise error.__cause__ from None  # it came from our own shell matrix
         if error.ierr == _PETSC_OUT_OF_MEMORY or isinstance(error.__cause__, MemoryError):
             raise SolverError(f"out of memory in PETSc. {MEMORY_ADVICE}") from error
-        reason = str(error.__cause__ or error).splitlines()[-1].partition("] ")
+        reason = (str(error.__cause__ or "") or str(error)).splitlines()[-1].partition("] ")
         raise SolverError(f"PETSc failed: {reason[2] or reason[0]}") from error
 
 

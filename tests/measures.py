@@ -1,7 +1,11 @@
-"""Areas, volumes and lengths of a domain's named parts, summed over all ranks."""
+"""Areas, volumes and lengths of a domain's named parts, summed over all ranks; tiny meshes."""
 
-import basix
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
+import ufl
 
 from rtpost._geometry.domain import corners, jacobians, positions
 from rtpost._geometry.names import INTERIOR, find_groups
@@ -74,3 +78,11 @@ def _facets(domain, name):
         vertices = np.delete(basix.geometry(simplex(domain.dim)), facet, axis=0)
         tangents = vertices[1:] - vertices[0]
         yield np.flatnonzero(chosen[:, facet]), vertices[0] + points @ tangents, weights, tangents
+
+
+def mesh_of(points, cells):
+    dim = len(points[0])
+    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+    return dolfinx.mesh.create_mesh(
+        MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float)
+    )

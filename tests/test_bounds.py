@@ -3,15 +3,11 @@
 import dataclasses
 from decimal import Decimal
 
-from mpi4py import MPI
-
-import basix.ufl
-import dolfinx
 import layered
 import numpy as np
 import pytest
 import references
-import ufl
+from measures import mesh_of
 
 import rtpost
 from rtpost import shapes
@@ -20,14 +16,6 @@ from rtpost._linalg import krylov
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.element import Element
 from rtpost._problem.pullback import pullbacks
-
-
-def mesh_of(points, cells):
-    dim = len(points[0])
-    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    return dolfinx.mesh.create_mesh(
-        MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float)
-    )
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])

@@ -126,7 +126,6 @@ def test_overlapping_groups_conflict_only_if_their_values_do():
         ({"boundary": {"floor": "robin"}}, "robin = 2.0"),
         ({"boundary": {"floor": {"robin": "x"}}}, "must be a number"),
     ],
-    ids=str,
 )
 def test_bad_problems(given, message, cavity):
     with pytest.raises(InputError, match=message):

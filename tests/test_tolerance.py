@@ -96,9 +96,10 @@ def test_harmonic_oscillator():
     assert_enclosed(rtpost.solve(problem, count=6), np.array([2, 4, 4, 6, 6, 6]))
 
 
-def test_negative_robin_coefficient():
-    mu = scipy.optimize.brentq(lambda mu: mu * np.tanh(mu / 2) - 3, 1, 10, xtol=1e-15)
-    result = rtpost.solve(rtpost.Problem(shapes.square(), boundary={"robin": -3}))
+@pytest.mark.parametrize("alpha", [-3, -50])
+def test_negative_robin_coefficient(alpha):
+    mu = scipy.optimize.brentq(lambda mu: mu * np.tanh(mu / 2) + alpha, 1, 99, xtol=1e-15)
+    result = rtpost.solve(rtpost.Problem(shapes.square(), boundary={"robin": alpha}))
     assert result.eigenvalues[0] == pytest.approx(-2 * mu**2, rel=1e-8)
     assert result.bounds == "none"
     assert "Robin coefficient is negative" in result.notes[0]

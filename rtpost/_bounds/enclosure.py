@@ -62,7 +62,7 @@ def enclose(improved: Improved, separators: list[Separator], modes: int) -> Encl
     lower = np.full(modes, survey.floor if problem._piecewise_constant else -found.shift)
     for separator in separators:
         lower = np.maximum(lower, lower_bounds(values, found, separator))
-    allowance = rounding_allowance(problem, psi, reach + found.shift + abs(found.shift))
+    allowance = rounding_allowance(problem, psi, values, reach + found.shift + abs(found.shift))
     sampling = quadrature_errors(problem, psi, psi, values)
     quadrature = total(comm, sampling.sum(1))
     lower = np.maximum.accumulate(lower - allowance - quadrature)

@@ -25,7 +25,9 @@ from rtpost._problem.pullback import Pullback, pullbacks
 
 # Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
 _POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
-_MARGIN = 1e-9  # the count is taken this much above s, relative, to clear the factors' rounding
+_MARGIN = 1e-14  # the count is taken this much above s, relative, to clear the rounding of c − sρ
+_FACTOR_ROUNDING = 30 * np.finfo(float).eps
+_MAX_ROUNDS = 30  # of refinement, beyond which a coefficient must have a pole
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def losses(problem: Problem, value: float) -> np.ndarray:
 def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Problem | None:
     """The problem on a mesh where θ_K ≤ `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
-    while True:
+    for _ in range(_MAX_ROUNDS):
         excess = losses(problem, value) / loss
         if not anywhere(comm, excess > 1):
             return problem
@@ -61,12 +63,13 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
         edges = (lengths == lengths.max(1, keepdims=True)) | (excess > 2)[:, None]
         finer, _ = split_edges(problem.domain, edges & (excess > 1)[:, None])
         problem = problem._on(rebalanced(finer))
+    return None
 
 
 def count_below(problem: Problem, value: float) -> Separator:
     """The separator at `value`, on a mesh that `resolving` gave for it or for a higher value."""
     survey = problem._survey
-    raised = value + _MARGIN * (value - survey.floor + survey.scale)
+    raised = value + _MARGIN * (abs(value) + abs(survey.floor) + survey.scale)
     element = Element("rt", 0, problem.domain.dim)
     alter = partial(_weaken, value=raised)
     with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
@@ -76,7 +79,8 @@ def count_below(problem: Problem, value: float) -> Separator:
 def _weaken(batch: Pullback, value: float) -> None:
     loss, reaction = _weakening(batch, value)
     batch.compliance = batch.compliance / (1 - loss)
-    batch.reaction = reaction
+    # Rounding in the factors acts like a reaction of either sign, so the worst is put in.
+    batch.reaction = reaction - _FACTOR_ROUNDING * batch.mean(np.trace(batch.stiffness))
 
 
 def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:

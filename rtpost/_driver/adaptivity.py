@@ -36,7 +36,7 @@ def first_mesh(problem: Problem, options: Options) -> Problem:
             varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
         ):
             domain = uniformly_refined(domain)
-        domain = _resolving_convection(problem, domain, options)
+        domain = _resolving_layers(problem, domain, options)
     return problem if domain is problem.domain else problem._on(domain)
 
 
@@ -44,13 +44,18 @@ def _has_room(domain: Domain, options: Options) -> bool:
     return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
 
 
-def _resolving_convection(problem: Problem, domain: Domain, options: Options) -> Domain:
-    """Cells with a large Péclet number would put spurious eigenvalues among the lowest."""
-    while problem._survey.convective and _has_room(domain, options):
+def _resolving_layers(problem: Problem, domain: Domain, options: Options) -> Domain:
+    """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
+
+    Such layers come from convection, and from negative Robin coefficients.
+    """
+    while (problem._survey.convective or problem._negative_robin) and _has_room(domain, options):
+        here = problem._moved_to(domain)
+        pulls = 2 * np.maximum(-here._facets.robin.real, 0).max(1, initial=0)
         peclet = np.empty(owned_cells(domain))
-        for batch in pullbacks(problem._moved_to(domain), 0, domain.dim**2):
-            speed = np.linalg.norm(batch.coefficient("b"), axis=0) / batch.strength
-            peclet[batch.cells] = speed.max(0) * diameters(domain, batch.cells)
+        for batch in pullbacks(here, 0, domain.dim**2):
+            speed = np.linalg.norm(batch.coefficient("b"), axis=0) + pulls[batch.cells]
+            peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
         coarse = peclet > 2 * options.element.scalar.degree + 2
         if not anywhere(domain.comm, coarse):
             break

@@ -15,7 +15,7 @@ from rtpost._driver.options import Options
 from rtpost._errors import InputError, SolverError
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.spectrum import ACCURACY
-from rtpost._post.estimates import Estimates, estimate_errors, rounding_floor
+from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import Improved, improve
 from rtpost._problem.problem import Problem
 
@@ -65,7 +65,7 @@ class Assessment:
     @property
     def floors(self) -> np.ndarray:
         """The part of `errors` that stands for rounding."""
-        return 2 * self.enclosure.allowance if self.enclosure else rounding_floor(self.improved)
+        return 2 * self.enclosure.allowance if self.enclosure else self.estimates._floors
 
     @property
     def sizes(self) -> np.ndarray:

@@ -25,7 +25,7 @@ class ConformingSolver(SourceSolver):
         free = nodal_dofs(problem, basis, shared)
         layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
         self.dimension = free.size + inside * problem.domain.cells
-        self.counts_eigenvalues = layout.coarse is None
+        self.factored = layout.coarse is None
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)

@@ -108,7 +108,7 @@ def find_eigenpairs(
                 make, source, roots, count, rough or ACCURACY, work
             )
             if rough is None:
-                counter = partial(count_below, make) if source.counts_eigenvalues else None
+                counter = partial(count_below, make) if source.factored else None
                 spectrum = SourceOperator(source, roots).completed(spectrum, counter)
             values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
         else:

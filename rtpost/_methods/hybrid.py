@@ -23,6 +23,8 @@ from rtpost._methods.tables import cell_matrices
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
+_THIN = 50  # a cell's anisotropy, beyond which an explicit inverse of M loses too many digits
+
 
 class HybridSolver(SourceSolver):
     """The mixed source problem. A solution holds p and p̂; `alter` may change the coefficients."""
@@ -46,7 +48,7 @@ class HybridSolver(SourceSolver):
         free = FreeDofs(self.traces, np.repeat(problem._facets.dirichlet, flux.trace.size, axis=1))
         layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, solves)
         self.dimension = scalars * problem.domain.cells
-        self.counts_eigenvalues = layout.coarse is None
+        self.factored = layout.coarse is None
         cells = owned_cells(problem.domain)
         self._lift = np.empty((cells, flux.size, size))
         self._drift = None
@@ -102,11 +104,14 @@ class HybridSolver(SourceSolver):
                 alter(batch)
             cells = batch.cells
             vectors, scalars = flux.values(batch.rule), self._element.scalar.values(batch.rule)
-            inverse = invert(cell_matrices(batch.compliance, vectors, vectors))
-            lift = self._lift[cells]
+            mass = cell_matrices(batch.compliance, vectors, vectors)
+            inverse, lift = invert(mass), self._lift[cells]
             np.matmul(
                 inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2])
             )
+            metric = batch.mean(batch.compliance)
+            if (thin := np.trace(metric)[0] * np.trace(tensors.inverse(metric))[0] > _THIN).any():
+                lift[thin] = np.linalg.solve(mass[thin], -coupling)
             blocks = (-coupling.T @ lift).astype(problem._dtype, copy=False)
             if self._drift is not None:
                 pull = tensors.times(batch.compliance, batch.drift)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
-from rtpost._errors import SolverError
+from rtpost._errors import InputError, SolverError
 from rtpost._linalg.batched import apply
 from rtpost._linalg.petsc import Resources
 from rtpost._methods.canonical import by_real_part
@@ -50,6 +50,11 @@ def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = 
     depth = survey.scale + 4 * pull**2 + 8 * pull * np.sqrt(survey.scale)
     while alpha and problem.self_adjoint and count_below(make, survey.floor - depth):
         depth *= 4
+        if depth > 1e6 * (survey.scale + pull**2):
+            raise InputError(
+                "the mesh is too coarse for the boundary layer of a negative Robin coefficient; "
+                "raise refine, or let rtpost adapt"
+            )
     return depth - survey.floor
 
 
@@ -64,7 +69,7 @@ def lowest_self_adjoint(
     """The spectrum, from a shift that moves up to it if it is crowded as seen from the first."""
     operator = SourceOperator(source, roots, accuracy=accuracy)
     spectrum = operator.lowest(count)
-    for _ in range(_SHIFT_MOVES * source.counts_eigenvalues):
+    for _ in range(_SHIFT_MOVES * source.factored):
         if spectrum or not len(rough := operator.rough_values(max(count, 2))):
             break
         distance = rough[0] + source.shift

@@ -22,7 +22,7 @@ class SourceSolver(Resources, ABC):
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
-    counts_eigenvalues = False  # whether a factorisation of this size, and its inertia, can be had
+    factored = False  # by a solver that can also give an inertia
 
     def __init__(self, problem: Problem, shift: float) -> None:
         super().__init__(problem.domain.comm)

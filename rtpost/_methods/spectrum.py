@@ -13,6 +13,7 @@ from rtpost._linalg.batched import apply
 from rtpost._methods.canonical import clusters
 from rtpost._methods.source import SourceSolver
 from rtpost._parallel import total
+from rtpost._problem.pullback import blur
 
 logger = logging.getLogger("rtpost")
 
@@ -104,8 +105,10 @@ class SourceOperator:
             wider = self._eigenpairs(np.concatenate([known, more]), count)
             if np.sum(abs(wider.values + shift) < limit) == below:
                 # Rounding may have moved the inertia, but only so close to an eigenvalue.
-                limit, below = _before_last_cluster(spectrum, shift, 1e3 * _CLUSTER)
-                if count_below and count_below(limit - shift) != below:
+                rounding = blur(self.solver.problem) + np.finfo(float).eps * abs(shift)
+                width = 1e3 * max(_CLUSTER, rounding / abs(spectrum.values[-1] + shift))
+                limit, below = _before_last_cluster(spectrum, shift, width)
+                if below and count_below and count_below(limit - shift) != below:
                     raise SolverError(
                         "an inertia shows an eigenvalue that the eigensolver cannot find"
                     )

@@ -39,10 +39,10 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
     batches = list(pullbacks(problem, degree, 1))
     floor = smallest(comm, [np.min(batch.reaction / batch.density) for batch in batches])
     margin = max(reach - floor, problem._survey.scale) / 2
-    refined = anywhere(comm, [_is_tiny(batch, margin).any() for batch in batches])
+    tiny = anywhere(comm, [_is_tiny(batch, margin).any() for batch in batches])
     del batches
     shift = margin - floor
-    sigma = _balanced_flux(problem, psi, values, shift, refined=refined)
+    sigma = _balanced_flux(problem, psi, values, shift, tiny=tiny)
     peaks = np.array([largest(comm, abs(mode)) for mode in sigma.coefficients])
     matrices = np.zeros((2, len(psi), len(psi)))  # of the imbalance, and of the other terms
     by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
@@ -50,7 +50,7 @@ def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> 
         rule, cells = batch.rule, batch.cells
         source = values[:, None, None] * batch.density - batch.reaction
         imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
-        if refined:
+        if tiny:
             imbalance[abs(imbalance) < _noise(batch, sigma, peaks, margin)] = 0
         image = imbalance / (batch.reaction + shift * batch.density)
         terms = [Term(cells, imbalance, image, rule.weights), flux_gap(batch, sigma, psi)]
@@ -81,7 +81,7 @@ def _noise(batch: Pullback, sigma: Fields, peaks: np.ndarray, margin: float) -> 
 
 
 def _balanced_flux(
-    problem: Problem, psi: Fields, values: np.ndarray, shift: float, *, refined: bool
+    problem: Problem, psi: Fields, values: np.ndarray, shift: float, *, tiny: bool
 ) -> Fields:
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
@@ -93,7 +93,8 @@ def _balanced_flux(
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
         join(problem, solver.traces, sigma.coefficients)
-        if refined:
+        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
+        if tiny or solver.factored:
             w = Fields(scalar, solutions[..., : scalar.size])
             for batch in pullbacks(problem, 2 * element.flux.degree, len(psi)):
                 rule, cells = batch.rule, batch.cells

@@ -1,6 +1,6 @@
 """Error estimates and cell indicators for postprocessed eigenpairs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from rtpost._methods.tables import cell_squares
 from rtpost._parallel import total
 from rtpost._post.equilibration import defects
 from rtpost._post.mismatch import flux_gap, robin_gaps
-from rtpost._post.postprocess import Improved
+from rtpost._post.postprocess import Improved, norms
 from rtpost._post.residual import residual_indicators
 from rtpost._post.sampling import quadrature_errors
-from rtpost._problem.pullback import pullbacks
+from rtpost._problem.pullback import blur, pullbacks
 
 ESTIMATORS = ("postprocess", "residual", "bank-weiser")
 ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
@@ -44,6 +44,7 @@ class Estimates:
     indicators: np.ndarray
     eta_u_by_cell: np.ndarray
     eta_p_by_cell: np.ndarray
+    _floors: np.ndarray = field(repr=False)  # the part of `errors` that stands for rounding
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class _Gaps:
     flux: np.ndarray  # unweighted
     scalar: np.ndarray
     flux_energy: np.ndarray  # weighted by A⁻¹, with the Robin part
-    scalar_energy: np.ndarray  # weighted by |c| + |λ|ρ
+    scalar_energy: np.ndarray  # weighted by |c − λρ|
     signed: np.ndarray  # weighted by c − λρ
 
     @property
@@ -95,31 +96,35 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
         raw_errors = total(comm, (flux_energy + gaps.signed).sum(1))
         errors = _mixed_by(improved._weights, total(comm, indicators.sum(1))) ** 2
     if not pairs.problem._piecewise_constant:
-        psi = improved._psi.combined(improved._weights)
-        tests = (
-            improved._adjoint_psi.combined(improved._adjoint_weights)
-            if improved._adjoint_psi
-            else psi
-        )
+        tests = psi = improved._psi.combined(improved._weights)
+        if improved._adjoint_psi:
+            tests = improved._adjoint_psi.combined(improved._adjoint_weights)
         sampling = quadrature_errors(pairs.problem, tests, psi, improved.eigenvalues)
-        errors, indicators = (
-            errors + total(comm, sampling.sum(1)),
-            indicators[: len(psi)] + sampling,
-        )
+        errors = errors + total(comm, sampling.sum(1))
+        indicators = indicators[: len(psi)] + sampling
     if estimator == "residual":
         indicators = residual_indicators(pairs)
     eta_u, eta_p = np.sqrt(total(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))
+    floors = _rounding_floors(improved)
     return Estimates(
-        errors + rounding_floor(improved), raw_errors, eta_u, eta_p, indicators, flux, gaps.scalar
+        errors + floors, raw_errors, eta_u, eta_p, indicators, flux, gaps.scalar, floors
     )
 
 
-def rounding_floor(improved: Improved) -> np.ndarray:
-    """The part of each estimated error that stands for rounding, which no refinement removes."""
-    survey = improved.pairs.problem._survey
-    return ROUNDING * (
-        abs(improved.eigenvalues) + abs(improved.eigenvalues - survey.floor) + survey.scale
-    )
+def _rounding_floors(improved: Improved) -> np.ndarray:
+    """The part of each estimated error that stands for rounding, which no refinement removes.
+
+    Rounding in the quotient counts as it is. That in the eigenfunctions counts by its square, and
+    comes from the matrices and, far from self-adjointness, from the eigenvalue's condition number.
+    """
+    problem, values = improved.pairs.problem, improved.eigenvalues
+    height = abs(values - problem._survey.floor) + problem._survey.scale
+    relative = improved._psi.basis.degree**2 * blur(problem) / height
+    if improved._adjoint_psi:
+        relative += (
+            100 * ROUNDING * norms(problem, improved._adjoint_psi, improved._adjoint_weights)
+        )
+    return ROUNDING * (abs(values) + height) + relative**2 * height
 
 
 def _mixed_by(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -146,10 +151,11 @@ def _gaps(pairs: Eigenpairs, fields: Eigenfields, psi: Fields, *, transposed: bo
         squares = (gap.conj() * gap).real
         if problem._piecewise_constant:
             squares, weights = (weights @ squares)[:, None], np.ones(1)
-        size = abs(batch.reaction) + (abs(values) + problem._survey.drift**2) * batch.density
+        net = batch.reaction - values * batch.density
+        size = abs(net) + problem._survey.drift**2 * batch.density
         gaps.scalar[:, cells] = weights @ (batch.volume * squares)
         gaps.scalar_energy[:, cells] = weights @ (size * squares)
-        gaps.signed[:, cells] = weights @ ((batch.reaction - values * batch.density).real * squares)
+        gaps.signed[:, cells] = weights @ (net.real * squares)
         if fields.u is None:
             continue
         term = flux_gap(batch, fields.u, psi, transposed=transposed)

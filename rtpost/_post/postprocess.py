@@ -18,6 +18,7 @@ from rtpost._methods.source import density_moments
 from rtpost._methods.spaces import to_functions
 from rtpost._post.bank_weiser import Enhancement, enhance
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
+from rtpost._problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +74,19 @@ def improve(pairs: Eigenpairs) -> Improved:
         left = weights = weights @ canonical_rotation(problem, values, psi, weights)
     else:
         values, weights, left = two_sided_ritz(comm, energy, mass)
-        conjugates = Fields(psi.basis, psi.coefficients.conj())
-        norms = quadratic(grams(problem, conjugates, psi)[1], weights).real ** 0.5
-        scales = np.diag(canonical_rotation(problem, values, psi, weights)) / norms
+        phases = np.diag(canonical_rotation(problem, values, psi, weights))
+        scales = phases / norms(problem, psi, weights)
         weights, left = weights * scales, left / scales
     with np.errstate(invalid="ignore", divide="ignore"):
         quotients = np.diag(energy) / np.diag(mass)
     values = without_rounded_imaginary(problem, values)
     return Improved(pairs, values, quotients, psi, weights, adjoint, left, enhancement)
+
+
+def norms(problem: Problem, functions: Fields, weights: np.ndarray) -> np.ndarray:
+    """The ρ-weighted norms of `functions.combined(weights)`, which may be complex."""
+    conjugates = Fields(functions.basis, functions.coefficients.conj())
+    return np.sqrt(quadratic(grams(problem, conjugates, functions)[1], weights).real)
 
 
 def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:

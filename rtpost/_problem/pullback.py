@@ -15,6 +15,7 @@ from rtpost._geometry import tensors
 from rtpost._geometry.domain import is_curved, jacobians, owned_cells
 from rtpost._geometry.quadrature import Rule, cell_rule, facet_normals, facet_rule
 from rtpost._linalg.batched import batches
+from rtpost._parallel import total
 from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem
 
@@ -126,3 +127,15 @@ def pullbacks(problem: Problem, degree: int, width: int) -> Iterator[Pullback]:
     rule = cell_rule(problem.domain.dim, quadrature_degree(problem, degree))
     for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
         yield Pullback(problem, rule, cells)
+
+
+def blur(problem: Problem) -> float:
+    """About how far rounding in a stiffness matrix may move an eigenvalue. Collective.
+
+    It is large where very stiff or very thin cells float on soft ones.
+    """
+    sums = np.zeros(2)
+    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        sums += batch.mean(np.trace(batch.stiffness)).sum(), batch.mean(batch.density).sum()
+    stiffness, mass = total(problem.domain.comm, sums)
+    return 4 * np.finfo(float).eps * stiffness / mass
