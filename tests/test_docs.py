@@ -45,7 +45,8 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "demos" / "README.md"], ids=lambda p: p.name)
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([^)\s]*)\)", page.read_text()):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([^)\s]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"

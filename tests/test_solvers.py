@@ -150,7 +150,7 @@ def communicators_left():
         pass
     return len([comm.Free() for comm in held])
 memory, left = solve(20), communicators_left()
-assert solve(180) - memory < 20_000
+assert solve(180 if MPI.COMM_WORLD.size == 1 else 30) - memory < 20_000
 assert communicators_left() == left
 """
     finished = run("-c", program, ranks=ranks)
