@@ -62,6 +62,7 @@ class CondensedSystem(Resources):
                     prefix=prefix,
                     real=dtype is float,
                     dim=layout.dim,
+                    block_size=layout.free.dofs.block_size,
                     prolongation=_prolongation(layout),
                 )
             )

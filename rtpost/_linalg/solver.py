@@ -32,7 +32,8 @@ class LinearSolver(Resources):
     """Solves with `matrix`, which it takes over, under the PETSc options prefix `prefix`.
 
     With a `prolongation` from a coarse space it iterates; otherwise it factors. `dim`, the
-    dimension of the mesh, picks the fill-reducing ordering.
+    dimension of the mesh, picks the fill-reducing ordering, which treats `block_size` consecutive
+    rows as one.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class LinearSolver(Resources):
         prefix: str,
         real: bool,
         dim: int,
+        block_size: int = 1,
         prolongation: PETSc.Mat | None = None,
     ) -> None:
         super().__init__(comm)
@@ -60,6 +62,8 @@ class LinearSolver(Resources):
         options = (
             _multigrid_options(symmetry, dim) if prolongation else _factor_options(symmetry, dim)
         )
+        if block_size > 1 and not prolongation and needs_half(symmetry, prefix):
+            options["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
         if PETSc.Options(prefix).getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= _krylov_options(symmetry)
         # Strong anisotropy defeats multigrid, and in 2D factoring is never far behind it.
