@@ -157,6 +157,6 @@ def _suitable_order(problem: Problem, family: str, tol: float, unknowns_per_cell
         singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
         best = min(round(0.3 * digits + 1), 4) - singular
     lowest, *higher = order_range(family, dim)
-    room = unknowns_per_cell / 4
+    room = unknowns_per_cell / 2
     fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]
     return max([lowest, *(k for k in fitting if k <= best or family == "lagrange")])
