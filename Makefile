@@ -12,7 +12,7 @@ help: ## List these targets
 demo: real ## Solve the L-shape
 	$(REAL) rtpost solve l-shape --count 3 --tol 1e-8
 
-test: lint ## Run the linters, then every test, in the real and the complex build
+test: lint ## Run the linters, then the tests of the real and the complex build
 	@scripts/setup.sh complex dev
 	$(REAL) $(PYTEST)
 	$(COMPLEX) $(PYTEST) -m complex_build

@@ -21,6 +21,7 @@ from rtpost._problem.problem import Problem
 
 DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
+_CELLS_TO_GRADE = 100  # that a corner needs, however coarse the first mesh
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -56,7 +57,7 @@ def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
     family = keyword(given["element"], "element", ELEMENTS)
     order = given["order"]
     if order is None:
-        order = _suitable_order(problem, family, tol, max_unknowns / cells)
+        order = _suitable_order(problem, family, tol, max_unknowns / (2 * cells + _CELLS_TO_GRADE))
     element = element_for(problem, family, order)
     check_memory(domain, cells * element.unknowns_per_cell)
     estimator, marking, theta = given["estimator"], given["marking"], given["theta"]
@@ -148,8 +149,8 @@ def truth(value: Any, name: str) -> bool:
     return _TRUTH[word]
 
 
-def _suitable_order(problem: Problem, family: str, tol: float, unknowns_per_cell: float) -> int:
-    """The order that reaches `tol` soonest, lowered if the first mesh is already large."""
+def _suitable_order(problem: Problem, family: str, tol: float, room: float) -> int:
+    """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
     digits, dim = -math.log10(tol), problem.domain.dim
     best = min(round(0.4 * digits + 1.2), 7)
     if dim == 3:
@@ -157,6 +158,5 @@ def _suitable_order(problem: Problem, family: str, tol: float, unknowns_per_cell
         singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
         best = min(round(0.3 * digits + 1), 4) - singular
     lowest, *higher = order_range(family, dim)
-    room = unknowns_per_cell / 2
     fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]
     return max([lowest, *(k for k in fitting if k <= best or family == "lagrange")])
