@@ -1,0 +1,45 @@
+"""A new vertex at a given point of a mesh."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtpost._geometry.domain import Domain, MeshArrays, corners, distribute, to_arrays
+from rtpost._geometry.names import INTERIOR
+from rtpost._parallel import total
+
+
+def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) -> Domain:
+    """The domain with a vertex at the barycentric `weights` of one rank's `cell`. Collective.
+
+    The other ranks pass None twice. Weights that are exactly 0 put the vertex on a facet or an
+    edge, and all cells around that are split.
+    """
+    comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
+    given = None
+    if cell is not None:
+        shares = np.asarray(weights, float) / np.sum(weights)
+        vertices = corners(domain, np.array([cell]))[0, shares != 0]
+        point = vertices[0] + shares[shares != 0] @ (vertices - vertices[0])
+        given = piece.cells[cell, shares != 0], shares[shares != 0], point
+    ((entity, shares, point),) = filter(None, comm.allgather(given))
+    if len(entity) == 1:
+        return domain
+
+    # Each cell around the entity gets a child for each of the entity's vertices, which it replaces.
+    matches = piece.cells[:, :, None] == entity
+    around = matches.sum((1, 2)) == len(entity)
+    split, replaced = np.nonzero(matches.any(2) & around[:, None])
+    parents = np.concatenate([np.flatnonzero(~around), split])
+    children = np.arange(len(parents) - len(split), len(parents))
+    cells = piece.cells[parents]
+    cells[children, replaced] = total(comm, len(piece.points))
+    points = np.vstack([piece.points, point]) if comm.rank == comm.size - 1 else piece.points
+
+    layout = piece.layout.moved(lambda rows: rows[parents])
+    cut = matches[split].any(2) & (np.arange(dim + 1) != replaced[:, None])
+    layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
+    inner = np.tile(np.eye(dim + 1), (len(parents), 1, 1))
+    inner[children, replaced] = matches[split] @ shares
+    fields = {key: f.restricted(parents, inner[..., 1:]) for key, f in piece.layout.fields.items()}
+    return distribute(comm, MeshArrays(points, cells, replace(layout, fields=fields)))
