@@ -92,7 +92,7 @@ def find_eigenpairs(
         if solver == "saddle"
         else partial(condensed_solver(problem, element), solves=10 + 4 * (count + spare))
     )
-    roots = np.linalg.cholesky(mass_matrices(problem, element.scalar))
+    roots = np.linalg.cholesky(mass_matrices(problem, element))
     with Resources(problem.domain.comm) as work:
         first = source = work.own(make(left_of_spectrum(problem, element, shift)))
         if count > source.dimension:

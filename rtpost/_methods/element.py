@@ -36,6 +36,11 @@ class Element:
         """The basis of uₕ; for conforming elements, of the averaged flux."""
         return flux_basis(self.dim, self.family if self.mixed else "rt", self.order)
 
+    @property
+    def product_degree(self) -> int:
+        """The degree of its matrices' integrands. One rule for all makes them one problem."""
+        return 2 * (self.flux if self.mixed else self.scalar).degree
+
     def unknowns(self, domain: Domain) -> int:
         """The dimension of the space, flux plus scalar, before conditions and condensation."""
         topology, count = domain._base.topology, 0

@@ -99,7 +99,7 @@ class HybridSolver(SourceSolver):
     ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         problem, flux, p = self.problem, self._element.flux, self._p
         coupling = _coupling(self._element)
-        for batch in pullbacks(problem, 2 * flux.degree, flux.size):
+        for batch in pullbacks(problem, self._element.product_degree, flux.size):
             if alter:
                 alter(batch)
             cells = batch.cells

@@ -61,7 +61,7 @@ class SaddleSolver(SourceSolver):
         neumann = np.zeros(self._dofs.cell_dofs.shape)
         on_facets = slice(element.scalar.size, element.scalar.size + element.flux.on_facets)
         neumann[:, on_facets] = np.repeat(problem._facets.neumann, element.flux.trace.size, axis=1)
-        degree = quadrature_degree(problem, 2 * element.flux.degree)
+        degree = quadrature_degree(problem, element.product_degree)
         form = compiled(self.comm, mixed_form(problem, space, shift, degree))
         matrix = dolfinx.fem.petsc.assemble_matrix(form)
         matrix.assemble()

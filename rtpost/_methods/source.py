@@ -8,6 +8,7 @@ from rtpost._geometry.domain import owned_cells
 from rtpost._linalg.petsc import Resources
 from rtpost._linalg.solver import Symmetry
 from rtpost._methods.bases import Basis, Fields
+from rtpost._methods.element import Element
 from rtpost._methods.tables import cell_matrices
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
@@ -52,10 +53,12 @@ def symmetry_of(problem: Problem, *, indefinite: bool) -> Symmetry:
     return Symmetry.INDEFINITE if indefinite else Symmetry.DEFINITE
 
 
-def mass_matrices(problem: Problem, basis: Basis) -> np.ndarray:
-    """(ρ φⱼ, φᵢ) on each cell."""
+def mass_matrices(problem: Problem, element: Element) -> np.ndarray:
+    """(ρ φⱼ, φᵢ) on each cell, for the basis of pₕ."""
+    basis = element.scalar
     mass = np.empty((owned_cells(problem.domain), basis.size, basis.size))
-    for batch in pullbacks(problem, 2 * basis.degree, basis.size):
+    degree = 2 * basis.degree if problem._piecewise_constant else element.product_degree
+    for batch in pullbacks(problem, degree, basis.size):
         table = basis.values(batch.rule)
         mass[batch.cells] = cell_matrices(batch.density, table, table)
     return mass
@@ -64,7 +67,10 @@ def mass_matrices(problem: Problem, basis: Basis) -> np.ndarray:
 def density_moments(problem: Problem, fields: Fields, basis: Basis) -> np.ndarray:
     """The loads (ρ f, φᵢ) of `fields` against `basis`, as (modes, cells, functions)."""
     loads = np.empty((*fields.coefficients.shape[:2], basis.size), fields.coefficients.dtype)
-    for batch in pullbacks(problem, fields.basis.degree + basis.degree, len(fields)):
+    degrees = fields.basis.degree, basis.degree
+    # Where ρ varies, the loads need the very rule that the shifted operator has.
+    degree = sum(degrees) if problem._piecewise_constant else 2 * max(degrees)
+    for batch in pullbacks(problem, degree, len(fields)):
         values = batch.density * fields.values(batch.rule, batch.cells)
         loads[:, batch.cells] = basis.values(batch.rule).moments(values)
     return loads
