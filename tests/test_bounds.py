@@ -15,6 +15,7 @@ from rtpost._bounds import separator
 from rtpost._linalg import krylov
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.element import Element
+from rtpost._problem.poincare import poincare_constants
 from rtpost._problem.pullback import pullbacks
 
 
@@ -150,7 +151,7 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
     points = kuhn + 0.2 * seed * np.random.default_rng(seed).standard_normal(kuhn.shape)
     problem = rtpost.Problem(mesh_of(points, [range(dim + 1)]), boundary="neumann")
     (batch,) = pullbacks(problem, 0, 1)
-    bound = (separator._poincare_constants(batch) * batch.volume).item()
+    bound = (poincare_constants(batch) * batch.volume).item()
     first = rtpost.eigenpairs(rtpost.refine(problem), count=2, order=4).eigenvalues[1]
     assert 1 / first <= bound * (1 + 1e-6)
     assert seed or bound == pytest.approx(1 / first, rel=1e-6)

@@ -1,18 +1,20 @@
 """Intervals that contain the true eigenvalues."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.lehmann import lower_bounds
-from rtpost._bounds.separator import Separator
+from rtpost._bounds.separator import Separator, half_energy_exceeds
 from rtpost._methods.conforming import grams
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._post.equilibration import defects
 from rtpost._post.postprocess import Improved
 from rtpost._post.ritz import ritz
 from rtpost._post.sampling import quadrature_errors
+from rtpost._problem.bracket import tamed_poles
 from rtpost._problem.problem import Problem
 
 
@@ -36,11 +38,28 @@ class Enclosure:
 
 
 def obstacle(problem: Problem) -> str | None:
-    """Why the theory gives no bounds for `problem`, or None if it does."""
+    """Why the theory gives no bounds for `problem`, or None if it does. Collective."""
+    survey, comm = problem._survey, problem.domain.comm
     if not problem.self_adjoint:
         return "the problem is not self-adjoint"
     if problem._negative_robin:
         return "a Robin coefficient is negative"
+    if "A" in survey.singular:
+        return "A vanishes or is infinite somewhere"
+    if "rho" in survey.singular:
+        rho, c = survey.spreads["rho"], survey.spreads.get("c")
+        if anywhere(comm, np.isinf(rho.high)):
+            return "rho is infinite somewhere"
+        if c and anywhere(comm, rho.singular & (c.low < 0)):
+            return "rho vanishes where c is negative"
+    if "c" in survey.singular:
+        c = survey.spreads["c"]
+        if anywhere(comm, c.singular & ~c.poles.any(0)):
+            return "c is infinite along a line or a surface"
+        if anywhere(comm, c.singular & np.isinf(c.residues)):
+            return "c has a pole that is stronger than 1/r"
+        if anywhere(comm, c.singular & (tamed_poles(problem) == 0)):
+            return "c has a pole where the mesh has no vertex"
     return None
 
 
@@ -58,7 +77,9 @@ def enclose(improved: Improved, separators: list[Separator], modes: int) -> Encl
         return None
     psi = psi.combined(weights)
     reach = max([values[-1], *(s.value for s in separators if s.below <= modes)])
-    found = defects(problem, psi, values, reach)
+    found = defects(problem, psi, values, reach, partial(half_energy_exceeds, problem))
+    if not np.isfinite(found.matrix).all():
+        return None
     lower = np.full(modes, survey.floor if problem._piecewise_constant else -found.shift)
     for separator in separators:
         lower = np.maximum(lower, lower_bounds(values, found, separator))

@@ -7,7 +7,6 @@ from rtpost._methods.tables import gram
 from rtpost._parallel import largest, total
 from rtpost._post.postprocess import Improved
 from rtpost._post.ritz import quadratic
-from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 
 _MAX_LOSS = 0.3
@@ -29,7 +28,7 @@ def in_best_gap(
     # The estimates are generous, and a wrong guess costs only a failed proof.
     gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
-    energies = np.maximum.accumulate((values - _potential_energies(improved))[::-1])[::-1]
+    energies = np.maximum.accumulate(_kinetic(improved)[::-1])[::-1]
     heights = np.maximum(energies[count:], gaps) + problem._survey.scale
     gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
     if not (gaps > 0).any():
@@ -56,19 +55,23 @@ def in_best_gap(
     return None
 
 
-def _potential_energies(improved: Improved) -> np.ndarray:
+def _kinetic(improved: Improved) -> np.ndarray:
+    """What is left of each Ritz value without the part that c contributes."""
     problem, psi = improved.pairs.problem, improved._psi
     products = np.zeros((len(psi),) * 2)
     for batch in pullbacks(problem, 2 * psi.basis.degree, len(psi)):
         if batch.reaction.any():
             values = psi.values(batch.rule, batch.cells)
             products += gram(values, batch.reaction * values, batch.rule.weights)
-    return quadratic(total(problem.domain.comm, products), improved._weights)
+    return improved.eigenvalues - quadratic(total(problem.domain.comm, products), improved._weights)
 
 
-def ladder(problem: Problem, top: float) -> list[Separator]:
-    """Separators at falling values from well above `top`: crude, but they need no gap."""
-    floor, separators = problem._survey.floor, []
+def ladder(improved: Improved, count: int) -> list[Separator]:
+    """Separators at falling values from well above eigenvalue `count`: crude, but need no gap."""
+    problem, values, separators = improved.pairs.problem, improved.eigenvalues, []
+    top = values[count - 1]
+    # Under a pole or a narrow well, the least c/ρ is far below the spectrum.
+    floor = max(problem._survey.floor, values[0] - 2 * (_kinetic(improved)[0] + top - values[0]))
     budget = _CELL_BUDGET[problem.domain.dim] // 8 + problem.domain.cells
     finer = None
     for rung in range(_LADDER_RUNGS):

@@ -6,25 +6,19 @@ weakened by 1 − θ_K has at least as many eigenvalues below s as the true one.
 """
 
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import permutations
+from functools import partial
 
-import basix
 import numpy as np
-import scipy.special
 
-from rtpost._geometry import tensors
 from rtpost._geometry.domain import edge_lengths, owned_cells
-from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.refine import rebalanced, refinable, split_edges
 from rtpost._methods.element import Element
 from rtpost._methods.hybrid import HybridSolver
 from rtpost._parallel import anywhere, total
+from rtpost._problem.poincare import poincare_constants
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
-# Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
-_POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
 _MARGIN = 1e-14  # the count is taken this much above s, relative, to clear the rounding of c − sρ
 _FACTOR_ROUNDING = 30 * np.finfo(float).eps
 _MAX_ROUNDS = 30  # of refinement, beyond which a coefficient must have a pole
@@ -56,13 +50,13 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
         if total(comm, np.sum(np.maximum(excess, 1) ** (dim / 2))) > max_cells:
             return None
         if not problem.domain._refinable:
-            problem = problem._on(refinable(problem.domain))
+            problem = problem._moved_to(refinable(problem.domain))
             continue
         lengths = edge_lengths(problem.domain)
         # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
         edges = (lengths == lengths.max(1, keepdims=True)) | (excess > 2)[:, None]
         finer, _ = split_edges(problem.domain, edges & (excess > 1)[:, None])
-        problem = problem._on(rebalanced(finer))
+        problem = problem._moved_to(rebalanced(finer))
     return None
 
 
@@ -76,6 +70,13 @@ def count_below(problem: Problem, value: float) -> Separator:
         return Separator(value, solver.negative_eigenvalues())
 
 
+def half_energy_exceeds(problem: Problem, floor: float) -> bool:
+    """Whether ½(A∇v, ∇v) + ½⟨αv, v⟩ + (cv, v) ≥ floor·(ρv, v) can be proved."""
+    doubled = problem._with({"c": problem._coefficients["c"].times(2)}, problem._survey)
+    finer = resolving(doubled, 2 * floor, 0.2, 2 * problem.domain.cells + 5000)
+    return finer is not None and not count_below(finer, 2 * floor).below
+
+
 def _weaken(batch: Pullback, value: float) -> None:
     loss, reaction = _weakening(batch, value)
     batch.compliance = batch.compliance / (1 - loss)
@@ -85,7 +86,7 @@ def _weaken(batch: Pullback, value: float) -> None:
 
 def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:
     """θ_K, and the cellwise constant that takes the place of c − sρ."""
-    constant = _poincare_constants(batch)
+    constant = poincare_constants(batch)
     net = batch.reaction - value * batch.density
     mean = batch.mean(net)
     if len(net) == 1:
@@ -95,31 +96,3 @@ def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:
     pace = np.sqrt(constant * (abs(mean) + deviation)) + 1e-150
     weight = deviation / pace
     return constant * np.maximum(weight - net.min(0), 0), mean - deviation * pace
-
-
-def _poincare_constants(batch: Pullback) -> np.ndarray:
-    """δ² in ‖v − mean‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell."""
-    dim = batch.problem.domain.dim
-    metric = batch.mean(batch.compliance)
-    paths = _edge_paths(dim)
-    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric.reshape(
-        dim**2, -1
-    )
-    products = abs(products).reshape(len(paths), dim, dim, -1)
-    by_diameter = _POINCARE[dim] ** 2 * np.einsum("piic->pic", products).max((0, 1))
-    # A path of perpendicular unit edges spans a simplex with the cube's constant, 1/π. Any other
-    # path is its image under a map whose norm Gershgorin's theorem bounds.
-    by_path = products.sum(2).max(1).min(0) / np.pi**2
-    squares = np.minimum(by_diameter, by_path)[None]
-    if batch.compliance.shape[2] > 1:
-        # Where A varies, it is nowhere weaker than its harmonic mean by more than this factor.
-        change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
-        squares = squares * (1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0))
-    return squares
-
-
-@cache
-def _edge_paths(dim: int) -> np.ndarray:
-    """The edges (paths, dim, dim) of each path through all vertices of the reference cell."""
-    orders = [order for order in permutations(range(dim + 1)) if order[0] < order[-1]]
-    return np.diff(basix.geometry(simplex(dim))[orders], axis=1)

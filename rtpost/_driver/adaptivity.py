@@ -1,66 +1,27 @@
 """From an assessment to the next mesh."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from rtpost._driver.assessment import Assessment
-from rtpost._driver.grading import Model, graded
+from rtpost._driver.grading import Model, gradings
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
 from rtpost._driver.singularities import exponents
-from rtpost._geometry.domain import Domain, diameters, owned_cells
-from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells, uniformly_refined
-from rtpost._parallel import anywhere, total
+from rtpost._geometry.domain import Domain
+from rtpost._geometry.refine import divisible, rebalanced, split_cells
+from rtpost._parallel import total
 from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import pullbacks
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
-_UNKNOWNS_PER_MODE = 12  # scalar ones, on the first mesh
-_CELLS_FOR_SAMPLING = 100  # on the first mesh, where coefficients vary
+_DEAR = {2: 100_000, 3: 60_000}  # unknowns, by dimension, or a twentieth of the limit if more
+_FORESIGHT = 100_000  # cells, beyond which a forecast is extrapolated
+_HOPELESS = 2  # times the tolerance, since the forecast is rough
 
-
-def first_mesh(problem: Problem, options: Options) -> Problem:
-    """The problem on the mesh to start from: as given, unless adapting from a hopeless one."""
-    domain = problem.domain
-    for _ in range(options.refine):
-        domain = uniformly_refined(domain)
-    if options.adapt:
-        element = options.element
-        per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
-        least = _UNKNOWNS_PER_MODE * (options.count + 1) / per_cell
-        varying = not all(c.cellwise_constant for c in problem._coefficients.values())
-        domain = refinable(domain)
-        while domain.cells < least or (
-            varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
-        ):
-            domain = uniformly_refined(domain)
-        domain = _resolving_layers(problem, domain, options)
-    return problem if domain is problem.domain else problem._on(domain)
-
-
-def _has_room(domain: Domain, options: Options) -> bool:
-    return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
-
-
-def _resolving_layers(problem: Problem, domain: Domain, options: Options) -> Domain:
-    """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
-
-    Such layers come from convection, and from negative Robin coefficients.
-    """
-    while (problem._survey.convective or problem._negative_robin) and _has_room(domain, options):
-        here = problem._moved_to(domain)
-        pulls = 2 * np.maximum(-here._facets.robin.real, 0).max(1, initial=0)
-        peclet = np.empty(owned_cells(domain))
-        for batch in pullbacks(here, 0, domain.dim**2):
-            speed = np.linalg.norm(batch.coefficient("b"), axis=0) + pulls[batch.cells]
-            peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
-        coarse = peclet > 2 * options.element.scalar.degree + 2
-        if not anywhere(domain.comm, coarse):
-            break
-        domain = rebalanced(split_cells(domain, coarse)[0])
-    return domain
+type _Plan = tuple[Domain, float]  # a mesh, and its predicted error in tolerances
 
 
 class Refiner:
@@ -70,6 +31,7 @@ class Refiner:
         self._options = options
         self._model = Model(degree=1)
         self._promise: tuple[float, float] | None = None  # the error before, and the one predicted
+        self._within_reach: float | None = None  # in tolerances, once that is known to be too much
 
     def fits(self, domain: Domain) -> bool:
         """Whether `domain` is within `max_unknowns`."""
@@ -83,7 +45,7 @@ class Refiner:
         """
         problem = assessment.improved.pairs.problem
         domain, options = problem.domain, self._options
-        errors = scaled_indicators(assessment, options)
+        errors, rough = scaled_indicators(assessment, options)
         if options.marking:
             squares = errors.sum(0) * divisible(domain)
             finer, _ = split_cells(
@@ -98,23 +60,57 @@ class Refiner:
         self._learn(problem, errors, current)
         scale = min(30 / current, 1) if provisional else 1
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
-        finer, predicted = graded(problem, errors * scale, self._model, self.fits, enough)
+        meshes = gradings(problem, (errors - rough) * scale, rough, self._model, self.fits)
+        start = total(domain.comm, ((errors - rough) * scale + rough).sum(1)).max()
+        finer, predicted = self._chosen((domain, start), meshes, enough)
         self._promise = None if provisional else (current, predicted)
-        futile = predicted > max(1, 0.8 * current * scale)
+        futile = predicted > max(1, 0.8 * start)
         return None if finer is domain or futile else rebalanced(finer)
 
     def limit_reached(self, assessment: Assessment) -> str:
         """The note that says why `next_mesh` gave none."""
-        domain, errors = (
-            assessment.improved.pairs.problem.domain,
-            scaled_indicators(assessment, self._options),
-        )
+        domain, options = assessment.improved.pairs.problem.domain, self._options
+        errors, _ = scaled_indicators(assessment, options)
         stuck, whole = total(
             domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])
         )
         if stuck > whole / 2:
             return "Refinement stopped, as cells at a singular point are too small to split."
-        return f"Refinement stopped at max_unknowns = {self._options.max_unknowns:,}."
+        if self._within_reach:
+            return (
+                f"Refinement stopped early, since even at max_unknowns = {options.max_unknowns:,} "
+                f"the error would be about {self._within_reach * options.tol:.0e}. To go on, ask "
+                "for such a tolerance, or raise max_unknowns."
+            )
+        return f"Refinement stopped at max_unknowns = {options.max_unknowns:,}."
+
+    def _chosen(self, start: _Plan, meshes: Iterator[_Plan], enough: int) -> _Plan:
+        """The first of `meshes` with `enough` cells, or the last; but no dear one in vain."""
+        options, cheap, chosen = self._options, start, start
+        dear = max(_DEAR[start[0].dim], options.max_unknowns // 20)
+        for chosen in meshes:
+            if options.element.unknowns(chosen[0]) <= dear:
+                cheap = chosen
+            elif self._within_reach:
+                return cheap
+            if chosen[0].cells >= enough:
+                break
+        if chosen is cheap or (forecast := self._forecast(chosen, meshes)) <= _HOPELESS:
+            return chosen
+        self._within_reach = forecast
+        return cheap
+
+    def _forecast(self, start: _Plan, meshes: Iterator[_Plan]) -> float:
+        """The predicted error on the last of `meshes`, which is the largest that fits."""
+        plans = [(start[0].cells, start[1])]
+        for domain, error in meshes:
+            plans.append((domain.cells, error))
+            if domain.cells > max(_FORESIGHT, 2 * start[0].cells):
+                cells, before = [plan for plan in plans if 2 * plan[0] < domain.cells][-1]
+                rate = np.log(before / error) / np.log(domain.cells / cells)
+                growth = self._options.max_unknowns / self._options.element.unknowns(domain)
+                return error / growth**rate
+        return plans[-1][1]
 
     def _learn(self, problem: Problem, errors: np.ndarray, achieved: float) -> None:
         """Correct the model by how far its last prediction was off."""
@@ -141,15 +137,20 @@ class Refiner:
                 self._model = replace(model, smooth_caution=max(model.smooth_caution * factor, 0.4))
 
 
-def scaled_indicators(assessment: Assessment, options: Options) -> np.ndarray:
-    """The cells' errors (modes, cells), in units of what each mode may have beside rounding."""
+def scaled_indicators(assessment: Assessment, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' errors (modes, cells), in units of what each mode may have beside rounding.
+
+    The second array is the part of the first that rough coefficients cause.
+    """
     if options.estimator_given:
-        return assessment.estimates.indicators[: options.count]
-    indicators = (assessment.enclosure or assessment.estimates).indicators[: len(assessment.errors)]
-    comm = assessment.improved.pairs.problem.domain.comm
-    wanted = (assessment.errors - assessment.floors) / (assessment.targets - assessment.floors)
-    sums = total(comm, indicators.sum(1))
-    return (
-        indicators
-        * np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)[:, None]
-    )
+        indicators, scales = assessment.estimates.indicators[: options.count], np.ones(1)
+    else:
+        found, comm = assessment.enclosure or assessment.estimates, assessment.domain.comm
+        indicators = found.indicators[: len(assessment.errors)]
+        wanted = (assessment.errors - assessment.floors) / (assessment.targets - assessment.floors)
+        sums = total(comm, indicators.sum(1))
+        scales = np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
+    rough = np.zeros_like(indicators)
+    if assessment.squeeze:
+        rough[: options.count] = assessment.squeeze.shares
+    return indicators * scales[:, None], rough * scales[:, None]

@@ -11,15 +11,19 @@ import numpy as np
 from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
 from rtpost._bounds.search import in_best_gap, ladder
 from rtpost._bounds.separator import Separator
-from rtpost._driver.options import Options
+from rtpost._bounds.squeeze import Squeeze, squeezed
+from rtpost._driver.options import Options, element_for
+from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
+from rtpost._geometry.domain import Domain
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.spectrum import ACCURACY
+from rtpost._parallel import anywhere
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import Improved, improve
+from rtpost._problem.bracket import rough_cells
 from rtpost._problem.problem import Problem
 
-_ZERO = 1e-9  # an eigenvalue this small beside the next is zero, if its error allows
 _WIDE = 0.3  # relative width
 _MAX_SPARE = 80
 _MAX_EFFORT = 4
@@ -54,6 +58,37 @@ class Assessment:
     enclosure: Enclosure | None
     count: int
     tol: float
+    squeeze: Squeeze | None
+    possibly_zero: np.ndarray
+    separator: Separator | None = None  # of the `smooth` problem
+
+    @property
+    def domain(self) -> Domain:
+        """The mesh."""
+        return self.improved.pairs.problem.domain
+
+    @property
+    def smooth(self) -> Improved:
+        """The solve on which lower bounds rest, whose coefficients are smooth on each cell."""
+        return self.squeeze.below if self.squeeze else self.improved
+
+    def enclosed_by(self, separators: list[Separator], modes: int) -> "Assessment":
+        """With the bounds that separators of the `smooth` problem give, if they give any."""
+        enclosure = enclose(self.smooth, separators, modes)
+        enclosure = self.squeeze.enclosure(enclosure) if self.squeeze else enclosure
+        return replace(self, enclosure=enclosure or self.enclosure)
+
+    def contradicts(self, other: "Assessment") -> bool:
+        """Whether the two cannot both be right."""
+        if other.enclosure and not self.improved.pairs.problem.self_adjoint:
+            return True
+        modes = slice(self.count)
+        distances = abs(self.improved.eigenvalues[modes] - other.improved.eigenvalues[modes])
+        if self.enclosure and other.enclosure:
+            lower = np.maximum(self.enclosure.lower[modes], other.enclosure.lower[modes])
+            upper = np.minimum(self.enclosure.upper[modes], other.enclosure.upper[modes])
+            return bool(np.any(lower > upper))
+        return bool(np.any(distances > self.errors[modes] + other.errors[modes]))
 
     @property
     def errors(self) -> np.ndarray:
@@ -75,7 +110,7 @@ class Assessment:
         errors[: len(self.errors)] = self.errors
         distinct = sizes[sizes > errors]
         reference = distinct[0] if len(distinct) else self.improved.pairs.problem._survey.scale
-        zero = sizes <= np.minimum(errors, _ZERO * max(reference, sizes.max()))
+        zero = self.possibly_zero & (sizes <= errors)
         return np.where(zero, reference, sizes)[: len(self.errors)]
 
     @property
@@ -96,15 +131,6 @@ class Assessment:
         return np.maximum(np.where(wanted > 1.1 * self.floors, wanted, 2 * self.floors), beyond)
 
     @property
-    def bounds_lag(self) -> bool:
-        """Whether bounds that rest on sampling are far wider than the errors seem to be."""
-        if not self.enclosure or self.enclosure.kind == "guaranteed":
-            return False
-        return bool(
-            self.errors[: self.count].max() > 100 * self.estimates.errors[: self.count].max()
-        )
-
-    @property
     def settled(self) -> bool:
         """Whether there is nothing left for refinement to do."""
         modes = slice(self.count if self.enclosure else None)
@@ -114,10 +140,10 @@ class Assessment:
 class Assessor:
     """Assesses a problem on one mesh after another, and keeps what holds for them all."""
 
-    def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
+    def __init__(self, options: Options, clock: Clock) -> None:
         self._options, self._clock = options, clock
         self._separator: Separator | None = None
-        self._reason = obstacle(problem) if options.bounds else "none were asked for"
+        self._reason = None if options.bounds else "none were asked for"
         self._shift: float | None = None
         self.effort = 0
 
@@ -143,6 +169,12 @@ class Assessor:
 
     def assess(self, problem: Problem) -> Assessment:
         """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
+        # A finer mesh may show what was hidden: a drift, say, or a pole.
+        element_for(problem, self._options.element.family, self._options.element.order)
+        if self.bounding and (reason := obstacle(problem)):
+            self.give_up(reason)
+        if anywhere(problem.domain.comm, rough_cells(problem)):
+            self._separator = None  # the problem below this one changes with the mesh
         if self._separator:
             # The separator has counted the eigenvalues, so a lost one would show against it.
             spare = self._separator.below - self._options.count
@@ -156,8 +188,9 @@ class Assessor:
         if self._separator and (enclosed := self._enclosed(assessment)).enclosure:
             return enclosed
         with self._clock.phase("bounds"):
-            improved, errors = assessment.improved, assessment.estimates.errors
-            self._separator = in_best_gap(improved, errors, self._options.count, self.effort)
+            squeeze, count = assessment.squeeze, self._options.count
+            errors = (squeeze.below_estimates if squeeze else assessment.estimates).errors
+            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort)
         return self._enclosed(assessment)
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
@@ -165,11 +198,10 @@ class Assessor:
         if not self.bounding or (assessment.enclosure and assessment.relative_error < _WIDE):
             return assessment
         with self._clock.phase("bounds"):
-            improved = assessment.improved
-            separators = ladder(improved.pairs.problem, improved.eigenvalues[assessment.count - 1])
-            separators += [self._separator] if self._separator else []
-            enclosure = enclose(improved, separators, len(improved.eigenvalues))
-            return replace(assessment, enclosure=enclosure or assessment.enclosure)
+            separators = ladder(assessment.smooth, assessment.count)
+            if separator := assessment.separator or (not assessment.squeeze and self._separator):
+                separators.append(separator)
+            return assessment.enclosed_by(separators, len(assessment.smooth.eigenvalues))
 
     def _spare(self) -> int:
         count = self._options.count
@@ -199,15 +231,18 @@ class Assessor:
             )
         with phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
+            if squeeze := squeezed(improved, options.count, options.estimator, options.solver):
+                estimates = squeeze.estimates(estimates)
+            zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():
             raise SolverError("the error estimate is not finite; are the coefficients?")
-        return Assessment(improved, estimates, None, options.count, options.tol)
+        return Assessment(improved, estimates, None, options.count, options.tol, squeeze, zeros)
 
     def _enclosed(self, assessment: Assessment) -> Assessment:
-        separator, values = self._separator, assessment.improved.eigenvalues
+        separator, values = self._separator, assessment.smooth.eigenvalues
         if separator is None or np.sum(values < separator.value) != separator.below:
             return assessment
         with self._clock.phase("bounds"):
-            return replace(
-                assessment, enclosure=enclose(assessment.improved, [separator], separator.below)
+            return replace(assessment, separator=separator).enclosed_by(
+                [separator], separator.below
             )

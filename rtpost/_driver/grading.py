@@ -1,17 +1,18 @@
 """Many refinements for one solve, steered by a model of how each cell's error will fall."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtpost._driver.marking import all_but
-from rtpost._driver.singularities import exponents
+from rtpost._driver.singularities import at_poles, exponents
 from rtpost._geometry.domain import Domain, corners, edge_lengths
 from rtpost._geometry.polynomials import edge_ends
 from rtpost._geometry.refine import divisible, split_edges
-from rtpost._parallel import largest, total
+from rtpost._parallel import anywhere, largest, total
 from rtpost._problem.problem import Problem
+from rtpost._problem.spread import spread
 
 _GOAL = {2: 0.5, 3: 0.85}  # the error to aim for, by dimension, as a fraction of the tolerance
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
@@ -68,26 +69,32 @@ class Model:
         )
 
 
-def graded(
+def gradings(
     problem: Problem,
     errors: np.ndarray,
+    rough: np.ndarray,
     model: Model,
     fits: Callable[[Domain], bool],
-    enough_cells: int,
-) -> tuple[Domain, float]:
-    """A mesh on which each mode's predicted error is below 1, and the error predicted for it.
+) -> Iterator[tuple[Domain, float]]:
+    """Finer and finer meshes with their predicted errors, until each mode's is below 1.
 
-    `errors` (modes, cells) are in units of each mode's tolerance. The worst cells go first, so the
-    mesh is a good one wherever refinement stops: at `enough_cells`, or at the last that `fits`.
+    `errors` (modes, cells) are in units of each mode's tolerance, and so are the further ones that
+    `rough` coefficients cause. The worst cells go first, so each mesh is a good one to stop at.
+    It ends early at the last that `fits`.
     """
     domain, comm = problem.domain, problem.domain.comm
     cells = _Cells.of(problem, model.degree)
-    while domain.cells < enough_cells:
-        live = errors * divisible(domain)
-        sums, stuck = total(comm, np.array([live.sum(1), (errors - live).sum(1)]))
+    # Around a pole, both kinds of error fall as they do at a corner.
+    there = at_poles(problem).any(1)
+    errors, rough = errors + there * rough, ~there * rough
+    slacks = _slacks(problem, rough.any(0))
+    while True:
+        both = errors + rough
+        live = both * divisible(domain)
+        sums, stuck = total(comm, np.array([live.sum(1), (both - live).sum(1)]))
         goals = np.maximum(_GOAL[domain.dim], stuck / 4)
         if (sums <= goals).all():
-            break
+            return
         squares = (live / goals[:, None])[sums > goals].max(0)
         marked = all_but(comm, squares, 0.5) & (squares >= largest(comm, squares) / _ROUND_SPREAD)
         edges = cells.edges_to_split(gently=domain.dim == 3 and (sums < 4 * goals).all())
@@ -97,8 +104,27 @@ def graded(
                 break
             marked = all_but(comm, squares * marked, 0.5 * total(comm, squares[marked].sum()))
         else:
-            break
-        children = _Cells.of(problem._moved_to(finer), model.degree)
+            return
+        problem = problem._moved_to(finer)
+        children = _Cells.of(problem, model.degree)
         errors = errors[:, parents] * model.shares(cells, children, parents, domain.dim)
+        rough, before = rough[:, parents], slacks[:, parents]
+        volumes, slacks = children.volumes / cells.volumes[parents], before.copy()
+        split = (volumes < 1) & rough.any(0)
+        slacks[:, split] = _slacks(problem, split)[:, split]
+        # A jump keeps its slack in the children that it crosses, and leaves the others none.
+        kept = np.divide(slacks, before, out=np.zeros_like(before), where=before > 0)
+        rough = rough * volumes * kept.max(0, initial=0).clip(max=1)
         domain, cells = finer, children
-    return domain, float(total(comm, errors.sum(1)).max())
+        yield domain, float(total(comm, (errors + rough).sum(1)).max())
+
+
+def _slacks(problem: Problem, flags: np.ndarray) -> np.ndarray:
+    """The slack (coefficients, cells) of those that vary within cells, in the flagged cells."""
+    varying = [one for one in problem._coefficients.values() if not one.cellwise_constant]
+    slacks = np.zeros((len(varying), len(flags)))
+    if varying and anywhere(problem.domain.comm, flags):
+        for row, coefficient in zip(slacks, varying, strict=True):
+            if found := spread(coefficient, problem.domain, flags):
+                row[:] = (found.slack + found.imaginary_slack).max(tuple(range(found.low.ndim - 1)))
+    return slacks

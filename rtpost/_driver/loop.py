@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rtpost._driver.adaptivity import Refiner, first_mesh
+from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment, Assessor, Clock
-from rtpost._driver.options import Options, checked_options
+from rtpost._driver.first_mesh import first_mesh
+from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result, Step
 from rtpost._driver.summary import summarised
 from rtpost._errors import InputError
@@ -65,22 +68,26 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        return _Run(problem, checked_options(problem, given), progress, on_step).result()
+        return _Run(problem, given, progress, on_step).result()
 
 
 class _Run:
     def __init__(
         self,
         problem: Problem,
-        options: Options,
+        given: dict[str, Any],
         progress: bool,
         on_step: Callable[[Result], object] | None,
     ) -> None:
-        self._options, self._verbose, self._on_step = options, progress, on_step
-        self._clock = Clock(problem._seconds)
+        self._clock, options = Clock(problem._seconds), checked_options(problem, given)
         with self._clock.phase("refine"):
             self._problem = first_mesh(problem, options)
-        self._assessor = Assessor(problem, options, self._clock)
+        if problem._survey.broken:
+            # Only now is it known whether the mesh follows the jumps, and so which order suits.
+            element = checked_options(self._problem, given | {"refine": 0}).element
+            options = replace(options, element=element)
+        self._options, self._verbose, self._on_step = options, progress, on_step
+        self._assessor = Assessor(options, self._clock)
         self._refiner, self._progress = Refiner(options), _Progress()
         self._history: list[Step] = []
         self._notes: list[str] = []
@@ -105,13 +112,9 @@ class _Run:
 
     def _next_mesh(self, current: Assessment) -> Domain | None:
         """The mesh for the next solve, which may be the same; or None, with a note, to stop."""
-        domain, stalled = current.improved.pairs.problem.domain, self._progress.stalled
+        domain, stalled = current.domain, self._progress.stalled
         if self._seeking(current) and (current.settled or current.relative_error < 1e-4):
             return self._for_separator(domain)
-        if stalled >= 2 and current.bounds_lag:
-            self._assessor.give_up("they did not tighten, as happens if a coefficient is unbounded")
-            self._progress = _Progress()
-            return domain
         if stalled >= _PATIENCE[self._options.marking is not None]:
             self._notes.append("Refinement stopped, as the error no longer fell.")
             return None
@@ -170,6 +173,8 @@ class _Progress:
 
     def add(self, assessment: Assessment) -> None:
         rank = assessment.enclosure is None, assessment.relative_error  # bounds come first
+        if self._best_rank < (True, np.inf) and assessment.contradicts(self.best):
+            self._best_rank = self._milestone = (True, np.inf)  # the finer mesh has seen more
         if rank <= self._best_rank or assessment.settled:
             self.best, self._best_rank = assessment, rank
         self.stalled += 1

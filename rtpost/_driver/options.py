@@ -55,9 +55,10 @@ def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
         )
     max_unknowns = whole_number(given["max_unknowns"], "max_unknowns", 1, 10**12)
     family = keyword(given["element"], "element", ELEMENTS)
-    order = given["order"]
+    order, adapt = given["order"], truth(given["adapt"], "adapt")
     if order is None:
-        order = _suitable_order(problem, family, tol, max_unknowns / (2 * cells + _CELLS_TO_GRADE))
+        room = max_unknowns / (2 * cells + _CELLS_TO_GRADE)
+        order = _suitable_order(problem, family, tol, room, adapt=adapt)
     element = element_for(problem, family, order)
     check_memory(domain, cells * element.unknowns_per_cell)
     estimator, marking, theta = given["estimator"], given["marking"], given["theta"]
@@ -67,7 +68,7 @@ def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
         count=whole_number(given["count"], "count", 1, MAX_COUNT),
         tol=tol,
         element=element,
-        adapt=truth(given["adapt"], "adapt"),
+        adapt=adapt,
         bounds=truth(given["bounds"], "bounds"),
         refine=refine,
         estimator=estimator_for(element, estimator),
@@ -149,7 +150,7 @@ def truth(value: Any, name: str) -> bool:
     return _TRUTH[word]
 
 
-def _suitable_order(problem: Problem, family: str, tol: float, room: float) -> int:
+def _suitable_order(problem: Problem, family: str, tol: float, room: float, *, adapt: bool) -> int:
     """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
     digits, dim = -math.log10(tol), problem.domain.dim
     best = min(round(0.4 * digits + 1.2), 7)
@@ -157,6 +158,8 @@ def _suitable_order(problem: Problem, family: str, tol: float, room: float) -> i
         # A singular edge needs many small cells at any order, so cheap ones are better.
         singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
         best = min(round(0.3 * digits + 1), 4) - singular
+    if adapt and problem._survey.broken:
+        best = max(best - 2, 3 - dim)  # so does a jump that the mesh does not follow
     lowest, *higher = order_range(family, dim)
     fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]
     return max([lowest, *(k for k in fitting if k <= best or family == "lagrange")])

@@ -8,8 +8,9 @@ from functools import cache
 
 import basix
 import numpy as np
+from scipy.spatial import KDTree
 
-from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.domain import corners, owned_cells
 from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.quadrature import Rule, facet_normals
@@ -17,8 +18,10 @@ from rtpost._linalg.batched import batches
 from rtpost._methods.spaces import entity_dofs
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback
+from rtpost._problem.spread import pole_distance
 
 _AT_JUNCTIONS = 0.6  # a guess; the true exponent depends on the contrast
+_AT_POLES = 0.5  # at which the error in the cells around 1/r falls as fast as their share of it
 _TOLERANCE = 1e-4
 
 
@@ -46,12 +49,21 @@ def exponents(problem: Problem) -> np.ndarray:
         halved = abs(ridges.summed(angles * np.sign(offsets))) < _TOLERANCE
         plain = halved & (interfaces == np.where(walls, 1, 2))
         gamma = np.where((interfaces > 0) & ~plain, np.minimum(gamma, _AT_JUNCTIONS), gamma)
-    if dim == 2:
-        return gamma
-    # A vertex takes a mean of the singular edges' exponents that leans towards the least.
-    vertices, incidence = entity_dofs(domain, 0), np.eye(4)[ends].sum(1)
-    upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
-    return np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
+    if dim == 3:
+        # A vertex takes a mean of the singular edges' exponents that leans towards the least.
+        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[ends].sum(1)
+        upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
+        gamma = np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
+    return np.where(at_poles(problem), np.minimum(gamma, _AT_POLES), gamma)
+
+
+def at_poles(problem: Problem) -> np.ndarray:
+    """Which vertices (cells, dim + 1) are at a pole of a coefficient. Collective."""
+    domain, poles = problem.domain, problem._survey.poles
+    if not len(poles):
+        return np.zeros((owned_cells(domain), domain.dim + 1), bool)
+    near = 2 * pole_distance(domain)
+    return KDTree(poles).query(corners(domain), distance_upper_bound=near)[0] <= near
 
 
 @cache

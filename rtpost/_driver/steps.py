@@ -6,6 +6,7 @@ import numpy as np
 
 from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
 from rtpost._bounds.search import in_best_gap, ladder
+from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.marking import MARKINGS, marked
 from rtpost._driver.options import (
     element_for,
@@ -46,7 +47,15 @@ def postprocess(pairs: Eigenpairs) -> Improved:
 def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
     """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
     with guarded(improved.pairs.problem.domain.comm):
-        return estimate_errors(improved, estimator_for(improved.pairs._element, estimator))
+        estimator, count = (
+            estimator_for(improved.pairs._element, estimator),
+            len(improved.eigenvalues),
+        )
+        estimates, squeeze = (
+            estimate_errors(improved, estimator),
+            squeezed(improved, count, estimator),
+        )
+        return squeeze.estimates(estimates) if squeeze else estimates
 
 
 def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
@@ -60,9 +69,13 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         if reason := obstacle(problem):
             raise InputError(f"no bounds are known when {reason}")
         count = whole_number(len(values) if count is None else count, "count", 1, len(values))
-        separator = in_best_gap(improved, estimate(improved).errors, count, effort=2)
-        found = separator and enclose(improved, [separator], separator.below)
-        found = found or enclose(improved, ladder(problem, values[count - 1]), len(values))
+        estimator = estimator_for(improved.pairs._element, None)
+        squeeze = squeezed(improved, count, estimator)
+        smooth = squeeze.below if squeeze else improved
+        separator = in_best_gap(smooth, estimate_errors(smooth, estimator).errors, count, effort=2)
+        found = separator and enclose(smooth, [separator], separator.below)
+        found = found or enclose(smooth, ladder(smooth, count), len(smooth.eigenvalues))
+        found = squeeze.enclosure(found) if squeeze else found
         if not found:
             raise SolverError(
                 "the bounds contradict each other; refine, to sample the coefficients better"

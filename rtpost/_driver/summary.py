@@ -9,6 +9,7 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
 from rtpost._methods.bases import Fields, nodal_basis
 from rtpost._methods.spaces import to_functions
+from rtpost._parallel import anywhere
 
 
 def summarised(
@@ -81,11 +82,31 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
         )
 
 
+def _subject(names: tuple[str, ...]) -> str:
+    return f"Coefficient {names[0]} is" if len(names) == 1 else f"Each of {', '.join(names)} is"
+
+
 def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
     if assessment.enclosure and assessment.enclosure.kind == "numerical":
         yield (
             "Cells are curved or coefficients vary within them, so the bounds hold up to "
             "quadrature and sampling."
+        )
+    problem = assessment.improved.pairs.problem
+    if names := problem._survey.sampled:
+        yield (
+            f"{_subject(names)} sampled, since rtpost cannot bound a function in it. A feature "
+            "that falls between the samples would go unseen."
+        )
+    if names := problem._survey.broken:
+        yield (
+            f"{_subject(names)} not smooth within some cells, so the error falls slowly. Use a "
+            "mesh that follows the jump or kink, and give the coefficient by regions."
+        )
+    if anywhere(problem.domain.comm, problem._facets.lifted):
+        yield (
+            "A vanishes on a part of the boundary, where a Dirichlet or Robin condition has no "
+            "effect on the eigenvalues. That part was given the Neumann condition."
         )
     floor = np.max((assessment.floors / assessment.sizes)[: assessment.count])
     if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:

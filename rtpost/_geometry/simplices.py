@@ -18,6 +18,12 @@ def axes(vertices: np.ndarray) -> np.ndarray:
     return vertices[:, 1:] - vertices[:, :1]
 
 
+def heights(vertices: np.ndarray) -> np.ndarray:
+    """Each vertex's distance (cells, dim + 1) from the facet opposite."""
+    slopes = np.linalg.inv(axes(vertices))
+    return 1 / np.linalg.norm(np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2), axis=1)
+
+
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The signed area spanned by plane vectors."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -2,9 +2,11 @@
 
 For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
 ‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/α}. A mixed solve makes it small.
-It is evaluated from σ itself, so an inexact solve only makes it larger.
+It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has the
+changes for small cells and deep wells.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +16,16 @@ from rtpost._methods.bases import Fields
 from rtpost._methods.element import Element
 from rtpost._methods.fluxes import join
 from rtpost._methods.hybrid import HybridSolver
-from rtpost._methods.source import density_moments
-from rtpost._parallel import anywhere, largest, smallest, total
+from rtpost._parallel import total
+from rtpost._post.coercivity import LEAST_FRACTION, LENT, Norm, coercive_norm
 from rtpost._post.mismatch import Term, flux_gap, robin_gaps
+from rtpost._post.sampling import FINER_BY, SAFETY
+from rtpost._problem.poincare import poincare_constants
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
-_TINY_CELL = 1e10  # a/(ρλh²) beyond which rounding in the solve would show in the divergence
+_YOUNG = 0.05  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
+_VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
 
 
 @dataclass(frozen=True)
@@ -32,73 +37,105 @@ class Defects:
     shift: float
 
 
-def defects(problem: Problem, psi: Fields, values: np.ndarray, reach: float) -> Defects:
-    """The defects of the pairs (`values`, `psi`). `reach` is the highest value of interest."""
-    degree, comm = 2 * psi.basis.degree, problem.domain.comm
-    # The shift must make c̃ positive at the very points where it divides.
-    batches = list(pullbacks(problem, degree, 1))
-    floor = smallest(comm, [np.min(batch.reaction / batch.density) for batch in batches])
-    margin = max(reach - floor, problem._survey.scale) / 2
-    tiny = anywhere(comm, [_is_tiny(batch, margin).any() for batch in batches])
-    del batches
-    shift = margin - floor
-    sigma = _balanced_flux(problem, psi, values, shift, tiny=tiny)
-    peaks = np.array([largest(comm, abs(mode)) for mode in sigma.coefficients])
-    matrices = np.zeros((2, len(psi), len(psi)))  # of the imbalance, and of the other terms
-    by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
-    for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
-        rule, cells = batch.rule, batch.cells
-        source = values[:, None, None] * batch.density - batch.reaction
-        imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
-        if tiny:
-            imbalance[abs(imbalance) < _noise(batch, sigma, peaks, margin)] = 0
-        image = imbalance / (batch.reaction + shift * batch.density)
-        terms = [Term(cells, imbalance, image, rule.weights), flux_gap(batch, sigma, psi)]
-        for index, term in enumerate([*terms, *robin_gaps(batch, sigma, psi)]):
-            matrices[min(index, 1)] += term.products()
-            by_cell[min(index, 1)][:, term.cells] += term.squares()
+def defects(
+    problem: Problem,
+    psi: Fields,
+    values: np.ndarray,
+    reach: float,
+    holds: Callable[[float], bool] = lambda floor: True,
+) -> Defects:
+    """The defects of the pairs (`values`, `psi`). The other arguments are `coercive_norm`'s."""
+    comm = problem.domain.comm
+    norm = coercive_norm(problem, psi, values, reach, holds)
+    sigma = _balanced_flux(problem, psi, values, norm)
+
+    def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
+        batches = pullbacks(problem, degree, problem.domain.dim * len(psi))
+        terms = (term for batch in batches for term in _terms(batch, sigma, psi, values, norm))
+        return _summed(problem, terms, len(psi))
+
+    matrices, by_cell = integrated(2 * psi.basis.degree)
+    if not problem._piecewise_constant:
+        # The change under a finer rule stands for the error of quadrature.
+        change = SAFETY * abs(integrated(2 * psi.basis.degree + FINER_BY)[1] - by_cell)
+        matrices += change.sum(2)[..., None] * np.eye(len(psi))
+        by_cell += change
     balance, rest = total(comm, matrices)
     # A fraction of the margin divides c̃ by no more than that. Bounds lose in proportion to the
     # shifted spectrum times the defect, and this fraction minimises the product.
-    fraction = np.clip(np.sqrt(2 * np.trace(balance) / (np.trace(rest) + 1e-300)), 0.05, 1)
+    ratio = 2 * norm.share * np.trace(balance) / (np.trace(rest) + 1e-300)
+    fraction = np.clip(np.sqrt(ratio), LEAST_FRACTION, 1)
+    factors = (1 + LENT * bool(norm.least_mass)) / np.array([fraction, norm.share])
     return Defects(
-        balance / fraction + rest, by_cell[0] / fraction + by_cell[1], fraction * margin - floor
+        factors[0] * balance + factors[1] * rest,
+        np.tensordot(factors, by_cell, 1),
+        fraction * norm.margin - norm.floor,
     )
 
 
-def _is_tiny(batch: Pullback, margin: float) -> np.ndarray:
-    return np.trace(batch.stiffness) / batch.density > _TINY_CELL * margin
+def _summed(
+    problem: Problem, terms: Iterable[tuple[int, Term]], modes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gram matrix and the squares by cell, for each of the two kinds of term."""
+    matrices = np.zeros((2, modes, modes))
+    by_cell = np.zeros((2, modes, owned_cells(problem.domain)))
+    for kind, term in terms:
+        matrices[kind] += term.products()
+        by_cell[kind][:, term.cells] += term.squares()
+    return matrices, by_cell
 
 
-def _noise(batch: Pullback, sigma: Fields, peaks: np.ndarray, margin: float) -> np.ndarray:
-    """The rounding error of div σ in tiny cells, where dividing by the volume would inflate it.
+def _terms(
+    batch: Pullback, sigma: Fields, psi: Fields, values: np.ndarray, norm: Norm
+) -> Iterator[tuple[int, Term]]:
+    """The residual's parts: of kind 0 if they act on v, and 1 if on its gradient or its trace."""
+    rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
+    source = values[:, None, None] * batch.density - batch.reaction
+    imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
+    # On a small cell only the imbalance's mean acts on v. Poincaré's inequality takes the rest.
+    price = (1 + 1 / _YOUNG) * poincare_constants(batch)
+    small = price * weight.max(0) < norm.share / 2
+    small |= batch.density.max(0) > _VANISHING * batch.density.min(0)
+    mass = batch.mean(weight)
+    even = batch.mean(imbalance) * (weight / mass)
+    weight = weight * (1 + small * norm.least_mass / (mass * rule.weights.sum()))
+    rest = small * (imbalance - even)
+    imbalance = np.where(small, even, imbalance)
+    gap = flux_gap(batch, sigma, psi)
+    yield 0, Term(cells, imbalance, imbalance / weight, rule.weights)
+    yield 1, Term(cells, rest, price * rest, rule.weights)
+    yield 1, Term(cells, gap.field, (1 + _YOUNG * small) * gap.image, rule.weights)
+    yield from ((1, term) for term in robin_gaps(batch, sigma, psi))
 
-    An exactly balanced flux lies within rounding of σ, so this much is left to the allowance.
-    """
-    weights = abs(sigma.basis.derivatives(batch.rule).values).sum(2).max()
-    sizes = abs(sigma.coefficients[:, batch.cells]).max(2)[:, None] + 1e-6 * peaks[:, None, None]
-    return 10 * np.finfo(float).eps * weights * sizes * _is_tiny(batch, margin)
 
-
-def _balanced_flux(
-    problem: Problem, psi: Fields, values: np.ndarray, shift: float, *, tiny: bool
-) -> Fields:
+def _balanced_flux(problem: Problem, psi: Fields, values: np.ndarray, norm: Norm) -> Fields:
+    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ."""
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
     scalar = element.scalar
-    loads = (values + shift)[:, None, None] * density_moments(problem, psi, scalar)
+    loads = np.empty((*psi.coefficients.shape[:2], scalar.size))
+    for batch in pullbacks(problem, element.product_degree, len(psi)):
+        factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
+        source = factor * psi.values(batch.rule, batch.cells)
+        loads[:, batch.cells] = scalar.values(batch.rule).moments(source)
+
+    def weigh(batch: Pullback) -> None:
+        batch.reaction = norm.weight(batch)
+
     # Multigrid would leave jumps, which count for much in the tiny cells of a plane mesh.
     solves = len(psi) if problem.domain.dim == 3 else len(psi) + 10
-    with HybridSolver(problem, element, shift, solves=solves, prefix="rtpost_flux_") as solver:
+    with HybridSolver(
+        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", alter=weigh
+    ) as solver:
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
         join(problem, solver.traces, sigma.coefficients)
         # Rounding upsets the balance in small or thin cells, and one more solve restores it.
-        if tiny or solver.factored:
+        if norm.least_mass or solver.factored:
             w = Fields(scalar, solutions[..., : scalar.size])
-            for batch in pullbacks(problem, 2 * element.flux.degree, len(psi)):
+            for batch in pullbacks(problem, element.product_degree, len(psi)):
                 rule, cells = batch.rule, batch.cells
-                absorbed = (batch.reaction + shift * batch.density) * w.values(rule, cells)
+                absorbed = norm.weight(batch) * w.values(rule, cells)
                 loads[:, cells] += scalar.values(rule).moments(
                     sigma.divergence(rule, cells) - absorbed
                 )

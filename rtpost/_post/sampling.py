@@ -8,8 +8,8 @@ from rtpost._methods.bases import Fields
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree
 
-_FINER_BY = 3  # degrees
-_SAFETY = 8  # at a jump or a pole the finer rule errs nearly as much, and in the same direction
+FINER_BY = 3  # degrees
+SAFETY = 8  # at a jump or a pole the finer rule errs nearly as much, and in the same direction
 
 
 def quadrature_errors(
@@ -24,23 +24,29 @@ def quadrature_errors(
     if problem._piecewise_constant:
         return errors
     degree, dim = 2 * trial.basis.degree, problem.domain.dim
-    finer = cell_rule(dim, quadrature_degree(problem, degree) + _FINER_BY)
+    finer = cell_rule(dim, quadrature_degree(problem, degree + FINER_BY))
     for batch in pullbacks(problem, degree, dim * len(trial)):
-        first, second = (
-            _integrals(one, test, trial, values)
-            for one in (batch, Pullback(problem, finer, batch.cells))
-        )
+        first = _integrals(batch, test, trial, values, degree)
+        again = Pullback(problem, finer, batch.cells)
+        second = _integrals(again, test, trial, values, degree + FINER_BY)
         # What is left of an exact zero is rounding, which has its own allowance.
         noise = 16 * np.finfo(float).eps * abs(first).sum(0)
-        errors[:, batch.cells] = _SAFETY * np.maximum(abs((first - second).sum(0)) - noise, 0)
+        errors[:, batch.cells] = SAFETY * np.maximum(abs((first - second).sum(0)) - noise, 0)
     return errors
 
 
-def _integrals(batch: Pullback, test: Fields, trial: Fields, values: np.ndarray) -> np.ndarray:
+def _integrals(
+    batch: Pullback, test: Fields, trial: Fields, values: np.ndarray, degree: int
+) -> np.ndarray:
     rule, cells = batch.rule, batch.cells
     p, slope = trial.values(rule, cells), trial.gradient(rule, cells)
     q, test_slope = (
         (p, slope) if test is trial else (test.values(rule, cells), test.gradient(rule, cells))
     )
     net = batch.reaction - values[:, None, None] * batch.density
-    return rule.weights @ np.array([(test_slope * batch.flux(p, slope)).sum(0), (net * p * q)[0]])
+    inside = rule.weights @ np.array([(test_slope * batch.flux(p, slope)).sum(0), (net * p * q)[0]])
+    robin = np.zeros(inside.shape[1:], np.result_type(inside, batch.problem._dtype))
+    for side in batch.robin_sides(degree):
+        traces = trial.values(side.rule, side.cells) * test.values(side.rule, side.cells)
+        robin[:, side.rows] += side.rule.weights @ (side.alpha * traces[0])
+    return np.array([*inside, robin])

@@ -18,11 +18,12 @@ _ROBIN_FORM = "a Robin condition is written { robin = 2.0 }"
 
 @dataclass(frozen=True)
 class FacetConditions:
-    """(cells, facets) arrays: two masks, and α where a Robin condition holds and 0 elsewhere."""
+    """(cells, facets) arrays: masks, and α where a Robin condition holds and 0 elsewhere."""
 
     dirichlet: np.ndarray
     neumann: np.ndarray
     robin: np.ndarray
+    lifted: np.ndarray  # where Neumann's condition has replaced one that would have no effect
 
 
 class BoundaryConditions:
@@ -37,16 +38,18 @@ class BoundaryConditions:
         self._default = alphas.get(default, np.inf)
         self.robin_values = np.array([a for a in alphas.values() if a not in _NAMED.values()])
 
-    def on(self, domain: Domain) -> FacetConditions:
-        """The conditions on the facets of `domain`'s cells."""
+    def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
+        """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
         labels = domain._layout.facet_labels
         outer = labels != INTERIOR
         present, where = np.unique(labels[outer], return_inverse=True)
         table = [self._by_label.get(label, self._default) for label in present.tolist()]
         alpha = np.zeros(labels.shape, self.robin_values.dtype)
         alpha[outer] = np.array(table)[where]
-        dirichlet = np.isinf(alpha)
-        return FacetConditions(dirichlet, outer & (alpha == 0), np.where(dirichlet, 0, alpha))
+        lifted = unreached & (alpha.real > 0)
+        alpha[lifted] = 0
+        dirichlet, neumann = np.isinf(alpha), outer & (alpha == 0)
+        return FacetConditions(dirichlet, neumann, np.where(dirichlet, 0, alpha), lifted)
 
 
 def _is_robin(given: Mapping[Any, Any], domain: Domain) -> bool:

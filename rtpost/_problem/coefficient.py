@@ -1,6 +1,7 @@
 """A coefficient in any of the forms that users give, reduced to values at points of cells."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -97,6 +98,19 @@ class Coefficient:
         for rows, values in parts:
             result[..., rows] = values
         return result
+
+    def times(self, factor: float) -> "Coefficient":
+        """A multiple of it, for sampling only."""
+        multiple = copy.copy(self)
+        multiple.fields = {}
+        vars(multiple)["at"] = lambda site: factor * self.at(site)
+        return multiple
+
+    def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """This rank's cells in each region, with the entries there: numbers or functions."""
+        labels = domain._layout.cell_labels
+        for own, entries in self._pieces:
+            yield np.flatnonzero(np.isin(labels, labels if own is None else own)), entries
 
     def _entries(self, given: Any, domain: Domain) -> np.ndarray:
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):

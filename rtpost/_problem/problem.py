@@ -2,6 +2,7 @@
 
 import copy
 import time
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._parallel import shared_errors
 from rtpost._problem.boundary import BoundaryConditions, FacetConditions
 from rtpost._problem.coefficient import Coefficient, describe
+from rtpost._problem.degeneracy import unreached
 from rtpost._problem.survey import Survey, survey
 
 _COMPLEX_ADVICE = (
@@ -100,12 +102,22 @@ class Problem:
                 raise InputError(_COMPLEX_ADVICE)
         return problem
 
+    def _with(self, changed: Mapping[str, Coefficient], facts: Survey) -> "Problem":
+        """A problem on the same mesh with some coefficients `changed`, and the `facts` given."""
+        fields = {key: field for one in changed.values() for key, field in one.fields.items()}
+        problem = self._moved_to(self.domain._with_fields(fields))
+        problem._coefficients, problem._survey = {**self._coefficients, **changed}, facts
+        problem._facets = self._facets
+        return problem
+
     @cached_property
     def _survey(self) -> Survey:
         return survey(self.domain, self._coefficients)
 
     @cached_property
     def _facets(self) -> FacetConditions:
+        if "A" in self._survey.singular:
+            return self._boundary.on(self.domain, unreached(self.domain, self._coefficients))
         return self._boundary.on(self.domain)
 
     @property

@@ -1,26 +1,27 @@
 """One look at the coefficients on a mesh: are they valid, and how large are they?"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import basix
 import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import Domain, bounding_box, owned_cells
+from rtpost._geometry.domain import Domain, bounding_box, owned_cells, positions
 from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import batches
-from rtpost._parallel import largest, shared_errors, total
+from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.spread import Spread, spread
 
 _SYMMETRY_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Sampled facts about a problem's coefficients."""
+    """Facts about a problem's coefficients. The first three rest on their ranges."""
 
     real: bool
     convective: bool
@@ -29,10 +30,57 @@ class Survey:
     weakest: float  # the least a·ρ
     drift: float  # the largest |b|_{A⁻¹}/√ρ
     absorption: float  # the largest |Im c|/ρ
+    spreads: Mapping[str, Spread] = field(default_factory=dict)  # of those that vary within cells
+    sampled: tuple[str, ...] = ()  # those whose ranges cannot be found
+    singular: tuple[str, ...] = ()  # those that are infinite somewhere, or 0 though positive
+    broken: tuple[str, ...] = ()  # those with a jump or a kink that the mesh does not follow
+    poles: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # their coordinates
 
 
 def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
-    """Sample A, b, c and rho in every cell; raise `InputError` where one is invalid."""
+    """Sample and bound A, b, c and rho in every cell; raise `InputError` where one is invalid."""
+    facts = _from_samples(domain, coefficients)
+    if all(one.cellwise_constant for one in coefficients.values()):
+        return facts
+    comm = domain.comm
+    found = {name: spread(one, domain) for name, one in coefficients.items()}
+    spreads = {name: one for name, one in found.items() if one}
+    floor = facts.floor
+    if "c" in spreads and "rho" in spreads:
+        floor = min(floor, smallest(comm, least_quotient(spreads["c"].low, spreads["rho"])))
+    imaginary = any(
+        anywhere(comm, one.imaginary) for name, one in spreads.items() if name in ("b", "c")
+    )
+    b = spreads.get("b")
+    return replace(
+        facts,
+        real=facts.real and not imaginary,
+        convective=facts.convective
+        or (b is not None and anywhere(comm, [b.low, b.high, b.imaginary])),
+        floor=floor,
+        spreads=spreads,
+        sampled=tuple(name for name in found if name not in spreads),
+        singular=tuple(name for name, one in spreads.items() if anywhere(comm, one.singular)),
+        broken=tuple(name for name, one in spreads.items() if anywhere(comm, one.broken)),
+        poles=np.concatenate(comm.allgather(_poles(domain, spreads))),
+    )
+
+
+def least_quotient(low: np.ndarray, rho: Spread) -> np.ndarray:
+    """A lower bound on c/ρ in each cell, if c is at least `low`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return low / np.where(low < 0, np.maximum(rho.low, 0), rho.high)
+
+
+def _poles(domain: Domain, spreads: Mapping[str, Spread]) -> np.ndarray:
+    places = [np.empty((0, domain.dim))]
+    for one in spreads.values():
+        for cell in np.flatnonzero(one.poles.any(0)):
+            places += [positions(domain, one.poles[None, 1:, cell], np.array([cell]))[0]]
+    return np.concatenate(places)
+
+
+def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
     comm, dim = domain.comm, domain.dim
     points = cell_rule(dim, 2).points
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.

@@ -1,0 +1,128 @@
+"""What cells that may hide something from samples add to the error of a solve.
+
+The problems of `bracket` are solved too. The true eigenvalues lie between theirs, so a well that
+no sample has found shows as a wide interval, and draws refinement to itself.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._bounds.allowance import rounding_allowance
+from rtpost._bounds.enclosure import Enclosure
+from rtpost._errors import SolverError
+from rtpost._geometry import tensors
+from rtpost._methods.bases import Fields
+from rtpost._methods.eigenpairs import find_eigenpairs
+from rtpost._parallel import anywhere, total
+from rtpost._post.energies import cell_energies
+from rtpost._post.estimates import Estimates, estimate_errors
+from rtpost._post.postprocess import Improved, improve
+from rtpost._post.sampling import quadrature_errors
+from rtpost._problem.bracket import bracket, rough_cells
+from rtpost._problem.pullback import pullbacks
+
+
+@dataclass(frozen=True, eq=False)
+class Squeeze:
+    """The solves below and above a `sampled` one, for its first len(`shares`) modes.
+
+    `shares` (modes, cells) divide the uncertainty of those among the cells that cause it. Values
+    under `limit` say nothing of the true problem.
+    """
+
+    sampled: Improved
+    below: Improved
+    above: Improved
+    below_estimates: Estimates
+    shares: np.ndarray
+    limit: float
+
+    def estimates(self, sampled: Estimates) -> Estimates:
+        """The `sampled` solve's estimates, with errors that cover what it may have missed."""
+        errors, indicators = sampled.errors.copy(), sampled.indicators.copy()
+        shared, count = min(len(errors), len(self.below.eigenvalues)), len(self.shares)
+        errors[:shared] = self.below_estimates.errors[:shared]
+        indicators[:shared] = self.below_estimates.indicators[:shared]
+        errors[:count] += total(self.sampled.pairs.problem.domain.comm, self.shares.sum(1))
+        indicators[:count] += self.shares
+        return replace(sampled, errors=errors, indicators=indicators)
+
+    def enclosure(self, below: Enclosure | None) -> Enclosure | None:
+        """The true problem's enclosure, from that of the problem below.
+
+        Any further modes keep their intervals, which serve only to steer refinement.
+        """
+        if below is None or below.lower[0] < self.limit:
+            return None
+        count, values = len(self.shares), self.sampled.eigenvalues
+        problem, tops = self.above.pairs.problem, self.above.eigenvalues[:count]
+        psi = _ritz_functions(self.above, count)
+        quadrature = total(problem.domain.comm, quadrature_errors(problem, psi, psi, tops).sum(1))
+        tops = tops + quadrature + rounding_allowance(problem, psi, tops, float(abs(tops).max()))
+        lower, upper, allowance, indicators = (
+            array[: len(values)].copy()
+            for array in (below.lower, below.upper, below.allowance, below.indicators)
+        )
+        lower[:count] = np.minimum(lower[:count], values[:count])
+        upper[:count] = np.max([upper[:count], tops, values[:count]], axis=0)
+        indicators[:count] += self.shares
+        return Enclosure(lower, upper, below.kind, allowance, indicators)
+
+
+def squeezed(
+    sampled: Improved, count: int, estimator: str, solver: str = "hybrid"
+) -> Squeeze | None:
+    """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective."""
+    pairs, problem = sampled.pairs, sampled.pairs.problem
+    survey, comm, rough = problem._survey, problem.domain.comm, rough_cells(problem)
+    if not count or not anywhere(comm, rough):
+        return None
+    values = sampled.eigenvalues[:count]
+    depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
+    low, high = bracket(problem, depth)
+    spare = len(pairs.eigenvalues) - count
+    below = improve(
+        find_eigenpairs(
+            low, pairs._element, count, spare=spare, solver=solver, shift=pairs._moved_shift
+        )
+    )
+    above = improve(replace(pairs, problem=high))
+    if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
+        raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
+    shares = _skew_shares(sampled, count)
+    for side in (below, above):
+        psi = _ritz_functions(side, count)
+        kinetic, potential, mass = cell_energies(high, psi) - cell_energies(low, psi)
+        pulls = rough * (abs(kinetic) + abs(potential - values.real[:, None] * mass))
+        sums = total(comm, pulls.sum(1)) + 1e-300
+        shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
+    rho = survey.spreads.get("rho")
+    limited = depth < -survey.floor and rho is not None and anywhere(comm, rho.slack)
+    estimates = estimate_errors(below, estimator)
+    return Squeeze(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
+
+
+def _ritz_functions(improved: Improved, count: int) -> Fields:
+    return improved._psi.combined(improved._weights[:, :count])
+
+
+def _skew_shares(sampled: Improved, count: int) -> np.ndarray:
+    """To first order, the effect of the slack in b and in Im c, which no min–max orders."""
+    problem, psi = sampled.pairs.problem, _ritz_functions(sampled, count)
+    shares = np.zeros(psi.coefficients.shape[:2])
+    if sampled._adjoint_psi is None:
+        return shares
+    tests = sampled._adjoint_psi.combined(sampled._adjoint_weights[:, :count])
+    b, c = (problem._survey.spreads.get(name) for name in ("b", "c"))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * count):
+        rule, cells = batch.rule, batch.cells
+        image = np.zeros(1)
+        if c:
+            image = c.imaginary_slack[cells] * batch.volume * abs(tests.values(rule, cells)[0])
+        if b:
+            slope = tensors.times(batch.piola.swapaxes(0, 1), tests.gradient(rule, cells))
+            slack = (b.slack + b.imaginary_slack)[:, None, None, cells]
+            image = image + (slack * abs(slope)).sum(0)
+        shares[:, cells] = rule.weights @ (image * abs(psi.values(rule, cells)[0]))
+    return shares

@@ -1,0 +1,128 @@
+"""The mesh to start from: as given, unless adapting from a hopeless one."""
+
+import numpy as np
+
+from rtpost._driver.options import Options
+from rtpost._geometry.domain import Domain, bounding_box, corners, diameters, owned_cells
+from rtpost._geometry.insertion import with_vertex
+from rtpost._geometry.locating import Locator
+from rtpost._geometry.polynomials import barycentric
+from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells, uniformly_refined
+from rtpost._geometry.simplices import heights
+from rtpost._parallel import anywhere, total
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+from rtpost._problem.spread import pole_distance, spread
+
+_UNKNOWNS_PER_MODE = 12  # scalar ones
+_CELLS_FOR_SAMPLING = 100  # where coefficients vary
+_CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
+_LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
+_POLE_SEARCHES = 8  # each finds one pole in a cell
+
+
+def first_mesh(problem: Problem, options: Options) -> Problem:
+    """The problem on that mesh. Collective."""
+    domain = problem.domain
+    for _ in range(options.refine):
+        domain = uniformly_refined(domain)
+    if not options.adapt:
+        return _on(problem, domain)
+    element = options.element
+    per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
+    least = _UNKNOWNS_PER_MODE * (options.count + 1) / per_cell
+    varying = not all(c.cellwise_constant for c in problem._coefficients.values())
+    domain = refinable(domain)
+    while domain.cells < least or (
+        varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
+    ):
+        domain = uniformly_refined(domain)
+    if varying:
+        problem = _with_poles_at_vertices(_on(problem, domain))
+        domain = _resolving_features(problem, options)
+        problem = _with_poles_at_vertices(_on(problem, domain))
+        domain = problem.domain
+    return _on(problem, _resolving_layers(problem, domain, options))
+
+
+def _on(problem: Problem, domain: Domain) -> Problem:
+    return problem if domain is problem.domain else problem._on(domain)
+
+
+def _has_room(domain: Domain, options: Options) -> bool:
+    return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
+
+
+def _with_poles_at_vertices(problem: Problem) -> Problem:
+    for _ in range(_POLE_SEARCHES):
+        domain = problem.domain
+        for pole in problem._survey.poles:
+            domain = _with_vertex_at(domain, pole)
+        if domain is problem.domain:
+            break
+        problem = problem._on(domain)
+    return problem
+
+
+def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
+    comm, near = domain.comm, pole_distance(domain)
+    while True:
+        hits = Locator(domain.mesh).find(point[None])
+        depths = comm.allgather(hits.depths.max(initial=-np.inf))
+        cell = weights = None
+        if comm.rank == np.argmax(depths) and len(hits.cells):
+            cell, weights = hits.cells[0], barycentric(hits.reference[0])
+            weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
+        found = comm.bcast(weights, root=int(np.argmax(depths)))
+        if found is None or np.count_nonzero(found) <= 1:
+            return domain
+        if found[found > 0].min() >= _LEAST_WEIGHT:
+            return with_vertex(domain, cell, weights)
+        domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
+
+
+def _resolving_features(problem: Problem, options: Options) -> Domain:
+    """Refine where what a cell may hide could bind a mode, or wall one in.
+
+    Solves would find those cells too, but at a far higher price.
+    """
+    domain, survey = problem.domain, problem._survey
+    if not {"A", "c", "rho"} <= set(survey.spreads):
+        return domain
+    comm, most = domain.comm, domain.cells + _CELLS_FOR_FEATURES
+    low, high = bounding_box(domain)
+    live = np.ones(owned_cells(domain), bool)
+    while _has_room(domain, options):
+        A, c, rho = (spread(problem._coefficients[n], domain, live) for n in ("A", "c", "rho"))
+        assert A
+        assert c
+        assert rho
+        sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))
+        strength = sizes**2 * (c.slack + 20 * survey.scale * rho.slack)
+        strength += walls * sizes / np.linalg.norm(high - low)
+        live &= (strength > A.least) & ~A.singular & divisible(domain)
+        added = total(comm, live.sum()) * 2**domain.dim
+        if not added or domain.cells + added > most:
+            break
+        domain, parents = split_cells(domain, live)
+        live = live[parents]
+    return rebalanced(domain)
+
+
+def _resolving_layers(problem: Problem, domain: Domain, options: Options) -> Domain:
+    """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
+
+    Such layers come from convection, and from negative Robin coefficients.
+    """
+    while (problem._survey.convective or problem._negative_robin) and _has_room(domain, options):
+        here = problem._moved_to(domain)
+        pulls = 2 * np.maximum(-here._facets.robin.real, 0).max(1, initial=0)
+        peclet = np.empty(owned_cells(domain))
+        for batch in pullbacks(here, 0, domain.dim**2):
+            speed = np.linalg.norm(batch.coefficient("b"), axis=0) + pulls[batch.cells]
+            peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
+        coarse = peclet > 2 * options.element.scalar.degree + 2
+        if not anywhere(domain.comm, coarse):
+            break
+        domain = rebalanced(split_cells(domain, coarse)[0])
+    return domain

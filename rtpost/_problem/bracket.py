@@ -1,0 +1,130 @@
+"""Two problems with smooth coefficients on each cell, whose eigenvalues bracket a problem's own.
+
+Eigenvalues rise with A and c, and fall with ρ. So on each cell where samples may miss something,
+one problem takes the least favourable values that the ranges allow, and the other the most.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._geometry import simplices
+from rtpost._geometry.domain import corners, owned_cells
+from rtpost._geometry.polynomials import CellPolynomial
+from rtpost._parallel import smallest
+from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.problem import Problem
+from rtpost._problem.spread import Spread, pole_distance
+from rtpost._problem.survey import least_quotient
+
+_NEGLIGIBLE = 10 * np.finfo(float).eps  # a slack below this, relatively, is lost in rounding
+
+
+@dataclass(frozen=True)
+class _Push:
+    """Values move by `step`, but not past `limit`. Both are shaped (*coefficient's, cells)."""
+
+    step: np.ndarray
+    limit: np.ndarray
+
+
+class _Leaning(Coefficient):
+    """A coefficient pushed down (`side` −1) or up (1), by cellwise fields of the domain."""
+
+    def __init__(self, base: Coefficient, side: int, push: _Push) -> None:
+        self.name, self.shape, self.cellwise_constant = base.name, base.shape, False
+        self._base, self._side, self._pieces = base, side, base._pieces
+        size = int(np.prod(base.shape))
+        self.fields = {
+            f"{base.name}:{key}": CellPolynomial(0, values.reshape(size, -1).T[:, None])
+            for key, values in vars(push).items()
+        }
+
+    def at(self, site: Site) -> np.ndarray:
+        values, side = self._base.at(site), self._side
+        step, limit = (site.field(f"{self.name}:{key}", self.shape) for key in ("step", "limit"))
+        pushed = side * np.minimum(side * values.real + step, side * limit)
+        return pushed + 1j * values.imag if np.iscomplexobj(values) else pushed
+
+
+def rough_cells(problem: Problem) -> np.ndarray:
+    """Which of this rank's cells may hide something from samples."""
+    flags = np.zeros(owned_cells(problem.domain), bool)
+    for name, one in problem._survey.spreads.items():
+        size = np.maximum(-one.low, one.high)
+        if name == "c" and (rho := problem._survey.spreads.get("rho")):
+            size = size + problem._survey.scale * rho.low
+        slack = (one.slack + one.imaginary_slack > _NEGLIGIBLE * size) | one.poles.any(0)
+        flags |= slack.any(tuple(range(slack.ndim - 1)))
+    return flags
+
+
+def bracket(problem: Problem, depth: float) -> tuple[Problem, Problem]:
+    """The problems below and above `problem`, for eigenvalues above −`depth`. Collective."""
+    return _leaning(problem, -1, depth), _leaning(problem, 1, depth)
+
+
+def tamed_poles(problem: Problem) -> np.ndarray:
+    """For each cell, its height over a vertex where c has a pole like 1/r or weaker; or else 0."""
+    domain, spreads = problem.domain, problem._survey.spreads
+    near, c = pole_distance(domain), spreads["c"]
+    found = np.zeros(len(c.low))
+    cells = np.flatnonzero(c.poles.any(0) & np.isfinite(c.residues))
+    if "A" in spreads:
+        cells = cells[~spreads["A"].singular[cells]]
+        vertices, vertex = corners(domain, cells), (np.arange(len(cells)), c.poles.argmax(0)[cells])
+        offsets = np.einsum("vc,cva->ca", c.poles[:, cells], vertices - vertices[vertex][:, None])
+        found[cells] = (abs(offsets).max(1) <= near) * simplices.heights(vertices)[vertex]
+    return found
+
+
+def _leaning(problem: Problem, side: int, depth: float) -> Problem:
+    survey, dim = problem._survey, problem.domain.dim
+    spreads, pushes = survey.spreads, {}
+    borrowed: np.ndarray | float = 0.0
+    if c := spreads.get("c"):
+        step, limit = c.slack, c.high if side > 0 else c.low
+        if "c" in survey.singular and "A" in spreads:
+            # Z∫v²/r ≤ Z (t‖∇v‖² + (1/t + dim/H)‖v‖²)/(dim − 1) on a cell of height H, for any t.
+            heights = tamed_poles(problem)
+            with np.errstate(all="ignore"):
+                residues = c.residues / (dim - 1)
+                t = np.minimum(heights, spreads["A"].least / (4 * residues))
+                most = np.minimum(side * limit, residues * (1 / t + dim / heights))
+                borrowed = np.where(heights, residues * t, 0)
+            step, limit = np.where(heights, np.inf, step), np.where(heights, side * most, limit)
+        if rho := spreads.get("rho"):
+            # It is c + depth·ρ that is positive, and so must keep its side when ρ moves.
+            step, limit = step + depth * rho.slack, limit + side * depth * rho.slack
+        pushes["c"] = _Push(step, limit)
+    if A := spreads.get("A"):
+        pushes["A"] = _diffusion(A, side, borrowed)
+    if rho := spreads.get("rho"):
+        pushes["rho"] = _Push(rho.slack, rho.high if side < 0 else np.maximum(rho.low, 1e-300))
+    changed = {
+        name: _Leaning(problem._coefficients[name], -side if name == "rho" else side, push)
+        for name, push in pushes.items()
+    }
+    floor = survey.floor
+    if side < 0 and c and rho:
+        floor = smallest(problem.domain.comm, least_quotient(pushes["c"].limit, rho))
+    return problem._with(changed, replace(survey, floor=floor, spreads={}))
+
+
+def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:
+    """A's diagonal also takes up the slack of its other entries, and what poles have `borrowed`."""
+    ends = A.high if side > 0 else A.low
+    slack = np.where(A.singular & (side < 0), 0, A.slack)
+    if slack.ndim == 1:
+        return _Push(slack + borrowed, ends + side * borrowed)
+    diagonal = np.eye(len(slack))[..., None]
+    extra = diagonal * ((slack * (1 - diagonal)).sum(1) + borrowed)
+    step, limit = diagonal * slack + extra, ends + side * extra
+    if side > 0:
+        return _Push(step, limit)
+    # Where that might leave it indefinite, its least eigenvalue serves in all directions.
+    coupled = ((1 - diagonal) * np.maximum(-A.low, A.high)).any((0, 1))
+    weak = coupled & (slack.sum(1).max(0) > A.least / 2) & ~A.singular
+    return _Push(
+        np.where(weak, np.inf, step), np.where(weak, diagonal * (A.least - borrowed), limit)
+    )

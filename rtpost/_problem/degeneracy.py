@@ -1,0 +1,43 @@
+"""Boundary facets towards which A vanishes, as it does on the axis of a body of revolution."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtpost._geometry.domain import Domain, jacobians
+from rtpost._geometry.names import INTERIOR
+from rtpost._geometry.quadrature import facet_normals, on_facet
+from rtpost._problem.coefficient import Coefficient, Site
+
+_DEPTHS = np.array([1e-4, 1e-6])  # in a cell, between which powers of the distance are measured
+_TOLERANCE = 1e-3  # of such a power
+
+
+def unreached(domain: Domain, coefficients: Mapping[str, Coefficient]) -> np.ndarray:
+    """The facets (cells, dim + 1) on which a boundary condition has no effect.
+
+    If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
+    as little energy as one likes. A condition there only slows convergence; unless c grows like
+    dᵃ⁻² or faster, and so makes the eigenfunctions vanish there anyway.
+    """
+    dim, outer = domain.dim, domain._layout.facet_labels != INTERIOR
+    flags = np.zeros_like(outer)
+    inside = np.full((1, dim), 1 / (dim + 1))
+    for facet, normal in enumerate(facet_normals(dim)):
+        cells = np.flatnonzero(outer[:, facet])
+        # Off the facet's centre, so that a zero at a point is not taken for one along it.
+        foot = on_facet(np.full((1, dim - 1), 1 / np.pi), facet)
+        site = Site(domain, foot + _DEPTHS[:, None] * (inside - foot), cells)
+        A, c = (coefficients[name].at(site).real for name in ("A", "c"))
+        if A.ndim > 2:
+            normals = normal @ np.linalg.inv(jacobians(domain, foot, cells)[:, 0])
+            A = np.einsum("ca,abqc,cb->qc", normals, A, normals)
+        decay = _power(A)
+        confined = (c[-1] > 0) & (_power(c) < decay - 2 + _TOLERANCE)
+        flags[cells, facet] = (decay > 1 - _TOLERANCE) & ~confined
+    return flags
+
+
+def _power(values: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.log(values[0] / values[-1]) / np.log(_DEPTHS[0] / _DEPTHS[1])

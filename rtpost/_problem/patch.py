@@ -1,0 +1,137 @@
+"""Simplices inside a mesh's cells, on which coefficients are bounded and not sampled."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import basix
+import numpy as np
+
+from rtpost._geometry.domain import GEOMETRY, Domain, corners, is_curved
+from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
+from rtpost._geometry.subdivision import subdivision
+from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.operand import NoRangeError, Operand
+
+_MAX_STRETCH = 0.25
+_MAX_DEGREE = 10  # beyond which Bernstein's coefficients lose too many digits
+_NODAL_ROUNDING = 1000 * np.finfo(float).eps  # of a polynomial's Bernstein coefficients
+
+
+@dataclass(frozen=True)
+class Patch:
+    """One simplex in each of some `cells`. It stands in for a `Site`, and gives ranges.
+
+    `vertices` (simplices, dim + 1, dim) are in reference coordinates. Each simplex is grown by
+    about the length `margin`, or shrunk if that is negative, but by no more than a quarter.
+    """
+
+    domain: Domain
+    cells: np.ndarray
+    margin: float
+    vertices: np.ndarray
+    whole: bool = False
+
+    @classmethod
+    def of_cells(cls, domain: Domain, cells: np.ndarray, margin: float) -> "Patch":
+        """The cells themselves."""
+        vertices = basix.geometry(simplex(domain.dim))
+        every = np.broadcast_to(vertices, (len(cells), *vertices.shape))
+        return cls(domain, cells, margin, every, whole=True)
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The coordinates, as an array of operands."""
+        points = self.points
+        offsets = points - points.mean(0)
+        stretch = np.clip(len(points) * self.margin / self.widths, -_MAX_STRETCH, _MAX_STRETCH)
+        ranges = [Range.near_affine(axis) for axis in (points + stretch * offsets).swapaxes(0, 1)]
+        if is_curved(self.domain):
+            ranges = [
+                self._range(axis, flat.corners, self.margin)
+                for axis, flat in zip(self._bernstein(GEOMETRY), ranges, strict=True)
+            ]
+        return np.fromiter(map(Operand, ranges), object)
+
+    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | Operand:
+        """One of the domain's cellwise polynomials, as an operand or an array of them."""
+        dim = self.domain.dim
+        operands = [
+            Operand(*(self._range(part, part[: dim + 1], 0.0) for part in _parts(values)))
+            for values in self._bernstein(key)
+        ]
+        return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The longest side of each simplex's bounding box."""
+        return np.ptp(self.points, axis=0).max(0) + np.finfo(float).tiny
+
+    @property
+    def centres(self) -> np.ndarray:
+        """The centroids (simplices, dim)."""
+        return self.points.mean(0).T
+
+    def subset(self, rows: slice | np.ndarray) -> "Patch":
+        """Those simplices that `rows` selects."""
+        return replace(self, cells=self.cells[rows], vertices=self.vertices[rows])
+
+    def halved(self) -> "Patch":
+        """Each simplex cut into 2^dim of half its size."""
+        dim = self.domain.dim
+        points, children = subdivision(dim, 2)
+        vertices = (barycentric(points) @ self.vertices)[:, children].reshape(-1, dim + 1, dim)
+        return Patch(self.domain, np.repeat(self.cells, len(children)), self.margin, vertices)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The vertices, as (dim + 1, dim, simplices)."""
+        if is_curved(self.domain):
+            return self._bernstein(GEOMETRY)[:, : self.domain.dim + 1].swapaxes(0, 1)
+        points = corners(self.domain, self.cells)
+        if not self.whole:
+            points = points[:, :1] + self.vertices @ (points[:, 1:] - points[:, :1])
+        return np.ascontiguousarray(points.transpose(1, 2, 0))
+
+    def _bernstein(self, key: str) -> np.ndarray:
+        """A field's coefficients (components, nodes, simplices), those at the vertices first."""
+        field: CellPolynomial = self.domain._layout.fields[key]
+        values, dim = field.values[self.cells], self.domain.dim
+        if not field.degree:
+            return values.T
+        if field.degree > _MAX_DEGREE:
+            raise NoRangeError
+        first, element = values[:, :1], lagrange_element(dim, field.degree)
+        values = values - first
+        if not self.whole:
+            nodes = (barycentric(element.points) @ self.vertices).reshape(-1, dim)
+            values = element.tabulate(0, nodes).reshape(-1, element.dim, element.dim) @ values
+        return (first + _bernstein_basis(dim, element.dim)[1] @ values).T
+
+    def _range(self, coefficients: np.ndarray, affine: np.ndarray, margin: float) -> Range:
+        """A polynomial lies between its Bernstein coefficients, and so does its bulge."""
+        dim = self.domain.dim
+        if len(coefficients) == 1:
+            return Range.constant(coefficients)
+        weights, _ = _bernstein_basis(dim, len(coefficients))
+        low, high = coefficients.min(0), coefficients.max(0)
+        noise = np.sign(self.margin) * _NODAL_ROUNDING * np.maximum(-low, high)
+        most = _MAX_STRETCH * (high - low)
+        bulge = abs(coefficients - weights @ coefficients[: dim + 1]).max(0)
+        radius, margin = np.maximum(bulge + np.minimum(noise, most), 0), margin + noise
+        margin = np.clip(margin, -most, most)
+        return Range.near_affine(affine, radius).within(low - margin, high + margin)
+
+
+def _parts(values: np.ndarray) -> list[np.ndarray]:
+    return [values.real, values.imag] if np.iscomplexobj(values) else [values]
+
+
+@cache
+def _bernstein_basis(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The barycentric places of `size` coefficients, and the matrix to them from nodal values."""
+    degree = next(n for n in range(1, size) if lagrange_element(dim, n).dim == size)
+    variant = basix.LagrangeVariant.bernstein
+    element = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant)
+    nodes = lagrange_element(dim, degree).points
+    change = np.linalg.inv(element.tabulate(0, nodes)[0, :, :, 0])
+    return np.round(change @ barycentric(nodes) * degree) / degree, change

@@ -1,0 +1,176 @@
+"""The range of a real function on each of many simplices, and how it passes through arithmetic.
+
+Rounding is not directed. Infinite ends are allowed, and NumPy's warnings are the caller's to mute.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from rtpost._ranges.elementary import MAX_SWING, Elementary
+
+
+@dataclass(frozen=True)
+class Range:
+    """What is known of a function f on each simplex. Arrays end with an axis of simplices, or 1.
+
+    f lies between `low` and `high`, and within `radius` of the affine function with the values
+    `corners` at the vertices. That keeps x − y, say, from being widened to a bounding box's range.
+
+    f is also within `rough` of a function that is smooth on the scale of the simplex, and so
+    hides nothing from quadrature. That function's steepest slope times the simplex's width is at
+    most `swing`. A pole has an infinite range, and is not counted in `rough`.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    corners: np.ndarray
+    radius: np.ndarray
+    swing: np.ndarray
+    rough: np.ndarray
+    broken: np.ndarray  # whether a jump or a kink may cross the simplex
+
+    @classmethod
+    def near_affine(cls, corners: np.ndarray, radius: Any = 0.0) -> "Range":
+        """A smooth function within `radius` of the affine one through `corners`."""
+        low, high = corners.min(0) - radius, corners.max(0) + radius
+        zero = np.zeros(1)
+        return cls(low, high, corners, zero + radius, high - low, zero, zero > 0)
+
+    @classmethod
+    def constant(cls, value: Any) -> "Range":
+        """A number, or one for each simplex."""
+        return cls.near_affine(np.array(value, float).reshape(1, -1))
+
+    @classmethod
+    def anywhere_in(cls, low: Any, high: Any, broken: Any) -> "Range":
+        """A function of which only the range is known."""
+        half = (high - low) / 2
+        return _tightened(low, high, (low + half)[None], half, 0 * half, half, broken)
+
+    @property
+    def size(self) -> np.ndarray:
+        """The largest absolute value."""
+        return np.maximum(-self.low, self.high)
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> "Range":
+        """The same function, if it is also known to lie between `low` and `high`."""
+        return _tightened(np.fmax(self.low, low), np.fmin(self.high, high), *_parts(self)[2:])
+
+    def __neg__(self) -> "Range":
+        return replace(self, low=-self.high, high=-self.low, corners=-self.corners)
+
+    def __add__(self, other: "Range") -> "Range":
+        result = _tightened(*(a + b for a, b in zip(_parts(self), _parts(other), strict=True)))
+        return result._no_faster_than(np.fmax(self._pace, other._pace))
+
+    def __sub__(self, other: "Range") -> "Range":
+        return self + -other
+
+    def __mul__(self, other: "Range") -> "Range":
+        ends = [_times(a, b) for a in (self.low, self.high) for b in (other.low, other.high)]
+        (a, da), (b, db) = _centred(self.corners), _centred(other.corners)
+        first, second = self.size, other.size
+        swing = _times(first, other.swing) + _times(second, self.swing)
+        rough = _times(first, other.rough) + _times(second, self.rough)
+        # Many smooth factors can make a narrow peak.
+        smooth = (swing <= 2 * MAX_SWING * first * second) | (self.swing * other.swing == 0)
+        return _tightened(
+            reduce(np.minimum, ends),
+            reduce(np.maximum, ends),
+            a * other.corners + b * (self.corners - a),
+            abs(a) * other.radius + abs(b) * self.radius + (da + self.radius) * (db + other.radius),
+            swing,
+            np.where(smooth, rough, np.inf),
+            self.broken | other.broken,
+        )._no_faster_than(self._pace + other._pace)
+
+    def mapped(self, function: Elementary) -> "Range":
+        """The range of `function` of this one."""
+        low, high = (np.clip(end, *function.domain) for end in (self.low, self.high))
+        (least, most), (gentlest, steepest) = function.ranges(low, high)
+        middle, half, slope = (low + high) / 2, (high - low) / 2, (gentlest + steepest) / 2
+        # The mean value theorem holds only where the argument stays in the domain.
+        inside = (low == self.low) & (high == self.high)
+        radius = np.where(inside, abs(slope) * self.radius + (steepest - slope) * half, np.inf)
+        lipschitz = np.maximum(-gentlest, steepest)
+        smooth = self.swing <= function.scale(low, high)
+        return _tightened(
+            least,
+            most,
+            function.value(middle) + slope * (self.corners - middle),
+            radius,
+            _times(lipschitz, self.swing),
+            np.where(smooth, _times(lipschitz, self.rough), np.inf),
+            self.broken,
+        )
+
+    @property
+    def _pace(self) -> np.ndarray:
+        return self.swing / (self.high - self.low + 1e-300)
+
+    def _no_faster_than(self, pace: np.ndarray) -> "Range":
+        """Slopes that cancel leave a function as smooth as its parts were."""
+        return replace(self, swing=np.fmin(self.swing, pace * (self.high - self.low)))
+
+
+def indicator(surely: np.ndarray, never: np.ndarray) -> Range:
+    """1 where a condition `surely` holds, 0 where it `never` does, and otherwise either."""
+    return Range.anywhere_in(1.0 * surely, 1.0 * ~never, ~surely & ~never)
+
+
+def chosen(condition: Range, first: Range, second: Range) -> Range:
+    """`first` where `condition` is not 0, and otherwise `second`."""
+    surely, never = (condition.low > 0) | (condition.high < 0), condition.size == 0
+    either = (second + indicator(surely, never) * (first - second)).within(
+        np.minimum(first.low, second.low), np.maximum(first.high, second.high)
+    )
+    return Range(
+        *(
+            np.where(surely, a, np.where(never, b, c))
+            for a, b, c in zip(_parts(first), _parts(second), _parts(either), strict=True)
+        )
+    )
+
+
+def larger(first: Range, second: Range) -> Range:
+    """The pointwise maximum."""
+    excess = first - second
+    surely = excess.low >= 0
+    return chosen(indicator(surely, ~surely & (excess.high <= 0)), first, second).within(
+        np.maximum(first.low, second.low), np.maximum(first.high, second.high)
+    )
+
+
+def _parts(one: Range) -> list[np.ndarray]:
+    return [getattr(one, field.name) for field in fields(one)]
+
+
+def _centred(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = corners.min(0), corners.max(0)
+    return (low + high) / 2, (high - low) / 2
+
+
+def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The product, with 0·∞ = 0."""
+    product = first * second
+    return np.where(np.isnan(product), 0, product)
+
+
+def _tightened(*parts: np.ndarray) -> Range:
+    """The range with these fields, each improved by what the others say. NaN says nothing."""
+    low, high, corners, radius, swing, rough, broken = parts
+    low = np.fmax(np.fmax(low, corners.min(0) - radius), -np.inf)
+    high = np.fmin(np.fmin(high, corners.max(0) + radius), np.inf)
+    low, high = np.minimum(low, high), np.maximum(low, high)  # rounding may have crossed them
+    half = (high - low) / 2
+    bounded = half < np.inf
+    # Where nothing better is known, the middle of the range is the smooth or the affine function.
+    if (flat := ~(rough < half) | ~bounded).any():
+        swing = np.where(bounded, np.where(flat, 0, swing), np.inf)
+        rough = np.where(bounded, np.fmin(rough, half), np.where(rough < np.inf, rough, 0))
+    if (level := ~(radius <= half) | np.isnan(corners[0])).any():
+        corners, radius = np.where(level, low + half, corners), np.where(level, half, radius)
+    return Range(low, high, corners, radius, swing, rough, broken & (rough > 0))

@@ -1,0 +1,86 @@
+"""The functions of one variable: their slopes, and the scale on which each is smooth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+# A function is smooth on a cell if it varies there no faster than exp(MAX_SWING·t) on 0 < t < 1,
+# and its nearest singularity is at least 1/MAX_RATIO of the cell away. The coarsest quadrature
+# rules still see all of such a function.
+MAX_SWING = 6.0
+MAX_RATIO = 12.0
+
+type _Function = Callable[[np.ndarray], np.ndarray]
+type _Ends = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Elementary:
+    """A function that, like its slope, is monotone on each side of 0, or each quarter period."""
+
+    value: _Function
+    slope: _Function
+    singularities: tuple[complex, ...] = ()  # on or above the real axis
+    length: float = np.inf  # over which an entire function changes by a factor of e
+    domain: tuple[float, float] = (-np.inf, np.inf)
+    periodic: bool = False
+    power: float = 0.0  # if it is x^power
+
+    def ranges(self, low: np.ndarray, high: np.ndarray) -> tuple[_Ends, _Ends]:
+        """The least and the largest value between `low` and `high`, and the same for the slope."""
+        if self.periodic:
+            start = np.where(np.isfinite(high - low), low, 0)
+            turns = (np.ceil(start / (np.pi / 2)) + np.arange(4)[:, None]) * (np.pi / 2)
+            low, high = start, np.where(np.isfinite(high - low), high, 2 * np.pi)
+        else:
+            # A pole at 0 has two sides.
+            turns, low, high = np.array([[-0.0], [0.0]]), low + 0.0, -(0.0 - high)
+        points = np.vstack([low, high, np.where((low < turns) & (turns < high), turns, low)])
+        values, slopes = self.value(points), self.slope(points)
+        return (values.min(0), values.max(0)), (slopes.min(0), slopes.max(0))
+
+    def scale(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """By how much an argument between `low` and `high` may swing, for a smooth result."""
+        scale = np.full(np.shape(low), MAX_SWING * self.length)
+        if self.power:
+            scale = 2 * MAX_SWING * np.maximum(-low, high) / abs(self.power)
+        for point in self.singularities:
+            distance = abs(np.clip(point.real, low, high) - point)
+            scale = np.minimum(scale, MAX_RATIO * distance)
+        return scale
+
+
+def power(exponent: float) -> Elementary:
+    """x^exponent, for an exponent other than 0."""
+    whole = exponent == round(exponent)
+    return Elementary(
+        lambda x: x**exponent,
+        lambda x: exponent * x ** (exponent - 1),
+        singularities=() if whole and exponent > 0 else (0,),
+        domain=(-np.inf if whole else 0, np.inf),
+        power=exponent,
+    )
+
+
+_UNIT, _POSITIVE = (-1.0, 1.0), (0.0, np.inf)
+ELEMENTARY: dict[np.ufunc, Elementary] = {
+    np.sqrt: power(0.5),
+    np.exp: Elementary(np.exp, np.exp, length=1),
+    np.log: Elementary(np.log, lambda x: 1 / abs(x), (0,), domain=_POSITIVE),
+    np.sin: Elementary(np.sin, np.cos, length=1, periodic=True),
+    np.cos: Elementary(np.cos, lambda x: -np.sin(x), length=1, periodic=True),
+    np.sinh: Elementary(np.sinh, np.cosh, length=1),
+    np.cosh: Elementary(np.cosh, np.sinh, length=1),
+    np.tanh: Elementary(np.tanh, lambda x: np.cosh(x) ** -2, length=1),
+    np.asin: Elementary(np.asin, lambda x: (1 - x * x) ** -0.5, _UNIT, domain=_UNIT),
+    np.acos: Elementary(np.acos, lambda x: -((1 - x * x) ** -0.5), _UNIT, domain=_UNIT),
+    np.atan: Elementary(np.atan, lambda x: 1 / (1 + x * x), (0.5j,)),
+    np.asinh: Elementary(np.asinh, lambda x: (1 + x * x) ** -0.5, (0.5j,)),
+    np.acosh: Elementary(np.acosh, lambda x: (x * x - 1) ** -0.5, (1,), domain=(1, np.inf)),
+    np.atanh: Elementary(np.atanh, lambda x: 1 / (1 - x * x), _UNIT, domain=_UNIT),
+    scipy.special.erf: Elementary(
+        scipy.special.erf, lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x), length=0.7
+    ),
+}

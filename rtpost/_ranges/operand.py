@@ -1,0 +1,167 @@
+"""Ranges as operands of NumPy's functions, so that whatever evaluates a formula also bounds it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rtpost._ranges.arithmetic import Range, chosen, indicator, larger
+from rtpost._ranges.elementary import ELEMENTARY, power
+
+_ZERO, _ONE = Range.constant(0), Range.constant(1)
+
+
+class NoRangeError(Exception):
+    """A function has no rule for ranges, such as Bessel's, or a root of a complex number."""
+
+
+@dataclass(frozen=True)
+class Operand:
+    """The ranges of a function's real part, and of its imaginary part if it has one."""
+
+    real: Range
+    imag: Range | None = None
+
+    @classmethod
+    def of(cls, value: Any) -> "Operand":
+        """`value` itself, or the operand of a number."""
+        if isinstance(value, Operand):
+            return value
+        imag = Range.constant(np.imag(value)) if np.any(np.imag(value)) else None
+        return cls(Range.constant(np.real(value)), imag)
+
+    def __array_ufunc__(self, function: Callable[..., Any], _: str, *inputs: Any) -> "Operand":
+        operands = [Operand.of(value) for value in inputs]
+        if function is np.power and not isinstance(inputs[1], Operand):
+            if operands[0].imag is None and operands[1].imag is None:
+                exponent = float(np.real(inputs[1]))
+                return Operand(operands[0].real.mapped(power(exponent)) if exponent else _ONE)
+            if inputs[1] == 2:
+                return _product(operands[0], operands[0])
+        if function is np.multiply and inputs[0] is inputs[1] and self.imag is None:
+            return Operand(_square(self.real))
+        if function in _REAL and all(operand.imag is None for operand in operands):
+            return Operand(_REAL[function](*(operand.real for operand in operands)))
+        if function not in _COMPLEX:
+            raise NoRangeError
+        return _COMPLEX[function](*operands)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        if function is np.iscomplexobj:
+            return self.imag is not None
+        return self.__array_ufunc__(function, "", *arguments)
+
+
+def _square(x: Range) -> Range:
+    return x.mapped(power(2))
+
+
+def _quotient(x: Range, y: Range) -> Range:
+    return x * y.mapped(power(-1))
+
+
+def _less(x: Range, y: Range) -> Range:
+    excess = x - y
+    return indicator(excess.high < 0, excess.low >= 0)
+
+
+def _nonzero(x: Range) -> Range:
+    return indicator((x.low > 0) | (x.high < 0), x.size == 0)
+
+
+def _general_power(base: Range, exponent: Range) -> Range:
+    size = (exponent * _absolute(base).mapped(ELEMENTARY[np.log])).mapped(ELEMENTARY[np.exp])
+    return size * Range.anywhere_in(np.where(base.low < 0, -1.0, 1.0), 1.0, base.low < 0)
+
+
+def _absolute(x: Range) -> Range:
+    return larger(x, -x).within(np.zeros(1), x.size)
+
+
+def _angle(y: Range, x: Range) -> Range:
+    """atan2, from whichever of y/x and x/y is finite. It jumps across the negative x-axis."""
+    atan, quarter = ELEMENTARY[np.atan], Range.constant(np.pi / 2)
+    side = _ONE - Range.constant(2) * _less(y, _ZERO)
+    by_x = _quotient(y, x).mapped(atan) + side * (quarter + quarter) * _less(x, _ZERO)
+    by_y = side * quarter - _quotient(x, y).mapped(atan)
+    flat = np.maximum(x.low, -x.high) > np.maximum(y.low, -y.high)
+    return chosen(indicator(flat, ~flat), by_x, by_y).within(np.array(-np.pi), np.array(np.pi))
+
+
+def _mapping(function: np.ufunc) -> Callable[[Range], Range]:
+    return lambda x: x.mapped(ELEMENTARY[function])
+
+
+_REAL: dict[Any, Callable[..., Range]] = {
+    **{function: _mapping(function) for function in ELEMENTARY},
+    np.add: Range.__add__,
+    np.subtract: Range.__sub__,
+    np.multiply: Range.__mul__,
+    np.negative: Range.__neg__,
+    np.divide: _quotient,
+    np.power: _general_power,
+    np.log10: lambda x: x.mapped(ELEMENTARY[np.log]) * Range.constant(1 / np.log(10)),
+    np.tan: lambda x: _quotient(x.mapped(ELEMENTARY[np.sin]), x.mapped(ELEMENTARY[np.cos])),
+    np.hypot: lambda x, y: (_square(x) + _square(y)).mapped(power(0.5)),
+    np.atan2: _angle,
+    np.abs: _absolute,
+    np.maximum: larger,
+    np.minimum: lambda x, y: -larger(-x, -y),
+    np.sign: lambda x: _less(_ZERO, x) - _less(x, _ZERO),
+    np.less: _less,
+    np.greater: lambda x, y: _less(y, x),
+    np.less_equal: lambda x, y: _ONE - _less(y, x),
+    np.greater_equal: lambda x, y: _ONE - _less(x, y),
+    np.equal: lambda x, y: _ONE - _nonzero(x - y),
+    np.not_equal: lambda x, y: _nonzero(x - y),
+    np.logical_and: lambda x, y: _nonzero(x) * _nonzero(y),
+    np.logical_or: lambda x, y: larger(_nonzero(x), _nonzero(y)),
+    np.logical_not: lambda x: _ONE - _nonzero(x),
+    np.where: chosen,
+}
+
+
+def _sum(x: Operand, y: Operand) -> Operand:
+    return Operand(x.real + y.real, (x.imag or _ZERO) + (y.imag or _ZERO))
+
+
+def _negative(x: Operand) -> Operand:
+    return Operand(-x.real, x.imag and -x.imag)
+
+
+def _product(x: Operand, y: Operand) -> Operand:
+    a, b, c, d = x.real, x.imag or _ZERO, y.real, y.imag or _ZERO
+    return Operand(a * c - b * d, a * d + b * c)
+
+
+def _norm(x: Operand) -> Range:
+    return _square(x.real) + _square(x.imag or _ZERO)
+
+
+def _reciprocal(x: Operand) -> Operand:
+    if x.imag is None:
+        return Operand(x.real.mapped(power(-1)))
+    return Operand(_quotient(x.real, _norm(x)), _quotient(-x.imag, _norm(x)))
+
+
+def _exponential(x: Operand) -> Operand:
+    size, angle = x.real.mapped(ELEMENTARY[np.exp]), x.imag or _ZERO
+    return Operand(*(size * angle.mapped(ELEMENTARY[part]) for part in (np.cos, np.sin)))
+
+
+_COMPLEX: dict[Any, Callable[..., Operand]] = {
+    np.add: _sum,
+    np.subtract: lambda x, y: _sum(x, _negative(y)),
+    np.multiply: _product,
+    np.negative: _negative,
+    np.divide: lambda x, y: _product(x, _reciprocal(y)),
+    np.exp: _exponential,
+    np.abs: lambda x: Operand(_norm(x).mapped(power(0.5))),
+    np.conj: lambda x: replace(x, imag=x.imag and -x.imag),
+    np.real: lambda x: Operand(x.real),
+    np.imag: lambda x: Operand(x.imag or _ZERO),
+    np.where: lambda test, x, y: Operand(
+        chosen(test.real, x.real, y.real), chosen(test.real, x.imag or _ZERO, y.imag or _ZERO)
+    ),
+}
