@@ -11,7 +11,7 @@ from rtpost._linalg.batched import apply, invert
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
 from rtpost._linalg.solver import LinearSolver, Symmetry, needs_half
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class CondensedSystem(Resources):
             prefix = "rtpost_count_"  # so that an iterative choice for the solves leaves it alone
         schur = self._eliminate(blocks, symmetry, dtype)
         self._solver = None
-        if layout.free.size:
+        # Multigrid is only asked whether the system is definite, which a cell may have settled.
+        refuted = bool(layout.coarse) and anywhere(self.comm, self._negative_in_cells)
+        if layout.free.size and not refuted:
             matrix = layout.free.assemble(
                 schur, upper=not layout.coarse and needs_half(symmetry, prefix)
             )
@@ -66,6 +68,11 @@ class CondensedSystem(Resources):
                     prolongation=_prolongation(layout),
                 )
             )
+
+    @property
+    def factored(self) -> bool:
+        """Whether the solves are direct."""
+        return not (self._solver and self._solver.iterates)
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Cell values (modes, cells, size) of the solution, for cell loads of the same shape.
@@ -95,6 +102,12 @@ class CondensedSystem(Resources):
         """How many eigenvalues of an `INDEFINITE` system are negative (Haynsworth's formula)."""
         shared = self._solver.negative_eigenvalues() if self._solver else 0
         return shared + total(self.comm, self._negative_in_cells)
+
+    def definite(self) -> bool | None:
+        """Whether an `INDEFINITE` system is definite after all; None if multigrid cannot tell."""
+        if anywhere(self.comm, self._negative_in_cells):
+            return False
+        return self._solver.definite() if self._solver else True
 
     def _eliminate(
         self,

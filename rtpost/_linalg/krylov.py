@@ -74,7 +74,7 @@ def dominant_subspace(
         eps.setDimensions(count, width)
         eps.setTolerances(tol, restarts)
         eps.setInitialSpace(vector(start))
-        if known is not None:
+        if known is not None and deflated:
             eps.setDeflationSpace([vector(row) for row in known])
         with temporary_options(_PREFIX, {"eps_largest_magnitude": True}):
             eps.setFromOptions()
@@ -93,7 +93,7 @@ def dominant_subspace(
 
 def _whole_space(operator: Operator, size: int, known: np.ndarray | None) -> np.ndarray:
     basis = np.eye(size)
-    if known is not None:
+    if known is not None and len(known):
         basis = scipy.linalg.null_space(np.hstack(operator.comm.allgather(known)).conj()).T
     first = offset(operator.comm, operator.owned)
     return operator.comm.bcast(basis)[:, first : first + operator.owned]

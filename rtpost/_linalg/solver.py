@@ -71,6 +71,11 @@ class LinearSolver(Resources):
         with self.unless_failed():
             self._set_up(options)
 
+    @property
+    def iterates(self) -> bool:
+        """Whether multigrid is in use."""
+        return self._prolongation is not None
+
     def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Solutions for the rows of `rhs`, with the matrix or its transpose (not conjugated)."""
         if np.iscomplexobj(rhs) and not COMPLEX_BUILD:
@@ -96,6 +101,16 @@ class LinearSolver(Resources):
             return factors.getMumpsInfog(12)
         negative, zero, _ = factors.getInertia()
         return int(self.comm.bcast(negative + zero))
+
+    def definite(self) -> bool | None:
+        """Whether an `INDEFINITE` matrix is definite after all; None if multigrid cannot tell."""
+        if not self.iterates:
+            return not self.negative_eigenvalues()
+        # While CG meets only positive curvature, no component along a negative direction shrinks.
+        self._rhs.array[:] = np.random.default_rng(self.comm.rank).random(self._rhs.local_size)
+        self._ksp.solve(self._rhs, self._solution)
+        reason = self._ksp.getConvergedReason()
+        return None if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else reason > 0
 
     def _package(self) -> str | None:
         pc = self._ksp.getPC()
@@ -209,7 +224,7 @@ def _factor_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
 
 def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
     return {
-        "ksp_type": "cg" if symmetry is Symmetry.DEFINITE else "gmres",
+        "ksp_type": "gmres" if symmetry is Symmetry.NONE else "cg",
         "ksp_rtol": 1e-10,
         "ksp_atol": 1e-150,
         "ksp_max_it": 2000,
@@ -217,7 +232,7 @@ def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
 
 
 def _multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
-    definite = symmetry is Symmetry.DEFINITE
+    definite = symmetry is not Symmetry.NONE  # or to be tested for that
     options = _krylov_options(symmetry) | {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",

@@ -25,15 +25,19 @@ class ConformingSolver(SourceSolver):
         free = nodal_dofs(problem, basis, shared)
         layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
         self.dimension = free.size + inside * problem.domain.cells
-        self.factored = layout.coarse is None
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
         )
-        symmetry = symmetry_of(problem, indefinite=solves is None)
+        symmetry = symmetry_of(problem, solves)
         self._system = self.own(
             CondensedSystem(layout, blocks, symmetry, prefix="rtpost_primal_", dtype=problem._dtype)
         )
+
+    @property
+    def factored(self) -> bool:
+        """Whether the condensed system is factored."""
+        return self._system.factored
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The nodal values of p."""
@@ -47,6 +51,10 @@ class ConformingSolver(SourceSolver):
     def negative_eigenvalues(self) -> int:
         """How many discrete eigenvalues lie below −shift."""
         return self._system.negative_eigenvalues()
+
+    def definite(self) -> bool | None:
+        """Whether no eigenvalue lies below −shift, or None if only a count can tell."""
+        return self._system.definite()
 
 
 def nodal_dofs(problem: Problem, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:

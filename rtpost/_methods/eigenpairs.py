@@ -12,16 +12,10 @@ from rtpost._methods.bases import Fields
 from rtpost._methods.canonical import by_real_part, canonical_rotation
 from rtpost._methods.element import Element
 from rtpost._methods.saddle import SaddleSolver
-from rtpost._methods.search import (
-    condensed_solver,
-    count_below,
-    left_of_spectrum,
-    lowest_self_adjoint,
-    lowest_two_sided,
-)
+from rtpost._methods.search import lowest_self_adjoint, lowest_two_sided
+from rtpost._methods.shifts import condensed_solver, left_of_spectrum
 from rtpost._methods.source import SourceSolver, mass_matrices
 from rtpost._methods.spaces import to_functions
-from rtpost._methods.spectrum import ACCURACY, SourceOperator
 from rtpost._parallel import total
 from rtpost._problem.problem import Problem
 
@@ -59,6 +53,7 @@ class Eigenpairs:
     _fields: Eigenfields = field(repr=False)
     _adjoint: Eigenfields | None = field(repr=False)  # of the transposed problem, biorthonormal
     _moved_shift: float | None = field(repr=False)  # if the safe one was too far from the spectrum
+    _floor: float = field(repr=False)  # below every Re λₕ, by no more than the spectrum's own size
 
     def eigenfunctions(self) -> list[dolfinx.fem.Function]:
         """Each pₕ. Collective."""
@@ -85,6 +80,7 @@ def find_eigenpairs(
 
     The count is confirmed, and a missed copy of a multiple eigenvalue found; unless bounds will
     check the answer anyway, and the caller asks only for eigenvectors of a `rough` accuracy.
+    Spare pairs in a crowd far from the others are rough in any case.
     `shift` is a coarser mesh's `_moved_shift`.
     """
     make = (
@@ -93,26 +89,24 @@ def find_eigenpairs(
         else partial(condensed_solver(problem, element), solves=10 + 4 * (count + spare))
     )
     roots = np.linalg.cholesky(mass_matrices(problem, element))
+    first, sought = left_of_spectrum(problem, element, shift)
     with Resources(problem.domain.comm) as work:
-        first = source = work.own(make(left_of_spectrum(problem, element, shift)))
+        source = work.own(make(first))
         if count > source.dimension:
             raise InputError(
                 f"count is {count}, but this mesh and order give only {source.dimension} "
                 "eigenvalues; raise refine or order, or let rtpost adapt"
             )
-        count = min(count + spare, source.dimension)
+        counts = count, min(count + spare, source.dimension)
         adjoint = None
         notes: tuple[str, ...] = ()
         if problem.self_adjoint:
             source, spectrum = lowest_self_adjoint(
-                make, source, roots, count, rough or ACCURACY, work
+                make, source, element, roots, counts, rough, work
             )
-            if rough is None:
-                counter = partial(count_below, make) if source.factored else None
-                spectrum = SourceOperator(source, roots).completed(spectrum, counter)
             values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
         else:
-            values, right, left, notes = lowest_two_sided(source, roots, count)
+            values, right, left, notes = lowest_two_sided(source, element, roots, counts[1])
             adjoint = _fields(source, element, left, transposed=True)
         if (energies := source.energies(left, right)) is not None:
             values = total(source.comm, energies)
@@ -120,6 +114,9 @@ def find_eigenpairs(
     order = by_real_part(values)
     values, sorter = values[order], np.eye(len(values))[:, order]
     rotation = sorter @ canonical_rotation(problem, values, fields.p, sorter)
+    lowest = float(values[0].real)
+    floor = lowest - abs(lowest) - problem._survey.scale
+    floor = max(floor, -first) if -first < lowest else floor
     return Eigenpairs(
         problem,
         without_rounded_imaginary(problem, values),
@@ -128,7 +125,8 @@ def find_eigenpairs(
         element,
         fields.combined(rotation),
         adjoint and adjoint.combined(rotation.conj()),
-        None if source is first and source.shift != shift else source.shift,
+        min(source.shift, -floor) if sought or source.shift != first else None,
+        floor,
     )
 
 

@@ -48,22 +48,27 @@ class HybridSolver(SourceSolver):
         free = FreeDofs(self.traces, np.repeat(problem._facets.dirichlet, flux.trace.size, axis=1))
         layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, solves)
         self.dimension = scalars * problem.domain.cells
-        self.factored = layout.coarse is None
+        self._dtype = problem._dtype if solves else float
         cells = owned_cells(problem.domain)
         self._lift = np.empty((cells, flux.size, size))
         self._drift = None
-        if problem._survey.convective:
+        if problem._survey.convective and solves:
             self._drift = np.empty((cells, flux.size, scalars), problem._dtype)
         self._lower_order: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
         self._system = self.own(
             CondensedSystem(
                 layout,
                 self._cell_matrices(alter),
-                symmetry_of(problem, indefinite=solves is None),
+                symmetry_of(problem, solves),
                 prefix=prefix,
-                dtype=problem._dtype,
+                dtype=self._dtype,
             )
         )
+
+    @property
+    def factored(self) -> bool:
+        """Whether the condensed system is factored."""
+        return self._system.factored
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """p and p̂ for the loads."""
@@ -94,6 +99,10 @@ class HybridSolver(SourceSolver):
         """How many discrete eigenvalues lie below −shift."""
         return self._system.negative_eigenvalues()
 
+    def definite(self) -> bool | None:
+        """Whether no eigenvalue lies below −shift, or None if only a count can tell."""
+        return self._system.definite()
+
     def _cell_matrices(
         self, alter: Callable[[Pullback], None] | None
     ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
@@ -112,7 +121,7 @@ class HybridSolver(SourceSolver):
             metric = batch.mean(batch.compliance)
             if (thin := np.trace(metric)[0] * np.trace(tensors.inverse(metric))[0] > _THIN).any():
                 lift[thin] = np.linalg.solve(mass[thin], -coupling)
-            blocks = (-coupling.T @ lift).astype(problem._dtype, copy=False)
+            blocks = (-coupling.T @ lift).astype(self._dtype, copy=False)
             if self._drift is not None:
                 pull = tensors.times(batch.compliance, batch.drift)
                 self._drift[cells] = inverse @ cell_matrices(pull, vectors, scalars)
@@ -120,7 +129,7 @@ class HybridSolver(SourceSolver):
             if self.shift:
                 blocks[:, p, p] += cell_matrices(self.shift * batch.density, scalars, scalars)
             for rows, dofs, terms in self._lower_order_terms(batch):
-                blocks[rows, dofs, dofs] += terms
+                blocks[rows, dofs, dofs] += terms.real if self._dtype is float else terms
                 self._lower_order.append((batch.site.subset(rows).cells, dofs, terms))
             yield cells, blocks
 

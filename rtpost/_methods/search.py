@@ -1,110 +1,86 @@
 """Where to look for the lowest eigenvalues, and when to stop looking."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.optimize
 
-from rtpost._errors import InputError, SolverError
 from rtpost._linalg.batched import apply
 from rtpost._linalg.petsc import Resources
 from rtpost._methods.canonical import by_real_part
-from rtpost._methods.conforming import ConformingSolver
 from rtpost._methods.element import Element
-from rtpost._methods.hybrid import HybridSolver
+from rtpost._methods.shifts import SolverFactory, count_below, is_safe, potential_range
 from rtpost._methods.source import SourceSolver
-from rtpost._methods.spectrum import SourceOperator, Spectrum
+from rtpost._methods.spectrum import ACCURACY, GLIMPSE, SourceOperator, Spectrum
 from rtpost._parallel import total
-from rtpost._problem.problem import Problem
 
-_SHIFT_MOVES = 4
-
-type SolverFactory = Callable[..., SourceSolver]  # from a shift
-
-
-def condensed_solver(problem: Problem, element: Element) -> SolverFactory:
-    """The fast source solver of `element`."""
-    if element.mixed:
-        return partial(HybridSolver, problem, element)
-    return partial(ConformingSolver, problem, element.scalar)
-
-
-def count_below(make: SolverFactory, value: float) -> int:
-    """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
-    with make(-value, solves=None) as source:
-        return source.negative_eigenvalues()
-
-
-def left_of_spectrum(problem: Problem, element: Element, nearer: float | None = None) -> float:
-    """A shift that makes all discrete eigenvalues positive: `nearer`, if it does, or a safe one."""
-    survey, alpha, make = (
-        problem._survey,
-        problem._negative_robin,
-        condensed_solver(problem, element),
-    )
-    if nearer is not None and not count_below(make, -nearer):
-        return nearer
-    # A negative Robin coefficient binds states near −α²/(aρ), and deeper ones in sharp corners.
-    pull = alpha / np.sqrt(survey.weakest)
-    depth = survey.scale + 4 * pull**2 + 8 * pull * np.sqrt(survey.scale)
-    while alpha and problem.self_adjoint and count_below(make, survey.floor - depth):
-        depth *= 4
-        if depth > 1e6 * (survey.scale + pull**2):
-            raise InputError(
-                "the mesh is too coarse for the boundary layer of a negative Robin coefficient; "
-                "raise refine, or let rtpost adapt"
-            )
-    return depth - survey.floor
+_SHIFT_MOVES = 8
+_SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
 
 
 def lowest_self_adjoint(
     make: SolverFactory,
     source: SourceSolver,
+    element: Element,
     roots: np.ndarray,
-    count: int,
-    accuracy: float,
+    counts: tuple[int, int],
+    rough: float | None,
     work: Resources,
 ) -> tuple[SourceSolver, Spectrum]:
-    """The spectrum, from a shift that moves up to it if it is crowded as seen from the first."""
-    operator = SourceOperator(source, roots, accuracy=accuracy)
-    spectrum = operator.lowest(count)
-    for _ in range(_SHIFT_MOVES * source.factored):
-        if spectrum or not len(rough := operator.rough_values(max(count, 2))):
+    """Eigenpairs for `counts`, the wanted and all. The spare ones are rough if they are crowded.
+
+    The shift moves up to the spectrum if all of it is crowded as seen from there. The count of the
+    sharp pairs is confirmed, unless they too need only a `rough` accuracy.
+    """
+    wanted, count = counts
+    for moves_left in range(_SHIFT_MOVES, -1, -1):
+        operator = SourceOperator(source, roots, accuracy=rough or ACCURACY)
+        known, sharp = operator.subspace(count), count
+        if len(known) >= count:
             break
-        distance = rough[0] + source.shift
-        target = rough[0] - 0.02 * distance
-        if distance < rough[-1] - rough[0] or count_below(make, target):
+        glimpse = operator.roughly(max(count, 2), known, GLIMPSE)
+        distances = glimpse.values + source.shift
+        nearer = source.shift - 0.98 * distances[0]
+        crowded = distances[-1] < 1.5 * distances[0]
+        if not (moves_left and crowded and is_safe(source.problem, element, nearer)):
+            # Sharp pairs reach up to a gap, beyond which rough ones cannot disturb the wanted.
+            needed = _SPARE_ACCURACY * (1 - distances[wanted - 1] / distances[:count])
+            sharp = max(int(np.sum(needed < GLIMPSE / 100)), len(known))
             break
         source.destroy()
-        source = work.own(make(-target))
-        operator = SourceOperator(source, roots, accuracy=accuracy)
-        spectrum = operator.lowest(count)
-    return source, spectrum or _at_any_cost(operator, count)
-
-
-def _at_any_cost(operator: SourceOperator, count: int) -> Spectrum:
-    if spectrum := operator.lowest(count, crowded=True):
-        return spectrum
-    raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
+        source = work.own(make(nearer))
+    subspace = known if len(known) >= sharp else operator.subspace(sharp, patient=True)
+    spectrum = operator.eigenpairs(subspace, min(len(subspace), count))
+    if rough is None:
+        counter = partial(count_below, make) if source.factored else None
+        spectrum = operator.completed(spectrum, counter)
+    if (sharp := len(spectrum.values)) >= count:
+        return source, spectrum
+    if spectrum.subspace is known and needed[sharp] >= GLIMPSE:
+        return source, glimpse
+    return source, operator.roughly(count, spectrum.subspace, min(needed[sharp], GLIMPSE))
 
 
 def _complete(operator: SourceOperator, count: int) -> Spectrum:
-    spectrum = operator.lowest(count) or _at_any_cost(operator, count)
-    return operator.completed(spectrum, None)
+    if len(known := operator.subspace(count)) < count:
+        known = operator.subspace(count, patient=True)
+    return operator.completed(operator.eigenpairs(known, count), None)
 
 
 def lowest_two_sided(
-    source: SourceSolver, roots: np.ndarray, count: int
+    source: SourceSolver, element: Element, roots: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
     """The eigenvalues of least real part, their solutions, the transposed ones, and any caveat."""
     operator, searched = SourceOperator(source, roots), count
     notes: tuple[str, ...] = ()
+    floor, _ = potential_range(source.problem, element)
     while True:
         spectrum = _complete(operator, searched)
         chosen = by_real_part(spectrum.values)[:count]
         reach = abs(spectrum.values[-1] + source.shift)
-        if searched == source.dimension or _all_within(source, spectrum.values[chosen], reach):
+        if searched == source.dimension or _all_within(
+            source, spectrum.values[chosen], floor, reach
+        ):
             break
         if searched >= 4 * count + 16:
             notes = (
@@ -128,7 +104,7 @@ def lowest_two_sided(
     return spectrum.values[chosen], right, np.tensordot(np.linalg.inv(pairing), tests, 1), notes
 
 
-def _all_within(source: SourceSolver, values: np.ndarray, reach: float) -> bool:
+def _all_within(source: SourceSolver, values: np.ndarray, floor: float, reach: float) -> bool:
     """Whether every eigenvalue left of the last of `values` lies within `reach` of −shift."""
     problem, survey = source.problem, source.problem._survey
     if problem._dtype is float and len(values) == 1:
@@ -137,5 +113,5 @@ def _all_within(source: SourceSolver, values: np.ndarray, reach: float) -> bool:
         return False
     # The numerical range lies within a parabola.
     real = values[-1].real
-    slope = survey.drift / 2 + np.sqrt(survey.drift**2 / 4 + max(real - survey.floor, 0))
+    slope = survey.drift / 2 + np.sqrt(survey.drift**2 / 4 + max(real - floor, 0))
     return bool(np.hypot(real + source.shift, survey.drift * slope + survey.absorption) <= reach)

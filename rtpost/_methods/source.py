@@ -19,15 +19,20 @@ class SourceSolver(Resources, ABC):
 
     Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
     (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
-    Fast solvers are told how many `solves` to expect, or None if they only count eigenvalues.
+    Fast solvers are told how many `solves` to expect: None if they only count eigenvalues, and 0
+    if they only say whether there are any to count. Both leave out b and imaginary parts.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
-    factored = False  # by a solver that can also give an inertia
 
     def __init__(self, problem: Problem, shift: float) -> None:
         super().__init__(problem.domain.comm)
         self.problem, self.shift = problem, shift
+
+    @property
+    def factored(self) -> bool:
+        """Whether the solver factors, so that an inertia is affordable too."""
+        return False
 
     @abstractmethod
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -45,12 +50,16 @@ class SourceSolver(Resources, ABC):
         """How many discrete eigenvalues lie below −shift, for a solver made for no solves."""
         raise NotImplementedError
 
+    def definite(self) -> bool | None:
+        """Whether no eigenvalue lies below −shift, or None if only a count can tell."""
+        raise NotImplementedError
 
-def symmetry_of(problem: Problem, *, indefinite: bool) -> Symmetry:
-    """What is known of the problem's matrices."""
-    if not problem.self_adjoint:
-        return Symmetry.NONE
-    return Symmetry.INDEFINITE if indefinite else Symmetry.DEFINITE
+
+def symmetry_of(problem: Problem, solves: int | None) -> Symmetry:
+    """What is known of the matrices of a solver for so many `solves`."""
+    if not solves:
+        return Symmetry.INDEFINITE
+    return Symmetry.DEFINITE if problem.self_adjoint else Symmetry.NONE
 
 
 def mass_matrices(problem: Problem, element: Element) -> np.ndarray:

@@ -68,10 +68,10 @@ def cell_layout(
     space. With `solves` None the system is always factored.
     """
     domain, coarse = problem.domain, None
-    if solves and (
-        free.size > min(FACTOR_PER_SOLVE * solves, _NEVER_FACTOR)
+    if solves is not None and (
+        free.size > min(FACTOR_PER_SOLVE * max(solves, 1), _NEVER_FACTOR)
         if domain.dim == 3
-        else free.size > _PLANE_SIZE and solves <= _PLANE_SOLVES
+        else free.size > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
     ):
         fixed = on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)

@@ -18,6 +18,7 @@ from rtpost._problem.pullback import blur
 logger = logging.getLogger("rtpost")
 
 ACCURACY = 1e-9  # of eigenvectors, unless less will do; eigenvalues get its square
+GLIMPSE = 3e-3  # the accuracy of a first look at what may be crowded
 _MAX_RESIDUAL = 1e-6
 _FEW_RESTARTS = 8
 _RESTARTS = 400
@@ -50,8 +51,7 @@ class SourceOperator:
     ) -> None:
         self.solver, self._roots, self._transposed = solver, roots, transposed
         self._accuracy = accuracy
-        problem = solver.problem
-        self._unit = abs(solver.shift + problem._survey.floor) + problem._survey.scale
+        self._unit = abs(solver.shift) + solver.problem._survey.scale
 
     @property
     def _operator(self) -> krylov.Operator:
@@ -64,10 +64,10 @@ class SourceOperator:
             real=self.solver.problem._dtype is float,
         )
 
-    def lowest(self, count: int, *, crowded: bool = False) -> Spectrum | None:
-        """At least `count` eigenpairs, or None: soon, unless known to be `crowded`."""
-        restarts, width = (_RESTARTS, _WIDE) if crowded else (_FEW_RESTARTS, 0)
-        subspace = krylov.dominant_subspace(
+    def subspace(self, count: int, *, patient: bool = False) -> np.ndarray:
+        """The span of `count` eigenvectors or more; unless `patient`, of those that come soon."""
+        restarts, width = (_RESTARTS, _WIDE) if patient else (_FEW_RESTARTS, 0)
+        found = krylov.dominant_subspace(
             self._operator,
             count,
             self._start(count),
@@ -75,15 +75,13 @@ class SourceOperator:
             restarts=restarts,
             width=width,
         )
-        return self._eigenpairs(subspace, count) if len(subspace) >= count else None
+        return _at_least(count, found) if patient else found
 
-    def rough_values(self, count: int) -> np.ndarray:
-        """Upper bounds on the lowest eigenvalues, good to a few parts in 1,000 of λ + shift."""
-        vectors = krylov.dominant_subspace(
-            self._operator, count, self._start(count), tol=3e-3, restarts=_RESTARTS
-        )
-        quotients = np.vecdot(vectors, self._coordinates(self._solve(vectors)))
-        return np.sort(1 / total(self.solver.comm, quotients) - self.solver.shift)
+    def roughly(self, count: int, known: np.ndarray, accuracy: float) -> Spectrum:
+        """The eigenpairs in `known`, and more up to `count` that have only the given `accuracy`."""
+        if len(known) < count:
+            known = np.concatenate([known, self._beyond(known, count - len(known), accuracy)])
+        return self.eigenpairs(known, count, accuracy)
 
     def completed(self, spectrum: Spectrum, count_below: Callable[[float], int] | None) -> Spectrum:
         """`spectrum` with the eigenpairs that the Krylov method missed: copies of multiple ones.
@@ -95,14 +93,14 @@ class SourceOperator:
             limit, below = _before_last_cluster(spectrum, shift, _CLUSTER)
             if not below or (count_below and count_below(limit - shift) == below):
                 break
-            # The first start vector has no part along what it missed, so this must be another.
-            start = self._noise(seed=len(known)).ravel()
-            more = krylov.dominant_subspace(
-                self._operator, 1, start, tol=self._accuracy, restarts=_RESTARTS, known=known
-            )
-            if not len(more):
-                raise SolverError("the eigensolver did not converge while it confirmed the count")
-            wider = self._eigenpairs(np.concatenate([known, more]), count)
+            start = None
+            if self._operator.symmetric and not count_below:
+                start = self._beyond(known, 1, GLIMPSE)[:1]
+                image = self._coordinates(self._solve(start))
+                if total(self.solver.comm, np.vdot(start, image).real) * limit < 0.7:
+                    break  # all that is left lies far off, where it may be slow to resolve
+            more = self._beyond(known, 1, self._accuracy, start)
+            wider = self.eigenpairs(np.concatenate([known, more]), count)
             if np.sum(abs(wider.values + shift) < limit) == below:
                 # Rounding may have moved the inertia, but only so close to an eigenvalue.
                 rounding = blur(self.solver.problem) + np.finfo(float).eps * abs(shift)
@@ -116,6 +114,17 @@ class SourceOperator:
             logger.info("the eigensolver had missed an eigenvalue, which is now found")
             spectrum = wider
         return spectrum
+
+    def _beyond(
+        self, known: np.ndarray, count: int, accuracy: float, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The span of the next `count` eigenvectors, or more, that are not in `known`."""
+        # The first start vector has no part along what it missed, so this must be another.
+        start = self._noise(seed=len(known)) if start is None else start
+        found = krylov.dominant_subspace(
+            self._operator, count, start.ravel(), tol=accuracy, restarts=_RESTARTS, known=known
+        )
+        return _at_least(count, found)
 
     def _noise(self, seed: int) -> np.ndarray:
         random = np.random.default_rng([self.solver.comm.rank, seed])
@@ -138,7 +147,8 @@ class SourceOperator:
         scalars = solutions[..., : self._roots.shape[1]]
         return apply(self._roots.mT, scalars).reshape(len(solutions), self._operator.owned)
 
-    def _eigenpairs(self, subspace: np.ndarray, count: int) -> Spectrum:
+    def eigenpairs(self, subspace: np.ndarray, count: int, accuracy: float = 0.0) -> Spectrum:
+        """The first `count` pairs in `subspace`, checked for the usual or a lower `accuracy`."""
         comm = self.solver.comm
         solutions = self._solve(subspace)
         images = self._coordinates(solutions)
@@ -159,15 +169,20 @@ class SourceOperator:
         norms, misfits = np.sqrt(
             total(comm, np.array([np.vecdot(v, v).real for v in (images, residuals)]))
         )
-        if not (
-            misfits <= max(_MAX_RESIDUAL, 10 * self._accuracy) * norms + 1e-12 * norms[0]
-        ).all():
+        allowed = max(_MAX_RESIDUAL, 10 * self._accuracy, 10 * accuracy)
+        if not (misfits <= allowed * norms + 1e-12 * norms[0]).all():
             raise SolverError(
                 f"an eigenpair has a relative residual of {np.max(misfits / norms):.1e}, "
                 "so the eigensolver's answer cannot be trusted"
             )
         solutions = np.tensordot(weights / norms, solutions, (0, 0))
         return Spectrum(1 / inverses - self.solver.shift, solutions, subspace)
+
+
+def _at_least(count: int, found: np.ndarray) -> np.ndarray:
+    if len(found) < count:
+        raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
+    return found
 
 
 def _before_last_cluster(spectrum: Spectrum, shift: float, width: float) -> tuple[float, int]:

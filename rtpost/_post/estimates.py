@@ -118,7 +118,7 @@ def _rounding_floors(improved: Improved) -> np.ndarray:
     comes from the matrices and, far from self-adjointness, from the eigenvalue's condition number.
     """
     problem, values = improved.pairs.problem, improved.eigenvalues
-    height = abs(values - problem._survey.floor) + problem._survey.scale
+    height = abs(values - improved.pairs._floor) + problem._survey.scale
     relative = improved._psi.basis.degree**2 * blur(problem) / height
     if improved._adjoint_psi:
         relative += (

@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 import dolfinx
 import numpy as np
 
-from rtpost._methods.bases import Fields, nodal_basis
+from rtpost._methods.bases import Fields
 from rtpost._methods.canonical import canonical_rotation
 from rtpost._methods.conforming import ConformingSolver, grams
 from rtpost._methods.eigenpairs import Eigenpairs, without_rounded_imaginary
-from rtpost._methods.search import left_of_spectrum
+from rtpost._methods.element import Element
+from rtpost._methods.shifts import left_of_spectrum, potential_range
 from rtpost._methods.source import density_moments
 from rtpost._methods.spaces import to_functions
 from rtpost._post.bank_weiser import Enhancement, enhance
@@ -92,7 +93,8 @@ def norms(problem: Problem, functions: Fields, weights: np.ndarray) -> np.ndarra
 def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:
     """Solve a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}, and its transpose, with one factorisation."""
     problem, element = pairs.problem, pairs._element
-    basis, shift = nodal_basis(element.dim, element.order + 2), _shift(pairs)
+    conforming = Element("lagrange", element.order + 2, element.dim)
+    basis, shift = conforming.scalar, _shift(pairs, conforming)
     factors = (pairs.eigenvalues + shift)[:, None, None]
     with ConformingSolver(problem, basis, shift, solves=len(factors)) as solver:
 
@@ -104,11 +106,16 @@ def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:
         return psi, solved(pairs._adjoint.p, transposed=True) if pairs._adjoint else None
 
 
-def _shift(pairs: Eigenpairs) -> float:
+def _shift(pairs: Eigenpairs, conforming: Element) -> float:
     """0 where a(·, ·) is safely definite. Otherwise enough to make it so, and little more."""
     problem, values = pairs.problem, pairs.eigenvalues.real
-    floor, scale, lowest = problem._survey.floor, problem._survey.scale, values[0]
-    if lowest > max(0.01 * scale, -0.1 * floor):
-        return 0.0
-    near = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
-    return near if problem._negative_robin else min(near, left_of_spectrum(problem, pairs._element))
+    scale, lowest = problem._survey.scale, values[0]
+    floor, _ = potential_range(problem, conforming)
+    shift = 0.0
+    if lowest <= max(0.01 * scale, -0.1 * floor):
+        shift = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
+        shift = shift if problem._negative_robin else min(shift, scale - floor)
+    if not problem.self_adjoint:
+        return shift
+    # These quadrature points are not the mixed method's, and may find a well that it missed.
+    return left_of_spectrum(problem, conforming, shift)[0]
