@@ -3,7 +3,7 @@ REAL := PATH="$$PWD/.venv/real/bin:$$PATH"
 COMPLEX := PATH="$$PWD/.venv/complex/bin:$$PATH"
 PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: help demo test lint lab bench real complex lock clean
+.PHONY: help demo test soak lint lab bench real complex lock clean
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -16,6 +16,9 @@ test: lint ## Run the linters, then the tests of the real and the complex build
 	@scripts/setup.sh complex dev
 	$(REAL) $(PYTEST)
 	$(COMPLEX) $(PYTEST) -m complex_build
+
+soak: real ## Check 10,000 seeded problems against references; SOAK="..." passes options
+	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)
 
 lint: ## Check style, formatting and types
 	@scripts/setup.sh real dev

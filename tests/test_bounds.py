@@ -3,11 +3,12 @@
 import dataclasses
 from decimal import Decimal
 
-import layered
 import numpy as np
 import pytest
 import references
 from measures import mesh_of
+from soak import layered
+from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
@@ -27,7 +28,7 @@ def test_random_layered_rectangles(seed):
 
 
 def test_the_closed_form_for_layers_reduces_to_the_interval():
-    found = layered.line_spectrum(4, [(0.25, 1, 0, 1), (0.75, 1, 0, 1)], 2.0, np.inf)
+    found = line_spectrum(4, [(0.25, 1, 0, 1), (0.75, 1, 0, 1)], 2.0, np.inf)
     np.testing.assert_allclose(found.astype(float), references.interval(1, 4, 2.0), rtol=1e-13)
 
 

@@ -46,7 +46,7 @@ def test_ranks_agree_on_fixed_meshes(ranks):
 def test_adaptive_runs_meet_their_tolerance_on_three_ranks():
     two_cells, l_shape, names, layers = computed(
         """
-        import layered
+        from soak import layered
         from rtpost import Problem, shapes, solve
         def interval(result):
             return [result.converged, result.lower[-1], result.upper[-1]]

@@ -5,7 +5,7 @@ import pytest
 import references as known
 import scipy.optimize
 import scipy.special
-from layered import line_spectrum
+from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes

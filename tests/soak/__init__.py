@@ -1,0 +1,1 @@
+"""Seeded problems with independent references, and the runner behind `make soak`."""

@@ -1,0 +1,5 @@
+import sys
+
+from soak.campaign import main
+
+sys.exit(main())

@@ -1,0 +1,112 @@
+"""Whether a result's claims are true. A claim fails only if the whole reference contradicts it."""
+
+import time
+import traceback
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+import rtpost
+from soak.kinds import make_case
+
+ESTIMATE_SLACK = 2  # times `tol`, for a result without bounds
+
+
+@dataclass
+class Verdict:
+    """`marks` names the columns of the table that count this case."""
+
+    faults: list = field(default_factory=list)
+    marks: set = field(default_factory=set)
+    about: str = ""
+    seconds: float = 0.0
+
+
+def judge(results, reference, options):
+    """The verdict on the results of one problem in one or more positions."""
+    verdict = Verdict()
+    for result in results:
+        if len(result.eigenvalues) != options["count"]:
+            return Verdict([f"{len(result.eigenvalues)} modes, not {options['count']}"])
+        _check(result, reference, options["tol"], verdict)
+    claims = [_claim(result, reference, options["tol"]) for result in results]
+    for (low, high), (other_low, other_high) in combinations(claims, 2):
+        verdict.faults += [
+            f"λ{j + 1} is in {_interval(low[j], high[j])}, "
+            f"but in another position in {_interval(other_low[j], other_high[j])}"
+            for j in np.flatnonzero((low > other_high) | (other_low > high))
+        ]
+    bounded = all(result.bounds != "none" for result in results)
+    met = all(result.converged for result in results)
+    marks = {
+        "bounded": bounded,
+        "unbounded": not bounded and options.get("bounds", True),
+        "met": met,
+        "unmet": not met and options.get("adapt", True),
+    }
+    verdict.marks |= {name for name, holds in marks.items() if holds}
+    return verdict
+
+
+def try_case(kind, seed, verbose=False):
+    """Make one case, solve it and judge it."""
+    start, about = time.perf_counter(), ""
+    try:
+        case = make_case(kind, seed)
+        about = f"{case.about}; {case.options}"
+        if verbose:
+            print(f"{kind} {seed}: {about}\n{case.reference}", flush=True)
+        results = [rtpost.solve(each, **case.options, progress=verbose) for each in case.problems]
+        if verbose:
+            print(*results, sep="\n", flush=True)
+        verdict = judge(results, case.reference, case.options)
+    except Exception:
+        verdict = Verdict([traceback.format_exc(limit=-2, chain=False).strip()])
+    verdict.about, verdict.seconds = about, time.perf_counter() - start
+    return verdict
+
+
+def _check(result, reference, tol, verdict):
+    sizes = _sizes(result, reference)
+    for j, value in enumerate(result.eigenvalues):
+        low, high = reference.low[j], reference.high[j]
+        truth = f"the reference {_interval(low, high)}"
+        if not np.isfinite(value):
+            verdict.faults.append(f"λ{j + 1} is {value}")
+            continue
+        if result.bounds != "none":
+            lower, upper = result.lower[j], result.upper[j]
+            interval = f"λ{j + 1}: the {result.bounds} interval {_interval(lower, upper)}"
+            if not (lower <= upper and lower <= high and low <= upper):
+                verdict.faults.append(f"{interval} misses {truth}")
+            elif result.converged and not low <= 0 <= high and upper - lower > tol * sizes[j]:
+                verdict.faults.append(f"{interval} is 'met', but wider than tol")
+        excess = abs(value - np.clip(value.real, low, high)) / (tol * sizes[j])
+        if result.converged and excess > (ESTIMATE_SLACK if result.bounds == "none" else 1):
+            verdict.faults.append(f"λ{j + 1} = {value} is 'met', but {excess:.3g} tol from {truth}")
+        elif result.converged and excess > 1:
+            verdict.marks.add("1-2 tol")
+
+
+def _sizes(result, reference):
+    """What `tol` is relative to: |λ|, or for a zero eigenvalue the next one."""
+    sizes = np.maximum(abs(reference.low), abs(reference.high))
+    zero = (reference.low <= 0) & (reference.high >= 0)
+    sizes = np.where(zero, np.maximum(sizes, np.append(sizes[1:], 0)), sizes)
+    return np.maximum(sizes[: len(result.eigenvalues)], abs(result.eigenvalues))
+
+
+def _claim(result, reference, tol):
+    """The intervals to which a result commits itself."""
+    if result.bounds != "none":
+        return result.lower, result.upper
+    values = result.eigenvalues.real
+    # Where the reference knows no size, the result's own largest eigenvalue stands in.
+    sizes = np.nan_to_num(_sizes(result, reference), posinf=abs(values).max())
+    margin = ESTIMATE_SLACK * tol * sizes if result.converged else np.inf
+    return values - margin, values + margin
+
+
+def _interval(low, high):
+    return f"[{float(low)!r}, {float(high)!r}]"

@@ -1,0 +1,43 @@
+"""The kinds of case, and how many seeds of each make up the campaign."""
+
+from soak import layered, necks, poles, stacks, steps, wells
+from soak.cases import Draw
+
+
+def _in_3d(*makers):
+    return lambda draw: makers[draw.seed % len(makers)](draw, 3)
+
+
+KINDS = {
+    "layered": (layered.layered, 3000),
+    "offset": (stacks.offset, 2800),
+    "thin-layer": (stacks.thin_layer, 2200),
+    "neck": (necks.neck, 200),
+    "bow-tie": (necks.bow_tie, 40),
+    "round-well": (wells.round_well, 250),
+    "trough": (wells.trough, 150),
+    "step": (steps.step, 350),
+    "strip": (steps.strip, 200),
+    "skin": (steps.skin, 100),
+    "coulomb": (poles.coulomb, 150),
+    "axis": (poles.axis, 250),
+    "layers-3d": (_in_3d(stacks.offset, stacks.thin_layer), 220),
+    "well-3d": (_in_3d(wells.round_well, wells.trough), 40),
+    "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 30),
+    "coulomb-3d": (_in_3d(poles.coulomb), 20),
+}
+
+
+def make_case(kind, seed):
+    return KINDS[kind][0](Draw(kind, seed))
+
+
+def schedule(kinds, seeds=None):
+    """Pairs of kind and seed, mixed so that any first part is a fair sample of the whole."""
+    ranges = {kind: range(KINDS[kind][1]) if seeds is None else seeds for kind in kinds}
+    places = [
+        (index / len(each), kind, seed)
+        for kind, each in ranges.items()
+        for index, seed in enumerate(each)
+    ]
+    return [(kind, seed) for _, kind, seed in sorted(places)]
