@@ -24,10 +24,8 @@ def dumbbell_bracket(count, lengths, height, width):
     the mouth. That costs an energy of at least jump²/R, with R = Σ mₙ²/(κₙ tanh κₙL),
     κₙ ≥ nπ/(√2 height) and mₙ² ≤ (2/height) min(1, 2 height/(nπ width))².
     """
-    first, channel, second = (
-        (length, size, 0, size)
-        for length, size in zip(lengths, (height, width, height), strict=True)
-    )
+    sizes = zip(lengths, (height, width, height), strict=True)
+    first, channel, second = ((length, size, 0, size) for length, size in sizes)
     decay = np.tanh(np.pi * min(lengths[0], lengths[2]) / (np.sqrt(2) * height))
     resistance = np.sqrt(8) / np.pi * (np.log(2 * height / (np.pi * width)) + 2.5) / decay
     mouth = (height, height / resistance, 0, 1e-30 * height)
