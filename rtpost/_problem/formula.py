@@ -2,38 +2,47 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.special
 
 from rtpost._errors import InputError, unknown_name
 from rtpost._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
+from rtpost._problem.operations import (
+    COMPARISONS,
+    FUNCTIONS,
+    OPERATORS,
+    Operation,
+    chain,
+    is_monotone,
+)
 
 _AXES = {"x": 0, "y": 1, "z": 2}
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
-_FUNCTIONS: dict[str, np.ufunc] = {
-    **{
-        name: getattr(np, name)
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"]
-    },
-    **{
-        name: getattr(np, name)
-        for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"]
-    },
-    **{name: getattr(np, name) for name in ["sqrt", "abs", "sign", "hypot", "pow"]},
-    "ln": np.log,
-    "min": np.minimum,
-    "max": np.maximum,
-    "erf": scipy.special.erf,
-}
-_SUMS: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract}
-_PRODUCTS: dict[str, np.ufunc] = {"*": np.multiply, "/": np.divide}
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)|[^\W\d]\w*|\*\*|\S"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)|[^\W\d]\w*"
+    r"|\*\*|&&|\|\||<>|[<>=!~/]=|=[<>]|\S"
 )
-_TYPOGRAPHY = str.maketrans("−–×·", "--**")
+_TYPOGRAPHY = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥")
+_CURES = {
+    symbol: cure
+    for symbols, cure in {
+        ",": "write decimals with a point, not a comma",
+        "=": "the comparisons are <, <=, >, >=, == and !=",
+        "=<": "write <=",
+        "=>": "write >=",
+        "<> ~= /=": "write !=",
+        "and & && ∧": "for 'and', multiply comparisons, as in (x < 1)*(y < 1), or write 0 < x < 1",
+        "or | || ∨": "for 'or', write max(x < 1, y < 1); for a size, abs(x)",
+        "not ! ~ ¬": "for 'not', write 1 - (x < 1)",
+        "? : if then else elif where ifelse conditional piecewise": (
+            "write a choice as if(condition, value, otherwise)"
+        ),
+        "true false": "write 1 for true and 0 for false",
+        "i j": "write the imaginary unit as 1j",
+    }.items()
+    for symbol in symbols.split()
+}
 
 
 class Formula:
@@ -47,39 +56,52 @@ class Formula:
         self._text = text
         plain = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).lower()
         self._tokens = list(_TOKEN.finditer(plain))[::-1]
-        self._program: list[Any] = []  # in postfix order: numbers, axis indices and functions
-        self._sum(0)
+        self._program: list[Any] = []  # in postfix order: numbers, axis indices and operations
+        self._comparison(0)
         if self._tokens:
             self._refuse_next("an operator")
         self.axes = 1 + max((step for step in self._program if isinstance(step, int)), default=-1)
+        self(np.zeros(3))  # which values are complex is the same at every point
 
     def __call__(self, x: np.ndarray) -> Any:
         """The values at coordinates x[0], x[1], ...; they may be NaN or infinite."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):
             for step in self._program:
-                if isinstance(step, np.ufunc):
-                    operands = [stack.pop() for _ in range(step.nin)][::-1]
-                    stack.append(self._call(step, operands))
+                if isinstance(step, Operation):
+                    operands = [stack.pop() for _ in range(step.arity)][::-1]
+                    if any(map(np.iscomplexobj, operands[: step.real_operands])):
+                        self._refuse(f"{step.name} takes real numbers, not complex ones")
+                    stack.append(step.function(*operands))
                 else:
                     stack.append(x[step] if isinstance(step, int) else step)
         return stack.pop()
 
-    def _call(self, function: np.ufunc, operands: list[Any]) -> Any:
-        if function in (np.minimum, np.maximum, np.atan2, np.hypot) and any(
-            map(np.iscomplexobj, operands)
-        ):
-            self._refuse(f"{function.__name__} takes real numbers")
-        return function(*operands)
+    def _comparison(self, depth: int) -> None:
+        self._sum(depth)
+        symbols = []
+        while symbol := self._take(*COMPARISONS):
+            self._sum(depth)
+            symbols.append(symbol)
+        if len(symbols) > 1 and not is_monotone(symbols):
+            self._refuse(
+                "a chain of comparisons must run one way, as 0 < x <= 1 does; "
+                "put each comparison in parentheses"
+            )
+        if symbols:
+            self._program.append(chain(symbols))
 
     def _sum(self, depth: int) -> None:
-        self._chain(_SUMS, lambda: self._chain(_PRODUCTS, lambda: self._factor(depth)))
+        self._product(depth)
+        while symbol := self._take("+", "-"):
+            self._product(depth)
+            self._program.append(OPERATORS[symbol])
 
-    def _chain(self, operators: dict[str, np.ufunc], operand: Callable[[], None]) -> None:
-        operand()
-        while symbol := self._take(*operators):
-            operand()
-            self._program.append(operators[symbol])
+    def _product(self, depth: int) -> None:
+        self._factor(depth)
+        while symbol := self._take("*", "/"):
+            self._factor(depth)
+            self._program.append(OPERATORS[symbol])
 
     def _factor(self, depth: int) -> None:
         if depth > MAX_FORMULA_DEPTH:
@@ -87,16 +109,16 @@ class Formula:
         if sign := self._take("+", "-"):
             self._factor(depth + 1)
             if sign == "-":
-                self._program.append(np.negative)
+                self._program.append(OPERATORS["negative"])
             return
         self._atom(depth + 1)
         if self._take("^", "**"):
             self._factor(depth + 1)
-            self._program.append(np.power)
+            self._program.append(FUNCTIONS["pow"])
 
     def _atom(self, depth: int) -> None:
         if self._take("("):
-            self._sum(depth)
+            self._comparison(depth)
             self._expect(")")
             return
         if not self._tokens or not (self._tokens[-1].lastgroup or self._tokens[-1][0][0].isalpha()):
@@ -107,36 +129,33 @@ class Formula:
             self._program.append(float(word[:-1]) * 1j if word[-1] in "ij" else float(word))
         elif word in _AXES | _CONSTANTS:
             self._program.append((_AXES | _CONSTANTS)[word])
-        elif word in _FUNCTIONS:
-            for opener in "(,"[: _FUNCTIONS[word].nin]:
-                self._expect(opener)
-                self._sum(depth)
-            self._expect(")")
-            self._program.append(_FUNCTIONS[word])
-        elif word in ("i", "j"):
-            self._refuse(f"write the imaginary unit as 1{word}")
+        elif word in FUNCTIONS:
+            cure = _CURES.get(word)
+            for opener in "(,,"[: FUNCTIONS[word].arity]:
+                self._expect(opener, cure)
+                self._comparison(depth)
+            self._expect(")", cure)
+            self._program.append(FUNCTIONS[word])
         else:
-            self._refuse(str(unknown_name("name", word, [*_AXES, "pi", "e", *_FUNCTIONS])))
+            names = [*_AXES, "pi", "e", *FUNCTIONS]
+            self._refuse(_CURES.get(word) or str(unknown_name("name", word, names)))
 
     def _take(self, *symbols: str) -> str | None:
         return self._tokens.pop()[0] if self._tokens and self._tokens[-1][0] in symbols else None
 
-    def _expect(self, symbol: str) -> None:
+    def _expect(self, symbol: str, cure: str | None = None) -> None:
         if not self._take(symbol):
-            self._refuse_next(repr(symbol))
+            self._refuse_next(repr(symbol), cure)
 
-    def _refuse_next(self, expected: str) -> NoReturn:
+    def _refuse_next(self, expected: str, usage: str | None = None) -> NoReturn:
         if not self._tokens:
             self._refuse(f"it ends where {expected} should follow")
         token = self._tokens[-1]
-        cure = ""
-        if token[0] == ",":
-            cure = "; write decimals with a point, not a comma"
-        elif token[0][0].isalnum() or token[0] == "(":
-            cure = "; write products with *, and powers with ^"
-        self._refuse(
-            f"expected {expected} at character {token.start() + 1}, not {token[0]!r}{cure}"
-        )
+        cures = [_CURES.get(token[0]), usage]
+        if not any(cures) and (token[0][0].isalnum() or token[0] == "("):
+            cures = ["write products with *, and powers with ^"]
+        fault = f"expected {expected} at character {token.start() + 1}, not {token[0]!r}"
+        self._refuse("; ".join(filter(None, dict.fromkeys([fault, *cures]))))
 
     def _refuse(self, reason: str) -> NoReturn:
         shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."

@@ -1,0 +1,83 @@
+"""What formulas can do. Operands meet only NumPy's functions, so they may be ranges too."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+
+class Operation(NamedTuple):
+    """A function of `arity` operands, whose first `real_operands` must not be complex."""
+
+    name: str
+    function: Callable[..., Any]
+    arity: int
+    real_operands: int = 0
+
+
+def _plain(function: np.ufunc) -> Operation:
+    is_real = function in (np.minimum, np.maximum, np.atan2, np.hypot)
+    return Operation(function.__name__, function, function.nin, function.nin if is_real else 0)
+
+
+def _undefined_with(value: Any, *causes: Any) -> Any:
+    """`value`, but NaN where one of `causes` is: NumPy would take a side there."""
+    if not all(isinstance(one, float | np.generic | np.ndarray) for one in (value, *causes)):
+        return value
+    return np.where(reduce(np.logical_or, map(np.isnan, causes)), np.nan, value)[()]
+
+
+def _choice(condition: Any, value: Any, otherwise: Any) -> Any:
+    return _undefined_with(np.where(condition, value, otherwise), condition)
+
+
+OPERATORS = {
+    "+": _plain(np.add),
+    "-": _plain(np.subtract),
+    "*": _plain(np.multiply),
+    "/": _plain(np.divide),
+    "negative": _plain(np.negative),
+}
+FUNCTIONS = {
+    **{
+        name: _plain(getattr(np, name))
+        for name in [
+            *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"),
+            *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"),
+            *("sqrt", "abs", "sign", "hypot", "pow"),
+        ]
+    },
+    "ln": _plain(np.log),
+    "min": _plain(np.minimum),
+    "max": _plain(np.maximum),
+    "erf": _plain(scipy.special.erf),
+    "if": Operation("the condition of if", _choice, 3, 1),
+}
+COMPARISONS: dict[str, np.ufunc] = {
+    "<": np.less,
+    ">": np.greater,
+    "==": np.equal,
+    **dict.fromkeys(["<=", "≤"], np.less_equal),
+    **dict.fromkeys([">=", "≥"], np.greater_equal),
+    **dict.fromkeys(["!=", "≠"], np.not_equal),
+}
+
+
+def is_monotone(symbols: list[str]) -> bool:
+    """Whether the comparisons all point one way. Languages disagree on other chains."""
+    tests = {COMPARISONS[symbol] for symbol in symbols}
+    ways = ({np.less, np.less_equal}, {np.greater, np.greater_equal}, {np.equal})
+    return any(tests <= way for way in ways)
+
+
+def chain(symbols: list[str]) -> Operation:
+    """1.0 where each operand compares with the next as `symbols` say, and otherwise 0.0."""
+
+    def compare(*operands: Any) -> Any:
+        links = zip(symbols, operands, operands[1:], strict=False)
+        truths = (COMPARISONS[symbol](left, right) for symbol, left, right in links)
+        return _undefined_with(reduce(np.multiply, truths, 1.0), *operands)
+
+    return Operation("a comparison", compare, len(symbols) + 1, len(symbols) + 1)
