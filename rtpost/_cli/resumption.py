@@ -7,6 +7,7 @@ from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
 from rtpost._geometry.moments import same_domain
+from rtpost._problem.formula import folded
 from rtpost._problem.problem import Problem
 
 _CURE = "Give the problem that it came from, or start again with --overwrite"
@@ -16,10 +17,16 @@ def resumed(
     problem: Problem, options: dict[str, Any], saved: Result, folder: Path
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem on the saved mesh, and the options with which to go on. Collective."""
+    before, now = (one.get("parameters", "") for one in (saved.problem, problem._description))
+    if folded(before) != folded(now):
+        raise InputError(
+            f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
+            f"and {_beyond(now, before)} here. {_CURE}"
+        )
     if not same_domain(problem.domain, saved.domain):
         raise InputError(f"the mesh saved in {folder} belongs to another domain. {_CURE}")
     for name, text in problem._description.items():
-        if saved.problem[name] != text:
+        if name != "parameters" and saved.problem[name] != text:
             raise InputError(
                 f"the result in {folder} has {name} = {saved.problem[name]}, not {text}. {_CURE}"
             )
@@ -29,3 +36,10 @@ def resumed(
         # On a mesh that is already large, the order would be lowered, and accuracy lost.
         options["order"] = max(element.order, saved.settings["order"])
     return problem, options
+
+
+def _beyond(parameters: str, others: str) -> str:
+    shared = set(folded(others).split(", "))
+    return (
+        ", ".join(one for one in parameters.split(", ") if folded(one) not in shared) or "nothing"
+    )

@@ -13,13 +13,14 @@ from rtpost._driver.options import checked_options
 from rtpost._errors import InputError
 from rtpost._geometry.domain import Domain
 from rtpost._geometry.files.reading import READERS
-from rtpost._io.domain_table import described_domain
 from rtpost._io.problem_file import (
     SECTIONS,
     SOLVE_DEFAULTS,
     Tables,
     blamed_on,
+    described_options,
     described_problem,
+    domain_of,
     read_tables,
 )
 from rtpost._problem.problem import Problem
@@ -52,7 +53,7 @@ class Source:
     def domain(self) -> Domain:
         """The domain alone. Collective."""
         with self._blamed(DOMAIN_FLAGS):
-            return described_domain(self._tables["domain"], self._folder, self._comm)
+            return domain_of(self._tables, self._folder, self._comm)
 
     def problem(self) -> Problem:
         """The problem. Collective."""
@@ -61,8 +62,8 @@ class Source:
 
     def options(self, problem: Problem) -> dict[str, Any]:
         """Every keyword of `solve`, checked before anything is written. Collective."""
-        options = SOLVE_DEFAULTS | self._tables["solve"]
         with self.solving():
+            options = SOLVE_DEFAULTS | described_options(self._tables)
             checked_options(problem, options)
         return options
 

@@ -15,7 +15,8 @@ from rtpost._geometry.files.reading import read
 from rtpost._geometry.lattice import DIAGONALS
 from rtpost._geometry.polygons import polygon
 from rtpost._limits import MAX_CELLS
-from rtpost._problem.formula import real_constant
+from rtpost._problem.formula import Parameters, real_constant
+from rtpost._problem.parameters import evaluated
 
 _KINDS = ("shape", "polygon", "file")
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -26,10 +27,16 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "holes": lambda value: [_vertices(hole, "each hole") for hole in _list(value, "holes")],
 }
 DOMAIN_KEYS = (*_KINDS, *_READERS)
+_NUMERIC = ("n", "scale", "polygon", "holes")
 
 
-def described_domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
+def described_domain(
+    table: dict[str, Any], parameters: Parameters, folder: Path, comm: MPI.Comm
+) -> Domain:
     """The domain of `table`, whose `file` is relative to `folder`. Collective."""
+    table = table | {
+        key: evaluated(table[key], key, parameters) for key in _NUMERIC if key in table
+    }
     kinds = [kind for kind in _KINDS if kind in table]
     if len(kinds) != 1:
         found = " and ".join(kinds) or "none"

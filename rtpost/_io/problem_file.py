@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,9 +14,11 @@ from mpi4py import MPI
 from rtpost._driver.loop import solve
 from rtpost._driver.options import whole_number
 from rtpost._errors import InputError, unknown_name
+from rtpost._geometry.domain import Domain
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
 from rtpost._io.toml_text import read_toml
 from rtpost._parallel import lasting, on_root
+from rtpost._problem.parameters import checked_parameters, evaluated
 from rtpost._problem.problem import Problem
 
 type Tables = dict[str, dict[str, Any]]
@@ -26,12 +29,17 @@ SOLVE_DEFAULTS = {
     for name, parameter in inspect.signature(solve).parameters.items()
     if name not in ("problem", "progress", "on_step")
 }
+_NUMERIC_OPTIONS = [
+    name
+    for name in SOLVE_DEFAULTS
+    if re.search(r"\b(int|float|complex)\b", str(inspect.get_annotations(solve)[name]))
+]
 _KEYS = {
     "domain": DOMAIN_KEYS,
     "coefficients": ("A", "b", "c", "rho"),
     "solve": tuple(SOLVE_DEFAULTS),
 }
-SECTIONS = (*_KEYS, "boundary")
+SECTIONS = (*_KEYS, "boundary", "parameters")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +49,7 @@ class ProblemFile:
     Attributes:
         problem: The domain, the coefficients and the boundary conditions.
         options: The [solve] table, for `rtpost.solve(problem, **options)`, which checks its values.
+            Formulas that may use the file's parameters are evaluated.
     """
 
     problem: Problem
@@ -52,7 +61,7 @@ def read_problem(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORL
     with blamed_on(os.fspath(path)):
         tables = read_tables(Path(path), comm)
         problem = described_problem(tables, Path(path).parent, comm)
-    return ProblemFile(problem=problem, options=tables["solve"])
+        return ProblemFile(problem=problem, options=described_options(tables))
 
 
 @contextmanager
@@ -72,8 +81,27 @@ def read_tables(path: Path, comm: MPI.Comm) -> Tables:
 
 def described_problem(tables: Tables, folder: Path, comm: MPI.Comm) -> Problem:
     """The problem of `tables`, whose paths are relative to `folder`. Collective."""
-    domain = described_domain(tables["domain"], folder, comm)
-    return Problem(domain, **tables["coefficients"], boundary=tables["boundary"] or None)
+    return Problem(
+        domain_of(tables, folder, comm),
+        **tables["coefficients"],
+        boundary=tables["boundary"] or None,
+        parameters=tables["parameters"],
+    )
+
+
+def domain_of(tables: Tables, folder: Path, comm: MPI.Comm) -> Domain:
+    """The domain alone. Collective."""
+    parameters = checked_parameters(tables["parameters"])
+    return described_domain(tables["domain"], parameters, folder, comm)
+
+
+def described_options(tables: Tables) -> dict[str, Any]:
+    """The keywords of `solve` that `tables` gives, free of parameters."""
+    parameters = checked_parameters(tables["parameters"])
+    return {
+        key: evaluated(value, key, parameters) if key in _NUMERIC_OPTIONS else value
+        for key, value in tables["solve"].items()
+    }
 
 
 def _checked(document: dict[str, Any]) -> Tables:

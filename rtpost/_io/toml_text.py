@@ -20,6 +20,7 @@ _DECIMAL_POINT = "write decimals with a point, not a comma"
 _CURES = {
     r"=\s*[-+]?\d+(?:\.\d+)*,\d": f"{_DECIMAL_POINT}, and thousands as 2_000_000",
     r"[“”„‘’]": 'use straight quotes, "like these"',
+    r"^[^\"'=]*[^\x00-\x7f][^\"'=]*=": 'put a name with accents or Greek letters in "quotes"',
     r"\\": "write paths with / in place of \\",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5 and 2.0",
     r"=\s*(?!true|false)[^\W\d]|=[^\"'\[{]*[*/^(]": 'put words and formulas in "quotes"',

@@ -10,7 +10,7 @@ from rtpost._errors import InputError, unknown_name
 from rtpost._geometry.domain import Domain
 from rtpost._geometry.names import INTERIOR
 from rtpost._problem.by_name import assign_labels
-from rtpost._problem.formula import constant
+from rtpost._problem.formula import Parameters, constant
 
 _NAMED = {"dirichlet": np.inf, "neumann": 0.0}
 _ROBIN_FORM = "a Robin condition is written { robin = 2.0 }"
@@ -28,10 +28,10 @@ class FacetConditions:
 class BoundaryConditions:
     """The condition of every boundary label."""
 
-    def __init__(self, given: Any, domain: Domain) -> None:
+    def __init__(self, given: Any, domain: Domain, parameters: Parameters) -> None:
         if not isinstance(given, Mapping) or _is_robin(given, domain):
             given = {"default": "dirichlet" if given is None else given}
-        alphas = {key: _alpha(key, value) for key, value in given.items()}
+        alphas = {key: _alpha(key, value, parameters) for key, value in given.items()}
         keys, default = assign_labels(alphas, domain._layout.boundaries, "boundary", "boundary")
         self._by_label = {label: alphas[key] for label, key in keys.items()}
         self._default = alphas.get(default, np.inf)
@@ -53,10 +53,10 @@ def _is_robin(given: Mapping[Any, Any], domain: Domain) -> bool:
     return list(given) == ["robin"] and "robin" not in domain.boundaries
 
 
-def _alpha(key: Any, value: Any) -> float | complex:
+def _alpha(key: Any, value: Any, parameters: Parameters) -> float | complex:
     if isinstance(value, Mapping) and [str(k).strip().lower() for k in value] == ["robin"]:
         (alpha,) = value.values()
-        return constant(alpha, f"the Robin coefficient of boundary {key!r}")
+        return constant(alpha, f"the Robin coefficient of boundary {key!r}", parameters)
     word = value.strip().lower() if isinstance(value, str) else None
     if word in _NAMED:
         return _NAMED[word]

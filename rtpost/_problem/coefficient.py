@@ -15,7 +15,7 @@ from rtpost._geometry.polynomials import CellPolynomial
 from rtpost._parallel import anywhere
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.expression import Expression
-from rtpost._problem.formula import Formula, constant
+from rtpost._problem.formula import Formula, Parameters, constant
 
 type _Entry = float | complex | Callable[[Site], Any]
 
@@ -52,14 +52,21 @@ class Coefficient:
     """
 
     def __init__(
-        self, name: str, given: Any, domain: Domain, shapes: tuple[tuple[int, ...], ...]
+        self,
+        name: str,
+        given: Any,
+        domain: Domain,
+        shapes: tuple[tuple[int, ...], ...],
+        parameters: Parameters | None = None,
     ) -> None:
-        self.name = name
+        self.name, self._parameters = name, parameters
         self.fields: dict[str, CellPolynomial] = {}
         self.cellwise_constant = True
         self._keys: dict[Any, str] = {}
         by_labels = (
-            _by_region(name, given, domain) if isinstance(given, Mapping) else [(None, given)]
+            _by_region(name, given, domain, parameters)
+            if isinstance(given, Mapping)
+            else [(None, given)]
         )
         try:
             self._pieces = [(labels, self._entries(value, domain)) for labels, value in by_labels]
@@ -118,12 +125,12 @@ class Coefficient:
     def _entry(self, given: Any, domain: Domain) -> _Entry:
         if isinstance(given, ufl.core.expr.Expr):
             return self._from_ufl(Expression(given), domain)
-        if isinstance(given, str) and (formula := Formula(given)).axes:
+        if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
             if formula.axes > domain.dim:
                 raise InputError(f"{given!r} uses z, but the domain is two-dimensional")
             self.cellwise_constant = False
             return lambda site: formula(site.x)
-        return constant(given, "its value")
+        return constant(given, "its value", self._parameters)
 
     def _from_ufl(self, expression: Expression, domain: Domain) -> _Entry:
         keys = self._keys
@@ -177,9 +184,13 @@ def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
     return CellPolynomial(degree, values.reshape(len(values), nodes, space.dofmap.bs))
 
 
-def _by_region(name: str, given: Mapping[Any, Any], domain: Domain) -> list[tuple[Any, Any]]:
+def _by_region(
+    name: str, given: Mapping[Any, Any], domain: Domain, parameters: Parameters | None
+) -> list[tuple[Any, Any]]:
     layout = domain._layout
-    keys, default = assign_labels(given, layout.regions, "region", f"coefficient {name}")
+    keys, default = assign_labels(
+        given, layout.regions, "region", f"coefficient {name}", parameters
+    )
     present = set().union(*domain.comm.allgather(set(np.unique(layout.cell_labels).tolist())))
     missing = present - set(keys)
     if missing and default is None:

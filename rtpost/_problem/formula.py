@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,11 +18,13 @@ from rtpost._problem.operations import (
     is_monotone,
 )
 
+type Parameters = Mapping[str, float | complex]  # by their `folded` names
+
 _AXES = {"x": 0, "y": 1, "z": 2}
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)|[^\W\d]\w*"
-    r"|\*\*|&&|\|\||<>|[<>=!~/]=|=[<>]|\S"
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)"
+    r"|[^\W\d]\w*|\*\*|&&|\|\||<>|[<>=!~/]=|=[<>]|\S"
 )
 _TYPOGRAPHY = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥")
 _CURES = {
@@ -43,19 +46,34 @@ _CURES = {
     }.items()
     for symbol in symbols.split()
 }
+RESERVED = {
+    **dict.fromkeys(_AXES, "a coordinate"),
+    **dict.fromkeys(_CONSTANTS, "a built-in constant"),
+    **dict.fromkeys(FUNCTIONS, "a function"),
+    **dict.fromkeys("ij", "the imaginary unit, as in 2i and 2j"),
+}
+
+
+def folded(text: str) -> str:
+    """`text` as formulas read it: without capitals, and with one form of each sign."""
+    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).casefold()
+
+
+def words(text: str) -> list[str]:
+    """The numbers, names and signs of a formula."""
+    return [token[0] for token in _TOKEN.finditer(folded(text))]
 
 
 class Formula:
     """A parsed formula. `axes` counts the coordinates that it needs: 0 for a constant."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, parameters: Parameters | None = None) -> None:
         if len(text) > MAX_FORMULA_LENGTH:
             raise InputError(
                 f"a formula may have {MAX_FORMULA_LENGTH:,} characters, not {len(text):,}"
             )
-        self._text = text
-        plain = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).lower()
-        self._tokens = list(_TOKEN.finditer(plain))[::-1]
+        self._text, self._parameters = text, parameters or {}
+        self._tokens = list(_TOKEN.finditer(folded(text)))[::-1]
         self._program: list[Any] = []  # in postfix order: numbers, axis indices and operations
         self._comparison(0)
         if self._tokens:
@@ -129,6 +147,8 @@ class Formula:
             self._program.append(float(word[:-1]) * 1j if word[-1] in "ij" else float(word))
         elif word in _AXES | _CONSTANTS:
             self._program.append((_AXES | _CONSTANTS)[word])
+        elif word in self._parameters:
+            self._program.append(self._parameters[word])
         elif word in FUNCTIONS:
             cure = _CURES.get(word)
             for opener in "(,,"[: FUNCTIONS[word].arity]:
@@ -137,7 +157,7 @@ class Formula:
             self._expect(")", cure)
             self._program.append(FUNCTIONS[word])
         else:
-            names = [*_AXES, "pi", "e", *FUNCTIONS]
+            names = [*self._parameters, *_AXES, "pi", "e", *FUNCTIONS]
             self._refuse(_CURES.get(word) or str(unknown_name("name", word, names)))
 
     def _take(self, *symbols: str) -> str | None:
@@ -162,15 +182,17 @@ class Formula:
         raise InputError(f"cannot read the formula {shown!r}: {reason}")
 
 
-def constant(value: Any, name: str) -> float | complex:
+def constant(value: Any, name: str, parameters: Parameters | None = None) -> float | complex:
     """`value`, a number or a formula without coordinates, as a finite number."""
     number = value
     if isinstance(value, str):
         try:
-            formula = Formula(value)
+            formula = Formula(value, parameters)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        number = None if formula.axes else formula(np.empty(0))
+        if formula.axes:
+            raise InputError(f"{name} must be a number, not {value!r}, which uses a coordinate")
+        number = formula(np.empty(0))
     if isinstance(number, bool) or not isinstance(number, int | float | complex | np.number):
         raise InputError(f"{name} must be a number, not {value!r}")
     if not np.abs(number) < 1e308:

@@ -15,6 +15,7 @@ from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._parallel import shared_errors
 from rtpost._problem.boundary import BoundaryConditions, FacetConditions
 from rtpost._problem.coefficient import Coefficient, describe
+from rtpost._problem.parameters import checked_parameters, describe_parameters
 from rtpost._problem.survey import Survey, survey
 
 _COMPLEX_ADVICE = (
@@ -35,6 +36,7 @@ class Problem:
         rho: A positive scalar.
         boundary: "dirichlet" (the default), "neumann" or {"robin": α}; or a dict from boundary
             names or numbers, and "default", to these.
+        parameters: A dict of named constants for the formulas. Each is a number or a formula.
 
     A coefficient is a number, an array, a formula, a function of the UFL coordinate `x`, a
     `dolfinx.fem.Function`, or a dict from region names or numbers, and "default", to these.
@@ -49,7 +51,9 @@ class Problem:
         c: Any = 0.0,
         rho: Any = 1.0,
         boundary: Any = None,
+        parameters: Any = None,
     ) -> None:
+        self._parameters = checked_parameters(parameters)
         domain = as_domain(domain)
         dim, start = domain.dim, time.perf_counter()
         if b is None or (np.isscalar(b) and b in (0, "0")):
@@ -57,13 +61,16 @@ class Problem:
         given = {"A": A, "b": b, "c": c, "rho": rho}
         self._description = {name: describe(value) for name, value in given.items()}
         self._description["boundary"] = describe(boundary or "dirichlet")
+        if parameters:
+            self._description["parameters"] = describe_parameters(parameters, self._parameters)
         shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "c": ((),), "rho": ((),)}
         with guarded(domain.comm):
             self._coefficients = {
-                name: Coefficient(name, given[name], domain, shapes[name]) for name in shapes
+                name: Coefficient(name, given[name], domain, shapes[name], self._parameters)
+                for name in shapes
             }
             with shared_errors(domain.comm):
-                self._boundary = BoundaryConditions(boundary, domain)
+                self._boundary = BoundaryConditions(boundary, domain, self._parameters)
             fields = {k: f for one in self._coefficients.values() for k, f in one.fields.items()}
             self._domain = domain._with_fields(fields) if fields else domain
             if self._dtype is complex and not COMPLEX_BUILD:
