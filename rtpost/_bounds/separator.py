@@ -13,6 +13,7 @@ import basix
 import numpy as np
 import scipy.special
 
+from rtpost._errors import SolverError
 from rtpost._geometry import tensors
 from rtpost._geometry.domain import edge_lengths, owned_cells
 from rtpost._geometry.polynomials import simplex
@@ -26,7 +27,7 @@ from rtpost._problem.pullback import Pullback, pullbacks
 # Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
 _POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
 _MARGIN = 1e-14  # the count is taken this much above s, relative, to clear the rounding of c − sρ
-_FACTOR_ROUNDING = 30 * np.finfo(float).eps
+_ASSEMBLY_ROUNDING = 30 * np.finfo(float).eps
 _MAX_ROUNDS = 30  # of refinement, beyond which a coefficient must have a pole
 
 
@@ -68,8 +69,9 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
 
 def count_below(problem: Problem, value: float) -> Separator:
     """The separator at `value`, on a mesh that `resolving` gave for it or for a higher value."""
-    survey = problem._survey
-    raised = value + _MARGIN * (abs(value) + abs(survey.floor) + survey.scale)
+    raised = value + _MARGIN * (abs(value) + problem._survey.scale)
+    if anywhere(problem.domain.comm, ~(losses(problem, raised) < 1)):
+        raise SolverError(f"the mesh is too coarse to count the eigenvalues below {value:.6g}")
     element = Element("rt", 0, problem.domain.dim)
     alter = partial(_weaken, value=raised)
     with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
@@ -78,9 +80,15 @@ def count_below(problem: Problem, value: float) -> Separator:
 
 def _weaken(batch: Pullback, value: float) -> None:
     loss, reaction = _weakening(batch, value)
-    batch.compliance = batch.compliance / (1 - loss)
-    # Rounding in the factors acts like a reaction of either sign, so the worst is put in.
-    batch.reaction = reaction - _FACTOR_ROUNDING * batch.mean(np.trace(batch.stiffness))
+    # Rounding in the cell matrices acts like a compliance and a reaction of either sign, so the
+    # worst of each is put in. That in the factors is tested where the pivots are counted.
+    slack = np.multiply.outer(np.eye(len(batch.compliance)), np.trace(batch.compliance))
+    batch.compliance = (batch.compliance + _ASSEMBLY_ROUNDING * slack) / (1 - loss)
+    batch.reaction = (
+        reaction
+        - _MARGIN * abs(reaction)
+        - _ASSEMBLY_ROUNDING * batch.mean(np.trace(batch.stiffness))
+    )
 
 
 def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from rtpost._linalg import inertia
 from rtpost._linalg.batched import apply, invert
+from rtpost._linalg.defaults import Symmetry, needs_half
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver import LinearSolver, Symmetry, needs_half
+from rtpost._linalg.solver import LinearSolver
 from rtpost._parallel import anywhere, total
 
 
@@ -31,7 +33,10 @@ class CellLayout:
 
 
 class CondensedSystem(Resources):
-    """The sum of the cell matrices that `blocks` yields, batch by batch, ready to be solved."""
+    """The sum of the cell matrices that `blocks` yields, batch by batch.
+
+    An `INDEFINITE` one is ready to have its eigenvalues counted, and any other to be solved.
+    """
 
     def __init__(
         self,
@@ -45,34 +50,34 @@ class CondensedSystem(Resources):
         super().__init__(layout.free.dofs.comm)
         self._layout = layout
         self._negative_in_cells = 0
-        if symmetry is Symmetry.INDEFINITE:
-            prefix = "rtpost_count_"  # so that an iterative choice for the solves leaves it alone
         schur = self._eliminate(blocks, symmetry, dtype)
-        self._solver = None
-        # Multigrid is only asked whether the system is definite, which a cell may have settled.
-        refuted = bool(layout.coarse) and anywhere(self.comm, self._negative_in_cells)
-        if layout.free.size and not refuted:
-            matrix = layout.free.assemble(
-                schur, upper=not layout.coarse and needs_half(symmetry, prefix)
-            )
-            del schur  # before the factorisation, which sets the peak of memory
+        self._matrix = self._solver = None
+        if not layout.free.size:
+            return
+        counting = symmetry is Symmetry.INDEFINITE
+        half = inertia.HALF_SUFFICES if counting else needs_half(symmetry, prefix)
+        self._matrix = self.own(layout.free.assemble(schur, upper=half and not layout.coarse))
+        del schur  # before the factorisation, which sets the peak of memory
+        if counting:
+            return
+        with self.unless_failed():
             self._solver = self.own(
                 LinearSolver(
                     self.comm,
-                    matrix,
+                    self._matrix,
                     symmetry,
                     prefix=prefix,
                     real=dtype is float,
                     dim=layout.dim,
                     block_size=layout.free.dofs.block_size,
-                    prolongation=_prolongation(layout),
+                    prolongation=self._prolongation(),
                 )
             )
 
     @property
     def factored(self) -> bool:
         """Whether the solves are direct."""
-        return not (self._solver and self._solver.iterates)
+        return not self._solver or self._solver.factored
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Cell values (modes, cells, size) of the solution, for cell loads of the same shape.
@@ -100,14 +105,29 @@ class CondensedSystem(Resources):
 
     def negative_eigenvalues(self) -> int:
         """How many eigenvalues of an `INDEFINITE` system are negative (Haynsworth's formula)."""
-        shared = self._solver.negative_eigenvalues() if self._solver else 0
+        shared, layout = 0, self._layout
+        if self._matrix:
+            block_size = layout.free.dofs.block_size
+            shared = inertia.negative_eigenvalues(self.comm, self._matrix, layout.dim, block_size)
         return shared + total(self.comm, self._negative_in_cells)
 
     def definite(self) -> bool | None:
         """Whether an `INDEFINITE` system is definite after all; None if multigrid cannot tell."""
         if anywhere(self.comm, self._negative_in_cells):
             return False
-        return self._solver.definite() if self._solver else True
+        if self._matrix and (prolongation := self._prolongation()):
+            dim = self._layout.dim
+            return inertia.definite_by_multigrid(self.comm, self._matrix, dim, prolongation)
+        return not self.negative_eigenvalues()
+
+    def _prolongation(self) -> PETSc.Mat | None:
+        layout = self._layout
+        if layout.coarse is None or not layout.coarse[0].size:
+            return None
+        coarse, interpolation = layout.coarse
+        dofs = layout.free.dofs
+        sharing = dofs.summed(np.ones(dofs.cell_dofs.shape))
+        return self.own(layout.free.assemble(interpolation / sharing[:, :, None], coarse))
 
     def _eliminate(
         self,
@@ -146,12 +166,3 @@ def _count_negative(blocks: np.ndarray) -> int:
     except np.linalg.LinAlgError:
         return int((np.linalg.eigvalsh(blocks) <= 0).sum())
     return 0
-
-
-def _prolongation(layout: CellLayout) -> PETSc.Mat | None:
-    if layout.coarse is None or not layout.coarse[0].size:
-        return None
-    coarse, interpolation = layout.coarse
-    dofs = layout.free.dofs
-    sharing = dofs.summed(np.ones(dofs.cell_dofs.shape))
-    return layout.free.assemble(interpolation / sharing[:, :, None], coarse)

@@ -1,6 +1,6 @@
 """PETSc options, object lifetimes, and matrices from local pieces."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -32,6 +32,24 @@ def temporary_options(
             del database[key]
             if key in present:
                 database[key] = present[key]
+
+
+@contextmanager
+def hidden_options(prefix: str, *, but: Collection[str]) -> Iterator[None]:
+    """Take the options under `prefix` away within the block, `but` for some."""
+    database = PETSc.Options()
+    hidden = {
+        name: value
+        for name, value in database.getAll().items()
+        if name.lower().startswith(prefix) and name.lower().removeprefix(prefix) not in but
+    }
+    for name in hidden:
+        del database[name]
+    try:
+        yield
+    finally:
+        for name, value in hidden.items():
+            database[name] = value
 
 
 class Resources:

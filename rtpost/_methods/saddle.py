@@ -12,8 +12,9 @@ from ufl import div, dot, inner
 from rtpost._geometry.domain import owned_cells
 from rtpost._geometry.functions import from_cells
 from rtpost._geometry.quadrature import cell_rule
+from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.dofs import SharedDofs
-from rtpost._linalg.solver import LinearSolver, Symmetry
+from rtpost._linalg.solver import LinearSolver
 from rtpost._methods.element import Element
 from rtpost._methods.jit import compiled
 from rtpost._methods.source import SourceSolver
@@ -63,17 +64,23 @@ class SaddleSolver(SourceSolver):
         neumann[:, on_facets] = np.repeat(problem._facets.neumann, element.flux.trace.size, axis=1)
         degree = quadrature_degree(problem, element.product_degree)
         form = compiled(self.comm, mixed_form(problem, space, shift, degree))
-        matrix = dolfinx.fem.petsc.assemble_matrix(form)
+        matrix = self.own(dolfinx.fem.petsc.assemble_matrix(form))
         matrix.assemble()
         fixed = np.flatnonzero(self._dofs.collect(neumann)) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(fixed.astype(matrix.getOwnershipRanges().dtype))
         self.dimension = element.scalar.size * domain.cells
         real = problem._dtype is float
-        self._solver = self.own(
-            LinearSolver(
-                self.comm, matrix, Symmetry.NONE, prefix="rtpost_saddle_", real=real, dim=domain.dim
+        with self.unless_failed():
+            self._solver = self.own(
+                LinearSolver(
+                    self.comm,
+                    matrix,
+                    Symmetry.NONE,
+                    prefix="rtpost_saddle_",
+                    real=real,
+                    dim=domain.dim,
+                )
             )
-        )
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """p and the flux's global dofs, cell by cell."""

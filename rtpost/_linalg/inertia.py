@@ -1,0 +1,108 @@
+"""How many eigenvalues of a symmetric matrix are negative, by Sylvester's law."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from rtpost._errors import SolverError
+from rtpost._linalg.defaults import Symmetry
+from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, hidden_options
+from rtpost._linalg.solver import LinearSolver, SingularError
+from rtpost._parallel import total
+
+logger = logging.getLogger("rtpost")
+
+HALF_SUFFICES = not COMPLEX_BUILD  # whether the factorisation reads only the upper triangle
+_PREFIX = "rtpost_count_"
+# Printing, orderings and memory. Other options may change what the pivots mean, or go uncounted.
+_HARMLESS = ("ksp_view", *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)))
+_LOWERINGS = (0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the diagonal, relative, on successive attempts
+_REFINEMENTS = 12
+_CHANCE = 1e-9  # that wrong factors pass their test
+
+
+def negative_eigenvalues(comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int) -> int:
+    """How many eigenvalues of `matrix` are negative. Those within rounding of 0 count too.
+
+    It may lower the matrix's diagonal, which can only raise the count.
+    """
+    with Resources(comm) as work:
+        diagonal, lowered = work.own(matrix.getDiagonal()), work.own(matrix.createVecRight())
+        sizes = abs(diagonal.array_r)
+        for lowering in _LOWERINGS:
+            if lowering:
+                logger.info("the factors failed their test; lowering the diagonal by %g", lowering)
+                lowered.array[:] = diagonal.array_r - lowering * sizes
+                matrix.setDiagonal(lowered)
+            try:
+                with _solver(comm, matrix, dim, block_size) as solver:
+                    if _same_inertia(solver, matrix, np.sqrt(np.where(sizes, sizes, 1))):
+                        return solver.negative_pivots()
+            except SingularError:
+                continue
+    raise SolverError("the factors are too inaccurate to count eigenvalues by")
+
+
+def definite_by_multigrid(
+    comm: MPI.Comm, matrix: PETSc.Mat, dim: int, prolongation: PETSc.Mat
+) -> bool | None:
+    """Whether `matrix` is positive definite, or None if the iteration is too slow to tell.
+
+    While CG meets only positive curvature, no error along a negative direction shrinks. So it
+    converges for a random right-hand side only if there is no such direction.
+    """
+    with _solver(comm, matrix, dim, prolongation=prolongation) as solver:
+        reason = solver.attempt(_noise(comm, matrix))
+    return None if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else reason > 0
+
+
+@contextmanager
+def _solver(
+    comm: MPI.Comm,
+    matrix: PETSc.Mat,
+    dim: int,
+    block_size: int = 1,
+    prolongation: PETSc.Mat | None = None,
+) -> Iterator[LinearSolver]:
+    with (
+        hidden_options(_PREFIX, but=_HARMLESS),
+        LinearSolver(
+            comm,
+            matrix,
+            Symmetry.INDEFINITE,
+            prefix=_PREFIX,
+            real=True,
+            dim=dim,
+            block_size=block_size,
+            prolongation=prolongation,
+        ) as solver,
+    ):
+        yield solver
+
+
+def _same_inertia(solver: LinearSolver, matrix: PETSc.Mat, scales: np.ndarray) -> bool:
+    """Whether iterative refinement with the factors F of K converges.
+
+    Then I − F⁻¹K has no eigenvalue of size 1 or more, so no matrix between F and K is singular.
+    Along such an eigenvalue, the error would keep its first size, which is random and about 1.
+    """
+    with Resources(solver.comm) as work:
+        error, image = map(work.own, matrix.createVecs())
+        error.array[:] = _noise(solver.comm, matrix) / scales
+        for _ in range(_REFINEMENTS):
+            matrix.mult(error, image)
+            if solver.attempt(image.array_r) < 0:
+                return False
+            error.array[:] -= solver.solution
+            if total(solver.comm, np.sum(abs(scales * error.array_r) ** 2)) < _CHANCE**2:
+                return True
+    return False
+
+
+def _noise(comm: MPI.Comm, matrix: PETSc.Mat) -> np.ndarray:
+    return np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])
