@@ -3,13 +3,14 @@
 import numpy as np
 
 from rtpost._driver.options import Options
+from rtpost._driver.singularities import at_poles
 from rtpost._geometry.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._geometry.insertion import with_vertex
 from rtpost._geometry.locating import Locator
 from rtpost._geometry.polynomials import barycentric
 from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._geometry.simplices import heights
-from rtpost._parallel import anywhere, total
+from rtpost._parallel import anywhere, largest, total
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 from rtpost._problem.spread import pole_distance, spread
@@ -87,19 +88,21 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
     Solves would find those cells too, but at a far higher price.
     """
     domain, survey = problem.domain, problem._survey
-    if not {"A", "c", "rho"} <= set(survey.spreads):
+    if "c" not in survey.spreads:
         return domain
     comm, most = domain.comm, domain.cells + _CELLS_FOR_FEATURES
     low, high = bounding_box(domain)
     live = np.ones(owned_cells(domain), bool)
+    residues = survey.spreads["c"].residues
+    charge = largest(comm, [0, *residues[np.isfinite(residues)]])
     while _has_room(domain, options):
         A, c, rho = (spread(problem._coefficients[n], domain, live) for n in ("A", "c", "rho"))
-        assert A
-        assert c
-        assert rho
+        if not (A and c and rho):
+            break
         sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))
         strength = sizes**2 * (c.slack + 20 * survey.scale * rho.slack)
         strength += walls * sizes / np.linalg.norm(high - low)
+        strength += 4 * charge * sizes * at_poles(problem._moved_to(domain)).any(1)
         live &= (strength > A.least) & ~A.singular & divisible(domain)
         added = total(comm, live.sum()) * 2**domain.dim
         if not added or domain.cells + added > most:

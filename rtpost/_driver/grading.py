@@ -88,11 +88,14 @@ def gradings(
     there = at_poles(problem).any(1)
     errors, rough = errors + there * rough, ~there * rough
     slacks = _slacks(problem, rough.any(0))
+    # The ranges leave little doubt about the errors that roughness will cause.
+    sure = total(comm, rough.sum(1) - errors.sum(1)) > 0
+    goal = np.where(sure, max(_GOAL.values()), _GOAL[domain.dim])
     while True:
         both = errors + rough
         live = both * divisible(domain)
         sums, stuck = total(comm, np.array([live.sum(1), (both - live).sum(1)]))
-        goals = np.maximum(_GOAL[domain.dim], stuck / 4)
+        goals = np.maximum(goal, stuck / 4)
         if (sums <= goals).all():
             return
         squares = (live / goals[:, None])[sums > goals].max(0)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._geometry.domain import bounding_box
 from rtpost._geometry.polynomials import barycentric
 from rtpost._geometry.simplices import place
 from rtpost._parallel import anywhere, shared_errors, total
@@ -52,7 +53,7 @@ def looked_closer(
     bisected = _bisected(evaluate, patch, positive=positive)
     if bisected is None:
         return None
-    shells, last = bisected
+    shells, last = bisected[0].halved(), bisected[1]  # halves have far tighter ranges
     cells, dim = patch.cells, patch.domain.dim
     found, rows = evaluate(shells), np.searchsorted(cells, shells.cells)
     sizes, scales = found.size, shells.widths / patch.widths[rows]
@@ -88,6 +89,7 @@ def _bisected(
     """The pieces that were cleared, and those still suspect when as small as rounding."""
     comm = patch.domain.comm
     limit = _PIECES + 16 * total(comm, len(patch.cells))
+    spacing = _EPSILON * np.max(np.abs(bounding_box(patch.domain)))
     # Pieces are tested with a wide margin, so that those cleared keep their distance from a pole.
     live = replace(patch, margin=np.inf)
     cleared, last = [], []
@@ -95,7 +97,7 @@ def _bisected(
         pieces = live.halved()
         found = evaluate(pieces)
         bad = np.broadcast_to(suspect(found, positive=positive), pieces.cells.shape)
-        spacings = pieces.widths / (_EPSILON * abs(pieces.centres).max(1) + 1e-300)
+        spacings = pieces.widths / spacing
         distinct = (spacings > _BLURRED) | (level < 2)
         with shared_errors(comm):
             if positive and (wrong := distinct & (found.high <= 0)).any():

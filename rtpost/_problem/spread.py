@@ -147,7 +147,7 @@ def _scalar(entry: Any, *, patch: Patch, positive: bool, quickly: bool) -> Sprea
     result.high[rows] = np.where(poles, np.maximum(closer.high, result.high[rows]), closer.high)
     result.slack[rows] = np.where(poles, closer.strength, closer.high - closer.low)
     result.singular[rows], result.poles[:, rows] = poles, closer.poles.T
-    result.residues[rows] = closer.residues
+    result.residues[rows] = np.where(poles, closer.residues, 0)
     return result
 
 
