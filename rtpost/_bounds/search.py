@@ -1,5 +1,7 @@
 """Where to put separators."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rtpost._bounds.separator import Separator, count_below, losses, resolving
@@ -43,15 +45,16 @@ def in_best_gap(
     attempts = [(0.1, _CELL_BUDGET[dim] / 8, 0.8), (_SHARE[dim], budget, 2 / 3)]
     attempts += [(_SHARE[dim] / 3**retry, budget, 0.5) for retry in range(1, 2 + effort)]
     for share, cells, highest in attempts:
-        loss = min(share * gap / height, _MAX_LOSS)
+        allowed = min(share * gap / height, _MAX_LOSS)
         if finer := resolving(
-            problem, top, loss, int(cells) + 2 * improved.pairs.problem.domain.cells
+            problem, top, allowed, int(cells) + 2 * improved.pairs.problem.domain.cells
         ):
             problem, loss = finer, largest(finer.domain.comm, losses(finer, top))
             room = np.clip(1 - 1.4 * loss * height / gap, 0.15, highest)
             separator = count_below(finer, values[below - 1] + room * gap)
             if separator.below <= below:
-                return separator if separator.below == below else None
+                proof = replace(separator, loss=allowed, cells=int(cells))
+                return proof if separator.below == below else None
     return None
 
 

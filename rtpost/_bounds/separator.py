@@ -5,7 +5,7 @@ fraction θ_K of its energy on each cell, by Poincaré's inequality. So the mixe
 weakened by 1 − θ_K has at least as many eigenvalues below s as the true one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,6 +31,8 @@ class Separator:
 
     value: float
     below: int
+    loss: float = 0.0  # the largest θ_K that its proof allowed
+    cells: int = 0  # and the cells
 
 
 def losses(problem: Problem, value: float) -> np.ndarray:
@@ -70,6 +72,12 @@ def count_below(problem: Problem, value: float) -> Separator:
     alter = partial(_weaken, value=raised)
     with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
         return Separator(value, solver.negative_eigenvalues())
+
+
+def renewed(separator: Separator, problem: Problem) -> Separator | None:
+    """A separator at the same value for a similar problem, on a mesh as fine as the last proof's."""
+    finer = resolving(problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells)
+    return finer and replace(separator, below=count_below(finer, separator.value).below)
 
 
 def half_energy_exceeds(problem: Problem, floor: float) -> bool:

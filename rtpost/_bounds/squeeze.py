@@ -71,9 +71,13 @@ class Squeeze:
 
 
 def squeezed(
-    sampled: Improved, count: int, estimator: str, solver: str = "hybrid"
+    sampled: Improved, count: int, estimator: str, solver: str | None = "hybrid"
 ) -> Squeeze | None:
-    """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective."""
+    """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective.
+
+    Without a `solver`, the problem below starts from the sampled pairs too. That may miss one of
+    its modes, so a separator must then confirm their number.
+    """
     pairs, problem = sampled.pairs, sampled.pairs.problem
     survey, comm, rough = problem._survey, problem.domain.comm, rough_cells(problem)
     if not count or not anywhere(comm, rough):
@@ -81,13 +85,11 @@ def squeezed(
     values = sampled.eigenvalues[:count]
     depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
     low, high = bracket(problem, depth)
-    spare = len(pairs.eigenvalues) - count
-    below = improve(
-        find_eigenpairs(
-            low, pairs._element, count, spare=spare, solver=solver, shift=pairs._moved_shift
-        )
-    )
-    above = improve(replace(pairs, problem=high))
+    under = replace(pairs, problem=low)
+    if solver:
+        spare, shift = len(pairs.eigenvalues) - count, pairs._moved_shift
+        under = find_eigenpairs(low, pairs._element, count, spare=spare, solver=solver, shift=shift)
+    below, above = improve(under), improve(replace(pairs, problem=high))
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
         raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
     shares = _skew_shares(sampled, count)

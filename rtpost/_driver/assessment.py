@@ -10,7 +10,7 @@ import numpy as np
 
 from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
 from rtpost._bounds.search import in_best_gap, ladder
-from rtpost._bounds.separator import Separator
+from rtpost._bounds.separator import Separator, renewed
 from rtpost._bounds.squeeze import Squeeze, squeezed
 from rtpost._driver.options import Options, element_for
 from rtpost._driver.zeros import possibly_zero
@@ -18,10 +18,8 @@ from rtpost._errors import InputError, SolverError
 from rtpost._geometry.domain import Domain
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.spectrum import ACCURACY
-from rtpost._parallel import anywhere
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import Improved, improve
-from rtpost._problem.bracket import rough_cells
 from rtpost._problem.problem import Problem
 
 _WIDE = 0.3  # relative width
@@ -173,14 +171,15 @@ class Assessor:
         element_for(problem, self._options.element.family, self._options.element.order)
         if self.bounding and (reason := obstacle(problem)):
             self.give_up(reason)
-        if anywhere(problem.domain.comm, rough_cells(problem)):
-            self._separator = None  # the problem below this one changes with the mesh
         if self._separator:
             # The separator has counted the eigenvalues, so a lost one would show against it.
             spare = self._separator.below - self._options.count
             rough = float(np.clip(1e-3 * np.sqrt(self._options.tol), ACCURACY, 1e-5))
-            assessment = self._enclosed(self._estimated(problem, spare, rough))
-            if assessment.enclosure:
+            assessment = self._estimated(problem, spare, rough)
+            if assessment.squeeze:  # the problem below changes with the mesh
+                with self._clock.phase("bounds"):
+                    self._separator = renewed(self._separator, assessment.smooth.pairs.problem)
+            if (assessment := self._enclosed(assessment)).enclosure:
                 return assessment
         assessment = self._estimated(problem, self._spare())
         if not self.bounding:
@@ -231,7 +230,8 @@ class Assessor:
             )
         with phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
-            if squeeze := squeezed(improved, options.count, options.estimator, options.solver):
+            solver = None if rough else options.solver
+            if squeeze := squeezed(improved, options.count, options.estimator, solver):
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():

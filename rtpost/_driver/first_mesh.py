@@ -94,7 +94,9 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
     low, high = bounding_box(domain)
     live = np.ones(owned_cells(domain), bool)
     residues = survey.spreads["c"].residues
+    # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
     charge = largest(comm, [0, *residues[np.isfinite(residues)]])
+    charge /= max(options.tol, 1e-9) ** (1 / (domain.dim - 1))
     while _has_room(domain, options):
         A, c, rho = (spread(problem._coefficients[n], domain, live) for n in ("A", "c", "rho"))
         if not (A and c and rho):
@@ -102,7 +104,7 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
         sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))
         strength = sizes**2 * (c.slack + 20 * survey.scale * rho.slack)
         strength += walls * sizes / np.linalg.norm(high - low)
-        strength += 4 * charge * sizes * at_poles(problem._moved_to(domain)).any(1)
+        strength += charge * sizes * at_poles(problem._moved_to(domain)).any(1)
         live &= (strength > A.least) & ~A.singular & divisible(domain)
         added = total(comm, live.sum()) * 2**domain.dim
         if not added or domain.cells + added > most:
