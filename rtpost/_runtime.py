@@ -1,6 +1,7 @@
 """Starts MPI before PETSc and DOLFINx bind to it, and keeps ranks from fighting over cores."""
 
 import os
+import time
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
@@ -12,6 +13,8 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
 from mpi4py import MPI  # noqa: F401
+
+STARTED = time.monotonic()  # before the slow imports
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

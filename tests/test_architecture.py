@@ -9,7 +9,8 @@ from launch import ROOT
 import rtpost
 
 LAYERS = [
-    *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_linalg", "_geometry", "shapes"],
+    *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_heartbeat"],
+    *["_linalg", "_geometry", "shapes"],
     *["_problem", "_methods", "_post", "_bounds", "_driver", "_verification", "plot", "_io"],
     *["_cli", "__init__", "__main__"],
 ]

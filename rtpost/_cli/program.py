@@ -16,21 +16,24 @@ from rtpost._cli.solving import Solving
 from rtpost._cli.streams import silenced_off_root, take_over_streams, tell
 from rtpost._errors import InputError, RtpostError
 from rtpost._guard import abort, guarded
+from rtpost._heartbeat import heartbeat
 from rtpost._parallel import lasting
+from rtpost._runtime import STARTED
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command in `words`, or the process's own, and return the exit status. Collective."""
+    start = None
     if words is None:
         take_over_streams()
         warnings.showwarning = _show_warning
-        words = sys.argv[1:]
-    return _Program(lasting(MPI.COMM_WORLD)).run(words)
+        words, start = sys.argv[1:], STARTED
+    return _Program(lasting(MPI.COMM_WORLD), start).run(words)
 
 
 class _Program:
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
+    def __init__(self, comm: MPI.Comm, start: float | None) -> None:
+        self._comm, self._start = comm, start
         self._interruption = Interruption()
         self._solving: Solving | None = None
 
@@ -56,10 +59,12 @@ class _Program:
                 arguments = parse(words)
         except SystemExit:  # after --help or --version
             return status.SUCCESS
-        if arguments.command == "info":
-            return show_info(arguments, self._comm)
-        self._solving = Solving(arguments, self._interruption, self._comm)
-        return self._solving.run()
+        quiet = getattr(arguments, "quiet", False)
+        with heartbeat(self._comm.rank == 0 and not quiet, self._start):
+            if arguments.command == "info":
+                return show_info(arguments, self._comm)
+            self._solving = Solving(arguments, self._interruption, self._comm)
+            return self._solving.run()
 
     def _last_words(self, error: BaseException) -> int:
         """Say why the run ends, from this rank alone, and return the exit status."""

@@ -15,6 +15,7 @@ from rtpost._cli.streams import show, tell
 from rtpost._driver.loop import solve
 from rtpost._driver.result import Result, Step
 from rtpost._errors import InputError
+from rtpost._heartbeat import doing
 from rtpost._io.folder import holds_result, json_text, prepare
 from rtpost._io.storage import add_note, load, save_data, save_views
 from rtpost._parallel import on_root
@@ -37,9 +38,10 @@ class Solving:
         source = Source(arguments.source, vars(arguments), self._comm)
         problem = source.problem()
         options = source.options(problem)
-        if self._folder and (saved := self._open(self._folder)):
-            problem, options = resumed(problem, options, saved, self._folder)
-            self._earlier, self._best, self._best_is_saved = saved.history, saved, True
+        with doing("opening the saved result"):
+            if self._folder and (saved := self._open(self._folder)):
+                problem, options = resumed(problem, options, saved, self._folder)
+                self._earlier, self._best, self._best_is_saved = saved.history, saved, True
         with in_database(arguments.petsc), source.solving():
             result = solve(problem, **options, progress=not arguments.quiet, on_step=self._on_step)
             for name in unused(arguments.petsc):
@@ -54,7 +56,8 @@ class Solving:
         if not met:
             self._warn("the tolerance was not met; this is the best result within the limits")
         if self._folder:
-            save_views(best, self._folder)
+            with doing("writing the fields and the report"):
+                save_views(best, self._folder)
         return self._status
 
     def interrupted(self) -> int:
@@ -97,7 +100,8 @@ class Solving:
         self._best = replace(result, history=(*self._earlier, *result.history))
         self._best_is_saved = False
         if self._folder:
-            save_data(self._best, self._folder)
+            with doing("saving"):
+                save_data(self._best, self._folder)
             self._best_is_saved = True
         return self._best
 

@@ -13,6 +13,7 @@ from rtpost._bounds.search import in_best_gap, ladder
 from rtpost._bounds.separator import Separator
 from rtpost._driver.options import Options
 from rtpost._errors import InputError, SolverError
+from rtpost._heartbeat import doing
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.spectrum import ACCURACY
 from rtpost._post.estimates import Estimates, estimate_errors
@@ -37,7 +38,8 @@ class Clock:
     def phase(self, name: str) -> Iterator[None]:
         """Count the block's time towards `name`."""
         start = time.perf_counter()
-        yield
+        with doing(name):
+            yield
         self._phases[name] += time.perf_counter() - start
 
     def seconds(self) -> dict[str, float]:

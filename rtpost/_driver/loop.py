@@ -1,6 +1,5 @@
 """The adaptive loop."""
 
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +13,7 @@ from rtpost._errors import InputError
 from rtpost._geometry.domain import Domain
 from rtpost._geometry.refine import uniformly_refined
 from rtpost._guard import guarded
+from rtpost._heartbeat import heartbeat, print_progress
 from rtpost._problem.problem import Problem
 
 _FEW_CELLS = 2000
@@ -55,7 +55,7 @@ def solve(
         theta: The marking's parameter; by default 0.5.
         max_unknowns: Refinement stops short of this.
         solver: "hybrid", or "saddle" for the plain reference solve.
-        progress: Whether rank 0 prints a line for each solve to standard error.
+        progress: Whether rank 0 prints to standard error a line for each solve, and in silences.
         on_step: Called on every rank with the result so far, before each refinement.
 
     Returns:
@@ -64,7 +64,7 @@ def solve(
     given = dict(locals())
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
-    with guarded(problem.domain.comm):
+    with guarded(problem.domain.comm), heartbeat(progress and problem.domain.comm.rank == 0):
         return _Run(problem, checked_options(problem, given), progress, on_step).result()
 
 
@@ -144,12 +144,10 @@ class _Run:
         self._history.append(step)
         if self._verbose and pairs.problem.domain.comm.rank == 0:
             kind = "enclosed" if assessment.enclosure else "estimated"
-            print(
+            print_progress(
                 f"solve {len(self._history):2}: {step.cells:9,} cells "
                 f"{step.unknowns:11,} unknowns  {kind} to {assessment.relative_error:.1e}  "
-                f"{self._clock.seconds()['total']:6.1f} s",
-                file=sys.stderr,
-                flush=True,
+                f"{self._clock.seconds()['total']:6.1f} s"
             )
 
     def _result(self, assessment: Assessment) -> Result:

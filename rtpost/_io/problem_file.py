@@ -15,6 +15,7 @@ from rtpost._driver.loop import solve
 from rtpost._driver.options import whole_number
 from rtpost._errors import InputError, unknown_name
 from rtpost._geometry.domain import Domain
+from rtpost._heartbeat import doing
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
 from rtpost._io.toml_text import read_toml
 from rtpost._parallel import lasting, on_root
@@ -81,18 +82,21 @@ def read_tables(path: Path, comm: MPI.Comm) -> Tables:
 
 def described_problem(tables: Tables, folder: Path, comm: MPI.Comm) -> Problem:
     """The problem of `tables`, whose paths are relative to `folder`. Collective."""
-    return Problem(
-        domain_of(tables, folder, comm),
-        **tables["coefficients"],
-        boundary=tables["boundary"] or None,
-        parameters=tables["parameters"],
-    )
+    domain = domain_of(tables, folder, comm)
+    with doing("examining the coefficients"):
+        return Problem(
+            domain,
+            **tables["coefficients"],
+            boundary=tables["boundary"] or None,
+            parameters=tables["parameters"],
+        )
 
 
 def domain_of(tables: Tables, folder: Path, comm: MPI.Comm) -> Domain:
     """The domain alone. Collective."""
     parameters = checked_parameters(tables["parameters"])
-    return described_domain(tables["domain"], parameters, folder, comm)
+    with doing("reading and meshing the domain"):
+        return described_domain(tables["domain"], parameters, folder, comm)
 
 
 def described_options(tables: Tables) -> dict[str, Any]:
