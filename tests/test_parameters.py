@@ -117,6 +117,7 @@ def test_bad_parameters(given, message):
         ('scale = "width"', 'scale = "width*1j"', "scale must be real"),
         ('"2*n_modes"', '"height"', "n must be a whole number"),
         ('"α" = 5', "α = 5", 'Greek letters in "quotes"'),
+        ("[Parameters]", "```toml\n[Parameters]", "remove the lines of ```"),
         ('"Width/4"', "Width/4", 'formulas in "quotes"'),
     ],
 )

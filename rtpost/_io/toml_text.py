@@ -18,6 +18,7 @@ _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])\d+,\d+")
 _COMMA_THEN_SPACE = re.compile(r",\s+[^\s\]]")
 _DECIMAL_POINT = "write decimals with a point, not a comma"
 _CURES = {
+    r"^```": "remove the lines of ``` that were copied with it",
     r"=\s*[-+]?\d+(?:\.\d+)*,\d": f"{_DECIMAL_POINT}, and thousands as 2_000_000",
     r"[“”„‘’]": 'use straight quotes, "like these"',
     r"^[^\"'=]*[^\x00-\x7f][^\"'=]*=": 'put a name with accents or Greek letters in "quotes"',

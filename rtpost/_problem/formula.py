@@ -26,7 +26,8 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:[ij]\b)?)"
     r"|[^\W\d]\w*|\*\*|&&|\|\||<>|[<>=!~/]=|=[<>]|\S"
 )
-_TYPOGRAPHY = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_TYPOGRAPHY = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥") | _FULL_WIDTH
 _CURES = {
     symbol: cure
     for symbols, cure in {
