@@ -9,18 +9,9 @@ from launch import ROOT
 import rtpost
 
 LAYERS = [
-    *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_linalg", "_geometry", "shapes"],
-    *[
-        "_ranges",
-        "_problem",
-        "_methods",
-        "_post",
-        "_bounds",
-        "_driver",
-        "_verification",
-        "plot",
-        "_io",
-    ],
+    *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_heartbeat"],
+    *["_linalg", "_geometry", "shapes", "_ranges"],
+    *["_problem", "_methods", "_post", "_bounds", "_driver", "_verification", "plot", "_io"],
     *["_cli", "__init__", "__main__"],
 ]
 

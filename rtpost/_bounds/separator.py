@@ -76,7 +76,9 @@ def count_below(problem: Problem, value: float) -> Separator:
 
 def renewed(separator: Separator, problem: Problem) -> Separator | None:
     """A separator at the same value for a similar problem, on a mesh as fine as the last proof's."""
-    finer = resolving(problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells)
+    finer = resolving(
+        problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells
+    )
     return finer and replace(separator, below=count_below(finer, separator.value).below)
 
 
