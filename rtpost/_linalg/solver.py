@@ -18,7 +18,12 @@ from rtpost._linalg.defaults import (
     needs_half,
 )
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, temporary_options
-from rtpost._linalg.stalls import StallTest, megabytes_for_factors, patience
+from rtpost._linalg.stalls import (
+    USUAL_ITERATIONS,
+    StallTest,
+    iterations_per_factoring,
+    megabytes_for_factors,
+)
 
 logger = logging.getLogger("rtpost")
 
@@ -57,7 +62,7 @@ class LinearSolver(Resources):
     ) -> None:
         super().__init__(comm)
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
-        self._iterations = 0
+        self._credit = iterations_per_factoring(matrix, dim) if prolongation else 0
         self._checked = False
         if symmetry is not Symmetry.NONE:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -66,9 +71,10 @@ class LinearSolver(Resources):
             elif not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        options = (multigrid_options if prolongation else factor_options)(symmetry, dim)
-        if block_size > 1 and not prolongation and needs_half(symmetry, prefix):
-            options["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
+        direct = factor_options(symmetry, dim)
+        if block_size > 1 and needs_half(symmetry, prefix):
+            direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
+        options = multigrid_options(symmetry, dim) if prolongation else direct
         given = PETSc.Options(prefix)
         if given.getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= krylov_options(symmetry)
@@ -77,7 +83,7 @@ class LinearSolver(Resources):
         # Stretched cells and strong anisotropy defeat multigrid.
         self._fallback, self._stall, self._advice = None, StallTest(MAX_ITERATIONS), ""
         if prolongation and not any(map(given.hasName, _CHOICES)):
-            self._fallback = factor_options(symmetry, dim)
+            self._fallback = direct
             self._ksp.addConvergenceTest(self._stall)
 
     @property
@@ -107,12 +113,12 @@ class LinearSolver(Resources):
     def attempt(self, rhs: np.ndarray, *, transposed: bool = False) -> int:
         """PETSc's converged reason for one solve, which is neither checked nor repeated."""
         if self._fallback:
-            self._stall.limit = patience(self._dim, self._rhs.size, self._iterations)
+            self._stall.limit = max(USUAL_ITERATIONS[self._dim], self._credit)
         self._rhs.array[:] = rhs
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
         if not self.factored:
             logger.debug("%sksp: %d iterations", self._prefix, self._ksp.getIterationNumber())
-            self._iterations += self._ksp.getIterationNumber()
+            self._credit -= self._ksp.getIterationNumber()
         return self._ksp.getConvergedReason()
 
     def negative_pivots(self) -> int:

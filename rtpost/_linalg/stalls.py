@@ -7,14 +7,16 @@ from petsc4py import PETSc
 
 from rtpost._parallel import smallest
 
-_USUAL_ITERATIONS = {2: 50, 3: 100}  # by dimension; multigrid that works needs fewer
-_EQUATIONS_PER_ITERATION = 400  # in 3D, factoring costs as much as one iteration for so many
+USUAL_ITERATIONS = {2: 50, 3: 100}  # by dimension; multigrid that works needs fewer
+_FACTORING_SPEED = 15  # in 3D, factoring costs as much as equations²/entries iterations over this
 
 
-def patience(dim: int, equations: int, spent: int) -> int:
-    """How many iterations the next solve may take, after `spent`, before factoring is cheaper."""
-    factoring = equations // _EQUATIONS_PER_ITERATION if dim == 3 else 0
-    return max(_USUAL_ITERATIONS[dim], factoring - spent)
+def iterations_per_factoring(matrix: PETSc.Mat, dim: int) -> int:
+    """About how many iterations cost as much as a factorisation, where it matters. Collective."""
+    if dim == 2:
+        return 0
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return int(matrix.getSize()[0] ** 2 / (_FACTORING_SPEED * entries))
 
 
 class StallTest:
@@ -31,7 +33,7 @@ class StallTest:
         on_course = self._least <= self._first * ksp.rtol ** (step / self.limit)
         reasons = PETSc.KSP.ConvergedReason
         # CG often idles at first, while it finds the few modes that the cycle misses.
-        return reasons.ITERATING if on_course or 3 * step < self.limit else reasons.DIVERGED_MAX_IT
+        return reasons.ITERATING if on_course or 4 * step < self.limit else reasons.DIVERGED_MAX_IT
 
 
 def megabytes_for_factors(comm: MPI.Comm) -> int:

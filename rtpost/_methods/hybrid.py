@@ -114,16 +114,18 @@ class HybridSolver(SourceSolver):
             cells = batch.cells
             vectors, scalars = flux.values(batch.rule), self._element.scalar.values(batch.rule)
             mass = cell_matrices(batch.compliance, vectors, vectors)
-            inverse, lift = invert(mass), self._lift[cells]
-            np.matmul(
-                inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2])
-            )
-            metric = batch.mean(batch.compliance)
-            if (thin := np.trace(metric)[0] * np.trace(tensors.inverse(metric))[0] > _THIN).any():
+            metric, lift = batch.mean(batch.compliance), self._lift[cells]
+            thin = np.trace(metric)[0] * np.trace(tensors.inverse(metric))[0] > _THIN
+            if thin.any():
                 lift[thin] = np.linalg.solve(mass[thin], -coupling)
+            rest = ~thin if thin.any() else slice(None)
+            inverse = invert(mass[rest])
+            products = inverse.reshape(-1, flux.size) @ -coupling
+            lift[rest] = products.reshape(len(inverse), *coupling.shape)
             blocks = (-coupling.T @ lift).astype(self._dtype, copy=False)
             if self._drift is not None:
                 pull = tensors.times(batch.compliance, batch.drift)
+                inverse = invert(mass) if thin.any() else inverse
                 self._drift[cells] = inverse @ cell_matrices(pull, vectors, scalars)
                 blocks[:, :, p] -= coupling.T @ self._drift[cells]
             if self.shift:

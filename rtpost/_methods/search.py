@@ -52,7 +52,8 @@ def lowest_self_adjoint(
     subspace = known if len(known) >= sharp else operator.subspace(sharp, patient=True)
     spectrum = operator.eigenpairs(subspace, min(len(subspace), count))
     if rough is None:
-        counter = partial(count_below, make) if source.factored else None
+        # In 3D a second factorisation costs far more than a second, deflated run.
+        counter = partial(count_below, make) if source.factored and element.dim == 2 else None
         spectrum = operator.completed(spectrum, counter)
     if (sharp := len(spectrum.values)) >= count:
         return source, spectrum
