@@ -1,6 +1,7 @@
 """Where to put separators."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def in_best_gap(
     None if no gap stands out from the `errors`, or the proof fails or would cost too much.
     """
     problem, values = improved.pairs.problem, improved.eigenvalues
-    dim = problem.domain.dim
+    dim, cells = problem.domain.dim, problem.domain.cells
     # The estimates are generous, and a wrong guess costs only a failed proof.
     gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
@@ -35,25 +36,26 @@ def in_best_gap(
     gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
     if not (gaps > 0).any():
         return None
-    best = np.argmax(gaps / heights**2)
-    below, gap, height = count + best, gaps[best], heights[best]
-    top = values[below - 1] + gap
-    budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort
-    if errors[below] > 0.4 * gap:
-        budget /= 5  # a finer solve will show a wider gap, which is cheaper to prove
-    # The higher the separator, the sharper the bounds; so first see if a high one comes cheap.
-    attempts = [(0.1, _CELL_BUDGET[dim] / 8, 0.8), (_SHARE[dim], budget, 2 / 3)]
-    attempts += [(_SHARE[dim] / 3**retry, budget, 0.5) for retry in range(1, 2 + effort)]
-    for share, cells, highest in attempts:
-        allowed = min(share * gap / height, _MAX_LOSS)
-        if finer := resolving(
-            problem, top, allowed, int(cells) + 2 * improved.pairs.problem.domain.cells
-        ):
+    merits = gaps / heights**2
+    best = int(np.argmax(merits))
+    # Spare modes are rough, so a copy of a multiple one may be missing, and its gap false.
+    choices = [best, int(np.argmax(merits[:best]))] if (gaps[:best] > 0).any() else [best]
+    for attempt, choice in product(range(3 + effort), choices):
+        below, gap, height = count + choice, gaps[choice], heights[choice]
+        budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort
+        if errors[below] > 0.4 * gap:
+            budget /= 5  # a finer solve will show a wider gap, which is cheaper to prove
+        share, highest = _SHARE[dim] / 3 ** (attempt - 1), 2 / 3 if attempt == 1 else 0.5
+        if not attempt:
+            # The higher the separator, the sharper the bounds; so see if a high one comes cheap.
+            share, budget, highest = 0.1, _CELL_BUDGET[dim] / 8, 0.8
+        allowed, top = min(share * gap / height, _MAX_LOSS), values[below - 1] + gap
+        if finer := resolving(problem, top, allowed, int(budget) + 2 * cells):
             problem, loss = finer, largest(finer.domain.comm, losses(finer, top))
             room = np.clip(1 - 1.4 * loss * height / gap, 0.15, highest)
             separator = count_below(finer, values[below - 1] + room * gap)
             if separator.below <= below:
-                proof = replace(separator, loss=allowed, cells=int(cells))
+                proof = replace(separator, loss=allowed, cells=int(budget))
                 return proof if separator.below == below else None
     return None
 

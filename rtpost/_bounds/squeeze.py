@@ -17,9 +17,10 @@ from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._parallel import anywhere, total
 from rtpost._post.energies import cell_energies
 from rtpost._post.estimates import Estimates, estimate_errors
-from rtpost._post.postprocess import Improved, improve
+from rtpost._post.postprocess import Improved, carried_over, improve
 from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.bracket import bracket, rough_cells
+from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 
 
@@ -34,7 +35,7 @@ class Squeeze:
     sampled: Improved
     below: Improved
     above: Improved
-    below_estimates: Estimates
+    below_estimates: Estimates | None  # unless `below` comes from the sampled pairs
     shares: np.ndarray
     limit: float
 
@@ -42,8 +43,9 @@ class Squeeze:
         """The `sampled` solve's estimates, with errors that cover what it may have missed."""
         errors, indicators = sampled.errors.copy(), sampled.indicators.copy()
         shared, count = min(len(errors), len(self.below.eigenvalues)), len(self.shares)
-        errors[:shared] = self.below_estimates.errors[:shared]
-        indicators[:shared] = self.below_estimates.indicators[:shared]
+        if self.below_estimates:
+            errors[:shared] = self.below_estimates.errors[:shared]
+            indicators[:shared] = self.below_estimates.indicators[:shared]
         errors[:count] += total(self.sampled.pairs.problem.domain.comm, self.shares.sum(1))
         indicators[:count] += self.shares
         return replace(sampled, errors=errors, indicators=indicators)
@@ -85,11 +87,21 @@ def squeezed(
     values = sampled.eigenvalues[:count]
     depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
     low, high = bracket(problem, depth)
-    under = replace(pairs, problem=low)
+    # ψ hardly feels c and ρ in a few cells, but its slope there depends on A.
+    stiffened = "A" in survey.spreads and anywhere(comm, survey.spreads["A"].slack)
+
+    def nearby(other: Problem) -> Improved:
+        return improve(replace(pairs, problem=other)) if stiffened else carried_over(sampled, other)
+
+    above, estimates = nearby(high), None
     if solver:
         spare, shift = len(pairs.eigenvalues) - count, pairs._moved_shift
-        under = find_eigenpairs(low, pairs._element, count, spare=spare, solver=solver, shift=shift)
-    below, above = improve(under), improve(replace(pairs, problem=high))
+        below = improve(
+            find_eigenpairs(low, pairs._element, count, spare=spare, solver=solver, shift=shift)
+        )
+        estimates = estimate_errors(below, estimator)
+    else:
+        below = nearby(low)
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
         raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
     shares = _skew_shares(sampled, count)
@@ -101,7 +113,6 @@ def squeezed(
         shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
     rho = survey.spreads.get("rho")
     limited = depth < -survey.floor and rho is not None and anywhere(comm, rho.slack)
-    estimates = estimate_errors(below, estimator)
     return Squeeze(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
 
 

@@ -190,7 +190,7 @@ class Assessor:
             return enclosed
         with self._clock.phase("bounds"):
             squeeze, count = assessment.squeeze, self._options.count
-            errors = (squeeze.below_estimates if squeeze else assessment.estimates).errors
+            errors = ((squeeze and squeeze.below_estimates) or assessment.estimates).errors
             self._separator = in_best_gap(assessment.smooth, errors, count, self.effort)
         return self._enclosed(assessment)
 
@@ -242,7 +242,10 @@ class Assessor:
 
     def _enclosed(self, assessment: Assessment) -> Assessment:
         separator, values = self._separator, assessment.smooth.eigenvalues
-        if separator is None or np.sum(values < separator.value) != separator.below:
+        if (
+            not separator
+            or not self._options.count <= np.sum(values < separator.value) == separator.below
+        ):
             return assessment
         with self._clock.phase("bounds"):
             return replace(assessment, separator=separator).enclosed_by(

@@ -7,10 +7,17 @@ from rtpost._driver.singularities import at_poles
 from rtpost._geometry.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._geometry.insertion import with_vertex
 from rtpost._geometry.locating import Locator
-from rtpost._geometry.polynomials import barycentric
-from rtpost._geometry.refine import divisible, rebalanced, refinable, split_cells, uniformly_refined
+from rtpost._geometry.polynomials import barycentric, edge_ends
+from rtpost._geometry.refine import (
+    divisible,
+    rebalanced,
+    refinable,
+    split_cells,
+    split_edges,
+    uniformly_refined,
+)
 from rtpost._geometry.simplices import heights
-from rtpost._parallel import anywhere, largest, total
+from rtpost._parallel import anywhere, largest
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 from rtpost._problem.spread import pole_distance, spread
@@ -83,34 +90,36 @@ def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
 
 
 def _resolving_features(problem: Problem, options: Options) -> Domain:
-    """Refine where what a cell may hide could bind a mode, or wall one in.
+    """Refine towards poles, and where what a cell may hide could bind a mode or wall one in.
 
     Solves would find those cells too, but at a far higher price.
     """
     domain, survey = problem.domain, problem._survey
-    if "c" not in survey.spreads:
+    if not {"A", "c", "rho"} <= set(survey.spreads):
         return domain
-    comm, most = domain.comm, domain.cells + _CELLS_FOR_FEATURES
-    low, high = bounding_box(domain)
-    live = np.ones(owned_cells(domain), bool)
-    residues = survey.spreads["c"].residues
-    # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
+    comm, dim, residues = domain.comm, domain.dim, survey.spreads["c"].residues
     charge = largest(comm, [0, *residues[np.isfinite(residues)]])
-    charge /= max(options.tol, 1e-9) ** (1 / (domain.dim - 1))
+    # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
+    bearable = max(options.tol, 1e-9) ** (1 / (dim - 1)) if charge else 1
+    most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
+    fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):
-        A, c, rho = (spread(problem._coefficients[n], domain, live) for n in ("A", "c", "rho"))
+        A, c, rho = (spread(problem._coefficients[n], domain, fresh) for n in ("A", "c", "rho"))
         if not (A and c and rho):
             break
         sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))
         strength = sizes**2 * (c.slack + 20 * survey.scale * rho.slack)
         strength += walls * sizes / np.linalg.norm(high - low)
-        strength += charge * sizes * at_poles(problem._moved_to(domain)).any(1)
-        live &= (strength > A.least) & ~A.singular & divisible(domain)
-        added = total(comm, live.sum()) * 2**domain.dim
-        if not added or domain.cells + added > most:
+        limits = np.where(fresh & ~A.singular & divisible(domain), A.least, np.inf)
+        strong = strength > limits * np.where(A.broken | c.broken | rho.broken, 1, bearable)
+        spokes = at_poles(problem._moved_to(domain))[:, edge_ends(dim)].any(2)
+        edges = strong[:, None] | spokes & (charge * sizes > bearable * limits)[:, None]
+        if not anywhere(comm, edges):
             break
-        domain, parents = split_cells(domain, live)
-        live = live[parents]
+        finer, parents = split_edges(domain, edges)
+        if finer.cells > most:
+            break
+        domain, fresh = finer, np.bincount(parents)[parents] > 1
     return rebalanced(domain)
 
 

@@ -4,7 +4,7 @@ For mixed elements this is Kim, "Postprocessing for the Raviart–Thomas mixed f
 approximation of the eigenvalue problem".
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import dolfinx
 import numpy as np
@@ -66,9 +66,21 @@ class Improved:
 
 def improve(pairs: Eigenpairs) -> Improved:
     """The conforming functions ψ of `pairs`, and their Ritz values."""
-    problem, comm = pairs.problem, pairs.problem.domain.comm
     enhancement = None if pairs._element.mixed else enhance(pairs)
     psi, adjoint = (enhancement.functions, None) if enhancement else _source_solves(pairs)
+    return _with_ritz_values(pairs, psi, adjoint, enhancement)
+
+
+def carried_over(improved: Improved, problem: Problem) -> Improved:
+    """The same ψ's, with their Ritz values for other coefficients on the same mesh."""
+    pairs = replace(improved.pairs, problem=problem)
+    return _with_ritz_values(pairs, improved._psi, improved._adjoint_psi, improved._enhancement)
+
+
+def _with_ritz_values(
+    pairs: Eigenpairs, psi: Fields, adjoint: Fields | None, enhancement: Enhancement | None
+) -> Improved:
+    problem, comm = pairs.problem, pairs.problem.domain.comm
     energy, mass = grams(problem, adjoint or psi, psi)
     if adjoint is None:
         values, weights = ritz(comm, energy, mass)

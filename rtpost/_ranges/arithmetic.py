@@ -95,12 +95,15 @@ class Range:
         # The mean value theorem holds only where the argument stays in the domain.
         inside = (low == self.low) & (high == self.high)
         radius = np.where(inside, abs(slope) * self.radius + (steepest - slope) * half, np.inf)
+        level = function.value(middle)
+        if function.power == 2:  # as in every distance, so it is worth the exact remainder
+            level, radius = level + half**2 / 2, abs(slope) * self.radius + half**2 / 2
         lipschitz = np.maximum(-gentlest, steepest)
         smooth = self.swing <= function.scale(low, high)
         return _tightened(
             least,
             most,
-            function.value(middle) + slope * (self.corners - middle),
+            level + slope * (self.corners - middle),
             radius,
             _times(lipschitz, self.swing),
             np.where(smooth, _times(lipschitz, self.rough), np.inf),
