@@ -17,8 +17,9 @@ from rtpost._problem.problem import Problem
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
-_DEAR = {2: 100_000, 3: 60_000}  # unknowns, by dimension, or a twentieth of the limit if more
+_DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension, or a twentieth of the limit if more
 _FORESIGHT = 100_000  # cells, beyond which a forecast is extrapolated
+_VAGUE = 0.3  # relative error
 _HOPELESS = 2  # times the tolerance, since the forecast is rough
 
 type _Plan = tuple[Domain, float]  # a mesh, and its predicted error in tolerances
@@ -62,7 +63,9 @@ class Refiner:
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
         meshes = gradings(problem, (errors - rough) * scale, rough, self._model, self.fits)
         start = total(domain.comm, ((errors - rough) * scale + rough).sum(1)).max()
-        finer, predicted = self._chosen((domain, start), meshes, enough)
+        finer, predicted = self._chosen(
+            (domain, start), meshes, enough, vague=assessment.relative_error > _VAGUE
+        )
         self._promise = None if provisional else (current, predicted)
         futile = predicted > max(1, 0.8 * start)
         return None if finer is domain or futile else rebalanced(finer)
@@ -84,14 +87,17 @@ class Refiner:
             )
         return f"Refinement stopped at max_unknowns = {options.max_unknowns:,}."
 
-    def _chosen(self, start: _Plan, meshes: Iterator[_Plan], enough: int) -> _Plan:
-        """The first of `meshes` with `enough` cells, or the last; but no dear one in vain."""
+    def _chosen(self, start: _Plan, meshes: Iterator[_Plan], enough: int, *, vague: bool) -> _Plan:
+        """The first of `meshes` with `enough` cells, or the last; but no dear one in vain.
+
+        If the eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
+        """
         options, cheap, chosen = self._options, start, start
         dear = max(_DEAR[start[0].dim], options.max_unknowns // 20)
         for chosen in meshes:
             if options.element.unknowns(chosen[0]) <= dear:
                 cheap = chosen
-            elif self._within_reach:
+            elif self._within_reach or (vague and cheap[1] < start[1] / 2):
                 return cheap
             if chosen[0].cells >= enough:
                 break

@@ -24,7 +24,7 @@ from rtpost._problem.poincare import poincare_constants
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
-_YOUNG = 0.05  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
+_YOUNG = 0.2  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
 _VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
 
 
@@ -94,7 +94,7 @@ def _terms(
     imbalance = sigma.divergence(rule, cells) + source * psi.values(rule, cells)
     # On a small cell only the imbalance's mean acts on v. Poincaré's inequality takes the rest.
     price = (1 + 1 / _YOUNG) * poincare_constants(batch)
-    small = price * weight.max(0) < norm.share / 2
+    small = price * weight.max(0) < norm.share
     small |= batch.density.max(0) > _VANISHING * batch.density.min(0)
     mass = batch.mean(weight)
     even = batch.mean(imbalance) * (weight / mass)
