@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _QUATERNIONS = {
-    2: [(2, 0, 0, 1), (1, 0, 0, 2), (3, 0, 0, -1), (3, 0, 0, 2), (1, 0, 0, -4), (5, 0, 0, 2)],
+    2: [(2, 0, 0, 1), (1, 0, 0, 2), (2, 0, 0, -1), (3, 0, 0, 2), (1, 0, 0, -4), (5, 0, 0, 2)],
     3: [(1, 1, 1, 0), (2, 1, 1, 1), (1, 2, 0, 2), (3, 1, -1, 0), (2, 0, 1, 0)],
 }
 
@@ -64,5 +64,5 @@ def random_frame(draw, dim, diameter, *, distance, turned):
     turn = (w * w - square) * np.eye(3, dtype=int) + 2 * np.outer(axis, axis)
     turn += 2 * w * np.cross(np.eye(3, dtype=int), axis)
     grid = float(np.spacing(distance + diameter))
-    offset = [draw.pick(-1, 1) * round(draw.uniform(0.5, 1) * distance / grid) for _ in range(dim)]
+    offset = [draw.pick(-1, 1) * round(draw.uniform(0.8, 1) * distance / grid) for _ in range(dim)]
     return Frame(turn[:dim, :dim], int(w * w + square), grid * np.array(offset), grid)

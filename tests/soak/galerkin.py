@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import legendre
 
-from soak.brackets import Bracket, merged
+from soak.brackets import EPS, Bracket, merged
 
 _DEGREES = (10, 13)
 
@@ -28,13 +28,13 @@ def smooth_bracket(count, breaks, coefficients, left, right):
     """−(a p')' + c p = λρp, where `coefficients(x)` gives (a, c, ρ), smooth between `breaks`.
 
     Convergence in the degree is exponential, so the change between two degrees exceeds the error
-    of the higher. The uncertainty is ten times that change, plus 1e-13 of the energy for rounding.
+    of the higher. The uncertainty is ten times that change, plus a term for rounding.
     """
-    (rough, _), (values, energies) = (
+    (rough, _), (values, rounding) = (
         _solve(count, np.asarray(breaks), coefficients, (left, right), degree)
         for degree in _DEGREES
     )
-    return Bracket.around(values, 10 * abs(values - rough) + 1e-13 * energies)
+    return Bracket.around(values, 10 * abs(values - rough) + rounding)
 
 
 def ball_bracket(count, dim, radius, width, potential):
@@ -75,7 +75,7 @@ def _basis(degree):
 
 
 def _solve(count, breaks, coefficients, ends, degree):
-    """The eigenvalues, and the energies that set the scale of their rounding."""
+    """The eigenvalues, and what rounding may have done to them."""
     points, weights, values, slopes = _basis(degree)
     halves = np.diff(breaks)[:, None] / 2
     x = breaks[:-1, None] + halves * (1 + points)
@@ -104,4 +104,7 @@ def _solve(count, breaks, coefficients, ends, degree):
     squares, gradients = (vectors[:, dofs] @ values) ** 2, (vectors[:, dofs] @ slopes) ** 2
     kinetic = np.sum(a * gradients, (1, 2)) + vectors[:, [0, -1]] ** 2 @ robin
     norms, potential, absolute = (np.sum(each * squares, (1, 2)) for each in (rho, c, abs(c)))
-    return (kinetic + potential) / norms, (kinetic + absolute) / norms + lowest
+    # Cancellation in tiny elements disturbs the vectors, and so the quotients to second order.
+    disturbance = 4 * EPS * (vectors**2 @ stiffness.diagonal()) / norms
+    rounding = 1e-13 * ((kinetic + absolute) / norms + lowest) + disturbance**2 / lowest
+    return (kinetic + potential) / norms, rounding

@@ -11,7 +11,8 @@ def _in_3d(*makers):
 KINDS = {
     "layered": (layered.layered, 3000),
     "offset": (stacks.offset, 2800),
-    "thin-layer": (stacks.thin_layer, 2200),
+    "thin-layer": (stacks.thin_layer, 1500),
+    "far-film": (stacks.far_film, 700),
     "neck": (necks.neck, 200),
     "bow-tie": (necks.bow_tie, 40),
     "round-well": (wells.round_well, 250),

@@ -67,7 +67,7 @@ def bow_tie(draw):
     x, y = (frame.snap(unit * draw.uniform(0.4, 1)) for _ in range(2))
     half = np.array([(-x, -y), (-length, -width), (length, -width), (x, -y)])
     vertices = np.vstack([half, -half])
-    options = random_options(draw, 2, counts=(2,), tols=(1e-9, 1e-4), max_unknowns=30_000)
+    options = random_options(draw, 2, counts=(2,), tols=(1e-9, 1e-4), max_unknowns=15_000)
     options.pop("refine", None)
     return Case(
         _neumann_twins(frame, lambda each: rtpost.shapes.polygon(each.place(vertices))),

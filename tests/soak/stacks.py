@@ -3,7 +3,7 @@
 import numpy as np
 
 import rtpost
-from soak.boxes import conditions, even_lines, placed_box, random_ends, random_unit
+from soak.boxes import conditions, placed_box, random_ends, random_unit
 from soak.cases import Case, random_options, short
 from soak.frames import random_frame
 from soak.transfer import cross_section, stack_bracket
@@ -11,7 +11,8 @@ from soak.transfer import cross_section, stack_bracket
 
 def film(draw, thickness, unit):
     """(a, c, ρ) for a thin layer in a medium of (1, 0, 1), often strong enough to matter."""
-    strength = draw.pick(draw.spread(2, 1e3), 1 + draw.spread(1e-3, 3) * unit / thickness)
+    share = draw.pick(draw.spread(1e-3, 3), draw.spread(0.3, 3))
+    strength = draw.spread(2, 1e3) if draw.chance(0.3) else 1 + share * unit / thickness
     c = strength / unit**2
     films = [(1 / strength, 0, 1), (strength, 0, 1), (1, c, 1), (1, -c, 1), (1, 0, strength)]
     return tuple(map(short, draw.pick(*films)))
@@ -20,13 +21,30 @@ def film(draw, thickness, unit):
 def thin_layer(draw, dim=2):
     """A film from 1e-2 to 1e-8 of the size, inside the box or on one end."""
     unit = random_unit(draw)
-    distance = unit * draw.pick(0, draw.spread(1, 1e6), draw.spread(1e3, 1e6))
+    distance = unit * draw.pick(0, draw.spread(1, 1e6), *[draw.spread(1e4, 1e6)] * 2)
     frame = random_frame(draw, dim, 4 * unit, distance=distance, turned=draw.chance(0.85))
     thickness = frame.snap(unit * draw.spread(1e-8, 1e-2))
     before, after = ((frame.snap(unit * draw.uniform(0.3, 0.8)), 1, 0, 1) for _ in range(2))
     layer = (thickness, *film(draw, thickness, unit))
     layers = draw.pick(*[[before, layer, after]] * 3, [layer, before, after])
-    return _stack(draw, frame, unit, layers, twin=draw.chance(0.1))
+    return _stack(draw, frame, unit, layers, _options(draw, dim), twin=draw.chance(0.1))
+
+
+def far_film(draw):
+    """Where a vertex rounded off an interface shows most.
+
+    The film is strong, slanted and far away, yet thick enough for tight bounds.
+    """
+    unit = random_unit(draw)
+    frame = random_frame(draw, 2, 4 * unit, distance=unit * draw.spread(1e4, 1e6), turned=True)
+    thickness = frame.snap(unit * draw.spread(2e-4, 3e-3))
+    before, after = ((frame.snap(unit * draw.uniform(0.3, 0.8)), 1, 0, 1) for _ in range(2))
+    strength = draw.spread(0.5, 3) * unit / thickness
+    material = draw.pick((1 / strength, 0, 1), (1, strength / unit**2, 1), (1, 0, strength))
+    layers = [before, (thickness, *material), after]
+    options = {"count": draw.pick(1, 2), "tol": draw.spread(1e-10, 1e-7), "max_unknowns": 5_000}
+    options |= {"order": draw.pick(4, 5), "refine": 1, "adapt": draw.chance(0.3)}
+    return _stack(draw, frame, unit, layers, options | {"bounds": draw.chance(0.85)}, twin=False)
 
 
 def offset(draw, dim=2):
@@ -42,18 +60,29 @@ def offset(draw, dim=2):
     count = draw.pick(2, 3) if dim == 2 else 2
     materials = [material()] * count if draw.chance(0.4) else [material() for _ in range(count)]
     layers = [(frame.snap(unit * draw.uniform(0.3, 0.8)), *each) for each in materials]
-    return _stack(draw, frame, unit, layers, twin=draw.chance(0.2))
+    return _stack(draw, frame, unit, layers, _options(draw, dim), twin=draw.chance(0.2))
 
 
-def _stack(draw, frame, unit, layers, twin):
-    dim = len(frame.turn)
+def _options(draw, dim):
     if dim == 2:
         limits = {"counts": (1, 1, 2, 3, 5), "tols": (1e-10, 1e-4), "max_unknowns": 10_000}
     else:
         limits = {"counts": (1, 1, 2, 4), "tols": (1e-4, 1e-2), "max_unknowns": 20_000}
     options = random_options(draw, dim, **limits)
+    if dim == 2:
+        # High orders often finish on the first mesh, whose vertices nothing has rounded yet.
+        options.setdefault("refine", draw.pick(0, 1))
+    return options
+
+
+def _stack(draw, frame, unit, layers, options, twin):
+    dim = len(frame.turn)
     thicknesses, *values = zip(*layers, strict=True)
-    across = [even_lines(frame, unit * draw.spread(0.4, 1.2), 2) for _ in range(dim - 1)]
+    # In cells of equal width the roundings of midpoints would cancel.
+    across = [
+        np.cumsum([0, *(frame.snap(unit * draw.spread(0.15, 0.7)) for _ in range(2))])
+        for _ in range(dim - 1)
+    ]
     lines = [np.cumsum([0, *thicknesses]), *across]
     ends, diagonal = random_ends(draw, dim, 1 / unit), draw.pick("left", "right")
     names = [f"layer-{index}" for index in range(len(layers))]

@@ -35,9 +35,11 @@ def line_spectrum(count, layers, left, right):
     values = []
     for index in range(count):
         low, high = Long(0), np.min(layers[:, 1] / layers[:, 3] / layers[:, 0] ** 2)
+        start = high
         while count_below(floor + high, layers, left, right) <= index:
             high *= 4
-        for _ in range(90):
+        # An eigenvalue on the floor never reaches a relative precision, and is returned exactly.
+        while high - low > np.finfo(Long).eps * high > 1e-80 * start:
             middle = (low + high) / 2
             below = count_below(floor + middle, layers, left, right) <= index
             low, high = (middle, high) if below else (low, middle)
