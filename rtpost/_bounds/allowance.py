@@ -1,17 +1,32 @@
-"""By how much bounds are widened for rounding."""
+"""By how much bounds are widened for rounding, and why."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import bounding_box
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.quadrature import facet_normals
+from rtpost._geometry.displacement import distortions, graininess
+from rtpost._geometry.domain import bounding_box, is_curved
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import cell_squares
 from rtpost._parallel import total
 from rtpost._post.estimates import ROUNDING
+from rtpost._post.postprocess import Improved
 from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import pullbacks
+from rtpost._problem.pullback import Pullback, pullbacks
+
+_EPS = np.finfo(float).eps
+_CURVED_ROUNDING = 30  # how much more a curved cell's Jacobian is rounded than a straight one's
+_FAR = 10  # times the domain's own size
+
+
+class _Parts(NamedTuple):
+    """The terms of the allowance, each with an entry for every mode."""
+
+    plain: np.ndarray  # rounding in the sums that make up the energy
+    cancelled: np.ndarray  # what cancellation within those sums adds to that
+    thin: np.ndarray  # cancellation in det J and its adjugate
+    displaced: np.ndarray  # nodes that are off the sides, and formulas at rounded points
 
 
 def rounding_allowance(
@@ -19,35 +34,84 @@ def rounding_allowance(
 ) -> np.ndarray:
     """For each normalised ψ, a multiple of ε times the size of all that its bounds are made of.
 
-    The three parts are its energy without cancellation, the largest shifted value `spectrum` in the
-    dense algebra, and the effect of rounded vertices: a shift of ε|x| across the boundary.
+    `spectrum` is the largest shifted value in the dense algebra. Collective.
     """
-    domain = problem.domain
-    gross, potential, slopes, squares = sums = np.zeros((4, len(psi)))
-    measures, normals = np.zeros(2), facet_normals(domain.dim)
-    degree = 2 * psi.basis.degree
-    for batch in pullbacks(problem, degree, domain.dim * len(psi)):
-        rule, cells = batch.rule, batch.cells
-        slope, value = psi.gradient(rule, cells), psi.values(rule, cells)
-        diagonal = np.einsum("aaqc->aqc", batch.stiffness)[:, None]
-        energy = cell_squares(slope, diagonal * slope, rule.weights)
-        gross += energy.sum(1)
-        potential += cell_squares(value, abs(batch.reaction) * value, rule.weights).sum(1)
-        gradient = tensors.times(batch.piola.swapaxes(0, 1), slope)
-        slopes += cell_squares(gradient, gradient / batch.volume, rule.weights).sum(1)
-        squares += cell_squares(value, batch.volume * value, rule.weights).sum(1)
-        for side in batch.robin_sides(degree):
-            trace = psi.values(side.rule, side.cells)
-            gross += cell_squares(trace, side.alpha * trace, side.rule.weights).sum(1)
-        facets = np.linalg.norm(np.tensordot(normals, batch.piola[:, :, 0], 1), axis=1)
-        outer = domain._layout.facet_labels[cells].T != INTERIOR
-        measures += domain.dim * facets[outer].sum(), batch.volume[0].sum()
-    gross, potential, slopes, squares = total(domain.comm, sums)
-    surface, volume = total(domain.comm, measures)
-    # A mode feels the boundary move in proportion to the domain's thinness, or to its wavenumber.
-    sensitivity = np.maximum(surface / volume, np.sqrt(slopes / squares)) * (
-        potential + abs(values)
+    parts = _parts(problem, psi, values)
+    # Within a cluster, the mode that feels a cell most may take any other's place.
+    local = (parts.thin + parts.displaced - abs(values[:, None] - values)).max(1)
+    return parts.plain + parts.cancelled + _sum_rounding(problem) * spectrum + local
+
+
+def rounding_cause(improved: Improved, mode: int, allowance: float) -> str | None:
+    """Why a mode's `allowance` is large, as a clause; None unless the mesh is why. Collective."""
+    problem = improved.pairs.problem
+    psi = improved._psi.combined(improved._weights[:, [mode]])
+    plain, cancelled, thin, displaced = np.ravel(_parts(problem, psi, improved.eigenvalues[[mode]]))
+    if cancelled + thin + displaced < max(allowance / 2, 30 * plain):
+        return None
+    if displaced < cancelled + thin:
+        isotropic = thin > cancelled or not problem._coefficients["A"].shape
+        return "some cells are very thin" + ("" if isotropic else ", or A is very anisotropic")
+    low, high = bounding_box(problem.domain)
+    if np.max(np.abs([low, high])) > _FAR * np.max(high - low):
+        return "the domain is far from the origin"
+    return "a part of the domain is very thin beside its coordinates"
+
+
+def _sum_rounding(problem: Problem) -> float:
+    return ROUNDING * max(1, problem.domain.cells / 1e4) ** 0.25  # longer sums round more
+
+
+def _parts(problem: Problem, psi: Fields, values: np.ndarray) -> _Parts:
+    sums = np.zeros((4, len(psi)))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        sums += np.sum(_cell_parts(batch, psi, values), axis=2)
+    return _Parts(*total(problem.domain.comm, sums))
+
+
+def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray) -> _Parts:
+    problem, rule, cells = batch.problem, batch.rule, batch.cells
+    domain, degree = problem.domain, 2 * psi.basis.degree
+    slope, value = psi.gradient(rule, cells), psi.values(rule, cells)
+    gradient = tensors.times(batch.piola.swapaxes(0, 1), slope)  # times |det J|
+    flux = tensors.times(batch.coefficient("A") / batch.volume, gradient)
+
+    def mass(weight: np.ndarray) -> np.ndarray:
+        return cell_squares(value, weight * value, rule.weights)
+
+    energy = cell_squares(gradient, flux, rule.weights)
+    gross = cell_squares(
+        slope, np.einsum("aaqc->aqc", batch.stiffness)[:, None] * slope, rule.weights
     )
-    displacement = np.finfo(float).eps * np.max(np.abs(bounding_box(domain)))
-    growth = max(1, domain.cells / 1e4) ** 0.25  # longer sums round more
-    return ROUNDING * growth * (gross + potential + spectrum) + 4 * displacement * sensitivity
+    robin = np.zeros_like(energy)
+    for side in batch.robin_sides(degree):
+        trace = psi.values(side.rule, side.cells)
+        robin[:, side.rows] += cell_squares(trace, side.alpha * trace, side.rule.weights)
+    # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
+    swelling = energy + robin + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    squares = cell_squares(gradient, gradient, rule.weights)
+    shearing = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
+
+    sizes = abs(batch.jacobian)
+    cofactors = tensors.gross_adjugate(sizes)
+    noise = tensors.times(cofactors.swapaxes(0, 1), abs(slope))
+    thin = swelling * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
+    thin += cell_squares(noise, abs(flux), rule.weights)
+    thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
+
+    grain = graininess(domain, cells)
+    # The remainders are rounded too, which shows in cells that are thinner than a last digit.
+    displaced = (distortions(domain, cells) + 4 * _EPS * grain) * (swelling + shearing)
+    if not problem._piecewise_constant:
+        A, c, rho = (_variation(batch, name) for name in ("A", "c", "rho"))
+        change = cell_squares(gradient, A / batch.volume * gradient, rule.weights)
+        change += mass((c + abs(values)[:, None, None] * rho) * batch.volume)
+        displaced += 2 * domain.dim * grain * change
+    plain = _sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
+    return _Parts(plain, _sum_rounding(problem) * (gross - energy), thin, displaced)
+
+
+def _variation(batch: Pullback, name: str) -> np.ndarray:
+    """By how much a coefficient varies within each cell, in norm."""
+    spread = np.ptp(batch.coefficient(name), axis=-2)
+    return spread if spread.ndim == 1 else spread.sum(0).max(0)

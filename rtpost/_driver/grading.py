@@ -7,7 +7,7 @@ import numpy as np
 
 from rtpost._driver.marking import all_but
 from rtpost._driver.singularities import exponents
-from rtpost._geometry.domain import Domain, corners, edge_lengths
+from rtpost._geometry.domain import Domain, cell_axes, edge_lengths
 from rtpost._geometry.polynomials import edge_ends
 from rtpost._geometry.refine import divisible, split_edges
 from rtpost._parallel import largest, total
@@ -30,12 +30,12 @@ class _Cells:
 
     @classmethod
     def of(cls, problem: Problem, degree: int) -> "_Cells":
-        gamma, vertices = np.minimum(exponents(problem), degree), corners(problem.domain)
+        gamma = np.minimum(exponents(problem), degree)
         return cls(
             gamma.min(1),
             (gamma < degree)[:, edge_ends(problem.domain.dim)].any(2),
             edge_lengths(problem.domain),
-            abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])),
+            abs(np.linalg.det(cell_axes(problem.domain))),
         )
 
     def edges_to_split(self, *, gently: bool) -> np.ndarray:

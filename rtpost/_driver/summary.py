@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
+from rtpost._bounds.allowance import rounding_cause
 from rtpost._driver.assessment import Assessment, Clock
 from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
@@ -87,6 +86,10 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
             "Cells are curved or coefficients vary within them, so the bounds hold up to "
             "quadrature and sampling."
         )
-    floor = np.max((assessment.floors / assessment.sizes)[: assessment.count])
+    floors = (assessment.floors / assessment.sizes)[: assessment.count]
+    floor, mode = floors.max(), int(floors.argmax())
     if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:
-        yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}."
+        found = assessment.enclosure
+        cause = found and rounding_cause(assessment.improved, mode, found.allowance[mode])
+        since = f", since {cause}" if cause else ""
+        yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}{since}."

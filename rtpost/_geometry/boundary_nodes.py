@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.outlines import distance_to_segment, signed_area, successors
 from rtpost._geometry.simplices import cross
 
@@ -23,12 +24,15 @@ class BoundaryNodes:
     fractions: np.ndarray
 
     def on(self, outlines: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The nodes' coordinates on each outline; its own vertices keep every bit."""
-        starts = np.concatenate(outlines)
-        along = starts[successors(outlines)] - starts
-        points = starts[self.sides] + self.fractions[:, None] * along[self.sides]
+        """The nodes' rounded coordinates on each outline."""
         first_sides = np.cumsum([len(outline) for outline in outlines[:-1]])
-        return np.split(points, np.searchsorted(self.sides, first_sides))
+        return np.split(self.exactly_on(outlines).rounded, np.searchsorted(self.sides, first_sides))
+
+    def exactly_on(self, outlines: Sequence[np.ndarray]) -> Doubled:
+        """All the nodes' coordinates; the outlines' own vertices keep every bit."""
+        starts = Doubled.of(np.concatenate(outlines))
+        along = starts[successors(outlines)] - starts
+        return starts[self.sides] + along[self.sides] * self.fractions[:, None]
 
     def halved(self, pieces: np.ndarray) -> "BoundaryNodes":
         """With a node more in the middle of each flagged piece."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtpost._geometry.arguments import checked_divisions, checked_scale
 from rtpost._geometry.disk import MIN_RINGS, disk_arrays
+from rtpost._geometry.displacement import inexact
 from rtpost._geometry.domain import Domain, distribute_from_root
 from rtpost._geometry.lattice import LatticeShape, Side, lattice_domain
 from rtpost._geometry.outlines import encloses
@@ -153,7 +154,7 @@ def disk(n: int | None = None, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_
     """
     rings = MIN_RINGS if n is None else max(checked_divisions(n), MIN_RINGS)
     radius = checked_scale(scale)
-    return distribute_from_root(comm, on_root(comm, lambda: disk_arrays(rings, radius)))
+    return inexact(distribute_from_root(comm, on_root(comm, lambda: disk_arrays(rings, radius))))
 
 
 SHAPES: dict[str, Callable[..., Domain]] = {

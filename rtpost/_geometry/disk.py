@@ -4,6 +4,7 @@ import numpy as np
 
 from rtpost._geometry.arguments import check_cell_count
 from rtpost._geometry.domain import GEOMETRY, Layout, MeshArrays
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element
 
@@ -33,7 +34,7 @@ def disk_arrays(rings: int, radius: float) -> MeshArrays:
         fields={GEOMETRY: CellPolynomial(_DEGREE, radius * values)},
         notes=("The results refer to the true disk: curved cells follow its circle to rounding.",),
     )
-    return MeshArrays(radius * points, cells, layout)
+    return MeshArrays(Doubled.of(radius * points), cells, layout)
 
 
 def _on_circle(turns: np.ndarray) -> np.ndarray:

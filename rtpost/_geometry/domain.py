@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.names import Group
 from rtpost._geometry.polynomials import (
     CellPolynomial,
@@ -20,9 +21,14 @@ from rtpost._geometry.polynomials import (
     lagrange_element,
     simplex,
 )
+from rtpost._geometry.simplices import axes
 from rtpost._parallel import fetch, largest, lasting, smallest, total
 
-GEOMETRY = "geometry"  # the key under which `Layout.fields` holds the map of curved cells
+# Keys of `Layout.fields`.
+GEOMETRY = "geometry"  # the map of curved cells
+SHAPE = "shape"  # that map less a constant on each cell, which keeps its digits in refinement
+DISTORTION = "distortion"  # see `displacement.inexact`
+
 MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
 
 
@@ -50,6 +56,15 @@ class Layout:
             fields={key: replace(f, values=move(f.values)) for key, f in self.fields.items()},
         )
 
+    def restricted_fields(
+        self, parents: np.ndarray, inner: np.ndarray
+    ) -> dict[str, CellPolynomial]:
+        """The fields on child cells, whose vertices are `inner` in their parents' coordinates."""
+        fields = dict(self.fields)
+        if shape := fields.get(SHAPE, fields.get(GEOMETRY)):
+            fields[SHAPE] = replace(shape, values=shape.values - shape.values[:, :1])
+        return {key: field.restricted(parents, inner) for key, field in fields.items()}
+
 
 @dataclass(frozen=True)
 class MeshArrays:
@@ -58,7 +73,7 @@ class MeshArrays:
     `cells` (cells, dim + 1) holds indices into all ranks' `points` (points, dim), in rank order.
     """
 
-    points: np.ndarray
+    points: Doubled
     cells: np.ndarray
     layout: Layout
 
@@ -73,11 +88,21 @@ class Domain:
     Domains come from `rtpost.shapes`, from `Problem.domain` and from `Result.domain`.
     """
 
-    def __init__(self, base: dolfinx.mesh.Mesh, layout: Layout, *, refinable: bool = True) -> None:
+    def __init__(
+        self,
+        base: dolfinx.mesh.Mesh,
+        layout: Layout,
+        remainders: np.ndarray | None = None,
+        *,
+        refinable: bool = True,
+    ) -> None:
         # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
         self._base = base
         self._comm = lasting(base.comm)
         self._layout = layout
+        # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
+        # it off a slanted side. None stands for zeros.
+        self._remainders = remainders if remainders is not None and remainders.any() else None
         self._refinable = refinable
 
     @cached_property
@@ -125,7 +150,7 @@ class Domain:
 
     def _with_fields(self, fields: Mapping[str, CellPolynomial]) -> "Domain":
         layout = replace(self._layout, fields={**self._layout.fields, **fields})
-        domain = Domain(self._base, layout, refinable=self._refinable)
+        domain = Domain(self._base, layout, self._remainders, refinable=self._refinable)
         domain.mesh = self.mesh
         return domain
 
@@ -154,9 +179,36 @@ def global_vertices(domain: Domain) -> np.ndarray:
     return domain._base.topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
 
 
+def summed(
+    mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, terms: np.ndarray | int
+) -> np.ndarray:
+    """For each local entity, the sum of the whole numbers that all ranks give for it."""
+    sums = dolfinx.la.vector(mesh.topology.index_map(dim))
+    np.add.at(sums.array, entities, terms)
+    sums.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.astype(np.int64)
+
+
+def exact_nodes(domain: Domain, nodes: np.ndarray) -> Doubled:
+    """The true coordinates of some of the straight mesh's `nodes`."""
+    rounded = domain._base.geometry.x.take(nodes, axis=0)[..., : domain.dim].astype(float)
+    if domain._remainders is None:
+        return Doubled.of(rounded)
+    return Doubled(rounded, domain._remainders.take(nodes, axis=0))
+
+
 def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
-    """Vertex coordinates (cells, dim + 1, dim) of the straight mesh."""
+    """Vertex coordinates (cells, dim + 1, dim) of the straight mesh, each rounded once."""
     return domain._base.geometry.x.take(domain._corner_nodes[cells], axis=0)[..., : domain.dim]
+
+
+def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The edges (cells, dim, dim) from each straight cell's first vertex, to a relative ε."""
+    edges = axes(corners(domain, cells))
+    if domain._remainders is not None:
+        edges += axes(domain._remainders.take(domain._corner_nodes[cells], axis=0))
+    return edges
 
 
 def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -185,31 +237,33 @@ def jacobians(
 ) -> np.ndarray:
     """∂x/∂X as (cells, points, dim, dim); straight cells have one entry for all points."""
     if is_curved(domain):
-        return domain._layout.fields[GEOMETRY].derivative(points, cells)
-    vertices = corners(domain, cells)
-    return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)[:, None]
+        fields = domain._layout.fields
+        return fields.get(SHAPE, fields[GEOMETRY]).derivative(points, cells)
+    return cell_axes(domain, cells).transpose(0, 2, 1)[:, None]
 
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of the straight mesh."""
-    axes = domain._base.geometry.x.T[: domain.dim]
-    low = np.array([smallest(domain.comm, axis) for axis in axes])
-    return low, np.array([largest(domain.comm, axis) for axis in axes])
+    x = domain._base.geometry.x.T[: domain.dim]
+    low = np.array([smallest(domain.comm, axis) for axis in x])
+    return low, np.array([largest(domain.comm, axis) for axis in x])
 
 
 def to_arrays(domain: Domain) -> MeshArrays:
     """This rank's piece of the domain; `distribute` is the inverse."""
     topology, geometry = domain._base.topology, domain._base.geometry
     vertices = topology.index_map(0)
-    points = np.empty((vertices.size_local + vertices.num_ghosts, domain.dim))
+    nodes = np.empty(vertices.size_local + vertices.num_ghosts, np.int32)
     cells = topology.connectivity(domain.dim, 0).array.reshape(-1, domain.dim + 1)
-    points[cells] = geometry.x[geometry.dofmaps[0][:, : domain.dim + 1], : domain.dim]
-    return MeshArrays(points[: vertices.size_local], global_vertices(domain), domain._layout)
+    nodes[cells] = geometry.dofmaps[0][:, : domain.dim + 1]
+    points = exact_nodes(domain, nodes[: vertices.size_local])
+    return MeshArrays(points, global_vertices(domain), domain._layout)
 
 
 def distribute(comm: MPI.Comm, piece: MeshArrays) -> Domain:
     """Partition the ranks' pieces into a domain. Cells keep the order of their vertices."""
-    dim = piece.points.shape[1]
+    points = np.ascontiguousarray(piece.points.rounded)
+    dim = points.shape[1]
     few = total(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
     if few and comm.size > 1:
@@ -217,9 +271,11 @@ def distribute(comm: MPI.Comm, piece: MeshArrays) -> Domain:
             _all_on_root, dolfinx.mesh.GhostMode.none, 2
         )
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
-    mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), piece.points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
     origin = mesh.topology.original_cell_index
-    return Domain(mesh, piece.layout.moved(lambda rows: fetch(comm, rows, origin)))
+    layout = piece.layout.moved(lambda rows: fetch(comm, rows, origin))
+    remainders = fetch(comm, piece.points.remainders, mesh.geometry.input_global_indices)
+    return Domain(mesh, layout, remainders)
 
 
 def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtpost._geometry.domain import Domain, MeshArrays, corners, distribute, to_arrays
+from rtpost._geometry.domain import Domain, MeshArrays, distribute, exact_nodes, to_arrays
 from rtpost._geometry.names import INTERIOR
 from rtpost._parallel import total
 
@@ -17,11 +17,14 @@ def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) ->
     """
     comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
     given = None
-    if cell is not None:
-        shares = np.asarray(weights, float) / np.sum(weights)
-        vertices = corners(domain, np.array([cell]))[0, shares != 0]
-        point = vertices[0] + shares[shares != 0] @ (vertices - vertices[0])
-        given = piece.cells[cell, shares != 0], shares[shares != 0], point
+    if cell is not None and weights is not None:
+        used = np.flatnonzero(weights)
+        shares = np.take(weights, used) / np.sum(weights)
+        vertices = exact_nodes(domain, domain._corner_nodes[cell, used])
+        # Steps along its edges stay on the entity, though the shares add up to 1 only roughly.
+        steps = (vertices - vertices[:1]) * shares[:, None]
+        point = sum((steps[[index]] for index in range(1, len(used))), vertices[:1])
+        given = piece.cells[cell, used], shares, point
     ((entity, shares, point),) = filter(None, comm.allgather(given))
     if len(entity) == 1:
         return domain
@@ -34,12 +37,12 @@ def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) ->
     children = np.arange(len(parents) - len(split), len(parents))
     cells = piece.cells[parents]
     cells[children, replaced] = total(comm, len(piece.points))
-    points = np.vstack([piece.points, point]) if comm.rank == comm.size - 1 else piece.points
+    points = piece.points.joined(point) if comm.rank == comm.size - 1 else piece.points
 
     layout = piece.layout.moved(lambda rows: rows[parents])
     cut = matches[split].any(2) & (np.arange(dim + 1) != replaced[:, None])
     layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
     inner = np.tile(np.eye(dim + 1), (len(parents), 1, 1))
     inner[children, replaced] = matches[split] @ shares
-    fields = {key: f.restricted(parents, inner[..., 1:]) for key, f in piece.layout.fields.items()}
+    fields = piece.layout.restricted_fields(parents, inner[..., 1:])
     return distribute(comm, MeshArrays(points, cells, replace(layout, fields=fields)))

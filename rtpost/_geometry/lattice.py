@@ -14,6 +14,7 @@ import numpy as np
 from rtpost._errors import unknown_name
 from rtpost._geometry.arguments import check_cell_count, checked_divisions, checked_scale
 from rtpost._geometry.domain import Domain, Layout, MeshArrays, distribute
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.simplices import cross, facet_vertices
 
@@ -112,7 +113,7 @@ def lattice_domain(
         facet_labels=_facet_labels(shape, names, grid, cells),
         boundaries=tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names)),
     )
-    points = grid.positions(_share(comm, grid.nodes)) / grid.unit * scale
+    points = Doubled.of(grid.positions(_share(comm, grid.nodes))) / grid.unit * scale
     return distribute(comm, MeshArrays(points, cells, layout))
 
 

@@ -11,6 +11,7 @@ from rtpost._errors import InputError
 from rtpost._geometry.arguments import check_cell_count, checked_divisions, checked_scale
 from rtpost._geometry.boundary_nodes import GROWTH, boundary_nodes, node_sizes
 from rtpost._geometry.domain import Domain, Layout, MeshArrays, distribute_from_root
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.jobs.runner import run_job
 from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.outlines import checked_outlines, signed_area, successors
@@ -72,11 +73,11 @@ def _mesh(
     if (facet_labels != INTERIOR).sum() != len(nodes.sides) or abs(covered - area) > 1e-9 * area:
         raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
 
-    points = origin + extent * points
-    points[: len(nodes.sides)] = np.concatenate(nodes.on(outlines))
-    check_not_degenerate(points[cells])
+    inside = Doubled.of(origin) + Doubled.of(points[len(nodes.sides) :]) * extent
+    exact = nodes.exactly_on(outlines).joined(inside)
+    check_not_degenerate(exact.rounded[cells])
     layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=boundaries)
-    return MeshArrays(scale * points, cells, layout)
+    return MeshArrays(exact * scale, cells, layout)
 
 
 def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:

@@ -62,9 +62,15 @@ class CellPolynomial:
         """
         values = self.values[parents]
         if self.degree > 0 and len(parents):
-            nodes = barycentric(lagrange_element(corners.shape[2], self.degree).points)
-            patterns, pattern_of = np.unique(corners, axis=0, return_inverse=True)
-            for index, pattern in enumerate(patterns):
-                children = pattern_of.ravel() == index
-                values[children] = self.at(nodes @ pattern, parents[children])
+            element = lagrange_element(corners.shape[2], self.degree)
+            patterns = corners.reshape(len(corners), -1)
+            order = np.lexsort(patterns.T)
+            starts = np.flatnonzero(np.diff(patterns[order], axis=0).any(1)) + 1
+            for children in np.split(order, starts):
+                nodes = barycentric(element.points) @ corners[children[0]]
+                table = element.tabulate(0, nodes)[0, :, :, 0]
+                # Values at the parent's own nodes are copied, or each refinement would add noise.
+                whole = np.round(table)
+                copied = (abs(table - whole) < 1e-13).all(1, keepdims=True)
+                values[children] = np.where(copied, whole, table) @ values[children]
         return CellPolynomial(self.degree, values)

@@ -6,16 +6,29 @@ fields (dim, modes, points, cells). One point stands for all, where a field is c
 
 import numpy as np
 
+_CYCLIC = ((1, 2), (2, 0), (0, 1))
+
 
 def adjugate(matrix: np.ndarray) -> np.ndarray:
     """det(matrix) times its inverse."""
     if len(matrix) == 2:
         return np.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
-    cyclic = ((1, 2), (2, 0), (0, 1))
     return np.array(
         [
-            [matrix[k, i] * matrix[n, j] - matrix[k, j] * matrix[n, i] for k, n in cyclic]
-            for i, j in cyclic
+            [matrix[k, i] * matrix[n, j] - matrix[k, j] * matrix[n, i] for k, n in _CYCLIC]
+            for i, j in _CYCLIC
+        ]
+    )
+
+
+def gross_adjugate(sizes: np.ndarray) -> np.ndarray:
+    """The adjugate without cancellation, of a matrix whose entries have these absolute `sizes`."""
+    if len(sizes) == 2:
+        return abs(adjugate(sizes))
+    return np.array(
+        [
+            [sizes[k, i] * sizes[n, j] + sizes[k, j] * sizes[n, i] for k, n in _CYCLIC]
+            for i, j in _CYCLIC
         ]
     )
 

@@ -14,7 +14,8 @@ from rtpost._geometry.curved import (
     curved_note,
     interpolant,
 )
-from rtpost._geometry.domain import GEOMETRY, Domain, Layout
+from rtpost._geometry.displacement import inexact
+from rtpost._geometry.domain import GEOMETRY, Domain, Layout, summed
 from rtpost._geometry.labels import partly_inside_notes
 from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.polynomials import CellPolynomial, simplex
@@ -45,7 +46,7 @@ def adopt(
 
     topology.create_connectivity(dim, dim - 1)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
-    interior = _summed(mesh, dim - 1, facets.ravel(), 1)[facets] > 1
+    interior = summed(mesh, dim - 1, facets.ravel(), 1)[facets] > 1
     facet_labels, numbers = _labels(mesh, dim - 1, facet_tags)
     facet_labels = facet_labels[facets]
     outside, inside = (_everyones(mesh, facet_labels[part]) for part in (~interior, interior))
@@ -65,7 +66,8 @@ def adopt(
     layout = Layout(cell_labels[:owned], facet_labels, regions, boundaries, fields, notes)
     domain = Domain(mesh, layout, refinable=False)
     usable = mesh.geometry.dim == dim and mesh.geometry.x.dtype == np.float64
-    return domain if usable else refinable(domain)
+    domain = domain if usable else refinable(domain)
+    return domain if geometry is None else inexact(domain)  # `interpolant` has rounded its nodes
 
 
 def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
@@ -112,21 +114,10 @@ def _labels(
     numbers = _everyones(mesh, values)
     first = _UNTAGGED + 1
     # A shared entity may be tagged on some of its ranks only.
-    sums = _summed(mesh, dim, entities, first + np.searchsorted(numbers, np.asarray(values)))
-    labels = sums // np.maximum(_summed(mesh, dim, entities, 1), 1)
+    sums = summed(mesh, dim, entities, first + np.searchsorted(numbers, np.asarray(values)))
+    labels = sums // np.maximum(summed(mesh, dim, entities, 1), 1)
     return labels.astype(np.int32), dict(enumerate(numbers, first))
 
 
 def _everyones(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> list[int]:
     return np.unique(np.concatenate(lasting(mesh.comm).allgather(np.unique(values)))).tolist()
-
-
-def _summed(
-    mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, terms: np.ndarray | int
-) -> np.ndarray:
-    """For each local entity, the sum of the terms that all ranks give for it."""
-    sums = dolfinx.la.vector(mesh.topology.index_map(dim))
-    np.add.at(sums.array, entities, terms)
-    sums.scatter_reverse(dolfinx.la.InsertMode.add)
-    sums.scatter_forward()
-    return sums.array.astype(np.int64)

@@ -12,7 +12,18 @@ import dolfinx
 import numpy as np
 
 from rtpost._driver.result import Mode, Result, Step
-from rtpost._geometry.domain import GEOMETRY, Domain, Layout, MeshArrays, distribute, to_arrays
+from rtpost._geometry.displacement import inexact
+from rtpost._geometry.domain import (
+    DISTORTION,
+    GEOMETRY,
+    SHAPE,
+    Domain,
+    Layout,
+    MeshArrays,
+    distribute,
+    to_arrays,
+)
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.functions import from_cells, to_cells
 from rtpost._geometry.names import Group
 from rtpost._geometry.polynomials import CellPolynomial, simplex
@@ -24,13 +35,17 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     mesh, comm = to_arrays(result.domain), result.domain.comm
     layout = mesh.layout
     arrays = {
-        "points": mesh.points,
+        "points": mesh.points.rounded,
+        "remainders": mesh.points.remainders,
         "cells": mesh.cells,
         "cell_labels": layout.cell_labels,
         "facet_labels": layout.facet_labels,
     }
-    if geometry := layout.fields.get(GEOMETRY):
-        arrays["geometry"] = geometry.values
+    geometry = layout.fields.get(GEOMETRY)
+    kept = {
+        key: layout.fields[key] for key in (GEOMETRY, SHAPE, DISTORTION) if key in layout.fields
+    }
+    arrays |= {key: field.values for key, field in kept.items()}
     functions = {
         "eigenfunction": [mode.eigenfunction for mode in result.modes],
         "flux": [mode.flux for mode in result.modes],
@@ -47,6 +62,7 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "boundaries": [asdict(group) for group in layout.boundaries],
         "domain_notes": layout.notes,
         "geometry_degree": geometry.degree if geometry else None,
+        "exact_geometry": {key: field.degree for key, field in kept.items() if key != GEOMETRY},
         "elements": {name: _described(group[0]) for name, group in functions.items()},
     }
     return description, arrays
@@ -123,16 +139,21 @@ def _domain(
     description: dict[str, Any], read: Callable[[str, list[int]], np.ndarray], comm: MPI.Comm
 ) -> Domain:
     rows, degree = description["cells"], description["geometry_degree"]
+    exact = description.get("exact_geometry")
+    degrees = ({GEOMETRY: degree} if degree else {}) | (exact or {})
     layout = Layout(
         cell_labels=read("cell_labels", rows),
         facet_labels=read("facet_labels", rows),
         regions=tuple(map(_group, description["regions"])),
         boundaries=tuple(map(_group, description["boundaries"])),
-        fields={GEOMETRY: CellPolynomial(degree, read("geometry", rows))} if degree else {},
+        fields={key: CellPolynomial(degrees[key], read(key, rows)) for key in degrees},
         notes=tuple(description["domain_notes"]),
     )
     points = read("points", description["points"])
-    return distribute(comm, MeshArrays(points, read("cells", rows), layout))
+    remainders = 0 * points if exact is None else read("remainders", description["points"])
+    domain = distribute(comm, MeshArrays(Doubled(points, remainders), read("cells", rows), layout))
+    # A mesh that was saved without remainders was also refined without them.
+    return inexact(domain) if exact is None else domain
 
 
 def _group(described: dict[str, Any]) -> Group:

@@ -9,6 +9,7 @@ from rtpost._errors import InputError
 from rtpost._geometry.arguments import check_cell_count
 from rtpost._geometry.curved import check_not_inverted, curved_facets, curved_note, interpolant
 from rtpost._geometry.domain import GEOMETRY, Layout, MeshArrays
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.files.conformity import (
     coincident_facets,
     count_parts,
@@ -69,7 +70,8 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
         fields[GEOMETRY] = geometry
         notes += (curved_note(geometry.degree),)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
-    return MeshArrays(*separated(points, cells, pairs), layout)
+    originals, cells = separated(cells, pairs)
+    return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)
 
 
 def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Block]]:

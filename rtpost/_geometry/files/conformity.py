@@ -60,10 +60,8 @@ def count_parts(cells: np.ndarray, pairs: np.ndarray) -> int:
     return int(_components(len(cells), pairs // cells.shape[1]).max()) + 1
 
 
-def separated(
-    points: np.ndarray, cells: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The used points and the cells, with a copy of each vertex for each fan of cells around it.
+def separated(cells: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The used points' indices and the cells, with a copy of a vertex for each fan around it.
 
     Cells that touch without being connected through facets there thus become independent.
     """
@@ -74,7 +72,7 @@ def separated(
     copies = _components(cells.size, uses.reshape(2, -1))
     originals = np.empty(copies.max() + 1, np.int64)
     originals[copies] = cells.ravel()
-    return points[originals], copies.reshape(cells.shape).astype(np.int64)
+    return originals, copies.reshape(cells.shape).astype(np.int64)
 
 
 def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 from rtpost._errors import InputError
 from rtpost._geometry.arguments import checked_scale
-from rtpost._geometry.domain import Domain, MeshArrays, distribute_from_root
+from rtpost._geometry.displacement import inexact
+from rtpost._geometry.domain import Domain, MeshArrays, distribute_from_root, is_curved
 from rtpost._geometry.files.assembly import assemble
 from rtpost._geometry.files.gmsh_files import read_brep, read_geo, read_msh, read_step
 from rtpost._geometry.files.xdmf import read_xdmf
@@ -35,7 +36,9 @@ def read(
     A .geo file is a program, and can run shell commands: read only those that you trust.
     """
     scale = checked_scale(scale)
-    return distribute_from_root(comm, on_root(comm, lambda: _read_whole(Path(path), scale)))
+    domain = distribute_from_root(comm, on_root(comm, lambda: _read_whole(Path(path), scale)))
+    is_mesh = READERS[Path(path).suffix.lower()] in (read_msh, read_xdmf)
+    return domain if is_mesh and not is_curved(domain) else inexact(domain)
 
 
 def _read_whole(path: Path, scale: float) -> MeshArrays:

@@ -1,0 +1,64 @@
+"""How far rounding has moved a mesh, or would move points in it, beside the size of its cells."""
+
+import numpy as np
+
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import (
+    DISTORTION,
+    Domain,
+    bounding_box,
+    cell_axes,
+    cell_entities,
+    corners,
+    is_curved,
+    summed,
+)
+from rtpost._geometry.names import INTERIOR
+from rtpost._geometry.polynomials import CellPolynomial
+from rtpost._geometry.simplices import facet_vertices
+
+_EPS = np.finfo(float).eps
+_NODE_ROUNDING = 4 * _EPS  # of a node that another program has computed, relative to the domain
+
+
+def graininess(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """By how much rounding a point's coordinates may change its barycentric ones, in each cell."""
+    magnitudes = abs(np.ascontiguousarray(corners(domain, cells).transpose(1, 2, 0))).max(0)
+    return _EPS * (abs(_slopes(domain, cells)) * magnitudes).sum(1).max(0)
+
+
+def inexact(domain: Domain) -> Domain:
+    """The domain, marked as one whose nodes lie only near its sides and interfaces. Collective.
+
+    Moving those nodes back is a map that is linear on each cell. The field `DISTORTION` bounds
+    its gradient, and so holds for the cells' children too.
+    """
+    dim, layout, mesh = domain.dim, domain._layout, domain._base
+    vertices, facets = cell_entities(domain, 0), cell_entities(domain, dim - 1)
+    labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
+    outline = summed(mesh, dim - 1, facets, labels)[facets] != 2 * labels
+    cells, sides = np.nonzero(outline | (layout.facet_labels != INTERIOR))
+    ends, x = (cells[:, None], facet_vertices(dim)[sides]), corners(domain)
+    level = (np.ptp(x[ends], axis=1) == 0) & (not is_curved(domain))
+
+    def on(chosen: np.ndarray) -> np.ndarray:
+        return summed(mesh, 0, vertices[ends][chosen], 1)[vertices] > 0
+
+    # A facet that is normal to an axis can have moved only with that one coordinate.
+    reach = abs(x) * np.stack([on(normal) for normal in level.T], axis=-1)
+    reach[on(~level.any(1))] = np.max(np.abs(bounding_box(domain)))
+    slopes = np.linalg.norm(_slopes(domain), axis=1).T
+    distortion = _NODE_ROUNDING * (reach.max(2) * slopes).sum(1)
+    return domain._with_fields({DISTORTION: CellPolynomial(0, distortion[:, None, None])})
+
+
+def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float:
+    """A bound on ‖DΦ − I‖ in each cell, for a map Φ from the mesh onto the user's domain."""
+    field = domain._layout.fields.get(DISTORTION)
+    return 0.0 if field is None else field.values[cells, 0, 0]
+
+
+def _slopes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The gradients (dim + 1, dim, cells) of the straight cells' barycentric coordinates."""
+    inverse = tensors.inverse(np.ascontiguousarray(cell_axes(domain, cells).T))
+    return np.concatenate([-inverse.sum(0, keepdims=True), inverse])
