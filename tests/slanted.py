@@ -7,7 +7,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
-from layered import Long, line_spectrum
+from soak.transfer import Long, line_spectrum
 
 import rtpost
 
@@ -29,7 +29,9 @@ def layered_box(dim, thickness, offset=0.0, comm=MPI.COMM_WORLD):
     x = mesh.geometry.x[:, :dim]
     middles = x[mesh.geometry.dofmaps[0], 0].mean(1)
     every, inside = np.arange(len(middles), dtype=np.int32), abs(middles - 0.5) < 1 / 6
-    straight = np.column_stack([levels(thickness)[np.rint(3 * x[:, 0]).astype(int)], WIDTH * x[:, 1:]])
+    straight = np.column_stack(
+        [levels(thickness)[np.rint(3 * x[:, 0]).astype(int)], WIDTH * x[:, 1:]]
+    )
     x[:] = straight @ TURNS[dim] + offset
     assert (rational(x) == rational(straight) @ TURNS[dim] + Fraction(offset)).all()
     tags = dolfinx.mesh.meshtags(mesh, dim, every, (1 + inside).astype(np.int32))
