@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from rtpost._errors import SolverError
 from rtpost._geometry.domain import edge_lengths, owned_cells
 from rtpost._geometry.refine import rebalanced, refinable, split_edges
 from rtpost._methods.element import Element
@@ -20,7 +21,7 @@ from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
 _MARGIN = 1e-14  # the count is taken this much above s, relative, to clear the rounding of c − sρ
-_FACTOR_ROUNDING = 30 * np.finfo(float).eps
+_ASSEMBLY_ROUNDING = 30 * np.finfo(float).eps
 _MAX_ROUNDS = 30  # of refinement, beyond which a coefficient must have a pole
 
 
@@ -62,8 +63,9 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
 
 def count_below(problem: Problem, value: float) -> Separator:
     """The separator at `value`, on a mesh that `resolving` gave for it or for a higher value."""
-    survey = problem._survey
-    raised = value + _MARGIN * (abs(value) + abs(survey.floor) + survey.scale)
+    raised = value + _MARGIN * (abs(value) + problem._survey.scale)
+    if anywhere(problem.domain.comm, ~(losses(problem, raised) < 1)):
+        raise SolverError(f"the mesh is too coarse to count the eigenvalues below {value:.6g}")
     element = Element("rt", 0, problem.domain.dim)
     alter = partial(_weaken, value=raised)
     with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
@@ -79,9 +81,15 @@ def half_energy_exceeds(problem: Problem, floor: float) -> bool:
 
 def _weaken(batch: Pullback, value: float) -> None:
     loss, reaction = _weakening(batch, value)
-    batch.compliance = batch.compliance / (1 - loss)
-    # Rounding in the factors acts like a reaction of either sign, so the worst is put in.
-    batch.reaction = reaction - _FACTOR_ROUNDING * batch.mean(np.trace(batch.stiffness))
+    # Rounding in the cell matrices acts like a compliance and a reaction of either sign, so the
+    # worst of each is put in. That in the factors is tested where the pivots are counted.
+    slack = np.multiply.outer(np.eye(len(batch.compliance)), np.trace(batch.compliance))
+    batch.compliance = (batch.compliance + _ASSEMBLY_ROUNDING * slack) / (1 - loss)
+    batch.reaction = (
+        reaction
+        - _MARGIN * abs(reaction)
+        - _ASSEMBLY_ROUNDING * batch.mean(np.trace(batch.stiffness))
+    )
 
 
 def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:
