@@ -20,10 +20,9 @@ from rtpost._methods.element import Element
 from rtpost._methods.source import SourceSolver, symmetry_of
 from rtpost._methods.spaces import cell_layout, trace_dofs
 from rtpost._methods.tables import cell_matrices
+from rtpost._methods.thin_cells import inverse_roots
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
-
-_THIN = 50  # a cell's anisotropy, beyond which an explicit inverse of M loses too many digits
 
 
 class HybridSolver(SourceSolver):
@@ -114,14 +113,16 @@ class HybridSolver(SourceSolver):
             cells = batch.cells
             vectors, scalars = flux.values(batch.rule), self._element.scalar.values(batch.rule)
             mass = cell_matrices(batch.compliance, vectors, vectors)
+            thin, roots = inverse_roots(batch, vectors, mass)
+            mass[thin] = np.eye(flux.size)
             inverse, lift = invert(mass), self._lift[cells]
             np.matmul(
                 inverse.reshape(-1, flux.size), -coupling, out=lift.reshape(-1, lift.shape[2])
             )
-            metric = batch.mean(batch.compliance)
-            if (thin := np.trace(metric)[0] * np.trace(tensors.inverse(metric))[0] > _THIN).any():
-                lift[thin] = np.linalg.solve(mass[thin], -coupling)
             blocks = (-coupling.T @ lift).astype(self._dtype, copy=False)
+            halves = roots @ coupling
+            inverse[thin], lift[thin] = roots.mT @ roots, -roots.mT @ halves
+            blocks[thin] = halves.mT @ halves
             if self._drift is not None:
                 pull = tensors.times(batch.compliance, batch.drift)
                 self._drift[cells] = inverse @ cell_matrices(pull, vectors, scalars)

@@ -36,7 +36,10 @@ def flux_gap(batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = Fals
     gap = u.values(rule, cells) - tensors.times(batch.stiffness, psi.gradient(rule, cells))
     if batch.problem._survey.convective and not transposed:
         gap = gap - tensors.times(batch.drift, psi.values(rule, cells))
-    return Term(cells, gap, tensors.times(batch.compliance, gap), rule.weights)
+    # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
+    softness = tensors.inverse(batch.coefficient("A")) / batch.volume
+    image = tensors.times(softness, tensors.times(batch.jacobian, gap))
+    return Term(cells, gap, tensors.times(batch.jacobian.swapaxes(0, 1), image), rule.weights)
 
 
 def robin_gaps(batch: Pullback, u: Fields, psi: Fields) -> Iterator[Term]:
