@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtpost._bounds.formula_rounding import coefficient_errors
 from rtpost._geometry import tensors
 from rtpost._geometry.displacement import distortions, graininess
 from rtpost._geometry.domain import bounding_box, is_curved
@@ -55,7 +56,7 @@ def rounding_cause(improved: Improved, mode: int, allowance: float) -> str | Non
     low, high = bounding_box(problem.domain)
     if np.max(np.abs([low, high])) > _FAR * np.max(high - low):
         return "the domain is far from the origin"
-    return "a part of the domain is very thin beside its coordinates"
+    return "a part of the domain is very thin or small beside its coordinates"
 
 
 def _sum_rounding(problem: Problem) -> float:
@@ -63,13 +64,14 @@ def _sum_rounding(problem: Problem) -> float:
 
 
 def _parts(problem: Problem, psi: Fields, values: np.ndarray) -> _Parts:
+    errors = np.array([coefficient_errors(problem, name) for name in ("A", "c", "rho")])
     sums = np.zeros((4, len(psi)))
     for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
-        sums += np.sum(_cell_parts(batch, psi, values), axis=2)
+        sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells]), axis=2)
     return _Parts(*total(problem.domain.comm, sums))
 
 
-def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray) -> _Parts:
+def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray) -> _Parts:
     problem, rule, cells = batch.problem, batch.rule, batch.cells
     domain, degree = problem.domain, 2 * psi.basis.degree
     slope, value = psi.gradient(rule, cells), psi.values(rule, cells)
@@ -99,19 +101,12 @@ def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray) -> _Parts:
     thin += cell_squares(noise, abs(flux), rule.weights)
     thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
 
-    grain = graininess(domain, cells)
     # The remainders are rounded too, which shows in cells that are thinner than a last digit.
-    displaced = (distortions(domain, cells) + 4 * _EPS * grain) * (swelling + shearing)
-    if not problem._piecewise_constant:
-        A, c, rho = (_variation(batch, name) for name in ("A", "c", "rho"))
-        change = cell_squares(gradient, A / batch.volume * gradient, rule.weights)
-        change += mass((c + abs(values)[:, None, None] * rho) * batch.volume)
-        displaced += 2 * domain.dim * grain * change
+    moved = distortions(domain, cells) + 4 * _EPS * graininess(domain, cells)
+    displaced = moved * (swelling + shearing)
+    if errors.any():
+        A, c, rho = errors
+        displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
+        displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
     plain = _sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
     return _Parts(plain, _sum_rounding(problem) * (gross - energy), thin, displaced)
-
-
-def _variation(batch: Pullback, name: str) -> np.ndarray:
-    """By how much a coefficient varies within each cell, in norm."""
-    spread = np.ptp(batch.coefficient(name), axis=-2)
-    return spread if spread.ndim == 1 else spread.sum(0).max(0)

@@ -27,6 +27,11 @@ def graininess(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.nd
     return _EPS * (abs(_slopes(domain, cells)) * magnitudes).sum(1).max(0)
 
 
+def remoteness(domain: Domain) -> np.ndarray:
+    """Each cell's largest coordinate over its least height."""
+    return abs(corners(domain)).max((1, 2)) * np.linalg.norm(_slopes(domain), axis=1).max(0)
+
+
 def inexact(domain: Domain) -> Domain:
     """The domain, marked as one whose nodes lie only near its sides and interfaces. Collective.
 

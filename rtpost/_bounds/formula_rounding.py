@@ -1,0 +1,36 @@
+"""How wrong a coefficient is because its formula sees rounded coordinates."""
+
+import numpy as np
+
+from rtpost._geometry.displacement import graininess, remoteness
+from rtpost._geometry.domain import bounding_box, owned_cells
+from rtpost._geometry.names import INTERIOR
+from rtpost._methods.spaces import entity_dofs
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import pullbacks
+from rtpost._problem.spread import rounding_length
+
+
+def coefficient_errors(problem: Problem, name: str) -> np.ndarray:
+    """About the mean error of a real coefficient in each cell, in norm. Collective."""
+    domain, coefficient = problem.domain, problem._coefficients[name]
+    if coefficient.cellwise_constant:
+        return np.zeros(owned_cells(domain))
+    means, spreads = np.empty((2, int(np.prod(coefficient.shape)), owned_cells(domain)))
+    for batch in pullbacks(problem, 0, len(means)):
+        values = batch.coefficient(name)
+        means[:, batch.cells] = values.mean(-2).reshape(len(means), -1)
+        spreads[:, batch.cells] = np.ptp(values, axis=-2).reshape(len(means), -1)
+
+    facets, interior = entity_dofs(domain, domain.dim - 1), domain._layout.facet_labels == INTERIOR
+    jumps = np.zeros(interior.shape)
+    for mean, spread in zip(
+        means[..., None] * interior, spreads[..., None] * interior, strict=True
+    ):
+        jumps += np.maximum(abs(facets.summed(mean) - 2 * mean) - facets.summed(spread), 0)
+    if name == "A":  # a sliver of a stiffer neighbour changes the energy by no more than its own
+        jumps = np.minimum(jumps, abs(means).sum(0)[:, None])
+    # A jump that is taken to lie on a facet may lie beside it, by this share of its coordinates.
+    beside = rounding_length(domain) / np.max(np.abs(bounding_box(domain)))
+    slivers = np.minimum(beside * remoteness(domain), 1) * jumps.sum(1)
+    return domain.dim * (2 * graininess(domain) * spreads.sum(0) + slivers)
