@@ -10,10 +10,16 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from soak.transfer import Long, line_spectrum
 
 import rtpost
+from rtpost._geometry.domain import cell_axes, exact_nodes
+from rtpost._geometry.insertion import with_vertex
+from rtpost._geometry.names import INTERIOR
+from rtpost._geometry.refine import rebalanced, split_cells, uniformly_refined
+from rtpost._geometry.simplices import cross, facet_vertices
 
 # Rotations times a whole number, which take dyadic points to dyadic points.
 TURNS = {2: np.array([[3, 4], [-4, 3]]), 3: np.array([[1, 2, 2], [2, 1, -2], [2, -2, 1]])}
-START, WIDTH = 3 / 32, 1 / 16  # where the layer begins, and the box's width, before the turn
+# Where the layer begins, and the box's width, before the turn. Products of widths are rounded.
+START, WIDTH = 3 / 32, round(0.06 * 2**32) / 2**32
 
 
 def levels(thickness):
@@ -61,3 +67,48 @@ def layered_spectrum(count, dim, thickness, A=1.0, c=0.0, rho=1.0, boundary="neu
         layers = [(length, *medium) for length, medium in zip(lengths, media, strict=True)]
         values.append(line_spectrum(count, layers, *ends))
     return np.sort(values, axis=None)[:count].astype(float)
+
+
+def layered_script(thickness, offset):
+    """The box in 2D as a .geo file, with nodes that gmsh must place on the layer's sides."""
+    points = [(level, y) for level in levels(thickness) for y in (0, WIDTH)] @ TURNS[2] + offset
+    text = [f"Point({n}) = {{{x}, {y}, 0}};" for n, (x, y) in enumerate(points.tolist(), 1)]
+    text += [f"Line({n}) = {{{n}, {n + 1}}};" for n in (1, 3, 5, 7)]
+    text += [f"Line({10 + n}) = {{{n}, {n + 2}}};" for n in range(1, 7)]
+    for n in (1, 3, 5):
+        text += [f"Curve Loop({n}) = {{{10 + n}, {n + 2}, {-11 - n}, {-n}}};"]
+        text += [f"Plane Surface({n}) = {{{n}}};"]
+    text += ["Transfinite Curve{1, 3, 5, 7, 11, 12, 15, 16} = 4; Transfinite Curve{13, 14} = 2;"]
+    text += ["Transfinite Surface{1, 3, 5};"]
+    text += ['Physical Surface("bulk") = {1, 5}; Physical Surface("layer") = {3};', ""]
+    return "\n".join(text)
+
+
+def mangled(domain):
+    """The domain after every operation that makes or moves nodes."""
+    domain = uniformly_refined(domain)
+    cells, facets = np.nonzero(domain._layout.facet_labels != INTERIOR)
+    mine = domain.comm.rank == np.argmax(domain.comm.allgather(len(cells)))
+    where = (cells[0], np.roll([0, 0.3, 0.7], facets[0])) if mine else (None, None)
+    domain = with_vertex(domain, *where)
+    for _ in range(2):
+        outer = (domain._layout.facet_labels == 0).any(1)
+        domain = rebalanced(split_cells(domain, outer)[0])
+    return domain
+
+
+def exact_corners(domain):
+    nodes = exact_nodes(domain, domain._corner_nodes)
+    return rational(nodes.rounded) + rational(nodes.remainders)
+
+
+def area_and_stray(domain, polygon):
+    """The cells' area over the polygon's, and how far a node is off its side, in side lengths."""
+    sides = np.roll(polygon, -1, 0) - polygon
+    areas = abs(cross(*np.moveaxis(rational(cell_axes(domain)), 1, 0)))
+    area = domain.comm.allreduce(areas.sum()) / abs(cross(polygon, sides).sum())
+    cells, facets = np.nonzero(domain._layout.facet_labels != INTERIOR)
+    side = domain._layout.facet_labels[cells, facets][:, None]
+    ends = exact_corners(domain)[cells[:, None], facet_vertices(2)[facets]]
+    strays = abs(cross(ends - polygon[side], sides[side])) / (sides[side] ** 2).sum(2)
+    return float(area), float(max(domain.comm.allgather(max(strays.flat, default=0))))

@@ -17,7 +17,7 @@ from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks
 
 _EPS = np.finfo(float).eps
-_CURVED_ROUNDING = 30  # how much more a curved cell's Jacobian is rounded than a straight one's
+_CURVED_ROUNDING = 8  # how much more a curved cell's Jacobian is rounded than a straight one's
 _FAR = 10  # times the domain's own size
 
 

@@ -18,7 +18,8 @@ from rtpost._geometry.polynomials import CellPolynomial
 from rtpost._geometry.simplices import facet_vertices
 
 _EPS = np.finfo(float).eps
-_NODE_ROUNDING = 4 * _EPS  # of a node that another program has computed, relative to the domain
+# Of a computed node, relative to the largest coordinate: eight times the most seen from gmsh.
+_NODE_ROUNDING = {2: 4 * _EPS, 3: 32 * _EPS}
 
 
 def graininess(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -53,7 +54,7 @@ def inexact(domain: Domain) -> Domain:
     reach = abs(x) * np.stack([on(normal) for normal in level.T], axis=-1)
     reach[on(~level.any(1))] = np.max(np.abs(bounding_box(domain)))
     slopes = np.linalg.norm(_slopes(domain), axis=1).T
-    distortion = _NODE_ROUNDING * (reach.max(2) * slopes).sum(1)
+    distortion = _NODE_ROUNDING[dim] * (reach.max(2) * slopes).sum(1)
     return domain._with_fields({DISTORTION: CellPolynomial(0, distortion[:, None, None])})
 
 
