@@ -4,6 +4,7 @@ import json
 import shutil
 from fractions import Fraction
 
+import dolfinx
 import numpy as np
 import pytest
 from launch import ROOT, computed, rtpost_command
@@ -185,6 +186,9 @@ def test_refinement_below_the_last_digit(dim):
     assert measure(fine, "layer") == pytest.approx(exact, rel=1e-7)
     outer = (fine._layout.facet_labels >= 0).sum()
     assert outer == (coarse._layout.facet_labels >= 0).sum() * 8 ** (dim - 1)
+    one = dolfinx.fem.Function(dolfinx.fem.functionspace(fine.mesh, ("Lagrange", 1)))
+    one.x.array[:] = 1
+    assert np.allclose(rtpost.evaluate(one, corners(fine)[::50].mean(1)), 1)
 
 
 def test_cells_are_divisible_by_their_height():

@@ -96,7 +96,11 @@ class Locator:
         padded[:, self._dim :] = self._mesh.geometry.x[0, self._dim :]
         # A tree pads all its boxes alike, and a large cell's padding would swamp the smallest.
         classes = np.ceil(np.log10(self._reach) / 3)
-        for members in (np.flatnonzero(classes == one) for one in np.unique(classes)):
+        # A cell that is thinner than its coordinates' last digit may be flat, and holds no point.
+        solid = np.linalg.slogdet(axes(self._vertices)).sign != 0
+        for members in (
+            np.flatnonzero(solid & (classes == one)) for one in np.unique(classes[solid])
+        ):
             tree = dolfinx.geometry.bb_tree(
                 self._mesh,
                 self._dim,
