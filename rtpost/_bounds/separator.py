@@ -75,7 +75,7 @@ def count_below(problem: Problem, value: float) -> Separator:
 
 
 def renewed(separator: Separator, problem: Problem) -> Separator | None:
-    """A separator at the same value for a similar problem, on a mesh as fine as the last proof's."""
+    """A separator at the same value for a similar problem, with a proof as sharp as before."""
     finer = resolving(
         problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells
     )
