@@ -52,7 +52,13 @@ def placed_box(frame, lines, regions=None, diagonal="right"):
     data = tagged_box(cells, regions or ["all"] * cells[0], diagonal)
     points = data.mesh.geometry.x[:, : len(cells)]
     indices = np.rint(points * cells).astype(int).T
-    points[:] = frame.place(np.transpose([*map(np.take, lines, indices)]))
+    local = np.transpose([*map(np.take, lines, indices)])
+    if regions:
+        # Interfaces that are translates of each other would have their midpoints rounded alike,
+        # and a film would keep its thickness. So inner vertices slide along them by a few bits.
+        inner = (indices[1] > 0) & (indices[1] < cells[1])
+        local[:, 1] += inner * indices[0] * frame.snap(0)
+    points[:] = frame.place(local)
     return data
 
 

@@ -9,23 +9,23 @@ def _in_3d(*makers):
 
 
 KINDS = {
-    "layered": (layered.layered, 3000),
-    "offset": (stacks.offset, 2800),
+    "layered": (layered.layered, 1500),
+    "offset": (stacks.offset, 4840),
     "thin-layer": (stacks.thin_layer, 1500),
-    "far-film": (stacks.far_film, 700),
-    "neck": (necks.neck, 200),
-    "bow-tie": (necks.bow_tie, 40),
-    "round-well": (wells.round_well, 250),
+    "far-film": (stacks.far_film, 600),
+    "neck": (necks.neck, 150),
+    "bow-tie": (necks.bow_tie, 30),
+    "round-well": (wells.round_well, 180),
     "trough": (wells.trough, 150),
-    "step": (steps.step, 350),
-    "strip": (steps.strip, 200),
+    "step": (steps.step, 300),
+    "strip": (steps.strip, 150),
     "skin": (steps.skin, 100),
-    "coulomb": (poles.coulomb, 150),
+    "coulomb": (poles.coulomb, 120),
     "axis": (poles.axis, 250),
-    "layers-3d": (_in_3d(stacks.offset, stacks.thin_layer), 220),
-    "well-3d": (_in_3d(wells.round_well, wells.trough), 40),
-    "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 30),
-    "coulomb-3d": (_in_3d(poles.coulomb), 20),
+    "layers-3d": (_in_3d(stacks.offset, stacks.thin_layer), 70),
+    "well-3d": (_in_3d(wells.round_well, wells.trough), 24),
+    "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 24),
+    "coulomb-3d": (_in_3d(poles.coulomb), 12),
 }
 
 

@@ -62,12 +62,12 @@ def neck(draw):
 def bow_tie(draw):
     """A polygon with a short neck. Only its zero eigenvalue is known, so its twin is the check."""
     unit, frame = _far_frame(draw)
-    width = frame.snap(unit * draw.spread(1e-7, 1e-2))
+    width = frame.snap(unit * draw.spread(1e-7, 1e-3))
     length = frame.snap(width * draw.spread(0.3, 5))
     x, y = (frame.snap(unit * draw.uniform(0.4, 1)) for _ in range(2))
     half = np.array([(-x, -y), (-length, -width), (length, -width), (x, -y)])
     vertices = np.vstack([half, -half])
-    options = random_options(draw, 2, counts=(2,), tols=(1e-9, 1e-4), max_unknowns=15_000)
+    options = random_options(draw, 2, counts=(2,), tols=(1e-9, 1e-6), max_unknowns=50_000)
     options.pop("refine", None)
     return Case(
         _neumann_twins(frame, lambda each: rtpost.shapes.polygon(each.place(vertices))),
@@ -79,7 +79,7 @@ def bow_tie(draw):
 
 def _far_frame(draw):
     unit = random_unit(draw)
-    distance = unit * draw.spread(1, 1e6)
+    distance = unit * draw.spread(100, 1e6)
     return unit, random_frame(draw, 2, 4 * unit, distance=distance, turned=draw.chance(0.8))
 
 

@@ -15,7 +15,7 @@ from soak.wells import radial_case
 def coulomb(draw, dim=2):
     """−Z/r, with the nearest wall 5 to 100 decay lengths of the highest mode away."""
     counts = (1, 1, 2, 4) if dim == 2 else (1,)
-    tols, limit = {2: ((1e-5, 1e-2), 15_000), 3: ((3e-3, 5e-2), 40_000)}[dim]
+    tols, limit = {2: ((1e-5, 1e-2), 10_000), 3: ((3e-3, 5e-2), 20_000)}[dim]
     options = random_options(draw, dim, counts=counts, tols=tols, max_unknowns=limit)
 
     def potential_for(r, room):

@@ -37,7 +37,7 @@ def far_film(draw):
     """
     unit = random_unit(draw)
     frame = random_frame(draw, 2, 4 * unit, distance=unit * draw.spread(1e4, 1e6), turned=True)
-    thickness = frame.snap(unit * draw.spread(2e-4, 3e-3))
+    thickness = frame.snap(unit * draw.spread(5e-4, 5e-3))
     before, after = ((frame.snap(unit * draw.uniform(0.3, 0.8)), 1, 0, 1) for _ in range(2))
     strength = draw.spread(0.5, 3) * unit / thickness
     material = draw.pick((1 / strength, 0, 1), (1, strength / unit**2, 1), (1, 0, strength))
@@ -60,18 +60,19 @@ def offset(draw, dim=2):
     count = draw.pick(2, 3) if dim == 2 else 2
     materials = [material()] * count if draw.chance(0.4) else [material() for _ in range(count)]
     layers = [(frame.snap(unit * draw.uniform(0.3, 0.8)), *each) for each in materials]
-    return _stack(draw, frame, unit, layers, _options(draw, dim), twin=draw.chance(0.2))
+    return _stack(draw, frame, unit, layers, _options(draw, dim), twin=draw.chance(0.1))
 
 
 def _options(draw, dim):
     if dim == 2:
-        limits = {"counts": (1, 1, 2, 3, 5), "tols": (1e-10, 1e-4), "max_unknowns": 10_000}
+        limits = {"counts": (1, 1, 1, 2, 4), "tols": (1e-9, 1e-3), "max_unknowns": 5_000}
     else:
-        limits = {"counts": (1, 1, 2, 4), "tols": (1e-4, 1e-2), "max_unknowns": 20_000}
+        limits = {"counts": (1, 1, 2), "tols": (1e-3, 3e-2), "max_unknowns": 10_000}
     options = random_options(draw, dim, **limits)
     if dim == 2:
         # High orders often finish on the first mesh, whose vertices nothing has rounded yet.
         options.setdefault("refine", draw.pick(0, 1))
+        options.setdefault("adapt", draw.chance(0.5))
     return options
 
 

@@ -62,7 +62,7 @@ def round_well(draw, dim=2):
     """A Gaussian, sech² or flat well, from 0.3 to 1e-4 of the room in radius."""
     flat = draw.chance(0.4)
     tols = (1e-3, 5e-2) if flat or dim == 3 else (1e-6, 1e-2)
-    limit = {2: 15_000, 3: 40_000}[dim]
+    limit = {2: 10_000, 3: 20_000}[dim]
     options = random_options(draw, dim, counts=(1, 1, 1, 3), tols=tols, max_unknowns=limit)
 
     def potential_for(r, room):
