@@ -24,7 +24,7 @@ from soak.wells import gaussian, sech_squared
 import rtpost
 
 WALLS = (DIRICHLET, DIRICHLET)
-SAMPLE = dict.fromkeys(KINDS, 2) | {"offset": 5, "thin-layer": 8, "bow-tie": 1, "coulomb-3d": 1}
+SAMPLE = dict.fromkeys(KINDS, 2) | {"thin-layer": 6, "far-film": 7, "bow-tie": 1, "coulomb-3d": 1}
 
 
 @pytest.mark.parametrize(("kind", "seed"), [(k, s) for k in SAMPLE for s in range(SAMPLE[k])])

@@ -62,13 +62,14 @@ def neck(draw):
 def bow_tie(draw):
     """A polygon with a short neck. Only its zero eigenvalue is known, so its twin is the check."""
     unit, frame = _far_frame(draw)
-    width = frame.snap(unit * draw.spread(1e-7, 1e-3))
+    width = frame.snap(unit * draw.spread(1e-7, 1e-4))
     length = frame.snap(width * draw.spread(0.3, 5))
     x, y = (frame.snap(unit * draw.uniform(0.4, 1)) for _ in range(2))
     half = np.array([(-x, -y), (-length, -width), (length, -width), (x, -y)])
     vertices = np.vstack([half, -half])
-    options = random_options(draw, 2, counts=(2,), tols=(1e-9, 1e-6), max_unknowns=50_000)
-    options.pop("refine", None)
+    # A neck whose sides have been rounded shows only in narrow intervals.
+    options = {"count": 2, "tol": draw.spread(1e-9, 1e-7), "max_unknowns": 100_000}
+    options["bounds"] = draw.chance(0.8)
     return Case(
         _neumann_twins(frame, lambda each: rtpost.shapes.polygon(each.place(vertices))),
         Bracket(np.zeros(2), np.array([0, np.inf])),
