@@ -79,6 +79,7 @@ def layered_script(thickness, offset):
         text += [f"Curve Loop({n}) = {{{10 + n}, {n + 2}, {-11 - n}, {-n}}};"]
         text += [f"Plane Surface({n}) = {{{n}}};"]
     text += ["Transfinite Curve{1, 3, 5, 7, 11, 12, 15, 16} = 4; Transfinite Curve{13, 14} = 2;"]
+    text += ["Transfinite Curve{5} = 4 Using Progression 1.0001;"]  # or both sides round alike
     text += ["Transfinite Surface{1, 3, 5};"]
     text += ['Physical Surface("bulk") = {1, 5}; Physical Surface("layer") = {3};', ""]
     return "\n".join(text)

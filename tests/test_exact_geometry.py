@@ -116,6 +116,9 @@ def test_the_nodes_of_a_script_are_allowed_for(offset, tmp_path):
     assert_encloses(result, layered_spectrum(1, 2, 2**-12, c=2**12))
     assert result.converged == (not offset)
     assert any("far from the origin" in note for note in result.notes) == bool(offset)
+    estimated = rtpost.solve(layered_problem(path, c=2**12), bounds=False)
+    error = abs(estimated.eigenvalues - layered_spectrum(1, 2, 2**-12, c=2**12))
+    assert error <= estimated.errors
 
 
 def test_a_formula_far_from_the_origin():

@@ -110,7 +110,6 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
     floors = (assessment.floors / assessment.sizes)[: assessment.count]
     floor, mode = floors.max(), int(floors.argmax())
     if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:
-        found = assessment.enclosure
-        cause = found and rounding_cause(assessment.improved, mode, found.allowance[mode])
+        cause = rounding_cause(assessment.improved, mode, assessment.floors[mode] / 2)
         since = f", since {cause}" if cause else ""
         yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}{since}."

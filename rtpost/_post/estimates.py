@@ -6,7 +6,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.domain import DISTORTION, owned_cells
 from rtpost._methods.bases import Fields
 from rtpost._methods.eigenpairs import Eigenfields, Eigenpairs
 from rtpost._methods.element import Element
@@ -16,11 +16,11 @@ from rtpost._post.equilibration import defects
 from rtpost._post.mismatch import flux_gap, robin_gaps
 from rtpost._post.postprocess import Improved, norms
 from rtpost._post.residual import residual_indicators
+from rtpost._post.rounding import ROUNDING, rounding_parts
 from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.pullback import blur, pullbacks
 
 ESTIMATORS = ("postprocess", "residual", "bank-weiser")
-ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,13 @@ def _rounding_floors(improved: Improved) -> np.ndarray:
         relative += (
             100 * ROUNDING * norms(problem, improved._adjoint_psi, improved._adjoint_weights)
         )
-    return ROUNDING * (abs(values) + height) + relative**2 * height
+    floors = ROUNDING * (abs(values) + height) + relative**2 * height
+    if len(values) and (
+        DISTORTION in problem.domain._layout.fields or not problem._piecewise_constant
+    ):
+        psi = improved._psi.combined(improved._weights)
+        floors += rounding_parts(problem, psi, values).displaced
+    return floors
 
 
 def _mixed_by(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -12,13 +12,14 @@ from rtpost._problem.spread import rounding_length
 
 
 def coefficient_errors(problem: Problem, name: str) -> np.ndarray:
-    """About the mean error of a real coefficient in each cell, in norm. Collective."""
+    """About the mean error of a coefficient in each cell, in norm. Collective."""
     domain, coefficient = problem.domain, problem._coefficients[name]
     if coefficient.cellwise_constant:
         return np.zeros(owned_cells(domain))
     means, spreads = np.empty((2, int(np.prod(coefficient.shape)), owned_cells(domain)))
     for batch in pullbacks(problem, 0, len(means)):
         values = batch.coefficient(name)
+        values = values.real + values.imag
         means[:, batch.cells] = values.mean(-2).reshape(len(means), -1)
         spreads[:, batch.cells] = np.ptp(values, axis=-2).reshape(len(means), -1)
 

@@ -1,0 +1,83 @@
+"""What rounding in the sums, the cells and the coordinates does to a Rayleigh quotient."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtpost._geometry import tensors
+from rtpost._geometry.displacement import distortions, graininess
+from rtpost._geometry.domain import is_curved
+from rtpost._methods.bases import Fields
+from rtpost._methods.tables import cell_squares
+from rtpost._parallel import total
+from rtpost._post.formula_rounding import coefficient_errors
+from rtpost._problem.problem import Problem
+from rtpost._problem.pullback import Pullback, pullbacks
+
+ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
+_EPS = np.finfo(float).eps
+_CURVED_ROUNDING = 8  # how much more a curved cell's Jacobian is rounded than a straight one's
+
+
+class Parts(NamedTuple):
+    """Bounds on the error, each with an entry for every mode."""
+
+    plain: np.ndarray  # rounding in the sums that make up the energy
+    cancelled: np.ndarray  # what cancellation within those sums adds to that
+    thin: np.ndarray  # cancellation in det J and its adjugate
+    displaced: np.ndarray  # nodes that are off the sides, and formulas at rounded points
+
+
+def sum_rounding(problem: Problem) -> float:
+    """The relative error of an integral over the mesh. Longer sums round more."""
+    return ROUNDING * max(1, problem.domain.cells / 1e4) ** 0.25
+
+
+def rounding_parts(problem: Problem, psi: Fields, values: np.ndarray) -> Parts:
+    """The parts for the normalised `psi` and their `values`. Collective."""
+    errors = np.array([coefficient_errors(problem, name) for name in ("A", "c", "rho")])
+    sums = np.zeros((4, len(psi)))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells]), axis=2)
+    return Parts(*total(problem.domain.comm, sums))
+
+
+def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray) -> Parts:
+    problem, rule, cells = batch.problem, batch.rule, batch.cells
+    domain, degree = problem.domain, 2 * psi.basis.degree
+    slope, value = psi.gradient(rule, cells), psi.values(rule, cells)
+    gradient = tensors.times(batch.piola.swapaxes(0, 1), slope)  # times |det J|
+    flux = tensors.times(batch.coefficient("A") / batch.volume, gradient)
+
+    def mass(weight: np.ndarray) -> np.ndarray:
+        return cell_squares(value, weight * value, rule.weights)
+
+    energy = cell_squares(gradient, flux, rule.weights)
+    gross = cell_squares(
+        slope, np.einsum("aaqc->aqc", batch.stiffness)[:, None] * slope, rule.weights
+    )
+    robin = np.zeros_like(energy)
+    for side in batch.robin_sides(degree):
+        trace = psi.values(side.rule, side.cells)
+        robin[:, side.rows] += cell_squares(trace, abs(side.alpha) * trace, side.rule.weights)
+    # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
+    swelling = energy + robin + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    squares = cell_squares(gradient, gradient, rule.weights)
+    shearing = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
+
+    sizes = abs(batch.jacobian)
+    cofactors = tensors.gross_adjugate(sizes)
+    noise = tensors.times(cofactors.swapaxes(0, 1), abs(slope))
+    thin = swelling * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
+    thin += cell_squares(noise, abs(flux), rule.weights)
+    thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
+
+    # The remainders are rounded too, which shows in cells that are thinner than a last digit.
+    moved = distortions(domain, cells) + 4 * _EPS * graininess(domain, cells)
+    displaced = moved * (swelling + shearing)
+    if errors.any():
+        A, c, rho = errors
+        displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
+        displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
+    plain = sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
+    return Parts(plain, sum_rounding(problem) * (gross - energy), thin, displaced)
