@@ -23,7 +23,7 @@ def main(case):
     logging.getLogger("rtpost").addHandler(log)
     logging.getLogger("rtpost").setLevel(logging.DEBUG)
     shape, *arguments = case.pop("domain")
-    domain = getattr(rtpost.shapes, shape)(*arguments)
+    domain = getattr(rtpost.shapes, shape)(*arguments, scale=case.pop("scale", 1))
     result = rtpost.solve(rtpost.Problem(domain, **case.pop("coefficients", {})), **case)
     peak = domain.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     record = result.as_dict()

@@ -170,6 +170,37 @@ def three_d():
     print(f"\nThe Fichera corner has {fichera['lower']:.6f} < λ₁ < {fichera['upper']:.6f}.")
 
 
+def wells():
+    def box(half):
+        return "polygon", [[-half, -half], [half, -half], [half, half], [-half, half]]
+
+    narrow = {"c": "-1e5*exp(-(x^2 + y^2)/0.01^2)"}
+    dot = {"c": "-50*exp(-((x - 7)^2 + (y - 3)^2)/0.25)"}
+    flat_atom = {"A": 0.5, "c": "-1/hypot(x, y)"}
+    atom = {"A": 0.5, "c": "-1/sqrt((x - 12)^2 + (y - 12)^2 + (z - 12)^2)"}
+    cases = [  # with the first eigenvalue, the tolerance and the seconds allowed
+        ("A well of width 0.01 in the unit disk", ["disk"], narrow, {}, -47156.2078, 1e-6, 10),
+        ("A dot of width 0.5 in a box of 100", box(50), dot, {}, -25.86058, 1e-6, 10),
+        ("Hydrogen in 2D, four levels", box(20), flat_atom, {"count": 4}, -2, 1e-6, 10),
+        ("Hydrogen in 3D", ["cube"], atom, {"scale": 24}, -0.5, 1e-3, 30),
+    ]
+    rows = []
+    for name, domain, coefficients, options, exact, tol, allowed in cases:
+        (run,) = best(ours(*domain, coefficients=coefficients, tol=tol, **options))
+        agree(run, {"converged": True, "eigenvalue": exact}, converged=0, eigenvalue=tol)
+        seconds = f"{judged(run['seconds'], at_most=allowed)} ({run['process']:.1f})"
+        rows.append(
+            [
+                f"{name} (≤ {allowed} s)",
+                f"{tol:.0e}",
+                seconds,
+                len(run["history"]),
+                f"{run['unknowns']:,}",
+            ]
+        )
+    table("Wells and poles", ["Case", "Enclosed to", "Seconds", "Solves", "Unknowns"], rows)
+
+
 def compiling():
     rows = []
     for solver in ("hybrid", "saddle"):
@@ -187,7 +218,9 @@ def compiling():
     )
 
 
-SECTIONS = {section.__name__: section for section in (compiling, fixed, digits, growth, three_d)}
+SECTIONS = {
+    section.__name__: section for section in (compiling, fixed, digits, wells, growth, three_d)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

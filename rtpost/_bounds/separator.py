@@ -79,7 +79,7 @@ def renewed(separator: Separator, problem: Problem) -> Separator | None:
     finer = resolving(
         problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells
     )
-    return finer and replace(separator, below=count_below(finer, separator.value).below)
+    return replace(separator, below=count_below(finer, separator.value).below) if finer else None
 
 
 def half_energy_exceeds(problem: Problem, floor: float) -> bool:

@@ -89,7 +89,7 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
     if assessment.enclosure and assessment.enclosure.kind == "numerical":
         yield (
             "Cells are curved or coefficients vary within them, so the bounds hold up to "
-            "quadrature and sampling."
+            "quadrature, whose error is estimated."
         )
     problem = assessment.improved.pairs.problem
     if names := problem._survey.sampled:
