@@ -170,7 +170,7 @@ class Assessor:
     def assess(self, problem: Problem) -> Assessment:
         """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
         # A finer mesh may show what was hidden: a drift, say, or a pole.
-        element_for(problem, self._options.element.family, self._options.element.order)
+        element_for(problem, self._options.element.family, 1)
         if self.bounding and (reason := obstacle(problem)):
             self.give_up(reason)
         if self._separator:

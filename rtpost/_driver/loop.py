@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rtpost._driver import spurious
 from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment, Assessor, Clock
 from rtpost._driver.first_mesh import first_mesh
@@ -86,11 +87,13 @@ class _Run:
             # Only now is it known whether the mesh follows the jumps, and so which order suits.
             element = checked_options(self._problem, given | {"refine": 0}).element
             options = replace(options, element=element)
-        self._options, self._verbose, self._on_step = options, progress, on_step
-        self._assessor = Assessor(options, self._clock)
-        self._refiner, self._progress = Refiner(options), _Progress()
+        with self._clock.phase("solve"):
+            self._options = spurious.without_spurious_modes(self._problem, options)
+        self._verbose, self._on_step = progress, on_step
+        self._assessor = Assessor(self._options, self._clock)
+        self._refiner, self._progress = Refiner(self._options), _Progress()
         self._history: list[Step] = []
-        self._notes: list[str] = []
+        self._notes = [] if self._options is options else [spurious.NOTE]
 
     def result(self) -> Result:
         problem: Problem | None = self._problem

@@ -38,7 +38,7 @@ def exponents(problem: Problem) -> np.ndarray:
     interior = domain._layout.facet_labels == INTERIOR
     opening, walls = ridges.summed(angles), around(~interior)
     changes = around(problem._facets.dirichlet) == 1
-    gamma = np.pi / opening / np.where(changes, 2, 1)
+    gamma = np.pi / np.maximum(opening, _TOLERANCE) / np.where(changes, 2, 1)
     gamma[(walls == 0) | (abs(gamma - np.round(gamma)) < _TOLERANCE)] = np.inf
     if problem._coefficients["A"].may_jump:
         own = np.repeat(logs[:, None], dim + 1, 1)
