@@ -20,11 +20,12 @@ _LADDER_RUNGS = 40
 
 
 def in_best_gap(
-    improved: Improved, errors: np.ndarray, count: int, effort: int
+    improved: Improved, errors: np.ndarray, count: int, effort: int, most_cells: float = np.inf
 ) -> Separator | None:
     """A separator in the gap, past the first `count` Ritz values, that is cheapest to prove.
 
     None if no gap stands out from the `errors`, or the proof fails or would cost too much.
+    More `effort` allows it more cells, up to `most_cells`.
     """
     problem, values = improved.pairs.problem, improved.eigenvalues
     dim, cells = problem.domain.dim, problem.domain.cells
@@ -36,13 +37,14 @@ def in_best_gap(
     gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
     if not (gaps > 0).any():
         return None
+    most_cells = max(most_cells, _CELL_BUDGET[dim])
     merits = gaps / heights**2
     best = int(np.argmax(merits))
     # Spare modes are rough, so a copy of a multiple one may be missing, and its gap false.
     choices = [best, int(np.argmax(merits[:best]))] if (gaps[:best] > 0).any() else [best]
-    for attempt, choice in product(range(3 + effort), choices):
+    for attempt, choice in product(range(3), choices):
         below, gap, height = count + choice, gaps[choice], heights[choice]
-        budget = _CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort
+        budget = min(_CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort, most_cells)
         if errors[below] > 0.4 * gap:
             budget /= 5  # a finer solve will show a wider gap, which is cheaper to prove
         share, highest = _SHARE[dim] / 3 ** (attempt - 1), 2 / 3 if attempt == 1 else 0.5

@@ -191,7 +191,8 @@ class Assessor:
         with self._clock.phase("bounds"):
             squeeze, count = assessment.squeeze, self._options.count
             errors = ((squeeze and squeeze.below_estimates) or assessment.estimates).errors
-            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort)
+            most = 2 * self._options.max_unknowns
+            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort, most)
         return self._enclosed(assessment)
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:

@@ -176,7 +176,7 @@ class _Progress:
         rank = assessment.enclosure is None, assessment.relative_error  # bounds come first
         if self._best_rank < (True, np.inf) and assessment.contradicts(self.best):
             self._best_rank = self._milestone = (True, np.inf)  # the finer mesh has seen more
-        if rank <= self._best_rank or assessment.settled:
+        if rank <= self._best_rank or (assessment.settled and rank[1] <= self._best_rank[1]):
             self.best, self._best_rank = assessment, rank
         self.stalled += 1
         if rank < self._milestone:
