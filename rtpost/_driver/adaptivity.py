@@ -17,8 +17,8 @@ from rtpost._problem.problem import Problem
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
-_DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension, or a twentieth of the limit if more
-_FORESIGHT = 100_000  # cells, beyond which a forecast is extrapolated
+_DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
+_FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
 _VAGUE = 0.3  # relative error
 _HOPELESS = 2  # times the tolerance, since the forecast is rough
 
@@ -93,7 +93,7 @@ class Refiner:
         If the eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
         """
         options, cheap, chosen = self._options, start, start
-        dear = max(_DEAR[start[0].dim], options.max_unknowns // 20)
+        dear = _DEAR[start[0].dim] * max(1, options.max_unknowns / 2e6)
         for chosen in meshes:
             if options.element.unknowns(chosen[0]) <= dear:
                 cheap = chosen

@@ -197,7 +197,9 @@ class Assessor:
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
         """`assessment` with bounds that need no gap, if it has none or very wide ones."""
-        if not self.bounding or (assessment.enclosure and assessment.relative_error < _WIDE):
+        # A squeeze is wide for reasons that no separator mends.
+        sharp = assessment.squeeze or assessment.relative_error < _WIDE
+        if not self.bounding or (assessment.enclosure and sharp):
             return assessment
         with self._clock.phase("bounds"):
             separators = ladder(assessment.smooth, assessment.count)
