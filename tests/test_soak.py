@@ -24,7 +24,8 @@ from soak.wells import gaussian, sech_squared
 import rtpost
 
 WALLS = (DIRICHLET, DIRICHLET)
-SAMPLE = dict.fromkeys(KINDS, 2) | {"thin-layer": 6, "far-film": 7, "bow-tie": 1, "coulomb-3d": 1}
+SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS}
+SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1}
 
 
 @pytest.mark.parametrize(("kind", "seed"), [(k, s) for k in SAMPLE for s in range(SAMPLE[k])])
