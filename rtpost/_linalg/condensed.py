@@ -21,7 +21,8 @@ class CellLayout:
     """Which of a cell's `size` dofs are its own, and how the others are numbered.
 
     `coarse`, if given, holds a subspace for multigrid: its dofs, and the matrix from a cell's
-    coarse dofs to its shared ones.
+    coarse dofs to its shared ones. `weights` (cells, shared), if given, multiply the shared dofs
+    and their equations; neighbours must agree on them.
     """
 
     size: int
@@ -30,6 +31,7 @@ class CellLayout:
     free: FreeDofs
     dim: int
     coarse: tuple[FreeDofs, np.ndarray] | None = None
+    weights: np.ndarray | None = None
 
 
 class CondensedSystem(Resources):
@@ -54,6 +56,8 @@ class CondensedSystem(Resources):
         self._matrix = self._solver = None
         if not layout.free.size:
             return
+        if layout.weights is not None:
+            schur *= layout.weights[:, :, None] / layout.weights[:, None]
         counting = symmetry is Symmetry.INDEFINITE
         half = inertia.HALF_SUFFICES if counting else needs_half(symmetry, prefix)
         self._matrix = self.own(layout.free.assemble(schur, upper=half and not layout.coarse))
@@ -94,10 +98,16 @@ class CondensedSystem(Resources):
             outer = apply(restriction, inner)
             if load.shape[2] == layout.size:
                 outer += load[..., layout.shared]
+            weights = layout.weights
+            if weights is not None:
+                weights = 1 / weights if transposed else weights
+                outer *= weights
             rhs = np.array([layout.free.collect(cell_values) for cell_values in outer])
             del outer
             for mode, free in enumerate(self._solver.solve(rhs, transposed=transposed)):
                 solution[mode, :, layout.shared] = layout.free.spread(free)
+            if weights is not None:
+                solution[..., layout.shared] /= weights
         solution[..., layout.interior] = apply(inverse, inner) + apply(
             extension, solution[..., layout.shared]
         )

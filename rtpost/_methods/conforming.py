@@ -5,6 +5,7 @@ import numpy as np
 from rtpost._geometry.domain import owned_cells
 from rtpost._linalg.condensed import CondensedSystem
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._methods.balance import balanced
 from rtpost._methods.bases import Basis, Fields
 from rtpost._methods.source import SourceSolver, symmetry_of
 from rtpost._methods.spaces import cell_layout, function_space, on_dirichlet
@@ -24,6 +25,7 @@ class ConformingSolver(SourceSolver):
         shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
         free = nodal_dofs(problem, basis, shared)
         layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
+        layout = balanced(problem, layout)
         self.dimension = free.size + inside * problem.domain.cells
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))

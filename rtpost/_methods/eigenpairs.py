@@ -8,11 +8,12 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._linalg.petsc import Resources
+from rtpost._methods.balance import balance
 from rtpost._methods.bases import Fields
 from rtpost._methods.canonical import by_real_part, canonical_rotation
 from rtpost._methods.element import Element
 from rtpost._methods.saddle import SaddleSolver
-from rtpost._methods.search import lowest_self_adjoint, lowest_two_sided
+from rtpost._methods.search import lowest_self_adjoint, lowest_two_sided, past_the_drift
 from rtpost._methods.shifts import condensed_solver, left_of_spectrum
 from rtpost._methods.source import SourceSolver, mass_matrices
 from rtpost._methods.spaces import to_functions
@@ -54,6 +55,7 @@ class Eigenpairs:
     _adjoint: Eigenfields | None = field(repr=False)  # of the transposed problem, biorthonormal
     _moved_shift: float | None = field(repr=False)  # if the safe one was too far from the spectrum
     _floor: float = field(repr=False)  # below every Re λₕ, by no more than the spectrum's own size
+    _weights: np.ndarray = field(repr=False)  # by cell, of the norm in which they converged
 
     def eigenfunctions(self) -> list[dolfinx.fem.Function]:
         """Each pₕ. Collective."""
@@ -89,6 +91,7 @@ def find_eigenpairs(
         else partial(condensed_solver(problem, element), solves=10 + 4 * (count + spare))
     )
     roots = np.linalg.cholesky(mass_matrices(problem, element))
+    weighting = balance(problem)
     first, sought = left_of_spectrum(problem, element, shift)
     with Resources(problem.domain.comm) as work:
         source = work.own(make(first))
@@ -106,7 +109,10 @@ def find_eigenpairs(
             )
             values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
         else:
-            values, right, left, notes = lowest_two_sided(source, element, roots, counts[1])
+            source = past_the_drift(make, source, element, roots, counts[1], weighting, work)
+            values, right, left, notes = lowest_two_sided(
+                source, element, roots, counts[1], weighting
+            )
             adjoint = _fields(source, element, left, transposed=True)
         if (energies := source.energies(left, right)) is not None:
             values = total(source.comm, energies)
@@ -117,6 +123,7 @@ def find_eigenpairs(
     lowest = float(values[0].real)
     floor = lowest - abs(lowest) - problem._survey.scale
     floor = max(floor, -first) if -first < lowest else floor
+    moved = source.shift != first and problem.self_adjoint  # others could not check it
     return Eigenpairs(
         problem,
         without_rounded_imaginary(problem, values),
@@ -125,8 +132,9 @@ def find_eigenpairs(
         element,
         fields.combined(rotation),
         adjoint and adjoint.combined(rotation.conj()),
-        min(source.shift, -floor) if sought or source.shift != first else None,
+        min(source.shift, -floor) if sought or moved else None,
         floor,
+        weighting.weights,
     )
 
 

@@ -16,6 +16,7 @@ from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import apply, invert
 from rtpost._linalg.condensed import CondensedSystem
 from rtpost._linalg.dofs import FreeDofs
+from rtpost._methods.balance import balanced
 from rtpost._methods.element import Element
 from rtpost._methods.source import SourceSolver, symmetry_of
 from rtpost._methods.spaces import cell_layout, trace_dofs
@@ -57,7 +58,7 @@ class HybridSolver(SourceSolver):
         self._lower_order: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
         self._system = self.own(
             CondensedSystem(
-                layout,
+                balanced(problem, layout) if solves else layout,
                 self._cell_matrices(alter),
                 symmetry_of(problem, solves),
                 prefix=prefix,

@@ -5,16 +5,20 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
+from rtpost._errors import SolverError
 from rtpost._linalg.batched import apply
 from rtpost._linalg.petsc import Resources
+from rtpost._methods.balance import Balance, is_strong
 from rtpost._methods.canonical import by_real_part
 from rtpost._methods.element import Element
 from rtpost._methods.shifts import SolverFactory, count_below, is_safe, potential_range
 from rtpost._methods.source import SourceSolver
 from rtpost._methods.spectrum import ACCURACY, GLIMPSE, SourceOperator, Spectrum
 from rtpost._parallel import total
+from rtpost._problem.problem import Problem
 
 _SHIFT_MOVES = 8
+_TIE = 1e-7  # relative; eigenvalues so close count as copies of one
 _SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
 
 
@@ -68,11 +72,41 @@ def _complete(operator: SourceOperator, count: int) -> Spectrum:
     return operator.completed(operator.eigenpairs(known, count), None)
 
 
+def past_the_drift(
+    make: SolverFactory,
+    source: SourceSolver,
+    element: Element,
+    roots: np.ndarray,
+    count: int,
+    balance: Balance,
+    work: Resources,
+) -> SourceSolver:
+    """A solver nearer to a spectrum that drift has lifted by about |b|²/4, and left nearly real."""
+    problem = source.problem
+    floor, _ = potential_range(problem, element)
+    for _ in range(
+        _SHIFT_MOVES * (is_strong(problem) and balance.drift < problem._survey.drift / 10)
+    ):
+        operator = SourceOperator(source, roots, weights=balance.weights)
+        values = operator.roughly(min(count + 2, source.dimension), None, GLIMPSE).values.real
+        distance = (values[0] + source.shift) / 10
+        spread = (values[-1] - values[0]) / 20
+        if distance < max(
+            spread,
+            10 * problem._survey.scale,
+            _imaginary_reach(problem, values[-1] - floor, balance.drift),
+        ):
+            break
+        source.destroy()
+        source = work.own(make(distance - values[0]))
+    return source
+
+
 def lowest_two_sided(
-    source: SourceSolver, element: Element, roots: np.ndarray, count: int
+    source: SourceSolver, element: Element, roots: np.ndarray, count: int, balance: Balance
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
     """The eigenvalues of least real part, their solutions, the transposed ones, and any caveat."""
-    operator, searched = SourceOperator(source, roots), count
+    operator, searched = SourceOperator(source, roots, weights=balance.weights), count
     notes: tuple[str, ...] = ()
     floor, _ = potential_range(source.problem, element)
     while True:
@@ -80,7 +114,7 @@ def lowest_two_sided(
         chosen = by_real_part(spectrum.values)[:count]
         reach = abs(spectrum.values[-1] + source.shift)
         if searched == source.dimension or _all_within(
-            source, spectrum.values[chosen], floor, reach
+            source, spectrum.values[chosen], floor, balance.drift, reach
         ):
             break
         if searched >= 4 * count + 16:
@@ -90,7 +124,9 @@ def lowest_two_sided(
             )
             break
         searched = min(2 * searched + 2, source.dimension)
-    transposed = SourceOperator(source, roots, transposed=True)
+    if floor < -source.shift and spectrum.values.real.min() < -source.shift:
+        raise SolverError("the mesh is too coarse for the drift; raise refine or order")
+    transposed = SourceOperator(source, roots, transposed=True, weights=1 / balance.weights)
     left = _complete(transposed, min(chosen.max() + 1, source.dimension))
     _, partners = scipy.optimize.linear_sum_assignment(
         abs(spectrum.values[chosen, None] - left.values)
@@ -102,17 +138,26 @@ def lowest_two_sided(
     size = roots.shape[1]
     x, y = (apply(roots.mT, side[..., :size]) for side in (tests, right))
     pairing = total(source.comm, np.tensordot(x, y, ((1, 2), (1, 2))))
-    return spectrum.values[chosen], right, np.tensordot(np.linalg.inv(pairing), tests, 1), notes
+    norms = np.sqrt(total(source.comm, np.sum(abs(y) ** 2, axis=(1, 2))))[:, None, None]
+    tests = np.tensordot(np.linalg.inv(pairing), tests, 1)
+    return spectrum.values[chosen], right / norms, tests * norms, notes
 
 
-def _all_within(source: SourceSolver, values: np.ndarray, floor: float, reach: float) -> bool:
+def _all_within(
+    source: SourceSolver, values: np.ndarray, floor: float, drift: float, reach: float
+) -> bool:
     """Whether every eigenvalue left of the last of `values` lies within `reach` of −shift."""
-    problem, survey = source.problem, source.problem._survey
+    problem = source.problem
     if problem._dtype is float and len(values) == 1:
         return True  # Krein–Rutman: the eigenvalue of least real part is real
     if problem._negative_robin or np.iscomplexobj(problem._boundary.robin_values):
         return False
-    # The numerical range lies within a parabola.
     real = values[-1].real
-    slope = survey.drift / 2 + np.sqrt(survey.drift**2 / 4 + max(real - floor, 0))
-    return bool(np.hypot(real + source.shift, survey.drift * slope + survey.absorption) <= reach)
+    farthest = np.hypot(real + source.shift, _imaginary_reach(problem, real - floor, drift))
+    return bool(farthest <= reach * (1 + _TIE))
+
+
+def _imaginary_reach(problem: Problem, height: float, drift: float) -> float:
+    """The largest |Im λ| up to `height` above the floor: the numerical range is in a parabola."""
+    slope = drift / 2 + np.sqrt(drift**2 / 4 + max(height, 0))
+    return drift * slope + problem._survey.absorption

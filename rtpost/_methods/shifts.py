@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
+from rtpost._methods.balance import drift_squared
 from rtpost._methods.conforming import ConformingSolver
 from rtpost._methods.element import Element
 from rtpost._methods.hybrid import HybridSolver
@@ -54,7 +54,7 @@ def potential_range(problem: Problem, element: Element) -> tuple[float, float]:
     for batch in pullbacks(problem, degree, element.dim**2):
         net = batch.reaction.real
         if problem._survey.convective and problem._dtype is complex:
-            net = net - _drift_squared(batch, batch.drift.imag) / 4
+            net = net - drift_squared(batch, batch.drift.imag) / 4
         potential = net / batch.density
         extremes += [potential.min(), potential.max()]
     return smallest(problem.domain.comm, extremes), largest(problem.domain.comm, extremes)
@@ -104,9 +104,5 @@ def _robin_margin(problem: Problem, floor: float, safe_at: Callable[[float], boo
 
 def _pay_for_drift(batch: Pullback) -> None:
     """Young's inequality: the drift's term is at least −½(A∇p, ∇p) − ½(|b|²_{A⁻¹} p, p)."""
-    batch.reaction = batch.reaction - _drift_squared(batch, batch.drift) / 2
+    batch.reaction = batch.reaction - drift_squared(batch, batch.drift) / 2
     batch.compliance = 2 * batch.compliance
-
-
-def _drift_squared(batch: Pullback, drift: np.ndarray) -> np.ndarray:
-    return (drift.conj() * tensors.times(batch.compliance, drift)).real.sum((0, 1))

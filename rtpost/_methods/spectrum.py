@@ -28,7 +28,7 @@ _CLUSTER = 1e-7  # relative width
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues, nearest to −shift first, and their solutions, with (ρp, p) = 1."""
+    """Eigenvalues, nearest to −shift first, and their solutions, of weighted norm 1."""
 
     values: np.ndarray
     solutions: np.ndarray
@@ -38,7 +38,8 @@ class Spectrum:
 class SourceOperator:
     """f ↦ p for the load ρf, in coordinates in which (ρ·, ·) is the Euclidean product.
 
-    `roots` holds the Cholesky factors of the cells' mass matrices.
+    `roots` holds the Cholesky factors of the cells' mass matrices. With `weights`, a column with a
+    row for each cell, the product is that of the weighted functions.
     """
 
     def __init__(
@@ -48,9 +49,10 @@ class SourceOperator:
         *,
         accuracy: float = ACCURACY,
         transposed: bool = False,
+        weights: np.ndarray | None = None,
     ) -> None:
         self.solver, self._roots, self._transposed = solver, roots, transposed
-        self._accuracy = accuracy
+        self._accuracy, self._weights = accuracy, weights
         self._unit = abs(solver.shift) + solver.problem._survey.scale
 
     @property
@@ -77,8 +79,9 @@ class SourceOperator:
         )
         return _at_least(count, found) if patient else found
 
-    def roughly(self, count: int, known: np.ndarray, accuracy: float) -> Spectrum:
+    def roughly(self, count: int, known: np.ndarray | None, accuracy: float) -> Spectrum:
         """The eigenpairs in `known`, and more up to `count` that have only the given `accuracy`."""
+        known = np.empty((0, self._operator.owned)) if known is None else known
         if len(known) < count:
             known = np.concatenate([known, self._beyond(known, count - len(known), accuracy)])
         return self.eigenpairs(known, count, accuracy)
@@ -121,8 +124,15 @@ class SourceOperator:
         """The span of the next `count` eigenvectors, or more, that are not in `known`."""
         # The first start vector has no part along what it missed, so this must be another.
         start = self._noise(seed=len(known)) if start is None else start
+        width = 0 if self._operator.symmetric else _WIDE // 2  # complex values share their sizes
         found = krylov.dominant_subspace(
-            self._operator, count, start.ravel(), tol=accuracy, restarts=_RESTARTS, known=known
+            self._operator,
+            count,
+            start.ravel(),
+            tol=accuracy,
+            restarts=_RESTARTS,
+            width=width,
+            known=known,
         )
         return _at_least(count, found)
 
@@ -141,10 +151,14 @@ class SourceOperator:
         if self._operator.real:
             vectors = vectors.real if not vectors.imag.any() else vectors
         loads = apply(self._roots, vectors.reshape(len(vectors), *self._roots.shape[:2]))
+        if self._weights is not None:
+            loads /= self._weights
         return self.solver.solve(loads, transposed=self._transposed)
 
     def _coordinates(self, solutions: np.ndarray) -> np.ndarray:
         scalars = solutions[..., : self._roots.shape[1]]
+        if self._weights is not None:
+            scalars = scalars * self._weights
         return apply(self._roots.mT, scalars).reshape(len(solutions), self._operator.owned)
 
     def eigenpairs(self, subspace: np.ndarray, count: int, accuracy: float = 0.0) -> Spectrum:

@@ -121,9 +121,10 @@ def _rounding_floors(improved: Improved) -> np.ndarray:
     height = abs(values - improved.pairs._floor) + problem._survey.scale
     relative = improved._psi.basis.degree**2 * blur(problem) / height
     if improved._adjoint_psi:
-        relative += (
-            100 * ROUNDING * norms(problem, improved._adjoint_psi, improved._adjoint_weights)
-        )
+        weights, psi, adjoint = improved.pairs._weights, improved._psi, improved._adjoint_psi
+        right = norms(problem, Fields(psi.basis, psi.coefficients * weights), improved._weights)
+        left = Fields(psi.basis, adjoint.coefficients / weights)
+        relative += 100 * ROUNDING * right * norms(problem, left, improved._adjoint_weights)
     return ROUNDING * (abs(values) + height) + relative**2 * height
 
 
