@@ -6,17 +6,21 @@ import subprocess
 import sys
 import time
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 import pytest
 from launch import computed, run
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._linalg import krylov
+from rtpost._bounds.separator import count_below
+from rtpost._linalg import inertia, krylov
 from rtpost._linalg.batched import invert
 from rtpost._linalg.petsc import temporary_options
+from rtpost._linalg.solver import LinearSolver
 
 ONCE = {"adapt": False, "bounds": False}
 
@@ -74,6 +78,74 @@ def test_users_options_take_over_and_none_of_ours_are_left(caplog):
 def test_a_failed_solve_is_never_passed_off_as_an_answer(options, message):
     with temporary_options("rtpost_", options), pytest.raises(rtpost.SolverError, match=message):
         rtpost.solve(Problem(shapes.square(48)), count=2, order=0, **ONCE)
+
+
+def stretched_cube():
+    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 5, 5, 5)
+    mesh.geometry.x[:] **= 6
+    return Problem(mesh)
+
+
+def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG, "rtpost")
+    direct = rtpost.solve(stretched_cube(), order=2, **ONCE)
+    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)
+    result = rtpost.solve(stretched_cube(), order=2, **ONCE)
+    assert "factoring instead" in caplog.text
+    assert max(iterations(caplog)) <= 100
+    assert result.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-8)
+    with (
+        temporary_options("rtpost_mixed_", {"ksp_max_it": 30}),
+        pytest.raises(rtpost.SolverError, match="DIVERGED_MAX_IT$"),
+    ):
+        rtpost.solve(stretched_cube(), order=2, **ONCE)
+    monkeypatch.setattr("rtpost._linalg.solver.megabytes_for_factors", lambda comm: 1)
+    monkeypatch.setattr("rtpost._linalg.solver.MAX_ITERATIONS", 40)
+    with pytest.raises(rtpost.SolverError, match="Stretched cells.*out of memory"):
+        rtpost.solve(stretched_cube(), order=2, **ONCE)
+
+
+def test_no_option_falsifies_a_count():
+    counts = computed(
+        """
+        from rtpost._bounds.separator import count_below
+        from rtpost._linalg.petsc import temporary_options
+        problem, answer = rtpost.Problem(rtpost.shapes.square(64)), []
+        for options in (
+            {"mat_mumps_icntl_13": 0},
+            {"MAT_mumps_ICNTL_13": -1},
+            {"pc_type": "lu"},
+            {"pc_type": "jacobi"},
+            {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 0.5},
+            {"mat_mumps_cntl_4": 10},
+            {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.5},
+        ):
+            with temporary_options("rtpost_count_", options):
+                answer.append(count_below(problem, 9 * np.pi**2).below)
+        """,
+        ranks=2,
+    )
+    assert counts == [4] * 7
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(("least", "same"), [(1.01e-10, True), (-1e-10, False)])
+def test_factors_with_a_tiny_error_fail_if_it_changes_the_inertia(least, same):
+    def matrix(least):
+        dense = np.array([[1 + least, 1], [1, 1 + least]], PETSc.ScalarType)
+        return PETSc.Mat().createDense(2, array=dense, comm=MPI.COMM_SELF).convert("aij")
+
+    with LinearSolver(
+        MPI.COMM_SELF, matrix(1e-10), inertia.Symmetry.INDEFINITE, prefix="test_", real=True, dim=2
+    ) as solver:
+        assert inertia._same_inertia(solver, matrix(least), np.ones(2)) == same
+    assert inertia.negative_eigenvalues(MPI.COMM_SELF, matrix(least), 2, 1) == (least < 0)
+    assert inertia.negative_eigenvalues(MPI.COMM_SELF, matrix(0), 2, 1) == 1
+
+
+def test_a_count_is_refused_on_a_mesh_too_coarse_for_the_proof():
+    with pytest.raises(rtpost.SolverError, match="too coarse to count"):
+        count_below(Problem(shapes.square(2)), 100)
 
 
 def test_a_wrong_eigenvector_is_caught(monkeypatch):

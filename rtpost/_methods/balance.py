@@ -10,6 +10,7 @@ import numpy as np
 
 from rtpost._geometry import tensors
 from rtpost._geometry.domain import owned_cells
+from rtpost._geometry.polynomials import barycentric
 from rtpost._linalg.condensed import CellLayout, CondensedSystem
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.dofs import FreeDofs
@@ -60,11 +61,11 @@ def balance(problem: Problem) -> Balance:
     return Balance(phi.coefficients[0], min(np.sqrt(largest(domain.comm, speeds)), drift))
 
 
-def balanced(problem: Problem, layout: CellLayout) -> CellLayout:
-    """`layout` with weights if it iterates, since a residual is small only in one norm."""
-    if layout.coarse is None or not is_strong(problem):
+def balanced(problem: Problem, layout: CellLayout, nodes: np.ndarray) -> CellLayout:
+    """`layout` with weights at its shared `nodes`, for pivots and residuals to be judged by."""
+    if not is_strong(problem):
         return layout
-    return replace(layout, weights=np.exp(balance(problem).phi @ layout.coarse[1].T))
+    return replace(layout, weights=np.exp(balance(problem).phi @ barycentric(nodes).T))
 
 
 def drift_squared(batch: Pullback, drift: np.ndarray) -> np.ndarray:

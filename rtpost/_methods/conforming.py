@@ -25,7 +25,7 @@ class ConformingSolver(SourceSolver):
         shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
         free = nodal_dofs(problem, basis, shared)
         layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
-        layout = balanced(problem, layout)
+        layout = balanced(problem, layout, basis.element.points[shared])
         self.dimension = free.size + inside * problem.domain.cells
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))

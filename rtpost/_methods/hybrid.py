@@ -58,7 +58,7 @@ class HybridSolver(SourceSolver):
         self._lower_order: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
         self._system = self.own(
             CondensedSystem(
-                balanced(problem, layout) if solves else layout,
+                balanced(problem, layout, flux.trace_nodes) if solves else layout,
                 self._cell_matrices(alter),
                 symmetry_of(problem, solves),
                 prefix=prefix,

@@ -1,0 +1,119 @@
+"""Spectra that are hard to find: under deep wells, beside crowds, and behind strong drifts."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+from launch import computed
+from references import PI2
+
+import rtpost
+from rtpost import Problem, shapes
+from rtpost._methods.eigenpairs import find_eigenpairs
+from rtpost._methods.element import Element
+from rtpost._methods.shifts import condensed_solver, count_below
+from rtpost._post.postprocess import improve
+
+DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
+BOX = [[-50, -50], [50, -50], [50, 50], [-50, 50]]
+
+
+def graded(dim, half_width, rounds):
+    """A box around the origin, bisected again and again towards the vertex there."""
+    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+    mesh = create(
+        MPI.COMM_WORLD, np.outer([-1.0, 1], [half_width] * dim), [4 if dim == 2 else 2] * dim
+    )
+    for step in range(rounds):
+        mesh.topology.create_entities(1)
+        near = 1.01 * half_width / 2**step
+        edges = dolfinx.mesh.locate_entities(mesh, 1, lambda x, r=near: abs(x).max(0) < r)
+        mesh = dolfinx.mesh.refine(mesh, edges)[0]
+    return mesh
+
+
+@pytest.mark.parametrize("element", [Element("rt", 2, 2), Element("bdm", 2, 2)], ids=str)
+def test_eigensolver_and_inertia_see_one_density(element):
+    problem = Problem(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
+    make = condensed_solver(problem, element)
+    for index, value in enumerate(find_eigenpairs(problem, element, 3).eigenvalues):
+        assert [count_below(make, value * (1 + e)) for e in (-1e-8, 1e-8)] == [index, index + 1]
+
+
+@pytest.mark.parametrize(("depth", "width"), [(1e2, 0.3), (1e4, 0.03), (1e7, 0.003), (1e9, 1e-5)])
+@pytest.mark.parametrize("hint", [None, 1.0])
+def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, width, hint):
+    problem = Problem(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
+    problem._survey = replace(problem._survey, floor=0.0 if hint else -np.inf)
+    element = Element("rt", 1, 2)
+    pairs = find_eigenpairs(problem, element, 1, spare=3, shift=hint)
+    value, make = pairs.eigenvalues[0], condensed_solver(problem, element)
+    assert [count_below(make, value + e * abs(value)) for e in (-1e-6, 1e-6)] == [0, 1]
+    assert value - 2 * abs(value) - 1 < pairs._floor < value
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(
+    ("dim", "rounds", "exact", "error"), [(2, 35, -2, 1e-4), (3, 5, -0.5, 1e-2)]
+)
+def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
+    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)  # no inertia in 3D
+    radius = "+".join(f"{x}^2" for x in "xyz"[:dim])
+    problem = Problem(graded(dim, 8, rounds), A=0.5, c=f"-1/sqrt({radius})")
+    improved = improve(find_eigenpairs(problem, Element("rt", 4 - dim, dim), 1))
+    assert improved.eigenvalues[0] == pytest.approx(exact, rel=error)
+    assert rtpost.estimate(improved)._floors[0] < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("domain", "c", "exact"),
+    [
+        (shapes.disk, "-1e5*exp(-(x^2+y^2)/0.01^2)", -47156.2078),
+        (lambda: shapes.polygon(BOX), DOT, -25.86058),
+    ],
+    ids=["narrow well", "dot in a large box"],
+)
+def test_smooth_wells(domain, c, exact):
+    result = rtpost.solve(Problem(domain(), c=c), tol=1e-4)
+    assert result.converged
+    assert result.eigenvalues[0] == pytest.approx(exact, rel=1e-4)
+
+
+def test_postprocess_meets_a_well_that_the_mixed_method_missed():
+    well = "-12500*(1+sign(0.02-sqrt((x-0.5)^2+(y-0.5)^2+(z-0.5)^2)))"
+    improved = rtpost.postprocess(rtpost.eigenpairs(Problem(shapes.cube(4), c=well), order=2))
+    conforming = Element("lagrange", 4, 3)
+    lowest = find_eigenpairs(improved.pairs.problem, conforming, 1).eigenvalues[0]
+    assert lowest < 0 < improved.pairs.eigenvalues[0]
+    assert rtpost._post.postprocess._shift(improved.pairs, conforming) > -lowest
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(
+    ("domain", "b", "exact"),
+    [
+        ("square", [60, 0], 900 + PI2 * np.array([2, 5, 5, 8])),
+        ("square", [80, -60], 2500 + PI2 * np.array([2, 5])),
+        ("disk", ["-60*y", "60*x"], [5.783185962947, 14.681970642 - 60j, 14.681970642 + 60j]),
+    ],
+    ids=["straight", "oblique", "rotating"],
+)
+def test_strong_drift(domain, b, exact):
+    result = rtpost.solve(Problem(domain, b=b), count=len(exact), tol=1e-3)
+    assert result.converged
+    assert (abs(result.eigenvalues - exact) <= result.errors + 1e-9).all()
+
+
+def test_wells_and_drifts_on_two_ranks():
+    values = computed(
+        f"""
+        dot = rtpost.Problem(rtpost.shapes.polygon({BOX}), c="{DOT}")
+        problems = dot, rtpost.Problem("square", b=[60, 0])
+        answer = [rtpost.solve(problem, tol=1e-4).eigenvalues[0] for problem in problems]
+        """,
+        ranks=2,
+    )
+    assert values == pytest.approx([-25.86058, 900 + 2 * PI2], rel=1e-4)
