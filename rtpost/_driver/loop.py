@@ -8,7 +8,9 @@ import numpy as np
 
 from rtpost._driver import spurious
 from rtpost._driver.adaptivity import Refiner
-from rtpost._driver.assessment import Assessment, Assessor, Clock
+from rtpost._driver.assessment import Assessment
+from rtpost._driver.assessor import Assessor
+from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
 from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result, Step

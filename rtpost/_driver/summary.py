@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from rtpost._bounds.allowance import rounding_cause
-from rtpost._driver.assessment import Assessment, Clock
+from rtpost._driver.assessment import Assessment
+from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
 from rtpost._methods.bases import Fields, nodal_basis
