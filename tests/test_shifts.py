@@ -15,7 +15,8 @@ from rtpost import Problem, shapes
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.element import Element
 from rtpost._methods.shifts import condensed_solver, count_below
-from rtpost._post.postprocess import improve
+from rtpost._post.postprocess import _shift, improve
+from rtpost._problem.pullback import pullbacks
 
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
 BOX = [[-50, -50], [50, -50], [50, 50], [-50, 50]]
@@ -83,12 +84,14 @@ def test_smooth_wells(domain, c, exact):
 
 
 def test_postprocess_meets_a_well_that_the_mixed_method_missed():
-    well = "-12500*(1+sign(0.02-sqrt((x-0.5)^2+(y-0.5)^2+(z-0.5)^2)))"
-    improved = rtpost.postprocess(rtpost.eigenpairs(Problem(shapes.cube(4), c=well), order=2))
-    conforming = Element("lagrange", 4, 3)
-    lowest = find_eigenpairs(improved.pairs.problem, conforming, 1).eigenvalues[0]
-    assert lowest < 0 < improved.pairs.eigenvalues[0]
-    assert rtpost._post.postprocess._shift(improved.pairs, conforming) > -lowest
+    domain, conforming = shapes.square(4), Element("lagrange", 3, 2)
+    (batch,) = pullbacks(Problem(domain, c="x"), conforming.product_degree, 1)
+    x, y = batch.site.x[:, 0, 15]
+    problem = Problem(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
+    pairs = find_eigenpairs(problem, Element("rt", 1, 2), 1)
+    lowest = find_eigenpairs(problem, conforming, 1).eigenvalues[0]
+    assert lowest < 0 < pairs.eigenvalues[0]
+    assert 1 < _shift(pairs, conforming) / -lowest < 3
 
 
 @pytest.mark.complex_build

@@ -81,9 +81,9 @@ def test_a_failed_solve_is_never_passed_off_as_an_answer(options, message):
 
 
 def stretched_cube():
-    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 5, 5, 5)
-    mesh.geometry.x[:] **= 6
-    return Problem(mesh)
+    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    mesh.geometry.x[:, 2] *= 1e-3
+    return Problem(mesh, c="1 + x", boundary="neumann")
 
 
 def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog):
@@ -96,12 +96,12 @@ def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog
     assert result.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-8)
     with (
         temporary_options("rtpost_mixed_", {"ksp_max_it": 30}),
-        pytest.raises(rtpost.SolverError, match="DIVERGED_MAX_IT$"),
+        pytest.raises(rtpost.SolverError, match=r"DIVERGED_MAX_IT$"),
     ):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
     monkeypatch.setattr("rtpost._linalg.solver.megabytes_for_factors", lambda comm: 1)
     monkeypatch.setattr("rtpost._linalg.solver.MAX_ITERATIONS", 40)
-    with pytest.raises(rtpost.SolverError, match="Stretched cells.*out of memory"):
+    with pytest.raises(rtpost.SolverError, match=r"Stretched cells.*out of memory"):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
 
 

@@ -32,6 +32,7 @@ class Balance:
 
     phi: np.ndarray
     drift: float
+    overflows: bool = False  # and so φ is left at 0
 
     @property
     def weights(self) -> np.ndarray:
@@ -53,7 +54,7 @@ def balance(problem: Problem) -> Balance:
     phi, speeds = _potential(problem), []
     low, high = smallest(domain.comm, phi.coefficients), largest(domain.comm, phi.coefficients)
     if high - low > _WIDEST:
-        return unweighted
+        return replace(unweighted, overflows=True)
     phi.coefficients[:] -= (low + high) / 2
     for batch in pullbacks(problem, 0, domain.dim**2):
         slope = tensors.times(batch.stiffness, phi.gradient(batch.rule, batch.cells))

@@ -19,6 +19,11 @@ from rtpost._problem.problem import Problem
 
 _SHIFT_MOVES = 8
 _TIE = 1e-7  # relative; eigenvalues so close count as copies of one
+_VISIBLE = 1e-4  # an eigenfunction's relative residual in the plain norm
+_NOISY = (
+    "The drift is so strong that the eigenfunctions are inaccurate where the adjoint ones nearly "
+    "vanish. The eigenvalues do not depend on those places."
+)
 _SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
 
 
@@ -83,6 +88,8 @@ def past_the_drift(
 ) -> SourceSolver:
     """A solver nearer to a spectrum that drift has lifted by about |b|²/4, and left nearly real."""
     problem = source.problem
+    if balance.overflows and not len(SourceOperator(source, roots).subspace(1)):
+        raise SolverError("the drift is too strong: the eigenfunctions' range overflows a double")
     floor, _ = potential_range(problem, element)
     for _ in range(
         _SHIFT_MOVES * (is_strong(problem) and balance.drift < problem._survey.drift / 10)
@@ -140,6 +147,11 @@ def lowest_two_sided(
     pairing = total(source.comm, np.tensordot(x, y, ((1, 2), (1, 2))))
     norms = np.sqrt(total(source.comm, np.sum(abs(y) ** 2, axis=(1, 2))))[:, None, None]
     tests = np.tensordot(np.linalg.inv(pairing), tests, 1)
+    if is_strong(source.problem):
+        first, value = y[:1] / norms[0], spectrum.values[chosen[0]] + source.shift
+        image = apply(roots.mT, source.solve(apply(roots, first))[..., :size])
+        if total(source.comm, np.sum(abs(value * image - first) ** 2)) > _VISIBLE**2:
+            notes += (_NOISY,)
     return spectrum.values[chosen], right / norms, tests * norms, notes
 
 
