@@ -86,7 +86,7 @@ def test_smooth_wells(domain, c, exact):
 def test_postprocess_meets_a_well_that_the_mixed_method_missed():
     domain, conforming = shapes.square(4), Element("lagrange", 3, 2)
     (batch,) = pullbacks(Problem(domain, c="x"), conforming.product_degree, 1)
-    x, y = batch.site.x[:, 0, 15]
+    x, y = batch.site.x[:, 5, 15]  # a point of the conforming rule alone
     problem = Problem(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
     pairs = find_eigenpairs(problem, Element("rt", 1, 2), 1)
     lowest = find_eigenpairs(problem, conforming, 1).eigenvalues[0]
