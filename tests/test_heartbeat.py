@@ -73,7 +73,7 @@ def test_the_command_line_speaks_from_loading_to_saving(start, tmp_path, ranks):
     program = """
 from rtpost._cli import main, solving
 stall_in(rtpost._io.problem_file, "described_domain")
-stall_in(rtpost._driver.assessment, "improve")
+stall_in(rtpost._driver.assessor, "improve")
 stall_in(solving, "save_data")
 solving.save_views = lambda *_: stall()
 sys.exit(main())

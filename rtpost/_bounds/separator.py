@@ -22,7 +22,7 @@ from rtpost._problem.pullback import Pullback, pullbacks
 
 _MARGIN = 1e-14  # the count is taken this much above s, relative, to clear the rounding of c − sρ
 _ASSEMBLY_ROUNDING = 30 * np.finfo(float).eps
-_MAX_ROUNDS = 30  # of refinement, beyond which a coefficient must have a pole
+_MAX_ROUNDS = 30  # of refinement; each at least bisects every cell that is too large
 
 
 @dataclass(frozen=True)
