@@ -7,6 +7,7 @@ from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
 from rtpost._geometry.moments import same_domain
+from rtpost._methods.element import order_range
 from rtpost._problem.formula import folded
 from rtpost._problem.problem import Problem
 
@@ -34,7 +35,8 @@ def resumed(
     element = checked_options(problem, options).element
     if options["order"] is None and element.family == saved.settings["element"]:
         # On a mesh that is already large, the order would be lowered, and accuracy lost.
-        options["order"] = max(element.order, saved.settings["order"])
+        highest = order_range(element.family, element.dim)[-1]
+        options["order"] = min(max(element.order, saved.settings["order"]), highest)
     return problem, options
 
 
