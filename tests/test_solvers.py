@@ -1,5 +1,6 @@
 """PETSc's solvers: options, multigrid, failures, caches and leaks."""
 
+import itertools
 import logging
 import os
 import subprocess
@@ -13,6 +14,7 @@ import dolfinx
 import numpy as np
 import pytest
 from launch import computed, run
+from measures import mesh_of
 
 import rtpost
 from rtpost import Problem, shapes
@@ -103,6 +105,29 @@ def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog
     monkeypatch.setattr("rtpost._linalg.solver.MAX_ITERATIONS", 40)
     with pytest.raises(rtpost.SolverError, match=r"Stretched cells.*out of memory"):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
+
+
+def layered_fichera(layers, ratio):
+    """The Fichera corner, with geometric layers of stretched cells at its re-entrant edges."""
+    half = np.r_[0, ratio ** np.arange(layers - 1, -1, -1.0)]
+    grid, cells = np.r_[-half[:0:-1], half], []
+    for box in itertools.product(range(2 * layers), repeat=3):
+        outward = np.where(np.array(box) >= layers, 1, -1)
+        if (outward < 0).any():
+            for axes in itertools.permutations(range(3)):
+                steps = np.vstack([box + (outward < 0), np.diag(outward)[list(axes)]])
+                cells.append(np.ravel_multi_index(steps.cumsum(0).T, [len(grid)] * 3))
+    used, cells = np.unique(cells, return_inverse=True)
+    return mesh_of(np.array(list(itertools.product(grid, repeat=3)))[used], cells.reshape(-1, 4))
+
+
+def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "rtpost")
+    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)  # as on a larger mesh
+    result = rtpost.solve(Problem(layered_fichera(3, 0.04)), order=2, adapt=False)
+    assert "factoring instead" in caplog.text
+    assert result.bounds == "guaranteed"
+    assert 10.3 < result.lower[0] <= 10.532054 <= result.upper[0] < 10.55
 
 
 def test_no_option_falsifies_a_count():

@@ -49,13 +49,13 @@ def obstacle(problem: Problem) -> str | None:
     if "rho" in survey.singular:
         rho, c = survey.spreads["rho"], survey.spreads.get("c")
         if anywhere(comm, np.isinf(rho.high)):
-            return "rho is infinite somewhere"
+            return "rho is infinite somewhere, or cannot be bounded there"
         if c and anywhere(comm, rho.singular & (c.low < 0)):
             return "rho vanishes where c is negative"
     if "c" in survey.singular:
         c = survey.spreads["c"]
         if anywhere(comm, c.singular & ~c.poles.any(0)):
-            return "c is infinite along a line or a surface"
+            return "c is infinite along a line or a surface, or cannot be bounded there"
         if anywhere(comm, c.singular & np.isinf(c.residues)):
             return "c has a pole that is stronger than 1/r"
         if anywhere(comm, c.singular & (tamed_poles(problem) == 0)):

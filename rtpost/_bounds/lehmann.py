@@ -16,11 +16,12 @@ def lower_bounds(values: np.ndarray, defects: Defects, separator: Separator) -> 
     bounds = np.full(max(len(values), separator.below), -np.inf)
     bounds[separator.below :] = separator.value
     used = int(np.sum(values < separator.value))
-    shifted, s = values[:used] + defects.shift, separator.value + defects.shift
-    scales = 1 / (shifted * np.sqrt(separator.value - values[:used]))
-    matrix = np.diag(1 / shifted) + s * np.outer(scales, scales) * defects.matrix[:used, :used]
+    s = separator.value + defects.shift  # the unit, or cubes of eigenvalues might underflow
+    shifted, gaps = (values[:used] + defects.shift) / s, (separator.value - values[:used]) / s
+    scales = 1 / (shifted * np.sqrt(gaps))
+    matrix = np.diag(1 / shifted) + np.outer(scales, scales) * (defects.matrix[:used, :used] / s)
     inverses = np.linalg.eigvalsh(matrix)[::-1]
     # A value just below s makes the matrix large, and its small eigenvalues inaccurate.
     inverses += 4 * np.finfo(float).eps * inverses.max(initial=0)
-    bounds[separator.below - used : separator.below] = 1 / inverses - defects.shift
+    bounds[separator.below - used : separator.below] = s / inverses - defects.shift
     return bounds[: len(values)]

@@ -33,7 +33,7 @@ def without_spurious_modes(problem: Problem, options: Options) -> Options:
         return options
     thin = np.empty(owned_cells(domain), bool)
     for batch in pullbacks(problem, 0, domain.dim**2):
-        traces = np.trace(batch.mean(batch.compliance)) * np.trace(batch.mean(batch.stiffness))
+        traces = batch.mean(np.trace(batch.compliance) * np.trace(batch.stiffness))
         thin[batch.cells] = traces[0] > (domain.dim * _THIN) ** 2
     conforming = Element("lagrange", max(element.order + 1, 2), domain.dim)
     if (

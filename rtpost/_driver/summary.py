@@ -110,7 +110,9 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
         )
     floors = (assessment.floors / assessment.sizes)[: assessment.count]
     floor, mode = floors.max(), int(floors.argmax())
-    if assessment.relative_error > options.tol and 1.1 * floor >= options.tol:
+    # What a cell may hide inflates the floor too, but only until that cell is resolved.
+    hidden = assessment.squeeze and assessment.relative_error > 100 * floor
+    if assessment.relative_error > options.tol and 1.1 * floor >= options.tol and not hidden:
         cause = rounding_cause(assessment.improved, mode, assessment.floors[mode] / 2)
         since = f", since {cause}" if cause else ""
         yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}{since}."

@@ -21,6 +21,7 @@ from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.pullback import blur, pullbacks
 
 ESTIMATORS = ("postprocess", "residual", "bank-weiser")
+_HALVINGS = 50  # that take a cell down to the rounding of its coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,9 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
     if improved._enhancement:
         flux = indicators = improved._enhancement.energies
         raw_errors = -total(comm, (flux + gaps.signed).sum(1))
-        errors = _conforming_errors(improved)
+        unseen = _unseen_modes(improved)
+        errors = _conforming_errors(improved) + total(comm, unseen.sum(1))
+        indicators = indicators[: len(unseen)] + unseen
     elif pairs._adjoint and improved._adjoint_psi:
         # The two-sided quotient's error is a(e, e*) − λ(ρe, e*): a sum of local products.
         adjoint = _gaps(pairs, pairs._adjoint, improved._adjoint_psi, transposed=True)
@@ -102,6 +105,11 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
         sampling = quadrature_errors(pairs.problem, tests, psi, improved.eigenvalues)
         errors = errors + total(comm, sampling.sum(1))
         indicators = indicators[: len(psi)] + sampling
+    if (wild := pairs.problem._survey.wild) is not None:
+        # At a singularity the error may fall arbitrarily slowly. Indicators see one scale of it,
+        # and each smaller scale may hold as much.
+        further = _HALVINGS * wild * indicators
+        errors, indicators = errors + total(comm, further.sum(1)), indicators + further
     if estimator == "residual":
         indicators = residual_indicators(pairs)
     eta_u, eta_p = np.sqrt(total(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))
@@ -146,6 +154,23 @@ def _conforming_errors(improved: Improved) -> np.ndarray:
         return values
     psi = improved._psi.combined(improved._weights)
     return 2 * np.diag(defects(improved.pairs.problem, psi, values, values[-1]).matrix)
+
+
+def _unseen_modes(improved: Improved) -> np.ndarray:
+    """How far below each eigenvalue a mode may lie in a cell that has no node inside it."""
+    problem, values, order = (
+        improved.pairs.problem,
+        improved.eigenvalues,
+        improved.pairs._element.order,
+    )
+    dim, depths = problem.domain.dim, np.zeros((len(values), owned_cells(problem.domain)))
+    for batch in pullbacks(problem, 0, dim**2) if order <= dim else ():
+        # A quarter of the energy of the cell's bubble, as a mode may span a few such cells.
+        slopes = np.trace(batch.stiffness) + batch.stiffness.sum((0, 1))
+        energy = (3 * dim + 1) * (3 * dim + 2) / 16 * slopes + batch.reaction
+        lowest = batch.mean(energy) / batch.mean(batch.density)
+        depths[:, batch.cells] = np.maximum(values[:, None] - lowest, 0)
+    return depths
 
 
 def _gaps(pairs: Eigenpairs, fields: Eigenfields, psi: Fields, *, transposed: bool) -> _Gaps:

@@ -22,10 +22,14 @@ _NEGLIGIBLE = 10 * np.finfo(float).eps  # a slack below this, relatively, is los
 
 @dataclass(frozen=True)
 class _Push:
-    """Values move by `step`, but not past `limit`. Both are shaped (*coefficient's, cells)."""
+    """Values move by `step`, but not past `limit`, and are then multiplied by `factor`.
+
+    All broadcast to the shape (*coefficient's, cells).
+    """
 
     step: np.ndarray
     limit: np.ndarray
+    factor: np.ndarray | float = 1.0
 
 
 class _Leaning(Coefficient):
@@ -34,16 +38,16 @@ class _Leaning(Coefficient):
     def __init__(self, base: Coefficient, side: int, push: _Push) -> None:
         self.name, self.shape, self.cellwise_constant = base.name, base.shape, False
         self._base, self._side, self._pieces = base, side, base._pieces
-        size = int(np.prod(base.shape))
+        size, arrays = int(np.prod(base.shape)), np.broadcast_arrays(*vars(push).values())
         self.fields = {
             f"{base.name}:{key}": CellPolynomial(0, values.reshape(size, -1).T[:, None])
-            for key, values in vars(push).items()
+            for key, values in zip(vars(push), arrays, strict=True)
         }
 
     def at(self, site: Site) -> np.ndarray:
         values, side = self._base.at(site), self._side
-        step, limit = (site.field(f"{self.name}:{key}", self.shape) for key in ("step", "limit"))
-        pushed = side * np.minimum(side * values.real + step, side * limit)
+        step, limit, factor = (site.field(key, self.shape) for key in self.fields)
+        pushed = factor * side * np.minimum(side * values.real + step, side * limit)
         return pushed + 1j * values.imag if np.iscomplexobj(values) else pushed
 
 
@@ -51,7 +55,7 @@ def rough_cells(problem: Problem) -> np.ndarray:
     """Which of this rank's cells may hide something from samples."""
     flags = np.zeros(owned_cells(problem.domain), bool)
     for name, one in problem._survey.spreads.items():
-        size = np.maximum(-one.low, one.high)
+        size = np.nan_to_num(np.maximum(-one.low, one.high), posinf=0)
         if name == "c" and (rho := problem._survey.spreads.get("rho")):
             size = size + problem._survey.scale * rho.low
         slack = (one.slack + one.imaginary_slack > _NEGLIGIBLE * size) | one.poles.any(0)
@@ -114,9 +118,11 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
 def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:
     """A's diagonal also takes up the slack of its other entries, and what poles have `borrowed`."""
     ends = A.high if side > 0 else A.low
-    slack = np.where(A.singular & (side < 0), 0, A.slack)
+    # Where A vanishes, nothing can be subtracted from it.
+    vanishing = A.singular & (side < 0)
+    slack, factor = np.where(vanishing, 0, A.slack), np.where(vanishing, A.dip, 1)
     if slack.ndim == 1:
-        return _Push(slack + borrowed, ends + side * borrowed)
+        return _Push(slack + borrowed, ends + side * borrowed, factor)
     diagonal = np.eye(len(slack))[..., None]
     extra = diagonal * ((slack * (1 - diagonal)).sum(1) + borrowed)
     step, limit = diagonal * slack + extra, ends + side * extra
@@ -125,6 +131,5 @@ def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:
     # Where that might leave it indefinite, its least eigenvalue serves in all directions.
     coupled = ((1 - diagonal) * np.maximum(-A.low, A.high)).any((0, 1))
     weak = coupled & (slack.sum(1).max(0) > A.least / 2) & ~A.singular
-    return _Push(
-        np.where(weak, np.inf, step), np.where(weak, diagonal * (A.least - borrowed), limit)
-    )
+    limit = np.where(weak, diagonal * (A.least - borrowed), limit)
+    return _Push(np.where(weak, np.inf, step), limit, factor)

@@ -9,16 +9,19 @@ from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.quadrature import facet_normals, on_facet
 from rtpost._problem.coefficient import Coefficient, Site
 
-_DEPTHS = np.array([1e-4, 1e-6])  # in a cell, between which powers of the distance are measured
-_TOLERANCE = 1e-3  # of such a power
+_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 0])  # in a cell; powers of the distance are measured between
+_TOLERANCE = 1e-3  # of such a power, at most
 
 
-def unreached(domain: Domain, coefficients: Mapping[str, Coefficient]) -> np.ndarray:
+def unreached(
+    domain: Domain, coefficients: Mapping[str, Coefficient], rounding: float
+) -> np.ndarray:
     """The facets (cells, dim + 1) on which a boundary condition has no effect.
 
     If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
     as little energy as one likes. A condition there only slows convergence; unless c grows like
-    dᵃ⁻² or faster, and so makes the eigenfunctions vanish there anyway.
+    dᵃ⁻² or faster, and so makes the eigenfunctions vanish there anyway. A's zero must lie within
+    the length `rounding` of the facet.
     """
     dim, outer = domain.dim, domain._layout.facet_labels != INTERIOR
     flags = np.zeros_like(outer)
@@ -32,12 +35,17 @@ def unreached(domain: Domain, coefficients: Mapping[str, Coefficient]) -> np.nda
         if A.ndim > 2:
             normals = normal @ np.linalg.inv(jacobians(domain, foot, cells)[:, 0])
             A = np.einsum("ca,abqc,cb->qc", normals, A, normals)
-        decay = _power(A)
-        confined = (c[-1] > 0) & (_power(c) < decay - 2 + _TOLERANCE)
-        flags[cells, facet] = (decay > 1 - _TOLERANCE) & ~confined
+        A, c = (np.broadcast_to(one, (len(_DEPTHS), len(cells))) for one in (A, c))
+        with np.errstate(all="ignore"):
+            decay, nearer = _powers(A)
+            doubt = np.fmin(2 * abs(decay - nearer) + 1e-12, _TOLERANCE)
+            positive = (
+                A[-1] * np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0) > A[1] * rounding
+            )
+            confined = (c[1] > 0) & (_powers(c)[0] < decay - 2 + _TOLERANCE)
+        flags[cells, facet] = (decay > 1 - doubt) & ~positive & ~confined
     return flags
 
 
-def _power(values: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.log(values[0] / values[-1]) / np.log(_DEPTHS[0] / _DEPTHS[1])
+def _powers(values: np.ndarray) -> np.ndarray:
+    return np.diff(np.log(values[:3] / values[0]), axis=0) / np.diff(np.log(_DEPTHS[:3]))[:, None]

@@ -1,4 +1,4 @@
-"""Bisection towards the places where a coefficient's range is infinite.
+"""Bisection towards the places where a coefficient's range is infinite, or suspiciously large.
 
 The range may only have been overestimated. Otherwise the place is a pole at a point, or something
 larger, such as the axis of 1/x. A zero of A or ρ is treated alike, as a pole of the reciprocal.
@@ -13,7 +13,7 @@ from rtpost._errors import InputError
 from rtpost._geometry.domain import bounding_box
 from rtpost._geometry.polynomials import barycentric
 from rtpost._geometry.simplices import place
-from rtpost._parallel import anywhere, shared_errors, total
+from rtpost._parallel import anywhere, largest, shared_errors, total
 from rtpost._problem.patch import Patch
 from rtpost._ranges.arithmetic import Range
 
@@ -21,6 +21,7 @@ _LEVELS = 48  # halvings, which take a cell down to the rounding of its coordina
 _EPSILON = np.finfo(float).eps
 _BLURRED = 1000  # spacings of floating-point numbers, below which a piece's range means little
 _GROWTH = 1.5  # from the outer half of the levels to the inner half, that marks a pole
+_OUTLYING = 100  # times the extremes elsewhere, beyond which a range may be an overestimate
 _PIECES = 4000  # around isolated points, beside 16 for each cell, no more than these stay suspect
 
 
@@ -28,33 +29,63 @@ _PIECES = 4000  # around isolated points, beside 16 for each cell, no more than 
 class Closer:
     """What bisection shows, for each cell of the patch that it started from.
 
-    It leaves out a neighbourhood of each pole that is about as small as rounding.
+    It leaves out a sliver along each line, and a neighbourhood of each suspect point that is about
+    as small as rounding. `low` and `high` cover that neighbourhood too, if the point is a pole.
     """
 
     low: np.ndarray
     high: np.ndarray
     strength: np.ndarray  # the size of a constant that would act about as strongly
+    dip: np.ndarray  # of a positive function, the least low/high on a piece that is not smooth
+    lines: np.ndarray  # whether the suspect places are more than isolated points
     poles: np.ndarray  # barycentric coordinates (cells, dim + 1); all 0 where there is none
     residues: np.ndarray  # the largest r·|f|, or ∞ if that grows as r tends to 0
 
 
-def suspect(found: Range, *, positive: bool) -> np.ndarray:
-    """Where a range is infinite, or reaches 0 though it should be `positive`."""
-    return ~np.isfinite(found.size) | (positive & (found.low <= 0))
+@dataclass(frozen=True)
+class Suspicion:
+    """Which ranges call for a closer look. `known` holds the largest `extremes` seen to be real."""
+
+    positive: bool
+    known: np.ndarray | float = 0.0
+
+    def extremes(self, found: Range, patch: Patch) -> np.ndarray:
+        """|f|, and 1/f if f should be positive, at their largest; shaped (2, simplices)."""
+        reciprocal = np.where(found.low > 0, 1 / found.low, np.inf) if self.positive else 0.0
+        return np.array(
+            [np.broadcast_to(one, patch.cells.shape) for one in (found.size, reciprocal)]
+        )
+
+    def having_seen(self, extremes: np.ndarray, patch: Patch) -> "Suspicion":
+        """With the finite ones of these known too. Collective."""
+        seen = [[largest(patch.domain.comm, [0, *row[row < np.inf]])] for row in extremes]
+        return replace(self, known=np.maximum(self.known, seen))
+
+    def outlying(self, extremes: np.ndarray) -> np.ndarray:
+        """Which `extremes` are far beyond those known."""
+        return extremes / _OUTLYING > self.known
 
 
-def looked_closer(
-    evaluate: Callable[[Patch], Range], patch: Patch, *, positive: bool
-) -> Closer | None:
-    """The ranges on the whole cells of `patch`; None if the suspect places are not isolated points.
+def narrowed(
+    evaluate: Callable[[Patch], Range], patch: Patch, suspicion: Suspicion
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tighter ends for ranges on the whole cells of `patch` that are finite. Collective."""
+    pieces = _joined(list(_bisected(evaluate, patch, suspicion)))
+    found, rows = evaluate(pieces), np.searchsorted(patch.cells, pieces.cells)
+    low, high = np.full(len(patch.cells), np.inf), np.full(len(patch.cells), -np.inf)
+    np.minimum.at(low, rows, found.low)
+    np.maximum.at(high, rows, found.high)
+    return low, high
 
-    Collective.
-    """
-    bisected = _bisected(evaluate, patch, positive=positive)
-    if bisected is None:
-        return None
-    shells, last = bisected[0].halved(), bisected[1]  # halves have far tighter ranges
+
+def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: Suspicion) -> Closer:
+    """The ranges on the whole cells of `patch`, which are infinite at first sight. Collective."""
+    # Pieces are tested with a wide margin, so that those cleared keep their distance from a pole.
+    cleared, last, stuck = _bisected(evaluate, replace(patch, margin=np.inf), suspicion)
     cells, dim = patch.cells, patch.domain.dim
+    lines = np.isin(cells, stuck.cells)
+    plain = cells[lines & (evaluate(patch).rough == 0)]
+    shells = cleared.subset(~np.isin(cleared.cells, plain)).halved()  # with far tighter ranges
     found, rows = evaluate(shells), np.searchsorted(cells, shells.cells)
     sizes, scales = found.size, shells.widths / patch.widths[rows]
 
@@ -71,47 +102,56 @@ def looked_closer(
     ends = np.searchsorted(cells, last.cells)
     poles[ends], places[ends] = barycentric(last.vertices.mean(1)), last.centres
     # A quotient such as x/r is undefined at a point, but does not grow towards it.
-    poles *= (grows(sizes) | (positive & grows(1 / found.low)))[:, None]
+    poles *= (~lines & (grows(sizes) | (suspicion.positive & grows(1 / found.low))))[:, None]
     residues = sizes * np.linalg.norm(shells.points - places[rows].T, axis=1).max(0)
+    sinks = suspicion.positive | grows(np.maximum(-found.low, 0))
     mean = np.bincount(rows, sizes * scales**dim, len(cells))
     return Closer(
-        -most(-found.low),
-        most(found.high),
+        np.where(poles.any(1) & sinks, -np.inf, -most(-found.low)),
+        np.where(poles.any(1), np.inf, most(found.high)),
         np.maximum(mean, most(sizes * scales**2)),
+        np.minimum(-most(-found.low / found.high, found.rough > 0), 1),
+        lines,
         poles,
         np.where(grows(residues), np.inf, most(residues)),
     )
 
 
 def _bisected(
-    evaluate: Callable[[Patch], Range], patch: Patch, *, positive: bool
-) -> tuple[Patch, Patch] | None:
-    """The pieces that were cleared, and those still suspect when as small as rounding."""
+    evaluate: Callable[[Patch], Range], patch: Patch, suspicion: Suspicion
+) -> tuple[Patch, Patch, Patch]:
+    """The pieces that were cleared, those still suspect when tiny, and those too many to follow."""
     comm = patch.domain.comm
     limit = _PIECES + 16 * total(comm, len(patch.cells))
     spacing = _EPSILON * np.max(np.abs(bounding_box(patch.domain)))
-    # Pieces are tested with a wide margin, so that those cleared keep their distance from a pole.
-    live = replace(patch, margin=np.inf)
-    cleared, last = [], []
+    live, before = patch, suspicion.extremes(evaluate(patch), patch)
+    cleared, last, stuck = [], [], patch.subset(slice(0))
     for level in range(_LEVELS):
         pieces = live.halved()
         found = evaluate(pieces)
-        bad = np.broadcast_to(suspect(found, positive=positive), pieces.cells.shape)
-        spacings = pieces.widths / spacing
-        distinct = (spacings > _BLURRED) | (level < 2)
+        extremes, spacings = suspicion.extremes(found, pieces), pieces.widths / spacing
+        bad, distinct = np.isinf(extremes).any(0), (spacings > _BLURRED) | (level < 2)
         with shared_errors(comm):
-            if positive and (wrong := distinct & (found.high <= 0)).any():
+            if suspicion.positive and (wrong := distinct & (found.high <= 0)).any():
                 raise InputError(
                     f"must be positive, but is not near {place(pieces.centres[wrong][0])}"
                 )
-        cleared.append(pieces.subset(~bad & distinct))
+        # An overestimate falls as the pieces shrink, and a real extreme does not.
+        falling = 2 * extremes < np.repeat(before, 2**patch.domain.dim, axis=1)
+        suspicion = suspicion.having_seen(np.where(falling, 0, extremes), patch)
+        loose = suspicion.outlying(extremes).any(0) & (spacings > 4 * _BLURRED)
+        if total(comm, int(np.sum(loose))) > limit:
+            loose[:] = False
+        cleared.append(pieces.subset(~bad & ~loose & distinct))
         last.append(pieces.subset(bad & (~distinct | (level == _LEVELS - 1))))
         if total(comm, int(np.sum(bad & distinct))) > limit:
-            return None
-        live = pieces.subset(bad & (spacings > 4))
-        if not anywhere(comm, len(live.cells)):
+            stuck = pieces.subset(bad | loose)
             break
-    return _joined(cleared), _joined(last)
+        going = loose | (bad & (spacings > 4))
+        live, before = pieces.subset(going), extremes[:, going]
+        if not anywhere(comm, going):
+            break
+    return _joined(cleared), _joined(last), stuck
 
 
 def _joined(patches: list[Patch]) -> Patch:

@@ -124,7 +124,8 @@ class Problem:
     @cached_property
     def _facets(self) -> FacetConditions:
         if "A" in self._survey.singular:
-            return self._boundary.on(self.domain, unreached(self.domain, self._coefficients))
+            lifted = unreached(self.domain, self._coefficients, self._survey.rounding)
+            return self._boundary.on(self.domain, lifted)
         return self._boundary.on(self.domain)
 
     @property

@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from rtpost._errors import InputError
@@ -14,8 +16,9 @@ from rtpost._linalg.batched import batches
 from rtpost._parallel import anywhere
 from rtpost._problem.coefficient import Coefficient
 from rtpost._problem.patch import Patch
-from rtpost._problem.poles import looked_closer, suspect
+from rtpost._problem.poles import Suspicion, looked_closer, narrowed
 from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.cases import by_cases
 from rtpost._ranges.elementary import MAX_RATIO
 from rtpost._ranges.operand import NoRangeError, Operand
 
@@ -32,6 +35,7 @@ class Spread:
     imaginary: np.ndarray  # the largest size of the imaginary part
     imaginary_slack: np.ndarray
     least: np.ndarray  # by cell: a lower bound on A's eigenvalues, or on ρ
+    dip: np.ndarray  # by cell: the least factor by which A may fall short of its samples
     broken: np.ndarray  # by cell: whether a jump or a kink may cross it
     singular: np.ndarray  # by cell: whether it is infinite there, or 0 though it is positive
     poles: np.ndarray  # barycentric coordinates (dim + 1, cells) if that is at a point, or else 0
@@ -65,7 +69,7 @@ def spread(
         look = partial(_scalar, patch=Patch.of_cells(domain, rows, -margin), quickly=quickly)
         try:
             with np.errstate(all="ignore"):
-                _fill(result, rows, entries, look, positive=positive)
+                _fill(domain.comm, result, rows, entries, look, positive=positive)
         except NoRangeError:
             return None
         except InputError as error:
@@ -79,6 +83,7 @@ def spread(
 
 
 def _fill(
+    comm: MPI.Comm,
     result: Spread,
     rows: np.ndarray,
     entries: np.ndarray,
@@ -89,73 +94,112 @@ def _fill(
     """Put in the spread of one region's `entries`. A scalar may stand for a diagonal matrix."""
     shape = result.low.shape[:-1]
     coupled = entries.ndim == 2 and any(entries[~np.eye(len(entries), dtype=bool)])
-    result.least[rows] = np.inf
+    result.least[rows], result.dip[rows] = np.inf, 1
     for index in np.ndindex(entries.shape):
         diagonal = positive and len(set(index)) <= 1
         part = look(entries[index], positive=diagonal)
+        if anywhere(comm, part.imaginary):
+            twist = look(partial(_imaginary_part, entries[index]), positive=False)
+            part.imaginary[:] = np.maximum(-twist.low, twist.high)
+            part.imaginary_slack[:] = twist.slack
         for place in [index] if entries.shape == shape else [(i, i) for i in range(shape[0])]:
             for name in [one.name for one in fields(Spread)][:5]:
                 getattr(result, name)[place][rows] = getattr(part, name)
         if diagonal:
             result.least[rows] = np.minimum(result.least[rows], part.low)
+            result.dip[rows] = np.fmin(result.dip[rows], part.dip)
         result.broken[rows] |= part.broken
         result.singular[rows] |= part.singular
         result.residues[rows] += part.residues
         result.poles[:, rows] = np.where(part.poles.any(0), part.poles, result.poles[:, rows])
     if coupled:
-        volume = look(partial(_determinant, entries), positive=True)
-        others = np.trace(result.high[..., rows]) / (len(entries) - 1)
-        result.least[rows] = np.fmax(volume.low / others ** (len(entries) - 1), 0)
-        result.singular[rows] |= volume.singular
-        steep = (volume.high > MAX_RATIO**2 * volume.low) & ~volume.singular
+        weakest = look(partial(_least_eigenvalue, entries), positive=True)
+        result.least[rows] = np.fmax(weakest.low, 0)
+        result.singular[rows] |= weakest.singular
+        steep = (weakest.high > MAX_RATIO**2 * weakest.low) & ~weakest.singular
         result.slack[..., rows[steep]] = (result.high - result.low)[..., rows[steep]]
 
 
-def _determinant(entries: np.ndarray, patch: Patch) -> Any:
-    matrix = np.empty((*entries.shape, 1), object)
-    for index in np.ndindex(entries.shape):
-        matrix[index][0] = _operand(entries[index], patch).real
-    return Operand(tensors.determinant(matrix, tensors.adjugate(matrix))[0])
+def _imaginary_part(entry: Any, patch: Patch) -> Operand:
+    return Operand(_operand(entry, patch).imag or Range.constant(0))
+
+
+def _least_eigenvalue(entries: np.ndarray, patch: Patch) -> Operand:
+    """A lower bound on it: the determinant, over the most that the other eigenvalues can give."""
+    others = len(entries) - 1
+
+    def bound() -> Range:
+        matrix = np.empty((*entries.shape, 1), object)
+        for index in np.ndindex(entries.shape):
+            matrix[index][0] = _real_part(entries[index], patch)
+        mean = np.trace(matrix)[0].high / others
+        volume = tensors.determinant(matrix, tensors.adjugate(matrix))[0]
+        return volume * Range.constant(mean**-others)
+
+    return Operand(by_cases(bound))
 
 
 def _scalar(entry: Any, *, patch: Patch, positive: bool, quickly: bool) -> Spread:
     """The spread of one entry on the cells of `patch`."""
     result = _zeros((), len(patch.cells), patch.domain.dim)
+    suspicion, extremes = Suspicion(positive), np.zeros((2, len(patch.cells)))
     for rows in list(batches(len(patch.cells), 16)) or [slice(0)]:
-        _record(result, rows, _operand(entry, patch.subset(rows)))
+        found = _operand(entry, batch := patch.subset(rows))
+        _record(result, rows, found)
+        extremes[:, rows] = suspicion.extremes(found.real, batch)
+    result.dip[:] = np.where(result.slack > 0, result.low / result.high, 1)
     if not callable(entry):
         return result
+    doubtful = (result.slack > 0) | np.isinf(extremes).any(0)
+    doubtful |= positive & (result.high > MAX_RATIO * result.low)
     # A pole on a cell's boundary shows only when the cell is grown.
-    doubtful = np.flatnonzero(
-        (result.slack > 0)
-        | ~np.isfinite(result.high - result.low)
-        | (positive & (result.high > MAX_RATIO * result.low))
-    )
     grown = replace(patch.subset(doubtful), margin=-4 * patch.margin)
-    flags = np.broadcast_to(suspect(_operand(entry, grown).real, positive=positive), doubtful.shape)
-    rows, grown = doubtful[flags], grown.subset(flags)
-    if quickly or not anywhere(patch.domain.comm, flags):
-        result.slack[rows], result.singular[rows] = 0, True
+    flags = np.isinf(extremes).any(0)
+    flags[doubtful] |= np.isinf(suspicion.extremes(_real_part(entry, grown), grown)).any(0)
+    if quickly:
+        result.slack[flags], result.singular[flags] = 0, True
         return result
-    closer = looked_closer(lambda pieces: _operand(entry, pieces).real, grown, positive=positive)
-    if closer is None:
-        _record(result, rows, _operand(entry, grown))
-        result.singular[rows] = True
-        return result
-    poles = closer.poles.any(1)
-    result.low[rows] = np.where(poles, np.minimum(closer.low, result.low[rows]), closer.low)
-    result.high[rows] = np.where(poles, np.maximum(closer.high, result.high[rows]), closer.high)
-    result.slack[rows] = np.where(poles, closer.strength, closer.high - closer.low)
-    result.singular[rows], result.poles[:, rows] = poles, closer.poles.T
-    result.residues[rows] = np.where(poles, closer.residues, 0)
+    comm, suspicion = patch.domain.comm, suspicion.having_seen(extremes[:, ~doubtful], patch)
+    if anywhere(comm, flags):
+        _look_closer(result, flags, entry, grown.subset(flags[doubtful]), suspicion)
+    if anywhere(comm, wide := doubtful & ~flags & suspicion.outlying(extremes).any(0)):
+        ends = narrowed(partial(_real_part, entry), patch.subset(wide), suspicion)
+        _narrow(result, wide, *ends)
     return result
+
+
+def _look_closer(
+    result: Spread, flags: np.ndarray, entry: Any, grown: Patch, suspicion: Suspicion
+) -> None:
+    """Correct `result` on the flagged cells, whose ranges are infinite once they are `grown`."""
+    closer = looked_closer(partial(_real_part, entry), grown, suspicion)
+    rows, poles, lines = np.flatnonzero(flags), closer.poles.any(1), closer.lines
+    result.slack[rows[np.isinf(result.high - result.low)[rows]]] = np.inf
+    _narrow(result, rows[~lines], closer.low[~lines], closer.high[~lines])
+    result.slack[rows[poles]] = closer.strength[poles]
+    result.residues[rows[poles]] = closer.residues[poles]
+    _record(result, rows[lines], _operand(entry, grown.subset(lines)))
+    # Beside a line of poles that is not plain, no range says what samples miss; but the pieces do.
+    unknown = np.isinf(result.slack[rows])
+    result.slack[rows[unknown]] = np.clip(closer.high - closer.low, 0, closer.strength)[unknown]
+    result.dip[rows] = np.fmin(np.where(unknown, closer.low / closer.high, closer.dip), 1)
+    result.singular[rows], result.poles[:, rows] = lines | poles, closer.poles.T
+
+
+def _narrow(result: Spread, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    low, high = np.maximum(low, result.low[rows]), np.minimum(high, result.high[rows])
+    result.low[rows], result.high[rows] = low, high
+    result.slack[rows] = np.clip(high - low, 0, result.slack[rows])
+
+
+def _real_part(entry: Any, patch: Patch) -> Range:
+    return _operand(entry, patch).real
 
 
 def _record(result: Spread, rows: slice | np.ndarray, found: Operand) -> None:
     real, imag = found.real, found.imag or Range.constant(0)
     result.low[rows], result.high[rows], result.slack[rows] = real.low, real.high, 2 * real.rough
-    result.imaginary[rows], result.imaginary_slack[rows] = imag.size, 2 * imag.rough
-    result.broken[rows] = real.broken | imag.broken
+    result.imaginary[rows], result.broken[rows] = imag.size, real.broken | imag.broken
 
 
 def _operand(entry: Any, patch: Patch) -> Operand:
@@ -163,6 +207,6 @@ def _operand(entry: Any, patch: Patch) -> Operand:
 
 
 def _zeros(shape: tuple[int, ...], cells: int, dim: int) -> Spread:
-    shapes = [(*shape, cells)] * 5 + [cells] * 3 + [(dim + 1, cells), cells]
-    kinds = [float] * 6 + [bool] * 2 + [float] * 2
+    shapes = [(*shape, cells)] * 5 + [cells] * 4 + [(dim + 1, cells), cells]
+    kinds = [float] * 7 + [bool] * 2 + [float] * 2
     return Spread(*map(np.zeros, shapes, kinds))

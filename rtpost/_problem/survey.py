@@ -14,7 +14,7 @@ from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import batches
 from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient, Site
-from rtpost._problem.spread import Spread, spread
+from rtpost._problem.spread import Spread, rounding_length, spread
 
 _SYMMETRY_TOLERANCE = 1e-12
 
@@ -35,6 +35,8 @@ class Survey:
     singular: tuple[str, ...] = ()  # those that are infinite somewhere, or 0 though positive
     broken: tuple[str, ...] = ()  # those with a jump or a kink that the mesh does not follow
     poles: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # their coordinates
+    wild: np.ndarray | None = None  # by cell: whether it is singular, and worse than c = 1/r
+    rounding: float = 0.0  # the `rounding_length`
 
 
 def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
@@ -63,6 +65,8 @@ def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
         singular=tuple(name for name, one in spreads.items() if anywhere(comm, one.singular)),
         broken=tuple(name for name, one in spreads.items() if anywhere(comm, one.broken)),
         poles=np.concatenate(comm.allgather(_poles(domain, spreads))),
+        wild=_wild(spreads),
+        rounding=rounding_length(domain),
     )
 
 
@@ -70,6 +74,14 @@ def least_quotient(low: np.ndarray, rho: Spread) -> np.ndarray:
     """A lower bound on c/ρ in each cell, if c is at least `low`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return low / np.where(low < 0, np.maximum(rho.low, 0), rho.high)
+
+
+def _wild(spreads: Mapping[str, Spread]) -> np.ndarray | None:
+    flags = [
+        one.singular & ~((name == "c") & one.poles.any(0) & np.isfinite(one.residues))
+        for name, one in spreads.items()
+    ]
+    return np.any(flags, axis=0) if flags else None
 
 
 def _poles(domain: Domain, spreads: Mapping[str, Spread]) -> np.ndarray:

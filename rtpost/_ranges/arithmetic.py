@@ -11,6 +11,8 @@ import numpy as np
 
 from rtpost._ranges.elementary import MAX_SWING, Elementary
 
+_GENEROUS = 1 + 32 * np.finfo(float).eps  # or a large radius would absorb small terms
+
 
 @dataclass(frozen=True)
 class Range:
@@ -21,7 +23,8 @@ class Range:
 
     f is also within `rough` of a function that is smooth on the scale of the simplex, and so
     hides nothing from quadrature. That function's steepest slope times the simplex's width is at
-    most `swing`. A pole has an infinite range, and is not counted in `rough`.
+    most `swing`. A pole has an infinite range. It is not counted in `rough` if it is the
+    reciprocal, a power or the logarithm of a smooth function, or such a thing times a smooth one.
     """
 
     low: np.ndarray
@@ -100,13 +103,18 @@ class Range:
             level, radius = level + half**2 / 2, abs(slope) * self.radius + half**2 / 2
         lipschitz = np.maximum(-gentlest, steepest)
         smooth = self.swing <= function.scale(low, high)
+        rough = np.where(smooth, _times(lipschitz, self.rough), np.inf)
+        if function.singularities:
+            # |x| and √x are rough at their own zeros, but those are not hidden by that.
+            plain = (self.size < np.inf) & ((self.rough == 0) | (self.low == 0))
+            rough = np.where(plain & np.isinf(most - least), 0, rough)
         return _tightened(
             least,
             most,
             level + slope * (self.corners - middle),
             radius,
             _times(lipschitz, self.swing),
-            np.where(smooth, _times(lipschitz, self.rough), np.inf),
+            rough,
             self.broken,
         )
 
@@ -127,8 +135,10 @@ def indicator(surely: np.ndarray, never: np.ndarray) -> Range:
 def chosen(condition: Range, first: Range, second: Range) -> Range:
     """`first` where `condition` is not 0, and otherwise `second`."""
     surely, never = (condition.low > 0) | (condition.high < 0), condition.size == 0
-    either = (second + indicator(surely, never) * (first - second)).within(
-        np.minimum(first.low, second.low), np.maximum(first.high, second.high)
+    either = _tightened(
+        np.minimum(first.low, second.low),
+        np.maximum(first.high, second.high),
+        *_parts(second + indicator(surely, never) * (first - second))[2:],
     )
     return Range(
         *(
@@ -165,15 +175,15 @@ def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _tightened(*parts: np.ndarray) -> Range:
     """The range with these fields, each improved by what the others say. NaN says nothing."""
     low, high, corners, radius, swing, rough, broken = parts
-    low = np.fmax(np.fmax(low, corners.min(0) - radius), -np.inf)
-    high = np.fmin(np.fmin(high, corners.max(0) + radius), np.inf)
+    low = np.fmax(np.fmax(low, corners.min(0) - _GENEROUS * radius), -np.inf)
+    high = np.fmin(np.fmin(high, corners.max(0) + _GENEROUS * radius), np.inf)
     low, high = np.minimum(low, high), np.maximum(low, high)  # rounding may have crossed them
     half = (high - low) / 2
     bounded = half < np.inf
     # Where nothing better is known, the middle of the range is the smooth or the affine function.
-    if (flat := ~(rough < half) | ~bounded).any():
+    if (flat := ~((rough < half) & (swing < np.inf) & bounded)).any():
         swing = np.where(bounded, np.where(flat, 0, swing), np.inf)
-        rough = np.where(bounded, np.fmin(rough, half), np.where(rough < np.inf, rough, 0))
+        rough = np.where(bounded & flat, half, np.fmin(rough, np.inf))
     if (level := ~(radius <= half) | np.isnan(corners[0])).any():
         corners, radius = np.where(level, low + half, corners), np.where(level, half, radius)
     return Range(low, high, corners, radius, swing, rough, broken & (rough > 0))

@@ -54,7 +54,7 @@ class Elementary:
 
 def power(exponent: float) -> Elementary:
     """x^exponent, for an exponent other than 0."""
-    whole = exponent == round(exponent)
+    whole = float(exponent).is_integer()
     return Elementary(
         lambda x: x**exponent,
         lambda x: exponent * x ** (exponent - 1),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._ranges.arithmetic import Range, chosen, indicator, larger
+from rtpost._ranges.cases import negative
 from rtpost._ranges.elementary import ELEMENTARY, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
@@ -62,8 +63,7 @@ def _quotient(x: Range, y: Range) -> Range:
 
 
 def _less(x: Range, y: Range) -> Range:
-    excess = x - y
-    return indicator(excess.high < 0, excess.low >= 0)
+    return negative(x - y)
 
 
 def _nonzero(x: Range) -> Range:
