@@ -39,4 +39,4 @@ def rounding_cause(improved: Improved, mode: int, allowance: float) -> str | Non
     low, high = bounding_box(problem.domain)
     if np.max(np.abs([low, high])) > _FAR * np.max(high - low):
         return "the domain is far from the origin"
-    return "a part of the domain is very thin or small beside its coordinates"
+    return "a part of the domain is tiny beside its coordinates, or a formula jumps very far"

@@ -23,6 +23,8 @@ from rtpost._problem.bracket import bracket, rough_cells
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 
+_WALL = 30  # times A/h², from which on c forces ψ down within one cell
+
 
 @dataclass(frozen=True, eq=False)
 class Squeeze:
@@ -87,13 +89,13 @@ def squeezed(
     values = sampled.eigenvalues[:count]
     depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
     low, high = bracket(problem, depth)
-    # ψ hardly feels c and ρ in a few cells, but its slope there depends on A.
+    # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope there depends on A.
     stiffened = "A" in survey.spreads and anywhere(comm, survey.spreads["A"].slack)
 
-    def nearby(other: Problem) -> Improved:
-        return improve(replace(pairs, problem=other)) if stiffened else carried_over(sampled, other)
+    def nearby(other: Problem, *, anew: bool) -> Improved:
+        return improve(replace(pairs, problem=other)) if anew else carried_over(sampled, other)
 
-    above, estimates = nearby(high), None
+    above, estimates = nearby(high, anew=stiffened or survey.wall > _WALL), None
     if solver:
         spare, shift = len(pairs.eigenvalues) - count, pairs._moved_shift
         below = improve(
@@ -101,7 +103,7 @@ def squeezed(
         )
         estimates = estimate_errors(below, estimator)
     else:
-        below = nearby(low)
+        below = nearby(low, anew=stiffened)
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
         raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
     shares = _skew_shares(sampled, count)

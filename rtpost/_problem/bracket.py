@@ -112,7 +112,8 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
     floor = survey.floor
     if side < 0 and c and rho:
         floor = smallest(problem.domain.comm, least_quotient(pushes["c"].limit, rho))
-    return problem._with(changed, replace(survey, floor=floor, spreads={}))
+    wall = survey.wall if side < 0 else 0.0  # cutting a wall off would lower the problem above
+    return problem._with(changed, replace(survey, floor=floor, spreads={}, wall=wall))
 
 
 def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:

@@ -20,6 +20,7 @@ from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem
 
 _EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
+_HIGHEST_WALL = 1e10  # times A/h², at which it is as good as infinite
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,12 @@ class Pullback:
 
     @cached_property
     def reaction(self) -> np.ndarray:
-        """c |det J|."""
-        return self.coefficient("c") * self.volume
+        """c |det J|. A wall is cut off where rounding would lose the rest of its cell."""
+        reaction = self.coefficient("c") * self.volume
+        if self.problem._survey.wall > _HIGHEST_WALL:
+            ceiling = _HIGHEST_WALL * (abs(reaction).min(0) + np.trace(self.stiffness))
+            reaction = np.where(reaction.real > ceiling, ceiling, reaction)
+        return reaction
 
     @cached_property
     def density(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import Domain, bounding_box, owned_cells, positions
+from rtpost._geometry.domain import Domain, bounding_box, diameters, owned_cells, positions
 from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import batches
@@ -36,6 +36,7 @@ class Survey:
     broken: tuple[str, ...] = ()  # those with a jump or a kink that the mesh does not follow
     poles: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # their coordinates
     wild: np.ndarray | None = None  # by cell: whether it is singular, and worse than c = 1/r
+    wall: float = 0.0  # the largest slack of c, in units of its cell's A/h²
     rounding: float = 0.0  # the `rounding_length`
 
 
@@ -66,6 +67,7 @@ def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
         broken=tuple(name for name, one in spreads.items() if anywhere(comm, one.broken)),
         poles=np.concatenate(comm.allgather(_poles(domain, spreads))),
         wild=_wild(spreads),
+        wall=_wall(domain, spreads),
         rounding=rounding_length(domain),
     )
 
@@ -74,6 +76,15 @@ def least_quotient(low: np.ndarray, rho: Spread) -> np.ndarray:
     """A lower bound on c/ρ in each cell, if c is at least `low`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return low / np.where(low < 0, np.maximum(rho.low, 0), rho.high)
+
+
+def _wall(domain: Domain, spreads: Mapping[str, Spread]) -> float:
+    if "A" not in spreads or "c" not in spreads:
+        return 0.0
+    A = abs(spreads["A"].high)
+    return largest(
+        domain.comm, spreads["c"].slack * diameters(domain) ** 2 / A.max(tuple(range(A.ndim - 1)))
+    )
 
 
 def _wild(spreads: Mapping[str, Spread]) -> np.ndarray | None:
