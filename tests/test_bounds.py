@@ -196,3 +196,10 @@ def test_a_copy_that_the_krylov_method_really_misses(b):
     problem = rtpost.Problem(shapes.square(8, diagonal="right"), b=b)
     values = rtpost.eigenpairs(problem, count=33, order=6).eigenvalues
     np.testing.assert_allclose(values, references.box(33, 1, 1) + 0.5 * bool(b), rtol=1e-7)
+
+
+@pytest.mark.parametrize("A", [1e-120, 1e120])
+def test_extreme_units(A):
+    result = rtpost.solve(rtpost.Problem("l-shape", A=A), tol=1e-6)
+    assert result.converged
+    assert result.lower[0] <= 9.6397238440219 * A <= result.upper[0]

@@ -209,3 +209,10 @@ def test_poles_and_steps_on_three_ranks():
     )
     for (value, error), exact in [(pole, -4), (step, 36.819583246502), (axis, 15.652790364036)]:
         assert abs(value - exact) <= error
+
+
+def test_a_mode_in_a_cell_without_nodes_is_not_lost():
+    A = "if((0.25 < x)*(y < 0.5625)*(y - x > 0.25), 1e-6, 1)"
+    problem = rtpost.Problem(shapes.square(16, diagonal="right"), A=A)
+    result = rtpost.solve(problem, element="lagrange", order=1, tol=5e-2, bounds=False)
+    assert result.eigenvalues[0] == pytest.approx(5 * np.pi**2 * 16**2 * 1e-6, rel=5e-2)

@@ -1,0 +1,131 @@
+"""Formulas whose ranges are infinite, huge or overestimated on the first mesh."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from launch import computed
+
+import rtpost
+from rtpost import Problem, shapes
+
+R = "hypot(x - 0.3, y - 0.42)"
+J01 = scipy.special.jn_zeros(0, 1)[0]
+GAUSSIAN = -0.471562078  # λ₁/V of a plane Gaussian well with V·width² = 10
+ENDS_ONLY = {"top": "neumann", "bottom": "neumann"}
+
+
+def reaches_down_to(value, problem, **options):
+    """Whether the error admits that λ₁ ≤ `value`, on a mesh with no sample in the feature."""
+    result = rtpost.solve(problem, adapt=False, refine=1, order=1, **options)
+    assert result.eigenvalues[0] > 10
+    return result.eigenvalues[0] - result.errors[0] <= value
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        f"max(-1e11, -1e-29/{R}^8)",
+        "if(((x - 0.3)/1e-5)^8 + ((y - 0.42)/1e-5)^8 < 1, -1e11, 0)",
+        f"-1e11*min(1, exp(1000 - 1000*({R}/1e-5)^2))",
+        "1/x - 1e11*(hypot(x - 0.05, y - 0.4) < 1e-5)",
+    ],
+)
+@pytest.mark.parametrize("bounds", [True, False])
+def test_a_well_shows_however_it_is_written(c, bounds):
+    assert reaches_down_to(J01**2 / 1e-10 - 1e11, Problem(shapes.square(), c=c), bounds=bounds)
+
+
+def test_a_bump_that_cannot_be_bounded_is_found():
+    c = f"if({R} < 1e-3, -1e8*exp(-1/(1 - ({R}/1e-3)^2)), 0)"
+    result = rtpost.solve(Problem(shapes.square(), c=c), tol=1e-2, max_unknowns=20_000)
+    assert result.eigenvalues[0] < 4 * J01**2 / 1e-6 - 1e8 * np.exp(-4 / 3)  # from the inner disk
+
+
+def test_a_soft_spot_beside_an_axis():
+    A = "x*if(hypot(x - 0.05, y - 0.4) < 1e-3, 1e-10, 1)"
+    assert reaches_down_to(6e-4, Problem(shapes.square(), A=A, rho="x"))
+
+
+def test_a_soft_spot_in_a_full_matrix():
+    s = f"if({R} < 1e-3, 1e-7, 1)"
+    A = [[s, f"{s}/2"], [f"{s}/2", s]]
+    assert reaches_down_to(1.5e-7 * J01**2 / 1e-6, Problem(shapes.square(), A=A))
+
+
+def test_a_full_matrix_with_a_jump_has_bounds():
+    s = "if(x < 0.3, 10, 1)"
+    A = [[s, f"{s}/2"], [f"{s}/2", s]]
+    crossed = rtpost.solve(Problem(shapes.square(4), A=A), tol=0.1)
+    followed = rtpost.solve(Problem(shapes.square(10), A=A), tol=1e-4)
+    assert crossed.converged
+    assert crossed.lower[0] <= followed.lower[0] <= followed.upper[0] <= crossed.upper[0]
+
+
+@pytest.mark.parametrize("adapt", [True, False])
+def test_an_overestimated_range_is_narrowed(adapt):
+    c = "-1e5*exp(-((x - 0.3)*(x - 0.3) + (y - 0.42)*(y - 0.42))/1e-4)"
+    result = rtpost.solve(Problem(shapes.square(), c=c), tol=1e-3, adapt=adapt)
+    assert result.converged == adapt
+    assert -1e7 < result.lower[0] <= 1e5 * GAUSSIAN <= result.upper[0]
+
+
+@pytest.mark.parametrize(("height", "width"), [(1e10, 2), (1e30, np.inf)])
+def test_a_wall_that_crosses_cells(height, width):
+    problem = Problem(shapes.square(), c=f"{height}*(x > 0.55)")
+    result = rtpost.solve(problem, tol=1e-2, max_unknowns=20_000)
+    exact = np.pi**2 * (1 + (0.55 + height**-0.5) ** -2)
+    assert result.lower[0] <= exact <= result.upper[0] < result.lower[0] + width
+    assert result.eigenvalues[0] == pytest.approx(exact, rel=2e-2)
+
+
+def test_lennard_jones_lies_between_its_neighbours():
+    def lowest(c):
+        problem = Problem(shapes.square(), c=c.format("(0.1/hypot(x - 0.5, y - 0.5))"))
+        result = rtpost.solve(problem, tol=1e-4, max_unknowns=100_000)
+        assert result.converged
+        return result.eigenvalues[0]
+
+    # s¹² − s⁶ ≥ s¹²/2 − 1/2
+    assert lowest("2*{0}^12") - 2 < lowest("4*({0}^12 - {0}^6)") < lowest("4*{0}^12")
+
+
+def test_an_infinite_exponent_in_a_branch_that_is_not_taken():
+    problem = Problem(shapes.square(), c="if(k > 0, x^(1/k), 0)", parameters={"k": 0})
+    assert rtpost.solve(problem).eigenvalues[0] == pytest.approx(2 * np.pi**2)
+
+
+@pytest.mark.parametrize("m", [0.01, 0.3])
+def test_slow_convergence_at_an_axis_is_in_the_error(m):
+    problem = Problem(shapes.square(), A="x", rho="x", c=f"{m**2}/x", boundary=ENDS_ONLY)
+    result = rtpost.solve(problem, tol=2e-2, max_unknowns=15_000)
+    exact = scipy.optimize.brentq(lambda x: scipy.special.jv(m, x), 2, 4) ** 2
+    assert abs(result.eigenvalues[0] - exact) <= result.errors[0]
+
+
+@pytest.mark.parametrize(
+    ("A", "lifted"),
+    [("x", True), ("x*(2 - x)", True), ("x^2", True), ("x^0.9995", False), ("x + 1e-14", False)],
+)
+def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
+    assert Problem(shapes.square(), A=A)._facets.lifted.any() == lifted
+
+
+@pytest.mark.complex_build
+def test_on_three_ranks():
+    answers = computed(
+        f"""
+        s = "if({R} < 1e-3, 1e-7, 1)"
+        answer = []
+        for given in (
+            dict(c="-1e5*exp(-((x - 0.3)*(x - 0.3) + (y - 0.42)*(y - 0.42))/1e-4)"),
+            dict(c="if({R} < 1e-3, -1e8*exp(-1/(1 - ({R}/1e-3)^2)), 0)"),
+            dict(A=[[s, s + "/2"], [s + "/2", s]]),
+        ):
+            problem = rtpost.Problem(rtpost.shapes.square(1), **given)
+            result = rtpost.solve(problem, adapt=False, refine=1, order=1, bounds=False)
+            answer.append(result.eigenvalues[0] - result.errors[0])
+        """,
+        ranks=3,
+    )
+    assert np.all(np.array(answers) < [1e5 * GAUSSIAN, 0, 0.87])
