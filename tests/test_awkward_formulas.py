@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 import scipy.special
 from launch import computed
+from soak.galerkin import smooth_bracket
 
 import rtpost
 from rtpost import Problem, shapes
@@ -105,10 +106,59 @@ def test_slow_convergence_at_an_axis_is_in_the_error(m):
 
 @pytest.mark.parametrize(
     ("A", "lifted"),
-    [("x", True), ("x*(2 - x)", True), ("x^2", True), ("x^0.9995", False), ("x + 1e-14", False)],
+    [
+        *[(A, True) for A in ("x", "x*(2 - x)", "x^2", "x^1.5", [["x", 0], [0, "1 + (y < 0.3)"]])],
+        *[(A, False) for A in ("x^0.9995", "x + 1e-14", "x + (abs(y - 0.4) < 1e-3)")],
+    ],
 )
 def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
-    assert Problem(shapes.square(), A=A)._facets.lifted.any() == lifted
+    assert Problem(shapes.square(1), A=A)._facets.lifted.any() == lifted
+
+
+def test_a_condition_is_lifted_on_a_circle_but_not_under_a_drift():
+    assert Problem(shapes.disk(), A="1 - x^2 - y^2")._facets.lifted.any()
+    assert Problem(shapes.square(), A="x", b=["x", 1])._facets.lifted.any()
+    assert not Problem(shapes.square(), A="x", b=[0.3, 0])._facets.lifted.any()
+
+
+def test_different_comparisons_with_equal_ranges_are_different_cases():
+    s = "(1 + 0.999999*sign(sin(100*x))*sign(sin(100*y)))"
+    problem = Problem(shapes.square(), A=[[s, f"{s}/2"], [f"{s}/2", s]])
+    assert rtpost.solve(problem, adapt=False).lower[0] <= 1.5e-6 * 2 * 100**2  # one soft square
+
+
+@pytest.mark.parametrize("step", [2e-7, -2e-7])
+def test_a_hidden_step_in_rho_under_a_negative_eigenvalue(step):
+    def media(x):
+        return 1, -1e5, 1 + 1e-3 * x + step * (x > 0.25) * (x < 0.251)
+
+    exact = smooth_bracket(1, np.array([0, 0.25, 0.251, 0.5, 0.75, 1]), media, np.inf, np.inf)
+    rho = f"1 + 1e-3*x + {step}*(0.25 < x < 0.251)"
+    result = rtpost.solve(Problem(shapes.square(), c=-1e5, rho=rho, boundary=ENDS_ONLY))
+    assert result.lower[0] <= exact.low[0] <= exact.high[0] <= result.upper[0]
+
+
+def test_a_hidden_trap_of_the_drift_far_from_the_mode():
+    room = shapes.polygon([(0, 0), (6, 0), (6, 0.2), (1, 0.2), (1, 1), (0, 1)])
+    pull = "5e7*exp(-((x - 5.3)^2 + (y - 0.11)^2)/1e-6)"
+    problem = Problem(room, b=[f"(x - 5.3)*{pull}", f"(y - 0.11)*{pull}"])
+    assert reaches_down_to(2.1e-4, problem)  # by a test function for the symmetrised problem
+
+
+def test_a_pole_in_a_curved_cell():
+    def solved(x, y):
+        problem = Problem(shapes.disk(), c=f"-1/hypot(x - {x}, y - {y})")
+        return rtpost.solve(problem, tol=1e-2, max_unknowns=30_000)
+
+    first, turned = solved(0.3, 0.4), solved(0.5, 0)
+    assert first.converged
+    assert max(first.lower[0], turned.lower[0]) <= min(first.upper[0], turned.upper[0])
+
+
+def test_a_pole_is_found_though_halving_widens_some_ranges():
+    c = "-62/sqrt((x - 0.72772820768)^2 + (y - 0.22902490574)^2 + (z - 0.42525419388)^2)"
+    poles = Problem(shapes.cube(4), c=c)._survey.poles
+    np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 
 @pytest.mark.complex_build

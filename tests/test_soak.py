@@ -26,9 +26,11 @@ import rtpost
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS}
 SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1}
+CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
+CASES += [("neck", 17), ("neck", 34)]  # where rounding moves an inertia past an eigenvalue
 
 
-@pytest.mark.parametrize(("kind", "seed"), [(k, s) for k in SAMPLE for s in range(SAMPLE[k])])
+@pytest.mark.parametrize(("kind", "seed"), CASES)
 def test_no_false_answer(kind, seed):
     verdict = try_case(kind, seed)
     assert not verdict.faults, verdict.about

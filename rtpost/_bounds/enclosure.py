@@ -57,7 +57,7 @@ def obstacle(problem: Problem) -> str | None:
         if anywhere(comm, c.singular & ~c.poles.any(0)):
             return "c is infinite along a line or a surface, or cannot be bounded there"
         if anywhere(comm, c.singular & np.isinf(c.residues)):
-            return "c has a pole that is stronger than 1/r"
+            return "c has a pole that seems stronger than 1/r"
         if anywhere(comm, c.singular & (tamed_poles(problem) == 0)):
             return "c has a pole where the mesh has no vertex"
     return None

@@ -12,6 +12,7 @@ from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.enclosure import Enclosure
 from rtpost._errors import SolverError
 from rtpost._geometry import tensors
+from rtpost._geometry.domain import diameters
 from rtpost._methods.bases import Fields
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._parallel import anywhere, total
@@ -139,5 +140,9 @@ def _skew_shares(sampled: Improved, count: int) -> np.ndarray:
             slope = tensors.times(batch.piola.swapaxes(0, 1), tests.gradient(rule, cells))
             slack = (b.slack + b.imaginary_slack)[:, None, None, cells]
             image = image + (slack * abs(slope)).sum(0)
-        shares[:, cells] = rule.weights @ (image * abs(psi.values(rule, cells)[0]))
+            # A drift that outruns diffusion may trap a mode of its own, wherever ψ lives.
+            A, speed = batch.mean(batch.strength), np.linalg.norm(slack[:, 0], axis=0)
+            pull = speed**2 / A - _WALL * A / diameters(problem.domain, cells) ** 2
+            shares[:, cells] = pull.clip(0) / batch.mean(batch.coefficient("rho"))
+        shares[:, cells] += rule.weights @ (image * abs(psi.values(rule, cells)[0]))
     return shares

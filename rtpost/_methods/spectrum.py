@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -105,11 +106,12 @@ class SourceOperator:
             more = self._beyond(known, 1, self._accuracy, start)
             wider = self.eigenpairs(np.concatenate([known, more]), count)
             if np.sum(abs(wider.values + shift) < limit) == below:
-                # Rounding may have moved the inertia, but only so close to an eigenvalue.
+                # Rounding may have moved the inertia, but not to the middle of a clear gap.
                 rounding = blur(self.solver.problem) + np.finfo(float).eps * abs(shift)
                 width = 1e3 * max(_CLUSTER, rounding / abs(spectrum.values[-1] + shift))
                 limit, below = _before_last_cluster(spectrum, shift, width)
-                if below and count_below and count_below(limit - shift) != below:
+                middle = (limit + abs(spectrum.values[below - 1] + shift)) / 2
+                if below and count_below and count_below(middle - shift) != below:
                     raise SolverError(
                         "an inertia shows an eigenvalue that the eigensolver cannot find"
                     )
@@ -125,15 +127,16 @@ class SourceOperator:
         # The first start vector has no part along what it missed, so this must be another.
         start = self._noise(seed=len(known)) if start is None else start
         width = 0 if self._operator.symmetric else _WIDE // 2  # complex values share their sizes
-        found = krylov.dominant_subspace(
+        search = partial(
+            krylov.dominant_subspace,
             self._operator,
             count,
             start.ravel(),
             tol=accuracy,
-            restarts=_RESTARTS,
-            width=width,
             known=known,
         )
+        if len(found := search(restarts=4 * _FEW_RESTARTS, width=width)) < count:
+            found = search(restarts=_RESTARTS, width=_WIDE)
         return _at_least(count, found)
 
     def _noise(self, seed: int) -> np.ndarray:

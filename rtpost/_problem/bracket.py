@@ -99,7 +99,9 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
             step, limit = np.where(heights, np.inf, step), np.where(heights, side * most, limit)
         if rho := spreads.get("rho"):
             # It is c + depth·ρ that is positive, and so must keep its side when ρ moves.
-            step, limit = step + depth * rho.slack, limit + side * depth * rho.slack
+            # The true ρ and the moved one may lie on opposite sides of a sample.
+            reach = depth * np.fmin(2 * rho.slack, rho.high - rho.low)
+            step, limit = step + reach, limit + side * reach
         pushes["c"] = _Push(step, limit)
     if A := spreads.get("A"):
         pushes["A"] = _diffusion(A, side, borrowed)

@@ -185,8 +185,8 @@ def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
     ):
         raise InputError("a Function must live on the problem's own mesh")
     element = function.ufl_element()
-    if element.is_quadrature or element.is_mixed:
-        raise InputError("a Function must not be in a quadrature or mixed space")
+    if element.is_quadrature or element.is_mixed or element.is_symmetric:
+        raise InputError("a Function must not be in a quadrature, mixed or symmetric space")
     degree, shape = element.embedded_superdegree, function.ufl_shape
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
     broken = dolfinx.fem.Function(space, dtype=function.dtype)

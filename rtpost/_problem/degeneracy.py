@@ -8,6 +8,8 @@ from rtpost._geometry.domain import Domain, jacobians
 from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.quadrature import facet_normals, on_facet
 from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.patch import Patch
+from rtpost._ranges.operand import Operand
 
 _DEPTHS = np.array([1e-4, 1e-6, 1e-8, 0])  # in a cell; powers of the distance are measured between
 _TOLERANCE = 1e-3  # of such a power, at most
@@ -20,8 +22,7 @@ def unreached(
 
     If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
     as little energy as one likes. A condition there only slows convergence; unless c grows like
-    dᵃ⁻² or faster, and so makes the eigenfunctions vanish there anyway. A's zero must lie within
-    the length `rounding` of the facet.
+    dᵃ⁻² or b·n like dᵃ⁻¹, or faster. A's zero must lie within the length `rounding` of the facet.
     """
     dim, outer = domain.dim, domain._layout.facet_labels != INTERIOR
     flags = np.zeros_like(outer)
@@ -31,20 +32,35 @@ def unreached(
         # Off the facet's centre, so that a zero at a point is not taken for one along it.
         foot = on_facet(np.full((1, dim - 1), 1 / np.pi), facet)
         site = Site(domain, foot + _DEPTHS[:, None] * (inside - foot), cells)
-        A, c = (coefficients[name].at(site).real for name in ("A", "c"))
+        normals = normal @ np.linalg.inv(jacobians(domain, foot, cells)[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        A, b, c = (coefficients[name].at(site).real for name in ("A", "b", "c"))
         if A.ndim > 2:
-            normals = normal @ np.linalg.inv(jacobians(domain, foot, cells)[:, 0])
             A = np.einsum("ca,abqc,cb->qc", normals, A, normals)
-        A, c = (np.broadcast_to(one, (len(_DEPTHS), len(cells))) for one in (A, c))
+        b = np.einsum("ca,aqc->qc", normals, b)
+        A, b, c, _ = np.broadcast_arrays(A, b, c, site.x[0])
         with np.errstate(all="ignore"):
             decay, nearer = _powers(A)
             doubt = np.fmin(2 * abs(decay - nearer) + 1e-12, _TOLERANCE)
-            positive = (
-                A[-1] * np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0) > A[1] * rounding
-            )
+            nothing = A[1] * rounding / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
+            sides = Patch.of_cells(domain, cells, 0.0).on_facet(facet)
+            positive = (A[-1] > nothing) | (_roughness(coefficients["A"], sides, normals) > nothing)
             confined = (c[1] > 0) & (_powers(c)[0] < decay - 2 + _TOLERANCE)
-        flags[cells, facet] = (decay > 1 - doubt) & ~positive & ~confined
+            swept = (abs(b[1]) > nothing) & (_powers(b)[0] < decay - 1 + _TOLERANCE)
+        flags[cells, facet] = (decay > 1 - doubt) & ~(positive | confined | swept)
     return flags
+
+
+def _roughness(A: Coefficient, patch: Patch, normals: np.ndarray) -> np.ndarray:
+    """How much of n·An a sample on each simplex may miss."""
+    rough = np.zeros(len(normals))
+    for cells, entries in A.pieces(patch.domain):
+        rows = np.isin(patch.cells, cells)
+        for index in np.ndindex(entries.shape):
+            if callable(entry := entries[index]):
+                weights = abs(normals[rows][:, list(index)].prod(1))
+                rough[rows] += weights * Operand.of(entry(patch.subset(rows))).real.rough
+    return rough
 
 
 def _powers(values: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 """Simplices inside a mesh's cells, on which coefficients are bounded and not sampled."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import basix
 import numpy as np
 
 from rtpost._geometry.domain import GEOMETRY, Domain, corners, is_curved
 from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
+from rtpost._geometry.simplices import facet_vertices
 from rtpost._geometry.subdivision import subdivision
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.operand import NoRangeError, Operand
@@ -44,21 +45,31 @@ class Patch:
         points = self.points
         offsets = points - points.mean(0)
         stretch = np.clip(len(points) * self.margin / self.widths, -_MAX_STRETCH, _MAX_STRETCH)
-        ranges = [Range.near_affine(axis) for axis in (points + stretch * offsets).swapaxes(0, 1)]
-        if is_curved(self.domain):
-            ranges = [
-                self._range(axis, flat.corners, self.margin)
-                for axis, flat in zip(self._bernstein(GEOMETRY), ranges, strict=True)
-            ]
-        return np.fromiter(map(Operand, ranges), object)
+        moved = (points + stretch * offsets).swapaxes(0, 1)
+        if not is_curved(self.domain):
+            ranges = list(map(Range.near_affine, moved))
+        elif self.whole:
+            ranges = list(
+                map(partial(self._range, margin=self.margin), self._bernstein(GEOMETRY), moved)
+            )
+        else:
+            ranges = list(map(Range.near_affine, moved, self._bulges(GEOMETRY)))
+        return np.fromiter((Operand(one, origin=axis) for axis, one in enumerate(ranges)), object)
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | Operand:
         """One of the domain's cellwise polynomials, as an operand or an array of them."""
         dim = self.domain.dim
-        operands = [
-            Operand(*(self._range(part, part[: dim + 1], 0.0) for part in _parts(values)))
-            for values in self._bernstein(key)
-        ]
+        if self.whole or not self.domain._layout.fields[key].degree:
+            ranges = [
+                [self._range(part, part[: dim + 1], 0.0) for part in _parts(values)]
+                for values in self._bernstein(key)
+            ]
+        else:
+            ranges = [
+                [Range.near_affine(part, bulge + self._noise(key)) for part in _parts(values)]
+                for values, bulge in zip(self._at_vertices(key), self._bulges(key), strict=True)
+            ]
+        operands = [Operand(*parts, origin=(key, index)) for index, parts in enumerate(ranges)]
         return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
 
     @cached_property
@@ -75,6 +86,11 @@ class Patch:
         """Those simplices that `rows` selects."""
         return replace(self, cells=self.cells[rows], vertices=self.vertices[rows])
 
+    def on_facet(self, facet: int) -> "Patch":
+        """One facet of each simplex, as a flat simplex."""
+        ends = facet_vertices(self.domain.dim)[facet]
+        return Patch(self.domain, self.cells, 0.0, self.vertices[:, [*ends, ends[0]]])
+
     def halved(self) -> "Patch":
         """Each simplex cut into 2^dim of half its size."""
         dim = self.domain.dim
@@ -86,26 +102,51 @@ class Patch:
     def points(self) -> np.ndarray:
         """The vertices, as (dim + 1, dim, simplices)."""
         if is_curved(self.domain):
-            return self._bernstein(GEOMETRY)[:, : self.domain.dim + 1].swapaxes(0, 1)
+            return self._at_vertices(GEOMETRY).swapaxes(0, 1)
         points = corners(self.domain, self.cells)
         if not self.whole:
             points = points[:, :1] + self.vertices @ (points[:, 1:] - points[:, :1])
         return np.ascontiguousarray(points.transpose(1, 2, 0))
 
+    def _at_vertices(self, key: str) -> np.ndarray:
+        """A field's values, as (components, dim + 1, simplices)."""
+        field, dim = self.domain._layout.fields[key], self.domain.dim
+        values, element = field.values[self.cells], lagrange_element(dim, field.degree)
+        if self.whole:
+            return values[:, : dim + 1].T
+        table = element.tabulate(0, self.vertices.reshape(-1, dim)).reshape(
+            -1, dim + 1, element.dim
+        )
+        return (values[:, :1] + table @ (values - values[:, :1])).T
+
+    def _bulges(self, key: str) -> np.ndarray:
+        """How far a field's components are from affine on each simplex, by their curvature."""
+        field, dim = self.domain._layout.fields[key], self.domain.dim
+        cells, rows = np.unique(self.cells, return_inverse=True)
+        values, element = field.values[cells], lagrange_element(dim, field.degree)
+        table, change = element.tabulate(2, element.points), _bernstein_basis(dim, element.dim)[1]
+        extents, bulges = np.ptp(self.vertices, axis=1), np.zeros((values.shape[2], len(rows)))
+        for a, b in np.ndindex(dim, dim):
+            second = change @ table[basix.index(*np.bincount([a, b], minlength=dim)), :, :, 0]
+            curvatures = abs(second @ (values - values[:, :1])).max(1)
+            bulges += curvatures[rows].T * extents[:, a] * extents[:, b] / 8
+        return bulges
+
+    def _noise(self, key: str) -> np.ndarray:
+        """The rounding in a field's values, if the simplices are to be grown."""
+        values = self.domain._layout.fields[key].values[self.cells]
+        return (self.margin > 0) * _NODAL_ROUNDING * abs(values).max((1, 2))
+
     def _bernstein(self, key: str) -> np.ndarray:
-        """A field's coefficients (components, nodes, simplices), those at the vertices first."""
+        """A field's coefficients (components, nodes, cells), those at the vertices first."""
         field: CellPolynomial = self.domain._layout.fields[key]
-        values, dim = field.values[self.cells], self.domain.dim
+        values = field.values[self.cells]
         if not field.degree:
             return values.T
         if field.degree > _MAX_DEGREE:
             raise NoRangeError
-        first, element = values[:, :1], lagrange_element(dim, field.degree)
-        values = values - first
-        if not self.whole:
-            nodes = (barycentric(element.points) @ self.vertices).reshape(-1, dim)
-            values = element.tabulate(0, nodes).reshape(-1, element.dim, element.dim) @ values
-        return (first + _bernstein_basis(dim, element.dim)[1] @ values).T
+        change = _bernstein_basis(self.domain.dim, values.shape[1])[1]
+        return (values[:, :1] + change @ (values - values[:, :1])).T
 
     def _range(self, coefficients: np.ndarray, affine: np.ndarray, margin: float) -> Range:
         """A polynomial lies between its Bernstein coefficients, and so does its bulge."""

@@ -85,8 +85,11 @@ def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: S
     cells, dim = patch.cells, patch.domain.dim
     lines = np.isin(cells, stuck.cells)
     plain = cells[lines & (evaluate(patch).rough == 0)]
-    shells = cleared.subset(~np.isin(cleared.cells, plain)).halved()  # with far tighter ranges
-    found, rows = evaluate(shells), np.searchsorted(cells, shells.cells)
+    cleared = cleared.subset(~np.isin(cleared.cells, plain))
+    # Halves mostly have far tighter ranges, but only those that cleared the pieces are finite.
+    shells, outer = cleared.halved(), evaluate(replace(cleared, margin=np.inf))
+    found = evaluate(shells).within(np.repeat(outer.low, 2**dim), np.repeat(outer.high, 2**dim))
+    rows = np.searchsorted(cells, shells.cells)
     sizes, scales = found.size, shells.widths / patch.widths[rows]
 
     def most(values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
@@ -147,7 +150,8 @@ def _bisected(
         if total(comm, int(np.sum(bad & distinct))) > limit:
             stuck = pieces.subset(bad | loose)
             break
-        going = loose | (bad & (spacings > 4))
+        # Tiny pieces locate a pole, until rounding makes them multiply.
+        going = loose | (bad & (spacings > (4 if total(comm, np.sum(bad)) < limit else _BLURRED)))
         live, before = pieces.subset(going), extremes[:, going]
         if not anywhere(comm, going):
             break

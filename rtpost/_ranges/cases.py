@@ -3,23 +3,23 @@
 With s = if(x < 0.3, 10, 1), plain ranges let s·s − s/2·s/2 be negative. In each case it is not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from functools import reduce
 
 import numpy as np
 
-from rtpost._ranges.arithmetic import Range, indicator
+from rtpost._ranges.arithmetic import Range
 
 _MAX_QUESTIONS = 4
 
 # The questions met so far, and a number whose bits are the answers to assume.
-_case: ContextVar[tuple[list[bytes], int] | None] = ContextVar("case", default=None)
+_case: ContextVar[tuple[list[Hashable], int] | None] = ContextVar("case", default=None)
 
 
 def by_cases(evaluate: Callable[[], Range]) -> Range:
     """The union of `evaluate`'s ranges over the answers to the comparisons that are left open."""
-    questions: list[bytes] = []
+    questions: list[Hashable] = []
     found: list[Range] = []
     while len(found) < 2 ** len(questions):
         token = _case.set((questions, len(found)))
@@ -34,15 +34,13 @@ def by_cases(evaluate: Callable[[], Range]) -> Range:
     return Range.anywhere_in(low, high, np.ones(1, bool))
 
 
-def negative(x: Range) -> Range:
-    """1 where `x` is negative, and otherwise 0."""
-    surely, never = x.high < 0, x.low >= 0
-    if (case := _case.get()) and not (surely | never).all():
-        questions, answers = case
-        question = b"".join(part.tobytes() for part in (x.corners, x.radius, x.low, x.high))
-        if question not in questions and len(questions) < _MAX_QUESTIONS:
-            questions.append(question)
-        if question in questions:
-            surely = ~never if answers >> questions.index(question) & 1 else surely
-            never = ~surely
-    return indicator(surely, never)
+def decided(truth: Range, question: Hashable) -> Range:
+    """The `truth` of a comparison, with this case's answer wherever that is open."""
+    if not (case := _case.get()) or (truth.low == truth.high).all():
+        return truth
+    questions, answers = case
+    if question not in questions and len(questions) < _MAX_QUESTIONS:
+        questions.append(question)
+    if question not in questions:
+        return truth
+    return Range.constant(truth.high if answers >> questions.index(question) & 1 else truth.low)

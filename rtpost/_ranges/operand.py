@@ -1,16 +1,17 @@
 """Ranges as operands of NumPy's functions, so that whatever evaluates a formula also bounds it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rtpost._ranges.arithmetic import Range, chosen, indicator, larger
-from rtpost._ranges.cases import negative
+from rtpost._ranges.cases import decided
 from rtpost._ranges.elementary import ELEMENTARY, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
+_COMPARISONS = (np.less, np.greater, np.less_equal, np.greater_equal)
 
 
 class NoRangeError(Exception):
@@ -19,10 +20,14 @@ class NoRangeError(Exception):
 
 @dataclass(frozen=True)
 class Operand:
-    """The ranges of a function's real part, and of its imaginary part if it has one."""
+    """The ranges of a function's real part, and of its imaginary part if it has one.
+
+    Operands with equal `origin`s were computed alike, and so stand for the same function.
+    """
 
     real: Range
     imag: Range | None = None
+    origin: Hashable = field(default_factory=object, kw_only=True)
 
     @classmethod
     def of(cls, value: Any) -> "Operand":
@@ -30,10 +35,18 @@ class Operand:
         if isinstance(value, Operand):
             return value
         imag = Range.constant(np.imag(value)) if np.any(np.imag(value)) else None
-        return cls(Range.constant(np.real(value)), imag)
+        return cls(Range.constant(np.real(value)), imag, origin=np.asarray(value).tobytes())
 
     def __array_ufunc__(self, function: Callable[..., Any], _: str, *inputs: Any) -> "Operand":
         operands = [Operand.of(value) for value in inputs]
+        origin = hash((function, *(operand.origin for operand in operands)))
+        if function is np.sign:
+            return np.subtract(np.greater(inputs[0], 0.0), np.less(inputs[0], 0.0))
+        result = self._applied(function, inputs, operands)
+        real = decided(result.real, origin) if function in _COMPARISONS else result.real
+        return Operand(real, result.imag, origin=origin)
+
+    def _applied(self, function: Any, inputs: Any, operands: list["Operand"]) -> "Operand":
         if function is np.power and not isinstance(inputs[1], Operand):
             if operands[0].imag is None and operands[1].imag is None:
                 exponent = float(np.real(inputs[1]))
@@ -63,7 +76,8 @@ def _quotient(x: Range, y: Range) -> Range:
 
 
 def _less(x: Range, y: Range) -> Range:
-    return negative(x - y)
+    excess = x - y
+    return indicator(excess.high < 0, excess.low >= 0)
 
 
 def _nonzero(x: Range) -> Range:
@@ -108,7 +122,6 @@ _REAL: dict[Any, Callable[..., Range]] = {
     np.abs: _absolute,
     np.maximum: larger,
     np.minimum: lambda x, y: -larger(-x, -y),
-    np.sign: lambda x: _less(_ZERO, x) - _less(x, _ZERO),
     np.less: _less,
     np.greater: lambda x, y: _less(y, x),
     np.less_equal: lambda x, y: _ONE - _less(y, x),
