@@ -88,6 +88,8 @@ def _angles_and_strengths(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             np.einsum("ra,rb,abrc->cr", u, v, metric)
             for u, v in ((first, second), (first, first), (second, second))
         )
-        angles[rows] = np.arccos(np.clip(-both / np.sqrt(one * other), -1, 1))
+        # In a sliver, rounding may leave nothing of `one` or `other`.
+        lengths = np.sqrt(abs(one)) * np.sqrt(abs(other)) + np.finfo(float).tiny
+        angles[rows] = np.arccos(np.clip(-both, -lengths, lengths) / lengths)
         logs[rows] = np.log(batch.mean(batch.strength)[0])
     return angles, logs

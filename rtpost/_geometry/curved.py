@@ -1,9 +1,12 @@
 """Curved cells: from another program's nodes to ours, and whether they are straight or inverted."""
 
+from itertools import permutations
+
 import basix
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
 from rtpost._geometry.simplices import ROUNDING, axes, place
 
@@ -45,6 +48,29 @@ def curved_facets(geometry: CellPolynomial) -> np.ndarray:
     on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
     heights = (np.abs(bulges(geometry) @ normals) * on_facet).max(axis=1)
     return heights > 2 * ROUNDING * np.abs(geometry.values).max(initial=0)
+
+
+def has_curved_seams(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether an edge curves within flat boundary facets, where their `labels` change or they fold.
+
+    That is the rim of a round port or crack. `cells` holds the vertices of a whole 3D mesh.
+    """
+    weights, offsets = barycentric(lagrange_element(3, geometry.degree).points), bulges(geometry)
+    sides = []
+    for facet, apex in permutations(range(4), 2):
+        rows, ends = np.flatnonzero(labels[:, facet] != INTERIOR), [*{0, 1, 2, 3} - {facet, apex}]
+        along, across = axes(geometry.values[rows][:, [*ends, apex]]).swapaxes(0, 1)
+        inward = np.cross(np.cross(along, across), along)
+        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+        nodes = offsets[rows][:, weights[:, facet] + weights[:, apex] < 1e-12]
+        bulge = abs(np.vecdot(nodes, inward[:, None])).max(axis=1)
+        sides.append((np.sort(cells[rows][:, ends]), labels[rows, facet], inward, bulge))
+    pairs, owners, inward, bulge = map(np.concatenate, zip(*sides, strict=True))
+    _, first, edges = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    folds = np.zeros((len(first), 3))
+    np.add.at(folds, edges, inward)
+    seams = (owners != owners[first][edges]) | (np.linalg.norm(folds, axis=1) > 1.9)[edges]
+    return bool((bulge[seams] > 2 * ROUNDING * np.abs(geometry.values).max()).any())
 
 
 def check_not_inverted(geometry: CellPolynomial) -> None:

@@ -66,5 +66,7 @@ def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float
 
 def _slopes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """The gradients (dim + 1, dim, cells) of the straight cells' barycentric coordinates."""
-    inverse = tensors.inverse(np.ascontiguousarray(cell_axes(domain, cells).T))
+    axes = np.ascontiguousarray(cell_axes(domain, cells).T)
+    cofactors = tensors.adjugate(axes)
+    inverse = cofactors / tensors.determinant(axes, cofactors)
     return np.concatenate([-inverse.sum(0, keepdims=True), inverse])

@@ -38,12 +38,19 @@ def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
     return (matrix[0] * its_adjugate[:, 0]).sum(0)
 
 
+def definite_determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
+    """That of a positive definite matrix. Expansion would lose its condition number twice over."""
+    if len(matrix) == 2:
+        return determinant(matrix, its_adjugate)
+    return determinant(its_adjugate[1:, 1:] / matrix[0, 0], adjugate(its_adjugate[1:, 1:]))
+
+
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of a matrix or scalar field."""
+    """The inverse of a positive definite matrix or scalar field."""
     if matrix.ndim == 2:
         return 1 / matrix
     cofactors = adjugate(matrix)
-    return cofactors / determinant(matrix, cofactors)
+    return cofactors / definite_determinant(matrix, cofactors)
 
 
 def times(tensor: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -114,8 +114,13 @@ def _labels(
     numbers = _everyones(mesh, values)
     first = _UNTAGGED + 1
     # A shared entity may be tagged on some of its ranks only.
-    sums = summed(mesh, dim, entities, first + np.searchsorted(numbers, np.asarray(values)))
-    labels = sums // np.maximum(summed(mesh, dim, entities, 1), 1)
+    given = first + np.searchsorted(numbers, np.asarray(values))
+    labels = summed(mesh, dim, entities, given) // np.maximum(summed(mesh, dim, entities, 1), 1)
+    if clashing := _everyones(mesh, np.asarray(values)[labels[entities] != given]):
+        kind = "cells" if dim == mesh.topology.dim else "facets"
+        raise InputError(
+            f"some {kind} have the tag {clashing[-1]} and another one; give each a single tag"
+        )
     return labels.astype(np.int32), dict(enumerate(numbers, first))
 
 

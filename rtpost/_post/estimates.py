@@ -134,11 +134,10 @@ def _rounding_floors(improved: Improved) -> np.ndarray:
         left = Fields(psi.basis, adjoint.coefficients / weights)
         relative += 100 * ROUNDING * right * norms(problem, left, improved._adjoint_weights)
     floors = ROUNDING * (abs(values) + height) + relative**2 * height
-    if len(values) and (
-        DISTORTION in problem.domain._layout.fields or not problem._piecewise_constant
-    ):
-        psi = improved._psi.combined(improved._weights)
-        floors += rounding_parts(problem, psi, values).displaced
+    exact = problem._piecewise_constant and DISTORTION not in problem.domain._layout.fields
+    if len(values) and (problem._coefficients["A"].shape or not exact):
+        parts = rounding_parts(problem, improved._psi.combined(improved._weights), values)
+        floors += parts.thin + parts.displaced
     return floors
 
 

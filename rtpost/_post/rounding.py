@@ -24,7 +24,7 @@ class Parts(NamedTuple):
 
     plain: np.ndarray  # rounding in the sums that make up the energy
     cancelled: np.ndarray  # what cancellation within those sums adds to that
-    thin: np.ndarray  # cancellation in det J and its adjugate
+    thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
     displaced: np.ndarray  # nodes that are off the sides, and formulas at rounded points
 
 
@@ -70,6 +70,10 @@ def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.nda
     noise = tensors.times(cofactors.swapaxes(0, 1), abs(slope))
     thin = swelling * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
     thin += cell_squares(noise, abs(flux), rule.weights)
+    if (A := batch.coefficient("A")).ndim > 2:
+        # A slanted anisotropy cancels within the stiffness, on cells stretched the same way.
+        unsigned = tensors.times(abs(batch.piola).swapaxes(0, 1), abs(slope))
+        thin += cell_squares(unsigned, tensors.times(abs(A) / batch.volume, unsigned), rule.weights)
     thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
 
     # The remainders are rounded too, which shows in cells that are thinner than a last digit.

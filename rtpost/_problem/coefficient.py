@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
@@ -153,6 +154,8 @@ class Coefficient:
                 keys[function] = key = f"{self.name}:{len(keys)}"
                 self.fields[key] = _cell_polynomial(function, domain)
                 self.cellwise_constant &= self.fields[key].degree == 0
+        if expression.axes > domain.dim:
+            raise InputError("it uses x[2], but the domain is two-dimensional")
         self.cellwise_constant &= not expression.uses_coordinate
         return lambda site: expression(
             site.x if expression.uses_coordinate else None,
@@ -185,8 +188,9 @@ def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
     ):
         raise InputError("a Function must live on the problem's own mesh")
     element = function.ufl_element()
-    if element.is_quadrature or element.is_mixed or element.is_symmetric:
-        raise InputError("a Function must not be in a quadrature, mixed or symmetric space")
+    unusual = element.is_quadrature or element.is_mixed or element.is_symmetric
+    if unusual or element.polyset_type != basix.PolysetType.standard:
+        raise InputError("a Function must not be in a quadrature, mixed, symmetric or macro space")
     degree, shape = element.embedded_superdegree, function.ufl_shape
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
     broken = dolfinx.fem.Function(space, dtype=function.dtype)

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from rtpost._geometry import tensors
+from rtpost._geometry.components import components
 from rtpost._geometry.domain import is_curved, jacobians, owned_cells
 from rtpost._geometry.quadrature import Rule, cell_rule, facet_normals, facet_rule
 from rtpost._linalg.batched import batches
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem
 
@@ -137,10 +138,18 @@ def pullbacks(problem: Problem, degree: int, width: int) -> Iterator[Pullback]:
 def blur(problem: Problem) -> float:
     """About how far rounding in a stiffness matrix may move an eigenvalue. Collective.
 
-    It is large where very stiff or very thin cells float on soft ones.
+    It is large where very stiff or very thin cells float on soft ones, and if a separate part is
+    so small that rounding swamps its constant mode.
     """
-    sums = np.zeros(2)
+    comm, scale = problem.domain.comm, problem._survey.scale
+    noise, mass = np.empty((2, owned_cells(problem.domain)))
     for batch in pullbacks(problem, 0, problem.domain.dim**2):
-        sums += batch.mean(np.trace(batch.stiffness)).sum(), batch.mean(batch.density).sum()
-    stiffness, mass = total(problem.domain.comm, sums)
-    return 4 * np.finfo(float).eps * stiffness / mass
+        noise[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
+        mass[batch.cells] = batch.mean(batch.density)[0]
+    whole = np.divide(*total(comm, np.array([noise.sum(), mass.sum()])))
+    if not anywhere(comm, noise > scale * mass):
+        return whole
+    parts, count = components(problem.domain)
+    terms = noise, mass, problem._facets.dirichlet.any(1)
+    noise, mass, held = total(comm, np.array([np.bincount(parts, one, count) for one in terms]))
+    return np.max(noise / mass, where=(held == 0) & (noise > scale * mass), initial=whole)

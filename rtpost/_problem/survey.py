@@ -170,6 +170,7 @@ def _sample(coefficients: Mapping[str, Coefficient], site: Site) -> list[np.ndar
         require("A", skew <= _SYMMETRY_TOLERANCE * abs(A).max((0, 1)), "symmetric")
         for size in range(1, len(A) + 1):
             minor = A[:size, :size]
-            value = minor if size == 1 else tensors.determinant(minor, tensors.adjugate(minor))
-            require("A", value > 0, "positive definite")
+            if size > 1:
+                minor = tensors.definite_determinant(minor, tensors.adjugate(minor))
+            require("A", minor > 0, "positive definite")
     return list(values.values())

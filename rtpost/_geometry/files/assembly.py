@@ -7,7 +7,13 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry.arguments import check_cell_count
-from rtpost._geometry.curved import check_not_inverted, curved_facets, curved_note, interpolant
+from rtpost._geometry.curved import (
+    check_not_inverted,
+    curved_facets,
+    curved_note,
+    has_curved_seams,
+    interpolant,
+)
 from rtpost._geometry.domain import GEOMETRY, Layout, MeshArrays
 from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.files.conformity import (
@@ -66,7 +72,12 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
     fields = {}
     outline = sharing[facets] == 1
     outline.flat[pairs[:, np.not_equal(*cell_labels[pairs // (dim + 1)])]] = True
-    if (geometry := _curved_geometry(cell_blocks, points, kept, outline)) is not None:
+    geometry = _high_order_geometry(cell_blocks, points, kept)
+    if geometry and (
+        curved_facets(geometry)[outline].any()
+        or (dim == 3 and has_curved_seams(geometry, cells, labels[facets]))
+    ):
+        check_not_inverted(geometry)
         fields[GEOMETRY] = geometry
         notes += (curved_note(geometry.degree),)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
@@ -111,19 +122,15 @@ def _members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarr
     return {group: np.concatenate(items) for group, items in pieces.items()}
 
 
-def _curved_geometry(
-    blocks: Sequence[Block], points: np.ndarray, kept: np.ndarray, outline: np.ndarray
+def _high_order_geometry(
+    blocks: Sequence[Block], points: np.ndarray, kept: np.ndarray
 ) -> CellPolynomial | None:
-    """The map of the `kept` cells, or None if the facets that `outline` the regions are flat."""
+    """The map of the `kept` cells, or None if they have only their vertices."""
     degree = max(block.degree for block in blocks)
     if degree == 1:
         return None
     maps = [interpolant(block.reference, points[block.nodes], degree).values for block in blocks]
-    geometry = CellPolynomial(degree, np.concatenate(maps)[kept])
-    if not curved_facets(geometry)[outline].any():
-        return None
-    check_not_inverted(geometry)
-    return geometry
+    return CellPolynomial(degree, np.concatenate(maps)[kept])
 
 
 def _topology_notes(coincident: np.ndarray, parts: int) -> tuple[str, ...]:
