@@ -68,14 +68,8 @@ class Expression:
         nodes = list(unique_post_traversal(lowered))
         self.uses_coordinate = any(isinstance(n, classes.SpatialCoordinate) for n in nodes)
         indexed = (node.ufl_operands for node in nodes if isinstance(node, classes.Indexed))
-        self.axes = max(
-            (
-                int(index[0]) + 1
-                for of, index in indexed
-                if isinstance(of, classes.SpatialCoordinate)
-            ),
-            default=0,
-        )
+        axes = [int(index[0]) for of, index in indexed if isinstance(of, classes.SpatialCoordinate)]
+        self.axes = max(axes, default=-1) + 1
         position = {node: index for index, node in enumerate(nodes)}
         self._steps = [(_step(node), [position[o] for o in node.ufl_operands]) for node in nodes]
 

@@ -1,7 +1,7 @@
 """Simplices inside a mesh's cells, on which coefficients are bounded and not sampled."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -49,9 +49,8 @@ class Patch:
         if not is_curved(self.domain):
             ranges = list(map(Range.near_affine, moved))
         elif self.whole:
-            ranges = list(
-                map(partial(self._range, margin=self.margin), self._bernstein(GEOMETRY), moved)
-            )
+            axes = zip(self._bernstein(GEOMETRY), moved, strict=True)
+            ranges = [self._range(curved, flat, self.margin) for curved, flat in axes]
         else:
             ranges = list(map(Range.near_affine, moved, self._bulges(GEOMETRY)))
         return np.fromiter((Operand(one, origin=axis) for axis, one in enumerate(ranges)), object)
@@ -114,9 +113,8 @@ class Patch:
         values, element = field.values[self.cells], lagrange_element(dim, field.degree)
         if self.whole:
             return values[:, : dim + 1].T
-        table = element.tabulate(0, self.vertices.reshape(-1, dim)).reshape(
-            -1, dim + 1, element.dim
-        )
+        table = element.tabulate(0, self.vertices.reshape(-1, dim))
+        table = table.reshape(-1, dim + 1, element.dim)
         return (values[:, :1] + table @ (values - values[:, :1])).T
 
     def _bulges(self, key: str) -> np.ndarray:
