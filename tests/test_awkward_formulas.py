@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
+import ufl
 from launch import computed
 from soak.galerkin import smooth_bracket
 
@@ -46,6 +47,25 @@ def test_a_bump_that_cannot_be_bounded_is_found():
 def test_a_soft_spot_beside_an_axis():
     A = "x*if(hypot(x - 0.05, y - 0.4) < 1e-3, 1e-10, 1)"
     assert reaches_down_to(6e-4, Problem(shapes.square(), A=A, rho="x"))
+
+
+def test_a_heavy_ring_around_a_zero_of_rho():
+    rho = "hypot(x - 0.5, y - 0.5)^2*(1 + 1e36*exp(-((x - 0.5)^2 + (y - 0.5)^2)/1e-18))"
+    # Its mass is π, and a logarithm from r = 1e-8 to 1/2 has the energy 2π/17.7.
+    assert reaches_down_to(0.114, Problem(shapes.square(), rho=rho))
+
+
+def test_a_steep_density_on_a_coarse_mesh():
+    problem = Problem(shapes.square(), rho="exp(-200*((x - 0.3)^2 + (y - 0.4)^2))")
+    coarse, fine = rtpost.solve(problem, adapt=False), rtpost.solve(problem, tol=1e-3)
+    assert coarse.lower[0] <= fine.lower[0] <= fine.upper[0] <= coarse.upper[0]
+
+
+def test_terms_that_cancel_do_not_hide_a_steep_one():
+    step = "(x - 0.37)"
+    for _ in range(22):
+        step = f"(sin(pi/2*{step}) + 100*x - 100*x)"
+    assert reaches_down_to(-73, Problem(shapes.square(), c=f"-204000*(1 - {step}^2)"))
 
 
 def test_a_soft_spot_in_a_full_matrix():
@@ -109,6 +129,7 @@ def test_slow_convergence_at_an_axis_is_in_the_error(m):
     [
         *[(A, True) for A in ("x", "x*(2 - x)", "x^2", "x^1.5", [["x", 0], [0, "1 + (y < 0.3)"]])],
         *[(A, False) for A in ("x^0.9995", "x + 1e-14", "x + (abs(y - 0.4) < 1e-3)")],
+        ("sqrt(x*(x + 1e-10))", False),
     ],
 )
 def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
@@ -136,6 +157,21 @@ def test_a_hidden_step_in_rho_under_a_negative_eigenvalue(step):
     rho = f"1 + 1e-3*x + {step}*(0.25 < x < 0.251)"
     result = rtpost.solve(Problem(shapes.square(), c=-1e5, rho=rho, boundary=ENDS_ONLY))
     assert result.lower[0] <= exact.low[0] <= exact.high[0] <= result.upper[0]
+
+
+def test_a_step_in_rho_beside_a_sampled_negative_c():
+    def media(x):
+        return 1, -200 * scipy.special.j0(x), np.where(x < 0.51, 0.05, 1)
+
+    exact = smooth_bracket(1, np.array([0, 0.2, 0.4, 0.51, 0.6, 0.8, 1]), media, np.inf, np.inf)
+    given = {"c": lambda x: -200 * ufl.bessel_J(0, x[0]), "rho": "if(x < 0.51, 0.05, 1)"}
+    result = rtpost.solve(Problem(shapes.square(), **given, boundary=ENDS_ONLY), adapt=False)
+    assert result.lower[0] <= exact.low[0] <= exact.high[0] <= result.upper[0]
+
+
+def test_a_line_of_poles_is_said_to_be_sampled():
+    result = rtpost.solve(Problem(shapes.square(), c="1/x"), tol=1e-3, bounds=False)
+    assert any("would go unseen" in note for note in result.notes)
 
 
 def test_a_hidden_trap_of_the_drift_far_from_the_mode():

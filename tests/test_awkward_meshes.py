@@ -11,6 +11,7 @@ from measures import mesh_of
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._geometry.tensors import inverse
+from rtpost._problem.pullback import pullbacks
 
 
 @pytest.mark.parametrize("bounds", [True, False])
@@ -76,3 +77,28 @@ def test_inputs_that_would_be_misread_are_refused():
     x = ufl.SpatialCoordinate(planar)
     with pytest.raises(rtpost.InputError, match="two-dimensional"):
         Problem(planar, c=ufl.inner(x, x))
+
+
+def test_a_domain_whose_nodes_were_moved_in_place():
+    corners, scale = [(0, 0), (1, 0.3), (0.4, 1)], 2.0**-30
+    moved, disk = shapes.polygon(corners), shapes.disk()
+    moved.mesh.geometry.x[:] *= scale
+    result = rtpost.solve(Problem(moved), tol=1e-10)
+    scaled = rtpost.solve(Problem(shapes.polygon(corners, scale=scale)), tol=1e-10)
+    assert result.eigenvalues == pytest.approx(scaled.eigenvalues, rel=1e-10)
+    disk.mesh.geometry.x[:] *= 2
+    with pytest.raises(rtpost.InputError, match="were moved"):
+        Problem(disk)
+
+
+def test_a_piola_mapped_function_on_curved_cells():
+    disk = shapes.disk()
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(disk.mesh, ("RT", 1)))
+    u.interpolate(lambda x: np.array([1 + x[1], x[0]]))
+    problem = Problem(disk, c=u[0])
+    square = sum(
+        (batch.rule.weights @ (batch.reaction**2 / batch.volume)).sum()
+        for batch in pullbacks(problem, 16, 1)
+    )
+    form = dolfinx.fem.form(u[0] ** 2 * ufl.dx(degree=24))
+    assert square == pytest.approx(dolfinx.fem.assemble_scalar(form), rel=1e-9)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from rtpost._bounds.allowance import rounding_cause
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
@@ -97,6 +99,12 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
         yield (
             f"{_subject(names)} sampled, since rtpost cannot bound a function in it. A feature "
             "that falls between the samples would go unseen."
+        )
+    c = problem._survey.spreads.get("c")
+    if c and anywhere(problem.domain.comm, c.singular & ~c.poles.any(0) & np.isinf(c.high - c.low)):
+        yield (
+            "Coefficient c is sampled where it may be infinite along a line or a surface. A pole "
+            "that is too narrow for the samples would go unseen."
         )
     if names := problem._survey.broken:
         yield (

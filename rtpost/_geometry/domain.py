@@ -1,5 +1,6 @@
 """A distributed simplicial mesh with named regions and boundaries."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rtpost._errors import InputError
 from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.names import Group
 from rtpost._geometry.polynomials import (
@@ -22,7 +24,7 @@ from rtpost._geometry.polynomials import (
     simplex,
 )
 from rtpost._geometry.simplices import axes
-from rtpost._parallel import fetch, largest, lasting, smallest, total
+from rtpost._parallel import anywhere, fetch, largest, lasting, smallest, total
 
 # Keys of `Layout.fields`.
 GEOMETRY = "geometry"  # the map of curved cells
@@ -103,6 +105,7 @@ class Domain:
         # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
         # it off a slanted side. None stands for zeros.
         self._remainders = remainders if remainders is not None and remainders.any() else None
+        self._checksum = None if self._remainders is None else zlib.crc32(base.geometry.x.tobytes())
         self._refinable = refinable
 
     @cached_property
@@ -153,6 +156,23 @@ class Domain:
         domain = Domain(self._base, layout, self._remainders, refinable=self._refinable)
         domain.mesh = self.mesh
         return domain
+
+
+def as_it_stands(domain: Domain) -> Domain:
+    """The domain, if a user may have moved the nodes of its `mesh` in place. Collective."""
+    geometry, mesh = domain._layout.fields.get(GEOMETRY), vars(domain).get("mesh")
+    if geometry and domain._refinable and mesh:
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
+        if anywhere(domain.comm, abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)):
+            raise InputError(
+                "the nodes of this curved domain's mesh were moved, which the domain does not "
+                "follow; give the mesh itself, or use scale"
+            )
+    if anywhere(
+        domain.comm, domain._checksum not in (None, zlib.crc32(domain._base.geometry.x.tobytes()))
+    ):
+        return Domain(domain._base, domain._layout, refinable=domain._refinable)
+    return domain
 
 
 def owned_cells(domain: Domain) -> int:

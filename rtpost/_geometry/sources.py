@@ -7,7 +7,7 @@ import dolfinx
 
 from rtpost._errors import InputError, unknown_name
 from rtpost._geometry.builtin import SHAPES
-from rtpost._geometry.domain import Domain
+from rtpost._geometry.domain import Domain, as_it_stands
 from rtpost._geometry.files.reading import read
 from rtpost._geometry.user_mesh import adopt
 
@@ -15,7 +15,7 @@ from rtpost._geometry.user_mesh import adopt
 def as_domain(source: object) -> Domain:
     """The domain for a shape's name, a mesh file's path, a DOLFINx mesh or DOLFINx's `MeshData`."""
     if isinstance(source, Domain):
-        return source
+        return as_it_stands(source)
     if isinstance(source, dolfinx.mesh.Mesh):
         return adopt(source, None, None, {})
     if isinstance(source, dolfinx.io.gmsh.MeshData):

@@ -86,6 +86,8 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
     survey, dim = problem._survey, problem.domain.dim
     spreads, pushes = survey.spreads, {}
     borrowed: np.ndarray | float = 0.0
+    step = np.zeros(owned_cells(problem.domain))
+    limit = step + side * np.inf
     if c := spreads.get("c"):
         step, limit = c.slack, c.high if side > 0 else c.low
         if "c" in survey.singular and "A" in spreads:
@@ -97,12 +99,12 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
                 most = np.minimum(side * limit, residues * (1 / t + dim / heights))
                 borrowed = np.where(heights, residues * t, 0)
             step, limit = np.where(heights, np.inf, step), np.where(heights, side * most, limit)
-        if rho := spreads.get("rho"):
-            # It is c + depth·ρ that is positive, and so must keep its side when ρ moves.
-            # The true ρ and the moved one may lie on opposite sides of a sample.
-            reach = depth * np.fmin(2 * rho.slack, rho.high - rho.low)
-            step, limit = step + reach, limit + side * reach
-        pushes["c"] = _Push(step, limit)
+    if rho := spreads.get("rho"):
+        # It is c + depth·ρ that is positive, and so must keep its side when ρ moves.
+        # The true ρ and the moved one may lie on opposite sides of a sample.
+        reach = depth * np.fmin(2 * rho.slack, rho.high - rho.low)
+        step, limit = step + reach, limit + side * reach
+    pushes["c"] = _Push(step, limit)
     if A := spreads.get("A"):
         pushes["A"] = _diffusion(A, side, borrowed)
     if rho := spreads.get("rho"):
@@ -112,10 +114,12 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
         for name, push in pushes.items()
     }
     floor = survey.floor
-    if side < 0 and c and rho:
-        floor = smallest(problem.domain.comm, least_quotient(pushes["c"].limit, rho))
-    wall = survey.wall if side < 0 else 0.0  # cutting a wall off would lower the problem above
-    return problem._with(changed, replace(survey, floor=floor, spreads={}, wall=wall))
+    if side < 0 and rho:
+        low = limit if c else np.minimum(floor * rho.low, floor * rho.high) - step
+        floor = smallest(problem.domain.comm, least_quotient(low, rho))
+    if side > 0:  # cutting off walls and filling dips would lower its eigenvalues
+        survey = replace(survey, wall=0.0, peak=0.0)
+    return problem._with(changed, replace(survey, floor=floor, spreads={}))
 
 
 def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:

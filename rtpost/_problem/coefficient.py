@@ -11,13 +11,15 @@ import numpy as np
 import ufl
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, positions
+from rtpost._geometry.domain import Domain, is_curved, positions
 from rtpost._geometry.functions import to_cells
 from rtpost._geometry.polynomials import CellPolynomial
 from rtpost._parallel import anywhere
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.expression import Expression
 from rtpost._problem.formula import Formula, Parameters, constant
+
+_PIOLA_DEGREE = 9  # for RT and the like, which are no polynomials on curved cells
 
 type _Entry = float | complex | Callable[[Site], Any]
 
@@ -192,6 +194,8 @@ def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
     if unusual or element.polyset_type != basix.PolysetType.standard:
         raise InputError("a Function must not be in a quadrature, mixed, symmetric or macro space")
     degree, shape = element.embedded_superdegree, function.ufl_shape
+    if is_curved(domain) and element.map_type != basix.MapType.identity:
+        degree = max(degree, _PIOLA_DEGREE)
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
     broken = dolfinx.fem.Function(space, dtype=function.dtype)
     broken.interpolate(function)

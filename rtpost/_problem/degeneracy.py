@@ -11,7 +11,7 @@ from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.patch import Patch
 from rtpost._ranges.operand import Operand
 
-_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 0])  # in a cell; powers of the distance are measured between
+_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])  # in a cell, at which coefficients are compared
 _TOLERANCE = 1e-3  # of such a power, at most
 
 
@@ -42,7 +42,8 @@ def unreached(
         with np.errstate(all="ignore"):
             decay, nearer = _powers(A)
             doubt = np.fmin(2 * abs(decay - nearer) + 1e-12, _TOLERANCE)
-            nothing = A[1] * rounding / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
+            slope = A[1] / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
+            nothing = slope * rounding + 2 * A[1] * _DEPTHS[-1] / _DEPTHS[1]
             sides = Patch.of_cells(domain, cells, 0.0).on_facet(facet)
             positive = (A[-1] > nothing) | (_roughness(coefficients["A"], sides, normals) > nothing)
             confined = (c[1] > 0) & (_powers(c)[0] < decay - 2 + _TOLERANCE)

@@ -39,6 +39,7 @@ class Closer:
     dip: np.ndarray  # of a positive function, the least low/high on a piece that is not smooth
     lines: np.ndarray  # whether the suspect places are more than isolated points
     poles: np.ndarray  # barycentric coordinates (cells, dim + 1); all 0 where there is none
+    infinite: np.ndarray  # whether that point is a true pole, and no zero
     residues: np.ndarray  # the largest r·|f|, or ∞ if that grows as r tends to 0
 
 
@@ -83,8 +84,8 @@ def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: S
     # Pieces are tested with a wide margin, so that those cleared keep their distance from a pole.
     cleared, last, stuck = _bisected(evaluate, replace(patch, margin=np.inf), suspicion)
     cells, dim = patch.cells, patch.domain.dim
-    lines = np.isin(cells, stuck.cells)
-    plain = cells[lines & (evaluate(patch).rough == 0)]
+    lines, whole = np.isin(cells, stuck.cells), evaluate(patch)
+    plain = cells[lines & (whole.rough == 0)]
     cleared = cleared.subset(~np.isin(cleared.cells, plain))
     # Halves mostly have far tighter ranges, but only those that cleared the pieces are finite.
     shells, outer = cleared.halved(), evaluate(replace(cleared, margin=np.inf))
@@ -111,11 +112,12 @@ def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: S
     mean = np.bincount(rows, sizes * scales**dim, len(cells))
     return Closer(
         np.where(poles.any(1) & sinks, -np.inf, -most(-found.low)),
-        np.where(poles.any(1), np.inf, most(found.high)),
+        np.where(poles.any(1), whole.high, most(found.high)),
         np.maximum(mean, most(sizes * scales**2)),
         np.minimum(-most(-found.low / found.high, found.rough > 0), 1),
         lines,
         poles,
+        poles.any(1) & np.isinf(whole.size),
         np.where(grows(residues), np.inf, most(residues)),
     )
 

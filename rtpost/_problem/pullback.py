@@ -21,7 +21,7 @@ from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem
 
 _EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
-_HIGHEST_WALL = 1e10  # times A/h², at which it is as good as infinite
+_HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,11 @@ class Pullback:
 
     @cached_property
     def density(self) -> np.ndarray:
-        """ρ |det J|."""
-        return self.coefficient("rho") * self.volume
+        """ρ |det J|. Its dips are filled where rounding would lose them beside its peak."""
+        density = self.coefficient("rho") * self.volume
+        if self.problem._survey.peak > _HIGHEST_WALL:
+            density = np.maximum(density, density.max(0) / _HIGHEST_WALL)
+        return density
 
     def flux(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """The flux of functions with the given reference values and gradients."""

@@ -176,7 +176,7 @@ def _look_closer(
     rows, poles, lines = np.flatnonzero(flags), closer.poles.any(1), closer.lines
     result.slack[rows[np.isinf(result.high - result.low)[rows]]] = np.inf
     _narrow(result, rows[~lines], closer.low[~lines], closer.high[~lines])
-    result.slack[rows[poles]] = closer.strength[poles]
+    result.slack[rows[closer.infinite]] = closer.strength[closer.infinite]
     result.residues[rows[poles]] = closer.residues[poles]
     _record(result, rows[lines], _operand(entry, grown.subset(lines)))
     # Beside a line of poles that is not plain, no range says what samples miss; but the pieces do.

@@ -37,6 +37,7 @@ class Survey:
     poles: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # their coordinates
     wild: np.ndarray | None = None  # by cell: whether it is singular, and worse than c = 1/r
     wall: float = 0.0  # the largest slack of c, in units of its cell's A/h²
+    peak: float = 0.0  # the largest slack of ρ, in units of its cell's least ρ
     rounding: float = 0.0  # the `rounding_length`
 
 
@@ -54,7 +55,7 @@ def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
     imaginary = any(
         anywhere(comm, one.imaginary) for name, one in spreads.items() if name in ("b", "c")
     )
-    b = spreads.get("b")
+    b, rho = spreads.get("b"), spreads.get("rho")
     return replace(
         facts,
         real=facts.real and not imaginary,
@@ -68,6 +69,7 @@ def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
         poles=np.concatenate(comm.allgather(_poles(domain, spreads))),
         wild=_wild(spreads),
         wall=_wall(domain, spreads),
+        peak=largest(comm, rho.slack / (abs(rho.low) + 1e-150 * rho.slack + 1e-300)) if rho else 0,
         rounding=rounding_length(domain),
     )
 

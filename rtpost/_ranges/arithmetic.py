@@ -34,6 +34,7 @@ class Range:
     swing: np.ndarray
     rough: np.ndarray
     broken: np.ndarray  # whether a jump or a kink may cross the simplex
+    pace: np.ndarray | float = 0.0  # the largest swing over range among the terms of a sum
 
     @classmethod
     def near_affine(cls, corners: np.ndarray, radius: Any = 0.0) -> "Range":
@@ -120,11 +121,11 @@ class Range:
 
     @property
     def _pace(self) -> np.ndarray:
-        return self.swing / (self.high - self.low + 1e-300)
+        return np.fmax(self.swing / (self.high - self.low + 1e-300), self.pace)
 
     def _no_faster_than(self, pace: np.ndarray) -> "Range":
         """Slopes that cancel leave a function as smooth as its parts were."""
-        return replace(self, swing=np.fmin(self.swing, pace * (self.high - self.low)))
+        return replace(self, swing=np.fmin(self.swing, pace * (self.high - self.low)), pace=pace)
 
 
 def indicator(surely: np.ndarray, never: np.ndarray) -> Range:
@@ -158,7 +159,7 @@ def larger(first: Range, second: Range) -> Range:
 
 
 def _parts(one: Range) -> list[np.ndarray]:
-    return [getattr(one, field.name) for field in fields(one)]
+    return [getattr(one, field.name) for field in fields(one) if field.name != "pace"]
 
 
 def _centred(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

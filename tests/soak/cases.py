@@ -64,4 +64,4 @@ def random_options(draw, dim, *, counts, tols, max_unknowns):
         few = order == 0 or element == "lagrange"
         return options | {"adapt": False, "refine": 1 + (few if dim == 2 else few and order < 2)}
     # Low orders would spend the whole allowance of unknowns on a tight tolerance.
-    return options | {"tol": max(options["tol"], 10.0 ** (dim - 3 - order))}
+    return options | {"tol": max(options["tol"], min(10.0 ** (dim - 3 - order), 0.3))}

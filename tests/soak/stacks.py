@@ -71,7 +71,7 @@ def _options(draw, dim):
     options = random_options(draw, dim, **limits)
     if dim == 2:
         # High orders often finish on the first mesh, whose vertices nothing has rounded yet.
-        options.setdefault("refine", draw.pick(0, 1))
+        options.setdefault("refine", draw.pick(0, 1) + (options.get("element") == "lagrange"))
         options.setdefault("adapt", draw.chance(0.5))
     return options
 
