@@ -197,7 +197,6 @@ def test_a_pole_is_found_though_halving_widens_some_ranges():
     np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 
-@pytest.mark.complex_build
 def test_on_three_ranks():
     answers = computed(
         f"""

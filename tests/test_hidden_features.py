@@ -191,7 +191,7 @@ def test_a_tiny_eigenvalue_is_not_taken_for_zero(c, bounds):
 
 
 @pytest.mark.complex_build
-def test_poles_and_steps_on_three_ranks():
+def test_poles_and_steps_on_two_ranks():
     pole, step, axis = computed(
         """
         from rtpost import Problem, shapes, solve
@@ -205,7 +205,7 @@ def test_poles_and_steps_on_three_ranks():
             interval(Problem(shapes.square(), A="x", rho="x"), tol=1e-5),
         ]
         """,
-        ranks=3,
+        ranks=2,
     )
     for (value, error), exact in [(pole, -4), (step, 36.819583246502), (axis, 15.652790364036)]:
         assert abs(value - exact) <= error

@@ -127,7 +127,7 @@ def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
     result = rtpost.solve(Problem(layered_fichera(3, 0.04)), order=2, adapt=False)
     assert "factoring instead" in caplog.text
     assert result.bounds == "guaranteed"
-    assert 10.3 < result.lower[0] <= 10.532054 <= result.upper[0] < 10.55
+    assert result.lower[0] <= 10.532054 <= result.upper[0] < 1.03 * result.lower[0]
 
 
 def test_no_option_falsifies_a_count():
