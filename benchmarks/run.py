@@ -44,9 +44,9 @@ def best(*programs, repeats=None):
     return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
 
 
-def agree(first, second, **tolerances):
+def agree(first, second, noise=0.0, **tolerances):
     for key, tolerance in tolerances.items():
-        if not math.isclose(first[key], second[key], rel_tol=tolerance):
+        if not math.isclose(first[key], second[key], rel_tol=tolerance, abs_tol=noise):
             sys.exit(f"the programs disagree on {key}: {first[key]} and {second[key]}")
 
 
@@ -77,7 +77,8 @@ def fixed():
         )
         (plain,) = best(case(solver="saddle"), repeats=1)
         for other in (peer, two, peer_two, plain):
-            agree(one, other, raw=1e-9, eigenvalue=1e-11, eta_u=1e-3)
+            agree(one, other, raw=1e-9, eigenvalue=1e-11)
+            agree(one, other, noise=1e-11, eta_u=1e-3)  # NGSolve's varies by 5e-12 between runs
         name, seconds = f"k = {order}, n = {n}", one["seconds"]
         one_core.append(
             [
