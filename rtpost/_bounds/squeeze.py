@@ -76,16 +76,21 @@ class Squeeze:
 
 
 def squeezed(
-    sampled: Improved, count: int, estimator: str, solver: str | None = "hybrid"
+    sampled: Improved,
+    count: int,
+    estimator: str,
+    solver: str | None = "hybrid",
+    rough: float | None = None,
 ) -> Squeeze | None:
     """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective.
 
     Without a `solver`, the problem below starts from the sampled pairs too. That may miss one of
-    its modes, so a separator must then confirm their number.
+    its modes, so a separator must then confirm their number. Its eigenvectors need only the
+    accuracy `rough`, if that is given.
     """
     pairs, problem = sampled.pairs, sampled.pairs.problem
-    survey, comm, rough = problem._survey, problem.domain.comm, rough_cells(problem)
-    if not count or not anywhere(comm, rough):
+    survey, comm, cells = problem._survey, problem.domain.comm, rough_cells(problem)
+    if not count or not anywhere(comm, cells):
         return None
     values = sampled.eigenvalues[:count]
     depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
@@ -100,7 +105,9 @@ def squeezed(
     if solver:
         spare, shift = len(pairs.eigenvalues) - count, pairs._moved_shift
         below = improve(
-            find_eigenpairs(low, pairs._element, count, spare=spare, solver=solver, shift=shift)
+            find_eigenpairs(
+                low, pairs._element, count, spare=spare, solver=solver, shift=shift, rough=rough
+            )
         )
         estimates = estimate_errors(below, estimator)
     else:
@@ -111,7 +118,7 @@ def squeezed(
     for side in (below, above):
         psi = _ritz_functions(side, count)
         kinetic, potential, mass = cell_energies(high, psi) - cell_energies(low, psi)
-        pulls = rough * (abs(kinetic) + abs(potential - values.real[:, None] * mass))
+        pulls = cells * (abs(kinetic) + abs(potential - values.real[:, None] * mass))
         sums = total(comm, pulls.sum(1)) + 1e-300
         shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
     rho = survey.spreads.get("rho")

@@ -33,6 +33,7 @@ class Assessor:
         self._separator: Separator | None = None
         self._reason = None if options.bounds else "none were asked for"
         self._shift: float | None = None
+        self._rough = float(np.clip(1e-3 * np.sqrt(options.tol), ACCURACY, 1e-5))
         self.effort = 0
 
     @property
@@ -64,8 +65,7 @@ class Assessor:
         if self._separator:
             # The separator has counted the eigenvalues, so a lost one would show against it.
             spare = self._separator.below - self._options.count
-            rough = float(np.clip(1e-3 * np.sqrt(self._options.tol), ACCURACY, 1e-5))
-            assessment = self._estimated(problem, spare, rough)
+            assessment = self._estimated(problem, spare, self._rough)
             if assessment.squeeze:  # the problem below changes with the mesh
                 with self._clock.phase("bounds"):
                     self._separator = renewed(self._separator, assessment.smooth.pairs.problem)
@@ -124,7 +124,7 @@ class Assessor:
         with phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
             solver = None if rough else options.solver
-            if squeeze := squeezed(improved, options.count, options.estimator, solver):
+            if squeeze := squeezed(improved, options.count, options.estimator, solver, self._rough):
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():
