@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -94,24 +95,31 @@ class Refiner:
         """
         options, cheap, chosen = self._options, start, start
         dear = _DEAR[start[0].dim] * max(1, options.max_unknowns / 2e6)
+        plans = [(start[0].cells, start[1])]
         for chosen in meshes:
+            plans.append((chosen[0].cells, chosen[1]))
             if options.element.unknowns(chosen[0]) <= dear:
                 cheap = chosen
             elif self._within_reach or (vague and cheap[1] < start[1] / 2):
                 return cheap
             if chosen[0].cells >= enough:
                 break
-        if chosen is cheap or (forecast := self._forecast(chosen, meshes)) <= _HOPELESS:
+        if chosen is cheap or (forecast := self._forecast(chosen, meshes, plans)) <= _HOPELESS:
             return chosen
         self._within_reach = forecast
         return cheap
 
-    def _forecast(self, start: _Plan, meshes: Iterator[_Plan]) -> float:
-        """The predicted error on the last of `meshes`, which is the largest that fits."""
-        plans = [(start[0].cells, start[1])]
-        for domain, error in meshes:
+    def _forecast(
+        self, start: _Plan, meshes: Iterator[_Plan], plans: list[tuple[int, float]]
+    ) -> float:
+        """The predicted error on the last of `meshes`, which is the largest that fits.
+
+        `plans` holds the cells and errors of the meshes up to `start`.
+        """
+        far = max(_FORESIGHT, min(2 * start[0].cells, 2 * _FORESIGHT), 2 * plans[0][0])
+        for domain, error in chain([start], meshes):
             plans.append((domain.cells, error))
-            if domain.cells > max(_FORESIGHT, 2 * start[0].cells):
+            if domain.cells > far:
                 cells, before = [plan for plan in plans if 2 * plan[0] < domain.cells][-1]
                 rate = np.log(before / error) / np.log(domain.cells / cells)
                 growth = self._options.max_unknowns / self._options.element.unknowns(domain)
