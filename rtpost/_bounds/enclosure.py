@@ -54,7 +54,7 @@ def obstacle(problem: Problem) -> str | None:
             return "rho vanishes where c is negative"
     if "c" in survey.singular:
         c = survey.spreads["c"]
-        if anywhere(comm, c.singular & ~c.poles.any(0)):
+        if anywhere(comm, c.lines):
             return "c is infinite along a line or a surface, or cannot be bounded there"
         if anywhere(comm, c.singular & np.isinf(c.residues)):
             return "c has a pole that seems stronger than 1/r"

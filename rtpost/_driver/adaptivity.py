@@ -73,7 +73,7 @@ class Refiner:
 
     def limit_reached(self, assessment: Assessment) -> str:
         """The note that says why `next_mesh` gave none."""
-        domain, options = assessment.improved.pairs.problem.domain, self._options
+        domain, options = assessment.domain, self._options
         errors, _ = scaled_indicators(assessment, options)
         stuck, whole = total(
             domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])

@@ -101,7 +101,7 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
             "that falls between the samples would go unseen."
         )
     c = problem._survey.spreads.get("c")
-    if c and anywhere(problem.domain.comm, c.singular & ~c.poles.any(0) & np.isinf(c.high - c.low)):
+    if c and anywhere(problem.domain.comm, c.lines & np.isinf(c.high - c.low)):
         yield (
             "Coefficient c is sampled where it may be infinite along a line or a surface. A pole "
             "that is too narrow for the samples would go unseen."

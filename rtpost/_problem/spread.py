@@ -41,6 +41,11 @@ class Spread:
     poles: np.ndarray  # barycentric coordinates (dim + 1, cells) if that is at a point, or else 0
     residues: np.ndarray  # by cell: the largest r·|f| around such a point
 
+    @property
+    def lines(self) -> np.ndarray:
+        """By cell: whether it is singular along a line or a surface, and not at a point."""
+        return self.singular & ~self.poles.any(0)
+
 
 def rounding_length(domain: Domain) -> float:
     """A jump or a pole this near to a cell's boundary counts as lying on it. Collective."""

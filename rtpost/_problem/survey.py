@@ -30,7 +30,7 @@ class Survey:
     weakest: float  # the least a·ρ
     drift: float  # the largest |b|_{A⁻¹}/√ρ
     absorption: float  # the largest |Im c|/ρ
-    spreads: Mapping[str, Spread] = field(default_factory=dict)  # of those that vary within cells
+    spreads: Mapping[str, Spread] = field(default_factory=dict)  # if any varies within cells
     sampled: tuple[str, ...] = ()  # those whose ranges cannot be found
     singular: tuple[str, ...] = ()  # those that are infinite somewhere, or 0 though positive
     broken: tuple[str, ...] = ()  # those with a jump or a kink that the mesh does not follow
