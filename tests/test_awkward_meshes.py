@@ -91,6 +91,18 @@ def test_a_domain_whose_nodes_were_moved_in_place():
         Problem(disk)
 
 
+def test_nodes_that_were_moved_after_the_problem_was_made():
+    def stated(domain):
+        c = "-1e3*exp(-((x - 1.3712)/1e-4)^2)"
+        return Problem(domain, c=c, boundary={"default": "neumann", "top": "dirichlet"})
+
+    square = shapes.square(8)
+    early = stated(square)
+    square.mesh.geometry.x[:, 0] += 1
+    result = rtpost.solve(early, tol=1e-3, adapt=False)
+    assert result.lower[0] <= 2.28698475 <= result.upper[0]
+
+
 def test_a_piola_mapped_function_on_curved_cells():
     disk = shapes.disk()
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(disk.mesh, ("RT", 1)))

@@ -4,11 +4,16 @@ import json
 import shutil
 from fractions import Fraction
 
+from mpi4py import MPI
+
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from launch import ROOT, computed, rtpost_command
 from measures import boundary_measure, measure, mesh_of, refined
+from mesh_writers import write_msh
 from slanted import (
     TURNS,
     WIDTH,
@@ -119,6 +124,33 @@ def test_the_nodes_of_a_script_are_allowed_for(offset, tmp_path):
     estimated = rtpost.solve(layered_problem(path, c=2**12), bounds=False)
     error = abs(estimated.eigenvalues - layered_spectrum(1, 2, 2**-12, c=2**12))
     assert error <= estimated.errors
+
+
+@pytest.mark.parametrize("source", ["file", "mesh"])
+def test_a_bulge_that_could_be_rounding_is_allowed_for(source, tmp_path):
+    def domain(offset):
+        points = np.array([(0, 0), (2, 0), (0, 2), (2, 2), (1, 1), (0, 1), (1, 0), (1, 2), (2, 1)])
+        points = points / 2 + [0, offset]
+        points[7, 1] += 2.0**-34
+        if source == "file":
+            cells = [[0, 1, 2, 6, 4, 5], [1, 3, 2, 8, 7, 4]]
+            return write_msh(tmp_path, points, cells, msh_type=9)
+        element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+        cells = np.array([[0, 1, 2, 4, 5, 6], [1, 3, 2, 7, 4, 8]])
+        return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, element, points)
+
+    near, far = (rtpost.solve(Problem(domain(offset)), tol=1e-11) for offset in (0, 2.0**14))
+    assert near.upper[0] < 2 * np.pi**2 - 1e-10
+    assert far.lower[0] <= near.lower[0] <= near.upper[0] <= far.upper[0]
+
+
+def test_the_bulge_of_a_nearly_straight_quadrilateral_is_allowed_for(tmp_path):
+    points = np.array([(0, 0), (2, 0), (2, 2), (0, 2), (1, 0), (2, 1), (1, 2), (0, 1), (1, 1)]) / 2
+    points[6, 1] += (bulge := 9e-11)
+    path = write_msh(tmp_path, points, [range(9)], msh_type=10)
+    result = rtpost.solve(Problem(path), tol=1e-11)
+    hadamard = 2 * np.pi**2 - bulge * (4 * np.pi**2 / 3 + 4)
+    assert result.lower[0] <= hadamard <= result.upper[0]
 
 
 def test_a_formula_far_from_the_origin():

@@ -172,6 +172,11 @@ def test_curved_cells_survive_refinement(tmp_path, order, error):
     assert finer.comm.allreduce(area) == close(measure(domain))
 
 
+def test_a_script_cannot_straighten_its_curves(tmp_path):
+    (path := tmp_path / "disk.geo").write_text(DISK + "Mesh.SecondOrderLinear = 1;")
+    assert measure(shapes.read(path)) == close(pi, 1e-6)
+
+
 def test_curved_script_in_space(tmp_path):
     ball = shapes.read(write_geo(tmp_path, OCC + "Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMin=0.5;"))
     assert [measure(ball), boundary_measure(ball)] == close([4 * pi / 3, 4 * pi], 1e-5)

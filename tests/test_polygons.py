@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from measures import all_corners, boundary_measure, boundary_points, measure
 
+import rtpost
 from rtpost import shapes
 from rtpost._errors import InputError
+from rtpost._geometry.jobs.runner import run_job
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
@@ -120,3 +122,22 @@ def test_users_gmsh_session_and_signals_are_left_alone(capfd):
 def test_refusals(vertices, options, message):
     with pytest.raises(InputError, match=message):
         shapes.polygon(vertices, **options)
+
+
+def test_a_hole_near_the_last_digit_of_the_mesher():
+    # The reference is from the square's Green function and the hole's logarithmic capacity.
+    hole = [(0.25, 0.5), (0.25 + 1e-9, 0.5), (0.25, 0.5 + 1e-9)]
+    domain = shapes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], holes=[hole])
+    result = rtpost.solve(rtpost.Problem(domain), tol=1e-5)
+    assert result.lower[0] - 1e-7 <= 20.3532571 <= result.upper[0] + 1e-7
+
+
+def test_a_folded_mesh_is_refused(monkeypatch):
+    def folding(*arguments):
+        mesh = run_job(*arguments)
+        mesh["points"][-1] = mesh["points"][0] + 1e-3
+        return mesh
+
+    monkeypatch.setattr("rtpost._geometry.polygons.run_job", folding)
+    with pytest.raises(rtpost.InputError, match="could not be meshed"):
+        shapes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], n=6)

@@ -6,9 +6,10 @@ import basix
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._geometry.domain import DISTORTION
 from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
-from rtpost._geometry.simplices import ROUNDING, axes, place
+from rtpost._geometry.simplices import ROUNDING, axes, heights, place
 
 _CELLS_AT_ONCE = 4096
 
@@ -41,13 +42,32 @@ def bulges(geometry: CellPolynomial) -> np.ndarray:
 
 def curved_facets(geometry: CellPolynomial) -> np.ndarray:
     """Which facets (cells, dim + 1) leave the plane of their vertices by more than rounding."""
+    return facet_bulges(geometry) > 2 * ROUNDING * np.abs(geometry.values).max(initial=0)
+
+
+def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
+    """How far each facet (cells, dim + 1) leaves the plane of its vertices."""
     dim = geometry.values.shape[2]
     slopes = np.linalg.inv(axes(geometry.values[:, : dim + 1]))
     normals = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
-    heights = (np.abs(bulges(geometry) @ normals) * on_facet).max(axis=1)
-    return heights > 2 * ROUNDING * np.abs(geometry.values).max(initial=0)
+    return (np.abs(bulges(geometry) @ normals) * on_facet).max(axis=1)
+
+
+def straightening(
+    vertices: np.ndarray, degree: int, bulge: float, extent: float
+) -> dict[str, CellPolynomial]:
+    """The fields that say what is lost if cells of `degree` are taken as straight.
+
+    The outline has at most this `bulge`. Far from the origin, rounding alone can leave one that
+    matters beside the domain's `extent`.
+    """
+    if bulge <= 2 * ROUNDING * extent:
+        return {}
+    # Markov's inequality, with room for the polynomial between its nodes.
+    slopes = 4 * degree**2 * bulge / heights(vertices).min(1)
+    return {DISTORTION: CellPolynomial(0, slopes[:, None, None])}
 
 
 def has_curved_seams(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndarray) -> bool:

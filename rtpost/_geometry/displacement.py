@@ -11,9 +11,9 @@ from rtpost._geometry.domain import (
     cell_entities,
     corners,
     is_curved,
+    outline_facets,
     summed,
 )
-from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.polynomials import CellPolynomial
 from rtpost._geometry.simplices import facet_vertices
 
@@ -39,11 +39,8 @@ def inexact(domain: Domain) -> Domain:
     Moving those nodes back is a map that is linear on each cell. The field `DISTORTION` bounds
     its gradient, and so holds for the cells' children too.
     """
-    dim, layout, mesh = domain.dim, domain._layout, domain._base
-    vertices, facets = cell_entities(domain, 0), cell_entities(domain, dim - 1)
-    labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
-    outline = summed(mesh, dim - 1, facets, labels)[facets] != 2 * labels
-    cells, sides = np.nonzero(outline | (layout.facet_labels != INTERIOR))
+    dim, mesh, vertices = domain.dim, domain._base, cell_entities(domain, 0)
+    cells, sides = np.nonzero(outline_facets(domain))
     ends, x = (cells[:, None], facet_vertices(dim)[sides]), corners(domain)
     level = (np.ptp(x[ends], axis=1) == 0) & (not is_curved(domain))
 

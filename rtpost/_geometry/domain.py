@@ -15,7 +15,7 @@ import ufl
 
 from rtpost._errors import InputError
 from rtpost._geometry.doubled import Doubled
-from rtpost._geometry.names import Group
+from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.polynomials import (
     CellPolynomial,
     barycentric,
@@ -23,8 +23,8 @@ from rtpost._geometry.polynomials import (
     lagrange_element,
     simplex,
 )
-from rtpost._geometry.simplices import axes
-from rtpost._parallel import anywhere, fetch, largest, lasting, smallest, total
+from rtpost._geometry.simplices import axes, check_not_degenerate
+from rtpost._parallel import anywhere, fetch, largest, lasting, shared_errors, smallest, total
 
 # Keys of `Layout.fields`.
 GEOMETRY = "geometry"  # the map of curved cells
@@ -105,7 +105,7 @@ class Domain:
         # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
         # it off a slanted side. None stands for zeros.
         self._remainders = remainders if remainders is not None and remainders.any() else None
-        self._checksum = None if self._remainders is None else zlib.crc32(base.geometry.x.tobytes())
+        self._checksum = zlib.crc32(base.geometry.x)
         self._refinable = refinable
 
     @cached_property
@@ -161,18 +161,20 @@ class Domain:
 def as_it_stands(domain: Domain) -> Domain:
     """The domain, if a user may have moved the nodes of its `mesh` in place. Collective."""
     geometry, mesh = domain._layout.fields.get(GEOMETRY), vars(domain).get("mesh")
+    moved = domain._checksum != zlib.crc32(domain._base.geometry.x)
     if geometry and domain._refinable and mesh:
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
-        if anywhere(domain.comm, abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)):
-            raise InputError(
-                "the nodes of this curved domain's mesh were moved, which the domain does not "
-                "follow; give the mesh itself, or use scale"
-            )
-    if anywhere(
-        domain.comm, domain._checksum not in (None, zlib.crc32(domain._base.geometry.x.tobytes()))
-    ):
-        return Domain(domain._base, domain._layout, refinable=domain._refinable)
-    return domain
+        moved |= bool(np.any(abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)))
+    if not anywhere(domain.comm, moved):
+        return domain
+    if geometry:
+        raise InputError(
+            "the nodes of this curved domain's mesh were moved, which the domain does not "
+            "follow; give the mesh itself to a new Problem, or use scale"
+        )
+    with shared_errors(domain.comm):
+        check_not_degenerate(corners(domain))
+    return Domain(domain._base, domain._layout, refinable=domain._refinable)
 
 
 def owned_cells(domain: Domain) -> int:
@@ -208,6 +210,15 @@ def summed(
     sums.scatter_reverse(dolfinx.la.InsertMode.add)
     sums.scatter_forward()
     return sums.array.astype(np.int64)
+
+
+def outline_facets(domain: Domain) -> np.ndarray:
+    """Which facets (cells, dim + 1) lie on the boundary or between regions. Collective."""
+    dim, layout = domain.dim, domain._layout
+    facets = cell_entities(domain, dim - 1)
+    labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
+    between = summed(domain._base, dim - 1, facets, labels)[facets] != 2 * labels
+    return between | (layout.facet_labels != INTERIOR)
 
 
 def exact_nodes(domain: Domain, nodes: np.ndarray) -> Doubled:

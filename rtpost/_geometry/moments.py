@@ -2,57 +2,92 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import GEOMETRY, Domain, bounding_box, corners, jacobians
+from rtpost._geometry import tensors
+from rtpost._geometry.domain import (
+    DISTORTION,
+    GEOMETRY,
+    Domain,
+    bounding_box,
+    cell_axes,
+    diameters,
+    exact_nodes,
+    jacobians,
+    outline_facets,
+    positions,
+)
+from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.quadrature import cell_rule
-from rtpost._geometry.simplices import ROUNDING, axes, facet_vertices
+from rtpost._geometry.quadrature import cell_rule, facet_normals
+from rtpost._geometry.simplices import ROUNDING, facet_vertices
 from rtpost._parallel import total
 
 _CELLS_AT_ONCE = 1024
+_TOLERANCE = 1e-12  # relative to each outline
+# Vectors t that no symmetry of a domain respects. In the unit box, 1 + t·x has no zero.
+_PROBES = np.array([[2.3 + 1.1j, 0.4 - 3.7j, 1.3 + 0.7j], [0.3 + 2.9j, 3.1 + 0.6j, 0.9 - 1.9j]])
 
 
 def same_domain(first: Domain, second: Domain) -> bool:
-    """Whether the names agree, and each part's size, centre and spread do. Collective."""
+    """Whether the names agree, and integrals over each region and boundary do. Collective."""
     names = [(one.dim, one._layout.regions, one._layout.boundaries) for one in (first, second)]
     if names[0] != names[1]:
         return False
     low, high = bounding_box(first)
     extent = np.max(high - low)
-    tolerance = 1e-10 + 100 * ROUNDING * np.max(np.abs([low, high])) / extent
-    ours, theirs = (_invariants(domain, low, extent) for domain in (first, second))
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, tolerance, tolerance)
+    rounding = 0.0
+    if any(DISTORTION in one._layout.fields for one in (first, second)):
+        rounding = 100 * ROUNDING * np.max(np.abs([low, high])) / extent
+    for probe in _PROBES[:, : first.dim]:
+        ours, theirs = (_invariants(one, low, extent, probe) for one in (first, second))
+        if ours.shape != theirs.shape:
+            return False
+        sizes = np.maximum(ours[1].real, theirs[1].real)
+        tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes ** (first.dim / 2 - 1))
+        if np.any(abs(ours[0] - theirs[0]) > tolerances):
+            return False
+    return True
 
 
-def _invariants(domain: Domain, origin: np.ndarray, extent: float) -> np.ndarray:
-    layout, vertices = domain._layout, (corners(domain) - origin) / extent
-    cells, facets = np.nonzero(layout.facet_labels != INTERIOR)
-    outer = vertices[cells[:, None], facet_vertices(domain.dim)[facets]]
-    regions = _moments(domain, vertices, layout.cell_labels)
-    boundaries = _moments(domain, outer, layout.facet_labels[cells, facets])
-    return np.concatenate([regions, boundaries, [_curved_volume(domain) / extent**domain.dim]])
+def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> np.ndarray:
+    """Integrals of powers of 1/(1 + t·x) over each label's outline, and a row of their sizes.
+
+    On a simplex with m vertices, the mean of the m-th power is the product of the vertices' values.
+    They depend on all moments.
+    """
+    layout, dim = domain._layout, domain.dim
+    vertices = (exact_nodes(domain, domain._corner_nodes) - Doubled.of(origin)).rounded
+    means = (1 / (1 + vertices / extent @ probe))[:, facet_vertices(dim)].prod(2)
+    jacobian = cell_axes(domain).T[:, :, None] / extent
+    adjugate = tensors.adjugate(jacobian)
+    adjugate = adjugate * np.sign(tensors.determinant(jacobian, adjugate))
+    normals = np.einsum("fa,abc->cfb", facet_normals(dim), adjugate[:, :, 0])
+    # A weight that depends on the normal tells a regular polygon from a turned one.
+    terms = means * (np.linalg.norm(normals, axis=2) + (normals @ probe.real).clip(0))
+    # The normal of a small facet is rounded like the large ones of its cell.
+    sizes = abs(terms) + 1e-3 * (diameters(domain)[:, None] / extent) ** (dim - 1)
+    terms = np.stack([terms, sizes], axis=2)
+    outline, outer = outline_facets(domain), layout.facet_labels != INTERIOR
+    regions = _by_label(domain, layout.cell_labels[np.nonzero(outline)[0]], terms[outline])
+    boundaries = _by_label(domain, layout.facet_labels[outer], terms[outer])
+    curved = _curved_moment(domain, origin, extent, probe)
+    return np.vstack([regions, boundaries, np.array([curved, abs(curved)])]).T
 
 
-def _moments(domain: Domain, vertices: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Multiples of ∫ yyᵀ for y = (1, x), over the straight simplices of each label."""
-    count = domain.comm.allgather(labels.max(initial=0) + 1)
-    sides = axes(vertices)
-    # Unlike a Gram determinant, this keeps its digits on thin simplices.
-    sizes = abs(np.linalg.qr(sides.mT, mode="r").diagonal(axis1=1, axis2=2)).prod(1)
-    y = np.concatenate([np.ones_like(vertices[..., :1]), vertices], axis=2)
-    y = np.concatenate([y, y.sum(1, keepdims=True)], axis=1)
-    sums = [
-        np.bincount(labels, sizes * np.vecdot(y[..., i], y[..., j]), max(count))
-        for i, j in zip(*np.triu_indices(domain.dim + 1), strict=True)
-    ]
-    return total(domain.comm, np.concatenate(sums, dtype=float))
+def _by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    sums = np.zeros((max(domain.comm.allgather(labels.max(initial=0) + 1)), 2), complex)
+    np.add.at(sums, labels, terms)
+    return total(domain.comm, sums)
 
 
-def _curved_volume(domain: Domain) -> float:
+def _curved_moment(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> complex:
+    """The integral of (1 + t·x)² over the cells, if they are curved."""
     geometry = domain._layout.fields.get(GEOMETRY)
     if geometry is None:
-        return 0.0
-    rule, volume = cell_rule(domain.dim, domain.dim * (geometry.degree - 1)), 0.0
+        return 0j
+    rule, moment = cell_rule(domain.dim, (domain.dim + 2) * geometry.degree - domain.dim), 0j
     for start in range(0, len(geometry.values), _CELLS_AT_ONCE):
-        slopes = jacobians(domain, rule.points, slice(start, start + _CELLS_AT_ONCE))
-        volume += np.sum(abs(np.linalg.det(slopes)) @ rule.weights)
-    return total(domain.comm, volume)
+        cells = slice(start, start + _CELLS_AT_ONCE)
+        volumes = abs(np.linalg.det(jacobians(domain, rule.points, cells) / extent))
+        weights = 1 + (positions(domain, rule.points, cells) - origin) / extent @ probe
+        moment += np.sum(volumes * weights**2 @ rule.weights)
+    return total(domain.comm, moment)

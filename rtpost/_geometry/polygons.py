@@ -15,10 +15,13 @@ from rtpost._geometry.doubled import Doubled
 from rtpost._geometry.jobs.runner import run_job
 from rtpost._geometry.names import INTERIOR, Group
 from rtpost._geometry.outlines import checked_outlines, signed_area, successors
-from rtpost._geometry.simplices import axes, check_not_degenerate, facet_vertices
+from rtpost._geometry.simplices import check_not_degenerate, cross, facet_vertices
 from rtpost._parallel import on_root
 
 _EQUILATERAL_AREA = np.sqrt(3) / 4
+# gmsh's numbers for Delaunay, which may fold cells whose squared size is near the last digit, and
+# the slower MeshAdapt. Its frontal default leaves slivers at thousands of sides.
+_MESHERS = (5, 1)
 
 
 def polygon(
@@ -58,26 +61,43 @@ def _mesh(
 
     nodes = boundary_nodes(normalised, size)
     loops = nodes.on(normalised)
-    try:
-        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), GROWTH, size)
-    except InputError as error:
-        raise InputError(f"the polygon could not be meshed: {error}") from None
-    points = mesh["points"][:, :2]
-    cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
-
     label_of_side = np.arange(len(outlines[0]))
     hole_labels = len(outlines[0]) + np.arange(len(outlines) - 1)
     label_of_side = np.append(label_of_side, np.repeat(hole_labels, list(map(len, outlines[1:]))))
-    facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
-    covered = np.abs(np.linalg.det(axes(points[cells]))).sum() / 2
-    if (facet_labels != INTERIOR).sum() != len(nodes.sides) or abs(covered - area) > 1e-9 * area:
+    for mesher in _MESHERS:
+        points, cells = _triangles(loops, size, mesher)
+        facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
+        inside = Doubled.of(origin) + Doubled.of(points[len(nodes.sides) :]) * extent
+        exact = nodes.exactly_on(outlines).joined(inside)
+        if _fills(exact, cells, facet_labels != INTERIOR, len(nodes.sides)):
+            break
+    else:
         raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
-
-    inside = Doubled.of(origin) + Doubled.of(points[len(nodes.sides) :]) * extent
-    exact = nodes.exactly_on(outlines).joined(inside)
     check_not_degenerate(exact.rounded[cells])
     layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=boundaries)
     return MeshArrays(exact * scale, cells, layout)
+
+
+def _triangles(loops: list[np.ndarray], size: float, mesher: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), GROWTH, size, mesher)
+    except InputError as error:
+        raise InputError(f"the polygon could not be meshed: {error}") from None
+    cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
+    return mesh["points"][:, :2], cells
+
+
+def _fills(points: Doubled, cells: np.ndarray, on_outline: np.ndarray, pieces: int) -> bool:
+    """Whether the cells cover the polygon once: they all turn one way, and end at its `pieces`."""
+    sides = (points[cells[:, 1:]] - points[cells[:, :1]]).rounded
+    turns = np.sign(cross(sides[:, 0], sides[:, 1]))
+    edges = np.stack([np.roll(cells, -1, axis=1), np.roll(cells, 1, axis=1)], axis=2)
+    inner = edges[~on_outline]
+    return bool(
+        on_outline.sum() == len(np.unique(np.sort(edges[on_outline]), axis=0)) == pieces
+        and abs(turns.sum()) == len(cells)
+        and np.array_equal(np.unique(inner, axis=0), np.unique(inner[:, ::-1], axis=0))
+    )
 
 
 def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:

@@ -12,7 +12,9 @@ from rtpost._geometry.curved import (
     check_not_inverted,
     curved_facets,
     curved_note,
+    facet_bulges,
     interpolant,
+    straightening,
 )
 from rtpost._geometry.displacement import inexact
 from rtpost._geometry.domain import GEOMETRY, Domain, Layout, summed
@@ -36,7 +38,7 @@ def adopt(
     _check_kind(mesh)
     topology, dim = mesh.topology, mesh.topology.dim
     owned = topology.index_map(dim).size_local
-    geometry = _curved_geometry(mesh, owned)
+    fields = _geometry_fields(mesh, owned)
     names = {(of_dim, number): name for name, (of_dim, number) in physical_groups.items()}
 
     cell_labels, numbers = _labels(mesh, dim, cell_tags)
@@ -59,9 +61,7 @@ def adopt(
         boundaries, (numbers[label] for label in inside if label in numbers)
     )
 
-    fields = {}
-    if geometry is not None:
-        fields[GEOMETRY] = geometry
+    if geometry := fields.get(GEOMETRY):
         notes += (curved_note(geometry.degree),)
     layout = Layout(cell_labels[:owned], facet_labels, regions, boundaries, fields, notes)
     domain = Domain(mesh, layout, refinable=False)
@@ -83,25 +83,28 @@ def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
         )
 
 
-def _curved_geometry(mesh: dolfinx.mesh.Mesh, owned: int) -> CellPolynomial | None:
-    """The map of the owned cells, checked, or None if it is affine on every rank."""
+def _geometry_fields(mesh: dolfinx.mesh.Mesh, owned: int) -> dict[str, CellPolynomial]:
+    """The map of the owned cells, checked, unless it is affine on every rank."""
     dim, cmap = mesh.topology.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim].astype(float)
     with shared_errors(lasting(mesh.comm)):
         check_not_degenerate(nodes[:, : dim + 1])
     if cmap.degree == 1:
-        return None
+        return {}
     variant = basix.LagrangeVariant(cmap.variant)
     element = basix.create_element(basix.ElementFamily.P, simplex(dim), cmap.degree, variant)
     geometry = interpolant(element.points, nodes, cmap.degree)
     # Forms are integrated on the user's mesh, so nodes that slid along a flat facet count too.
     width = np.abs(axes(nodes)).max(axis=(1, 2), keepdims=True)
     slid = (np.abs(bulges(geometry)) > 1e-10 * width).any()
-    if not anywhere(lasting(mesh.comm), slid or curved_facets(geometry).any()):
-        return None
-    with shared_errors(lasting(mesh.comm)):
+    comm = lasting(mesh.comm)
+    if not anywhere(comm, slid or curved_facets(geometry).any()):
+        extent = max(largest(comm, axis) - smallest(comm, axis) for axis in mesh.geometry.x.T)
+        bulge = largest(comm, facet_bulges(geometry))
+        return straightening(nodes[:, : dim + 1], cmap.degree, bulge, extent)
+    with shared_errors(comm):
         check_not_inverted(geometry)
-    return geometry
+    return {GEOMETRY: geometry}
 
 
 def _labels(

@@ -11,8 +11,10 @@ from rtpost._geometry.curved import (
     check_not_inverted,
     curved_facets,
     curved_note,
+    facet_bulges,
     has_curved_seams,
     interpolant,
+    straightening,
 )
 from rtpost._geometry.domain import GEOMETRY, Layout, MeshArrays
 from rtpost._geometry.doubled import Doubled
@@ -23,7 +25,7 @@ from rtpost._geometry.files.conformity import (
     paired_facets,
     separated,
 )
-from rtpost._geometry.files.elements import Block, ElementMesh, as_simplices
+from rtpost._geometry.files.elements import Block, ElementMesh, as_simplices, split_bend
 from rtpost._geometry.labels import labelled, partly_inside_notes
 from rtpost._geometry.names import INTERIOR
 from rtpost._geometry.polynomials import CellPolynomial
@@ -80,6 +82,12 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
         check_not_inverted(geometry)
         fields[GEOMETRY] = geometry
         notes += (curved_note(geometry.degree),)
+    else:
+        bends = [split_bend(block, points) for block in mesh.blocks if block.dim == dim]
+        if geometry:
+            bends.append((geometry.degree, facet_bulges(geometry)[outline].max()))
+        degree, bulge = np.max(bends, axis=0)
+        fields = straightening(vertices, degree, bulge, np.ptp(vertices, axis=(0, 1)).max())
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
     originals, cells = separated(cells, pairs)
     return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.simplices import axes, place
+from rtpost._geometry.simplices import axes, cross, place
 
 _SIMPLEX_DEGREES = {
     "triangle": {(p + 1) * (p + 2) // 2: p for p in range(1, 11)},
@@ -68,6 +69,19 @@ def as_simplices(block: Block, points: np.ndarray) -> Block:
             "mesh it with Mesh.SecondOrderIncomplete = 0"
         )
     return block
+
+
+def split_bend(block: Block, points: np.ndarray) -> tuple[int, float]:
+    """The degree and the largest bulge of the sides that `as_simplices` straightens."""
+    if block.shape != "quadrilateral":
+        return 1, 0.0
+    bulge, nodes = 0.0, points[block.nodes]
+    for start, end in pairwise((0, 1, 2, 3, 0)):
+        middle = _QUADRILATERAL_CORNERS[[start, end]].mean(axis=0)
+        offsets = nodes[:, np.isclose(block.reference @ middle, 1)] - nodes[:, [start]]
+        side = nodes[:, [end]] - nodes[:, [start]]
+        bulge = np.max(abs(cross(side, offsets)) / np.linalg.norm(side, axis=2), initial=bulge)
+    return offsets.shape[1] - 1, bulge
 
 
 def _split_quadrilaterals(block: Block, points: np.ndarray) -> Block:

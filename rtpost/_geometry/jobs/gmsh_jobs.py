@@ -66,7 +66,7 @@ def mesh_cad(path: str, reading_seconds: int) -> dict[str, Any]:
 
 
 def mesh_loops(
-    loops: list[np.ndarray], sizes: np.ndarray, growth: float, largest: float
+    loops: list[np.ndarray], sizes: np.ndarray, growth: float, largest: float, algorithm: int
 ) -> dict[str, Any]:
     """Triangles inside the first loop of points and outside the others.
 
@@ -76,11 +76,12 @@ def mesh_loops(
 
     options = {
         "Geometry.AutoCoherence": 0,
-        "Mesh.Algorithm": 5,  # Delaunay; the frontal default leaves slivers at thousands of sides
+        "Mesh.Algorithm": algorithm,
         "Mesh.MeshSizeExtendFromBoundary": 0,
         "Mesh.MeshSizeFromPoints": 0,
         "Mesh.MeshSizeMax": largest,
         "Mesh.Smoothing": 3,
+        "Mesh.LcIntegrationPrecision": 1,  # lines stay whole, and measuring tiny ones is slow
     }
     with _session(options):
         geo = gmsh.model.geo
@@ -140,6 +141,7 @@ def _generate() -> int:
     if any(_may_be_curved(*entity) for entity in _entities() if 0 < entity[0] < dim):
         mesh.splitQuadrangles(quality=2)  # all of them, as no quality is above 1
         gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
+        gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
         mesh.setOrder(max(_CURVED_ORDER[dim], int(gmsh.option.getNumber("Mesh.ElementOrder"))))
         if mesh.getElementQualities(np.concatenate(mesh.getElements(dim)[1]), "minSJ").min() <= 0:
             mesh.optimize("HighOrder")
