@@ -174,6 +174,67 @@ def test_a_line_of_poles_is_said_to_be_sampled():
     assert any("would go unseen" in note for note in result.notes)
 
 
+@pytest.mark.parametrize(
+    ("given", "exact"),
+    [
+        ({"c": "(1e-5/(x - 0.5))^12"}, 5),
+        ({"c": "1 + (1e-5/(x - 0.37))^12"}, 1 + 0.63**-2),
+        ({"c": "(1e-6/(hypot(x - 0.5, y - 0.5) - 0.45))^8"}, (J01 / 0.45 / np.pi) ** 2),
+        ({"c": "1e-12/x^2", "boundary": {"left": "neumann"}}, 2),
+        ({"A": "1 + (1e-5/(x - 0.5))^12"}, 5),
+        ({"rho": "1 + 1e-60/x^8"}, 0),
+        ({"c": "-1e-60/x^8"}, -100),  # or any lower value
+    ],
+)
+def test_a_narrow_wall_of_poles_is_in_the_error(given, exact):
+    result = rtpost.solve(Problem(shapes.square(), **given), tol=1e-3, adapt=False, refine=1)
+    assert abs(result.eigenvalues[0] - exact * np.pi**2) <= result.errors[0]
+    assert any("not integrable" in note for note in result.notes)
+
+
+def test_a_surface_of_poles_is_told_from_a_line():
+    def pins(c):
+        result = rtpost.solve(Problem(shapes.cube(3), c=c), adapt=False, tol=1e-2)
+        return any("not integrable" in note for note in result.notes)
+
+    assert pins("(1e-5/(x - 0.37))^4")
+    assert not pins("1e-3/hypot(x - 0.4, y - z)")
+
+
+@pytest.mark.parametrize(
+    ("given", "zero"),
+    [({"c": "2/x^2"}, 4.493409457909064), ({"A": "1/x", "rho": "1/x"}, 3.831705970207512)],
+)
+def test_a_resolved_wall_of_poles_costs_nothing(given, zero):
+    result = rtpost.solve(Problem(shapes.square(), **given), tol=1e-6)
+    assert result.converged
+    assert result.eigenvalues[0] == pytest.approx(zero**2 + np.pi**2, rel=1e-6)
+
+
+def test_a_pole_of_rho_at_a_vertex_gets_no_bounds():
+    problem = Problem("disk", rho="hypot(x, y)^-1.8")
+    result = rtpost.solve(problem, tol=1e-2, max_unknowns=15_000)
+    assert result.bounds == "none"
+    exact = (0.1 * scipy.special.jn_zeros(0, 1)[0]) ** 2
+    assert abs(result.eigenvalues[0] - exact) <= result.errors[0]
+
+
+@pytest.mark.parametrize(("c", "tol"), [("1e-12/r^2", 1e-8), ("-2e-6/r^1.999", 1e-3)])
+def test_a_weak_pole_that_acts_below_every_scale_is_not_met(c, tol):
+    # The first raises λ by 1.3e-6 of itself, and the second makes it negative.
+    problem = Problem(shapes.square(2, scale=2), c=c.replace("r", "hypot(x - 1, y - 1)"))
+    result = rtpost.solve(problem, tol=tol, order=1, max_unknowns=30_000)
+    assert not result.converged
+    assert any("not integrable" in note for note in result.notes)
+
+
+def test_a_matrix_whose_entries_are_undefined_at_a_point():
+    A = [[f"{int(u == v)} + 0.1*{u}*{v}/(x^2 + y^2)" for u in "xy"] for v in "xy"]
+    result = rtpost.solve(Problem("disk", A=A), tol=1e-2, max_unknowns=10_000)
+    exact = 1.1 * scipy.special.jn_zeros(0, 1)[0] ** 2
+    assert abs(result.eigenvalues[0] - exact) <= result.errors[0] < 0.1
+
+
 def test_a_hidden_trap_of_the_drift_far_from_the_mode():
     room = shapes.polygon([(0, 0), (6, 0), (6, 0.2), (1, 0.2), (1, 1), (0, 1)])
     pull = "5e7*exp(-((x - 5.3)^2 + (y - 0.11)^2)/1e-6)"

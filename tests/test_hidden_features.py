@@ -12,6 +12,7 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import shapes
 from rtpost._bounds.separator import half_energy_exceeds
+from rtpost._problem.bracket import bracket
 
 FILES = Path(__file__).parent / "data" / "coefficients"
 STEP_DENSITY = line_spectrum(1, [(0.3, 1, np.pi**2, 1), (0.7, 1, np.pi**2, 10)], np.inf, np.inf)[0]
@@ -119,7 +120,9 @@ def test_half_the_energy_offsets_a_pole_as_theory_says():
     # Halving A doubles the binding energy, to 4.
     result = solved("hydrogen-2d", count=1, tol=1e-2)
     problem = rtpost.Problem(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
-    assert half_energy_exceeds(problem, -6)
+    below, _ = bracket(problem, depth=0.0)  # the separator's theorem needs c bounded below
+    assert half_energy_exceeds(below, -6)
+    assert not half_energy_exceeds(below, -3.9)
     assert not half_energy_exceeds(problem, -3.9)
 
 
@@ -174,12 +177,15 @@ def test_a_finer_mesh_that_contradicts_a_coarser_one_wins():
     assert result.eigenvalues[0] < 0
 
 
-def test_a_tolerance_out_of_reach_is_recognised_early():
-    result = solved("hidden-step")
+@pytest.mark.parametrize(
+    ("name", "exact"), [("hidden-step", 36.819583246502), ("hidden-disc-well", -1691716.38)]
+)
+def test_a_tolerance_out_of_reach_is_recognised_early(name, exact):
+    result = solved(name)
     assert not result.converged
     assert max(step.unknowns for step in result.history) <= 100_000
     assert says(result, "stopped early")
-    assert result.lower[0] <= 36.819583246502 <= result.upper[0]
+    assert result.lower[0] <= exact <= result.upper[0]
 
 
 @pytest.mark.parametrize("bounds", [True, False])

@@ -9,6 +9,9 @@ from rtpost import shapes
 from rtpost._geometry.domain import owned_cells
 from rtpost._problem.bracket import bracket, rough_cells
 from rtpost._problem.coefficient import Site
+from rtpost._problem.formula import Formula
+from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.operand import Operand
 
 UNARY = [
     *["sin({})", "cos(5*{})", "exp({})", "exp(-30*({})^2)", "tanh(20*{})", "atan(9*{})", "abs({})"],
@@ -54,6 +57,15 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
         assert np.all(values <= found.high + rounding), formula
 
 
+@pytest.mark.parametrize(
+    "c", ["atan2(0*(y - 0.4), x - 0.6)", "atan2(x > y, y > 0.7)", "sin(1e17*(x + 1))"]
+)
+def test_ranges_hold_where_floating_point_decides_the_value(c):
+    problem = rtpost.Problem(shapes.square(4), c=c)
+    values, found = samples(problem, "c"), problem._survey.spreads["c"]
+    assert np.all((found.low <= values) & (values <= found.high))
+
+
 def test_ranges_shrink_to_the_true_ones():
     widths = []
     for n in (8, 16, 32):
@@ -86,6 +98,34 @@ def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
 )
 def test_a_narrow_feature_makes_its_cells_rough(c):
     assert rough_cells(rtpost.Problem(shapes.square(8), c=c)).any()
+
+
+@pytest.mark.parametrize(
+    "step", ["(1 + {})^-12", "(1 + {})^-3", "(1 + {})^-0.5", "(1 + {})^40", "erf(3 + {})"]
+)
+def test_no_step_that_counts_as_smooth_is_steep(step):
+    verdicts, t = set(), np.linspace(0, 1, 2000)
+    for rate in np.geomspace(0.1, 30, 40):
+        formula = Formula(step.format(f"{rate}*x"), None)
+        smooth = not formula([Operand(Range.near_affine(np.array([[0.0], [1.0]])))]).real.rough[0]
+        values = formula(t[None])
+        assert not smooth or abs(np.gradient(values, t)).max() < 14 * np.ptp(values), rate
+        verdicts.add(smooth)
+    assert verdicts == {True, False}
+
+
+@pytest.mark.parametrize(
+    "square",
+    ["(2e6*(1 - cos(1e-3*T)))", "(2e6*(cosh(1e-3*T) - 1))", "(1e6*(1 - (1 + T/1e3)*(1 - T/1e3)))"],
+)
+def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
+    formula, verdicts = "x", []
+    for _ in range(7):
+        formula = square.replace("T", formula)
+        found = Formula(formula, None)([Operand(Range.near_affine(np.array([[0.0], [1.0]])))])
+        verdicts.append(bool(found.real.rough[0]))
+    assert not verdicts[0]
+    assert all(verdicts[4:])  # x^32 and beyond
 
 
 def test_a_bracket_lies_on_both_sides_of_each_coefficient():

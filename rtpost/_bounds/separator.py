@@ -35,11 +35,12 @@ class Separator:
     cells: int = 0  # and the cells
 
 
-def losses(problem: Problem, value: float) -> np.ndarray:
-    """θ_K at `value`, for this rank's cells."""
+def losses(problem: Problem, value: float, crude: float = 0.0) -> np.ndarray:
+    """θ_K at `value`, for this rank's cells; at least `crude` where a cell is useless anyway."""
     loss = np.empty(owned_cells(problem.domain))
     for batch in pullbacks(problem, 2, problem.domain.dim**2):
-        loss[batch.cells] = _weakening(batch, value)[0][0]
+        theta, _, useless = _weakening(batch, value)
+        loss[batch.cells] = np.maximum(theta, crude * useless)[0]
     return loss
 
 
@@ -47,7 +48,7 @@ def resolving(problem: Problem, value: float, loss: float, max_cells: int) -> Pr
     """The problem on a mesh where θ_K ≤ `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
     for _ in range(_MAX_ROUNDS):
-        excess = losses(problem, value) / loss
+        excess = losses(problem, value, crude=4 * loss) / loss
         if not anywhere(comm, excess > 1):
             return problem
         if total(comm, np.sum(np.maximum(excess, 1) ** (dim / 2))) > max_cells:
@@ -90,7 +91,7 @@ def half_energy_exceeds(problem: Problem, floor: float) -> bool:
 
 
 def _weaken(batch: Pullback, value: float) -> None:
-    loss, reaction = _weakening(batch, value)
+    loss, reaction, _ = _weakening(batch, value)
     # Rounding in the cell matrices acts like a compliance and a reaction of either sign, so the
     # worst of each is put in. That in the factors is tested where the pivots are counted.
     slack = np.multiply.outer(np.eye(len(batch.compliance)), np.trace(batch.compliance))
@@ -102,15 +103,31 @@ def _weaken(batch: Pullback, value: float) -> None:
     )
 
 
-def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray]:
-    """θ_K, and the cellwise constant that takes the place of c − sρ."""
+def _weakening(batch: Pullback, value: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """θ_K, the cellwise constant that takes the place of c − sρ, and whether that is useless."""
     constant = poincare_constants(batch)
     net = batch.reaction - value * batch.density
     mean = batch.mean(net)
     if len(net) == 1:
-        return constant * np.maximum(-net, 0), mean
+        return constant * np.maximum(-net, 0), mean, np.zeros_like(mean, bool)
     # Young's inequality, with this weight, splits the cost of net's variation evenly.
     deviation = np.sqrt(batch.mean((net - mean) ** 2))
     pace = np.sqrt(constant * (abs(mean) + deviation)) + 1e-150
-    weight = deviation / pace
-    return constant * np.maximum(weight - net.min(0), 0), mean - deviation * pace
+    least = _least_net(batch, value)
+    lowest = np.minimum(net.min(0), np.where(np.isfinite(least), least, np.inf))
+    loss, reaction = constant * np.maximum(deviation / pace - lowest, 0), mean - deviation * pace
+    # On a large cell in a high wall, that cost is most of the wall.
+    crude = (pace > 1) & (reaction < mean / 2)
+    wall = crude & (least > 0)
+    return np.where(wall, 0, loss), np.where(wall, least, reaction), crude & ~wall
+
+
+def _least_net(batch: Pullback, value: float) -> np.ndarray:
+    """A lower bound on (c − sρ)|det J| in each cell, from ranges, as samples may miss a dip."""
+    problem = batch.problem
+    with np.errstate(invalid="ignore"):
+        c, rho = (
+            problem._coefficients[name].ends(batch.site, -problem._survey.rounding)
+            for name in ("c", "rho")
+        )
+        return (c[0] - (value * rho).max(0)) / batch.mean(1 / batch.volume)

@@ -18,6 +18,7 @@ from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._parallel import anywhere, total
 from rtpost._post.energies import cell_energies
 from rtpost._post.estimates import Estimates, estimate_errors
+from rtpost._post.pinning import pinning_errors
 from rtpost._post.postprocess import Improved, carried_over, improve
 from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.bracket import bracket, rough_cells
@@ -114,7 +115,7 @@ def squeezed(
         below = nearby(low, anew=stiffened)
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
         raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
-    shares = _skew_shares(sampled, count)
+    shares = _skew_shares(sampled, count) + pinning_errors(problem, _ritz_functions(sampled, count))
     for side in (below, above):
         psi = _ritz_functions(side, count)
         kinetic, potential, mass = cell_energies(high, psi) - cell_energies(low, psi)

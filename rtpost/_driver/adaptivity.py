@@ -13,7 +13,7 @@ from rtpost._driver.options import Options
 from rtpost._driver.singularities import exponents
 from rtpost._geometry.domain import Domain
 from rtpost._geometry.refine import divisible, rebalanced, split_cells
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._problem.problem import Problem
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
@@ -21,7 +21,7 @@ _FREE_CELLS = 1500  # that any step may add
 _DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
 _FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
 _VAGUE = 0.3  # relative error
-_HOPELESS = 2  # times the tolerance, since the forecast is rough
+_DOUBT = 2  # by which a forecast may overstate an error, unless that comes from ranges
 
 type _Plan = tuple[Domain, float]  # a mesh, and its predicted error in tolerances
 
@@ -64,12 +64,30 @@ class Refiner:
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
         meshes = gradings(problem, (errors - rough) * scale, rough, self._model, self.fits)
         start = total(domain.comm, ((errors - rough) * scale + rough).sum(1)).max()
+        sure = total(domain.comm, rough.sum(1)).max() / start
         finer, predicted = self._chosen(
-            (domain, start), meshes, enough, vague=assessment.relative_error > _VAGUE
+            (domain, start),
+            meshes,
+            enough,
+            hopeless=1 / (sure + (1 - sure) / _DOUBT),
+            vague=assessment.relative_error > _VAGUE,
         )
         self._promise = None if provisional else (current, predicted)
         futile = predicted > max(1, 0.8 * start)
         return None if finer is domain or futile else rebalanced(finer)
+
+    def without_blind_spots(self, assessment: Assessment) -> Domain | None:
+        """A mesh on which no wanted mode can be missed, or None if none fits."""
+        problem, lookout = assessment.improved.pairs.problem, assessment.lookout
+        while True:
+            domain = problem.domain
+            if not anywhere(
+                domain.comm, blind := (lookout.depths(problem) > 0) & divisible(domain)
+            ):
+                return None if domain is assessment.domain else rebalanced(domain)
+            if not self.fits(finer := split_cells(domain, blind)[0]):
+                return None
+            problem = problem._on(finer)
 
     def limit_reached(self, assessment: Assessment) -> str:
         """The note that says why `next_mesh` gave none."""
@@ -88,23 +106,27 @@ class Refiner:
             )
         return f"Refinement stopped at max_unknowns = {options.max_unknowns:,}."
 
-    def _chosen(self, start: _Plan, meshes: Iterator[_Plan], enough: int, *, vague: bool) -> _Plan:
+    def _chosen(
+        self, start: _Plan, meshes: Iterator[_Plan], enough: int, *, hopeless: float, vague: bool
+    ) -> _Plan:
         """The first of `meshes` with `enough` cells, or the last; but no dear one in vain.
 
-        If the eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
+        It is in vain if the error forecast for the largest mesh is above `hopeless`. If the
+        eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
         """
         options, cheap, chosen = self._options, start, start
         dear = _DEAR[start[0].dim] * max(1, options.max_unknowns / 2e6)
-        plans = [(start[0].cells, start[1])]
-        for chosen in meshes:
+        plans = []
+        for plan in meshes:
             plans.append((chosen[0].cells, chosen[1]))
+            chosen = plan
             if options.element.unknowns(chosen[0]) <= dear:
                 cheap = chosen
             elif self._within_reach or (vague and cheap[1] < start[1] / 2):
                 return cheap
             if chosen[0].cells >= enough:
                 break
-        if chosen is cheap or (forecast := self._forecast(chosen, meshes, plans)) <= _HOPELESS:
+        if chosen is cheap or (forecast := self._forecast(chosen, meshes, plans)) <= hopeless:
             return chosen
         self._within_reach = forecast
         return cheap
@@ -114,7 +136,7 @@ class Refiner:
     ) -> float:
         """The predicted error on the last of `meshes`, which is the largest that fits.
 
-        `plans` holds the cells and errors of the meshes up to `start`.
+        `plans` holds the cells and errors of the meshes before `start`.
         """
         far = max(_FORESIGHT, min(2 * start[0].cells, 2 * _FORESIGHT), 2 * plans[0][0])
         for domain, error in chain([start], meshes):

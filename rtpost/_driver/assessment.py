@@ -1,13 +1,16 @@
 """What is known on one mesh, judged against the tolerance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from rtpost._bounds.enclosure import Enclosure, enclose
 from rtpost._bounds.separator import Separator
 from rtpost._bounds.squeeze import Squeeze
+from rtpost._driver.blind_spots import Lookout
 from rtpost._geometry.domain import Domain
+from rtpost._parallel import largest
 from rtpost._post.estimates import Estimates
 from rtpost._post.postprocess import Improved
 
@@ -61,6 +64,14 @@ class Assessment:
         return self.estimates.errors
 
     @property
+    def ordered_errors(self) -> np.ndarray:
+        """The wanted eigenvalues' errors, given that a higher mode may turn out to lie below."""
+        if self.enclosure:
+            return self.errors[: self.count]
+        values = self.improved.eigenvalues.real
+        return np.maximum(self.errors, values - np.sort(values - self.errors))[: self.count]
+
+    @property
     def floors(self) -> np.ndarray:
         """The part of `errors` that stands for rounding."""
         return 2 * self.enclosure.allowance if self.enclosure else self.estimates._floors
@@ -79,7 +90,7 @@ class Assessment:
     @property
     def relative_error(self) -> float:
         """The worst of the wanted modes' errors, as `tol` measures them."""
-        return float(np.max((self.errors / self.sizes)[: self.count]))
+        return float(np.max(self.ordered_errors / self.sizes[: self.count]))
 
     @property
     def targets(self) -> np.ndarray:
@@ -98,3 +109,22 @@ class Assessment:
         """Whether there is nothing left for refinement to do."""
         modes = slice(self.count if self.enclosure else None)
         return bool(np.all((self.errors <= self.targets)[modes]))
+
+    @property
+    def lookout(self) -> Lookout:
+        """What it takes for a mode below the last wanted one to be among those computed."""
+        pairs, last = self.smooth.pairs, self.count - 1
+        level = self.improved.eigenvalues[last].real
+        slight = 10 * max(self.tol, self.relative_error)
+        margin = max(pairs.eigenvalues[-1].real - level, slight * self.sizes[last])
+        # With no spare mode, any error at all could put a mode out of sight.
+        share = slight if len(pairs.eigenvalues) > self.count else max(slight, 0.01)
+        return Lookout(pairs._element, level, margin, share)
+
+    @cached_property
+    def missed_depth(self) -> float:
+        """About how far below the last wanted mode a missed one may lie; or 0. Collective."""
+        if self.enclosure:
+            return 0.0
+        depths = self.lookout.depths(self.improved.pairs.problem)
+        return largest(self.domain.comm, [0, *depths[depths > 0]])

@@ -16,7 +16,7 @@ from rtpost._errors import InputError, SolverError
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.spectrum import ACCURACY
 from rtpost._post.estimates import estimate_errors
-from rtpost._post.postprocess import improve
+from rtpost._post.postprocess import Improved, improve
 from rtpost._problem.problem import Problem
 
 _WIDE = 0.3  # relative width
@@ -65,23 +65,20 @@ class Assessor:
         if self._separator:
             # The separator has counted the eigenvalues, so a lost one would show against it.
             spare = self._separator.below - self._options.count
-            assessment = self._estimated(problem, spare, self._rough)
+            assessment = self._estimated(self._solved(problem, spare, self._rough), carried=True)
             if assessment.squeeze:  # the problem below changes with the mesh
                 with self._clock.phase("bounds"):
                     self._separator = renewed(self._separator, assessment.smooth.pairs.problem)
             if (assessment := self._enclosed(assessment)).enclosure:
                 return assessment
-        assessment = self._estimated(problem, self._spare())
-        if not self.bounding:
-            return assessment
-        if self._separator and (enclosed := self._enclosed(assessment)).enclosure:
-            return enclosed
-        with self._clock.phase("bounds"):
-            squeeze, count = assessment.squeeze, self._options.count
-            errors = ((squeeze and squeeze.below_estimates) or assessment.estimates).errors
-            most = 2 * self._options.max_unknowns
-            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort, most)
-        return self._enclosed(assessment)
+        improved = self._solved(problem, self._spare())
+        if self.bounding and self._options.adapt and not problem._survey.broken:
+            # Without jumps, the first mesh leaves the problem below close to the sampled one.
+            assessment = self._separated(self._estimated(improved, carried=True))
+            if assessment.enclosure or not assessment.squeeze:
+                return assessment
+        assessment = self._estimated(improved, carried=False)
+        return self._separated(assessment) if self.bounding else assessment
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
         """`assessment` with bounds that need no gap, if it has none or very wide ones."""
@@ -101,7 +98,7 @@ class Assessor:
             return min((3 + count // 4) * 2**self.effort, _MAX_SPARE + count // 4)
         return 2 if self._options.adapt else 0
 
-    def _estimated(self, problem: Problem, spare: int, rough: float | None = None) -> Assessment:
+    def _solved(self, problem: Problem, spare: int, rough: float | None = None) -> Improved:
         options, phase = self._options, self._clock.phase
         with phase("solve"):
             pairs = find_eigenpairs(
@@ -121,15 +118,31 @@ class Assessor:
                 f"count is {options.count}, but this mesh is too coarse to postprocess that many "
                 "eigenvalues; raise refine or order"
             )
-        with phase("estimate"):
+        return improved
+
+    def _estimated(self, improved: Improved, *, carried: bool) -> Assessment:
+        """If `carried`, the problem below takes these pairs, and only a separator can check it."""
+        options = self._options
+        with self._clock.phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
-            solver = None if rough else options.solver
+            solver = None if carried else options.solver
             if squeeze := squeezed(improved, options.count, options.estimator, solver, self._rough):
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():
             raise SolverError("the error estimate is not finite; are the coefficients?")
         return Assessment(improved, estimates, None, options.count, options.tol, squeeze, zeros)
+
+    def _separated(self, assessment: Assessment) -> Assessment:
+        """With bounds from the separator at hand, or else from a new one."""
+        if (enclosed := self._enclosed(assessment)).enclosure:
+            return enclosed
+        with self._clock.phase("bounds"):
+            squeeze, count = assessment.squeeze, self._options.count
+            errors = ((squeeze and squeeze.below_estimates) or assessment.estimates).errors
+            most = 2 * self._options.max_unknowns
+            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort, most)
+        return self._enclosed(assessment)
 
     def _enclosed(self, assessment: Assessment) -> Assessment:
         separator, values = self._separator, assessment.smooth.eigenvalues

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtpost._driver.options import Options
+from rtpost._driver.robin_layers import robin_layers
 from rtpost._driver.singularities import at_poles
 from rtpost._geometry.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._geometry.insertion import with_vertex
@@ -130,11 +131,11 @@ def _resolving_layers(problem: Problem, domain: Domain, options: Options) -> Dom
     """
     while (problem._survey.convective or problem._negative_robin) and _has_room(domain, options):
         here = problem._moved_to(domain)
-        pulls = 2 * np.maximum(-here._facets.robin.real, 0).max(1, initial=0)
         peclet = np.empty(owned_cells(domain))
         for batch in pullbacks(here, 0, domain.dim**2):
-            speed = np.linalg.norm(batch.coefficient("b"), axis=0) + pulls[batch.cells]
+            speed = np.linalg.norm(batch.coefficient("b"), axis=0)
             peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
+            peclet[batch.cells] += robin_layers(batch)[1]
         coarse = peclet > 2 * options.element.scalar.degree + 2
         if not anywhere(domain.comm, coarse):
             break

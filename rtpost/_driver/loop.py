@@ -71,7 +71,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm), heartbeat(progress and problem.domain.comm.rank == 0):
-        return _Run(problem, given, progress, on_step).result()
+        return _Run(problem._as_it_stands(), given, progress, on_step).result()
 
 
 class _Run:
@@ -103,7 +103,7 @@ class _Run:
             current = self._assessor.assess(problem)
             self._record(current)
             self._progress.add(current)
-            if not self._options.adapt or (current.settled and not self._seeking(current)):
+            if not self._options.adapt or self._finished(current):
                 break
             if self._on_step:
                 self._on_step(self._result(self._progress.best))
@@ -112,20 +112,25 @@ class _Run:
                 problem = problem._on(domain) if domain else None
         return self._result(self._assessor.with_any_bounds(self._progress.best))
 
+    def _finished(self, current: Assessment) -> bool:
+        return current.settled and not self._seeking(current) and not current.missed_depth
+
     def _seeking(self, current: Assessment) -> bool:
         return self._assessor.bounding and not current.enclosure
 
     def _next_mesh(self, current: Assessment) -> Domain | None:
         """The mesh for the next solve, which may be the same; or None, with a note, to stop."""
         domain, stalled = current.domain, self._progress.stalled
-        if self._seeking(current) and (current.settled or current.relative_error < 1e-4):
-            return self._for_separator(domain)
+        seeking = self._seeking(current)
+        if current.settled or (seeking and current.relative_error < 1e-4):
+            if current.missed_depth and (finer := self._refiner.without_blind_spots(current)):
+                self._progress.forget()
+                return finer
+            return self._for_separator(domain) if seeking else None
         if stalled >= _PATIENCE[self._options.marking is not None]:
             self._notes.append("Refinement stopped, as the error no longer fell.")
             return None
-        finer = self._refiner.next_mesh(
-            current, provisional=self._seeking(current), wary=stalled > 0
-        )
+        finer = self._refiner.next_mesh(current, provisional=seeking, wary=stalled > 0)
         if finer is None:
             self._notes.append(self._refiner.limit_reached(current))
         return finer
@@ -147,7 +152,7 @@ class _Run:
             eigenvalues=tuple(assessment.improved.eigenvalues[:count].tolist()),
             raw=tuple(pairs.eigenvalues[:count].tolist()),
             raw_errors=tuple(assessment.estimates.raw_errors[:count].tolist()),
-            error=float(assessment.errors[:count].max()),
+            error=float(assessment.ordered_errors.max()),
         )
         self._history.append(step)
         if self._verbose and pairs.problem.domain.comm.rank == 0:
@@ -170,14 +175,18 @@ class _Progress:
 
     def __init__(self, start: Assessment | None = None) -> None:
         self.stalled = 0
-        self._best_rank = self._milestone = (True, np.inf)
+        self.forget()
         if start:
             self.add(start)
+
+    def forget(self) -> None:
+        """Let the next assessment take the place of the best."""
+        self._best_rank = self._milestone = (True, np.inf)
 
     def add(self, assessment: Assessment) -> None:
         rank = assessment.enclosure is None, assessment.relative_error  # bounds come first
         if self._best_rank < (True, np.inf) and assessment.contradicts(self.best):
-            self._best_rank = self._milestone = (True, np.inf)  # the finer mesh has seen more
+            self.forget()  # the finer mesh has seen more
         if rank <= self._best_rank or (assessment.settled and rank[1] <= self._best_rank[1]):
             self.best, self._best_rank = assessment, rank
         self.stalled += 1

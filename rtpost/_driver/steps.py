@@ -33,6 +33,7 @@ def eigenpairs(
 ) -> Eigenpairs:
     """The lowest `count` discrete eigenpairs on the problem's mesh. Keywords are as in `solve`."""
     with guarded(problem.domain.comm):
+        problem = problem._as_it_stands()
         chosen = element_for(problem, element, order)
         count = whole_number(count, "count", 1, MAX_COUNT)
         return find_eigenpairs(problem, chosen, count, solver=solver_for(chosen, solver))
@@ -78,7 +79,7 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         found = squeeze.enclosure(found) if squeeze else found
         if not found:
             raise SolverError(
-                "the bounds contradict each other; refine, to sample the coefficients better"
+                "the mesh is too coarse for bounds with these coefficients; refine it"
             )
         return Enclosure(
             found.lower[:count],
@@ -113,8 +114,9 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
 
     By default every cell is. Names, curved cells and coefficients carry over.
     """
-    given = problem.domain
-    with guarded(given.comm):
+    with guarded(problem.domain.comm):
+        problem = problem._as_it_stands()
+        given = problem.domain
         if marked is None:
             return problem._on(uniformly_refined(given))
         flags = np.asarray(marked)

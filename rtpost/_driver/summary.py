@@ -11,7 +11,8 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
 from rtpost._methods.bases import Fields, nodal_basis
 from rtpost._methods.spaces import to_functions
-from rtpost._parallel import anywhere
+from rtpost._parallel import anywhere, total
+from rtpost._post.pinning import pinning_errors
 
 
 def summarised(
@@ -27,7 +28,7 @@ def summarised(
     )
     return Result(
         modes=tuple(_modes(assessment)),
-        converged=assessment.relative_error <= options.tol,
+        converged=assessment.relative_error <= options.tol and not assessment.missed_depth,
         bounds=enclosure.kind if enclosure else "none",
         unknowns=improved.pairs.unknowns,
         history=tuple(history),
@@ -68,6 +69,10 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
     values, raw = improved.eigenvalues[:count], improved.pairs.eigenvalues[:count]
     if not (values.imag.any() or raw.imag.any()):
         values, raw = values.real, raw.real
+    # A missed mode would take the place of each one above it.
+    errors = np.maximum(
+        assessment.ordered_errors, assessment.missed_depth - (values[-1] - values).real
+    )
     functions = zip(improved.eigenfunctions(count), improved.fluxes(count), strict=True)
     for index, (eigenfunction, flux) in enumerate(functions):
         yield Mode(
@@ -76,7 +81,7 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
             raw=raw[index].item(),
             lower=float(enclosure.lower[index]) if enclosure else None,
             upper=float(enclosure.upper[index]) if enclosure else None,
-            error=float(assessment.errors[index]),
+            error=float(errors[index]),
             eta_u=float(assessment.estimates.eta_u[index]),
             eta_p=float(assessment.estimates.eta_p[index]),
             eigenfunction=eigenfunction,
@@ -86,6 +91,28 @@ def _modes(assessment: Assessment) -> Iterator[Mode]:
 
 def _subject(names: tuple[str, ...]) -> str:
     return f"Coefficient {names[0]} is" if len(names) == 1 else f"Each of {', '.join(names)} is"
+
+
+def _remarks_on_poles(assessment: Assessment, options: Options) -> Iterator[str]:
+    improved, count = assessment.improved, assessment.count
+    problem, comm = improved.pairs.problem, assessment.domain.comm
+    if names := tuple(
+        name
+        for name, one in problem._survey.spreads.items()
+        if anywhere(comm, one.lines & np.isinf(one.high - one.low))
+    ):
+        yield (
+            f"{_subject(names)} sampled where it may be infinite along a line or a surface. A "
+            "weak pole that is too narrow for the samples would go unseen."
+        )
+    psi = improved._psi.combined(improved._weights[:, :count])
+    pinning = total(comm, pinning_errors(problem, psi).sum(1))
+    if np.any(pinning > options.tol * assessment.sizes[:count]):
+        yield (
+            "A coefficient has a pole that is not integrable, or barely so, and the mesh does not "
+            "resolve it. If it repels, end the domain there. If it attracts, there may be no "
+            "lowest eigenvalue."
+        )
 
 
 def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
@@ -100,11 +127,12 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
             f"{_subject(names)} sampled, since rtpost cannot bound a function in it. A feature "
             "that falls between the samples would go unseen."
         )
-    c = problem._survey.spreads.get("c")
-    if c and anywhere(problem.domain.comm, c.lines & np.isinf(c.high - c.low)):
+    yield from _remarks_on_poles(assessment, options)
+    if assessment.missed_depth:
+        cure = "Raise max_unknowns" if options.adapt else "Refine the mesh, or raise order"
         yield (
-            "Coefficient c is sampled where it may be infinite along a line or a surface. A pole "
-            "that is too narrow for the samples would go unseen."
+            "Some cells are too coarse for a mode that could live in them, so one may be missing. "
+            f"{cure}."
         )
     if names := problem._survey.broken:
         yield (
@@ -113,8 +141,9 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
         )
     if anywhere(problem.domain.comm, problem._facets.lifted):
         yield (
-            "A vanishes on a part of the boundary, where a Dirichlet or Robin condition has no "
-            "effect on the eigenvalues. That part was given the Neumann condition."
+            "A vanishes on a part of the boundary, to within the rounding of the coordinates. A "
+            "Dirichlet or Robin condition then has no effect on the eigenvalues, so that part was "
+            "given the Neumann condition."
         )
     floors = (assessment.floors / assessment.sizes)[: assessment.count]
     floor, mode = floors.max(), int(floors.argmax())

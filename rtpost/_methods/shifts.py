@@ -90,14 +90,14 @@ def _robin_margin(problem: Problem, floor: float, safe_at: Callable[[float], boo
     """How far below `floor` to go for the states that a negative Robin coefficient binds."""
     survey = problem._survey
     # They lie near −α²/(aρ), and deeper in sharp corners.
-    pull = problem._negative_robin / np.sqrt(survey.weakest)
+    pull = problem._negative_robin / survey.weakest
     depth = survey.scale + 4 * pull**2 + 8 * pull * np.sqrt(survey.scale)
     while problem.self_adjoint and not safe_at(depth - floor):
         depth *= 4
         if depth > 1e6 * (survey.scale + pull**2):
             raise InputError(
                 "the mesh is too coarse for the boundary layer of a negative Robin coefficient; "
-                "raise refine, or let rtpost adapt"
+                "raise max_unknowns if rtpost adapts, and otherwise refine"
             )
     return depth
 

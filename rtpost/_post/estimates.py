@@ -14,6 +14,7 @@ from rtpost._methods.tables import cell_squares
 from rtpost._parallel import total
 from rtpost._post.equilibration import defects
 from rtpost._post.mismatch import flux_gap, robin_gaps
+from rtpost._post.pinning import pinning_errors
 from rtpost._post.postprocess import Improved, norms
 from rtpost._post.residual import residual_indicators
 from rtpost._post.rounding import ROUNDING, rounding_parts
@@ -86,7 +87,7 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
         raw_errors = -total(comm, (flux + gaps.signed).sum(1))
         unseen = _unseen_modes(improved)
         errors = _conforming_errors(improved) + total(comm, unseen.sum(1))
-        indicators = indicators[: len(unseen)] + unseen
+        indicators = _by_ritz_function(improved, indicators) + unseen
     elif pairs._adjoint and improved._adjoint_psi:
         # The two-sided quotient's error is a(e, e*) − λ(ρe, e*): a sum of local products.
         adjoint = _gaps(pairs, pairs._adjoint, improved._adjoint_psi, transposed=True)
@@ -98,13 +99,15 @@ def estimate_errors(improved: Improved, estimator: str) -> Estimates:
     else:
         raw_errors = total(comm, (flux_energy + gaps.signed).sum(1))
         errors = _mixed_by(improved._weights, total(comm, indicators.sum(1))) ** 2
+        indicators = _by_ritz_function(improved, indicators)
     if not pairs.problem._piecewise_constant:
         tests = psi = improved._psi.combined(improved._weights)
         if improved._adjoint_psi:
             tests = improved._adjoint_psi.combined(improved._adjoint_weights)
         sampling = quadrature_errors(pairs.problem, tests, psi, improved.eigenvalues)
+        sampling += pinning_errors(pairs.problem, psi)
         errors = errors + total(comm, sampling.sum(1))
-        indicators = indicators[: len(psi)] + sampling
+        indicators = indicators + sampling
     if (wild := pairs.problem._survey.wild) is not None:
         # At a singularity the error may fall arbitrarily slowly. Indicators see one scale of it,
         # and each smaller scale may hold as much.
@@ -144,6 +147,12 @@ def _rounding_floors(improved: Improved) -> np.ndarray:
 def _mixed_by(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Bounds on the norms of the combinations `weights` of errors with the given squared norms."""
     return abs(weights).T @ np.sqrt(squares)
+
+
+def _by_ritz_function(improved: Improved, indicators: np.ndarray) -> np.ndarray:
+    """Means of the pairs' `indicators`, since the postprocess may swap or mix close modes."""
+    shares = abs(improved._weights.T) ** 2
+    return shares / shares.sum(1, keepdims=True) @ indicators
 
 
 def _conforming_errors(improved: Improved) -> np.ndarray:

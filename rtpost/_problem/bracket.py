@@ -45,10 +45,16 @@ class _Leaning(Coefficient):
         }
 
     def at(self, site: Site) -> np.ndarray:
-        values, side = self._base.at(site), self._side
-        step, limit, factor = (site.field(key, self.shape) for key in self.fields)
-        pushed = factor * side * np.minimum(side * values.real + step, side * limit)
+        values = self._base.at(site)
+        pushed = self._pushed(values.real, site)
         return pushed + 1j * values.imag if np.iscomplexobj(values) else pushed
+
+    def ends(self, site: Site, margin: float) -> np.ndarray:
+        return self._pushed(self._base.ends(site, margin), site)
+
+    def _pushed(self, values: np.ndarray, site: Site) -> np.ndarray:
+        step, limit, factor = (site.field(key, self.shape) for key in self.fields)
+        return factor * self._side * np.minimum(self._side * values + step, self._side * limit)
 
 
 def rough_cells(problem: Problem) -> np.ndarray:

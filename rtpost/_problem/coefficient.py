@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,8 @@ from rtpost._parallel import anywhere
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.expression import Expression
 from rtpost._problem.formula import Formula, Parameters, constant
+from rtpost._problem.patch import Patch
+from rtpost._ranges.operand import NoRangeError, Operand
 
 _PIOLA_DEGREE = 9  # for RT and the like, which are no polynomials on curved cells
 
@@ -41,11 +44,15 @@ class Site:
         values = field.at(self.points if field.degree else self.points[:1], self.cells).T
         return values.reshape(*shape, *values.shape[1:])
 
+    @property
+    def indices(self) -> np.ndarray:
+        """The cells, as an array."""
+        cells = self.cells
+        return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+
     def subset(self, rows: slice | np.ndarray) -> "Site":
         """The site in those of its cells that `rows` selects."""
-        cells = self.cells
-        indices = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
-        return Site(self.domain, self.points, indices[rows])
+        return Site(self.domain, self.points, self.indices[rows])
 
 
 class Coefficient:
@@ -109,11 +116,23 @@ class Coefficient:
             result[..., rows] = values
         return result
 
+    def ends(self, site: Site, margin: float) -> np.ndarray:
+        """Bounds (2, cells) on a real scalar in the site's cells, each grown by `margin`."""
+        patch = Patch.of_cells(site.domain, site.indices, margin)
+        ends = np.outer([-np.inf, np.inf], np.ones(len(patch.cells)))
+        for cells, entries in self.pieces(site.domain):
+            rows, entry = np.isin(patch.cells, cells), entries[()]
+            with suppress(NoRangeError), np.errstate(all="ignore"):
+                found = Operand.of(entry(patch.subset(rows)) if callable(entry) else entry).real
+                ends[0, rows], ends[1, rows] = found.low, found.high
+        return ends
+
     def times(self, factor: float) -> "Coefficient":
-        """A multiple of it, for sampling only."""
+        """A positive multiple of it, for `at` and `ends` only."""
         multiple = copy.copy(self)
         multiple.fields = {}
         vars(multiple)["at"] = lambda site: factor * self.at(site)
+        vars(multiple)["ends"] = lambda site, margin: factor * self.ends(site, margin)
         return multiple
 
     def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -12,7 +12,7 @@ from rtpost._problem.patch import Patch
 from rtpost._ranges.operand import Operand
 
 _DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])  # in a cell, at which coefficients are compared
-_TOLERANCE = 1e-3  # of such a power, at most
+_TOLERANCE = 1e-3  # of the power of the distance that those comparisons give, at most
 
 
 def unreached(

@@ -10,16 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import bounding_box
+from rtpost._geometry.domain import Domain, bounding_box
 from rtpost._geometry.polynomials import barycentric
 from rtpost._geometry.simplices import place
 from rtpost._parallel import anywhere, largest, shared_errors, total
 from rtpost._problem.patch import Patch
 from rtpost._ranges.arithmetic import Range
 
-_LEVELS = 48  # halvings, which take a cell down to the rounding of its coordinates
-_EPSILON = np.finfo(float).eps
-_BLURRED = 1000  # spacings of floating-point numbers, below which a piece's range means little
+LEVELS = 48  # halvings, which take a cell down to the rounding of its coordinates
+BLURRED = 1000  # spacings of floating-point numbers, below which a piece's range means little
 _GROWTH = 1.5  # from the outer half of the levels to the inner half, that marks a pole
 _OUTLYING = 100  # times the extremes elsewhere, beyond which a range may be an overestimate
 _PIECES = 4000  # around isolated points, beside 16 for each cell, no more than these stay suspect
@@ -65,6 +64,11 @@ class Suspicion:
     def outlying(self, extremes: np.ndarray) -> np.ndarray:
         """Which `extremes` are far beyond those known."""
         return extremes / _OUTLYING > self.known
+
+
+def spacing(domain: Domain) -> float:
+    """That of floating-point numbers at the domain's largest coordinate. Collective."""
+    return float(np.finfo(float).eps * np.max(np.abs(bounding_box(domain))))
 
 
 def narrowed(
@@ -128,14 +132,14 @@ def _bisected(
     """The pieces that were cleared, those still suspect when tiny, and those too many to follow."""
     comm = patch.domain.comm
     limit = _PIECES + 16 * total(comm, len(patch.cells))
-    spacing = _EPSILON * np.max(np.abs(bounding_box(patch.domain)))
+    digit = spacing(patch.domain)
     live, before = patch, suspicion.extremes(evaluate(patch), patch)
     cleared, last, stuck = [], [], patch.subset(slice(0))
-    for level in range(_LEVELS):
+    for level in range(LEVELS):
         pieces = live.halved()
         found = evaluate(pieces)
-        extremes, spacings = suspicion.extremes(found, pieces), pieces.widths / spacing
-        bad, distinct = np.isinf(extremes).any(0), (spacings > _BLURRED) | (level < 2)
+        extremes, spacings = suspicion.extremes(found, pieces), pieces.widths / digit
+        bad, distinct = np.isinf(extremes).any(0), (spacings > BLURRED) | (level < 2)
         with shared_errors(comm):
             if suspicion.positive and (wrong := distinct & (found.high <= 0)).any():
                 raise InputError(
@@ -144,16 +148,16 @@ def _bisected(
         # An overestimate falls as the pieces shrink, and a real extreme does not.
         falling = 2 * extremes < np.repeat(before, 2**patch.domain.dim, axis=1)
         suspicion = suspicion.having_seen(np.where(falling, 0, extremes), patch)
-        loose = suspicion.outlying(extremes).any(0) & (spacings > 4 * _BLURRED)
+        loose = suspicion.outlying(extremes).any(0) & (spacings > 4 * BLURRED)
         if total(comm, int(np.sum(loose))) > limit:
             loose[:] = False
         cleared.append(pieces.subset(~bad & ~loose & distinct))
-        last.append(pieces.subset(bad & (~distinct | (level == _LEVELS - 1))))
+        last.append(pieces.subset(bad & (~distinct | (level == LEVELS - 1))))
         if total(comm, int(np.sum(bad & distinct))) > limit:
             stuck = pieces.subset(bad | loose)
             break
         # Tiny pieces locate a pole, until rounding makes them multiply.
-        going = loose | (bad & (spacings > (4 if total(comm, np.sum(bad)) < limit else _BLURRED)))
+        going = loose | (bad & (spacings > (4 if total(comm, np.sum(bad)) < limit else BLURRED)))
         live, before = pieces.subset(going), extremes[:, going]
         if not anywhere(comm, going):
             break

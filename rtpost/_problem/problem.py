@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, is_curved
+from rtpost._geometry.domain import Domain, as_it_stands, is_curved
 from rtpost._geometry.sources import as_domain
 from rtpost._guard import guarded
 from rtpost._linalg.petsc import COMPLEX_BUILD
@@ -45,6 +45,8 @@ class Problem:
     Collective; invalid input raises `InputError` on every rank.
     """
 
+    _survey: Survey
+
     def __init__(
         self,
         domain: Any,
@@ -75,8 +77,7 @@ class Problem:
                 self._boundary = BoundaryConditions(boundary, domain, self._parameters)
             fields = {k: f for one in self._coefficients.values() for k, f in one.fields.items()}
             self._domain = domain._with_fields(fields) if fields else domain
-            if self._dtype is complex and not COMPLEX_BUILD:
-                raise InputError(_COMPLEX_ADVICE)
+            self._surveyed()
         self._seconds = time.perf_counter() - start
 
     @property
@@ -103,11 +104,20 @@ class Problem:
     def _on(self, domain: Domain) -> "Problem":
         """The same problem on a refinement of its domain. Collective."""
         problem = self._moved_to(domain)
-        if not all(one.cellwise_constant for one in self._coefficients.values()):
-            problem._survey = survey(domain, self._coefficients)
-            if problem._dtype is complex and not COMPLEX_BUILD:
-                raise InputError(_COMPLEX_ADVICE)
-        return problem
+        if all(one.cellwise_constant for one in self._coefficients.values()):
+            return problem
+        return problem._surveyed(self._survey)
+
+    def _as_it_stands(self) -> "Problem":
+        """The problem, if a user may have moved its mesh's nodes since it was made. Collective."""
+        domain = as_it_stands(self.domain)
+        return self if domain is self.domain else self._moved_to(domain)._surveyed()
+
+    def _surveyed(self, coarser: Survey | None = None) -> "Problem":
+        self._survey = survey(self.domain, self._coefficients, coarser)
+        if self._dtype is complex and not COMPLEX_BUILD:
+            raise InputError(_COMPLEX_ADVICE)
+        return self
 
     def _with(self, changed: Mapping[str, Coefficient], facts: Survey) -> "Problem":
         """A problem on the same mesh with some coefficients `changed`, and the `facts` given."""
@@ -116,10 +126,6 @@ class Problem:
         problem._coefficients, problem._survey = {**self._coefficients, **changed}, facts
         problem._facets = self._facets
         return problem
-
-    @cached_property
-    def _survey(self) -> Survey:
-        return survey(self.domain, self._coefficients)
 
     @cached_property
     def _facets(self) -> FacetConditions:

@@ -11,18 +11,19 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry import tensors
-from rtpost._geometry.domain import Domain, bounding_box, owned_cells
+from rtpost._geometry.domain import Domain, owned_cells
 from rtpost._linalg.batched import batches
 from rtpost._parallel import anywhere
 from rtpost._problem.coefficient import Coefficient
+from rtpost._problem.growth import conductance, growth, is_wall
 from rtpost._problem.patch import Patch
-from rtpost._problem.poles import Suspicion, looked_closer, narrowed
+from rtpost._problem.poles import Suspicion, looked_closer, narrowed, spacing
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.cases import by_cases
 from rtpost._ranges.elementary import MAX_RATIO
 from rtpost._ranges.operand import NoRangeError, Operand
 
-_ROUNDING = 32 * np.finfo(float).eps  # of a vertex after many refinements, or a formula's numbers
+_ROUNDING = 32  # last digits: of a vertex after many refinements, or a formula's numbers
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,11 @@ class Spread:
     dip: np.ndarray  # by cell: the least factor by which A may fall short of its samples
     broken: np.ndarray  # by cell: whether a jump or a kink may cross it
     singular: np.ndarray  # by cell: whether it is infinite there, or 0 though it is positive
+    walls: np.ndarray  # by cell: whether that is along a line in 2D, or a surface in 3D
     poles: np.ndarray  # barycentric coordinates (dim + 1, cells) if that is at a point, or else 0
     residues: np.ndarray  # by cell: the largest r·|f| around such a point
+    growth: np.ndarray  # the powers of 1/distance like which f and −f grow there, as (2, cells)
+    places: np.ndarray  # the reference coordinates (dim, cells) of a point at which they do
 
     @property
     def lines(self) -> np.ndarray:
@@ -49,7 +53,7 @@ class Spread:
 
 def rounding_length(domain: Domain) -> float:
     """A jump or a pole this near to a cell's boundary counts as lying on it. Collective."""
-    return _ROUNDING * float(np.max(np.abs(bounding_box(domain))))
+    return _ROUNDING * spacing(domain)
 
 
 def pole_distance(domain: Domain) -> float:
@@ -102,9 +106,13 @@ def _fill(
     result.least[rows], result.dip[rows] = np.inf, 1
     for index in np.ndindex(entries.shape):
         diagonal = positive and len(set(index)) <= 1
-        part = look(entries[index], positive=diagonal)
+        entry = entries[index]
+        part = look(
+            partial(_kept_positive, entry) if diagonal and callable(entry) else entry,
+            positive=diagonal,
+        )
         if anywhere(comm, part.imaginary):
-            twist = look(partial(_imaginary_part, entries[index]), positive=False)
+            twist = look(partial(_imaginary_part, entry), positive=False)
             part.imaginary[:] = np.maximum(-twist.low, twist.high)
             part.imaginary_slack[:] = twist.slack
         for place in [index] if entries.shape == shape else [(i, i) for i in range(shape[0])]:
@@ -115,6 +123,10 @@ def _fill(
             result.dip[rows] = np.fmin(result.dip[rows], part.dip)
         result.broken[rows] |= part.broken
         result.singular[rows] |= part.singular
+        result.walls[rows] |= part.walls
+        faster = part.growth.max(0) > result.growth[:, rows].max(0)
+        result.places[:, rows[faster]] = part.places[:, faster]
+        result.growth[:, rows] = np.maximum(result.growth[:, rows], part.growth)
         result.residues[rows] += part.residues
         result.poles[:, rows] = np.where(part.poles.any(0), part.poles, result.poles[:, rows])
     if coupled:
@@ -123,6 +135,15 @@ def _fill(
         result.singular[rows] |= weakest.singular
         steep = (weakest.high > MAX_RATIO**2 * weakest.low) & ~weakest.singular
         result.slack[..., rows[steep]] = (result.high - result.low)[..., rows[steep]]
+
+
+def _kept_positive(entry: Any, patch: Patch) -> Operand:
+    """Plain ranges let a sum such as 2*(x < 0.3) + (x >= 0.3) be 0, but no case does."""
+    found = _operand(entry, patch)
+    if not np.any(found.real.broken & (found.real.low <= 0)):
+        return found
+    cases = by_cases(partial(_real_part, entry, patch))
+    return replace(found, real=found.real.within(cases.low, cases.high))
 
 
 def _imaginary_part(entry: Any, patch: Patch) -> Operand:
@@ -137,7 +158,7 @@ def _least_eigenvalue(entries: np.ndarray, patch: Patch) -> Operand:
         matrix = np.empty((*entries.shape, 1), object)
         for index in np.ndindex(entries.shape):
             matrix[index][0] = _real_part(entries[index], patch)
-        mean = np.trace(matrix)[0].high / others
+        mean = np.minimum(np.trace(matrix)[0].high / others, 1e150)  # or the bound would be just 0
         volume = tensors.determinant(matrix, tensors.adjugate(matrix))[0]
         return volume * Range.constant(mean**-others)
 
@@ -177,18 +198,31 @@ def _look_closer(
     result: Spread, flags: np.ndarray, entry: Any, grown: Patch, suspicion: Suspicion
 ) -> None:
     """Correct `result` on the flagged cells, whose ranges are infinite once they are `grown`."""
-    closer = looked_closer(partial(_real_part, entry), grown, suspicion)
+    evaluate = partial(_real_part, entry)
+    closer = looked_closer(evaluate, grown, suspicion)
     rows, poles, lines = np.flatnonzero(flags), closer.poles.any(1), closer.lines
     result.slack[rows[np.isinf(result.high - result.low)[rows]]] = np.inf
     _narrow(result, rows[~lines], closer.low[~lines], closer.high[~lines])
     result.slack[rows[closer.infinite]] = closer.strength[closer.infinite]
+    if suspicion.positive:
+        result.high[rows[closer.infinite]] = np.inf  # a shrunken cell leaves out its vertices
     result.residues[rows[poles]] = closer.residues[poles]
     _record(result, rows[lines], _operand(entry, grown.subset(lines)))
     # Beside a line of poles that is not plain, no range says what samples miss; but the pieces do.
     unknown = np.isinf(result.slack[rows])
     result.slack[rows[unknown]] = np.clip(closer.high - closer.low, 0, closer.strength)[unknown]
     result.dip[rows] = np.fmin(np.where(unknown, closer.low / closer.high, closer.dip), 1)
+    if suspicion.positive and anywhere(
+        grown.domain.comm, rough := lines & (result.slack[rows] > 0)
+    ):
+        weakened = conductance(evaluate, grown.subset(rough))
+        result.dip[rows[rough]] = np.fmin(result.dip[rows[rough]], weakened)
     result.singular[rows], result.poles[:, rows] = lines | poles, closer.poles.T
+    strong = lines | (poles & np.isinf(closer.residues))
+    if anywhere(grown.domain.comm, strong):
+        result.walls[rows[lines]] = is_wall(evaluate, replace(grown.subset(lines), margin=np.inf))
+        found = growth(evaluate, grown.subset(strong))
+        result.growth[:, rows[strong]], result.places[:, rows[strong]] = found
 
 
 def _narrow(result: Spread, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -212,6 +246,8 @@ def _operand(entry: Any, patch: Patch) -> Operand:
 
 
 def _zeros(shape: tuple[int, ...], cells: int, dim: int) -> Spread:
-    shapes = [(*shape, cells)] * 5 + [cells] * 4 + [(dim + 1, cells), cells]
-    kinds = [float] * 7 + [bool] * 2 + [float] * 2
+    shapes = (
+        [(*shape, cells)] * 5 + [cells] * 5 + [(dim + 1, cells), cells, (2, cells), (dim, cells)]
+    )
+    kinds = [float] * 7 + [bool] * 3 + [float] * 4
     return Spread(*map(np.zeros, shapes, kinds))

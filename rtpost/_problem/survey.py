@@ -8,6 +8,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._geometry import tensors
+from rtpost._geometry.displacement import graininess
 from rtpost._geometry.domain import Domain, bounding_box, diameters, owned_cells, positions
 from rtpost._geometry.polynomials import simplex
 from rtpost._geometry.quadrature import cell_rule
@@ -17,6 +18,7 @@ from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.spread import Spread, rounding_length, spread
 
 _SYMMETRY_TOLERANCE = 1e-12
+_CRITICAL_GROWTH = 2.0  # assumed where it is unknown
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Survey:
     convective: bool
     floor: float  # no eigenvalue has a smaller real part, unless a Robin coefficient is negative
     scale: float  # a/(ρ·diameter²), a small but typical distance between low eigenvalues
-    weakest: float  # the least a·ρ
+    weakest: float  # the least √(a·ρ)
     drift: float  # the largest |b|_{A⁻¹}/√ρ
     absorption: float  # the largest |Im c|/ρ
     spreads: Mapping[str, Spread] = field(default_factory=dict)  # if any varies within cells
@@ -41,14 +43,24 @@ class Survey:
     rounding: float = 0.0  # the `rounding_length`
 
 
-def survey(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
-    """Sample and bound A, b, c and rho in every cell; raise `InputError` where one is invalid."""
+def survey(
+    domain: Domain, coefficients: Mapping[str, Coefficient], coarser: Survey | None = None
+) -> Survey:
+    """Sample and bound A, b, c and rho in every cell; raise `InputError` where one is invalid.
+
+    The survey of a `coarser` mesh tells how poles grow whose cells have become too small for that.
+    """
     facts = _from_samples(domain, coefficients)
     if all(one.cellwise_constant for one in coefficients.values()):
         return facts
     comm = domain.comm
     found = {name: spread(one, domain) for name, one in coefficients.items()}
     spreads = {name: one for name, one in found.items() if one}
+    for name, one in spreads.items():
+        earlier = coarser.spreads.get(name) if coarser else None
+        known = earlier.growth if earlier else np.full((2, 1), _CRITICAL_GROWTH)
+        for powers, before in zip(one.growth, known, strict=True):
+            powers[np.isnan(powers)] = largest(comm, before)
     floor = facts.floor
     if "c" in spreads and "rho" in spreads:
         floor = min(floor, smallest(comm, least_quotient(spreads["c"].low, spreads["rho"])))
@@ -113,7 +125,8 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Su
     extremes, sums = [np.full(6, -np.inf)], np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
-            _sample(coefficients, Site(domain, near_vertices, cells))
+            distinct = graininess(domain, cells) < 1e-5  # or they may be rounded onto a pole
+            _sample(coefficients, Site(domain, near_vertices, cells).subset(distinct))
             A, b, c, rho = _sample(coefficients, Site(domain, points, cells))
             compliance = tensors.inverse(A)
             softness = compliance if A.ndim == 2 else np.trace(compliance)
@@ -123,7 +136,7 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Su
             )
             measures = (
                 twist / 4 - c.real / rho,
-                softness / rho,
+                np.sqrt(softness) / np.sqrt(rho),
                 drift + twist,
                 abs(c.imag) / rho,
                 twist,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._ranges.elementary import MAX_SWING, Elementary
+from rtpost._ranges.elementary import MAX_PACE, MAX_SWING, Elementary
 
 _GENEROUS = 1 + 32 * np.finfo(float).eps  # or a large radius would absorb small terms
 
@@ -81,7 +81,7 @@ class Range:
         rough = _times(first, other.rough) + _times(second, self.rough)
         # Many smooth factors can make a narrow peak.
         smooth = (swing <= 2 * MAX_SWING * first * second) | (self.swing * other.swing == 0)
-        return _tightened(
+        product = _tightened(
             reduce(np.minimum, ends),
             reduce(np.maximum, ends),
             a * other.corners + b * (self.corners - a),
@@ -89,7 +89,8 @@ class Range:
             swing,
             np.where(smooth, rough, np.inf),
             self.broken | other.broken,
-        )._no_faster_than(self._pace + other._pace)
+        )
+        return product._no_faster_than(self._pace + other._pace)._rough_where_steep()
 
     def mapped(self, function: Elementary) -> "Range":
         """The range of `function` of this one."""
@@ -117,7 +118,7 @@ class Range:
             _times(lipschitz, self.swing),
             rough,
             self.broken,
-        )
+        )._rough_where_steep()
 
     @property
     def _pace(self) -> np.ndarray:
@@ -126,6 +127,14 @@ class Range:
     def _no_faster_than(self, pace: np.ndarray) -> "Range":
         """Slopes that cancel leave a function as smooth as its parts were."""
         return replace(self, swing=np.fmin(self.swing, pace * (self.high - self.low)), pace=pace)
+
+    def _rough_where_steep(self) -> "Range":
+        """Steps that are each gentle can compound into a narrow peak."""
+        steep = self.swing > MAX_PACE * (self.high - self.low)
+        if not steep.any():
+            return self
+        rough = _tightened(*_parts(replace(self, rough=np.where(steep, np.inf, self.rough))))
+        return replace(rough, pace=np.where(steep, 0, self.pace))
 
 
 def indicator(surely: np.ndarray, never: np.ndarray) -> Range:

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.arithmetic import Range, indicator
 
 _MAX_QUESTIONS = 4
 
@@ -34,11 +34,19 @@ def by_cases(evaluate: Callable[[], Range]) -> Range:
     return Range.anywhere_in(low, high, np.ones(1, bool))
 
 
-def decided(truth: Range, question: Hashable) -> Range:
-    """The `truth` of a comparison, with this case's answer wherever that is open."""
+def decided(truth: Range, question: tuple[Hashable, Hashable], smooth: np.ndarray) -> Range:
+    """The `truth` of x < y, with this case's answer wherever that is open.
+
+    Where both sides are `smooth` they are equal only on a null set, so y < x is the opposite.
+    """
     if not (case := _case.get()) or (truth.low == truth.high).all():
         return truth
     questions, answers = case
+    if question[::-1] in questions:
+        end = truth.low if answers >> questions.index(question[::-1]) & 1 else truth.high
+        return indicator(
+            np.where(smooth, end, truth.low) > 0, np.where(smooth, end, truth.high) < 1
+        )
     if question not in questions and len(questions) < _MAX_QUESTIONS:
         questions.append(question)
     if question not in questions:

@@ -11,7 +11,6 @@ from rtpost._ranges.cases import decided
 from rtpost._ranges.elementary import ELEMENTARY, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
-_COMPARISONS = (np.less, np.greater, np.less_equal, np.greater_equal)
 
 
 class NoRangeError(Exception):
@@ -43,8 +42,7 @@ class Operand:
         if function is np.sign:
             return np.subtract(np.greater(inputs[0], 0.0), np.less(inputs[0], 0.0))
         result = self._applied(function, inputs, operands)
-        real = decided(result.real, origin) if function in _COMPARISONS else result.real
-        return Operand(real, result.imag, origin=origin)
+        return Operand(result.real, result.imag, origin=origin)
 
     def _applied(self, function: Any, inputs: Any, operands: list["Operand"]) -> "Operand":
         if function is np.power and not isinstance(inputs[1], Operand):
@@ -55,8 +53,11 @@ class Operand:
                 return _product(operands[0], operands[0])
         if function is np.multiply and inputs[0] is inputs[1] and self.imag is None:
             return Operand(_square(self.real))
-        if function in _REAL and all(operand.imag is None for operand in operands):
-            return Operand(_REAL[function](*(operand.real for operand in operands)))
+        if all(operand.imag is None for operand in operands):
+            if function in _COMPARISONS:
+                return Operand(_COMPARISONS[function](*operands))
+            if function in _REAL:
+                return Operand(_REAL[function](*(operand.real for operand in operands)))
         if function not in _COMPLEX:
             raise NoRangeError
         return _COMPLEX[function](*operands)
@@ -80,6 +81,11 @@ def _less(x: Range, y: Range) -> Range:
     return indicator(excess.high < 0, excess.low >= 0)
 
 
+def _asked(x: Operand, y: Operand) -> Range:
+    """x < y, as a question that a formula may ask again, or the other way round."""
+    return decided(_less(x.real, y.real), (x.origin, y.origin), x.real.rough + y.real.rough == 0)
+
+
 def _nonzero(x: Range) -> Range:
     return indicator((x.low > 0) | (x.high < 0), x.size == 0)
 
@@ -100,12 +106,24 @@ def _angle(y: Range, x: Range) -> Range:
     by_x = _quotient(y, x).mapped(atan) + side * (quarter + quarter) * _less(x, _ZERO)
     by_y = side * quarter - _quotient(x, y).mapped(atan)
     flat = np.maximum(x.low, -x.high) > np.maximum(y.low, -y.high)
-    return chosen(indicator(flat, ~flat), by_x, by_y).within(np.array(-np.pi), np.array(np.pi))
+    angle = chosen(indicator(flat, ~flat), by_x, by_y)
+    # Where y vanishes on more than a line, the signs of zeros choose between −π, 0 and π.
+    lost = (y.low <= 0) & (y.high >= 0) & ((y.size == 0) | (y.rough > 0)) & (x.low <= 0)
+    low, high = np.array([-np.pi]), np.array([np.pi])
+    anything = Range.anywhere_in(low, high, np.ones(1, bool))
+    return chosen(indicator(lost, ~lost), anything, angle).within(low, high)
 
 
 def _mapping(function: np.ufunc) -> Callable[[Range], Range]:
     return lambda x: x.mapped(ELEMENTARY[function])
 
+
+_COMPARISONS: dict[Any, Callable[..., Range]] = {
+    np.less: _asked,
+    np.greater: lambda x, y: _asked(y, x),
+    np.less_equal: lambda x, y: _ONE - _asked(y, x),
+    np.greater_equal: lambda x, y: _ONE - _asked(x, y),
+}
 
 _REAL: dict[Any, Callable[..., Range]] = {
     **{function: _mapping(function) for function in ELEMENTARY},
@@ -122,10 +140,6 @@ _REAL: dict[Any, Callable[..., Range]] = {
     np.abs: _absolute,
     np.maximum: larger,
     np.minimum: lambda x, y: -larger(-x, -y),
-    np.less: _less,
-    np.greater: lambda x, y: _less(y, x),
-    np.less_equal: lambda x, y: _ONE - _less(y, x),
-    np.greater_equal: lambda x, y: _ONE - _less(x, y),
     np.equal: lambda x, y: _ONE - _nonzero(x - y),
     np.not_equal: lambda x, y: _nonzero(x - y),
     np.logical_and: lambda x, y: _nonzero(x) * _nonzero(y),

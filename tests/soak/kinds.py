@@ -10,13 +10,14 @@ def _in_3d(*makers):
 
 KINDS = {
     "layered": (layered.layered, 1500),
-    "offset": (stacks.offset, 4840),
+    "offset": (stacks.offset, 4740),
     "thin-layer": (stacks.thin_layer, 1500),
     "far-film": (stacks.far_film, 600),
     "neck": (necks.neck, 150),
     "bow-tie": (necks.bow_tie, 30),
     "round-well": (wells.round_well, 180),
     "trough": (wells.trough, 150),
+    "rival-wells": (wells.rival_wells, 100),
     "step": (steps.step, 300),
     "strip": (steps.strip, 150),
     "skin": (steps.skin, 100),

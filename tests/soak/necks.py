@@ -62,7 +62,7 @@ def neck(draw):
 def bow_tie(draw):
     """A polygon with a short neck. Only its zero eigenvalue is known, so its twin is the check."""
     unit, frame = _far_frame(draw)
-    width = frame.snap(unit * draw.spread(1e-7, 1e-4))
+    width = frame.snap(unit * draw.spread(1e-9, 1e-4))
     length = frame.snap(width * draw.spread(0.3, 5))
     x, y = (frame.snap(unit * draw.uniform(0.4, 1)) for _ in range(2))
     half = np.array([(-x, -y), (-length, -width), (length, -width), (x, -y)])

@@ -23,6 +23,7 @@ _SMOOTH = [
     ("exp(-({})^2)", gaussian),
     ("(1/cosh({})^2)", sech_squared),
     ("(1 - tanh({})^2)", sech_squared),
+    ("(1 + ({})^2/6)^-6", lambda s: (1 + s**2 / 6) ** -6),
 ]
 
 
@@ -59,7 +60,7 @@ def radial_case(draw, dim, options, potential_for):
 
 
 def round_well(draw, dim=2):
-    """A Gaussian, sech² or flat well, from 0.3 to 1e-4 of the room in radius."""
+    """A Gaussian, sech², algebraic or flat well, from 0.3 to 1e-4 of the room in radius."""
     flat = draw.chance(0.4)
     tols = (1e-3, 5e-2) if flat or dim == 3 else (1e-6, 1e-2)
     limit = {2: 10_000, 3: 20_000}[dim]
@@ -104,3 +105,26 @@ def trough(draw, dim=2):
     c = " + ".join(terms)
     problem = rtpost.Problem(box.domain, c=c, boundary=conditions(ends))
     return Case([problem], summed(known, *spectra), options, f"c = {c}, ends {ends}, {box}")
+
+
+def rival_wells(draw):
+    """A polynomial with a narrow well and a broad one, whose lowest levels are close or not."""
+    box = random_box(draw, 2)
+    options = random_options(draw, 2, counts=(1, 1, 2), tols=(1e-7, 1e-3), max_unknowns=30_000)
+    options["bounds"] = draw.chance(0.4)
+    ends, known = random_ends(draw, 2, 1 / box.lengths[0]), max(options["count"], 2)
+    length, width = box.lengths[0], draw.spread(4e-3, 0.05)
+    broad, narrow = draw.uniform(0.15, 0.35), draw.uniform(0.65, 0.9)
+    height = (width * (narrow - broad)) ** -4 / length**2
+    floor = draw.uniform(0.9, 1.6) * (width * (narrow - broad)) ** 2
+    s = f"{box.frame.coordinate(0)}/{length!r}"
+    c = f"{height!r}*({s} - {narrow!r})^2*(({s} - {broad!r})^4 + {floor!r})"
+
+    def coefficients(x):
+        return 1, height * (x / length - narrow) ** 2 * ((x / length - broad) ** 4 + floor), 1
+
+    breaks = length * np.union1d(graded(1, narrow, width), np.arange(1, 18) / 32)
+    along = smooth_bracket(known, breaks, coefficients, *ends[0])
+    across = smooth_bracket(known, np.linspace(0, box.lengths[1], 4), lambda x: (1, 0, 1), *ends[1])
+    problem = rtpost.Problem(box.domain, c=c, boundary=conditions(ends))
+    return Case([problem], summed(known, along, across), options, f"c = {c}, ends {ends}, {box}")
