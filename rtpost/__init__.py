@@ -13,11 +13,11 @@ from rtpost._driver.loop import solve
 from rtpost._driver.result import Mode, Result, Step
 from rtpost._driver.steps import bound, eigenpairs, estimate, mark, postprocess, refine
 from rtpost._errors import InputError, RtpostError, SolverError
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.evaluation import evaluate
 from rtpost._io.problem_file import ProblemFile, read_problem
 from rtpost._io.storage import load, save
+from rtpost._mesh.domain import Domain
 from rtpost._methods.eigenpairs import Eigenpairs
+from rtpost._points.evaluation import evaluate
 from rtpost._post.estimates import Estimates
 from rtpost._post.postprocess import Improved
 from rtpost._post.residual import vertex_averages

@@ -5,9 +5,9 @@ says: "crossed", "right" (/), "left" (\) or "union-jack". Without it, the mesh i
 `scale` multiplies all coordinates afterwards. Every rank of `comm` must make the same call.
 """
 
-from rtpost._geometry.builtin import cube, disk, drum_1, drum_2, fichera, l_shape, slit, square
-from rtpost._geometry.files.reading import read
-from rtpost._geometry.polygons import polygon
+from rtpost._meshing.builtin import cube, disk, drum_1, drum_2, fichera, l_shape, slit, square
+from rtpost._meshing.polygons import polygon
+from rtpost._readers.reading import read
 
 __all__ = [
     "cube",

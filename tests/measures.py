@@ -7,10 +7,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from rtpost._geometry.domain import corners, jacobians, positions
-from rtpost._geometry.names import INTERIOR, find_groups
-from rtpost._geometry.polynomials import simplex
-from rtpost._geometry.refine import refinable, split_cells
+from rtpost._mesh.domain import corners, jacobians, positions
+from rtpost._mesh.names import INTERIOR, find_groups
+from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.refine import refinable, split_cells
 
 _DEGREE = 15
 

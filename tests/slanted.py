@@ -10,11 +10,11 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from soak.transfer import Long, line_spectrum
 
 import rtpost
-from rtpost._geometry.domain import cell_axes, exact_nodes
-from rtpost._geometry.insertion import with_vertex
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.refine import rebalanced, split_cells, uniformly_refined
-from rtpost._geometry.simplices import cross, facet_vertices
+from rtpost._mesh.domain import cell_axes, exact_nodes
+from rtpost._mesh.insertion import with_vertex
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.refine import rebalanced, split_cells, uniformly_refined
+from rtpost._mesh.simplices import cross, facet_vertices
 
 # Rotations times a whole number, which take dyadic points to dyadic points.
 TURNS = {2: np.array([[3, 4], [-4, 3]]), 3: np.array([[1, 2, 2], [2, 1, -2], [2, -2, 1]])}

@@ -10,7 +10,7 @@ from measures import mesh_of
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._geometry.tensors import inverse
+from rtpost._mesh.tensors import inverse
 from rtpost._problem.pullback import pullbacks
 
 

@@ -30,11 +30,11 @@ from slanted import (
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._geometry.domain import cell_axes, corners, jacobians
-from rtpost._geometry.doubled import Doubled
-from rtpost._geometry.insertion import with_vertex
-from rtpost._geometry.refine import divisible, split_cells, uniformly_refined
-from rtpost._geometry.sources import as_domain
+from rtpost._mesh.domain import cell_axes, corners, jacobians
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.insertion import with_vertex
+from rtpost._mesh.refine import divisible, split_cells, uniformly_refined
+from rtpost._readers.any_domain import as_domain
 
 DATA = ROOT / "tests/data/geometry"
 FAR = 2.0**19 + 12345
@@ -195,7 +195,7 @@ def test_on_three_ranks(tmp_path):
     area, stray, lower, upper, parts = computed(
         f"""
         from slanted import *
-        from rtpost._geometry.components import components
+        from rtpost._mesh.components import components
         vertices = np.array({QUADRILATERAL.tolist()}) + 1e6
         domain = mangled(rtpost.shapes.polygon(vertices))
         rtpost.save(rtpost.solve(rtpost.Problem(domain), order=0, adapt=False), "{tmp_path}/out")
@@ -300,10 +300,10 @@ def test_a_new_vertex(shape, weights):
 def test_separate_parts():
     count, pairs = computed(
         """
-        from rtpost._geometry.components import components
-        from rtpost._geometry.domain import corners
-        from rtpost._geometry.refine import uniformly_refined
-        from rtpost._geometry.sources import as_domain
+        from rtpost._mesh.components import components
+        from rtpost._mesh.domain import corners
+        from rtpost._mesh.refine import uniformly_refined
+        from rtpost._readers.any_domain import as_domain
         # Three triangles in a row, which touch at their corners.
         points = [[0, 0], [1, 0], [2, 0], [3, 0], [0.5, 1], [1.5, 1], [2.5, 1]]
         cells = [[0, 1, 4], [1, 2, 5], [2, 3, 6]]

@@ -13,7 +13,7 @@ from references import L_SHAPE, PI2
 
 import rtpost
 from rtpost import plot, shapes
-from rtpost._geometry.domain import Domain
+from rtpost._mesh.domain import Domain
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,8 +11,8 @@ from launch import ROOT
 
 import rtpost
 from rtpost import InputError, Problem, shapes
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.names import Group
+from rtpost._mesh.domain import Domain
+from rtpost._mesh.names import Group
 
 CAVITY = ROOT / "meshes" / "cavity.msh"
 

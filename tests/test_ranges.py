@@ -6,7 +6,7 @@ import ufl
 
 import rtpost
 from rtpost import shapes
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh.domain import owned_cells
 from rtpost._problem.bracket import bracket, rough_cells
 from rtpost._problem.coefficient import Site
 from rtpost._problem.formula import Formula

@@ -15,9 +15,9 @@ from matplotlib.image import imread
 
 import rtpost
 from rtpost import shapes
-from rtpost._geometry.domain import Domain
 from rtpost._io.paraview import write_fields
 from rtpost._io.report import write_report
+from rtpost._mesh.domain import Domain
 
 MARKUP = '<script>alert("&é")</script>'
 

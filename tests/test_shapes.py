@@ -23,10 +23,10 @@ from measures import (
 
 from rtpost import shapes
 from rtpost._errors import InputError
-from rtpost._geometry.builtin import SHAPES
-from rtpost._geometry.domain import is_curved
-from rtpost._geometry.lattice import DIAGONALS
-from rtpost._geometry.sources import as_domain
+from rtpost._mesh.domain import is_curved
+from rtpost._meshing.builtin import SHAPES
+from rtpost._meshing.lattice import DIAGONALS
+from rtpost._readers.any_domain import as_domain
 
 COMM = MPI.COMM_WORLD
 MEASURES = {

@@ -14,11 +14,11 @@ from references import PI2
 
 import rtpost
 from rtpost import shapes
-from rtpost._geometry.domain import jacobians, positions
-from rtpost._geometry.functions import to_cells
-from rtpost._geometry.moments import same_domain
 from rtpost._io import storage
 from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._mesh.domain import jacobians, positions
+from rtpost._mesh.functions import to_cells
+from rtpost._mesh.moments import same_domain
 
 STORED = ROOT / "tests/data/result-format-1"
 CAVITY = ROOT / "meshes/cavity.msh"

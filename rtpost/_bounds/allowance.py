@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import bounding_box
+from rtpost._mesh.domain import bounding_box
 from rtpost._methods.bases import Fields
 from rtpost._post.postprocess import Improved
 from rtpost._post.rounding import rounding_parts, sum_rounding

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from rtpost._errors import SolverError
-from rtpost._geometry.domain import edge_lengths, owned_cells
-from rtpost._geometry.refine import rebalanced, refinable, split_edges
+from rtpost._mesh.domain import edge_lengths, owned_cells
+from rtpost._mesh.refine import rebalanced, refinable, split_edges
 from rtpost._methods.element import Element
 from rtpost._methods.hybrid import HybridSolver
 from rtpost._parallel import anywhere, total

@@ -11,8 +11,8 @@ import numpy as np
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.enclosure import Enclosure
 from rtpost._errors import SolverError
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import diameters
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import diameters
 from rtpost._methods.bases import Fields
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._parallel import anywhere, total

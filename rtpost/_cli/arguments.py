@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 from rtpost._cli.petsc_options import split_options
 from rtpost._driver.marking import MARKINGS
 from rtpost._errors import InputError, unknown_name
-from rtpost._geometry.builtin import SHAPES
-from rtpost._geometry.lattice import DIAGONALS
+from rtpost._meshing.builtin import SHAPES
+from rtpost._meshing.lattice import DIAGONALS
 from rtpost._methods.eigenpairs import SOLVERS
 from rtpost._methods.element import ELEMENTS
 from rtpost._post.estimates import ESTIMATORS

@@ -11,9 +11,9 @@ import numpy as np
 from rtpost._cli import status
 from rtpost._cli.source import Source
 from rtpost._cli.streams import show
-from rtpost._geometry.domain import Domain, bounding_box, is_curved
 from rtpost._io.folder import json_text
 from rtpost._io.versions import versions
+from rtpost._mesh.domain import Domain, bounding_box, is_curved
 from rtpost._parallel import on_root
 
 

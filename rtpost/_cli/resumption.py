@@ -6,7 +6,7 @@ from typing import Any
 from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
-from rtpost._geometry.moments import same_domain
+from rtpost._mesh.moments import same_domain
 from rtpost._methods.element import order_range
 from rtpost._problem.formula import folded
 from rtpost._problem.problem import Problem

@@ -11,8 +11,6 @@ from mpi4py import MPI
 from rtpost._cli.arguments import DOMAIN_FLAGS, as_typed
 from rtpost._driver.options import checked_options
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.files.reading import READERS
 from rtpost._io.problem_file import (
     SECTIONS,
     SOLVE_DEFAULTS,
@@ -23,7 +21,9 @@ from rtpost._io.problem_file import (
     domain_of,
     read_tables,
 )
+from rtpost._mesh.domain import Domain
 from rtpost._problem.problem import Problem
+from rtpost._readers.reading import READERS
 
 
 class Source:

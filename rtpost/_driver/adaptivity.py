@@ -11,8 +11,8 @@ from rtpost._driver.grading import Model, gradings
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
 from rtpost._driver.singularities import exponents
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.refine import divisible, rebalanced, split_cells
+from rtpost._mesh.domain import Domain
+from rtpost._mesh.refine import divisible, rebalanced, split_cells
 from rtpost._parallel import anywhere, total
 from rtpost._problem.problem import Problem
 

@@ -9,7 +9,7 @@ from rtpost._bounds.enclosure import Enclosure, enclose
 from rtpost._bounds.separator import Separator
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._driver.blind_spots import Lookout
-from rtpost._geometry.domain import Domain
+from rtpost._mesh.domain import Domain
 from rtpost._parallel import largest
 from rtpost._post.estimates import Estimates
 from rtpost._post.postprocess import Improved

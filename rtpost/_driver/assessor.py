@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtpost._bounds.enclosure import obstacle
-from rtpost._bounds.search import in_best_gap, ladder
+from rtpost._bounds.placement import in_best_gap, ladder
 from rtpost._bounds.separator import Separator, renewed
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.assessment import Assessment

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtpost._driver.robin_layers import robin_layers
 from rtpost._driver.singularities import exponents
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.element import Element
 from rtpost._problem.poincare import poincare_constants
 from rtpost._problem.problem import Problem

@@ -5,11 +5,10 @@ import numpy as np
 from rtpost._driver.options import Options
 from rtpost._driver.robin_layers import robin_layers
 from rtpost._driver.singularities import at_poles
-from rtpost._geometry.domain import Domain, bounding_box, corners, diameters, owned_cells
-from rtpost._geometry.insertion import with_vertex
-from rtpost._geometry.locating import Locator
-from rtpost._geometry.polynomials import barycentric, edge_ends
-from rtpost._geometry.refine import (
+from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
+from rtpost._mesh.insertion import with_vertex
+from rtpost._mesh.polynomials import barycentric, edge_ends
+from rtpost._mesh.refine import (
     divisible,
     rebalanced,
     refinable,
@@ -17,8 +16,9 @@ from rtpost._geometry.refine import (
     split_edges,
     uniformly_refined,
 )
-from rtpost._geometry.simplices import heights
+from rtpost._mesh.simplices import heights
 from rtpost._parallel import anywhere, largest
+from rtpost._points.locating import Locator
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks
 from rtpost._problem.spread import pole_distance, spread

@@ -7,9 +7,9 @@ import numpy as np
 
 from rtpost._driver.marking import all_but
 from rtpost._driver.singularities import at_poles, exponents
-from rtpost._geometry.domain import Domain, cell_axes, edge_lengths
-from rtpost._geometry.polynomials import edge_ends
-from rtpost._geometry.refine import divisible, split_edges
+from rtpost._mesh.domain import Domain, cell_axes, edge_lengths
+from rtpost._mesh.polynomials import edge_ends
+from rtpost._mesh.refine import divisible, split_edges
 from rtpost._parallel import anywhere, largest, total
 from rtpost._problem.problem import Problem
 from rtpost._problem.spread import spread

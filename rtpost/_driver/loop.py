@@ -16,10 +16,10 @@ from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result, Step
 from rtpost._driver.summary import summarised
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.refine import uniformly_refined
 from rtpost._guard import guarded
 from rtpost._heartbeat import heartbeat, print_progress
+from rtpost._mesh.domain import Domain
+from rtpost._mesh.refine import uniformly_refined
 from rtpost._problem.problem import Problem
 
 _FEW_CELLS = 2000

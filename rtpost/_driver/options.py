@@ -10,8 +10,8 @@ import numpy as np
 from rtpost._driver.marking import MARKINGS
 from rtpost._driver.singularities import exponents
 from rtpost._errors import MEMORY_ADVICE, InputError, SolverError, unknown_name
-from rtpost._geometry.domain import Domain
 from rtpost._limits import MAX_CELLS, MAX_COUNT
+from rtpost._mesh.domain import Domain
 from rtpost._methods.eigenpairs import SOLVERS
 from rtpost._methods.element import ELEMENTS, Element, checked_element, order_range
 from rtpost._parallel import anywhere

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtpost._driver.table import as_html, as_text
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.evaluation import evaluate
+from rtpost._mesh.domain import Domain
+from rtpost._points.evaluation import evaluate
 
 FORMAT = 1
 

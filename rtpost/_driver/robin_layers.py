@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import corners, diameters
-from rtpost._geometry.quadrature import facet_normals
-from rtpost._geometry.simplices import heights
+from rtpost._mesh.domain import corners, diameters
+from rtpost._mesh.quadrature import facet_normals
+from rtpost._mesh.simplices import heights
 from rtpost._problem.pullback import Pullback
 
 

@@ -10,11 +10,11 @@ import basix
 import numpy as np
 from scipy.spatial import KDTree
 
-from rtpost._geometry.domain import corners, owned_cells
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.polynomials import simplex
-from rtpost._geometry.quadrature import Rule, facet_normals
 from rtpost._linalg.batched import batches
+from rtpost._mesh.domain import corners, owned_cells
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.quadrature import Rule, facet_normals
 from rtpost._methods.spaces import entity_dofs
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtpost._bounds.separator import losses
 from rtpost._driver.options import Options
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.conforming import nodal_dofs
 from rtpost._methods.eigenpairs import find_eigenpairs
 from rtpost._methods.element import Element

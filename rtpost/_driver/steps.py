@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
-from rtpost._bounds.search import in_best_gap, ladder
+from rtpost._bounds.placement import in_best_gap, ladder
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.marking import MARKINGS, marked
 from rtpost._driver.options import (
@@ -17,10 +17,10 @@ from rtpost._driver.options import (
     whole_number,
 )
 from rtpost._errors import InputError, SolverError
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.refine import rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._guard import guarded
 from rtpost._limits import MAX_COUNT
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.refine import rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._methods.eigenpairs import Eigenpairs, find_eigenpairs
 from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtpost._geometry.components import components
+from rtpost._mesh.components import components
 from rtpost._parallel import total
 from rtpost._post.energies import kinetic_energies
 from rtpost._post.postprocess import Improved

@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 from rtpost._driver.options import keyword, whole_number
 from rtpost._errors import InputError
-from rtpost._geometry.builtin import SHAPES
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.files.reading import read
-from rtpost._geometry.lattice import DIAGONALS
-from rtpost._geometry.polygons import polygon
 from rtpost._limits import MAX_CELLS
+from rtpost._mesh.domain import Domain
+from rtpost._meshing.builtin import SHAPES
+from rtpost._meshing.lattice import DIAGONALS
+from rtpost._meshing.polygons import polygon
 from rtpost._problem.formula import Parameters, real_constant
 from rtpost._problem.parameters import evaluated
+from rtpost._readers.reading import read
 
 _KINDS = ("shape", "polygon", "file")
 _READERS: dict[str, Callable[[Any], Any]] = {

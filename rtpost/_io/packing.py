@@ -12,8 +12,8 @@ import dolfinx
 import numpy as np
 
 from rtpost._driver.result import Mode, Result, Step
-from rtpost._geometry.displacement import inexact
-from rtpost._geometry.domain import (
+from rtpost._mesh.displacement import inexact
+from rtpost._mesh.domain import (
     DISTORTION,
     GEOMETRY,
     SHAPE,
@@ -23,10 +23,10 @@ from rtpost._geometry.domain import (
     distribute,
     to_arrays,
 )
-from rtpost._geometry.doubled import Doubled
-from rtpost._geometry.functions import from_cells, to_cells
-from rtpost._geometry.names import Group
-from rtpost._geometry.polynomials import CellPolynomial, simplex
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.functions import from_cells, to_cells
+from rtpost._mesh.names import Group
+from rtpost._mesh.polynomials import CellPolynomial, simplex
 from rtpost._parallel import anywhere, fetch
 
 

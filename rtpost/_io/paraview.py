@@ -15,14 +15,14 @@ import numpy as np
 
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
-from rtpost._geometry.domain import jacobians, owned_cells
-from rtpost._geometry.functions import to_cells
-from rtpost._geometry.locating import cell_maps
-from rtpost._geometry.regions import region_numbers
-from rtpost._geometry.sampling import Sampler
-from rtpost._geometry.subdivision import subdivision
 from rtpost._guard import guarded
+from rtpost._mesh.domain import jacobians, owned_cells
+from rtpost._mesh.functions import to_cells
+from rtpost._mesh.regions import region_numbers
 from rtpost._parallel import anywhere, offset, shared_errors
+from rtpost._points.locating import cell_maps
+from rtpost._points.sampler import Sampler
+from rtpost._points.subdivision import subdivision
 
 type _Arrays = Iterable[tuple[str, np.ndarray]]
 

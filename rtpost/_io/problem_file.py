@@ -14,10 +14,10 @@ from mpi4py import MPI
 from rtpost._driver.loop import solve
 from rtpost._driver.options import whole_number
 from rtpost._errors import InputError, unknown_name
-from rtpost._geometry.domain import Domain
 from rtpost._heartbeat import doing
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
 from rtpost._io.toml_text import read_toml
+from rtpost._mesh.domain import Domain
 from rtpost._parallel import lasting, on_root
 from rtpost._problem.parameters import checked_parameters, evaluated
 from rtpost._problem.problem import Problem

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.polynomials import barycentric
 from rtpost._linalg.condensed import CellLayout, CondensedSystem
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.dofs import FreeDofs
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.polynomials import barycentric
 from rtpost._methods.bases import Fields, nodal_basis
 from rtpost._methods.spaces import entity_dofs
 from rtpost._methods.tables import cell_matrices

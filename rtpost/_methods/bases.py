@@ -7,8 +7,8 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from rtpost._geometry.polynomials import lagrange_element, simplex
-from rtpost._geometry.quadrature import Rule, cell_rule, facet_normals, facet_rule, on_facet
+from rtpost._mesh.polynomials import lagrange_element, simplex
+from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule, on_facet
 from rtpost._methods.tables import Table
 
 

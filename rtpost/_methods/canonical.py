@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtpost._geometry.domain import bounding_box
+from rtpost._mesh.domain import bounding_box
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import gram
 from rtpost._parallel import total

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import owned_cells
 from rtpost._linalg.condensed import CondensedSystem
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.balance import balanced
 from rtpost._methods.bases import Basis, Fields
 from rtpost._methods.source import SourceSolver, symmetry_of

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from math import comb, factorial
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain
 from rtpost._limits import MAX_ORDER
+from rtpost._mesh.domain import Domain
 from rtpost._methods.bases import Basis, FluxBasis, flux_basis, nodal_basis, orthonormal_basis
 
 ELEMENTS = ("rt", "bdm", "lagrange")

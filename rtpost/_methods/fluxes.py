@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.quadrature import Rule
 from rtpost._linalg.dofs import SharedDofs
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import Rule
 from rtpost._methods.bases import FluxBasis
 from rtpost._methods.tables import cell_matrices
 from rtpost._problem.problem import Problem

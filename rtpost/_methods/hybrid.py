@@ -10,12 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import apply, invert
 from rtpost._linalg.condensed import CondensedSystem
 from rtpost._linalg.dofs import FreeDofs
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._methods.balance import balanced
 from rtpost._methods.element import Element
 from rtpost._methods.source import SourceSolver, symmetry_of

@@ -9,12 +9,12 @@ import numpy as np
 import ufl
 from ufl import div, dot, inner
 
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.functions import from_cells
-from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.dofs import SharedDofs
 from rtpost._linalg.solver import LinearSolver
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.functions import from_cells
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._methods.element import Element
 from rtpost._methods.jit import compiled
 from rtpost._methods.source import SourceSolver

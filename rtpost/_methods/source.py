@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from rtpost._geometry.domain import owned_cells
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.petsc import Resources
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.bases import Basis, Fields
 from rtpost._methods.element import Element
 from rtpost._methods.tables import cell_matrices

@@ -7,11 +7,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rtpost._geometry.domain import Domain, cell_entities, global_vertices, jacobians
-from rtpost._geometry.functions import from_cells, to_cells
-from rtpost._geometry.polynomials import barycentric, lagrange_element
 from rtpost._linalg.condensed import CellLayout
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._mesh.domain import Domain, cell_entities, global_vertices, jacobians
+from rtpost._mesh.functions import from_cells, to_cells
+from rtpost._mesh.polynomials import barycentric, lagrange_element
 from rtpost._methods.bases import Basis, Fields, FluxBasis
 from rtpost._problem.problem import Problem
 

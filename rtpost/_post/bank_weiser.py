@@ -9,9 +9,9 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 
-from rtpost._geometry import tensors
-from rtpost._geometry.polynomials import barycentric
 from rtpost._linalg.batched import apply, invert
+from rtpost._mesh import tensors
+from rtpost._mesh.polynomials import barycentric
 from rtpost._methods.bases import Basis, Fields, nodal_basis
 from rtpost._methods.conforming import grams, nodal_dofs
 from rtpost._methods.eigenpairs import Eigenpairs

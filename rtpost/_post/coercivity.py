@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._geometry.components import components
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh.components import components
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.bases import Fields
 from rtpost._parallel import anywhere, smallest, total
 from rtpost._post.energies import kinetic_energies

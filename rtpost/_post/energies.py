@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import cell_squares
 from rtpost._parallel import total

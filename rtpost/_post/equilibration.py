@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._geometry.domain import owned_cells
+from rtpost._mesh.domain import owned_cells
 from rtpost._methods.bases import Fields
 from rtpost._methods.element import Element
 from rtpost._methods.fluxes import join

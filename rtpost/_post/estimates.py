@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import DISTORTION, owned_cells
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import DISTORTION, owned_cells
 from rtpost._methods.bases import Fields
 from rtpost._methods.eigenpairs import Eigenfields, Eigenpairs
 from rtpost._methods.element import Element

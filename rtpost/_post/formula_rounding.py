@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtpost._geometry.displacement import graininess, remoteness
-from rtpost._geometry.domain import bounding_box, owned_cells
-from rtpost._geometry.names import INTERIOR
+from rtpost._mesh.displacement import graininess, remoteness
+from rtpost._mesh.domain import bounding_box, owned_cells
+from rtpost._mesh.names import INTERIOR
 from rtpost._methods.spaces import entity_dofs
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import pullbacks

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.quadrature import facet_normals
+from rtpost._mesh import tensors
+from rtpost._mesh.quadrature import facet_normals
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import cell_squares, gram
 from rtpost._problem.pullback import Pullback

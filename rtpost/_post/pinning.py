@@ -8,8 +8,8 @@ grows faster still, it does so even then.
 
 import numpy as np
 
-from rtpost._geometry.domain import bounding_box, cell_axes, diameters, owned_cells
-from rtpost._geometry.quadrature import cell_rule
+from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._methods.bases import Fields
 from rtpost._problem.growth import DOUBT
 from rtpost._problem.problem import Problem

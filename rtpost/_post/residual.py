@@ -6,10 +6,10 @@ The equation numbers are those of the paper on non-self-adjoint problems; see do
 import dolfinx
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import diameters, owned_cells
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.quadrature import cell_rule
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import diameters, owned_cells
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._methods.bases import Fields, flux_basis, nodal_basis
 from rtpost._methods.eigenpairs import Eigenpairs
 from rtpost._methods.fluxes import jumps, projected

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.displacement import distortions, graininess
-from rtpost._geometry.domain import is_curved
+from rtpost._mesh import tensors
+from rtpost._mesh.displacement import distortions, graininess
+from rtpost._mesh.domain import is_curved
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import cell_squares
 from rtpost._parallel import total

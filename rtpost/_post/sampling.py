@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.quadrature import cell_rule
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._methods.bases import Fields
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError, unknown_name
-from rtpost._geometry.domain import Domain
-from rtpost._geometry.names import INTERIOR
+from rtpost._mesh.domain import Domain
+from rtpost._mesh.names import INTERIOR
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.formula import Parameters, constant
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._geometry import simplices
-from rtpost._geometry.domain import corners, owned_cells
-from rtpost._geometry.polynomials import CellPolynomial
+from rtpost._mesh import simplices
+from rtpost._mesh.domain import corners, owned_cells
+from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import smallest
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.problem import Problem

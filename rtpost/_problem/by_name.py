@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.names import Group, find_groups
+from rtpost._mesh.names import Group, find_groups
 from rtpost._problem.formula import Parameters, constant
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, is_curved, positions
-from rtpost._geometry.functions import to_cells
-from rtpost._geometry.polynomials import CellPolynomial
+from rtpost._mesh.domain import Domain, is_curved, positions
+from rtpost._mesh.functions import to_cells
+from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import anywhere
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.expression import Expression

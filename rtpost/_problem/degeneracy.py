@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rtpost._geometry.domain import Domain, jacobians
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.quadrature import facet_normals, on_facet
+from rtpost._mesh.domain import Domain, jacobians
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import facet_normals, on_facet
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.patch import Patch
 from rtpost._ranges.operand import Operand

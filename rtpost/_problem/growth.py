@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.polynomials import barycentric
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import barycentric
 from rtpost._parallel import anywhere, total
 from rtpost._problem.patch import Patch
 from rtpost._problem.poles import BLURRED, LEVELS, spacing

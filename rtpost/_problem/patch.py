@@ -6,10 +6,10 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 
-from rtpost._geometry.domain import GEOMETRY, Domain, corners, is_curved
-from rtpost._geometry.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
-from rtpost._geometry.simplices import facet_vertices
-from rtpost._geometry.subdivision import subdivision
+from rtpost._mesh.domain import GEOMETRY, Domain, corners, is_curved
+from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
+from rtpost._mesh.simplices import facet_vertices
+from rtpost._points.subdivision import subdivision
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.operand import NoRangeError, Operand
 

@@ -7,8 +7,8 @@ import basix
 import numpy as np
 import scipy.special
 
-from rtpost._geometry import tensors
-from rtpost._geometry.polynomials import simplex
+from rtpost._mesh import tensors
+from rtpost._mesh.polynomials import simplex
 from rtpost._problem.pullback import Pullback
 
 # Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.

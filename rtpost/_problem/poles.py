@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, bounding_box
-from rtpost._geometry.polynomials import barycentric
-from rtpost._geometry.simplices import place
+from rtpost._mesh.domain import Domain, bounding_box
+from rtpost._mesh.polynomials import barycentric
+from rtpost._mesh.simplices import place
 from rtpost._parallel import anywhere, largest, shared_errors, total
 from rtpost._problem.patch import Patch
 from rtpost._ranges.arithmetic import Range

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, as_it_stands, is_curved
-from rtpost._geometry.sources import as_domain
 from rtpost._guard import guarded
 from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._mesh.domain import Domain, as_it_stands, is_curved
 from rtpost._parallel import shared_errors
 from rtpost._problem.boundary import BoundaryConditions, FacetConditions
 from rtpost._problem.coefficient import Coefficient, describe
 from rtpost._problem.degeneracy import unreached
 from rtpost._problem.parameters import checked_parameters, describe_parameters
 from rtpost._problem.survey import Survey, survey
+from rtpost._readers.any_domain import as_domain
 
 _COMPLEX_ADVICE = (
     "complex coefficients need the complex build of PETSc, and this one is real. Run "

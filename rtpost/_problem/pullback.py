@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from rtpost._geometry import tensors
-from rtpost._geometry.components import components
-from rtpost._geometry.domain import is_curved, jacobians, owned_cells
-from rtpost._geometry.quadrature import Rule, cell_rule, facet_normals, facet_rule
 from rtpost._linalg.batched import batches
+from rtpost._mesh import tensors
+from rtpost._mesh.components import components
+from rtpost._mesh.domain import is_curved, jacobians, owned_cells
+from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule
 from rtpost._parallel import anywhere, total
 from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem

@@ -10,9 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import Domain, owned_cells
 from rtpost._linalg.batched import batches
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import Domain, owned_cells
 from rtpost._parallel import anywhere
 from rtpost._problem.coefficient import Coefficient
 from rtpost._problem.growth import conductance, growth, is_wall

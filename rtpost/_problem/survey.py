@@ -7,12 +7,12 @@ import basix
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
-from rtpost._geometry.displacement import graininess
-from rtpost._geometry.domain import Domain, bounding_box, diameters, owned_cells, positions
-from rtpost._geometry.polynomials import simplex
-from rtpost._geometry.quadrature import cell_rule
 from rtpost._linalg.batched import batches
+from rtpost._mesh import tensors
+from rtpost._mesh.displacement import graininess
+from rtpost._mesh.domain import Domain, bounding_box, diameters, owned_cells, positions
+from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.spread import Spread, rounding_length, spread

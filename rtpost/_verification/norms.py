@@ -9,9 +9,9 @@ import numpy as np
 from rtpost._driver.options import keyword, whole_number
 from rtpost._driver.result import Mode
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
 from rtpost._guard import guarded
 from rtpost._linalg.batched import apply
+from rtpost._mesh import tensors
 from rtpost._methods.bases import Fields
 from rtpost._methods.tables import cell_matrices, gram
 from rtpost._parallel import total

@@ -8,11 +8,11 @@ import ufl
 
 from rtpost._driver.result import Mode
 from rtpost._errors import InputError
-from rtpost._geometry import tensors
-from rtpost._geometry.domain import owned_cells
-from rtpost._geometry.evaluation import evaluate
-from rtpost._geometry.quadrature import cell_rule
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import anywhere, total
+from rtpost._points.evaluation import evaluate
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.problem import Problem
 from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree

@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, diameters, owned_cells
-from rtpost._geometry.regions import region_numbers
 from rtpost._guard import guarded
+from rtpost._mesh.domain import Domain, diameters, owned_cells
+from rtpost._mesh.regions import region_numbers
 from rtpost._parallel import largest
 from rtpost.plot._canvas import GREY, HEAT, File, colour_bar, comm_of, picture
 from rtpost.plot._view import Plane, View

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rtpost._geometry.domain import Domain, corners, is_curved, positions
-from rtpost._geometry.names import INTERIOR
-from rtpost._geometry.polynomials import barycentric, lagrange_element
-from rtpost._geometry.simplices import facet_vertices
-from rtpost._geometry.subdivision import subdivision
+from rtpost._mesh.domain import Domain, corners, is_curved, positions
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._mesh.simplices import facet_vertices
 from rtpost._methods.spaces import entity_dofs
+from rtpost._points.subdivision import subdivision
 
 type Cut = tuple[int, float]  # the axis normal to a plane, and the plane's coordinate on it
 

@@ -14,9 +14,9 @@ from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D, Transform
 
 from rtpost._errors import InputError
-from rtpost._geometry.domain import Domain, is_curved
-from rtpost._geometry.evaluation import Probe
+from rtpost._mesh.domain import Domain, is_curved
 from rtpost._parallel import largest, smallest
+from rtpost._points.evaluation import Probe
 from rtpost.plot._canvas import GREY, INK
 from rtpost.plot._lines import Cut, cells_met, facet_lines, outline_facets
 

@@ -1,1 +1,0 @@
-"""Meshes with named regions and boundaries: shapes, files, refinement."""

@@ -1,1 +1,0 @@
-"""Mesh and geometry files: reading them, and checking what they hold."""

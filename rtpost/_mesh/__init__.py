@@ -1,0 +1,1 @@
+"""A distributed mesh with names: its cells, its exact geometry, and its refinement."""

@@ -1,0 +1,33 @@
+"""The separate parts of a domain."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from rtpost._mesh.domain import Domain, cell_entities
+from rtpost._mesh.names import INTERIOR
+from rtpost._parallel import offset, total
+
+
+def components(domain: Domain) -> tuple[np.ndarray, int]:
+    """Each owned cell's part, and the number of parts. Facets join cells. Collective."""
+    comm, facets = domain.comm, cell_entities(domain, domain.dim - 1)
+    cells, sides = np.nonzero(domain._layout.facet_labels == INTERIOR)
+    inner = facets[cells, sides]
+    pieces, count = _joined(cells, inner, len(facets))
+    pieces += offset(comm, count)
+    # An interior facet that this rank sees once leads to another rank's piece.
+    leaving = np.bincount(inner)[inner] == 1
+    numbers = domain._base.topology.index_map(domain.dim - 1).local_to_global(inner[leaving])
+    ends, shared = np.concatenate(comm.allgather([pieces[cells[leaving]], numbers]), axis=1)
+    parts, count = _joined(ends, np.unique(shared, return_inverse=True)[1], total(comm, count))
+    return parts[pieces], count
+
+
+def _joined(items: np.ndarray, links: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+    """The class of each of `count` items, and how many there are, if equal `links` join `items`."""
+    holder = np.empty(links.max(initial=0) + 1, items.dtype)
+    holder[links] = items
+    graph = coo_array((np.ones(len(items), bool), (items, holder[links])), (count, count))
+    classes, labels = connected_components(graph, directed=False)
+    return labels.astype(np.int64), int(classes)

@@ -1,0 +1,69 @@
+"""How far rounding has moved a mesh, or would move points in it, beside the size of its cells."""
+
+import numpy as np
+
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import (
+    DISTORTION,
+    Domain,
+    bounding_box,
+    cell_axes,
+    cell_entities,
+    corners,
+    is_curved,
+    outline_facets,
+    summed,
+)
+from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.simplices import facet_vertices
+
+_EPS = np.finfo(float).eps
+# Of a computed node, relative to the largest coordinate: eight times the most seen from gmsh.
+_NODE_ROUNDING = {2: 4 * _EPS, 3: 32 * _EPS}
+
+
+def graininess(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """By how much rounding a point's coordinates may change its barycentric ones, in each cell."""
+    magnitudes = abs(np.ascontiguousarray(corners(domain, cells).transpose(1, 2, 0))).max(0)
+    return _EPS * (abs(_slopes(domain, cells)) * magnitudes).sum(1).max(0)
+
+
+def remoteness(domain: Domain) -> np.ndarray:
+    """Each cell's largest coordinate over its least height."""
+    return abs(corners(domain)).max((1, 2)) * np.linalg.norm(_slopes(domain), axis=1).max(0)
+
+
+def inexact(domain: Domain) -> Domain:
+    """The domain, marked as one whose nodes lie only near its sides and interfaces. Collective.
+
+    Moving those nodes back is a map that is linear on each cell. The field `DISTORTION` bounds
+    its gradient, and so holds for the cells' children too.
+    """
+    dim, mesh, vertices = domain.dim, domain._base, cell_entities(domain, 0)
+    cells, sides = np.nonzero(outline_facets(domain))
+    ends, x = (cells[:, None], facet_vertices(dim)[sides]), corners(domain)
+    level = (np.ptp(x[ends], axis=1) == 0) & (not is_curved(domain))
+
+    def on(chosen: np.ndarray) -> np.ndarray:
+        return summed(mesh, 0, vertices[ends][chosen], 1)[vertices] > 0
+
+    # A facet that is normal to an axis can have moved only with that one coordinate.
+    reach = abs(x) * np.stack([on(normal) for normal in level.T], axis=-1)
+    reach[on(~level.any(1))] = np.max(np.abs(bounding_box(domain)))
+    slopes = np.linalg.norm(_slopes(domain), axis=1).T
+    distortion = _NODE_ROUNDING[dim] * (reach.max(2) * slopes).sum(1)
+    return domain._with_fields({DISTORTION: CellPolynomial(0, distortion[:, None, None])})
+
+
+def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float:
+    """A bound on ‖DΦ − I‖ in each cell, for a map Φ from the mesh onto the user's domain."""
+    field = domain._layout.fields.get(DISTORTION)
+    return 0.0 if field is None else field.values[cells, 0, 0]
+
+
+def _slopes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The gradients (dim + 1, dim, cells) of the straight cells' barycentric coordinates."""
+    axes = np.ascontiguousarray(cell_axes(domain, cells).T)
+    cofactors = tensors.adjugate(axes)
+    inverse = cofactors / tensors.determinant(axes, cofactors)
+    return np.concatenate([-inverse.sum(0, keepdims=True), inverse])

@@ -1,0 +1,319 @@
+"""A distributed simplicial mesh with named regions and boundaries."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from rtpost._errors import InputError
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.polynomials import (
+    CellPolynomial,
+    barycentric,
+    edge_ends,
+    lagrange_element,
+    simplex,
+)
+from rtpost._mesh.simplices import axes, check_not_degenerate
+from rtpost._parallel import anywhere, fetch, largest, lasting, shared_errors, smallest, total
+
+# Keys of `Layout.fields`.
+GEOMETRY = "geometry"  # the map of curved cells
+SHAPE = "shape"  # that map less a constant on each cell, which keeps its digits in refinement
+DISTORTION = "distortion"  # see `displacement.inexact`
+
+MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a domain knows beyond its straight mesh. Arrays have a row per owned cell.
+
+    `facet_labels[cell, f]` belongs to the facet opposite local vertex f: `INTERIOR`, or at least
+    0 on the boundary. `notes` tell the user how the mesh relates to the domain that they gave.
+    """
+
+    cell_labels: np.ndarray
+    facet_labels: np.ndarray
+    regions: tuple[Group, ...] = ()
+    boundaries: tuple[Group, ...] = ()
+    fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Layout":
+        """The layout with `move` applied to every array of cell rows."""
+        return replace(
+            self,
+            cell_labels=move(self.cell_labels),
+            facet_labels=move(self.facet_labels),
+            fields={key: replace(f, values=move(f.values)) for key, f in self.fields.items()},
+        )
+
+    def restricted_fields(
+        self, parents: np.ndarray, inner: np.ndarray
+    ) -> dict[str, CellPolynomial]:
+        """The fields on child cells, whose vertices are `inner` in their parents' coordinates."""
+        fields = dict(self.fields)
+        if shape := fields.get(SHAPE, fields.get(GEOMETRY)):
+            fields[SHAPE] = replace(shape, values=shape.values - shape.values[:, :1])
+        return {key: field.restricted(parents, inner) for key, field in fields.items()}
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    """A mesh, or one rank's piece of it, as plain arrays.
+
+    `cells` (cells, dim + 1) holds indices into all ranks' `points` (points, dim), in rank order.
+    """
+
+    points: Doubled
+    cells: np.ndarray
+    layout: Layout
+
+    def emptied(self) -> "MeshArrays":
+        """A piece with the same names and shapes but no cells, for a rank that holds none."""
+        return MeshArrays(self.points[:0], self.cells[:0], self.layout.moved(lambda rows: rows[:0]))
+
+
+class Domain:
+    """A mesh of triangles or tetrahedra, with the names of its regions and boundaries.
+
+    Domains come from `rtpost.shapes`, from `Problem.domain` and from `Result.domain`.
+    """
+
+    def __init__(
+        self,
+        base: dolfinx.mesh.Mesh,
+        layout: Layout,
+        remainders: np.ndarray | None = None,
+        *,
+        refinable: bool = True,
+    ) -> None:
+        # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
+        self._base = base
+        self._comm = lasting(base.comm)
+        self._layout = layout
+        # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
+        # it off a slanted side. None stands for zeros.
+        self._remainders = remainders if remainders is not None and remainders.any() else None
+        self._checksum = zlib.crc32(base.geometry.x)
+        self._refinable = refinable
+
+    @cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh, with curved cells if the domain has them."""
+        geometry = self._layout.fields.get(GEOMETRY)
+        if geometry is None or not self._refinable:
+            return self._base
+        element = dolfinx.fem.coordinate_element(lagrange_element(self.dim, geometry.degree))
+        curved = dolfinx.fem.interpolate_geometry(self._base, element)
+        curved.geometry.x[curved.geometry.dofmaps[0], : self.dim] = geometry.values
+        return curved
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The communicator over which the mesh is distributed."""
+        return self._comm
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self._base.topology.dim
+
+    @property
+    def cells(self) -> int:
+        """The number of cells on all ranks together."""
+        return self._base.topology.index_map(self.dim).size_global
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The regions' names; a region without one goes by its number."""
+        return tuple(map(str, self._layout.regions))
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """The boundaries' names; a boundary without one goes by its number."""
+        return tuple(dict.fromkeys(str(group) for group in self._layout.boundaries if group.labels))
+
+    def __repr__(self) -> str:
+        return f"<Domain: {self.cells} cells in {self.dim}D>"
+
+    @cached_property
+    def _corner_nodes(self) -> np.ndarray:
+        return self._base.geometry.dofmaps[0][: owned_cells(self), : self.dim + 1]
+
+    def _with_fields(self, fields: Mapping[str, CellPolynomial]) -> "Domain":
+        layout = replace(self._layout, fields={**self._layout.fields, **fields})
+        domain = Domain(self._base, layout, self._remainders, refinable=self._refinable)
+        domain.mesh = self.mesh
+        return domain
+
+
+def as_it_stands(domain: Domain) -> Domain:
+    """The domain, if a user may have moved the nodes of its `mesh` in place. Collective."""
+    geometry, mesh = domain._layout.fields.get(GEOMETRY), vars(domain).get("mesh")
+    moved = domain._checksum != zlib.crc32(domain._base.geometry.x)
+    if geometry and domain._refinable and mesh:
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
+        moved |= bool(np.any(abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)))
+    if not anywhere(domain.comm, moved):
+        return domain
+    if geometry:
+        raise InputError(
+            "the nodes of this curved domain's mesh were moved, which the domain does not "
+            "follow; give the mesh itself to a new Problem, or use scale"
+        )
+    with shared_errors(domain.comm):
+        check_not_degenerate(corners(domain))
+    return Domain(domain._base, domain._layout, refinable=domain._refinable)
+
+
+def owned_cells(domain: Domain) -> int:
+    """The number of cells that this rank owns."""
+    return len(domain._layout.cell_labels)
+
+
+def is_curved(domain: Domain) -> bool:
+    """Whether the cells are mapped by polynomials of degree above one."""
+    return GEOMETRY in domain._layout.fields
+
+
+def cell_entities(domain: Domain, dim: int) -> np.ndarray:
+    """Local indices (owned cells, entities) of each cell's entities of dimension `dim`."""
+    topology = domain._base.topology
+    topology.create_connectivity(domain.dim, dim)
+    per_cell = len(basix.topology(simplex(domain.dim))[dim])
+    return topology.connectivity(domain.dim, dim).array.reshape(-1, per_cell)[: owned_cells(domain)]
+
+
+def global_vertices(domain: Domain) -> np.ndarray:
+    """Global indices (owned cells, dim + 1) of each cell's vertices."""
+    local = cell_entities(domain, 0)
+    return domain._base.topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+
+
+def summed(
+    mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, terms: np.ndarray | int
+) -> np.ndarray:
+    """For each local entity, the sum of the whole numbers that all ranks give for it."""
+    sums = dolfinx.la.vector(mesh.topology.index_map(dim))
+    np.add.at(sums.array, entities, terms)
+    sums.scatter_reverse(dolfinx.la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.astype(np.int64)
+
+
+def outline_facets(domain: Domain) -> np.ndarray:
+    """Which facets (cells, dim + 1) lie on the boundary or between regions. Collective."""
+    dim, layout = domain.dim, domain._layout
+    facets = cell_entities(domain, dim - 1)
+    labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
+    between = summed(domain._base, dim - 1, facets, labels)[facets] != 2 * labels
+    return between | (layout.facet_labels != INTERIOR)
+
+
+def exact_nodes(domain: Domain, nodes: np.ndarray) -> Doubled:
+    """The true coordinates of some of the straight mesh's `nodes`."""
+    rounded = domain._base.geometry.x.take(nodes, axis=0)[..., : domain.dim].astype(float)
+    if domain._remainders is None:
+        return Doubled.of(rounded)
+    return Doubled(rounded, domain._remainders.take(nodes, axis=0))
+
+
+def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """Vertex coordinates (cells, dim + 1, dim) of the straight mesh, each rounded once."""
+    return domain._base.geometry.x.take(domain._corner_nodes[cells], axis=0)[..., : domain.dim]
+
+
+def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The edges (cells, dim, dim) from each straight cell's first vertex, to a relative ε."""
+    edges = axes(corners(domain, cells))
+    if domain._remainders is not None:
+        edges += axes(domain._remainders.take(domain._corner_nodes[cells], axis=0))
+    return edges
+
+
+def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The lengths (cells, edges) of the straight cells' edges."""
+    vertices, ends = corners(domain, cells), edge_ends(domain.dim)
+    edges = vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]]
+    return np.sqrt(np.einsum("cea,cea->ce", edges, edges))
+
+
+def diameters(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The longest edge of each straight cell."""
+    return edge_lengths(domain, cells).max(1)
+
+
+def positions(
+    domain: Domain, points: np.ndarray, cells: slice | np.ndarray = slice(None)
+) -> np.ndarray:
+    """Physical coordinates (cells, points, dim) of reference points."""
+    if is_curved(domain):
+        return domain._layout.fields[GEOMETRY].at(points, cells)
+    return np.tensordot(corners(domain, cells), barycentric(points), (1, 1)).transpose(0, 2, 1)
+
+
+def jacobians(
+    domain: Domain, points: np.ndarray, cells: slice | np.ndarray = slice(None)
+) -> np.ndarray:
+    """∂x/∂X as (cells, points, dim, dim); straight cells have one entry for all points."""
+    if is_curved(domain):
+        fields = domain._layout.fields
+        return fields.get(SHAPE, fields[GEOMETRY]).derivative(points, cells)
+    return cell_axes(domain, cells).transpose(0, 2, 1)[:, None]
+
+
+def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest coordinates of the straight mesh."""
+    x = domain._base.geometry.x.T[: domain.dim]
+    low = np.array([smallest(domain.comm, axis) for axis in x])
+    return low, np.array([largest(domain.comm, axis) for axis in x])
+
+
+def to_arrays(domain: Domain) -> MeshArrays:
+    """This rank's piece of the domain; `distribute` is the inverse."""
+    topology, geometry = domain._base.topology, domain._base.geometry
+    vertices = topology.index_map(0)
+    nodes = np.empty(vertices.size_local + vertices.num_ghosts, np.int32)
+    cells = topology.connectivity(domain.dim, 0).array.reshape(-1, domain.dim + 1)
+    nodes[cells] = geometry.dofmaps[0][:, : domain.dim + 1]
+    points = exact_nodes(domain, nodes[: vertices.size_local])
+    return MeshArrays(points, global_vertices(domain), domain._layout)
+
+
+def distribute(comm: MPI.Comm, piece: MeshArrays) -> Domain:
+    """Partition the ranks' pieces into a domain. Cells keep the order of their vertices."""
+    points = np.ascontiguousarray(piece.points.rounded)
+    dim = points.shape[1]
+    few = total(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
+    partitioner = None
+    if few and comm.size > 1:
+        partitioner = dolfinx.mesh.create_cell_partitioner(
+            _all_on_root, dolfinx.mesh.GhostMode.none, 2
+        )
+    element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
+    mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
+    origin = mesh.topology.original_cell_index
+    layout = piece.layout.moved(lambda rows: fetch(comm, rows, origin))
+    remainders = fetch(comm, piece.points.remainders, mesh.geometry.input_global_indices)
+    return Domain(mesh, layout, remainders)
+
+
+def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
+    """Partition a mesh that rank 0 holds; the other ranks pass None."""
+    empty = comm.bcast(None if whole is None else whole.emptied())
+    return distribute(comm, empty if whole is None else whole)
+
+
+def _all_on_root(comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
+    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((graph.num_nodes, 1), np.int32))

@@ -1,0 +1,93 @@
+"""Whether two meshes cover the same domain, judged by integrals that refinement preserves."""
+
+import numpy as np
+
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import (
+    DISTORTION,
+    GEOMETRY,
+    Domain,
+    bounding_box,
+    cell_axes,
+    diameters,
+    exact_nodes,
+    jacobians,
+    outline_facets,
+    positions,
+)
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import cell_rule, facet_normals
+from rtpost._mesh.simplices import ROUNDING, facet_vertices
+from rtpost._parallel import total
+
+_CELLS_AT_ONCE = 1024
+_TOLERANCE = 1e-12  # relative to each outline
+# Vectors t that no symmetry of a domain respects. In the unit box, 1 + t·x has no zero.
+_PROBES = np.array([[2.3 + 1.1j, 0.4 - 3.7j, 1.3 + 0.7j], [0.3 + 2.9j, 3.1 + 0.6j, 0.9 - 1.9j]])
+
+
+def same_domain(first: Domain, second: Domain) -> bool:
+    """Whether the names agree, and integrals over each region and boundary do. Collective."""
+    names = [(one.dim, one._layout.regions, one._layout.boundaries) for one in (first, second)]
+    if names[0] != names[1]:
+        return False
+    low, high = bounding_box(first)
+    extent = np.max(high - low)
+    rounding = 0.0
+    if any(DISTORTION in one._layout.fields for one in (first, second)):
+        rounding = 100 * ROUNDING * np.max(np.abs([low, high])) / extent
+    for probe in _PROBES[:, : first.dim]:
+        ours, theirs = (_invariants(one, low, extent, probe) for one in (first, second))
+        if ours.shape != theirs.shape:
+            return False
+        sizes = np.maximum(ours[1].real, theirs[1].real)
+        tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes ** (first.dim / 2 - 1))
+        if np.any(abs(ours[0] - theirs[0]) > tolerances):
+            return False
+    return True
+
+
+def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> np.ndarray:
+    """Integrals of powers of 1/(1 + t·x) over each label's outline, and a row of their sizes.
+
+    On a simplex with m vertices, the mean of the m-th power is the product of the vertices' values.
+    They depend on all moments.
+    """
+    layout, dim = domain._layout, domain.dim
+    vertices = (exact_nodes(domain, domain._corner_nodes) - Doubled.of(origin)).rounded
+    means = (1 / (1 + vertices / extent @ probe))[:, facet_vertices(dim)].prod(2)
+    jacobian = cell_axes(domain).T[:, :, None] / extent
+    adjugate = tensors.adjugate(jacobian)
+    adjugate = adjugate * np.sign(tensors.determinant(jacobian, adjugate))
+    normals = np.einsum("fa,abc->cfb", facet_normals(dim), adjugate[:, :, 0])
+    # A weight that depends on the normal tells a regular polygon from a turned one.
+    terms = means * (np.linalg.norm(normals, axis=2) + (normals @ probe.real).clip(0))
+    # The normal of a small facet is rounded like the large ones of its cell.
+    sizes = abs(terms) + 1e-3 * (diameters(domain)[:, None] / extent) ** (dim - 1)
+    terms = np.stack([terms, sizes], axis=2)
+    outline, outer = outline_facets(domain), layout.facet_labels != INTERIOR
+    regions = _by_label(domain, layout.cell_labels[np.nonzero(outline)[0]], terms[outline])
+    boundaries = _by_label(domain, layout.facet_labels[outer], terms[outer])
+    curved = _curved_moment(domain, origin, extent, probe)
+    return np.vstack([regions, boundaries, np.array([curved, abs(curved)])]).T
+
+
+def _by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    sums = np.zeros((max(domain.comm.allgather(labels.max(initial=0) + 1)), 2), complex)
+    np.add.at(sums, labels, terms)
+    return total(domain.comm, sums)
+
+
+def _curved_moment(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> complex:
+    """The integral of (1 + t·x)² over the cells, if they are curved."""
+    geometry = domain._layout.fields.get(GEOMETRY)
+    if geometry is None:
+        return 0j
+    rule, moment = cell_rule(domain.dim, (domain.dim + 2) * geometry.degree - domain.dim), 0j
+    for start in range(0, len(geometry.values), _CELLS_AT_ONCE):
+        cells = slice(start, start + _CELLS_AT_ONCE)
+        volumes = abs(np.linalg.det(jacobians(domain, rule.points, cells) / extent))
+        weights = 1 + (positions(domain, rule.points, cells) - origin) / extent @ probe
+        moment += np.sum(volumes * weights**2 @ rule.weights)
+    return total(domain.comm, moment)

@@ -1,0 +1,136 @@
+"""Refinement and rebalancing that keep names, the exact geometry and cellwise data."""
+
+from dataclasses import replace
+from functools import reduce
+
+import dolfinx
+import numpy as np
+
+from rtpost._mesh.displacement import graininess
+from rtpost._mesh.domain import (
+    MIN_CELLS_PER_RANK,
+    Domain,
+    bounding_box,
+    cell_entities,
+    corners,
+    diameters,
+    distribute,
+    exact_nodes,
+    owned_cells,
+    to_arrays,
+)
+from rtpost._mesh.names import INTERIOR
+from rtpost._parallel import largest
+
+_MAX_IMBALANCE = 1.2
+_MAX_GRAININESS = 1 / 64  # halves of a coarser-grained cell could be flat in `Domain.mesh`
+# The parent's facet on which each facet lies, for the four children that `uniform_refine` makes.
+_QUARTERS_FACETS = np.array([(-1, 2, 1), (-1, 0, 2), (-1, 1, 0), (-1, -1, -1)], np.int8)
+
+
+def refinable(domain: Domain) -> Domain:
+    """The domain on a straight, unghosted mesh, which DOLFINx's refinement needs."""
+    return domain if domain._refinable else distribute(domain.comm, to_arrays(domain))
+
+
+def divisible(domain: Domain) -> np.ndarray:
+    """Which cells are long and high enough beside their coordinates to be split."""
+    magnitudes = abs(corners(domain)).max((1, 2))
+    low, high = bounding_box(domain)
+    long = diameters(domain) > np.maximum(1e-13 * magnitudes, 1e-60 * np.max(high - low))
+    return long & (graininess(domain) < _MAX_GRAININESS)
+
+
+def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """Bisect the edges flagged in (cells, edges per cell), and as many more as conformity needs.
+
+    Returns the finer domain and each new cell's parent. No cell changes rank.
+    """
+    mesh, parents, facets = dolfinx.mesh.refine(
+        domain._base,
+        np.unique(cell_entities(domain, 1)[edges]),
+        partitioner=None,
+        option=dolfinx.mesh.RefinementOption.parent_cell_and_facet,
+    )
+    made = _position_when_made(mesh)
+    parents, facets = parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0)
+    return _inheriting(domain, mesh, parents, facets), parents
+
+
+def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """Bisect every edge of the flagged cells, as `split_edges` does."""
+    return split_edges(domain, np.broadcast_to(marked[:, None], cell_entities(domain, 1).shape))
+
+
+def uniformly_refined(domain: Domain) -> Domain:
+    """Each triangle split into four like it, or each tetrahedron into eight."""
+    domain = refinable(domain)
+    if domain.dim == 3:  # repeated bisection keeps tetrahedra in better shape
+        return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
+    domain._base.topology.create_entities(1)
+    mesh = dolfinx.mesh.uniform_refine(domain._base)
+    parents, quarters = np.divmod(_position_when_made(mesh), 4)
+    fine = _inheriting(domain, mesh, parents, _QUARTERS_FACETS[quarters])
+    # That mesh claims three coordinates, which would upset the Piola map; so it is built anew.
+    return distribute(domain.comm, to_arrays(fine))
+
+
+def rebalanced(domain: Domain) -> Domain:
+    """The domain, partitioned anew if one rank has too large a share."""
+    share = domain.cells / domain.comm.size
+    most = largest(domain.comm, owned_cells(domain))
+    if share < MIN_CELLS_PER_RANK or most <= _MAX_IMBALANCE * share:
+        return domain
+    return distribute(domain.comm, to_arrays(domain))
+
+
+def _position_when_made(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    # DOLFINx lists parents in the order in which it made the cells, and then renumbers them.
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    return mesh.topology.original_cell_index - cells.local_range[0]
+
+
+def _inheriting(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> Domain:
+    """The refined `mesh` with exact midpoints, and the labels and fields of the cells' `parents`.
+
+    `facets` (cells, dim + 1) holds the parent's facet on which each facet lies, or −1.
+    """
+    old, dim = coarse._layout, coarse.dim
+    ends = _halved_edges(coarse, mesh, parents, facets)
+    points = (exact_nodes(coarse, ends[0]) + exact_nodes(coarse, ends[1])).halved()
+    mesh.geometry.x[:, :dim] = points.rounded
+
+    inherited = old.facet_labels.take((dim + 1) * parents[:, None] + facets, mode="clip")
+    inner = np.empty((len(parents), 0, dim))
+    if any(field.degree for field in old.fields.values()):
+        matches = ends[:, mesh.geometry.dofmaps[0], None] == coarse._corner_nodes[parents, None, 1:]
+        inner = matches.mean(0)
+    layout = replace(
+        old,
+        cell_labels=old.cell_labels[parents],
+        facet_labels=np.where(facets < 0, INTERIOR, inherited),
+        fields=old.restricted_fields(parents, inner),
+    )
+    return Domain(mesh, layout, points.remainders)
+
+
+def _halved_edges(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """The two coarse nodes (2, nodes) between which each node lies; an old node has itself twice.
+
+    Coordinates cannot tell this in very thin cells, but the facets that a node is on do.
+    """
+    nodes, count = mesh.geometry.dofmaps[0], len(mesh.geometry.x)
+    home = np.empty(count, parents.dtype)
+    home[nodes] = parents[:, None]
+    # Bit f stands for facet f of a node's home. A vertex is on all its cell's facets but one.
+    bits = np.array([1, 2, 4, 8, 0], np.uint8)[facets]
+    touched = (reduce(np.bitwise_or, bits.T)[:, None] - bits) * (home[nodes] == parents[:, None])
+    on = np.zeros(count, np.uint8)
+    np.bitwise_or.at(on, nodes.ravel(), touched.ravel())
+    off = np.arange(16)[:, None] & 1 << np.arange(coarse.dim + 1) == 0
+    first_and_last = np.array([off.argmax(1), coarse.dim - off[:, ::-1].argmax(1)])
+    return coarse._corner_nodes[home, first_and_last[:, on]]

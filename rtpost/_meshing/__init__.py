@@ -1,0 +1,1 @@
+"""First meshes for the built-in shapes and for polygons."""

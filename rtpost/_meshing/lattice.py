@@ -1,0 +1,161 @@
+"""Structured meshes of domains whose sides follow the lines and diagonals of the unit lattice.
+
+Positions are integers, in units of half a box, so that every test on them is exact.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rtpost._errors import unknown_name
+from rtpost._mesh.domain import Domain, Layout, MeshArrays, distribute
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.simplices import cross, facet_vertices
+from rtpost._meshing.shape_arguments import check_cell_count, checked_divisions, checked_scale
+
+DIAGONALS = ("crossed", "right", "left", "union-jack")
+
+_CROSSED = np.array(
+    [[(0, 0), (2, 0), (1, 1)], [(2, 0), (2, 2), (1, 1)],
+     [(2, 2), (0, 2), (1, 1)], [(0, 2), (0, 0), (1, 1)]]
+)  # fmt: skip
+_RISING = np.array([[(0, 0), (2, 0), (2, 2)], [(0, 0), (2, 2), (0, 2)]])
+_FALLING = np.array([[(0, 0), (2, 0), (0, 2)], [(2, 0), (2, 2), (0, 2)]])
+_KUHN = np.array(
+    [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in itertools.permutations(2 * np.eye(3))], int
+)
+
+
+@dataclass(frozen=True)
+class Side:
+    """A named segment in 2D; in 3D, an axis-parallel rectangle between opposite corners."""
+
+    name: str
+    start: tuple[int, ...]
+    end: tuple[int, ...]
+
+    def holds(self, positions: np.ndarray, unit: int) -> np.ndarray:
+        """Which positions lie on the side, when `unit` of them make a unit of length."""
+        start, end = unit * np.array(self.start), unit * np.array(self.end)
+        within = (np.minimum(start, end) <= positions) & (positions <= np.maximum(start, end))
+        on_line = len(start) == 3 or cross(positions - start, end - start) == 0
+        return within.all(axis=-1) & on_line
+
+
+@dataclass(frozen=True)
+class LatticeShape:
+    """A domain by its sides and a test of points. A `slit` is one of them, starting at its tip."""
+
+    sides: tuple[Side, ...]
+    contains: Callable[[np.ndarray], np.ndarray]
+    default_n: int
+    slit: Side | None = None
+
+
+class _Grid:
+    """The boxes that cover a shape, and the numbers of their nodes.
+
+    Each lattice point has `layers` numbers: for itself, the centre of its box, and its double
+    across a slit. DOLFINx drops those that no cell uses.
+    """
+
+    def __init__(self, shape: LatticeShape, n: int, crossed: bool) -> None:
+        ends = np.array([(side.start, side.end) for side in shape.sides])
+        self.unit = 2 * n
+        self.origin = self.unit * ends.min(axis=(0, 1))
+        self.boxes = n * np.ptp(ends, axis=(0, 1))
+        self.crossed = crossed
+        self.layers = 1 + crossed + (shape.slit is not None)
+        self.nodes = self.layers * int(np.prod(self.boxes + 1))
+
+    def box_corners(self, boxes: np.ndarray) -> np.ndarray:
+        return self.origin + 2 * np.stack(np.unravel_index(boxes, self.boxes), axis=-1)
+
+    def numbers(self, positions: np.ndarray) -> np.ndarray:
+        indices = tuple(np.moveaxis((positions - self.origin) // 2, -1, 0))
+        return self.layers * np.ravel_multi_index(indices, self.boxes + 1) + positions[..., 0] % 2
+
+    def positions(self, numbers: np.ndarray) -> np.ndarray:
+        point, layer = np.divmod(numbers, self.layers)
+        indices = np.stack(np.unravel_index(point, self.boxes + 1), axis=-1)
+        return self.origin + 2 * indices + (self.crossed & (layer == 1))[:, None]
+
+
+def lattice_domain(
+    shape: LatticeShape, n: int | None, diagonal: str | None, scale: float, comm: MPI.Comm
+) -> Domain:
+    """The mesh with h = 1/n, of which each rank makes a slab. In 3D, `diagonal` is None."""
+    n = shape.default_n if n is None else checked_divisions(n)
+    scale = checked_scale(scale)
+    dim = len(shape.sides[0].start)
+    if dim == 2 and diagonal not in DIAGONALS:
+        raise unknown_name("diagonal", diagonal, DIAGONALS)
+    grid = _Grid(shape, n, diagonal == "crossed")
+    per_box = len(_KUHN if dim == 3 else _CROSSED if grid.crossed else _RISING)
+    check_cell_count(per_box * grid.boxes.prod(dtype=float))
+
+    corners = grid.box_corners(_share(comm, int(grid.boxes.prod())))
+    vertices = corners[:, None, None] + _patterns(shape, corners, diagonal, grid.unit)
+    vertices = vertices.reshape(-1, dim + 1, dim)
+    vertices = vertices[shape.contains(np.einsum("cvx->cx", vertices) / ((dim + 1) * grid.unit))]
+    cells = grid.numbers(vertices)
+    if shape.slit is not None:
+        cells[_across(shape.slit, vertices, grid.unit)] += grid.layers - 1
+
+    names = list(dict.fromkeys(side.name for side in shape.sides))
+    layout = Layout(
+        cell_labels=np.zeros(len(cells), np.int32),
+        facet_labels=_facet_labels(shape, names, grid, cells),
+        boundaries=tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names)),
+    )
+    points = Doubled.of(grid.positions(_share(comm, grid.nodes))) / grid.unit * scale
+    return distribute(comm, MeshArrays(points, cells, layout))
+
+
+def _share(comm: MPI.Comm, count: int) -> np.ndarray:
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def _patterns(
+    shape: LatticeShape, corners: np.ndarray, diagonal: str | None, unit: int
+) -> np.ndarray:
+    """The vertices of the cells in each box, relative to its lowest corner."""
+    if diagonal is None:
+        return _KUHN
+    if diagonal == "crossed":
+        return _CROSSED
+    rising = np.full(len(corners), diagonal == "right")
+    if diagonal == "union-jack":
+        rising = corners.sum(axis=1) % 4 == 0
+    for side in shape.sides:
+        if slope := np.subtract(side.end, side.start).prod():
+            rising[side.holds(corners + 1, unit)] = slope > 0
+    return np.where(rising[:, None, None, None], _RISING, _FALLING)
+
+
+def _across(slit: Side, vertices: np.ndarray, unit: int) -> np.ndarray:
+    """Which of the cells' vertices are doubles: those on the slit, in cells to its right."""
+    from_tip = vertices - unit * np.array(slit.start)
+    right = cross(from_tip.sum(axis=1), np.subtract(slit.end, slit.start)) > 0
+    return right[:, None] & slit.holds(vertices, unit) & from_tip.any(axis=-1)
+
+
+def _facet_labels(
+    shape: LatticeShape, names: list[str], grid: _Grid, cells: np.ndarray
+) -> np.ndarray:
+    labels = np.full(cells.shape, INTERIOR, np.int32)
+    first = cells.min(initial=grid.nodes)
+    positions = grid.positions(np.arange(first, cells.max(initial=0) + 1))
+    # Bit s says that a node is on side s. Sides are convex, so they hold what their nodes span.
+    bits = np.zeros(len(positions), np.uint16)
+    for index, side in enumerate(shape.sides):
+        bits[side.holds(positions, grid.unit)] |= 1 << index
+    shared = np.bitwise_and.reduce(bits[cells - first][:, facet_vertices(len(grid.boxes))], axis=2)
+    for index, side in enumerate(shape.sides):
+        labels[shared == 1 << index] = names.index(side.name)
+    return labels

@@ -1,0 +1,125 @@
+"""Polygons with holes, meshed coarsely by gmsh."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtpost._errors import InputError
+from rtpost._jobs.runner import run_job
+from rtpost._mesh.domain import Domain, Layout, MeshArrays, distribute_from_root
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.simplices import check_not_degenerate, cross, facet_vertices
+from rtpost._meshing.boundary_nodes import GROWTH, boundary_nodes, node_sizes
+from rtpost._meshing.outlines import checked_outlines, signed_area, successors
+from rtpost._meshing.shape_arguments import check_cell_count, checked_divisions, checked_scale
+from rtpost._parallel import on_root
+
+_EQUILATERAL_AREA = np.sqrt(3) / 4
+# gmsh's numbers for Delaunay, which may fold cells whose squared size is near the last digit, and
+# the slower MeshAdapt. Its frontal default leaves slivers at thousands of sides.
+_MESHERS = (5, 1)
+
+
+def polygon(
+    vertices: ArrayLike,
+    *,
+    sides: Sequence[str] | None = None,
+    holes: Sequence[ArrayLike] = (),
+    n: int | None = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The polygon with these [x, y] `vertices`, in either orientation, without the `holes`.
+
+    Side 1 runs from the first vertex to the second, and so on. Sides go by these numbers and by
+    their names in `sides`, which may repeat; the holes' boundaries are hole-1, hole-2, ...
+    The mesh is as coarse as good angles allow, or has h ≈ 1/n before `scale` is applied.
+    """
+    n = None if n is None else checked_divisions(n)
+    scale = checked_scale(scale)
+    whole = on_root(comm, lambda: _mesh(checked_outlines(vertices, holes), sides, n, scale))
+    return distribute_from_root(comm, whole)
+
+
+def _mesh(
+    outlines: list[np.ndarray], sides: Sequence[str] | None, n: int | None, scale: float
+) -> MeshArrays:
+    boundaries = _boundaries(outlines, sides)
+    # gmsh's tolerances are absolute, so it works on a copy of size 1 at the origin.
+    origin, extent = outlines[0].min(axis=0), np.ptp(outlines[0], axis=0).max()
+    normalised = [(outline - origin) / extent for outline in outlines]
+    areas = np.abs([signed_area(outline) for outline in normalised])
+    area = areas[0] - areas[1:].sum()
+    size = float(np.clip(0.55 * np.sqrt(area), 0.05, 0.45))  # about twenty cells
+    if n is not None:
+        size = min(size, 1 / (n * extent))
+    check_cell_count(max(area / (_EQUILATERAL_AREA * size**2), 1 / size))
+
+    nodes = boundary_nodes(normalised, size)
+    loops = nodes.on(normalised)
+    label_of_side = np.arange(len(outlines[0]))
+    hole_labels = len(outlines[0]) + np.arange(len(outlines) - 1)
+    label_of_side = np.append(label_of_side, np.repeat(hole_labels, list(map(len, outlines[1:]))))
+    for mesher in _MESHERS:
+        points, cells = _triangles(loops, size, mesher)
+        facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
+        inside = Doubled.of(origin) + Doubled.of(points[len(nodes.sides) :]) * extent
+        exact = nodes.exactly_on(outlines).joined(inside)
+        if _fills(exact, cells, facet_labels != INTERIOR, len(nodes.sides)):
+            break
+    else:
+        raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
+    check_not_degenerate(exact.rounded[cells])
+    layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=boundaries)
+    return MeshArrays(exact * scale, cells, layout)
+
+
+def _triangles(loops: list[np.ndarray], size: float, mesher: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), GROWTH, size, mesher)
+    except InputError as error:
+        raise InputError(f"the polygon could not be meshed: {error}") from None
+    cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
+    return mesh["points"][:, :2], cells
+
+
+def _fills(points: Doubled, cells: np.ndarray, on_outline: np.ndarray, pieces: int) -> bool:
+    """Whether the cells cover the polygon once: they all turn one way, and end at its `pieces`."""
+    sides = (points[cells[:, 1:]] - points[cells[:, :1]]).rounded
+    turns = np.sign(cross(sides[:, 0], sides[:, 1]))
+    edges = np.stack([np.roll(cells, -1, axis=1), np.roll(cells, 1, axis=1)], axis=2)
+    inner = edges[~on_outline]
+    return bool(
+        on_outline.sum() == len(np.unique(np.sort(edges[on_outline]), axis=0)) == pieces
+        and abs(turns.sum()) == len(cells)
+        and np.array_equal(np.unique(inner, axis=0), np.unique(inner[:, ::-1], axis=0))
+    )
+
+
+def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:
+    count = len(outlines[0])
+    names: list[str | None] = [None] * count
+    if sides is not None:
+        if isinstance(sides, str) or not isinstance(sides, Sequence | np.ndarray):
+            raise InputError("sides must be a list of names, one for each side of the polygon")
+        if len(sides) != count:
+            raise InputError(f"the polygon has {count} sides, but sides has {len(sides)} names")
+        if wrong := [name for name in sides if not isinstance(name, str)]:
+            raise InputError(f"the names in sides must be strings, not {wrong[0]!r}")
+        names = list(sides)
+    names += [f"hole-{number}" for number in range(1, len(outlines))]
+    return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
+
+
+def _facet_labels(cells: np.ndarray, following: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Boundary node i and node `following[i]` end a facet that gets `labels[i]`."""
+    result = np.full(cells.shape, INTERIOR, np.int32)
+    ends = np.moveaxis(cells[:, facet_vertices(2)], -1, 0)
+    for start, end in (ends, ends[::-1]):
+        piece = (start < len(following)) & (following.take(start, mode="clip") == end)
+        result[piece] = labels[start[piece]]
+    return result

@@ -1,0 +1,1 @@
+"""DOLFINx functions at points: finding the cells, and evaluating there."""

@@ -1,0 +1,94 @@
+"""Functions at physical points, whichever ranks ask and whichever hold the cells."""
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtpost._errors import InputError
+from rtpost._guard import guarded
+from rtpost._mesh.polynomials import simplex
+from rtpost._parallel import lasting, shared_errors
+from rtpost._points.locating import Locator, deepest
+from rtpost._points.sampler import Sampler
+
+
+def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
+    """The values of `function` at `points`, and NaN outside its mesh. Collective.
+
+    Each rank passes its own points, which may be the same as another's, or none. A point within
+    1e-8 of a cell's size from the cell counts as inside. Where a function jumps between cells,
+    the value is that of one of them.
+
+    Args:
+        function: Scalar or vector, real or complex, on triangles or tetrahedra.
+        points: Coordinates, shaped (n, dim); or (..., dim) for one point or a grid of them.
+
+    Returns:
+        The values in the order of `points`: shaped (n,), or (n, dim) for a vector function.
+    """
+    if not isinstance(function, dolfinx.fem.Function):
+        raise InputError(f"evaluate needs a dolfinx.fem.Function, not {type(function).__name__}")
+    mesh = function.function_space.mesh
+    dim, comm = mesh.topology.dim, lasting(mesh.comm)
+    if dim < 2 or dim != mesh.geometry.dim or mesh.basix_cell() != simplex(dim):
+        raise InputError("evaluate needs a mesh of triangles in the plane or tetrahedra in space")
+    with guarded(comm):
+        with shared_errors(comm):
+            coordinates = _coordinates(points, dim)
+        values = Probe(mesh, coordinates.reshape(-1, dim)).values(function)
+        return values.reshape(coordinates.shape[:-1] + values.shape[1:])
+
+
+class Probe:
+    """Each rank's `points` (n, dim), located once in `mesh` for many functions. Collective."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> None:
+        self._comm = comm = lasting(mesh.comm)
+        self._count = len(points)
+        locator = Locator(mesh)
+        self._maps = locator.maps
+        asked = [
+            np.flatnonzero(((low <= points) & (points <= high)).all(1))
+            for low, high in comm.allgather(locator.box())
+        ]
+        received = comm.alltoall([points[indices] for indices in asked])
+        self._hits = hits = locator.find(np.concatenate(received))
+        starts = np.cumsum([0, *map(len, received)])
+        self._splits = np.searchsorted(hits.points, starts[1:-1])
+        askers = np.searchsorted(starts, hits.points, side="right") - 1
+        places = comm.alltoall(np.split(hits.points - starts[askers], self._splits))
+        answered = np.concatenate([own[found] for own, found in zip(asked, places, strict=True)])
+        self._best = deepest(answered, self._returned(hits.depths))
+        self._found = answered[self._best]
+
+    def values(self, function: dolfinx.fem.Function) -> np.ndarray:
+        """A function on the mesh, at this rank's points."""
+        return self._in_order(
+            Sampler(function, self._maps).at(self._hits.cells, self._hits.reference)
+        )
+
+    def cellwise(self, values: np.ndarray) -> np.ndarray:
+        """Numbers that are given for each owned cell, at this rank's points."""
+        return self._in_order(values[self._hits.cells].astype(float))
+
+    def _returned(self, answers: np.ndarray) -> np.ndarray:
+        """All ranks' answers to this one, from this rank's answers to all."""
+        return np.concatenate(self._comm.alltoall(np.split(answers, self._splits)))
+
+    def _in_order(self, answers: np.ndarray) -> np.ndarray:
+        missing = complex(np.nan, np.nan) if np.iscomplexobj(answers) else np.nan
+        result = np.full((self._count, *answers.shape[1:]), missing, answers.dtype)
+        result[self._found] = self._returned(answers)[self._best]
+        return result
+
+
+def _coordinates(points: ArrayLike, dim: int) -> np.ndarray:
+    try:
+        array = np.asarray(points).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"points must be an array of real numbers, shaped (n, {dim})") from None
+    if array.shape == (0,):
+        return array.reshape(0, dim)
+    if array.shape[-1:] != (dim,):
+        raise InputError(f"points must be shaped (n, {dim}), not {array.shape}")
+    return array

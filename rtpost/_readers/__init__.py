@@ -1,0 +1,1 @@
+"""Domains from files and from DOLFINx meshes: reading them, and checking what they hold."""

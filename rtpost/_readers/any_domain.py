@@ -1,0 +1,34 @@
+"""From anything that describes a domain to a `Domain`."""
+
+import os
+from pathlib import Path
+
+import dolfinx
+
+from rtpost._errors import InputError, unknown_name
+from rtpost._mesh.domain import Domain, as_it_stands
+from rtpost._meshing.builtin import SHAPES
+from rtpost._readers.reading import read
+from rtpost._readers.user_mesh import adopt
+
+
+def as_domain(source: object) -> Domain:
+    """The domain for a shape's name, a mesh file's path, a DOLFINx mesh or DOLFINx's `MeshData`."""
+    if isinstance(source, Domain):
+        return as_it_stands(source)
+    if isinstance(source, dolfinx.mesh.Mesh):
+        return adopt(source, None, None, {})
+    if isinstance(source, dolfinx.io.gmsh.MeshData):
+        return adopt(source.mesh, source.cell_tags, source.facet_tags, source.physical_groups)
+    if isinstance(source, str):
+        name = source.strip().casefold().replace("_", "-")
+        if name in SHAPES:
+            return SHAPES[name]()
+        if not Path(source).suffix and os.sep not in source:
+            raise unknown_name("shape", source, SHAPES)
+    if isinstance(source, str | os.PathLike):
+        return read(source)
+    raise InputError(
+        "the domain must be a shape from rtpost.shapes or its name, a mesh file's path, "
+        f"a DOLFINx mesh or DOLFINx's MeshData, not {type(source).__name__}"
+    )

@@ -1,0 +1,127 @@
+"""Whether a whole mesh's cells fit together, and how they are connected."""
+
+from itertools import chain
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from rtpost._errors import InputError
+from rtpost._mesh.polynomials import barycentric
+from rtpost._mesh.simplices import axes, facet_vertices, place
+
+_CELLS_AT_ONCE = 20_000
+_TOUCHING = 1e-8  # relative to a cell: separately meshed copies of a curve differ by less
+_INWARDS = 1e-4  # relative to a cell: how far inside its facet a probe for overlaps lies
+
+
+def number_rows(rows: np.ndarray) -> np.ndarray:
+    """Numbers from 0, which are equal for rows that hold the same vertices in any order."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    numbers = np.zeros(len(rows), np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    return numbers
+
+
+def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """Where (2, interior facets) each interior facet occurs in the flattened `facets`.
+
+    `facets` (cells, dim + 1) numbers each cell's facets. More than two cells at one facet are
+    refused, and so are two on the same side of it.
+    """
+    dim = points.shape[1]
+    numbers = facets.ravel()
+    nodes = cells[:, facet_vertices(dim)].reshape(-1, dim)
+    crowded = np.bincount(numbers)[numbers] > 2
+    if crowded.any():
+        raise InputError(
+            f"more than two cells share the facet at {place(points[nodes[crowded][0]].mean(0))}, "
+            "so parts of the mesh overlap; mesh each part of the domain once"
+        )
+    order = np.argsort(numbers)
+    repeated = np.flatnonzero(np.diff(numbers[order]) == 0)
+    pairs = np.array([order[repeated], order[repeated + 1]])
+    shared = points[nodes[pairs[0]]]
+    first, second = (
+        np.sign(np.linalg.det(shared - points[cells.ravel()[side], None])) for side in pairs
+    )
+    if (first == second).any():
+        raise InputError(
+            f"the mesh is folded at {place(shared[first == second][0].mean(axis=0))}: "
+            "two neighbouring cells overlap. Mesh the domain again"
+        )
+    return pairs
+
+
+def count_parts(cells: np.ndarray, pairs: np.ndarray) -> int:
+    """The number of parts whose cells are connected through facets."""
+    return int(_components(len(cells), pairs // cells.shape[1]).max()) + 1
+
+
+def separated(cells: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The used points' indices and the cells, with a copy of a vertex for each fan around it.
+
+    Cells that touch without being connected through facets there thus become independent.
+    """
+    per_cell = cells.shape[1]
+    cell, facet = np.divmod(pairs, per_cell)
+    uses = per_cell * cell[..., None] + facet_vertices(per_cell - 1)[facet]
+    uses = np.take_along_axis(uses, np.argsort(cells.ravel()[uses], axis=-1), axis=-1)
+    copies = _components(cells.size, uses.reshape(2, -1))
+    originals = np.empty(copies.max() + 1, np.int64)
+    originals[copies] = cells.ravel()
+    return originals, copies.reshape(cells.shape).astype(np.int64)
+
+
+def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarray:
+    """The centres of the boundary facets that lie on another one, as along a slit.
+
+    A boundary facet that meets another cell in any other way, by a hanging node or an overlap,
+    is refused. `vertices` is (cells, dim + 1, dim), and `on_boundary` is (cells, dim + 1).
+    """
+    dim = vertices.shape[2]
+    owners, facets = np.nonzero(on_boundary)
+    centres = vertices[owners[:, None], facet_vertices(dim)[facets]].mean(axis=1)
+    inwards = _INWARDS * (vertices[owners, facets] - centres)
+    tree = KDTree(centres)
+    coincident = np.zeros(len(centres), bool)
+    for start in range(0, len(vertices), _CELLS_AT_ONCE):
+        probe, cell = _nearby(tree, vertices[start : start + _CELLS_AT_ONCE])
+        cell += start
+        probe, cell = probe[cell != owners[probe]], cell[cell != owners[probe]]
+        offsets = centres[probe] - vertices[cell, 0]
+        both = np.stack([offsets, offsets + inwards[probe]], axis=1)
+        at_centre, further_in = barycentric(both @ np.linalg.inv(axes(vertices[cell]))).swapaxes(
+            0, 1
+        )
+        touching = at_centre.min(axis=1) > -_TOUCHING
+        overlapping = touching & (further_in.min(axis=1) > -_TOUCHING)
+        if overlapping.any():
+            raise InputError(
+                f"cells overlap at {place(centres[probe[overlapping][0]])}. Cut the parts of the "
+                "geometry against each other (BooleanFragments in gmsh) and mesh it again"
+            )
+        central = np.abs(np.sort(at_centre, axis=1)[:, 1:] - 1 / dim).max(axis=1) < 100 * _TOUCHING
+        if (touching & ~central).any():
+            raise InputError(
+                f"cells do not match at {place(centres[probe[touching & ~central][0]])}: there is "
+                "a hanging node. Join the parts (BooleanFragments in gmsh) and mesh it again"
+            )
+        coincident[probe[touching]] = True
+    return centres[coincident]
+
+
+def _nearby(tree: KDTree, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Indices of the tree's points and of the cells, where a ball around the cell has the point."""
+    middles = vertices.mean(axis=1)
+    radii = 1.001 * np.linalg.norm(vertices - middles[:, None], axis=2).max(axis=1)
+    found = tree.query_ball_point(middles, radii, return_sorted=False)
+    cells = np.repeat(np.arange(len(vertices)), [len(points) for points in found])
+    return np.fromiter(chain.from_iterable(found), np.int64, len(cells)), cells
+
+
+def _components(count: int, links: np.ndarray) -> np.ndarray:
+    graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
