@@ -7,20 +7,26 @@ from typing import TYPE_CHECKING
 from rtpost import _runtime  # noqa: F401  (it must precede MPI, PETSc and DOLFINx)
 
 # isort: split
-from rtpost import shapes
+from rtpost import forms, shapes
 from rtpost._bounds.enclosure import Enclosure
 from rtpost._driver.loop import solve
 from rtpost._driver.result import Mode, Result, Step
-from rtpost._driver.steps import bound, eigenpairs, estimate, mark, postprocess, refine
+from rtpost._driver.stages import Eigenpairs, Improved
+from rtpost._driver.steps import (
+    bound,
+    eigenpairs,
+    estimate,
+    mark,
+    postprocess,
+    refine,
+    vertex_averages,
+)
 from rtpost._errors import InputError, RtpostError, SolverError
 from rtpost._io.problem_file import ProblemFile, read_problem
 from rtpost._io.storage import load, save
 from rtpost._mesh.domain import Domain
-from rtpost._methods.eigenpairs import Eigenpairs
 from rtpost._points.evaluation import evaluate
 from rtpost._post.estimates import Estimates
-from rtpost._post.postprocess import Improved
-from rtpost._post.residual import vertex_averages
 from rtpost._problem.problem import Problem
 from rtpost._verification.convergence import ConvergenceTable
 from rtpost._verification.norms import ErrorNorms, measure_errors
@@ -57,6 +63,7 @@ __all__ = [
     "eigenpairs",
     "estimate",
     "evaluate",
+    "forms",
     "load",
     "mark",
     "measure_errors",

@@ -7,10 +7,12 @@ import dolfinx
 import numpy as np
 import ufl
 
+import rtpost
 from rtpost._mesh.domain import corners, jacobians, positions
 from rtpost._mesh.names import INTERIOR, find_groups
 from rtpost._mesh.polynomials import simplex
 from rtpost._mesh.refine import refinable, split_cells
+from rtpost._problem.problem import statement_of
 
 _DEGREE = 15
 
@@ -86,3 +88,8 @@ def mesh_of(points, cells):
     return dolfinx.mesh.create_mesh(
         MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float)
     )
+
+
+def statement(*arguments, **keywords):
+    """The inner record of `Problem(...)`."""
+    return statement_of(rtpost.Problem(*arguments, **keywords))

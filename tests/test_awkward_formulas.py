@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.special
 import ufl
 from launch import computed
+from measures import statement
 from soak.galerkin import smooth_bracket
 
 import rtpost
@@ -133,13 +134,13 @@ def test_slow_convergence_at_an_axis_is_in_the_error(m):
     ],
 )
 def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
-    assert Problem(shapes.square(1), A=A)._facets.lifted.any() == lifted
+    assert statement(shapes.square(1), A=A).facets.lifted.any() == lifted
 
 
 def test_a_condition_is_lifted_on_a_circle_but_not_under_a_drift():
-    assert Problem(shapes.disk(), A="1 - x^2 - y^2")._facets.lifted.any()
-    assert Problem(shapes.square(), A="x", b=["x", 1])._facets.lifted.any()
-    assert not Problem(shapes.square(), A="x", b=[0.3, 0])._facets.lifted.any()
+    assert statement(shapes.disk(), A="1 - x^2 - y^2").facets.lifted.any()
+    assert statement(shapes.square(), A="x", b=["x", 1]).facets.lifted.any()
+    assert not statement(shapes.square(), A="x", b=[0.3, 0]).facets.lifted.any()
 
 
 def test_different_comparisons_with_equal_ranges_are_different_cases():
@@ -254,7 +255,7 @@ def test_a_pole_in_a_curved_cell():
 
 def test_a_pole_is_found_though_halving_widens_some_ranges():
     c = "-62/sqrt((x - 0.72772820768)^2 + (y - 0.22902490574)^2 + (z - 0.42525419388)^2)"
-    poles = Problem(shapes.cube(4), c=c)._survey.poles
+    poles = statement(shapes.cube(4), c=c).survey.poles
     np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 

@@ -176,7 +176,6 @@ def test_the_same_on_three_ranks():
         ({}, {"element": "lagrange", "order": 0}, "order must be from 1 to 2"),
         ({}, {"element": "lagrange", "estimator": "residual"}, "use 'bank-weiser'"),
         ({}, {"element": "lagrange", "estimator": "postprocess"}, "use 'bank-weiser'"),
-        ({}, {"element": "lagrange", "solver": "saddle"}, "needs a mixed element"),
         ({}, {"element": "bdm", "estimator": "bank-weiser"}, "does not go with element 'bdm'"),
         ({"b": [1, 0]}, {"element": "lagrange"}, "needs a self-adjoint problem"),
     ],

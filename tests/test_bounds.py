@@ -6,18 +6,19 @@ from decimal import Decimal
 import numpy as np
 import pytest
 import references
-from measures import mesh_of
+from measures import mesh_of, statement
 from soak import layered
 from soak.transfer import line_spectrum
 
 import rtpost
-from rtpost import shapes
+from rtpost import _batched, shapes
 from rtpost._bounds import separator
-from rtpost._linalg import krylov
-from rtpost._methods.eigenpairs import find_eigenpairs
-from rtpost._methods.element import Element
-from rtpost._problem.poincare import poincare_constants
-from rtpost._problem.pullback import pullbacks
+from rtpost._cells.poincare import poincare_constants
+from rtpost._cells.pullback import pullbacks
+from rtpost._elements.element import Element
+from rtpost._engine.pencil import Pencil
+from rtpost._problem.problem import statement_of
+from rtpost._spectrum.pairs import find_eigenpairs
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])
@@ -100,22 +101,30 @@ def test_width_stays_near_the_error_on_graded_meshes():
 @pytest.fixture
 def losing_solver(monkeypatch):
     """Makes each first Krylov solve drop the third eigenvector, a copy of the second."""
-    honest, losses = krylov.dominant_subspace, []
+    losses = []
 
-    def losing(operator, count, start, *, known=None, **options):
-        if known is not None or count < 3:
-            return honest(operator, count, start, known=known, **options)
-        basis = honest(operator, count + 3, start, **options)
-        vectors = np.linalg.eigh(basis @ operator.apply(basis).T)[1][:, ::-1]
-        losses.append(count)
-        return np.delete(vectors, 2, axis=1).T @ basis
+    def lose_in(kind):
+        honest = kind.dominant
 
-    monkeypatch.setattr(krylov, "dominant_subspace", losing)
+        def losing(pencil, count, start, known, effort):
+            if known is not None or count < 3:
+                return honest(pencil, count, start, known, effort)
+            basis = honest(pencil, count + 3, start, known, effort)
+            images = pencil.duals(pencil.vectors(pencil.solve(basis)))
+            losses.append(count)
+            return np.delete(np.linalg.eigh(basis @ images.T)[1][:, ::-1], 2, axis=1).T @ basis
+
+        monkeypatch.setattr(kind, "dominant", losing)
+
+    for kind in Pencil.__subclasses__():
+        lose_in(kind)
     return losses
 
 
 def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
-    pairs = find_eigenpairs(rtpost.Problem(shapes.square(4)), Element("rt", 3, 2), 6, rough=1e-9)
+    problem = rtpost.Problem(shapes.square(4))
+    lossy = find_eigenpairs(_batched, statement_of(problem), Element("rt", 3, 2), 6, rough=1e-9)
+    pairs = rtpost.Eigenpairs(problem, lossy.eigenvalues, lossy.unknowns, (), lossy)
     exact = references.box(4, 1, 1)
     assert pairs.eigenvalues[2] == pytest.approx(exact[3], rel=1e-5)  # so the loss is real
     enclosure = rtpost.bound(rtpost.postprocess(pairs), count=4)
@@ -123,7 +132,7 @@ def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
 
 
 @pytest.mark.parametrize("bounds", [True, False])
-@pytest.mark.parametrize("solver", ["hybrid", "saddle"])
+@pytest.mark.parametrize("solver", ["hybrid", "ufl"])
 def test_a_lost_eigenpair_is_found_again(losing_solver, bounds, solver):
     result = rtpost.solve(
         rtpost.Problem(shapes.square(3)), count=4, tol=1e-9, order=2, bounds=bounds, solver=solver
@@ -136,7 +145,7 @@ def test_a_lost_eigenpair_is_found_again(losing_solver, bounds, solver):
 @pytest.mark.complex_build
 @pytest.mark.parametrize("value", [19.7, 19.8, 49.4, 79, 100])
 def test_separator_never_undercounts_even_at_its_weakest(value):
-    problem = separator.resolving(rtpost.Problem(shapes.square(1)), value, 0.9, 10**5)
+    problem = separator.resolving(statement(shapes.square(1)), value, 0.9, 10**5)
     below = np.sum(references.box(10, 1, 1) < value)
     assert separator.count_below(problem, value).below >= below
     fine = separator.resolving(problem, value * 0.95, 0.01, 10**5)
@@ -151,7 +160,7 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
     kuhn = np.tril(np.ones((dim + 1, dim)), -1)
     points = kuhn + 0.2 * seed * np.random.default_rng(seed).standard_normal(kuhn.shape)
     problem = rtpost.Problem(mesh_of(points, [range(dim + 1)]), boundary="neumann")
-    (batch,) = pullbacks(problem, 0, 1)
+    (batch,) = pullbacks(statement_of(problem), 0, 1)
     bound = (poincare_constants(batch) * batch.volume).item()
     first = rtpost.eigenpairs(rtpost.refine(problem), count=2, order=4).eigenvalues[1]
     assert 1 / first <= bound * (1 + 1e-6)

@@ -7,12 +7,14 @@ import pytest
 import scipy.special
 import ufl
 from launch import computed
+from measures import statement
 from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
 from rtpost._bounds.separator import half_energy_exceeds
 from rtpost._problem.bracket import bracket
+from rtpost._problem.problem import statement_of
 
 FILES = Path(__file__).parent / "data" / "coefficients"
 STEP_DENSITY = line_spectrum(1, [(0.3, 1, np.pi**2, 1), (0.7, 1, np.pi**2, 10)], np.inf, np.inf)[0]
@@ -119,7 +121,7 @@ def test_two_poles_beside_mesh_lines_get_vertices(bounds):
 def test_half_the_energy_offsets_a_pole_as_theory_says():
     # Halving A doubles the binding energy, to 4.
     result = solved("hydrogen-2d", count=1, tol=1e-2)
-    problem = rtpost.Problem(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
+    problem = statement(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
     below, _ = bracket(problem, depth=0.0)  # the separator's theorem needs c bounded below
     assert half_energy_exceeds(below, -6)
     assert not half_energy_exceeds(below, -3.9)
@@ -141,7 +143,7 @@ def test_an_axis_gets_estimates_at_once(name, order, lifted):
 
 def test_a_condition_holds_where_a_vanishes_slowly():
     problem = rtpost.Problem(shapes.square(), A="sqrt(x)", rho="sqrt(x)")
-    assert not problem._facets.lifted.any()
+    assert not statement_of(problem).facets.lifted.any()
 
 
 @pytest.mark.parametrize(

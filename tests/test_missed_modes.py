@@ -8,6 +8,7 @@ from measures import mesh_of
 import rtpost
 from rtpost import shapes
 from rtpost._bounds.separator import count_below, resolving
+from rtpost._problem.problem import statement_of
 
 # The lowest mode is in the narrow well. Its value is from a separated solve in one dimension.
 TROUGHS, LOWEST = "(x - 0.84)^2*(6.1e8*(x - 0.22)^4 + 25700)", 9488.2615164
@@ -48,7 +49,7 @@ def test_a_steep_negative_power_does_not_hide_a_well():
 
 def test_the_separator_counts_a_well_that_its_first_samples_miss():
     problem = rtpost.Problem(shapes.square(8), c=CORNER, boundary="neumann")
-    assert count_below(resolving(problem, 1000.0, 0.1, 1_000_000), 1000.0).below == 1
+    assert count_below(resolving(statement_of(problem), 1000.0, 0.1, 1_000_000), 1000.0).below == 1
 
 
 @pytest.mark.parametrize("bounds", [True, False])

@@ -159,7 +159,7 @@ def test_function_on_another_mesh_is_refused():
         ({"adapt": "maybe"}, "true or false"),
         ({"theta": 2}, "between 0 and 1"),
         ({"marking": "bulk"}, "dorfler, maximum"),
-        ({"element": "lagrange", "solver": "saddle"}, "needs a mixed element"),
+        ({"solver": "plain"}, "hybrid, ufl, saddle"),
     ],
     ids=str,
 )

@@ -10,6 +10,7 @@ from references import PI2, VARIABLE_SQUARE, interval
 
 import rtpost
 from rtpost._limits import MAX_PROBLEM_FILE_BYTES
+from rtpost._problem.problem import statement_of
 
 RECTANGLE = """\
 # Côté means side; 1,5 in a comment is no number.
@@ -119,7 +120,7 @@ def test_a_mesh_file_is_relative_to_the_problem_file(write, tmp_path):
 
 def test_commas_between_numbers_need_no_spaces(write):
     text = "[domain]\npolygon = [[0,0], [2,0], [0,1]]\n[coefficients]\nb = [1,5]\nc = 'max(1,5)'"
-    assert rtpost.read_problem(write(text)).problem._description["b"] == "[1, 5]"
+    assert statement_of(rtpost.read_problem(write(text)).problem).description["b"] == "[1, 5]"
 
 
 REFUSED = [

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from measures import statement
 
 import rtpost
 from rtpost import shapes
@@ -38,7 +39,7 @@ def samples(problem, name, count=300):
     points = np.random.default_rng(0).dirichlet(np.full(dim + 1, 0.6), count)[:, 1:]
     points = points * (1 - 1e-6) + 1e-6 / (dim + 1)
     site = Site(problem.domain, points, np.arange(owned_cells(problem.domain)))
-    return problem._coefficients[name].at(site)
+    return problem.coefficients[name].at(site)
 
 
 @pytest.mark.parametrize(
@@ -50,8 +51,8 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
     domain, random = domain(), np.random.default_rng(1)
     for _ in range(60):
         formula = random_formula(random, random.integers(1, 4), list("xyz")[: domain.dim])
-        problem = rtpost.Problem(domain, c=formula)
-        values, found = samples(problem, "c"), problem._survey.spreads["c"]
+        problem = statement(domain, c=formula)
+        values, found = samples(problem, "c"), problem.survey.spreads["c"]
         rounding = 1e-11 * (1 + abs(values).max())
         assert np.all(found.low - rounding <= values), formula
         assert np.all(values <= found.high + rounding), formula
@@ -61,16 +62,16 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
     "c", ["atan2(0*(y - 0.4), x - 0.6)", "atan2(x > y, y > 0.7)", "sin(1e17*(x + 1))"]
 )
 def test_ranges_hold_where_floating_point_decides_the_value(c):
-    problem = rtpost.Problem(shapes.square(4), c=c)
-    values, found = samples(problem, "c"), problem._survey.spreads["c"]
+    problem = statement(shapes.square(4), c=c)
+    values, found = samples(problem, "c"), problem.survey.spreads["c"]
     assert np.all((found.low <= values) & (values <= found.high))
 
 
 def test_ranges_shrink_to_the_true_ones():
     widths = []
     for n in (8, 16, 32):
-        problem = rtpost.Problem(shapes.square(n), c="x*(1 - x) + sin(x - y)*y")
-        values, found = samples(problem, "c"), problem._survey.spreads["c"]
+        problem = statement(shapes.square(n), c="x*(1 - x) + sin(x - y)*y")
+        values, found = samples(problem, "c"), problem.survey.spreads["c"]
         widths.append(np.max(found.high - found.low - np.ptp(values, axis=0)))
     assert widths[2] < widths[1] / 1.9 < widths[0] / 1.9**2
 
@@ -79,9 +80,9 @@ def test_ranges_shrink_to_the_true_ones():
     "c", ["x^2 + y^2", "exp(x)*sin(3*y)", "sign(x - 0.5)", "abs(x - y)", "if(x < 0.25, y, 7)"]
 )
 def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
-    problem = rtpost.Problem(shapes.square(8, diagonal="right"), c=c)
+    problem = statement(shapes.square(8, diagonal="right"), c=c)
     assert not rough_cells(problem).any()
-    assert not problem._survey.broken
+    assert not problem.survey.broken
 
 
 @pytest.mark.parametrize(
@@ -97,7 +98,7 @@ def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
     ],
 )
 def test_a_narrow_feature_makes_its_cells_rough(c):
-    assert rough_cells(rtpost.Problem(shapes.square(8), c=c)).any()
+    assert rough_cells(statement(shapes.square(8), c=c)).any()
 
 
 @pytest.mark.parametrize(
@@ -130,12 +131,12 @@ def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
 
 def test_a_bracket_lies_on_both_sides_of_each_coefficient():
     A = [["2 + (x < 0.3)", "0.5*sign(y - 0.4)"], ["0.5*sign(y - 0.4)", "3 + x"]]
-    problem = rtpost.Problem(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
+    problem = statement(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
     low, high = bracket(problem, 0)
     for name, (under, over) in {"c": (low, high), "rho": (high, low)}.items():
         values = samples(problem, name)
         # Not only at the same point: a sample must not overstate any value in a rough cell.
-        rough = problem._survey.spreads[name].slack > 0
+        rough = problem.survey.spreads[name].slack > 0
         assert np.all((samples(under, name) <= values) & (values <= samples(over, name)))
         assert np.all(samples(over, name).mean(0)[rough] > values.mean(0)[rough])
     for first, second in [(low, problem), (problem, high)]:
@@ -147,18 +148,18 @@ def test_functions_of_the_ufl_coordinate_have_ranges_too():
     def well(x):
         return ufl.conditional(ufl.lt(abs(x[0] - 0.41), 1e-7), -1e9, 0)
 
-    assert rtpost.Problem(shapes.square(), c=well)._survey.floor == -1e9
+    assert statement(shapes.square(), c=well).survey.floor == -1e9
 
 
 def test_poles_are_found_and_removable_ones_are_not():
-    survey = rtpost.Problem(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)")._survey
+    survey = statement(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)").survey
     np.testing.assert_allclose(survey.poles, [[0.3, 0.71]], atol=1e-13)
-    at_vertex = rtpost.Problem(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)")._survey
+    at_vertex = statement(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)").survey
     assert 2 <= at_vertex.spreads["c"].residues.max() < 5
     for c in ["(x - 0.3)/hypot(x - 0.3, y - 0.71)", "1/(x^2 - x + 0.26)"]:
-        assert not rtpost.Problem(shapes.square(3), c=c)._survey.singular
+        assert not statement(shapes.square(3), c=c).survey.singular
 
 
 def test_a_negative_coefficient_that_no_sample_sees_is_refused():
     with pytest.raises(rtpost.InputError, match=r"A must be positive, but is not near \(0\.4"):
-        rtpost.Problem(shapes.square(), A="1 - 2*(hypot(x - 0.41, y - 0.3) < 1e-4)")
+        statement(shapes.square(), A="1 - 2*(hypot(x - 0.41, y - 0.3) < 1e-4)")

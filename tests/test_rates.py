@@ -1,4 +1,4 @@
-"""Convergence rates against theory, and the fast solver against the plain one."""
+"""Convergence rates against theory."""
 
 import numpy as np
 import pytest
@@ -72,28 +72,6 @@ def test_high_orders(order):
     count = (4, 11, 11, 33, 33)[order - 2]
     _, improved = rates(problems, references.box(count, 1, 1)[-1], order=order, count=count)
     assert improved == pytest.approx(2 * order + 4, rel=0.12)
-
-
-@pytest.mark.complex_build
-@pytest.mark.parametrize(("element", "order"), [("rt", 0), ("rt", 2), ("bdm", 1)])
-@pytest.mark.parametrize(
-    "problem",
-    [
-        lambda: rtpost.Problem(shapes.square(3), **VARYING, boundary=MIXED_SIDES),
-        lambda: rtpost.Problem(shapes.square(4), b=["3*y", "-20*x"], boundary=MIXED_SIDES),
-        lambda: rtpost.Problem(shapes.l_shape(), c=-4, boundary="neumann"),
-        lambda: rtpost.Problem(shapes.cube(2), A=np.diag([1, 2, 3]), boundary=MIXED_SIDES),
-    ],
-    ids=["varying", "convection", "neumann", "cube"],
-)
-def test_hybrid_solver_agrees_with_the_saddle_point_forms(problem, element, order):
-    options = {"count": 3, "element": element, "order": order, "adapt": False, "bounds": False}
-    fast, plain = (rtpost.solve(problem(), solver=name, **options) for name in ("hybrid", "saddle"))
-    for one, other in zip(fast.modes, plain.modes, strict=True):
-        assert one.raw == pytest.approx(other.raw, rel=1e-11)
-        assert one.eigenvalue == pytest.approx(other.eigenvalue, rel=1e-10)
-        assert one.eta_u == pytest.approx(other.eta_u, rel=1e-6, abs=1e-9)
-        np.testing.assert_allclose(one.flux.x.array, other.flux.x.array, atol=1e-7)
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann", {"robin": 3}])

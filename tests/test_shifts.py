@@ -1,6 +1,7 @@
 """Spectra that are hard to find: under deep wells, beside crowds, and behind strong drifts."""
 
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -8,15 +9,16 @@ import dolfinx
 import numpy as np
 import pytest
 from launch import computed
+from measures import statement
 from references import PI2
 
 import rtpost
-from rtpost import Problem, shapes
-from rtpost._methods.eigenpairs import find_eigenpairs
-from rtpost._methods.element import Element
-from rtpost._methods.shifts import condensed_solver, count_below
-from rtpost._post.postprocess import _shift, improve
-from rtpost._problem.pullback import pullbacks
+from rtpost import Problem, _batched, shapes
+from rtpost._batched.eigenproblem import count_eigenvalues
+from rtpost._cells.pullback import pullbacks
+from rtpost._elements.element import Element
+from rtpost._post.postprocess import _shift
+from rtpost._spectrum.pairs import find_eigenpairs
 
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
 BOX = [[-50, -50], [50, -50], [50, 50], [-50, 50]]
@@ -38,22 +40,22 @@ def graded(dim, half_width, rounds):
 
 @pytest.mark.parametrize("element", [Element("rt", 2, 2), Element("bdm", 2, 2)], ids=str)
 def test_eigensolver_and_inertia_see_one_density(element):
-    problem = Problem(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
-    make = condensed_solver(problem, element)
-    for index, value in enumerate(find_eigenpairs(problem, element, 3).eigenvalues):
-        assert [count_below(make, value * (1 + e)) for e in (-1e-8, 1e-8)] == [index, index + 1]
+    problem = statement(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
+    count = partial(count_eigenvalues, problem, element)
+    for index, value in enumerate(find_eigenpairs(_batched, problem, element, 3).eigenvalues):
+        assert [count(value * (1 + e)) for e in (-1e-8, 1e-8)] == [index, index + 1]
 
 
 @pytest.mark.parametrize(("depth", "width"), [(1e2, 0.3), (1e4, 0.03), (1e7, 0.003), (1e9, 1e-5)])
 @pytest.mark.parametrize("hint", [None, 1.0])
 def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, width, hint):
-    problem = Problem(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
-    problem._survey = replace(problem._survey, floor=0.0 if hint else -np.inf)
+    problem = statement(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
+    problem = replace(problem, survey=replace(problem.survey, floor=0.0 if hint else -np.inf))
     element = Element("rt", 1, 2)
-    pairs = find_eigenpairs(problem, element, 1, spare=3, shift=hint)
-    value, make = pairs.eigenvalues[0], condensed_solver(problem, element)
-    assert [count_below(make, value + e * abs(value)) for e in (-1e-6, 1e-6)] == [0, 1]
-    assert value - 2 * abs(value) - 1 < pairs._floor < value
+    pairs = find_eigenpairs(_batched, problem, element, 1, spare=3, shift=hint)
+    value, count = pairs.eigenvalues[0], partial(count_eigenvalues, problem, element)
+    assert [count(value + e * abs(value)) for e in (-1e-6, 1e-6)] == [0, 1]
+    assert value - 2 * abs(value) - 1 < pairs.floor < value
 
 
 @pytest.mark.complex_build
@@ -61,10 +63,10 @@ def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, 
     ("dim", "rounds", "exact", "error"), [(2, 35, -2, 1e-4), (3, 5, -0.5, 1e-2)]
 )
 def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
-    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)  # no inertia in 3D
+    monkeypatch.setattr("rtpost._batched.numbering.FACTOR_PER_SOLVE", 0)  # no inertia in 3D
     radius = "+".join(f"{x}^2" for x in "xyz"[:dim])
     problem = Problem(graded(dim, 8, rounds), A=0.5, c=f"-1/sqrt({radius})")
-    improved = improve(find_eigenpairs(problem, Element("rt", 4 - dim, dim), 1))
+    improved = rtpost.postprocess(rtpost.eigenpairs(problem, order=4 - dim))
     assert improved.eigenvalues[0] == pytest.approx(exact, rel=error)
     assert rtpost.estimate(improved)._floors[0] < 1e-10
 
@@ -85,11 +87,11 @@ def test_smooth_wells(domain, c, exact):
 
 def test_postprocess_meets_a_well_that_the_mixed_method_missed():
     domain, conforming = shapes.square(4), Element("lagrange", 3, 2)
-    (batch,) = pullbacks(Problem(domain, c="x"), conforming.product_degree, 1)
+    (batch,) = pullbacks(statement(domain, c="x"), conforming.product_degree, 1)
     x, y = batch.site.x[:, 5, 15]  # a point of the conforming rule alone
-    problem = Problem(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
-    pairs = find_eigenpairs(problem, Element("rt", 1, 2), 1)
-    lowest = find_eigenpairs(problem, conforming, 1).eigenvalues[0]
+    problem = statement(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
+    pairs = find_eigenpairs(_batched, problem, Element("rt", 1, 2), 1)
+    lowest = find_eigenpairs(_batched, problem, conforming, 1).eigenvalues[0]
     assert lowest < 0 < pairs.eigenvalues[0]
     assert 1 < _shift(pairs, conforming) / -lowest < 3
 

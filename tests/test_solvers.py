@@ -14,13 +14,13 @@ import dolfinx
 import numpy as np
 import pytest
 from launch import computed, run
-from measures import mesh_of
+from measures import mesh_of, statement
 
 import rtpost
 from rtpost import Problem, shapes
+from rtpost._batched.dense import invert
 from rtpost._bounds.separator import count_below
 from rtpost._linalg import inertia, krylov
-from rtpost._linalg.batched import invert
 from rtpost._linalg.petsc import temporary_options
 from rtpost._linalg.solver import LinearSolver
 
@@ -47,7 +47,7 @@ def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, mo
     problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
     direct = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     assert not iterations(caplog)
-    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)
+    monkeypatch.setattr("rtpost._batched.numbering.FACTOR_PER_SOLVE", 0)
     iterated = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     np.testing.assert_allclose(iterated.eigenvalues, direct.eigenvalues, rtol=1e-10)
     coarse = max(iterations(caplog))
@@ -91,7 +91,7 @@ def stretched_cube():
 def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "rtpost")
     direct = rtpost.solve(stretched_cube(), order=2, **ONCE)
-    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)
+    monkeypatch.setattr("rtpost._batched.numbering.FACTOR_PER_SOLVE", 0)
     result = rtpost.solve(stretched_cube(), order=2, **ONCE)
     assert "factoring instead" in caplog.text
     assert max(iterations(caplog)) <= 100
@@ -123,7 +123,7 @@ def layered_fichera(layers, ratio):
 
 def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "rtpost")
-    monkeypatch.setattr("rtpost._methods.spaces.FACTOR_PER_SOLVE", 0)  # as on a larger mesh
+    monkeypatch.setattr("rtpost._batched.numbering.FACTOR_PER_SOLVE", 0)  # as on a larger mesh
     result = rtpost.solve(Problem(layered_fichera(3, 0.04)), order=2, adapt=False)
     assert "factoring instead" in caplog.text
     assert result.bounds == "guaranteed"
@@ -135,6 +135,7 @@ def test_no_option_falsifies_a_count():
         """
         from rtpost._bounds.separator import count_below
         from rtpost._linalg.petsc import temporary_options
+        from rtpost._problem.problem import statement_of
         problem, answer = rtpost.Problem(rtpost.shapes.square(64)), []
         for options in (
             {"mat_mumps_icntl_13": 0},
@@ -146,7 +147,7 @@ def test_no_option_falsifies_a_count():
             {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.5},
         ):
             with temporary_options("rtpost_count_", options):
-                answer.append(count_below(problem, 9 * np.pi**2).below)
+                answer.append(count_below(statement_of(problem), 9 * np.pi**2).below)
         """,
         ranks=2,
     )
@@ -170,7 +171,7 @@ def test_factors_with_a_tiny_error_fail_if_it_changes_the_inertia(least, same):
 
 def test_a_count_is_refused_on_a_mesh_too_coarse_for_the_proof():
     with pytest.raises(rtpost.SolverError, match="too coarse to count"):
-        count_below(Problem(shapes.square(2)), 100)
+        count_below(statement(shapes.square(2)), 100)
 
 
 def test_a_wrong_eigenvector_is_caught(monkeypatch):

@@ -2,39 +2,39 @@
 
 import numpy as np
 
+from rtpost import _batched
+from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import bounding_box
-from rtpost._methods.bases import Fields
-from rtpost._post.postprocess import Improved
-from rtpost._post.rounding import rounding_parts, sum_rounding
-from rtpost._problem.problem import Problem
+from rtpost._post.postprocess import Improvement
+from rtpost._problem.statement import Statement
 
 _FAR = 10  # times the domain's own size
 
 
 def rounding_allowance(
-    problem: Problem, psi: Fields, values: np.ndarray, spectrum: float
+    problem: Statement, psi: Fields, values: np.ndarray, spectrum: float
 ) -> np.ndarray:
     """For each normalised ψ, a multiple of ε times the size of all that its bounds are made of.
 
     `spectrum` is the largest shifted value in the dense algebra. Collective.
     """
-    parts = rounding_parts(problem, psi, values)
+    parts = _batched.rounding_parts(problem, psi, values)
     # Within a cluster, the mode that feels a cell most may take any other's place.
     local = (parts.thin + parts.displaced - abs(values[:, None] - values)).max(1)
-    return parts.plain + parts.cancelled + sum_rounding(problem) * spectrum + local
+    return parts.plain + parts.cancelled + _batched.sum_rounding(problem) * spectrum + local
 
 
-def rounding_cause(improved: Improved, mode: int, allowance: float) -> str | None:
+def rounding_cause(improved: Improvement, mode: int, allowance: float) -> str | None:
     """Why a mode's `allowance` is large, as a clause; None unless the mesh is why. Collective."""
     problem = improved.pairs.problem
-    psi = improved._psi.combined(improved._weights[:, [mode]])
+    psi = improved.ritz_functions([mode])
     plain, cancelled, thin, displaced = np.ravel(
-        rounding_parts(problem, psi, improved.eigenvalues[[mode]])
+        _batched.rounding_parts(problem, psi, improved.eigenvalues[[mode]])
     )
     if cancelled + thin + displaced < max(allowance / 2, 30 * plain):
         return None
     if displaced < cancelled + thin:
-        isotropic = thin > cancelled or not problem._coefficients["A"].shape
+        isotropic = thin > cancelled or not problem.coefficients["A"].shape
         return "some cells are very thin" + ("" if isotropic else ", or A is very anisotropic")
     low, high = bounding_box(problem.domain)
     if np.max(np.abs([low, high])) > _FAR * np.max(high - low):

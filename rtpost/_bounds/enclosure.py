@@ -5,17 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from rtpost import _batched
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.lehmann import lower_bounds
 from rtpost._bounds.separator import Separator, half_energy_exceeds
-from rtpost._methods.conforming import grams
 from rtpost._parallel import anywhere, total
-from rtpost._post.equilibration import defects
-from rtpost._post.postprocess import Improved
+from rtpost._post.postprocess import Improvement
+from rtpost._post.quadrature_errors import quadrature_errors
 from rtpost._post.ritz import ritz
-from rtpost._post.sampling import quadrature_errors
 from rtpost._problem.bracket import tamed_poles
-from rtpost._problem.problem import Problem
+from rtpost._problem.statement import Statement
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +36,12 @@ class Enclosure:
     indicators: np.ndarray = field(repr=False)
 
 
-def obstacle(problem: Problem) -> str | None:
+def obstacle(problem: Statement) -> str | None:
     """Why the theory gives no bounds for `problem`, or None if it does. Collective."""
-    survey, comm = problem._survey, problem.domain.comm
+    survey, comm = problem.survey, problem.domain.comm
     if not problem.self_adjoint:
         return "the problem is not self-adjoint"
-    if problem._negative_robin:
+    if problem.negative_robin:
         return "a Robin coefficient is negative"
     if "A" in survey.singular:
         return "A vanishes or is infinite somewhere"
@@ -63,37 +62,38 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def enclose(improved: Improved, separators: list[Separator], modes: int) -> Enclosure | None:
+def enclose(improved: Improvement, separators: list[Separator], modes: int) -> Enclosure | None:
     """The bounds on the first `modes` eigenvalues that the `separators` give.
 
     None if the facts contradict each other, as they may when coefficients are sampled too sparsely.
     """
     problem = improved.pairs.problem
-    comm, survey = problem.domain.comm, problem._survey
-    psi = improved._psi.combined(improved._weights[:, :modes])
+    comm, survey = problem.domain.comm, problem.survey
+    psi = improved.ritz_functions(slice(modes))
     # Nothing is taken on trust from the postprocess, save that the functions are conforming.
-    values, weights = ritz(comm, *grams(problem, psi, psi))
+    values, weights = ritz(comm, *_batched.grams(problem, psi, psi))
     if len(values) < modes or any(np.sum(values < s.value) > s.below for s in separators):
         return None
     psi = psi.combined(weights)
     reach = max([values[-1], *(s.value for s in separators if s.below <= modes)])
-    found = defects(problem, psi, values, reach, partial(half_energy_exceeds, problem))
+    found = _batched.defects(problem, psi, values, reach, partial(half_energy_exceeds, problem))
     if not np.isfinite(found.matrix).all():
         return None
-    lower = np.full(modes, survey.floor if problem._piecewise_constant else -found.shift)
+    lower = np.full(modes, survey.floor if problem.piecewise_constant else -found.shift)
     for separator in separators:
         lower = np.maximum(lower, lower_bounds(values, found, separator))
     allowance = rounding_allowance(problem, psi, values, reach + found.shift + abs(found.shift))
-    sampling = quadrature_errors(problem, psi, psi, values)
+    sampling = quadrature_errors(_batched, problem, psi, psi, values)
     quadrature = total(comm, sampling.sum(1))
     lower = np.maximum.accumulate(lower - allowance - quadrature)
     upper = np.maximum(values, improved.eigenvalues[:modes]) + allowance + quadrature
     if not (lower <= upper).all():
         return None
+    lower = np.minimum(lower, improved.eigenvalues[:modes])  # the plain engine rounds more
     widths = np.maximum(upper - lower - 2 * (allowance + quadrature), 0)
     shares = (
         found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
     )
-    kind = "guaranteed" if problem._piecewise_constant else "numerical"
+    kind = "guaranteed" if problem.piecewise_constant else "numerical"
     lower, upper = comm.bcast((lower, upper))
     return Enclosure(lower, upper, kind, allowance, shares)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rtpost._batched import Defects
 from rtpost._bounds.separator import Separator
-from rtpost._post.equilibration import Defects
 
 
 def lower_bounds(values: np.ndarray, defects: Defects, separator: Separator) -> np.ndarray:

@@ -5,12 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from rtpost._bounds.separator import Separator, count_below, losses, resolving
-from rtpost._methods.tables import gram
+from rtpost import _batched
+from rtpost._bounds.separator import Separator, count_below, resolving
+from rtpost._cells.weakening import losses
 from rtpost._parallel import largest, total
-from rtpost._post.postprocess import Improved
-from rtpost._post.ritz import quadratic
-from rtpost._problem.pullback import pullbacks
+from rtpost._post.postprocess import Improvement
 
 _MAX_LOSS = 0.3
 _SHARE = {2: 0.3, 3: 0.6}  # of a gap that the weakening may take; 3D meshes are dear
@@ -20,7 +19,7 @@ _LADDER_RUNGS = 40
 
 
 def in_best_gap(
-    improved: Improved, errors: np.ndarray, count: int, effort: int, most_cells: float = np.inf
+    improved: Improvement, errors: np.ndarray, count: int, effort: int, most_cells: float = np.inf
 ) -> Separator | None:
     """A separator in the gap, past the first `count` Ritz values, that is cheapest to prove.
 
@@ -33,7 +32,7 @@ def in_best_gap(
     gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
     energies = np.maximum.accumulate(_kinetic(improved)[::-1])[::-1]
-    heights = np.maximum(energies[count:], gaps) + problem._survey.scale
+    heights = np.maximum(energies[count:], gaps) + problem.survey.scale
     gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
     if not (gaps > 0).any():
         return None
@@ -62,30 +61,26 @@ def in_best_gap(
     return None
 
 
-def _kinetic(improved: Improved) -> np.ndarray:
-    """What is left of each Ritz value without the part that c contributes."""
-    problem, psi = improved.pairs.problem, improved._psi
-    products = np.zeros((len(psi),) * 2)
-    for batch in pullbacks(problem, 2 * psi.basis.degree, len(psi)):
-        if batch.reaction.any():
-            values = psi.values(batch.rule, batch.cells)
-            products += gram(values, batch.reaction * values, batch.rule.weights)
-    return improved.eigenvalues - quadratic(total(problem.domain.comm, products), improved._weights)
-
-
-def ladder(improved: Improved, count: int) -> list[Separator]:
+def ladder(improved: Improvement, count: int) -> list[Separator]:
     """Separators at falling values from well above eigenvalue `count`: crude, but need no gap."""
     problem, values, separators = improved.pairs.problem, improved.eigenvalues, []
     top = values[count - 1]
     # Under a pole or a narrow well, the least c/ρ is far below the spectrum.
-    floor = max(problem._survey.floor, values[0] - 2 * (_kinetic(improved)[0] + top - values[0]))
+    floor = max(problem.survey.floor, values[0] - 2 * (_kinetic(improved)[0] + top - values[0]))
     budget = _CELL_BUDGET[problem.domain.dim] // 8 + problem.domain.cells
     finer = None
     for rung in range(_LADDER_RUNGS):
-        value = floor + (2 * (top - floor) + problem._survey.scale) * _LADDER_STEP**rung
+        value = floor + (2 * (top - floor) + problem.survey.scale) * _LADDER_STEP**rung
         finer = finer or resolving(problem, value, _MAX_LOSS, budget)
         if finer:
             separators.append(count_below(finer, value))
             if not separators[-1].below:
                 break
     return separators
+
+
+def _kinetic(improved: Improvement) -> np.ndarray:
+    """What is left of each Ritz value without the part that c contributes."""
+    problem, psi = improved.pairs.problem, improved.ritz_functions()
+    potential = _batched.cell_terms(problem, psi, psi).reaction
+    return improved.eigenvalues - total(problem.domain.comm, potential.sum(1))

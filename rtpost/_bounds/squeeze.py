@@ -8,22 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtpost import _batched
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.enclosure import Enclosure
+from rtpost._cells.pinning import pinning_errors
+from rtpost._cells.pullback import cell_means
 from rtpost._errors import SolverError
-from rtpost._mesh import tensors
-from rtpost._mesh.domain import diameters
-from rtpost._methods.bases import Fields
-from rtpost._methods.eigenpairs import find_eigenpairs
+from rtpost._mesh.domain import diameters, owned_cells
 from rtpost._parallel import anywhere, total
-from rtpost._post.energies import cell_energies
 from rtpost._post.estimates import Estimates, estimate_errors
-from rtpost._post.pinning import pinning_errors
-from rtpost._post.postprocess import Improved, carried_over, improve
-from rtpost._post.sampling import quadrature_errors
+from rtpost._post.postprocess import Improvement, carried_over, improve
+from rtpost._post.quadrature_errors import quadrature_errors
 from rtpost._problem.bracket import bracket, rough_cells
-from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import pullbacks
+from rtpost._problem.derived import unweighted
+from rtpost._problem.statement import Statement
+from rtpost._spectrum.pairs import find_eigenpairs
 
 _WALL = 30  # times A/h², from which on c forces ψ down within one cell
 
@@ -36,9 +35,9 @@ class Squeeze:
     under `limit` say nothing of the true problem.
     """
 
-    sampled: Improved
-    below: Improved
-    above: Improved
+    sampled: Improvement
+    below: Improvement
+    above: Improvement
     below_estimates: Estimates | None  # unless `below` comes from the sampled pairs
     shares: np.ndarray
     limit: float
@@ -63,8 +62,9 @@ class Squeeze:
             return None
         count, values = len(self.shares), self.sampled.eigenvalues
         problem, tops = self.above.pairs.problem, self.above.eigenvalues[:count]
-        psi = _ritz_functions(self.above, count)
-        quadrature = total(problem.domain.comm, quadrature_errors(problem, psi, psi, tops).sum(1))
+        psi = self.above.ritz_functions(slice(count))
+        sampling = quadrature_errors(_batched, problem, psi, psi, tops)
+        quadrature = total(problem.domain.comm, sampling.sum(1))
         tops = tops + quadrature + rounding_allowance(problem, psi, tops, float(abs(tops).max()))
         lower, upper, allowance, indicators = (
             array[: len(values)].copy()
@@ -77,20 +77,21 @@ class Squeeze:
 
 
 def squeezed(
-    sampled: Improved,
+    sampled: Improvement,
     count: int,
     estimator: str,
-    solver: str | None = "hybrid",
+    *,
+    carried: bool = False,
     rough: float | None = None,
 ) -> Squeeze | None:
     """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective.
 
-    Without a `solver`, the problem below starts from the sampled pairs too. That may miss one of
+    If `carried`, the problem below starts from the sampled pairs too. That may miss one of
     its modes, so a separator must then confirm their number. Its eigenvectors need only the
     accuracy `rough`, if that is given.
     """
     pairs, problem = sampled.pairs, sampled.pairs.problem
-    survey, comm, cells = problem._survey, problem.domain.comm, rough_cells(problem)
+    survey, comm, cells = problem.survey, problem.domain.comm, rough_cells(problem)
     if not count or not anywhere(comm, cells):
         return None
     values = sampled.eigenvalues[:count]
@@ -99,15 +100,15 @@ def squeezed(
     # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope there depends on A.
     stiffened = "A" in survey.spreads and anywhere(comm, survey.spreads["A"].slack)
 
-    def nearby(other: Problem, *, anew: bool) -> Improved:
+    def nearby(other: Statement, *, anew: bool) -> Improvement:
         return improve(replace(pairs, problem=other)) if anew else carried_over(sampled, other)
 
     above, estimates = nearby(high, anew=stiffened or survey.wall > _WALL), None
-    if solver:
-        spare, shift = len(pairs.eigenvalues) - count, pairs._moved_shift
+    if not carried:
+        spare, shift = len(pairs.eigenvalues) - count, pairs.moved_shift
         below = improve(
             find_eigenpairs(
-                low, pairs._element, count, spare=spare, solver=solver, shift=shift, rough=rough
+                pairs.engine, low, pairs.element, count, spare=spare, shift=shift, rough=rough
             )
         )
         estimates = estimate_errors(below, estimator)
@@ -115,10 +116,13 @@ def squeezed(
         below = nearby(low, anew=stiffened)
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
         raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
-    shares = _skew_shares(sampled, count) + pinning_errors(problem, _ritz_functions(sampled, count))
+    shares = _skew_shares(sampled, count) + pinning_errors(
+        problem, sampled.ritz_functions(slice(count))
+    )
     for side in (below, above):
-        psi = _ritz_functions(side, count)
-        kinetic, potential, mass = cell_energies(high, psi) - cell_energies(low, psi)
+        psi = side.ritz_functions(slice(count))
+        most, least = (pairs.engine.cell_terms(end, psi.conjugate(), psi) for end in (high, low))
+        kinetic, _, potential, _, mass = np.subtract(most, least).real
         pulls = cells * (abs(kinetic) + abs(potential - values.real[:, None] * mass))
         sums = total(comm, pulls.sum(1)) + 1e-300
         shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
@@ -127,30 +131,21 @@ def squeezed(
     return Squeeze(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
 
 
-def _ritz_functions(improved: Improved, count: int) -> Fields:
-    return improved._psi.combined(improved._weights[:, :count])
-
-
-def _skew_shares(sampled: Improved, count: int) -> np.ndarray:
+def _skew_shares(sampled: Improvement, count: int) -> np.ndarray:
     """To first order, the effect of the slack in b and in Im c, which no min–max orders."""
-    problem, psi = sampled.pairs.problem, _ritz_functions(sampled, count)
-    shares = np.zeros(psi.coefficients.shape[:2])
-    if sampled._adjoint_psi is None:
+    problem, engine = sampled.pairs.problem, sampled.pairs.engine
+    shares = np.zeros((count, owned_cells(problem.domain)))
+    if sampled.adjoint_psi is None:
         return shares
-    tests = sampled._adjoint_psi.combined(sampled._adjoint_weights[:, :count])
-    b, c = (problem._survey.spreads.get(name) for name in ("b", "c"))
-    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * count):
-        rule, cells = batch.rule, batch.cells
-        image = np.zeros(1)
-        if c:
-            image = c.imaginary_slack[cells] * batch.volume * abs(tests.values(rule, cells)[0])
-        if b:
-            slope = tensors.times(batch.piola.swapaxes(0, 1), tests.gradient(rule, cells))
-            slack = (b.slack + b.imaginary_slack)[:, None, None, cells]
-            image = image + (slack * abs(slope)).sum(0)
-            # A drift that outruns diffusion may trap a mode of its own, wherever ψ lives.
-            A, speed = batch.mean(batch.strength), np.linalg.norm(slack[:, 0], axis=0)
-            pull = speed**2 / A - _WALL * A / diameters(problem.domain, cells) ** 2
-            shares[:, cells] = pull.clip(0) / batch.mean(batch.coefficient("rho"))
-        shares[:, cells] += rule.weights @ (image * abs(psi.values(rule, cells)[0]))
+    psi = sampled.ritz_functions(slice(count))
+    tests = sampled.adjoint_psi.combined(sampled.adjoint_weights[:, :count])
+    right, left = (engine.cell_terms(unweighted(problem), f.conjugate(), f) for f in (psi, tests))
+    if c := problem.survey.spreads.get("c"):
+        shares += c.imaginary_slack * np.sqrt(abs(right.mass * left.mass))
+    if b := problem.survey.spreads.get("b"):
+        speeds = np.linalg.norm(b.slack + b.imaginary_slack, axis=0)
+        shares += speeds * np.sqrt(abs(right.mass * left.diffusion))
+        # A drift that outruns diffusion may trap a mode of its own, wherever ψ lives.
+        A, rho = cell_means(problem)
+        shares += (speeds**2 / A - _WALL * A / diameters(problem.domain) ** 2).clip(0) / rho
     return shares

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 from rtpost._cli.petsc_options import split_options
 from rtpost._driver.marking import MARKINGS
+from rtpost._driver.options import SOLVERS
+from rtpost._elements.element import ELEMENTS
 from rtpost._errors import InputError, unknown_name
 from rtpost._meshing.builtin import SHAPES
 from rtpost._meshing.lattice import DIAGONALS
-from rtpost._methods.eigenpairs import SOLVERS
-from rtpost._methods.element import ELEMENTS
 from rtpost._post.estimates import ESTIMATORS
 
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.

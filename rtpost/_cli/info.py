@@ -13,7 +13,7 @@ from rtpost._cli.source import Source
 from rtpost._cli.streams import show
 from rtpost._io.folder import json_text
 from rtpost._io.versions import versions
-from rtpost._mesh.domain import Domain, bounding_box, is_curved
+from rtpost._mesh.domain import Domain, bounding_box, is_curved, layout_of, topology_of
 from rtpost._parallel import on_root
 
 
@@ -33,11 +33,11 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
 
 
 def _mesh_record(domain: Domain) -> dict[str, Any]:
-    layout = domain._layout
+    layout = layout_of(domain)
     return {
         "dimension": domain.dim,
         "cells": domain.cells,
-        "vertices": domain._base.topology.index_map(0).size_global,
+        "vertices": topology_of(domain).index_map(0).size_global,
         "curved": is_curved(domain),
         "extent": np.transpose(bounding_box(domain)).tolist(),
         **{

@@ -5,11 +5,11 @@ from typing import Any
 
 from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
+from rtpost._elements.element import order_range
 from rtpost._errors import InputError
 from rtpost._mesh.moments import same_domain
-from rtpost._methods.element import order_range
 from rtpost._problem.formula import folded
-from rtpost._problem.problem import Problem
+from rtpost._problem.problem import Problem, restated, statement_of
 
 _CURE = "Give the problem that it came from, or start again with --overwrite"
 
@@ -18,7 +18,8 @@ def resumed(
     problem: Problem, options: dict[str, Any], saved: Result, folder: Path
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem on the saved mesh, and the options with which to go on. Collective."""
-    before, now = (one.get("parameters", "") for one in (saved.problem, problem._description))
+    statement = statement_of(problem)
+    before, now = (one.get("parameters", "") for one in (saved.problem, statement.description))
     if folded(before) != folded(now):
         raise InputError(
             f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
@@ -26,18 +27,18 @@ def resumed(
         )
     if not same_domain(problem.domain, saved.domain):
         raise InputError(f"the mesh saved in {folder} belongs to another domain. {_CURE}")
-    for name, text in problem._description.items():
+    for name, text in statement.description.items():
         if name != "parameters" and saved.problem[name] != text:
             raise InputError(
                 f"the result in {folder} has {name} = {saved.problem[name]}, not {text}. {_CURE}"
             )
-    problem, options = problem._on(saved.domain), options | {"refine": 0}
-    element = checked_options(problem, options).element
+    statement, options = statement.on(saved.domain), options | {"refine": 0}
+    element = checked_options(statement, options).element
     if options["order"] is None and element.family == saved.settings["element"]:
         # On a mesh that is already large, the order would be lowered, and accuracy lost.
         highest = order_range(element.family, element.dim)[-1]
         options["order"] = min(max(element.order, saved.settings["order"]), highest)
-    return problem, options
+    return restated(problem, statement), options
 
 
 def _beyond(parameters: str, others: str) -> str:

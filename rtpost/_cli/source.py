@@ -22,7 +22,7 @@ from rtpost._io.problem_file import (
     read_tables,
 )
 from rtpost._mesh.domain import Domain
-from rtpost._problem.problem import Problem
+from rtpost._problem.problem import Problem, statement_of
 from rtpost._readers.reading import READERS
 
 
@@ -64,7 +64,7 @@ class Source:
         """Every keyword of `solve`, checked before anything is written. Collective."""
         with self.solving():
             options = SOLVE_DEFAULTS | described_options(self._tables)
-            checked_options(problem, options)
+            checked_options(statement_of(problem), options)
         return options
 
     def solving(self) -> AbstractContextManager[None]:

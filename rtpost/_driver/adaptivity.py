@@ -6,15 +6,15 @@ from itertools import chain
 
 import numpy as np
 
+from rtpost._cells.singularities import exponents
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.grading import Model, gradings
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
-from rtpost._driver.singularities import exponents
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import divisible, rebalanced, split_cells
 from rtpost._parallel import anywhere, total
-from rtpost._problem.problem import Problem
+from rtpost._problem.statement import Statement
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
@@ -55,7 +55,7 @@ class Refiner:
             )
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
-        psi, scalar = assessment.improved._psi.basis, options.element.scalar
+        psi, scalar = assessment.improved.psi.basis, options.element.scalar
         self._model = replace(
             self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1
         )
@@ -87,7 +87,7 @@ class Refiner:
                 return None if domain is assessment.domain else rebalanced(domain)
             if not self.fits(finer := split_cells(domain, blind)[0]):
                 return None
-            problem = problem._on(finer)
+            problem = problem.on(finer)
 
     def limit_reached(self, assessment: Assessment) -> str:
         """The note that says why `next_mesh` gave none."""
@@ -148,7 +148,7 @@ class Refiner:
                 return error / growth**rate
         return plans[-1][1]
 
-    def _learn(self, problem: Problem, errors: np.ndarray, achieved: float) -> None:
+    def _learn(self, problem: Statement, errors: np.ndarray, achieved: float) -> None:
         """Correct the model by how far its last prediction was off."""
         if not self._promise or self._promise[1] > self._promise[0] / 10:
             return

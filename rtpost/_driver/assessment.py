@@ -8,18 +8,18 @@ import numpy as np
 from rtpost._bounds.enclosure import Enclosure, enclose
 from rtpost._bounds.separator import Separator
 from rtpost._bounds.squeeze import Squeeze
-from rtpost._driver.blind_spots import Lookout
+from rtpost._cells.blind_spots import Lookout
 from rtpost._mesh.domain import Domain
 from rtpost._parallel import largest
-from rtpost._post.estimates import Estimates
-from rtpost._post.postprocess import Improved
+from rtpost._post.estimates import Estimates, floors_of
+from rtpost._post.postprocess import Improvement
 
 
 @dataclass(frozen=True)
 class Assessment:
     """All that is known on one mesh. There may be more modes than the `count` asked for."""
 
-    improved: Improved
+    improved: Improvement
     estimates: Estimates
     enclosure: Enclosure | None
     count: int
@@ -34,7 +34,7 @@ class Assessment:
         return self.improved.pairs.problem.domain
 
     @property
-    def smooth(self) -> Improved:
+    def smooth(self) -> Improvement:
         """The solve on which lower bounds rest, whose coefficients are smooth on each cell."""
         return self.squeeze.below if self.squeeze else self.improved
 
@@ -74,7 +74,7 @@ class Assessment:
     @property
     def floors(self) -> np.ndarray:
         """The part of `errors` that stands for rounding."""
-        return 2 * self.enclosure.allowance if self.enclosure else self.estimates._floors
+        return 2 * self.enclosure.allowance if self.enclosure else floors_of(self.estimates)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class Assessment:
         errors = self.estimates.errors.copy()
         errors[: len(self.errors)] = self.errors
         distinct = sizes[sizes > errors]
-        reference = distinct[0] if len(distinct) else self.improved.pairs.problem._survey.scale
+        reference = distinct[0] if len(distinct) else self.improved.pairs.problem.survey.scale
         zero = self.possibly_zero & (sizes <= errors)
         return np.where(zero, reference, sizes)[: len(self.errors)]
 
@@ -119,7 +119,7 @@ class Assessment:
         margin = max(pairs.eigenvalues[-1].real - level, slight * self.sizes[last])
         # With no spare mode, any error at all could put a mode out of sight.
         share = slight if len(pairs.eigenvalues) > self.count else max(slight, 0.01)
-        return Lookout(pairs._element, level, margin, share)
+        return Lookout(pairs.element, level, margin, share)
 
     @cached_property
     def missed_depth(self) -> float:

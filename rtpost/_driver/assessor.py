@@ -13,11 +13,11 @@ from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options, element_for
 from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
-from rtpost._methods.eigenpairs import find_eigenpairs
-from rtpost._methods.spectrum import ACCURACY
 from rtpost._post.estimates import estimate_errors
-from rtpost._post.postprocess import Improved, improve
-from rtpost._problem.problem import Problem
+from rtpost._post.postprocess import Improvement, improve
+from rtpost._problem.statement import Statement
+from rtpost._spectrum.eigensolver import ACCURACY
+from rtpost._spectrum.pairs import find_eigenpairs
 
 _WIDE = 0.3  # relative width
 _MAX_SPARE = 80
@@ -56,7 +56,7 @@ class Assessor:
         """Go on without bounds."""
         self._reason, self._separator = reason, None
 
-    def assess(self, problem: Problem) -> Assessment:
+    def assess(self, problem: Statement) -> Assessment:
         """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
         # A finer mesh may show what was hidden: a drift, say, or a pole.
         element_for(problem, self._options.element.family, 1)
@@ -72,7 +72,7 @@ class Assessor:
             if (assessment := self._enclosed(assessment)).enclosure:
                 return assessment
         improved = self._solved(problem, self._spare())
-        if self.bounding and self._options.adapt and not problem._survey.broken:
+        if self.bounding and self._options.adapt and not problem.survey.broken:
             # Without jumps, the first mesh leaves the problem below close to the sampled one.
             assessment = self._separated(self._estimated(improved, carried=True))
             if assessment.enclosure or not assessment.squeeze:
@@ -98,19 +98,19 @@ class Assessor:
             return min((3 + count // 4) * 2**self.effort, _MAX_SPARE + count // 4)
         return 2 if self._options.adapt else 0
 
-    def _solved(self, problem: Problem, spare: int, rough: float | None = None) -> Improved:
+    def _solved(self, problem: Statement, spare: int, rough: float | None = None) -> Improvement:
         options, phase = self._options, self._clock.phase
         with phase("solve"):
             pairs = find_eigenpairs(
+                options.engine,
                 problem,
                 options.element,
                 options.count,
                 spare=spare,
-                solver=options.solver,
                 rough=rough,
                 shift=self._shift,
             )
-            self._shift = pairs._moved_shift
+            self._shift = pairs.moved_shift
         with phase("postprocess"):
             improved = improve(pairs)
         if len(improved.eigenvalues) < options.count:
@@ -120,13 +120,15 @@ class Assessor:
             )
         return improved
 
-    def _estimated(self, improved: Improved, *, carried: bool) -> Assessment:
+    def _estimated(self, improved: Improvement, *, carried: bool) -> Assessment:
         """If `carried`, the problem below takes these pairs, and only a separator can check it."""
         options = self._options
         with self._clock.phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
-            solver = None if carried else options.solver
-            if squeeze := squeezed(improved, options.count, options.estimator, solver, self._rough):
+            squeeze = squeezed(
+                improved, options.count, options.estimator, carried=carried, rough=self._rough
+            )
+            if squeeze:
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rtpost._cells.layers import peclet_numbers
+from rtpost._cells.singularities import at_poles
 from rtpost._driver.options import Options
-from rtpost._driver.robin_layers import robin_layers
-from rtpost._driver.singularities import at_poles
 from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._mesh.insertion import with_vertex
 from rtpost._mesh.polynomials import barycentric, edge_ends
@@ -19,9 +19,8 @@ from rtpost._mesh.refine import (
 from rtpost._mesh.simplices import heights
 from rtpost._parallel import anywhere, largest
 from rtpost._points.locating import Locator
-from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import pullbacks
 from rtpost._problem.spread import pole_distance, spread
+from rtpost._problem.statement import Statement
 
 _UNKNOWNS_PER_MODE = 12  # scalar ones
 _CELLS_FOR_SAMPLING = 100  # where coefficients vary
@@ -30,7 +29,7 @@ _LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a f
 _POLE_SEARCHES = 8  # each finds one pole in a cell
 
 
-def first_mesh(problem: Problem, options: Options) -> Problem:
+def first_mesh(problem: Statement, options: Options) -> Statement:
     """The problem on that mesh. Collective."""
     domain = problem.domain
     for _ in range(options.refine):
@@ -40,7 +39,7 @@ def first_mesh(problem: Problem, options: Options) -> Problem:
     element = options.element
     per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
     least = _UNKNOWNS_PER_MODE * (options.count + 1) / per_cell
-    varying = not all(c.cellwise_constant for c in problem._coefficients.values())
+    varying = not all(c.cellwise_constant for c in problem.coefficients.values())
     domain = refinable(domain)
     while domain.cells < least or (
         varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
@@ -54,22 +53,22 @@ def first_mesh(problem: Problem, options: Options) -> Problem:
     return _on(problem, _resolving_layers(problem, domain, options))
 
 
-def _on(problem: Problem, domain: Domain) -> Problem:
-    return problem if domain is problem.domain else problem._on(domain)
+def _on(problem: Statement, domain: Domain) -> Statement:
+    return problem if domain is problem.domain else problem.on(domain)
 
 
 def _has_room(domain: Domain, options: Options) -> bool:
     return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
 
 
-def _with_poles_at_vertices(problem: Problem) -> Problem:
+def _with_poles_at_vertices(problem: Statement) -> Statement:
     for _ in range(_POLE_SEARCHES):
         domain = problem.domain
-        for pole in problem._survey.poles:
+        for pole in problem.survey.poles:
             domain = _with_vertex_at(domain, pole)
         if domain is problem.domain:
             break
-        problem = problem._on(domain)
+        problem = problem.on(domain)
     return problem
 
 
@@ -90,12 +89,12 @@ def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
         domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
 
 
-def _resolving_features(problem: Problem, options: Options) -> Domain:
+def _resolving_features(problem: Statement, options: Options) -> Domain:
     """Refine towards poles, and where what a cell may hide could bind a mode or wall one in.
 
     Solves would find those cells too, but at a far higher price.
     """
-    domain, survey = problem.domain, problem._survey
+    domain, survey = problem.domain, problem.survey
     if not {"A", "c", "rho"} <= set(survey.spreads):
         return domain
     comm, dim, residues = domain.comm, domain.dim, survey.spreads["c"].residues
@@ -105,7 +104,7 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
     most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):
-        A, c, rho = (spread(problem._coefficients[n], domain, fresh) for n in ("A", "c", "rho"))
+        A, c, rho = (spread(problem.coefficients[n], domain, fresh) for n in ("A", "c", "rho"))
         if not (A and c and rho):
             break
         sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))
@@ -113,7 +112,7 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
         strength += walls * sizes / np.linalg.norm(high - low)
         limits = np.where(fresh & ~A.singular & divisible(domain), A.least, np.inf)
         strong = strength > limits * np.where(A.broken | c.broken | rho.broken, 1, bearable)
-        spokes = at_poles(problem._moved_to(domain))[:, edge_ends(dim)].any(2)
+        spokes = at_poles(problem.moved_to(domain))[:, edge_ends(dim)].any(2)
         edges = strong[:, None] | spokes & (charge * sizes > bearable * limits)[:, None]
         if not anywhere(comm, edges):
             break
@@ -124,18 +123,13 @@ def _resolving_features(problem: Problem, options: Options) -> Domain:
     return rebalanced(domain)
 
 
-def _resolving_layers(problem: Problem, domain: Domain, options: Options) -> Domain:
+def _resolving_layers(problem: Statement, domain: Domain, options: Options) -> Domain:
     """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
 
     Such layers come from convection, and from negative Robin coefficients.
     """
-    while (problem._survey.convective or problem._negative_robin) and _has_room(domain, options):
-        here = problem._moved_to(domain)
-        peclet = np.empty(owned_cells(domain))
-        for batch in pullbacks(here, 0, domain.dim**2):
-            speed = np.linalg.norm(batch.coefficient("b"), axis=0)
-            peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
-            peclet[batch.cells] += robin_layers(batch)[1]
+    while (problem.survey.convective or problem.negative_robin) and _has_room(domain, options):
+        peclet = peclet_numbers(problem.moved_to(domain))
         coarse = peclet > 2 * options.element.scalar.degree + 2
         if not anywhere(domain.comm, coarse):
             break

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtpost._cells.singularities import at_poles, exponents
 from rtpost._driver.marking import all_but
-from rtpost._driver.singularities import at_poles, exponents
 from rtpost._mesh.domain import Domain, cell_axes, edge_lengths
 from rtpost._mesh.polynomials import edge_ends
 from rtpost._mesh.refine import divisible, split_edges
 from rtpost._parallel import anywhere, largest, total
-from rtpost._problem.problem import Problem
 from rtpost._problem.spread import spread
+from rtpost._problem.statement import Statement
 
 _GOAL = {2: 0.5, 3: 0.85}  # the error to aim for, by dimension, as a fraction of the tolerance
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
@@ -30,7 +30,7 @@ class _Cells:
     volumes: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, degree: int) -> "_Cells":
+    def of(cls, problem: Statement, degree: int) -> "_Cells":
         gamma = np.minimum(exponents(problem), degree)
         return cls(
             gamma.min(1),
@@ -70,7 +70,7 @@ class Model:
 
 
 def gradings(
-    problem: Problem,
+    problem: Statement,
     errors: np.ndarray,
     rough: np.ndarray,
     model: Model,
@@ -108,7 +108,7 @@ def gradings(
             marked = all_but(comm, squares * marked, 0.5 * total(comm, squares[marked].sum()))
         else:
             return
-        problem = problem._moved_to(finer)
+        problem = problem.moved_to(finer)
         children = _Cells.of(problem, model.degree)
         errors = errors[:, parents] * model.shares(cells, children, parents, domain.dim)
         rough, before = rough[:, parents], slacks[:, parents]
@@ -122,9 +122,9 @@ def gradings(
         yield domain, float(total(comm, (errors + rough).sum(1)).max())
 
 
-def _slacks(problem: Problem, flags: np.ndarray) -> np.ndarray:
+def _slacks(problem: Statement, flags: np.ndarray) -> np.ndarray:
     """The slack (coefficients, cells) of those that vary within cells, in the flagged cells."""
-    varying = [one for one in problem._coefficients.values() if not one.cellwise_constant]
+    varying = [one for one in problem.coefficients.values() if not one.cellwise_constant]
     slacks = np.zeros((len(varying), len(flags)))
     if varying and anywhere(problem.domain.comm, flags):
         for row, coefficient in zip(slacks, varying, strict=True):

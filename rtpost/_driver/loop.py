@@ -20,7 +20,8 @@ from rtpost._guard import guarded
 from rtpost._heartbeat import heartbeat, print_progress
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import uniformly_refined
-from rtpost._problem.problem import Problem
+from rtpost._problem.problem import Problem, statement_of
+from rtpost._problem.statement import Statement
 
 _FEW_CELLS = 2000
 _PATIENCE = {True: 100, False: 4}  # solves without progress, by whether each marks only once
@@ -60,7 +61,8 @@ def solve(
             loop, which refines once per solve. Otherwise each step refines many times.
         theta: The marking's parameter; by default 0.5.
         max_unknowns: Refinement stops short of this.
-        solver: "hybrid", or "saddle" for the plain reference solve.
+        solver: "hybrid" for the batched engine, or "ufl" to compile and solve `rtpost.forms`.
+            "saddle" is another name for "ufl".
         progress: Whether rank 0 prints to standard error a line for each solve, and in silences.
         on_step: Called on every rank with the result so far, before each refinement.
 
@@ -71,21 +73,21 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm), heartbeat(progress and problem.domain.comm.rank == 0):
-        return _Run(problem._as_it_stands(), given, progress, on_step).result()
+        return _Run(statement_of(problem).as_it_stands(), given, progress, on_step).result()
 
 
 class _Run:
     def __init__(
         self,
-        problem: Problem,
+        problem: Statement,
         given: dict[str, Any],
         progress: bool,
         on_step: Callable[[Result], object] | None,
     ) -> None:
-        self._clock, options = Clock(problem._seconds), checked_options(problem, given)
+        self._clock, options = Clock(problem.seconds), checked_options(problem, given)
         with self._clock.phase("refine"):
             self._problem = first_mesh(problem, options)
-        if problem._survey.broken:
+        if problem.survey.broken:
             # Only now is it known whether the mesh follows the jumps, and so which order suits.
             element = checked_options(self._problem, given | {"refine": 0}).element
             options = replace(options, element=element)
@@ -98,7 +100,7 @@ class _Run:
         self._notes = [] if self._options is options else [spurious.NOTE]
 
     def result(self) -> Result:
-        problem: Problem | None = self._problem
+        problem: Statement | None = self._problem
         while problem:
             current = self._assessor.assess(problem)
             self._record(current)
@@ -109,7 +111,7 @@ class _Run:
                 self._on_step(self._result(self._progress.best))
             with self._clock.phase("refine"):
                 domain = self._next_mesh(current)
-                problem = problem._on(domain) if domain else None
+                problem = problem.on(domain) if domain else None
         return self._result(self._assessor.with_any_bounds(self._progress.best))
 
     def _finished(self, current: Assessment) -> bool:

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from rtpost import _batched, _plain
+from rtpost._cells.singularities import exponents
 from rtpost._driver.marking import MARKINGS
-from rtpost._driver.singularities import exponents
+from rtpost._elements.element import ELEMENTS, Element, checked_element, order_range
+from rtpost._engine.interface import Engine
 from rtpost._errors import MEMORY_ADVICE, InputError, SolverError, unknown_name
 from rtpost._limits import MAX_CELLS, MAX_COUNT
 from rtpost._mesh.domain import Domain
-from rtpost._methods.eigenpairs import SOLVERS
-from rtpost._methods.element import ELEMENTS, Element, checked_element, order_range
 from rtpost._parallel import anywhere
 from rtpost._post.estimates import ESTIMATORS, checked_estimator
 from rtpost._problem.formula import real_constant
-from rtpost._problem.problem import Problem
+from rtpost._problem.statement import Statement
 
+ENGINES: dict[str, Engine] = {"hybrid": _batched, "ufl": _plain, "saddle": _plain}
+SOLVERS = tuple(ENGINES)
 DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
 _CELLS_TO_GRADE = 100  # that a corner needs, however coarse the first mesh
@@ -42,8 +45,13 @@ class Options:
     max_unknowns: int
     solver: str
 
+    @property
+    def engine(self) -> Engine:
+        """The engine that `solver` names."""
+        return ENGINES[self.solver]
 
-def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
+
+def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     """The options that `given` means. Keywords may be in any case, and numbers may be strings."""
     domain = problem.domain
     tol = DEFAULT_TOL[domain.dim] if given["tol"] is None else fraction(given["tol"], "tol")
@@ -76,11 +84,11 @@ def checked_options(problem: Problem, given: dict[str, Any]) -> Options:
         marking=None if marking is None else keyword(marking, "marking", MARKINGS),
         theta=0.5 if theta is None else fraction(theta, "theta", up_to_one=True),
         max_unknowns=max_unknowns,
-        solver=solver_for(element, given["solver"]),
+        solver=keyword(given["solver"], "solver", SOLVERS),
     )
 
 
-def element_for(problem: Problem, family: Any, order: Any) -> Element:
+def element_for(problem: Statement, family: Any, order: Any) -> Element:
     """The element, if it exists and suits the problem."""
     family = keyword(family, "element", ELEMENTS)
     if family == "lagrange" and not problem.self_adjoint:
@@ -95,14 +103,6 @@ def estimator_for(element: Element, given: Any) -> str:
     return checked_estimator(
         None if given is None else keyword(given, "estimator", ESTIMATORS), element
     )
-
-
-def solver_for(element: Element, given: Any) -> str:
-    """The solver, if it exists and suits the element."""
-    solver = keyword(given, "solver", SOLVERS)
-    if solver == "saddle" and not element.mixed:
-        raise InputError("solver 'saddle' needs a mixed element: 'rt' or 'bdm'")
-    return solver
 
 
 def check_memory(domain: Domain, unknowns: float) -> None:
@@ -150,7 +150,9 @@ def truth(value: Any, name: str) -> bool:
     return _TRUTH[word]
 
 
-def _suitable_order(problem: Problem, family: str, tol: float, room: float, *, adapt: bool) -> int:
+def _suitable_order(
+    problem: Statement, family: str, tol: float, room: float, *, adapt: bool
+) -> int:
     """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
     digits, dim = -math.log10(tol), problem.domain.dim
     best = min(round(0.4 * digits + 1.2), 7)
@@ -158,7 +160,7 @@ def _suitable_order(problem: Problem, family: str, tol: float, room: float, *, a
         # A singular edge needs many small cells at any order, so cheap ones are better.
         singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
         best = min(round(0.3 * digits + 1), 4) - singular
-    if adapt and problem._survey.broken:
+    if adapt and problem.survey.broken:
         best = max(best - 2, 3 - dim)  # so does a jump that the mesh does not follow
     lowest, *higher = order_range(family, dim)
     fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]

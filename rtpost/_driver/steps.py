@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
@@ -9,23 +10,26 @@ from rtpost._bounds.placement import in_best_gap, ladder
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.marking import MARKINGS, marked
 from rtpost._driver.options import (
+    ENGINES,
+    SOLVERS,
     element_for,
     estimator_for,
     fraction,
     keyword,
-    solver_for,
     whole_number,
 )
+from rtpost._driver.stages import Eigenpairs, Improved, improvement_of, pairs_of
+from rtpost._elements.fields import to_functions
 from rtpost._errors import InputError, SolverError
 from rtpost._guard import guarded
 from rtpost._limits import MAX_COUNT
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import owned_cells, topology_of
 from rtpost._mesh.refine import rebalanced, refinable, split_cells, uniformly_refined
-from rtpost._methods.eigenpairs import Eigenpairs, find_eigenpairs
 from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors
-from rtpost._post.postprocess import Improved, improve
-from rtpost._problem.problem import Problem
+from rtpost._post.postprocess import improve
+from rtpost._problem.problem import Problem, restated, statement_of
+from rtpost._spectrum.pairs import find_eigenpairs
 
 
 def eigenpairs(
@@ -33,29 +37,36 @@ def eigenpairs(
 ) -> Eigenpairs:
     """The lowest `count` discrete eigenpairs on the problem's mesh. Keywords are as in `solve`."""
     with guarded(problem.domain.comm):
-        problem = problem._as_it_stands()
-        chosen = element_for(problem, element, order)
+        statement = statement_of(problem).as_it_stands()
+        chosen = element_for(statement, element, order)
         count = whole_number(count, "count", 1, MAX_COUNT)
-        return find_eigenpairs(problem, chosen, count, solver=solver_for(chosen, solver))
+        engine = ENGINES[keyword(solver, "solver", SOLVERS)]
+        pairs = find_eigenpairs(engine, statement, chosen, count)
+        problem = restated(problem, statement)
+        return Eigenpairs(problem, pairs.eigenvalues, pairs.unknowns, pairs.notes, pairs)
 
 
 def postprocess(pairs: Eigenpairs) -> Improved:
     """Improve `pairs`: by a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}, or by Bank–Weiser for "lagrange"."""
     with guarded(pairs.problem.domain.comm):
-        return improve(pairs)
+        found = improve(pairs_of(pairs))
+        return Improved(pairs, found.eigenvalues, found.quotients, found)
+
+
+def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
+    """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
+    inner = pairs_of(pairs)
+    averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
+    return to_functions(pairs.problem.domain, averages, "average")
 
 
 def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
     """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
     with guarded(improved.pairs.problem.domain.comm):
-        estimator, count = (
-            estimator_for(improved.pairs._element, estimator),
-            len(improved.eigenvalues),
-        )
-        estimates, squeeze = (
-            estimate_errors(improved, estimator),
-            squeezed(improved, count, estimator),
-        )
+        inner = improvement_of(improved)
+        estimator = estimator_for(inner.pairs.element, estimator)
+        estimates = estimate_errors(inner, estimator)
+        squeeze = squeezed(inner, len(inner.eigenvalues), estimator)
         return squeeze.estimates(estimates) if squeeze else estimates
 
 
@@ -65,14 +76,15 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
     The bounds are sharp when a gap in the spectrum follows them. So compute a few more eigenpairs
     than `count`, to let the next gap be seen. Raises `InputError` if the theory does not apply.
     """
-    problem, values = improved.pairs.problem, improved.eigenvalues
+    inner = improvement_of(improved)
+    problem, values = inner.pairs.problem, inner.eigenvalues
     with guarded(problem.domain.comm):
         if reason := obstacle(problem):
             raise InputError(f"no bounds are known when {reason}")
         count = whole_number(len(values) if count is None else count, "count", 1, len(values))
-        estimator = estimator_for(improved.pairs._element, None)
-        squeeze = squeezed(improved, count, estimator)
-        smooth = squeeze.below if squeeze else improved
+        estimator = estimator_for(inner.pairs.element, None)
+        squeeze = squeezed(inner, count, estimator)
+        smooth = squeeze.below if squeeze else inner
         separator = in_best_gap(smooth, estimate_errors(smooth, estimator).errors, count, effort=2)
         found = separator and enclose(smooth, [separator], separator.below)
         found = found or enclose(smooth, ladder(smooth, count), len(smooth.eigenvalues))
@@ -115,18 +127,18 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
     By default every cell is. Names, curved cells and coefficients carry over.
     """
     with guarded(problem.domain.comm):
-        problem = problem._as_it_stands()
-        given = problem.domain
+        statement = statement_of(problem).as_it_stands()
+        given = statement.domain
         if marked is None:
-            return problem._on(uniformly_refined(given))
+            return restated(problem, statement.on(uniformly_refined(given)))
         flags = np.asarray(marked)
         if anywhere(given.comm, flags.dtype != bool):
             raise InputError("marked must hold a boolean for each cell, as `mark` returns")
         flags = _by_cell(problem, flags, "marked")
         domain = refinable(given)
         if domain is not given:
-            flags = fetch(given.comm, flags, domain._base.topology.original_cell_index)
-        return problem._on(rebalanced(split_cells(domain, flags)[0]))
+            flags = fetch(given.comm, flags, topology_of(domain).original_cell_index)
+        return restated(problem, statement.on(rebalanced(split_cells(domain, flags)[0])))
 
 
 def _by_cell(problem: Problem, values: np.ndarray, name: str) -> np.ndarray:

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtpost._bounds.allowance import rounding_cause
+from rtpost._cells.pinning import pinning_errors
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options
 from rtpost._driver.result import Mode, Result, Step
-from rtpost._methods.bases import Fields, nodal_basis
-from rtpost._methods.spaces import to_functions
+from rtpost._elements.bases import nodal_basis
+from rtpost._elements.fields import Fields, to_functions
+from rtpost._mesh.domain import layout_of
 from rtpost._parallel import anywhere, total
-from rtpost._post.pinning import pinning_errors
 
 
 def summarised(
@@ -33,7 +34,7 @@ def summarised(
         unknowns=improved.pairs.unknowns,
         history=tuple(history),
         notes=(
-            *domain._layout.notes,
+            *layout_of(domain).notes,
             *improved.pairs.notes,
             *_remarks(assessment, options),
             *notes,
@@ -43,7 +44,7 @@ def summarised(
             "order": options.element.order,
             **{key: getattr(options, key) for key in _SETTINGS},
         },
-        problem=problem._description,
+        problem=problem.description,
         domain=domain,
         indicators=indicators,
         seconds=domain.comm.bcast(clock.seconds()),
@@ -98,14 +99,14 @@ def _remarks_on_poles(assessment: Assessment, options: Options) -> Iterator[str]
     problem, comm = improved.pairs.problem, assessment.domain.comm
     if names := tuple(
         name
-        for name, one in problem._survey.spreads.items()
+        for name, one in problem.survey.spreads.items()
         if anywhere(comm, one.lines & np.isinf(one.high - one.low))
     ):
         yield (
             f"{_subject(names)} sampled where it may be infinite along a line or a surface. A "
             "weak pole that is too narrow for the samples would go unseen."
         )
-    psi = improved._psi.combined(improved._weights[:, :count])
+    psi = improved.ritz_functions(slice(count))
     pinning = total(comm, pinning_errors(problem, psi).sum(1))
     if np.any(pinning > options.tol * assessment.sizes[:count]):
         yield (
@@ -122,7 +123,7 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
             "quadrature, whose error is estimated."
         )
     problem = assessment.improved.pairs.problem
-    if names := problem._survey.sampled:
+    if names := problem.survey.sampled:
         yield (
             f"{_subject(names)} sampled, since rtpost cannot bound a function in it. A feature "
             "that falls between the samples would go unseen."
@@ -134,12 +135,12 @@ def _remarks(assessment: Assessment, options: Options) -> Iterator[str]:
             "Some cells are too coarse for a mode that could live in them, so one may be missing. "
             f"{cure}."
         )
-    if names := problem._survey.broken:
+    if names := problem.survey.broken:
         yield (
             f"{_subject(names)} not smooth within some cells, so the error falls slowly. Use a "
             "mesh that follows the jump or kink, and give the coefficient by regions."
         )
-    if anywhere(problem.domain.comm, problem._facets.lifted):
+    if anywhere(problem.domain.comm, problem.facets.lifted):
         yield (
             "A vanishes on a part of the boundary, to within the rounding of the coordinates. A "
             "Dirichlet or Robin condition then has no effect on the eigenvalues, so that part was "

@@ -22,6 +22,7 @@ from rtpost._mesh.domain import (
     MeshArrays,
     distribute,
     to_arrays,
+    topology_of,
 )
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.functions import from_cells, to_cells
@@ -76,7 +77,7 @@ def unpacked(
 ) -> Result:
     """The inverse of `packed`. `read` gives a share of an array, from its pieces' lengths."""
     domain = _domain(description, read, comm)
-    origin = domain._base.topology.original_cell_index
+    origin = topology_of(domain).original_cell_index
 
     def functions(name: str) -> list[dolfinx.fem.Function]:
         values = fetch(comm, read(name, description["cells"]), origin)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -36,59 +37,77 @@ class Operator:
         y.array[:] = self.apply(x.array_r[None])[0]
 
 
-def dominant_subspace(
-    operator: Operator,
-    count: int,
-    start: np.ndarray,
-    *,
-    tol: float,
-    restarts: int,
-    width: int = 0,
-    known: np.ndarray | None = None,
-) -> np.ndarray:
-    """Orthonormal rows that span the eigenvectors of the `count` largest eigenvalues.
+@dataclass(frozen=True)
+class Effort:
+    """The accuracy to reach, within so many `restarts` of a basis of at least `width` vectors."""
 
-    The rows of `known` are deflated, and the Krylov basis has at least `width` vectors. There are
-    fewer rows if `restarts` do not suffice, and there may be more.
-    A real operator gets real rows.
-    """
-    size, deflated = operator.size, 0 if known is None else len(known)
-    width = max(2 * count + 4, 10, width)
-    if size <= 2 * (width + deflated):
+    tol: float
+    restarts: int
+    width: int = 0
+
+    def basis_size(self, count: int) -> int:
+        """How many Krylov vectors serve for `count` eigenvalues."""
+        return max(2 * count + 4, 10, self.width)
+
+    def fills(self, size: int, count: int, known: np.ndarray | None) -> bool:
+        """Whether the basis would take so much of a space of this `size` that all of it serves."""
+        return size <= 2 * (self.basis_size(count) + (0 if known is None else len(known)))
+
+
+def dominant_subspace(
+    operator: Operator, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
+) -> np.ndarray:
+    """Orthonormal rows that span the eigenvectors of the `count` largest eigenvalues."""
+    if effort.fills(size := operator.size, count, known):
         return _whole_space(operator, size, known)
     with Resources(operator.comm) as work:
         sizes = ((operator.owned, size),) * 2
         shell = work.own(PETSc.Mat().createPython(sizes, operator, comm=operator.comm))
         shell.setUp()
-
-        def vector(values: np.ndarray) -> PETSc.Vec:
-            result = work.own(shell.createVecRight())
-            result.array[:] = values
-            return result
-
-        eps = work.own(SLEPc.EPS().create(operator.comm))
-        eps.setOptionsPrefix(_PREFIX)
+        eps, kinds = work.own(SLEPc.EPS().create(operator.comm)), SLEPc.EPS.ProblemType
         eps.setOperators(shell)
-        kinds = SLEPc.EPS.ProblemType
         eps.setProblemType(kinds.HEP if operator.symmetric else kinds.NHEP)
-        eps.setDimensions(count, width)
-        eps.setTolerances(tol, restarts)
-        eps.setInitialSpace(vector(start))
-        if known is not None and deflated:
-            eps.setDeflationSpace([vector(row) for row in known])
-        with temporary_options(_PREFIX, {"eps_largest_magnitude": True}):
-            eps.setFromOptions()
-        try:
-            eps.solve()
-        except (PETSc.Error, SystemError) as error:
-            eps.incRef()  # SLEPc cannot destroy a solver that was left in the middle of a step
-            if isinstance(wrapped := error.__cause__, PETSc.Error):  # as slepc4py reports it
-                raise wrapped from wrapped.__cause__
-            raise
-        found = [work.own(v).array_r for v in eps.getInvariantSubspace()]
-        basis = np.array(found).reshape(len(found), operator.owned)
-        del found
+        configure(eps, count, effort, {"eps_largest_magnitude": True})
+        basis = invariant_subspace(work, eps, shell, start, known)
     return _real_span(operator.comm, basis) if COMPLEX_BUILD and operator.real else basis
+
+
+def configure(eps: SLEPc.EPS, count: int, effort: Effort, options: dict[str, Any]) -> None:
+    """Set the solver's sizes and `options`, unless the user has given others."""
+    eps.setOptionsPrefix(_PREFIX)
+    eps.setDimensions(count, effort.basis_size(count))
+    eps.setTolerances(effort.tol, effort.restarts)
+    with temporary_options(_PREFIX, options):
+        eps.setFromOptions()
+
+
+def invariant_subspace(
+    work: Resources, eps: SLEPc.EPS, matrix: PETSc.Mat, start: np.ndarray, known: np.ndarray | None
+) -> np.ndarray:
+    """Rows that span what `eps` finds from `start`, with the rows of `known` deflated."""
+
+    def vector(values: np.ndarray) -> PETSc.Vec:
+        result = work.own(matrix.createVecRight())
+        result.array[:] = values
+        return result
+
+    eps.setInitialSpace(vector(start.ravel()))
+    if known is not None and len(known):
+        eps.setDeflationSpace([vector(row) for row in known])
+    try:
+        eps.solve()
+    except (PETSc.Error, SystemError) as error:
+        eps.incRef()  # SLEPc cannot destroy a solver that was left in the middle of a step
+        if isinstance(wrapped := error.__cause__, PETSc.Error):  # as slepc4py reports it
+            raise wrapped from wrapped.__cause__
+        raise
+    # These are Schur vectors, unless SLEPc has had to turn them into eigenvectors.
+    columns, column = work.own(eps.getBV()), work.own(matrix.createVecRight())
+    found = np.empty((eps.getConverged(), start.size), PETSc.ScalarType)
+    for index, row in enumerate(found):
+        columns.copyVec(index, column)
+        row[:] = column.array_r
+    return found
 
 
 def _whole_space(operator: Operator, size: int, known: np.ndarray | None) -> np.ndarray:

@@ -104,3 +104,17 @@ def distributed_matrix(
     if upper:
         return PETSc.Mat().createSBAIJ(size, 1, csr=arrays, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+
+
+def real_matrix_times(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    """The products of a square matrix with real entries and each of the `rows`. Collective."""
+    if np.iscomplexobj(rows):
+        return real_matrix_times(matrix, rows.real) + 1j * real_matrix_times(matrix, rows.imag)
+    products, (x, y) = np.empty(rows.shape), matrix.createVecs()
+    for row, product in zip(rows, products, strict=True):
+        x.array[:] = row
+        matrix.mult(x, y)
+        product[:] = y.array_r.real
+    x.destroy()
+    y.destroy()
+    return products

@@ -79,17 +79,17 @@ class LinearSolver(Resources):
         if given.getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= krylov_options(symmetry)
         with self.unless_failed():
-            self._ksp = self._set_up(options, prolongation)
+            self.ksp = self._set_up(options, prolongation)
         # Stretched cells and strong anisotropy defeat multigrid.
         self._fallback, self._stall, self._advice = None, StallTest(MAX_ITERATIONS), ""
         if prolongation and not any(map(given.hasName, _CHOICES)):
             self._fallback = direct
-            self._ksp.addConvergenceTest(self._stall)
+            self.ksp.addConvergenceTest(self._stall)
 
     @property
     def factored(self) -> bool:
         """Whether the solves are direct."""
-        return _package(self._ksp) is not None
+        return _package(self.ksp) is not None
 
     @property
     def solution(self) -> np.ndarray:
@@ -101,7 +101,7 @@ class LinearSolver(Resources):
         if np.iscomplexobj(rhs) and not COMPLEX_BUILD:
             parts = self.solve(np.concatenate([rhs.real, rhs.imag]), transposed=transposed)
             return parts[: len(rhs)] + 1j * parts[len(rhs) :]
-        together = len(rhs) > 2 and _package(self._ksp) == "mumps" and not transposed
+        together = len(rhs) > 2 and _package(self.ksp) == "mumps" and not transposed
         alone = rhs[: int(not self._checked)] if together else rhs
         solutions = np.empty(rhs.shape, PETSc.ScalarType)
         for index, row in enumerate(alone):
@@ -115,16 +115,16 @@ class LinearSolver(Resources):
         if self._fallback:
             self._stall.limit = max(USUAL_ITERATIONS[self._dim], self._credit)
         self._rhs.array[:] = rhs
-        (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
+        (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._rhs, self._solution)
         if not self.factored:
-            logger.debug("%sksp: %d iterations", self._prefix, self._ksp.getIterationNumber())
-            self._credit -= self._ksp.getIterationNumber()
-        return self._ksp.getConvergedReason()
+            logger.debug("%sksp: %d iterations", self._prefix, self.ksp.getIterationNumber())
+            self._credit -= self.ksp.getIterationNumber()
+        return self.ksp.getConvergedReason()
 
     def negative_pivots(self) -> int:
         """How many pivots of an `INDEFINITE` matrix's factors are not positive."""
-        factors = self._ksp.getPC().getFactorMatrix()
-        if _package(self._ksp) == "mumps":
+        factors = self.ksp.getPC().getFactorMatrix()
+        if _package(self.ksp) == "mumps":
             return factors.getMumpsInfog(12)
         negative, zero, _ = factors.getInertia()
         return int(self.comm.bcast(negative + zero))
@@ -176,8 +176,8 @@ class LinearSolver(Resources):
         except SolverError as error:
             self._advice = f"{_STALL_ADVICE} Factoring failed too: {error}"
         else:
-            self._ksp.destroy()
-            self._ksp, self._checked = ksp, False
+            self.ksp.destroy()
+            self.ksp, self._checked = ksp, False
 
     def _fault(self, reason: int, transposed: bool) -> str | None:
         """What is wrong with the last attempt, if anything."""
@@ -204,7 +204,7 @@ class LinearSolver(Resources):
             columns.setUp().getDenseArray()[:] = rhs.T
             for matrix in (columns, solutions.setUp()):
                 matrix.assemble()
-            self._ksp.matSolve(columns, solutions)
+            self.ksp.matSolve(columns, solutions)
             return solutions.getDenseArray().T.copy()
 
 

@@ -13,6 +13,7 @@ from rtpost._mesh.domain import (
     is_curved,
     outline_facets,
     summed,
+    with_fields,
 )
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._mesh.simplices import facet_vertices
@@ -52,7 +53,7 @@ def inexact(domain: Domain) -> Domain:
     reach[on(~level.any(1))] = np.max(np.abs(bounding_box(domain)))
     slopes = np.linalg.norm(_slopes(domain), axis=1).T
     distortion = _NODE_ROUNDING[dim] * (reach.max(2) * slopes).sum(1)
-    return domain._with_fields({DISTORTION: CellPolynomial(0, distortion[:, None, None])})
+    return with_fields(domain, {DISTORTION: CellPolynomial(0, distortion[:, None, None])})
 
 
 def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float:

@@ -151,11 +151,23 @@ class Domain:
     def _corner_nodes(self) -> np.ndarray:
         return self._base.geometry.dofmaps[0][: owned_cells(self), : self.dim + 1]
 
-    def _with_fields(self, fields: Mapping[str, CellPolynomial]) -> "Domain":
-        layout = replace(self._layout, fields={**self._layout.fields, **fields})
-        domain = Domain(self._base, layout, self._remainders, refinable=self._refinable)
-        domain.mesh = self.mesh
-        return domain
+
+def layout_of(domain: Domain) -> Layout:
+    """The labels, names and cellwise polynomials of the domain."""
+    return domain._layout
+
+
+def topology_of(domain: Domain) -> dolfinx.mesh.Topology:
+    """The topology of `domain.mesh`, without making a curved mesh for it."""
+    return domain._base.topology
+
+
+def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
+    """The domain on the same mesh, carrying these `fields` too."""
+    layout = replace(domain._layout, fields={**domain._layout.fields, **fields})
+    result = Domain(domain._base, layout, domain._remainders, refinable=domain._refinable)
+    result.mesh = domain.mesh
+    return result
 
 
 def as_it_stands(domain: Domain) -> Domain:
@@ -227,6 +239,11 @@ def exact_nodes(domain: Domain, nodes: np.ndarray) -> Doubled:
     if domain._remainders is None:
         return Doubled.of(rounded)
     return Doubled(rounded, domain._remainders.take(nodes, axis=0))
+
+
+def has_remainders(domain: Domain) -> bool:
+    """Whether some node of `domain.mesh` is rounded. Collective."""
+    return anywhere(domain.comm, domain._remainders is not None)
 
 
 def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:

@@ -22,6 +22,22 @@ def from_cells(
     return functions
 
 
+def summed_from_cells(
+    space: dolfinx.fem.FunctionSpace, values: np.ndarray, dtype: np.dtype, *, orient: bool = True
+) -> dolfinx.fem.Function:
+    """As `from_cells`, but a dof gets the sum of what its cells give. Collective.
+
+    Weights for the dofs, unlike coefficients, must not take the signs that `orient` them.
+    """
+    function = dolfinx.fem.Function(space, dtype=dtype)
+    values = np.broadcast_to(values, _cell_dofs(space).shape)
+    values = _oriented(space, values, "Tt_inv_apply") if orient else values
+    np.add.at(function.x.array, _cell_dofs(space), values)
+    function.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    function.x.scatter_forward()
+    return function
+
+
 def to_cells(function: dolfinx.fem.Function) -> np.ndarray:
     """The inverse of `from_cells`; the components of a blocked space follow each other."""
     space = function.function_space

@@ -8,6 +8,9 @@ import numpy as np
 
 from rtpost._mesh.polynomials import barycentric, simplex
 
+# The error of quadrature is taken as `SAFETY` times the change under a rule `FINER_BY` degrees
+# finer. At a jump or a pole that rule errs nearly as much, and in the same direction.
+FINER_BY, SAFETY = 3, 8
 _XIAO_GIMBUTAS_DEGREES = {1: 0, 2: 30, 3: 15}
 
 

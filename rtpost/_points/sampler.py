@@ -22,23 +22,23 @@ class Sampler:
         self._maps, self._shape = maps, tuple(function.ufl_shape)
         self._element = _basix_element(space)
         coefficients = to_cells(function)
-        self._coefficients = coefficients.reshape(-1, self._element.dim, space.dofmap.bs)
+        self.coefficients = coefficients.reshape(-1, self._element.dim, space.dofmap.bs)
 
     def in_every_cell(self, reference: np.ndarray) -> np.ndarray:
         """Values (cells, points, ...) at the same reference points of each cell."""
         table = self._element.tabulate(0, reference)[0]
-        values = np.einsum("pdv,cdb->cpvb", table, self._coefficients, optimize=True)
+        values = np.einsum("pdv,cdb->cpvb", table, self.coefficients, optimize=True)
         if self._element.map_type != basix.MapType.identity:
             values = self._pushed_forward(self._maps.derivative(reference), values)
         return values.reshape(len(values), len(reference), *self._shape)
 
     def at(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Values (points, ...) at one reference point in each of `cells`."""
-        result = np.empty((len(cells), *self._shape), self._coefficients.dtype)
+        result = np.empty((len(cells), *self._shape), self.coefficients.dtype)
         for start in range(0, len(cells), POINTS_AT_ONCE):
             batch = slice(start, start + POINTS_AT_ONCE)
             table = self._element.tabulate(0, reference[batch])[0]
-            values = table.transpose(0, 2, 1) @ self._coefficients[cells[batch]]
+            values = table.transpose(0, 2, 1) @ self.coefficients[cells[batch]]
             if self._element.map_type != basix.MapType.identity:
                 _, jacobians = mapped(self._maps, cells[batch], reference[batch])
                 values = self._pushed_forward(jacobians, values)

@@ -4,130 +4,114 @@ For mixed elements this is Kim, "Postprocessing for the Raviart–Thomas mixed f
 approximation of the eigenvalue problem".
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import dolfinx
 import numpy as np
 
-from rtpost._methods.bases import Fields
-from rtpost._methods.canonical import canonical_rotation
-from rtpost._methods.conforming import ConformingSolver, grams
-from rtpost._methods.eigenpairs import Eigenpairs, without_rounded_imaginary
-from rtpost._methods.element import Element
-from rtpost._methods.shifts import left_of_spectrum, potential_range
-from rtpost._methods.source import density_moments
-from rtpost._methods.spaces import to_functions
-from rtpost._post.bank_weiser import Enhancement, enhance
+from rtpost._cells.measures import potential_range
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Fields, to_functions
+from rtpost._engine.interface import Corrections
+from rtpost._post.enhancement import enhanced
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
-from rtpost._problem.problem import Problem
+from rtpost._problem.statement import Statement
+from rtpost._spectrum.canonical import canonical_rotation
+from rtpost._spectrum.pairs import Pairs, without_rounded_imaginary
+from rtpost._spectrum.shifts import left_of_spectrum
 
 
 @dataclass(frozen=True, eq=False)
-class Improved:
-    """Conforming functions ψ, one for each discrete eigenpair, and the eigenvalues that they give.
+class Improvement:
+    """Conforming functions ψ, one for each discrete eigenpair, and their Ritz values."""
 
-    Attributes:
-        pairs: The discrete eigenpairs.
-        eigenvalues: λ̂ₕ, the Ritz values on the span of the ψ's. For a self-adjoint problem they
-            are upper bounds. A very coarse mesh may give fewer of them than there are pairs.
-        quotients: Each ψ's own Rayleigh quotient, as the papers define λ̂ₕ. A Bank–Weiser
-            correction that would overshoot is damped first.
-    """
-
-    pairs: Eigenpairs
+    pairs: Pairs
     eigenvalues: np.ndarray
-    quotients: np.ndarray
-    _psi: Fields = field(repr=False)
-    _weights: np.ndarray = field(repr=False)  # columns that combine the ψ's into Ritz functions
-    _adjoint_psi: Fields | None = field(repr=False)
-    _adjoint_weights: np.ndarray = field(repr=False)
-    _enhancement: Enhancement | None = field(repr=False)
+    quotients: np.ndarray  # each ψ's own
+    psi: Fields
+    weights: np.ndarray  # columns that combine the ψ's into Ritz functions
+    adjoint_psi: Fields | None
+    adjoint_weights: np.ndarray
+    corrections: Corrections | None  # for conforming elements
 
-    def eigenfunctions(self, count: int | None = None) -> list[dolfinx.fem.Function]:
-        """The first `count` Ritz functions; ρ-orthonormal if self-adjoint. Collective."""
-        return self._functions(self._psi, count, "p")
+    def ritz_functions(self, modes: Any = slice(None)) -> Fields:
+        """The functions that belong to some of the `eigenvalues`."""
+        return self.psi.combined(self.weights[:, modes])
 
-    def fluxes(self, count: int | None = None) -> list[dolfinx.fem.Function]:
-        """The H(div) fluxes that go with `eigenfunctions`. Collective."""
-        flux = self._enhancement.flux if self._enhancement else self.pairs._fields.u
+    def eigenfunctions(self, count: int | None) -> list[dolfinx.fem.Function]:
+        """The first `count` Ritz functions. Collective."""
+        return to_functions(self.pairs.problem.domain, self.ritz_functions(slice(count)), "p")
+
+    def fluxes(self, count: int | None) -> list[dolfinx.fem.Function]:
+        """The H(div) fluxes that go with them. Collective."""
+        flux = self.corrections.flux if self.corrections else self.pairs.fields.u
         assert flux is not None
-        return self._functions(flux, count, "u")
-
-    def psi(self) -> list[dolfinx.fem.Function]:
-        """Each ψ as the papers define it, neither normalised nor combined. Collective."""
-        return to_functions(self.pairs.problem.domain, self._psi, "psi")
-
-    def _functions(
-        self, fields: Fields, count: int | None, name: str
-    ) -> list[dolfinx.fem.Function]:
-        domain = self.pairs.problem.domain
-        return to_functions(domain, fields.combined(self._weights[:, :count]), name)
+        return to_functions(self.pairs.problem.domain, flux.combined(self.weights[:, :count]), "u")
 
 
-def improve(pairs: Eigenpairs) -> Improved:
+def improve(pairs: Pairs) -> Improvement:
     """The conforming functions ψ of `pairs`, and their Ritz values."""
-    enhancement = None if pairs._element.mixed else enhance(pairs)
-    psi, adjoint = (enhancement.functions, None) if enhancement else _source_solves(pairs)
-    return _with_ritz_values(pairs, psi, adjoint, enhancement)
+    if pairs.element.mixed:
+        return _with_ritz_values(pairs, *_source_solves(pairs), None)
+    found = pairs.engine.corrections(
+        pairs.problem, pairs.element, pairs.eigenvalues, pairs.fields.p
+    )
+    return _with_ritz_values(pairs, enhanced(pairs, found.functions), None, found)
 
 
-def carried_over(improved: Improved, problem: Problem) -> Improved:
+def carried_over(improved: Improvement, problem: Statement) -> Improvement:
     """The same ψ's, with their Ritz values for other coefficients on the same mesh."""
     pairs = replace(improved.pairs, problem=problem)
-    return _with_ritz_values(pairs, improved._psi, improved._adjoint_psi, improved._enhancement)
+    return _with_ritz_values(pairs, improved.psi, improved.adjoint_psi, improved.corrections)
 
 
 def _with_ritz_values(
-    pairs: Eigenpairs, psi: Fields, adjoint: Fields | None, enhancement: Enhancement | None
-) -> Improved:
-    problem, comm = pairs.problem, pairs.problem.domain.comm
-    energy, mass = grams(problem, adjoint or psi, psi)
+    pairs: Pairs, psi: Fields, adjoint: Fields | None, corrections: Corrections | None
+) -> Improvement:
+    engine, problem, comm = pairs.engine, pairs.problem, pairs.problem.domain.comm
+    energy, mass = engine.grams(problem, adjoint or psi, psi)
     if adjoint is None:
         values, weights = ritz(comm, energy, mass)
-        left = weights = weights @ canonical_rotation(problem, values, psi, weights)
+        left = weights = weights @ canonical_rotation(engine, problem, values, psi, weights)
     else:
         values, weights, left = two_sided_ritz(comm, energy, mass)
-        phases = np.diag(canonical_rotation(problem, values, psi, weights))
-        scales = phases / norms(problem, psi, weights)
+        phases = np.diag(canonical_rotation(engine, problem, values, psi, weights))
+        scales = phases / norms(pairs, psi, weights)
         weights, left = weights * scales, left / scales
     with np.errstate(invalid="ignore", divide="ignore"):
         quotients = np.diag(energy) / np.diag(mass)
     values = without_rounded_imaginary(problem, values)
-    return Improved(pairs, values, quotients, psi, weights, adjoint, left, enhancement)
+    return Improvement(pairs, values, quotients, psi, weights, adjoint, left, corrections)
 
 
-def norms(problem: Problem, functions: Fields, weights: np.ndarray) -> np.ndarray:
+def norms(pairs: Pairs, functions: Fields, weights: np.ndarray) -> np.ndarray:
     """The ρ-weighted norms of `functions.combined(weights)`, which may be complex."""
-    conjugates = Fields(functions.basis, functions.coefficients.conj())
-    return np.sqrt(quadratic(grams(problem, conjugates, functions)[1], weights).real)
+    _, mass = pairs.engine.grams(pairs.problem, functions.conjugate(), functions)
+    return np.sqrt(quadratic(mass, weights).real)
 
 
-def _source_solves(pairs: Eigenpairs) -> tuple[Fields, Fields | None]:
-    """Solve a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}, and its transpose, with one factorisation."""
-    problem, element = pairs.problem, pairs._element
-    conforming = Element("lagrange", element.order + 2, element.dim)
-    basis, shift = conforming.scalar, _shift(pairs, conforming)
-    factors = (pairs.eigenvalues + shift)[:, None, None]
-    with ConformingSolver(problem, basis, shift, solves=len(factors)) as solver:
-
-        def solved(p: Fields, *, transposed: bool) -> Fields:
-            loads = factors * density_moments(problem, p, basis)
-            return Fields(basis, solver.solve(loads, transposed=transposed))
-
-        psi = solved(pairs._fields.p, transposed=False)
-        return psi, solved(pairs._adjoint.p, transposed=True) if pairs._adjoint else None
+def _source_solves(pairs: Pairs) -> tuple[Fields, Fields | None]:
+    """Kim's (8): a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}; and its transpose."""
+    conforming = Element("lagrange", pairs.element.order + 2, pairs.element.dim)
+    shift, adjoint = _shift(pairs, conforming), pairs.adjoint.p if pairs.adjoint else None
+    psi, adjoint = pairs.engine.source_solves(
+        pairs.problem, conforming.scalar, shift, pairs.fields.p, adjoint
+    )
+    factors = (pairs.eigenvalues + shift)[:, None]
+    return psi.scaled(factors), adjoint and adjoint.scaled(factors)
 
 
-def _shift(pairs: Eigenpairs, conforming: Element) -> float:
+def _shift(pairs: Pairs, conforming: Element) -> float:
     """0 where a(·, ·) is safely definite. Otherwise enough to make it so, and little more."""
     problem, values = pairs.problem, pairs.eigenvalues.real
-    scale, lowest = problem._survey.scale, values[0]
+    scale, lowest = problem.survey.scale, values[0]
     floor, _ = potential_range(problem, conforming)
     shift = 0.0
     if lowest <= max(0.01 * scale, -0.1 * floor):
         shift = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
-        shift = shift if problem._negative_robin else min(shift, scale - floor)
+        shift = shift if problem.negative_robin else min(shift, scale - floor)
     if not problem.self_adjoint:
         return shift
     # These quadrature points are not the mixed method's, and may find a well that it missed.
-    return left_of_spectrum(problem, conforming, shift)[0]
+    return left_of_spectrum(pairs.engine, problem, conforming, shift)[0]

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from rtpost._methods.canonical import by_real_part
+from rtpost._spectrum.canonical import by_real_part
 
 _DEPENDENT = 1e-9  # the least eigenvalue of a normalised Gram matrix that counts
 

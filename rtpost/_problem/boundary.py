@@ -1,5 +1,6 @@
 """Boundary conditions, each held as the α of u·n + αp = 0: 0 for Neumann, ∞ for Dirichlet."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError, unknown_name
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.domain import Domain, layout_of
 from rtpost._mesh.names import INTERIOR
 from rtpost._problem.by_name import assign_labels
 from rtpost._problem.formula import Parameters, constant
@@ -33,14 +34,21 @@ class BoundaryConditions:
         if not isinstance(given, Mapping) or _is_robin(given, domain):
             given = {"default": "dirichlet" if given is None else given}
         alphas = {key: _alpha(key, value, parameters) for key, value in given.items()}
-        keys, default = assign_labels(alphas, domain._layout.boundaries, "boundary", "boundary")
+        keys, default = assign_labels(alphas, layout_of(domain).boundaries, "boundary", "boundary")
         self._by_label = {label: alphas[key] for label, key in keys.items()}
         self._default = alphas.get(default, np.inf)
         self.robin_values = np.array([a for a in alphas.values() if a not in _NAMED.values()])
 
+    def real_part(self) -> "BoundaryConditions":
+        """The conditions with the real part of each α."""
+        real = copy.copy(self)
+        real._by_label = {label: alpha.real for label, alpha in self._by_label.items()}
+        real._default, real.robin_values = self._default.real, self.robin_values.real
+        return real
+
     def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
         """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
-        labels = domain._layout.facet_labels
+        labels = layout_of(domain).facet_labels
         outer = labels != INTERIOR
         present, where = np.unique(labels[outer], return_inverse=True)
         table = [self._by_label.get(label, self._default) for label in present.tolist()]

@@ -13,8 +13,8 @@ from rtpost._mesh.domain import corners, owned_cells
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import smallest
 from rtpost._problem.coefficient import Coefficient, Site
-from rtpost._problem.problem import Problem
 from rtpost._problem.spread import Spread, pole_distance
+from rtpost._problem.statement import Statement
 from rtpost._problem.survey import least_quotient
 
 _NEGLIGIBLE = 10 * np.finfo(float).eps  # a slack below this, relatively, is lost in rounding
@@ -57,26 +57,26 @@ class _Leaning(Coefficient):
         return factor * self._side * np.minimum(self._side * values + step, self._side * limit)
 
 
-def rough_cells(problem: Problem) -> np.ndarray:
+def rough_cells(problem: Statement) -> np.ndarray:
     """Which of this rank's cells may hide something from samples."""
     flags = np.zeros(owned_cells(problem.domain), bool)
-    for name, one in problem._survey.spreads.items():
+    for name, one in problem.survey.spreads.items():
         size = np.nan_to_num(np.maximum(-one.low, one.high), posinf=0)
-        if name == "c" and (rho := problem._survey.spreads.get("rho")):
-            size = size + problem._survey.scale * rho.low
+        if name == "c" and (rho := problem.survey.spreads.get("rho")):
+            size = size + problem.survey.scale * rho.low
         slack = (one.slack + one.imaginary_slack > _NEGLIGIBLE * size) | one.poles.any(0)
         flags |= slack.any(tuple(range(slack.ndim - 1)))
     return flags
 
 
-def bracket(problem: Problem, depth: float) -> tuple[Problem, Problem]:
+def bracket(problem: Statement, depth: float) -> tuple[Statement, Statement]:
     """The problems below and above `problem`, for eigenvalues above −`depth`. Collective."""
     return _leaning(problem, -1, depth), _leaning(problem, 1, depth)
 
 
-def tamed_poles(problem: Problem) -> np.ndarray:
+def tamed_poles(problem: Statement) -> np.ndarray:
     """For each cell, its height over a vertex where c has a pole like 1/r or weaker; or else 0."""
-    domain, spreads = problem.domain, problem._survey.spreads
+    domain, spreads = problem.domain, problem.survey.spreads
     near, c = pole_distance(domain), spreads["c"]
     found = np.zeros(len(c.low))
     cells = np.flatnonzero(c.poles.any(0) & np.isfinite(c.residues))
@@ -88,8 +88,8 @@ def tamed_poles(problem: Problem) -> np.ndarray:
     return found
 
 
-def _leaning(problem: Problem, side: int, depth: float) -> Problem:
-    survey, dim = problem._survey, problem.domain.dim
+def _leaning(problem: Statement, side: int, depth: float) -> Statement:
+    survey, dim = problem.survey, problem.domain.dim
     spreads, pushes = survey.spreads, {}
     borrowed: np.ndarray | float = 0.0
     step = np.zeros(owned_cells(problem.domain))
@@ -116,7 +116,7 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
     if rho := spreads.get("rho"):
         pushes["rho"] = _Push(rho.slack, rho.high if side < 0 else np.maximum(rho.low, 1e-300))
     changed = {
-        name: _Leaning(problem._coefficients[name], -side if name == "rho" else side, push)
+        name: _Leaning(problem.coefficients[name], -side if name == "rho" else side, push)
         for name, push in pushes.items()
     }
     floor = survey.floor
@@ -125,7 +125,7 @@ def _leaning(problem: Problem, side: int, depth: float) -> Problem:
         floor = smallest(problem.domain.comm, least_quotient(low, rho))
     if side > 0:  # cutting off walls and filling dips would lower its eigenvalues
         survey = replace(survey, wall=0.0, peak=0.0)
-    return problem._with(changed, replace(survey, floor=floor, spreads={}))
+    return problem.with_coefficients(changed, replace(survey, floor=floor, spreads={}))
 
 
 def _diffusion(A: Spread, side: int, borrowed: np.ndarray | float) -> _Push:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import ufl
 
 from rtpost._errors import InputError
-from rtpost._mesh.domain import Domain, is_curved, positions
+from rtpost._mesh.domain import Domain, is_curved, layout_of, positions
 from rtpost._mesh.functions import to_cells
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import anywhere
@@ -40,7 +41,7 @@ class Site:
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray:
         """Values (*shape, points, cells) of one of the domain's cellwise polynomials."""
-        field = self.domain._layout.fields[key]
+        field = layout_of(self.domain).fields[key]
         values = field.at(self.points if field.degree else self.points[:1], self.cells).T
         return values.reshape(*shape, *values.shape[1:])
 
@@ -53,6 +54,21 @@ class Site:
     def subset(self, rows: slice | np.ndarray) -> "Site":
         """The site in those of its cells that `rows` selects."""
         return Site(self.domain, self.points, self.indices[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class UflEntry:
+    """An entry that the user has `given` in UFL. `keys` name its functions' copies in a domain."""
+
+    given: ufl.core.expr.Expr
+    expression: Expression
+    keys: dict[Any, str]
+
+    def __call__(self, site: Any) -> Any:
+        return self.expression(
+            site.x if self.expression.uses_coordinate else None,
+            lambda function: site.field(self.keys[function], function.ufl_shape),
+        )
 
 
 class Coefficient:
@@ -101,7 +117,7 @@ class Coefficient:
         """Values (*shape, points, cells); an axis along which they are constant may be 1 long."""
         if self._pieces[0][0] is None:
             return _values(self._pieces[0][1], site)
-        cell_labels = site.domain._layout.cell_labels[site.cells]
+        cell_labels = layout_of(site.domain).cell_labels[site.cells]
         parts = []
         for labels, entries in self._pieces:
             rows = np.isin(cell_labels, labels or [])
@@ -137,7 +153,7 @@ class Coefficient:
 
     def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """This rank's cells in each region, with the entries there: numbers or functions."""
-        labels = domain._layout.cell_labels
+        labels = layout_of(domain).cell_labels
         for own, entries in self._pieces:
             yield np.flatnonzero(np.isin(labels, labels if own is None else own)), entries
 
@@ -160,7 +176,7 @@ class Coefficient:
 
     def _entry(self, given: Any, domain: Domain) -> _Entry:
         if isinstance(given, ufl.core.expr.Expr):
-            return self._from_ufl(Expression(given), domain)
+            return self._from_ufl(given, domain)
         if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
             if formula.axes > domain.dim:
                 raise InputError(f"{given!r} uses z, but the domain is two-dimensional")
@@ -168,8 +184,8 @@ class Coefficient:
             return lambda site: formula(site.x)
         return constant(given, "its value", self._parameters)
 
-    def _from_ufl(self, expression: Expression, domain: Domain) -> _Entry:
-        keys = self._keys
+    def _from_ufl(self, given: ufl.core.expr.Expr, domain: Domain) -> _Entry:
+        expression, keys = Expression(given), self._keys
         for function in expression.functions:
             if function not in keys:
                 keys[function] = key = f"{self.name}:{len(keys)}"
@@ -178,10 +194,7 @@ class Coefficient:
         if expression.axes > domain.dim:
             raise InputError("it uses x[2], but the domain is two-dimensional")
         self.cellwise_constant &= not expression.uses_coordinate
-        return lambda site: expression(
-            site.x if expression.uses_coordinate else None,
-            lambda function: site.field(keys[function], function.ufl_shape),
-        )
+        return UflEntry(given, expression, keys)
 
 
 def _values(entries: np.ndarray, site: Site) -> np.ndarray:
@@ -228,7 +241,7 @@ def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
 def _by_region(
     name: str, given: Mapping[Any, Any], domain: Domain, parameters: Parameters | None
 ) -> list[tuple[Any, Any]]:
-    layout = domain._layout
+    layout = layout_of(domain)
     keys, default = assign_labels(
         given, layout.regions, "region", f"coefficient {name}", parameters
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rtpost._mesh.domain import Domain, jacobians
+from rtpost._mesh.domain import Domain, jacobians, layout_of
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.quadrature import facet_normals, on_facet
 from rtpost._problem.coefficient import Coefficient, Site
@@ -24,7 +24,7 @@ def unreached(
     as little energy as one likes. A condition there only slows convergence; unless c grows like
     dᵃ⁻² or b·n like dᵃ⁻¹, or faster. A's zero must lie within the length `rounding` of the facet.
     """
-    dim, outer = domain.dim, domain._layout.facet_labels != INTERIOR
+    dim, outer = domain.dim, layout_of(domain).facet_labels != INTERIOR
     flags = np.zeros_like(outer)
     inside = np.full((1, dim), 1 / (dim + 1))
     for facet, normal in enumerate(facet_normals(dim)):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rtpost._mesh.domain import layout_of
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import barycentric
 from rtpost._parallel import anywhere, total
@@ -47,7 +48,7 @@ def conductance(evaluate: Callable[[Patch], Range], patch: Patch) -> np.ndarray:
     factor = np.fmax(~cuts / (1 + resistance), _LEAST_CONDUCTANCE)
     # Nothing flows across a zero that a cell only touches, or a broad one on the boundary.
     on = barycentric(places) < 8 * BLURRED * spacing(domain) / patch.widths[:, None]
-    outer = (on & (domain._layout.facet_labels[patch.cells] != INTERIOR)).any(1)
+    outer = (on & (layout_of(domain).facet_labels[patch.cells] != INTERIOR)).any(1)
     broad = softness[:_THIN].max(0) > 2 ** (_THIN / 2)
     return np.where((on.sum(1) > 1) | (outer & cuts & broad), 1, factor)
 

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 
-from rtpost._mesh.domain import GEOMETRY, Domain, corners, is_curved
+from rtpost._mesh.domain import GEOMETRY, Domain, corners, is_curved, layout_of
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
 from rtpost._mesh.simplices import facet_vertices
 from rtpost._points.subdivision import subdivision
@@ -58,7 +58,7 @@ class Patch:
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | Operand:
         """One of the domain's cellwise polynomials, as an operand or an array of them."""
         dim = self.domain.dim
-        if self.whole or not self.domain._layout.fields[key].degree:
+        if self.whole or not layout_of(self.domain).fields[key].degree:
             ranges = [
                 [self._range(part, part[: dim + 1], 0.0) for part in _parts(values)]
                 for values in self._bernstein(key)
@@ -109,7 +109,7 @@ class Patch:
 
     def _at_vertices(self, key: str) -> np.ndarray:
         """A field's values, as (components, dim + 1, simplices)."""
-        field, dim = self.domain._layout.fields[key], self.domain.dim
+        field, dim = layout_of(self.domain).fields[key], self.domain.dim
         values, element = field.values[self.cells], lagrange_element(dim, field.degree)
         if self.whole:
             return values[:, : dim + 1].T
@@ -119,7 +119,7 @@ class Patch:
 
     def _bulges(self, key: str) -> np.ndarray:
         """How far a field's components are from affine on each simplex, by their curvature."""
-        field, dim = self.domain._layout.fields[key], self.domain.dim
+        field, dim = layout_of(self.domain).fields[key], self.domain.dim
         cells, rows = np.unique(self.cells, return_inverse=True)
         values, element = field.values[cells], lagrange_element(dim, field.degree)
         table, change = element.tabulate(2, element.points), _bernstein_basis(dim, element.dim)[1]
@@ -132,12 +132,12 @@ class Patch:
 
     def _noise(self, key: str) -> np.ndarray:
         """The rounding in a field's values, if the simplices are to be grown."""
-        values = self.domain._layout.fields[key].values[self.cells]
+        values = layout_of(self.domain).fields[key].values[self.cells]
         return (self.margin > 0) * _NODAL_ROUNDING * abs(values).max((1, 2))
 
     def _bernstein(self, key: str) -> np.ndarray:
         """A field's coefficients (components, nodes, cells), those at the vertices first."""
-        field: CellPolynomial = self.domain._layout.fields[key]
+        field: CellPolynomial = layout_of(self.domain).fields[key]
         values = field.values[self.cells]
         if not field.degree:
             return values.T

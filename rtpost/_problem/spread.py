@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._linalg.batched import batches
 from rtpost._mesh import tensors
+from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import Domain, owned_cells
 from rtpost._parallel import anywhere
 from rtpost._problem.coefficient import Coefficient

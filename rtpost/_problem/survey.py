@@ -7,8 +7,8 @@ import basix
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._linalg.batched import batches
 from rtpost._mesh import tensors
+from rtpost._mesh.batches import batches
 from rtpost._mesh.displacement import graininess
 from rtpost._mesh.domain import Domain, bounding_box, diameters, owned_cells, positions
 from rtpost._mesh.polynomials import simplex

@@ -128,3 +128,8 @@ def _size_text(size: float | complex) -> str:
     if size == round(size):
         return f"{round(size):,}"
     return f"1/{round(1 / size)}" if np.isclose(round(1 / size) * size, 1) else f"{size:.4g}"
+
+
+def headings(table: ConvergenceTable) -> tuple[str, str, list[str]]:
+    """The table's measure of size, its title, and the names of its columns of errors."""
+    return table._against, table._title, table._error_names

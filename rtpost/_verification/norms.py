@@ -6,17 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from rtpost._batched.dense import apply
+from rtpost._batched.tables import (
+    cell_matrices,
+    divergences_at,
+    gradients_at,
+    gram,
+    value_table,
+    values_at,
+)
+from rtpost._cells.pullback import Pullback, pullbacks
 from rtpost._driver.options import keyword, whole_number
 from rtpost._driver.result import Mode
+from rtpost._driver.stages import Improved, improvement_of
+from rtpost._elements.fields import Fields
 from rtpost._errors import InputError
 from rtpost._guard import guarded
-from rtpost._linalg.batched import apply
 from rtpost._mesh import tensors
-from rtpost._methods.bases import Fields
-from rtpost._methods.tables import cell_matrices, gram
 from rtpost._parallel import total
-from rtpost._post.postprocess import Improved
-from rtpost._problem.pullback import Pullback, pullbacks
+from rtpost._post.postprocess import Improvement
 from rtpost._verification.solutions import FinerSolution, KnownSolution, Solution, flux
 
 type Exact = Callable[[Any], Any] | Mode
@@ -77,19 +85,19 @@ def measure_errors(
     with guarded(improved.pairs.problem.domain.comm):
         index = whole_number(index, "index", 1, len(improved.pairs.eigenvalues))
         by_flux = keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"
-        return _Comparison(improved, index, exact).norms(by_flux=by_flux)
+        return _Comparison(improvement_of(improved), index, exact).norms(by_flux=by_flux)
 
 
 class _Comparison:
     """Fields are in physical coordinates, as (components, functions, points, cells)."""
 
-    def __init__(self, improved: Improved, index: int, exact: Exact | Sequence[Exact]) -> None:
+    def __init__(self, improved: Improvement, index: int, exact: Exact | Sequence[Exact]) -> None:
         self._problem = problem = improved.pairs.problem
-        mode, fields = slice(index - 1, index), improved.pairs._fields
+        mode, fields = slice(index - 1, index), improved.pairs.fields
         self._p, self._u, self._psi = (
             fields.p[mode],
             fields.u and fields.u[mode],
-            improved._psi[mode],
+            improved.psi[mode],
         )
         self._degree = 2 * self._psi.basis.degree + _EXTRA_DEGREE[problem.domain.dim]
         members: Sequence[Any] = exact if isinstance(exact, list | tuple) else [exact]
@@ -126,7 +134,7 @@ class _Comparison:
 
         def products(batch: Pullback) -> np.ndarray:
             exact = np.concatenate([solution.at(batch)[0] for solution in self._solutions], 1)
-            both = np.concatenate([exact, self._p.values(batch.rule, batch.cells)], 1)
+            both = np.concatenate([exact, values_at(self._p, batch.rule, batch.cells)], 1)
             return gram(exact.conj(), batch.density * both, batch.rule.weights)
 
         matrix = self._summed(products)
@@ -167,32 +175,34 @@ class _Comparison:
     def _discrete_flux(self, batch: Pullback) -> np.ndarray:
         if self._u is None:
             return tensors.times(batch.coefficient("A"), _gradient(batch, self._p))
-        return tensors.times(batch.jacobian / batch.volume, self._u.values(batch.rule, batch.cells))
+        return tensors.times(
+            batch.jacobian / batch.volume, values_at(self._u, batch.rule, batch.cells)
+        )
 
     def _errors(self, batch: Pullback, weights: np.ndarray, scale: float) -> list[np.ndarray]:
         rule, cells = batch.rule, batch.cells
         p, gradient, divergence = self._exact(batch, weights)
-        error = p - scale * self._p.values(rule, cells)
+        error = p - scale * values_at(self._p, rule, cells)
         errors = [
             error,
             flux(batch, p, gradient) - scale * self._discrete_flux(batch),
-            p - scale * self._psi.values(rule, cells),
+            p - scale * values_at(self._psi, rule, cells),
             gradient - scale * _gradient(batch, self._psi),
         ]
         if self._u is None:
             return errors
-        table = self._p.basis.values(rule)
+        table = value_table(self._p.basis, rule)
         inverse_mass = np.linalg.inv(cell_matrices(batch.volume, table, table))
         return [
             *errors,
-            divergence - scale * self._u.divergence(rule, cells) / batch.volume,
+            divergence - scale * divergences_at(self._u, rule, cells) / batch.volume,
             table.evaluate(apply(inverse_mass, table.moments(batch.volume * error))),
         ]
 
 
 def _gradient(batch: Pullback, functions: Fields) -> np.ndarray:
     inverse_transpose = batch.piola.swapaxes(0, 1) / batch.volume
-    return tensors.times(inverse_transpose, functions.gradient(batch.rule, batch.cells))
+    return tensors.times(inverse_transpose, gradients_at(functions, batch.rule, batch.cells))
 
 
 def _squares(batch: Pullback, fields: list[np.ndarray]) -> np.ndarray:

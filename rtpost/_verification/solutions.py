@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import ufl
 
+from rtpost._cells.pullback import Pullback, pullbacks, quadrature_degree
 from rtpost._driver.result import Mode
 from rtpost._errors import InputError
 from rtpost._mesh import tensors
@@ -14,8 +15,7 @@ from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import anywhere, total
 from rtpost._points.evaluation import evaluate
 from rtpost._problem.coefficient import Coefficient, Site
-from rtpost._problem.problem import Problem
-from rtpost._problem.pullback import Pullback, pullbacks, quadrature_degree
+from rtpost._problem.statement import Statement
 
 
 class Solution(Protocol):
@@ -30,7 +30,7 @@ class Solution(Protocol):
 class KnownSolution:
     """A function of the UFL coordinate. Its eigenvalue is its Rayleigh quotient."""
 
-    def __init__(self, function: Callable[[Any], Any], problem: Problem, degree: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], problem: Statement, degree: int) -> None:
         domain = problem.domain
         self._value = Coefficient("exact", function, domain, ((),))
         if self._value.fields:
@@ -64,7 +64,7 @@ class KnownSolution:
 class FinerSolution:
     """A mode of a more accurate solve, on any mesh of the same domain."""
 
-    def __init__(self, mode: Mode, problem: Problem, degree: int) -> None:
+    def __init__(self, mode: Mode, problem: Statement, degree: int) -> None:
         domain = problem.domain
         rule = cell_rule(domain.dim, quadrature_degree(problem, degree))
         # All at once, as evaluation is collective and ranks differ in their numbers of batches.

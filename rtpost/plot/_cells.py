@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from rtpost._driver.result import Result
 from rtpost._errors import InputError
 from rtpost._guard import guarded
-from rtpost._mesh.domain import Domain, diameters, owned_cells
+from rtpost._mesh.domain import Domain, diameters, layout_of, owned_cells
 from rtpost._mesh.regions import region_numbers
 from rtpost._parallel import largest
 from rtpost.plot._canvas import GREY, HEAT, File, colour_bar, comm_of, picture
@@ -100,7 +100,7 @@ def _log_scale(top: float, bottom: float) -> LogNorm:
 
 
 def _paint_regions(ax: Axes, view: View, domain: Domain, numbers: np.ndarray) -> None:
-    regions = domain._layout.regions if len(domain.regions) > 1 else ()
+    regions = layout_of(domain).regions if len(domain.regions) > 1 else ()
     pastels = [to_hex(colormaps["Pastel1"](k)) for k in (1, 4, 2, 0, 3, 5, 6, 7)]
     colours = [pastels[k % len(pastels)] for k in range(len(regions))]
     places = np.where(np.isnan(numbers), np.nan, 0)

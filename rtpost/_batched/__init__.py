@@ -1,0 +1,33 @@
+"""The default engine: the integrals of `rtpost.forms` as matrix products over batches of cells.
+
+Besides the functions of an `Engine`, it has those on which the bounds rest.
+"""
+
+from rtpost._batched.bank_weiser import corrections
+from rtpost._batched.conforming import source_solves
+from rtpost._batched.eigenproblem import is_definite, pencil
+from rtpost._batched.equilibration import Defects, defects
+from rtpost._batched.hybrid import weakened_count
+from rtpost._batched.integrals import cell_terms, grams, moments
+from rtpost._batched.mismatch import gaps
+from rtpost._batched.residual import residual_indicators, vertex_averages
+from rtpost._batched.rounding import geometric_rounding, rounding_parts, sum_rounding
+
+__all__ = [
+    "Defects",
+    "cell_terms",
+    "corrections",
+    "defects",
+    "gaps",
+    "geometric_rounding",
+    "grams",
+    "is_definite",
+    "moments",
+    "pencil",
+    "residual_indicators",
+    "rounding_parts",
+    "source_solves",
+    "sum_rounding",
+    "vertex_averages",
+    "weakened_count",
+]

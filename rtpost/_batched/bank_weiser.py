@@ -1,0 +1,83 @@
+"""Bank–Weiser corrections of conforming eigenfunctions.
+
+After Kim, "Enhancing eigenvalue approximation with Bank–Weiser error estimators".
+"""
+
+import numpy as np
+
+from rtpost._batched.dense import apply, invert
+from rtpost._batched.fluxes import join, projected
+from rtpost._batched.numbering import trace_dofs
+from rtpost._batched.tables import (
+    cell_matrices,
+    derivative_table,
+    divergences_at,
+    gradients_at,
+    value_table,
+    values_at,
+)
+from rtpost._cells.nodes import nodal_dofs
+from rtpost._cells.pullback import cell_means, pullbacks
+from rtpost._elements.bases import FluxBasis, correction_space, nodal_basis
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Fields
+from rtpost._engine.interface import Corrections
+from rtpost._mesh import tensors
+from rtpost._mesh.entities import entity_dofs
+from rtpost._problem.statement import Statement
+
+
+def corrections(problem: Statement, element: Element, values: np.ndarray, p: Fields) -> Corrections:
+    """Solve the local problems (11) for each P_k eigenfunction, and average at the nodes."""
+    richer = nodal_basis(p.basis.dim, p.basis.degree + 1)
+    strength = cell_means(problem)[0][:, None]
+    flux = _mean_flux(problem, p, element.flux, strength)
+    local = np.zeros((*p.coefficients.shape[:2], richer.size))
+    energies = np.zeros(local.shape[:2])
+    for batch in pullbacks(problem, 2 * richer.degree, len(p) * richer.size):
+        rule, cells = batch.rule, batch.cells
+        gradients = derivative_table(richer, rule)
+        # The facet term ⟨σ·n, v⟩ of the mean flux σ is (σ, ∇v) + (div σ, v).
+        gap = values_at(flux, rule, cells) - tensors.times(
+            batch.stiffness, gradients_at(p, rule, cells)
+        )
+        source = values[:, None, None] * batch.density - batch.reaction
+        imbalance = divergences_at(flux, rule, cells) + source * values_at(p, rule, cells)
+        residuals = gradients.moments(gap) + value_table(richer, rule).moments(imbalance)
+        stiffness = cell_matrices(batch.stiffness, gradients, gradients)
+        patterns, pattern_of = np.unique(
+            problem.facets.dirichlet[cells], axis=0, return_inverse=True
+        )
+        for index, pattern in enumerate(patterns):
+            rows = np.flatnonzero(pattern_of.ravel() == index)
+            space = correction_space(p.basis, richer, tuple(pattern))
+            loads = residuals[:, rows] @ space
+            solutions = apply(invert(space.T @ stiffness[rows] @ space), loads)
+            chosen = batch.site.subset(rows).cells
+            local[:, chosen] = solutions @ space.T
+            energies[:, chosen] = np.vecdot(solutions, loads)
+    free = nodal_dofs(problem, richer)
+    # Across a jump in A the stiffer side has more say, as an error there costs more energy.
+    weights = np.repeat(strength, richer.size, 1)
+    sums = free.collect(weights)
+    averaged = np.array([free.spread(free.collect(weights * one) / sums) for one in local])
+    return Corrections(Fields(richer, averaged), flux, energies)
+
+
+def _mean_flux(problem: Statement, p: Fields, basis: FluxBasis, strength: np.ndarray) -> Fields:
+    """A∇pₕ with the mean of its normal components on facets, and the boundary's own values."""
+    flux = np.empty((*p.coefficients.shape[:2], basis.size))
+    degree = 2 * basis.degree
+    for batch in pullbacks(problem, degree, len(p) * basis.dim):
+        cells = batch.cells
+        broken = tensors.times(batch.stiffness, gradients_at(p, batch.rule, cells))
+        flux[:, cells] = projected(basis, batch.rule, broken)
+        for side in batch.robin_sides(degree):
+            tests = value_table(basis.trace, side.own_rule)
+            outflow = tests.moments(-side.alpha * values_at(p, side.rule, side.cells))
+            flux[:, side.cells, basis.facet_dofs(side.facet)] = outflow
+    # Across a jump in A the stiffer side's flux is the less accurate, so it gives way more.
+    by_facet = np.repeat(strength, basis.dim + 1, 1)
+    shares = by_facet / entity_dofs(problem.domain, basis.dim - 1).summed(by_facet)
+    join(problem, trace_dofs(problem.domain, basis.trace), flux, shares)
+    return Fields(basis, flux)

@@ -1,0 +1,93 @@
+"""A norm below the shifted energy, in which residuals can be measured cell by cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._batched.integrals import cell_terms
+from rtpost._cells.poincare import poincare_constants
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._elements.fields import Fields
+from rtpost._mesh.components import components
+from rtpost._mesh.domain import owned_cells
+from rtpost._parallel import anywhere, smallest, total
+from rtpost._problem.statement import Statement
+
+LEAST_FRACTION = 0.05  # of its margin that a norm may be left with
+LENT = 0.01  # the share of the norm that goes to weigh the means of tiny cells
+_DEEP = 8  # times the spectrum's own height, beyond which a floor is worth raising
+
+
+@dataclass(frozen=True)
+class Norm:
+    """a(v, v) + (margin − floor)(ρv, v) ≥ share·((A∇v, ∇v) + ⟨αv, v⟩) + (weight·v, v).
+
+    With a `share` of 1 the `floor` is the least c/ρ. Otherwise the rest of the energy has gone to
+    offset a pole or a narrow well of c. Another `LENT` of the right side also covers the sum of
+    `least_mass` times the square of each cell's weighted mean.
+    """
+
+    floor: float
+    margin: float
+    share: float = 1.0
+    least_mass: float = 0.0
+
+    def weight(self, batch: Pullback) -> np.ndarray:
+        """The positive weight of v², pulled back."""
+        if self.share < 1:
+            return self.margin * batch.density
+        return batch.reaction + (self.margin - self.floor) * batch.density
+
+
+def coercive_norm(
+    problem: Statement,
+    psi: Fields,
+    values: np.ndarray,
+    reach: float,
+    holds: Callable[[float], bool],
+) -> Norm:
+    """The norm for the pairs (`values`, `psi`), where `reach` is the highest value of interest.
+
+    `holds(floor)` tells whether ½(A∇v, ∇v) + ½⟨αv, v⟩ + (cv, v) ≥ floor·(ρv, v) for all v.
+    """
+    survey = problem.survey
+    batches = list(pullbacks(problem, 2 * psi.basis.degree, 1))
+    # Where ranges are unknown, the weight must at least be positive where it divides.
+    sampled = [np.min(batch.reaction / batch.density) for batch in batches]
+    floor, share = min(survey.floor, smallest(problem.domain.comm, sampled)), 1.0
+    height = max(reach - values[0], survey.scale)
+    if values[0] - floor > _DEEP * height:
+        kinetic = cell_terms(problem, psi[:1], psi[:1]).diffusion
+        height = max(height, total(problem.domain.comm, kinetic.sum()))
+        trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
+        nearer = (one for one in trials if values[0] - floor > _DEEP * (values[0] - one))
+        if (found := next(filter(holds, nearer), None)) is not None:
+            floor, share = found, 0.5
+    norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)
+    return replace(norm, least_mass=_least_mass(problem, norm, batches))
+
+
+def _least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> float:
+    """Without it, a tiny cell's volume would divide the rounding in its balance. 0 if none is tiny.
+
+    A cell's mean differs from that of its part of the domain by steps from facet to facet, and
+    each step is bounded by one cell's energy. So its square is at most `resistance` times the norm.
+    """
+    domain, comm = problem.domain, problem.domain.comm
+    masses, steps = np.empty((2, owned_cells(domain)))
+    for batch in batches:
+        weight, volume = norm.weight(batch), batch.rule.weights.sum()
+        mean = batch.mean(weight)
+        masses[batch.cells] = volume * mean[0]
+        unevenness = batch.mean((weight / mean - 1) ** 2) / volume
+        crossing = 4 * batch.mean(np.trace(batch.compliance))
+        if unevenness.any():
+            crossing = crossing + 2 * poincare_constants(batch) * unevenness
+        steps[batch.cells] = crossing[0]
+    resistance = total(comm, steps.sum()) / norm.share
+    if not anywhere(comm, masses < LENT / (domain.cells * resistance)):
+        return 0.0
+    parts, count = components(domain)
+    resistance += 1 / (LEAST_FRACTION * total(comm, np.bincount(parts, masses, count)).min())
+    return LENT / (domain.cells * resistance)

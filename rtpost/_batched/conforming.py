@@ -1,0 +1,83 @@
+"""The primal problem in continuous Lagrange elements."""
+
+import numpy as np
+
+from rtpost._batched.condensed import CondensedSystem
+from rtpost._batched.integrals import grams
+from rtpost._batched.numbering import balanced, cell_layout
+from rtpost._batched.source_solver import SourceSolver, symmetry_of
+from rtpost._batched.tables import cell_matrices, derivative_table, value_table, values_at
+from rtpost._cells.nodes import nodal_dofs
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._elements.bases import Basis
+from rtpost._elements.fields import Fields
+from rtpost._problem.statement import Statement
+
+
+class ConformingSolver(SourceSolver):
+    """a(p, q) + shift (ρp, q) = (f, q), with a(p, q) = (A∇p + b p, ∇q) + (c p, q) + ⟨αp, q⟩."""
+
+    def __init__(
+        self, problem: Statement, basis: Basis, shift: float, *, solves: int | None
+    ) -> None:
+        super().__init__(problem, shift)
+        self._basis = basis
+        inside = len(basis.element.entity_dofs[-1][0])
+        shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
+        free = nodal_dofs(problem, basis, shared)
+        layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
+        layout = balanced(problem, layout, basis.element.points[shared])
+        self.dimension = free.size + inside * problem.domain.cells
+        blocks = (
+            (batch.cells, stiffness_matrices(batch, basis, shift))
+            for batch in pullbacks(problem, 2 * basis.degree, basis.size)
+        )
+        symmetry = symmetry_of(problem, solves)
+        self.system = self.own(
+            CondensedSystem(layout, blocks, symmetry, prefix="rtpost_primal_", dtype=problem.dtype)
+        )
+
+    def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """From the gradients, which do not cancel as the matrix's entries do."""
+        test, trial = Fields(self._basis, tests), Fields(self._basis, trials)
+        return np.diag(grams(self.problem, test, trial)[0])
+
+
+def stiffness_matrices(batch: Pullback, basis: Basis, shift: float) -> np.ndarray:
+    """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell."""
+    values, gradients = value_table(basis, batch.rule), derivative_table(basis, batch.rule)
+    blocks = cell_matrices(batch.stiffness, gradients, gradients)
+    blocks = blocks.astype(batch.problem.dtype, copy=False)
+    if batch.problem.survey.convective:
+        blocks += cell_matrices(batch.drift, gradients, values)
+    if shift or batch.reaction.any():
+        blocks += cell_matrices(batch.reaction + shift * batch.density, values, values)
+    for side in batch.robin_sides(2 * basis.degree):
+        traces = value_table(basis, side.rule)
+        blocks[side.rows] += cell_matrices(side.alpha, traces, traces)
+    return blocks
+
+
+def source_solves(
+    problem: Statement, basis: Basis, shift: float, p: Fields, adjoint: Fields | None
+) -> tuple[Fields, Fields | None]:
+    """The solutions for the loads ρp, and the transposed ones, from one factorisation."""
+    with ConformingSolver(problem, basis, shift, solves=len(p)) as solver:
+
+        def solved(f: Fields, *, transposed: bool) -> Fields:
+            loads = _density_moments(problem, f, basis)
+            return Fields(basis, solver.solve(loads, transposed=transposed))
+
+        return solved(p, transposed=False), solved(adjoint, transposed=True) if adjoint else None
+
+
+def _density_moments(problem: Statement, fields: Fields, basis: Basis) -> np.ndarray:
+    """The loads (ρ f, φᵢ) of `fields` against `basis`, as (modes, cells, functions)."""
+    loads = np.empty((*fields.coefficients.shape[:2], basis.size), fields.coefficients.dtype)
+    degrees = fields.basis.degree, basis.degree
+    # Where ρ varies, the loads need the very rule that the shifted operator has.
+    degree = sum(degrees) if problem.piecewise_constant else 2 * max(degrees)
+    for batch in pullbacks(problem, degree, len(fields)):
+        values = batch.density * values_at(fields, batch.rule, batch.cells)
+        loads[:, batch.cells] = value_table(basis, batch.rule).moments(values)
+    return loads

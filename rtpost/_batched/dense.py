@@ -1,0 +1,54 @@
+"""Dense algebra on many small matrices at once.
+
+Cell matrices are stacked as (cells, rows, columns), and cell vectors as (modes, cells, entries).
+"""
+
+import numpy as np
+
+from rtpost._mesh.batches import batches
+
+
+def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each cell's matrix times each of its vectors."""
+    if len(vectors) <= 2 or 1 in blocks.shape[1:]:
+        return np.einsum("cij,mcj->mci", blocks, vectors)
+    result = np.empty((*vectors.shape[:2], blocks.shape[1]), np.result_type(blocks, vectors))
+    for cells in batches(len(blocks), blocks.shape[1] * blocks.shape[2] + 1):
+        # BLAS has quick kernels for small products, but only of matrices that are not transposed.
+        columns = np.ascontiguousarray(blocks[cells].mT)
+        np.matmul(vectors[:, cells].swapaxes(0, 1), columns, out=result[:, cells].swapaxes(0, 1))
+    return result
+
+
+def invert(blocks: np.ndarray) -> np.ndarray:
+    """Inverses of matrices that need no pivoting, such as definite ones.
+
+    Block elimination turns the work into matrix products, which at these sizes run several times
+    faster than LAPACK does.
+    """
+    size = blocks.shape[-1]
+    if size <= 4:
+        return _invert_small(blocks)
+    head, tail = slice(size // 2), slice(size // 2, size)
+    first = invert(blocks[:, head, head])
+    right, below = first @ blocks[:, head, tail], blocks[:, tail, head] @ first
+    last = invert(blocks[:, tail, tail] - blocks[:, tail, head] @ right)
+    inverse = np.empty_like(blocks)
+    inverse[:, tail, tail] = last
+    inverse[:, head, tail] = corner = right @ -last
+    inverse[:, tail, head] = -last @ below
+    inverse[:, head, head] = first - corner @ below
+    return inverse
+
+
+def _invert_small(blocks: np.ndarray) -> np.ndarray:
+    work = blocks.transpose(1, 2, 0).copy()
+    for pivot in range(len(work)):
+        reciprocal = 1 / work[pivot, pivot]
+        column = work[:, pivot].copy()
+        work[:, pivot] = 0
+        work[pivot, pivot] = 1
+        row = work[pivot] * reciprocal
+        work -= column[:, None] * row
+        work[pivot] = row
+    return np.ascontiguousarray(work.transpose(2, 0, 1))

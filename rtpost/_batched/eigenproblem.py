@@ -1,0 +1,132 @@
+"""The discrete eigenproblem as a shell matrix for SLEPc, around a condensed source solver."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rtpost._batched.conforming import ConformingSolver
+from rtpost._batched.dense import apply
+from rtpost._batched.hybrid import HybridSolver
+from rtpost._batched.source_solver import SourceSolver
+from rtpost._batched.tables import cell_matrices, value_table
+from rtpost._cells.balance import balance, is_strong
+from rtpost._cells.pullback import pullbacks
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Eigenfields, Fields
+from rtpost._engine.pencil import Pencil
+from rtpost._linalg import krylov
+from rtpost._linalg.krylov import Effort
+from rtpost._mesh.domain import owned_cells
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+
+class _ShellPencil(Pencil):
+    """Vectors are cellwise coordinates in which (ρ·, ·) is the Euclidean product."""
+
+    def __init__(self, problem: Statement, element: Element, shift: float, solves: int) -> None:
+        super().__init__(problem, shift)
+        self._element, self._transposed = element, False
+        self._roots = np.linalg.cholesky(_mass_matrices(problem, element))
+        self._weights = balance(problem).weights if is_strong(problem) else None
+        self._solver = self.own(_source_solver(problem, element, shift, solves))
+        self.dimension = self._solver.dimension
+
+    def transposed(self) -> Pencil:
+        other = copy.copy(self)
+        other._transposed = True
+        other._weights = None if self._weights is None else 1 / self._weights
+        return other
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        if self.problem.dtype is float and not vectors.imag.any():
+            vectors = vectors.real
+        loads = apply(self._roots, vectors.reshape(len(vectors), *self._roots.shape[:2]))
+        if self._weights is not None:
+            loads /= self._weights
+        return self._solver.solve(loads, transposed=self._transposed)
+
+    def dominant(
+        self, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
+    ) -> np.ndarray:
+        operator = krylov.Operator(
+            self.comm,
+            start.size,
+            lambda vectors: self.unit * self.vectors(self.solve(vectors)),
+            symmetric=self.problem.self_adjoint,
+            real=self.problem.dtype is float,
+        )
+        return krylov.dominant_subspace(operator, count, start, known, effort)
+
+    def noise(self, seed: int, *, positive: bool = False) -> np.ndarray:
+        random = np.random.default_rng([self.comm.rank, seed])
+        noise = random.standard_normal((1, *self._roots.shape[:2]))
+        if positive:  # as the first basis function is
+            noise = apply(self._roots.mT, np.eye(1, noise.shape[2]) + 1e-3 * noise)
+        return noise.reshape(1, -1)
+
+    def vectors(self, solutions: np.ndarray) -> np.ndarray:
+        scalars = solutions[..., : self._roots.shape[1]]
+        if self._weights is not None:
+            scalars = scalars * self._weights
+        cells, size, _ = self._roots.shape
+        return apply(self._roots.mT, scalars).reshape(len(solutions), cells * size)
+
+    def duals(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors
+
+    def norms(self, solutions: np.ndarray) -> np.ndarray:
+        coordinates = apply(self._roots.mT, solutions[..., : self._roots.shape[1]])
+        return np.sqrt(total(self.comm, np.sum(abs(coordinates) ** 2, axis=(1, 2))))
+
+    def fields(self, solutions: np.ndarray) -> Eigenfields:
+        element, flux = self._element, self._solver.flux(solutions, transposed=self._transposed)
+        p = Fields(element.scalar, solutions[..., : element.scalar.size])
+        return Eigenfields(p, None if flux is None else Fields(element.flux, flux))
+
+    def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        return self._solver.energies(tests, trials)
+
+    def counter(self) -> Callable[[float], int] | None:
+        # In 3D a second factorisation costs far more than a second, deflated run.
+        cheap = self._solver.system.factored and self._element.dim == 2
+        return partial(count_eigenvalues, self.problem, self._element) if cheap else None
+
+
+def pencil(problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
+    """The discrete eigenproblem, for about so many `solves`."""
+    return _ShellPencil(problem, element, shift, solves)
+
+
+def count_eigenvalues(problem: Statement, element: Element, value: float) -> int:
+    """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
+    with _source_solver(problem, element, -value, None) as solver:
+        return solver.system.negative_eigenvalues()
+
+
+def is_definite(problem: Statement, element: Element, shift: float) -> bool:
+    """Whether all discrete eigenvalues exceed −shift."""
+    with _source_solver(problem, element, shift, 0) as solver:
+        definite = solver.system.definite()
+    return not count_eigenvalues(problem, element, -shift) if definite is None else definite
+
+
+def _source_solver(
+    problem: Statement, element: Element, shift: float, solves: int | None
+) -> SourceSolver:
+    if element.mixed:
+        return HybridSolver(problem, element, shift, solves=solves)
+    return ConformingSolver(problem, element.scalar, shift, solves=solves)
+
+
+def _mass_matrices(problem: Statement, element: Element) -> np.ndarray:
+    """(ρ φⱼ, φᵢ) on each cell, for the basis of pₕ."""
+    basis = element.scalar
+    mass = np.empty((owned_cells(problem.domain), basis.size, basis.size))
+    degree = 2 * basis.degree if problem.piecewise_constant else element.product_degree
+    for batch in pullbacks(problem, degree, basis.size):
+        table = value_table(basis, batch.rule)
+        mass[batch.cells] = cell_matrices(batch.density, table, table)
+    return mass

@@ -1,0 +1,145 @@
+"""The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
+
+For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
+‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/α}. A mixed solve makes it small.
+It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has the
+changes for small cells and deep wells.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._batched.coercivity import LEAST_FRACTION, LENT, Norm, coercive_norm
+from rtpost._batched.fluxes import join
+from rtpost._batched.hybrid import HybridSolver
+from rtpost._batched.mismatch import Term, flux_gap, robin_gaps
+from rtpost._batched.tables import divergences_at, value_table, values_at
+from rtpost._cells.poincare import poincare_constants
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Fields
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.quadrature import FINER_BY, SAFETY
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+_YOUNG = 0.2  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
+_VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
+
+
+@dataclass(frozen=True)
+class Defects:
+    """The defects' Gram matrix, its diagonal cell by cell as (modes, cells), and their shift."""
+
+    matrix: np.ndarray
+    by_cell: np.ndarray
+    shift: float
+
+
+def defects(
+    problem: Statement,
+    psi: Fields,
+    values: np.ndarray,
+    reach: float,
+    holds: Callable[[float], bool] = lambda floor: True,
+) -> Defects:
+    """The defects of the pairs (`values`, `psi`). The other arguments are `coercive_norm`'s."""
+    comm = problem.domain.comm
+    norm = coercive_norm(problem, psi, values, reach, holds)
+    sigma = _balanced_flux(problem, psi, values, norm)
+
+    def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
+        batches = pullbacks(problem, degree, problem.domain.dim * len(psi))
+        terms = (term for batch in batches for term in _terms(batch, sigma, psi, values, norm))
+        return _summed(problem, terms, len(psi))
+
+    matrices, by_cell = integrated(2 * psi.basis.degree)
+    if not problem.piecewise_constant:
+        # The change under a finer rule stands for the error of quadrature.
+        change = SAFETY * abs(integrated(2 * psi.basis.degree + FINER_BY)[1] - by_cell)
+        matrices += change.sum(2)[..., None] * np.eye(len(psi))
+        by_cell += change
+    balance, rest = total(comm, matrices)
+    # A fraction of the margin divides c̃ by no more than that. Bounds lose in proportion to the
+    # shifted spectrum times the defect, and this fraction minimises the product.
+    ratio = 2 * norm.share * np.trace(balance) / (np.trace(rest) + 1e-300)
+    fraction = np.clip(np.sqrt(ratio), LEAST_FRACTION, 1)
+    factors = (1 + LENT * bool(norm.least_mass)) / np.array([fraction, norm.share])
+    return Defects(
+        factors[0] * balance + factors[1] * rest,
+        np.tensordot(factors, by_cell, 1),
+        fraction * norm.margin - norm.floor,
+    )
+
+
+def _summed(
+    problem: Statement, terms: Iterable[tuple[int, Term]], modes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gram matrix and the squares by cell, for each of the two kinds of term."""
+    matrices = np.zeros((2, modes, modes))
+    by_cell = np.zeros((2, modes, owned_cells(problem.domain)))
+    for kind, term in terms:
+        matrices[kind] += term.products()
+        by_cell[kind][:, term.cells] += term.squares()
+    return matrices, by_cell
+
+
+def _terms(
+    batch: Pullback, sigma: Fields, psi: Fields, values: np.ndarray, norm: Norm
+) -> Iterator[tuple[int, Term]]:
+    """The residual's parts: of kind 0 if they act on v, and 1 if on its gradient or its trace."""
+    rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
+    source = values[:, None, None] * batch.density - batch.reaction
+    imbalance = divergences_at(sigma, rule, cells) + source * values_at(psi, rule, cells)
+    # On a small cell only the imbalance's mean acts on v. Poincaré's inequality takes the rest.
+    price = (1 + 1 / _YOUNG) * poincare_constants(batch)
+    small = price * weight.max(0) < norm.share
+    small |= batch.density.max(0) > _VANISHING * batch.density.min(0)
+    mass = batch.mean(weight)
+    even = batch.mean(imbalance) * (weight / mass)
+    weight = weight * (1 + small * norm.least_mass / (mass * rule.weights.sum()))
+    rest = small * (imbalance - even)
+    imbalance = np.where(small, even, imbalance)
+    gap = flux_gap(batch, sigma, psi)
+    yield 0, Term(cells, imbalance, imbalance / weight, rule.weights)
+    yield 1, Term(cells, rest, price * rest, rule.weights)
+    yield 1, Term(cells, gap.field, (1 + _YOUNG * small) * gap.image, rule.weights)
+    yield from ((1, term) for term in robin_gaps(batch, sigma, psi))
+
+
+def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> Fields:
+    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ."""
+    # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
+    element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
+    scalar = element.scalar
+    loads = np.empty((*psi.coefficients.shape[:2], scalar.size))
+    for batch in pullbacks(problem, element.product_degree, len(psi)):
+        factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
+        source = factor * values_at(psi, batch.rule, batch.cells)
+        loads[:, batch.cells] = value_table(scalar, batch.rule).moments(source)
+
+    def weigh(batch: Pullback) -> None:
+        batch.reaction = norm.weight(batch)
+
+    # Multigrid would leave jumps, which count for much in the tiny cells of a plane mesh.
+    solves = len(psi) if problem.domain.dim == 3 else len(psi) + 10
+    with HybridSolver(
+        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", alter=weigh
+    ) as solver:
+        solutions = solver.solve(loads)
+        sigma = Fields(element.flux, solver.flux(solutions))
+        join(problem, solver.traces, sigma.coefficients)
+        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
+        if norm.least_mass or solver.system.factored:
+            w = Fields(scalar, solutions[..., : scalar.size])
+            for batch in pullbacks(problem, element.product_degree, len(psi)):
+                rule, cells = batch.rule, batch.cells
+                absorbed = norm.weight(batch) * values_at(w, rule, cells)
+                loads[:, cells] += value_table(scalar, rule).moments(
+                    divergences_at(sigma, rule, cells) - absorbed
+                )
+            sigma.coefficients[:] += solver.flux(solver.solve(loads))
+            join(problem, solver.traces, sigma.coefficients)
+    return sigma

@@ -1,0 +1,67 @@
+"""The forms a(·, ·) and (ρ·, ·) of given functions, without conjugates."""
+
+import numpy as np
+
+from rtpost._batched.tables import gradients_at, gram, values_at
+from rtpost._cells.pullback import pullbacks
+from rtpost._elements.fields import Fields
+from rtpost._engine.interface import Terms
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+
+def grams(problem: Statement, test: Fields, trial: Fields) -> np.ndarray:
+    """a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked."""
+    degree = 2 * trial.basis.degree
+    dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
+    energy, mass = both = np.zeros((2, len(test), len(trial)), dtype)
+    for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
+        rule, cells = batch.rule, batch.cells
+        p, slope = values_at(trial, rule, cells), gradients_at(trial, rule, cells)
+        q, test_slope = p, slope
+        if test is not trial:
+            q, test_slope = values_at(test, rule, cells), gradients_at(test, rule, cells)
+        energy += gram(test_slope, batch.flux(p, slope), rule.weights)
+        mass += gram(q, batch.density * p, rule.weights)
+        if batch.reaction.any():
+            energy += gram(q, batch.reaction * p, rule.weights)
+        for side in batch.robin_sides(degree):
+            q, p = (values_at(fields, side.rule, side.cells) for fields in (test, trial))
+            energy += gram(q, side.alpha * p, side.rule.weights)
+    return total(problem.domain.comm, both)
+
+
+def cell_terms(problem: Statement, test: Fields, trial: Fields, finer: int = 0) -> Terms:
+    """The parts of those matrices' diagonals, by cell."""
+    degree = 2 * trial.basis.degree + finer
+    dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
+    terms = Terms(*np.zeros((5, len(trial), owned_cells(problem.domain)), dtype))
+    for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
+        rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
+        q, test_slope = p, slope = values_at(trial, rule, cells), gradients_at(trial, rule, cells)
+        if test is not trial:
+            q, test_slope = values_at(test, rule, cells), gradients_at(test, rule, cells)
+        flux, product = tensors.times(batch.stiffness, slope), (p * q)[0]
+        terms.diffusion[:, cells] = weights @ (flux * test_slope).sum(0)
+        if problem.survey.convective:
+            terms.drift[:, cells] = weights @ (tensors.times(batch.drift, p) * test_slope).sum(0)
+        terms.reaction[:, cells] = weights @ (batch.reaction * product)
+        terms.mass[:, cells] = weights @ (batch.density * product)
+        for side in batch.robin_sides(degree):
+            q, p = (values_at(fields, side.rule, side.cells)[0] for fields in (test, trial))
+            terms.robin[:, side.cells] += side.rule.weights @ (side.alpha * p * q)
+    return terms
+
+
+def moments(
+    problem: Statement, fields: Fields, origin: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """The integrals of each function times each exp(slope·(x − origin))."""
+    sums = np.zeros((len(fields), len(slopes)), fields.coefficients.dtype)
+    for batch in pullbacks(problem, fields.basis.degree + 1, len(fields) + len(slopes)):
+        probes = np.exp(np.tensordot(slopes, batch.site.x - origin[:, None, None], 1))
+        values = values_at(fields, batch.rule, batch.cells)
+        sums += gram(values, batch.volume * probes[None], batch.rule.weights)
+    return total(problem.domain.comm, sums)

@@ -1,0 +1,91 @@
+"""How far a flux is from A∇ψ + bψ, and a discrete eigenfunction from ψ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._batched.tables import cell_squares, gradients_at, gram, values_at
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._elements.fields import Eigenfields, Fields
+from rtpost._engine.interface import Gaps
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.quadrature import facet_normals
+from rtpost._problem.statement import Statement
+
+
+@dataclass(frozen=True)
+class Term:
+    """A field on some `cells` or on one facet of each, and its `image` under a positive weight."""
+
+    cells: slice | np.ndarray
+    field: np.ndarray
+    image: np.ndarray
+    weights: np.ndarray
+    signs: np.ndarray | float = 1.0  # by cell, of the weight that the energy has in its place
+
+    def squares(self) -> np.ndarray:
+        """The squared norms, as (modes, cells)."""
+        return cell_squares(self.field, self.image, self.weights)
+
+    def products(self) -> np.ndarray:
+        """The Gram matrix of the modes."""
+        return gram(self.field, self.image, self.weights)
+
+
+def flux_gap(batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = False) -> Term:
+    """u − A∇ψ − bψ, weighted by A⁻¹. The transposed problem's flux has no b."""
+    rule, cells = batch.rule, batch.cells
+    gap = values_at(u, rule, cells) - tensors.times(batch.stiffness, gradients_at(psi, rule, cells))
+    if batch.problem.survey.convective and not transposed:
+        gap = gap - tensors.times(batch.drift, values_at(psi, rule, cells))
+    # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
+    softness = tensors.inverse(batch.coefficient("A")) / batch.volume
+    image = tensors.times(softness, tensors.times(batch.jacobian, gap))
+    return Term(cells, gap, tensors.times(batch.jacobian.swapaxes(0, 1), image), rule.weights)
+
+
+def robin_gaps(batch: Pullback, u: Fields, psi: Fields) -> Iterator[Term]:
+    """u·n + αψ on the Robin facets, weighted by 1/|α|."""
+    normals = facet_normals(psi.basis.dim)
+    for side in batch.robin_sides(2 * psi.basis.degree):
+        outflow = np.tensordot(normals[side.facet], values_at(u, side.rule, side.cells), 1)
+        gap = outflow + side.alpha * values_at(psi, side.rule, side.cells)
+        signs = (side.alpha.real / abs(side.alpha))[0]
+        yield Term(side.cells, gap, gap / abs(side.alpha), side.rule.weights, signs)
+
+
+def gaps(
+    problem: Statement,
+    values: np.ndarray,
+    fields: Eigenfields,
+    psi: Fields,
+    *,
+    transposed: bool = False,
+) -> Gaps:
+    """The squared distances by cell between the discrete eigenpairs and their ψ's."""
+    found = Gaps(*np.zeros((4, len(psi), owned_cells(problem.domain))))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
+        gap = values_at(fields.p, rule, cells)[0] - values_at(psi, rule, cells)[0]
+        squares = (gap.conj() * gap).real
+        if problem.piecewise_constant:
+            squares, weights = (weights @ squares)[:, None], np.ones(1)
+        net = batch.reaction - values[:, None, None] * batch.density
+        size = abs(net) + problem.survey.drift**2 * batch.density
+        found.scalar[:, cells] = weights @ (batch.volume * squares)
+        found.energy[:, cells] = weights @ (size * squares)
+        found.signed[:, cells] = weights @ (net.real * squares)
+        if fields.u is None:
+            continue
+        term = flux_gap(batch, fields.u, psi, transposed=transposed)
+        metric = tensors.congruent(batch.jacobian.swapaxes(0, 1), 1 / batch.volume)
+        found.flux[:, cells] = cell_squares(
+            term.field, tensors.times(metric, term.field), rule.weights
+        )
+        for part in (term, *robin_gaps(batch, fields.u, psi)):
+            squares = part.squares()
+            found.energy[:, part.cells] += squares
+            found.signed[:, part.cells] += part.signs * squares
+    return found

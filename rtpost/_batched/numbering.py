@@ -1,0 +1,75 @@
+"""How the cells' dofs join up across the mesh."""
+
+import itertools
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from rtpost._batched.condensed import CellLayout
+from rtpost._cells.balance import balance, is_strong
+from rtpost._cells.nodes import on_dirichlet
+from rtpost._elements.bases import Basis
+from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._mesh.domain import Domain, cell_entities, global_vertices, topology_of
+from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._problem.statement import Statement
+
+FACTOR_PER_SOLVE = 10_000  # equations for each right-hand side, up to which factoring wins in 3D
+_NEVER_FACTOR = 500_000  # equations in 3D, for the sake of memory
+_PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
+
+
+def trace_dofs(domain: Domain, trace: Basis) -> SharedDofs:
+    """The nodes of `trace` on each facet, matched between its two cells."""
+    dim = domain.dim
+    facets = cell_entities(domain, dim - 1)
+    dofs = facets[:, :, None] * trace.size
+    if trace.size > 1:
+        others = [np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)]
+        ordering = np.argsort(global_vertices(domain)[:, others], axis=-1)
+        dofs = dofs + _node_permutations(trace)[tuple(np.moveaxis(ordering, -1, 0))]
+    dofs = dofs.reshape(len(facets), (dim + 1) * trace.size)
+    return SharedDofs(topology_of(domain).index_map(dim - 1), trace.size, dofs)
+
+
+@cache
+def _node_permutations(trace: Basis) -> np.ndarray:
+    """For each ordering of a facet's vertices, its nodes' numbers when seen in that order."""
+    nodes, vertices = barycentric(trace.element.points), trace.dim + 1
+    table = np.zeros((vertices,) * vertices + (trace.size,), int)
+    for ordering in itertools.permutations(range(vertices)):
+        table[ordering] = abs(nodes[:, None, ordering] - nodes).sum(-1).argmin(1)
+    return table
+
+
+def cell_layout(
+    problem: Statement,
+    free: FreeDofs,
+    interior: slice,
+    shared: slice,
+    nodes: np.ndarray,
+    solves: int | None,
+) -> CellLayout:
+    """The layout of a system whose shared dofs are values at reference `nodes`.
+
+    If multigrid is quicker than factoring for this many `solves`, continuous P₁ is its coarse
+    space. With `solves` None the system is always factored.
+    """
+    domain, coarse = problem.domain, None
+    if solves is not None and (
+        free.size > min(FACTOR_PER_SOLVE * max(solves, 1), _NEVER_FACTOR)
+        if domain.dim == 3
+        else free.size > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
+    ):
+        fixed = on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
+        coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
+    return CellLayout(max(interior.stop, shared.stop), interior, shared, free, domain.dim, coarse)
+
+
+def balanced(problem: Statement, layout: CellLayout, nodes: np.ndarray) -> CellLayout:
+    """`layout` with weights at its shared `nodes`, for pivots and residuals to be judged by."""
+    if not is_strong(problem):
+        return layout
+    return replace(layout, weights=np.exp(balance(problem).phi @ barycentric(nodes).T))

@@ -1,0 +1,95 @@
+"""What rounding in the sums, the cells and the coordinates does to a Rayleigh quotient."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtpost._batched.tables import cell_squares, gradients_at, values_at
+from rtpost._cells.formula_rounding import coefficient_errors, is_exact
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._elements.fields import Fields
+from rtpost._engine.interface import RITZ_ROUNDING
+from rtpost._mesh import tensors
+from rtpost._mesh.displacement import distortions, graininess
+from rtpost._mesh.domain import is_curved
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+_EPS = np.finfo(float).eps
+_CURVED_ROUNDING = 8  # how much more a curved cell's Jacobian is rounded than a straight one's
+
+
+class Parts(NamedTuple):
+    """Bounds on the error, each with an entry for every mode."""
+
+    plain: np.ndarray  # rounding in the sums that make up the energy
+    cancelled: np.ndarray  # what cancellation within those sums adds to that
+    thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
+    displaced: np.ndarray  # nodes that are off the sides, and formulas at rounded points
+
+
+def sum_rounding(problem: Statement) -> float:
+    """The relative error of an integral over the mesh. Longer sums round more."""
+    return RITZ_ROUNDING * max(1, problem.domain.cells / 1e4) ** 0.25
+
+
+def rounding_parts(problem: Statement, psi: Fields, values: np.ndarray) -> Parts:
+    """The parts for the normalised `psi` and their `values`. Collective."""
+    errors = np.array([coefficient_errors(problem, name) for name in ("A", "c", "rho")])
+    sums = np.zeros((4, len(psi)))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells]), axis=2)
+    return Parts(*total(problem.domain.comm, sums))
+
+
+def geometric_rounding(problem: Statement, psi: Fields, values: np.ndarray) -> np.ndarray:
+    """The parts `thin` and `displaced`, where they can matter."""
+    if is_exact(problem):
+        return np.zeros(len(psi))
+    parts = rounding_parts(problem, psi, values)
+    return parts.thin + parts.displaced
+
+
+def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray) -> Parts:
+    problem, rule, cells = batch.problem, batch.rule, batch.cells
+    domain, degree = problem.domain, 2 * psi.basis.degree
+    slope, value = gradients_at(psi, rule, cells), values_at(psi, rule, cells)
+    gradient = tensors.times(batch.piola.swapaxes(0, 1), slope)  # times |det J|
+    flux = tensors.times(batch.coefficient("A") / batch.volume, gradient)
+
+    def mass(weight: np.ndarray) -> np.ndarray:
+        return cell_squares(value, weight * value, rule.weights)
+
+    energy = cell_squares(gradient, flux, rule.weights)
+    gross = cell_squares(
+        slope, np.einsum("aaqc->aqc", batch.stiffness)[:, None] * slope, rule.weights
+    )
+    robin = np.zeros_like(energy)
+    for side in batch.robin_sides(degree):
+        trace = values_at(psi, side.rule, side.cells)
+        robin[:, side.rows] += cell_squares(trace, abs(side.alpha) * trace, side.rule.weights)
+    # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
+    swelling = energy + robin + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    squares = cell_squares(gradient, gradient, rule.weights)
+    shearing = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
+
+    sizes = abs(batch.jacobian)
+    cofactors = tensors.gross_adjugate(sizes)
+    noise = tensors.times(cofactors.swapaxes(0, 1), abs(slope))
+    thin = swelling * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
+    thin += cell_squares(noise, abs(flux), rule.weights)
+    if (A := batch.coefficient("A")).ndim > 2:
+        # A slanted anisotropy cancels within the stiffness, on cells stretched the same way.
+        unsigned = tensors.times(abs(batch.piola).swapaxes(0, 1), abs(slope))
+        thin += cell_squares(unsigned, tensors.times(abs(A) / batch.volume, unsigned), rule.weights)
+    thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
+
+    # The remainders are rounded too, which shows in cells that are thinner than a last digit.
+    moved = distortions(domain, cells) + 4 * _EPS * graininess(domain, cells)
+    displaced = moved * (swelling + shearing)
+    if errors.any():
+        A, c, rho = errors
+        displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
+        displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
+    plain = sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
+    return Parts(plain, sum_rounding(problem) * (gross - energy), thin, displaced)

@@ -1,0 +1,1 @@
+"""What the coefficients and the geometry say about each cell, before any solve."""

@@ -1,0 +1,87 @@
+"""A weight under which a problem with strong drift is nearly self-adjoint.
+
+If b = 2A∇φ + r, then e^φ p has the same eigenvalues as p, and only r acts on it as a drift.
+Without the weight, rounding is amplified by as much as e^φ varies.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._linalg.defaults import Symmetry
+from rtpost._linalg.dofs import FreeDofs
+from rtpost._linalg.petsc import Resources
+from rtpost._linalg.solver import LinearSolver
+from rtpost._mesh import tensors
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.quadrature import facet_normals
+from rtpost._parallel import largest, smallest
+from rtpost._problem.statement import Statement
+
+_WEAK = 10  # the domain's Péclet number, up to which no weight is needed
+_WIDEST = 300  # the range of φ, beyond which squares of e^φ would overflow
+_ANCHOR = 1e-10  # of the diagonal, which fixes φ's constant
+
+
+@dataclass(frozen=True)
+class Balance:
+    """φ at each cell's vertices, and the largest |r|_{A⁻¹}/√ρ, or b's own if that is less."""
+
+    phi: np.ndarray
+    drift: float
+    overflows: bool = False  # and so φ is left at 0
+
+    @property
+    def weights(self) -> np.ndarray:
+        """e^φ on each cell, as a column."""
+        return np.exp(self.phi.mean(1, keepdims=True))
+
+
+def is_strong(problem: Statement) -> bool:
+    """Whether the drift needs a weight."""
+    return bool(problem.survey.drift > _WEAK * np.sqrt(problem.survey.scale))
+
+
+def balance(problem: Statement) -> Balance:
+    """The weight whose φ, linear on each cell, makes r least in the mean square. Collective."""
+    domain, drift = problem.domain, problem.survey.drift
+    unweighted = Balance(np.zeros((owned_cells(domain), domain.dim + 1)), drift)
+    if not is_strong(problem):
+        return unweighted
+    phi, speeds = _potential(problem), []
+    low, high = smallest(domain.comm, phi), largest(domain.comm, phi)
+    if high - low > _WIDEST:
+        return replace(unweighted, overflows=True)
+    phi -= (low + high) / 2
+    for batch in pullbacks(problem, 0, domain.dim**2):
+        slope = tensors.times(
+            batch.stiffness, (phi[batch.cells, 1:] - phi[batch.cells, :1]).T[:, None, None]
+        )
+        speeds.append(np.max(drift_squared(batch, batch.drift - 2 * slope) / batch.density))
+    return Balance(phi, min(np.sqrt(largest(domain.comm, speeds)), drift))
+
+
+def drift_squared(batch: Pullback, drift: np.ndarray) -> np.ndarray:
+    """|b|²_{A⁻¹} |det J|, for a `drift` that is pulled back like the batch's own."""
+    return (drift.conj() * tensors.times(batch.compliance, drift)).real.sum((0, 1))
+
+
+def _potential(problem: Statement) -> np.ndarray:
+    """φ in P₁ with (2A∇φ − Re b, ∇v) = 0 for all v, at each cell's vertices."""
+    domain, dim = problem.domain, problem.domain.dim
+    slopes = -facet_normals(dim)  # of the barycentric coordinates
+    loads = np.empty((owned_cells(domain), dim + 1))
+    blocks = np.empty((*loads.shape, dim + 1))
+    for batch in pullbacks(problem, 0, dim**2):
+        stiffness = batch.mean(batch.stiffness)[:, :, 0]
+        blocks[batch.cells] = np.einsum("ia,abc,jb->cij", slopes, stiffness, slopes)
+        loads[batch.cells] = (slopes @ batch.mean(batch.drift.real)[:, 0, 0]).T / 2
+    free = FreeDofs(entity_dofs(domain, 0), np.zeros(loads.shape, bool))
+    with Resources(domain.comm) as work:
+        matrix = work.own(free.assemble(blocks * (1 + _ANCHOR * np.eye(dim + 1))))
+        solver = LinearSolver(
+            domain.comm, matrix, Symmetry.DEFINITE, prefix="rtpost_balance_", real=True, dim=dim
+        )
+        return free.spread(work.own(solver).solve(free.collect(loads)[None])[0])

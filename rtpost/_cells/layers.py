@@ -1,0 +1,45 @@
+"""Thin cells, and the boundary layers of drifts and of negative Robin coefficients."""
+
+import numpy as np
+
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._mesh.domain import corners, diameters, owned_cells
+from rtpost._mesh.quadrature import facet_normals
+from rtpost._mesh.simplices import heights
+from rtpost._problem.statement import Statement
+
+
+def robin_layers(batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
+    """About how far such a mode lies below c in each cell, and the cell's size over its thickness.
+
+    On a flat side it falls like exp(αd/a) with the distance d, where a = n·An, and lies α²/a below.
+    """
+    domain, cells = batch.problem.domain, batch.cells
+    sizes, levels = diameters(domain, cells), heights(corners(domain, cells)).T
+    slopes = facet_normals(domain.dim)  # of the barycentric coordinates, but for their sign
+    a = np.einsum("fa,abqc,fb->fqc", slopes, batch.stiffness / batch.volume, slopes)
+    a = np.maximum(a.min(1) * levels**2, np.finfo(float).tiny)
+    # In a wedge with the angle 2φ the mode lies α²/sin²φ below. A cell's size over its height is at
+    # least 1/sin of its angles at that side, so this errs on the deep side.
+    sharpness = sizes / levels
+    pulls = np.maximum(-batch.problem.facets.robin[cells].real.T, 0) * sharpness
+    return (pulls / np.sqrt(a)).sum(0) ** 2, (pulls / a).sum(0) * sizes
+
+
+def peclet_numbers(problem: Statement) -> np.ndarray:
+    """Each cell's size over the thickness of the layers that may form in it."""
+    domain, peclet = problem.domain, np.empty(owned_cells(problem.domain))
+    for batch in pullbacks(problem, 0, domain.dim**2):
+        speed = np.linalg.norm(batch.coefficient("b"), axis=0)
+        peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
+        peclet[batch.cells] += robin_layers(batch)[1]
+    return peclet
+
+
+def aspect_ratios(problem: Statement) -> np.ndarray:
+    """About each cell's length over its thickness, in the metric of A."""
+    dim, ratios = problem.domain.dim, np.empty(owned_cells(problem.domain))
+    for batch in pullbacks(problem, 0, dim**2):
+        traces = batch.mean(np.trace(batch.compliance) * np.trace(batch.stiffness))
+        ratios[batch.cells] = np.sqrt(abs(traces[0])) / dim
+    return ratios

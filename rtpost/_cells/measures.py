@@ -1,0 +1,58 @@
+"""Measures of a whole problem that are sums or extremes over its cells. All are collective."""
+
+import numpy as np
+
+from rtpost._cells.balance import drift_squared
+from rtpost._cells.pullback import pullbacks
+from rtpost._elements.element import Element
+from rtpost._mesh.components import components
+from rtpost._mesh.domain import owned_cells
+from rtpost._parallel import anywhere, largest, smallest, total
+from rtpost._problem.statement import Statement
+
+
+def blur(problem: Statement) -> float:
+    """About how far rounding in a stiffness matrix may move an eigenvalue.
+
+    It is large where very stiff or very thin cells float on soft ones, and if a separate part is
+    so small that rounding swamps its constant mode.
+    """
+    comm, scale = problem.domain.comm, problem.survey.scale
+    noise, mass = np.empty((2, owned_cells(problem.domain)))
+    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        noise[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
+        mass[batch.cells] = batch.mean(batch.density)[0]
+    whole = np.divide(*total(comm, np.array([noise.sum(), mass.sum()])))
+    if not anywhere(comm, noise > scale * mass):
+        return whole
+    parts, count = components(problem.domain)
+    terms = noise, mass, problem.facets.dirichlet.any(1)
+    noise, mass, held = total(comm, np.array([np.bincount(parts, one, count) for one in terms]))
+    return np.max(noise / mass, where=(held == 0) & (noise > scale * mass), initial=whole)
+
+
+def potential_range(problem: Statement, element: Element) -> tuple[float, float]:
+    """The least and the largest Re c/ρ at the quadrature points of `element`'s matrices.
+
+    Less what an imaginary b can take, the least is a floor for the discrete spectrum.
+    """
+    extremes = []
+    degree = 0 if problem.piecewise_constant else element.product_degree
+    for batch in pullbacks(problem, degree, element.dim**2):
+        net = batch.reaction.real
+        if problem.survey.convective and problem.dtype is complex:
+            net = net - drift_squared(batch, batch.drift.imag) / 4
+        potential = net / batch.density
+        extremes += [potential.min(), potential.max()]
+    return smallest(problem.domain.comm, extremes), largest(problem.domain.comm, extremes)
+
+
+def floating_parts(problem: Statement) -> int:
+    """How many parts of the domain have c = 0, and only Neumann conditions."""
+    held = (problem.facets.dirichlet | (problem.facets.robin != 0)).any(1)
+    for batch in pullbacks(problem, 0, 1):
+        held[batch.cells] |= batch.reaction.any(0)
+    if c := problem.survey.spreads.get("c"):
+        held |= (c.low != 0) | (c.high != 0) | (c.imaginary != 0)
+    parts, count = components(problem.domain)
+    return int(np.sum(total(problem.domain.comm, np.bincount(parts, held, count)) == 0))

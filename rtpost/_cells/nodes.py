@@ -1,0 +1,22 @@
+"""The nodes of conforming elements that Dirichlet conditions leave free."""
+
+import numpy as np
+
+from rtpost._elements.bases import Basis
+from rtpost._elements.fields import function_space
+from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.polynomials import barycentric
+from rtpost._problem.statement import Statement
+
+
+def on_dirichlet(problem: Statement, nodes: np.ndarray) -> np.ndarray:
+    """Whether each of the reference `nodes` lies on a Dirichlet facet, as (cells, nodes)."""
+    return problem.facets.dirichlet @ (barycentric(nodes).T < 1e-12)
+
+
+def nodal_dofs(problem: Statement, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:
+    """The continuous space's dofs at some of each cell's `nodes`, without the Dirichlet ones."""
+    dofmap = function_space(problem.domain, basis).dofmap
+    dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])
+    return FreeDofs(dofs, on_dirichlet(problem, basis.element.points[nodes]))

@@ -1,0 +1,47 @@
+"""What poles that are not integrable do to a mode, however narrow they are.
+
+A function of finite energy vanishes on a wall of such poles, or its gradient does if they are A's.
+It also vanishes where c or ρ grows like 1/distance² at a point in 2D, or along a line in 3D. If
+such a pole attracts, it traps modes without end unless they must vanish there anyway; and if it
+grows faster still, it does so even then.
+"""
+
+import numpy as np
+
+from rtpost._cells.pullback import Pullback
+from rtpost._elements.fields import Fields
+from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._problem.growth import DOUBT
+from rtpost._problem.statement import Statement
+
+_ATTRACTING = {"c": 1, "rho": 0}  # the row of `Spread.growth`
+
+
+def pinning_errors(problem: Statement, psi: Fields) -> np.ndarray:
+    """About the energy (modes, cells) that it takes to pin ψ at those poles. Collective."""
+    domain, survey = problem.domain, problem.survey
+    errors, A = np.zeros((len(psi), owned_cells(domain))), survey.spreads.get("A")
+    if not survey.singular or not A:
+        return errors
+    (low, high), sizes = bounding_box(domain), diameters(domain)
+    extent = np.linalg.norm(high - low)
+    for name in sorted({*survey.singular} - {"b"}):
+        one = survey.spreads[name]
+        pinned = one.walls & (one.growth.max(0) > 1 - DOUBT)
+        if name in _ATTRACTING:
+            powers = one.growth - A.growth[0]
+            pinned |= (powers.max(0) > 2 - DOUBT) & (one.lines | (domain.dim == 2))
+            collapse = powers[_ATTRACTING[name]] > 2 + DOUBT
+            errors += collapse * survey.scale * (extent / sizes) ** 2
+        if len(cells := np.flatnonzero(pinned)):
+            axes, h = cell_axes(domain, cells), sizes[cells]
+            table = psi.basis.element.tabulate(1, np.ascontiguousarray(one.places[:, cells].T))
+            value, *slope = np.einsum("dcb,mcb->dmc", table[..., 0], psi.coefficients[:, cells])
+            gradient = np.einsum("cab,bmc->amc", np.linalg.inv(axes), slope)
+            cost = (abs(gradient) ** 2).sum(0) * extent / h if name == "A" else abs(value / h) ** 2
+            # The range of an odd pole of A, such as 1/x, takes in its negative side.
+            middle = Pullback(problem, cell_rule(domain.dim, 0), cells).strength[0]
+            least = np.where(A.least[cells] > -np.inf, A.least[cells].clip(0), middle)
+            errors[:, cells] += least * abs(np.linalg.det(axes)) * cost
+    return errors

@@ -1,0 +1,151 @@
+"""The problem on a batch of cells, pulled back to the reference cell.
+
+With K = |det J| J⁻¹ and the Piola flux û = K u, the equation keeps its form there:
+û = stiffness ∇p + drift p, and −div û + reaction p = λ density p. So curved cells are just
+variable coefficients, and the methods never see the geometry.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtpost._mesh import tensors
+from rtpost._mesh.batches import batches
+from rtpost._mesh.domain import is_curved, jacobians, owned_cells
+from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule
+from rtpost._problem.coefficient import Site
+from rtpost._problem.statement import Statement
+
+_EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
+_HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
+
+
+@dataclass(frozen=True)
+class RobinSide:
+    """Those `rows` of a batch whose local facet `facet` has a Robin condition.
+
+    `alpha` (points, rows) includes the facet's surface element: û·n̂ + alpha p = 0.
+    """
+
+    facet: int
+    rows: np.ndarray
+    cells: slice | np.ndarray  # the same cells, numbered in the mesh
+    rule: Rule
+    own_rule: Rule  # the same points, in the facet's own coordinates
+    alpha: np.ndarray
+
+
+class Pullback:
+    """Coefficients at the points of `rule` in `cells`, laid out as `tensors` describes."""
+
+    def __init__(self, problem: Statement, rule: Rule, cells: slice | np.ndarray) -> None:
+        self.problem, self.rule, self.cells = problem, rule, cells
+        self.site = Site(problem.domain, rule.points, cells)
+        self.jacobian = np.ascontiguousarray(
+            jacobians(problem.domain, rule.points, cells).transpose(2, 3, 1, 0)
+        )
+        adjugate = tensors.adjugate(self.jacobian)
+        determinant = tensors.determinant(self.jacobian, adjugate)
+        self.orientation = np.sign(determinant[0])
+        self.volume = abs(determinant)
+        self.piola = adjugate * self.orientation
+
+    def coefficient(self, name: str) -> np.ndarray:
+        """A, b, c or rho as the user gave it."""
+        return self.problem.coefficients[name].at(self.site)
+
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """K A Kᵀ / |det J|."""
+        return tensors.congruent(self.piola, self.coefficient("A") / self.volume)
+
+    @cached_property
+    def compliance(self) -> np.ndarray:
+        """The inverse of `stiffness`."""
+        inverse = tensors.inverse(self.coefficient("A"))
+        return tensors.congruent(self.jacobian.swapaxes(0, 1), inverse / self.volume)
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """The mean of A's eigenvalues."""
+        A = self.coefficient("A")
+        return (A if A.ndim == 2 else np.trace(A) / len(A)) * np.ones_like(self.volume)
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        """K b, as a matrix of one column."""
+        return tensors.times(self.piola, self.coefficient("b")[:, None])
+
+    @cached_property
+    def reaction(self) -> np.ndarray:
+        """c |det J|. A wall is cut off where rounding would lose the rest of its cell."""
+        reaction = self.coefficient("c") * self.volume
+        if self.problem.survey.wall > _HIGHEST_WALL:
+            ceiling = _HIGHEST_WALL * (abs(reaction).min(0) + np.trace(self.stiffness))
+            reaction = np.where(reaction.real > ceiling, ceiling, reaction)
+        return reaction
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """ρ |det J|. Its dips are filled where rounding would lose them beside its peak."""
+        density = self.coefficient("rho") * self.volume
+        if self.problem.survey.peak > _HIGHEST_WALL:
+            density = np.maximum(density, density.max(0) / _HIGHEST_WALL)
+        return density
+
+    def as_solved(self, name: str) -> np.ndarray:
+        """A, b, c or rho, with walls cut off and dips filled as in `reaction` and `density`."""
+        if name in ("c", "rho"):
+            return (self.reaction if name == "c" else self.density) / self.volume
+        return self.coefficient(name)
+
+    def flux(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The flux of functions with the given reference values and gradients."""
+        flux = tensors.times(self.stiffness, gradients)
+        return flux + tensors.times(self.drift, values) if self.problem.survey.convective else flux
+
+    def mean(self, field: np.ndarray) -> np.ndarray:
+        """The mean over the reference cell, as a cellwise constant field."""
+        if field.shape[-2] == 1:
+            return field
+        return (self.rule.weights / self.rule.weights.sum() @ field)[..., None, :]
+
+    def robin_sides(self, degree: int) -> Iterator[RobinSide]:
+        """The batch's Robin facets, with rules for integrands of `degree`."""
+        problem, dim = self.problem, self.problem.domain.dim
+        if not problem.boundary.robin_values.size:
+            return
+        alpha, degree = problem.facets.robin[self.cells], quadrature_degree(problem, degree)
+        for facet, normal in enumerate(facet_normals(dim)):
+            if (rows := np.flatnonzero(alpha[:, facet])).size:
+                rule, own_rule = facet_rule(dim, degree, facet), cell_rule(dim - 1, degree)
+                side = Pullback(problem, rule, self.site.subset(rows).cells)
+                surface = np.linalg.norm(np.tensordot(normal, side.piola, 1), axis=0)
+                yield RobinSide(
+                    facet, rows, side.cells, rule, own_rule, alpha[rows, facet] * surface
+                )
+
+
+def quadrature_degree(problem: Statement, degree: int) -> int:
+    """The degree of the rule for a polynomial of `degree` times the problem's coefficients."""
+    if problem.piecewise_constant:
+        return degree
+    return degree + _EXTRA_DEGREE[problem.domain.dim] + 2 * is_curved(problem.domain)
+
+
+def pullbacks(problem: Statement, degree: int, width: int) -> Iterator[Pullback]:
+    """All owned cells in batches, for integrands of `degree` and `width` numbers at each point."""
+    rule = cell_rule(problem.domain.dim, quadrature_degree(problem, degree))
+    for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
+        yield Pullback(problem, rule, cells)
+
+
+def cell_means(problem: Statement) -> np.ndarray:
+    """Each cell's mean `strength` of A, and its mean ρ."""
+    means = np.empty((2, owned_cells(problem.domain)))
+    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        means[0, batch.cells] = batch.mean(batch.strength)[0]
+        means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
+    return means

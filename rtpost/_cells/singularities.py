@@ -1,0 +1,95 @@
+"""Where eigenfunctions are singular, as far as that is visible beforehand.
+
+Near a ridge (a vertex in 2D, an edge in 3D) a solution behaves like r^γ. The exponents only steer
+refinement: a wrong one costs time, never accuracy.
+"""
+
+from functools import cache
+
+import basix
+import numpy as np
+from scipy.spatial import KDTree
+
+from rtpost._cells.pullback import Pullback
+from rtpost._mesh.batches import batches
+from rtpost._mesh.domain import corners, layout_of, owned_cells
+from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.quadrature import Rule, facet_normals
+from rtpost._problem.spread import pole_distance
+from rtpost._problem.statement import Statement
+
+_AT_JUNCTIONS = 0.6  # a guess; the true exponent depends on the contrast
+_AT_POLES = 0.5  # at which the error in the cells around 1/r falls as fast as their share of it
+_TOLERANCE = 1e-4
+
+
+def exponents(problem: Statement) -> np.ndarray:
+    """γ at each cell's vertices, as (cells, dim + 1); ∞ where the solution is smooth."""
+    domain, dim = problem.domain, problem.domain.dim
+    _, ends, sides = _ridges(dim)
+    ridges = entity_dofs(domain, dim - 2)
+    angles, logs = _angles_and_strengths(problem)
+
+    def around(flags: np.ndarray) -> np.ndarray:
+        return ridges.summed(flags[:, sides].sum(2, dtype=float))
+
+    interior = layout_of(domain).facet_labels == INTERIOR
+    opening, walls = ridges.summed(angles), around(~interior)
+    changes = around(problem.facets.dirichlet) == 1
+    gamma = np.pi / np.maximum(opening, _TOLERANCE) / np.where(changes, 2, 1)
+    gamma[(walls == 0) | (abs(gamma - np.round(gamma)) < _TOLERANCE)] = np.inf
+    if problem.coefficients["A"].may_jump:
+        own = np.repeat(logs[:, None], dim + 1, 1)
+        jumps = interior & (abs(entity_dofs(domain, dim - 1).summed(own) - 2 * own) > 0.2)
+        interfaces = around(jumps) / 2
+        # One interface that halves the opening is straight, or meets the wall squarely.
+        offsets = logs[:, None] - ridges.summed(angles * logs[:, None]) / opening
+        halved = abs(ridges.summed(angles * np.sign(offsets))) < _TOLERANCE
+        plain = halved & (interfaces == np.where(walls, 1, 2))
+        gamma = np.where((interfaces > 0) & ~plain, np.minimum(gamma, _AT_JUNCTIONS), gamma)
+    if dim == 3:
+        # A vertex takes a mean of the singular edges' exponents that leans towards the least.
+        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[ends].sum(1)
+        upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
+        gamma = np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
+    return np.where(at_poles(problem), np.minimum(gamma, _AT_POLES), gamma)
+
+
+def at_poles(problem: Statement) -> np.ndarray:
+    """Which vertices (cells, dim + 1) are at a pole of a coefficient. Collective."""
+    domain, poles = problem.domain, problem.survey.poles
+    if not len(poles):
+        return np.zeros((owned_cells(domain), domain.dim + 1), bool)
+    near = 2 * pole_distance(domain)
+    return KDTree(poles).query(corners(domain), distance_upper_bound=near)[0] <= near
+
+
+@cache
+def _ridges(dim: int) -> tuple[Rule, np.ndarray, np.ndarray]:
+    """A point just inside each ridge of the reference cell, its vertices, and its two facets."""
+    ends = np.array(basix.topology(simplex(dim))[dim - 2])
+    sides = np.array([np.setdiff1d(np.arange(dim + 1), vertices) for vertices in ends])
+    points = basix.geometry(simplex(dim))[ends].mean(1) * (1 - 1e-7) + 1e-7 / (dim + 1)
+    return Rule(points, np.ones(len(points))), ends, sides
+
+
+def _angles_and_strengths(problem: Statement) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's angles at its ridges, in the metric in which A is isotropic; and log |A|."""
+    dim, cells = problem.domain.dim, owned_cells(problem.domain)
+    rule, _, sides = _ridges(dim)
+    first, second = facet_normals(dim)[sides.T]
+    angles, logs = np.empty((cells, len(sides))), np.empty(cells)
+    for rows in batches(cells, len(sides) * dim**2):
+        batch = Pullback(problem, rule, rows)
+        metric = np.broadcast_to(batch.stiffness, (dim, dim, len(sides), rows.stop - rows.start))
+        both, one, other = (
+            np.einsum("ra,rb,abrc->cr", u, v, metric)
+            for u, v in ((first, second), (first, first), (second, second))
+        )
+        # In a sliver, rounding may leave nothing of `one` or `other`.
+        lengths = np.sqrt(abs(one)) * np.sqrt(abs(other)) + np.finfo(float).tiny
+        angles[rows] = np.arccos(np.clip(-both, -lengths, lengths) / lengths)
+        logs[rows] = np.log(batch.mean(batch.strength)[0])
+    return angles, logs

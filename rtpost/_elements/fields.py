@@ -1,0 +1,96 @@
+"""Functions given cell by cell in a reference basis, and the same as DOLFINx functions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from rtpost._elements.bases import Basis, FluxBasis
+from rtpost._mesh.domain import Domain, jacobians
+from rtpost._mesh.functions import from_cells
+from rtpost._mesh.polynomials import lagrange_element
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Several functions, by their `coefficients` (modes, owned cells, basis functions)."""
+
+    basis: Basis
+    coefficients: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __getitem__(self, modes: Any) -> "Fields":
+        return Fields(self.basis, self.coefficients[modes])
+
+    def combined(self, weights: np.ndarray) -> "Fields":
+        """The linear combinations that the columns of `weights` give."""
+        return Fields(self.basis, np.tensordot(weights, self.coefficients, (0, 0)))
+
+    def scaled(self, factors: np.ndarray) -> "Fields":
+        """The functions times `factors`, which broadcast to (modes, cells)."""
+        return Fields(self.basis, self.coefficients * factors[..., None])
+
+    def conjugate(self) -> "Fields":
+        """The complex conjugates."""
+        real = np.isrealobj(self.coefficients)
+        return self if real else Fields(self.basis, self.coefficients.conj())
+
+
+@dataclass(frozen=True)
+class Eigenfields:
+    """pₕ, and uₕ if the element is mixed."""
+
+    p: Fields
+    u: Fields | None
+
+    def combined(self, weights: np.ndarray) -> "Eigenfields":
+        """The linear combinations that the columns of `weights` give."""
+        return Eigenfields(self.p.combined(weights), self.u and self.u.combined(weights))
+
+
+def function_space(domain: Domain, basis: Basis) -> dolfinx.fem.FunctionSpace:
+    """The DOLFINx space with the span of `basis`."""
+    return dolfinx.fem.functionspace(domain.mesh, ufl_element(basis))
+
+
+def ufl_element(basis: Basis) -> Any:
+    """The element of that space. It is nodal if it is scalar."""
+    if basis.element.discontinuous:
+        return basix.ufl.element("DG", basis.element.cell_type, basis.degree)
+    return basix.ufl.wrap_element(basis.element)
+
+
+def to_functions(domain: Domain, fields: Fields, name: str) -> list[dolfinx.fem.Function]:
+    """`fields` as DOLFINx functions. Collective."""
+    basis, dtype = fields.basis, fields.coefficients.dtype
+    values: Iterable[np.ndarray] = fields.coefficients
+    if (change := _to_dolfinx(basis)) is not None:
+        signs = _signs(domain, basis)
+        values = (signs * (one @ change.T) for one in values)
+    return from_cells(function_space(domain, basis), values, dtype, name)
+
+
+def to_fields(domain: Domain, basis: Basis, values: np.ndarray) -> Fields:
+    """The inverse of `to_functions`, from what `to_cells` gives for each function."""
+    if (change := _to_dolfinx(basis)) is not None:
+        values = _signs(domain, basis) * (values @ np.linalg.inv(change).T)
+    return Fields(basis, values)
+
+
+def _to_dolfinx(basis: Basis) -> np.ndarray | None:
+    if basis.element.discontinuous:
+        return basis.element.tabulate(0, ufl_element(basis).basix_element.points)[0, :, :, 0]
+    return basis.change
+
+
+def _signs(domain: Domain, basis: Basis) -> np.ndarray | float:
+    if not isinstance(basis, FluxBasis):
+        return 1.0
+    # DOLFINx's Piola map divides by det J, and that of `Fields` by its absolute value.
+    centre = lagrange_element(domain.dim, 0).points
+    return np.sign(np.linalg.det(jacobians(domain, centre)))

@@ -1,0 +1,1 @@
+"""What the spectrum, the postprocess and the estimates ask of an engine."""

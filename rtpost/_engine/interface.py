@@ -1,0 +1,94 @@
+"""The operations of Kim's method. `_plain` does them by the UFL forms, and `_batched` quickly.
+
+An engine is a module with these functions, all collective. Arrays by cell are (modes, cells).
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rtpost._elements.bases import Basis
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Eigenfields, Fields
+from rtpost._engine.pencil import Pencil
+from rtpost._problem.statement import Statement
+
+RITZ_ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
+
+
+class Terms(NamedTuple):
+    """The parts of a(trial, test), and (ρ trial, test), by cell."""
+
+    diffusion: np.ndarray
+    drift: np.ndarray
+    reaction: np.ndarray
+    robin: np.ndarray
+    mass: np.ndarray
+
+
+class Gaps(NamedTuple):
+    """Squared distances between discrete eigenpairs and their ψ's, by cell. Without uₕ, less."""
+
+    flux: np.ndarray  # `forms.eta_u`
+    scalar: np.ndarray  # `forms.eta_p`
+    signed: np.ndarray  # `forms.eigenvalue_error`
+    energy: np.ndarray  # `forms.postprocess_indicator`
+
+
+class Corrections(NamedTuple):
+    """Bank and Weiser's ε averaged at the nodes, the mean flux, and ‖∇ε‖²_A by cell."""
+
+    functions: Fields
+    flux: Fields
+    energies: np.ndarray
+
+
+class Engine(Protocol):
+    """No product below takes a conjugate."""
+
+    def pencil(self, problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
+        """The discrete eigenproblem, for about so many `solves`."""
+
+    def is_definite(self, problem: Statement, element: Element, shift: float) -> bool:
+        """Whether all discrete eigenvalues of a self-adjoint problem are shown to exceed −shift."""
+
+    def source_solves(
+        self, problem: Statement, basis: Basis, shift: float, p: Fields, adjoint: Fields | None
+    ) -> tuple[Fields, Fields | None]:
+        """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), and the same transposed for `adjoint`."""
+
+    def corrections(
+        self, problem: Statement, element: Element, values: np.ndarray, p: Fields
+    ) -> Corrections:
+        """The solutions of `forms.bank_weiser`."""
+
+    def grams(self, problem: Statement, test: Fields, trial: Fields) -> np.ndarray:
+        """The matrices a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked."""
+
+    def cell_terms(self, problem: Statement, test: Fields, trial: Fields, finer: int = 0) -> Terms:
+        """Those matrices' diagonals, by a rule that is so many degrees `finer`."""
+
+    def moments(
+        self, problem: Statement, fields: Fields, origin: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """The integrals (fields, slopes) of each function times exp(slope·(x − origin))."""
+
+    def gaps(
+        self,
+        problem: Statement,
+        values: np.ndarray,
+        fields: Eigenfields,
+        psi: Fields,
+        *,
+        transposed: bool = False,
+    ) -> Gaps:
+        """The distances between the discrete eigenpairs and their ψ's."""
+
+    def vertex_averages(self, problem: Statement, p: Fields) -> Fields:
+        """Λₕp: the P₁ functions whose vertex values are p's means over the patches."""
+
+    def residual_indicators(self, problem: Statement, u: Fields, p: Fields) -> np.ndarray:
+        """`forms.residual_indicator` by cell."""
+
+    def geometric_rounding(self, problem: Statement, psi: Fields, values: np.ndarray) -> np.ndarray:
+        """How far thin cells and rounded coordinates may have moved the Ritz `values` of `psi`."""

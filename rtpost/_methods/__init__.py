@@ -1,1 +1,0 @@
-"""Mixed and conforming discretisations, and their eigenpairs."""

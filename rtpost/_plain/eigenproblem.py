@@ -1,0 +1,193 @@
+"""The discrete eigenproblem as two assembled matrices, for SLEPc's shift-and-invert."""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rtpost import forms
+from rtpost._cells.balance import balance, is_strong
+from rtpost._elements.bases import Basis
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Eigenfields, Fields, to_fields
+from rtpost._engine.pencil import Pencil
+from rtpost._errors import SolverError
+from rtpost._linalg import inertia, krylov
+from rtpost._linalg.defaults import Symmetry
+from rtpost._linalg.krylov import Effort
+from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, real_matrix_times
+from rtpost._linalg.solver import LinearSolver
+from rtpost._mesh.functions import summed_from_cells
+from rtpost._parallel import offset, total
+from rtpost._problem.statement import Statement
+from rtpost._ufl import assembly
+from rtpost._ufl.assembly import owned_entries
+from rtpost._ufl.coefficients import Coefficients, as_constant, sampled
+
+_DEPENDENT = 1e-10  # the least eigenvalue of a Gram matrix of unit vectors that counts
+_INVERTED = {"st_type": "sinvert", "eps_target": 0, "eps_target_magnitude": True}
+
+
+def pencil(problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
+    """The discrete eigenproblem. It is factored, however few the `solves`."""
+    k, space, shifted, mass = _forms(problem, element, shift)
+    K, M = assembly.matrix(k, shifted, 1.0), assembly.matrix(k, mass, 0.0)
+    # With a strong drift, the unknowns are those of e^φ p, whose problem is better conditioned.
+    weights = np.ones(K.getLocalSize()[0])
+    if is_strong(problem):
+        sums, counts = (
+            owned_entries(summed_from_cells(space, column, np.dtype(float), orient=False))
+            for column in (balance(problem).weights, np.ones(1))
+        )
+        weights = sums / counts
+        with Resources(problem.domain.comm) as work:
+            left, right = map(work.own, K.createVecs())
+            left.array[:], right.array[:] = weights, 1 / weights
+            K.diagonalScale(left, right)
+    return _AssembledPencil(problem, element, shift, space, K, M, weights)
+
+
+def is_definite(problem: Statement, element: Element, shift: float) -> bool:
+    """Whether the inertia of the shifted matrix shows that all eigenvalues exceed −shift."""
+    k, space, shifted, _ = _forms(problem, element, shift)
+    comm, expected = problem.domain.comm, 0
+    if element.mixed:
+        # Each flux dof gives a negative eigenvalue, unless it is on a facet with α < 0.
+        fluxes = space.dofmap.index_map.size_global - element.scalar.size * problem.domain.cells
+        expected = fluxes - element.flux.trace.size * total(comm, np.sum(problem.facets.robin < 0))
+    with Resources(comm) as work:
+        matrix = work.own(assembly.matrix(k, shifted, -1.0 if element.mixed else 1.0))
+        try:
+            return inertia.negative_eigenvalues(comm, matrix, element.dim, 1) == expected
+        except SolverError:
+            return False
+
+
+def _forms(
+    problem: Statement, element: Element, shift: float
+) -> tuple[Coefficients, dolfinx.fem.FunctionSpace, ufl.Form, ufl.Form]:
+    """The coefficients, the space, the shifted left-hand side, and the mass."""
+    k = sampled(problem, element.product_degree)
+    if element.mixed:
+        space = forms.mixed_space(k, element.order, element.family)
+        (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        left = forms.mixed(k, (u, p), (v, q))
+    else:
+        space = forms.primal_space(k, element.order)
+        p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
+        left = forms.primal(k, p, q)
+    mass = forms.mass(k, p, q)
+    return k, space, left + as_constant(k, shift) * mass, mass
+
+
+class _AssembledPencil(Pencil):
+    """Vectors and solutions are both the owned dofs, times `weights`. It takes K and M over.
+
+    M is singular, since it sees neither the flux nor the dofs with an essential condition.
+    """
+
+    def __init__(
+        self,
+        problem: Statement,
+        element: Element,
+        shift: float,
+        space: dolfinx.fem.FunctionSpace,
+        K: PETSc.Mat,
+        M: PETSc.Mat,
+        weights: np.ndarray,
+    ) -> None:
+        super().__init__(problem, shift)
+        self._element, self._space, self._weights = element, space, weights
+        self._K, self._M = self.own(K), self.own(M)
+        masses = self.own(M.getDiagonal()).array_r.real
+        self._scales = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
+        self.dimension = total(self.comm, np.count_nonzero(self._scales))
+        with self.unless_failed():
+            self._solver = self.own(factored(problem, K, mixed=element.mixed))
+
+    def transposed(self) -> Pencil:
+        K, M = self._K.transpose(PETSc.Mat()), self._M.copy()
+        given = self.problem, self._element, self.shift, self._space
+        return self.own(_AssembledPencil(*given, K, M, 1 / self._weights))
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        return self._solver.solve(self.duals(vectors))
+
+    def dominant(
+        self, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
+    ) -> np.ndarray:
+        if effort.fills(self.dimension, count, known):
+            own = np.flatnonzero(self._scales)
+            basis = np.zeros((self.dimension, len(self._scales)))
+            basis[offset(self.comm, len(own)) + np.arange(len(own)), own] = self._scales[own]
+            return self._orthonormal(basis, known)
+        with Resources(self.comm) as work:
+            M = work.own(self._M.copy())
+            M.scale(self.unit)
+            eps, kinds = work.own(SLEPc.EPS().create(self.comm)), SLEPc.EPS.ProblemType
+            eps.setOperators(self._K, M)
+            eps.setProblemType(kinds.GHEP if self.problem.self_adjoint else kinds.PGNHEP)
+            eps.setPurify(False)  # the next solve removes what M does not see
+            krylov.configure(eps, count, effort, _INVERTED)
+            # SLEPc borrows our factors, and must not hold them at its end, when it would free them.
+            transform = work.own(eps.getST())
+            unused = work.own(transform.getKSP())
+            transform.setKSP(self._solver.ksp)
+            basis = krylov.invariant_subspace(work, eps, M, start, known)
+            transform.setKSP(unused)
+        basis *= (self._scales > 0) / self.norms(basis * self._weights)[:, None]
+        if COMPLEX_BUILD and self.problem.dtype is float:
+            basis = np.concatenate([basis.real, basis.imag])
+        return self._orthonormal(basis, known)
+
+    def noise(self, seed: int, *, positive: bool = False) -> np.ndarray:
+        noise = np.random.default_rng([self.comm.rank, seed]).standard_normal(
+            (1, self._scales.size)
+        )
+        return (self._scales > 0) * (1 + 1e-3 * noise) if positive else self._scales * noise
+
+    def vectors(self, solutions: np.ndarray) -> np.ndarray:
+        return solutions
+
+    def duals(self, vectors: np.ndarray) -> np.ndarray:
+        return real_matrix_times(self._M, vectors)
+
+    def norms(self, solutions: np.ndarray) -> np.ndarray:
+        p = solutions / self._weights
+        return np.sqrt(total(self.comm, np.vecdot(p, self.duals(p)).real))
+
+    def fields(self, solutions: np.ndarray) -> Eigenfields:
+        element, rows = self._element, solutions / self._weights
+
+        def part(basis: Basis, index: int | None) -> Fields:
+            values = assembly.cell_values(self._space, rows, index)
+            return to_fields(self.problem.domain, basis, values)
+
+        if element.mixed:
+            return Eigenfields(part(element.scalar, 1), part(element.flux, 0))
+        return Eigenfields(part(element.scalar, None), None)
+
+    def _orthonormal(self, rows: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+        """A basis of what unit vectors add to the span of the `known` ones."""
+        for _ in range(2):  # the second pass removes what rounding left in the first
+            if known is not None:
+                rows = rows - total(self.comm, rows @ self.duals(known).conj().T) @ known
+            gram = total(self.comm, rows.conj() @ self.duals(rows).T)
+            squares, directions = self.comm.bcast(np.linalg.eigh(gram))
+            keep = squares > _DEPENDENT
+            rows = (directions[:, keep] / np.sqrt(squares[keep])).T @ rows
+        return rows
+
+
+def factored(problem: Statement, matrix: PETSc.Mat, *, mixed: bool) -> LinearSolver:
+    """A direct solver. A saddle-point matrix needs pivoting, even where it is symmetric."""
+    return LinearSolver(
+        problem.domain.comm,
+        matrix,
+        Symmetry.DEFINITE if problem.self_adjoint and not mixed else Symmetry.NONE,
+        prefix="rtpost_saddle_" if mixed else "rtpost_primal_",
+        real=problem.dtype is float,
+        dim=problem.domain.dim,
+    )

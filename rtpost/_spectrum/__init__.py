@@ -1,0 +1,1 @@
+"""Which discrete eigenvalues to compute, from which shift, and whether any is missing."""

@@ -1,0 +1,106 @@
+"""Discrete eigenpairs: the mixed or conforming solve."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rtpost._cells.balance import balance
+from rtpost._elements.element import Element
+from rtpost._elements.fields import Eigenfields
+from rtpost._engine.interface import Engine
+from rtpost._errors import InputError
+from rtpost._linalg.petsc import Resources
+from rtpost._problem.statement import Statement
+from rtpost._spectrum.canonical import by_real_part, canonical_rotation
+from rtpost._spectrum.search import lowest_self_adjoint, lowest_two_sided, past_the_drift
+from rtpost._spectrum.shifts import left_of_spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The discrete eigenpairs (λₕ, pₕ, uₕ), by increasing real part, with (ρpₕ, pₕ) = 1."""
+
+    engine: Engine  # that found them, and that later steps use
+    problem: Statement
+    element: Element
+    eigenvalues: np.ndarray
+    fields: Eigenfields
+    adjoint: Eigenfields | None  # of the transposed problem, biorthonormal
+    unknowns: int
+    notes: tuple[str, ...]
+    moved_shift: float | None  # if the safe one was too far from the spectrum
+    floor: float  # below every Re λₕ, by no more than the spectrum's own size
+    weights: np.ndarray  # by cell, of the norm in which they converged
+
+
+def find_eigenpairs(
+    engine: Engine,
+    problem: Statement,
+    element: Element,
+    count: int,
+    *,
+    spare: int = 0,
+    rough: float | None = None,
+    shift: float | None = None,
+) -> Pairs:
+    """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
+
+    The count is confirmed, and a missed copy of a multiple eigenvalue found; unless bounds will
+    check the answer anyway, and the caller asks only for eigenvectors of a `rough` accuracy.
+    Spare pairs in a crowd far from the others are rough in any case.
+    `shift` is a coarser mesh's `moved_shift`.
+    """
+    make = partial(engine.pencil, problem, element, solves=10 + 4 * (count + spare))
+    weighting = balance(problem)
+    first, sought = left_of_spectrum(engine, problem, element, shift)
+    with Resources(problem.domain.comm) as work:
+        pencil = work.own(make(first))
+        if count > pencil.dimension:
+            raise InputError(
+                f"count is {count}, but this mesh and order give only {pencil.dimension} "
+                "eigenvalues; raise refine or order, or let rtpost adapt"
+            )
+        counts = count, min(count + spare, pencil.dimension)
+        adjoint = None
+        notes: tuple[str, ...] = ()
+        if problem.self_adjoint:
+            is_safe = partial(engine.is_definite, problem, element)
+            pencil, spectrum = lowest_self_adjoint(make, is_safe, pencil, counts, rough, work)
+            values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
+        else:
+            pencil = past_the_drift(make, pencil, element, counts[1], weighting, work)
+            values, right, left, adjoint, notes = lowest_two_sided(
+                pencil, element, counts[1], weighting
+            )
+        if (energies := pencil.energies(left, right)) is not None:
+            values = energies
+        fields = pencil.fields(right)
+    order = by_real_part(values)
+    values, sorter = values[order], np.eye(len(values))[:, order]
+    rotation = sorter @ canonical_rotation(engine, problem, values, fields.p, sorter)
+    lowest = float(values[0].real)
+    floor = lowest - abs(lowest) - problem.survey.scale
+    floor = max(floor, -first) if -first < lowest else floor
+    moved = pencil.shift != first and problem.self_adjoint  # others could not check it
+    return Pairs(
+        engine,
+        problem,
+        element,
+        without_rounded_imaginary(problem, values),
+        fields.combined(rotation),
+        adjoint and adjoint.combined(rotation.conj()),
+        element.unknowns(problem.domain),
+        notes,
+        min(pencil.shift, -floor) if sought or moved else None,
+        floor,
+        weighting.weights[:, 0],
+    )
+
+
+def without_rounded_imaginary(problem: Statement, values: np.ndarray) -> np.ndarray:
+    """`values` without the imaginary parts that rounding gives to real eigenvalues."""
+    if problem.dtype is float and np.iscomplexobj(values):
+        values = np.where(abs(values.imag) <= 1e-12 * abs(values).max(), values.real, values)
+        return values if values.imag.any() else values.real
+    return values

@@ -1,0 +1,60 @@
+"""Shifts that put the whole discrete spectrum to the right of zero, and not far from it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rtpost._cells.measures import potential_range
+from rtpost._elements.element import Element
+from rtpost._engine.interface import Engine
+from rtpost._errors import InputError
+from rtpost._problem.derived import self_adjoint_below
+from rtpost._problem.statement import Statement
+
+_NEAR = 100  # times the survey's scale: a shift of this size is as good as any smaller one
+_CLEARANCE = 1.25  # since bisection may end arbitrarily close to an eigenvalue
+
+
+def left_of_spectrum(
+    engine: Engine, problem: Statement, element: Element, hint: float | None = None
+) -> tuple[float, bool]:
+    """A shift that makes all discrete eigenvalues positive, and whether it had to be sought.
+
+    It is `hint`, if that does. Otherwise it passes the lowest eigenvalue by about that
+    eigenvalue's size at most, however deep c is in places.
+    """
+
+    def safe_at(shift: float) -> bool:
+        return engine.is_definite(self_adjoint_below(problem), element, shift)
+
+    floor, ceiling = potential_range(problem, element)
+    scale = problem.survey.scale
+    if hint is not None and ((hint >= -floor and not problem.negative_robin) or safe_at(hint)):
+        return hint, True
+    margin = _robin_margin(problem, floor, safe_at) if problem.negative_robin else scale
+    safe, low = margin - floor, max(-ceiling, _NEAR * scale / 2, hint or 0)
+    if -floor <= 2 * low:
+        return safe, False
+    # A finer mesh seldom lowers the eigenvalue by much, and a wide well is seldom far too deep.
+    trial = 2 * low if low == hint else safe / 2
+    high = safe
+    while high > 2 * low:
+        low, high = (low, trial) if safe_at(trial) else (trial, high)
+        trial = np.sqrt(low * high)
+    return min(_CLEARANCE * high, safe), True
+
+
+def _robin_margin(problem: Statement, floor: float, safe_at: Callable[[float], bool]) -> float:
+    """How far below `floor` to go for the states that a negative Robin coefficient binds."""
+    survey = problem.survey
+    # They lie near −α²/(aρ), and deeper in sharp corners.
+    pull = problem.negative_robin / survey.weakest
+    depth = survey.scale + 4 * pull**2 + 8 * pull * np.sqrt(survey.scale)
+    while problem.self_adjoint and not safe_at(depth - floor):
+        depth *= 4
+        if depth > 1e6 * (survey.scale + pull**2):
+            raise InputError(
+                "the mesh is too coarse for the boundary layer of a negative Robin coefficient; "
+                "raise max_unknowns if rtpost adapts, and otherwise refine"
+            )
+    return depth

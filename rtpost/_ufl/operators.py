@@ -1,0 +1,149 @@
+"""The papers' operators that UFL has no word for: projections, averages and jumps.
+
+Each is computed at once, and is collective. rtpost's meshes have no ghost cells, so there is no
+`dS`. What crosses a facet is summed on the dofs that its two cells share.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.fem import Function, FunctionSpace, functionspace
+from ufl import dot, grad, inner
+from ufl.core.expr import Expr
+
+from rtpost._cells.pullback import cell_means
+from rtpost._mesh.domain import diameters, layout_of
+from rtpost._mesh.functions import from_cells, summed_from_cells, to_cells
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._problem.statement import Statement
+from rtpost._ufl.assembly import vector
+from rtpost._ufl.coefficients import Coefficients, as_constant, cellwise
+from rtpost._ufl.spaces import facet_dofs
+
+# DOLFINx wants one list of facets for all the terms of a form.
+_sides: WeakKeyDictionary[Statement, list[tuple[int, np.ndarray]]] = WeakKeyDictionary()
+
+
+def by_cell(*forms: ufl.Form) -> ufl.Form:
+    """A linear form on DG₀ whose entries are each cell's share of a functional.
+
+    For several functionals, the space has a component for each.
+    """
+    domain = forms[0].ufl_domain()
+    mesh = dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
+    test = ufl.TestFunction(functionspace(mesh, ("DG", 0, (len(forms),))))
+    return ufl.Form(
+        [
+            integral.reconstruct(integrand=inner(integral.integrand(), test[index]))
+            for index, form in enumerate(forms)
+            for integral in form.integrals()
+        ]
+    )
+
+
+def cell_integrals(k: Coefficients, *forms: ufl.Form) -> np.ndarray:
+    """The functionals' values on each cell, as (forms, cells)."""
+    return to_cells(vector(k, by_cell(*forms))).T
+
+
+def largest_drift(k: Coefficients) -> Expr:
+    """The largest |b|_{A⁻¹}/√ρ."""
+    return as_constant(k, k._problem.survey.drift)
+
+
+def cell_diameter(k: Coefficients) -> Function:
+    """h_K, which UFL knows only for straight cells."""
+    return cellwise(k._problem.domain, diameters(k._problem.domain), k._dtype)
+
+
+def edge_length(k: Coefficients) -> Expr:
+    """h_E; on a curved edge, the rate at which its length grows with its own coordinate."""
+    return abs(ufl.classes.FacetJacobianDeterminant(k._problem.domain.mesh))
+
+
+def jumping_sides(k: Coefficients) -> ufl.Measure:
+    """Each cell's own sides, but for those with a Neumann or a Robin condition."""
+    problem = k._problem
+    if problem not in _sides:
+        counted = (layout_of(problem.domain).facet_labels == INTERIOR) | problem.facets.dirichlet
+        _sides[problem] = [(1, np.argwhere(counted).astype(np.int32).ravel())]
+    mesh, rule = problem.domain.mesh, k.ds.metadata()
+    return ufl.Measure("ds", mesh, 1, metadata=rule, subdomain_data=_sides[problem])
+
+
+def richer_space(p: Function) -> FunctionSpace:
+    """Broken polynomials of one degree more than p's."""
+    return functionspace(p.function_space.mesh, ("DG", p.ufl_element().degree + 1))
+
+
+def scalar_projection(k: Coefficients, f: Expr, like: Function) -> Function:
+    """Qₕf, among the broken polynomials of the degree of `like`."""
+    return _projection(k, f, "DG", like.ufl_element().degree, 1)
+
+
+def curl_projection(k: Coefficients, w: Expr, u: Function) -> Function:
+    """w in a broken Nédélec space. That holds A⁻¹(u − b p) unless the coefficients vary."""
+    degree = u.ufl_element().degree + 1 + (not k._problem.piecewise_constant)
+    return _projection(k, w, "N1curl", degree, ufl.Jacobian(k._problem.domain.mesh).T)
+
+
+def tangential_jump(k: Coefficients, w: Function) -> Expr:
+    """A field whose tangential component on a cell's side is w's jump; on the boundary, w's own."""
+    return 2 * w - summed_from_cells(_joined_space(w), to_cells(w), k._dtype)
+
+
+def vertex_average(k: Coefficients, p: Function) -> Function:
+    """Λₕp: the P₁ function whose value at a vertex is p's mean over the cells around it."""
+    integrals, volumes = cell_integrals(k, p * k.dx, 1 * k.dx)[..., None]
+    space = functionspace(p.function_space.mesh, ("Lagrange", 1))
+    return weighted_mean(k, space, integrals / volumes, volumes.real)
+
+
+def mean_flux(k: Coefficients, p: Function) -> Function:
+    """A∇p in RT_k, with the mean of its normal components on facets, or the boundary's own."""
+    problem, mesh = k._problem, k._problem.domain.mesh
+    piola = ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh)
+    broken = _projection(k, k.A * grad(p), "RT", p.ufl_element().degree + 1, piola)
+    space = _joined_space(broken)
+    # Across a jump in A, the stiffer side's flux is the less accurate.
+    sigma = weighted_mean(k, space, to_cells(broken), 1 / cell_means(problem)[0][:, None])
+    natural = problem.facets.neumann | (problem.facets.robin != 0)
+    dofs = facet_dofs(problem.domain, space, natural)
+    sigma.x.array[dofs] = 0
+    if not isinstance(k.alpha, ufl.classes.Zero):
+        # With this weight, the normal components of a facet's basis functions are orthonormal.
+        outflow = inner(-k.alpha * p, dot(ufl.TestFunction(space), k.n)) * edge_length(k) * k.ds
+        sigma.x.array[dofs] = vector(k, outflow).x.array[dofs]
+    return sigma
+
+
+def weighted_mean(
+    k: Coefficients, space: FunctionSpace, values: np.ndarray, weights: np.ndarray
+) -> Function:
+    """The function whose dofs are means of their cells' `values`, with a column of `weights`."""
+    mean = summed_from_cells(space, weights * values, k._dtype)
+    mean.x.array[:] /= summed_from_cells(space, weights, k._dtype, orient=False).x.array
+    return mean
+
+
+def _projection(k: Coefficients, f: Expr, family: str, degree: int, pullback: Any) -> Function:
+    """The L² projection on the reference cell, to which `pullback` takes the family's values."""
+    mesh = k._problem.domain.mesh
+    element = basix.ufl.element(family, mesh.basix_cell(), degree, discontinuous=True)
+    space = functionspace(mesh, element)
+    product = inner(pullback * f, pullback * ufl.TestFunction(space))
+    loads = to_cells(vector(k, product / abs(ufl.JacobianDeterminant(mesh)) * k.dx))
+    rule = cell_rule(mesh.topology.dim, 2 * degree)
+    table = element.basix_element.tabulate(0, rule.points)[0]
+    gram = np.einsum("q,qia,qja->ij", rule.weights, table, table, optimize=True)
+    return from_cells(space, [np.linalg.solve(gram, loads.T).T], k._dtype, "projection")[0]
+
+
+def _joined_space(broken: Function) -> FunctionSpace:
+    element = broken.ufl_element()
+    return functionspace(broken.function_space.mesh, (element.family_name, element.degree))

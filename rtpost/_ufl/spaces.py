@@ -1,0 +1,59 @@
+"""The spaces of the forms, and their essential boundary conditions."""
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.fem import FunctionSpace
+
+from rtpost._elements.bases import nodal_basis
+from rtpost._elements.element import checked_element
+from rtpost._elements.fields import function_space, ufl_element
+from rtpost._errors import InputError, unknown_name
+from rtpost._mesh.domain import Domain, cell_entities
+from rtpost._problem.problem import Problem, statement_of
+from rtpost._problem.statement import Statement
+from rtpost._ufl.coefficients import Coefficients, coefficients
+
+
+def mixed_space(problem: Problem | Coefficients, order: int, element: str = "rt") -> FunctionSpace:
+    """RT_k × DG_k, or for the `element` "bdm" BDM_k × DG_{k−1}, where k is the `order`."""
+    domain = _statement(problem).domain
+    if element not in ("rt", "bdm"):
+        raise unknown_name("mixed element", element, ("rt", "bdm"))
+    chosen = checked_element(element, order, domain.dim)
+    parts = [ufl_element(chosen.flux), ufl_element(chosen.scalar)]
+    return dolfinx.fem.functionspace(domain.mesh, basix.ufl.mixed_element(parts))
+
+
+def primal_space(problem: Problem | Coefficients, degree: int) -> FunctionSpace:
+    """Continuous P_degree. Kim's postprocess of RT_k has the degree k + 2."""
+    domain = _statement(problem).domain
+    if not isinstance(degree, int | np.integer) or degree < 1:
+        raise InputError(f"degree must be a whole number from 1, not {degree!r}")
+    return function_space(domain, nodal_basis(domain.dim, degree))
+
+
+def boundary_conditions(
+    problem: Problem | Coefficients, space: FunctionSpace
+) -> list[dolfinx.fem.DirichletBC]:
+    """u·n = 0 on the Neumann facets of a mixed space, or p = 0 on a primal one's Dirichlet facets.
+
+    The other conditions are natural, and lie in the forms.
+    """
+    statement = _statement(problem)
+    if space.ufl_element().is_mixed:
+        dofs = facet_dofs(statement.domain, space.sub(0), statement.facets.neumann)
+    else:
+        dofs = facet_dofs(statement.domain, space, statement.facets.dirichlet)
+    return [dolfinx.fem.dirichletbc(dolfinx.fem.Function(space), dofs)]
+
+
+def facet_dofs(domain: Domain, space: FunctionSpace, flags: np.ndarray) -> np.ndarray:
+    """The dofs of `space` on the facets that `flags` (cells, facets) marks. Collective."""
+    facets = np.unique(cell_entities(domain, domain.dim - 1)[flags])
+    space.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
+    return dolfinx.fem.locate_dofs_topological(space, domain.dim - 1, facets)
+
+
+def _statement(problem: Problem | Coefficients) -> Statement:
+    return statement_of(problem) if isinstance(problem, Problem) else coefficients(problem)._problem

@@ -1,0 +1,186 @@
+"""The batched engine computes what the UFL forms say. Each new feature adds a case here."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+import references
+import ufl
+from launch import ROOT, computed
+
+import rtpost
+from rtpost import Problem, shapes
+from rtpost._linalg.petsc import COMPLEX_BUILD
+
+SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": -0.5}}
+VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
+RT0, RT1, BDM1, P1, P2 = ("rt", 0), ("rt", 1), ("bdm", 1), ("lagrange", 1), ("lagrange", 2)
+
+
+def two_materials():
+    domain = ROOT / "meshes" / "cavity.msh"
+    return Problem(domain, A={"air": 1, "foam": 30}, rho={"air": 1, "foam": 4}, c=-2)
+
+
+def own_mesh():
+    """A ghosted mesh, with coefficients in UFL."""
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1.3, 1]], [4, 3])
+    rho = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
+    rho.interpolate(lambda x: 1 + x[0] * x[1])
+    return Problem(mesh, A=lambda x: 2 + ufl.sin(x[0]), rho=rho)
+
+
+# Cases of one kind share their compiled forms, which take most of the time.
+CASES = {
+    "constant": (lambda: Problem(shapes.l_shape(2), c=3), [RT0, RT1, BDM1, P1, P2]),
+    "double": (lambda: Problem(shapes.square(4)), [RT1, P2]),
+    "neumann": (lambda: Problem(shapes.l_shape(2), c=-4, boundary="neumann"), [RT1, P2]),
+    "regions": (two_materials, [RT1, P2]),
+    "varying": (lambda: Problem(shapes.square(3), **VARYING, boundary=SIDES), [RT1, P2]),
+    "own mesh": (own_mesh, [RT0]),
+    "jump": (
+        lambda: Problem(shapes.square(4), c="if(x < 0.3, 20, 0)", A="1 + y", rho="1 + x"),
+        [RT0],
+    ),
+    "well": (
+        lambda: Problem(
+            shapes.square(8), c="-2e4*exp(-400*((x - .4)^2 + (y - .3)^2))", A="1 + y", rho="1 + x"
+        ),
+        [RT0],
+    ),
+    "drift": (lambda: Problem(shapes.square(4), b=["3*y", "-20*x"], boundary=SIDES), [RT1]),
+    "rotation": (
+        lambda: Problem(shapes.square(4), b=["40*(0.5 - y)", "40*(x - 0.5)"], boundary=SIDES),
+        [RT1],
+    ),
+    "curved": (lambda: Problem(shapes.disk(), rho="2 + x + y/3"), [RT1, P2]),
+    "cube": (lambda: Problem(shapes.cube(2), A=np.diag([1, 2, 3.5]), boundary=SIDES), [RT0, P1]),
+}
+if COMPLEX_BUILD:
+    CASES = {name: (CASES[name][0], CASES[name][1][-2:]) for name in ("neumann", "varying")}
+    sides = {"top": "neumann", "left": {"robin": 2 + 1j}}
+    CASES["complex"] = (
+        lambda: Problem(shapes.square(4), b=[1 + 2j, 1], c="x*3j", boundary=sides),
+        [RT0],
+    )
+
+
+def step(problem, element, order, solver):
+    """All that one step computes, by name."""
+    pairs = rtpost.eigenpairs(problem, count=3, element=element, order=order, solver=solver)
+    improved = rtpost.postprocess(pairs)
+    estimates = rtpost.estimate(improved)
+    functions = {
+        "p": pairs.eigenfunctions(),
+        "psi": improved.psi(),
+        "ritz": improved.eigenfunctions(),
+        "flux": improved.fluxes(),
+        "average": rtpost.vertex_averages(pairs),
+    }
+    found = {name: np.array([f.x.array for f in group]) for name, group in functions.items()}
+    found |= {name: value for name, value in vars(estimates).items() if name[0] != "_"}
+    if element != "lagrange" and problem.domain.dim == 2:
+        found["residual"] = rtpost.estimate(improved, estimator="residual").indicators
+    values = {"raw": pairs.eigenvalues, "values": improved.eigenvalues, "own": improved.quotients}
+    return found | values
+
+
+def disagreements(problem, element, order):
+    fast, plain = (step(problem, element, order, solver) for solver in ("hybrid", "ufl"))
+    found = {}
+    for name, one in fast.items():
+        allowed = 1e-11 if name in ("raw", "values", "own") else 1e-7
+        size, gap = (
+            MPI.COMM_WORLD.allreduce(abs(x).max(initial=0), MPI.MAX)
+            for x in (one, one - plain[name])
+        )
+        if not gap <= allowed * size:
+            found[name] = gap / size
+    return found
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(
+    ("case", "element", "order"),
+    [(name, *element) for name, (_, elements) in CASES.items() for element in elements],
+)
+def test_the_engines_agree(case, element, order):
+    assert disagreements(CASES[case][0](), element, order) == {}
+
+
+def test_the_engines_agree_on_three_ranks():
+    found = computed(
+        """
+        from test_engines import CASES, disagreements
+        cases = ["neumann", "regions", "varying", "own mesh", "well", "rotation", "curved", "cube"]
+        answer = [disagreements(CASES[c][0](), *e) for c in cases for e in CASES[c][1]]
+        """,
+        ranks=3,
+    )
+    assert len(found) == 13
+    assert not any(found), found
+
+
+def packages_that_run(task):
+    files = set()
+    sys.setprofile(lambda frame, event, _: files.add(frame.f_code.co_filename))
+    try:
+        task()
+    finally:
+        sys.setprofile(None)
+    return {Path(file).parent.name for file in files}
+
+
+@pytest.mark.parametrize("case", ["varying", "jump", "well", "rotation"])
+def test_the_plain_route_runs_nothing_of_the_batched_engine(case):
+    problem, order = CASES[case][0](), CASES[case][1][0][1]
+    options = {"count": 2, "order": order, "bounds": False, "max_unknowns": 3000, "tol": 1e-3}
+    used = packages_that_run(lambda: rtpost.solve(problem, solver="ufl", **options))
+    assert "_plain" in used
+    assert "_batched" not in used
+    assert "_batched" in packages_that_run(lambda: rtpost.eigenpairs(problem))
+
+
+def test_bank_weiser_enhancement_runs_nothing_of_the_batched_engine():
+    def enhance():
+        problem = CASES["varying"][0]()
+        rtpost.postprocess(rtpost.eigenpairs(problem, element="lagrange", order=2, solver="ufl"))
+
+    assert "_batched" not in packages_that_run(enhance)
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(("element", "order"), [RT1, P2])
+def test_the_plain_route_adapts_and_is_enclosed(element, order):
+    problem = Problem(shapes.l_shape())
+    result = rtpost.solve(problem, count=3, tol=1e-5, element=element, order=order, solver="ufl")
+    exact = [9.639723844021941, 15.197251926454343, 2 * np.pi**2]
+    assert result.converged
+    assert result.bounds == "guaranteed"
+    assert len(result.history) > 1
+    assert np.all((result.lower <= exact) & (exact <= result.upper))
+
+
+@pytest.mark.parametrize(("element", "order", "count"), [(*RT0, 16), (*P2, 25)])
+def test_the_plain_route_gives_a_whole_discrete_spectrum(element, order, count):
+    options = {"count": count, "element": element, "order": order}
+    fast, plain = (
+        rtpost.eigenpairs(Problem(shapes.square(2)), solver=solver, **options).eigenvalues
+        for solver in ("hybrid", "ufl")
+    )
+    np.testing.assert_allclose(plain, fast, rtol=1e-11)
+    with pytest.raises(rtpost.InputError, match=f"only {count} eigenvalues"):
+        rtpost.eigenpairs(Problem(shapes.square(2)), solver="ufl", **options | {"count": count + 1})
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_the_plain_route_does_not_depend_on_units(scale):
+    problem = Problem(shapes.square(8, scale=scale), A=3e-20, rho=2e7)
+    result = rtpost.solve(problem, count=4, order=1, adapt=False, solver="ufl")
+    exact = references.box(4, scale, scale) * 3e-20 / 2e7
+    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    np.testing.assert_allclose(result.eigenvalues, exact, rtol=2e-5)
