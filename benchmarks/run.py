@@ -65,17 +65,18 @@ def table(title, heads, rows):
 
 
 def fixed():
-    one_core, two_cores = [], []
+    one_core, by_forms, two_cores = [], [], []
     for order, n in FIXED:
         case = partial(ours, "square", n, order=order, **ONCE)
-        one, peer, varying, two, peer_two = best(
+        ours("square", 4, order=order, solver="ufl", **ONCE)()  # compiles the forms
+        one, peer, plain, varying, two, peer_two = best(
             case(),
             theirs("fixed", order, n, 1),
+            case(solver="ufl"),
             case(coefficients=VARIABLE),
             case(ranks=2),
             theirs("fixed", order, n, 2),
         )
-        (plain,) = best(case(solver="saddle"), repeats=1)
         for other in (peer, two, peer_two, plain):
             agree(one, other, raw=1e-9, eigenvalue=1e-11)
             agree(one, other, noise=1e-11, eta_u=1e-3)  # NGSolve's varies by 5e-12 between runs
@@ -85,11 +86,19 @@ def fixed():
                 name,
                 timed(one),
                 timed(peer),
-                timed(plain),
                 judged(peer["seconds"] / seconds, at_least=1.5),
                 f"{one['megabytes']:.0f}",
                 judged(one["megabytes"] / peer["megabytes"], at_most=1.25),
                 judged(varying["seconds"] / seconds, at_most=2),
+            ]
+        )
+        by_forms.append(
+            [
+                name,
+                timed(plain),
+                judged(plain["seconds"] / peer["seconds"], at_most=2 if order < 2 else math.inf),
+                judged(plain["seconds"] / seconds),
+                f"{plain['megabytes']:.0f}",
             ]
         )
         two_cores.append(
@@ -101,9 +110,11 @@ def fixed():
                 judged(peer_two["seconds"] / two["seconds"], at_least=1),
             ]
         )
-    heads = ["Case", "rtpost", "NGSolve", "Saddle point", "Speed over NGSolve (≥ 1.5)", "MB"]
+    heads = ["Case", "rtpost", "NGSolve", "Speed over NGSolve (≥ 1.5)", "MB"]
     heads += ["Memory over NGSolve (≤ 1.25)", "Variable over constant (≤ 2)"]
     table("Fixed mesh, one core", heads, one_core)
+    heads = ["Case", "UFL", "Time over NGSolve (≤ 2 for k < 2)", "Time over the default", "MB"]
+    table("Fixed mesh, the plain engine", heads, by_forms)
     heads = ["Case", "Two ranks", "NGSolve, two threads", "Speed over one rank (≥ 1.5)"]
     table("Fixed mesh, two cores", [*heads, "Speed over NGSolve (≥ 1)"], two_cores)
 
@@ -204,7 +215,7 @@ def wells():
 
 def compiling():
     rows = []
-    for solver in ("hybrid", "saddle"):
+    for solver in ("hybrid", "ufl"):
         with tempfile.TemporaryDirectory() as cache:
             case = partial(
                 ours, "l_shape", count=3, solver=solver, environment={"XDG_CACHE_HOME": cache}

@@ -32,7 +32,7 @@ for order in 1, 2:
     tables = [rtpost.ConvergenceTable(title=f"Table {number}: P{order}") for number in (1, 2, 3)]
     for n in divisions:
         problem = rtpost.Problem(rtpost.shapes.l_shape(n, diagonal="right"))
-        pairs = rtpost.eigenpairs(problem, count=3, element="lagrange", order=order)
+        pairs = rtpost.eigenpairs(problem, count=3, element="lagrange", order=order, solver="ufl")
         improved = rtpost.postprocess(pairs)
         error = rtpost.measure_errors(improved, third_mode, index=3).u
         shown = [{}, {}, {"effectivity": rtpost.estimate(improved).eta_u[2] / error}]

@@ -43,7 +43,13 @@ for name, (coefficients, values) in cases.items():
     for shape, exact in zip((rtpost.shapes.l_shape, rtpost.shapes.slit), values, strict=True):
         problem = rtpost.Problem(shape(n, diagonal="right"), **coefficients)
         result = rtpost.solve(
-            problem, order=0, estimator="residual", theta=0.4, bounds=False, max_unknowns=unknowns
+            problem,
+            order=0,
+            estimator="residual",
+            theta=0.4,
+            bounds=False,
+            max_unknowns=unknowns,
+            solver="ufl",
         )
         best = rtpost.solve(rtpost.Problem(shape(), **coefficients), tol=tol).modes[0]
         label = f"{name}_{shape.__name__}"

@@ -29,7 +29,9 @@ def experiment(name, domain, methods, exact, index):
         if level:
             problem = rtpost.refine(problem)
         for method, (element, order) in methods.items():
-            pairs = rtpost.eigenpairs(problem, count=index, element=element, order=order)
+            pairs = rtpost.eigenpairs(
+                problem, count=index, element=element, order=order, solver="ufl"
+            )
             improved = rtpost.postprocess(pairs)
             errors = rtpost.measure_errors(improved, exact, index=index, normalisation="flux")
             row = {"‖u−uₕ‖": errors.u, "‖div(u−uₕ)‖": errors.div_u, "‖p−pₕ‖": errors.p}

@@ -21,7 +21,7 @@ effectivities = []
 for order in 0, 1:
     problem, table = start, rtpost.ConvergenceTable("N", title=f"RT{order} on the L-shape")
     while not len(table) or table["N"][-1] < unknowns:
-        pairs = rtpost.eigenpairs(problem, order=order)
+        pairs = rtpost.eigenpairs(problem, order=order, solver="ufl")
         improved = rtpost.postprocess(pairs)
         estimates = rtpost.estimate(improved)
         error = exact - pairs.eigenvalues[0]

@@ -33,7 +33,7 @@ for order, coarsest in (0, 4), (1, 2):
     post = rtpost.ConvergenceTable(title=f"Table {2 * order + 2}: postprocessed in P{order + 2}")
     for n in coarsest * 2 ** np.arange(levels):
         problem = rtpost.Problem(rtpost.shapes.square(n, diagonal="crossed"))
-        pairs = rtpost.eigenpairs(problem, order=order)
+        pairs = rtpost.eigenpairs(problem, order=order, solver="ufl")
         improved = rtpost.postprocess(pairs)
         estimates, errors = rtpost.estimate(improved), rtpost.measure_errors(improved, first_mode)
         mixed.add(

@@ -19,6 +19,7 @@ from dolfinx.fem import Function
 from ufl import Form, curl, div, dot, grad, inner, inv
 from ufl.core.expr import Expr
 
+from rtpost._errors import InputError
 from rtpost._problem.problem import Problem
 from rtpost._ufl import operators
 from rtpost._ufl.coefficients import Coefficients, as_constant, coefficients
@@ -120,6 +121,8 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
     later changes of u and p. Collective.
     """
     k = coefficients(problem)
+    if k.n.ufl_shape != (2,):
+        raise InputError("the residual indicator is defined in 2D only")
     w = operators.curl_projection(k, inv(k.A) * (u - k.b * p), u)
     h, h_E, t = operators.cell_diameter(k), operators.edge_length(k), ufl.perp(k.n)
     return (

@@ -20,6 +20,8 @@ DEMOS = ROOT / "demos"
         ("cavity_3d", 1, "Frequencies", 2),
         ("custom_loop", 2, "second eigenvalue", 1),
         ("isospectral_drums", 1, "First drum", 2),
+        ("kim_from_forms", 2, "1.563e-06", 0),
+        ("sensitivity", 2, "dλ/d(bend)", 0),
         ("quantum_well", 1, "Energy levels", 2),
     ],
 )

@@ -93,7 +93,8 @@ def disagreements(problem, element, order):
     fast, plain = (step(problem, element, order, solver) for solver in ("hybrid", "ufl"))
     found = {}
     for name, one in fast.items():
-        allowed = 1e-11 if name in ("raw", "values", "own") else 1e-7
+        # Eigenvectors are accurate to 1e-9, which λ̂ₕ feels to first order on such coarse meshes.
+        allowed = {"raw": 1e-11, "values": 1e-9, "own": 1e-9}.get(name, 1e-7)
         size, gap = (
             MPI.COMM_WORLD.allreduce(abs(x).max(initial=0), MPI.MAX)
             for x in (one, one - plain[name])

@@ -30,6 +30,7 @@ from slanted import (
 
 import rtpost
 from rtpost import Problem, shapes
+from rtpost._mesh import refine
 from rtpost._mesh.domain import cell_axes, corners, jacobians
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.insertion import with_vertex
@@ -324,3 +325,17 @@ def test_separate_parts():
     )
     assert count == len(pairs) == 3
     assert [sorted(column) for column in zip(*pairs, strict=True)] == [[0, 1, 2]] * 2
+
+
+@pytest.mark.parametrize("marked", [False, True])
+@pytest.mark.parametrize(
+    "fault",
+    [lambda made: made[::-1], lambda made: np.r_[made[-1], made[1:-1], made[0]]],
+    ids=["all", "two"],
+)
+def test_another_order_of_refined_cells_is_noticed(marked, fault, monkeypatch):
+    honest = refine._position_when_made
+    monkeypatch.setattr(refine, "_position_when_made", lambda mesh: fault(honest(mesh)))
+    problem = rtpost.Problem(shapes.square(3))
+    with pytest.raises(rtpost.SolverError, match="orders refined cells"):
+        rtpost.refine(problem, np.ones(36, bool) if marked else None)

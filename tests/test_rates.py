@@ -92,3 +92,12 @@ def test_the_whole_discrete_spectrum_has_no_spurious_value(boundary):
     # Mixed eigenvalues may lie below the true ones, but by no more than a bounded factor.
     assert np.all(values >= 0.5 * references.box(16, 1, 1, alpha=alpha) - 1e-10)
     assert np.sum(abs(values) < 1e-9) == (boundary == "neumann")
+
+
+def test_estimate_of_the_raw_error_keeps_the_sign_of_a_robin_coefficient():
+    # cosh(κx) with κ tanh κ = −α, in a square that is closed on its other sides.
+    boundary = {"right": {"robin": -2 * np.tanh(2)}, "default": "neumann"}
+    problem = rtpost.Problem(shapes.square(24), boundary=boundary)
+    improved = rtpost.postprocess(rtpost.eigenpairs(problem, count=2, order=0))
+    errors = np.array([-4, np.pi**2 - 4]) - improved.pairs.eigenvalues
+    np.testing.assert_allclose(rtpost.estimate(improved).raw_errors, errors, rtol=0.02)

@@ -2,7 +2,8 @@
 
 Each cell is cut into small straight ones with points of their own. That shows high orders, curved
 cells and the flux's jumps in any viewer, with no setting to change. DOLFINx's writers would need
-a copy of each flux in a Lagrange space, and a viewer that is told to subdivide.
+a copy of each flux in a Lagrange space, and a viewer that is told to subdivide. meshio's would
+need all modes in memory at once, and writes no index of the ranks' pieces.
 """
 
 import base64

@@ -6,6 +6,7 @@ from functools import reduce
 import dolfinx
 import numpy as np
 
+from rtpost._errors import SolverError
 from rtpost._mesh.displacement import graininess
 from rtpost._mesh.domain import (
     MIN_CELLS_PER_RANK,
@@ -20,7 +21,7 @@ from rtpost._mesh.domain import (
     to_arrays,
 )
 from rtpost._mesh.names import INTERIOR
-from rtpost._parallel import largest
+from rtpost._parallel import anywhere, largest
 
 _MAX_IMBALANCE = 1.2
 _MAX_GRAININESS = 1 / 64  # halves of a coarser-grained cell could be flat in `Domain.mesh`
@@ -100,6 +101,7 @@ def _inheriting(
     old, dim = coarse._layout, coarse.dim
     ends = _halved_edges(coarse, mesh, parents, facets)
     points = (exact_nodes(coarse, ends[0]) + exact_nodes(coarse, ends[1])).halved()
+    _check_parents(coarse, mesh, parents, ends, points.rounded)
     mesh.geometry.x[:, :dim] = points.rounded
 
     inherited = old.facet_labels.take((dim + 1) * parents[:, None] + facets, mode="clip")
@@ -114,6 +116,26 @@ def _inheriting(
         fields=old.restricted_fields(parents, inner),
     )
     return Domain(mesh, layout, points.remainders)
+
+
+def _check_parents(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, ends: np.ndarray, x: np.ndarray
+) -> None:
+    """The order in which DOLFINx makes cells is not documented, so see that it is as assumed.
+
+    Each node must lie at `x`, between its two `ends`, and these be vertices of its cells' parents.
+    """
+    nodes, vertices = mesh.geometry.dofmaps[0], coarse._corner_nodes[parents]
+    rounding = 8 * np.finfo(float).eps * abs(coarse._base.geometry.x).max(initial=0)
+    misplaced = np.any(abs(mesh.geometry.x[:, : coarse.dim] - x) > rounding)
+    for end in ends:
+        own = end[nodes]
+        misplaced |= not reduce(np.logical_or, (own == v[:, None] for v in vertices.T)).all()
+    if anywhere(coarse.comm, misplaced):
+        raise SolverError(
+            f"DOLFINx {dolfinx.__version__} orders refined cells in a way that rtpost does not "
+            "know, so their names would be wrong; use DOLFINx 0.11"
+        )
 
 
 def _halved_edges(

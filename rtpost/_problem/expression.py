@@ -1,4 +1,7 @@
-"""Values of scalar UFL expressions at points, through NumPy, so that no coefficient is compiled."""
+"""Values of scalar UFL expressions, through NumPy's functions.
+
+These accept ranges as well as points, which `dolfinx.fem.Expression` does not, and compile nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -10,7 +10,7 @@ from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import Domain, MeshArrays, distribute_from_root, is_curved
 from rtpost._meshing.shape_arguments import checked_scale
 from rtpost._parallel import on_root
-from rtpost._readers.assembly import assemble
+from rtpost._readers.from_listing import assemble
 from rtpost._readers.gmsh_files import read_brep, read_geo, read_msh, read_step
 from rtpost._readers.xdmf import read_xdmf
 

@@ -1,4 +1,8 @@
-"""XDMF meshes with integer tags, as DOLFINx and meshio write them."""
+"""XDMF meshes with integer tags, as DOLFINx and meshio write them.
+
+Neither library's reader would do: meshio refuses DOLFINx's files with tags, which have several
+grids, and DOLFINx refuses meshio's mixed topologies.
+"""
 
 import math
 from pathlib import Path
