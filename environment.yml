@@ -16,5 +16,6 @@ dependencies:
   - matplotlib-base
   - numpy
   - scipy
+  - shapely
   - threadpoolctl
   - pip

@@ -11,6 +11,7 @@ from soak.galerkin import smooth_bracket
 
 import rtpost
 from rtpost import Problem, shapes
+from rtpost._problem.problem import statement_of
 
 R = "hypot(x - 0.3, y - 0.42)"
 J01 = scipy.special.jn_zeros(0, 1)[0]
@@ -276,3 +277,40 @@ def test_on_three_ranks():
         ranks=3,
     )
     assert np.all(np.array(answers) < [1e5 * GAUSSIAN, 0, 0.87])
+
+
+@pytest.mark.parametrize(
+    ("c", "powers"),
+    [
+        ("-1/{r} + 1e-12/{r}^2", [2, 0]),
+        ("-1/{r} - 1e-20/{r}^2", [0, 2]),
+        ("(1 + x)*(5 + 1e-60/{r}^4)", [4, 0]),
+        ("if(x < 2, max(1/{r}, 1e-30/{r}^3), 0)", [3, 0]),
+    ],
+)
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_strong_pole_is_seen_behind_a_larger_term(c, powers, offset):
+    square = shapes.polygon(np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) + np.array([0, offset]))
+    problem = Problem(square, c=c.format(r=f"hypot(x, y - {offset})"))
+    growth = statement_of(problem).survey.spreads["c"].growth.max(1)
+    np.testing.assert_allclose(growth[np.argmax(powers)], max(powers), atol=0.1)
+    result = rtpost.solve(problem, tol=1e-6, max_unknowns=8000)
+    assert result.bounds == "none"
+    assert any("not integrable" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "c",
+    ["3 - 1/{r}", "-exp(-{r})/{r} - 2/{r}", "erf({r})/{r}", "1/{r} - exp(-{r})/{r}", "log({r})"],
+)
+def test_a_weak_pole_is_not_taken_for_a_strong_one(c):
+    problem = statement(shapes.square(4), c=c.format(r="hypot(x - 0.3, y - 0.4)"))
+    assert np.isfinite(problem.survey.spreads["c"].residues).all()
+
+
+def test_the_problem_below_may_have_more_ritz_values_than_the_sampled_one():
+    boundary = {"left": "dirichlet", "right": "dirichlet", "default": "neumann"}
+    problem = Problem("square", A="1e-14 + tanh(x/1e-4)^2", boundary=boundary)
+    result = rtpost.solve(problem, tol=1e-2, max_unknowns=20_000)
+    # The soft skin lifts the condition on the left, which leaves a quarter of a wave.
+    assert result.lower[0] < np.pi**2 / 4 < result.upper[0]

@@ -68,7 +68,13 @@ def test_installs_elsewhere_and_solves_the_l_shape(route, source, wheel, tmp_pat
 
 def test_plain_install_leaves_an_existing_stack_alone():
     """Even a version bound on NumPy could replace the one that the stack was compiled for."""
-    assert set(PROJECT["dependencies"]) <= {"matplotlib", "numpy", "scipy", "threadpoolctl"}
+    assert set(PROJECT["dependencies"]) <= {
+        "matplotlib",
+        "numpy",
+        "scipy",
+        "shapely",
+        "threadpoolctl",
+    }
 
 
 def test_citation_has_the_current_version():

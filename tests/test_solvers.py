@@ -226,7 +226,8 @@ def test_form_cache_survives_a_killed_compile_and_concurrent_jobs(tmp_path):
     victim.wait()
     assert not list(tmp_path.rglob("*.cached"))
     assert [job.wait(120) for job in [start(2), start(3)]] == [0, 0]
-    assert len(list(tmp_path.rglob("*.cached"))) == 1  # a new value compiles nothing again
+    # The matrix, the mass, and the moments that fix signs. A new value compiles nothing again.
+    assert len(list(tmp_path.rglob("*.cached"))) == 3
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

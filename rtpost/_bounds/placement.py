@@ -28,6 +28,8 @@ def in_best_gap(
     """
     problem, values = improved.pairs.problem, improved.eigenvalues
     dim, cells = problem.domain.dim, problem.domain.cells
+    # The `errors` may be those of a similar problem, which had fewer or more Ritz values.
+    errors = np.append(errors, np.full(len(values), np.inf))[: len(values)]
     # The estimates are generous, and a wrong guess costs only a failed proof.
     gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
     # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.

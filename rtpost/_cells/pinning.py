@@ -12,7 +12,7 @@ from rtpost._cells.pullback import Pullback
 from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells
 from rtpost._mesh.quadrature import cell_rule
-from rtpost._problem.growth import DOUBT
+from rtpost._problem.poles import DOUBT
 from rtpost._problem.statement import Statement
 
 _ATTRACTING = {"c": 1, "rho": 0}  # the row of `Spread.growth`

@@ -3,23 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
+import shapely
 
 from rtpost._errors import InputError
 from rtpost._limits import MAX_POLYGON_VERTICES
 from rtpost._mesh.simplices import ROUNDING, cross, place
 
 _CLOSEST = 1e-10  # relative to the polygon: sides that come closer are taken to touch
-_SIDES_AT_ONCE = 128
 
 
 def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Which points lie inside the outline (vertices, 2), by the parity of crossings."""
-    inside = np.zeros(len(points), bool)
-    for start, end in zip(outline, np.roll(outline, -1, axis=0), strict=True):
-        if rise := end[1] - start[1]:
-            level = (start[1] <= points[:, 1]) != (end[1] <= points[:, 1])
-            inside ^= level & (rise * cross(end - start, points - start) > 0)
-    return inside
+    """Which points lie inside the outline (vertices, 2)."""
+    return shapely.contains_xy(shapely.Polygon(outline), points)
 
 
 def signed_area(outline: np.ndarray) -> float:
@@ -99,30 +94,22 @@ def _check_sides_apart(outlines: list[np.ndarray]) -> None:
         side = repeated.argmax()
         raise InputError(f"{_title(owners[side])} repeats the vertex {place(starts[side])}")
 
-    low, high = np.minimum(starts, ends).T - gap, np.maximum(starts, ends).T
-    for first in range(0, len(starts), _SIDES_AT_ONCE):
-        some = slice(first, first + _SIDES_AT_ONCE)
-        near = (low[:, some, None] <= high[:, None]) & (low[:, None] <= high[:, some, None])
-        i, j = np.nonzero(near[0] & near[1])
-        i += first
-        a, b, c, d = starts[i], ends[i], starts[j], ends[j]
-        touch = (distance_to_segment(c, a, b) <= gap) & (j != i) & (j != following[i])
-        meet = touch | (_straddles(a, b, c, d, gap) & _straddles(c, d, a, b, gap))
-        if meet.any():
-            pair = meet.argmax()
-            earlier, later = sorted(owners[[i[pair], j[pair]]])
-            raise InputError(
-                f"{_title(later)} crosses or touches "
-                f"{'itself' if earlier == later else _title(earlier)}: the side from "
-                f"{place(a[pair])} to {place(b[pair])} meets the one from "
-                f"{place(c[pair])} to {place(d[pair])}. Check the vertices and their order"
-            )
-
-
-def _straddles(
-    a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, gap: float
-) -> np.ndarray:
-    """Whether c and d lie on opposite sides of the line through a and b, beyond rounding."""
-    direction = (b - a) / np.linalg.norm(b - a, axis=1, keepdims=True)
-    heights = np.array([cross(direction, c - a), cross(direction, d - a)])
-    return (heights.min(axis=0) < -gap / 2) & (heights.max(axis=0) > gap / 2)
+    sides = shapely.linestrings(np.stack([starts, ends], axis=1))
+    i, j = shapely.STRtree(sides).query(sides, "dwithin", gap)
+    # A side meets the next at their common vertex. They clash only if one's other end is near too.
+    chained = j == following[i]
+    near = np.minimum(
+        distance_to_segment(ends[j], starts[i], ends[i]),
+        distance_to_segment(starts[i], starts[j], ends[j]),
+    )
+    if len(
+        clashes := np.flatnonzero(np.where(chained, near <= gap, (i != j) & (i != following[j])))
+    ):
+        one, other = i[clashes[0]], j[clashes[0]]
+        earlier, later = sorted(owners[[one, other]])
+        raise InputError(
+            f"{_title(later)} crosses or touches "
+            f"{'itself' if earlier == later else _title(earlier)}: the side from "
+            f"{place(starts[one])} to {place(ends[one])} meets the one from "
+            f"{place(starts[other])} to {place(ends[other])}. Check the vertices and their order"
+        )

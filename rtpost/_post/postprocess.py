@@ -14,6 +14,7 @@ from rtpost._cells.measures import potential_range
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields, to_functions
 from rtpost._engine.interface import Corrections
+from rtpost._errors import SolverError
 from rtpost._post.enhancement import enhanced
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
 from rtpost._problem.statement import Statement
@@ -71,6 +72,11 @@ def _with_ritz_values(
 ) -> Improvement:
     engine, problem, comm = pairs.engine, pairs.problem, pairs.problem.domain.comm
     energy, mass = engine.grams(problem, adjoint or psi, psi)
+    if not np.isfinite([energy, mass]).all():
+        raise SolverError(
+            "rounding has ruined the postprocess; are some cells extremely thin, or the "
+            "coefficients near the limits of floating point?"
+        )
     if adjoint is None:
         values, weights = ritz(comm, energy, mass)
         left = weights = weights @ canonical_rotation(engine, problem, values, psi, weights)

@@ -9,11 +9,10 @@ from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import barycentric
 from rtpost._parallel import anywhere, total
 from rtpost._problem.patch import Patch
-from rtpost._problem.poles import BLURRED, LEVELS, spacing
+from rtpost._problem.poles import BLURRED, DOUBT, LEVELS, spacing
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.elementary import power
 
-DOUBT = 0.15  # of a measured power
 _THIN = 6  # halvings of a cell, beyond which samples may miss a layer
 _FOLLOWED = 4  # pieces in each cell
 _SAMPLE = 60  # pieces, whose descendants are counted

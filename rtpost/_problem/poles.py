@@ -6,6 +6,7 @@ larger, such as the axis of 1/x. A zero of A or ρ is treated alike, as a pole o
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from rtpost._mesh.domain import Domain, bounding_box
 from rtpost._mesh.polynomials import barycentric
 from rtpost._mesh.simplices import place
 from rtpost._parallel import anywhere, largest, shared_errors, total
+from rtpost._problem.leading_term import leading_powers
 from rtpost._problem.patch import Patch
 from rtpost._ranges.arithmetic import Range
 
 LEVELS = 48  # halvings, which take a cell down to the rounding of its coordinates
 BLURRED = 1000  # spacings of floating-point numbers, below which a piece's range means little
+DOUBT = 0.15  # of a measured power
 _GROWTH = 1.5  # from the outer half of the levels to the inner half, that marks a pole
 _OUTLYING = 100  # times the extremes elsewhere, beyond which a range may be an overestimate
 _PIECES = 4000  # around isolated points, beside 16 for each cell, no more than these stay suspect
@@ -40,6 +43,7 @@ class Closer:
     poles: np.ndarray  # barycentric coordinates (cells, dim + 1); all 0 where there is none
     infinite: np.ndarray  # whether that point is a true pole, and no zero
     residues: np.ndarray  # the largest r·|f|, or ∞ if that grows as r tends to 0
+    powers: np.ndarray  # the `leading_powers` of a point, where they exceed those of 1/r; else 0
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,9 @@ def narrowed(
     return low, high
 
 
-def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: Suspicion) -> Closer:
+def looked_closer(
+    evaluate: Callable[[Patch], Range], formula: Any, patch: Patch, suspicion: Suspicion
+) -> Closer:
     """The ranges on the whole cells of `patch`, which are infinite at first sight. Collective."""
     # Pieces are tested with a wide margin, so that those cleared keep their distance from a pole.
     cleared, last, stuck = _bisected(evaluate, replace(patch, margin=np.inf), suspicion)
@@ -109,10 +115,13 @@ def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: S
     poles, places = np.zeros((len(cells), dim + 1)), np.zeros((len(cells), dim))
     ends = np.searchsorted(cells, last.cells)
     poles[ends], places[ends] = barycentric(last.vertices.mean(1)), last.centres
+    powers = leading_powers(formula, places, patch.centres, spacing(patch.domain))
+    powers *= ~lines & poles.any(1) & (powers > 1 + DOUBT)
     # A quotient such as x/r is undefined at a point, but does not grow towards it.
-    poles *= (~lines & (grows(sizes) | (suspicion.positive & grows(1 / found.low))))[:, None]
+    growing = grows(sizes) | (suspicion.positive & grows(1 / found.low)) | powers.any(0)
+    poles *= (~lines & growing)[:, None]
     residues = sizes * np.linalg.norm(shells.points - places[rows].T, axis=1).max(0)
-    sinks = suspicion.positive | grows(np.maximum(-found.low, 0))
+    sinks = suspicion.positive | grows(np.maximum(-found.low, 0)) | (powers[1] > 0)
     mean = np.bincount(rows, sizes * scales**dim, len(cells))
     return Closer(
         np.where(poles.any(1) & sinks, -np.inf, -most(-found.low)),
@@ -122,7 +131,8 @@ def looked_closer(evaluate: Callable[[Patch], Range], patch: Patch, suspicion: S
         lines,
         poles,
         poles.any(1) & np.isinf(whole.size),
-        np.where(grows(residues), np.inf, most(residues)),
+        np.where(grows(residues) | powers.any(0), np.inf, most(residues)),
+        powers,
     )
 
 

@@ -110,6 +110,7 @@ def _fill(
         part = look(
             partial(_kept_positive, entry) if diagonal and callable(entry) else entry,
             positive=diagonal,
+            formula=entry,
         )
         if anywhere(comm, part.imaginary):
             twist = look(partial(_imaginary_part, entry), positive=False)
@@ -165,8 +166,10 @@ def _least_eigenvalue(entries: np.ndarray, patch: Patch) -> Operand:
     return Operand(by_cases(bound))
 
 
-def _scalar(entry: Any, *, patch: Patch, positive: bool, quickly: bool) -> Spread:
-    """The spread of one entry on the cells of `patch`."""
+def _scalar(
+    entry: Any, *, patch: Patch, positive: bool, quickly: bool, formula: Any = None
+) -> Spread:
+    """The spread of one entry on the cells of `patch`. Its `formula` gives values at points too."""
     result = _zeros((), len(patch.cells), patch.domain.dim)
     suspicion, extremes = Suspicion(positive), np.zeros((2, len(patch.cells)))
     for rows in list(batches(len(patch.cells), 16)) or [slice(0)]:
@@ -187,7 +190,7 @@ def _scalar(entry: Any, *, patch: Patch, positive: bool, quickly: bool) -> Sprea
         return result
     comm, suspicion = patch.domain.comm, suspicion.having_seen(extremes[:, ~doubtful], patch)
     if anywhere(comm, flags):
-        _look_closer(result, flags, entry, grown.subset(flags[doubtful]), suspicion)
+        _look_closer(result, flags, entry, formula, grown.subset(flags[doubtful]), suspicion)
     if anywhere(comm, wide := doubtful & ~flags & suspicion.outlying(extremes).any(0)):
         ends = narrowed(partial(_real_part, entry), patch.subset(wide), suspicion)
         _narrow(result, wide, *ends)
@@ -195,11 +198,11 @@ def _scalar(entry: Any, *, patch: Patch, positive: bool, quickly: bool) -> Sprea
 
 
 def _look_closer(
-    result: Spread, flags: np.ndarray, entry: Any, grown: Patch, suspicion: Suspicion
+    result: Spread, flags: np.ndarray, entry: Any, formula: Any, grown: Patch, suspicion: Suspicion
 ) -> None:
     """Correct `result` on the flagged cells, whose ranges are infinite once they are `grown`."""
     evaluate = partial(_real_part, entry)
-    closer = looked_closer(evaluate, grown, suspicion)
+    closer = looked_closer(evaluate, formula, grown, suspicion)
     rows, poles, lines = np.flatnonzero(flags), closer.poles.any(1), closer.lines
     result.slack[rows[np.isinf(result.high - result.low)[rows]]] = np.inf
     _narrow(result, rows[~lines], closer.low[~lines], closer.high[~lines])
@@ -221,8 +224,9 @@ def _look_closer(
     strong = lines | (poles & np.isinf(closer.residues))
     if anywhere(grown.domain.comm, strong):
         result.walls[rows[lines]] = is_wall(evaluate, replace(grown.subset(lines), margin=np.inf))
-        found = growth(evaluate, grown.subset(strong))
-        result.growth[:, rows[strong]], result.places[:, rows[strong]] = found
+        measured, result.places[:, rows[strong]] = growth(evaluate, grown.subset(strong))
+        leading = closer.powers[:, strong]
+        result.growth[:, rows[strong]] = np.where(leading, np.fmax(measured, leading), measured)
 
 
 def _narrow(result: Spread, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:

@@ -163,7 +163,7 @@ def _sample(coefficients: Mapping[str, Coefficient], site: Site) -> list[np.ndar
     values = {name: coefficient.at(site) for name, coefficient in coefficients.items()}
 
     def require(name: str, valid: np.ndarray, quality: str) -> None:
-        if not valid.all():
+        if len(site.indices) and not valid.all():
             flags = valid.all(axis=tuple(range(valid.ndim - 2)))
             point, cell = np.argwhere(~flags)[0]
             place = ", ".join(f"{x:.6g}" for x in site.x[:, point, cell])
