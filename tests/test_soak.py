@@ -195,7 +195,7 @@ def test_an_exception_is_a_fault(monkeypatch):
     assert "ZeroDivisionError" in try_case("offset", 0).faults[0]
 
 
-def misbehave(kind, seed, verbose):
+def misbehave(kind, seed, verbose, solver):
     if seed == 1:
         os.kill(os.getpid(), signal.SIGKILL)
     if seed == 2:

@@ -31,6 +31,7 @@ def _parser():
     add("--seeds", type=seed_range, help="N, or FIRST:END without END, for each of the kinds")
     add("--jobs", type=int, default=os.cpu_count(), help="worker processes; one for each core")
     add("--limit", type=float, default=120, help="seconds after which a case fails; 120")
+    add("--solver", default="hybrid", choices=["hybrid", "ufl"], help="the engine; hybrid")
     add("--verbose", action="store_true", help="print each case, its progress and its result")
     return parser
 
@@ -54,7 +55,8 @@ def main(arguments=None, task=try_case):
     tallies = {kind: Counter() for kind in given.kinds}
     # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    stream = answers(partial(task, verbose=given.verbose), jobs, given.jobs, given.limit)
+    task = partial(task, verbose=given.verbose, solver=given.solver)
+    stream = answers(task, jobs, given.jobs, given.limit)
     done = failures = 0
     start = shown = time.monotonic()
     try:
@@ -67,7 +69,8 @@ def main(arguments=None, task=try_case):
                 tallies[kind].update(verdict.marks, cases=1, failures=failed)
                 tallies[kind]["seconds"] += verdict.seconds
                 if failed:
-                    again = f'make soak SOAK="--kinds {kind} --seeds {seed} --verbose"'
+                    engine = "" if given.solver == "hybrid" else f" --solver {given.solver}"
+                    again = f'make soak SOAK="--kinds {kind} --seeds {seed} --verbose{engine}"'
                     lines = "\n".join(filter(None, [*verdict.faults, verdict.about, again]))
                     print(f"FAILED {kind} {seed}\n{textwrap.indent(lines, '    ')}", flush=True)
                 if (now := time.monotonic()) - shown > _PROGRESS_SECONDS:

@@ -49,7 +49,7 @@ def judge(results, reference, options):
     return verdict
 
 
-def try_case(kind, seed, verbose=False):
+def try_case(kind, seed, verbose=False, solver="hybrid"):
     """Make one case, solve it and judge it."""
     start, about = time.perf_counter(), ""
     try:
@@ -57,7 +57,10 @@ def try_case(kind, seed, verbose=False):
         about = f"{case.about}; {case.options}"
         if verbose:
             print(f"{kind} {seed}: {about}\n{case.reference}", flush=True)
-        results = [rtpost.solve(each, **case.options, progress=verbose) for each in case.problems]
+        results = [
+            rtpost.solve(each, **case.options, solver=solver, progress=verbose)
+            for each in case.problems
+        ]
         if verbose:
             print(*results, sep="\n", flush=True)
         verdict = judge(results, case.reference, case.options)
