@@ -14,6 +14,8 @@ demo: real ## Solve the L-shape
 
 test: lint ## Run the linters, then the tests of the real and the complex build
 	@scripts/setup.sh complex dev
+	@# The tests start Python hundreds of times, and PYTHONDONTWRITEBYTECODE may be set.
+	@$(REAL) python -m compileall -q rtpost
 	$(REAL) $(PYTEST)
 	$(COMPLEX) $(PYTEST) -m complex_build
 

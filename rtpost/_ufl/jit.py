@@ -1,6 +1,7 @@
 """Form compilation that survives concurrent jobs and killed compilers."""
 
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -46,7 +47,8 @@ def _exclusive(comm: MPI.Comm, folder: Path) -> Iterator[None]:
         with suppress(OSError):  # some cluster file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)
             # A lock dies with its job, so these are left by a killed one. FFCx would wait for them.
-            for source in folder.glob("*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()
+            names = set(os.listdir(folder))
+            for name in names:
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink()
         yield
