@@ -55,9 +55,9 @@ psi = LinearProblem(a, load, bcs=bcs, petsc_options=lu, petsc_options_prefix="ps
 improved = integral(forms.primal(problem, psi, psi)) / integral(forms.mass(problem, psi, psi))
 
 # %% The estimates (15)
-eta_u = integral(forms.eta_u(problem, u_h, psi)) ** 0.5
-eta_p = integral(forms.eta_p(problem, p_h, psi)) ** 0.5
-estimate, exact = integral(forms.eigenvalue_error(problem, raw, u_h, p_h, psi)), 2 * np.pi**2
+eta_u = integral(forms.eta_u_squared(problem, u_h, psi)) ** 0.5
+eta_p = integral(forms.eta_p_squared(problem, p_h, psi)) ** 0.5
+estimate, exact = integral(forms.raw_error(problem, raw, u_h, p_h, psi)), 2 * np.pi**2
 if comm.rank == 0:
     print(f"η_u = {eta_u:.3e}, η_p = {eta_p:.3e}")
     print(

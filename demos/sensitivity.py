@@ -38,7 +38,7 @@ def integral(form):
 
 problem = membrane()
 mesh, (value, p) = problem.domain.mesh, lowest(problem)
-k, x = forms.coefficients(problem, degree=12), ufl.SpatialCoordinate(problem.domain.mesh)
+k, x = forms.coefficients(problem, quadrature_degree=12), ufl.SpatialCoordinate(problem.domain.mesh)
 
 # %% [markdown]
 # For a coefficient, add a multiple t of the change to it, and differentiate with respect to t.

@@ -54,7 +54,7 @@ def test_the_forms_give_what_the_default_solver_reports():
     problem = Problem(shapes.square(4), A=A, c=lambda x: x[0] * x[1], rho=1.5, boundary=SIDES)
     pairs = rtpost.eigenpairs(problem, order=0)
     improved = rtpost.postprocess(pairs)
-    estimates, k = rtpost.estimate(improved), forms.coefficients(problem, degree=12)
+    estimates, k = rtpost.estimate(improved), forms.coefficients(problem, quadrature_degree=12)
     (u,), (p,), (psi,), (value,) = (
         pairs.fluxes(),
         pairs.eigenfunctions(),
@@ -65,9 +65,9 @@ def test_the_forms_give_what_the_default_solver_reports():
         forms.primal(k, psi, psi),
         forms.mass(k, psi, psi),
         forms.mass(k, p, p),
-        forms.eta_u(k, u, psi),
-        forms.eta_p(k, p, psi),
-        forms.eigenvalue_error(k, value, u, p, psi),
+        forms.eta_u_squared(k, u, psi),
+        forms.eta_p_squared(k, p, psi),
+        forms.raw_error(k, value, u, p, psi),
         forms.mixed(k, (u, p), (u, p)) - value * forms.mass(k, p, p),
     )
     assert energy.sum() / mass.sum() == pytest.approx(improved.quotients[0], rel=1e-12)
@@ -138,6 +138,69 @@ def test_a_users_own_function_stays_in_the_form():
     assert integral(ufl.derivative(forms.mass(problem, one, one), rho, one)) == pytest.approx(1)
     altered = replace(forms.coefficients(problem), rho=3 * rho)
     assert integral(forms.mass(altered, one, one)) == pytest.approx(6)
+
+
+def test_a_users_own_variable_can_be_differentiated_for():
+    domain = shapes.square(2)
+    t = ufl.variable(fem.Constant(domain.mesh, dolfinx.default_scalar_type(3)))
+    problem = Problem(domain, rho=t * t)
+    plain = rtpost.eigenpairs(Problem(domain, rho=9)).eigenvalues
+    assert rtpost.eigenpairs(problem).eigenvalues == pytest.approx(plain, rel=1e-11)
+    assert integral(ufl.diff(forms.mass(problem, 1, 1), t)) == pytest.approx(6)
+
+
+def test_an_altered_alpha_acts_on_the_robin_facets_alone():
+    domain = shapes.square(2)
+    weak, strong = (
+        Problem(domain, boundary={"top": "neumann", "left": {"robin": alpha}}) for alpha in (1, 2)
+    )
+    k = forms.coefficients(weak)
+    altered, w = replace(k, alpha=k.alpha + 1), fem.Function(forms.mixed_space(k, 0))
+    w.x.array[:] = np.random.default_rng(0).random(w.x.array.size)
+    ours, stated = (
+        by_cell(forms.mixed(one, w, w), forms.primal(one, w[2], w[2])) for one in (altered, strong)
+    )
+    np.testing.assert_allclose(ours, stated, rtol=1e-13, atol=1e-13)
+    with pytest.raises(rtpost.InputError, match="divides by alpha"):
+        forms.mixed(replace(k, alpha=0), w, w)
+
+
+def test_a_flux_space_by_itself_gets_the_neumann_condition():
+    problem = Problem(shapes.square(4), boundary={"top": "neumann"})
+    (condition,) = forms.boundary_conditions(problem, space(problem, "RT", 1))
+    assert len(condition.dof_indices()[0]) == 4
+
+
+@pytest.mark.parametrize("shape", ["l-shape", "disk"])
+def test_a_results_functions_need_the_problem_on_its_domain(shape):
+    problem = Problem(shape, rho=2)
+    result = rtpost.solve(problem, tol=1e-6, order=1)
+    p = result.modes[0].eigenfunction
+    with pytest.raises(rtpost.InputError, match="state the Problem again"):
+        forms.mass(problem, p, p)
+    assert integral(forms.mass(Problem(result.domain, rho=2), p, p)) == pytest.approx(1, rel=1e-9)
+
+
+def space(problem, *element):
+    return fem.functionspace(problem.domain.mesh, element)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda on, V: forms.bank_weiser(on, 20, ufl.TrialFunction(V)), "not Argument"),
+        (lambda on, V: forms.residual_indicator(on, ufl.grad(fem.Function(V)), 1), "not Grad"),
+        (lambda on, V: forms.bank_weiser(on, None, fem.Function(V)), "needs a number"),
+        (lambda on, V: forms.bank_weiser(Problem(on.domain, b=[1, 0]), 20, V), "b = 0 only"),
+        (lambda on, V: forms.boundary_conditions(rtpost.refine(on), V), "problem's mesh"),
+        (lambda on, V: forms.boundary_conditions(on, space(on, "DG", 1)), "not in L2"),
+        (lambda on, V: forms.coefficients(on, quadrature_degree=-1), "whole number from 0"),
+    ],
+)
+def test_unsuitable_functions_and_spaces_are_named(call, message):
+    problem = Problem(shapes.square(2))
+    with pytest.raises(rtpost.InputError, match=message):
+        call(problem, forms.primal_space(problem, 1))
 
 
 @pytest.mark.parametrize(

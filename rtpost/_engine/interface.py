@@ -31,7 +31,7 @@ class Gaps(NamedTuple):
 
     flux: np.ndarray  # `forms.eta_u`
     scalar: np.ndarray  # `forms.eta_p`
-    signed: np.ndarray  # `forms.eigenvalue_error`
+    signed: np.ndarray  # `forms.raw_error`
     energy: np.ndarray  # `forms.postprocess_indicator`
 
 

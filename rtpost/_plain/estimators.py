@@ -33,12 +33,14 @@ def gaps(
     for mode, (value, u, p, better) in enumerate(modes):
         if u is None:
             net = k.c - as_constant(k, value) * k.rho
-            parts = [forms.eta_p(k, p, better, weight) for weight in (0, 1, net, abs(net))]
+            parts = [
+                forms.eta_p_squared(k, p, better, weight=weight) for weight in (0, 1, net, abs(net))
+            ]
         else:
             parts = [
-                forms.eta_u(k, u, better),
-                forms.eta_p(k, p, better),
-                forms.eigenvalue_error(k, value, u, p, better),
+                forms.eta_u_squared(k, u, better),
+                forms.eta_p_squared(k, p, better),
+                forms.raw_error(k, value, u, p, better),
                 forms.postprocess_indicator(k, value, u, p, better),
             ]
         found[:, mode] = operators.cell_integrals(k, *parts).real

@@ -53,7 +53,7 @@ def corrections(problem: Statement, element: Element, values: np.ndarray, p: Fie
     fluxes, residuals = [], []
     for value, function in zip(values, as_functions(k, p), strict=True):
         flux = operators.mean_flux(k, function)
-        left, right = forms.bank_weiser(k, value, function, flux)
+        left, right = forms.bank_weiser(k, value, function, flux=flux)
         fluxes.append(to_cells(flux).real)
         residuals.append(to_cells(assembly.vector(k, right)).real)
     stiffness, loads = assembly.cell_blocks(k, left).real, np.array(residuals)

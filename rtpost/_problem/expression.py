@@ -16,6 +16,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from rtpost._errors import InputError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
+    classes.Variable: lambda value, label: value,
+    classes.Label: lambda: None,
     classes.Sum: np.add,
     classes.Product: np.multiply,
     classes.Division: np.divide,

@@ -31,10 +31,11 @@ class Coefficients:
         b: A vector.
         c: A scalar.
         rho: A scalar.
-        alpha: The Robin coefficient, which is 0 on other facets. It has values on facets only.
+        alpha: The Robin coefficient, with values on facets only. The forms read it on the
+            problem's Robin facets alone.
         n: The outward normal.
-        dx: The measure of the cells.
-        ds: The measure of the boundary.
+        dx: The measure of the cells, without tags.
+        ds: The measure of the whole boundary, without tags.
     """
 
     A: Expr
@@ -46,20 +47,27 @@ class Coefficients:
     dx: ufl.Measure
     ds: ufl.Measure
     _problem: Statement = field(repr=False)
+    _on_robin: Expr | None = field(repr=False)  # a UFL condition, unless no facet is Robin's
     _dtype: np.dtype = field(repr=False)  # of every function and constant in a form
 
 
-def coefficients(problem: Problem | Coefficients, *, degree: int | None = None) -> Coefficients:
+def coefficients(
+    problem: Problem | Coefficients, *, quadrature_degree: int | None = None
+) -> Coefficients:
     """The problem's coefficients as UFL expressions on `problem.domain.mesh`. Collective.
 
     Numbers become constants, and formulas expressions of the coordinate. Your own UFL expressions,
-    functions and constants stay themselves until the mesh is refined. Quadrature has the given
-    `degree`, or the one that UFL estimates.
+    functions and constants stay themselves until the mesh is refined. UFL estimates the
+    `quadrature_degree`, unless it is given.
     """
     if isinstance(problem, Coefficients):
-        if degree is None:
+        if quadrature_degree is None:
             return problem
-        rule = {"quadrature_degree": degree}
+        if not isinstance(quadrature_degree, int | np.integer) or quadrature_degree < 0:
+            raise InputError(
+                f"quadrature_degree must be a whole number from 0, not {quadrature_degree!r}"
+            )
+        rule = {"quadrature_degree": int(quadrature_degree)}
         return replace(problem, dx=problem.dx(metadata=rule), ds=problem.ds(metadata=rule))
     if not isinstance(problem, Problem):
         raise InputError(
@@ -67,7 +75,8 @@ def coefficients(problem: Problem | Coefficients, *, degree: int | None = None) 
         )
     statement, dtype = statement_of(problem), np.dtype(dolfinx.default_scalar_type)
     given = {n: as_expression(one, statement.domain) for n, one in statement.coefficients.items()}
-    return coefficients(_completed(statement, given, dtype, {}, {}), degree=degree)
+    k = _completed(statement, given, dtype, {}, {})
+    return coefficients(k, quadrature_degree=quadrature_degree)
 
 
 def sampled(problem: Statement, degree: int, *data: np.ndarray) -> Coefficients:
@@ -90,6 +99,8 @@ def as_constant(k: Coefficients, value: Any) -> Expr:
     """A number or an array as a constant, so that its value does not change the compiled form."""
     if isinstance(value, Expr):
         return value
+    if np.asarray(value).dtype.kind not in "iufc":
+        raise InputError(f"a form needs a number or a UFL expression, not {value!r}")
     return dolfinx.fem.Constant(k._problem.domain.mesh, np.asarray(value, k._dtype))
 
 
@@ -108,14 +119,15 @@ def cellwise(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem
 def _completed(
     problem: Statement, given: dict[str, Expr], dtype: np.dtype, inside: dict, outside: dict
 ) -> Coefficients:
-    mesh = problem.domain.mesh
+    mesh, alpha = problem.domain.mesh, _robin(problem, dtype)
     return Coefficients(
         **given,
-        alpha=_robin(problem, dtype),
+        alpha=alpha,
         n=ufl.FacetNormal(mesh),
         dx=ufl.dx(mesh, metadata=inside),
         ds=ufl.ds(mesh, metadata=outside),
         _problem=problem,
+        _on_robin=ufl.gt(abs(alpha), 0) if problem.boundary.robin_values.size else None,
         _dtype=dtype,
     )
 

@@ -16,6 +16,7 @@ from ufl import dot, grad, inner
 from ufl.core.expr import Expr
 
 from rtpost._cells.pullback import cell_means
+from rtpost._errors import InputError
 from rtpost._mesh.domain import diameters, layout_of
 from rtpost._mesh.functions import from_cells, summed_from_cells, to_cells
 from rtpost._mesh.names import INTERIOR
@@ -49,6 +50,20 @@ def by_cell(*forms: ufl.Form) -> ufl.Form:
 def cell_integrals(k: Coefficients, *forms: ufl.Form) -> np.ndarray:
     """The functionals' values on each cell, as (forms, cells)."""
     return to_cells(vector(k, by_cell(*forms))).T
+
+
+def robin_alpha(k: Coefficients) -> Expr:
+    """α on the problem's Robin facets, and 0 on the others, however α has been altered."""
+    return ufl.zero() if k._on_robin is None else ufl.conditional(k._on_robin, k.alpha, 0)
+
+
+def inverse_alpha(k: Coefficients) -> Expr:
+    """1/α on the problem's Robin facets, and 0 on the others."""
+    if k._on_robin is None:
+        return ufl.zero()
+    if isinstance(ufl.as_ufl(k.alpha), ufl.classes.Zero):
+        raise InputError("this form divides by alpha; state a Neumann condition in place of 0")
+    return ufl.conditional(k._on_robin, 1 / k.alpha, 0)
 
 
 def largest_drift(k: Coefficients) -> Expr:
@@ -115,9 +130,11 @@ def mean_flux(k: Coefficients, p: Function) -> Function:
     natural = problem.facets.neumann | (problem.facets.robin != 0)
     dofs = facet_dofs(problem.domain, space, natural)
     sigma.x.array[dofs] = 0
-    if not isinstance(k.alpha, ufl.classes.Zero):
+    if k._on_robin is not None:
         # With this weight, the normal components of a facet's basis functions are orthonormal.
-        outflow = inner(-k.alpha * p, dot(ufl.TestFunction(space), k.n)) * edge_length(k) * k.ds
+        outflow = (
+            inner(-robin_alpha(k) * p, dot(ufl.TestFunction(space), k.n)) * edge_length(k) * k.ds
+        )
         sigma.x.array[dofs] = vector(k, outflow).x.array[dofs]
     return sigma
 

@@ -13,6 +13,7 @@ from rtpost._mesh.domain import Domain, cell_entities
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
 from rtpost._ufl.coefficients import Coefficients, coefficients
+from rtpost._ufl.requirements import require_meshes
 
 
 def mixed_space(problem: Problem | Coefficients, order: int, element: str = "rt") -> FunctionSpace:
@@ -36,15 +37,17 @@ def primal_space(problem: Problem | Coefficients, degree: int) -> FunctionSpace:
 def boundary_conditions(
     problem: Problem | Coefficients, space: FunctionSpace
 ) -> list[dolfinx.fem.DirichletBC]:
-    """u·n = 0 on the Neumann facets of a mixed space, or p = 0 on a primal one's Dirichlet facets.
+    """u·n = 0 on the Neumann facets for a flux, or p = 0 on the Dirichlet ones for a primal space.
 
     The other conditions are natural, and lie in the forms.
     """
     statement = _statement(problem)
-    if space.ufl_element().is_mixed:
-        dofs = facet_dofs(statement.domain, space.sub(0), statement.facets.neumann)
-    else:
-        dofs = facet_dofs(statement.domain, space, statement.facets.dirichlet)
+    require_meshes(statement.domain.mesh.ufl_domain(), space.ufl_domain())
+    part = space.sub(0) if space.ufl_element().is_mixed else space
+    essential = {"HDiv": statement.facets.neumann, "H1": statement.facets.dirichlet}
+    if (kind := part.ufl_element().sobolev_space.name) not in essential:
+        raise InputError(f"essential conditions need a space in H(div) or H1, not in {kind}")
+    dofs = facet_dofs(statement.domain, part, essential[kind])
     return [dolfinx.fem.dirichletbc(dolfinx.fem.Function(space), dofs)]
 
 
