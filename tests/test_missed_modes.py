@@ -1,7 +1,11 @@
 """A mode that the first mesh cannot resolve is found, or said to be possibly missing."""
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
+from dolfinx.io.gmsh import MeshData
 from launch import computed
 from measures import mesh_of
 
@@ -31,6 +35,47 @@ def test_a_fixed_mesh_that_could_miss_a_mode_says_so():
     assert not result.converged
     assert any("one may be missing" in note for note in result.notes)
     assert abs(result.eigenvalues[0] - LOWEST) <= result.errors[0]
+
+
+def trap(drift):
+    """exp(−drift·x) has no flux and lives where c = 12. The next mode is at 34.9."""
+    return rtpost.Problem(
+        shapes.square(8),
+        b=[f"{drift}*(x < 0.125)", 0],
+        c="12*(x < 0.125) + 1e3*(0.125 < x < 0.5)",
+        boundary={"default": "neumann", "right": "dirichlet"},
+    )
+
+
+def test_a_mode_that_a_drift_holds_at_a_wall_is_found():
+    result = rtpost.solve(trap(300), order=3, tol=1e-2)
+    assert result.converged
+    assert result.eigenvalues[0] == pytest.approx(12, rel=1e-4)
+
+
+def test_a_mesh_too_coarse_for_that_mode_says_so():
+    result = rtpost.solve(trap(1e4), order=5, tol=1e-3, adapt=False)
+    assert not result.converged
+    assert result.eigenvalues[0] - 1.001 * result.errors[0] <= 12
+
+
+def test_conforming_elements_that_lock_do_not_claim_the_tolerance():
+    """The left half is so stiff along y, which no edge follows, that its modes are lost."""
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [8, 4])
+    x, y, _ = mesh.geometry.x.T
+    x += 0.06 * np.sin(40 * x + 17 * y) * ((x > 0) & (x < 0.9) & (y > 0) & (y < 1))
+    held = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: (x[1] > 0.99) & (x[0] < 0.26))
+    tags = dolfinx.mesh.meshtags(mesh, 1, held, np.ones(len(held), np.int32))
+    problem = rtpost.Problem(
+        MeshData(mesh, None, tags, None, None, {}),
+        A=[[1, 0], [0, "if(x < 1, 1e8, 1)"]],
+        c="if(x < 1, 0, if(x < 1.25, 1e4, 25))",
+        boundary={1: "dirichlet", "default": "neumann"},
+    )
+    result = rtpost.solve(problem, element="lagrange", bounds=False, tol=1e-3, max_unknowns=10_000)
+    assert not result.converged
+    # The Rayleigh quotient of half a sine on 0.25 < x < 1.
+    assert result.eigenvalues[0] - result.errors[0] <= (np.pi / 0.75) ** 2
 
 
 # A well in one corner, inside the wall of a broad well whose lowest level is 2000.

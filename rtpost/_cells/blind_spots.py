@@ -10,7 +10,7 @@ from math import factorial
 
 import numpy as np
 
-from rtpost._cells.layers import robin_layers
+from rtpost._cells.layers import drift_layers, flatness, robin_layers
 from rtpost._cells.poincare import poincare_constants
 from rtpost._cells.pullback import Pullback, pullbacks
 from rtpost._cells.singularities import exponents
@@ -43,19 +43,21 @@ class Lookout:
         corners = None if self.element.mixed else exponents(problem).min(1).clip(max=degree)
         for batch in pullbacks(problem, 0, problem.domain.dim**2):
             with np.errstate(all="ignore"):
-                energies, phases = self._waves(batch)
+                energies, phases, lengthwise = self._waves(batch)
                 shares = constant * phases**degree
                 if corners is not None:
                     gamma = corners[batch.cells]
                     shares = np.fmax(
                         shares, (gamma < degree) * (phases / (2 * degree) ** 4) ** gamma
                     )
+                    # Interpolation fails on flat cells, so conforming elements lock there.
+                    shares = np.fmax(shares, constant * lengthwise**degree * flatness(batch))
                 blind = (shares > self.share) & (shares * energies > self.margin)
                 depths[batch.cells] = np.where(blind, np.minimum(shares, 1) * energies, 0)
         return depths
 
-    def _waves(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
-        """The most kinetic energy that such a mode has in each cell, and its (κh)² there."""
+    def _waves(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The most kinetic energy of such a mode in each cell, its (κh)², and its (κ·length)²."""
         (c, c_change), (rho, rho_change) = _extreme(batch, "c", -1), _extreme(batch, "rho", 1)
         excess = self.level * rho - c if self.level > 0 else self.level * (rho - rho_change) - c
         # Across a thin cell, the shortest wave counts; but a well may be narrow along it.
@@ -64,12 +66,14 @@ class Lookout:
         along = np.pi**2 * (poincare_constants(batch) * batch.mean(batch.volume))[0]
         change = c_change + abs(self.level) * rho_change
         phases = np.maximum(across * excess, along * change)
+        if batch.problem.survey.convective:
+            phases = np.maximum(phases, drift_layers(batch) ** 2 / 4)
         if batch.problem.negative_robin:
             binding, layers = robin_layers(batch)
             bound = excess + binding > 0
             phases = np.where(bound, np.maximum(phases, layers**2), phases)
             excess = np.where(bound, np.maximum(excess, binding), excess)
-        return excess / rho, phases
+        return excess / rho, phases, along * excess.clip(0)
 
 
 def _extreme(batch: Pullback, name: str, sign: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, diameters, owned_cells
 from rtpost._mesh.quadrature import facet_normals
 from rtpost._mesh.simplices import heights
@@ -26,13 +27,27 @@ def robin_layers(batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
     return (pulls / np.sqrt(a)).sum(0) ** 2, (pulls / a).sum(0) * sizes
 
 
+def drift_layers(batch: Pullback) -> np.ndarray:
+    """The change of φ across each cell, where ∇φ = A⁻¹b. A drift holds modes like exp(−φ)."""
+    rises = tensors.times(batch.compliance, batch.drift)[:, 0]  # from vertex 0 to the others
+    return np.maximum(abs(rises).max((0, 1)), abs(rises[:, None] - rises).max((0, 1, 2)))
+
+
+def flatness(batch: Pullback) -> np.ndarray:
+    """cot²θ for each cell's most obtuse angle θ between facets, in the metric of A; or 0."""
+    slopes = facet_normals(batch.problem.domain.dim)
+    products = np.einsum("fa,abqc,gb->fgqc", slopes, batch.stiffness, slopes)
+    lengths = np.sqrt(np.einsum("ffqc->fqc", products))
+    first, second = np.triu_indices(len(slopes), 1)
+    cosines = (products[first, second] / (lengths[first] * lengths[second])).max((0, 1)).clip(0)
+    return cosines**2 / np.maximum(1 - cosines**2, np.finfo(float).eps)
+
+
 def peclet_numbers(problem: Statement) -> np.ndarray:
     """Each cell's size over the thickness of the layers that may form in it."""
     domain, peclet = problem.domain, np.empty(owned_cells(problem.domain))
     for batch in pullbacks(problem, 0, domain.dim**2):
-        speed = np.linalg.norm(batch.coefficient("b"), axis=0)
-        peclet[batch.cells] = (speed / batch.strength).max(0) * diameters(domain, batch.cells)
-        peclet[batch.cells] += robin_layers(batch)[1]
+        peclet[batch.cells] = drift_layers(batch) + robin_layers(batch)[1]
     return peclet
 
 
