@@ -117,13 +117,12 @@ def test_the_engines_agree_on_three_ranks():
     found = computed(
         """
         from test_engines import CASES, disagreements
-        cases = ["regions", "varying", "own mesh", "well", "rotation", "curved", "cube"]
-        answer = [disagreements(CASES[c][0](), *CASES[c][1][0]) for c in cases]
-        answer.append(disagreements(CASES["varying"][0](), "lagrange", 2))
+        cases = ["neumann", "regions", "varying", "own mesh", "well", "rotation", "curved", "cube"]
+        answer = [disagreements(CASES[c][0](), *e) for c in cases for e in CASES[c][1]]
         """,
         ranks=3,
     )
-    assert len(found) == 8
+    assert len(found) == 13
     assert not any(found), found
 
 
