@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.singularities import ridge_cosines
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, diameters, owned_cells
 from rtpost._mesh.quadrature import facet_normals
@@ -35,11 +36,7 @@ def drift_layers(batch: Pullback) -> np.ndarray:
 
 def flatness(batch: Pullback) -> np.ndarray:
     """cot²θ for each cell's most obtuse angle θ between facets, in the metric of A; or 0."""
-    slopes = facet_normals(batch.problem.domain.dim)
-    products = np.einsum("fa,abqc,gb->fgqc", slopes, batch.stiffness, slopes)
-    lengths = np.sqrt(np.einsum("ffqc->fqc", products))
-    first, second = np.triu_indices(len(slopes), 1)
-    cosines = (products[first, second] / (lengths[first] * lengths[second])).max((0, 1)).clip(0)
+    cosines = ridge_cosines(batch).min((0, 1)).clip(max=0)
     return cosines**2 / np.maximum(1 - cosines**2, np.finfo(float).eps)
 
 

@@ -75,21 +75,29 @@ def _ridges(dim: int) -> tuple[Rule, np.ndarray, np.ndarray]:
     return Rule(points, np.ones(len(points))), ends, sides
 
 
+def ridge_cosines(batch: Pullback) -> np.ndarray:
+    """The cosines (ridges, points, cells) of the angles between facets, in the metric of A."""
+    dim = batch.problem.domain.dim
+    first, second = facet_normals(dim)[_ridges(dim)[2].T]
+    both, one, other = (
+        np.einsum("ra,rb,abqc->rqc", u, v, batch.stiffness)
+        for u, v in ((first, second), (first, first), (second, second))
+    )
+    # In a sliver, rounding may leave nothing of `one` or `other`.
+    lengths = np.sqrt(abs(one)) * np.sqrt(abs(other)) + np.finfo(float).tiny
+    return np.clip(-both, -lengths, lengths) / lengths
+
+
 def _angles_and_strengths(problem: Statement) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's angles at its ridges, in the metric in which A is isotropic; and log |A|."""
     dim, cells = problem.domain.dim, owned_cells(problem.domain)
     rule, _, sides = _ridges(dim)
-    first, second = facet_normals(dim)[sides.T]
     angles, logs = np.empty((cells, len(sides))), np.empty(cells)
     for rows in batches(cells, len(sides) * dim**2):
         batch = Pullback(problem, rule, rows)
-        metric = np.broadcast_to(batch.stiffness, (dim, dim, len(sides), rows.stop - rows.start))
-        both, one, other = (
-            np.einsum("ra,rb,abrc->cr", u, v, metric)
-            for u, v in ((first, second), (first, first), (second, second))
+        cosines = np.broadcast_to(
+            ridge_cosines(batch), (len(sides), len(sides), rows.stop - rows.start)
         )
-        # In a sliver, rounding may leave nothing of `one` or `other`.
-        lengths = np.sqrt(abs(one)) * np.sqrt(abs(other)) + np.finfo(float).tiny
-        angles[rows] = np.arccos(np.clip(-both, -lengths, lengths) / lengths)
+        angles[rows] = np.arccos(cosines.diagonal())  # each ridge's at its own point
         logs[rows] = np.log(batch.mean(batch.strength)[0])
     return angles, logs

@@ -29,8 +29,8 @@ class Terms(NamedTuple):
 class Gaps(NamedTuple):
     """Squared distances between discrete eigenpairs and their ψ's, by cell. Without uₕ, less."""
 
-    flux: np.ndarray  # `forms.eta_u`
-    scalar: np.ndarray  # `forms.eta_p`
+    flux: np.ndarray  # `forms.eta_u_squared`
+    scalar: np.ndarray  # `forms.eta_p_squared`
     signed: np.ndarray  # `forms.raw_error`
     energy: np.ndarray  # `forms.postprocess_indicator`
 

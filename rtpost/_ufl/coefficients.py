@@ -63,11 +63,7 @@ def coefficients(
     if isinstance(problem, Coefficients):
         if quadrature_degree is None:
             return problem
-        if not isinstance(quadrature_degree, int | np.integer) or quadrature_degree < 0:
-            raise InputError(
-                f"quadrature_degree must be a whole number from 0, not {quadrature_degree!r}"
-            )
-        rule = {"quadrature_degree": int(quadrature_degree)}
+        rule = {"quadrature_degree": checked_degree(quadrature_degree, "quadrature_degree", 0)}
         return replace(problem, dx=problem.dx(metadata=rule), ds=problem.ds(metadata=rule))
     if not isinstance(problem, Problem):
         raise InputError(
@@ -77,6 +73,13 @@ def coefficients(
     given = {n: as_expression(one, statement.domain) for n, one in statement.coefficients.items()}
     k = _completed(statement, given, dtype, {}, {})
     return coefficients(k, quadrature_degree=quadrature_degree)
+
+
+def checked_degree(degree: object, name: str, least: int) -> int:
+    """A polynomial degree that a user gave as the argument `name`."""
+    if not isinstance(degree, int | np.integer) or degree < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {degree!r}")
+    return int(degree)
 
 
 def sampled(problem: Statement, degree: int, *data: np.ndarray) -> Coefficients:

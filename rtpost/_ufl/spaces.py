@@ -12,7 +12,7 @@ from rtpost._errors import InputError, unknown_name
 from rtpost._mesh.domain import Domain, cell_entities
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
-from rtpost._ufl.coefficients import Coefficients, coefficients
+from rtpost._ufl.coefficients import Coefficients, checked_degree, coefficients
 from rtpost._ufl.requirements import require_meshes
 
 
@@ -29,9 +29,7 @@ def mixed_space(problem: Problem | Coefficients, order: int, element: str = "rt"
 def primal_space(problem: Problem | Coefficients, degree: int) -> FunctionSpace:
     """Continuous P_degree. Kim's postprocess of RT_k has the degree k + 2."""
     domain = _statement(problem).domain
-    if not isinstance(degree, int | np.integer) or degree < 1:
-        raise InputError(f"degree must be a whole number from 1, not {degree!r}")
-    return function_space(domain, nodal_basis(domain.dim, degree))
+    return function_space(domain, nodal_basis(domain.dim, checked_degree(degree, "degree", 1)))
 
 
 def boundary_conditions(
