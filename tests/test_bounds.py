@@ -12,7 +12,7 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import _batched, shapes
-from rtpost._bounds import separator
+from rtpost._bounds.separator import LOWER, UPPER, Counter
 from rtpost._cells.poincare import poincare_constants
 from rtpost._cells.pullback import pullbacks
 from rtpost._elements.element import Element
@@ -145,13 +145,11 @@ def test_a_lost_eigenpair_is_found_again(losing_solver, bounds, solver):
 @pytest.mark.complex_build
 @pytest.mark.parametrize("value", [19.7, 19.8, 49.4, 79, 100])
 def test_separator_never_undercounts_even_at_its_weakest(value):
-    problem = separator.resolving(statement(shapes.square(1)), value, 0.9, 10**5)
-    below = np.sum(references.box(10, 1, 1) < value)
-    assert separator.count_below(problem, value).below >= below
-    fine = separator.resolving(problem, value * 0.95, 0.01, 10**5)
-    assert separator.count_below(fine, value * 0.95).below == np.sum(
-        references.box(10, 1, 1) < value * 0.95
-    )
+    problem, exact = statement(shapes.square(1)), references.box(10, 1, 1)
+    for side in (LOWER, UPPER):
+        counter = Counter(problem, side, 0, 10**5)
+        assert side * (counter.count(value, 0.9).below - np.sum(exact < value)) >= 0
+        assert counter.count(value * 0.95, 0.003).below == np.sum(exact < value * 0.95)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -167,11 +165,11 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
     assert seed or bound == pytest.approx(1 / first, rel=1e-6)
 
 
-def test_without_a_provable_gap_there_is_a_note_and_no_interval(monkeypatch):
-    monkeypatch.setattr("rtpost._bounds.placement.resolving", lambda *_: None)
+def test_without_a_count_there_is_a_note_and_no_interval(monkeypatch):
+    monkeypatch.setattr("rtpost._bounds.separator._resolving", lambda *_: None)
     result = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-6)
     assert (result.bounds, result.lower, result.modes[0].upper) == ("none", None, None)
-    assert "no gap" in result.notes[0]
+    assert "could not be counted" in result.notes[0]
     assert abs(result.eigenvalues[0] - 2 * np.pi**2) <= result.errors[0] <= 2e-5
 
 

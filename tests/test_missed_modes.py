@@ -11,7 +11,7 @@ from measures import mesh_of
 
 import rtpost
 from rtpost import shapes
-from rtpost._bounds.separator import count_below, resolving
+from rtpost._bounds.separator import LOWER, Counter
 from rtpost._problem.problem import statement_of
 
 # The lowest mode is in the narrow well. Its value is from a separated solve in one dimension.
@@ -94,7 +94,7 @@ def test_a_steep_negative_power_does_not_hide_a_well():
 
 def test_the_separator_counts_a_well_that_its_first_samples_miss():
     problem = rtpost.Problem(shapes.square(8), c=CORNER, boundary="neumann")
-    assert count_below(resolving(statement_of(problem), 1000.0, 0.1, 1_000_000), 1000.0).below == 1
+    assert Counter(statement_of(problem), LOWER, 4, 10**6).count(1000.0, 0.1).below == 1
 
 
 @pytest.mark.parametrize("bounds", [True, False])

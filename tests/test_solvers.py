@@ -18,8 +18,8 @@ from measures import mesh_of, statement
 
 import rtpost
 from rtpost import Problem, shapes
+from rtpost._batched import weakened_count
 from rtpost._batched.dense import invert
-from rtpost._bounds.separator import count_below
 from rtpost._linalg import inertia, krylov
 from rtpost._linalg.petsc import temporary_options
 from rtpost._linalg.solver import LinearSolver
@@ -133,7 +133,7 @@ def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
 def test_no_option_falsifies_a_count():
     counts = computed(
         """
-        from rtpost._bounds.separator import count_below
+        from rtpost._batched import weakened_count
         from rtpost._linalg.petsc import temporary_options
         from rtpost._problem.problem import statement_of
         problem, answer = rtpost.Problem(rtpost.shapes.square(64)), []
@@ -147,7 +147,7 @@ def test_no_option_falsifies_a_count():
             {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.5},
         ):
             with temporary_options("rtpost_count_", options):
-                answer.append(count_below(statement_of(problem), 9 * np.pi**2).below)
+                answer.append(weakened_count(statement_of(problem), 0, 9 * np.pi**2))
         """,
         ranks=2,
     )
@@ -171,7 +171,7 @@ def test_factors_with_a_tiny_error_fail_if_it_changes_the_inertia(least, same):
 
 def test_a_count_is_refused_on_a_mesh_too_coarse_for_the_proof():
     with pytest.raises(rtpost.SolverError, match="too coarse to count"):
-        count_below(statement(shapes.square(2)), 100)
+        weakened_count(statement(shapes.square(2)), 0, 100)
 
 
 def test_a_wrong_eigenvector_is_caught(monkeypatch):

@@ -101,8 +101,8 @@ def test_negative_robin_coefficient(alpha):
     mu = scipy.optimize.brentq(lambda mu: mu * np.tanh(mu / 2) + alpha, 1, 99, xtol=1e-15)
     result = rtpost.solve(rtpost.Problem(shapes.square(), boundary={"robin": alpha}))
     assert result.eigenvalues[0] == pytest.approx(-2 * mu**2, rel=1e-8)
-    assert result.bounds == "none"
-    assert "Robin coefficient is negative" in result.notes[0]
+    assert result.bounds == "guaranteed"
+    assert_enclosed(result, np.array([-2 * mu**2]))
 
 
 def test_an_eigenvalue_that_happens_to_be_zero():

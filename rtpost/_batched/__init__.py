@@ -5,9 +5,9 @@ Besides the functions of an `Engine`, it has those on which the bounds rest.
 
 from rtpost._batched.bank_weiser import corrections
 from rtpost._batched.conforming import source_solves
-from rtpost._batched.eigenproblem import is_definite, pencil
+from rtpost._batched.counting import conforming_count, weakened_count
+from rtpost._batched.eigenproblem import count_eigenvalues, is_definite, pencil
 from rtpost._batched.equilibration import Defects, defects
-from rtpost._batched.hybrid import weakened_count
 from rtpost._batched.integrals import cell_terms, grams, moments
 from rtpost._batched.mismatch import gaps
 from rtpost._batched.residual import residual_indicators, vertex_averages
@@ -16,7 +16,9 @@ from rtpost._batched.rounding import geometric_rounding, rounding_parts, sum_rou
 __all__ = [
     "Defects",
     "cell_terms",
+    "conforming_count",
     "corrections",
+    "count_eigenvalues",
     "defects",
     "gaps",
     "geometric_rounding",

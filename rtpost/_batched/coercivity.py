@@ -21,11 +21,11 @@ _DEEP = 8  # times the spectrum's own height, beyond which a floor is worth rais
 
 @dataclass(frozen=True)
 class Norm:
-    """a(v, v) + (margin − floor)(ρv, v) ≥ share·((A∇v, ∇v) + ⟨αv, v⟩) + (weight·v, v).
+    """a(v, v) + (margin − floor)(ρv, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + (weight·v, v).
 
     With a `share` of 1 the `floor` is the least c/ρ. Otherwise the rest of the energy has gone to
-    offset a pole or a narrow well of c. Another `LENT` of the right side also covers the sum of
-    `least_mass` times the square of each cell's weighted mean.
+    offset a pole or a narrow well of c, or a negative α. Another `LENT` of the right side also
+    covers the sum of `least_mass` times the square of each cell's weighted mean.
     """
 
     floor: float
@@ -46,10 +46,11 @@ def coercive_norm(
     values: np.ndarray,
     reach: float,
     holds: Callable[[float], bool],
-) -> Norm:
+) -> Norm | None:
     """The norm for the pairs (`values`, `psi`), where `reach` is the highest value of interest.
 
-    `holds(floor)` tells whether ½(A∇v, ∇v) + ½⟨αv, v⟩ + (cv, v) ≥ floor·(ρv, v) for all v.
+    `holds(floor)` tells whether a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v) for all v.
+    A negative α leaves no other way, so the norm is None if that never holds.
     """
     survey = problem.survey
     batches = list(pullbacks(problem, 2 * psi.basis.degree, 1))
@@ -57,13 +58,19 @@ def coercive_norm(
     sampled = [np.min(batch.reaction / batch.density) for batch in batches]
     floor, share = min(survey.floor, smallest(problem.domain.comm, sampled)), 1.0
     height = max(reach - values[0], survey.scale)
+    floor = -np.inf if problem.negative_robin else floor
     if values[0] - floor > _DEEP * height:
-        kinetic = cell_terms(problem, psi[:1], psi[:1]).diffusion
-        height = max(height, total(problem.domain.comm, kinetic.sum()))
+        terms = cell_terms(problem, psi[:1], psi[:1])
+        height = max(
+            height,
+            total(problem.domain.comm, np.sum(terms.diffusion - 2 * terms.robin.clip(max=0))),
+        )
         trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
         nearer = (one for one in trials if values[0] - floor > _DEEP * (values[0] - one))
         if (found := next(filter(holds, nearer), None)) is not None:
             floor, share = found, 0.5
+    if floor == -np.inf and problem.negative_robin:
+        return None
     norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)
     return replace(norm, least_mass=_least_mass(problem, norm, batches))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtpost._batched.condensed import CondensedSystem
+from rtpost._batched.condensed import CellLayout, CondensedSystem
 from rtpost._batched.integrals import grams
 from rtpost._batched.numbering import balanced, cell_layout
 from rtpost._batched.source_solver import SourceSolver, symmetry_of
@@ -18,21 +18,23 @@ class ConformingSolver(SourceSolver):
     """a(p, q) + shift (ρp, q) = (f, q), with a(p, q) = (A∇p + b p, ∇q) + (c p, q) + ⟨αp, q⟩."""
 
     def __init__(
-        self, problem: Statement, basis: Basis, shift: float, *, solves: int | None
+        self,
+        problem: Statement,
+        basis: Basis,
+        shift: complex,
+        *,
+        solves: int | None,
+        inside: bool = False,
     ) -> None:
         super().__init__(problem, shift)
         self._basis = basis
-        inside = len(basis.element.entity_dofs[-1][0])
-        shared, interior = slice(basis.size - inside), slice(basis.size - inside, basis.size)
-        free = nodal_dofs(problem, basis, shared)
-        layout = cell_layout(problem, free, interior, shared, basis.element.points[shared], solves)
-        layout = balanced(problem, layout, basis.element.points[shared])
-        self.dimension = free.size + inside * problem.domain.cells
+        layout = conforming_layout(problem, basis, None if inside else solves)
+        self.dimension = layout.free.size + (basis.size - layout.shared.stop) * problem.domain.cells
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
         )
-        symmetry = symmetry_of(problem, solves)
+        symmetry = symmetry_of(problem, solves, inside=inside)
         self.system = self.own(
             CondensedSystem(layout, blocks, symmetry, prefix="rtpost_primal_", dtype=problem.dtype)
         )
@@ -43,7 +45,15 @@ class ConformingSolver(SourceSolver):
         return np.diag(grams(self.problem, test, trial)[0])
 
 
-def stiffness_matrices(batch: Pullback, basis: Basis, shift: float) -> np.ndarray:
+def conforming_layout(problem: Statement, basis: Basis, solves: int | None) -> CellLayout:
+    """The nodes on the cells' boundaries are shared. `solves` is as in `cell_layout`."""
+    shared = slice(basis.size - len(basis.element.entity_dofs[-1][0]))
+    free, nodes = nodal_dofs(problem, basis, shared), basis.element.points[shared]
+    layout = cell_layout(problem, free, slice(shared.stop, basis.size), shared, nodes, solves)
+    return balanced(problem, layout, nodes)
+
+
+def stiffness_matrices(batch: Pullback, basis: Basis, shift: complex) -> np.ndarray:
     """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell."""
     values, gradients = value_table(basis, batch.rule), derivative_table(basis, batch.rule)
     blocks = cell_matrices(batch.stiffness, gradients, gradients)

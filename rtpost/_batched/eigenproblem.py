@@ -26,12 +26,12 @@ from rtpost._problem.statement import Statement
 class _ShellPencil(Pencil):
     """Vectors are cellwise coordinates in which (ρ·, ·) is the Euclidean product."""
 
-    def __init__(self, problem: Statement, element: Element, shift: float, solves: int) -> None:
-        super().__init__(problem, shift)
+    def __init__(self, problem: Statement, element: Element, solver: SourceSolver) -> None:
+        super().__init__(problem, solver.shift)
         self._element, self._transposed = element, False
         self._roots = np.linalg.cholesky(_mass_matrices(problem, element))
         self._weights = balance(problem).weights if is_strong(problem) else None
-        self._solver = self.own(_source_solver(problem, element, shift, solves))
+        self._solver = self.own(solver)
         self.dimension = self._solver.dimension
 
     def transposed(self) -> Pencil:
@@ -95,9 +95,12 @@ class _ShellPencil(Pencil):
         return partial(count_eigenvalues, self.problem, self._element) if cheap else None
 
 
-def pencil(problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
+def pencil(
+    problem: Statement, element: Element, shift: complex, solves: int, *, inside: bool = False
+) -> Pencil:
     """The discrete eigenproblem, for about so many `solves`."""
-    return _ShellPencil(problem, element, shift, solves)
+    solver = _source_solver(problem, element, shift, solves, inside=inside)
+    return _ShellPencil(problem, element, solver)
 
 
 def count_eigenvalues(problem: Statement, element: Element, value: float) -> int:
@@ -114,11 +117,16 @@ def is_definite(problem: Statement, element: Element, shift: float) -> bool:
 
 
 def _source_solver(
-    problem: Statement, element: Element, shift: float, solves: int | None
+    problem: Statement,
+    element: Element,
+    shift: complex,
+    solves: int | None,
+    *,
+    inside: bool = False,
 ) -> SourceSolver:
     if element.mixed:
-        return HybridSolver(problem, element, shift, solves=solves)
-    return ConformingSolver(problem, element.scalar, shift, solves=solves)
+        return HybridSolver(problem, element, shift, solves=solves, inside=inside)
+    return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)
 
 
 def _mass_matrices(problem: Statement, element: Element) -> np.ndarray:

@@ -1,13 +1,13 @@
 """The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
 
 For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
-‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/α}. A mixed solve makes it small.
-It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has the
-changes for small cells and deep wells.
+‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}. A mixed solve makes it
+small. It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has
+the changes for small cells, deep wells and negative α.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,9 @@ def defects(
     """The defects of the pairs (`values`, `psi`). The other arguments are `coercive_norm`'s."""
     comm = problem.domain.comm
     norm = coercive_norm(problem, psi, values, reach, holds)
+    if norm is None:
+        unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
+        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
     sigma = _balanced_flux(problem, psi, values, norm)
 
     def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -110,15 +113,24 @@ def _terms(
 
 
 def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> Fields:
-    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ."""
+    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ and σ·n + |α|w = (|α| − α)ψ."""
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
     scalar = element.scalar
-    loads = np.empty((*psi.coefficients.shape[:2], scalar.size))
+    p, flux = slice(scalar.size), element.flux
+    loads = np.zeros(
+        (*psi.coefficients.shape[:2], p.stop + flux.on_facets * bool(problem.negative_robin))
+    )
     for batch in pullbacks(problem, element.product_degree, len(psi)):
         factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
         source = factor * values_at(psi, batch.rule, batch.cells)
-        loads[:, batch.cells] = value_table(scalar, batch.rule).moments(source)
+        loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
+        for side in batch.robin_sides(2 * flux.trace.degree + 1) if problem.negative_robin else ():
+            source = (abs(side.alpha) - side.alpha) * values_at(psi, side.rule, side.cells)
+            traces = loads[..., p.stop :][..., flux.facet_dofs(side.facet)]
+            traces[:, side.cells] = value_table(flux.trace, side.own_rule).moments(source)
+    if problem.negative_robin:
+        problem = replace(problem, boundary=problem.boundary.mapped(abs))
 
     def weigh(batch: Pullback) -> None:
         batch.reaction = norm.weight(batch)
@@ -133,7 +145,7 @@ def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: No
         join(problem, solver.traces, sigma.coefficients)
         # Rounding upsets the balance in small or thin cells, and one more solve restores it.
         if norm.least_mass or solver.system.factored:
-            w = Fields(scalar, solutions[..., : scalar.size])
+            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
             for batch in pullbacks(problem, element.product_degree, len(psi)):
                 rule, cells = batch.rule, batch.cells
                 absorbed = norm.weight(batch) * values_at(w, rule, cells)

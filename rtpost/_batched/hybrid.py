@@ -6,20 +6,18 @@ u leaves Dᵀ M⁻¹ (D − W) + (c p, q) + ⟨α p̂, q̂⟩, which is condense
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from rtpost._batched.condensed import CondensedSystem
 from rtpost._batched.dense import apply, invert
-from rtpost._batched.numbering import balanced, cell_layout, trace_dofs
+from rtpost._batched.numbering import balanced, cell_layout, free_traces
 from rtpost._batched.source_solver import SourceSolver, symmetry_of
 from rtpost._batched.tables import cell_matrices, derivative_table, value_table
 from rtpost._batched.thin_cells import inverse_roots
 from rtpost._cells.pullback import Pullback, pullbacks
-from rtpost._cells.weakening import weaken
 from rtpost._elements.element import Element
-from rtpost._linalg.dofs import FreeDofs
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.quadrature import cell_rule
@@ -34,9 +32,10 @@ class HybridSolver(SourceSolver):
         self,
         problem: Statement,
         element: Element,
-        shift: float,
+        shift: complex,
         *,
         solves: int | None,
+        inside: bool = False,
         prefix: str = "rtpost_mixed_",
         alter: Callable[[Pullback], None] | None = None,
     ) -> None:
@@ -45,9 +44,10 @@ class HybridSolver(SourceSolver):
         flux, scalars = element.flux, element.scalar.size
         size = scalars + flux.on_facets
         self._p, self._traces = slice(scalars), slice(scalars, size)
-        self.traces = trace_dofs(problem.domain, flux.trace)
-        free = FreeDofs(self.traces, np.repeat(problem.facets.dirichlet, flux.trace.size, axis=1))
-        layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, solves)
+        free = free_traces(problem, flux.trace)
+        self.traces = free.dofs
+        iterated = None if inside else solves
+        layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, iterated)
         self.dimension = scalars * problem.domain.cells
         cells = owned_cells(problem.domain)
         self._lift = np.empty((cells, flux.size, size))
@@ -59,7 +59,7 @@ class HybridSolver(SourceSolver):
             CondensedSystem(
                 balanced(problem, layout, flux.trace_nodes),
                 self._cell_matrices(alter),
-                symmetry_of(problem, solves),
+                symmetry_of(problem, solves, inside=inside),
                 prefix=prefix,
                 dtype=problem.dtype,
             )
@@ -74,7 +74,7 @@ class HybridSolver(SourceSolver):
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """From the fluxes, so that the digits which condensation loses are not missed."""
-        coupling = _coupling(self._element)
+        coupling = coupling_matrix(self._element)
         energies = np.array(
             [
                 -np.sum((x @ coupling.T) * self.flux(y[None])[0])
@@ -90,7 +90,7 @@ class HybridSolver(SourceSolver):
         self, alter: Callable[[Pullback], None] | None
     ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         problem, flux, p = self.problem, self._element.flux, self._p
-        coupling = _coupling(self._element)
+        coupling = coupling_matrix(self._element)
         for batch in pullbacks(problem, self._element.product_degree, flux.size):
             if alter:
                 alter(batch)
@@ -136,16 +136,10 @@ class HybridSolver(SourceSolver):
 
 
 @cache
-def _coupling(element: Element) -> np.ndarray:
+def coupling_matrix(element: Element) -> np.ndarray:
+    """D, whose rows belong to the fluxes and whose columns to (p, p̂)."""
     flux, rule = element.flux, cell_rule(element.dim, 2 * element.scalar.degree)
     divergence = (
         derivative_table(flux, rule).weighted[0].T @ value_table(element.scalar, rule).values[0]
     )
     return np.hstack([divergence, -np.eye(flux.size, flux.on_facets)])
-
-
-def weakened_count(problem: Statement, value: float) -> int:
-    """How many eigenvalues below `value` RT₀ has, with A weakened as a separator needs."""
-    element, alter = Element("rt", 0, problem.domain.dim), partial(weaken, value=value)
-    with HybridSolver(problem, element, 0.0, solves=None, alter=alter) as solver:
-        return solver.system.negative_eigenvalues()

@@ -34,6 +34,12 @@ def trace_dofs(domain: Domain, trace: Basis) -> SharedDofs:
     return SharedDofs(topology_of(domain).index_map(dim - 1), trace.size, dofs)
 
 
+def free_traces(problem: Statement, trace: Basis) -> FreeDofs:
+    """Those of `trace_dofs` that are not on Dirichlet facets."""
+    fixed = np.repeat(problem.facets.dirichlet, trace.size, axis=1)
+    return FreeDofs(trace_dofs(problem.domain, trace), fixed)
+
+
 @cache
 def _node_permutations(trace: Basis) -> np.ndarray:
     """For each ordering of a facet's vertices, its nodes' numbers when seen in that order."""

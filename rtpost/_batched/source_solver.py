@@ -16,13 +16,14 @@ class SourceSolver(Resources, ABC):
     Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
     (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
     Solvers are told how many `solves` to expect: None if they only count eigenvalues, and 0
-    if they only say whether there are any to count.
+    if they only say whether there are any to count. A shift that is `inside` the spectrum
+    rules out multigrid.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
     system: CondensedSystem
 
-    def __init__(self, problem: Statement, shift: float) -> None:
+    def __init__(self, problem: Statement, shift: complex) -> None:
         super().__init__(problem.domain.comm)
         self.problem, self.shift = problem, shift
 
@@ -39,8 +40,10 @@ class SourceSolver(Resources, ABC):
         """a(trialᵢ, testᵢ), with the digits that condensation loses. Collective."""
 
 
-def symmetry_of(problem: Statement, solves: int | None) -> Symmetry:
+def symmetry_of(problem: Statement, solves: int | None, *, inside: bool) -> Symmetry:
     """What is known of the matrices of a solver for so many `solves`."""
     if not solves:
         return Symmetry.INDEFINITE
-    return Symmetry.DEFINITE if problem.self_adjoint else Symmetry.NONE
+    if not problem.self_adjoint:
+        return Symmetry.NONE
+    return Symmetry.PIVOTED if inside else Symmetry.DEFINITE

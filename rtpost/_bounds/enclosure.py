@@ -1,18 +1,15 @@
 """Intervals that contain the true eigenvalues."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
-from rtpost import _batched
-from rtpost._bounds.allowance import rounding_allowance
-from rtpost._bounds.lehmann import lower_bounds
-from rtpost._bounds.separator import Separator, half_energy_exceeds
-from rtpost._parallel import anywhere, total
+from rtpost._bounds.placement import beside_modes, in_best_gap
+from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
+from rtpost._bounds.squeeze import Squeeze
+from rtpost._bounds.trial import Trial
+from rtpost._parallel import anywhere
 from rtpost._post.postprocess import Improvement
-from rtpost._post.quadrature_errors import quadrature_errors
-from rtpost._post.ritz import ritz
 from rtpost._problem.bracket import tamed_poles
 from rtpost._problem.statement import Statement
 
@@ -41,8 +38,6 @@ def obstacle(problem: Statement) -> str | None:
     survey, comm = problem.survey, problem.domain.comm
     if not problem.self_adjoint:
         return "the problem is not self-adjoint"
-    if problem.negative_robin:
-        return "a Robin coefficient is negative"
     if "A" in survey.singular:
         return "A vanishes or is infinite somewhere"
     if "rho" in survey.singular:
@@ -62,38 +57,107 @@ def obstacle(problem: Statement) -> str | None:
     return None
 
 
-def enclose(improved: Improvement, separators: list[Separator], modes: int) -> Enclosure | None:
-    """The bounds on the first `modes` eigenvalues that the `separators` give.
+class Encloser:
+    """Bounds the `wanted` modes of one solve. Its methods are collective.
 
-    None if the facts contradict each other, as they may when coefficients are sampled too sparsely.
+    With a `squeeze`, lower bounds come from its problem below, and upper ones from that above.
+    `separators` holds those in gaps, which serve for later meshes too.
     """
-    problem = improved.pairs.problem
-    comm, survey = problem.domain.comm, problem.survey
-    psi = improved.ritz_functions(slice(modes))
-    # Nothing is taken on trust from the postprocess, save that the functions are conforming.
-    values, weights = ritz(comm, *_batched.grams(problem, psi, psi))
-    if len(values) < modes or any(np.sum(values < s.value) > s.below for s in separators):
-        return None
-    psi = psi.combined(weights)
-    reach = max([values[-1], *(s.value for s in separators if s.below <= modes)])
-    found = _batched.defects(problem, psi, values, reach, partial(half_energy_exceeds, problem))
-    if not np.isfinite(found.matrix).all():
-        return None
-    lower = np.full(modes, survey.floor if problem.piecewise_constant else -found.shift)
-    for separator in separators:
-        lower = np.maximum(lower, lower_bounds(values, found, separator))
-    allowance = rounding_allowance(problem, psi, values, reach + found.shift + abs(found.shift))
-    sampling = quadrature_errors(_batched, problem, psi, psi, values)
-    quadrature = total(comm, sampling.sum(1))
-    lower = np.maximum.accumulate(lower - allowance - quadrature)
-    upper = np.maximum(values, improved.eigenvalues[:modes]) + allowance + quadrature
-    if not (lower <= upper).all():
-        return None
-    lower = np.minimum(lower, improved.eigenvalues[:modes])  # the plain engine rounds more
-    widths = np.maximum(upper - lower - 2 * (allowance + quadrature), 0)
-    shares = (
-        found.by_cell * (widths / np.maximum(np.diag(found.matrix), 1e-300))[:, None] + 2 * sampling
-    )
-    kind = "guaranteed" if problem.piecewise_constant else "numerical"
-    lower, upper = comm.bcast((lower, upper))
-    return Enclosure(lower, upper, kind, allowance, shares)
+
+    def __init__(
+        self, improved: Improvement, squeeze: Squeeze | None, wanted: slice, max_unknowns: float
+    ) -> None:
+        self._improved, self._squeeze, self._wanted = improved, squeeze, wanted
+        self._solves = {
+            LOWER: squeeze.below if squeeze else improved,
+            UPPER: squeeze.above if squeeze else improved,
+        }
+        # From the bottom of the spectrum, Ritz values are upper bounds by themselves.
+        self._counters = {
+            side: Counter(one.pairs.problem, side, one.psi.basis.degree, max_unknowns)
+            for side, one in self._solves.items()
+            if side == LOWER or improved.pairs.skipped
+        }
+        self.separators: dict[int, Separator] = {}
+
+    @property
+    def separated(self) -> bool:
+        """Whether each side that needs a separator has one."""
+        return len(self.separators) == len(self._counters)
+
+    def adopt(self, separators: dict[int, Separator]) -> None:
+        """Take those `separators` of a coarser mesh that agree with the Ritz values here."""
+        skipped = self._improved.pairs.skipped
+        for side in sorted(separators.keys() & self._counters.keys()):
+            one = separators[side]
+            found = self._counters[side].renewed(one) if self._squeeze else one
+            seen = int(np.sum(self._solves[side].eigenvalues < one.value))
+            outside = seen >= self._wanted.stop if side == LOWER else seen <= self._wanted.start
+            if found and outside and found.below == skipped + seen:
+                self.separators[side] = found
+
+    def separate(self, errors: np.ndarray, *, thorough: bool) -> None:
+        """Look for the separators that are lacking, in gaps that stand out from the `errors`."""
+        for side, counter in self._counters.items():
+            found = self.separators.get(side) or in_best_gap(
+                counter, self._solves[side], errors, self._wanted, thorough=thorough
+            )
+            if found:
+                self.separators[side] = found
+            elif not thorough:
+                return
+
+    def enclosure(self, aims: np.ndarray | None, *, at_any_width: bool = False) -> Enclosure | None:
+        """The bounds, or None if there are none, or the facts contradict each other.
+
+        With `aims`, bounds that are needlessly wider than those get separators of their own.
+        Only the wanted modes' intervals are true. The others serve to steer refinement.
+        """
+        wanted, squeeze, separators = self._wanted, self._squeeze, list(self.separators.values())
+        skipped, top = self._improved.pairs.skipped, self.separators.get(LOWER)
+        modes = top.below - skipped if top else wanted.stop
+        low = Trial(self._solves[LOWER], modes, top.value if top else -np.inf)
+        high = Trial(self._solves[UPPER], wanted.stop) if squeeze else low
+        if len(low.values) < modes or len(high.values) < wanted.stop:
+            return None
+        trials = {LOWER: low, UPPER: high}
+        for side, counter in self._counters.items():
+            if not np.isfinite(trials[side].defects.matrix).all():
+                return None
+            if aims is not None:
+                more = beside_modes(
+                    counter, trials[side], separators, wanted, aims / 4, at_any_width=at_any_width
+                )
+                if more is None:
+                    return None
+                separators = more
+        lower, upper = (one.bounds(separators, side) for side, one in trials.items())
+        # The spare modes on each side matter as much as that side's separator needs them.
+        bottom = (
+            self.separators[UPPER].below - skipped if UPPER in self.separators else wanted.start
+        )
+        widths, inner = (low.values - lower).clip(0), slice(bottom, wanted.stop)
+        widths[: wanted.start] = 0
+        widths[inner] += np.minimum(
+            (upper - high.values).clip(0), np.ptp([*low.values, low.floor])
+        )[inner]
+        shares = (
+            low.defects.by_cell
+            * (widths / np.maximum(np.diag(low.defects.matrix), 1e-300))[:, None]
+        )
+        shares += 2 * low.sampling
+        lower = np.maximum.accumulate(low.widened(lower, LOWER))[wanted]
+        upper = high.widened(upper, UPPER)[wanted]
+        if not (np.all(lower <= upper) and np.isfinite(upper).all()):
+            return None  # as when coefficients are sampled too sparsely
+        if squeeze:
+            shares[: wanted.stop] += squeeze.shares
+            if lower[0] < squeeze.limit:
+                return None
+        ends = np.array([low.widened(low.values - widths, LOWER), low.widened(low.values, UPPER)])
+        # The reported values lie inside, though the plain engine rounds more.
+        values = self._improved.eigenvalues[wanted]
+        ends[:, wanted] = np.minimum(lower, values), np.maximum(upper, values)
+        kind = "guaranteed" if low.problem.piecewise_constant else "numerical"
+        lower, upper = low.problem.domain.comm.bcast(ends)
+        return Enclosure(lower, upper, kind, low.allowance, shares)

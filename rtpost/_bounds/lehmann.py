@@ -1,27 +1,37 @@
-"""Lehmann and Goerisch's lower bounds, in a form without cancellation."""
+"""Lehmann and Goerisch's bounds, in a form without cancellation."""
 
 import numpy as np
 
 from rtpost._batched import Defects
-from rtpost._bounds.separator import Separator
+from rtpost._bounds.separator import LOWER, Separator
 
 
-def lower_bounds(values: np.ndarray, defects: Defects, separator: Separator) -> np.ndarray:
-    """Lower bounds on the first len(values) eigenvalues; −∞ where this separator gives none.
+def lehmann_bounds(
+    values: np.ndarray, defects: Defects, separator: Separator, skipped: int
+) -> np.ndarray:
+    """Bounds on the len(values) eigenvalues after the first `skipped`; ∓∞ where there are none.
 
     `values` are the Ritz values of orthonormal functions with the given `defects`. With all of them
-    shifted, Λ for the values below s, and R for their defects, the bounds μ have
-    1/μ = eig(Λ⁻¹ + s (s − Λ)^−½ Λ⁻¹ R Λ⁻¹ (s − Λ)^−½), and the last bounds eigenvalue `below`.
+    shifted, Λ for the values below s, and R for their defects, the lower bounds μ have
+    1/μ = eig(Λ⁻¹ + s |s − Λ|^−½ Λ⁻¹ R Λ⁻¹ |s − Λ|^−½), and the last bounds eigenvalue `below`.
+    Upper bounds come from the values above s with −R, and the first bounds the next eigenvalue.
     """
-    bounds = np.full(max(len(values), separator.below), -np.inf)
-    bounds[separator.below :] = separator.value
-    used = int(np.sum(values < separator.value))
-    s = separator.value + defects.shift  # the unit, or cubes of eigenvalues might underflow
-    shifted, gaps = (values[:used] + defects.shift) / s, (separator.value - values[:used]) / s
-    scales = 1 / (shifted * np.sqrt(gaps))
-    matrix = np.diag(1 / shifted) + np.outer(scales, scales) * (defects.matrix[:used, :used] / s)
-    inverses = np.linalg.eigvalsh(matrix)[::-1]
-    # A value just below s makes the matrix large, and its small eigenvalues inaccurate.
-    inverses += 4 * np.finfo(float).eps * inverses.max(initial=0)
-    bounds[separator.below - used : separator.below] = s / inverses - defects.shift
-    return bounds[: len(values)]
+    side, s = separator.side, separator.value + defects.shift
+    used = side * (separator.value - values) > 0
+    bounds = np.empty(0)
+    if s > 0 and used.any():
+        # s is the unit, or cubes of eigenvalues might underflow.
+        shifted, gaps = (values[used] + defects.shift) / s, abs(separator.value - values[used]) / s
+        scales = 1 / (shifted * np.sqrt(gaps))
+        spread = np.outer(scales, scales) * (defects.matrix[np.ix_(used, used)] / s)
+        inverses = np.linalg.eigvalsh(np.diag(1 / shifted) + side * spread)[::-1]
+        # A value very near s makes the matrix large, and its small eigenvalues inaccurate.
+        inverses += side * 4 * np.finfo(float).eps * abs(inverses).max()
+        bounds = np.divide(s, inverses, out=np.full(len(inverses), np.inf), where=inverses > 0)
+        bounds -= defects.shift
+    places = skipped + np.arange(len(values)) - separator.below
+    if side == LOWER:
+        padded, places = [-np.inf, *bounds, separator.value], places + len(bounds)
+    else:
+        padded = [separator.value, *bounds, np.inf]
+    return np.take(padded, places + 1, mode="clip")

@@ -1,88 +1,108 @@
-"""Where to put separators."""
+"""Where to put separators: in a gap beyond the wanted modes, or else right beside each."""
 
-from dataclasses import replace
-from itertools import product
+from itertools import islice
 
 import numpy as np
 
 from rtpost import _batched
-from rtpost._bounds.separator import Separator, count_below, resolving
-from rtpost._cells.weakening import losses
-from rtpost._parallel import largest, total
+from rtpost._bounds.separator import LOWER, Counter, Separator
+from rtpost._bounds.trial import Trial
+from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement
 
-_MAX_LOSS = 0.3
-_SHARE = {2: 0.3, 3: 0.6}  # of a gap that the weakening may take; 3D meshes are dear
-_CELL_BUDGET = {2: 40_000, 3: 150_000}  # by dimension, at the least effort
-_LADDER_STEP = 0.85
-_LADDER_RUNGS = 40
+_ROOM = 0.75  # the share of a gap that lies between the wanted modes and its separator
+_NARROW = 1e-3  # relative distance of a separator, at which Lehmann's bounds cost three digits
+_STRIDE = 4  # by which a separator that failed moves away from its mode
 
 
 def in_best_gap(
-    improved: Improvement, errors: np.ndarray, count: int, effort: int, most_cells: float = np.inf
+    counter: Counter, improved: Improvement, errors: np.ndarray, wanted: slice, *, thorough: bool
 ) -> Separator | None:
-    """A separator in the gap, past the first `count` Ritz values, that is cheapest to prove.
+    """A separator in the best gap above the `wanted` Ritz values, or below them for upper bounds.
 
-    None if no gap stands out from the `errors`, or the proof fails or would cost too much.
-    More `effort` allows it more cells, up to `most_cells`.
+    None if no gap stands out from the `errors`, or its proof fails. Unless `thorough`, a narrow
+    gap and a dear proof are left for a finer mesh.
     """
-    problem, values = improved.pairs.problem, improved.eigenvalues
-    dim, cells = problem.domain.dim, problem.domain.cells
+    side, values = counter.side, improved.eigenvalues
     # The `errors` may be those of a similar problem, which had fewer or more Ritz values.
     errors = np.append(errors, np.full(len(values), np.inf))[: len(values)]
+    outward = (
+        np.arange(wanted.stop - 1, len(values))
+        if side == LOWER
+        else np.arange(wanted.start, -1, -1)
+    )
+    inner, outer = outward[:-1], outward[1:]
     # The estimates are generous, and a wrong guess costs only a failed proof.
-    gaps = (values - errors / 4)[count:] - values[count - 1 : -1]
-    # Weakening A by θ lowers an eigenvalue by θ times the energy that A contributes.
-    energies = np.maximum.accumulate(_kinetic(improved)[::-1])[::-1]
-    heights = np.maximum(energies[count:], gaps) + problem.survey.scale
-    gaps[errors[count:] > heights] = 0  # such a value says nothing of where the eigenvalue is
-    if not (gaps > 0).any():
-        return None
-    most_cells = max(most_cells, _CELL_BUDGET[dim])
-    merits = gaps / heights**2
-    best = int(np.argmax(merits))
-    # Spare modes are rough, so a copy of a multiple one may be missing, and its gap false.
-    choices = [best, int(np.argmax(merits[:best]))] if (gaps[:best] > 0).any() else [best]
-    for attempt, choice in product(range(3), choices):
-        below, gap, height = count + choice, gaps[choice], heights[choice]
-        budget = min(_CELL_BUDGET[dim] * (3 if dim == 2 else 1.5) ** effort, most_cells)
-        if errors[below] > 0.4 * gap:
-            budget /= 5  # a finer solve will show a wider gap, which is cheaper to prove
-        share, highest = _SHARE[dim] / 3 ** (attempt - 1), 2 / 3 if attempt == 1 else 0.5
-        if not attempt:
-            # The higher the separator, the sharper the bounds; so see if a high one comes cheap.
-            share, budget, highest = 0.1, _CELL_BUDGET[dim] / 8, 0.8
-        allowed, top = min(share * gap / height, _MAX_LOSS), values[below - 1] + gap
-        if finer := resolving(problem, top, allowed, int(budget) + 2 * cells):
-            problem, loss = finer, largest(finer.domain.comm, losses(finer, top))
-            room = np.clip(1 - 1.4 * loss * height / gap, 0.15, highest)
-            separator = count_below(finer, values[below - 1] + room * gap)
-            if separator.below <= below:
-                proof = replace(separator, loss=allowed, cells=int(budget))
-                return proof if separator.below == below else None
+    gaps = abs(values[outer] - values[inner]) - errors[outer] / 4
+    heights = np.maximum(_heights(improved)[outer], gaps)
+    gaps = np.where(errors[outer] > heights, 0, gaps.clip(0))  # such a value says nothing
+    places = values[inner] + side * _ROOM * gaps
+    distances = abs(places - values[outward[0]]) / heights
+    merits = np.sqrt(gaps / heights * distances) / (heights / heights.max(initial=0))
+    merits *= thorough | (distances > _NARROW)
+    # Spare modes are rough, so a copy of a multiple one may be missing, and the gaps past it false.
+    for _ in range(2):
+        if not merits.any():
+            return None
+        best = int(np.argmax(merits))
+        below = improved.pairs.skipped + int(max(inner[best], outer[best]))
+        loss = (1 - _ROOM) / 2 * gaps[best] / heights[best]
+        for found in islice(counter.counts(places[best], loss), None if thorough else 2):
+            if side * (found.below - below) <= 0:
+                return found if found.below == below else None
+        merits = merits[:best]
     return None
 
 
-def ladder(improved: Improvement, count: int) -> list[Separator]:
-    """Separators at falling values from well above eigenvalue `count`: crude, but need no gap."""
-    problem, values, separators = improved.pairs.problem, improved.eigenvalues, []
-    top = values[count - 1]
-    # Under a pole or a narrow well, the least c/ρ is far below the spectrum.
-    floor = max(problem.survey.floor, values[0] - 2 * (_kinetic(improved)[0] + top - values[0]))
-    budget = _CELL_BUDGET[problem.domain.dim] // 8 + problem.domain.cells
-    finer = None
-    for rung in range(_LADDER_RUNGS):
-        value = floor + (2 * (top - floor) + problem.survey.scale) * _LADDER_STEP**rung
-        finer = finer or resolving(problem, value, _MAX_LOSS, budget)
-        if finer:
-            separators.append(count_below(finer, value))
-            if not separators[-1].below:
+def beside_modes(
+    counter: Counter,
+    trial: Trial,
+    separators: list[Separator],
+    wanted: slice,
+    aims: np.ndarray,
+    *,
+    at_any_width: bool,
+) -> list[Separator] | None:
+    """`separators`, and more that bound each wanted mode whose bound they leave blunt.
+
+    The new ones lie as far from their modes as the defects say, or the `aims` if those are more.
+    None if a mode is left without a bound of about that width, or `at_any_width` without any.
+    """
+    side, values, separators = counter.side, trial.values, list(separators)
+    in_gap = any(one.side == side for one in separators)
+    defects = np.diag(trial.defects.matrix)
+    tolerated = defects * (1 / _NARROW if in_gap and not at_any_width else _STRIDE)
+    heights, order = values - trial.floor + trial.problem.survey.scale, 0
+
+    def place(mode: int, distance: float) -> float:
+        above_floor = 1 + distance / (values[mode] - trial.floor + 1e-300) if side == LOWER else 1
+        return values[mode] - side * distance / above_floor
+
+    bounds = trial.bounds(separators, side)
+    for mode in range(wanted.start, wanted.stop)[::-side]:
+        below = trial.skipped + mode + (side != LOWER)
+        distance = max(defects[mode], aims[mode], trial.allowance[mode])
+        enough = place(mode, max(tolerated[mode], 1.5 * distance))
+        for _ in range(40 if at_any_width else 3):
+            value, found = place(mode, distance), None
+            if side * (bounds[mode] - enough) >= 0 or side * (bounds[mode] - value) >= 0:
                 break
+            for found in counter.counts(value, distance / heights[mode] / 2, order):
+                separators.append(found)
+                if side * (found.below - below) <= 0:
+                    break
+            order = found.order if found else 0
+            bounds, distance = trial.bounds(separators, side), _STRIDE * distance
+            if distance > _STRIDE**3 * heights[mode]:
+                break
+        else:
+            if side * (bounds[mode] - value) < 0:
+                return separators if in_gap else None
     return separators
 
 
-def _kinetic(improved: Improvement) -> np.ndarray:
-    """What is left of each Ritz value without the part that c contributes."""
+def _heights(improved: Improvement) -> np.ndarray:
+    """The most energy that A gives to each mode or to a higher one, of which a count loses some."""
     problem, psi = improved.pairs.problem, improved.ritz_functions()
-    potential = _batched.cell_terms(problem, psi, psi).reaction
-    return improved.eigenvalues - total(problem.domain.comm, potential.sum(1))
+    kinetic = total(problem.domain.comm, _batched.cell_terms(problem, psi, psi).diffusion.sum(1))
+    return np.maximum.accumulate(kinetic[::-1])[::-1] + problem.survey.scale

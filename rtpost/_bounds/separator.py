@@ -1,73 +1,129 @@
-"""Proofs that at most so many eigenvalues lie below a value, from the inertia of an RT₀ matrix.
+"""Proofs that at most, or at least, so many eigenvalues lie below a value; see docs/bounds.md."""
 
-docs/bounds.md gives the theorem. In short: replacing a function by its cell means costs at most a
-fraction θ_K of its energy on each cell, by Poincaré's inequality. So the mixed problem with A
-weakened by 1 − θ_K has at least as many eigenvalues below s as the true one.
-"""
-
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import comb, factorial
 
 import numpy as np
 
 from rtpost import _batched
-from rtpost._cells.weakening import COUNT_MARGIN, losses
-from rtpost._errors import SolverError
+from rtpost._cells.poincare import legendre_constant
+from rtpost._cells.weakening import losses
 from rtpost._mesh.domain import edge_lengths
-from rtpost._mesh.refine import rebalanced, refinable, split_edges
+from rtpost._mesh.refine import divisible, rebalanced, refinable, split_edges
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
 
-_MAX_ROUNDS = 30  # of refinement; each at least bisects every cell that is too large
+LOWER, UPPER = 1, -1  # the side of the eigenvalues on which a separator gives bounds
+_MARGIN = 1e-14  # relative; counts are taken so far beyond s, to clear the rounding of c − sρ
+_MAX_LOSS = 0.4
+_MAX_ROUNDS = 40  # of refinement; each at least bisects every cell that is too large
+_LEAST_EQUATIONS = 150_000  # that a count may have, however low `max_unknowns` is
+_FILL = {2: 1, 3: 4}  # by dimension: how much dearer an equation is to factor
 
 
 @dataclass(frozen=True)
 class Separator:
-    """At most `below` eigenvalues are smaller than `value`."""
+    """At most `below` eigenvalues are smaller than `value`; or at least, if `side` is `UPPER`."""
 
     value: float
     below: int
-    loss: float = 0.0  # the largest θ_K that its proof allowed
-    cells: int = 0  # and the cells
+    side: int = LOWER
+    order: int = 0  # of its proof
+    loss: float = 1.0  # the relative error that its proof was meant to stay within
 
 
-def resolving(problem: Statement, value: float, loss: float, max_cells: int) -> Statement | None:
-    """The problem on a mesh where θ_K ≤ `loss` at `value`, or None if it would be too large."""
-    dim, comm = problem.domain.dim, problem.domain.comm
-    for _ in range(_MAX_ROUNDS):
-        excess = losses(problem, value, crude=4 * loss) / loss
-        if not anywhere(comm, excess > 1):
-            return problem
-        if total(comm, np.sum(np.maximum(excess, 1) ** (dim / 2))) > max_cells:
+class Counter:
+    """Makes the separators of one `side`, for a solve whose ψ's have the given `degree`."""
+
+    def __init__(self, problem: Statement, side: int, degree: int, max_unknowns: float) -> None:
+        self._problem, self.side, self._degree = problem, side, degree
+        dim, cells = problem.domain.dim, problem.domain.cells
+        self._limit = max(max_unknowns / _FILL[dim], _LEAST_EQUATIONS, (dim + 1) * cells)
+
+    def count(self, value: float, loss: float, least_order: int = 0) -> Separator | None:
+        """The separator at `value`, from a form whose waves err by about `loss`, relatively.
+
+        None if that form would be too large. Collective.
+        """
+        problem, dim = self._problem, self._problem.domain.dim
+        beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
+        order = self._cheapest_order(beyond, loss, least_order)
+        cells = self._limit / _equations_per_cell(dim, order)
+        finer = _resolving(problem, beyond, order, _allowed_theta(dim, order, loss), cells)
+        if finer is None:
             return None
-        if (domain := refinable(problem.domain)) is not problem.domain:
-            problem = problem.moved_to(domain)
-            continue
-        lengths = edge_lengths(problem.domain)
-        # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
-        edges = (lengths == lengths.max(1, keepdims=True)) | (excess > 2)[:, None]
-        finer, _ = split_edges(problem.domain, edges & (excess > 1)[:, None])
-        problem = problem.moved_to(rebalanced(finer))
-    return None
+        if self.side == LOWER:
+            below = _batched.weakened_count(finer, order, beyond)
+        else:
+            below = _batched.conforming_count(finer, order + 1, beyond)
+        return Separator(value, below, self.side, order, loss)
 
+    def counts(self, value: float, loss: float, least_order: int = 0) -> Iterator[Separator]:
+        """Ever sharper separators at `value`, up to one that is as sharp as the ψ's are.
 
-def count_below(problem: Statement, value: float) -> Separator:
-    """The separator at `value`, on a mesh that `resolving` gave for it or for a higher value."""
-    raised = value + COUNT_MARGIN * (abs(value) + problem.survey.scale)
-    if anywhere(problem.domain.comm, ~(losses(problem, raised) < 1)):
-        raise SolverError(f"the mesh is too coarse to count the eigenvalues below {value:.6g}")
-    return Separator(value, _batched.weakened_count(problem, raised))
+        Waves are all that `loss` foresees. At corners and in walls, only the solve's order will do.
+        """
+        while found := self.count(value, loss, least_order):
+            yield found
+            if found.order >= self._degree:
+                return
+            least_order = max(found.order + 1, self._degree - 2)
 
+    def renewed(self, separator: Separator) -> Separator | None:
+        """A separator of a similar problem, proved for this one in the same way."""
+        return self.count(separator.value, separator.loss, separator.order)
 
-def renewed(separator: Separator, problem: Statement) -> Separator | None:
-    """A separator at the same value for a similar problem, with a proof as sharp as before."""
-    finer = resolving(
-        problem, separator.value, separator.loss, separator.cells + 2 * problem.domain.cells
-    )
-    return replace(separator, below=count_below(finer, separator.value).below) if finer else None
+    def _cheapest_order(self, value: float, loss: float, least: int) -> int:
+        problem, dim = self._problem, self._problem.domain.dim
+        phases = losses(problem, value, 1) / legendre_constant(dim, 1)
+
+        def cost(order: int) -> float:
+            excess = phases * legendre_constant(dim, order) / _allowed_theta(dim, order, loss)
+            cells = total(problem.domain.comm, np.sum(np.maximum(excess, 1) ** (dim / 2)))
+            return cells * _equations_per_cell(dim, order) ** 2
+
+        return min(range(least, max(least, self._degree, 4) + 1), key=cost)
 
 
 def half_energy_exceeds(problem: Statement, floor: float) -> bool:
-    """Whether ½(A∇v, ∇v) + ½⟨αv, v⟩ + (cv, v) ≥ floor·(ρv, v) can be proved."""
-    doubled = problem.with_coefficients({"c": problem.coefficients["c"].times(2)}, problem.survey)
-    finer = resolving(doubled, 2 * floor, 0.2, 2 * problem.domain.cells + 5000)
-    return finer is not None and not count_below(finer, 2 * floor).below
+    """Whether it can be proved that a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v)."""
+    rest = problem.with_coefficients({"c": problem.coefficients["c"].times(2)}, problem.survey)
+    if problem.negative_robin:
+        rest = replace(rest, boundary=problem.boundary.mapped(lambda a: np.minimum(a, 3 * a)))
+    found = Counter(rest, LOWER, 0, 0).count(2 * floor, 0.2)
+    return found is not None and not found.below
+
+
+def _equations_per_cell(dim: int, order: int) -> float:
+    return (dim + 1) / 2 * comb(order + dim - 1, order)
+
+
+def _allowed_theta(dim: int, order: int, loss: float) -> float:
+    """The θ_K at which a wave loses `loss`: θ_K times the share of energy that P_order misses."""
+    missed = (32 * legendre_constant(dim, order)) ** -order / factorial(order) ** 2
+    return min((loss / missed) ** (1 / (order + 1)), _MAX_LOSS)
+
+
+def _resolving(
+    problem: Statement, value: float, order: int, theta: float, max_cells: float
+) -> Statement | None:
+    """The problem on a mesh where θ_K ≤ `theta` at `value`, or None if it would be too large."""
+    dim, comm = problem.domain.dim, problem.domain.comm
+    for _ in range(_MAX_ROUNDS):
+        excess = np.nan_to_num(losses(problem, value, order, crude=4 * theta) / theta, nan=np.inf)
+        if total(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:
+            return None
+        if not anywhere(comm, excess > 1):
+            return problem
+        if (domain := refinable(problem.domain)) is not problem.domain:
+            problem = problem.moved_to(domain)
+            continue
+        if anywhere(comm, ~divisible(domain) & (excess > 1)):
+            return None
+        lengths = edge_lengths(domain)
+        # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
+        edges = (lengths == lengths.max(1, keepdims=True)) | (excess > 2)[:, None]
+        finer, _ = split_edges(domain, edges & (excess > 1)[:, None])
+        problem = problem.moved_to(rebalanced(finer))
+    return None

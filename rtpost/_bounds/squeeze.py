@@ -8,9 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost import _batched
-from rtpost._bounds.allowance import rounding_allowance
-from rtpost._bounds.enclosure import Enclosure
 from rtpost._cells.pinning import pinning_errors
 from rtpost._cells.pullback import cell_means
 from rtpost._errors import SolverError
@@ -18,11 +15,10 @@ from rtpost._mesh.domain import diameters, owned_cells
 from rtpost._parallel import anywhere, total
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import Improvement, carried_over, improve
-from rtpost._post.quadrature_errors import quadrature_errors
 from rtpost._problem.bracket import bracket, rough_cells
 from rtpost._problem.derived import unweighted
 from rtpost._problem.statement import Statement
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.interior import corresponding_pairs
 
 _WALL = 30  # times A/h², from which on c forces ψ down within one cell
 
@@ -52,28 +48,6 @@ class Squeeze:
         errors[:count] += total(self.sampled.pairs.problem.domain.comm, self.shares.sum(1))
         indicators[:count] += self.shares
         return replace(sampled, errors=errors, indicators=indicators)
-
-    def enclosure(self, below: Enclosure | None) -> Enclosure | None:
-        """The true problem's enclosure, from that of the problem below.
-
-        Any further modes keep their intervals, which serve only to steer refinement.
-        """
-        if below is None or below.lower[0] < self.limit:
-            return None
-        count, values = len(self.shares), self.sampled.eigenvalues
-        problem, tops = self.above.pairs.problem, self.above.eigenvalues[:count]
-        psi = self.above.ritz_functions(slice(count))
-        sampling = quadrature_errors(_batched, problem, psi, psi, tops)
-        quadrature = total(problem.domain.comm, sampling.sum(1))
-        tops = tops + quadrature + rounding_allowance(problem, psi, tops, float(abs(tops).max()))
-        lower, upper, allowance, indicators = (
-            array[: len(values)].copy()
-            for array in (below.lower, below.upper, below.allowance, below.indicators)
-        )
-        lower[:count] = np.minimum(lower[:count], values[:count])
-        upper[:count] = np.max([upper[:count], tops, values[:count]], axis=0)
-        indicators[:count] += self.shares
-        return Enclosure(lower, upper, below.kind, allowance, indicators)
 
 
 def squeezed(
@@ -105,12 +79,7 @@ def squeezed(
 
     above, estimates = nearby(high, anew=stiffened or survey.wall > _WALL), None
     if not carried:
-        spare, shift = len(pairs.eigenvalues) - count, pairs.moved_shift
-        below = improve(
-            find_eigenpairs(
-                pairs.engine, low, pairs.element, count, spare=spare, shift=shift, rough=rough
-            )
-        )
+        below = improve(corresponding_pairs(pairs, low, count, rough))
         estimates = estimate_errors(below, estimator)
     else:
         below = nearby(low, anew=stiffened)

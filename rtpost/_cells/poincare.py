@@ -1,4 +1,4 @@
-"""The constant of Poincaré's inequality on each cell, in the metric of A."""
+"""The constants of Poincaré's inequalities on each cell, in the metric of A."""
 
 from functools import cache
 from itertools import permutations
@@ -15,25 +15,44 @@ from rtpost._mesh.polynomials import simplex
 _POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
 
 
-def poincare_constants(batch: Pullback) -> np.ndarray:
-    """δ² in ‖v − mean‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell."""
-    dim = batch.problem.domain.dim
+def poincare_constants(batch: Pullback, order: int = 0) -> np.ndarray:
+    """δ² in ‖v − Πv‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell, for Π on P_order."""
+    diameters, for_means = _geometry(batch)
+    return np.minimum(for_means, diameters * legendre_constant(batch.problem.domain.dim, order))
+
+
+def legendre_constant(dim: int, order: int) -> float:
+    """That δ² over the squared diameter, from the spectrum of the simplex's Legendre operator."""
+    return 1 / (4 * (order + 1) * (order + 1 + dim))
+
+
+def trace_constants(batch: Pullback) -> np.ndarray:
+    """The like bound on ‖v − the cell's mean‖² over any one facet, in `facet_rule`'s measure."""
+    diameters, for_means = _geometry(batch)
+    return batch.problem.domain.dim * for_means + 2 * np.sqrt(diameters) * np.sqrt(for_means)
+
+
+def shortfall(batch: Pullback) -> np.ndarray | float:
+    """A factor by which A is nowhere in a cell weaker than its harmonic mean."""
+    if batch.compliance.shape[2] == 1:
+        return 1.0
     metric = batch.mean(batch.compliance)
-    paths = _edge_paths(dim)
-    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric.reshape(
-        dim**2, -1
-    )
+    change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
+    return 1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0)
+
+
+def _geometry(batch: Pullback) -> np.ndarray:
+    """The squared diameter, and δ² for the mean, both times the `shortfall`."""
+    dim = batch.problem.domain.dim
+    metric, paths = batch.mean(batch.compliance).reshape(dim**2, -1), _edge_paths(dim)
+    products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric
     products = abs(products).reshape(len(paths), dim, dim, -1)
-    by_diameter = _POINCARE[dim] ** 2 * np.einsum("piic->pic", products).max((0, 1))
+    diameters = np.einsum("piic->pic", products).max((0, 1))
     # A path of perpendicular unit edges spans a simplex with the cube's constant, 1/π. Any other
     # path is its image under a map whose norm Gershgorin's theorem bounds.
     by_path = products.sum(2).max(1).min(0) / np.pi**2
-    squares = np.minimum(by_diameter, by_path)[None]
-    if batch.compliance.shape[2] > 1:
-        # Where A varies, it is nowhere weaker than its harmonic mean by more than this factor.
-        change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
-        squares = squares * (1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0))
-    return squares
+    for_means = np.minimum(_POINCARE[dim] ** 2 * diameters, by_path)
+    return np.array([diameters, for_means])[:, None] * shortfall(batch)
 
 
 @cache

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from rtpost._cli.petsc_options import split_options
 from rtpost._driver.marking import MARKINGS
 from rtpost._driver.options import SOLVERS
+from rtpost._driver.quantity import QUANTITIES
 from rtpost._elements.element import ELEMENTS
 from rtpost._errors import InputError, unknown_name
 from rtpost._meshing.builtin import SHAPES
@@ -19,7 +20,15 @@ from rtpost._post.estimates import ESTIMATORS
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
 type _Flags = dict[str, tuple[str | None, str]]
 _SOLVE_FLAGS: _Flags = {
-    "count": ("N", "how many of the lowest eigenvalues (default: 1)"),
+    "count": ("N", "how many eigenvalues; the lowest, unless one of the next three is given"),
+    "first": ("N", "start at the N-th eigenvalue"),
+    "near": ("X", "take those nearest to X"),
+    "between": ("LOW HIGH", "take all from LOW to HIGH"),
+    "quantity": (
+        "NAME",
+        f"report this too, and read X, LOW and HIGH in it: {', '.join(QUANTITIES)}",
+    ),
+    "wavelength": ("L", "the wavelength in vacuum, for the effective index"),
     "tol": ("T", "relative tolerance (default: 1e-8 in 2D, 1e-4 in 3D)"),
     "element": ("NAME", ", ".join(ELEMENTS)),
     "order": ("K", "the element's order (default: one that suits the tolerance)"),
@@ -67,6 +76,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     command = commands.choices.get(words[0]) if words else None
     if command:
         _check_flags(words[1:], command)
+    # argparse takes -1e3 and -2+i for flags, but no word with a space in it.
+    for place, word in enumerate(words):
+        valued = "--between" in words[max(place - 2, 0) : place] or words[place - 1] == "--near"
+        words[place] += " " * (valued and bool(re.match(r"-[\d.]", word)))
     arguments = parser.parse_args(words, argparse.Namespace(petsc=petsc))
     if arguments.command == "solve" and not arguments.out:
         for flag in ("resume", "overwrite"):
@@ -77,10 +90,14 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def as_typed(flags: dict[str, Any]) -> str:
     """The flags that set these keys."""
-    return " ".join(
-        _flag(key if value else f"no_{key}") if isinstance(value, bool) else f"{_flag(key)} {value}"
-        for key, value in flags.items()
-    )
+
+    def typed(key: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return _flag(key if value else f"no_{key}")
+        words = value if isinstance(value, list) else [value]
+        return " ".join([_flag(key), *(word.strip() for word in words)])
+
+    return " ".join(typed(key, value) for key, value in flags.items())
 
 
 def _flag(key: str) -> str:
@@ -108,6 +125,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         for key, (value, text) in flags.items():
             if value is None:
                 group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=text)
+            elif " " in value:
+                group.add_argument(_flag(key), metavar=tuple(value.split()), nargs=2, help=text)
             else:
                 group.add_argument(_flag(key), metavar=value, help=text)
     output = parser.add_argument_group("output")

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from rtpost._cli.arguments import DOMAIN_FLAGS, as_typed
 from rtpost._driver.options import checked_options
+from rtpost._driver.window_keys import SELECTORS
 from rtpost._errors import InputError
 from rtpost._io.problem_file import (
     SECTIONS,
@@ -45,6 +46,9 @@ class Source:
         else:
             raise InputError(f"{word}: its type is unknown; use one of .toml, {', '.join(READERS)}")
         self._tables["domain"] |= self._given(DOMAIN_FLAGS)
+        if chosen := self._given(SELECTORS):  # the file's window gives way
+            for key in (*SELECTORS, *["count"] * ("between" in chosen)):
+                self._tables["solve"].pop(key, None)
         self._tables["solve"] |= self._given(SOLVE_DEFAULTS)
         if (condition := flags.get("boundary")) is not None:
             name, equals, value = condition.partition("=")

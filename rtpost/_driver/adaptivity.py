@@ -11,6 +11,7 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.grading import Model, gradings
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
+from rtpost._driver.slices import Slice
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import divisible, rebalanced, split_cells
 from rtpost._parallel import anywhere, total
@@ -45,7 +46,7 @@ class Refiner:
         If `provisional`, the estimates are soon to give way to sharper bounds, so it aims less far.
         If `wary`, the last refinement did not help, so this one is small.
         """
-        problem = assessment.improved.pairs.problem
+        problem = assessment.problem
         domain, options = problem.domain, self._options
         errors, rough = scaled_indicators(assessment, options)
         if options.marking:
@@ -55,9 +56,9 @@ class Refiner:
             )
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
-        psi, scalar = assessment.improved.psi.basis, options.element.scalar
+        psi, scalar = assessment.slices[0].improved.psi.basis, options.element.scalar
         self._model = replace(
-            self._model, degree=psi.degree if assessment.enclosure else scalar.degree + 1
+            self._model, degree=psi.degree if assessment.enclosed else scalar.degree + 1
         )
         self._learn(problem, errors, current)
         scale = min(30 / current, 1) if provisional else 1
@@ -78,7 +79,8 @@ class Refiner:
 
     def without_blind_spots(self, assessment: Assessment) -> Domain | None:
         """A mesh on which no wanted mode can be missed, or None if none fits."""
-        problem, lookout = assessment.improved.pairs.problem, assessment.lookout
+        problem = assessment.problem
+        lookout = max(assessment.slices, key=lambda one: one.missed_depth).lookout
         while True:
             domain = problem.domain
             if not anywhere(
@@ -178,15 +180,20 @@ def scaled_indicators(assessment: Assessment, options: Options) -> tuple[np.ndar
 
     The second array is the part of the first that rough coefficients cause.
     """
+    errors, rough = zip(*(_scaled(one, options) for one in assessment.slices), strict=True)
+    return np.concatenate(errors), np.concatenate(rough)
+
+
+def _scaled(one: Slice, options: Options) -> tuple[np.ndarray, np.ndarray]:
     if options.estimator_given:
-        indicators, scales = assessment.estimates.indicators[: options.count], np.ones(1)
+        indicators = one.estimates.indicators[: one.wanted.stop]
+        scales = np.arange(len(indicators)) >= one.wanted.start
     else:
-        found, comm = assessment.enclosure or assessment.estimates, assessment.domain.comm
-        indicators = found.indicators[: len(assessment.errors)]
-        wanted = (assessment.errors - assessment.floors) / (assessment.targets - assessment.floors)
-        sums = total(comm, indicators.sum(1))
+        indicators = (one.enclosure or one.estimates).indicators[: len(one.errors)]
+        wanted = (one.errors - one.floors) / (one.targets - one.floors)
+        sums = total(one.improved.pairs.problem.domain.comm, indicators.sum(1))
         scales = np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
     rough = np.zeros_like(indicators)
-    if assessment.squeeze:
-        rough[: options.count] = assessment.squeeze.shares
+    if one.squeeze:
+        rough[: one.wanted.stop] = one.squeeze.shares
     return indicators * scales[:, None], rough * scales[:, None]

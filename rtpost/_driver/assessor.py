@@ -1,28 +1,34 @@
-"""One pass on one mesh: solve, postprocess, estimate and bound."""
+"""One pass on one mesh: solve, postprocess, estimate and bound, slice by slice."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from rtpost._bounds.enclosure import obstacle
-from rtpost._bounds.placement import in_best_gap, ladder
-from rtpost._bounds.separator import Separator, renewed
+from rtpost._bounds.enclosure import Encloser, obstacle
+from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options, element_for
+from rtpost._driver.slices import Slice
+from rtpost._driver.window import ByPlace, Near
 from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
 from rtpost._post.estimates import estimate_errors
 from rtpost._post.postprocess import Improvement, improve
 from rtpost._problem.statement import Statement
+from rtpost._spectrum.census import Census
 from rtpost._spectrum.eigensolver import ACCURACY
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.interior import pairs_at, pairs_near, require_modes
+from rtpost._spectrum.pairs import Pairs, find_eigenpairs
 
+SLICE = 120  # the most wanted modes in one eigensolve
+_CUT_CHOICES = 10  # gaps, in the widest of which a slice ends
 _WIDE = 0.3  # relative width
-_MAX_SPARE = 80
-_MAX_EFFORT = 4
-_NO_GAP = "no gap in the spectrum above the eigenvalues could be proved"
+_WITHIN_REACH = 100  # tolerances, from which on estimates no longer wait for a good gap
+NO_COUNT = (
+    "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"
+)
 
 
 class Assessor:
@@ -30,11 +36,12 @@ class Assessor:
 
     def __init__(self, options: Options, clock: Clock) -> None:
         self._options, self._clock = options, clock
-        self._separator: Separator | None = None
         self._reason = None if options.bounds else "none were asked for"
-        self._shift: float | None = None
         self._rough = float(np.clip(1e-3 * np.sqrt(options.tol), ACCURACY, 1e-5))
-        self.effort = 0
+        self._separators: dict[int, Separator] = {}
+        self._places: range | None = None  # for which those are enough
+        self._shift: float | None = None
+        self._marks: dict[float, int] = {}
 
     @property
     def bounding(self) -> bool:
@@ -44,114 +51,160 @@ class Assessor:
     @property
     def excuse(self) -> str:
         """The note for a result without bounds."""
-        return f"The errors are estimates. There are no bounds, since {self._reason or _NO_GAP}."
-
-    def try_harder(self) -> None:
-        """Look further up the spectrum for a gap, and spend more on proving one; or give up."""
-        self.effort += 1
-        if self.effort > _MAX_EFFORT:
-            self.give_up(_NO_GAP)
+        return f"The errors are estimates. There are no bounds, since {self._reason or NO_COUNT}."
 
     def give_up(self, reason: str) -> None:
         """Go on without bounds."""
-        self._reason, self._separator = reason, None
+        self._reason, self._separators, self._places = reason, {}, None
 
     def assess(self, problem: Statement) -> Assessment:
-        """Solve on the problem's mesh, with bounds if a separator is at hand or can be found."""
+        """Solve on the problem's mesh, with bounds if separators are at hand or can be found."""
+        options, window = self._options, self._options.window
         # A finer mesh may show what was hidden: a drift, say, or a pole.
-        element_for(problem, self._options.element.family, 1)
+        element_for(problem, options.element.family, 1)
         if self.bounding and (reason := obstacle(problem)):
             self.give_up(reason)
-        if self._separator:
-            # The separator has counted the eigenvalues, so a lost one would show against it.
-            spare = self._separator.below - self._options.count
-            assessment = self._estimated(self._solved(problem, spare, self._rough), carried=True)
-            if assessment.squeeze:  # the problem below changes with the mesh
-                with self._clock.phase("bounds"):
-                    self._separator = renewed(self._separator, assessment.smooth.pairs.problem)
-            if (assessment := self._enclosed(assessment)).enclosure:
-                return assessment
-        improved = self._solved(problem, self._spare())
-        if self.bounding and self._options.adapt and not problem.survey.broken:
-            # Without jumps, the first mesh leaves the problem below close to the sampled one.
-            assessment = self._separated(self._estimated(improved, carried=True))
-            if assessment.enclosure or not assessment.squeeze:
-                return assessment
-        assessment = self._estimated(improved, carried=False)
-        return self._separated(assessment) if self.bounding else assessment
+        if not problem.self_adjoint:
+            return Assessment((self._two_sided(problem),))
+        census = Census(options.engine, problem, options.element, self._marks, self._shift)
+        if found := self._between_separators(census):
+            return found
+        with self._clock.phase("solve"):
+            places = window.candidates(census.below)
+        while True:
+            found = Assessment(self._slices(census, places))
+            low, high = found.open_ends(surely=True)
+            if not (low or (high and places.stop < census.dimension)):
+                break
+            more = 4 + len(places) // 4
+            stop = min(places.stop + high * more, census.dimension)
+            places = range(max(places.start - low * more, 0), stop)
+        encloser = found.slices[0].encloser
+        whole = len(found.slices) == 1 and found.enclosed and encloser and encloser.separated
+        self._places = places if whole else None
+        return found
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
-        """`assessment` with bounds that need no gap, if it has none or very wide ones."""
-        # A squeeze is wide for reasons that no separator mends.
-        sharp = assessment.squeeze or assessment.relative_error < _WIDE
-        if not self.bounding or (assessment.enclosure and sharp):
-            return assessment
-        with self._clock.phase("bounds"):
-            separators = ladder(assessment.smooth, assessment.count)
-            if separator := assessment.separator or (not assessment.squeeze and self._separator):
-                separators.append(separator)
-            return assessment.enclosed_by(separators, len(assessment.smooth.eigenvalues))
+        """`assessment` with bounds of any width, where it has none or very wide ones."""
 
-    def _spare(self) -> int:
-        count = self._options.count
-        if self.bounding:
-            return min((3 + count // 4) * 2**self.effort, _MAX_SPARE + count // 4)
-        return 2 if self._options.adapt else 0
+        def widely(one: Slice) -> Slice:
+            # A squeeze is wide for reasons that no separator mends.
+            if not one.encloser or (one.enclosure and (one.squeeze or one.relative_error < _WIDE)):
+                return one
+            with self._clock.phase("bounds"):
+                aims = replace(one, enclosure=None).targets
+                enclosure = one.encloser.enclosure(aims, at_any_width=True)
+            return replace(one, enclosure=enclosure or one.enclosure)
 
-    def _solved(self, problem: Statement, spare: int, rough: float | None = None) -> Improvement:
-        options, phase = self._options, self._clock.phase
-        with phase("solve"):
-            pairs = find_eigenpairs(
-                options.engine,
-                problem,
-                options.element,
-                options.count,
-                spare=spare,
-                rough=rough,
-                shift=self._shift,
-            )
-            self._shift = pairs.moved_shift
-        with phase("postprocess"):
+        return Assessment(tuple(map(widely, assessment.slices))) if self.bounding else assessment
+
+    def _between_separators(self, census: Census) -> Assessment | None:
+        """The separators have counted the eigenvalues, so a lost one would show against them."""
+        if not (places := self._places):
+            return None
+        low, high = self._separators.get(UPPER), self._separators[LOWER]
+        computed = range(low.below if low else 0, high.below)
+        improved = self._improved(self._pairs(census, places, computed, self._rough), places)
+        one = self._estimated(improved, places, carried=True)
+        found = Assessment((self._enclosed(one, anew=False),))
+        return found if found.enclosed and not any(found.open_ends(surely=True)) else None
+
+    def _slices(self, census: Census, places: range) -> tuple[Slice, ...]:
+        start, slices = places.start, []
+        while left := places.stop - start:
+            part = range(start, start + -(-left // -(-left // SLICE)))
+            spare = 2 if self._options.adapt or part.stop < places.stop else 0
+            if self.bounding:
+                spare = 4 + len(part) // 8 if start else 3 + len(part) // 4
+            computed = range(max(start - spare, 0), part.stop + spare)
+            improved = self._improved(self._pairs(census, part, computed), part)
+            if part.stop < places.stop:
+                # Two eigensolves would not choose orthogonal functions within a cluster.
+                stop = part.stop - improved.pairs.skipped
+                gaps = np.diff(improved.eigenvalues[stop - _CUT_CHOICES : stop + 1])
+                part = range(start, part.stop - int(np.argmax(gaps[::-1])))
+            slices.append(self._bounded(improved, part))
+            start = part.stop
+        return tuple(slices)
+
+    def _two_sided(self, problem: Statement) -> Slice:
+        options, window = self._options, self._options.window
+        given, spare = (options.engine, problem, options.element), 2 * options.adapt
+        with self._clock.phase("solve"):
+            if isinstance(window, Near):
+                pairs = pairs_near(*given, window.centre, window.count, spare)
+                places = range(len(pairs.eigenvalues))
+            elif isinstance(window, ByPlace) and not window.skipped:
+                pairs = find_eigenpairs(*given, window.count, spare=spare, shift=self._shift)
+                places, self._shift = range(window.count), pairs.moved_shift
+            else:
+                raise window.not_ordered()
+        return self._estimated(self._improved(pairs, places), places, carried=False)
+
+    def _pairs(
+        self, census: Census, wanted: range, computed: range, rough: float | None = None
+    ) -> Pairs:
+        with self._clock.phase("solve"):
+            if wanted.start:
+                require_modes(wanted.stop, census.dimension)
+            if computed.start:
+                computed = range(computed.start, min(computed.stop, census.dimension))
+                pairs = pairs_at(census, computed, self._rough)
+            else:
+                given = census.engine, census.problem, census.element, wanted.stop
+                spare = computed.stop - wanted.stop
+                pairs = find_eigenpairs(*given, spare=spare, rough=rough, shift=self._shift)
+        self._shift, self._marks = pairs.moved_shift, census.marks
+        return pairs
+
+    def _improved(self, pairs: Pairs, wanted: range) -> Improvement:
+        with self._clock.phase("postprocess"):
             improved = improve(pairs)
-        if len(improved.eigenvalues) < options.count:
+        if pairs.skipped + len(improved.eigenvalues) < wanted.stop:
             raise InputError(
-                f"count is {options.count}, but this mesh is too coarse to postprocess that many "
-                "eigenvalues; raise refine or order"
+                f"this mesh is too coarse to postprocess {wanted.stop:,} eigenvalues; "
+                "raise refine or order"
             )
         return improved
 
-    def _estimated(self, improved: Improvement, *, carried: bool) -> Assessment:
+    def _bounded(self, improved: Improvement, places: range) -> Slice:
+        if self.bounding and self._options.adapt and not improved.pairs.problem.survey.broken:
+            # Without jumps, the first mesh leaves the problem below close to the sampled one.
+            one = self._enclosed(self._estimated(improved, places, carried=True), anew=True)
+            if one.enclosure or not one.squeeze:
+                return one
+        one = self._estimated(improved, places, carried=False)
+        return self._enclosed(one, anew=True) if self.bounding else one
+
+    def _estimated(self, improved: Improvement, places: range, *, carried: bool) -> Slice:
         """If `carried`, the problem below takes these pairs, and only a separator can check it."""
-        options = self._options
+        options, skipped = self._options, improved.pairs.skipped
+        wanted = slice(places.start - skipped, places.stop - skipped)
         with self._clock.phase("estimate"):
             estimates = estimate_errors(improved, options.estimator)
             squeeze = squeezed(
-                improved, options.count, options.estimator, carried=carried, rough=self._rough
+                improved, wanted.stop, options.estimator, carried=carried, rough=self._rough
             )
             if squeeze:
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():
             raise SolverError("the error estimate is not finite; are the coefficients?")
-        return Assessment(improved, estimates, None, options.count, options.tol, squeeze, zeros)
+        return Slice(improved, estimates, wanted, options.window, options.tol, squeeze, zeros)
 
-    def _separated(self, assessment: Assessment) -> Assessment:
-        """With bounds from the separator at hand, or else from a new one."""
-        if (enclosed := self._enclosed(assessment)).enclosure:
-            return enclosed
+    def _enclosed(self, one: Slice, *, anew: bool) -> Slice:
+        """With bounds from the separators at hand; or, if `anew`, from others."""
+        options, squeeze = self._options, one.squeeze
+        errors = ((squeeze and squeeze.below_estimates) or one.estimates).errors
+        resolved = errors[one.wanted] <= _WITHIN_REACH * one.targets[one.wanted]
+        thorough = bool(resolved.all()) or not options.adapt
         with self._clock.phase("bounds"):
-            squeeze, count = assessment.squeeze, self._options.count
-            errors = ((squeeze and squeeze.below_estimates) or assessment.estimates).errors
-            most = 2 * self._options.max_unknowns
-            self._separator = in_best_gap(assessment.smooth, errors, count, self.effort, most)
-        return self._enclosed(assessment)
-
-    def _enclosed(self, assessment: Assessment) -> Assessment:
-        separator, values = self._separator, assessment.smooth.eigenvalues
-        if not separator or separator.below < self._options.count:
-            return assessment
-        if np.sum(values < separator.value) != separator.below:
-            return assessment
-        with self._clock.phase("bounds"):
-            assessment = replace(assessment, separator=separator)
-            return assessment.enclosed_by([separator], separator.below)
+            encloser = Encloser(one.improved, squeeze, one.wanted, options.max_unknowns)
+            encloser.adopt(self._separators)
+            if anew:
+                encloser.separate(errors, thorough=thorough)
+            self._separators = encloser.separators
+            enclosure = None
+            if encloser.separated or (anew and thorough):
+                enclosure = encloser.enclosure(one.targets if thorough else None)
+        return replace(one, encloser=encloser, enclosure=enclosure)

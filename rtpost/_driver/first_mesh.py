@@ -4,7 +4,7 @@ import numpy as np
 
 from rtpost._cells.layers import peclet_numbers
 from rtpost._cells.singularities import at_poles
-from rtpost._driver.options import Options
+from rtpost._driver.options import Options, cells_for_modes
 from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._mesh.insertion import with_vertex
 from rtpost._mesh.polynomials import barycentric, edge_ends
@@ -22,7 +22,6 @@ from rtpost._points.locating import Locator
 from rtpost._problem.spread import pole_distance, spread
 from rtpost._problem.statement import Statement
 
-_UNKNOWNS_PER_MODE = 12  # scalar ones
 _CELLS_FOR_SAMPLING = 100  # where coefficients vary
 _CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
 _LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
@@ -36,9 +35,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
         domain = uniformly_refined(domain)
     if not options.adapt:
         return _on(problem, domain)
-    element = options.element
-    per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
-    least = _UNKNOWNS_PER_MODE * (options.count + 1) / per_cell
+    least = cells_for_modes(options.element, options.span.stop)
     varying = not all(c.cellwise_constant for c in problem.coefficients.values())
     domain = refinable(domain)
     while domain.cells < least or (

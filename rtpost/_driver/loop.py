@@ -1,6 +1,6 @@
 """The adaptive loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,28 +9,37 @@ import numpy as np
 from rtpost._driver import spurious
 from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment
-from rtpost._driver.assessor import Assessor
+from rtpost._driver.assessor import NO_COUNT, SLICE, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
-from rtpost._driver.options import checked_options
+from rtpost._driver.options import Options, checked_options
 from rtpost._driver.result import Result, Step
+from rtpost._driver.slices import Slice
 from rtpost._driver.summary import summarised
+from rtpost._driver.window import ByPlace
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._heartbeat import heartbeat, print_progress
+from rtpost._limits import MAX_UNKNOWNS
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import uniformly_refined
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
 
 _FEW_CELLS = 2000
+_PILOT = 24  # modes
 _PATIENCE = {True: 100, False: 4}  # solves without progress, by whether each marks only once
 
 
 def solve(
     problem: Problem,
     *,
-    count: int = 1,
+    count: int | None = None,
+    first: int | None = None,
+    near: complex | None = None,
+    between: Sequence[float] | None = None,
+    quantity: str | None = None,
+    wavelength: float | None = None,
     tol: float | None = None,
     element: str = "rt",
     order: int | None = None,
@@ -40,16 +49,22 @@ def solve(
     estimator: str | None = None,
     marking: str | None = None,
     theta: float | None = None,
-    max_unknowns: int = 2_000_000,
+    max_unknowns: int = MAX_UNKNOWNS,
     solver: str = "hybrid",
     progress: bool = False,
     on_step: Callable[[Result], object] | None = None,
 ) -> Result:
-    """The lowest `count` eigenvalues of `problem`, to the relative tolerance `tol`. Collective.
+    """Eigenvalues of `problem`, by default the lowest, to the relative tolerance `tol`. Collective.
 
     Args:
         problem: What to solve.
-        count: How many eigenvalues, by real part and with multiplicity.
+        count: How many eigenvalues, by real part and with multiplicity; by default 1.
+        first: The place in the spectrum, from 1, of the first of them.
+        near: Take the `count` nearest to this value instead.
+        between: Take all from the first of these two values to the second instead.
+        quantity: "frequency", "wavenumber" or "effective-index", to report beside λ. It is the
+            unit of `near` and `between` too.
+        wavelength: The wavelength in vacuum, for "effective-index".
         tol: The largest error relative to |λ|; by default 1e-8 in 2D and 1e-4 in 3D.
         element: "rt", "bdm" or "lagrange".
         order: The papers' k. By default it suits `tol`, the dimension and the mesh.
@@ -73,33 +88,54 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm), heartbeat(progress and problem.domain.comm.rank == 0):
-        return _Run(statement_of(problem).as_it_stands(), given, progress, on_step).result()
+        statement = statement_of(problem).as_it_stands()
+        clock = Clock(statement.seconds)
+        statement, options, notes = _prepared(statement, given, clock)
+        return _Run(statement, options, clock, progress, on_step).result(notes)
+
+
+def _prepared(
+    problem: Statement, given: dict[str, Any], clock: Clock
+) -> tuple[Statement, Options, list[str]]:
+    """The problem on the first mesh of the loop, the options that suit it, and any note."""
+    options = checked_options(problem, given)
+    with clock.phase("refine"):
+        start = first_mesh(problem, options)
+    if problem.survey.broken:
+        # Only now is it known whether the mesh follows the jumps, and so which order suits.
+        options = replace(options, element=checked_options(start, given | {"refine": 0}).element)
+    with clock.phase("solve"):
+        safe = spurious.without_spurious_modes(start, options)
+    span = options.span
+    if options.adapt and problem.self_adjoint and span.stop - span.start > SLICE:
+        # The highest modes ask most of the mesh, and a few of them adapt it at a small price.
+        top = ByPlace(options.window.quantity, span.stop - _PILOT, _PILOT)
+        start = _Run(start, replace(safe, window=top), clock, False, None).best().problem
+    return start, safe, [] if safe is options else [spurious.NOTE]
 
 
 class _Run:
     def __init__(
         self,
         problem: Statement,
-        given: dict[str, Any],
+        options: Options,
+        clock: Clock,
         progress: bool,
         on_step: Callable[[Result], object] | None,
     ) -> None:
-        self._clock, options = Clock(problem.seconds), checked_options(problem, given)
-        with self._clock.phase("refine"):
-            self._problem = first_mesh(problem, options)
-        if problem.survey.broken:
-            # Only now is it known whether the mesh follows the jumps, and so which order suits.
-            element = checked_options(self._problem, given | {"refine": 0}).element
-            options = replace(options, element=element)
-        with self._clock.phase("solve"):
-            self._options = spurious.without_spurious_modes(self._problem, options)
+        self._problem, self._options, self._clock = problem, options, clock
         self._verbose, self._on_step = progress, on_step
         self._assessor = Assessor(self._options, self._clock)
         self._refiner, self._progress = Refiner(self._options), _Progress()
+        self._looked_again = False
         self._history: list[Step] = []
-        self._notes = [] if self._options is options else [spurious.NOTE]
+        self._notes: list[str] = []
 
-    def result(self) -> Result:
+    def result(self, notes: list[str]) -> Result:
+        self._notes += notes
+        return self._result(self._assessor.with_any_bounds(self.best()))
+
+    def best(self) -> Assessment:
         problem: Statement | None = self._problem
         while problem:
             current = self._assessor.assess(problem)
@@ -112,13 +148,13 @@ class _Run:
             with self._clock.phase("refine"):
                 domain = self._next_mesh(current)
                 problem = problem.on(domain) if domain else None
-        return self._result(self._assessor.with_any_bounds(self._progress.best))
+        return self._progress.best
 
     def _finished(self, current: Assessment) -> bool:
         return current.settled and not self._seeking(current) and not current.missed_depth
 
     def _seeking(self, current: Assessment) -> bool:
-        return self._assessor.bounding and not current.enclosure
+        return self._assessor.bounding and not current.enclosed
 
     def _next_mesh(self, current: Assessment) -> Domain | None:
         """The mesh for the next solve, which may be the same; or None, with a note, to stop."""
@@ -128,7 +164,8 @@ class _Run:
             if current.missed_depth and (finer := self._refiner.without_blind_spots(current)):
                 self._progress.forget()
                 return finer
-            return self._for_separator(domain) if seeking else None
+            if current.settled:
+                return self._second_look(domain) if seeking else None
         if stalled >= _PATIENCE[self._options.marking is not None]:
             self._notes.append("Refinement stopped, as the error no longer fell.")
             return None
@@ -137,28 +174,30 @@ class _Run:
             self._notes.append(self._refiner.limit_reached(current))
         return finer
 
-    def _for_separator(self, domain: Domain) -> Domain:
-        """The mesh on which to look again, when the modes are resolved but no gap is proved."""
-        self._assessor.try_harder()
-        self._progress = _Progress(self._progress.best)
-        if self._assessor.effort == 2 and domain.cells < _FEW_CELLS:
-            finer = uniformly_refined(domain)  # a mode may be hiding between the nodes
-            return finer if self._refiner.fits(finer) else domain
-        return domain
+    def _second_look(self, domain: Domain) -> Domain | None:
+        """When the modes are resolved but not counted, another may be hiding between the nodes."""
+        if not self._looked_again and domain.cells < _FEW_CELLS:
+            self._looked_again, self._progress = True, _Progress(self._progress.best)
+            if self._refiner.fits(finer := uniformly_refined(domain)):
+                return finer
+        self._assessor.give_up(NO_COUNT)
+        return None
 
     def _record(self, assessment: Assessment) -> None:
-        pairs, count = assessment.improved.pairs, assessment.count
+        def of_members(entries: Callable[[Slice], np.ndarray]) -> tuple[Any, ...]:
+            return tuple(assessment.gathered(entries)[assessment.members].tolist())
+
         step = Step(
-            cells=pairs.problem.domain.cells,
-            unknowns=pairs.unknowns,
-            eigenvalues=tuple(assessment.improved.eigenvalues[:count].tolist()),
-            raw=tuple(pairs.eigenvalues[:count].tolist()),
-            raw_errors=tuple(assessment.estimates.raw_errors[:count].tolist()),
-            error=float(assessment.ordered_errors.max()),
+            cells=assessment.domain.cells,
+            unknowns=assessment.slices[0].improved.pairs.unknowns,
+            eigenvalues=of_members(lambda one: one.values),
+            raw=of_members(lambda one: one.improved.pairs.eigenvalues),
+            raw_errors=of_members(lambda one: one.estimates.raw_errors),
+            error=max(of_members(lambda one: one.ordered_errors), default=0.0),
         )
         self._history.append(step)
-        if self._verbose and pairs.problem.domain.comm.rank == 0:
-            kind = "enclosed" if assessment.enclosure else "estimated"
+        if self._verbose and assessment.domain.comm.rank == 0:
+            kind = "enclosed" if assessment.enclosed else "estimated"
             print_progress(
                 f"solve {len(self._history):2}: {step.cells:9,} cells "
                 f"{step.unknowns:11,} unknowns  {kind} to {assessment.relative_error:.1e}  "
@@ -166,7 +205,7 @@ class _Run:
             )
 
     def _result(self, assessment: Assessment) -> Result:
-        notes = self._notes if assessment.enclosure else [self._assessor.excuse, *self._notes]
+        notes = self._notes if assessment.enclosed else [self._assessor.excuse, *self._notes]
         return summarised(assessment, self._options, self._history, notes, self._clock)
 
 
@@ -186,7 +225,7 @@ class _Progress:
         self._best_rank = self._milestone = (True, np.inf)
 
     def add(self, assessment: Assessment) -> None:
-        rank = assessment.enclosure is None, assessment.relative_error  # bounds come first
+        rank = not assessment.enclosed, assessment.relative_error  # bounds come first
         if self._best_rank < (True, np.inf) and assessment.contradicts(self.best):
             self.forget()  # the finer mesh has seen more
         if rank <= self._best_rank or (assessment.settled and rank[1] <= self._best_rank[1]):

@@ -5,34 +5,37 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from rtpost import _batched, _plain
 from rtpost._cells.singularities import exponents
 from rtpost._driver.marking import MARKINGS
+from rtpost._driver.values import fraction, keyword, truth, whole_number
+from rtpost._driver.window import Window
+from rtpost._driver.window_keys import checked_window
 from rtpost._elements.element import ELEMENTS, Element, checked_element, order_range
 from rtpost._engine.interface import Engine
-from rtpost._errors import MEMORY_ADVICE, InputError, SolverError, unknown_name
-from rtpost._limits import MAX_CELLS, MAX_COUNT
+from rtpost._errors import MEMORY_ADVICE, InputError, SolverError
+from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
 from rtpost._parallel import anywhere
 from rtpost._post.estimates import ESTIMATORS, checked_estimator
-from rtpost._problem.formula import real_constant
 from rtpost._problem.statement import Statement
 
 ENGINES: dict[str, Engine] = {"hybrid": _batched, "ufl": _plain, "saddle": _plain}
 SOLVERS = tuple(ENGINES)
 DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
+_UNKNOWNS_PER_MODE = 12  # scalar ones
+_ALWAYS_TRIED = 1000  # eigenvalues, even if their first mesh exceeds `max_unknowns`
+_HIGH = 300  # modes, whose waves need more cells than corners do
 _CELLS_TO_GRADE = 100  # that a corner needs, however coarse the first mesh
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 @dataclass(frozen=True)
 class Options:
     """The keywords of `solve`, with defaults filled in. `marking` is None for graded steps."""
 
-    count: int
+    window: Window
+    span: range  # about which places in the spectrum the window takes
     tol: float
     element: Element
     adapt: bool
@@ -64,16 +67,26 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     max_unknowns = whole_number(given["max_unknowns"], "max_unknowns", 1, 10**12)
     family = keyword(given["element"], "element", ELEMENTS)
     order, adapt = given["order"], truth(given["adapt"], "adapt")
+    window = checked_window(problem, given)
+    span = window.span(problem)
+    height = span.stop
     if order is None:
         room = max_unknowns / (2 * cells + _CELLS_TO_GRADE)
-        order = _suitable_order(problem, family, tol, room, adapt=adapt)
+        order = _suitable_order(problem, family, tol, height, room, adapt=adapt)
     element = element_for(problem, family, order)
+    needed = cells_for_modes(element, height) * element.unknowns_per_cell
+    if adapt and height > _ALWAYS_TRIED and needed > max_unknowns:
+        raise InputError(
+            f"about {height:.2g} eigenvalues lie in the window or below it, which takes at least "
+            f"{needed:.1g} unknowns; check its units, or raise max_unknowns from {max_unknowns:,}"
+        )
     check_memory(domain, cells * element.unknowns_per_cell)
     estimator, marking, theta = given["estimator"], given["marking"], given["theta"]
     if marking is None and not (estimator is None and theta is None):
         marking = "dorfler"
     return Options(
-        count=whole_number(given["count"], "count", 1, MAX_COUNT),
+        window=window,
+        span=span,
         tol=tol,
         element=element,
         adapt=adapt,
@@ -86,6 +99,12 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
         max_unknowns=max_unknowns,
         solver=keyword(given["solver"], "solver", SOLVERS),
     )
+
+
+def cells_for_modes(element: Element, modes: float) -> float:
+    """The fewest cells on which so many modes are worth computing."""
+    per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell
+    return _UNKNOWNS_PER_MODE * (modes + 1) / per_cell
 
 
 def element_for(problem: Statement, family: Any, order: Any) -> Element:
@@ -116,46 +135,13 @@ def check_memory(domain: Domain, unknowns: float) -> None:
         )
 
 
-def keyword(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    """The one of `choices` that `value` spells."""
-    word = str(value).strip().lower().replace("_", "-").replace("ö", "o").replace("doerf", "dorf")
-    if word not in choices:
-        raise unknown_name(name, value, choices)
-    return word
-
-
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
-    """`value` as an integer within limits."""
-    number = real_constant(value.replace("_", "") if isinstance(value, str) else value, name)
-    if number != int(number) or not least <= number <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
-    return int(number)
-
-
-def fraction(value: Any, name: str, *, up_to_one: bool = False) -> float:
-    """`value` as a number between 0 and 1."""
-    number = real_constant(value, name)
-    if not (0 < number < 1 or (up_to_one and number == 1)):
-        raise InputError(f"{name} must lie between 0 and 1, not {value!r}")
-    return number
-
-
-def truth(value: Any, name: str) -> bool:
-    """`value` as a boolean."""
-    word = str(value).strip().lower()
-    if isinstance(value, int | np.integer) and value in (0, 1):
-        return bool(value)
-    if word not in _TRUTH:
-        raise InputError(f"{name} must be true or false, not {value!r}")
-    return _TRUTH[word]
-
-
 def _suitable_order(
-    problem: Statement, family: str, tol: float, room: float, *, adapt: bool
+    problem: Statement, family: str, tol: float, height: float, room: float, *, adapt: bool
 ) -> int:
     """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
-    digits, dim = -math.log10(tol), problem.domain.dim
-    best = min(round(0.4 * digits + 1.2), 7)
+    # High modes are short waves, and their narrow gaps cost digits too.
+    digits, dim = -math.log10(tol) + 6 * math.log10(max(height / 12, 1)), problem.domain.dim
+    best = min(round(0.4 * digits + 1.2), 7 if height < _HIGH else 9)
     if dim == 3:
         # A singular edge needs many small cells at any order, so cheap ones are better.
         singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)

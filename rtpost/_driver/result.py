@@ -19,7 +19,7 @@ class Mode:
     """One eigenvalue with its eigenfunction.
 
     Attributes:
-        index: Its place in the spectrum, from 1.
+        index: Its place in the spectrum, from 1; or None where that is unknown.
         eigenvalue: The postprocessed λ̂ₕ; a complex number if any of the result's is.
         raw: The discrete λₕ.
         lower: A lower bound on λ, or None.
@@ -29,9 +29,12 @@ class Mode:
         eta_p: The estimate of ‖p − pₕ‖.
         eigenfunction: The conforming eigenfunction, with (ρp, p) = 1.
         flux: Its flux A∇p + b p, in H(div).
+        value: The `quantity`, or None if none was asked for or λ has the wrong sign for it.
+        value_lower: A lower bound on the quantity, or None.
+        value_upper: An upper bound on the quantity, or None.
     """
 
-    index: int
+    index: int | None
     eigenvalue: float | complex
     raw: float | complex
     lower: float | None
@@ -41,6 +44,9 @@ class Mode:
     eta_p: float
     eigenfunction: dolfinx.fem.Function = field(repr=False)
     flux: dolfinx.fem.Function = field(repr=False)
+    value: float | complex | None = None
+    value_lower: float | None = None
+    value_upper: float | None = None
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The eigenfunction at `points`, as `rtpost.evaluate` gives it. Collective."""
@@ -84,6 +90,7 @@ class Result:
         problem: The coefficients and conditions, in words.
         domain: The last mesh.
         indicators: The squared error indicators, constant on each cell.
+        complete: Whether it is proved that no eigenvalue of the window is missing.
     """
 
     modes: tuple[Mode, ...]
@@ -97,6 +104,7 @@ class Result:
     problem: dict[str, str]
     domain: Domain
     indicators: dolfinx.fem.Function
+    complete: bool = False
 
     @property
     def cells(self) -> int:
@@ -129,7 +137,8 @@ class Result:
             "format": FORMAT,
             "converged": self.converged,
             "bounds": self.bounds,
-            "modes": [_mode_record(mode) for mode in self.modes],
+            "complete": self.complete,
+            "modes": [_mode_record(mode, "quantity" in self.settings) for mode in self.modes],
             "cells": self.cells,
             "unknowns": self.unknowns,
             "history": [_step_record(step) for step in self.history],
@@ -148,7 +157,18 @@ class Result:
         return as_html(self.as_dict())
 
 
-def _mode_record(mode: Mode) -> dict[str, Any]:
+def numbered(result: Result) -> dict[int, Mode]:
+    """The modes by their indices; or, where those are unknown, by their places in the result."""
+    return {mode.index or place: mode for place, mode in enumerate(result.modes, 1)}
+
+
+def _mode_record(mode: Mode, with_quantity: bool) -> dict[str, Any]:
+    reading = {
+        "value": None if mode.value is None else mode.value.real,
+        "value_imag": None if mode.value is None else mode.value.imag,
+        "value_lower": mode.value_lower,
+        "value_upper": mode.value_upper,
+    }
     return {
         "index": mode.index,
         "eigenvalue": mode.eigenvalue.real,
@@ -156,6 +176,7 @@ def _mode_record(mode: Mode) -> dict[str, Any]:
         "raw": mode.raw.real,
         "raw_imag": mode.raw.imag,
         **{name: getattr(mode, name) for name in ("lower", "upper", "error", "eta_u", "eta_p")},
+        **(reading if with_quantity else {}),
     }
 
 

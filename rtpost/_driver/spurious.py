@@ -7,13 +7,12 @@ alone. If the cell is heavy or soft, such modes lie far below the true spectrum.
 from dataclasses import replace
 
 from rtpost._cells.layers import aspect_ratios
-from rtpost._cells.nodes import nodal_dofs
 from rtpost._cells.weakening import losses
 from rtpost._driver.options import Options
 from rtpost._elements.element import Element
 from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.census import Census
 
 _THIN = 30  # a cell's length over its thickness, in the metric of A
 NOTE = (
@@ -29,13 +28,12 @@ def without_spurious_modes(problem: Statement, options: Options) -> Options:
         return options
     thin = aspect_ratios(problem) > _THIN
     conforming = Element("lagrange", max(element.order + 1, 2), domain.dim)
-    if (
-        not anywhere(domain.comm, thin)
-        or nodal_dofs(problem, conforming.scalar).size <= options.count
-    ):
+    if not anywhere(domain.comm, thin):
         return options
-    pairs = find_eigenpairs(options.engine, problem, conforming, options.count, spare=1, rough=1e-3)
-    top = pairs.eigenvalues[-1]
+    census = Census(options.engine, problem, conforming, {}, None)
+    if census.dimension <= options.span.stop:
+        return options
+    top, _ = census.mark(options.span.stop + 1, 1, 1 + options.span.stop // 8)
     # The lowest such mode is near the value at which the separator's θ is (k + 1)².
     if anywhere(domain.comm, losses(problem, top)[thin] > (element.order + 1) ** 2):
         return replace(options, element=conforming, estimator="bank-weiser")

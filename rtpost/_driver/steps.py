@@ -5,24 +5,16 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from rtpost._bounds.enclosure import Enclosure, enclose, obstacle
-from rtpost._bounds.placement import in_best_gap, ladder
+from rtpost._bounds.enclosure import Encloser, Enclosure, obstacle
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.marking import MARKINGS, marked
-from rtpost._driver.options import (
-    ENGINES,
-    SOLVERS,
-    element_for,
-    estimator_for,
-    fraction,
-    keyword,
-    whole_number,
-)
+from rtpost._driver.options import ENGINES, SOLVERS, element_for, estimator_for
 from rtpost._driver.stages import Eigenpairs, Improved, improvement_of, pairs_of
+from rtpost._driver.values import fraction, keyword, whole_number
 from rtpost._elements.fields import to_functions
 from rtpost._errors import InputError, SolverError
 from rtpost._guard import guarded
-from rtpost._limits import MAX_COUNT
+from rtpost._limits import MAX_COUNT, MAX_UNKNOWNS
 from rtpost._mesh.domain import owned_cells, topology_of
 from rtpost._mesh.refine import rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._parallel import anywhere, fetch
@@ -73,7 +65,7 @@ def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
 def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
     """Enclose the first `count` eigenvalues; by default, as many as `improved` has.
 
-    The bounds are sharp when a gap in the spectrum follows them. So compute a few more eigenpairs
+    The bounds are sharpest and cheapest when a gap follows them. So compute a few more eigenpairs
     than `count`, to let the next gap be seen. Raises `InputError` if the theory does not apply.
     """
     inner = improvement_of(improved)
@@ -84,11 +76,10 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         count = whole_number(len(values) if count is None else count, "count", 1, len(values))
         estimator = estimator_for(inner.pairs.element, None)
         squeeze = squeezed(inner, count, estimator)
-        smooth = squeeze.below if squeeze else inner
-        separator = in_best_gap(smooth, estimate_errors(smooth, estimator).errors, count, effort=2)
-        found = separator and enclose(smooth, [separator], separator.below)
-        found = found or enclose(smooth, ladder(smooth, count), len(smooth.eigenvalues))
-        found = squeeze.enclosure(found) if squeeze else found
+        errors = ((squeeze and squeeze.below_estimates) or estimate_errors(inner, estimator)).errors
+        encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS)
+        encloser.separate(errors, thorough=True)
+        found = encloser.enclosure(np.zeros(count), at_any_width=not encloser.separated)
         if not found:
             raise SolverError(
                 "the mesh is too coarse for bounds with these coefficients; refine it"

@@ -4,6 +4,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 from html import escape
 from typing import Any
 
+from rtpost._driver.quantity import Quantity
+from rtpost._driver.window_keys import SELECTORS
+
 _CONTEXT = Context(prec=60)
 _BOUNDS = {
     "guaranteed": "guaranteed bounds",
@@ -17,12 +20,13 @@ def as_text(record: dict[str, Any]) -> str:
     rows = _rows(record)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    return "\n".join([*lines, "", _summary(record), *(f"Note: {note}" for note in record["notes"])])
+    lines += [""] * bool(lines)
+    return "\n".join([*lines, _summary(record), *(f"Note: {note}" for note in record["notes"])])
 
 
 def as_html(record: dict[str, Any]) -> str:
     """The table with its summary and notes, as an HTML fragment."""
-    head, *rows = _rows(record)
+    head, *rows = _rows(record) or [[]]
 
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -36,22 +40,54 @@ def as_html(record: dict[str, Any]) -> str:
     return f"<table><thead>{line(head, 'th')}</thead><tbody>{body}</tbody></table>{text}"
 
 
-def _rows(record: dict[str, Any]) -> list[list[str]]:
-    modes = record["modes"]
-    columns = {"eigenvalue": ("eigenvalue", ROUND_HALF_EVEN)}
-    if any(mode["imag"] for mode in modes):
-        columns["imaginary part"] = ("imag", ROUND_HALF_EVEN)
-    if record["bounds"] != "none":
-        columns |= {"lower": ("lower", ROUND_FLOOR), "upper": ("upper", ROUND_CEILING)}
-    rows = [["mode", *columns, "error"]]
-    for mode in modes:
-        error = Decimal(mode["error"])
-        last = error.adjusted() - 1
-        numbers = [_rounded(mode[key], last, rounding) for key, rounding in columns.values()]
-        rows.append(
-            [str(mode["index"]), *numbers, f"{float(_to_digit(error, last, ROUND_CEILING)):.1e}"]
+def window_name(record: dict[str, Any]) -> str:
+    """Which eigenvalues the record holds, as the subject of a sentence."""
+    settings, count = record["settings"], len(record["modes"])
+    label = Quantity.from_settings(settings).label
+    if between := settings.get("between"):
+        subject = {0: "No mode", 1: "The one mode"}.get(count, f"The {count} modes")
+        return f"{subject} with {label} between {between[0]:.12g} and {between[1]:.12g}"
+    if (near := settings.get("near")) is not None:
+        subject = "The mode" if count == 1 else f"The {count} modes"
+        return (
+            f"{subject} with {label} nearest to {near if isinstance(near, str) else f'{near:.12g}'}"
         )
-    return rows
+    if first := settings.get("first"):
+        return f"Mode {first}" if count == 1 else f"Modes {first} to {first + count - 1}"
+    return "The lowest eigenvalue" if count == 1 else f"The lowest {count} eigenvalues"
+
+
+def _rows(record: dict[str, Any]) -> list[list[str]]:
+    """With a quantity, the bounds and the error are its own, and the eigenvalue comes last."""
+    modes, quantity = record["modes"], Quantity.from_settings(record["settings"])
+    prefix = "value_" * bool(quantity.name)
+    columns = {quantity.label: ("value" if prefix else "eigenvalue", ROUND_HALF_EVEN)}
+    if any(mode["imag"] or mode.get("value_imag") for mode in modes):
+        columns["imaginary part"] = (f"{prefix}imag", ROUND_HALF_EVEN)
+    if record["bounds"] != "none":
+        columns["lower"] = (f"{prefix}lower", ROUND_FLOOR)
+        columns["upper"] = (f"{prefix}upper", ROUND_CEILING)
+    rows = [["mode", *columns, "error", *["eigenvalue"] * bool(prefix)]]
+    for mode in modes:
+        error = quantity.error(complex(mode["eigenvalue"], mode["imag"]), mode["error"])
+        if mode.get("value_lower") is not None:
+            error = mode["value_upper"] - mode["value_lower"]
+        row, last = ["-"] * (len(columns) + 1), _last_digit(error)
+        if not prefix or mode["value"] is not None:
+            row = [_rounded(mode[key], last, rounding) for key, rounding in columns.values()]
+            row.append(f"{float(_to_digit(Decimal(error), last, ROUND_CEILING)):.1e}")
+        if prefix:
+            last = _last_digit(mode["error"])
+            real, imag = (
+                _rounded(mode[key], last, ROUND_HALF_EVEN) for key in ("eigenvalue", "imag")
+            )
+            row.append(real if imag == "0" else f"{real}+{imag}i".replace("+-", "-"))
+        rows.append([str(mode["index"] or "?"), *row])
+    return rows if modes else []
+
+
+def _last_digit(error: float) -> int:
+    return Decimal(error).adjusted() - 1
 
 
 def _to_digit(value: Decimal, digit: int, rounding: str) -> Decimal:
@@ -71,8 +107,12 @@ def _rounded(value: float, digit: int, rounding: str) -> str:
 def _summary(record: dict[str, Any]) -> str:
     settings, steps = record["settings"], len(record["history"])
     verdict = "met" if record["converged"] else "not met"
+    window = ""
+    if settings.keys() & {*SELECTORS}:
+        proof = "none is missing" if record["complete"] else "it is not proved that none is missing"
+        window = f"{window_name(record)}; {proof}.\n"
     return (
-        f"Tolerance {settings['tol']:g} {verdict}; {_BOUNDS[record['bounds']]}.\n"
+        f"{window}Tolerance {settings['tol']:g} {verdict}; {_BOUNDS[record['bounds']]}.\n"
         f"Element {settings['element']}, order {settings['order']}: {record['cells']:,} cells, "
         f"{record['unknowns']:,} unknowns, {steps} solve{'s' * (steps > 1)}, "
         f"{record['seconds']['total']:.2f} s."

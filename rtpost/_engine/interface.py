@@ -46,8 +46,22 @@ class Corrections(NamedTuple):
 class Engine(Protocol):
     """No product below takes a conjugate."""
 
-    def pencil(self, problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
-        """The discrete eigenproblem, for about so many `solves`."""
+    def pencil(
+        self,
+        problem: Statement,
+        element: Element,
+        shift: complex,
+        solves: int,
+        *,
+        inside: bool = False,
+    ) -> Pencil:
+        """The discrete eigenproblem, for about so many `solves`.
+
+        Unless it is `inside` the spectrum, −shift is to the left of it.
+        """
+
+    def count_eigenvalues(self, problem: Statement, element: Element, value: float) -> int:
+        """How many discrete eigenvalues of a self-adjoint problem lie below `value`."""
 
     def is_definite(self, problem: Statement, element: Element, shift: float) -> bool:
         """Whether all discrete eigenvalues of a self-adjoint problem are shown to exceed −shift."""

@@ -1,4 +1,4 @@
-"""A discrete eigenproblem, as the search for its lowest eigenvalues sees it."""
+"""A discrete eigenproblem, as the search for its eigenvalues sees it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,13 +17,16 @@ class Pencil(Resources, ABC):
     Functions f are *vectors*, and what a solve gives are *solutions*, in layouts that are the
     engine's own. The first axis of either runs over the functions. Under a strong drift, the
     product of vectors is that of the functions times the weight of `balance`.
+
+    The operator's dominant eigenvalues are those nearest to the `pole`, which is −shift. Only a
+    complex problem may have a complex one, and `shift` then keeps the real part.
     """
 
     dimension: int  # how many eigenvalues it has
 
-    def __init__(self, problem: Statement, shift: float) -> None:
+    def __init__(self, problem: Statement, shift: complex) -> None:
         super().__init__(problem.domain.comm)
-        self.problem, self.shift = problem, shift
+        self.problem, self.shift, self.pole = problem, shift.real, -shift
         self.unit = abs(shift) + problem.survey.scale  # SLEPc likes eigenvalues of about 1
 
     @abstractmethod

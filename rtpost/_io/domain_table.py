@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rtpost._driver.options import keyword, whole_number
+from rtpost._driver.values import keyword, whole_number
 from rtpost._errors import InputError
 from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain

@@ -52,6 +52,7 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "flux": [mode.flux for mode in result.modes],
         "indicators": [result.indicators],
     }
+    functions = {name: group for name, group in functions.items() if group}
     for name, group in functions.items():
         values = np.stack([to_cells(function) for function in group], axis=1)
         is_complex = np.iscomplexobj(values) and anywhere(comm, values.imag)
@@ -89,21 +90,14 @@ def unpacked(
         [[mode[key] for mode in modes] for key in ("eigenvalue", "raw")],
         [[mode[key] for mode in modes] for key in ("imag", "raw_imag")],
     )
+    pairs = zip(functions("eigenfunction"), functions("flux"), strict=True) if modes else ()
     return Result(
         modes=tuple(
-            Mode(
-                **{
-                    key: mode[key] for key in ("index", "lower", "upper", "error", "eta_u", "eta_p")
-                },
-                eigenvalue=value,
-                raw=raw_value,
-                eigenfunction=eigenfunction,
-                flux=flux,
-            )
-            for mode, value, raw_value, eigenfunction, flux in zip(
-                modes, values, raw, functions("eigenfunction"), functions("flux"), strict=True
-            )
+            _mode(mode, value, raw_value, *pair)
+            for mode, value, raw_value, pair in zip(modes, values, raw, pairs, strict=True)
         ),
+        # Before there were windows, bounds meant that none of the lowest was missing.
+        complete=record.get("complete", record["bounds"] != "none"),
         history=tuple(map(_step, record["history"])),
         notes=tuple(record["notes"]),
         domain=domain,
@@ -112,6 +106,30 @@ def unpacked(
             key: record[key]
             for key in ("converged", "bounds", "unknowns", "seconds", "settings", "problem")
         },
+    )
+
+
+def _mode(
+    record: dict[str, Any],
+    eigenvalue: complex,
+    raw: complex,
+    eigenfunction: dolfinx.fem.Function,
+    flux: dolfinx.fem.Function,
+) -> Mode:
+    value = record.get("value")
+    if value is not None and isinstance(eigenvalue, complex):
+        value = complex(value, record["value_imag"])
+    if index := record["index"]:
+        eigenfunction.name, flux.name = f"eigenfunction_{index}", f"flux_{index}"
+    return Mode(
+        **{key: record[key] for key in ("index", "lower", "upper", "error", "eta_u", "eta_p")},
+        eigenvalue=eigenvalue,
+        raw=raw,
+        eigenfunction=eigenfunction,
+        flux=flux,
+        value=value,
+        value_lower=record.get("value_lower"),
+        value_upper=record.get("value_upper"),
     )
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtpost._driver.result import Result
+from rtpost._driver.result import Result, numbered
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._mesh.domain import jacobians, owned_cells
@@ -64,7 +64,8 @@ def _sections(result: Result) -> dict[str, _Arrays]:
     """The arrays of this rank's piece. The modes' are made one at a time, without communication."""
     domain, dim = result.domain, result.domain.dim
     maps, cells = cell_maps(domain.mesh), owned_cells(domain)
-    degree = result.modes[0].eigenfunction.function_space.ufl_element().embedded_superdegree
+    shown = result.modes[0].eigenfunction if result.modes else result.indicators
+    degree = shown.function_space.ufl_element().embedded_superdegree
     affordable = int((_MOST_SMALL_CELLS / domain.cells) ** (1 / dim))
     points, simplices = subdivision(dim, max(1, min(max(degree, maps.degree), affordable)))
 
@@ -73,8 +74,8 @@ def _sections(result: Result) -> dict[str, _Arrays]:
     connectivity[inverted, :, :2] = connectivity[inverted, :, 1::-1]
     count = cells * len(simplices)
 
-    functions = {f"p_{mode.index}": mode.eigenfunction for mode in result.modes}
-    functions |= {f"u_{mode.index}": mode.flux for mode in result.modes}
+    functions = {f"p_{number}": mode.eigenfunction for number, mode in numbered(result).items()}
+    functions |= {f"u_{number}": mode.flux for number, mode in numbered(result).items()}
     is_complex = anywhere(domain.comm, [f.x.array.imag.any() for f in functions.values()])
     domain.mesh.topology.create_entity_permutations()  # collective, and a `Sampler` needs them
 

@@ -12,7 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 from rtpost._driver.loop import solve
-from rtpost._driver.options import whole_number
+from rtpost._driver.values import whole_number
 from rtpost._errors import InputError, unknown_name
 from rtpost._heartbeat import doing
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain

@@ -9,8 +9,8 @@ from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtpost._driver.result import Result
-from rtpost._driver.table import as_html
+from rtpost._driver.result import Result, Step
+from rtpost._driver.table import as_html, window_name
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._io.versions import versions
@@ -43,7 +43,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     from rtpost import plot  # only now, as matplotlib is slow to import
 
     with guarded(result.domain.comm):
-        modes = {"The eigenfunctions": plot.modes(result)}
+        modes = {"The eigenfunctions": plot.modes(result)} if result.modes else {}
         figures = {
             "The eigenvalues and their errors": plot.spectrum(result),
             "The errors of each solve": plot.convergence(result),
@@ -74,7 +74,7 @@ def _page(
         _verdict(result),
         _section("Eigenvalues", as_html(result.as_dict())),
         _section("Problem", _EQUATION + _definitions(_problem(result))),
-        _section("Eigenfunctions", _images(modes)),
+        _section("Eigenfunctions", _images(modes)) if modes else "",
         _section("Accuracy and mesh", f'<div class="pictures">{_images(figures)}</div>'),
         _section("History", _history(result)),
         '<div class="columns">',
@@ -88,8 +88,8 @@ def _page(
 
 
 def _verdict(result: Result) -> str:
-    count, tol = len(result.modes), f"the relative tolerance {result.settings['tol']:g}"
-    subject = "The lowest eigenvalue" if count == 1 else f"The lowest {count} eigenvalues"
+    tol = f"the relative tolerance {result.settings['tol']:g}"
+    subject = escape(window_name(result.as_dict()))
     if result.converged:
         return f'<p class="met">{subject}, to {tol}.</p>'
     return f'<p class="unmet">{subject}; {tol} was <strong>not met</strong>.</p>'
@@ -109,9 +109,12 @@ def _history(result: Result) -> str:
     def row(cells: Iterable[object], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
 
+    def first(step: Step) -> str:
+        return f"{step.eigenvalues[0]:#.13g}" if step.eigenvalues else "none"
+
     head = row(["solve", "cells", "unknowns", "first eigenvalue", "largest error"], "th")
     rows = (
-        [k, f"{s.cells:,}", f"{s.unknowns:,}", f"{s.eigenvalues[0]:#.13g}", f"{s.error:.1e}"]
+        [k, f"{s.cells:,}", f"{s.unknowns:,}", first(s), f"{s.error:.1e}"]
         for k, s in enumerate(result.history, 1)
     )
     body = "".join(row(cells, "td") for cells in rows)

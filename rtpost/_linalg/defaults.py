@@ -14,7 +14,8 @@ class Symmetry(Enum):
     """What is known of a matrix. Symmetric ones are real."""
 
     DEFINITE = "definite"
-    INDEFINITE = "indefinite"
+    INDEFINITE = "indefinite"  # and its negative eigenvalues are to be counted
+    PIVOTED = "pivoted"  # indefinite too, but to be solved with
     NONE = "none"
 
 
@@ -52,7 +53,7 @@ def factor_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
 def krylov_options(symmetry: Symmetry) -> dict[str, Any]:
     """An iteration, with any preconditioner."""
     return {
-        "ksp_type": "gmres" if symmetry is Symmetry.NONE else "cg",
+        "ksp_type": "gmres" if symmetry in (Symmetry.NONE, Symmetry.PIVOTED) else "cg",
         "ksp_rtol": 1e-10,
         "ksp_atol": 1e-150,
         "ksp_max_it": MAX_ITERATIONS,

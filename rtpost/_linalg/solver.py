@@ -68,7 +68,7 @@ class LinearSolver(Resources):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             if symmetry is Symmetry.INDEFINITE:
                 matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
-            elif not COMPLEX_BUILD:
+            elif symmetry is Symmetry.DEFINITE and not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
         direct = factor_options(symmetry, dim)

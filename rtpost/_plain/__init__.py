@@ -3,7 +3,7 @@
 Its functions are those of an `Engine`.
 """
 
-from rtpost._plain.eigenproblem import is_definite, pencil
+from rtpost._plain.eigenproblem import count_eigenvalues, is_definite, pencil
 from rtpost._plain.estimators import gaps, residual_indicators, vertex_averages
 from rtpost._plain.improvers import corrections, source_solves
 from rtpost._plain.integrals import cell_terms, geometric_rounding, grams, moments
@@ -11,6 +11,7 @@ from rtpost._plain.integrals import cell_terms, geometric_rounding, grams, momen
 __all__ = [
     "cell_terms",
     "corrections",
+    "count_eigenvalues",
     "gaps",
     "geometric_rounding",
     "grams",

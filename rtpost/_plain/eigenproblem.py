@@ -30,7 +30,9 @@ _DEPENDENT = 1e-10  # the least eigenvalue of a Gram matrix of unit vectors that
 _INVERTED = {"st_type": "sinvert", "eps_target": 0, "eps_target_magnitude": True}
 
 
-def pencil(problem: Statement, element: Element, shift: float, solves: int) -> Pencil:
+def pencil(
+    problem: Statement, element: Element, shift: complex, solves: int, *, inside: bool = False
+) -> Pencil:
     """The discrete eigenproblem. It is factored, however few the `solves`."""
     k, space, shifted, mass = _forms(problem, element, shift)
     K, M = assembly.matrix(k, shifted, 1.0), assembly.matrix(k, mass, 0.0)
@@ -46,12 +48,22 @@ def pencil(problem: Statement, element: Element, shift: float, solves: int) -> P
             left, right = map(work.own, K.createVecs())
             left.array[:], right.array[:] = weights, 1 / weights
             K.diagonalScale(left, right)
-    return _AssembledPencil(problem, element, shift, space, K, M, weights)
+    return _AssembledPencil(
+        problem, element, shift, space, K, M, weights, pivoted=inside or element.mixed
+    )
 
 
 def is_definite(problem: Statement, element: Element, shift: float) -> bool:
     """Whether the inertia of the shifted matrix shows that all eigenvalues exceed −shift."""
-    k, space, shifted, _ = _forms(problem, element, shift)
+    try:
+        return not count_eigenvalues(problem, element, -shift)
+    except SolverError:
+        return False
+
+
+def count_eigenvalues(problem: Statement, element: Element, value: float) -> int:
+    """How many discrete eigenvalues lie below `value`, by that inertia."""
+    k, space, shifted, _ = _forms(problem, element, -value)
     comm, expected = problem.domain.comm, 0
     if element.mixed:
         # Each flux dof gives a negative eigenvalue, unless it is on a facet with α < 0.
@@ -59,14 +71,11 @@ def is_definite(problem: Statement, element: Element, shift: float) -> bool:
         expected = fluxes - element.flux.trace.size * total(comm, np.sum(problem.facets.robin < 0))
     with Resources(comm) as work:
         matrix = work.own(assembly.matrix(k, shifted, -1.0 if element.mixed else 1.0))
-        try:
-            return inertia.negative_eigenvalues(comm, matrix, element.dim, 1) == expected
-        except SolverError:
-            return False
+        return inertia.negative_eigenvalues(comm, matrix, element.dim, 1) - expected
 
 
 def _forms(
-    problem: Statement, element: Element, shift: float
+    problem: Statement, element: Element, shift: complex
 ) -> tuple[Coefficients, dolfinx.fem.FunctionSpace, ufl.Form, ufl.Form]:
     """The coefficients, the space, the shifted left-hand side, and the mass."""
     k = sampled(problem, element.product_degree)
@@ -92,11 +101,13 @@ class _AssembledPencil(Pencil):
         self,
         problem: Statement,
         element: Element,
-        shift: float,
+        shift: complex,
         space: dolfinx.fem.FunctionSpace,
         K: PETSc.Mat,
         M: PETSc.Mat,
         weights: np.ndarray,
+        *,
+        pivoted: bool,
     ) -> None:
         super().__init__(problem, shift)
         self._element, self._space, self._weights = element, space, weights
@@ -105,12 +116,12 @@ class _AssembledPencil(Pencil):
         self._scales = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
         self.dimension = total(self.comm, np.count_nonzero(self._scales))
         with self.unless_failed():
-            self._solver = self.own(factored(problem, K, mixed=element.mixed))
+            self._solver = self.own(factored(problem, K, mixed=element.mixed, pivoted=pivoted))
 
     def transposed(self) -> Pencil:
         K, M = self._K.transpose(PETSc.Mat()), self._M.copy()
-        given = self.problem, self._element, self.shift, self._space
-        return self.own(_AssembledPencil(*given, K, M, 1 / self._weights))
+        given = self.problem, self._element, -self.pole, self._space
+        return self.own(_AssembledPencil(*given, K, M, 1 / self._weights, pivoted=True))
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         return self._solver.solve(self.duals(vectors))
@@ -181,12 +192,14 @@ class _AssembledPencil(Pencil):
         return rows
 
 
-def factored(problem: Statement, matrix: PETSc.Mat, *, mixed: bool) -> LinearSolver:
-    """A direct solver. A saddle-point matrix needs pivoting, even where it is symmetric."""
+def factored(
+    problem: Statement, matrix: PETSc.Mat, *, mixed: bool, pivoted: bool = False
+) -> LinearSolver:
+    """A direct solver. An indefinite matrix must be `pivoted`, even where it is symmetric."""
     return LinearSolver(
         problem.domain.comm,
         matrix,
-        Symmetry.DEFINITE if problem.self_adjoint and not mixed else Symmetry.NONE,
+        Symmetry.DEFINITE if problem.self_adjoint and not pivoted else Symmetry.NONE,
         prefix="rtpost_saddle_" if mixed else "rtpost_primal_",
         real=problem.dtype is float,
         dim=problem.domain.dim,

@@ -22,6 +22,8 @@ from rtpost._spectrum.canonical import canonical_rotation
 from rtpost._spectrum.pairs import Pairs, without_rounded_imaginary
 from rtpost._spectrum.shifts import left_of_spectrum
 
+_DAMPING = 0.1  # the shift for modes inside the spectrum, relative to their height
+
 
 @dataclass(frozen=True, eq=False)
 class Improvement:
@@ -40,15 +42,15 @@ class Improvement:
         """The functions that belong to some of the `eigenvalues`."""
         return self.psi.combined(self.weights[:, modes])
 
-    def eigenfunctions(self, count: int | None) -> list[dolfinx.fem.Function]:
-        """The first `count` Ritz functions. Collective."""
-        return to_functions(self.pairs.problem.domain, self.ritz_functions(slice(count)), "p")
+    def eigenfunctions(self, modes: Any) -> list[dolfinx.fem.Function]:
+        """Some of the Ritz functions. Collective."""
+        return to_functions(self.pairs.problem.domain, self.ritz_functions(modes), "p")
 
-    def fluxes(self, count: int | None) -> list[dolfinx.fem.Function]:
+    def fluxes(self, modes: Any) -> list[dolfinx.fem.Function]:
         """The H(div) fluxes that go with them. Collective."""
         flux = self.corrections.flux if self.corrections else self.pairs.fields.u
         assert flux is not None
-        return to_functions(self.pairs.problem.domain, flux.combined(self.weights[:, :count]), "u")
+        return to_functions(self.pairs.problem.domain, flux.combined(self.weights[:, modes]), "u")
 
 
 def improve(pairs: Pairs) -> Improvement:
@@ -114,7 +116,10 @@ def _shift(pairs: Pairs, conforming: Element) -> float:
     scale, lowest = problem.survey.scale, values[0]
     floor, _ = potential_range(problem, conforming)
     shift = 0.0
-    if lowest <= max(0.01 * scale, -0.1 * floor):
+    if pairs.skipped or pairs.near is not None:
+        # The solve multiplies pₕ's error along a lower mode j by (λ + shift)/(λⱼ + shift).
+        shift = _DAMPING * (abs(pairs.eigenvalues - pairs.floor).max() + scale) - pairs.floor
+    elif lowest <= max(0.01 * scale, -0.1 * floor):
         shift = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
         shift = shift if problem.negative_robin else min(shift, scale - floor)
     if not problem.self_adjoint:

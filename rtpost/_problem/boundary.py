@@ -1,7 +1,7 @@
 """Boundary conditions, each held as the α of u·n + αp = 0: 0 for Neumann, ∞ for Dirichlet."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,12 +39,12 @@ class BoundaryConditions:
         self._default = alphas.get(default, np.inf)
         self.robin_values = np.array([a for a in alphas.values() if a not in _NAMED.values()])
 
-    def real_part(self) -> "BoundaryConditions":
-        """The conditions with the real part of each α."""
-        real = copy.copy(self)
-        real._by_label = {label: alpha.real for label, alpha in self._by_label.items()}
-        real._default, real.robin_values = self._default.real, self.robin_values.real
-        return real
+    def mapped(self, change: Callable[[Any], Any]) -> "BoundaryConditions":
+        """The conditions with a `change` of each α, which must keep 0 and ∞ as they are."""
+        other = copy.copy(self)
+        other._by_label = {label: change(alpha) for label, alpha in self._by_label.items()}
+        other._default, other.robin_values = change(self._default), change(self.robin_values)
+        return other
 
     def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
         """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""

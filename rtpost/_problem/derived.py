@@ -56,5 +56,5 @@ def self_adjoint_below(problem: Statement) -> Statement:
     }
     below = problem.with_coefficients(changed, replace(problem.survey, real=True, convective=False))
     if np.iscomplexobj(problem.boundary.robin_values):
-        return replace(below, boundary=problem.boundary.real_part())
+        return replace(below, boundary=problem.boundary.mapped(np.real))
     return below

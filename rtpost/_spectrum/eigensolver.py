@@ -1,4 +1,4 @@
-"""The lowest eigenvalues of a discretisation, as the dominant ones of its source operator."""
+"""The eigenvalues nearest to a pole, as the dominant ones of its source operator."""
 
 import logging
 from collections.abc import Callable
@@ -24,6 +24,7 @@ _FEW_RESTARTS = 8
 _RESTARTS = 400
 _WIDE = 60  # Krylov vectors, for a crowded spectrum
 _CLUSTER = 1e-7  # relative width
+_NOT_FOUND = "an inertia shows an eigenvalue that the eigensolver cannot find"
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,10 @@ class Eigensolver:
 
         `count_below`, if given, says from an inertia how many eigenvalues lie below a value.
         """
-        count, shift = len(spectrum.values), self._pencil.shift
+        count, shift = len(spectrum.values), -self._pencil.pole
         while len(known := spectrum.subspace) < self._pencil.dimension:
             limit, below = _before_last_cluster(spectrum, shift, _CLUSTER)
-            if not below or (count_below and count_below(limit - shift) == below):
+            if not below or (count_below and count_below(limit - shift.real) == below):
                 break
             start = None
             if self._symmetric and not count_below:
@@ -80,14 +81,26 @@ class Eigensolver:
                 width = 1e3 * max(_CLUSTER, rounding / abs(spectrum.values[-1] + shift))
                 limit, below = _before_last_cluster(spectrum, shift, width)
                 middle = (limit + abs(spectrum.values[below - 1] + shift)) / 2
-                if below and count_below and count_below(middle - shift) != below:
-                    raise SolverError(
-                        "an inertia shows an eigenvalue that the eigensolver cannot find"
-                    )
+                if below and count_below and count_below(middle - shift.real) != below:
+                    raise SolverError(_NOT_FOUND)
                 break
             logger.info("the eigensolver had missed an eigenvalue, which is now found")
             spectrum = wider
         return spectrum
+
+    def within(self, radius: float, count: int) -> Spectrum:
+        """The eigenpairs within `radius` of the pole, of which an inertia has found `count`."""
+        known, inside = self.subspace(count), -1
+        if len(known) < count:
+            known = np.concatenate([known, self._beyond(known, count - len(known), self._accuracy)])
+        while True:
+            spectrum, before = self.eigenpairs(known, count), inside
+            inside = int(np.sum(abs(spectrum.values - self._pencil.pole) <= radius))
+            if inside == count:
+                return spectrum
+            if inside == before or len(known) >= self._pencil.dimension:
+                raise SolverError(_NOT_FOUND)
+            known = np.concatenate([known, self._beyond(known, count - inside, self._accuracy)])
 
     def _beyond(
         self, known: np.ndarray, count: int, accuracy: float, start: np.ndarray | None = None
@@ -132,7 +145,7 @@ class Eigensolver:
                 "so the eigensolver's answer cannot be trusted"
             )
         solutions = np.tensordot(weights / norms, solutions, (0, 0))
-        return Spectrum(1 / inverses - self._pencil.shift, solutions, subspace)
+        return Spectrum(1 / inverses + self._pencil.pole, solutions, subspace)
 
 
 def _at_least(count: int, found: np.ndarray) -> np.ndarray:
@@ -141,7 +154,7 @@ def _at_least(count: int, found: np.ndarray) -> np.ndarray:
     return found
 
 
-def _before_last_cluster(spectrum: Spectrum, shift: float, width: float) -> tuple[float, int]:
+def _before_last_cluster(spectrum: Spectrum, shift: complex, width: float) -> tuple[float, int]:
     """A distance from −shift just short of the last cluster, and how many values lie within it."""
     distances = abs(spectrum.values + shift)
     below = clusters(distances, width * distances[-1])[-1].start

@@ -1,19 +1,20 @@
 """Discrete eigenpairs: the mixed or conforming solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from rtpost._cells.balance import balance
+from rtpost._cells.balance import Balance, balance
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields
 from rtpost._engine.interface import Engine
+from rtpost._engine.pencil import Pencil
 from rtpost._errors import InputError
 from rtpost._linalg.petsc import Resources
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.canonical import by_real_part, canonical_rotation
-from rtpost._spectrum.search import lowest_self_adjoint, lowest_two_sided, past_the_drift
+from rtpost._spectrum.search import Solved, lowest_self_adjoint, lowest_two_sided, past_the_drift
 from rtpost._spectrum.shifts import left_of_spectrum
 
 
@@ -32,6 +33,9 @@ class Pairs:
     moved_shift: float | None  # if the safe one was too far from the spectrum
     floor: float  # below every Re λₕ, by no more than the spectrum's own size
     weights: np.ndarray  # by cell, of the norm in which they converged
+    skipped: int = 0  # how many discrete eigenvalues lie below the first
+    marks: dict[float, int] = field(default_factory=dict)  # and below some other values
+    near: complex | None = None  # if they are those nearest to this, at unknown places
 
 
 def find_eigenpairs(
@@ -62,38 +66,43 @@ def find_eigenpairs(
                 "eigenvalues; raise refine or order, or let rtpost adapt"
             )
         counts = count, min(count + spare, pencil.dimension)
-        adjoint = None
-        notes: tuple[str, ...] = ()
         if problem.self_adjoint:
             is_safe = partial(engine.is_definite, problem, element)
             pencil, spectrum = lowest_self_adjoint(make, is_safe, pencil, counts, rough, work)
-            values, right, left = spectrum.values, spectrum.solutions, spectrum.solutions
+            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions)
         else:
             pencil = past_the_drift(make, pencil, element, counts[1], weighting, work)
-            values, right, left, adjoint, notes = lowest_two_sided(
-                pencil, element, counts[1], weighting
-            )
-        if (energies := pencil.energies(left, right)) is not None:
-            values = energies
-        fields = pencil.fields(right)
+            found = lowest_two_sided(pencil, element, counts[1], weighting)
+        pairs = as_pairs(engine, pencil, element, found, first, weighting)
+    moved = pencil.shift != first and problem.self_adjoint  # others could not check it
+    return replace(pairs, moved_shift=min(pencil.shift, -pairs.floor) if sought or moved else None)
+
+
+def as_pairs(
+    engine: Engine, pencil: Pencil, element: Element, found: Solved, safe: float, weighting: Balance
+) -> Pairs:
+    """What was `found` of `pencil`, in canonical form. The shift `safe` is left of the spectrum."""
+    problem, values = pencil.problem, found.values
+    if (energies := pencil.energies(found.left, found.right)) is not None:
+        values = energies
+    fields = pencil.fields(found.right)
+    pencil.destroy()
     order = by_real_part(values)
     values, sorter = values[order], np.eye(len(values))[:, order]
     rotation = sorter @ canonical_rotation(engine, problem, values, fields.p, sorter)
     lowest = float(values[0].real)
     floor = lowest - abs(lowest) - problem.survey.scale
-    floor = max(floor, -first) if -first < lowest else floor
-    moved = pencil.shift != first and problem.self_adjoint  # others could not check it
     return Pairs(
         engine,
         problem,
         element,
         without_rounded_imaginary(problem, values),
         fields.combined(rotation),
-        adjoint and adjoint.combined(rotation.conj()),
+        found.adjoint and found.adjoint.combined(rotation.conj()),
         element.unknowns(problem.domain),
-        notes,
-        min(pencil.shift, -floor) if sought or moved else None,
-        floor,
+        found.notes,
+        None,
+        max(floor, -safe) if -safe < lowest else floor,
         weighting.weights[:, 0],
     )
 

@@ -1,6 +1,7 @@
 """Where to look for the lowest eigenvalues, and when to stop looking."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -25,6 +26,16 @@ _NOISY = (
     "vanish. The eigenvalues do not depend on those places."
 )
 _SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
+
+
+class Solved(NamedTuple):
+    """Eigenvalues and their solutions; then the transposed ones, also as fields; and any caveat."""
+
+    values: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
+    adjoint: Eigenfields | None = None
+    notes: tuple[str, ...] = ()
 
 
 def lowest_self_adjoint(
@@ -68,7 +79,8 @@ def lowest_self_adjoint(
     return pencil, solver.roughly(count, spectrum.subspace, min(needed[sharp], GLIMPSE))
 
 
-def _complete(solver: Eigensolver, count: int) -> Spectrum:
+def complete_spectrum(solver: Eigensolver, count: int) -> Spectrum:
+    """The `count` eigenpairs nearest to the pole, with every copy of a multiple one."""
     if len(known := solver.subspace(count)) < count:
         known = solver.subspace(count, patient=True)
     return solver.completed(solver.eigenpairs(known, count), None)
@@ -105,18 +117,13 @@ def past_the_drift(
     return pencil
 
 
-def lowest_two_sided(
-    pencil: Pencil, element: Element, count: int, balance: Balance
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Eigenfields, tuple[str, ...]]:
-    """The eigenvalues of least real part, and their solutions.
-
-    Then come the transposed solutions, the same as fields, and any caveat.
-    """
+def lowest_two_sided(pencil: Pencil, element: Element, count: int, balance: Balance) -> Solved:
+    """The eigenpairs of least real part."""
     solver, searched = Eigensolver(pencil), count
     notes: tuple[str, ...] = ()
     floor, _ = potential_range(pencil.problem, element)
     while True:
-        spectrum = _complete(solver, searched)
+        spectrum = complete_spectrum(solver, searched)
         chosen = by_real_part(spectrum.values)[:count]
         reach = abs(spectrum.values[-1] + pencil.shift)
         if searched == pencil.dimension or _all_within(
@@ -132,8 +139,15 @@ def lowest_two_sided(
         searched = min(2 * searched + 2, pencil.dimension)
     if floor < -pencil.shift and spectrum.values.real.min() < -pencil.shift:
         raise SolverError("the mesh is too coarse for the drift; raise refine or order")
+    return with_adjoints(pencil, spectrum, chosen, notes)
+
+
+def with_adjoints(
+    pencil: Pencil, spectrum: Spectrum, chosen: np.ndarray, notes: tuple[str, ...]
+) -> Solved:
+    """The `chosen` pairs of `spectrum`, with transposed ones that are biorthonormal to them."""
     transposed = pencil.transposed()
-    left = _complete(Eigensolver(transposed), min(chosen.max() + 1, pencil.dimension))
+    left = complete_spectrum(Eigensolver(transposed), min(chosen.max() + 1, pencil.dimension))
     _, partners = scipy.optimize.linear_sum_assignment(
         abs(spectrum.values[chosen, None] - left.values)
     )
@@ -146,12 +160,10 @@ def lowest_two_sided(
     right = np.tensordot(np.linalg.inv(scales), right, 1)
     tests = np.tensordot(scales @ np.linalg.inv(pairing), tests, 1)
     if is_strong(pencil.problem):
-        image = (spectrum.values[chosen[0]] + pencil.shift) * pencil.solve(
-            pencil.vectors(right[:1])
-        )
+        image = (spectrum.values[chosen[0]] - pencil.pole) * pencil.solve(pencil.vectors(right[:1]))
         if pencil.norms(image - right[:1])[0] > _VISIBLE:
             notes += (_NOISY,)
-    return spectrum.values[chosen], right, tests, transposed.fields(tests), notes
+    return Solved(spectrum.values[chosen], right, tests, transposed.fields(tests), notes)
 
 
 def _all_within(

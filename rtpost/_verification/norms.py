@@ -16,9 +16,9 @@ from rtpost._batched.tables import (
     values_at,
 )
 from rtpost._cells.pullback import Pullback, pullbacks
-from rtpost._driver.options import keyword, whole_number
 from rtpost._driver.result import Mode
 from rtpost._driver.stages import Improved, improvement_of
+from rtpost._driver.values import keyword, whole_number
 from rtpost._elements.fields import Fields
 from rtpost._errors import InputError
 from rtpost._guard import guarded

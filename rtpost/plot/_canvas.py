@@ -14,8 +14,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from rtpost._driver.options import whole_number
-from rtpost._driver.result import Mode, Result
+from rtpost._driver.result import Mode, Result, numbered
+from rtpost._driver.values import whole_number
 from rtpost._errors import InputError
 from rtpost._parallel import on_root
 
@@ -76,9 +76,12 @@ def comm_of(result: Result) -> MPI.Comm:
     return result.domain.comm
 
 
-def mode_at(result: Result, index: int) -> Mode:
-    """The mode that has the place `index` in the spectrum, from 1."""
-    return result.modes[whole_number(index, "the mode's index", 1, len(result.modes)) - 1]
+def mode_at(result: Result, index: int | None) -> Mode:
+    """The mode that has the number `index` in the result's table; by default its first."""
+    if not (modes := numbered(result)):
+        raise InputError("this result has no mode to draw, since its window is empty")
+    first, last = min(modes), max(modes)
+    return modes[whole_number(first if index is None else index, "the mode's index", first, last)]
 
 
 def _new_axes(size: tuple[float, float], panels: int, columns: int) -> list[Axes]:

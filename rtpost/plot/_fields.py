@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from rtpost._driver.options import keyword
-from rtpost._driver.result import Mode, Result
+from rtpost._driver.quantity import Quantity
+from rtpost._driver.result import Mode, Result, numbered
+from rtpost._driver.values import keyword
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost.plot._canvas import HEAT, INK, File, colour_bar, comm_of, mode_at, picture
@@ -21,6 +22,7 @@ _PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "imag": (np.imag, "Im p"),
     "abs": (np.abs, "|p|"),
 }
+_SYMBOLS = {"frequency": "f", "wavenumber": "k", "effective index": "n"}
 _MODES_BY_DEFAULT = 12
 _ROW_WIDTH = 11  # inches
 _ARROWS = 20  # across a square domain
@@ -30,14 +32,14 @@ _TRUE_LENGTH: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1,
 
 def mode(
     result: Result,
-    index: int = 1,
+    index: int | None = None,
     *,
     part: str | None = None,
     plane: Plane | None = None,
     ax: Axes | None = None,
     path: File | None = None,
 ) -> Figure | None:
-    """The eigenfunction of mode `index`, counted from 1, with contour lines.
+    """The eigenfunction of mode `index`, by default the result's first, with contour lines.
 
     `part` is "real", "imag" or "abs". By default a complex eigenfunction shows its modulus.
     """
@@ -48,7 +50,7 @@ def mode(
 
         def draw(ax: Axes) -> None:
             colour_bar(ax, *_paint_mode(ax, view, values, part))
-            view.finish(ax, _title(chosen))
+            view.finish(ax, _title(result, chosen))
 
         return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
 
@@ -68,7 +70,7 @@ def modes(
     """
     with guarded(comm := comm_of(result)):
         if indices is None:
-            indices = range(1, min(len(result.modes), _MODES_BY_DEFAULT) + 1)
+            indices = list(numbered(result))[:_MODES_BY_DEFAULT] or [1]
         chosen = [mode_at(result, i) for i in indices] if isinstance(indices, Iterable) else []
         if not chosen:
             raise InputError("indices must list at least one mode, such as [1, 2, 3]")
@@ -80,7 +82,7 @@ def modes(
             for ax, one, values in zip(axes, chosen, fields, strict=True):
                 _, label = _paint_mode(ax, view, values, part)
                 prefix = "" if label == "p" else f"{label},  "
-                view.finish(ax, prefix + _title(one), ticks=False)
+                view.finish(ax, prefix + _title(result, one), ticks=False)
 
         size = view.size(2.2, (0.3, 0.45))
         rows = math.ceil(count / max(_ROW_WIDTH // size[0], count**0.5))
@@ -90,7 +92,7 @@ def modes(
 
 def flux(
     result: Result,
-    index: int = 1,
+    index: int | None = None,
     *,
     plane: Plane | None = None,
     ax: Axes | None = None,
@@ -108,7 +110,7 @@ def flux(
             image = view.paint(ax, sizes, cmap=HEAT, vmin=0, vmax=top)
             _draw_arrows(ax, view, view.in_plane(values.real) / np.maximum(sizes, top)[..., None])
             colour_bar(ax, image, "|u|", extend="max")
-            view.finish(ax, f"Flux,  {_title(chosen)}")
+            view.finish(ax, f"Flux,  {_title(result, chosen)}")
 
         return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
 
@@ -158,12 +160,16 @@ def _top(sizes: np.ndarray, percentile: float = 100) -> float:
     return float(np.percentile(positive, percentile)) if len(positive) else 1.0
 
 
-def _title(mode: Mode) -> str:
-    """The eigenvalue, without the digits that its error makes meaningless."""
-    real, imag, error = mode.eigenvalue.real, mode.eigenvalue.imag, mode.error
-    digits = int(np.clip(np.log10(1 + abs(mode.eigenvalue) / (error or 1e-300)) + 1, 4, 7))
+def _title(result: Result, mode: Mode) -> str:
+    """The eigenvalue or the quantity, without the digits that its error makes meaningless."""
+    symbol, shown, error = "λ", mode.eigenvalue, mode.error
+    if mode.value is not None:
+        quantity = Quantity.from_settings(result.settings)
+        symbol, shown, error = _SYMBOLS[quantity.label], mode.value, quantity.error(shown, error)
+    real, imag = shown.real, shown.imag
+    digits = int(np.clip(np.log10(1 + abs(shown) / (error or 1e-300)) + 1, 4, 7))
     value = f"{real:.{digits}g}" if abs(real) > error else f"0 ± {abs(real) + error:.1g}"
     if abs(imag) > error:
         value = f"{real:.{min(digits, 5)}g} {'+-'[imag < 0]} {abs(imag):.{min(digits, 5)}g}i"
-    subscript = str(mode.index).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
-    return f"λ{subscript} = {value}".replace("-", "−")
+    subscript = str(mode.index or "").translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+    return f"{symbol}{subscript} = {value}".replace("-", "−")

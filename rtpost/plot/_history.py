@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from rtpost._driver.result import Result
+from rtpost._driver.result import Result, numbered
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost.plot._canvas import BLUE, CHART_SIZE, GREY, INK, RED, File, comm_of, picture
@@ -77,14 +77,14 @@ def effectivity(
         unknowns = [step.unknowns for step in result.history]
         errors = _errors(result, "raw", exact)
         count = errors.shape[1]
-        rounding = 1e-13 * abs(result.eigenvalues[:count]).max()
+        rounding = 1e-13 * abs(result.eigenvalues[:count]).max(initial=0)
         known = abs(errors) > rounding
         ratios = np.full(errors.shape, np.nan)
         ratios[known] = (_by_step(result, "raw_errors")[:, :count][known] / errors[known]).real
 
         def draw(ax: Axes) -> None:
             ax.axhline(1, color=GREY, linewidth=1)
-            for index, column in enumerate(ratios.T, 1):
+            for index, column in zip(numbered(result), ratios.T, strict=False):
                 ax.plot(unknowns, column, "o-", markersize=4, label=f"mode {index}")
             ax.set_ylabel("estimated / true error of $λ_h$")
             ax.ticklabel_format(axis="y", useOffset=False)
@@ -109,8 +109,12 @@ def _by_step(result: Result, key: str) -> np.ndarray:
     """(steps, modes), with NaN for the modes that a coarse mesh did not have."""
     table = np.full((len(result.history), len(result.modes)), np.nan, complex)
     for row, step in zip(table, result.history, strict=True):
-        values = getattr(step, key)[: len(row)]
-        row[: len(values)] = values
+        values = np.array(getattr(step, key))
+        if result.settings.keys() & {"near", "between"} and len(values):
+            # A coarse mesh may have had other modes in such a window.
+            row[:] = values[abs(result.eigenvalues[:, None] - step.eigenvalues).argmin(1)]
+        else:
+            row[: len(values)] = values[: len(row)]
     return table
 
 
@@ -122,7 +126,7 @@ def _errors(result: Result, key: str, exact: ArrayLike) -> np.ndarray:
 
 
 def _largest(errors: np.ndarray) -> np.ndarray:
-    return np.fmax.reduce(abs(errors), axis=1)
+    return np.fmax.reduce(abs(errors), axis=1, initial=np.nan)
 
 
 def _positive(errors: np.ndarray) -> np.ndarray:

@@ -7,7 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from rtpost._driver.result import Result
+from rtpost._driver.quantity import Quantity
+from rtpost._driver.result import Result, numbered
+from rtpost._driver.table import window_name
+from rtpost._driver.window_keys import SELECTORS
 from rtpost._guard import guarded
 from rtpost.plot._canvas import BLUE, CHART_SIZE, GREY, INK, File, colour_bar, comm_of, picture
 
@@ -21,29 +24,59 @@ def spectrum(result: Result, *, ax: Axes | None = None, path: File | None = None
     An interval is mostly too narrow to see, so a bar gives its width on a logarithmic scale.
     """
     with guarded(comm := comm_of(result)):
-        in_plane = (abs(result.eigenvalues.imag) > result.errors).any()
+        shown = _Shown(result)
+        in_plane = (abs(shown.values.imag) > shown.errors).any()
 
         def draw(ax: Axes) -> None:
-            (_draw_plane if in_plane else _draw_levels)(ax, result)
-            ax.set_title("Spectrum", size="medium")
+            (_draw_plane if in_plane else _draw_levels)(ax, shown)
+            name = window_name(result.as_dict()) if shown.windowed else "Spectrum"
+            ax.set_title(name, size="medium")
 
         return picture(comm, draw, CHART_SIZE, ax, path)
 
 
-def _draw_levels(ax: Axes, result: Result) -> None:
-    values, errors = result.eigenvalues.real, result.errors
-    indices = np.arange(1, len(values) + 1)
-    if result.lower is None or result.upper is None:
-        lower, upper, label = values - errors, values + errors, "estimated error"
-    else:
-        lower, upper, label = result.lower, result.upper, "width of the interval"
+class _Shown:
+    """The modes' numbers and values, in the result's quantity unless some mode has none."""
+
+    def __init__(self, result: Result) -> None:
+        settings, modes = result.settings, result.modes
+        self.numbers = np.array(list(numbered(result)), int)
+        self.windowed = bool(settings.keys() & {*SELECTORS})
+        self.bounded = result.bounds != "none"
+        self.values, self.errors, self.label = result.eigenvalues, result.errors, "eigenvalue"
+        ends = [(mode.lower, mode.upper) for mode in modes]
+        marks = settings.get("between") or [settings.get("near")]
+        if (quantity := Quantity.from_settings(settings)).name:
+            if all(mode.value is not None for mode in modes):
+                self.values, self.label = np.array([mode.value for mode in modes]), quantity.label
+                self.errors = np.array([quantity.error(one.eigenvalue, one.error) for one in modes])
+                ends = [(mode.value_lower, mode.value_upper) for mode in modes]
+            else:
+                marks = []
+        self.marks = [mark for mark in marks if isinstance(mark, float)]
+        self.lower, self.upper = self.values.real - self.errors, self.values.real + self.errors
+        if self.bounded:
+            self.lower, self.upper = np.array(ends).reshape(-1, 2).T
+            self.errors = self.upper - self.lower
+
+
+def _draw_levels(ax: Axes, shown: _Shown) -> None:
+    values, errors, indices = shown.values.real, shown.errors, shown.numbers
+    lower, upper = shown.lower, shown.upper
+    label = "width of the interval" if shown.bounded else "estimated error"
+    ax.set_ylabel(shown.label, color=BLUE)
+    for mark in shown.marks:
+        ax.axhline(mark, color=GREY, linewidth=1, dashes=(4, 2))
+    if not len(values):
+        ax.set_xticks([])
+        return
     size = float(np.clip(200 / len(values), 2, 6))
     ax.vlines(indices, lower, upper, color=BLUE, linewidth=size / 3)
     ax.plot([*indices, *indices], [*lower, *upper], "_", color=BLUE, markersize=2.5 * size)
     ax.plot(indices, values, "o", color=BLUE, markersize=size)
-    ax.update_datalim([(1, 0)])
-    ax.set(xlabel="mode", xlim=(0.3, len(values) + 0.7))
-    ax.set_ylabel("eigenvalue", color=BLUE)
+    if not shown.windowed and shown.label != "effective index":
+        ax.update_datalim([(1, 0)])
+    ax.set(xlabel="mode", xlim=(indices[0] - 0.7, indices[-1] + 0.7))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
     widths = ax.twinx()
@@ -59,8 +92,8 @@ def _draw_levels(ax: Axes, result: Result) -> None:
         axes.spines["top"].set_visible(False)
 
 
-def _draw_plane(ax: Axes, result: Result) -> None:
-    values, errors = result.eigenvalues, result.errors
+def _draw_plane(ax: Axes, shown: _Shown) -> None:
+    values, errors = shown.values, shown.errors
     low, high = _decades(errors)
     dots = ax.scatter(values.real, values.imag, c=errors.clip(low, high), norm=LogNorm(low, high))
     dots.set(cmap="YlOrRd", edgecolor=INK, linewidth=0.6, zorder=3)
@@ -73,10 +106,11 @@ def _draw_plane(ax: Axes, result: Result) -> None:
             1
         )
         for index in np.unique(first):
-            label = ", ".join(map(str, np.flatnonzero(first == index) + 1))
+            label = ", ".join(map(str, shown.numbers[first == index]))
             place = values[index].real, values[index].imag
             ax.annotate(label, place, xytext=(5, 5), textcoords="offset points", size="small")
-    ax.set(xlabel="Re λ", ylabel="Im λ")
+    symbol = "λ" if shown.label == "eigenvalue" else shown.label
+    ax.set(xlabel=f"Re {symbol}", ylabel=f"Im {symbol}")
     ax.margins(0.1)
     ax.grid(color="0.92")
     colour_bar(ax, dots, "estimated error")

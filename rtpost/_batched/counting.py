@@ -1,0 +1,184 @@
+"""Counts of the true eigenvalues below a value, from above and from below, as inertias.
+
+docs/bounds.md gives the theorems. Each matrix is lowered by what rounding may have added to it, so
+that it has no fewer negative eigenvalues than the exact one.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+
+from rtpost._batched.conforming import conforming_layout, stiffness_matrices
+from rtpost._batched.hybrid import coupling_matrix
+from rtpost._batched.numbering import free_traces
+from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
+from rtpost._cells.poincare import shortfall
+from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.weakening import Split, Weakening
+from rtpost._elements.bases import nodal_basis
+from rtpost._elements.element import Element
+from rtpost._errors import SolverError
+from rtpost._linalg import inertia
+from rtpost._linalg.dofs import FreeDofs
+from rtpost._linalg.petsc import Resources
+from rtpost._mesh import tensors
+from rtpost._mesh.quadrature import cell_rule, facet_normals, facet_rule
+from rtpost._parallel import shared_errors, total
+from rtpost._problem.statement import Statement
+
+_EPS = np.finfo(float).eps
+_TENSOR_ROUNDING = 30 * _EPS  # of a stiffness or a compliance, relative to its trace
+_ENTRY_ROUNDING = 4 * _EPS  # of a cell matrix, relative to its diagonal
+
+
+def weakened_count(problem: Statement, order: int, value: float) -> int:
+    """At most so many eigenvalues lie below `value`, by the weakened RT_order form. Collective."""
+    element = Element("rt", order, problem.domain.dim)
+    blocks = (
+        (batch.cells, _weakened_matrices(batch, element, value))
+        for batch in pullbacks(problem, element.product_degree, element.flux.size)
+    )
+    free, scalars = free_traces(problem, element.flux.trace), element.scalar.size
+    return _negative_eigenvalues(problem, free, blocks, slice(scalars), slice(scalars, None))
+
+
+def conforming_count(problem: Statement, degree: int, value: float) -> int:
+    """At least so many eigenvalues lie below `value`, by the form in P_degree. Collective."""
+    basis = nodal_basis(problem.domain.dim, degree)
+    layout = conforming_layout(problem, basis, None)
+
+    def negated(batch: Pullback) -> np.ndarray:
+        batch.stiffness = _raised(batch.stiffness)
+        blocks = -stiffness_matrices(batch, basis, -value)
+        net = abs(batch.reaction - value * batch.density).max(0)
+        masses = np.outer(net, _squares(value_table(basis, batch.rule)))
+        return _lowered(blocks, abs(_diagonals(blocks)) + 2 * masses)
+
+    blocks = ((one.cells, negated(one)) for one in pullbacks(problem, 2 * degree, basis.size))
+    size = layout.free.size + (basis.size - layout.shared.stop) * problem.domain.cells
+    return size - _negative_eigenvalues(
+        problem, layout.free, blocks, layout.interior, layout.shared
+    )
+
+
+def _weakened_matrices(batch: Pullback, element: Element, value: float) -> np.ndarray:
+    """(1 − θ)‖Gv‖² + θ‖∇Rv‖² + ((c − sρ)Πv, Πv) + ⟨αΠv, Πv⟩, in terms of (p, p̂)."""
+    flux, p = element.flux, slice(element.scalar.size)
+    weakening = Weakening(batch, value, element.order)
+    if not (weakening.theta < 1).all():
+        raise SolverError(f"the mesh is too coarse to count the eigenvalues below {value:.6g}")
+    theta, compliance = weakening.theta / shortfall(batch), _raised(batch.compliance)
+    if compliance.shape[2] == 1:
+        even, compliance = batch.stiffness, compliance / (1 - theta)
+    else:
+        even = tensors.inverse(batch.mean(compliance))
+        compliance = tensors.inverse(tensors.inverse(compliance) - theta * even)
+    vectors = value_table(flux, batch.rule)
+    mass = cell_matrices(compliance, vectors, vectors)
+    gross = np.outer(np.trace(batch.mean(compliance)), _squares(vectors))
+    blocks = _dual_energies(mass, gross, coupling_matrix(element))
+    if element.order:
+        stiffness, loads = (
+            np.tensordot(even[:, :, 0], t, ((0, 1), (0, 1))) for t in _slopes(element)
+        )
+        gross = np.outer(np.trace(even), np.einsum("aaii->i", _slopes(element)[0]))
+        blocks += theta[:, None, None] * _dual_energies(stiffness, gross, loads)
+    blocks = _lowered(blocks, _diagonals(blocks))
+    blocks[:, p, p] += _split_matrices(weakening.cell, value_table(element.scalar, batch.rule))
+    for side, split in weakening.sides:
+        first = p.stop + flux.facet_dofs(side.facet).start
+        dofs = slice(first, first + flux.trace.size)
+        blocks[side.rows, dofs, dofs] += _split_matrices(
+            split, value_table(flux.trace, side.own_rule)
+        )
+    return blocks
+
+
+def _dual_energies(matrices: np.ndarray, gross: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """loadsᵀ · matrices⁻¹ · loads, as a square. The diagonals are `gross` without cancellation."""
+    raised = matrices + _TENSOR_ROUNDING * gross[:, None] * np.eye(matrices.shape[1])
+    halves = np.linalg.solve(np.linalg.cholesky(raised), loads)
+    return halves.mT @ halves
+
+
+@cache
+def _slopes(element: Element) -> tuple[np.ndarray, np.ndarray]:
+    """(∂ₐqᵢ, ∂ᵦqⱼ), and (∂ₐqᵢ, ∂ᵦv) in terms of v's (p, p̂), for the q's that are not constant."""
+    dim, scalar, degree = element.dim, element.scalar, 2 * element.order
+    rule = cell_rule(dim, degree)
+    derivatives = derivative_table(scalar, rule).weighted.mT @ value_table(scalar, rule).values[0]
+    traces = value_table(element.flux.trace, cell_rule(dim - 1, degree)).values[0]
+    by_parts = [-derivatives]
+    for facet, normal in enumerate(facet_normals(dim)):
+        moments = value_table(scalar, facet_rule(dim, degree, facet)).weighted[0].T @ traces
+        by_parts.append(np.multiply.outer(normal, moments))
+    slopes = derivatives[:, None, 1:]
+    return slopes @ derivatives[:, 1:].mT, slopes @ np.concatenate(by_parts, axis=2)
+
+
+def _split_matrices(split: Split, basis: Table) -> np.ndarray:
+    """The terms of `split` that are made of Πv."""
+    blocks = cell_matrices(split.net - _TENSOR_ROUNDING * abs(split.net), basis, basis)
+    if split.price.any():
+        change = np.sqrt(split.price) * (split.net - split.net.mean(0))
+        inverse = np.linalg.inv(basis.weighted[0].T @ basis.values[0])
+        products = cell_matrices(change, basis, basis)
+        blocks -= cell_matrices(change**2, basis, basis) - products @ inverse @ products
+    return blocks
+
+
+def _negative_eigenvalues(
+    problem: Statement,
+    free: FreeDofs,
+    blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
+    interior: slice,
+    shared: slice,
+) -> int:
+    """Those of the cells' interiors, and of what is left without them (Haynsworth's formula)."""
+    comm, count = problem.domain.comm, 0
+    cells, size = free.dofs.cell_dofs.shape
+    schur = np.empty((cells, size, size))
+    with shared_errors(comm):
+        for batch, block in blocks:
+            signs, halves = _eliminated(block[:, interior, interior], block[:, interior, shared])
+            rest = block[:, shared, shared] - halves.mT @ (signs[..., None] * halves)
+            schur[batch] = _lowered(rest, (halves**2).sum(1))
+            count += int(np.sum(signs < 0))
+    count = total(comm, count)
+    if not free.size:
+        return count
+    with Resources(comm) as work:
+        matrix = work.own(free.assemble(schur, upper=inertia.HALF_SUFFICES))
+        del schur  # before the factorisation, which sets the peak of memory
+        return count + inertia.negative_eigenvalues(
+            comm, matrix, problem.domain.dim, free.dofs.block_size
+        )
+
+
+def _eliminated(own: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The signs S of the eigenvalues of `own`, and H with HᵀSH = couplingᵀ · own⁻¹ · coupling."""
+    try:
+        return np.ones(own.shape[:2]), np.linalg.solve(np.linalg.cholesky(own), coupling)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(own)
+    rounding = _ENTRY_ROUNDING * abs(values).max(1, keepdims=True)
+    values = np.where(values == rounding, -rounding, values - rounding)
+    return np.sign(values), vectors.mT @ coupling / np.sqrt(abs(values))[..., None]
+
+
+def _raised(tensor: np.ndarray) -> np.ndarray:
+    return tensor + _TENSOR_ROUNDING * np.multiply.outer(np.eye(len(tensor)), np.trace(tensor))
+
+
+def _lowered(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    _diagonals(blocks)[:] -= _ENTRY_ROUNDING * sizes
+    return blocks
+
+
+def _diagonals(blocks: np.ndarray) -> np.ndarray:
+    return np.einsum("cii->ci", blocks)
+
+
+def _squares(basis: Table) -> np.ndarray:
+    return (basis.weighted * basis.values).sum((0, 1))

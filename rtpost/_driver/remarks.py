@@ -1,0 +1,106 @@
+"""The notes that an assessment calls for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtpost._bounds.allowance import rounding_cause
+from rtpost._cells.pinning import pinning_errors
+from rtpost._driver.assessment import Assessment
+from rtpost._driver.options import Options
+from rtpost._driver.result import Mode
+from rtpost._driver.slices import Slice
+from rtpost._driver.window import Between, Near
+from rtpost._parallel import anywhere, total
+
+
+def _subject(names: tuple[str, ...]) -> str:
+    return f"Coefficient {names[0]} is" if len(names) == 1 else f"Each of {', '.join(names)} is"
+
+
+def _remarks_on_poles(assessment: Assessment, options: Options) -> Iterator[str]:
+    problem, comm = assessment.problem, assessment.domain.comm
+    if names := tuple(
+        name
+        for name, one in problem.survey.spreads.items()
+        if anywhere(comm, one.lines & np.isinf(one.high - one.low))
+    ):
+        yield (
+            f"{_subject(names)} sampled where it may be infinite along a line or a surface. A "
+            "weak pole that is too narrow for the samples would go unseen."
+        )
+
+    def pinned(one: Slice) -> bool:
+        errors = pinning_errors(problem, one.improved.ritz_functions(one.wanted))
+        return bool(np.any(total(comm, errors.sum(1)) > options.tol * one.sizes[one.wanted]))
+
+    if problem.survey.singular and any(map(pinned, assessment.slices)):
+        yield (
+            "A coefficient has a pole that is not integrable, or barely so, and the mesh does not "
+            "resolve it. If it repels, end the domain there. If it attracts, there may be no "
+            "lowest eigenvalue."
+        )
+
+
+def _remarks_on_window(
+    assessment: Assessment, options: Options, modes: tuple[Mode, ...]
+) -> Iterator[str]:
+    window, members, (lower, upper) = options.window, assessment.members, assessment.intervals
+    if isinstance(window, Between):
+        unsure = ((lower < window.ends[0]) | (upper > window.ends[1]))[members]
+        if names := [str(mode.index) for mode, flag in zip(modes, unsure, strict=True) if flag]:
+            which = f"mode {names[0]}" if len(names) == 1 else f"modes {', '.join(names)}"
+            yield f"An end of the window lies within the error of {which}, which may be outside it."
+    if isinstance(window, Near):
+        errors = assessment.gathered(lambda one: one.ordered_errors)
+        farthest = np.argmax(members * abs(window.quantity.of(assessment.values) - window.target))
+        if np.any(~members & (window.outside(assessment.values) <= errors + errors[farthest])):
+            yield "An eigenvalue that is left out is as near as one of these, within their errors."
+    if any(assessment.open_ends(surely=False)):
+        yield "The eigenvalues at an end of the window are too uncertain to rule out further ones."
+    if window.quantity.name and any(mode.value is None for mode in modes):
+        sign = "positive" if window.quantity.wavelength else "negative"
+        yield f"A {sign} eigenvalue has no real {window.quantity.label}."
+
+
+def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -> Iterator[str]:
+    """Those for a result with these `modes`. Collective."""
+    problem = assessment.problem
+    yield from _remarks_on_window(assessment, options, modes)
+    if assessment.enclosed and not problem.piecewise_constant:
+        yield (
+            "Cells are curved or coefficients vary within them, so the bounds hold up to "
+            "quadrature, whose error is estimated."
+        )
+    if names := problem.survey.sampled:
+        yield (
+            f"{_subject(names)} sampled, since rtpost cannot bound a function in it. A feature "
+            "that falls between the samples would go unseen."
+        )
+    yield from _remarks_on_poles(assessment, options)
+    if assessment.missed_depth:
+        cure = "Raise max_unknowns" if options.adapt else "Refine the mesh, or raise order"
+        yield (
+            "Some cells are too coarse for a mode that could live in them, so one may be missing. "
+            f"{cure}."
+        )
+    if names := problem.survey.broken:
+        yield (
+            f"{_subject(names)} not smooth within some cells, so the error falls slowly. Use a "
+            "mesh that follows the jump or kink, and give the coefficient by regions."
+        )
+    if anywhere(problem.domain.comm, problem.facets.lifted):
+        yield (
+            "A vanishes on a part of the boundary, to within the rounding of the coordinates. A "
+            "Dirichlet or Robin condition then has no effect on the eigenvalues, so that part was "
+            "given the Neumann condition."
+        )
+    one = max(assessment.slices, key=lambda part: part.relative_error)
+    floors = (one.floors / one.allowed * options.tol)[one.wanted]
+    floor, mode = floors.max(), one.wanted.start + int(floors.argmax())
+    # What a cell may hide inflates the floor too, but only until that cell is resolved.
+    hidden = one.squeeze and one.relative_error > 100 * floor
+    if one.relative_error > options.tol and 1.1 * floor >= options.tol and not hidden:
+        cause = rounding_cause(one.improved, mode, one.floors[mode] / 2)
+        since = f", since {cause}" if cause else ""
+        yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}{since}."
