@@ -18,7 +18,7 @@ from rtpost._cells.pullback import pullbacks
 from rtpost._elements.element import Element
 from rtpost._engine.pencil import Pencil
 from rtpost._problem.problem import statement_of
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.lowest import find_eigenpairs
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])

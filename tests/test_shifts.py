@@ -18,7 +18,7 @@ from rtpost._batched.eigenproblem import count_eigenvalues
 from rtpost._cells.pullback import pullbacks
 from rtpost._elements.element import Element
 from rtpost._post.postprocess import _shift
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.lowest import find_eigenpairs
 
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
 BOX = [[-50, -50], [50, -50], [50, 50], [-50, 50]]

@@ -150,15 +150,39 @@ def test_frames_keep_distances_exactly(dim):
         assert np.array_equal(before @ before.T, after @ after.T)
 
 
-def claimed(value, lower=None, upper=None, *, converged=True):
+def claimed(value, lower=None, upper=None, *, converged=True, first=1):
     """A result with the eigenvalues 0 and `value`."""
+    values, lowers, uppers = np.array([[1e-9, value], [-1e-9, lower], [1e-9, upper]], float)
     return SimpleNamespace(
-        eigenvalues=np.array([1e-9, value]),
-        lower=np.array([-1e-9, lower]),
-        upper=np.array([1e-9, upper]),
+        modes=[
+            SimpleNamespace(index=first + j, eigenvalue=values[j], lower=lowers[j], upper=uppers[j])
+            for j in range(2)
+        ],
+        eigenvalues=values,
+        errors=uppers - lowers,
+        lower=lowers,
+        upper=uppers,
         bounds="none" if lower is None else "guaranteed",
         converged=converged,
+        complete=lower is not None,
     )
+
+
+@pytest.mark.parametrize(
+    ("window", "first", "fault"),
+    [
+        ({"between": [-1, 11]}, 1, None),
+        ({"between": [-1, 13]}, 1, "λ3 is missing"),
+        ({"between": [1, 11]}, 2, "misses"),
+        ({"near": 5, "count": 2}, 1, None),
+        ({"near": 7, "count": 2}, 1, "λ3 is missing"),
+        ({"first": 2, "count": 2}, 1, "the modes are"),
+    ],
+)
+def test_the_judge_of_windows(window, first, fault):
+    result, reference = claimed(10, 9.999, 10.001, first=first), Bracket.around([0, 10, 12])
+    faults = judge([result], reference, window | {"tol": 1e-3}).faults
+    assert fault in faults[0] if fault else not faults
 
 
 @pytest.mark.parametrize(

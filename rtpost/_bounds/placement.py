@@ -12,7 +12,7 @@ from rtpost._post.postprocess import Improvement
 
 _ROOM = 0.75  # the share of a gap that lies between the wanted modes and its separator
 _NARROW = 1e-3  # relative distance of a separator, at which Lehmann's bounds cost three digits
-_STRIDE = 4  # by which a separator that failed moves away from its mode
+_STRIDE = 3  # by which a separator that failed moves away from its mode
 
 
 def in_best_gap(

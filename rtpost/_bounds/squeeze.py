@@ -18,7 +18,10 @@ from rtpost._post.postprocess import Improvement, carried_over, improve
 from rtpost._problem.bracket import bracket, rough_cells
 from rtpost._problem.derived import unweighted
 from rtpost._problem.statement import Statement
-from rtpost._spectrum.interior import corresponding_pairs
+from rtpost._spectrum.census import Census
+from rtpost._spectrum.interior import pairs_at, pairs_near
+from rtpost._spectrum.lowest import find_eigenpairs
+from rtpost._spectrum.pairs import Pairs
 
 _WALL = 30  # times A/h², from which on c forces ψ down within one cell
 
@@ -79,7 +82,7 @@ def squeezed(
 
     above, estimates = nearby(high, anew=stiffened or survey.wall > _WALL), None
     if not carried:
-        below = improve(corresponding_pairs(pairs, low, count, rough))
+        below = improve(_corresponding_pairs(pairs, low, count, rough))
         estimates = estimate_errors(below, estimator)
     else:
         below = nearby(low, anew=stiffened)
@@ -98,6 +101,21 @@ def squeezed(
     rho = survey.spreads.get("rho")
     limited = depth < -survey.floor and rho is not None and anywhere(comm, rho.slack)
     return Squeeze(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
+
+
+def _corresponding_pairs(
+    pairs: Pairs, problem: Statement, count: int, rough: float | None
+) -> Pairs:
+    """A similar problem's pairs in the places of `pairs`, of which the first `count` are wanted."""
+    engine, element, modes = pairs.engine, pairs.element, len(pairs.eigenvalues)
+    if pairs.near is not None:
+        return pairs_near(engine, problem, element, pairs.near, modes, 0)
+    if pairs.skipped:
+        census = Census(engine, problem, element, pairs.marks, pairs.moved_shift)
+        return pairs_at(census, range(pairs.skipped, pairs.skipped + modes), rough)
+    return find_eigenpairs(
+        engine, problem, element, count, spare=modes - count, shift=pairs.moved_shift, rough=rough
+    )
 
 
 def _skew_shares(sampled: Improvement, count: int) -> np.ndarray:

@@ -20,7 +20,8 @@ from rtpost._problem.statement import Statement
 from rtpost._spectrum.census import Census
 from rtpost._spectrum.eigensolver import ACCURACY
 from rtpost._spectrum.interior import pairs_at, pairs_near, require_modes
-from rtpost._spectrum.pairs import Pairs, find_eigenpairs
+from rtpost._spectrum.lowest import find_eigenpairs
+from rtpost._spectrum.pairs import Pairs
 
 SLICE = 120  # the most wanted modes in one eigensolve
 _CUT_CHOICES = 10  # gaps, in the widest of which a slice ends
@@ -82,6 +83,7 @@ class Assessor:
         encloser = found.slices[0].encloser
         whole = len(found.slices) == 1 and found.enclosed and encloser and encloser.separated
         self._places = places if whole else None
+        self._rough = min(self._rough, *map(_sufficient_accuracy, found.slices))
         return found
 
     def with_any_bounds(self, assessment: Assessment) -> Assessment:
@@ -149,7 +151,7 @@ class Assessor:
                 require_modes(wanted.stop, census.dimension)
             if computed.start:
                 computed = range(computed.start, min(computed.stop, census.dimension))
-                pairs = pairs_at(census, computed, self._rough)
+                pairs = pairs_at(census, computed, rough)
             else:
                 given = census.engine, census.problem, census.element, wanted.stop
                 spare = computed.stop - wanted.stop
@@ -208,3 +210,12 @@ class Assessor:
             if encloser.separated or (anew and thorough):
                 enclosure = encloser.enclosure(one.targets if thorough else None)
         return replace(one, encloser=encloser, enclosure=enclosure)
+
+
+def _sufficient_accuracy(one: Slice) -> float:
+    """That of eigenvectors. A residual r moves an eigenvalue by r² over the gap to the unknown."""
+    values, pairs = one.improved.eigenvalues, one.improved.pairs
+    gaps, heights = (values[-1] - values)[one.wanted], (values - pairs.floor)[one.wanted]
+    return max(
+        float(np.min(np.sqrt(one.allowed[one.wanted]) * np.sqrt(gaps) / heights)) / 100, ACCURACY
+    )

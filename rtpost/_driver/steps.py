@@ -21,7 +21,7 @@ from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import improve
 from rtpost._problem.problem import Problem, restated, statement_of
-from rtpost._spectrum.pairs import find_eigenpairs
+from rtpost._spectrum.lowest import find_eigenpairs
 
 
 def eigenpairs(

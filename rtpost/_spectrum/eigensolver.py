@@ -24,7 +24,7 @@ _FEW_RESTARTS = 8
 _RESTARTS = 400
 _WIDE = 60  # Krylov vectors, for a crowded spectrum
 _CLUSTER = 1e-7  # relative width
-_NOT_FOUND = "an inertia shows an eigenvalue that the eigensolver cannot find"
+NOT_FOUND = "an inertia shows an eigenvalue that the eigensolver cannot find"
 
 
 @dataclass(frozen=True)
@@ -82,25 +82,30 @@ class Eigensolver:
                 limit, below = _before_last_cluster(spectrum, shift, width)
                 middle = (limit + abs(spectrum.values[below - 1] + shift)) / 2
                 if below and count_below and count_below(middle - shift.real) != below:
-                    raise SolverError(_NOT_FOUND)
+                    raise SolverError(NOT_FOUND)
                 break
             logger.info("the eigensolver had missed an eigenvalue, which is now found")
             spectrum = wider
         return spectrum
 
-    def within(self, radius: float, count: int) -> Spectrum:
-        """The eigenpairs within `radius` of the pole, of which an inertia has found `count`."""
+    def within(self, radius: float, count: int) -> Spectrum | None:
+        """The `count` eigenpairs within `radius` of the pole, or None unless they come soon."""
         known, inside = self.subspace(count), -1
-        if len(known) < count:
-            known = np.concatenate([known, self._beyond(known, count - len(known), self._accuracy)])
-        while True:
+        while len(known) >= count:
             spectrum, before = self.eigenpairs(known, count), inside
             inside = int(np.sum(abs(spectrum.values - self._pencil.pole) <= radius))
             if inside == count:
                 return spectrum
             if inside == before or len(known) >= self._pencil.dimension:
-                raise SolverError(_NOT_FOUND)
-            known = np.concatenate([known, self._beyond(known, count - inside, self._accuracy)])
+                break
+            start, effort = (
+                self._pencil.noise(len(known)),
+                Effort(self._accuracy, _FEW_RESTARTS, _WIDE // 2),
+            )
+            known = np.concatenate(
+                [known, self._pencil.dominant(count - inside, start, known, effort)]
+            )
+        return None
 
     def _beyond(
         self, known: np.ndarray, count: int, accuracy: float, start: np.ndarray | None = None

@@ -3,6 +3,7 @@
 SLEPc's spectrum slicing needs assembled matrices, and would hold every slice's vectors at once.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +11,20 @@ import numpy as np
 from rtpost._cells.balance import balance
 from rtpost._cells.measures import blur
 from rtpost._elements.element import Element
+from rtpost._elements.fields import Eigenfields, Fields
 from rtpost._engine.interface import Engine
 from rtpost._errors import InputError, SolverError
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.canonical import by_real_part
 from rtpost._spectrum.census import Census
-from rtpost._spectrum.eigensolver import ACCURACY, Eigensolver
-from rtpost._spectrum.pairs import Pairs, as_pairs, find_eigenpairs
+from rtpost._spectrum.eigensolver import ACCURACY, NOT_FOUND, Eigensolver
+from rtpost._spectrum.pairs import Pairs, as_pairs
 from rtpost._spectrum.search import Solved, complete_spectrum, with_adjoints
 from rtpost._spectrum.shifts import left_of_spectrum
 
 _OFF_CENTRE = 1e-4  # relative; a user's target may be an eigenvalue, where nothing can be factored
 _MOST_SEARCHED = 500
+_HALVINGS = 10  # of an interval, between two Krylov solves
 
 
 def pairs_at(census: Census, places: range, rough: float | None) -> Pairs:
@@ -29,27 +32,58 @@ def pairs_at(census: Census, places: range, rough: float | None) -> Pairs:
 
     Two inertias say how many lie in an interval around them, so none is missed.
     """
-    engine, problem, element = census.engine, census.problem, census.element
     excess = 2 + len(places) // 16
-    high, stop = census.mark(places.stop, 1, excess)
+    high, _ = census.mark(places.stop, 1, excess)
     low, start = census.mark(places.start, -1, excess)
-    pole, count = (low + high) / 2, stop - start
-    radius = (high - low) / 2 + 1e3 * blur(problem) + 1e-10 * abs(pole)
-    with engine.pencil(problem, element, -pole, 4 * count, inside=True) as pencil:
-        spectrum = Eigensolver(pencil, rough or ACCURACY).within(radius, count)
-        order = np.argsort(spectrum.values)
-        chosen = order[places.start - start : places.stop - start]
-        solutions = spectrum.solutions[chosen]
-        found = Solved(spectrum.values[chosen], solutions, solutions)
-        pairs = as_pairs(engine, pencil, element, found, -census.floor, balance(problem))
-    _mark_gaps(census, spectrum.values[order], start)
+    parts = list(_between(census, low, high, rough or ACCURACY))
+    values = np.concatenate([part.eigenvalues for part in parts])
+    _mark_gaps(census, values, start)
+    chosen = slice(places.start - start, places.stop - start)
+
+    def joined(fields: list[Fields]) -> Fields:
+        if len(fields) > 1:
+            fields = [Fields(fields[0].basis, np.concatenate([f.coefficients for f in fields]))]
+        return fields[0][chosen]
+
+    fluxes = [part.fields.u for part in parts if part.fields.u]
     return replace(
-        pairs,
+        parts[0],
+        eigenvalues=values[chosen],
+        fields=Eigenfields(
+            joined([part.fields.p for part in parts]), joined(fluxes) if fluxes else None
+        ),
         skipped=places.start,
         marks=dict(census.marks),
         floor=census.floor,
         moved_shift=-census.floor,
     )
+
+
+def _between(census: Census, low: float, high: float, accuracy: float) -> Iterator[Pairs]:
+    """The pairs from `low` to `high`, in parts if they crowd as seen from the middle."""
+    engine, problem, element = census.engine, census.problem, census.element
+    pole, count = (low + high) / 2, census.below(high) - census.below(low)
+    rounding = 1e3 * blur(problem) + 1e-10 * abs(pole)
+    with engine.pencil(problem, element, -pole, 4 * count, inside=True) as pencil:
+        spectrum = Eigensolver(pencil, accuracy).within((high - low) / 2 + rounding, count)
+        if spectrum:
+            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions)
+            yield as_pairs(engine, pencil, element, found, -census.floor, balance(problem))
+            return
+    if high - low < rounding:
+        raise SolverError(NOT_FOUND)
+    # Empty halves are cheap to drop, but a multiple eigenvalue would be halved for ever.
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        if census.below(middle) <= census.below(low):
+            low = middle
+        elif census.below(middle) >= census.below(high):
+            high = middle
+        else:
+            yield from _between(census, low, middle, accuracy)
+            low = middle
+            break
+    yield from _between(census, low, high, accuracy)
 
 
 def pairs_near(
@@ -82,19 +116,6 @@ def pairs_near(
         found = with_adjoints(pencil, spectrum, nearest[by_real_part(spectrum.values[nearest])], ())
         pairs = as_pairs(engine, pencil, element, found, safe, balance(problem))
     return replace(pairs, near=target, floor=-safe)
-
-
-def corresponding_pairs(pairs: Pairs, problem: Statement, count: int, rough: float | None) -> Pairs:
-    """A similar problem's pairs in the places of `pairs`, of which the first `count` are wanted."""
-    engine, element, modes = pairs.engine, pairs.element, len(pairs.eigenvalues)
-    if pairs.near is not None:
-        return pairs_near(engine, problem, element, pairs.near, modes, 0)
-    if pairs.skipped:
-        census = Census(engine, problem, element, pairs.marks, pairs.moved_shift)
-        return pairs_at(census, range(pairs.skipped, pairs.skipped + modes), rough)
-    return find_eigenpairs(
-        engine, problem, element, count, spare=modes - count, shift=pairs.moved_shift, rough=rough
-    )
 
 
 def require_modes(count: int, dimension: int) -> None:

@@ -45,11 +45,12 @@ def lowest_self_adjoint(
     counts: tuple[int, int],
     rough: float | None,
     work: Resources,
-) -> tuple[Pencil, Spectrum]:
+) -> tuple[Pencil, Spectrum | None]:
     """Eigenpairs for `counts`, the wanted and all. The spare ones are rough if they are crowded.
 
     The shift moves up to the spectrum if all of it is crowded as seen from there. The count of the
-    sharp pairs is confirmed, unless they too need only a `rough` accuracy.
+    sharp pairs is confirmed, unless they too need only a `rough` accuracy. There are none if sharp
+    pairs are slow to come, and inertias are cheap enough to give them poles of their own.
     """
     wanted, count = counts
     for moves_left in range(_SHIFT_MOVES, -1, -1):
@@ -68,6 +69,8 @@ def lowest_self_adjoint(
             break
         pencil.destroy()
         pencil = work.own(make(nearer))
+    if len(known) < sharp and pencil.counter():
+        return pencil, None
     subspace = known if len(known) >= sharp else solver.subspace(sharp, patient=True)
     spectrum = solver.eigenpairs(subspace, min(len(subspace), count))
     if rough is None:

@@ -42,7 +42,7 @@ def _table(tallies):
         [kind, *(f"{tally[column]:.0f}" for column in _COLUMNS)]
         for kind, tally in (tallies | {"all": total}).items()
     ]
-    return "\n".join(f"{name:<12}" + "".join(f"{x:>10}" for x in row) for name, *row in rows)
+    return "\n".join(f"{name:<14}" + "".join(f"{x:>10}" for x in row) for name, *row in rows)
 
 
 def main(arguments=None, task=try_case):

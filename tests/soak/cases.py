@@ -27,6 +27,7 @@ class Draw:
 
     def __init__(self, kind, seed):
         self.seed = seed
+        self.modes = None  # if set, how many the reference must have
         self._random = np.random.default_rng([zlib.crc32(kind.encode()), seed])
 
     def uniform(self, low, high):
@@ -51,7 +52,7 @@ def short(value):
 
 def random_options(draw, dim, *, counts, tols, max_unknowns):
     """Keywords for `solve`. `counts` are the choices, and `tols` the ends of a range."""
-    count = draw.pick(*counts)
+    count = draw.modes or draw.pick(*counts)
     options = {"count": count, "tol": draw.spread(*tols), "max_unknowns": max_unknowns}
     options["bounds"] = draw.chance(0.75)
     if draw.chance(0.6):

@@ -27,10 +27,11 @@ def judge(results, reference, options):
     """The verdict on the results of one problem in one or more positions."""
     verdict = Verdict()
     for result in results:
-        if len(result.eigenvalues) != options["count"]:
-            return Verdict([f"{len(result.eigenvalues)} modes, not {options['count']}"])
-        _check(result, reference, options["tol"], verdict)
-    claims = [_claim(result, reference, options["tol"]) for result in results]
+        places = [mode.index - 1 for mode in result.modes]
+        if fault := _misplaced(result, places, reference, options):
+            return Verdict([fault])
+        _check(result, places, reference, options["tol"], verdict)
+    claims = [_claim(one, reference, options["tol"]) for one in results if len(results) > 1]
     for (low, high), (other_low, other_high) in combinations(claims, 2):
         verdict.faults += [
             f"λ{j + 1} is in {_interval(low[j], high[j])}, "
@@ -70,16 +71,44 @@ def try_case(kind, seed, verbose=False, solver="hybrid"):
     return verdict
 
 
-def _check(result, reference, tol, verdict):
-    sizes = _sizes(result, reference)
-    for j, value in enumerate(result.eigenvalues):
+def _misplaced(result, places, reference, options):
+    """What is wrong with the choice of modes, at these `places` in the spectrum, if anything."""
+    if "count" in options and len(places) != options["count"]:
+        return f"{len(places)} modes, not {options['count']}"
+    by_value = options.keys() & {"near", "between"}
+    first = places[0] if by_value and places else options.get("first", 1) - 1
+    if places != list(range(first, first + len(places))):
+        return f"the modes are {np.add(places, 1)}"
+    if not by_value or not (result.complete or result.converged):
+        return None
+    margins = 0 if result.complete else ESTIMATE_SLACK * options["tol"] * _sizes(reference)
+    if "near" in options:
+        # Modes may change places within their errors.
+        distances = abs(result.eigenvalues - options["near"])
+        reach = np.max(distances - result.errors) - result.errors.max()
+        low, high = options["near"] - reach, options["near"] + reach
+        margins += options["tol"] * _sizes(reference)
+    else:
+        low, high = options["between"]
+    inside = (reference.low - margins >= low) & (reference.high + margins <= high)
+    if missing := sorted({*np.flatnonzero(inside).tolist()} - {*places}):
+        return f"λ{missing[0] + 1} is missing from the modes {np.add(places, 1)}"
+    return None
+
+
+def _check(result, places, reference, tol, verdict):
+    sizes = _sizes(reference)
+    for mode, j in zip(result.modes, places, strict=True):
+        if j >= len(sizes):
+            break
+        value, sizes[j] = mode.eigenvalue, max(sizes[j], abs(mode.eigenvalue))
         low, high = reference.low[j], reference.high[j]
         truth = f"the reference {_interval(low, high)}"
         if not np.isfinite(value):
             verdict.faults.append(f"λ{j + 1} is {value}")
             continue
         if result.bounds != "none":
-            lower, upper = result.lower[j], result.upper[j]
+            lower, upper = mode.lower, mode.upper
             interval = f"λ{j + 1}: the {result.bounds} interval {_interval(lower, upper)}"
             if not (lower <= upper and lower <= high and low <= upper):
                 verdict.faults.append(f"{interval} misses {truth}")
@@ -92,12 +121,11 @@ def _check(result, reference, tol, verdict):
             verdict.marks.add("1-2 tol")
 
 
-def _sizes(result, reference):
+def _sizes(reference):
     """What `tol` is relative to: |λ|, or for a zero eigenvalue the next one."""
     sizes = np.maximum(abs(reference.low), abs(reference.high))
     zero = (reference.low <= 0) & (reference.high >= 0)
-    sizes = np.where(zero, np.maximum(sizes, np.append(sizes[1:], 0)), sizes)
-    return np.maximum(sizes[: len(result.eigenvalues)], abs(result.eigenvalues))
+    return np.where(zero, np.maximum(sizes, np.append(sizes[1:], 0)), sizes)
 
 
 def _claim(result, reference, tol):
@@ -106,7 +134,8 @@ def _claim(result, reference, tol):
         return result.lower, result.upper
     values = result.eigenvalues.real
     # Where the reference knows no size, the result's own largest eigenvalue stands in.
-    sizes = np.nan_to_num(_sizes(result, reference), posinf=abs(values).max())
+    sizes = np.maximum(_sizes(reference)[: len(values)], abs(values))
+    sizes = np.nan_to_num(sizes, posinf=abs(values).max())
     margin = ESTIMATE_SLACK * tol * sizes if result.converged else np.inf
     return values - margin, values + margin
 

@@ -1,6 +1,6 @@
 """The kinds of case, and how many seeds of each make up the campaign."""
 
-from soak import layered, necks, poles, stacks, steps, wells
+from soak import layered, necks, poles, stacks, steps, wells, windows
 from soak.cases import Draw
 
 
@@ -10,7 +10,7 @@ def _in_3d(*makers):
 
 KINDS = {
     "layered": (layered.layered, 1500),
-    "offset": (stacks.offset, 4740),
+    "offset": (stacks.offset, 3740),
     "thin-layer": (stacks.thin_layer, 1500),
     "far-film": (stacks.far_film, 600),
     "neck": (necks.neck, 150),
@@ -27,6 +27,15 @@ KINDS = {
     "well-3d": (_in_3d(wells.round_well, wells.trough), 24),
     "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 24),
     "coulomb-3d": (_in_3d(poles.coulomb), 12),
+    "pull": (windows.plain_box, 140),
+    "pull-3d": (_in_3d(windows.plain_box), 10),
+    "window": (windows.windowed(250, windows.plain_box), 300),
+    "window-layers": (windows.windowed(40, stacks.offset, stacks.thin_layer), 400),
+    "window-wells": (
+        windows.windowed(14, wells.trough, steps.step, wells.round_well, steps.strip),
+        130,
+    ),
+    "window-3d": (windows.windowed(30, _in_3d(windows.plain_box, stacks.offset)), 20),
 }
 
 

@@ -29,9 +29,16 @@ def count_below(value, layers, left, right):
     return zeros + (not np.isinf(right) and p * (q + right * p) < 0)
 
 
+def _binding(layers, left, right):
+    """More than negative Robin coefficients can take from an eigenvalue."""
+    length, a, _, rho = np.min(layers, axis=0)
+    pull = -2 * min(left, right, 0)
+    return 2 * pull * (pull / a + 1 / length) / rho
+
+
 def line_spectrum(count, layers, left, right):
     layers = np.array(layers, Long)
-    floor = np.min(layers[:, 2] / layers[:, 3])
+    floor = np.min(layers[:, 2] / layers[:, 3]) - _binding(layers, left, right)
     values = []
     for index in range(count):
         low, high = Long(0), np.min(layers[:, 1] / layers[:, 3] / layers[:, 0] ** 2)
@@ -50,7 +57,7 @@ def line_spectrum(count, layers, left, right):
 def line_bracket(count, layers, left, right):
     """Rounding acts like a relative change of each layer's data, so it scales with the energy."""
     values = line_spectrum(count, layers, left, right)
-    depth = max(0, *(-c / rho for _, _, c, rho in layers))
+    depth = max(0, *(-c / rho for _, _, c, rho in layers)) + _binding(layers, left, right)
     return Bracket.around(values, 32 * len(layers) * np.finfo(Long).eps * (abs(values) + depth))
 
 
