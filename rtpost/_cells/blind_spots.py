@@ -19,6 +19,15 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._problem.statement import Statement
 
 
+def dispersion(degree: int) -> float:
+    """The relative error in a wave's eigenvalue is this times (κh)^(2·degree).
+
+    By Ainsworth, "Discrete dispersion relation for hp-version finite element approximation at high
+    wave number".
+    """
+    return (factorial(degree) / factorial(2 * degree)) ** 2 / (2 * degree + 1)
+
+
 @dataclass(frozen=True)
 class Lookout:
     """A mode below `level` must be found. It is, if its error is less than `margin`.
@@ -34,10 +43,7 @@ class Lookout:
     def depths(self, problem: Statement) -> np.ndarray:
         """For each cell, about how far below `level` a missed mode may lie there; or 0."""
         degree = self.element.scalar.degree + self.element.mixed
-        # The relative error in a wave's eigenvalue is this times (κh)^(2·degree), by Ainsworth,
-        # "Discrete dispersion relation for hp-version finite element approximation at high wave
-        # number".
-        constant = (factorial(degree) / factorial(2 * degree)) ** 2 / (2 * degree + 1)
+        constant = dispersion(degree)
         depths = np.zeros(owned_cells(problem.domain))
         # At a singular corner, conforming eigenvalues are too high, and mixed ones too low.
         corners = None if self.element.mixed else exponents(problem).min(1).clip(max=degree)

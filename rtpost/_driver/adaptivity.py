@@ -56,7 +56,7 @@ class Refiner:
             )
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
-        psi, scalar = assessment.slices[0].improved.psi.basis, options.element.scalar
+        psi, scalar = assessment.slices[-1].improved.psi.basis, options.element.scalar
         self._model = replace(
             self._model, degree=psi.degree if assessment.enclosed else scalar.degree + 1
         )

@@ -11,6 +11,7 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options, element_for
 from rtpost._driver.slices import Slice
+from rtpost._driver.slicing import Orders, next_part, up_to_a_gap
 from rtpost._driver.window import ByPlace, Near
 from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
@@ -23,8 +24,6 @@ from rtpost._spectrum.interior import pairs_at, pairs_near, require_modes
 from rtpost._spectrum.lowest import find_eigenpairs
 from rtpost._spectrum.pairs import Pairs
 
-SLICE = 120  # the most wanted modes in one eigensolve
-_CUT_CHOICES = 10  # gaps, in the widest of which a slice ends
 _WIDE = 0.3  # relative width
 _WITHIN_REACH = 100  # tolerances, from which on estimates no longer wait for a good gap
 NO_COUNT = (
@@ -112,22 +111,29 @@ class Assessor:
         return found if found.enclosed and not any(found.open_ends(surely=True)) else None
 
     def _slices(self, census: Census, places: range) -> tuple[Slice, ...]:
-        start, slices = places.start, []
-        while left := places.stop - start:
-            part = range(start, start + -(-left // -(-left // SLICE)))
-            spare = 2 if self._options.adapt or part.stop < places.stop else 0
-            if self.bounding:
-                spare = 4 + len(part) // 8 if start else 3 + len(part) // 4
-            computed = range(max(start - spare, 0), part.stop + spare)
-            improved = self._improved(self._pairs(census, part, computed), part)
-            if part.stop < places.stop:
-                # Two eigensolves would not choose orthogonal functions within a cluster.
-                stop = part.stop - improved.pairs.skipped
-                gaps = np.diff(improved.eigenvalues[stop - _CUT_CHOICES : stop + 1])
-                part = range(start, part.stop - int(np.argmax(gaps[::-1])))
-            slices.append(self._bounded(improved, part))
-            start = part.stop
+        options, start, slices = self._options, places.start, []
+        orders = Orders(options, places)
+        while start < places.stop:
+            part = next_part(range(start, places.stop))
+            while True:
+                if (element := orders.element_for(part)) != census.element:
+                    census = Census(
+                        options.engine, census.problem, element, self._marks, self._shift
+                    )
+                one = self._slice(census, part, last=part.stop == places.stop)
+                if orders.accepts(one):
+                    break
+            slices.append(one)
+            start = one.places.stop
         return tuple(slices)
+
+    def _slice(self, census: Census, part: range, *, last: bool) -> Slice:
+        spare = 2 if self._options.adapt or not last else 0
+        if self.bounding:
+            spare = 4 + len(part) // 8 if part.start else 3 + len(part) // 4
+        computed = range(max(part.start - spare, 0), part.stop + spare)
+        improved = self._improved(self._pairs(census, part, computed), part)
+        return self._bounded(improved, part if last else up_to_a_gap(part, improved))
 
     def _two_sided(self, problem: Statement) -> Slice:
         options, window = self._options, self._options.window

@@ -9,12 +9,13 @@ import numpy as np
 from rtpost._driver import spurious
 from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment
-from rtpost._driver.assessor import NO_COUNT, SLICE, Assessor
+from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
 from rtpost._driver.options import Options, checked_options
 from rtpost._driver.result import Result, Step
 from rtpost._driver.slices import Slice
+from rtpost._driver.slicing import SLICE
 from rtpost._driver.summary import summarised
 from rtpost._driver.window import ByPlace
 from rtpost._errors import InputError
@@ -189,7 +190,7 @@ class _Run:
 
         step = Step(
             cells=assessment.domain.cells,
-            unknowns=assessment.slices[0].improved.pairs.unknowns,
+            unknowns=self._options.element.unknowns(assessment.domain),
             eigenvalues=of_members(lambda one: one.values),
             raw=of_members(lambda one: one.improved.pairs.eigenvalues),
             raw_errors=of_members(lambda one: one.estimates.raw_errors),

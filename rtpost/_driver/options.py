@@ -38,6 +38,7 @@ class Options:
     span: range  # about which places in the spectrum the window takes
     tol: float
     element: Element
+    order_given: bool
     adapt: bool
     bounds: bool
     refine: int
@@ -89,6 +90,7 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
         span=span,
         tol=tol,
         element=element,
+        order_given=given["order"] is not None,
         adapt=adapt,
         bounds=truth(given["bounds"], "bounds"),
         refine=refine,

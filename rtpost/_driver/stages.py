@@ -59,11 +59,11 @@ class Improved:
 
     def eigenfunctions(self, count: int | None = None) -> list[dolfinx.fem.Function]:
         """The first `count` Ritz functions; ρ-orthonormal if self-adjoint. Collective."""
-        return self._improvement.eigenfunctions(slice(count))
+        return self._improvement.eigenfunctions(slice(count), self._improvement.pairs.element)
 
     def fluxes(self, count: int | None = None) -> list[dolfinx.fem.Function]:
         """The H(div) fluxes that go with `eigenfunctions`. Collective."""
-        return self._improvement.fluxes(slice(count))
+        return self._improvement.fluxes(slice(count), self._improvement.pairs.element)
 
     def psi(self) -> list[dolfinx.fem.Function]:
         """Each ψ as the papers define it, neither normalised nor combined. Collective."""

@@ -7,7 +7,6 @@ import numpy as np
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
 from rtpost._driver.options import Options
-from rtpost._driver.quantity import Quantity
 from rtpost._driver.remarks import remarks
 from rtpost._driver.result import Mode, Result, Step
 from rtpost._elements.bases import nodal_basis
@@ -25,7 +24,7 @@ def summarised(
         domain, Fields(nodal_basis(domain.dim, 0), squares[None, :, None]), "indicators"
     )
     quantity, closed = options.window.quantity, not any(assessment.open_ends(surely=False))
-    modes = tuple(_modes(assessment, quantity))
+    modes = tuple(_modes(assessment, options))
     return Result(
         modes=modes,
         converged=assessment.relative_error <= options.tol
@@ -33,7 +32,7 @@ def summarised(
         and not assessment.missed_depth,
         bounds=first.enclosure.kind if first.enclosure and assessment.enclosed else "none",
         complete=assessment.enclosed and closed,
-        unknowns=first.improved.pairs.unknowns,
+        unknowns=options.element.unknowns(domain),
         history=tuple(history),
         notes=(
             *layout_of(domain).notes,
@@ -69,7 +68,7 @@ _SETTINGS = [
 ]
 
 
-def _modes(assessment: Assessment, quantity: Quantity) -> Iterator[Mode]:
+def _modes(assessment: Assessment, options: Options) -> Iterator[Mode]:
     members, enclosed = assessment.members, assessment.enclosed
     values = assessment.values
     raw = assessment.gathered(lambda one: one.improved.pairs.eigenvalues)
@@ -86,14 +85,17 @@ def _modes(assessment: Assessment, quantity: Quantity) -> Iterator[Mode]:
         if not len(chosen := np.flatnonzero(members[rows])):
             continue
         improved, local = one.improved, one.wanted.start + chosen
-        functions = improved.eigenfunctions(local), improved.fluxes(local)
+        functions = (
+            improved.eigenfunctions(local, options.element),
+            improved.fluxes(local, options.element),
+        )
         for row, mode, eigenfunction, flux in zip(rows[chosen], local, *functions, strict=True):
             index = None if improved.pairs.near is not None else assessment.places[row] + 1
             if index:
                 eigenfunction.name, flux.name = f"p_{index}", f"u_{index}"
             lower, upper = assessment.intervals[:, row].tolist() if enclosed else (None, None)
             value, error = values[row].item(), float(errors[row])
-            reading = quantity.reading(value, error, lower, upper)
+            reading = options.window.quantity.reading(value, error, lower, upper)
             yield Mode(
                 index=index,
                 eigenvalue=value,

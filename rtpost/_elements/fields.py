@@ -35,6 +35,15 @@ class Fields:
         """The functions times `factors`, which broadcast to (modes, cells)."""
         return Fields(self.basis, self.coefficients * factors[..., None])
 
+    def embedded(self, richer: Basis) -> "Fields":
+        """The same functions, in a basis whose span holds that of this one."""
+        if richer is self.basis:
+            return self
+        matrix = basix.compute_interpolation_operator(self.basis.element, richer.element)
+        if self.basis.change is not None and richer.change is not None:
+            matrix = np.linalg.solve(richer.change, matrix @ self.basis.change)
+        return Fields(richer, self.coefficients @ matrix.T)
+
     def conjugate(self) -> "Fields":
         """The complex conjugates."""
         real = np.isrealobj(self.coefficients)

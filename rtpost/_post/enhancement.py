@@ -18,13 +18,13 @@ def enhanced(pairs: Pairs, corrections: Fields) -> Fields:
     The quotient of pₕ + tε exceeds λₕ by (t² curvature − 2t descent) / ‖pₕ + tε‖².
     """
     p, richer = pairs.fields.p, corrections.basis
-    embedded = p.coefficients @ p.basis.element.tabulate(0, richer.element.points)[0, :, :, 0].T
+    embedded = p.embedded(richer)
 
     def form(trial: Fields) -> np.ndarray:
         energy, mass = pairs.engine.grams(pairs.problem, corrections, trial)
         return np.diag(energy) - pairs.eigenvalues * np.diag(mass)
 
-    descent, curvature = np.maximum(-form(Fields(richer, embedded)), 0), form(corrections)
+    descent, curvature = np.maximum(-form(embedded), 0), form(corrections)
     overshoots = descent < _LEAST_FULL_STEP * curvature
     steps = np.divide(descent, curvature, out=np.ones(len(p)), where=overshoots)
-    return Fields(richer, embedded + steps[:, None, None] * corrections.coefficients)
+    return Fields(richer, embedded.coefficients + steps[:, None, None] * corrections.coefficients)

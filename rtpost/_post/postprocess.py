@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 
 from rtpost._cells.measures import potential_range
+from rtpost._elements.bases import nodal_basis
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields, to_functions
 from rtpost._engine.interface import Corrections
@@ -42,15 +43,19 @@ class Improvement:
         """The functions that belong to some of the `eigenvalues`."""
         return self.psi.combined(self.weights[:, modes])
 
-    def eigenfunctions(self, modes: Any) -> list[dolfinx.fem.Function]:
-        """Some of the Ritz functions. Collective."""
-        return to_functions(self.pairs.problem.domain, self.ritz_functions(modes), "p")
+    def eigenfunctions(self, modes: Any, element: Element) -> list[dolfinx.fem.Function]:
+        """Some of the Ritz functions, in the space of the ψ's of `element`. Collective."""
+        degree = self.psi.basis.degree + element.order - self.pairs.element.order
+        psi = self.ritz_functions(modes).embedded(nodal_basis(element.dim, degree))
+        return to_functions(self.pairs.problem.domain, psi, "p")
 
-    def fluxes(self, modes: Any) -> list[dolfinx.fem.Function]:
+    def fluxes(self, modes: Any, element: Element) -> list[dolfinx.fem.Function]:
         """The H(div) fluxes that go with them. Collective."""
         flux = self.corrections.flux if self.corrections else self.pairs.fields.u
         assert flux is not None
-        return to_functions(self.pairs.problem.domain, flux.combined(self.weights[:, modes]), "u")
+        flux = flux.combined(self.weights[:, modes])
+        flux = flux if element == self.pairs.element else flux.embedded(element.flux)
+        return to_functions(self.pairs.problem.domain, flux, "u")
 
 
 def improve(pairs: Pairs) -> Improvement:
