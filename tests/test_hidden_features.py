@@ -123,9 +123,9 @@ def test_half_the_energy_offsets_a_pole_as_theory_says():
     result = solved("hydrogen-2d", count=1, tol=1e-2)
     problem = statement(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
     below, _ = bracket(problem, depth=0.0)  # the separator's theorem needs c bounded below
-    assert half_energy_exceeds(below, -6)
-    assert not half_energy_exceeds(below, -3.9)
-    assert not half_energy_exceeds(problem, -3.9)
+    assert half_energy_exceeds(below, 0, -6)
+    assert not half_energy_exceeds(below, 0, -3.9)
+    assert not half_energy_exceeds(problem, 0, -3.9)
 
 
 @pytest.mark.parametrize(

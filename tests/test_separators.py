@@ -51,7 +51,7 @@ def test_both_counts_converge_at_the_full_rate_from_their_sides(order):
 
 def test_variable_coefficients_keep_the_high_order():
     problem = statement(
-        shapes.polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]], 2), **references.VARIABLE
+        shapes.polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]], n=2), **references.VARIABLE
     )
     errors = [shortfalls(problem, order, 2, references.VARIABLE_SQUARE[1]) for order in (1, 3)]
     assert np.all(errors[1] < 1e-3 * errors[0])
@@ -93,13 +93,14 @@ def test_the_constants_of_a_cell_hold_for_polynomials_of_high_degree(dim, seed):
         missed = np.arange(1, basis.size) >= orthonormal_basis(dim, order).size
         bound = poincare_constants(batch, order).item()
         assert bound / 6 < largest(np.diag(missed * 1.0)) <= bound
-    for facet in range(dim + 1):
-        traces = value_table(basis, facet_rule(dim, 2 * basis.degree, facet))
-        assert largest((traces.weighted[0].T @ traces.values[0])[1:, 1:]) <= trace_constants(batch)
+        for facet in range(dim + 1):
+            traces = value_table(basis, facet_rule(dim, 2 * basis.degree, facet))
+            mass = (traces.weighted[0].T @ traces.values[0])[1:, 1:] * np.outer(missed, missed)
+            assert largest(mass) <= trace_constants(batch, order)
 
 
 def test_lehmanns_bounds_on_random_matrices():
-    random, widths = np.random.default_rng(0), []
+    random, shares = np.random.default_rng(0), []
     for _ in range(200):
         exact, skipped = np.sort(random.uniform(1, 9, 30)), int(random.integers(1, 20))
         trials = np.eye(30)[:, skipped : skipped + 5] + 10 ** random.uniform(
@@ -115,8 +116,9 @@ def test_lehmanns_bounds_on_random_matrices():
         upper = lehmann_bounds(values, defects, Separator(low, skipped, UPPER), skipped)
         wanted = exact[skipped : skipped + 5]
         assert np.all((lower <= wanted + 1e-12) & (wanted <= upper + 1e-12))
-        widths.append((upper - lower).max())
-    assert np.median(widths) < 0.01
+        # The separators alone would give intervals of width high − low.
+        shares.append((upper - lower).max() / (high - low))
+    assert np.median(shares) < 0.1
 
 
 @pytest.mark.complex_build

@@ -241,7 +241,7 @@ def test_a_target_far_from_the_real_axis():
         ({"near": 1e12}, "check its units"),
         ({"near": 1e250, "adapt": False}, "this mesh and order give only"),
         ({"first": 10**7}, "max_unknowns"),
-        ({"first": 500, "adapt": False}, "this mesh and order give only"),
+        ({"first": 50_000, "adapt": False}, "this mesh and order give only"),
         ({"first": 0}, "first must be"),
         ({"near": 3 + 1j}, "must be real"),
         ({"near": -3, "quantity": "frequency"}, "cannot be -3"),

@@ -68,6 +68,7 @@ class Encloser:
         self, improved: Improvement, squeeze: Squeeze | None, wanted: slice, max_unknowns: float
     ) -> None:
         self._improved, self._squeeze, self._wanted = improved, squeeze, wanted
+        self._max_unknowns = max_unknowns
         self._solves = {
             LOWER: squeeze.below if squeeze else improved,
             UPPER: squeeze.above if squeeze else improved,
@@ -116,8 +117,8 @@ class Encloser:
         wanted, squeeze, separators = self._wanted, self._squeeze, list(self.separators.values())
         skipped, top = self._improved.pairs.skipped, self.separators.get(LOWER)
         modes = top.below - skipped if top else wanted.stop
-        low = Trial(self._solves[LOWER], modes, top.value if top else -np.inf)
-        high = Trial(self._solves[UPPER], wanted.stop) if squeeze else low
+        low = Trial(self._solves[LOWER], modes, self._max_unknowns, top.value if top else -np.inf)
+        high = Trial(self._solves[UPPER], wanted.stop, self._max_unknowns) if squeeze else low
         if len(low.values) < modes or len(high.values) < wanted.stop:
             return None
         trials = {LOWER: low, UPPER: high}

@@ -86,12 +86,12 @@ class Counter:
         return min(range(least, max(least, self._degree, 4) + 1), key=cost)
 
 
-def half_energy_exceeds(problem: Statement, floor: float) -> bool:
+def half_energy_exceeds(problem: Statement, max_unknowns: float, floor: float) -> bool:
     """Whether it can be proved that a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v)."""
     rest = problem.with_coefficients({"c": problem.coefficients["c"].times(2)}, problem.survey)
     if problem.negative_robin:
         rest = replace(rest, boundary=problem.boundary.mapped(lambda a: np.minimum(a, 3 * a)))
-    found = Counter(rest, LOWER, 0, 0).count(2 * floor, 0.2)
+    found = Counter(rest, LOWER, 0, max_unknowns).count(2 * floor, 0.2)
     return found is not None and not found.below
 
 

@@ -20,7 +20,10 @@ class Trial:
     Nothing is taken on trust from the postprocess, save that the functions are conforming.
     """
 
-    def __init__(self, improved: Improvement, modes: int, reach: float = -np.inf) -> None:
+    def __init__(
+        self, improved: Improvement, modes: int, max_unknowns: float, reach: float = -np.inf
+    ) -> None:
+        self._max_unknowns = max_unknowns
         self.problem, self.skipped = improved.pairs.problem, improved.pairs.skipped
         psi = improved.ritz_functions(slice(modes))
         grams = _batched.grams(self.problem, psi, psi)
@@ -30,7 +33,7 @@ class Trial:
     @cached_property
     def defects(self) -> _batched.Defects:
         """The bound on their residuals."""
-        holds = partial(half_energy_exceeds, self.problem)
+        holds = partial(half_energy_exceeds, self.problem, self._max_unknowns)
         return _batched.defects(self.problem, self._psi, self.values, self._reach, holds)
 
     @cached_property

@@ -26,10 +26,10 @@ def legendre_constant(dim: int, order: int) -> float:
     return 1 / (4 * (order + 1) * (order + 1 + dim))
 
 
-def trace_constants(batch: Pullback) -> np.ndarray:
-    """The like bound on ‖v − the cell's mean‖² over any one facet, in `facet_rule`'s measure."""
-    diameters, for_means = _geometry(batch)
-    return batch.problem.domain.dim * for_means + 2 * np.sqrt(diameters) * np.sqrt(for_means)
+def trace_constants(batch: Pullback, order: int) -> np.ndarray:
+    """The like bound on ‖v − Πv‖² over any one facet, in `facet_rule`'s measure."""
+    diameters, in_cell = _geometry(batch)[0], poincare_constants(batch, order)
+    return batch.problem.domain.dim * in_cell + 2 * np.sqrt(diameters) * np.sqrt(in_cell)
 
 
 def shortfall(batch: Pullback) -> np.ndarray | float:

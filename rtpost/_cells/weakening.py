@@ -33,7 +33,7 @@ class Weakening:
         self.theta = self.cell.loss[0].copy()
         self.sides: list[tuple[RobinSide, Split]] = []
         for side in batch.robin_sides(2 * order):
-            constants, least = trace_constants(batch)[:, side.rows], side.alpha.min(0)
+            constants, least = trace_constants(batch, order)[:, side.rows], side.alpha.min(0)
             self.sides.append(
                 (side, split := _split(side.alpha, least, side.rule.weights, constants))
             )

@@ -12,7 +12,8 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 def keyword(value: Any, name: str, choices: tuple[str, ...]) -> str:
     """The one of `choices` that `value` spells."""
-    word = str(value).strip().lower().replace("_", "-").replace("ö", "o").replace("doerf", "dorf")
+    word = "-".join(str(value).lower().replace("_", "-").split())
+    word = word.replace("ö", "o").replace("doerf", "dorf")
     if word not in choices:
         raise unknown_name(name, value, choices)
     return word

@@ -59,6 +59,8 @@ def convergence(
             )
             for place, rate in enumerate(rates):
                 _reference_line(ax, unknowns, improved if place else raw, rate, place)
+            if not np.isfinite(_positive(np.array([raw, improved, reported]))).any():
+                ax.set_ylim(1e-16, 1)  # as for an empty window; a log scale needs some range
             ax.set(yscale="log", ylabel="error" if len(result.modes) == 1 else "largest error")
             _against_unknowns(ax, "Convergence")
             ax.legend(fontsize="small", frameon=False)
