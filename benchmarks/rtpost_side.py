@@ -5,6 +5,10 @@ import logging
 import resource
 import sys
 
+from mpi4py import MPI
+
+import dolfinx
+
 import rtpost
 
 
@@ -18,16 +22,22 @@ class IterationLog(logging.Handler):
             self.most = max(self.most, record.args[1])
 
 
+def domain_of(shape, *arguments, scale):
+    if shape == "box":
+        return dolfinx.mesh.create_box(MPI.COMM_WORLD, *arguments)
+    return getattr(rtpost.shapes, shape)(*arguments, scale=scale) if shape.isidentifier() else shape
+
+
 def main(case):
     log = IterationLog()
     logging.getLogger("rtpost").addHandler(log)
     logging.getLogger("rtpost").setLevel(logging.DEBUG)
-    shape, *arguments = case.pop("domain")
-    domain = getattr(rtpost.shapes, shape)(*arguments, scale=case.pop("scale", 1))
+    domain = domain_of(*case.pop("domain"), scale=case.pop("scale", 1))
     result = rtpost.solve(rtpost.Problem(domain, **case.pop("coefficients", {})), **case)
-    peak = domain.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    comm = result.domain.comm
+    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     record = result.as_dict()
-    if domain.comm.rank == 0:
+    if comm.rank == 0:
         extra = {"seconds": result.seconds["total"], "megabytes": peak, "iterations": log.most}
         print(json.dumps(record | record["modes"][0] | extra))
 

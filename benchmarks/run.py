@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).parent
+STADIUM = HERE.parent / "tests/data/geometry/stadium.geo"
 FIXED = [(0, 256), (1, 128), (3, 64)]  # order, and squares along a side
 ONCE = {"adapt": False, "bounds": False}
 VARIABLE = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -213,6 +214,36 @@ def wells():
     table("Wells and poles", ["Case", "Enclosed to", "Seconds", "Solves", "Unknowns"], rows)
 
 
+def windows():
+    square = sorted(math.pi**2 * (i * i + j * j) for i in range(1, 50) for j in range(1, 50))
+    room = ours(
+        *("box", [[0, 0, 0], [6.1, 4.3, 2.7]], [6, 4, 3]),
+        coefficients={"A": 343**2, "boundary": "neumann"},
+        between=[195, 205],
+        quantity="frequency",
+    )
+    cases = {
+        "The square's first 100": ours("square", count=100, tol=1e-6),
+        "The square's first 1,000": ours("square", count=1000, tol=1e-6),
+        "The stadium's 500th to 520th": ours(str(STADIUM), first=500, count=21, tol=1e-6),
+        "The disk's 500th": ours("disk", first=500),
+        "A 6.1 × 4.3 × 2.7 m room, 195 to 205 Hz": room,
+        "The first of a 1,000 × 1 strip": ours("polygon", [[0, 0], [1000, 0], [1000, 1], [0, 1]]),
+    }
+    hundred, thousand, *_ = runs = best(*cases.values())
+    for mode in thousand["modes"]:
+        if not mode["lower"] <= square[mode["index"] - 1] <= mode["upper"]:
+            sys.exit(f"mode {mode['index']} of the square is not enclosed")
+    rows = []
+    for name, run in zip(cases, runs, strict=True):
+        agree(run, {"converged": True, "complete": True}, converged=0, complete=0)
+        ratio = judged(run["seconds"] / hundred["seconds"], at_most=30) if run is thousand else ""
+        size = f"{run['unknowns']:,}", f"{run['megabytes']:.0f}"
+        rows.append([name, f"{run['settings']['tol']:.0e}", timed(run), *size, ratio])
+    heads = ["Case", "Enclosed to", "Seconds", "Unknowns", "MB", "Time over the first 100 (≤ 30)"]
+    table("Windows", heads, rows)
+
+
 def compiling():
     rows = []
     for solver in ("hybrid", "ufl"):
@@ -231,7 +262,8 @@ def compiling():
 
 
 SECTIONS = {
-    section.__name__: section for section in (compiling, fixed, digits, wells, growth, three_d)
+    section.__name__: section
+    for section in (compiling, fixed, digits, wells, windows, growth, three_d)
 }
 
 if __name__ == "__main__":

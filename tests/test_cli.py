@@ -70,13 +70,15 @@ def test_every_key_has_a_flag_that_overrides_the_file(command, tmp_path):
     settings = {"count": 2, "tol": 0.01, "element": "bdm", "order": 3, "refine": 1}
     settings |= {"estimator": "postprocess", "marking": "maximum", "theta": 0.25}
     settings |= {"max_unknowns": 9000, "solver": "saddle"}
+    settings |= {"first": 2, "quantity": "effective-index", "wavelength": 0.5}
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
     flags += ["--adapt", "--bounds", "--n", 2, "--diagonal", "left", "--scale", 2]
     answer = record(command("solve", "a.toml", *flags, "--boundary", "neumann", "--json"))
-    expected = settings | {"adapt": True, "bounds": True}
-    assert {key: answer["settings"][key] for key in SOLVE_DEFAULTS} == expected
+    # These two exclude `first`, and have their own tests.
+    expected = settings | {"adapt": True, "bounds": True, "near": None, "between": None}
+    assert {key: answer["settings"].get(key) for key in SOLVE_DEFAULTS} == expected
     assert answer["history"][0]["cells"] == 8 * 4
-    assert answer["modes"][0]["eigenvalue"] == pytest.approx(PI2 / 16, rel=1e-4)
+    assert answer["modes"][0]["eigenvalue"] == pytest.approx(5 * PI2 / 16, rel=1e-4)
 
 
 def test_a_mesh_file_with_a_robin_boundary(command):

@@ -113,6 +113,21 @@ def test_the_engines_agree(case, element, order):
     assert disagreements(CASES[case][0](), element, order) == {}
 
 
+@pytest.mark.complex_build
+@pytest.mark.parametrize(("element", "order"), [RT1, P2])
+def test_the_engines_agree_inside_the_spectrum(element, order):
+    problem = CASES["varying"][0]()
+    options = {"element": element, "order": order, "adapt": False, "bounds": False}
+    fast, plain = (
+        rtpost.solve(problem, near=300, count=3, solver=solver, **options).modes
+        for solver in ("hybrid", "ufl")
+    )
+    assert [mode.index for mode in fast] == [mode.index for mode in plain]
+    for key, allowed in {"raw": 1e-11, "eigenvalue": 1e-9}.items():
+        one, other = ([getattr(mode, key) for mode in modes] for modes in (fast, plain))
+        np.testing.assert_allclose(one, other, rtol=allowed)
+
+
 def test_the_engines_agree_on_three_ranks():
     found = computed(
         """

@@ -148,7 +148,7 @@ def test_function_on_another_mesh_is_refused():
     [
         ({"count": 0}, "count must be a whole number from 1"),
         ({"count": 2.5}, "whole number"),
-        ({"count": 10**9}, "to 1,000"),
+        ({"count": 10**9}, "to 10,000"),
         ({"count": 17, "order": 0, "adapt": False}, "only 16 eigenvalues"),
         ({"tol": 0}, "between 0 and 1"),
         ({"tol": "1,0e-3"}, "comma"),

@@ -49,12 +49,15 @@ def test_both_counts_converge_at_the_full_rate_from_their_sides(order):
     np.testing.assert_allclose(np.log2(coarse / fine), 2 * order + 2, atol=0.25)
 
 
-def test_variable_coefficients_keep_the_high_order():
-    problem = statement(
-        shapes.polygon([[-1, -1], [1, -1], [1, 1], [-1, 1]], n=2), **references.VARIABLE
+def test_variable_coefficients_keep_the_full_rate():
+    # With p = exp(−x − y)·q, this is −Δq + 5q = λq.
+    weight = "exp(2*x + 2*y)"
+    coefficients = {"A": weight, "c": f"3*{weight}", "rho": weight}
+    coarse, fine = (
+        shortfalls(statement(shapes.square(n), **coefficients), 2, 1, 2 * np.pi**2 + 5)
+        for n in (4, 8)
     )
-    errors = [shortfalls(problem, order, 2, references.VARIABLE_SQUARE[1]) for order in (1, 3)]
-    assert np.all(errors[1] < 1e-3 * errors[0])
+    np.testing.assert_allclose(np.log2(coarse / fine), 6, atol=0.25)
 
 
 @pytest.mark.complex_build

@@ -66,13 +66,22 @@ def coercive_norm(
             total(problem.domain.comm, np.sum(terms.diffusion - 2 * terms.robin.clip(max=0))),
         )
         trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
-        nearer = (one for one in trials if values[0] - floor > _DEEP * (values[0] - one))
-        if (found := next(filter(holds, nearer), None)) is not None:
+        nearer = [one for one in trials if values[0] - floor > _DEEP * (values[0] - one)]
+        if (found := _highest(nearer, holds)) is not None:
             floor, share = found, 0.5
     if floor == -np.inf and problem.negative_robin:
         return None
     norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)
     return replace(norm, least_mass=_least_mass(problem, norm, batches))
+
+
+def _highest(floors: list[float], holds: Callable[[float], bool]) -> float | None:
+    """The first of some falling `floors` that holds. If the last does not, none between will."""
+    if not floors or holds(floors[0]):
+        return floors[0] if floors else None
+    if len(floors) == 1 or not holds(floors[-1]):
+        return None
+    return next(filter(holds, floors[1:-1]), floors[-1])
 
 
 def _least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> float:

@@ -60,7 +60,9 @@ def convergence(
             for place, rate in enumerate(rates):
                 _reference_line(ax, unknowns, improved if place else raw, rate, place)
             if not np.isfinite(_positive(np.array([raw, improved, reported]))).any():
-                ax.set_ylim(1e-16, 1)  # as for an empty window; a log scale needs some range
+                # As for an empty window. Logarithmic axes need some range.
+                ax.update_datalim([(unknowns[0], 1e-16), (unknowns[-1], 1)])
+                ax.autoscale_view()
             ax.set(yscale="log", ylabel="error" if len(result.modes) == 1 else "largest error")
             _against_unknowns(ax, "Convergence")
             ax.legend(fontsize="small", frameon=False)

@@ -10,7 +10,7 @@ def _in_3d(*makers):
 
 KINDS = {
     "layered": (layered.layered, 1500),
-    "offset": (stacks.offset, 3740),
+    "offset": (stacks.offset, 4740),
     "thin-layer": (stacks.thin_layer, 1500),
     "far-film": (stacks.far_film, 600),
     "neck": (necks.neck, 150),
