@@ -7,10 +7,14 @@ import numpy as np
 
 from rtpost._mesh.batches import batches
 
+_WORTH_BLAS = 150  # entries of a matrix, from which on a call for each product pays
+
 
 def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each cell's matrix times each of its vectors."""
     if len(vectors) <= 2 or 1 in blocks.shape[1:]:
+        if blocks.shape[1] * blocks.shape[2] > _WORTH_BLAS and blocks.dtype == vectors.dtype:
+            return (blocks @ vectors[..., None])[..., 0]
         return np.einsum("cij,mcj->mci", blocks, vectors)
     result = np.empty((*vectors.shape[:2], blocks.shape[1]), np.result_type(blocks, vectors))
     for cells in batches(len(blocks), blocks.shape[1] * blocks.shape[2] + 1):

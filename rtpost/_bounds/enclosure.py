@@ -1,10 +1,11 @@
 """Intervals that contain the true eigenvalues."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
-from rtpost._bounds.placement import beside_modes, in_best_gap
+from rtpost._bounds.placement import beside_modes, in_best_gap, kinetic_heights
 from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._bounds.trial import Trial
@@ -99,9 +100,11 @@ class Encloser:
 
     def separate(self, errors: np.ndarray, *, thorough: bool) -> None:
         """Look for the separators that are lacking, in gaps that stand out from the `errors`."""
+        heights = cache(kinetic_heights)
         for side, counter in self._counters.items():
+            one = self._solves[side]
             found = self.separators.get(side) or in_best_gap(
-                counter, self._solves[side], errors, self._wanted, thorough=thorough
+                counter, one, heights(one), errors, self._wanted, thorough=thorough
             )
             if found:
                 self.separators[side] = found

@@ -16,7 +16,13 @@ _STRIDE = 3  # by which a separator that failed moves away from its mode
 
 
 def in_best_gap(
-    counter: Counter, improved: Improvement, errors: np.ndarray, wanted: slice, *, thorough: bool
+    counter: Counter,
+    improved: Improvement,
+    heights: np.ndarray,
+    errors: np.ndarray,
+    wanted: slice,
+    *,
+    thorough: bool,
 ) -> Separator | None:
     """A separator in the best gap above the `wanted` Ritz values, or below them for upper bounds.
 
@@ -34,7 +40,7 @@ def in_best_gap(
     inner, outer = outward[:-1], outward[1:]
     # The estimates are generous, and a wrong guess costs only a failed proof.
     gaps = abs(values[outer] - values[inner]) - errors[outer] / 4
-    heights = np.maximum(_heights(improved)[outer], gaps)
+    heights = np.maximum(heights[outer], gaps)
     gaps = np.where(errors[outer] > heights, 0, gaps.clip(0))  # such a value says nothing
     places = values[inner] + side * _ROOM * gaps
     distances = abs(places - values[outward[0]]) / heights
@@ -101,7 +107,7 @@ def beside_modes(
     return separators
 
 
-def _heights(improved: Improvement) -> np.ndarray:
+def kinetic_heights(improved: Improvement) -> np.ndarray:
     """The most energy that A gives to each mode or to a higher one, of which a count loses some."""
     problem, psi = improved.pairs.problem, improved.ritz_functions()
     kinetic = total(problem.domain.comm, _batched.cell_terms(problem, psi, psi).diffusion.sum(1))

@@ -132,7 +132,9 @@ class Assessor:
         if self.bounding:
             spare = 4 + len(part) // 8 if part.start else 3 + len(part) // 4
         computed = range(max(part.start - spare, 0), part.stop + spare)
-        improved = self._improved(self._pairs(census, part, computed), part)
+        # Inside the spectrum, inertias confirm the count however rough the vectors are.
+        rough = self._rough if computed.start and self.bounding and self._options.adapt else None
+        improved = self._improved(self._pairs(census, part, computed, rough), part)
         return self._bounded(improved, part if last else up_to_a_gap(part, improved))
 
     def _two_sided(self, problem: Statement) -> Slice:

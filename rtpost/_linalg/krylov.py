@@ -47,7 +47,7 @@ class Effort:
 
     def basis_size(self, count: int) -> int:
         """How many Krylov vectors serve for `count` eigenvalues."""
-        return max(2 * count + 4, 10, self.width)
+        return max(min(2 * count + 4, 3 * count // 2 + 24), 10, self.width)
 
     def fills(self, size: int, count: int, known: np.ndarray | None) -> bool:
         """Whether the basis would take so much of a space of this `size` that all of it serves."""

@@ -43,9 +43,10 @@ class Eigensolver:
         self._pencil, self._accuracy = pencil, accuracy
         self._symmetric, self._real = pencil.problem.self_adjoint, pencil.problem.dtype is float
 
-    def subspace(self, count: int, *, patient: bool = False) -> np.ndarray:
+    def subspace(self, count: int, *, wide: bool = False, patient: bool = False) -> np.ndarray:
         """The span of `count` eigenvectors or more; unless `patient`, of those that come soon."""
-        effort = Effort(self._accuracy, *((_RESTARTS, _WIDE) if patient else (_FEW_RESTARTS, 0)))
+        restarts = _RESTARTS if patient else _FEW_RESTARTS
+        effort = Effort(self._accuracy, restarts, _WIDE * (wide or patient))
         start = self._pencil.noise(0, positive=count == 1)  # as the first eigenfunction is
         found = self._pencil.dominant(count, start, None, effort)
         return _at_least(count, found) if patient else found

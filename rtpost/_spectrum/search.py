@@ -70,7 +70,9 @@ def lowest_self_adjoint(
         pencil.destroy()
         pencil = work.own(make(nearer))
     if len(known) < sharp and pencil.counter():
-        return pencil, None
+        known = solver.subspace(sharp, wide=True)
+        if len(known) < sharp:
+            return pencil, None
     subspace = known if len(known) >= sharp else solver.subspace(sharp, patient=True)
     spectrum = solver.eigenpairs(subspace, min(len(subspace), count))
     if rough is None:
