@@ -36,7 +36,7 @@ def test_no_false_answer(kind, seed):
     assert not verdict.faults, verdict.about
 
 
-def test_the_campaign_has_ten_thousand_cases():
+def test_the_campaign_has_eleven_thousand_cases():
     assert len(set(schedule(KINDS))) == 11_000
 
 
@@ -176,6 +176,7 @@ def claimed(value, lower=None, upper=None, *, converged=True, first=1):
         ({"between": [1, 11]}, 2, "misses"),
         ({"near": 5, "count": 2}, 1, None),
         ({"near": 7, "count": 2}, 1, "λ3 is missing"),
+        ({"near": 6.0001, "count": 2}, 1, "λ3 is missing"),
         ({"first": 2, "count": 2}, 1, "the modes are"),
     ],
 )

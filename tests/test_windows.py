@@ -100,6 +100,7 @@ def test_an_end_on_a_multiple_eigenvalue_takes_all_its_copies_with_a_note():
         (-1e6, 1, [1], False),
         (50 * PI2, 3, [31, 32, 33], False),
         (80, 2, [4, 5], True),
+        (50, 1, [3], True),
         (700, 30, None, None),
     ],
 )
@@ -108,7 +109,24 @@ def test_near(near, count, indices, tie):
     nearest = np.sort(SQUARE[np.argsort(abs(SQUARE - near))[:count]])
     assert_holds(result, SQUARE, range(result.modes[0].index, result.modes[0].index + count))
     np.testing.assert_allclose(result.eigenvalues, nearest, rtol=1e-6)
+    assert indices in (None, [mode.index for mode in result.modes])
     assert tie is None or tie == any("left out" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("n", "near", "options"),
+    [
+        (6, 311, {"order": 0, "adapt": False}),
+        (3, 375, {"order": 0, "adapt": False}),
+        (2, 113.502, {"order": 1, "tol": 1e-3}),
+    ],
+)
+def test_near_is_not_complete_while_a_neighbour_may_be_nearer(n, near, options):
+    result = rtpost.solve(Problem(shapes.square(n)), near=near, **options)
+    (mode,) = result.modes
+    assert mode.lower <= SQUARE[mode.index - 1] <= mode.upper
+    assert not result.complete
+    assert any("left out" in note for note in result.notes)
 
 
 def test_near_is_measured_in_the_quantity():

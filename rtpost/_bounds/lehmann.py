@@ -7,7 +7,11 @@ from rtpost._bounds.separator import LOWER, Separator
 
 
 def lehmann_bounds(
-    values: np.ndarray, defects: Defects, separator: Separator, skipped: int
+    values: np.ndarray,
+    defects: Defects,
+    separator: Separator,
+    skipped: int,
+    rounding: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """Bounds on the len(values) eigenvalues after the first `skipped`; ∓∞ where there are none.
 
@@ -15,9 +19,10 @@ def lehmann_bounds(
     shifted, Λ for the values below s, and R for their defects, the lower bounds μ have
     1/μ = eig(Λ⁻¹ + s |s − Λ|^−½ Λ⁻¹ R Λ⁻¹ |s − Λ|^−½), and the last bounds eigenvalue `below`.
     Upper bounds come from the values above s with −R, and the first bounds the next eigenvalue.
+    A value within its `rounding` of s is left out, as on the wrong side it would shift all places.
     """
     side, s = separator.side, separator.value + defects.shift
-    used = side * (separator.value - values) > 0
+    used = side * (separator.value - values) > rounding
     bounds = np.empty(0)
     if s > 0 and used.any():
         # s is the unit, or cubes of eigenvalues might underflow.

@@ -81,8 +81,10 @@ def beside_modes(
     heights, order = values - trial.floor + trial.problem.survey.scale, 0
 
     def place(mode: int, distance: float) -> float:
-        above_floor = 1 + distance / (values[mode] - trial.floor + 1e-300) if side == LOWER else 1
-        return values[mode] - side * distance / above_floor
+        if side == LOWER:  # a distant separator stays above the floor
+            room = max(values[mode] - trial.floor, 0)
+            distance *= room / (room + distance)
+        return values[mode] - side * distance
 
     bounds = trial.bounds(separators, side)
     for mode in range(wanted.start, wanted.stop)[::-side]:

@@ -61,7 +61,7 @@ class Trial:
             return self.values  # Rayleigh–Ritz
         found = [np.full(len(self.values), self.floor if side == LOWER else np.inf)]
         found += [
-            lehmann_bounds(self.values, self.defects, one, self.skipped)
+            lehmann_bounds(self.values, self.defects, one, self.skipped, 2 * self.allowance)
             for one in separators
             if one.side == side
         ]

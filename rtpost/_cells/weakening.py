@@ -77,4 +77,4 @@ def _least_net(batch: Pullback, value: float) -> np.ndarray:
             problem.coefficients[name].ends(batch.site, -problem.survey.rounding)
             for name in ("c", "rho")
         )
-        return (c[0] - (value * rho).max(0)) / batch.mean(1 / batch.volume)
+        return ((c[0] - (value * rho).max(0)) * batch.volume).min(0, keepdims=True)

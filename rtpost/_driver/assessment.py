@@ -77,6 +77,11 @@ class Assessment:
         """Flags for those that the result holds."""
         return self.slices[0].window.members(self.values, *self.intervals)
 
+    @property
+    def leaves_none_out(self) -> bool:
+        """Whether the `intervals` show that the right candidates were chosen."""
+        return self.slices[0].window.leaves_none_out(self.members, *self.intervals)
+
     def open_ends(self, *, surely: bool) -> tuple[bool, bool]:
         """Whether the window may reach past the first candidate, and whether past the last.
 

@@ -54,7 +54,8 @@ def _remarks_on_window(
     if isinstance(window, Near):
         errors = assessment.gathered(lambda one: one.ordered_errors)
         farthest = np.argmax(members * abs(window.quantity.of(assessment.values) - window.target))
-        if np.any(~members & (window.outside(assessment.values) <= errors + errors[farthest])):
+        ties = ~members & (window.outside(assessment.values) <= errors + errors[farthest])
+        if ties.any() or (assessment.enclosed and not assessment.leaves_none_out):
             yield "An eigenvalue that is left out is as near as one of these, within their errors."
     if any(assessment.open_ends(surely=False)):
         yield "The eigenvalues at an end of the window are too uncertain to rule out further ones."

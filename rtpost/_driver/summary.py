@@ -31,7 +31,7 @@ def summarised(
         and closed
         and not assessment.missed_depth,
         bounds=first.enclosure.kind if first.enclosure and assessment.enclosed else "none",
-        complete=assessment.enclosed and closed,
+        complete=assessment.enclosed and closed and assessment.leaves_none_out,
         unknowns=options.element.unknowns(domain),
         history=tuple(history),
         notes=(

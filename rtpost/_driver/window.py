@@ -35,9 +35,13 @@ class Window(ABC):
     def members(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Flags for the candidates that the result holds."""
 
+    def leaves_none_out(self, members: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """Whether the intervals show that no other candidate belongs among the `members`."""
+        return True
+
     @abstractmethod
     def outside(self, values: np.ndarray) -> np.ndarray:
-        """How far each of some candidates lies outside the window, at the least; 0 within it."""
+        """About how far each of some candidates lies outside the window; 0 within it."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -104,7 +108,19 @@ class Near(Window):
         return range(max(middle - half, 0), max(middle + half, self.count + 1))
 
     def members(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        return self._distances(values).argsort(kind="stable").argsort() < self.count
+        # Of equal values, those whose places are nearer to the target's come first.
+        places = abs(np.arange(len(values)) + 0.5 - np.sum(values.real < self.centre.real))
+        return np.lexsort([places, self._distances(values)]).argsort() < self.count
+
+    def leaves_none_out(self, members: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+        # On one side of the target the places tell which is nearer, even within a cluster.
+        (first, last), centre = np.flatnonzero(members)[[0, -1]], self.centre.real
+        farthest = np.array([min(lower[first], centre), max(upper[last], centre)])
+        rivals = np.maximum(lower[last + 1 :], centre), np.minimum(upper[:first], centre)
+        return last - first < self.count and all(
+            np.all(self._distances(others) >= distance)
+            for distance, others in zip(self._distances(farthest), rivals, strict=True)
+        )
 
     def outside(self, values: np.ndarray) -> np.ndarray:
         distances = self._distances(values)

@@ -83,11 +83,15 @@ def _misplaced(result, places, reference, options):
         return None
     margins = 0 if result.complete else ESTIMATE_SLACK * options["tol"] * _sizes(reference)
     if "near" in options:
-        # Modes may change places within their errors.
-        distances = abs(result.eigenvalues - options["near"])
-        reach = np.max(distances - result.errors) - result.errors.max()
-        low, high = options["near"] - reach, options["near"] + reach
-        margins += options["tol"] * _sizes(reference)
+        near = options["near"]
+        if result.complete:
+            known = [place for place in places if place < len(reference.low)]
+            reach = abs(np.clip(near, reference.low, reference.high) - near)[known].max(initial=0)
+            reach -= 4 * np.spacing(abs(near) + reach)
+        else:  # modes may change places within their errors
+            reach = np.max(abs(result.eigenvalues - near) - result.errors) - result.errors.max()
+            margins += options["tol"] * _sizes(reference)
+        low, high = near - reach, near + reach
     else:
         low, high = options["between"]
     inside = (reference.low - margins >= low) & (reference.high + margins <= high)
