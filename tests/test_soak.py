@@ -27,7 +27,11 @@ WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS}
 SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1}
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
-CASES += [("neck", 17), ("neck", 34)]  # where rounding moves an inertia past an eigenvalue
+CASES += [
+    ("neck", 17),
+    ("neck", 34),
+    ("neck", 95),
+]  # where rounding moves an inertia past an eigenvalue
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)

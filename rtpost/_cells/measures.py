@@ -3,12 +3,15 @@
 import numpy as np
 
 from rtpost._cells.balance import drift_squared
+from rtpost._cells.poincare import poincare_constants
 from rtpost._cells.pullback import pullbacks
 from rtpost._elements.element import Element
 from rtpost._mesh.components import components
 from rtpost._mesh.domain import owned_cells
 from rtpost._parallel import anywhere, largest, smallest, total
 from rtpost._problem.statement import Statement
+
+_THIN = 100  # about the aspect ratio, from which on a cell is thin
 
 
 def blur(problem: Statement) -> float:
@@ -29,6 +32,16 @@ def blur(problem: Statement) -> float:
     terms = noise, mass, problem.facets.dirichlet.any(1)
     noise, mass, held = total(comm, np.array([np.bincount(parts, one, count) for one in terms]))
     return np.max(noise / mass, where=(held == 0) & (noise > scale * mass), initial=whole)
+
+
+def thin_blur(problem: Statement) -> float:
+    """The same for a mode that lives in thin cells alone, as that of a narrow channel does."""
+    worst = [0.0]
+    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        stiffness = batch.mean(np.trace(batch.stiffness))
+        thin = stiffness * poincare_constants(batch) > _THIN**2
+        worst.append(np.max(thin * stiffness / batch.mean(batch.density)))
+    return 4 * np.finfo(float).eps * largest(problem.domain.comm, worst)
 
 
 def potential_range(problem: Statement, element: Element) -> tuple[float, float]:

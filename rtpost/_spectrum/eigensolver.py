@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from rtpost._cells.measures import blur
+from rtpost._cells.measures import blur, thin_blur
 from rtpost._engine.pencil import Pencil
 from rtpost._errors import SolverError
 from rtpost._linalg.krylov import Effort
@@ -78,7 +78,8 @@ class Eigensolver:
             wider = self.eigenpairs(np.concatenate([known, more]), count)
             if np.sum(abs(wider.values + shift) < limit) == below:
                 # Rounding may have moved the inertia, but not to the middle of a clear gap.
-                rounding = blur(self._pencil.problem) + np.finfo(float).eps * abs(shift)
+                problem = self._pencil.problem
+                rounding = blur(problem) + thin_blur(problem) + np.finfo(float).eps * abs(shift)
                 width = 1e3 * max(_CLUSTER, rounding / abs(spectrum.values[-1] + shift))
                 limit, below = _before_last_cluster(spectrum, shift, width)
                 middle = (limit + abs(spectrum.values[below - 1] + shift)) / 2
