@@ -44,7 +44,9 @@ def in_best_gap(
     gaps = np.where(errors[outer] > heights, 0, gaps.clip(0))  # such a value says nothing
     places = values[inner] + side * _ROOM * gaps
     distances = abs(places - values[outward[0]]) / heights
-    merits = np.sqrt(gaps / heights * distances) / (heights / heights.max(initial=0))
+    # A wide gap is cheap to prove and a far one sharp, but later meshes need each mode before it.
+    modes = wanted.stop - wanted.start + np.arange(len(gaps))
+    merits = np.sqrt(gaps / heights * distances / modes) / (heights / heights.max(initial=0))
     merits *= thorough | (distances > _NARROW)
     # Spare modes are rough, so a copy of a multiple one may be missing, and the gaps past it false.
     for _ in range(2):

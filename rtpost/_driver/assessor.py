@@ -213,7 +213,7 @@ class Assessor:
             encloser.adopt(self._separators)
             if anew:
                 encloser.separate(errors, thorough=thorough)
-            self._separators = encloser.separators
+                self._separators = encloser.separators
             enclosure = None
             if encloser.separated or (anew and thorough):
                 enclosure = encloser.enclosure(one.targets if thorough else None)
