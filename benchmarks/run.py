@@ -230,7 +230,7 @@ def windows():
         "A 6.1 × 4.3 × 2.7 m room, 195 to 205 Hz": room,
         "The first of a 1,000 × 1 strip": ours("polygon", [[0, 0], [1000, 0], [1000, 1], [0, 1]]),
     }
-    hundred, thousand, *_ = runs = best(*cases.values())
+    hundred, thousand, *_ = runs = best(*cases.values(), repeats=1)
     for mode in thousand["modes"]:
         if not mode["lower"] <= square[mode["index"] - 1] <= mode["upper"]:
             sys.exit(f"mode {mode['index']} of the square is not enclosed")
