@@ -29,7 +29,7 @@ class ConformingSolver(SourceSolver):
         super().__init__(problem, shift)
         self._basis = basis
         layout = conforming_layout(problem, basis, None if inside else solves)
-        self.dimension = layout.free.size + (basis.size - layout.shared.stop) * problem.domain.cells
+        self.dimension = dimension_of(problem, layout)
         blocks = (
             (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
@@ -51,6 +51,11 @@ def conforming_layout(problem: Statement, basis: Basis, solves: int | None) -> C
     free, nodes = nodal_dofs(problem, basis, shared), basis.element.points[shared]
     layout = cell_layout(problem, free, slice(shared.stop, basis.size), shared, nodes, solves)
     return balanced(problem, layout, nodes)
+
+
+def dimension_of(problem: Statement, layout: CellLayout) -> int:
+    """That of the conforming space with this `layout`."""
+    return layout.free.size + (layout.size - layout.shared.stop) * problem.domain.cells
 
 
 def stiffness_matrices(batch: Pullback, basis: Basis, shift: complex) -> np.ndarray:

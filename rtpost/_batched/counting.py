@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from rtpost._batched.conforming import conforming_layout, stiffness_matrices
+from rtpost._batched.conforming import conforming_layout, dimension_of, stiffness_matrices
 from rtpost._batched.hybrid import coupling_matrix
 from rtpost._batched.numbering import free_traces
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
@@ -56,8 +56,7 @@ def conforming_count(problem: Statement, degree: int, value: float) -> int:
         return _lowered(blocks, abs(_diagonals(blocks)) + 2 * masses)
 
     blocks = ((one.cells, negated(one)) for one in pullbacks(problem, 2 * degree, basis.size))
-    size = layout.free.size + (basis.size - layout.shared.stop) * problem.domain.cells
-    return size - _negative_eigenvalues(
+    return dimension_of(problem, layout) - _negative_eigenvalues(
         problem, layout.free, blocks, layout.interior, layout.shared
     )
 

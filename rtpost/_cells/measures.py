@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtpost._cells.balance import drift_squared
-from rtpost._cells.poincare import poincare_constants
+from rtpost._cells.layers import aspect_ratios
 from rtpost._cells.pullback import pullbacks
 from rtpost._elements.element import Element
 from rtpost._mesh.components import components
@@ -11,7 +11,7 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._parallel import anywhere, largest, smallest, total
 from rtpost._problem.statement import Statement
 
-_THIN = 100  # about the aspect ratio, from which on a cell is thin
+_THIN = 150  # the aspect ratio from which on a cell is thin
 
 
 def blur(problem: Statement) -> float:
@@ -21,10 +21,7 @@ def blur(problem: Statement) -> float:
     so small that rounding swamps its constant mode.
     """
     comm, scale = problem.domain.comm, problem.survey.scale
-    noise, mass = np.empty((2, owned_cells(problem.domain)))
-    for batch in pullbacks(problem, 0, problem.domain.dim**2):
-        noise[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
-        mass[batch.cells] = batch.mean(batch.density)[0]
+    noise, mass = _noise_and_mass(problem)
     whole = np.divide(*total(comm, np.array([noise.sum(), mass.sum()])))
     if not anywhere(comm, noise > scale * mass):
         return whole
@@ -36,12 +33,17 @@ def blur(problem: Statement) -> float:
 
 def thin_blur(problem: Statement) -> float:
     """The same for a mode that lives in thin cells alone, as that of a narrow channel does."""
-    worst = [0.0]
+    noise, mass = _noise_and_mass(problem)
+    return largest(problem.domain.comm, [0, *(noise / mass)[aspect_ratios(problem) > _THIN]])
+
+
+def _noise_and_mass(problem: Statement) -> np.ndarray:
+    """The rounding in each cell's stiffness matrix, and the cell's mass."""
+    noise, mass = both = np.empty((2, owned_cells(problem.domain)))
     for batch in pullbacks(problem, 0, problem.domain.dim**2):
-        stiffness = batch.mean(np.trace(batch.stiffness))
-        thin = stiffness * poincare_constants(batch) > _THIN**2
-        worst.append(np.max(thin * stiffness / batch.mean(batch.density)))
-    return 4 * np.finfo(float).eps * largest(problem.domain.comm, worst)
+        noise[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
+        mass[batch.cells] = batch.mean(batch.density)[0]
+    return both
 
 
 def potential_range(problem: Statement, element: Element) -> tuple[float, float]:

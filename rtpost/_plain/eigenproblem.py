@@ -48,9 +48,7 @@ def pencil(
             left, right = map(work.own, K.createVecs())
             left.array[:], right.array[:] = weights, 1 / weights
             K.diagonalScale(left, right)
-    return _AssembledPencil(
-        problem, element, shift, space, K, M, weights, pivoted=inside or element.mixed
-    )
+    return _AssembledPencil(problem, element, shift, space, K, M, weights, pivoted=inside)
 
 
 def is_definite(problem: Statement, element: Element, shift: float) -> bool:
@@ -195,11 +193,11 @@ class _AssembledPencil(Pencil):
 def factored(
     problem: Statement, matrix: PETSc.Mat, *, mixed: bool, pivoted: bool = False
 ) -> LinearSolver:
-    """A direct solver. An indefinite matrix must be `pivoted`, even where it is symmetric."""
+    """A direct solver. It pivots for a saddle-point matrix, and for any other that is `pivoted`."""
     return LinearSolver(
         problem.domain.comm,
         matrix,
-        Symmetry.DEFINITE if problem.self_adjoint and not pivoted else Symmetry.NONE,
+        Symmetry.DEFINITE if problem.self_adjoint and not (mixed or pivoted) else Symmetry.NONE,
         prefix="rtpost_saddle_" if mixed else "rtpost_primal_",
         real=problem.dtype is float,
         dim=problem.domain.dim,
