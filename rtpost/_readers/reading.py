@@ -11,7 +11,8 @@ from rtpost._mesh.domain import Domain, MeshArrays, distribute_from_root, is_cur
 from rtpost._meshing.shape_arguments import checked_scale
 from rtpost._parallel import on_root
 from rtpost._readers.from_listing import assemble
-from rtpost._readers.gmsh_files import read_brep, read_geo, read_msh, read_step
+from rtpost._readers.geometry_files import read_brep, read_geo, read_step
+from rtpost._readers.msh import read_msh
 from rtpost._readers.xdmf import read_xdmf
 
 READERS = {

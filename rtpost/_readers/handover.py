@@ -1,0 +1,41 @@
+"""What goes to gmsh, and what comes back.
+
+gmsh runs as a script whatever it does not recognise, and also `<file>.opt` beside any file.
+So it sees a file other than a .geo only as a private copy whose content has been recognised.
+"""
+
+import codecs
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rtpost._errors import InputError
+from rtpost._readers.listing import Block, ElementMesh
+
+
+def text_content(path: Path) -> bytes:
+    """The file's bytes, without UTF-16, a byte-order mark or leading space."""
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8).lstrip()
+
+
+@contextmanager
+def private_copy(content: bytes, name: str) -> Iterator[Path]:
+    """A file with this `content`, alone in a temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
+        copy = Path(folder, name)
+        copy.write_bytes(content)
+        try:
+            yield copy
+        except InputError as error:
+            raise InputError(str(error).replace(f"{folder}/", "")) from None
+
+
+def element_mesh(fields: dict[str, Any]) -> ElementMesh:
+    """The mesh that a job has sent as plain data."""
+    blocks = [Block(*block) for block in fields.pop("blocks")]
+    return ElementMesh(blocks=blocks, **fields)
