@@ -1,5 +1,7 @@
 """Limits on input, well above real use, so that a slip is refused before it costs anything."""
 
+from rtpost._errors import InputError
+
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_DEPTH = 100
 MAX_COUNT = 10_000
@@ -7,4 +9,14 @@ MAX_ORDER = {2: 12, 3: 5}  # by dimension
 MAX_UNKNOWNS = 2_000_000  # unless the user allows more
 MAX_CELLS = 100_000_000
 MAX_POLYGON_VERTICES = 20_000
+MAX_REGIONS = 2_000  # bodies, in all
 MAX_PROBLEM_FILE_BYTES = 10_000_000
+
+
+def check_cell_count(cells: float) -> None:
+    """Refuse a mesh of this many cells if it is beyond the limit."""
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"the mesh would have about {cells:.2g} cells, and the limit is {MAX_CELLS:,}; "
+            "use a coarser one"
+        )

@@ -1,23 +1,50 @@
 r"""Domains: built-in shapes, polygons and mesh files.
 
-With `n`, a built-in shape has a structured mesh with h = 1/n, whose squares are cut as `diagonal`
-says: "crossed", "right" (/), "left" (\) or "union-jack". Without it, the mesh is coarse.
+With `n`, a shape has a mesh with h = 1/n; without it, the mesh is coarse. Where it is structured,
+its squares are cut as `diagonal` says: "crossed", "right" (/), "left" (\) or "union-jack".
+
+`regions` names parts of a shape or a polygon, and the mesh follows them. It maps each name to
+{"disk": [x, y, r]}, {"rectangle": [x0, y0, x1, y1]}, {"polygon": vertices} or a shapely polygon;
+in 3D to {"ball": [x, y, z, r]} or {"box": [x0, y0, z0, x1, y1, z1]}; or to a list of these.
+A later region covers an earlier one, and the rest is "background".
+
 `scale` multiplies all coordinates afterwards. Every rank of `comm` must make the same call.
 """
 
-from rtpost._meshing.builtin import cube, disk, drum_1, drum_2, fichera, l_shape, slit, square
+from rtpost._meshing.builtin import (
+    annulus,
+    ball,
+    box,
+    cube,
+    cylinder,
+    disk,
+    drum_1,
+    drum_2,
+    ellipse,
+    fichera,
+    l_shape,
+    rectangle,
+    slit,
+    square,
+)
 from rtpost._meshing.polygons import polygon
 from rtpost._readers.reading import read
 
 __all__ = [
+    "annulus",
+    "ball",
+    "box",
     "cube",
+    "cylinder",
     "disk",
     "drum_1",
     "drum_2",
+    "ellipse",
     "fichera",
     "l_shape",
     "polygon",
     "read",
+    "rectangle",
     "slit",
     "square",
 ]

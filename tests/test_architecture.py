@@ -12,8 +12,8 @@ import rtpost
 PACKAGE = ROOT / "rtpost"
 LAYERS = [
     *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_heartbeat", "_linalg"],
-    *["_mesh", "_points", "_jobs", "_meshing", "_readers", "shapes", "_elements"],
-    *["_ranges", "_problem", "_cells", "_ufl", "forms", "_engine", "_plain", "_batched"],
+    *["_mesh", "_points", "_jobs", "_listings", "_geometry", "_meshing", "_readers", "shapes"],
+    *["_elements", "_ranges", "_problem", "_cells", "_ufl", "forms", "_engine", "_plain", "_batched"],
     *["_spectrum", "_post", "_bounds", "_driver", "_verification", "plot", "_io"],
     *["_cli", "__init__", "__main__"],
 ]

@@ -11,7 +11,7 @@ from rtpost._batched.equilibration import Defects, defects
 from rtpost._batched.integrals import cell_terms, grams, moments
 from rtpost._batched.mismatch import gaps
 from rtpost._batched.residual import residual_indicators, vertex_averages
-from rtpost._batched.rounding import geometric_rounding, rounding_parts, sum_rounding
+from rtpost._batched.rounding import geometric_rounding, rounding_parts, sensitivities, sum_rounding
 
 __all__ = [
     "Defects",
@@ -28,6 +28,7 @@ __all__ = [
     "pencil",
     "residual_indicators",
     "rounding_parts",
+    "sensitivities",
     "source_solves",
     "sum_rounding",
     "vertex_averages",

@@ -11,7 +11,7 @@ from rtpost._elements.fields import Fields
 from rtpost._engine.interface import RITZ_ROUNDING
 from rtpost._mesh import tensors
 from rtpost._mesh.displacement import distortions, graininess
-from rtpost._mesh.domain import is_curved
+from rtpost._mesh.domain import is_curved, owned_cells
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
@@ -25,7 +25,7 @@ class Parts(NamedTuple):
     plain: np.ndarray  # rounding in the sums that make up the energy
     cancelled: np.ndarray  # what cancellation within those sums adds to that
     thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
-    displaced: np.ndarray  # nodes that are off the sides, and formulas at rounded points
+    displaced: np.ndarray  # cells that are off the sides, and formulas at rounded points
 
 
 def sum_rounding(problem: Statement) -> float:
@@ -38,8 +38,16 @@ def rounding_parts(problem: Statement, psi: Fields, values: np.ndarray) -> Parts
     errors = np.array([coefficient_errors(problem, name) for name in ("A", "c", "rho")])
     sums = np.zeros((4, len(psi)))
     for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
-        sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells]), axis=2)
+        sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells])[0], axis=2)
     return Parts(*total(problem.domain.comm, sums))
+
+
+def sensitivities(problem: Statement, psi: Fields, values: np.ndarray) -> np.ndarray:
+    """By how much a distortion of 1 in each cell may move the `values`, as (modes, cells)."""
+    found = np.zeros((len(psi), owned_cells(problem.domain)))
+    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+        found[:, batch.cells] = _cell_parts(batch, psi, values, np.zeros(3))[1]
+    return found
 
 
 def geometric_rounding(problem: Statement, psi: Fields, values: np.ndarray) -> np.ndarray:
@@ -50,7 +58,9 @@ def geometric_rounding(problem: Statement, psi: Fields, values: np.ndarray) -> n
     return parts.thin + parts.displaced
 
 
-def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray) -> Parts:
+def _cell_parts(
+    batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray
+) -> tuple[Parts, np.ndarray]:
     problem, rule, cells = batch.problem, batch.rule, batch.cells
     domain, degree = problem.domain, 2 * psi.basis.degree
     slope, value = gradients_at(psi, rule, cells), values_at(psi, rule, cells)
@@ -92,4 +102,6 @@ def _cell_parts(batch: Pullback, psi: Fields, values: np.ndarray, errors: np.nda
         displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
         displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
     plain = sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
-    return Parts(plain, sum_rounding(problem) * (gross - energy), thin, displaced)
+    return Parts(
+        plain, sum_rounding(problem) * (gross - energy), thin, displaced
+    ), swelling + shearing

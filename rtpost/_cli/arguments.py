@@ -43,6 +43,7 @@ _SOLVE_FLAGS: _Flags = {
 }
 DOMAIN_FLAGS: _Flags = {
     "n": ("N", "a mesh with h = 1/N, for a shape or a polygon"),
+    "size": ("LENGTH ...", "a shape's lengths, such as a rectangle's two or a ball's radius"),
     "diagonal": ("NAME", ", ".join(DIAGONALS)),
     "scale": ("S", "a factor on all coordinates"),
 }
@@ -125,6 +126,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         for key, (value, text) in flags.items():
             if value is None:
                 group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=text)
+            elif value.endswith(" ..."):
+                group.add_argument(_flag(key), metavar=value.split()[0], nargs="+", help=text)
             elif " " in value:
                 group.add_argument(_flag(key), metavar=tuple(value.split()), nargs=2, help=text)
             else:

@@ -7,8 +7,11 @@ from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
 from rtpost._elements.element import order_range
 from rtpost._errors import InputError
-from rtpost._mesh.moments import same_domain
+from rtpost._mesh.domain import CARRIERS, layout_of
+from rtpost._mesh.following import with_model
+from rtpost._mesh.moments import nearly_same_domain, same_domain
 from rtpost._problem.formula import folded
+from rtpost._problem.jumps import along_jumps
 from rtpost._problem.problem import Problem, restated, statement_of
 
 _CURE = "Give the problem that it came from, or start again with --overwrite"
@@ -25,14 +28,25 @@ def resumed(
             f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
             f"and {_beyond(now, before)} here. {_CURE}"
         )
-    if not same_domain(problem.domain, saved.domain):
+    cut = along_jumps(statement)
+    follows_jumps = cut is not statement and same_domain(cut.domain, saved.domain)
+    model = layout_of(cut.domain if follows_jumps else problem.domain).model
+    # A mesh that names no carriers can come no closer to the geometry, so the run starts anew.
+    frozen = model is not None and CARRIERS not in layout_of(saved.domain).fields
+    same = (nearly_same_domain if frozen else same_domain)(problem.domain, saved.domain)
+    if not (same or follows_jumps or saved.problem != statement.description):
         raise InputError(f"the mesh saved in {folder} belongs to another domain. {_CURE}")
     for name, text in statement.description.items():
         if name != "parameters" and saved.problem[name] != text:
             raise InputError(
                 f"the result in {folder} has {name} = {saved.problem[name]}, not {text}. {_CURE}"
             )
-    statement, options = statement.on(saved.domain), options | {"refine": 0}
+    if frozen or (
+        cut is not statement and not follows_jumps and checked_options(cut, options).adapt
+    ):
+        return problem, options
+    domain = with_model(saved.domain, model) if model else saved.domain
+    statement, options = (cut if follows_jumps else statement).on(domain), options | {"refine": 0}
     element = checked_options(statement, options).element
     if options["order"] is None and element.family == saved.settings["element"]:
         # On a mesh that is already large, the order would be lowered, and accuracy lost.

@@ -55,7 +55,12 @@ class Assessor:
 
     def give_up(self, reason: str) -> None:
         """Go on without bounds."""
-        self._reason, self._separators, self._places = reason, {}, None
+        self._reason = reason
+        self.forget_separators()
+
+    def forget_separators(self) -> None:
+        """Count the eigenvalues anew on the next mesh."""
+        self._separators, self._places = {}, None
 
     def assess(self, problem: Statement) -> Assessment:
         """Solve on the problem's mesh, with bounds if separators are at hand or can be found."""

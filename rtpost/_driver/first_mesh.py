@@ -6,6 +6,7 @@ from rtpost._cells.layers import peclet_numbers
 from rtpost._cells.singularities import at_poles
 from rtpost._driver.options import Options, cells_for_modes
 from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
+from rtpost._mesh.following import refitted
 from rtpost._mesh.insertion import with_vertex
 from rtpost._mesh.polynomials import barycentric, edge_ends
 from rtpost._mesh.refine import (
@@ -32,7 +33,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     """The problem on that mesh. Collective."""
     domain = problem.domain
     for _ in range(options.refine):
-        domain = uniformly_refined(domain)
+        domain = refitted(uniformly_refined(domain))
     if not options.adapt:
         return _on(problem, domain)
     least = cells_for_modes(options.element, options.span.stop)

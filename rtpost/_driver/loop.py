@@ -12,6 +12,7 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
+from rtpost._driver.fitting import Fitter
 from rtpost._driver.options import Options, checked_options
 from rtpost._driver.result import Result, Step
 from rtpost._driver.slices import Slice
@@ -24,6 +25,7 @@ from rtpost._heartbeat import heartbeat, print_progress
 from rtpost._limits import MAX_UNKNOWNS
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import uniformly_refined
+from rtpost._problem.jumps import along_jumps
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
 
@@ -101,6 +103,10 @@ def _prepared(
     """The problem on the first mesh of the loop, the options that suit it, and any note."""
     options = checked_options(problem, given)
     with clock.phase("refine"):
+        if options.adapt and (cut := along_jumps(problem)) is not problem:
+            better = checked_options(cut, given)
+            if better.element.unknowns(cut.domain) <= options.max_unknowns:
+                problem, options = cut, better
         start = first_mesh(problem, options)
     if problem.survey.broken:
         # Only now is it known whether the mesh follows the jumps, and so which order suits.
@@ -128,6 +134,7 @@ class _Run:
         self._verbose, self._on_step = progress, on_step
         self._assessor = Assessor(self._options, self._clock)
         self._refiner, self._progress = Refiner(self._options), _Progress()
+        self._fitter = Fitter(self._refiner.fits)
         self._looked_again = False
         self._history: list[Step] = []
         self._notes: list[str] = []
@@ -142,12 +149,15 @@ class _Run:
             current = self._assessor.assess(problem)
             self._record(current)
             self._progress.add(current)
-            if not self._options.adapt or self._finished(current):
+            if not self._options.adapt:
+                break
+            misfitting = self._fitter.is_needed(current)
+            if self._finished(current) and not misfitting:
                 break
             if self._on_step:
                 self._on_step(self._result(self._progress.best))
             with self._clock.phase("refine"):
-                domain = self._next_mesh(current)
+                domain = (misfitting and self._closer_mesh(current)) or self._next_mesh(current)
                 problem = problem.on(domain) if domain else None
         return self._progress.best
 
@@ -156,6 +166,13 @@ class _Run:
 
     def _seeking(self, current: Assessment) -> bool:
         return self._assessor.bounding and not current.enclosed
+
+    def _closer_mesh(self, current: Assessment) -> Domain | None:
+        """A mesh that is closer to the true geometry, and so poses a slightly different problem."""
+        if closer := self._fitter.next_mesh(current):
+            self._assessor.forget_separators()
+            self._progress.forget()
+        return closer
 
     def _next_mesh(self, current: Assessment) -> Domain | None:
         """The mesh for the next solve, which may be the same; or None, with a note, to stop."""

@@ -7,6 +7,7 @@ import numpy as np
 from rtpost._bounds.allowance import rounding_cause
 from rtpost._cells.pinning import pinning_errors
 from rtpost._driver.assessment import Assessment
+from rtpost._driver.fitting import misfit_error
 from rtpost._driver.options import Options
 from rtpost._driver.result import Mode
 from rtpost._driver.slices import Slice
@@ -101,7 +102,14 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
     floor, mode = floors.max(), one.wanted.start + int(floors.argmax())
     # What a cell may hide inflates the floor too, but only until that cell is resolved.
     hidden = one.squeeze and one.relative_error > 100 * floor
-    if one.relative_error > options.tol and 1.1 * floor >= options.tol and not hidden:
+    if one.relative_error <= options.tol or 1.1 * floor < options.tol or hidden:
+        return
+    if (misfit := misfit_error(assessment) * options.tol) > floor / 2:
+        yield (
+            "The curved cells are too far from the true geometry for this tolerance: their misfit "
+            f"alone causes an error of up to {misfit:.0e}."
+        )
+    else:
         cause = rounding_cause(one.improved, mode, one.floors[mode] / 2)
         since = f", since {cause}" if cause else ""
         yield f"The tolerance is below what rounding allows here, about {2 * floor:.0e}{since}."

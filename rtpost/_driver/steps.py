@@ -16,6 +16,7 @@ from rtpost._errors import InputError, SolverError
 from rtpost._guard import guarded
 from rtpost._limits import MAX_COUNT, MAX_UNKNOWNS
 from rtpost._mesh.domain import owned_cells, topology_of
+from rtpost._mesh.following import refitted
 from rtpost._mesh.refine import rebalanced, refinable, split_cells, uniformly_refined
 from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors
@@ -121,7 +122,7 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
         statement = statement_of(problem).as_it_stands()
         given = statement.domain
         if marked is None:
-            return restated(problem, statement.on(uniformly_refined(given)))
+            return restated(problem, statement.on(refitted(uniformly_refined(given))))
         flags = np.asarray(marked)
         if anywhere(given.comm, flags.dtype != bool):
             raise InputError("marked must hold a boolean for each cell, as `mark` returns")
@@ -129,7 +130,8 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
         domain = refinable(given)
         if domain is not given:
             flags = fetch(given.comm, flags, topology_of(domain).original_cell_index)
-        return restated(problem, statement.on(rebalanced(split_cells(domain, flags)[0])))
+        finer = refitted(split_cells(domain, flags)[0])
+        return restated(problem, statement.on(rebalanced(finer)))
 
 
 def _by_cell(problem: Problem, values: np.ndarray, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from rtpost._driver.values import keyword, whole_number
 from rtpost._errors import InputError
 from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
-from rtpost._meshing.builtin import SHAPES
+from rtpost._meshing.builtin import SHAPES, sized
 from rtpost._meshing.lattice import DIAGONALS
 from rtpost._meshing.polygons import polygon
 from rtpost._problem.formula import Parameters, real_constant
@@ -23,17 +23,23 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "n": lambda value: whole_number(value, "n", 1, MAX_CELLS),
     "diagonal": lambda value: keyword(value, "diagonal", DIAGONALS),
     "scale": lambda value: real_constant(value, "scale"),
+    "size": lambda value: _numbers(value, "size"),
+    "facets": lambda value: _path(value, "facets"),
     "sides": lambda value: value,
     "holes": lambda value: [_vertices(hole, "each hole") for hole in _list(value, "holes")],
 }
 DOMAIN_KEYS = (*_KINDS, *_READERS)
-_NUMERIC = ("n", "scale", "polygon", "holes")
+_NUMERIC = ("n", "scale", "size", "polygon", "holes")
 
 
 def described_domain(
-    table: dict[str, Any], parameters: Parameters, folder: Path, comm: MPI.Comm
+    table: dict[str, Any],
+    regions: dict[str, Any],
+    parameters: Parameters,
+    folder: Path,
+    comm: MPI.Comm,
 ) -> Domain:
-    """The domain of `table`, whose `file` is relative to `folder`. Collective."""
+    """The domain of `table` and `regions`, whose files are relative to `folder`. Collective."""
     table = table | {
         key: evaluated(table[key], key, parameters) for key in _NUMERIC if key in table
     }
@@ -50,19 +56,45 @@ def described_domain(
     elif kind == "polygon":
         make, title, leading = polygon, "a polygon", [_vertices(table[kind], kind)]
     else:
-        make, title, leading = read, "a mesh file", [folder / _path(table[kind])]
+        make, title, leading = read, "a mesh file", [folder / _path(table[kind], kind)]
     allowed = [key for key in _READERS if key in inspect.signature(make).parameters]
     keys = [key for key in table if key != kind]
     if spare := [key for key in keys if key not in allowed]:
         raise InputError(f"{spare[0]} does not apply to {title}, which takes {', '.join(allowed)}")
-    return make(*leading, **{key: _READERS[key](table[key]) for key in keys}, comm=comm)
+    keywords = {key: _READERS[key](table[key]) for key in keys}
+    if "facets" in keywords:
+        keywords["facets"] = folder / keywords["facets"]
+    if regions and kind == "file":
+        raise InputError(
+            "[regions] is for shapes and polygons; a file's regions are its own groups"
+        )
+    if regions:
+        keywords["regions"] = {
+            name: _region(given, f"region {name!r}", parameters) for name, given in regions.items()
+        }
+    return make(*leading, **sized(make, keywords), comm=comm)
 
 
-def _path(given: Any) -> Path:
+def _region(given: Any, name: str, parameters: Parameters) -> Any:
+    """`given` with numbers in place of formulas. The shapes check the rest."""
+    if isinstance(given, list):
+        return [_region(part, name, parameters) for part in given]
+    if not isinstance(given, dict):
+        return given
+    return {key: _numbers(evaluated(value, name, parameters), name) for key, value in given.items()}
+
+
+def _numbers(given: Any, name: str) -> Any:
+    if isinstance(given, list):
+        return [_numbers(entry, name) for entry in given]
+    return real_constant(given, name)
+
+
+def _path(given: Any, key: str) -> Path:
     if isinstance(given, Path):
         return given
     if not isinstance(given, str) or any(character < " " for character in given):
-        raise InputError(f"file must be a path in quotes, with / between folders, not {given!r}")
+        raise InputError(f"{key} must be a path in quotes, with / between folders, not {given!r}")
     return Path(given.strip().replace("\\", "/"))
 
 

@@ -12,10 +12,13 @@ import dolfinx
 import numpy as np
 
 from rtpost._driver.result import Mode, Result, Step
+from rtpost._mesh.carriers import Carriers
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import (
+    CARRIERS,
     DISTORTION,
     GEOMETRY,
+    MISFIT,
     SHAPE,
     Domain,
     Layout,
@@ -30,6 +33,8 @@ from rtpost._mesh.names import Group
 from rtpost._mesh.polynomials import CellPolynomial, simplex
 from rtpost._parallel import anywhere, fetch
 
+_STORED_FIELDS = (GEOMETRY, SHAPE, DISTORTION, CARRIERS, MISFIT)
+
 
 def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What `result.as_dict()` leaves out: a description, and this rank's arrays. Collective."""
@@ -43,9 +48,7 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "facet_labels": layout.facet_labels,
     }
     geometry = layout.fields.get(GEOMETRY)
-    kept = {
-        key: layout.fields[key] for key in (GEOMETRY, SHAPE, DISTORTION) if key in layout.fields
-    }
+    kept = {key: layout.fields[key] for key in _STORED_FIELDS if key in layout.fields}
     arrays |= {key: field.values for key, field in kept.items()}
     functions = {
         "eigenfunction": [mode.eigenfunction for mode in result.modes],
@@ -165,7 +168,10 @@ def _domain(
         facet_labels=read("facet_labels", rows),
         regions=tuple(map(_group, description["regions"])),
         boundaries=tuple(map(_group, description["boundaries"])),
-        fields={key: CellPolynomial(degrees[key], read(key, rows)) for key in degrees},
+        fields={
+            key: (Carriers if key == CARRIERS else CellPolynomial)(degrees[key], read(key, rows))
+            for key in degrees
+        },
         notes=tuple(description["domain_notes"]),
     )
     points = read("points", description["points"])

@@ -40,7 +40,7 @@ _KEYS = {
     "coefficients": ("A", "b", "c", "rho"),
     "solve": tuple(SOLVE_DEFAULTS),
 }
-SECTIONS = (*_KEYS, "boundary", "parameters")
+SECTIONS = (*_KEYS, "regions", "boundary", "parameters")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ def domain_of(tables: Tables, folder: Path, comm: MPI.Comm) -> Domain:
     """The domain alone. Collective."""
     parameters = checked_parameters(tables["parameters"])
     with doing("reading and meshing the domain"):
-        return described_domain(tables["domain"], parameters, folder, comm)
+        return described_domain(tables["domain"], tables["regions"], parameters, folder, comm)
 
 
 def described_options(tables: Tables) -> dict[str, Any]:

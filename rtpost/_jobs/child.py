@@ -1,15 +1,24 @@
-"""The child process's program: `child.py REQUEST ANSWER`."""
+"""The child process's program, which answers the calls of a `runner.Worker` until it is ended."""
 
+import os
 import pickle
 import resource
 import runpy
 import sys
-from pathlib import Path
+import threading
+import time
+from functools import cache
+from typing import Any
+
+
+@cache
+def _module(script: str) -> dict[str, Any]:
+    return runpy.run_path(script)
 
 
 def _answer(script: str, function: str, arguments: tuple) -> tuple[object, str | None]:
     try:
-        job = runpy.run_path(script)[function]
+        job = _module(script)[function]
     except (ImportError, OSError) as error:
         return None, f"a library that this needs is missing; install it ({error})"
     try:
@@ -18,7 +27,23 @@ def _answer(script: str, function: str, arguments: tuple) -> tuple[object, str |
         return None, str(error).strip() or "it is corrupt, and cannot be read"
 
 
+def _end_with(parent: int) -> None:
+    """A caller that is killed cannot end a job that hangs."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    request, answer = map(Path, sys.argv[1:])
-    answer.write_bytes(pickle.dumps(_answer(*pickle.loads(request.read_bytes()))))
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    messages, calls, answers = map(int, sys.argv[2:])
+    os.set_inheritable(answers, False)  # or a script's own child would hide this one's end
+    while os.read(calls, 1):
+        with open(messages, "rb", closefd=False) as reader:
+            reader.seek(0)
+            request = pickle.load(reader)
+        with open(messages, "wb", closefd=False) as writer:
+            writer.seek(0)
+            pickle.dump(_answer(sys.argv[1], *request), writer)
+        os.write(answers, b".")

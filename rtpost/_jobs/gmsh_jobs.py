@@ -1,20 +1,25 @@
-"""The jobs for gmsh. Each returns the fields of an `ElementMesh` as plain data."""
+"""The jobs for gmsh. A mesh is returned as the fields of an `ElementMesh`, in plain data.
+
+The `open_` jobs leave a model for the calls that follow. Its entities go by `_number`.
+"""
 
 import os
 import resource
-import signal
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain, islice
 from typing import Any
 
 import gmsh
 import numpy as np
 
-_CURVED_ORDER = {2: 5, 3: 4}  # by dimension
 _PART = {2: "surface", 3: "volume"}
-_CELLS_PER_TURN = 12
+_MODEL_OPTIONS = {"Mesh.LcIntegrationPrecision": 1e-3}  # at its default, gmsh can take minutes
+_OWN_SIZES = {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
 
 type Entity = tuple[int, int]  # dimension and tag
+type Body = tuple[str, list[np.ndarray]]  # as `_meshing.bodies` describes it
 type Groups = dict[Entity, list[int]]
 
 
@@ -26,43 +31,142 @@ def read_msh(path: str, tags_per_element: bool) -> dict[str, Any]:
     # gmsh would give an entity the groups of all its elements. Switched, each group is an entity.
     with _session({"Mesh.SwitchElementTags": tags_per_element, "Mesh.PartitionConvertMsh2": 0}):
         gmsh.merge(path)
-        if tags_per_element:
-            return _export({(dim, tag): [tag] if tag else [] for dim, tag in _entities()})
-        return _export(_physical_groups())
+        own = {(dim, tag): [tag] if tag else [] for dim, tag in _entities()}
+        return _export(own if tags_per_element else _physical_groups()) | {"carriers": ()}
 
 
-def mesh_script(path: str) -> dict[str, Any]:
-    """The mesh that gmsh would save after running a .geo file, curved where the geometry is."""
-    with _session({"Mesh.MeshSizeFromCurvature": _CELLS_PER_TURN}):
+def open_script(path: str) -> None:
+    """Run a .geo file."""
+    with _session(_MODEL_OPTIONS):
         gmsh.parser.parse(path)  # unlike `open` and `merge`, this does not run `path`.opt
         gmsh.model.occ.synchronize()
         gmsh.model.geo.synchronize()  # last, since it holds the groups of both kernels
-        dim = _generate()
-        groups = _physical_groups()
+
+
+def open_cad(path: str) -> None:
+    """Read STEP or BREP geometry, with touching parts joined and a group for each entity."""
+    with _session(_MODEL_OPTIONS):
+        if len(gmsh.model.occ.importShapes(path)) > 1:
+            gmsh.model.occ.removeAllDuplicates()
+        gmsh.model.occ.synchronize()
+        dim = gmsh.model.getDimension()
+        for of, tag in _entities(dim) + _entities(dim - 1) if dim > 0 else ():
+            gmsh.model.addPhysicalGroup(of, [tag], tag)
+
+
+def open_bodies(
+    outline: Body,
+    holes: list[Body],
+    regions: list[list[Body]],
+    cuts: list[Body],
+    largest: float,
+) -> None:
+    """The `outline` without the `holes`, in pieces that none of the other bodies' sides cross.
+
+    A piece is in the group of the last region that holds it, or else in the next one. The outline's
+    sides are in groups of their own, and after them come the holes. Groups count from 1.
+    """
+    with _session(_MODEL_OPTIONS | _OWN_SIZES | {"Mesh.MeshSizeMax": largest}):
+        occ = gmsh.model.occ
+        made = [_added(*body) for body in [outline, *holes, *chain(*regions), *cuts]]
+        bodies, dim = [body for body, _ in made], made[0][0][0]
+        sides = [[side] for side in made[0][1]] + [own for _, own in made[1 : 1 + len(holes)]]
+        given = [*bodies, *chain(*sides)]
+        pieces = dict(zip(given, occ.fragment(given, [])[1], strict=True))
+        holes_and_regions = iter(bodies[1:])
+        numbers = dict.fromkeys(pieces[bodies[0]], len(regions) + 1)
+        for number, parts in enumerate([holes, *regions]):
+            for body in islice(holes_and_regions, len(parts)):
+                numbers |= {one: number for one in pieces[body] if numbers.get(one)}
+        numbers = {one: number for one, number in numbers.items() if number}
+        occ.remove([one for one in occ.getEntities(dim) if one not in numbers], recursive=True)
+        occ.synchronize()
+        facets = set(gmsh.model.getBoundary(list(numbers), combined=False, oriented=False))
+        facets |= {one for body in numbers for one in gmsh.model.mesh.getEmbedded(*body)}
+        occ.remove([one for one in occ.getEntities(dim - 1) if one not in facets], recursive=True)
+        occ.synchronize()
+        for number, own in enumerate(sides, 1):
+            numbers |= {one: number for side in own for one in pieces[side] if one in facets}
+        groups = defaultdict(list)
+        for (of, tag), number in numbers.items():
+            groups[of, number].append(tag)
+        for (of, number), tags in groups.items():
+            gmsh.model.addPhysicalGroup(of, tags, number)
+
+
+def scaling_factor() -> float:
+    """The factor on the coordinates of a mesh that gmsh saves."""
+    return gmsh.option.getNumber("Mesh.ScalingFactor")
+
+
+def parameter_ranges() -> dict[int, np.ndarray]:
+    """The bounds (2, dim) on the parameters of each curve and surface that may be curved."""
+    with _failures():
+        return {
+            _number(*entity): np.array(gmsh.model.getParametrizationBounds(*entity))
+            for dim in range(1, gmsh.model.getDimension())
+            for entity in _entities(dim)
+            if not gmsh.model.getType(*entity).startswith(("Line", "Plane", "Discrete"))
+            and gmsh.model.getType(*entity) != "Unknown"  # as at the pole of a sphere
+        }
+
+
+def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points (n, 3) and tangents (n, dim, 3) of entities, at `parameters` (n, dim)."""
+    points, tangents = np.empty((len(numbers), 3)), np.empty((*parameters.shape, 3))
+    with _failures():
+        for number in np.unique(numbers).tolist():
+            own, (tag, dim) = numbers == number, divmod(number, 4)
+            given = dim, tag, parameters[own].ravel()
+            points[own] = gmsh.model.getValue(*given).reshape(-1, 3)
+            tangents[own] = gmsh.model.getDerivative(*given).reshape(-1, dim, 3)
+    return points, tangents
+
+
+def mesh_model(curved: np.ndarray, finer: np.ndarray, growth: float) -> dict[str, Any]:
+    """The mesh that gmsh would save, but with straight cells if it has curves to follow.
+
+    Rows (x, y, z, size) limit the cells. The `finer` ones overrule what a script says of that, and
+    those for `curved` parts stand in for gmsh's sizes from curvature, which can stall it.
+    """
+    mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
+    with _failures():
+        if len(finer):
+            mesh.clear([entity for entity in _entities()[::-1] if not _is_discrete(*entity)])
+            gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
+        if dim > 1 and not len(mesh.getElementTypes(dim)):
+            if len(curved):
+                gmsh.option.setNumber("Mesh.ElementOrder", 1)
+            own = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature")
+            _limit_sizes(finer if own else np.vstack([curved, finer]), growth)
+            mesh.generate(dim)
+            # gmsh only warns of a part that it cannot mesh.
+            if empty := [
+                tag for _, tag in _entities(dim) if not len(mesh.getElementTypes(dim, tag))
+            ]:
+                raise RuntimeError(
+                    f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
+                )
+        if len(curved):
+            mesh.setOrder(1)
+        groups, notes = _physical_groups(), []
         unnamed = [entity for entity in _entities(dim) if not groups[entity]]
         if not gmsh.model.getPhysicalGroups(dim) or gmsh.option.getNumber("Mesh.SaveAll"):
             unnamed = []
-        mesh = _export({entity: of for entity, of in groups.items() if entity not in unnamed})
-        mesh["points"] *= gmsh.option.getNumber("Mesh.ScalingFactor")
         if unnamed:
-            mesh["notes"] = (
+            notes.append(
                 f"The {_PART[dim]}s in no physical group are left out, "
-                f"as in gmsh's own files: {', '.join(str(tag) for _, tag in unnamed)}.",
+                f"as in gmsh's own files: {', '.join(str(tag) for _, tag in unnamed)}."
             )
-        return mesh
-
-
-def mesh_cad(path: str, reading_seconds: int) -> dict[str, Any]:
-    """A mesh of STEP or BREP geometry, with touching parts joined and a group for each entity."""
-    with _session({"Mesh.MeshSizeFromCurvature": _CELLS_PER_TURN}):
-        signal.alarm(reading_seconds)  # ends the process if OpenCASCADE loops on a corrupt file
-        shapes = gmsh.model.occ.importShapes(path)
-        signal.alarm(0)
-        if len(shapes) > 1:
-            gmsh.model.occ.removeAllDuplicates()
-        gmsh.model.occ.synchronize()
-        _generate()
-        return _export({(dim, tag): [tag] for dim, tag in _entities()})
+        if dim == 3 and gmsh.model.getPhysicalGroups(2) and not gmsh.model.getPhysicalGroups(3):
+            notes.append(
+                "Only surfaces are in physical groups, but the results refer to the solid that "
+                "they bound, and not to a shell. Add a Physical Volume if that is meant."
+            )
+        if any(_is_discrete(*entity) for entity in _entities(dim - 1)):
+            notes.append("Some sides are given as a mesh, so the results refer to their facets.")
+        listed = _export({entity: of for entity, of in groups.items() if entity not in unnamed})
+        return listed | {"notes": tuple(notes)}
 
 
 def mesh_loops(
@@ -72,13 +176,10 @@ def mesh_loops(
 
     The points become the first nodes and the only ones on the boundary; cells there have `sizes`.
     """
-    from scipy.spatial import KDTree  # slow to import, and the other jobs do without
-
     options = {
         "Geometry.AutoCoherence": 0,
         "Mesh.Algorithm": algorithm,
-        "Mesh.MeshSizeExtendFromBoundary": 0,
-        "Mesh.MeshSizeFromPoints": 0,
+        **_OWN_SIZES,
         "Mesh.MeshSizeMax": largest,
         "Mesh.Smoothing": 3,
         "Mesh.LcIntegrationPrecision": 1,  # lines stay whole, and measuring tiny ones is slow
@@ -94,11 +195,7 @@ def mesh_loops(
             wires.append(geo.addCurveLoop(lines))
         surface = geo.addPlaneSurface(wires)
         geo.synchronize()
-        # With the points lifted, one search gives the least √(size² + (growth · distance)²).
-        lifted = KDTree(np.column_stack([np.concatenate(loops), sizes / growth]))
-        gmsh.model.mesh.setSizeCallback(
-            lambda dim, tag, x, y, z, size: growth * lifted.query((x, y, 0))[0]
-        )
+        _limit_sizes(np.column_stack([np.concatenate(loops), 0 * sizes, sizes]), growth)
         gmsh.model.mesh.generate(2)
         return _export({(2, surface): []})
 
@@ -108,6 +205,12 @@ def _session(options: dict[str, float]) -> Iterator[None]:
     gmsh.initialize(readConfigFiles=False)
     for name, value in {"General.Terminal": 0, "General.NoPopup": 1, **options}.items():
         gmsh.option.setNumber(name, value)
+    with _failures():
+        yield
+
+
+@contextmanager
+def _failures() -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -118,6 +221,10 @@ def _entities(dim: int = -1) -> list[Entity]:
     return gmsh.model.getEntities(dim)
 
 
+def _is_discrete(dim: int, tag: int) -> bool:
+    return gmsh.model.getType(dim, tag).startswith("Discrete")
+
+
 def _physical_groups() -> Groups:
     return {
         entity: np.abs(gmsh.model.getPhysicalGroupsForEntity(*entity)).tolist()
@@ -125,50 +232,66 @@ def _physical_groups() -> Groups:
     }
 
 
-def _generate() -> int:
-    """Mesh the model unless a script has done so, curve the cells, and return the dimension."""
-    dim = gmsh.model.getDimension()
-    if dim < 2:
-        return dim
-    mesh = gmsh.model.mesh
-    if not len(mesh.getElementTypes(dim)):
-        mesh.generate(dim)
-        # gmsh only warns of a part that it cannot mesh.
-        if empty := [tag for _, tag in _entities(dim) if not len(mesh.getElementTypes(dim, tag))]:
-            raise RuntimeError(
-                f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
-            )
-    if any(_may_be_curved(*entity) for entity in _entities() if 0 < entity[0] < dim):
-        mesh.splitQuadrangles(quality=2)  # all of them, as no quality is above 1
-        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
-        gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
-        mesh.setOrder(max(_CURVED_ORDER[dim], int(gmsh.option.getNumber("Mesh.ElementOrder"))))
-        if mesh.getElementQualities(np.concatenate(mesh.getElements(dim)[1]), "minSJ").min() <= 0:
-            mesh.optimize("HighOrder")
-    return dim
+def _added(kind: str, arrays: list[np.ndarray]) -> tuple[Entity, list[Entity]]:
+    """A body in OpenCASCADE, and its sides."""
+    occ = gmsh.model.occ
+    if kind in ("polygon", "line"):
+        corners = [[occ.addPoint(*point) for point in loop] for loop in arrays]
+        if kind == "line":
+            return (1, occ.addLine(*corners[0])), []
+        loops = [list(map(occ.addLine, own, np.roll(own, -1))) for own in corners]
+        body = occ.addPlaneSurface([occ.addCurveLoop(lines) for lines in loops])
+        return (2, body), [(1, line) for line in loops[0]]
+    ((place, reach, *radius),) = arrays
+    if kind == "ellipse":
+        longer = np.eye(3)[reach.argmax()]
+        body = occ.addDisk(*place, reach.max(), reach[:2].min(), zAxis=(0, 0, 1), xAxis=longer)
+        return (2, body), [(1, line) for line in occ.getCurveLoops(body)[1][0]]
+    if kind == "ball":
+        body = occ.addSphere(*place, reach[0])
+    elif kind == "box":
+        body = occ.addBox(*place, *(reach - place))
+    else:
+        body = occ.addCylinder(*place, *reach, radius[0][0])
+    return (3, body), [(2, face) for face in occ.getSurfaceLoops(body)[1][0]]
 
 
-def _may_be_curved(dim: int, tag: int) -> bool:
-    kind = gmsh.model.getType(dim, tag)
-    return kind not in ("Line", "Plane") and not kind.startswith("Discrete")
+def _number(dim: int, tag: int) -> int:
+    return 4 * tag + dim
+
+
+def _limit_sizes(rows: np.ndarray, growth: float) -> None:
+    """Let cells have at most the size of each row (x, y, z, size) there, and grow away from it."""
+    if not len(rows):
+        return
+    from scipy.spatial import KDTree  # slow to import
+
+    # With the points lifted, one search gives the least √(size² + (growth · distance)²).
+    lifted = KDTree(rows / (1, 1, 1, growth))
+    gmsh.model.mesh.setSizeCallback(
+        lambda dim, tag, x, y, z, size: min(size, growth * lifted.query((x, y, z, 0))[0])
+    )
 
 
 def _export(groups: Groups) -> dict[str, Any]:
     """The elements of the entities that are keys of `groups`."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     tags, first = np.unique(tags, return_index=True)
-    blocks = []
+    blocks, carriers, top = [], [], gmsh.model.getDimension()
     for (dim, tag), numbers in groups.items():
         kinds, _, node_tags = gmsh.model.mesh.getElements(dim, tag)
         for kind, nodes in zip(kinds, node_tags, strict=True):
-            name, _, _, count, reference, _ = gmsh.model.mesh.getElementProperties(kind)
+            name, _, _, count, reference, corners = gmsh.model.mesh.getElementProperties(kind)
+            indices = np.searchsorted(tags, nodes).reshape(-1, count)
+            if dim < top:
+                carriers.append((_number(dim, tag), indices[:, :corners]))
             if dim > 0:
-                indices = np.searchsorted(tags, nodes).reshape(-1, count)
                 shape = name.split()[0].lower()
                 blocks.append((shape, reference.reshape(count, dim), indices, tuple(numbers)))
     return {
         "points": coordinates.reshape(-1, 3)[first],
         "blocks": blocks,
+        "carriers": sorted(carriers, key=lambda carrier: -(carrier[0] % 4)),
         "names": {(dim, n): _name(dim, n) for (dim, _), numbers in groups.items() for n in numbers},
         "periodic": any(
             gmsh.model.mesh.getPeriodicNodes(dim, tag)[0] != tag for dim, tag in groups if dim > 0

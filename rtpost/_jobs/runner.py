@@ -1,49 +1,83 @@
-"""Run a function of a job module in a child process."""
+"""Run the functions of a job module in a child process."""
 
 import os
 import pickle
 import subprocess
 import sys
 import tempfile
+from multiprocessing.connection import wait
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from rtpost._errors import InputError
 
 # With these variables, a child that starts MPI would try to join its parent's job.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
+LONGEST_SECONDS = 600  # of any one call
 
 
-def run_job(tool: str, function: str, *arguments: object, seconds: float | None = None) -> Any:
-    """Call a function of `<tool>_jobs.py`. Errors, crashes and time-outs become `InputError`s."""
-    here = Path(__file__).parent
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
-    environment["OPENBLAS_NUM_THREADS"] = "1"  # its buffers would count against memory limits
-    with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
-        request, answer = Path(folder, "request"), Path(folder, "answer")
-        request.write_bytes(pickle.dumps((str(here / f"{tool}_jobs.py"), function, arguments)))
-        try:
-            child = subprocess.run(
-                [sys.executable, "-P", here / "child.py", request, answer],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                env=environment,
-                timeout=seconds,
+class Worker:
+    """A child that runs `<tool>_jobs.py`, and keeps its state from one call to the next."""
+
+    def __init__(self, tool: str) -> None:
+        here = Path(__file__).parent
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
+        environment["OPENBLAS_NUM_THREADS"] = "1"  # its buffers would count against memory limits
+        # Messages lie in a file, and one byte announces each. PETSc makes a broken pipe fatal, so
+        # the end from which the child reads stays open here too.
+        self._tool, self._messages = tool, tempfile.TemporaryFile()  # noqa: SIM115
+        self._calls = os.pipe()
+        self._answers, announcing = os.pipe()
+        shared = self._messages.fileno(), self._calls[0], announcing
+        self._child = subprocess.Popen(
+            [sys.executable, "-P", here / "child.py", here / f"{tool}_jobs.py", *map(str, shared)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+            pass_fds=shared,
+        )
+        os.close(announcing)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._child.kill()
+        self._child.wait()
+        self._messages.close()
+        for descriptor in (*self._calls, self._answers):
+            os.close(descriptor)
+
+    def call(self, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:
+        """The function's result. Errors, crashes and time-outs become `InputError`s."""
+        with open(self._messages.fileno(), "wb", closefd=False) as file:
+            file.seek(0)
+            pickle.dump((function, arguments), file)
+        os.write(self._calls[1], b".")
+        if not wait([self._answers], seconds):
+            self._child.kill()
+            raise InputError(
+                f"{self._tool} did not finish within {seconds:.0f} s; "
+                "the input is probably corrupt or too large"
             )
-        except subprocess.TimeoutExpired:
+        if not os.read(self._answers, 1):
             raise InputError(
-                f"{tool} did not finish within {seconds:.0f} s; the input is probably corrupt"
-            ) from None
-        if child.returncode != 0 or not answer.exists():
-            raise InputError(
-                f"{tool} stopped without a result (exit status {child.returncode}); "
+                f"{self._tool} stopped without a result (exit status {self._child.wait()}); "
                 "the input is corrupt or too large, or it is a script that calls Exit"
             )
-        result, failure = pickle.loads(answer.read_bytes())
-    if failure is not None:
-        raise InputError(failure)
-    return result
+        with open(self._messages.fileno(), "rb", closefd=False) as file:
+            file.seek(0)
+            result, failure = pickle.load(file)
+        if failure is not None:
+            raise InputError(failure)
+        return result
+
+
+def run_job(tool: str, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:
+    """One call to a `Worker` of its own."""
+    with Worker(tool) as worker:
+        return worker.call(function, *arguments, seconds=seconds)
 
 
 def reading_time(size: int) -> int:

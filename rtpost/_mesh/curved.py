@@ -9,7 +9,7 @@ from rtpost._errors import InputError
 from rtpost._mesh.domain import DISTORTION
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
-from rtpost._mesh.simplices import ROUNDING, axes, heights, place
+from rtpost._mesh.simplices import ROUNDING, axes, heights, inward_normals, place
 
 _CELLS_AT_ONCE = 4096
 
@@ -48,9 +48,7 @@ def curved_facets(geometry: CellPolynomial) -> np.ndarray:
 def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
     """How far each facet (cells, dim + 1) leaves the plane of its vertices."""
     dim = geometry.values.shape[2]
-    slopes = np.linalg.inv(axes(geometry.values[:, : dim + 1]))
-    normals = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    normals = inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
     on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
     return (np.abs(bulges(geometry) @ normals) * on_facet).max(axis=1)
 

@@ -5,6 +5,7 @@ import numpy as np
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import (
     DISTORTION,
+    MISFIT,
     Domain,
     bounding_box,
     cell_axes,
@@ -12,6 +13,7 @@ from rtpost._mesh.domain import (
     corners,
     is_curved,
     outline_facets,
+    owned_cells,
     summed,
     with_fields,
 )
@@ -58,8 +60,14 @@ def inexact(domain: Domain) -> Domain:
 
 def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float:
     """A bound on ‖DΦ − I‖ in each cell, for a map Φ from the mesh onto the user's domain."""
-    field = domain._layout.fields.get(DISTORTION)
-    return 0.0 if field is None else field.values[cells, 0, 0]
+    fields = domain._layout.fields
+    return sum(fields[key].values[cells, 0, 0] for key in (DISTORTION, MISFIT) if key in fields)
+
+
+def misfits(domain: Domain) -> np.ndarray:
+    """The part of the `distortions` that a closer fit of curved cells would remove."""
+    field = domain._layout.fields.get(MISFIT)
+    return np.zeros(owned_cells(domain)) if field is None else field.values[:, 0, 0]
 
 
 def _slopes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:

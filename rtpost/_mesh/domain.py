@@ -2,9 +2,10 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -30,8 +31,20 @@ from rtpost._parallel import anywhere, fetch, largest, lasting, shared_errors, s
 GEOMETRY = "geometry"  # the map of curved cells
 SHAPE = "shape"  # that map less a constant on each cell, which keeps its digits in refinement
 DISTORTION = "distortion"  # see `displacement.inexact`
+CARRIERS = "carriers"  # see `carriers.Carriers`
+MISFIT = "misfit"  # as `DISTORTION`, but for the distance of curved cells from their carriers
 
 MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
+
+# From the numbers of carriers and points near them, the steps that take the points onto them.
+type Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class TrueGeometry(Protocol):
+    """The curves and surfaces that a mesh was made for."""
+
+    def opened(self) -> AbstractContextManager[Projection]:
+        """The projection onto them. It raises `InputError` if they are no longer to be had."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class Layout:
     boundaries: tuple[Group, ...] = ()
     fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    model: TrueGeometry | None = None
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Layout":
         """The layout with `move` applied to every array of cell rows."""
@@ -107,6 +121,7 @@ class Domain:
         self._remainders = remainders if remainders is not None and remainders.any() else None
         self._checksum = zlib.crc32(base.geometry.x)
         self._refinable = refinable
+        self._plan: Any = None  # see `with_plan`
 
     @cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -168,6 +183,27 @@ def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
     result = Domain(domain._base, layout, domain._remainders, refinable=domain._refinable)
     result.mesh = domain.mesh
     return result
+
+
+def relabelled(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
+    """The domain with these cell `labels`, of which label i is a part of the old `origins[i]`."""
+    regions = tuple(
+        replace(group, labels=tuple(np.flatnonzero(np.isin(origins, group.labels)).tolist()))
+        for group in domain._layout.regions
+    )
+    layout = replace(domain._layout, cell_labels=labels, regions=regions)
+    return Domain(domain._base, layout, domain._remainders)
+
+
+def with_plan(domain: Domain, plan: Any) -> Domain:
+    """The new domain, with the `_meshing.plans.Plan` of it. No domain made from this one has it."""
+    domain._plan = plan
+    return domain
+
+
+def plan_of(domain: Domain) -> Any:
+    """The plan of a shape or a polygon whose mesh is still the first; or else None."""
+    return domain._plan
 
 
 def as_it_stands(domain: Domain) -> Domain:

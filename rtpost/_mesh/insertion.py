@@ -1,10 +1,11 @@
-"""A new vertex at a given point of a mesh."""
+"""New vertices at given points of a mesh."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from rtpost._mesh.domain import Domain, MeshArrays, distribute, exact_nodes, to_arrays
+from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR
 from rtpost._parallel import total
 
@@ -15,7 +16,7 @@ def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) ->
     The other ranks pass None twice. Weights that are exactly 0 put the vertex on a facet or an
     edge, and all cells around that are split.
     """
-    comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
+    comm, piece = domain.comm, to_arrays(domain)
     given = None
     if cell is not None and weights is not None:
         used = np.flatnonzero(weights)
@@ -29,20 +30,32 @@ def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) ->
     if len(entity) == 1:
         return domain
 
-    # Each cell around the entity gets a child for each of the entity's vertices, which it replaces.
     matches = piece.cells[:, :, None] == entity
     around = matches.sum((1, 2)) == len(entity)
-    split, replaced = np.nonzero(matches.any(2) & around[:, None])
-    parents = np.concatenate([np.flatnonzero(~around), split])
+    numbers = np.full(len(around), total(comm, len(piece.points)))
+    points = point if comm.rank == comm.size - 1 else point[:0]
+    return distribute(comm, split_at(piece, matches @ shares * around[:, None], numbers, points))
+
+
+def split_at(
+    piece: MeshArrays, shares: np.ndarray, numbers: np.ndarray, points: Doubled
+) -> MeshArrays:
+    """The `piece` with more `points`, and each cell split at the vertex that `numbers` gives it.
+
+    That vertex has the barycentric coordinates `shares`, which are all 0 if the cell stays whole.
+    The cell gets a child for each of its vertices with a share, in which the new one replaces it.
+    """
+    corners = shares.shape[1]
+    split, replaced = np.nonzero(shares)
+    parents = np.concatenate([np.flatnonzero(~shares.any(1)), split])
     children = np.arange(len(parents) - len(split), len(parents))
     cells = piece.cells[parents]
-    cells[children, replaced] = total(comm, len(piece.points))
-    points = piece.points.joined(point) if comm.rank == comm.size - 1 else piece.points
+    cells[children, replaced] = numbers[split]
 
     layout = piece.layout.moved(lambda rows: rows[parents])
-    cut = matches[split].any(2) & (np.arange(dim + 1) != replaced[:, None])
+    cut = (shares[split] > 0) & (np.arange(corners) != replaced[:, None])
     layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
-    inner = np.tile(np.eye(dim + 1), (len(parents), 1, 1))
-    inner[children, replaced] = matches[split] @ shares
+    inner = np.tile(np.eye(corners), (len(parents), 1, 1))
+    inner[children, replaced] = shares[split]
     fields = piece.layout.restricted_fields(parents, inner[..., 1:])
-    return distribute(comm, MeshArrays(points, cells, replace(layout, fields=fields)))
+    return MeshArrays(piece.points.joined(points), cells, replace(layout, fields=fields))

@@ -3,9 +3,11 @@
 import numpy as np
 
 from rtpost._mesh import tensors
+from rtpost._mesh.displacement import misfits
 from rtpost._mesh.domain import (
     DISTORTION,
     GEOMETRY,
+    MISFIT,
     Domain,
     bounding_box,
     cell_axes,
@@ -23,6 +25,7 @@ from rtpost._parallel import total
 
 _CELLS_AT_ONCE = 1024
 _TOLERANCE = 1e-12  # relative to each outline
+_COARSE_FIT = 1e-4  # relative, of cells of degree 4 that do not follow their geometry
 # Vectors t that no symmetry of a domain respects. In the unit box, 1 + t·x has no zero.
 _PROBES = np.array([[2.3 + 1.1j, 0.4 - 3.7j, 1.3 + 0.7j], [0.3 + 2.9j, 3.1 + 0.6j, 0.9 - 1.9j]])
 
@@ -43,9 +46,30 @@ def same_domain(first: Domain, second: Domain) -> bool:
             return False
         sizes = np.maximum(ours[1].real, theirs[1].real)
         tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes ** (first.dim / 2 - 1))
+        if MISFIT in first._layout.fields:  # each is as far from the geometry as its misfit says
+            tolerances[-1] += _misfit_volume(first, extent) + _misfit_volume(second, extent)
         if np.any(abs(ours[0] - theirs[0]) > tolerances):
             return False
     return True
+
+
+def nearly_same_domain(first: Domain, second: Domain) -> bool:
+    """Whether two curved meshes, made separately, agree in their names and nearly in their shape."""
+    names = [(one.dim, one.regions, one.boundaries) for one in (first, second)]
+    if names[0] != names[1]:
+        return False
+    low, high = bounding_box(first)
+    ours, theirs = (
+        np.array([_curved_moment(one, low, np.max(high - low), t) for t in _PROBES[:, : one.dim]])
+        for one in (first, second)
+    )
+    return np.allclose(ours, theirs, rtol=_COARSE_FIT, atol=0)
+
+
+def _misfit_volume(domain: Domain, extent: float) -> float:
+    """A bound on what the misfit does to `_curved_moment`."""
+    volumes = abs(np.linalg.det(cell_axes(domain) / extent))
+    return 100 * total(domain.comm, volumes @ misfits(domain))
 
 
 def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Groups may overlap, so a cell or facet carries one integer label that stands for
 """
 
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rtpost._errors import unknown_name
@@ -24,6 +25,11 @@ class Group:
 
     def __str__(self) -> str:
         return self.name or str(self.number)
+
+
+def numbered(names: Iterable[str | None]) -> tuple[Group, ...]:
+    """A group for each of the `names`, with numbers from 1 and labels from 0."""
+    return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
 
 
 def find_groups(groups: tuple[Group, ...], key: str | int, kind: str) -> list[Group]:

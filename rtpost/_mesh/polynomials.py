@@ -47,6 +47,15 @@ class CellPolynomial:
         element = lagrange_element(points.shape[1], self.degree)
         return element.tabulate(0, points)[0, :, :, 0] @ self.values[cells]
 
+    def raised(self, degree: int) -> "CellPolynomial":
+        """A vector field with as many components as dimensions, at the nodes of that `degree`."""
+        first, dim = self.values[:, :1], self.values.shape[2]
+        table = lagrange_element(dim, self.degree).tabulate(0, lagrange_element(dim, degree).points)
+        relative = np.tensordot(self.values - first, table[0, :, :, 0], (1, 1))
+        values = np.add(first, relative.swapaxes(1, 2), order="C")
+        values[:, : dim + 1] = self.values[:, : dim + 1]
+        return CellPolynomial(degree, values)
+
     def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Reference derivatives (cells, points, components, dim) at reference points."""
         table = lagrange_element(points.shape[1], self.degree).tabulate(1, points)[1:, :, :, 0]

@@ -24,6 +24,22 @@ def heights(vertices: np.ndarray) -> np.ndarray:
     return 1 / np.linalg.norm(np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2), axis=1)
 
 
+def inward_normals(vertices: np.ndarray) -> np.ndarray:
+    """The unit normal (cells, dim + 1, dim) of each facet, towards the vertex opposite."""
+    slopes = np.linalg.inv(axes(vertices)).swapaxes(1, 2)
+    normals = np.concatenate([-slopes.sum(1, keepdims=True), slopes], 1)
+    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+
+
+def number_rows(rows: np.ndarray) -> np.ndarray:
+    """Numbers from 0, which are equal for rows that hold the same vertices in any order."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    numbers = np.zeros(len(rows), np.int64)
+    numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    return numbers
+
+
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The signed area spanned by plane vectors."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -1,160 +1,262 @@
 """The built-in shapes."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rtpost._errors import InputError, unknown_name
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import Domain, distribute_from_root
+from rtpost._mesh.names import numbered
+from rtpost._meshing.bodies import Body
 from rtpost._meshing.disk import MIN_RINGS, disk_arrays
-from rtpost._meshing.lattice import LatticeShape, Side, lattice_domain
-from rtpost._meshing.outlines import encloses
-from rtpost._meshing.shape_arguments import checked_divisions, checked_scale
+from rtpost._meshing.given_regions import checked_regions
+from rtpost._meshing.lattice import DIAGONALS, lattice_domain
+from rtpost._meshing.lattice_shapes import DRUM_1, DRUM_2, FICHERA, L_SHAPE, SLIT, Outline, block
+from rtpost._meshing.plans import Plan
+from rtpost._meshing.shape_arguments import checked_divisions, checked_scale, checked_size
 from rtpost._parallel import on_root
 
-
-def _path(name: str, *vertices: tuple[int, int]) -> tuple[Side, ...]:
-    return tuple(Side(name, start, end) for start, end in pairwise(vertices))
-
-
-def _faces(name: str, low: int, high: int, level: int) -> tuple[Side, ...]:
-    """The squares from `low` to `high` in the planes x = level, y = level and z = level."""
-    return tuple(
-        Side(name, tuple(np.where(normal, level, low)), tuple(np.where(normal, level, high)))
-        for normal in np.eye(3, dtype=bool)
-    )
-
-
-def _drum(*vertices: tuple[int, int]) -> LatticeShape:
-    sides = _path("outer", *vertices, vertices[0])
-    return LatticeShape(sides, partial(encloses, np.array(vertices)), default_n=1)
-
-
-def _everywhere(points: np.ndarray) -> np.ndarray:
-    return np.ones(len(points), bool)
-
-
-_SQUARE = LatticeShape(
-    _path("left", (0, 0), (0, 1))
-    + _path("right", (1, 0), (1, 1))
-    + _path("bottom", (0, 0), (1, 0))
-    + _path("top", (0, 1), (1, 1)),
-    _everywhere,
-    default_n=2,
-)
-_L_SHAPE = LatticeShape(
-    _path("outer", (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1))
-    + _path("reentrant", (0, -1), (0, 0), (1, 0)),
-    lambda points: (points[:, 0] < 0) | (points[:, 1] > 0),
-    default_n=2,
-)
-_CUT = Side("slit", (0, 0), (1, 0))
-_SLIT = LatticeShape(
-    (*_path("outer", (1, -1), (1, 1), (-1, 1), (-1, -1), (1, -1)), _CUT),
-    _everywhere,
-    default_n=1,
-    slit=_CUT,
-)
-_DRUM_1 = _drum((1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1))
-_DRUM_2 = _drum((1, -3), (1, -1), (3, -1), (1, 1), (-1, 1), (-1, 3), (-3, 3), (-3, 1))
-_CUBE = LatticeShape(
-    (
-        Side("left", (0, 0, 0), (0, 1, 1)),
-        Side("right", (1, 0, 0), (1, 1, 1)),
-        Side("bottom", (0, 0, 0), (1, 1, 0)),
-        Side("top", (0, 0, 1), (1, 1, 1)),
-        Side("front", (0, 0, 0), (1, 0, 1)),
-        Side("back", (0, 1, 0), (1, 1, 1)),
-    ),
-    _everywhere,
-    default_n=2,
-)
-_FICHERA = LatticeShape(
-    _faces("outer", -1, 1, level=-1)
-    + _faces("outer", -1, 1, level=1)
-    + _faces("reentrant", 0, 1, level=0),
-    lambda points: (points < 0).any(axis=1),
-    default_n=2,
-)
+type Regions = Mapping[str, Any] | None
 
 
 def square(
     n: int | None = None,
     *,
     diagonal: str = "crossed",
+    regions: Regions = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The square (0, 1)², with the boundaries left, right, bottom and top."""
-    return lattice_domain(_SQUARE, n, diagonal, scale, comm)
+    return _structured(block(np.ones(2)), n, diagonal, regions, scale, comm)
+
+
+def rectangle(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    diagonal: str = "crossed",
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The rectangle from the origin to `size`, with the boundaries of the `square`."""
+    outline = block(checked_size(size, "rectangle", "[width, height]"))
+    return _lattice_plan(outline, n, diagonal, regions, scale).domain(comm)
 
 
 def l_shape(
     n: int | None = None,
     *,
     diagonal: str = "crossed",
+    regions: Regions = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × [−1, 0], with the boundaries outer and reentrant."""
-    return lattice_domain(_L_SHAPE, n, diagonal, scale, comm)
+    return _structured(L_SHAPE, n, diagonal, regions, scale, comm)
 
 
 def slit(
     n: int | None = None,
     *,
     diagonal: str = "crossed",
+    regions: Regions = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × {0}, with the boundaries outer and slit (both of its faces)."""
-    return lattice_domain(_SLIT, n, diagonal, scale, comm)
+    return _structured(SLIT, n, diagonal, regions, scale, comm)
 
 
 def drum_1(
     n: int | None = None,
     *,
     diagonal: str = "crossed",
+    regions: Regions = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The first of two isospectral drums of area 14, with the boundary outer."""
-    return lattice_domain(_DRUM_1, n, diagonal, scale, comm)
+    return _structured(DRUM_1, n, diagonal, regions, scale, comm)
 
 
 def drum_2(
     n: int | None = None,
     *,
     diagonal: str = "crossed",
+    regions: Regions = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The second of two isospectral drums of area 14, with the boundary outer."""
-    return lattice_domain(_DRUM_2, n, diagonal, scale, comm)
+    return _structured(DRUM_2, n, diagonal, regions, scale, comm)
 
 
-def cube(n: int | None = None, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def cube(
+    n: int | None = None,
+    *,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """The cube (0, 1)³, with the boundaries left, right (x), front, back (y), bottom, top (z)."""
-    return lattice_domain(_CUBE, n, None, scale, comm)
+    return _structured(block(np.ones(3)), n, None, regions, scale, comm)
 
 
-def fichera(n: int | None = None, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def box(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The box from the origin to `size`, with the boundaries of the `cube`."""
+    outline = block(checked_size(size, "box", "[width, depth, height]"))
+    return _lattice_plan(outline, n, None, regions, scale).domain(comm)
+
+
+def fichera(
+    n: int | None = None,
+    *,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """(−1, 1)³ without [0, 1]³, with the boundaries outer and reentrant."""
-    return lattice_domain(_FICHERA, n, None, scale, comm)
+    return _structured(FICHERA, n, None, regions, scale, comm)
 
 
-def disk(n: int | None = None, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """The unit disk in `n` rings of cells (two at least), with the boundary outer.
+def disk(
+    n: int | None = None,
+    *,
+    size: float = 1.0,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The disk of radius `size` around the origin, with the boundary outer.
 
-    Its curved cells follow the circle to rounding, however often they are refined.
+    Without regions, it has `n` rings of cells to a unit of length, and two at least.
     """
-    rings = MIN_RINGS if n is None else max(checked_divisions(n), MIN_RINGS)
-    radius = checked_scale(scale)
-    return inexact(distribute_from_root(comm, on_root(comm, lambda: disk_arrays(rings, radius))))
+    (radius,) = checked_size(size, "disk", "the radius")
+    plan = _plan([Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale)
+    rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
+    whole = partial(disk_arrays, rings, radius * plan.scale)
+    return plan.domain(comm, lambda: inexact(distribute_from_root(comm, on_root(comm, whole))))
+
+
+def ellipse(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The ellipse around the origin with the half-axes `size`, and the boundary outer."""
+    body = Body.of("ellipse", (0, 0), checked_size(size, "ellipse", "[half-axis in x, in y]"))
+    return _plan([body], ["outer"], n, regions, scale).domain(comm)
+
+
+def annulus(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The ring around the origin between the two radii `size`, with the boundaries inner, outer."""
+    inner, outer = checked_size(size, "annulus", "[inner radius, outer radius]")
+    if inner >= outer:
+        raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
+    bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
+    return replace(_plan(bodies, ["inner", "outer"], n, regions, scale), labels=(1, 0)).domain(comm)
+
+
+def ball(
+    size: float = 1.0,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The ball of radius `size` around the origin, with the boundary outer."""
+    body = Body.of("ball", (0, 0, 0), checked_size(size, "ball", "the radius").repeat(3))
+    return _plan([body], ["outer"], n, regions, scale).domain(comm)
+
+
+def cylinder(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The cylinder around the z-axis with the radius and the height `size`, standing on z = 0.
+
+    Its boundaries are side, bottom and top.
+    """
+    radius, height = checked_size(size, "cylinder", "[radius, height]")
+    body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
+    plan = _plan([body], ["side", "bottom", "top"], n, regions, scale)
+    return replace(plan, labels=(0, 2, 1)).domain(comm)
+
+
+def _plan(bodies: list[Body], names: list[str], n: object, regions: object, scale: object) -> Plan:
+    """That of the first of the `bodies` without the others, with one boundary all around."""
+    outline, *holes = bodies
+    checked = checked_regions(regions, outline.bounds.shape[1])
+    return Plan(
+        outline,
+        tuple(holes),
+        (0,),
+        numbered(names),
+        checked,
+        checked_divisions(n),
+        checked_scale(scale),
+    )
+
+
+def _lattice_plan(
+    outline: Outline, n: object, diagonal: str | None, regions: object, scale: object
+) -> Plan:
+    body, holes, labels, lattice = outline
+    if body.kind == "polygon" and diagonal not in DIAGONALS:
+        raise unknown_name("diagonal", diagonal, DIAGONALS)
+    plan = _plan([body, *holes], list(map(str, lattice.boundaries)), n, regions, scale)
+    return replace(plan, labels=labels, lattice=lattice, diagonal=diagonal)
+
+
+def _structured(
+    outline: Outline,
+    n: object,
+    diagonal: str | None,
+    regions: object,
+    scale: object,
+    comm: MPI.Comm,
+) -> Domain:
+    plan = _lattice_plan(outline, n, diagonal, regions, scale)
+    plain = partial(lattice_domain, outline.lattice, plan.n, diagonal, plan.scale, comm)
+    return plan.domain(comm, plain)
+
+
+def sized(shape: Callable[..., Domain], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The `keywords`, with None for a size that is lacking, so that the shape says what it needs."""
+    size = inspect.signature(shape).parameters.get("size")
+    return ({"size": None} if size and size.default is size.empty else {}) | keywords
 
 
 SHAPES: dict[str, Callable[..., Domain]] = {
@@ -166,4 +268,10 @@ SHAPES: dict[str, Callable[..., Domain]] = {
     "disk": disk,
     "drum-1": drum_1,
     "drum-2": drum_2,
+    "rectangle": rectangle,
+    "box": box,
+    "ellipse": ellipse,
+    "annulus": annulus,
+    "ball": ball,
+    "cylinder": cylinder,
 }

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rtpost._limits import check_cell_count
 from rtpost._mesh.domain import GEOMETRY, Layout, MeshArrays
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR, Group
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element
-from rtpost._meshing.shape_arguments import check_cell_count
 
 # On 16 arcs or more, polynomials of degree 8 are the circle to rounding.
 MIN_RINGS = 2

@@ -5,18 +5,17 @@ Positions are integers, in units of half a box, so that every test on them is ex
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._errors import unknown_name
+from rtpost._limits import check_cell_count
 from rtpost._mesh.domain import Domain, Layout, MeshArrays, distribute
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.names import INTERIOR, Group, numbered
 from rtpost._mesh.simplices import cross, facet_vertices
-from rtpost._meshing.shape_arguments import check_cell_count, checked_divisions, checked_scale
 
 DIAGONALS = ("crossed", "right", "left", "union-jack")
 
@@ -56,6 +55,11 @@ class LatticeShape:
     default_n: int
     slit: Side | None = None
 
+    @property
+    def boundaries(self) -> tuple[Group, ...]:
+        """A group for each of the sides' names."""
+        return numbered(dict.fromkeys(side.name for side in self.sides))
+
 
 class _Grid:
     """The boxes that cover a shape, and the numbers of their nodes.
@@ -89,12 +93,16 @@ class _Grid:
 def lattice_domain(
     shape: LatticeShape, n: int | None, diagonal: str | None, scale: float, comm: MPI.Comm
 ) -> Domain:
-    """The mesh with h = 1/n, of which each rank makes a slab. In 3D, `diagonal` is None."""
-    n = shape.default_n if n is None else checked_divisions(n)
-    scale = checked_scale(scale)
+    """The mesh with h = 1/n. In 3D, `diagonal` is None."""
+    piece, _ = lattice_piece(shape, n or shape.default_n, diagonal, comm)
+    return distribute(comm, replace(piece, points=piece.points * scale))
+
+
+def lattice_piece(
+    shape: LatticeShape, n: int, diagonal: str | None, comm: MPI.Comm
+) -> tuple[MeshArrays, np.ndarray]:
+    """This rank's slab of that mesh, and the positions of its cells' vertices."""
     dim = len(shape.sides[0].start)
-    if dim == 2 and diagonal not in DIAGONALS:
-        raise unknown_name("diagonal", diagonal, DIAGONALS)
     grid = _Grid(shape, n, diagonal == "crossed")
     per_box = len(_KUHN if dim == 3 else _CROSSED if grid.crossed else _RISING)
     check_cell_count(per_box * grid.boxes.prod(dtype=float))
@@ -107,14 +115,14 @@ def lattice_domain(
     if shape.slit is not None:
         cells[_across(shape.slit, vertices, grid.unit)] += grid.layers - 1
 
-    names = list(dict.fromkeys(side.name for side in shape.sides))
+    names = list(map(str, shape.boundaries))
     layout = Layout(
         cell_labels=np.zeros(len(cells), np.int32),
         facet_labels=_facet_labels(shape, names, grid, cells),
-        boundaries=tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names)),
+        boundaries=shape.boundaries,
     )
-    points = Doubled.of(grid.positions(_share(comm, grid.nodes))) / grid.unit * scale
-    return distribute(comm, MeshArrays(points, cells, layout))
+    points = Doubled.of(grid.positions(_share(comm, grid.nodes))) / grid.unit
+    return MeshArrays(points, cells, layout), vertices
 
 
 def _share(comm: MPI.Comm, count: int) -> np.ndarray:

@@ -42,6 +42,9 @@ def checked_outlines(vertices: object, holes: object) -> list[np.ndarray]:
     """The polygon's outline and then those of its holes, if together they bound a domain."""
     if not isinstance(holes, Sequence | np.ndarray):
         raise InputError("holes must be a list of polygons, each a list of [x, y] vertices")
+    if isinstance(vertices, shapely.Geometry):
+        vertices, *own = _rings(vertices, "the polygon")
+        holes = [*own, *holes]
     outlines = [_as_outline(given, _title(index)) for index, given in enumerate([vertices, *holes])]
     if (count := sum(map(len, outlines))) > MAX_POLYGON_VERTICES:
         raise InputError(
@@ -65,7 +68,18 @@ def _title(index: int) -> str:
     return f"hole {index}" if index else "the polygon"
 
 
+def _rings(given: shapely.Geometry, title: str) -> list[np.ndarray]:
+    parts = shapely.get_parts(given)
+    if len(parts) != 1 or not isinstance(parts[0], shapely.Polygon) or given.is_empty:
+        raise InputError(f"{title} must be one shapely Polygon, not {given.wkt:.40}")
+    return [np.array(ring.coords) for ring in shapely.get_rings(parts[0])]
+
+
 def _as_outline(given: object, title: str) -> np.ndarray:
+    if isinstance(given, shapely.Geometry):
+        given, *islands = _rings(given, title)
+        if islands:
+            raise InputError(f"{title} must have no holes of its own")
     try:
         outline = np.asarray(given)
         valid = outline.ndim == 2 and outline.shape[1] == 2 and outline.dtype.kind not in "bc"

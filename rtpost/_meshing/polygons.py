@@ -1,21 +1,28 @@
 """Polygons with holes, meshed coarsely by gmsh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import run_job
+from rtpost._limits import check_cell_count
 from rtpost._mesh.domain import Domain, Layout, MeshArrays, distribute_from_root
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.names import INTERIOR, Group, numbered
 from rtpost._mesh.simplices import check_not_degenerate, cross, facet_vertices
+from rtpost._meshing.bodies import Body
 from rtpost._meshing.boundary_nodes import GROWTH, boundary_nodes, node_sizes
+from rtpost._meshing.given_regions import checked_regions
 from rtpost._meshing.outlines import checked_outlines, signed_area, successors
-from rtpost._meshing.shape_arguments import check_cell_count, checked_divisions, checked_scale
+from rtpost._meshing.plans import Plan
+from rtpost._meshing.shape_arguments import checked_divisions, checked_scale
 from rtpost._parallel import on_root
 
 _EQUILATERAL_AREA = np.sqrt(3) / 4
@@ -25,30 +32,35 @@ _MESHERS = (5, 1)
 
 
 def polygon(
-    vertices: ArrayLike,
+    vertices: ArrayLike | shapely.Polygon,
     *,
     sides: Sequence[str] | None = None,
-    holes: Sequence[ArrayLike] = (),
+    holes: Sequence[ArrayLike | shapely.Polygon] = (),
+    regions: Mapping[str, Any] | None = None,
     n: int | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The polygon with these [x, y] `vertices`, in either orientation, without the `holes`.
 
+    A shapely polygon may stand for the vertices, and brings its own holes.
     Side 1 runs from the first vertex to the second, and so on. Sides go by these numbers and by
     their names in `sides`, which may repeat; the holes' boundaries are hole-1, hole-2, ...
     The mesh is as coarse as good angles allow, or has h ≈ 1/n before `scale` is applied.
     """
-    n = None if n is None else checked_divisions(n)
-    scale = checked_scale(scale)
-    whole = on_root(comm, lambda: _mesh(checked_outlines(vertices, holes), sides, n, scale))
-    return distribute_from_root(comm, whole)
+    n, scale = checked_divisions(n), checked_scale(scale)
+    outlines = checked_outlines(vertices, holes)
+    boundaries = _boundaries(outlines, sides)
+    outline, *cut_out = (Body("polygon", [one]) for one in outlines)
+    labels = tuple(range(len(boundaries)))
+    plan = Plan(outline, tuple(cut_out), labels, boundaries, checked_regions(regions, 2), n, scale)
+    whole = partial(_mesh, outlines, boundaries, n, scale)
+    return plan.domain(comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
 
 
 def _mesh(
-    outlines: list[np.ndarray], sides: Sequence[str] | None, n: int | None, scale: float
+    outlines: list[np.ndarray], boundaries: tuple[Group, ...], n: int | None, scale: float
 ) -> MeshArrays:
-    boundaries = _boundaries(outlines, sides)
     # gmsh's tolerances are absolute, so it works on a copy of size 1 at the origin.
     origin, extent = outlines[0].min(axis=0), np.ptp(outlines[0], axis=0).max()
     normalised = [(outline - origin) / extent for outline in outlines]
@@ -112,7 +124,7 @@ def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tupl
             raise InputError(f"the names in sides must be strings, not {wrong[0]!r}")
         names = list(sides)
     names += [f"hole-{number}" for number in range(1, len(outlines))]
-    return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
+    return numbered(names)
 
 
 def _facet_labels(cells: np.ndarray, following: np.ndarray, labels: np.ndarray) -> np.ndarray:

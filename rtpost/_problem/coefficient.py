@@ -1,7 +1,8 @@
 """A coefficient in any of the forms that users give, reduced to values at points of cells."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -150,6 +151,32 @@ class Coefficient:
         vars(multiple)["at"] = lambda site: factor * self.at(site)
         vars(multiple)["ends"] = lambda site, margin: factor * self.ends(site, margin)
         return multiple
+
+    def divided(
+        self,
+        origins: list[int],
+        case: Callable[[int, Any], Hashable],
+        simplified: Callable[[Any, Any], Any],
+    ) -> "Coefficient":
+        """The same on a mesh whose label i is a part of the label `origins[i]`.
+
+        There each entry is `simplified` for the `case` that the label is to it.
+        """
+        other = copy.copy(self)
+        other._pieces = []
+        for own, entries in self._pieces:
+            cases = defaultdict(list)
+            for label, origin in enumerate(origins):
+                if own is None or origin in own:
+                    cases[tuple(case(label, entry) for entry in entries.flat)].append(label)
+            for key, labels in cases.items():
+                found = np.fromiter(map(simplified, entries.flat, key), object)
+                everywhere = len(labels) == len(origins)
+                other._pieces.append((None if everywhere else labels, found.reshape(entries.shape)))
+        other.shape = max(entries.shape for _, entries in other._pieces)
+        formulas = any(callable(one) for _, entries in other._pieces for one in entries.flat)
+        other.cellwise_constant |= not formulas
+        return other
 
     def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """This rank's cells in each region, with the entries there: numbers or functions."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from rtpost._errors import InputError
-from rtpost._readers.listing import Block, ElementMesh
+from rtpost._listings.listing import Block, ElementMesh
 
 
 def text_content(path: Path) -> bytes:

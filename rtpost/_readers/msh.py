@@ -5,8 +5,8 @@ from pathlib import Path
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import reading_time, run_job
+from rtpost._listings.listing import ElementMesh
 from rtpost._readers.handover import element_mesh, private_copy, text_content
-from rtpost._readers.listing import ElementMesh
 
 _MSH_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s")
 

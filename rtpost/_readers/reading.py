@@ -1,16 +1,18 @@
 """Domains from mesh and geometry files."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
 from rtpost._errors import InputError
+from rtpost._geometry.model import Model, first_mesh_of
+from rtpost._listings.from_listing import assemble
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import Domain, MeshArrays, distribute_from_root, is_curved
 from rtpost._meshing.shape_arguments import checked_scale
 from rtpost._parallel import on_root
-from rtpost._readers.from_listing import assemble
 from rtpost._readers.geometry_files import read_brep, read_geo, read_step
 from rtpost._readers.msh import read_msh
 from rtpost._readers.xdmf import read_xdmf
@@ -48,7 +50,10 @@ def _read_whole(path: Path, scale: float) -> MeshArrays:
             raise InputError("it is not a file" if path.exists() else "there is no such file")
         if path.suffix.lower() not in READERS:
             raise InputError(f"its type is unknown; use one of {', '.join(READERS)}")
-        return assemble(READERS[path.suffix.lower()](path), scale)
+        found = READERS[path.suffix.lower()](path)
+        if isinstance(found, Model):
+            return first_mesh_of(replace(found, scale=scale))
+        return assemble(found, scale)
     except OSError as error:
         raise InputError(f"{path}: it cannot be read ({error.strerror})") from None
     except InputError as error:

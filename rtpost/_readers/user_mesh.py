@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._listings.labels import partly_inside_notes
 from rtpost._mesh.curved import (
     bulges,
     check_not_inverted,
@@ -23,7 +24,6 @@ from rtpost._mesh.polynomials import CellPolynomial, simplex
 from rtpost._mesh.refine import refinable
 from rtpost._mesh.simplices import axes, check_not_degenerate, check_planar
 from rtpost._parallel import anywhere, largest, lasting, shared_errors, smallest
-from rtpost._readers.labels import partly_inside_notes
 
 _UNTAGGED = 0
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import reading_time, run_job
-from rtpost._readers.listing import Block, ElementMesh, unsupported_cells
+from rtpost._listings.listing import Block, ElementMesh, unsupported_cells
 
 
 def _with_midpoints(vertices: np.ndarray, *edges: tuple[int, int]) -> np.ndarray:

@@ -16,15 +16,6 @@ _TOUCHING = 1e-8  # relative to a cell: separately meshed copies of a curve diff
 _INWARDS = 1e-4  # relative to a cell: how far inside its facet a probe for overlaps lies
 
 
-def number_rows(rows: np.ndarray) -> np.ndarray:
-    """Numbers from 0, which are equal for rows that hold the same vertices in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    numbers = np.zeros(len(rows), np.int64)
-    numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
-    return numbers
-
-
 def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """Where (2, interior facets) each interior facet occurs in the flattened `facets`.
 

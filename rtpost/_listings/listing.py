@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,13 +38,22 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class ElementMesh:
-    """Points (points, 3), elements, and the names of groups by dimension and number."""
+    """Points (points, 3), elements, and the names of groups by dimension and number.
+
+    `carriers` has the vertices of the elements on each true surface, curve and corner, in that order.
+    """
 
     points: np.ndarray
     blocks: Sequence[Block]
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
     periodic: bool = False
     notes: tuple[str, ...] = ()
+    carriers: Sequence[tuple[int, np.ndarray]] = ()
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "ElementMesh":
+        """The mesh that a job has sent as plain data."""
+        return cls(**fields | {"blocks": [Block(*block) for block in fields["blocks"]]})
 
 
 def unsupported_cells(shape: str) -> InputError:

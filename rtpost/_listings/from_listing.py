@@ -6,6 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._limits import check_cell_count
+from rtpost._listings.conformity import (
+    coincident_facets,
+    count_parts,
+    paired_facets,
+    separated,
+)
+from rtpost._listings.labels import labelled, partly_inside_notes
+from rtpost._listings.listing import Block, ElementMesh, as_simplices, split_bend
+from rtpost._mesh.carriers import Carriers
 from rtpost._mesh.curved import (
     check_not_inverted,
     curved_facets,
@@ -15,7 +25,7 @@ from rtpost._mesh.curved import (
     interpolant,
     straightening,
 )
-from rtpost._mesh.domain import GEOMETRY, Layout, MeshArrays
+from rtpost._mesh.domain import CARRIERS, GEOMETRY, Layout, MeshArrays
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import CellPolynomial
@@ -24,18 +34,11 @@ from rtpost._mesh.simplices import (
     check_not_degenerate,
     check_planar,
     facet_vertices,
+    number_rows,
     place,
 )
-from rtpost._meshing.shape_arguments import check_cell_count
-from rtpost._readers.conformity import (
-    coincident_facets,
-    count_parts,
-    number_rows,
-    paired_facets,
-    separated,
-)
-from rtpost._readers.labels import labelled, partly_inside_notes
-from rtpost._readers.listing import Block, ElementMesh, as_simplices, split_bend
+
+_PERIODIC = "The file's periodic links are ignored: each side has the condition that it is given."
 
 
 def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
@@ -68,6 +71,7 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
 
     inside = (number for number, items in members.items() if (sharing[items] == 2).any())
     notes = mesh.notes + partly_inside_notes(boundaries, inside)
+    notes += (_PERIODIC,) if mesh.periodic else ()
     notes += _topology_notes(
         coincident_facets(vertices, sharing[facets] == 1), count_parts(cells, pairs)
     )
@@ -88,6 +92,8 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
             bends.append((geometry.degree, facet_bulges(geometry)[outline].max()))
         degree, bulge = np.max(bends, axis=0)
         fields = straightening(vertices, degree, bulge, np.ptp(vertices, axis=(0, 1)).max())
+    if mesh.carriers and (carriers := Carriers.listed(cells, mesh.carriers)).values.max() > 0:
+        fields[CARRIERS] = carriers
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
     originals, cells = separated(cells, pairs)
     return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)
@@ -95,11 +101,6 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
 
 def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Block]]:
     """The points, in as many dimensions as the cells have, and the cells as simplices."""
-    if mesh.periodic:
-        raise InputError(
-            "it has periodic links, and periodic boundary conditions are not supported; "
-            "mesh it without them"
-        )
     dim = max((block.dim for block in mesh.blocks if len(block.nodes)), default=0)
     if dim < 2:
         raise InputError(

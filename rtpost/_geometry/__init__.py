@@ -1,0 +1,1 @@
+"""Geometry that gmsh holds: its first mesh, and its true curves and surfaces."""

@@ -1,0 +1,111 @@
+"""Geometry that gmsh can open again, and its first mesh."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry.flat_ridges import without_flat_ridges
+from rtpost._geometry.surfaces import Surfaces
+from rtpost._jobs.runner import Worker
+from rtpost._listings.from_listing import assemble
+from rtpost._listings.listing import ElementMesh
+from rtpost._mesh.carriers import FLAT
+from rtpost._mesh.domain import (
+    CARRIERS,
+    MeshArrays,
+    Projection,
+    corners,
+    diameters,
+    distribute,
+    to_arrays,
+)
+from rtpost._mesh.following import followed
+
+_CELLS_PER_TURN = 12
+_GROWTH = 0.6  # by how much cell size may grow over a unit of distance
+_MESHINGS = 8
+_CHEAP_CELLS = 20_000  # up to which a mesh is made again whatever it gains
+_NO_SIZES = np.empty((0, 4))
+_NOTE = "The results refer to the true geometry. What the curved cells miss of it counts as error."
+
+
+@dataclass(frozen=True)
+class Model:
+    """`load` opens the geometry in a worker. Its point x lies at `scale`·x + `origin` for the user."""
+
+    load: Callable[[Worker], AbstractContextManager[object]]
+    scale: float = 1.0
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    fingerprints: dict[int, tuple[float, ...]] = field(default_factory=dict)
+
+    @contextmanager
+    def opened(self) -> Iterator[Projection]:
+        """The projection onto the curves and surfaces that the first mesh was made for."""
+        with Worker("gmsh") as worker, self.load(worker):
+            surfaces = Surfaces(worker)
+            if surfaces.fingerprints != self.fingerprints:
+                raise InputError("it has changed since it was read")
+            yield partial(self.steps, surfaces)
+
+    def steps(self, surfaces: Surfaces, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """`surfaces.steps`, in the user's coordinates."""
+        own = (points - self.origin[: points.shape[1]]) / self.scale
+        return self.scale * surfaces.steps(numbers, own)
+
+
+def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
+    """A whole mesh that follows the `model`. Where curved cells fold, it is made again more finely.
+
+    Rows (x, y, z, size) of `sizes`, in the model's coordinates, limit its cells.
+    """
+    with Worker("gmsh") as worker, model.load(worker):
+        surfaces = Surfaces(worker)
+        scale = model.scale * worker.call("scaling_factor")
+        model = replace(model, scale=scale, fingerprints=surfaces.fingerprints)
+        curved, finer = surfaces.radii() * (1, 1, 1, 2 * np.pi / _CELLS_PER_TURN), sizes
+        attempts: list[tuple[float, MeshArrays]] = []
+        while True:
+            try:
+                listed = ElementMesh.of(worker.call("mesh_model", curved, finer, _GROWTH))
+                mesh = _straight(model, listed)
+            except InputError:
+                if attempts:
+                    break
+                raise
+            if CARRIERS not in mesh.layout.fields:
+                return mesh
+            straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
+            domain, stuck = followed(straight, partial(model.steps, surfaces))
+            widths = diameters(domain)[stuck]
+            attempts.append((np.sum(widths**domain.dim), to_arrays(domain)))
+            repeated = len(attempts) > 1 and attempts[-1][0] == attempts[-2][0]
+            if (
+                not stuck.any()
+                or repeated
+                or len(attempts) == _MESHINGS
+                or domain.cells > _CHEAP_CELLS
+            ):
+                break
+            places = np.tile(listed.points[0], (len(widths), 1))
+            centres = corners(domain)[stuck].mean(1) - model.origin[: domain.dim]
+            places[:, : domain.dim] = centres / scale
+            finer = np.vstack([finer, np.column_stack([places, widths / scale / 3])])
+    mesh = min(attempts, key=lambda attempt: attempt[0])[1]
+    return replace(
+        mesh, layout=replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
+    )
+
+
+def _straight(model: Model, listed: ElementMesh) -> MeshArrays:
+    carriers = [(n if n in model.fingerprints else FLAT, nodes) for n, nodes in listed.carriers]
+    points = listed.points + np.divide(model.origin, model.scale)
+    curved = bool(model.fingerprints)
+    return assemble(
+        replace(listed, points=points, carriers=carriers if curved else ()), model.scale
+    )

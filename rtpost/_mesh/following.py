@@ -1,0 +1,249 @@
+"""Curved cells that follow the true geometry, and how far they are from it; see docs/geometry.md."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import cache
+
+import basix
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._mesh import tensors
+from rtpost._mesh.batches import batches
+from rtpost._mesh.carriers import vertex_masks
+from rtpost._mesh.displacement import misfits
+from rtpost._mesh.domain import (
+    CARRIERS,
+    GEOMETRY,
+    MISFIT,
+    SHAPE,
+    Domain,
+    Projection,
+    TrueGeometry,
+    bounding_box,
+    cell_entities,
+    corners,
+    global_vertices,
+    summed,
+)
+from rtpost._mesh.polynomials import (
+    CellPolynomial,
+    barycentric,
+    edge_ends,
+    lagrange_element,
+    simplex,
+)
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._mesh.simplices import axes, number_rows
+from rtpost._parallel import anywhere, on_root
+
+DEGREE = {2: 8, 3: 6}  # by dimension
+_SAMPLED_DEGREE = {2: 12, 3: 8}  # at whose nodes the misfit is measured
+_SAFETY = 4  # on the misfit, for what lies between those nodes
+_NOISE = 32 * np.finfo(float).eps  # of a point on a surface, relative to the largest coordinate
+_LEAST_VOLUME = 0.02  # of det J well inside a valid cell, relative to what it was
+
+
+@contextmanager
+def projection(domain: Domain) -> Iterator[Projection | None]:
+    """On rank 0, the projection onto the true geometry. Collective."""
+    model = domain._layout.model
+    assert model
+    with ExitStack() as stack:
+        yield on_root(domain.comm, lambda: stack.enter_context(model.opened()))
+
+
+def refitted(domain: Domain) -> Domain:
+    """A refined domain that has followed its geometry, if that is still to be had. Collective."""
+    if domain._layout.model and anywhere(domain.comm, misfits(domain)):
+        with suppress(InputError), projection(domain) as project:
+            return followed(domain, project)[0]
+    return domain
+
+
+def with_model(domain: Domain, model: TrueGeometry) -> Domain:
+    """A stored domain, held anew against the `model` whose carriers it names. Collective."""
+    fields = dict(domain._layout.fields)
+    fields[MISFIT] = CellPolynomial(0, np.ones_like(fields[MISFIT].values))
+    layout = replace(domain._layout, fields=fields, model=model)
+    domain = Domain(domain._base, layout, domain._remainders)
+    with projection(domain) as project:
+        return followed(domain, project)[0]
+
+
+def followed(domain: Domain, project: Projection | None) -> tuple[Domain, np.ndarray]:
+    """The domain with its cells moved onto their carriers, and those that could not be. Collective.
+
+    Only rank 0 needs to `project`. A cell that would fold keeps its shape, and with it its misfit.
+    """
+    dim, fields, degree = domain.dim, dict(domain._layout.fields), DEGREE[domain.dim]
+    active = (fields[CARRIERS].values > 0).any(1)
+    if MISFIT in fields:
+        active &= misfits(domain) > 0
+    else:
+        fields[GEOMETRY] = CellPolynomial(1, corners(domain)).raised(degree)
+    rows, vertices = np.flatnonzero(active), cell_entities(domain, 0)
+    mover = _Mover(domain, rows, fields[GEOMETRY], project)
+    shape = CellPolynomial(degree, fields.get(SHAPE, fields[GEOMETRY]).values[rows])
+
+    carriers, stuck = fields[CARRIERS].values[rows], np.zeros(len(active), bool)
+    free = carriers
+    while True:
+        shift = CellPolynomial(1, np.zeros((len(rows), dim + 1, dim)))
+        # Polynomials follow the projection of a close curve far better than that of a chord.
+        for stage in range(2, degree + 1, 2):
+            shift = mover.onto(free, shift.raised(stage), evenly=True)
+        moved = CellPolynomial(degree, shape.values + shift.values)
+        folded = rows[_folded(shift, moved) & ~stuck[rows]]
+        if not anywhere(domain.comm, len(folded)):
+            break
+        stuck[folded] = True
+        held = vertex_masks(summed(domain._base, 0, vertices[stuck].ravel(), 1)[vertices[rows]])
+        free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], carriers, 0)
+
+    sampled = shift.raised(_SAMPLED_DEGREE[dim])
+    rest = replace(sampled, values=mover.onto(carriers, sampled).values - sampled.values)
+    misfit = np.zeros((len(active), 1, 1))
+    misfit[rows, 0, 0] = _SAFETY * _slopes(rest, moved)
+    fields[MISFIT] = CellPolynomial(0, misfit)
+    for key in fields.keys() & {GEOMETRY, SHAPE}:
+        fields[key] = CellPolynomial(degree, fields[key].values.copy())
+        fields[key].values[rows] += shift.values
+    return Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders), stuck
+
+
+class _Mover:
+    """Finds the displacements that take some `rows` of a domain's cells onto their carriers."""
+
+    def __init__(
+        self, domain: Domain, rows: np.ndarray, geometry: CellPolynomial, project: Projection | None
+    ) -> None:
+        self._comm, self._project = domain.comm, project
+        self._geometry = replace(geometry, values=geometry.values[rows])
+        self._vertices = global_vertices(domain)[rows]
+        self._noise = _NOISE * np.max(np.abs(bounding_box(domain)))
+
+    def onto(
+        self, carriers: np.ndarray, shift: CellPolynomial, *, evenly: bool = False
+    ) -> CellPolynomial:
+        """`shift`, corrected at the vertices, then along the edges, and then in the faces.
+
+        Nodes go to their nearest points, after those on edges have been spaced `evenly`.
+        """
+        dim, values = shift.values.shape[2], shift.values.copy()
+        places = self._geometry.raised(shift.degree).values
+        masks, codes, extension = _nodes(dim, shift.degree)
+        for size in range(1, dim + 1):
+            nodes = np.flatnonzero(np.bitwise_count(masks) == size)
+            cell, own = np.nonzero(carriers[:, masks[nodes]] > 0)
+            node, points = nodes[own], places + values
+            keys = np.where(codes[node], self._vertices[cell] * (codes.max() + 1) + codes[node], 0)
+            steps = np.zeros((len(values), len(nodes), dim))
+            slides = _slides(points, shift.degree) if evenly and size == 2 else steps
+            steps[cell, own] = self._steps(
+                keys, carriers[cell, masks[node]], points[cell, node], slides[cell, own]
+            )
+            values += np.tensordot(steps, extension[:, nodes], (1, 1)).swapaxes(1, 2)
+        return replace(shift, values=values)
+
+    def _steps(self, *mine: np.ndarray) -> np.ndarray:
+        """From points to their carriers. Points with equal keys, on any rank, get equal steps."""
+        everyones = self._comm.gather(mine)
+
+        def shares() -> list[np.ndarray]:
+            assert self._project
+            keys, carriers, points, slides = map(np.concatenate, zip(*everyones, strict=True))
+            _, first, copies = np.unique(number_rows(keys), return_index=True, return_inverse=True)
+            steps = slides[first] + self._project(carriers[first], (points + slides)[first])
+            # Rounding must not bend a cell that is not much larger than it.
+            steps[abs(steps).max(1) <= self._noise] = 0
+            return np.split(steps[copies], np.cumsum([len(one[0]) for one in everyones[:-1]]))
+
+        return self._comm.scatter(on_root(self._comm, shares))
+
+
+@cache
+def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's part of the cell, whole numbers for its barycentric coordinates, and its function.
+
+    That function is 1 there, and 0 at the part's other nodes and on facets that lack the part. It
+    is Szabó and Babuška's blend: the part's bubble, times a polynomial in its own coordinates.
+    """
+    weights = barycentric(lagrange_element(dim, degree).points)
+    masks, extension = vertex_masks(weights), np.zeros((len(weights),) * 2)
+    for mask in np.unique(masks[masks < 2 ** (dim + 1) - 1]):
+        own = weights[:, mask >> np.arange(dim + 1) & 1 > 0]
+        table, size = own.prod(1, keepdims=True), own.shape[1]
+        if size > 1:
+            inside = own[:, 1:] + (1 - own.sum(1, keepdims=True)) / size
+            table = (
+                table * lagrange_element(size - 1, degree - size).tabulate(0, inside)[0, :, :, 0]
+            )
+        extension[:, masks == mask] = table @ np.linalg.inv(table[masks == mask])
+    order = np.sort(weights, axis=None)
+    codes = np.searchsorted(order[np.diff(order, prepend=-1) > 1e-9], weights - 1e-9)
+    return masks, codes, extension
+
+
+def _slides(points: np.ndarray, degree: int) -> np.ndarray:
+    """Steps along the edges that space their inner nodes by arc length, as polynomials like best."""
+    cells, _, dim = points.shape
+    line, ends = lagrange_element(1, degree), edge_ends(dim)
+    inner = dim + 1 + np.arange(len(ends) * (degree - 1)).reshape(len(ends), -1)
+    edges = points[:, np.hstack([ends, inner])]
+    places, rule = line.points[2:, 0], cell_rule(1, 2 * degree)
+
+    def tangents(at: np.ndarray) -> np.ndarray:
+        table = line.tabulate(1, at.reshape(-1, 1))[1, :, :, 0]
+        return np.tensordot(edges - edges[:, :, :1], table, (2, 1))
+
+    speeds = np.linalg.norm(tangents(np.outer([*places, 1], rule.points)), axis=2)
+    means = speeds.reshape(cells, len(ends), degree, len(rule.weights)) @ rule.weights
+    along = tangents(places)
+    lags = places * (means[..., -1:] - means[..., :-1]) / np.linalg.norm(along, axis=2)
+    return (along * lags[:, :, None]).swapaxes(2, 3).reshape(cells, inner.size, dim)
+
+
+def _lattice(dim: int, degree: int, margin: float) -> np.ndarray:
+    points = basix.create_lattice(simplex(dim), degree, basix.LatticeType.equispaced, True)
+    return points * (1 - margin) + margin / (dim + 1)
+
+
+def _inverted(
+    geometry: CellPolynomial, points: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The adjugate and the determinant of J, as `tensors` lays them out."""
+    jacobian = np.ascontiguousarray(geometry.derivative(points, cells).transpose(2, 3, 1, 0))
+    adjugate = tensors.adjugate(jacobian)
+    return adjugate, tensors.determinant(jacobian, adjugate)
+
+
+def _shifted(shift: CellPolynomial) -> Iterator[np.ndarray]:
+    """The cells in which `shift` is not 0, in batches."""
+    rows = np.flatnonzero(shift.values.any((1, 2)))
+    return (rows[part] for part in batches(len(rows), 9 * shift.values.shape[1]))
+
+
+def _folded(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
+    """Which cells the `shift` has made invalid. At a cusp, det J is 0 on a valid one's boundary."""
+    dim, folded = shift.values.shape[2], np.zeros(len(shift.values), bool)
+    outer, inner = (_lattice(dim, shift.degree, margin) for margin in (0, 0.1))
+    for cells in _shifted(shift):
+        before = np.linalg.det(axes((geometry.values[cells] - shift.values[cells])[:, : dim + 1]))
+        for points, least in ((outer, -1e-6), (inner, _LEAST_VOLUME)):
+            folded[cells] |= ~(_inverted(geometry, points, cells)[1] / before > least).all(0)
+    return folded
+
+
+def _slopes(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
+    """The largest norm of the gradient of `shift` in each cell."""
+    slopes, points = (
+        np.zeros(len(shift.values)),
+        _lattice(shift.values.shape[2], shift.degree, 0.01),
+    )
+    for cells in _shifted(shift):
+        adjugate, determinant = _inverted(geometry, points, cells)
+        gradient = tensors.times(shift.derivative(points, cells).transpose(2, 3, 1, 0), adjugate)
+        slopes[cells] = (np.linalg.norm(gradient, axis=(0, 1)) / abs(determinant)).max(0)
+    return slopes

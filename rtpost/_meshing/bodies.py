@@ -1,0 +1,62 @@
+"""The simple bodies that outlines and regions are made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """A body of some `kind`, with rows of coordinates in its `arrays`.
+
+    | kind | arrays |
+    | --- | --- |
+    | polygon | the vertices of its outline, and those of each hole; in 3D, a flat sheet |
+    | line | its two ends |
+    | box | its lowest and its highest corner |
+    | ellipse, ball | the centre and the half-axes |
+    | cylinder | the centre of its base, its axis, and its radius three times |
+    """
+
+    kind: str
+    arrays: Sequence[np.ndarray]
+
+    @classmethod
+    def of(cls, kind: str, *rows: Sequence[float] | np.ndarray) -> "Body":
+        """A body with one array, of these `rows`."""
+        return cls(kind, [np.array(rows, float)])
+
+    @classmethod
+    def between(
+        cls, low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray
+    ) -> "Body":
+        """The rectangle or the box with these corners."""
+        if len(low) == 3:
+            return cls.of("box", low, high)
+        return cls.of("polygon", low, (high[0], low[1]), high, (low[0], high[1]))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lowest and the highest coordinates."""
+        rows = self.arrays[0]
+        if self.kind in ("ellipse", "ball"):
+            rows = rows[0] + np.outer([-1, 1], rows[1])
+        elif self.kind == "cylinder":
+            across = rows[2] * (rows[1] == 0)
+            rows = rows[0] + np.array([-across, rows[1] + across])
+        return np.array([rows.min(0), rows.max(0)])
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether its sides are flat, and each is normal to an axis."""
+        if self.kind != "polygon":
+            return self.kind == "box"
+        return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
+
+    def in_frame(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
+        """The kind and the arrays for gmsh: in space, and in the coordinates (x − origin)/unit."""
+        arrays = [rows.copy() for rows in self.arrays]
+        for rows in arrays:
+            rows[: None if self.kind in ("polygon", "line", "box") else 1] -= origin
+        return self.kind, [np.pad(rows / unit, ((0, 0), (0, 3 - len(origin)))) for rows in arrays]

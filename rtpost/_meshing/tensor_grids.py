@@ -1,0 +1,100 @@
+"""Structured meshes whose lines lie where regions and cuts need them. Their nodes are exact."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+from mpi4py import MPI
+
+import numpy as np
+import shapely
+
+from rtpost._limits import check_cell_count
+from rtpost._mesh.displacement import inexact
+from rtpost._mesh.domain import Domain, distribute
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.simplices import ROUNDING, check_not_degenerate
+from rtpost._meshing.bodies import Body
+from rtpost._meshing.cuts import Cut, Plane
+from rtpost._meshing.given_regions import Region, region_groups
+from rtpost._meshing.lattice import LatticeShape, Side, lattice_piece
+from rtpost._parallel import shared_errors
+
+_SLENDER = 4  # the aspect ratio of boxes up to which crossing them leaves fair angles
+
+
+def tensor_domain(
+    shape: LatticeShape,
+    bounds: np.ndarray,
+    regions: tuple[Region, ...],
+    cuts: Sequence[Cut],
+    n: int | None,
+    diagonal: str | None,
+    scale: float,
+    comm: MPI.Comm,
+) -> Domain:
+    """The mesh of the `shape`, stretched to these `bounds`. All sides and cuts follow the axes."""
+    ends = np.array([(side.start, side.end) for side in shape.sides])
+    first, units = ends.min((0, 1)), np.ptp(ends, axis=(0, 1))
+    lengths = np.ptp(bounds, axis=0) / units
+    size = 1 / n if n else np.prod(lengths / lengths.max()) ** (1 / len(units)) * lengths.max() / 2
+    check_cell_count(np.prod(np.ceil(lengths / size) * units))
+    bodies = [body for region in regions for body in region.bodies]
+    corners = np.concatenate([bounds, *(rows for body in bodies for rows in body.arrays)])
+    lines, marks, rounded = [], [], bool(cuts)
+    for axis, (low, high) in enumerate(bounds.T):
+        own = np.linspace(low, high, units[axis] + 1)
+        offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.axis == axis]
+        wanted = np.unique(np.clip([*corners[:, axis], *offsets], low, high))
+        # Numbers such as 0.1 + 0.2 and 0.3 mean one line.
+        near = 4 * ROUNDING * max(-low, high)
+        apart = (np.diff(wanted, prepend=-np.inf) > near) & (abs(wanted - own[:, None]) > near).all(
+            0
+        )
+        rounded |= not np.isin(wanted[~apart], own).all()
+        stops = np.union1d(own, wanted[apart])
+        steps = [
+            np.linspace(a, b, int((b - a) / size * (1 - 1e-9)) + 2) for a, b in pairwise(stops)
+        ]
+        lines.append(np.unique(np.concatenate(steps)))
+        marks.append(np.searchsorted(lines[-1], own))
+
+    def stretched(side: Side) -> Side:
+        start, end = (tuple(map(np.take, marks, at - first)) for at in (side.start, side.end))
+        return Side(side.name, start, end)
+
+    def mapped(points: np.ndarray, places: Sequence, values: Sequence) -> np.ndarray:
+        return np.stack(list(map(np.interp, np.moveaxis(points, -1, 0), places, values)), axis=-1)
+
+    def located(points: np.ndarray) -> np.ndarray:
+        return mapped(points, [np.arange(len(one)) for one in lines], lines)
+
+    whole = [start + np.arange(len(one)) for start, one in zip(first, marks, strict=True)]
+    grid = LatticeShape(
+        tuple(map(stretched, shape.sides)),
+        lambda points: shape.contains(mapped(points, marks, whole)),
+        default_n=1,
+        slit=shape.slit and stretched(shape.slit),
+    )
+    widths = np.concatenate([np.diff(one) for one in lines])
+    if diagonal == "crossed" and widths.max() > _SLENDER * widths.min():
+        diagonal = "union-jack"
+    piece, vertices = lattice_piece(grid, 1, diagonal, comm)
+    vertices = located(vertices / 2)
+    with shared_errors(comm):
+        check_not_degenerate(vertices)
+    labels = np.full(len(vertices), len(regions), np.int32)
+    for label, region in enumerate(regions):
+        for body in region.bodies:
+            labels[_holds(body, vertices.mean(1))] = label
+    layout = replace(piece.layout, cell_labels=labels, regions=region_groups(regions))
+    points = Doubled.of(located(piece.points.rounded)) * scale
+    domain = distribute(comm, replace(piece, points=points, layout=layout))
+    return inexact(domain) if rounded else domain
+
+
+def _holds(body: Body, points: np.ndarray) -> np.ndarray:
+    if body.kind == "polygon":
+        return shapely.contains_xy(shapely.Polygon(body.arrays[0], body.arrays[1:]), points)
+    low, high = body.bounds
+    return ((low < points) & (points < high)).all(1)

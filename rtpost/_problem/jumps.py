@@ -1,0 +1,149 @@
+"""A shape or a polygon, meshed again along the jumps and kinks of its coefficients' formulas.
+
+No cell then has both answers to a comparison. So the cells are sorted into regions by their
+answers, and in each of those the formulas are smooth, and often mere numbers.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._mesh.displacement import inexact
+from rtpost._mesh.domain import (
+    Domain,
+    bounding_box,
+    corners,
+    is_curved,
+    layout_of,
+    outline_facets,
+    plan_of,
+    positions,
+    relabelled,
+)
+from rtpost._mesh.simplices import facet_vertices
+from rtpost._meshing.cuts import Cut, Round
+from rtpost._parallel import anywhere
+from rtpost._problem.formula import constant
+from rtpost._problem.level_sets import questions
+from rtpost._problem.spread import rounding_length
+from rtpost._problem.statement import Statement
+from rtpost._problem.survey import survey
+from rtpost._problem.tape import STEPS, Call, replayed, traced
+
+_MAX_CUTS = 200
+_FINEST = 1e-9  # relative to the domain: a thinner skin or a smaller disk could be lost in meshing
+
+
+def along_jumps(problem: Statement) -> Statement:
+    """The problem on such a mesh; or the same problem, if there can be none. Collective."""
+    plan, dim = plan_of(problem.domain), problem.domain.dim
+    if plan is None or not problem.survey.broken:
+        return problem
+    bounds = plan.outline.bounds * plan.scale
+    results = {entry: traced(entry, dim) for entry in _formulas(problem)}
+    asked = {
+        entry: questions(result, bounds) if isinstance(result, Call) else {}
+        for entry, result in results.items()
+    }
+    every = {cut for own in asked.values() for cuts in own.values() for cut in cuts}
+    near = rounding_length(problem.domain)
+    cuts = _distinct([cut for cut in every if cut.meets(bounds)], near)
+    if not 0 < len(cuts) <= _MAX_CUTS or _are_too_fine(cuts, problem.domain, near):
+        return problem
+    try:
+        domain = plan.along(cuts, problem.domain.comm)
+    except InputError:
+        return problem
+    if _cross_cells(cuts, domain, near):
+        return problem
+
+    calls = [call for own in asked.values() for call in own]
+    centres = positions(domain, np.full((1, dim), 1 / (dim + 1)))[:, 0].T
+    answers = [layout_of(domain).cell_labels]
+    for entry, own in asked.items():
+        values = replayed(results[entry].needs(), centres) if own else {}
+        answers += [np.broadcast_to(_answer(call, values), len(answers[0])) for call in own]
+    own_rows, rows = np.unique(np.column_stack(answers).astype(int), axis=0, return_inverse=True)
+    kinds = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
+    labels = np.array([kinds.index(row) for row in own_rows.tolist()], np.int32)[rows]
+    origins = [kind[0] for kind in kinds]
+    domain = inexact(relabelled(domain, labels, origins))
+
+    def decided(label: int, entry: Any) -> tuple[tuple[Call, float], ...]:
+        known = zip(calls, kinds[label][1:], strict=True)
+        return tuple(
+            (call, float(answer)) for call, answer in known if call in asked.get(entry, ())
+        )
+
+    coefficients = {
+        name: one.divided(origins, decided, partial(_simplified, results, dim))
+        for name, one in problem.coefficients.items()
+    }
+    facts = survey(domain, coefficients)
+    return replace(problem, domain=domain, coefficients=coefficients, survey=facts)
+
+
+def _formulas(problem: Statement) -> Iterator[Callable[[Any], Any]]:
+    for coefficient in problem.coefficients.values():
+        for _, entries in coefficient.pieces(problem.domain):
+            yield from filter(callable, entries.flat)
+
+
+def _distinct(cuts: list[Cut], near: float) -> list[Cut]:
+    """One of those that differ only by rounding, in an order that all ranks share."""
+    kept: list[Cut] = []
+    for cut in sorted(cuts, key=repr)[: 4 * _MAX_CUTS]:
+        if not any(cut.is_like(other, near) for other in kept):
+            kept.append(cut)
+    return kept if len(cuts) <= 4 * _MAX_CUTS else []
+
+
+def _are_too_fine(cuts: list[Cut], domain: Domain, near: float) -> bool:
+    """Whether a cut almost touches a vertex or another cut, or encloses almost nothing."""
+    finest = _FINEST * np.ptp(bounding_box(domain), axis=0).max()
+    cells, facets = np.nonzero(outline_facets(domain))
+    vertices = corners(domain)[cells[:, None], facet_vertices(domain.dim)[facets]]
+    gaps = (abs(cut.distances(vertices)) for cut in cuts)
+    grazing = [((near < gap) & (gap < finest)).any() for gap in gaps]
+    crowded = any(one.is_like(other, finest) for one, other in combinations(cuts, 2))
+    tiny = any(isinstance(cut, Round) and min(cut.reach) < 1000 * finest for cut in cuts)
+    return anywhere(domain.comm, grazing) or crowded or tiny
+
+
+def _cross_cells(cuts: list[Cut], domain: Domain, near: float) -> bool:
+    """Whether a cell has vertices on both sides of a cut, as it would if the mesher had erred."""
+    dim = domain.dim
+    vertices = positions(domain, np.eye(dim + 1, dim, -1))
+    # Where two curved surfaces meet, the mesher finds their intersection only so well.
+    near = (
+        max(near, _FINEST * np.ptp(bounding_box(domain), axis=0).max() / 10)
+        if is_curved(domain)
+        else near
+    )
+    sides = (cut.distances(vertices) for cut in cuts)
+    return anywhere(domain.comm, [((d.min(1) < -near) & (d.max(1) > near)).any() for d in sides])
+
+
+def _answer(call: Call, values: dict[Call, Any]) -> Any:
+    if call.function in STEPS:
+        return values[call]
+    first, *second = (values[one] if isinstance(one, Call) else one for one in call.operands)
+    return np.sign(first - sum(second))
+
+
+def _simplified(results: dict[Any, Any], dim: int, entry: Any, answers: tuple) -> Any:
+    """The `entry` with these `answers`, as a number or a shorter formula."""
+    if not answers:
+        return entry
+    known = dict(answers)
+    calls = results[entry].needs(lambda call: call in known and call.function in STEPS)
+    result = traced(lambda site: replayed(calls, site.x, known)[calls[-1]], dim)
+    if not isinstance(result, Call):
+        return constant(np.asarray(result).item(), "a coefficient")
+    rest = result.needs()
+    return lambda site: replayed(rest, site.x)[result]
