@@ -14,6 +14,7 @@ dependencies:
   - c-compiler
   - python-gmsh
   - matplotlib-base
+  - meshio
   - numpy
   - scipy
   - shapely

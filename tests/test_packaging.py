@@ -70,6 +70,7 @@ def test_plain_install_leaves_an_existing_stack_alone():
     """Even a version bound on NumPy could replace the one that the stack was compiled for."""
     assert set(PROJECT["dependencies"]) <= {
         "matplotlib",
+        "meshio",
         "numpy",
         "scipy",
         "shapely",
