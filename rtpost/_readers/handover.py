@@ -5,6 +5,7 @@ So it sees a file other than a .geo only as a private copy whose content has bee
 """
 
 import codecs
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,12 +16,18 @@ from rtpost._errors import InputError
 from rtpost._readers.listing import Block, ElementMesh
 
 
-def text_content(path: Path) -> bytes:
-    """The file's bytes, without UTF-16, a byte-order mark or leading space."""
+def text_content(path: Path, strip: bool = True) -> bytes:
+    """The file's bytes, without UTF-16, a byte-order mark or, if `strip`, leading space."""
     content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8).lstrip()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    return content.lstrip() if strip else content
+
+
+def unix_lines(text: bytes) -> bytes:
+    """The text with a line feed at the end of each line, whatever mixture of ends it has."""
+    return re.sub(rb"\r+\n?", b"\n", text)
 
 
 @contextmanager

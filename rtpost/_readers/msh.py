@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import reading_time, run_job
-from rtpost._readers.handover import element_mesh, private_copy, text_content
+from rtpost._readers.handover import element_mesh, private_copy, text_content, unix_lines
 from rtpost._readers.listing import ElementMesh
 
 _MSH_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s")
@@ -19,6 +19,8 @@ def read_msh(path: Path) -> ElementMesh:
     header = _MSH_HEADER.match(content)
     if header is None or not 2 <= float(header[1]) < 5:
         raise InputError("it is not a gmsh mesh of format 2 or 4, which starts with $MeshFormat")
+    if header[2] == b"0":  # text, not binary
+        content = unix_lines(content)
     last_section = content.rstrip().rpartition(b"\n")[2].strip()
     if b"$EndElements" not in content or not last_section.startswith(b"$End"):
         raise InputError("it is truncated, or has no elements; save the mesh again")
