@@ -1,4 +1,4 @@
-"""Work for gmsh and HDF5, done in a child process.
+"""Work for gmsh, HDF5 and meshio, done in a child process.
 
 There it cannot crash the caller on a corrupt file, print, take over signals, or disturb a gmsh
 session of the user's. Job modules import nothing from rtpost, and exchange plain data with it.

@@ -1,0 +1,113 @@
+"""Abaqus meshes, with their sets and surfaces as regions and boundaries."""
+
+from collections import Counter, defaultdict
+from itertools import combinations
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._readers.abaqus_input import Key, Model, read_model
+from rtpost._readers.conformity import number_rows
+from rtpost._readers.listing import Block, ElementMesh
+from rtpost._readers.numbering import ComputedMesh, block_of, parsing, positions
+
+# The vertices of the faces S1, S2, ...
+_FACES: dict[str, list[tuple[int, ...]]] = {
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+}
+_AXISYMMETRIC = "The file's axisymmetric elements are read as plane ones, without the weight r."
+
+
+class _Faces(NamedTuple):
+    """A row for each face of each cell."""
+
+    owners: np.ndarray
+    labels: np.ndarray  # 1 for S1, and so on
+    nodes: np.ndarray  # the vertices, and then a node of each edge
+    free: np.ndarray
+
+
+def read_abaqus(path: Path) -> ElementMesh:
+    """The elements of an .inp file. Its groups are numbered from 1 in each dimension."""
+    with parsing("Abaqus file"):
+        model = read_model(path)
+        groups = _groups(model)
+        blocks = [block for _, block in model.elements]
+        names: dict[tuple[int, int], str] = {}
+        counts: Counter[int] = Counter()
+        uses = Counter((dim, name) for dim, (_, name) in groups)
+        for (dim, (scope, name)), members in groups.items():
+            counts[dim] += 1
+            words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
+            names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
+            blocks += [block._replace(groups=(counts[dim],)) for block in members]
+        wanted = [block.nodes.ravel() for block in blocks]
+        found = positions(model.numbers, np.concatenate(wanted))
+        pieces = np.split(found, np.cumsum([len(nodes) for nodes in wanted])[:-1])
+    blocks = [
+        block._replace(nodes=nodes.reshape(block.nodes.shape))
+        for block, nodes in zip(blocks, pieces, strict=True)
+    ]
+    make = ComputedMesh if model.moved else ElementMesh
+    return make(np.array(model.points), blocks, names, notes=(_AXISYMMETRIC,) * model.axisymmetric)
+
+
+def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
+    """The elements of each group, by its dimension and name."""
+    dim = max((block.dim for _, block in model.elements), default=0)
+    if dim < 2:
+        raise InputError("it is truncated, or has no triangles or tetrahedra")
+    numbers = np.concatenate([own for own, _ in model.elements])
+    if len(np.unique(numbers)) < len(numbers):
+        raise InputError("it gives one number to several elements; renumber them")
+    groups = defaultdict(list)
+
+    def add(key: Key, block: Block, chosen: np.ndarray) -> None:
+        if chosen.any():
+            groups[block.dim, key].append(block._replace(nodes=block.nodes[chosen]))
+
+    def add_elements(key: Key, members: list[int], highest: int) -> None:
+        chosen = np.isin(numbers, members)
+        for own, block in model.elements:
+            add(key, block, chosen[: len(own)] & (block.dim <= highest))
+            chosen = chosen[len(own) :]
+
+    for key, members in model.sets["elset"].items():
+        if key not in model.helpers:
+            add_elements(key, members, dim)
+    faces = _faces(model, dim)
+    facets = block_of("line" if dim == 2 else "triangle", faces.nodes[:, :dim])
+    for key, rows in model.surfaces.items():
+        groups.pop((dim - 1, key), None)
+        by_label: dict[str, list[int]] = defaultdict(list)
+        for members, label in rows:
+            by_label[label] += members
+        for label, members in by_label.items():
+            add_elements(key, members, dim - 1)
+            # Without a face's number, a surface means the elements' free faces.
+            sides = faces.labels == int(label[1:]) if label[1:].isdigit() else faces.free
+            add(key, facets, sides & np.isin(faces.owners, members) & ("SPOS" != label != "SNEG"))
+    outer, facets = faces.nodes[faces.free], facets._replace(nodes=facets.nodes[faces.free])
+    inner = np.setdiff1d(faces.nodes, outer)
+    for key, members in model.sets["nset"].items():
+        if (dim - 1, key) not in groups and not np.isin(members, inner).any():
+            add(key, facets, np.isin(outer, members).all(axis=1))
+    return groups
+
+
+def _faces(model: Model, dim: int) -> _Faces:
+    pieces = []
+    for own, block in model.elements:
+        for label, face in enumerate(_FACES[block.shape] if block.dim == dim else [], 1):
+            columns = list(face)
+            for a, b in combinations(face, 2):
+                middle = (2 * block.reference == block.reference[a] + block.reference[b]).all(1)
+                columns.append(int(middle.argmax()) if middle.any() else a)
+            pieces.append((own, np.full(len(own), label), block.nodes[:, columns]))
+    owners, labels, nodes = map(np.concatenate, zip(*pieces, strict=True))
+    numbers = number_rows(nodes[:, :dim])
+    return _Faces(owners, labels, nodes, np.bincount(numbers)[numbers] == 1)
