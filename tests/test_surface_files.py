@@ -7,7 +7,7 @@ from math import pi
 import meshio
 import numpy as np
 import pytest
-from measures import boundary_measure, measure, notes
+from measures import all_corners, boundary_measure, measure, notes
 from mesh_writers import save_with_gmsh
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
@@ -55,6 +55,17 @@ def test_cavities_islands_and_separate_parts(tmp_path):
     assert measure(domain) == close(125 - 27 + 1 + 1)
     assert [boundary_measure(domain, name) for name in shells] == close([54, 150, 6, 6])
     assert "3 separate parts" in notes(domain)
+
+
+def test_tilted_faces_in_single_precision_get_no_flat_cells(tmp_path):
+    angles = np.arange(32) * pi / 16
+    points = np.array([(np.cos(t), np.sin(t), z) for z in (0, 2) for t in angles])
+    tilted = (points @ Rotation.random(random_state=0).as_matrix()).astype("f4")
+    corners = all_corners(
+        shapes.read(write_stl(tmp_path, rod=[tilted[ConvexHull(points).simplices]]))
+    )
+    edges = corners[:, 1:] - corners[:, :1]
+    assert (abs(np.linalg.det(edges)) / abs(edges).max(axis=(1, 2)) ** 3).min() > 1e-5
 
 
 def test_binary_torus_whose_header_says_solid(tmp_path):

@@ -8,13 +8,17 @@ import shapely
 
 _TOUCHING = 1e-12  # relative to the model, and to a triangle
 _EDGES_AT_ONCE = 500
-_ALGORITHMS = (1, 10)  # Delaunay, and then HXT
+_CURE = "remesh the surface, or export the solid as STEP"
 # Seen from an odd direction, the triangles of a wall along an axis do not hide each other.
 _VIEW = np.linalg.qr([[3.0, 1, 2], [-1, 4, 1], [2, -2, 5]])[0]
 
 
 def fill(
-    points: np.ndarray, triangles: np.ndarray, shell_of: np.ndarray, patch_of: np.ndarray
+    points: np.ndarray,
+    triangles: np.ndarray,
+    shell_of: np.ndarray,
+    patch_of: np.ndarray,
+    polish: bool,
 ) -> dict[str, Any]:
     """The nodes `added`, the `cells`, and the `facets` by patch; or else a point of `crossing`.
 
@@ -30,19 +34,15 @@ def fill(
     enclosed = (-1) ** depths @ volumes
     # A shell inside an odd number of others is a cavity in the innermost of them.
     solid_of = np.where(depths % 2, (around * (depths + 1)).argmax(axis=1), np.arange(len(shells)))
-    failure = "gmsh could not fill it"
-    for algorithm in _ALGORITHMS:
-        try:
-            mesh = _tetrahedra(points, triangles, solid_of[shell_of], patch_of, algorithm)
-        except Exception as error:  # gmsh raises nothing more specific
-            failure = f"gmsh could not fill it ({error})"
-            continue
-        corners = np.concatenate([points, mesh["added"]])[mesh["cells"]]
-        volume = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
-        if abs(volume - enclosed) <= 1e-10 * enclosed:
-            return mesh
-        failure = "gmsh's tetrahedra do not have the volume that the surface encloses"
-    raise RuntimeError(f"{failure}; remesh the surface, or export the solid as STEP")
+    try:
+        mesh = _tetrahedra(points, triangles, solid_of[shell_of], patch_of, polish)
+    except Exception as error:  # gmsh raises nothing more specific
+        raise RuntimeError(f"gmsh could not fill it ({error}); {_CURE}") from None
+    corners = np.concatenate([points, mesh["added"]])[mesh["cells"]]
+    volume = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
+    if not abs(volume - enclosed) < 1e-10 * enclosed:
+        raise RuntimeError(f"gmsh's tetrahedra do not have the volume that it encloses; {_CURE}")
+    return mesh
 
 
 def _crossing(points: np.ndarray, triangles: np.ndarray) -> np.ndarray | None:
@@ -99,11 +99,11 @@ def _tetrahedra(
     triangles: np.ndarray,
     solid_of: np.ndarray,
     patch_of: np.ndarray,
-    algorithm: int,
+    polish: bool,
 ) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False)
     try:
-        options = {"General.Terminal": 0, "Mesh.Algorithm3D": algorithm, "Mesh.Renumber": 0}
+        options = {"General.Terminal": 0, "Mesh.OptimizeNetgen": polish, "Mesh.Renumber": 0}
         for name, value in options.items():
             gmsh.option.setNumber(name, value)
         model, mesh = gmsh.model, gmsh.model.mesh

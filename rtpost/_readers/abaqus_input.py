@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rtpost._errors import InputError
+from rtpost._mesh.simplices import check_finite
 from rtpost._readers.listing import Block, unsupported_cells
 from rtpost._readers.numbering import block_of
 from rtpost._readers.texts import lines_of
@@ -115,6 +116,7 @@ def _instance(model: Model, name: str, body: list[_Keyword], motion: list[list[s
     for keyword in body:
         _define(model, keyword, scope)
     shift, turn = (_reals(row, 7) for row in [*motion, [], []][:2])
+    check_finite(np.array([shift, turn]))
     if any(shift) or turn[6]:
         points = np.reshape(model.points[start:], (-1, 3)) + shift[:3]
         if turn[6]:

@@ -40,7 +40,12 @@ def solid_inside(
     _check_not_flat(points[triangles], unit[triangles])
     seconds = 120 + len(triangles) / 200
     arguments = (unit, triangles, shell_of, patch_of)
-    filled = run_job("surface", "fill", *arguments, seconds=seconds)
+    try:
+        # Netgen's optimiser removes the flat cells that gmsh leaves on nearly flat faces, but
+        # it is not in every build of gmsh, and it may crash.
+        filled = run_job("surface", "fill", *arguments, True, seconds=seconds)
+    except InputError:
+        filled = run_job("surface", "fill", *arguments, False, seconds=seconds)
     if "crossing" in filled:
         where = place(centre + size * filled["crossing"].round(12))
         raise InputError(f"the surface crosses or touches itself at {where}; {_REPAIR}")

@@ -23,7 +23,7 @@ _FORMATS = [
     (".mesh .vol", rb"(#.*+\s++)*+mesh3d", "a Netgen mesh", _NETGEN),
     (".inp", rb"(#.*+\s++)*+\d+([ \t]+\d+){4}\s", "an AVS UCD mesh", _MESHIO + " -i avsucd"),
     (".gz", b"", "compressed", "unpack it with `gunzip {}`"),
-    (".iges .igs", b"", "IGES geometry", "convert it with `gmsh {} -0 -o converted.step`"),
+    (".iges .igs", b"", "IGES geometry", "export it as STEP"),
     (".x_t .x_b .sat .sldprt .ipt .catpart .fcstd", b"", "a CAD model", "export it as STEP"),
     (".unv", b"", "an I-DEAS universal (UNV) mesh", _GMSH),
     (".med .rmed", b"", "a MED mesh", _GMSH),

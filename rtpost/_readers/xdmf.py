@@ -134,12 +134,14 @@ def _tag_attributes(grid: Element, any_type: bool) -> list[Element]:
 
 def _is_whole(values: np.ndarray) -> bool:
     return values.dtype.kind in "iu" or bool(
-        (np.isfinite(values) & (values == values.round())).all()
+        ((abs(values) < 2**63) & (values == values.round())).all()
     )
 
 
 def _blocks(kind: str, topology: np.ndarray, base: int, tags: np.ndarray | None) -> list[Block]:
     """A block for each kind of element and each value of the tags."""
+    if not _is_whole(topology):
+        raise ValueError("the numbers of nodes are not integers")
     topology = topology.astype(np.int64)
     runs = _mixed_runs(topology.ravel()) if kind == "mixed" else [(kind, topology)]
     if tags is not None and len(tags) != sum(len(nodes) for _, nodes in runs):
