@@ -180,7 +180,8 @@ def test_abaqus_instances_are_moved_on_every_rank(tmp_path):
 def test_abaqus_faces_of_a_tetrahedron_and_included_files(tmp_path):
     written(tmp_path, "nodes.txt", "1, 0, 0, 0\n2, 1, 0, 0\n3, 0, 2, 0\n4, 0, 0, 3D0")
     text = "*NODE\n*INCLUDE, INPUT=nodes.txt\n*ELEMENT, TYPE=C3D4H\n7, 1, 2, 3, 4\n"
-    text += "".join(f"*SURFACE, NAME=face{n}\n7, S{n}\n" for n in (1, 2, 3, 4))
+    text += "".join(f"*SURFACE, NAME=face{n}\nlater, S{n}\n" for n in (1, 2, 3, 4))
+    text += "*ELSET, ELSET=LATER\n7"
     domain = shapes.read(written(tmp_path, "a.inp", text))
     assert [boundary_measure(domain, f"face{n}") for n in (1, 2, 3, 4)] == close([1, 1.5, 3.5, 3])
 

@@ -10,8 +10,8 @@ import numpy as np
 from rtpost._errors import InputError
 from rtpost._readers.abaqus_input import Key, Model, read_model
 from rtpost._readers.conformity import number_rows
+from rtpost._readers.conventions import ComputedMesh, block_of, parsing, positions
 from rtpost._readers.listing import Block, ElementMesh
-from rtpost._readers.numbering import ComputedMesh, block_of, parsing, positions
 
 # The vertices of the faces S1, S2, ...
 _FACES: dict[str, list[tuple[int, ...]]] = {
@@ -44,12 +44,12 @@ def read_abaqus(path: Path) -> ElementMesh:
             counts[dim] += 1
             words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
             names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
-            blocks += [block._replace(groups=(counts[dim],)) for block in members]
+            blocks += [block_of(block.shape, block.nodes, (counts[dim],)) for block in members]
         wanted = [block.nodes.ravel() for block in blocks]
         found = positions(model.numbers, np.concatenate(wanted))
         pieces = np.split(found, np.cumsum([len(nodes) for nodes in wanted])[:-1])
     blocks = [
-        block._replace(nodes=nodes.reshape(block.nodes.shape))
+        block_of(block.shape, nodes.reshape(block.nodes.shape), block.groups)
         for block, nodes in zip(blocks, pieces, strict=True)
     ]
     make = ComputedMesh if model.moved else ElementMesh
@@ -68,7 +68,7 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
 
     def add(key: Key, block: Block, chosen: np.ndarray) -> None:
         if chosen.any():
-            groups[block.dim, key].append(block._replace(nodes=block.nodes[chosen]))
+            groups[block.dim, key].append(block_of(block.shape, block.nodes[chosen]))
 
     def add_elements(key: Key, members: list[int], highest: int) -> None:
         chosen = np.isin(numbers, members)
@@ -91,7 +91,7 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
             # Without a face's number, a surface means the elements' free faces.
             sides = faces.labels == int(label[1:]) if label[1:].isdigit() else faces.free
             add(key, facets, sides & np.isin(faces.owners, members) & ("SPOS" != label != "SNEG"))
-    outer, facets = faces.nodes[faces.free], facets._replace(nodes=facets.nodes[faces.free])
+    outer, facets = faces.nodes[faces.free], block_of(facets.shape, facets.nodes[faces.free])
     inner = np.setdiff1d(faces.nodes, outer)
     for key, members in model.sets["nset"].items():
         if (dim - 1, key) not in groups and not np.isin(members, inner).any():

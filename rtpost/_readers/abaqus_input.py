@@ -15,8 +15,8 @@ from scipy.spatial.transform import Rotation
 
 from rtpost._errors import InputError
 from rtpost._mesh.simplices import check_finite
+from rtpost._readers.conventions import block_of
 from rtpost._readers.listing import Block, unsupported_cells
-from rtpost._readers.numbering import block_of
 from rtpost._readers.texts import lines_of
 
 _INCLUDE = re.compile(r"^[ \t]*\*include\s*,\s*input\s*=([^,\n]*).*", re.IGNORECASE | re.MULTILINE)
@@ -46,6 +46,7 @@ class Model:
     sets: dict[str, dict[Key, list[int]]] = field(default_factory=lambda: {"nset": {}, "elset": {}})
     surfaces: dict[Key, list[tuple[list[int], str]]] = field(default_factory=dict)  # with a face
     helpers: set[Key] = field(default_factory=set)  # sets that Abaqus/CAE made to define surfaces
+    postponed: list[tuple[_Keyword, str]] = field(default_factory=list)  # as their sets may follow
     spellings: dict[str, str] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=lambda: {"": 0})
     moved: bool = False
@@ -69,6 +70,8 @@ def read_model(path: Path) -> Model:
     if len(model.offsets) == 1:  # a file of parts alone
         for name, body in parts.items():
             _instance(model, name, body, [])
+    for keyword, scope in model.postponed:
+        _define_surface(model, keyword, scope)
     if not model.numbers:
         raise InputError("it is not an Abaqus mesh, which lists its nodes under *NODE")
     return model
@@ -159,14 +162,19 @@ def _define(model: Model, keyword: _Keyword, scope: str) -> None:
         if "internal" in options and re.fullmatch(r"_.*_[SE]\w+", options[name]):
             model.helpers.add((scope, options[name].casefold()))
     elif name == "surface" and not {"combine", "crop"} & set(options):
-        kind = options.get("type", "element").lower()
-        if kind == "node":
-            numbers = [n for row in rows for n in _members(model, "nset", scope, row[0])]
-            _extend(model, "nset", scope, options["name"], numbers)
-        elif kind == "element":
-            model.surfaces[scope, _spelled(model, options["name"])] = [
-                (_members(model, "elset", scope, row[0]), [*row, ""][1].upper()) for row in rows
-            ]
+        model.postponed.append((keyword, scope))
+
+
+def _define_surface(model: Model, keyword: _Keyword, scope: str) -> None:
+    _, options, rows = keyword
+    kind = options.get("type", "element").lower()
+    if kind == "node":
+        numbers = [n for row in rows for n in _members(model, "nset", scope, row[0])]
+        _extend(model, "nset", scope, options["name"], numbers)
+    elif kind == "element":
+        model.surfaces[scope, _spelled(model, options["name"])] = [
+            (_members(model, "elset", scope, row[0]), [*row, ""][1].upper()) for row in rows
+        ]
 
 
 def _check_supported(keyword: _Keyword) -> None:

@@ -12,8 +12,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._mesh.simplices import facet_vertices
-from rtpost._readers.listing import ElementMesh, unsupported_cells
-from rtpost._readers.numbering import (
+from rtpost._readers.conventions import (
     block_of,
     by_tag,
     in_space,
@@ -21,6 +20,7 @@ from rtpost._readers.numbering import (
     positions,
     unused_tags_notes,
 )
+from rtpost._readers.listing import ElementMesh, unsupported_cells
 
 _SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}
 _MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")

@@ -11,7 +11,7 @@ from rtpost._errors import InputError
 from rtpost._jobs.runner import run_job
 from rtpost._mesh.simplices import axes, check_finite, place
 from rtpost._readers.conformity import number_rows, separated
-from rtpost._readers.numbering import ComputedMesh, block_of
+from rtpost._readers.conventions import ComputedMesh, block_of
 
 _SAME_POINT = 8 * np.finfo(float).eps  # relative to the largest coordinate: sin(2π) against 0
 _FLAT = 1e-13  # a triangle's height over its length
@@ -52,7 +52,7 @@ def solid_inside(
 
     nodes = np.concatenate([points, centre + size * filled["added"]])
     blocks = [block_of("tetrahedron", filled["cells"])]
-    blocks += [block_of("triangle", of)._replace(groups=groups[p]) for p, of in filled["facets"]]
+    blocks += [block_of("triangle", of, groups[p]) for p, of in filled["facets"]]
     note = (
         f"The domain is the polyhedron inside the file's {len(triangles)} triangles, "
         "not a smooth shape that they may stand for."

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from rtpost._errors import InputError
 from rtpost._mesh.simplices import check_finite, facet_vertices, place
 from rtpost._readers.conformity import number_rows
+from rtpost._readers.conventions import block_of, positions
 from rtpost._readers.listing import ElementMesh, as_simplices
-from rtpost._readers.numbering import block_of, positions
 
 _NEAR = 1e-3  # relative to a facet: room for a copy in single precision
 
@@ -58,6 +58,5 @@ def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
                 f"it tags one face of the slit at {where}, and does not tell which; "
                 "give it the same points as the mesh"
             )
-        chosen = block_of(shape, facets[np.isin(known, numbers)])
-        blocks.append(chosen._replace(groups=(tag,)))
+        blocks.append(block_of(shape, facets[np.isin(known, numbers)], (tag,)))
     return replace(mesh, blocks=blocks, notes=mesh.notes + second.notes)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._readers.conventions import block_of, by_tag, in_space, parsing
 from rtpost._readers.listing import Block, ElementMesh, unsupported_cells
-from rtpost._readers.numbering import block_of, by_tag, in_space, parsing
 from rtpost._readers.texts import text_of
 
 _ELEMENTS = {

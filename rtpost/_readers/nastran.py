@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._readers.conventions import block_of, by_tag, parsing, positions
 from rtpost._readers.listing import Block, ElementMesh, unsupported_cells
-from rtpost._readers.numbering import block_of, by_tag, parsing, positions
 from rtpost._readers.texts import lines_of
 
 # The shape, and how many fields can hold nodes.

@@ -12,6 +12,7 @@ from rtpost._mesh.domain import Domain, MeshArrays, distribute_from_root, is_cur
 from rtpost._meshing.shape_arguments import checked_scale
 from rtpost._parallel import on_root
 from rtpost._readers.abaqus import read_abaqus
+from rtpost._readers.conventions import ComputedMesh
 from rtpost._readers.dolfin_xml import read_dolfin
 from rtpost._readers.foreign import refuse_foreign
 from rtpost._readers.from_listing import assemble
@@ -20,7 +21,6 @@ from rtpost._readers.listing import ElementMesh
 from rtpost._readers.medit import read_medit
 from rtpost._readers.msh import read_msh
 from rtpost._readers.nastran import read_nastran
-from rtpost._readers.numbering import ComputedMesh
 from rtpost._readers.surface_files import read_obj, read_stl
 from rtpost._readers.vtk import read_vtk, read_vtu
 from rtpost._readers.xdmf import read_xdmf

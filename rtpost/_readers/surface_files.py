@@ -12,9 +12,9 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._mesh.simplices import check_finite, place
+from rtpost._readers.conventions import parsing
 from rtpost._readers.enclosed import solid_inside
 from rtpost._readers.listing import ElementMesh
-from rtpost._readers.numbering import parsing
 from rtpost._readers.texts import text_of
 
 _STL_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import reading_time, run_job
+from rtpost._readers.conventions import block_of, by_tag, in_space, parsing, unused_tags_notes
 from rtpost._readers.handover import private_copy, text_content
 from rtpost._readers.listing import Block, ElementMesh
-from rtpost._readers.numbering import block_of, by_tag, in_space, parsing, unused_tags_notes
 
 _SHAPES = {"vertex": "point", "curve": "line", "quad": "quadrilateral", "tetra": "tetrahedron"}
 # The integers that number cells, ranks or gmsh's entities are no tags.

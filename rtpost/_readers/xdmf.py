@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._readers.conventions import block_of, by_tag, in_space, parsing, unused_tags_notes
 from rtpost._readers.facet_file import with_facets
 from rtpost._readers.listing import Block, ElementMesh, unsupported_cells
-from rtpost._readers.numbering import block_of, by_tag, in_space, parsing, unused_tags_notes
 from rtpost._readers.xdmf_data import load, number_type
 
 # By XDMF's name: its code in a mixed topology, the shape, and the number of nodes.

@@ -28,8 +28,8 @@ class ComputedMesh(ElementMesh):
     """A mesh with nodes that were computed, and so rounded, rather than read."""
 
 
-def block_of(shape: str, nodes: np.ndarray) -> Block:
-    """Elements of order 1 or 2, in no group, whose nodes are in VTK's order."""
+def block_of(shape: str, nodes: np.ndarray, groups: tuple[int, ...] = ()) -> Block:
+    """Elements of order 1 or 2 whose nodes are in VTK's order."""
     if shape not in _SHAPES:
         raise unsupported_cells(shape)
     vertices, pairs = _SHAPES[shape]
@@ -40,7 +40,7 @@ def block_of(shape: str, nodes: np.ndarray) -> Block:
             f"it has {shape} cells with {count} nodes; "
             "use complete cells of order 1 or 2, or gmsh's .msh for higher orders"
         )
-    return Block(shape, reference[:count], nodes.astype(np.int64), ())
+    return Block(shape, reference[:count], nodes.astype(np.int64), groups)
 
 
 def by_tag(block: Block, tags: np.ndarray | None, untagged: int | None = None) -> list[Block]:
@@ -52,7 +52,7 @@ def by_tag(block: Block, tags: np.ndarray | None, untagged: int | None = None) -
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     return [
-        block._replace(nodes=block.nodes[rows], groups=() if tag == untagged else (int(tag),))
+        block_of(block.shape, block.nodes[rows], () if tag == untagged else (int(tag),))
         for tag, rows in zip(values, np.split(order, starts)[1:], strict=True)
     ]
 
