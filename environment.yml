@@ -14,8 +14,9 @@ dependencies:
   - c-compiler
   - python-gmsh
   - matplotlib-base
+  - meshio
   - numpy
   - scipy
-  - shapely
+  - shapely>=2.1
   - threadpoolctl
   - pip

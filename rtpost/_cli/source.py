@@ -24,6 +24,7 @@ from rtpost._io.problem_file import (
 )
 from rtpost._mesh.domain import Domain
 from rtpost._problem.problem import Problem, statement_of
+from rtpost._readers.foreign import is_foreign
 from rtpost._readers.reading import READERS
 
 
@@ -39,7 +40,7 @@ class Source:
         if self._is_problem_file:
             with blamed_on(word):
                 self._tables = read_tables(path, comm)
-        elif path.suffix.lower() in READERS:
+        elif path.suffix.lower() in READERS or is_foreign(path):
             self._tables["domain"] = {"file": path}
         elif not path.suffix and os.sep not in word:
             self._tables["domain"] = {"shape": word}
