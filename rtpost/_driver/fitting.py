@@ -10,13 +10,13 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.marking import all_but
 from rtpost._errors import InputError
 from rtpost._mesh.displacement import misfits
-from rtpost._mesh.domain import Domain, cell_axes, layout_of
-from rtpost._mesh.following import followed, projection
-from rtpost._mesh.refine import divisible, rebalanced, refinable, split_cells
+from rtpost._mesh.domain import Domain, cell_axes, edge_lengths, layout_of
+from rtpost._mesh.following import TOP_DEGREE, followed, projection
+from rtpost._mesh.refine import divisible, rebalanced, split_edges
 from rtpost._parallel import anywhere, total
 
-_BEARABLE, _GOAL = 0.2, 0.05  # shares of the tolerance
-_PATIENCE = 3  # rounds that do not halve the error
+_BEARABLE, _GOAL = 0.4, 0.15  # shares of the tolerance
+_PATIENCE = 4  # rounds that do not halve the error
 
 
 def misfit_weights(assessment: Assessment) -> np.ndarray:
@@ -53,21 +53,28 @@ class Fitter:
 
     def next_mesh(self, assessment: Assessment) -> Domain | None:
         """A mesh whose misfit is far smaller, or None. Collective."""
-        domain, weights = refinable(assessment.domain), misfit_weights(assessment)
+        domain, weights = assessment.domain, misfit_weights(assessment)
         comm, best, idle = domain.comm, None, 0
-        error = least = total(comm, weights @ misfits(domain)).max()
+        least = total(comm, weights @ misfits(domain)).max()
         with suppress(InputError), projection(domain) as project:
-            while error > _GOAL and idle < _PATIENCE:
-                shares = weights.max(0) * misfits(domain) * divisible(domain)
-                rest = max(_GOAL / 2, total(comm, shares.sum()) / 10)
-                finer, parents = split_cells(domain, all_but(comm, shares, rest) & (shares > 0))
-                if not self._fits(finer):
-                    break
-                volumes, before = (abs(np.linalg.det(cell_axes(one))) for one in (finer, domain))
-                weights = weights[:, parents] * volumes / before[parents]
-                domain, _ = followed(finer, project)
+            while self._fits(domain):
+                domain, _ = followed(domain, project, TOP_DEGREE)
                 error, idle = total(comm, weights @ misfits(domain)).max(), idle + 1
                 if error < least / 2:
                     best, least, idle = domain, error, 0
+                if least <= _GOAL or idle > _PATIENCE:
+                    break
+                domain, weights = _bisected(domain, weights)
         self._exhausted = least > _BEARABLE
         return best and rebalanced(best)
+
+
+def _bisected(domain: Domain, weights: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """The domain with the longest edges of the worst cells split, and the children's weights."""
+    shares = weights.max(0) * misfits(domain) * divisible(domain)
+    rest = max(_GOAL / 2, total(domain.comm, shares.sum()) / 4)
+    marked, lengths = all_but(domain.comm, shares, rest) & (shares > 0), edge_lengths(domain)
+    longest = lengths == lengths.max(1, keepdims=True)
+    finer, parents = split_edges(domain, longest & marked[:, None])
+    volumes, before = (abs(np.linalg.det(cell_axes(one))) for one in (finer, domain))
+    return finer, weights[:, parents] * volumes / before[parents]

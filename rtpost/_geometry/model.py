@@ -18,6 +18,7 @@ from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.carriers import FLAT
 from rtpost._mesh.domain import (
     CARRIERS,
+    Domain,
     MeshArrays,
     Projection,
     corners,
@@ -25,12 +26,13 @@ from rtpost._mesh.domain import (
     distribute,
     to_arrays,
 )
-from rtpost._mesh.following import followed
+from rtpost._mesh.following import TOP_DEGREE, followed
 
 _CELLS_PER_TURN = 12
 _GROWTH = 0.6  # by how much cell size may grow over a unit of distance
 _MESHINGS = 8
 _CHEAP_CELLS = 20_000  # up to which a mesh is made again whatever it gains
+_MANY_CELLS = (1000, 8000)
 _NO_SIZES = np.empty((0, 4))
 _NOTE = "The results refer to the true geometry. What the curved cells miss of it counts as error."
 
@@ -81,7 +83,7 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             if CARRIERS not in mesh.layout.fields:
                 return mesh
             straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
-            domain, stuck = followed(straight, partial(model.steps, surfaces))
+            domain, stuck = followed(straight, partial(model.steps, surfaces), _degree(straight))
             widths = diameters(domain)[stuck]
             attempts.append((np.sum(widths**domain.dim), to_arrays(domain)))
             repeated = len(attempts) > 1 and attempts[-1][0] == attempts[-2][0]
@@ -100,6 +102,11 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
     return replace(
         mesh, layout=replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
     )
+
+
+def _degree(domain: Domain) -> int:
+    """Tetrahedra of high degree are dear, and many small ones seldom need it."""
+    return TOP_DEGREE - 2 * sum(domain.dim == 3 and domain.cells > most for most in _MANY_CELLS)
 
 
 def _straight(model: Model, listed: ElementMesh) -> MeshArrays:

@@ -70,6 +70,8 @@ def open_bodies(
         occ = gmsh.model.occ
         made = [_added(*body) for body in [outline, *holes, *chain(*regions), *cuts]]
         bodies, dim = [body for body, _ in made], made[0][0][0]
+        if dim == 3:  # the default leaves some very long edges on a sphere
+            gmsh.option.setNumber("Mesh.Algorithm", 1)
         sides = [[side] for side in made[0][1]] + [own for _, own in made[1 : 1 + len(holes)]]
         given = [*bodies, *chain(*sides)]
         pieces = dict(zip(given, occ.fragment(given, [])[1], strict=True))

@@ -38,9 +38,9 @@ from rtpost._mesh.quadrature import cell_rule
 from rtpost._mesh.simplices import axes, number_rows
 from rtpost._parallel import anywhere, on_root
 
-DEGREE = {2: 8, 3: 6}  # by dimension
-_SAMPLED_DEGREE = {2: 12, 3: 8}  # at whose nodes the misfit is measured
-_SAFETY = 4  # on the misfit, for what lies between those nodes
+TOP_DEGREE = 8
+_EXTRA_DEGREE = {2: 4, 3: 2}  # of the nodes at which the misfit is measured, by dimension
+_SAFETY = 2  # on the misfit, for what lies between those nodes
 _NOISE = 32 * np.finfo(float).eps  # of a point on a surface, relative to the largest coordinate
 _LEAST_VOLUME = 0.02  # of det J well inside a valid cell, relative to what it was
 
@@ -72,17 +72,19 @@ def with_model(domain: Domain, model: TrueGeometry) -> Domain:
         return followed(domain, project)[0]
 
 
-def followed(domain: Domain, project: Projection | None) -> tuple[Domain, np.ndarray]:
+def followed(domain: Domain, project: Projection | None, degree: int | None = None) -> tuple[Domain, np.ndarray]:
     """The domain with its cells moved onto their carriers, and those that could not be. Collective.
 
-    Only rank 0 needs to `project`. A cell that would fold keeps its shape, and with it its misfit.
+    A cell that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
+    that is no lower than theirs, if one is given. Only rank 0 needs to `project`.
     """
-    dim, fields, degree = domain.dim, dict(domain._layout.fields), DEGREE[domain.dim]
+    dim, fields = domain.dim, dict(domain._layout.fields)
     active = (fields[CARRIERS].values > 0).any(1)
     if MISFIT in fields:
         active &= misfits(domain) > 0
-    else:
-        fields[GEOMETRY] = CellPolynomial(1, corners(domain)).raised(degree)
+    degree = degree or fields[GEOMETRY].degree
+    fields.setdefault(GEOMETRY, CellPolynomial(1, corners(domain)))
+    fields |= {key: fields[key].raised(degree) for key in fields.keys() & {GEOMETRY, SHAPE}}
     rows, vertices = np.flatnonzero(active), cell_entities(domain, 0)
     mover = _Mover(domain, rows, fields[GEOMETRY], project)
     shape = CellPolynomial(degree, fields.get(SHAPE, fields[GEOMETRY]).values[rows])
@@ -102,13 +104,12 @@ def followed(domain: Domain, project: Projection | None) -> tuple[Domain, np.nda
         held = vertex_masks(summed(domain._base, 0, vertices[stuck].ravel(), 1)[vertices[rows]])
         free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], carriers, 0)
 
-    sampled = shift.raised(_SAMPLED_DEGREE[dim])
+    sampled = shift.raised(degree + _EXTRA_DEGREE[dim])
     rest = replace(sampled, values=mover.onto(carriers, sampled).values - sampled.values)
     misfit = np.zeros((len(active), 1, 1))
     misfit[rows, 0, 0] = _SAFETY * _slopes(rest, moved)
     fields[MISFIT] = CellPolynomial(0, misfit)
     for key in fields.keys() & {GEOMETRY, SHAPE}:
-        fields[key] = CellPolynomial(degree, fields[key].values.copy())
         fields[key].values[rows] += shift.values
     return Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders), stuck
 

@@ -49,6 +49,8 @@ class CellPolynomial:
 
     def raised(self, degree: int) -> "CellPolynomial":
         """A vector field with as many components as dimensions, at the nodes of that `degree`."""
+        if degree == self.degree:
+            return CellPolynomial(degree, self.values.copy())
         first, dim = self.values[:, :1], self.values.shape[2]
         table = lagrange_element(dim, self.degree).tabulate(0, lagrange_element(dim, degree).points)
         relative = np.tensordot(self.values - first, table[0, :, :, 0], (1, 1))
