@@ -39,7 +39,7 @@ _NOTE = "The results refer to the true geometry. What the curved cells miss of i
 
 @dataclass(frozen=True)
 class Model:
-    """`load` opens the geometry in a worker. Its point x lies at `scale`·x + `origin` for the user."""
+    """`load` opens the geometry in a worker. Its point x is the user's `scale`·x + `origin`."""
 
     load: Callable[[Worker], AbstractContextManager[object]]
     scale: float = 1.0

@@ -96,7 +96,7 @@ class Surfaces:
     def _search(
         self, numbers: np.ndarray, points: np.ndarray, dim: int, start: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss–Newton from the `start`-th nearest sample: the steps, and whether each is normal."""
+        """Gauss–Newton from the `start`-th nearest sample: the steps, and which are normal."""
         parameters, (low, high) = np.empty((len(points), dim)), np.empty((2, len(points), dim))
         for number in np.unique(numbers):
             patch, own = self._patches[number], numbers == number

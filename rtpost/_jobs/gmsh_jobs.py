@@ -5,10 +5,8 @@ The `open_` jobs leave a model for the calls that follow. Its entities go by `_n
 
 import os
 import resource
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import chain, islice
 from typing import Any
 
 import gmsh
@@ -54,46 +52,27 @@ def open_cad(path: str) -> None:
             gmsh.model.addPhysicalGroup(of, [tag], tag)
 
 
-def open_bodies(
-    outline: Body,
-    holes: list[Body],
-    regions: list[list[Body]],
-    cuts: list[Body],
-    largest: float,
-) -> None:
-    """The `outline` without the `holes`, in pieces that none of the other bodies' sides cross.
-
-    A piece is in the group of the last region that holds it, or else in the next one. The outline's
-    sides are in groups of their own, and after them come the holes. Groups count from 1.
-    """
+def open_bodies(outline: Body, holes: list[Body], cuts: list[Body], largest: float) -> None:
+    """The `outline` without the `holes`, in pieces that no side of the `cuts` crosses."""
     with _session(_MODEL_OPTIONS | _OWN_SIZES | {"Mesh.MeshSizeMax": largest}):
         occ = gmsh.model.occ
-        made = [_added(*body) for body in [outline, *holes, *chain(*regions), *cuts]]
-        bodies, dim = [body for body, _ in made], made[0][0][0]
-        if dim == 3:  # the default leaves some very long edges on a sphere
-            gmsh.option.setNumber("Mesh.Algorithm", 1)
-        sides = [[side] for side in made[0][1]] + [own for _, own in made[1 : 1 + len(holes)]]
-        given = [*bodies, *chain(*sides)]
-        pieces = dict(zip(given, occ.fragment(given, [])[1], strict=True))
-        holes_and_regions = iter(bodies[1:])
-        numbers = dict.fromkeys(pieces[bodies[0]], len(regions) + 1)
-        for number, parts in enumerate([holes, *regions]):
-            for body in islice(holes_and_regions, len(parts)):
-                numbers |= {one: number for one in pieces[body] if numbers.get(one)}
-        numbers = {one: number for one, number in numbers.items() if number}
-        occ.remove([one for one in occ.getEntities(dim) if one not in numbers], recursive=True)
+        bodies = [_added(*body) for body in [outline, *holes, *cuts]]
+        dim, measures = bodies[0][0], [occ.getMass(*body) for body in bodies]
+        pieces = occ.fragment(bodies, [])[1] if len(bodies) > 1 else [bodies]
+        # OpenCASCADE does not say when it has failed, and gmsh may hang on what it then leaves.
+        if not np.allclose(
+            [sum(occ.getMass(*p) for p in own) for own in pieces], measures, 1e-3, 0
+        ):
+            raise RuntimeError("its parts could not be cut against each other")
+        kept = set(pieces[0]).difference(*pieces[1 : 1 + len(holes)])
+        occ.remove([one for one in occ.getEntities(dim) if one not in kept], recursive=True)
         occ.synchronize()
-        facets = set(gmsh.model.getBoundary(list(numbers), combined=False, oriented=False))
-        facets |= {one for body in numbers for one in gmsh.model.mesh.getEmbedded(*body)}
+        facets = set(gmsh.model.getBoundary(list(kept), combined=False, oriented=False))
+        facets.update(*(gmsh.model.mesh.getEmbedded(*piece) for piece in kept))
         occ.remove([one for one in occ.getEntities(dim - 1) if one not in facets], recursive=True)
         occ.synchronize()
-        for number, own in enumerate(sides, 1):
-            numbers |= {one: number for side in own for one in pieces[side] if one in facets}
-        groups = defaultdict(list)
-        for (of, tag), number in numbers.items():
-            groups[of, number].append(tag)
-        for (of, number), tags in groups.items():
-            gmsh.model.addPhysicalGroup(of, tags, number)
+        if dim == 3:  # the default leaves some very long edges on a sphere
+            gmsh.option.setNumber("Mesh.Algorithm", 1)
 
 
 def scaling_factor() -> float:
@@ -168,7 +147,10 @@ def mesh_model(curved: np.ndarray, finer: np.ndarray, growth: float) -> dict[str
         if any(_is_discrete(*entity) for entity in _entities(dim - 1)):
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
         listed = _export({entity: of for entity, of in groups.items() if entity not in unnamed})
-        return listed | {"notes": tuple(notes)}
+        gaps, at_corners = np.zeros(len(listed["points"])), _gaps()
+        for number, nodes in listed["carriers"]:
+            gaps[nodes] = at_corners.get(number, 0)
+        return listed | {"notes": tuple(notes), "gaps": gaps}
 
 
 def mesh_loops(
@@ -234,28 +216,37 @@ def _physical_groups() -> Groups:
     }
 
 
-def _added(kind: str, arrays: list[np.ndarray]) -> tuple[Entity, list[Entity]]:
-    """A body in OpenCASCADE, and its sides."""
+def _added(kind: str, arrays: list[np.ndarray]) -> Entity:
     occ = gmsh.model.occ
     if kind in ("polygon", "line"):
         corners = [[occ.addPoint(*point) for point in loop] for loop in arrays]
         if kind == "line":
-            return (1, occ.addLine(*corners[0])), []
+            return 1, occ.addLine(*corners[0])
         loops = [list(map(occ.addLine, own, np.roll(own, -1))) for own in corners]
-        body = occ.addPlaneSurface([occ.addCurveLoop(lines) for lines in loops])
-        return (2, body), [(1, line) for line in loops[0]]
+        return 2, occ.addPlaneSurface(list(map(occ.addCurveLoop, loops)))
     ((place, reach, *radius),) = arrays
+    if kind == "ellipse" and reach[0] == reach[1]:  # its crossings are then found in closed form
+        return 2, occ.addPlaneSurface([occ.addCurveLoop([occ.addCircle(*place, reach[0])])])
     if kind == "ellipse":
         longer = np.eye(3)[reach.argmax()]
-        body = occ.addDisk(*place, reach.max(), reach[:2].min(), zAxis=(0, 0, 1), xAxis=longer)
-        return (2, body), [(1, line) for line in occ.getCurveLoops(body)[1][0]]
+        return 2, occ.addDisk(*place, reach.max(), reach[:2].min(), zAxis=(0, 0, 1), xAxis=longer)
     if kind == "ball":
-        body = occ.addSphere(*place, reach[0])
-    elif kind == "box":
-        body = occ.addBox(*place, *(reach - place))
-    else:
-        body = occ.addCylinder(*place, *reach, radius[0][0])
-    return (3, body), [(2, face) for face in occ.getSurfaceLoops(body)[1][0]]
+        return 3, occ.addSphere(*place, reach[0])
+    if kind == "box":
+        return 3, occ.addBox(*place, *(reach - place))
+    return 3, occ.addCylinder(*place, *reach, radius[0][0])
+
+
+def _gaps() -> dict[int, float]:
+    """How far each corner is from the ends of its curves, by its carrier's number."""
+    gaps: dict[int, float] = {}
+    for curve in (entity for entity in _entities(1) if not _is_discrete(*entity)):
+        bounds = np.ravel(gmsh.model.getParametrizationBounds(*curve))
+        ends = gmsh.model.getValue(*curve, bounds).reshape(2, 3)
+        for corner in gmsh.model.getAdjacencies(*curve)[1].tolist():
+            gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
+            gaps[_number(0, corner)] = max(gap, gaps.get(_number(0, corner), 0))
+    return gaps
 
 
 def _number(dim: int, tag: int) -> int:

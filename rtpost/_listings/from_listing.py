@@ -25,6 +25,7 @@ from rtpost._mesh.curved import (
     interpolant,
     straightening,
 )
+from rtpost._mesh.displacement import distorted
 from rtpost._mesh.domain import CARRIERS, GEOMETRY, Layout, MeshArrays
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR
@@ -34,6 +35,7 @@ from rtpost._mesh.simplices import (
     check_not_degenerate,
     check_planar,
     facet_vertices,
+    heights,
     number_rows,
     place,
 )
@@ -94,6 +96,9 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
         fields = straightening(vertices, degree, bulge, np.ptp(vertices, axis=(0, 1)).max())
     if mesh.carriers and (carriers := Carriers.listed(cells, mesh.carriers)).values.max() > 0:
         fields[CARRIERS] = carriers
+    if mesh.gaps is not None:
+        slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
+        fields = distorted(fields, slopes)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
     originals, cells = separated(cells, pairs)
     return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)

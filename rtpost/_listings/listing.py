@@ -40,7 +40,8 @@ class Block(NamedTuple):
 class ElementMesh:
     """Points (points, 3), elements, and the names of groups by dimension and number.
 
-    `carriers` has the vertices of the elements on each true surface, curve and corner, in that order.
+    `carriers` holds the number of each true surface, curve and corner, in that order, with the
+    vertices of its elements. `gaps` says how far each point may be from its true place.
     """
 
     points: np.ndarray
@@ -49,11 +50,12 @@ class ElementMesh:
     periodic: bool = False
     notes: tuple[str, ...] = ()
     carriers: Sequence[tuple[int, np.ndarray]] = ()
+    gaps: np.ndarray | None = None
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "ElementMesh":
         """The mesh that a job has sent as plain data."""
-        return cls(**fields | {"blocks": [Block(*block) for block in fields["blocks"]]})
+        return cls(blocks=[Block(*block) for block in fields.pop("blocks")], **fields)
 
 
 def unsupported_cells(shape: str) -> InputError:

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._mesh.domain import DISTORTION
+from rtpost._mesh.displacement import distorted
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
 from rtpost._mesh.simplices import ROUNDING, axes, heights, inward_normals, place
@@ -65,7 +65,7 @@ def straightening(
         return {}
     # Markov's inequality, with room for the polynomial between its nodes.
     slopes = 4 * degree**2 * bulge / heights(vertices).min(1)
-    return {DISTORTION: CellPolynomial(0, slopes[:, None, None])}
+    return distorted({}, slopes)
 
 
 def has_curved_seams(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndarray) -> bool:

@@ -1,5 +1,7 @@
 """How far rounding has moved a mesh, or would move points in it, beside the size of its cells."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from rtpost._mesh import tensors
@@ -55,7 +57,15 @@ def inexact(domain: Domain) -> Domain:
     reach[on(~level.any(1))] = np.max(np.abs(bounding_box(domain)))
     slopes = np.linalg.norm(_slopes(domain), axis=1).T
     distortion = _NODE_ROUNDING[dim] * (reach.max(2) * slopes).sum(1)
-    return with_fields(domain, {DISTORTION: CellPolynomial(0, distortion[:, None, None])})
+    return with_fields(domain, distorted(domain._layout.fields, distortion))
+
+
+def distorted(
+    fields: Mapping[str, CellPolynomial], slopes: np.ndarray
+) -> dict[str, CellPolynomial]:
+    """The `fields`, with a `DISTORTION` that is larger by these `slopes` of the cells."""
+    before = fields[DISTORTION].values if DISTORTION in fields else 0
+    return {**fields, DISTORTION: CellPolynomial(0, before + slopes[:, None, None])}
 
 
 def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float:

@@ -1,4 +1,4 @@
-"""Curved cells that follow the true geometry, and how far they are from it; see docs/geometry.md."""
+"""Curved cells that follow the true geometry, and their misfit; see docs/geometry.md."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -72,10 +72,12 @@ def with_model(domain: Domain, model: TrueGeometry) -> Domain:
         return followed(domain, project)[0]
 
 
-def followed(domain: Domain, project: Projection | None, degree: int | None = None) -> tuple[Domain, np.ndarray]:
-    """The domain with its cells moved onto their carriers, and those that could not be. Collective.
+def followed(
+    domain: Domain, project: Projection | None, degree: int | None = None
+) -> tuple[Domain, np.ndarray]:
+    """The domain with its cells moved onto their carriers, and those that stuck. Collective.
 
-    A cell that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
+    One that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
     that is no lower than theirs, if one is given. Only rank 0 needs to `project`.
     """
     dim, fields = domain.dim, dict(domain._layout.fields)
@@ -166,7 +168,7 @@ class _Mover:
 
 @cache
 def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's part of the cell, whole numbers for its barycentric coordinates, and its function.
+    """Each node's part of the cell, codes for its barycentric coordinates, and its function.
 
     That function is 1 there, and 0 at the part's other nodes and on facets that lack the part. It
     is Szabó and Babuška's blend: the part's bubble, times a polynomial in its own coordinates.
@@ -188,7 +190,7 @@ def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _slides(points: np.ndarray, degree: int) -> np.ndarray:
-    """Steps along the edges that space their inner nodes by arc length, as polynomials like best."""
+    """Steps along the edges that space their inner nodes by arc length, which suits polynomials."""
     cells, _, dim = points.shape
     line, ends = lagrange_element(1, degree), edge_ends(dim)
     inner = dim + 1 + np.arange(len(ends) * (degree - 1)).reshape(len(ends), -1)

@@ -54,7 +54,7 @@ def same_domain(first: Domain, second: Domain) -> bool:
 
 
 def nearly_same_domain(first: Domain, second: Domain) -> bool:
-    """Whether two curved meshes, made separately, agree in their names and nearly in their shape."""
+    """Whether two curved meshes, made separately, agree in names and nearly in shape."""
     names = [(one.dim, one.regions, one.boundaries) for one in (first, second)]
     if names[0] != names[1]:
         return False

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,33 @@ class Body:
         if self.kind != "polygon":
             return self.kind == "box"
         return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
+
+    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """About the distance of each point from its boundary, negative inside; and the nearest side.
+
+        The sides of a box are the lowest and the highest on each axis, and those of a cylinder are
+        the curved one, the base and the top.
+        """
+        if self.kind == "polygon":
+            ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
+            tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))
+            (_, sides), gaps = tree.query_nearest(
+                shapely.points(points), None, True, all_matches=False
+            )
+            inside = shapely.contains_xy(shapely.Polygon(self.arrays[0], self.arrays[1:]), points)
+            return np.where(inside, -gaps, gaps), sides
+        (low, high), rows = self.bounds, self.arrays[0]
+        each = np.stack([low - points, points - high], axis=2)
+        if self.kind == "box":
+            each = each.reshape(len(points), 6)
+        elif self.kind == "cylinder":
+            radii = np.linalg.norm((points - rows[0]) * (rows[1] == 0), axis=1)
+            each = np.column_stack([radii - rows[2, 0], each[:, rows[1].argmax()]])
+        else:
+            each = rows[1].min() * (
+                np.linalg.norm((points - rows[0]) / rows[1], axis=1)[:, None] - 1
+            )
+        return each.max(1), each.argmax(1)
 
     def in_frame(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
         """The kind and the arrays for gmsh: in space, and in the coordinates (x − origin)/unit."""

@@ -176,12 +176,14 @@ def annulus(
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The ring around the origin between the two radii `size`, with the boundaries inner, outer."""
+    """The ring around the origin between the radii `size`, with the boundaries inner, outer."""
     inner, outer = checked_size(size, "annulus", "[inner radius, outer radius]")
     if inner >= outer:
         raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
     bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
-    return replace(_plan(bodies, ["inner", "outer"], n, regions, scale), labels=(1, 0)).domain(comm)
+    return replace(
+        _plan(bodies, ["inner", "outer"], n, regions, scale), labels=(1, 0), thickness=outer - inner
+    ).domain(comm)
 
 
 def ball(

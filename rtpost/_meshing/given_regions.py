@@ -56,6 +56,17 @@ def region_groups(regions: tuple[Region, ...]) -> tuple[Group, ...]:
     return (*(group for group in groups if group not in joining), rest) if regions else ()
 
 
+def region_labels(regions: tuple[Region, ...], centres: np.ndarray) -> np.ndarray:
+    """The labels of cells with these `centres`, on a mesh that follows the regions."""
+    labels = np.full(len(centres), len(regions), np.int32)
+    for label, region in enumerate(regions):
+        for body in region.bodies:
+            low, high = body.bounds
+            near = np.flatnonzero(((low < centres) & (centres < high)).all(1))
+            labels[near[body.distances(centres[near])[0] < 0]] = label
+    return labels
+
+
 def _bodies(given: object, dim: int) -> list[Body]:
     forms = _FORMS[dim]
     if isinstance(given, shapely.Geometry):

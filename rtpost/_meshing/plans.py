@@ -14,19 +14,29 @@ from rtpost._geometry.model import Model, first_mesh_of
 from rtpost._jobs.runner import Worker
 from rtpost._limits import check_cell_count
 from rtpost._mesh.displacement import inexact
-from rtpost._mesh.domain import Domain, MeshArrays, distribute_from_root, layout_of, with_plan
+from rtpost._mesh.domain import (
+    GEOMETRY,
+    Domain,
+    MeshArrays,
+    distribute_from_root,
+    layout_of,
+    with_plan,
+)
 from rtpost._mesh.names import INTERIOR, Group
-from rtpost._mesh.simplices import ROUNDING, facet_vertices
+from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.simplices import ROUNDING, facet_vertices, place
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.boundary_nodes import boundary_nodes, node_sizes
 from rtpost._meshing.cuts import Cut
-from rtpost._meshing.given_regions import Region, region_groups
+from rtpost._meshing.given_regions import Region, region_groups, region_labels
 from rtpost._meshing.lattice import LatticeShape
 from rtpost._meshing.tensor_grids import tensor_domain
 from rtpost._parallel import on_root, total
 
 # The size of the model, by dimension. OpenCASCADE joins whatever is closer than 1e-7.
-_SIZE_FOR_GMSH = {2: 2.0**17, 3: 2.0**10}
+_SIZE_FOR_GMSH = {2: 2.0**13, 3: 2.0**10}
+_MOST_ACROSS = {2: 500, 3: 20}  # cells, unless n asks for more
+_MESHED_TO = {2: 1e-10, 3: 1e-9}  # relative to that size
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +55,7 @@ class Plan:
     scale: float
     lattice: LatticeShape | None = None
     diagonal: str | None = None
+    thickness: float = np.inf  # if it is thinner than its bounds
 
     def domain(self, comm: MPI.Comm, plain: Callable[[], Domain] | None = None) -> Domain:
         """Its first mesh, which is the `plain` one if there are no regions. Collective."""
@@ -79,9 +90,14 @@ class Plan:
         unit = 2.0 ** np.ceil(np.log2(extent))
         origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _SIZE_FOR_GMSH[dim]
         volume = np.prod(np.ptp(bounds, axis=0) / extent)
-        size = extent * max(0.5 * volume ** (1 / dim), 0.05)
+        thickness = min(self.thickness, *np.ptp(bounds, axis=0))
+        size = max(
+            min(0.5 * extent * volume ** (1 / dim), 2 * thickness), extent / _MOST_ACROSS[dim]
+        )
         size = min(size, 1 / self.n) if self.n else size
-        check_cell_count(2**dim * volume * (extent / size) ** dim)
+        check_cell_count(
+            2**dim * volume * thickness / np.ptp(bounds, axis=0).min() * (extent / size) ** dim
+        )
 
         def framed(bodies: Sequence[Body]) -> list[tuple[str, list[np.ndarray]]]:
             return [body.in_frame(origin, unit) for body in bodies]
@@ -89,13 +105,13 @@ class Plan:
         slit = self.lattice and self.lattice.slit
         sheets = [cut.body(bounds) for cut in cuts]
         sheets += [Body.of("line", slit.start, slit.end)] if slit else []
-        regions = [framed(region.bodies) for region in self.regions]
-        given = *framed([self.outline]), framed(self.holes), regions, framed(sheets), size / unit
+        parts = [body for region in self.regions for body in region.bodies]
+        given = *framed([self.outline]), framed(self.holes), framed(parts + sheets), size / unit
         model = Model(partial(_opened, given), unit * self.scale, (*origin * self.scale, 0.0)[:3])
         sizes = np.concatenate([np.empty((0, dim + 1)), *self._sizes(size)])
         sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
         try:
-            mesh = self._relabelled(first_mesh_of(model, sizes))
+            mesh = self._labelled(first_mesh_of(model, sizes), [*parts, *cuts])
         except InputError as error:
             raise InputError(f"the domain could not be meshed: {error}") from None
         return _slit_open(mesh, len(self.boundaries) - 1) if slit else mesh
@@ -112,23 +128,43 @@ class Plan:
         for low, high in (body.bounds for body in bodies if body.kind == "box"):
             yield np.array([(*(low + high) / 2, np.median(high - low))])
 
-    def _relabelled(self, mesh: MeshArrays) -> MeshArrays:
-        """With the labels that every mesh of this plan has, and not those of gmsh's groups."""
+    def _labelled(self, mesh: MeshArrays, followed: list[Body | Cut]) -> MeshArrays:
+        """The whole mesh with the plan's labels, once it is seen to end and to part where it must."""
+        layout, dim = mesh.layout, mesh.cells.shape[1] - 1
+        geometry = layout.fields.get(GEOMETRY, CellPolynomial(1, mesh.points.rounded[mesh.cells]))
+        vertices = geometry.values[:, : dim + 1] / self.scale
+        middles = np.vstack([(1 - np.eye(dim + 1)[:, 1:]) / dim, np.full(dim, 1 / (dim + 1))])
+        middles = geometry.at(middles) / self.scale
+        near = (
+            _MESHED_TO[dim] * np.ptp(vertices, axis=(0, 1)).max() + ROUNDING * abs(vertices).max()
+        )
 
-        def numbers(groups: Sequence[Group], labels: np.ndarray) -> np.ndarray:
-            table = np.zeros(labels.max() + 1, np.int32)
-            for group in groups:
-                table[list(group.labels)] = group.number - 1
-            return table[labels]
-
-        layout = mesh.layout
-        sides = np.take(self.labels, numbers(layout.boundaries, layout.facet_labels))
+        outer = layout.facet_labels != INTERIOR
+        found = [body.distances(middles[:, :-1][outer]) for body in (self.outline, *self.holes)]
+        gaps = abs(np.array([gap for gap, _ in found]))
+        hole = gaps.argmin(0)
+        sides = np.where(hole, len(self.labels) - len(found) + hole, found[0][1])
+        facet_labels = layout.facet_labels.copy()
+        facet_labels[outer] = np.take(self.labels, sides)
+        widths = np.ptp(vertices, axis=1).max(1)[np.nonzero(outer)[0]]
+        faults = [middles[:, :-1][outer][gaps.min(0) > widths / 4]]
+        for one in followed:
+            rows, distances = np.arange(len(vertices)), one.distances
+            if isinstance(one, Body):
+                low, high = one.bounds
+                rows = rows[((vertices.max(1) > low) & (vertices.min(1) < high)).all(1)]
+            heights = distances(vertices[rows].reshape(-1, dim))
+            heights = (heights[0] if isinstance(one, Body) else heights).reshape(-1, dim + 1)
+            faults.append(middles[rows[(heights.min(1) < -near) & (heights.max(1) > near)], -1])
+        if len(wrong := np.concatenate(faults)):
+            raise InputError(
+                f"gmsh did not cut its parts against each other at {place(wrong[0])}; "
+                "see whether they almost touch there"
+            )
         layout = replace(
             layout,
-            cell_labels=numbers(layout.regions, layout.cell_labels),
-            facet_labels=np.where(
-                layout.facet_labels == INTERIOR, INTERIOR, sides.astype(np.int32)
-            ),
+            cell_labels=region_labels(self.regions, middles[:, -1]),
+            facet_labels=facet_labels,
             regions=region_groups(self.regions),
             boundaries=self.boundaries,
         )
@@ -143,7 +179,7 @@ def _opened(given: tuple, worker: Worker) -> Iterator[None]:
 def _slit_open(mesh: MeshArrays, label: int) -> MeshArrays:
     """The whole mesh, cut open along the positive x-axis."""
     x, y = mesh.points.rounded.T
-    near, cells = ROUNDING * x.max(), mesh.cells
+    near, cells = _MESHED_TO[2] * x.max(), mesh.cells
     on = (abs(y) <= near) & (x >= -near)
     labels = np.where(on[cells][:, facet_vertices(2)].all(2), label, mesh.layout.facet_labels)
     doubled = on & (x > near)

@@ -30,7 +30,10 @@ def checked_numbers(given: object, name: str, form: str) -> np.ndarray:
     listed = given.tolist() if isinstance(given, np.ndarray) else given
     numbers = listed if isinstance(listed, list | tuple) else [listed]
     if len(numbers) != form.count(",") + 1 or not all(
-        isinstance(x, Real) and not isinstance(x, bool) and abs(x) < 1e300 for x in numbers
+        isinstance(x, int | float | np.integer | np.floating)
+        and not isinstance(x, bool)
+        and -1e300 < x < 1e300
+        for x in numbers
     ):
         found = "but none is given" if given is None else f"in finite numbers, not {given!r:.60}"
         raise InputError(f"{name} must be {form}, {found}")

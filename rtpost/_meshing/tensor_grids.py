@@ -7,20 +7,19 @@ from itertools import pairwise
 from mpi4py import MPI
 
 import numpy as np
-import shapely
 
 from rtpost._limits import check_cell_count
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import Domain, distribute
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.simplices import ROUNDING, check_not_degenerate
-from rtpost._meshing.bodies import Body
 from rtpost._meshing.cuts import Cut, Plane
-from rtpost._meshing.given_regions import Region, region_groups
+from rtpost._meshing.given_regions import Region, region_groups, region_labels
 from rtpost._meshing.lattice import LatticeShape, Side, lattice_piece
 from rtpost._parallel import shared_errors
 
 _SLENDER = 4  # the aspect ratio of boxes up to which crossing them leaves fair angles
+_FINER = 100  # times as many boxes
 
 
 def tensor_domain(
@@ -38,6 +37,8 @@ def tensor_domain(
     first, units = ends.min((0, 1)), np.ptp(ends, axis=(0, 1))
     lengths = np.ptp(bounds, axis=0) / units
     size = 1 / n if n else np.prod(lengths / lengths.max()) ** (1 / len(units)) * lengths.max() / 2
+    # Where it costs little, a long strip gets cells that are not much longer than it is wide.
+    size = min(size, max(2 * lengths.min(), size / _FINER ** (1 / len(units))))
     check_cell_count(np.prod(np.ceil(lengths / size) * units))
     bodies = [body for region in regions for body in region.bodies]
     corners = np.concatenate([bounds, *(rows for body in bodies for rows in body.arrays)])
@@ -60,7 +61,9 @@ def tensor_domain(
         marks.append(np.searchsorted(lines[-1], own))
 
     def stretched(side: Side) -> Side:
-        start, end = (tuple(map(np.take, marks, at - first)) for at in (side.start, side.end))
+        start, end = (
+            tuple(map(int, map(np.take, marks, at - first))) for at in (side.start, side.end)
+        )
         return Side(side.name, start, end)
 
     def mapped(points: np.ndarray, places: Sequence, values: Sequence) -> np.ndarray:
@@ -83,18 +86,8 @@ def tensor_domain(
     vertices = located(vertices / 2)
     with shared_errors(comm):
         check_not_degenerate(vertices)
-    labels = np.full(len(vertices), len(regions), np.int32)
-    for label, region in enumerate(regions):
-        for body in region.bodies:
-            labels[_holds(body, vertices.mean(1))] = label
+    labels = region_labels(regions, vertices.mean(1))
     layout = replace(piece.layout, cell_labels=labels, regions=region_groups(regions))
     points = Doubled.of(located(piece.points.rounded)) * scale
     domain = distribute(comm, replace(piece, points=points, layout=layout))
     return inexact(domain) if rounded else domain
-
-
-def _holds(body: Body, points: np.ndarray) -> np.ndarray:
-    if body.kind == "polygon":
-        return shapely.contains_xy(shapely.Polygon(body.arrays[0], body.arrays[1:]), points)
-    low, high = body.bounds
-    return ((low < points) & (points < high)).all(1)

@@ -18,7 +18,6 @@ from rtpost._mesh.domain import (
     Domain,
     bounding_box,
     corners,
-    is_curved,
     layout_of,
     outline_facets,
     plan_of,
@@ -36,7 +35,7 @@ from rtpost._problem.survey import survey
 from rtpost._problem.tape import STEPS, Call, replayed, traced
 
 _MAX_CUTS = 200
-_FINEST = 1e-9  # relative to the domain: a thinner skin or a smaller disk could be lost in meshing
+_FINEST = 1e-8  # relative to the domain: a thinner skin or a smaller disk could be lost in meshing
 
 
 def along_jumps(problem: Statement) -> Statement:
@@ -58,8 +57,6 @@ def along_jumps(problem: Statement) -> Statement:
     try:
         domain = plan.along(cuts, problem.domain.comm)
     except InputError:
-        return problem
-    if _cross_cells(cuts, domain, near):
         return problem
 
     calls = [call for own in asked.values() for call in own]
@@ -111,22 +108,8 @@ def _are_too_fine(cuts: list[Cut], domain: Domain, near: float) -> bool:
     gaps = (abs(cut.distances(vertices)) for cut in cuts)
     grazing = [((near < gap) & (gap < finest)).any() for gap in gaps]
     crowded = any(one.is_like(other, finest) for one, other in combinations(cuts, 2))
-    tiny = any(isinstance(cut, Round) and min(cut.reach) < 1000 * finest for cut in cuts)
+    tiny = any(isinstance(cut, Round) and min(cut.reach) < 100 * finest for cut in cuts)
     return anywhere(domain.comm, grazing) or crowded or tiny
-
-
-def _cross_cells(cuts: list[Cut], domain: Domain, near: float) -> bool:
-    """Whether a cell has vertices on both sides of a cut, as it would if the mesher had erred."""
-    dim = domain.dim
-    vertices = positions(domain, np.eye(dim + 1, dim, -1))
-    # Where two curved surfaces meet, the mesher finds their intersection only so well.
-    near = (
-        max(near, _FINEST * np.ptp(bounding_box(domain), axis=0).max() / 10)
-        if is_curved(domain)
-        else near
-    )
-    sides = (cut.distances(vertices) for cut in cuts)
-    return anywhere(domain.comm, [((d.min(1) < -near) & (d.max(1) > near)).any() for d in sides])
 
 
 def _answer(call: Call, values: dict[Call, Any]) -> Any:

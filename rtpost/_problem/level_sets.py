@@ -63,7 +63,7 @@ class _Polynomial:
         ):
             middle = -slopes[lead] / weight / 2
             square = rest / weight + middle**2
-            half = Fraction(math.sqrt(max(square, 0)))
+            half = Fraction(math.sqrt(abs(square)))
             return {_plane(normal, middle + side * half) for side in (-1, 1) if square >= 0}
         weights = [squares[a][a] / weight for a in axes]
         mixed = any(squares[a][b] for a, b in product(axes, axes) if a != b)
