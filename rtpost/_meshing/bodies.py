@@ -55,12 +55,19 @@ class Body:
             return self.kind == "box"
         return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
 
-    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About the distance of each point from its boundary, negative inside; and the nearest side.
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """About the distance of each point from its boundary, and negative inside."""
+        return self._measured(points)[0]
 
-        The sides of a box are the lowest and the highest on each axis, and those of a cylinder are
-        the curved one, the base and the top.
+    def nearest_sides(self, points: np.ndarray) -> np.ndarray:
+        """The side that each point is nearest to, from 0.
+
+        Those of a box are the lowest and the highest on each axis, and those of a cylinder are the
+        curved one, the base and the top.
         """
+        return self._measured(points)[1]
+
+    def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.kind == "polygon":
             ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
             tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))

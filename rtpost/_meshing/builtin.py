@@ -20,6 +20,7 @@ from rtpost._meshing.disk import MIN_RINGS, disk_arrays
 from rtpost._meshing.given_regions import checked_regions
 from rtpost._meshing.lattice import DIAGONALS, lattice_domain
 from rtpost._meshing.lattice_shapes import DRUM_1, DRUM_2, FICHERA, L_SHAPE, SLIT, Outline, block
+from rtpost._meshing.planned import planned
 from rtpost._meshing.plans import Plan
 from rtpost._meshing.shape_arguments import checked_divisions, checked_scale, checked_size
 from rtpost._parallel import on_root
@@ -50,7 +51,7 @@ def rectangle(
 ) -> Domain:
     """The rectangle from the origin to `size`, with the boundaries of the `square`."""
     outline = block(checked_size(size, "rectangle", "[width, height]"))
-    return _lattice_plan(outline, n, diagonal, regions, scale).domain(comm)
+    return planned(_lattice_plan(outline, n, diagonal, regions, scale), comm)
 
 
 def l_shape(
@@ -122,7 +123,7 @@ def box(
 ) -> Domain:
     """The box from the origin to `size`, with the boundaries of the `cube`."""
     outline = block(checked_size(size, "box", "[width, depth, height]"))
-    return _lattice_plan(outline, n, None, regions, scale).domain(comm)
+    return planned(_lattice_plan(outline, n, None, regions, scale), comm)
 
 
 def fichera(
@@ -152,7 +153,7 @@ def disk(
     plan = _plan([Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale)
     rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
     whole = partial(disk_arrays, rings, radius * plan.scale)
-    return plan.domain(comm, lambda: inexact(distribute_from_root(comm, on_root(comm, whole))))
+    return planned(plan, comm, lambda: inexact(distribute_from_root(comm, on_root(comm, whole))))
 
 
 def ellipse(
@@ -165,7 +166,7 @@ def ellipse(
 ) -> Domain:
     """The ellipse around the origin with the half-axes `size`, and the boundary outer."""
     body = Body.of("ellipse", (0, 0), checked_size(size, "ellipse", "[half-axis in x, in y]"))
-    return _plan([body], ["outer"], n, regions, scale).domain(comm)
+    return planned(_plan([body], ["outer"], n, regions, scale), comm)
 
 
 def annulus(
@@ -181,9 +182,8 @@ def annulus(
     if inner >= outer:
         raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
     bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
-    return replace(
-        _plan(bodies, ["inner", "outer"], n, regions, scale), labels=(1, 0), thickness=outer - inner
-    ).domain(comm)
+    plan = _plan(bodies, ["inner", "outer"], n, regions, scale)
+    return planned(replace(plan, labels=(1, 0), thickness=outer - inner), comm)
 
 
 def ball(
@@ -196,7 +196,7 @@ def ball(
 ) -> Domain:
     """The ball of radius `size` around the origin, with the boundary outer."""
     body = Body.of("ball", (0, 0, 0), checked_size(size, "ball", "the radius").repeat(3))
-    return _plan([body], ["outer"], n, regions, scale).domain(comm)
+    return planned(_plan([body], ["outer"], n, regions, scale), comm)
 
 
 def cylinder(
@@ -214,7 +214,7 @@ def cylinder(
     radius, height = checked_size(size, "cylinder", "[radius, height]")
     body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
     plan = _plan([body], ["side", "bottom", "top"], n, regions, scale)
-    return replace(plan, labels=(0, 2, 1)).domain(comm)
+    return planned(replace(plan, labels=(0, 2, 1)), comm)
 
 
 def _plan(bodies: list[Body], names: list[str], n: object, regions: object, scale: object) -> Plan:
@@ -252,11 +252,11 @@ def _structured(
 ) -> Domain:
     plan = _lattice_plan(outline, n, diagonal, regions, scale)
     plain = partial(lattice_domain, outline.lattice, plan.n, diagonal, plan.scale, comm)
-    return plan.domain(comm, plain)
+    return planned(plan, comm, plain)
 
 
 def sized(shape: Callable[..., Domain], keywords: dict[str, Any]) -> dict[str, Any]:
-    """The `keywords`, with None for a size that is lacking, so that the shape says what it needs."""
+    """The `keywords`, with None for a missing size, so that the shape says what it needs."""
     size = inspect.signature(shape).parameters.get("size")
     return ({"size": None} if size and size.default is size.empty else {}) | keywords
 

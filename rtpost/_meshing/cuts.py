@@ -17,9 +17,9 @@ class Plane:
     offset: float
 
     @property
-    def axis(self) -> int | None:
-        """The axis to which it is normal, if there is one."""
-        return self.normal.index(1) if np.count_nonzero(self.normal) == 1 else None
+    def is_upright(self) -> bool:
+        """Whether it is normal to an axis."""
+        return bool(np.count_nonzero(self.normal) == 1)
 
     def scaled(self, factor: float) -> "Plane":
         """Its image when all coordinates are multiplied."""
@@ -56,7 +56,7 @@ class Round:
 
     centre: tuple[float, ...]
     reach: tuple[float, ...]
-    axis = None
+    is_upright = False
 
     def scaled(self, factor: float) -> "Round":
         """Its image when all coordinates are multiplied."""

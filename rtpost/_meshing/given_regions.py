@@ -63,7 +63,7 @@ def region_labels(regions: tuple[Region, ...], centres: np.ndarray) -> np.ndarra
         for body in region.bodies:
             low, high = body.bounds
             near = np.flatnonzero(((low < centres) & (centres < high)).all(1))
-            labels[near[body.distances(centres[near])[0] < 0]] = label
+            labels[near[body.distances(centres[near]) < 0]] = label
     return labels
 
 

@@ -21,6 +21,7 @@ from rtpost._meshing.bodies import Body
 from rtpost._meshing.boundary_nodes import GROWTH, boundary_nodes, node_sizes
 from rtpost._meshing.given_regions import checked_regions
 from rtpost._meshing.outlines import checked_outlines, signed_area, successors
+from rtpost._meshing.planned import planned
 from rtpost._meshing.plans import Plan
 from rtpost._meshing.shape_arguments import checked_divisions, checked_scale
 from rtpost._parallel import on_root
@@ -55,7 +56,7 @@ def polygon(
     labels = tuple(range(len(boundaries)))
     plan = Plan(outline, tuple(cut_out), labels, boundaries, checked_regions(regions, 2), n, scale)
     whole = partial(_mesh, outlines, boundaries, n, scale)
-    return plan.domain(comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
+    return planned(plan, comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
 
 
 def _mesh(

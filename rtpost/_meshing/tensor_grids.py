@@ -14,38 +14,30 @@ from rtpost._mesh.domain import Domain, distribute
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.simplices import ROUNDING, check_not_degenerate
 from rtpost._meshing.cuts import Cut, Plane
-from rtpost._meshing.given_regions import Region, region_groups, region_labels
+from rtpost._meshing.given_regions import region_groups, region_labels
 from rtpost._meshing.lattice import LatticeShape, Side, lattice_piece
+from rtpost._meshing.plans import Plan
 from rtpost._parallel import shared_errors
 
 _SLENDER = 4  # the aspect ratio of boxes up to which crossing them leaves fair angles
 _FINER = 100  # times as many boxes
 
 
-def tensor_domain(
-    shape: LatticeShape,
-    bounds: np.ndarray,
-    regions: tuple[Region, ...],
-    cuts: Sequence[Cut],
-    n: int | None,
-    diagonal: str | None,
-    scale: float,
-    comm: MPI.Comm,
-) -> Domain:
-    """The mesh of the `shape`, stretched to these `bounds`. All sides and cuts follow the axes."""
+def tensor_domain(plan: Plan, shape: LatticeShape, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
+    """The mesh of the plan's lattice `shape`, whose regions and `cuts` are upright. Collective."""
+    bounds, regions, n, diagonal = plan.outline.bounds, plan.regions, plan.n, plan.diagonal
     ends = np.array([(side.start, side.end) for side in shape.sides])
     first, units = ends.min((0, 1)), np.ptp(ends, axis=(0, 1))
     lengths = np.ptp(bounds, axis=0) / units
-    size = 1 / n if n else np.prod(lengths / lengths.max()) ** (1 / len(units)) * lengths.max() / 2
+    size = 1 / n if n else np.exp(np.log(lengths).mean()) / 2
     # Where it costs little, a long strip gets cells that are not much longer than it is wide.
     size = min(size, max(2 * lengths.min(), size / _FINER ** (1 / len(units))))
     check_cell_count(np.prod(np.ceil(lengths / size) * units))
-    bodies = [body for region in regions for body in region.bodies]
-    corners = np.concatenate([bounds, *(rows for body in bodies for rows in body.arrays)])
+    corners = np.concatenate([bounds, *(rows for body in plan.parts for rows in body.arrays)])
     lines, marks, rounded = [], [], bool(cuts)
     for axis, (low, high) in enumerate(bounds.T):
         own = np.linspace(low, high, units[axis] + 1)
-        offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.axis == axis]
+        offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.normal[axis]]
         wanted = np.unique(np.clip([*corners[:, axis], *offsets], low, high))
         # Numbers such as 0.1 + 0.2 and 0.3 mean one line.
         near = 4 * ROUNDING * max(-low, high)
@@ -88,6 +80,6 @@ def tensor_domain(
         check_not_degenerate(vertices)
     labels = region_labels(regions, vertices.mean(1))
     layout = replace(piece.layout, cell_labels=labels, regions=region_groups(regions))
-    points = Doubled.of(located(piece.points.rounded)) * scale
+    points = Doubled.of(located(piece.points.rounded)) * plan.scale
     domain = distribute(comm, replace(piece, points=points, layout=layout))
     return inexact(domain) if rounded else domain

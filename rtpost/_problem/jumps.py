@@ -26,6 +26,7 @@ from rtpost._mesh.domain import (
 )
 from rtpost._mesh.simplices import facet_vertices
 from rtpost._meshing.cuts import Cut, Round
+from rtpost._meshing.planned import along
 from rtpost._parallel import anywhere
 from rtpost._problem.formula import constant
 from rtpost._problem.level_sets import questions
@@ -55,7 +56,7 @@ def along_jumps(problem: Statement) -> Statement:
     if not 0 < len(cuts) <= _MAX_CUTS or _are_too_fine(cuts, problem.domain, near):
         return problem
     try:
-        domain = plan.along(cuts, problem.domain.comm)
+        domain = along(plan, cuts, problem.domain.comm)
     except InputError:
         return problem
 

@@ -1,0 +1,127 @@
+"""A plan's bodies, cut against each other by OpenCASCADE and meshed by gmsh."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._geometry.model import Model, first_mesh_of
+from rtpost._jobs.runner import Worker
+from rtpost._limits import check_cell_count
+from rtpost._mesh.domain import GEOMETRY, MeshArrays
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.simplices import ROUNDING, facet_vertices, place
+from rtpost._meshing.bodies import Body
+from rtpost._meshing.boundary_nodes import boundary_nodes, node_sizes
+from rtpost._meshing.cuts import Cut
+from rtpost._meshing.given_regions import region_groups, region_labels
+from rtpost._meshing.plans import Plan
+
+# By dimension. OpenCASCADE joins whatever is closer than 1e-7, and fails on far larger models.
+_MODEL_SIZE = {2: 2.0**13, 3: 2.0**10}
+_MESHED_TO = {2: 1e-10, 3: 1e-9}  # relative to that size
+_MOST_ACROSS = {2: 500, 3: 20}  # cells, unless n asks for more
+
+
+def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
+    """The whole mesh."""
+    bounds, largest = plan.outline.bounds, _cell_size(plan)
+    dim, slit = bounds.shape[1], plan.lattice and plan.lattice.slit
+    # A power of two and a multiple of the size leave the coordinates their digits.
+    unit = 2.0 ** np.ceil(np.log2(np.ptp(bounds, axis=0).max()))
+    origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
+    knives = plan.parts + [cut.body(bounds) for cut in cuts]
+    knives += [Body.of("line", slit.start, slit.end)] if slit else []
+    (outline,), *others = (
+        [body.in_frame(origin, unit) for body in bodies]
+        for bodies in ([plan.outline], plan.holes, knives)
+    )
+    load = partial(_opened, (outline, *others, largest / unit))
+    model = Model(load, unit * plan.scale, (*origin * plan.scale, 0.0)[:3])
+    sizes = np.concatenate([np.empty((0, dim + 1)), *_local_sizes(plan, largest)])
+    sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
+    try:
+        mesh = _labelled(plan, cuts, first_mesh_of(model, sizes))
+    except InputError as error:
+        raise InputError(f"the domain could not be meshed: {error}") from None
+    return _slit_open(mesh, len(plan.boundaries) - 1) if slit else mesh
+
+
+@contextmanager
+def _opened(arguments: tuple, worker: Worker) -> Iterator[None]:
+    yield worker.call("open_bodies", *arguments)
+
+
+def _cell_size(plan: Plan) -> float:
+    lengths = np.sort(np.ptp(plan.outline.bounds, axis=0))
+    dim, thickness = len(lengths), min(plan.thickness, lengths[0])
+    size = min(np.exp(np.log(lengths).mean()) / 2, 2 * thickness)
+    size = min(max(size, lengths[-1] / _MOST_ACROSS[dim]), 1 / plan.n if plan.n else np.inf)
+    check_cell_count(2**dim * np.prod(lengths[1:] / size) * max(thickness / size, 1))
+    return size
+
+
+def _local_sizes(plan: Plan, largest: float) -> Iterator[np.ndarray]:
+    """Rows of a point and the size of cells there, for short sides and narrow parts."""
+    outlines = [body.arrays for body in plan.parts if body.kind == "polygon"]
+    if plan.outline.kind == "polygon" and not plan.lattice:
+        outlines.append([body.arrays[0] for body in (plan.outline, *plan.holes)])
+    for own in outlines:
+        loops = boundary_nodes(own, max(largest, np.ptp(own[0], axis=0).max() / 20)).on(own)
+        yield np.column_stack([np.concatenate(loops), 1.5 * node_sizes(loops)])
+    for low, high in (body.bounds for body in plan.parts if body.kind == "box"):
+        yield np.array([(*(low + high) / 2, np.median(high - low))])
+
+
+def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
+    """The `mesh` with the plan's labels, once it is seen to end and to part where it must."""
+    layout, dim = mesh.layout, mesh.cells.shape[1] - 1
+    geometry = layout.fields.get(GEOMETRY, CellPolynomial(1, mesh.points.rounded[mesh.cells]))
+    vertices, outer = geometry.values[:, : dim + 1] / plan.scale, layout.facet_labels != INTERIOR
+    centres = geometry.at(np.full((1, dim), 1 / (dim + 1)))[:, 0] / plan.scale
+    middles = geometry.at((1 - np.eye(dim + 1)[:, 1:]) / dim)[outer] / plan.scale
+
+    gaps = abs(np.array([body.distances(middles) for body in (plan.outline, *plan.holes)]))
+    hole, facet_labels = gaps.argmin(0), layout.facet_labels.copy()
+    sides = np.where(hole, hole - len(gaps), plan.outline.nearest_sides(middles))
+    facet_labels[outer] = np.take(plan.labels, sides)
+
+    widths = np.ptp(vertices, axis=1).max(1)[np.nonzero(outer)[0]]
+    faults = [middles[gaps.min(0) > widths / 4]]
+    near = _MESHED_TO[dim] * np.ptp(vertices, axis=(0, 1)).max() + ROUNDING * abs(vertices).max()
+    lowest, highest = vertices.min(1), vertices.max(1)
+    for one in (*plan.parts, *cuts):
+        low, high = one.bounds if isinstance(one, Body) else (-np.inf, np.inf)
+        rows = np.flatnonzero(((highest > low) & (lowest < high)).all(1))
+        heights = one.distances(vertices[rows].reshape(-1, dim)).reshape(-1, dim + 1)
+        faults.append(centres[rows[(heights.min(1) < -near) & (heights.max(1) > near)]])
+    if len(wrong := np.concatenate(faults)):
+        raise InputError(
+            f"gmsh did not cut its parts against each other at {place(wrong[0])}; "
+            "see whether they almost touch there"
+        )
+    layout = replace(
+        layout,
+        cell_labels=region_labels(plan.regions, centres),
+        facet_labels=facet_labels,
+        regions=region_groups(plan.regions),
+        boundaries=plan.boundaries,
+    )
+    return replace(mesh, layout=layout)
+
+
+def _slit_open(mesh: MeshArrays, label: int) -> MeshArrays:
+    """The whole mesh, cut open along the positive x-axis."""
+    x, y = mesh.points.rounded.T
+    near, cells = _MESHED_TO[2] * x.max(), mesh.cells
+    on = (abs(y) <= near) & (x >= -near)
+    labels = np.where(on[cells][:, facet_vertices(2)].all(2), label, mesh.layout.facet_labels)
+    doubled = on & (x > near)
+    copies = len(x) + np.cumsum(doubled) - 1
+    cells = np.where(doubled[cells] & (y[cells].sum(1, keepdims=True) < 0), copies[cells], cells)
+    layout = replace(mesh.layout, facet_labels=labels)
+    return MeshArrays(mesh.points.joined(mesh.points[doubled]), cells, layout)
