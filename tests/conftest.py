@@ -4,4 +4,12 @@ import os
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
+import pytest
+
 import rtpost  # noqa: F401  (it starts MPI, which PETSc needs before a test imports it)
+
+
+@pytest.fixture
+def unfollowed_jumps(monkeypatch):
+    """Shapes keep their meshes, as files do, so that only the ranges can find a jump."""
+    monkeypatch.setattr("rtpost._driver.loop.along_jumps", lambda problem: problem)

@@ -13,6 +13,7 @@ import rtpost
 from rtpost import Problem, shapes
 from rtpost._problem.problem import statement_of
 
+pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 R = "hypot(x - 0.3, y - 0.42)"
 J01 = scipy.special.jn_zeros(0, 1)[0]
 GAUSSIAN = -0.471562078  # λ₁/V of a plane Gaussian well with V·width² = 10

@@ -16,6 +16,7 @@ from rtpost._bounds.separator import half_energy_exceeds
 from rtpost._problem.bracket import bracket
 from rtpost._problem.problem import statement_of
 
+pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 FILES = Path(__file__).parent / "data" / "coefficients"
 STEP_DENSITY = line_spectrum(1, [(0.3, 1, np.pi**2, 1), (0.7, 1, np.pi**2, 10)], np.inf, np.inf)[0]
 

@@ -290,17 +290,22 @@ BOW_TIE = CAVITY.replace("{0, 0.6, 0, h}", "{0.9, 0.33, 0, h}")
 PERIODIC = CAVITY + "Periodic Curve{3} = {-6} Translate{1, 0, 0};"
 
 
+@pytest.mark.parametrize("options", [{"MshFileVersion": 2.2}, {"Binary": 1}], ids=str)
+def test_periodic_links_are_noted(tmp_path, options):
+    domain = shapes.read(save_with_gmsh(tmp_path, PERIODIC, **options))
+    check_cavity(domain)
+    assert "periodic links are ignored" in notes(domain)
+
+
 @pytest.mark.parametrize(
     ("script", "options", "cause"),
     [
-        (PERIODIC, {"MshFileVersion": 2.2}, "periodic"),
-        (PERIODIC, {"Binary": 1}, "periodic"),
         (BOX + "Physical Surface(1) = {1:6};", {}, "tilted or curved"),
         (BOX, {"SubdivisionAlgorithm": 2}, "hexahedron"),
         (DISK, {"RecombineAll": 1, "ElementOrder": 2}, "curved quadrilaterals"),
         (DISK, {"ElementOrder": 5, "SecondOrderIncomplete": 1}, "incomplete"),
     ],
-    ids=["periodic-2", "periodic-4", "shell", "hexahedra", "curved-quadrilaterals", "incomplete"],
+    ids=["shell", "hexahedra", "curved-quadrilaterals", "incomplete"],
 )
 def test_refused_meshes(tmp_path, script, options, cause):
     check_refused(save_with_gmsh(tmp_path, script, **options), cause)
@@ -309,12 +314,11 @@ def test_refused_meshes(tmp_path, script, options, cause):
 @pytest.mark.parametrize(
     ("script", "cause"),
     [
-        (PERIODIC, "periodic"),
         ("Point(1) = {0, 0;", "syntax error"),
         (CAVITY + "Exit;", "Exit"),
         (BOW_TIE, "crosses itself"),
     ],
-    ids=["periodic", "syntax", "exit", "self-crossing"],
+    ids=["syntax", "exit", "self-crossing"],
 )
 def test_refused_scripts(tmp_path, script, cause):
     check_refused(write_geo(tmp_path, script), cause)

@@ -14,6 +14,7 @@ from rtpost import shapes
 from rtpost._bounds.separator import LOWER, Counter
 from rtpost._problem.problem import statement_of
 
+pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 # The lowest mode is in the narrow well. Its value is from a separated solve in one dimension.
 TROUGHS, LOWEST = "(x - 0.84)^2*(6.1e8*(x - 0.22)^4 + 25700)", 9488.2615164
 

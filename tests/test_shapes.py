@@ -61,7 +61,7 @@ def cell_set(domain):
     return {frozenset(map(tuple, cell)) for cell in all_corners(domain).round(12)}
 
 
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("name", MEASURES)
 def test_default_mesh_is_coarse_and_covers_the_shape(name):
     domain = as_domain(name)
     check_measures(domain, name)

@@ -20,6 +20,7 @@ from rtpost._elements.element import Element
 from rtpost._post.postprocess import _shift
 from rtpost._spectrum.lowest import find_eigenpairs
 
+pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
 BOX = [[-50, -50], [50, -50], [50, 50], [-50, 50]]
 

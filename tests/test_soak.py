@@ -25,7 +25,7 @@ import rtpost
 
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS}
-SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1}
+SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1, "sector": 1, "cored-disk": 1}
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
 CASES += [
     ("neck", 17),
@@ -40,8 +40,8 @@ def test_no_false_answer(kind, seed):
     assert not verdict.faults, verdict.about
 
 
-def test_the_campaign_has_eleven_thousand_cases():
-    assert len(set(schedule(KINDS))) == 11_000
+def test_the_campaign_has_all_its_cases():
+    assert len(set(schedule(KINDS))) == 11_500
 
 
 def assert_pins(bracket, values, digit=0.0, width=1e-10):

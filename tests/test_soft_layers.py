@@ -8,6 +8,7 @@ from launch import computed
 import rtpost
 from rtpost import Problem, shapes
 
+pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 ENDS_ONLY = {"top": "neumann", "bottom": "neumann"}
 # A skin of resistance 1 acts as the Robin condition u' = u.
 SKIN = scipy.optimize.brentq(lambda k: np.tan(k) + k, 2, 3) ** 2

@@ -4,6 +4,7 @@ import os
 import pickle
 import resource
 import runpy
+import signal
 import sys
 import threading
 import time
@@ -31,7 +32,7 @@ def _end_with(parent: int) -> None:
     """A caller that is killed cannot end a job that hangs."""
     while os.getppid() == parent:
         time.sleep(0.5)
-    os._exit(1)
+    os.kill(os.getpid(), signal.SIGKILL)
 
 
 if __name__ == "__main__":

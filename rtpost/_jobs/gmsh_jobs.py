@@ -14,6 +14,7 @@ import numpy as np
 
 _PART = {2: "surface", 3: "volume"}
 _MODEL_OPTIONS = {"Mesh.LcIntegrationPrecision": 1e-3}  # at its default, gmsh can take minutes
+_MANY_SIZES = 3000
 _OWN_SIZES = {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
 
 type Entity = tuple[int, int]  # dimension and tag
@@ -219,6 +220,13 @@ def _physical_groups() -> Groups:
 def _added(kind: str, arrays: list[np.ndarray]) -> Entity:
     occ = gmsh.model.occ
     if kind in ("polygon", "line"):
+        # gmsh takes a loop for a hole only if it turns the same way as the first.
+        turns = [
+            np.cross(loop - loop[0], np.roll(loop, -1, 0) - loop[0])[:, 2].sum() for loop in arrays
+        ]
+        arrays = [
+            loop[::-1] if turn < 0 else loop for loop, turn in zip(arrays, turns, strict=True)
+        ]
         corners = [[occ.addPoint(*point) for point in loop] for loop in arrays]
         if kind == "line":
             return 1, occ.addLine(*corners[0])
@@ -255,15 +263,21 @@ def _number(dim: int, tag: int) -> int:
 
 def _limit_sizes(rows: np.ndarray, growth: float) -> None:
     """Let cells have at most the size of each row (x, y, z, size) there, and grow away from it."""
-    if not len(rows):
-        return
-    from scipy.spatial import KDTree  # slow to import
-
     # With the points lifted, one search gives the least √(size² + (growth · distance)²).
-    lifted = KDTree(rows / (1, 1, 1, growth))
-    gmsh.model.mesh.setSizeCallback(
-        lambda dim, tag, x, y, z, size: min(size, growth * lifted.query((x, y, z, 0))[0])
-    )
+    lifted = np.asfortranarray(rows / (1, 1, 1, growth))
+    if len(rows) > _MANY_SIZES:
+        from scipy.spatial import KDTree  # it takes longer to import than a small mesh does to make
+
+        tree = KDTree(lifted)
+
+    def size_at(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
+        if len(rows) > _MANY_SIZES:
+            return min(size, growth * tree.query((x, y, z, 0))[0])
+        offsets = lifted - (x, y, z, 0)
+        return min(size, growth * np.einsum("pa,pa->p", offsets, offsets).min() ** 0.5)
+
+    if len(rows):
+        gmsh.model.mesh.setSizeCallback(size_at)
 
 
 def _export(groups: Groups) -> dict[str, Any]:

@@ -66,7 +66,9 @@ def along_jumps(problem: Statement) -> Statement:
     for entry, own in asked.items():
         values = replayed(results[entry].needs(), centres) if own else {}
         answers += [np.broadcast_to(_answer(call, values), len(answers[0])) for call in own]
-    own_rows, rows = np.unique(np.column_stack(answers).astype(int), axis=0, return_inverse=True)
+    own_rows, rows = np.unique(
+        np.nan_to_num(np.column_stack(answers)).astype(int), axis=0, return_inverse=True
+    )
     kinds = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
     labels = np.array([kinds.index(row) for row in own_rows.tolist()], np.int32)[rows]
     origins = [kind[0] for kind in kinds]

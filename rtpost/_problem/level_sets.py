@@ -7,7 +7,7 @@ branch gives the cuts on which it takes a given value, or raises `UnknownError`.
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import product
 from typing import Any
@@ -30,6 +30,7 @@ class _Polynomial:
     """Of degree 2 at most. Its terms are the axes that they multiply, and exact factors."""
 
     terms: frozenset[tuple[tuple[int, ...], Fraction]]
+    factors: tuple["_Polynomial", ...] = field(default=(), compare=False)  # if it is a product
 
     @classmethod
     def summed(cls, terms: Iterable[tuple[tuple[int, ...], Fraction]]) -> "_Polynomial":
@@ -47,6 +48,8 @@ class _Polynomial:
         return dict(self.terms).get(tuple(sorted(axes)), Fraction(0))
 
     def level(self, value: float, bounds: np.ndarray) -> set[Cut]:
+        if self.factors and value == 0:
+            return set().union(*(one.level(0.0, bounds) for one in self.factors))
         axes = range(bounds.shape[1])
         slopes, rest = [self.factor(a) for a in axes], Fraction(value) - self.factor()
         if self.degree < 2:
@@ -180,12 +183,15 @@ def _smooth(function: Any, *operands: _Branch) -> _Branch:
         return _smooth(np.multiply, first, _Polynomial.summed([((), 1 / last.factor())]))
     if function is np.multiply and 0 in numbers:
         return _constant(0)
+    if function is np.add and 0 in numbers:
+        return operands[numbers.index(None)]
     if isinstance(first, _Polynomial) and isinstance(last, _Polynomial):
         if function is np.add:
             return _Polynomial.summed([*first.terms, *last.terms])
         if function is np.multiply and first.degree + last.degree <= 2:
             pairs = product(first.terms, last.terms)
-            return _Polynomial.summed((a + b, f * g) for (a, f), (b, g) in pairs)
+            expanded = _Polynomial.summed((a + b, f * g) for (a, f), (b, g) in pairs)
+            return replace(expanded, factors=(first, last))
 
     def level(value: float, bounds: np.ndarray) -> set[Cut]:
         if function is np.multiply and value == 0:

@@ -1,6 +1,6 @@
 """The kinds of case, and how many seeds of each make up the campaign."""
 
-from soak import layered, necks, poles, stacks, steps, wells, windows
+from soak import layered, necks, poles, rounds, stacks, steps, wells, windows
 from soak.cases import Draw
 
 
@@ -23,6 +23,8 @@ KINDS = {
     "skin": (steps.skin, 100),
     "coulomb": (poles.coulomb, 120),
     "axis": (poles.axis, 250),
+    "sector": (rounds.sector, 300),
+    "cored-disk": (rounds.cored_disk, 200),
     "layers-3d": (_in_3d(stacks.offset, stacks.thin_layer), 70),
     "well-3d": (_in_3d(wells.round_well, wells.trough), 24),
     "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 24),

@@ -1,4 +1,4 @@
-"""Jumps, strips and skins that are given by formulas, so that the mesh does not follow them."""
+"""Jumps, strips and skins that are given by formulas, which only a shape's mesh follows."""
 
 import numpy as np
 
