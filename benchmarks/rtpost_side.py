@@ -4,6 +4,7 @@ import json
 import logging
 import resource
 import sys
+import time
 
 from mpi4py import MPI
 
@@ -32,14 +33,21 @@ def main(case):
     log = IterationLog()
     logging.getLogger("rtpost").addHandler(log)
     logging.getLogger("rtpost").setLevel(logging.DEBUG)
-    domain = domain_of(*case.pop("domain"), scale=case.pop("scale", 1))
-    result = rtpost.solve(rtpost.Problem(domain, **case.pop("coefficients", {})), **case)
+    start = time.perf_counter()
+    if case["domain"][0].endswith(".toml"):
+        stated = rtpost.read_problem(case.pop("domain")[0])
+        problem, case = stated.problem, stated.options | case
+    else:
+        domain = domain_of(*case.pop("domain"), scale=case.pop("scale", 1))
+        problem = rtpost.Problem(domain, **case.pop("coefficients", {}))
+    loading = time.perf_counter() - start
+    result = rtpost.solve(problem, **case)
     comm = result.domain.comm
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     record = result.as_dict()
     if comm.rank == 0:
         extra = {"seconds": result.seconds["total"], "megabytes": peak, "iterations": log.most}
-        print(json.dumps(record | record["modes"][0] | extra))
+        print(json.dumps(record | record["modes"][0] | extra | {"loading": loading}))
 
 
 if __name__ == "__main__":

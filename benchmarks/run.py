@@ -16,7 +16,8 @@ from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).parent
-STADIUM = HERE.parent / "tests/data/geometry/stadium.geo"
+DATA = HERE.parent / "tests/data"
+STADIUM = DATA / "geometry/stadium.geo"
 FIXED = [(0, 256), (1, 128), (3, 64)]  # order, and squares along a side
 ONCE = {"adapt": False, "bounds": False}
 VARIABLE = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -214,6 +215,44 @@ def wells():
     table("Wells and poles", ["Case", "Enclosed to", "Seconds", "Solves", "Unknowns"], rows)
 
 
+def geometry():
+    def file(name):
+        return [str(DATA / name)]
+
+    disk, steps = 5.783185962946785, {"at_most": 3}
+    cases = [  # with the first eigenvalue, the tolerance and the seconds allowed
+        ("A half disk from a script", file("geometry/half-disk.geo"), 14.681970642124, 1e-10, {}),
+        ("A 270° sector from a script", file("geometry/sector.geo"), 11.394747278579, 1e-10, {}),
+        ("The annulus", ["annulus", [0.5, 1]], 39.0132884990029, 1e-10, {}),
+        ("The ball", ["ball"], math.pi**2, 1e-6, {}),
+        ("The ball from a script", file("geometry/sphere-surface.geo"), math.pi**2, 1e-6, {}),
+        ("The cylinder", ["cylinder", [1, 1]], disk + math.pi**2, 1e-6, {}),
+        (
+            "A barrier as a formula (≤ 3 s)",
+            file("coefficients/step-barrier.toml"),
+            87.8141305,
+            1e-8,
+            steps,
+        ),
+        (
+            "A well in SI units as a formula (≤ 3 s)",
+            file("coefficients/step-well-si.toml"),
+            9.34571593e-21,
+            1e-8,
+            steps,
+        ),
+    ]
+    rows = []
+    for name, domain, exact, tol, allowed in cases:
+        (run,) = best(ours(*domain, tol=tol))
+        agree(run, {"converged": True, "eigenvalue": exact}, converged=0, eigenvalue=tol)
+        seconds = f"{judged(run['seconds'], **allowed)} ({run['process']:.1f})"
+        rows.append([name, f"{tol:.0e}", f"{run['loading']:.2f}", seconds, f"{run['unknowns']:,}"])
+    table(
+        "True geometry and jumps", ["Case", "Enclosed to", "Loading", "Seconds", "Unknowns"], rows
+    )
+
+
 def windows():
     square = sorted(math.pi**2 * (i * i + j * j) for i in range(1, 50) for j in range(1, 50))
     room = ours(
@@ -263,7 +302,7 @@ def compiling():
 
 SECTIONS = {
     section.__name__: section
-    for section in (compiling, fixed, digits, wells, windows, growth, three_d)
+    for section in (compiling, fixed, digits, wells, geometry, windows, growth, three_d)
 }
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ class Problem:
     """−div(A∇p + b p) + c p = λρp, with p = 0, u·n = 0 or u·n + αp = 0 for u = A∇p + b p.
 
     Args:
-        domain: A built-in shape, a mesh file's path, a DOLFINx mesh, or DOLFINx's `MeshData`.
+        domain: A shape or its name, a file's path, a shapely polygon, or a DOLFINx mesh or
+            `MeshData`.
         A: A positive scalar, or a symmetric positive definite matrix.
         b: A vector, possibly complex.
         c: A scalar of either sign, possibly complex.
