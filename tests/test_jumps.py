@@ -68,6 +68,7 @@ def test_a_tiny_round_well():
         ("square", "((x - 0.3)*(y - 0.6) < 0) + ((x - 0.2)*(x - 0.7) > 0) + (x^3 >= 0.1)", True),
         ("square", "if(x > 0.3, sqrt(x - 0.3) < 0.5, 2) + (x < if(y < 0.4, 0.1, 0.8))", True),
         ("square", "abs(x - 0.3)*min(y, 0.7) + if(x < 0.6, 0, 1/x)", False),
+        ("square", "(hypot(x, y) < 0.7)*(x < 0.3) > 0", True),
         ("square", lambda x: ufl.conditional(ufl.lt(x[0], 0.3), x[1], 2), False),
         ("l-shape", "(abs(x) + abs(y) < 0.7) + 2*(exp(-(x + 0.5)^2 - 4*y^2) > 0.9)", True),
         ("disk", "max(0, 0.5 - hypot(x, y - 0.7)) + (x^2 + y^2 < 1)", False),
@@ -83,6 +84,31 @@ def test_the_coefficient_stays_the_same_and_is_smooth_on_each_cell(shape, c, con
     site = Site(cut.domain, cell_rule(cut.domain.dim, 12).points, np.arange(cut.domain.cells))
     ours, theirs = (one.coefficients["c"].at(site) for one in (cut, problem))
     np.testing.assert_allclose(ours - theirs, 0, atol=1e-14)
+
+
+BUMP = "500*exp(-((x - 0.5)^2 + (y - 0.5)^2)/1e-4)"
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        f"max(1 + {BUMP}, 1)",
+        f"max(0.9, {BUMP} + 0.7 + 0.2)",
+        "min(1, tanh(1000*(x - 0.02)))",
+        "if(x^3 + x > 0.5, sqrt(x - 0.42) < 0.7, 0)",
+        "if(x*y > 0.4, abs(sqrt(x - 0.4) - 0.75), 0)",
+        "hypot(x - 0.375, y - 1/12) > 0",
+        "((x < 0.3) + (y < 0.3) == 1) + (max(x, 0.3) > 0.3)",
+    ],
+)
+def test_no_answer_is_taken_from_a_tie_or_an_undefined_value(c):
+    problem = statement("square", c=f"({c}) + (x > 0.75)")
+    cut = along_jumps(problem)
+    assert cut is not problem
+    points = np.random.default_rng(0).dirichlet(np.ones(3), 3000)[:, 1:]
+    site = Site(cut.domain, points, np.arange(cut.domain.cells))
+    ours, theirs = (one.coefficients["c"].at(site) for one in (cut, problem))
+    np.testing.assert_allclose(ours - theirs, 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("c", ["x*y < 0.1", "x < 1e-12", "sin(1e4*x) > 0", "x^2 - y < 0.1"])

@@ -177,6 +177,7 @@ def test_size_is_a_flag(capsys):
                 ('a = { disk = [0, 0, "x"] }', "uses a coordinate"),
                 ("a = { rectangle = [0, 0, 0, 1] }", "corners must differ"),
                 ("a = { polygon = [[0, 0], [1, 1], [1, 0], [0, 1]] }", "crosses or touches"),
+                ("a = { disk = [0, -1e6, 1000000.5] }", "region 'a' reaches too far"),
                 ("a = [0, 0, 1]", "give one shape"),
                 ("default = { disk = [0, 0, 1] }", "other than 'default'"),
                 ("a = { rectangle = [2, 2, 3, 3] }", "nothing is left of region 'a'"),

@@ -7,7 +7,7 @@ from rtpost._driver.options import checked_options
 from rtpost._driver.result import Result
 from rtpost._elements.element import order_range
 from rtpost._errors import InputError
-from rtpost._mesh.domain import CARRIERS, layout_of
+from rtpost._mesh.domain import CARRIERS, is_curved, layout_of
 from rtpost._mesh.following import with_model
 from rtpost._mesh.moments import nearly_same_domain, same_domain
 from rtpost._problem.formula import folded
@@ -35,7 +35,8 @@ def resumed(
     frozen = model is not None and CARRIERS not in layout_of(saved.domain).fields
     same = (nearly_same_domain if frozen else same_domain)(problem.domain, saved.domain)
     if not (same or follows_jumps or saved.problem != statement.description):
-        raise InputError(f"the mesh saved in {folder} belongs to another domain. {_CURE}")
+        other = "domain, or to another first mesh of it" if is_curved(saved.domain) else "domain"
+        raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_CURE}")
     for name, text in statement.description.items():
         if name != "parameters" and saved.problem[name] != text:
             raise InputError(

@@ -214,7 +214,7 @@ def cylinder(
     radius, height = checked_size(size, "cylinder", "[radius, height]")
     body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
     plan = _plan([body], ["side", "bottom", "top"], n, regions, scale)
-    return planned(replace(plan, labels=(0, 2, 1)), comm)
+    return planned(replace(plan, labels=(0, 1, 2)), comm)
 
 
 def _plan(bodies: list[Body], names: list[str], n: object, regions: object, scale: object) -> Plan:

@@ -24,6 +24,7 @@ from rtpost._meshing.plans import Plan
 # By dimension. OpenCASCADE joins whatever is closer than 1e-7, and fails on far larger models.
 _MODEL_SIZE = {2: 2.0**13, 3: 2.0**10}
 _MESHED_TO = {2: 1e-10, 3: 1e-9}  # relative to that size
+_FARTHEST = 1e4  # times the size of the domain
 _MOST_ACROSS = {2: 500, 3: 20}  # cells, unless n asks for more
 
 
@@ -34,6 +35,14 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
     # A power of two and a multiple of the size leave the coordinates their digits.
     unit = 2.0 ** np.ceil(np.log2(np.ptp(bounds, axis=0).max()))
     origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
+    for region in plan.regions:
+        if (
+            max(abs(body.bounds - origin).max() for body in region.bodies)
+            > _FARTHEST * np.ptp(bounds, axis=0).max()
+        ):
+            raise InputError(
+                f"region {region.name!r} reaches too far beyond the domain to be meshed"
+            )
     knives = plan.parts + [cut.body(bounds) for cut in cuts]
     knives += [Body.of("line", slit.start, slit.end)] if slit else []
     (outline,), *others = (

@@ -33,16 +33,17 @@ from rtpost._problem.level_sets import questions
 from rtpost._problem.spread import rounding_length
 from rtpost._problem.statement import Statement
 from rtpost._problem.survey import survey
-from rtpost._problem.tape import STEPS, Call, replayed, traced
+from rtpost._problem.tape import Call, replayed, sure_signs, traced
 
 _MAX_CUTS = 200
+_SAMPLES = 24  # in each cell, well inside it
 _FINEST = 1e-8  # relative to the domain: a thinner skin or a smaller disk could be lost in meshing
 
 
 def along_jumps(problem: Statement) -> Statement:
     """The problem on such a mesh; or the same problem, if there can be none. Collective."""
     plan, dim = plan_of(problem.domain), problem.domain.dim
-    if plan is None or not problem.survey.broken:
+    if plan is None:
         return problem
     bounds = plan.outline.bounds * plan.scale
     results = {entry: traced(entry, dim) for entry in _formulas(problem)}
@@ -61,14 +62,13 @@ def along_jumps(problem: Statement) -> Statement:
         return problem
 
     calls = [call for own in asked.values() for call in own]
-    centres = positions(domain, np.full((1, dim), 1 / (dim + 1)))[:, 0].T
+    weights = 1 + 3 * np.random.default_rng(0).random((_SAMPLES, dim + 1))
+    samples = positions(domain, weights[:, 1:] / weights.sum(1, keepdims=True)).T
     answers = [layout_of(domain).cell_labels]
     for entry, own in asked.items():
-        values = replayed(results[entry].needs(), centres) if own else {}
-        answers += [np.broadcast_to(_answer(call, values), len(answers[0])) for call in own]
-    own_rows, rows = np.unique(
-        np.nan_to_num(np.column_stack(answers)).astype(int), axis=0, return_inverse=True
-    )
+        signs = sure_signs(results[entry], samples) if own else {}
+        answers += [signs[call] for call in own]
+    own_rows, rows = np.unique(np.column_stack(answers), axis=0, return_inverse=True)
     kinds = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
     labels = np.array([kinds.index(row) for row in own_rows.tolist()], np.int32)[rows]
     origins = [kind[0] for kind in kinds]
@@ -77,7 +77,9 @@ def along_jumps(problem: Statement) -> Statement:
     def decided(label: int, entry: Any) -> tuple[tuple[Call, float], ...]:
         known = zip(calls, kinds[label][1:], strict=True)
         return tuple(
-            (call, float(answer)) for call, answer in known if call in asked.get(entry, ())
+            (call, float(answer))
+            for call, answer in known
+            if answer and call in asked.get(entry, ())
         )
 
     coefficients = {
@@ -115,21 +117,11 @@ def _are_too_fine(cuts: list[Cut], domain: Domain, near: float) -> bool:
     return anywhere(domain.comm, grazing) or crowded or tiny
 
 
-def _answer(call: Call, values: dict[Call, Any]) -> Any:
-    if call.function in STEPS:
-        return values[call]
-    first, *second = (values[one] if isinstance(one, Call) else one for one in call.operands)
-    return np.sign(first - sum(second))
-
-
 def _simplified(results: dict[Any, Any], dim: int, entry: Any, answers: tuple) -> Any:
     """The `entry` with these `answers`, as a number or a shorter formula."""
     if not answers:
         return entry
-    known = dict(answers)
-    calls = results[entry].needs(lambda call: call in known and call.function in STEPS)
-    result = traced(lambda site: replayed(calls, site.x, known)[calls[-1]], dim)
+    result = traced(lambda site: replayed(results[entry], site.x, dict(answers)), dim)
     if not isinstance(result, Call):
         return constant(np.asarray(result).item(), "a coefficient")
-    rest = result.needs()
-    return lambda site: replayed(rest, site.x)[result]
+    return lambda site: replayed(result, site.x, {})

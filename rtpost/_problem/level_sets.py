@@ -100,7 +100,7 @@ class _Value:
 
 
 def questions(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
-    """The steps and kinks that shape the `result` and whose cuts are known, with those cuts."""
+    """The cuts, where known, of the steps in the `result` and of the kinks that no step hides."""
     values: dict[Call, _Value] = {}
     found: dict[Call, set[Cut]] = {}
     unknown = suppress(UnknownError, KeyError, ArithmeticError, ValueError)
@@ -125,8 +125,8 @@ def questions(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
                 values[call] = _Value(frozenset(map(_constant, answers)), frozenset(found[call]))
             else:
                 values[call] = _applied(call.function, operands(call))
-    shaping = result.needs(lambda call: call in found and call.function in STEPS)
-    return {call: found[call] for call in shaping if call in found}
+    shaping = set(result.needs(lambda call: call in found and call.function in STEPS))
+    return {call: cuts for call, cuts in found.items() if call.function in STEPS or call in shaping}
 
 
 def _plane(normal: list[Fraction], offset: Fraction) -> Plane:

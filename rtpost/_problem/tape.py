@@ -10,6 +10,7 @@ import numpy as np
 COMPARISONS = (np.less, np.greater, np.less_equal, np.greater_equal, np.equal, np.not_equal)
 STEPS = (np.sign, *COMPARISONS)
 KINKS = (np.abs, np.maximum, np.minimum)
+_NOISE = 16 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,10 @@ class Call:
     def __array_function__(self, function: Any, _: Any, operands: Any, keywords: Any) -> Any:
         return function is not np.iscomplexobj and Call(function, operands, self.tape)
 
+    def given(self, values: Mapping["Call", Any]) -> list[Any]:
+        """Its operands, with the `values` of those that are calls."""
+        return [values[one] if isinstance(one, Call) else one for one in self.operands]
+
     def needs(self, opaque: Callable[["Call"], bool] = lambda call: False) -> list["Call"]:
         """In order, the calls that its value comes from, without looking into `opaque` ones."""
         needed = {self}
@@ -46,31 +51,56 @@ def traced(entry: Callable[[Any], Any], dim: int) -> Any:
     )
 
 
-def replayed(calls: list[Call], x: Any, answers: Mapping[Call, float] = {}) -> dict[Call, Any]:
-    """The value of each of the `calls` at the coordinates `x`.
+def replayed(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
+    """The `result` at the coordinates `x`, given the `signs` of some steps' and kinks' excesses.
 
-    `answers` hold the values of some steps, and for some kinks the sign of what decides them.
+    An excess is the first operand, less any second. Whatever these signs make constant is a number.
     """
     values: dict[Call, Any] = {}
     with np.errstate(all="ignore"):
-        for call in calls:
-            function = call.function
-            if call in answers and function in STEPS:
-                values[call] = answers[call]
+        for call in result.needs(lambda call: call in signs and call.function in STEPS):
+            function, sign = call.function, signs.get(call)
+            if sign and function in STEPS:
+                values[call] = float(function(*(sign, 0)[: function.nin]))
                 continue
-            given = [values[one] if isinstance(one, Call) else one for one in call.operands]
-            numbers = [one for one in given if np.isscalar(one)]
+            given = call.given(values)
             if function is None:
                 values[call] = x[given[0]]
-            elif call in answers and function is np.abs:
-                values[call] = np.multiply(answers[call], given[0])
-            elif call in answers:
-                values[call] = given[(answers[call] > 0) != (function is np.maximum)]
+            elif sign and function is np.abs:
+                values[call] = np.multiply(sign, given[0])
+            elif sign:
+                values[call] = given[(sign > 0) != (function is np.maximum)]
             elif function is np.where and np.isscalar(given[0]):
                 values[call] = given[1 if given[0] else 2]
-            elif function is np.multiply and 0 in numbers:
+            elif function is np.multiply and 0 in filter(np.isscalar, given):
                 values[call] = 0.0
             else:
                 value = function(*given)
-                values[call] = np.multiply(value, 1.0) if isinstance(value, np.bool_) else value
-    return values
+                is_truth = getattr(value, "dtype", None) == np.bool_
+                values[call] = 1.0 * value if is_truth else value
+    return values[result]
+
+
+def sure_signs(result: Call, x: np.ndarray) -> dict[Call, np.ndarray]:
+    """For each step and kink, the sign of its excess in each cell; or 0 where that is in doubt.
+
+    `x` (dim, points, cells) are samples. At each, every call errs by some last digits in a way of
+    its own, so a sign that rounding has made does not hold at them all.
+    """
+    values: dict[Call, Any] = {}
+    signs, errors = {}, np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        for call in result.needs():
+            given = call.given(values)
+            if call.function is None:
+                values[call] = x[given[0]]
+                continue
+            value = call.function(*given) * (1 + errors.uniform(-_NOISE, _NOISE, (x.shape[1], 1)))
+            if call.function in (*STEPS, *KINKS, np.where):
+                excess = np.broadcast_to(
+                    given[0] - (given[1] if len(given) == 2 else 0), x.shape[1:]
+                )
+                value = np.where(np.isnan(excess), np.nan, value)
+                signs[call] = (excess.real > 0).all(0).astype(int) - (excess.real < 0).all(0)
+            values[call] = value
+    return signs
