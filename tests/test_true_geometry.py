@@ -156,7 +156,7 @@ def test_a_result_without_carriers_is_resumed_from_the_start(tmp_path, capsys):
 
 def test_cells_that_would_fold_are_meshed_again(tmp_path):
     script = """Disk(1) = {0, 0, 0, 1}; Disk(2) = {0.01, 0.015, 0, 0.97}; Mesh.MeshSizeMin = 0.5;
-        BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}\n"""
+        BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;} Transfinite Curve{:} = 30;\n"""
     ring = shapes.read(write_geo(tmp_path, OCC + script))
     assert measure(ring) == pytest.approx(pi * (1 - 0.97**2), rel=1e-10)
     assert misfits(ring).max() < 1e-6

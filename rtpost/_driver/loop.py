@@ -13,7 +13,7 @@ from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
 from rtpost._driver.fitting import Fitter
-from rtpost._driver.options import Options, checked_options
+from rtpost._driver.options import Options, checked_options, is_affordable
 from rtpost._driver.result import Result, Step
 from rtpost._driver.slices import Slice
 from rtpost._driver.slicing import SLICE
@@ -103,10 +103,9 @@ def _prepared(
     """The problem on the first mesh of the loop, the options that suit it, and any note."""
     options = checked_options(problem, given)
     with clock.phase("refine"):
-        if options.adapt and (cut := along_jumps(problem)) is not problem:
-            better = checked_options(cut, given)
-            if better.element.unknowns(cut.domain) <= options.max_unknowns:
-                problem, options = cut, better
+        cut = along_jumps(problem) if options.adapt else problem
+        if cut is not problem and is_affordable(cut, given):
+            problem, options = cut, checked_options(cut, given)
         start = first_mesh(problem, options)
     if problem.survey.broken:
         # Only now is it known whether the mesh follows the jumps, and so which order suits.

@@ -103,6 +103,12 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     )
 
 
+def is_affordable(remeshed: Statement, given: dict[str, Any]) -> bool:
+    """Whether the options allow a new first mesh, and one as large as this."""
+    options = checked_options(remeshed, given)
+    return options.adapt and options.element.unknowns(remeshed.domain) <= options.max_unknowns
+
+
 def cells_for_modes(element: Element, modes: float) -> float:
     """The fewest cells on which so many modes are worth computing."""
     per_cell = element.scalar.size if element.mixed else element.unknowns_per_cell

@@ -31,8 +31,8 @@ from rtpost._mesh.following import TOP_DEGREE, followed
 _CELLS_PER_TURN = 12
 _GROWTH = 0.6  # by how much cell size may grow over a unit of distance
 _MESHINGS = 8
-_CHEAP_CELLS = 20_000  # up to which a mesh is made again whatever it gains
-_MANY_CELLS = (1000, 8000)
+_CHEAP_CELLS = 20_000  # up to which a mesh is made again
+_MANY_CELLS = (1000, 8000)  # beyond each, the degree is lower
 _NO_SIZES = np.empty((0, 4))
 _NOTE = "The results refer to the true geometry. What the curved cells miss of it counts as error."
 
@@ -87,21 +87,16 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             widths = diameters(domain)[stuck]
             attempts.append((np.sum(widths**domain.dim), to_arrays(domain)))
             repeated = len(attempts) > 1 and attempts[-1][0] == attempts[-2][0]
-            if (
-                not stuck.any()
-                or repeated
-                or len(attempts) == _MESHINGS
-                or domain.cells > _CHEAP_CELLS
-            ):
+            spent = len(attempts) == _MESHINGS or domain.cells > _CHEAP_CELLS
+            if not stuck.any() or repeated or spent:
                 break
             places = np.tile(listed.points[0], (len(widths), 1))
             centres = corners(domain)[stuck].mean(1) - model.origin[: domain.dim]
             places[:, : domain.dim] = centres / scale
             finer = np.vstack([finer, np.column_stack([places, widths / scale / 3])])
     mesh = min(attempts, key=lambda attempt: attempt[0])[1]
-    return replace(
-        mesh, layout=replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
-    )
+    layout = replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
+    return replace(mesh, layout=layout)
 
 
 def _degree(domain: Domain) -> int:
@@ -112,7 +107,5 @@ def _degree(domain: Domain) -> int:
 def _straight(model: Model, listed: ElementMesh) -> MeshArrays:
     carriers = [(n if n in model.fingerprints else FLAT, nodes) for n, nodes in listed.carriers]
     points = listed.points + np.divide(model.origin, model.scale)
-    curved = bool(model.fingerprints)
-    return assemble(
-        replace(listed, points=points, carriers=carriers if curved else ()), model.scale
-    )
+    listed = replace(listed, points=points, carriers=carriers if model.fingerprints else ())
+    return assemble(listed, model.scale)

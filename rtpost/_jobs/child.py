@@ -3,23 +3,18 @@
 import os
 import pickle
 import resource
-import runpy
 import signal
 import sys
 import threading
 import time
-from functools import cache
-from typing import Any
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 
 
-@cache
-def _module(script: str) -> dict[str, Any]:
-    return runpy.run_path(script)
-
-
-def _answer(script: str, function: str, arguments: tuple) -> tuple[object, str | None]:
+def _answer(tool: str, function: str, arguments: tuple) -> tuple[object, str | None]:
     try:
-        job = _module(script)[function]
+        job = getattr(import_module(f"rtpost._jobs.{tool}_jobs"), function)
     except (ImportError, OSError) as error:
         return None, f"a library that this needs is missing; install it ({error})"
     try:
@@ -38,6 +33,9 @@ def _end_with(parent: int) -> None:
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    # A bare package in its place keeps rtpost's own from loading DOLFINx and starting MPI.
+    sys.modules["rtpost"] = package = ModuleType("rtpost")
+    package.__path__ = [str(Path(__file__).parents[1])]
     messages, calls, answers = map(int, sys.argv[2:])
     os.set_inheritable(answers, False)  # or a script's own child would hide this one's end
     while os.read(calls, 1):

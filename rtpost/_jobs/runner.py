@@ -20,7 +20,6 @@ class Worker:
     """A child that runs `<tool>_jobs.py`, and keeps its state from one call to the next."""
 
     def __init__(self, tool: str) -> None:
-        here = Path(__file__).parent
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
         environment["OPENBLAS_NUM_THREADS"] = "1"  # its buffers would count against memory limits
         # Messages lie in a file, and one byte announces each. PETSc makes a broken pipe fatal, so
@@ -30,7 +29,7 @@ class Worker:
         self._answers, announcing = os.pipe()
         shared = self._messages.fileno(), self._calls[0], announcing
         self._child = subprocess.Popen(
-            [sys.executable, "-P", here / "child.py", here / f"{tool}_jobs.py", *map(str, shared)],
+            [sys.executable, "-P", Path(__file__).with_name("child.py"), tool, *map(str, shared)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

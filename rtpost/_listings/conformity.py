@@ -48,7 +48,7 @@ def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> 
 
 def count_parts(cells: np.ndarray, pairs: np.ndarray) -> int:
     """The number of parts whose cells are connected through facets."""
-    return int(_components(len(cells), pairs // cells.shape[1]).max()) + 1
+    return int(components(len(cells), pairs // cells.shape[1]).max()) + 1
 
 
 def separated(cells: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +60,7 @@ def separated(cells: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndar
     cell, facet = np.divmod(pairs, per_cell)
     uses = per_cell * cell[..., None] + facet_vertices(per_cell - 1)[facet]
     uses = np.take_along_axis(uses, np.argsort(cells.ravel()[uses], axis=-1), axis=-1)
-    copies = _components(cells.size, uses.reshape(2, -1))
+    copies = components(cells.size, uses.reshape(2, -1))
     originals = np.empty(copies.max() + 1, np.int64)
     originals[copies] = cells.ravel()
     return originals, copies.reshape(cells.shape).astype(np.int64)
@@ -113,6 +113,7 @@ def _nearby(tree: KDTree, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.fromiter(chain.from_iterable(found), np.int64, len(cells)), cells
 
 
-def _components(count: int, links: np.ndarray) -> np.ndarray:
+def components(count: int, links: np.ndarray) -> np.ndarray:
+    """The connected part of each of `count` items, of which `links` (2, pairs) join some."""
     graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
     return connected_components(graph, directed=False)[1]

@@ -180,9 +180,8 @@ def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         table, size = own.prod(1, keepdims=True), own.shape[1]
         if size > 1:
             inside = own[:, 1:] + (1 - own.sum(1, keepdims=True)) / size
-            table = (
-                table * lagrange_element(size - 1, degree - size).tabulate(0, inside)[0, :, :, 0]
-            )
+            element = lagrange_element(size - 1, degree - size)
+            table = table * element.tabulate(0, inside)[0, :, :, 0]
         extension[:, masks == mask] = table @ np.linalg.inv(table[masks == mask])
     order = np.sort(weights, axis=None)
     codes = np.searchsorted(order[np.diff(order, prepend=-1) > 1e-9], weights - 1e-9)
@@ -241,10 +240,8 @@ def _folded(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
 
 def _slopes(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
     """The largest norm of the gradient of `shift` in each cell."""
-    slopes, points = (
-        np.zeros(len(shift.values)),
-        _lattice(shift.values.shape[2], shift.degree, 0.01),
-    )
+    slopes = np.zeros(len(shift.values))
+    points = _lattice(shift.values.shape[2], shift.degree, 0.01)
     for cells in _shifted(shift):
         adjugate, determinant = _inverted(geometry, points, cells)
         gradient = tensors.times(shift.derivative(points, cells).transpose(2, 3, 1, 0), adjugate)

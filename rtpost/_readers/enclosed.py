@@ -3,13 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import run_job
-from rtpost._listings.conformity import separated
+from rtpost._listings.conformity import components, separated
 from rtpost._mesh.simplices import axes, check_finite, number_rows, place
 from rtpost._readers.conventions import ComputedMesh, block_of
 
@@ -67,7 +65,7 @@ def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pairs = KDTree(points).query_pairs(
         _SAME_POINT * abs(points).max(), np.inf, output_type="ndarray"
     )
-    _, first, merged = np.unique(_components(len(points), *pairs.T), True, True)
+    _, first, merged = np.unique(components(len(points), pairs.T), True, True)
     return points[first], merged[indices].reshape(-1, 3)
 
 
@@ -92,7 +90,7 @@ def _shells(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.n
     # opposite directions. A shell with only one side crosses itself, which the job finds.
     one, other = 2 * (pairs // 3)
     other += edges[pairs[0], 0] == edges[pairs[1], 0]
-    sides = _components(2 * len(triangles), np.r_[one, one ^ 1], np.r_[other, other ^ 1])
+    sides = components(2 * len(triangles), np.hstack([[one, other], [one ^ 1, other ^ 1]]))
     front, back = sides.reshape(-1, 2).T
     shell_of = np.unique(np.minimum(front, back), return_inverse=True)[1]
     return shell_of, np.where((front < back)[:, None], triangles, triangles[:, ::-1])
@@ -104,8 +102,3 @@ def _check_not_flat(corners: np.ndarray, scaled: np.ndarray) -> None:
     if (flat := areas <= _FLAT * (edges**2).sum(axis=2).max(axis=1)).any():
         where = place(corners[flat][0].mean(axis=0))
         raise InputError(f"the face at {where} is degenerate: it has no area; {_REPAIR}")
-
-
-def _components(count: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    graph = coo_array((np.ones(len(starts), bool), (starts, ends)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

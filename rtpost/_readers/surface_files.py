@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from rtpost._errors import InputError
 from rtpost._listings.listing import ElementMesh
@@ -108,8 +109,6 @@ def _split(corners: np.ndarray) -> np.ndarray:
         corners = corners[(corners != np.roll(corners, 1, axis=0)).any(axis=1)]
     if len(corners) <= 3:
         return corners[: len(corners) // 3 * 3].reshape(-1, 3, 3)
-    import shapely  # slow to import
-
     # shapely works in the first two coordinates, and carries the third along.
     turn = 2 - int(abs(_normal(corners)).argmax())
     polygon = shapely.Polygon(np.roll(corners, turn, axis=1))

@@ -102,7 +102,7 @@ def cored_disk(draw):
         given = [{"core": value, "background": 1} for value in (A, rho)]
     else:
         at = radius * unit
-        test = draw.pick(("hypot(x, y)", repr(at)), ("x^2 + y^2", f"{at!r}^2"))
+        test = draw.pick(("hypot(x, y)", repr(at)), ("(x^2 + y^2)", f"{at!r}^2"))
         domain, given = (
             rtpost.shapes.disk(scale=unit),
             [switch(draw, *test, v, 1.0) for v in (A, rho)],
