@@ -189,6 +189,13 @@ def test_flat_extrusion_is_straight(tmp_path):
     assert measure(domain) == close(600)
 
 
+@pytest.mark.parametrize("cells", ["", "Recombine Surface{1, 2};"], ids=["prisms", "hexahedra"])
+def test_a_scripts_other_solids_are_split(tmp_path, cells):
+    script = UNNAMED_CAVITY + cells + "Extrude{0, 0, 1}{Surface{1, 2}; Layers{2}; Recombine;}\n"
+    domain = shapes.read(write_geo(tmp_path, script))
+    assert [measure(domain), boundary_measure(domain)] == close([0.6, 4.4])
+
+
 def test_curved_interface_in_a_straight_outline(tmp_path):
     script = (
         DISK

@@ -166,7 +166,7 @@ def test_a_twisted_solid_keeps_its_volume(tmp_path):
     script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};
         Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 1}; Curve Loop(1) = {1:3};
         Plane Surface(1) = {1}; Mesh.MeshSizeMin = 0.5;
-        Extrude{{0, 0, 2}, {0, 0, 1}, {0.3, 0.3, 0}, Pi/3}{Surface{1};}\n"""
+        Extrude{{0, 0, 2}, {0, 0, 1}, {0.3, 0.3, 0}, Pi/3}{Surface{1}; Layers{3}; Recombine;}\n"""
     solid = shapes.read(write_geo(tmp_path, script))
     # gmsh twists the faces exactly, but their edges are splines, so the two do not quite meet.
     allowed = misfits(solid) @ abs(np.linalg.det(cell_axes(solid))) / 6

@@ -12,6 +12,7 @@ import numpy as np
 from rtpost._errors import InputError
 from rtpost._geometry.flat_ridges import without_flat_ridges
 from rtpost._geometry.surfaces import Surfaces
+from rtpost._geometry.tetrahedra import as_tetrahedra
 from rtpost._jobs.runner import Worker
 from rtpost._listings.from_listing import assemble
 from rtpost._listings.listing import ElementMesh
@@ -68,13 +69,18 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
     """
     with Worker("gmsh") as worker, model.load(worker):
         surfaces = Surfaces(worker)
-        scale = model.scale * worker.call("scaling_factor")
-        model = replace(model, scale=scale, fingerprints=surfaces.fingerprints)
-        curved, finer = surfaces.radii() * (1, 1, 1, 2 * np.pi / _CELLS_PER_TURN), sizes
+        names = "ScalingFactor", "MeshSizeMin", "MeshSizeFromCurvature"
+        factor, least, per_turn = worker.call("mesh_options", *names)
+        model = replace(model, scale=model.scale * factor, fingerprints=surfaces.fingerprints)
+        if not per_turn:  # gmsh's own sizes from curvature can stall it, so they are not asked for
+            curved = surfaces.radii()
+            curved[:, 3] = np.maximum(2 * np.pi / _CELLS_PER_TURN * curved[:, 3], least)
+            sizes = np.vstack([sizes, curved])
         attempts: list[tuple[float, MeshArrays]] = []
         while True:
             try:
-                listed = ElementMesh.of(worker.call("mesh_model", curved, finer, _GROWTH))
+                given = sizes, _GROWTH, least, bool(model.fingerprints)
+                listed = as_tetrahedra(ElementMesh.of(worker.call("mesh_model", *given)))
                 mesh = _straight(model, listed)
             except InputError:
                 if attempts:
@@ -86,14 +92,14 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             domain, stuck = followed(straight, partial(model.steps, surfaces), _degree(straight))
             widths = diameters(domain)[stuck]
             attempts.append((np.sum(widths**domain.dim), to_arrays(domain)))
-            repeated = len(attempts) > 1 and attempts[-1][0] == attempts[-2][0]
-            spent = len(attempts) == _MESHINGS or domain.cells > _CHEAP_CELLS
-            if not stuck.any() or repeated or spent:
+            if not stuck.any() or len(attempts) == _MESHINGS or domain.cells > _CHEAP_CELLS:
                 break
-            places = np.tile(listed.points[0], (len(widths), 1))
+            rows = np.tile([*listed.points[0], 0], (len(widths), 1))
             centres = corners(domain)[stuck].mean(1) - model.origin[: domain.dim]
-            places[:, : domain.dim] = centres / scale
-            finer = np.vstack([finer, np.column_stack([places, widths / scale / 3])])
+            rows[:, : domain.dim], rows[:, 3] = centres / model.scale, widths / model.scale / 3
+            sizes = np.vstack([sizes, rows])
+            # Structured parts ignore sizes, which shows as a mesh that has not changed.
+            worker.call("drop_mesh", len(attempts) > 1 and attempts[-1][0] == attempts[-2][0])
     mesh = min(attempts, key=lambda attempt: attempt[0])[1]
     layout = replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
     return replace(mesh, layout=layout)

@@ -3,22 +3,24 @@
 from rtpost._jobs.gmsh_bodies import open_bodies
 from rtpost._jobs.gmsh_meshes import mesh_loops, read_msh
 from rtpost._jobs.gmsh_models import (
+    drop_mesh,
     evaluate,
     mesh_model,
+    mesh_options,
     open_cad,
     open_script,
     parameter_ranges,
-    scaling_factor,
 )
 
 __all__ = [
+    "drop_mesh",
     "evaluate",
     "mesh_loops",
     "mesh_model",
+    "mesh_options",
     "open_bodies",
     "open_cad",
     "open_script",
     "parameter_ranges",
     "read_msh",
-    "scaling_factor",
 ]

@@ -38,9 +38,17 @@ def open_cad(path: str) -> None:
             gmsh.model.addPhysicalGroup(of, [tag], tag)
 
 
-def scaling_factor() -> float:
-    """The factor on the coordinates of a mesh that gmsh saves."""
-    return gmsh.option.getNumber("Mesh.ScalingFactor")
+def mesh_options(*names: str) -> list[float]:
+    """Some of the `Mesh.` options."""
+    return [gmsh.option.getNumber(f"Mesh.{name}") for name in names]
+
+
+def drop_mesh(structure_too: bool) -> None:
+    """Forget the mesh, and perhaps which parts a script wants structured."""
+    with failures():
+        gmsh.model.mesh.clear([entity for entity in entities()[::-1] if not _is_discrete(*entity)])
+        if structure_too:
+            gmsh.model.mesh.removeConstraints()
 
 
 def parameter_ranges() -> dict[int, np.ndarray]:
@@ -67,32 +75,16 @@ def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, n
     return points, tangents
 
 
-def mesh_model(curved: np.ndarray, finer: np.ndarray, growth: float) -> dict[str, Any]:
-    """The mesh that gmsh would save, but with straight cells if it has curves to follow.
-
-    Rows (x, y, z, size) limit the cells. The `finer` ones overrule what a script says of that, and
-    those for `curved` parts stand in for gmsh's sizes from curvature, which can stall it.
-    """
+def mesh_model(sizes: np.ndarray, growth: float, least: float, straight: bool) -> dict[str, Any]:
+    """The mesh that gmsh would save, or a `straight` one. See `limit_sizes` for the rest."""
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
     with failures():
-        if len(finer):
-            mesh.clear([entity for entity in entities()[::-1] if not _is_discrete(*entity)])
-            mesh.removeConstraints()
-            gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
         if dim > 1 and not len(mesh.getElementTypes(dim)):
-            if len(curved):
+            if straight:
                 gmsh.option.setNumber("Mesh.ElementOrder", 1)
-            own = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature")
-            limit_sizes(finer if own else np.vstack([curved, finer]), growth)
-            mesh.generate(dim)
-            # gmsh only warns of a part that it cannot mesh.
-            if empty := [
-                tag for _, tag in entities(dim) if not len(mesh.getElementTypes(dim, tag))
-            ]:
-                raise RuntimeError(
-                    f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
-                )
-        if len(curved):
+            limit_sizes(sizes, growth, least)
+            _generate(dim)
+        if straight:
             mesh.setOrder(1)
         groups, notes = physical_groups(), []
         unnamed = [entity for entity in entities(dim) if not groups[entity]]
@@ -115,6 +107,17 @@ def mesh_model(curved: np.ndarray, finer: np.ndarray, growth: float) -> dict[str
         for number, nodes in listed["carriers"]:
             gaps[nodes] = at_corners.get(number, 0)
         return listed | {"notes": tuple(notes), "gaps": gaps}
+
+
+def _generate(dim: int) -> None:
+    parts = entities(dim)
+    gmsh.model.mesh.generate(dim)
+    # gmsh only warns of a part that it cannot mesh. The cells of a compound go to a new part.
+    empty = [tag for _, tag in parts if not len(gmsh.model.mesh.getElementTypes(dim, tag))]
+    if empty and parts == entities(dim):
+        raise RuntimeError(
+            f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
+        )
 
 
 def _is_discrete(dim: int, tag: int) -> bool:

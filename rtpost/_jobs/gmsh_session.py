@@ -52,8 +52,11 @@ def carrier_number(dim: int, tag: int) -> int:
     return 4 * tag + dim
 
 
-def limit_sizes(rows: np.ndarray, growth: float) -> None:
-    """Let cells have at most the size of each row (x, y, z, size) there, and grow away from it."""
+def limit_sizes(rows: np.ndarray, growth: float, least: float = 0.0) -> None:
+    """Let cells have at most the size of each row (x, y, z, size) there, and grow away from it.
+
+    gmsh's own sizes are first raised to the `least`, and the rows' are not.
+    """
     # With the points lifted, one search gives the least √(size² + (growth · distance)²).
     lifted = np.asfortranarray(rows / (1, 1, 1, growth))
     if len(rows) > _MANY_SIZES:
@@ -62,12 +65,14 @@ def limit_sizes(rows: np.ndarray, growth: float) -> None:
         tree = KDTree(lifted)
 
     def size_at(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
+        size = max(size, least)
         if len(rows) > _MANY_SIZES:
             return min(size, growth * tree.query((x, y, z, 0))[0])
         offsets = lifted - (x, y, z, 0)
         return min(size, growth * np.einsum("pa,pa->p", offsets, offsets).min() ** 0.5)
 
     if len(rows):
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
         gmsh.model.mesh.setSizeCallback(size_at)
 
 
