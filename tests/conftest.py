@@ -13,3 +13,10 @@ import rtpost  # noqa: F401  (it starts MPI, which PETSc needs before a test imp
 def unfollowed_jumps(monkeypatch):
     """Shapes keep their meshes, as files do, so that only the ranges can find a jump."""
     monkeypatch.setattr("rtpost._driver.loop.along_jumps", lambda problem: problem)
+
+
+@pytest.fixture
+def no_views(monkeypatch):
+    """Results are saved without fields and a report, which take seconds to draw."""
+    for module in ("_cli.solving", "_io.storage"):
+        monkeypatch.setattr(f"rtpost.{module}.save_views", lambda result, folder: None)

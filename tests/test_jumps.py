@@ -136,6 +136,7 @@ def test_regions_and_matrices_keep_their_values_in_both_engines():
 
 
 @pytest.mark.parametrize("first", [["--tol", "1e-3"], ["--no-adapt"]])
+@pytest.mark.usefixtures("no_views")
 def test_a_round_jump_survives_a_resume(tmp_path, capsys, first):
     (path := tmp_path / "core.toml").write_text(
         '[domain]\nshape = "disk"\n[coefficients]\nrho = "1 + 3*(hypot(x, y) < 0.4)"\n'

@@ -19,7 +19,7 @@ from rtpost._cli import main
 from rtpost._errors import InputError
 from rtpost._jobs.runner import Worker
 from rtpost._mesh.displacement import misfits
-from rtpost._mesh.domain import cell_axes, positions
+from rtpost._mesh.domain import positions
 from rtpost._mesh.quadrature import facet_rule
 
 FILES = Path(__file__).parent / "data" / "geometry"
@@ -111,6 +111,7 @@ def run(*words):
     return main([*map(str, words), "--quiet"])
 
 
+@pytest.mark.usefixtures("no_views")
 def test_a_spline_is_followed_across_a_resume_and_on_two_ranks(tmp_path, capsys):
     path = write_geo(tmp_path, SPLINE)
     words = "solve", path, "--out", tmp_path / "out", "--json"
@@ -145,6 +146,7 @@ def test_geometry_that_has_changed_since_it_was_read_is_not_followed(tmp_path):
     assert says(result, "too far from the true geometry")
 
 
+@pytest.mark.usefixtures("no_views")
 def test_a_result_without_carriers_is_resumed_from_the_start(tmp_path, capsys):
     path = FILES / "annulus.geo"
     frozen = save_with_gmsh(tmp_path, path.read_text(), ElementOrder=4)
@@ -168,9 +170,7 @@ def test_a_twisted_solid_keeps_its_volume(tmp_path):
         Plane Surface(1) = {1}; Mesh.MeshSizeMin = 0.5;
         Extrude{{0, 0, 2}, {0, 0, 1}, {0.3, 0.3, 0}, Pi/3}{Surface{1}; Layers{3}; Recombine;}\n"""
     solid = shapes.read(write_geo(tmp_path, script))
-    # gmsh twists the faces exactly, but their edges are splines, so the two do not quite meet.
-    allowed = misfits(solid) @ abs(np.linalg.det(cell_axes(solid))) / 6
-    assert abs(measure(solid) - 1) <= allowed < 0.02
+    assert measure(solid) == pytest.approx(1, rel=1e-8)
     assert "true geometry" in notes(solid)
 
 

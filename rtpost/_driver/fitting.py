@@ -16,7 +16,7 @@ from rtpost._mesh.refine import divisible, rebalanced, split_edges
 from rtpost._parallel import anywhere, total
 
 _BEARABLE, _GOAL = 0.4, 0.15  # shares of the tolerance
-_PATIENCE = 4  # rounds that do not halve the error
+_PATIENCE, _MOST_GROWTH = 4, 3  # in rounds and in cells, without halving the error
 
 
 def misfit_weights(assessment: Assessment) -> np.ndarray:
@@ -54,15 +54,15 @@ class Fitter:
     def next_mesh(self, assessment: Assessment) -> Domain | None:
         """A mesh whose misfit is far smaller, or None. Collective."""
         domain, weights = assessment.domain, misfit_weights(assessment)
-        comm, best, idle = domain.comm, None, 0
+        comm, best, idle, cells = domain.comm, None, 0, domain.cells
         least = total(comm, weights @ misfits(domain)).max()
         with suppress(InputError), projection(domain) as project:
             while self._fits(domain):
                 domain, _ = followed(domain, project, TOP_DEGREE)
                 error, idle = total(comm, weights @ misfits(domain)).max(), idle + 1
                 if error < least / 2:
-                    best, least, idle = domain, error, 0
-                if least <= _GOAL or idle > _PATIENCE:
+                    best, least, idle, cells = domain, error, 0, domain.cells
+                if least <= _GOAL or idle > _PATIENCE or domain.cells > _MOST_GROWTH * cells:
                     break
                 domain, weights = _bisected(domain, weights)
         self._exhausted = least > _BEARABLE

@@ -69,9 +69,7 @@ def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, n
     with failures():
         for number in np.unique(numbers).tolist():
             own, (tag, dim) = numbers == number, divmod(number, 4)
-            given = dim, tag, parameters[own].ravel()
-            points[own] = gmsh.model.getValue(*given).reshape(-1, 3)
-            tangents[own] = gmsh.model.getDerivative(*given).reshape(-1, dim, 3)
+            points[own], tangents[own] = _evaluated(dim, tag, parameters[own].ravel())
     return points, tangents
 
 
@@ -107,6 +105,22 @@ def mesh_model(sizes: np.ndarray, growth: float, least: float, straight: bool) -
         for number, nodes in listed["carriers"]:
             gaps[nodes] = at_corners.get(number, 0)
         return listed | {"notes": tuple(notes), "gaps": gaps}
+
+
+def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    model = gmsh.model
+    # The built-in kernel twists a face exactly, but its edges are rough splines. The face wins.
+    if dim == 1 and model.getType(dim, tag) == "Nurb":
+        for face in model.getAdjacencies(dim, tag)[0]:
+            if model.getType(2, face) == "Surface":
+                ends = np.ravel(model.getParametrizationBounds(dim, tag))
+                start, end = model.reparametrizeOnSurface(dim, tag, ends, face).reshape(2, 2)
+                slope = (end - start) / (ends[1] - ends[0])
+                along = start + np.outer(parameters - ends[0], slope)
+                points, tangents = _evaluated(2, face, along.ravel())
+                return points, slope[None] @ tangents
+    points = model.getValue(dim, tag, parameters).reshape(-1, 3)
+    return points, model.getDerivative(dim, tag, parameters).reshape(-1, dim, 3)
 
 
 def _generate(dim: int) -> None:
