@@ -19,7 +19,7 @@ test: lint ## Run the linters, then the tests of the real and the complex build
 	$(REAL) $(PYTEST)
 	$(COMPLEX) $(PYTEST) -m complex_build
 
-soak: real ## Check 11,000 seeded problems against references; SOAK="..." passes options
+soak: real ## Check 11,500 seeded problems against references; SOAK="..." passes options
 	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)
 
 lint: ## Check style, formatting and types

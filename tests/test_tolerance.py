@@ -119,6 +119,7 @@ def test_an_eigenvalue_that_happens_to_be_zero():
         ({"A": "2 + sign(x - 0.3)"}, [(0.3, 1, np.pi**2, 1), (0.7, 3, 3 * np.pi**2, 1)]),
     ],
 )
+@pytest.mark.usefixtures("unfollowed_jumps")
 def test_a_jump_that_the_mesh_does_not_follow_shows_in_the_error(coefficients, layers, bounds):
     problem = rtpost.Problem(shapes.square(), **coefficients)
     result = rtpost.solve(problem, tol=1e-6, max_unknowns=30_000, bounds=bounds)

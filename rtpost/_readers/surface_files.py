@@ -109,6 +109,10 @@ def _split(corners: np.ndarray) -> np.ndarray:
         corners = corners[(corners != np.roll(corners, 1, axis=0)).any(axis=1)]
     if len(corners) <= 3:
         return corners[: len(corners) // 3 * 3].reshape(-1, 3, 3)
+    if not hasattr(shapely, "constrained_delaunay_triangles"):
+        raise InputError(
+            "its polygons need shapely 2.1 or later; upgrade that, or export triangles"
+        )
     # shapely works in the first two coordinates, and carries the third along.
     turn = 2 - int(abs(_normal(corners)).argmax())
     polygon = shapely.Polygon(np.roll(corners, turn, axis=1))
