@@ -3,7 +3,7 @@ REAL := PATH="$$PWD/.venv/real/bin:$$PATH"
 COMPLEX := PATH="$$PWD/.venv/complex/bin:$$PATH"
 PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: help demo test soak lint lab bench real complex lock clean
+.PHONY: help demo test long soak lint lab bench real complex lock clean
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -16,8 +16,12 @@ test: lint ## Run the linters, then the tests of the real and the complex build
 	@scripts/setup.sh complex dev
 	@# The tests start Python hundreds of times, and PYTHONDONTWRITEBYTECODE may be set.
 	@$(REAL) python -m compileall -q rtpost
-	$(REAL) $(PYTEST)
+	$(REAL) $(PYTEST) -m "not long"
 	$(COMPLEX) $(PYTEST) -m complex_build
+
+long: ## Run the few tests that take too long for `make test`
+	@scripts/setup.sh real dev
+	$(REAL) $(PYTEST) -m long
 
 soak: real ## Check 11,500 seeded problems against references; SOAK="..." passes options
 	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)

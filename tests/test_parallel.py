@@ -72,7 +72,7 @@ def test_adaptive_runs_meet_their_tolerance_on_three_ranks():
     assert sorted(names) == ["outer", "reentrant"]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long), 3])
 @pytest.mark.parametrize(
     ("shape", "count", "tol", "sides"),
     [("square", 50, 1e-6, (1, 1)), ("cube", 17, 1e-3, (1, 1, 1))],
@@ -103,7 +103,7 @@ OUTSIDE_MESHES = {
 
 
 @pytest.mark.skipif(not (SHARED / "meshes").is_dir(), reason="the outside meshes are absent")
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
 def test_meshes_that_other_people_made(ranks):
     found = computed(
         f"""

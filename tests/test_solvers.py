@@ -230,7 +230,7 @@ def test_form_cache_survives_a_killed_compile_and_concurrent_jobs(tmp_path):
     assert len(list(tmp_path.rglob("*.cached"))) == 3
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     program = """
 import gc, resource, rtpost

@@ -72,6 +72,18 @@ def test_the_cylinder_to_six_digits():
     assert_met(rtpost.solve(Problem(shapes.cylinder([1, 1])), tol=1e-6), DISK + pi**2)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("ball", ["ball", FILES / "sphere-surface.geo"], ids=["shape", "script"])
+def test_the_ball_to_six_digits(ball):
+    assert_met(rtpost.solve(Problem(ball), tol=1e-6), pi**2)
+
+
+@pytest.mark.long
+def test_the_cylinder_from_a_script_to_six_digits(tmp_path):
+    path = write_geo(tmp_path, OCC + "Cylinder(1) = {0, 0, 0, 0, 0, 1, 1};\n")
+    assert_met(rtpost.solve(Problem(path), tol=1e-6), DISK + pi**2)
+
+
 def test_a_cone_lies_between_two_spherical_sectors():
     cone = shapes.read(FILES / "cone.geo")
     assert [measure(cone), boundary_measure(cone)] == pytest.approx(

@@ -16,7 +16,9 @@ from rtpost._mesh.refine import divisible, rebalanced, split_edges
 from rtpost._parallel import anywhere, total
 
 _BEARABLE, _GOAL = 0.4, 0.15  # shares of the tolerance
-_PATIENCE, _MOST_GROWTH = 4, 3  # in rounds and in cells, without halving the error
+# Without halving the error, it may take so many rounds, and make so many times as many cells.
+_PATIENCE, _MOST_GROWTH = 4, 3
+_FEW_CELLS = 1000  # which a mesh counts as having at least
 
 
 def misfit_weights(assessment: Assessment) -> np.ndarray:
@@ -62,7 +64,11 @@ class Fitter:
                 error, idle = total(comm, weights @ misfits(domain)).max(), idle + 1
                 if error < least / 2:
                     best, least, idle, cells = domain, error, 0, domain.cells
-                if least <= _GOAL or idle > _PATIENCE or domain.cells > _MOST_GROWTH * cells:
+                if (
+                    least <= _GOAL
+                    or idle > _PATIENCE
+                    or domain.cells > _MOST_GROWTH * max(cells, _FEW_CELLS)
+                ):
                     break
                 domain, weights = _bisected(domain, weights)
         self._exhausted = least > _BEARABLE
