@@ -18,6 +18,8 @@ from rtpost._mesh.simplices import ROUNDING, axes
 POINTS_AT_ONCE = 8192
 _SLACK = 1e-8  # how far outside a cell a point may lie, relative to the cell's size
 _NEWTON_STEPS = 20
+_MARGIN = 0.02  # around the reference cell, beyond which its map may fold
+_SKETCH_DEGREE = 3
 
 
 def cell_maps(mesh: dolfinx.mesh.Mesh) -> CellPolynomial:
@@ -32,10 +34,11 @@ def cell_maps(mesh: dolfinx.mesh.Mesh) -> CellPolynomial:
 
 
 def mapped(
-    maps: CellPolynomial, cells: np.ndarray, reference: np.ndarray
+    maps: CellPolynomial, cells: np.ndarray, reference: np.ndarray, derivatives: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """x less the cell's first vertex, and ∂x/∂X, at one reference point in each of `cells`."""
-    table = lagrange_element(reference.shape[1], maps.degree).tabulate(1, reference)[..., 0]
+    element = lagrange_element(reference.shape[1], maps.degree)
+    table = element.tabulate(derivatives, reference)[..., 0]
     nodes = maps.values[cells]
     values = table.transpose(1, 0, 2) @ (nodes - nodes[:, :1])
     return values[:, 0], values[:, 1:].transpose(0, 2, 1)
@@ -69,6 +72,11 @@ class Locator:
         self._bulge = 3 * _largest(bulges(self.maps))
         self._curved = self._bulge > 8 * ROUNDING * _largest(self._vertices)
         self._reach = self._slack + self._bulge
+        # A map of high degree is dear, so one of low degree does most of the search where it can.
+        self._sketch = self.maps.raised(min(self.maps.degree, _SKETCH_DEGREE))
+        self._sketch_error = _largest(
+            self._sketch.raised(self.maps.degree).values - self.maps.values
+        )
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates at which a point may be found."""
@@ -126,16 +134,35 @@ class Locator:
         depths = (barycentric(reference) * heights).min(1)
         curved = self._curved[cells] & (depths > -self._reach[cells])
         if curved.any():
-            reference[curved] = self._newton(offsets[curved], cells[curved], reference[curved])
+            sketched = curved & (10 * self._sketch_error[cells] < _MARGIN * heights.min(1))
+            for maps, slopes_of, rows in (
+                (self.maps, self.maps, curved & ~sketched),
+                (self._sketch, self._sketch, sketched),
+                (self.maps, self._sketch, sketched & (self.maps.degree > _SKETCH_DEGREE)),
+            ):
+                rows = rows & np.isfinite(reference[:, 0])
+                given = offsets[rows], cells[rows], reference[rows]
+                reference[rows] = self._newton(maps, slopes_of, *given)
             depths = (barycentric(reference) * heights).min(1)
         return depths >= -self._slack[cells], reference, depths
 
-    def _newton(self, offsets: np.ndarray, cells: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    def _newton(
+        self,
+        maps: CellPolynomial,
+        slopes_of: CellPolynomial,
+        offsets: np.ndarray,
+        cells: np.ndarray,
+        guess: np.ndarray,
+    ) -> np.ndarray:
         """Reference coordinates in curved cells; NaN for points that are well outside."""
         reference, result = _near_cell(guess), np.full_like(guess, np.nan)
         active = np.arange(len(cells))
         for _ in range(_NEWTON_STEPS):
-            x, jacobians = mapped(self.maps, cells[active], reference)
+            if not len(active):
+                break
+            x, jacobians = mapped(slopes_of, cells[active], reference)
+            if maps is not slopes_of:
+                x = mapped(maps, cells[active], reference, derivatives=0)[0]
             misses = offsets[active] - x
             jacobians[np.linalg.det(jacobians) == 0] = np.nan
             moved = reference + np.linalg.solve(jacobians, misses[..., None])[..., 0]
@@ -145,14 +172,12 @@ class Locator:
             # A point whose step is all but undone by the margin lies beyond it.
             going = ~done & (abs(held - reference).max(1) > 0.01 * abs(moved - reference).max(1))
             active, reference = active[going], held[going]
-            if not len(active):
-                break
         return result
 
 
 def _near_cell(reference: np.ndarray) -> np.ndarray:
     """Points moved to within a thin margin of the reference cell, beyond which its map may fold."""
-    weights = np.maximum(barycentric(reference), -0.02)
+    weights = np.maximum(barycentric(reference), -_MARGIN)
     return weights[:, 1:] / weights.sum(1, keepdims=True)
 
 
