@@ -102,6 +102,5 @@ def _cell_parts(
         displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
         displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
     plain = sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
-    return Parts(
-        plain, sum_rounding(problem) * (gross - energy), thin, displaced
-    ), swelling + shearing
+    cancelled = sum_rounding(problem) * (gross - energy)
+    return Parts(plain, cancelled, thin, displaced), swelling + shearing

@@ -10,7 +10,7 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.marking import all_but
 from rtpost._errors import InputError
 from rtpost._mesh.displacement import misfits
-from rtpost._mesh.domain import Domain, cell_axes, edge_lengths, layout_of
+from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths, layout_of
 from rtpost._mesh.following import TOP_DEGREE, followed, projection
 from rtpost._mesh.refine import divisible, rebalanced, split_edges
 from rtpost._parallel import anywhere, total
@@ -64,11 +64,8 @@ class Fitter:
                 error, idle = total(comm, weights @ misfits(domain)).max(), idle + 1
                 if error < least / 2:
                     best, least, idle, cells = domain, error, 0, domain.cells
-                if (
-                    least <= _GOAL
-                    or idle > _PATIENCE
-                    or domain.cells > _MOST_GROWTH * max(cells, _FEW_CELLS)
-                ):
+                in_vain = idle > _PATIENCE or domain.cells > _MOST_GROWTH * max(cells, _FEW_CELLS)
+                if least <= _GOAL or in_vain:
                     break
                 domain, weights = _bisected(domain, weights)
         self._exhausted = least > _BEARABLE
@@ -82,5 +79,4 @@ def _bisected(domain: Domain, weights: np.ndarray) -> tuple[Domain, np.ndarray]:
     marked, lengths = all_but(domain.comm, shares, rest) & (shares > 0), edge_lengths(domain)
     longest = lengths == lengths.max(1, keepdims=True)
     finer, parents = split_edges(domain, longest & marked[:, None])
-    volumes, before = (abs(np.linalg.det(cell_axes(one))) for one in (finer, domain))
-    return finer, weights[:, parents] * volumes / before[parents]
+    return finer, weights[:, parents] * cell_volumes(finer) / cell_volumes(domain)[parents]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtpost._cells.singularities import at_poles, exponents
 from rtpost._driver.marking import all_but
-from rtpost._mesh.domain import Domain, cell_axes, edge_lengths
+from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths
 from rtpost._mesh.polynomials import edge_ends
 from rtpost._mesh.refine import divisible, split_edges
 from rtpost._parallel import anywhere, largest, total
@@ -36,7 +36,7 @@ class _Cells:
             gamma.min(1),
             (gamma < degree)[:, edge_ends(problem.domain.dim)].any(2),
             edge_lengths(problem.domain),
-            abs(np.linalg.det(cell_axes(problem.domain))),
+            cell_volumes(problem.domain),
         )
 
     def edges_to_split(self, *, gently: bool) -> np.ndarray:

@@ -110,4 +110,4 @@ def _vertices(given: Any, name: str) -> list[list[float]]:
             is_long = isinstance(vertex, list) and len(vertex) > 2
             cure = "; write decimals with a point, not a comma" if is_long else ""
             raise InputError(f"{name} must list [x, y] vertices, not {vertex!r:.60}{cure}")
-    return [[real_constant(x, f"a coordinate of {name}") for x in vertex] for vertex in given]
+    return _numbers(given, f"a coordinate of {name}")

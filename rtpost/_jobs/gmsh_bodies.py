@@ -34,13 +34,6 @@ def open_bodies(outline: Body, holes: list[Body], cuts: list[Body], largest: flo
 def _added(kind: str, arrays: list[np.ndarray]) -> Entity:
     occ = gmsh.model.occ
     if kind in ("polygon", "line"):
-        # gmsh takes a loop for a hole only if it turns the same way as the first.
-        turns = [
-            np.cross(loop - loop[0], np.roll(loop, -1, 0) - loop[0])[:, 2].sum() for loop in arrays
-        ]
-        arrays = [
-            loop[::-1] if turn < 0 else loop for loop, turn in zip(arrays, turns, strict=True)
-        ]
         corners = [[occ.addPoint(*point) for point in loop] for loop in arrays]
         if kind == "line":
             return 1, occ.addLine(*corners[0])

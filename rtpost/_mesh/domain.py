@@ -295,6 +295,11 @@ def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.nda
     return edges
 
 
+def cell_volumes(domain: Domain) -> np.ndarray:
+    """The straight cells' areas or volumes, in units of the reference cell's."""
+    return abs(np.linalg.det(cell_axes(domain)))
+
+
 def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """The lengths (cells, edges) of the straight cells' edges."""
     vertices, ends = corners(domain, cells), edge_ends(domain.dim)

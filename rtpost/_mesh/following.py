@@ -86,7 +86,7 @@ def followed(
         active &= misfits(domain) > 0
     degree = degree or fields[GEOMETRY].degree
     fields.setdefault(GEOMETRY, CellPolynomial(1, corners(domain)))
-    fields |= {key: fields[key].raised(degree) for key in fields.keys() & {GEOMETRY, SHAPE}}
+    fields |= {key: fields[key].of_degree(degree) for key in fields.keys() & {GEOMETRY, SHAPE}}
     rows, vertices = np.flatnonzero(active), cell_entities(domain, 0)
     mover = _Mover(domain, rows, fields[GEOMETRY], project)
     shape = CellPolynomial(degree, fields.get(SHAPE, fields[GEOMETRY]).values[rows])
@@ -97,7 +97,7 @@ def followed(
         shift = CellPolynomial(1, np.zeros((len(rows), dim + 1, dim)))
         # Polynomials follow the projection of a close curve far better than that of a chord.
         for stage in range(2, degree + 1, 2):
-            shift = mover.onto(free, shift.raised(stage), evenly=True)
+            shift = mover.onto(free, shift.of_degree(stage), evenly=True)
         moved = CellPolynomial(degree, shape.values + shift.values)
         folded = rows[_folded(shift, moved) & ~stuck[rows]]
         if not anywhere(domain.comm, len(folded)):
@@ -106,7 +106,7 @@ def followed(
         held = vertex_masks(summed(domain._base, 0, vertices[stuck].ravel(), 1)[vertices[rows]])
         free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], carriers, 0)
 
-    sampled = shift.raised(degree + _EXTRA_DEGREE[dim])
+    sampled = shift.of_degree(degree + _EXTRA_DEGREE[dim])
     rest = replace(sampled, values=mover.onto(carriers, sampled).values - sampled.values)
     misfit = np.zeros((len(active), 1, 1))
     misfit[rows, 0, 0] = _SAFETY * _slopes(rest, moved)
@@ -135,7 +135,7 @@ class _Mover:
         Nodes go to their nearest points, after those on edges have been spaced `evenly`.
         """
         dim, values = shift.values.shape[2], shift.values.copy()
-        places = self._geometry.raised(shift.degree).values
+        places = self._geometry.of_degree(shift.degree).values
         masks, codes, extension = _nodes(dim, shift.degree)
         for size in range(1, dim + 1):
             nodes = np.flatnonzero(np.bitwise_count(masks) == size)

@@ -11,6 +11,7 @@ from rtpost._mesh.domain import (
     Domain,
     bounding_box,
     cell_axes,
+    cell_volumes,
     diameters,
     exact_nodes,
     jacobians,
@@ -68,7 +69,7 @@ def nearly_same_domain(first: Domain, second: Domain) -> bool:
 
 def _misfit_volume(domain: Domain, extent: float) -> float:
     """A bound on what the misfit does to `_curved_moment`."""
-    volumes = abs(np.linalg.det(cell_axes(domain) / extent))
+    volumes = cell_volumes(domain) / extent**domain.dim
     return 100 * total(domain.comm, volumes @ misfits(domain))
 
 

@@ -47,7 +47,7 @@ class CellPolynomial:
         element = lagrange_element(points.shape[1], self.degree)
         return element.tabulate(0, points)[0, :, :, 0] @ self.values[cells]
 
-    def raised(self, degree: int) -> "CellPolynomial":
+    def of_degree(self, degree: int) -> "CellPolynomial":
         """A vector field with as many components as dimensions, at the nodes of that `degree`."""
         if degree == self.degree:
             return CellPolynomial(degree, self.values.copy())

@@ -18,16 +18,20 @@ def axes(vertices: np.ndarray) -> np.ndarray:
     return vertices[:, 1:] - vertices[:, :1]
 
 
+def barycentric_gradients(vertices: np.ndarray) -> np.ndarray:
+    """The gradients (cells, dim, dim + 1) of the barycentric coordinates, as columns."""
+    slopes = np.linalg.inv(axes(vertices))
+    return np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2)
+
+
 def heights(vertices: np.ndarray) -> np.ndarray:
     """Each vertex's distance (cells, dim + 1) from the facet opposite."""
-    slopes = np.linalg.inv(axes(vertices))
-    return 1 / np.linalg.norm(np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2), axis=1)
+    return 1 / np.linalg.norm(barycentric_gradients(vertices), axis=1)
 
 
 def inward_normals(vertices: np.ndarray) -> np.ndarray:
     """The unit normal (cells, dim + 1, dim) of each facet, towards the vertex opposite."""
-    slopes = np.linalg.inv(axes(vertices)).swapaxes(1, 2)
-    normals = np.concatenate([-slopes.sum(1, keepdims=True), slopes], 1)
+    normals = barycentric_gradients(vertices).swapaxes(1, 2)
     return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
 

@@ -31,8 +31,9 @@ class Plane:
 
     def is_like(self, other: "Cut", near: float) -> bool:
         """Whether the two are parallel, and within this distance."""
-        parallel = isinstance(other, Plane) and np.allclose(self.normal, other.normal, 0, ROUNDING)
-        return isinstance(other, Plane) and parallel and abs(self.offset - other.offset) <= near
+        if not isinstance(other, Plane) or abs(self.offset - other.offset) > near:
+            return False
+        return np.allclose(self.normal, other.normal, 0, ROUNDING)
 
     def meets(self, bounds: np.ndarray) -> bool:
         """Whether it passes through the box with these lowest and highest coordinates."""

@@ -6,6 +6,7 @@ takes curved cells for their convex hulls, so the test here is by reference coor
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix
 import dolfinx
@@ -13,7 +14,7 @@ import numpy as np
 
 from rtpost._mesh.curved import bulges, interpolant
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
-from rtpost._mesh.simplices import ROUNDING, axes
+from rtpost._mesh.simplices import ROUNDING, axes, barycentric_gradients
 
 POINTS_AT_ONCE = 8192
 _SLACK = 1e-8  # how far outside a cell a point may lie, relative to the cell's size
@@ -72,11 +73,15 @@ class Locator:
         self._bulge = 3 * _largest(bulges(self.maps))
         self._curved = self._bulge > 8 * ROUNDING * _largest(self._vertices)
         self._reach = self._slack + self._bulge
-        # A map of high degree is dear, so one of low degree does most of the search where it can.
-        self._sketch = self.maps.raised(min(self.maps.degree, _SKETCH_DEGREE))
-        self._sketch_error = _largest(
-            self._sketch.raised(self.maps.degree).values - self.maps.values
-        )
+
+    @cached_property
+    def _sketch(self) -> CellPolynomial:
+        """A map of high degree is dear, so this one does most of the search where it can."""
+        return self.maps.of_degree(min(self.maps.degree, _SKETCH_DEGREE))
+
+    @cached_property
+    def _sketch_error(self) -> np.ndarray:
+        return _largest(self._sketch.of_degree(self.maps.degree).values - self.maps.values)
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates at which a point may be found."""
@@ -126,11 +131,10 @@ class Locator:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Whether each point is in its cell, its reference coordinates, and its depth."""
         distinct, which = np.unique(cells, return_inverse=True)
-        slopes = np.linalg.inv(axes(self._vertices[distinct]))
-        gradients = np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2)
+        gradients = barycentric_gradients(self._vertices[distinct])
         heights = 1 / np.linalg.norm(gradients, axis=1)[which]
         offsets = points - self._vertices[cells, 0]
-        reference = np.einsum("pi,pij->pj", offsets, slopes[which])
+        reference = np.einsum("pi,pij->pj", offsets, gradients[which, :, 1:])
         depths = (barycentric(reference) * heights).min(1)
         curved = self._curved[cells] & (depths > -self._reach[cells])
         if curved.any():
