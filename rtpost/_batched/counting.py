@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 
 from rtpost._batched.conforming import conforming_layout, dimension_of, stiffness_matrices
-from rtpost._batched.hybrid import coupling_matrix
+from rtpost._batched.dense import solve_lower
+from rtpost._batched.lifting import coupling_matrix, split_fluxes
 from rtpost._batched.numbering import free_traces
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._cells.poincare import shortfall
@@ -23,7 +24,7 @@ from rtpost._linalg import inertia
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
 from rtpost._mesh import tensors
-from rtpost._mesh.quadrature import cell_rule, facet_normals, facet_rule
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import shared_errors, total
 from rtpost._problem.statement import Statement
 
@@ -73,10 +74,7 @@ def _weakened_matrices(batch: Pullback, element: Element, value: float) -> np.nd
     else:
         even = tensors.inverse(batch.mean(compliance))
         compliance = tensors.inverse(tensors.inverse(compliance) - theta * even)
-    vectors = value_table(flux, batch.rule)
-    mass = cell_matrices(compliance, vectors, vectors)
-    gross = np.outer(np.trace(batch.mean(compliance)), _squares(vectors))
-    blocks = _dual_energies(mass, gross, coupling_matrix(element))
+    blocks = _flux_energies(batch, element, compliance)
     if element.order:
         stiffness, loads = (
             np.tensordot(even[:, :, 0], t, ((0, 1), (0, 1))) for t in _slopes(element)
@@ -94,26 +92,36 @@ def _weakened_matrices(batch: Pullback, element: Element, value: float) -> np.nd
     return blocks
 
 
+def _flux_energies(batch: Pullback, element: Element, compliance: np.ndarray) -> np.ndarray:
+    """DᵀM⁻¹D as a square, where M is the flux's mass matrix for `compliance`."""
+
+    def by_mass(basis: Table, loads: np.ndarray) -> np.ndarray:
+        gross = np.outer(np.trace(batch.mean(compliance)), _squares(basis))
+        return _dual_energies(cell_matrices(compliance, basis, basis), gross, loads)
+
+    if compliance.shape[2] > 1:
+        return by_mass(value_table(element.flux, batch.rule), coupling_matrix(element))
+    split, metric = split_fluxes(element), _raised(compliance)[:, :, 0].transpose(2, 0, 1)
+    gradients = split.gradients.values
+    halves = np.linalg.inv(np.linalg.cholesky(metric)) @ gradients.reshape(element.dim, -1)
+    halves = halves.reshape(len(metric), -1, gradients.shape[2])
+    return halves.mT @ halves + by_mass(split.others, split.other_gradients)
+
+
 def _dual_energies(matrices: np.ndarray, gross: np.ndarray, loads: np.ndarray) -> np.ndarray:
     """loadsᵀ · matrices⁻¹ · loads, as a square. The diagonals are `gross` without cancellation."""
     raised = matrices + _TENSOR_ROUNDING * gross[:, None] * np.eye(matrices.shape[1])
-    halves = np.linalg.solve(np.linalg.cholesky(raised), loads)
+    halves = solve_lower(np.linalg.cholesky(raised), loads)
     return halves.mT @ halves
 
 
 @cache
 def _slopes(element: Element) -> tuple[np.ndarray, np.ndarray]:
     """(∂ₐqᵢ, ∂ᵦqⱼ), and (∂ₐqᵢ, ∂ᵦv) in terms of v's (p, p̂), for the q's that are not constant."""
-    dim, scalar, degree = element.dim, element.scalar, 2 * element.order
-    rule = cell_rule(dim, degree)
+    scalar, rule = element.scalar, cell_rule(element.dim, 2 * element.order)
     derivatives = derivative_table(scalar, rule).weighted.mT @ value_table(scalar, rule).values[0]
-    traces = value_table(element.flux.trace, cell_rule(dim - 1, degree)).values[0]
-    by_parts = [-derivatives]
-    for facet, normal in enumerate(facet_normals(dim)):
-        moments = value_table(scalar, facet_rule(dim, degree, facet)).weighted[0].T @ traces
-        by_parts.append(np.multiply.outer(normal, moments))
     slopes = derivatives[:, None, 1:]
-    return slopes @ derivatives[:, 1:].mT, slopes @ np.concatenate(by_parts, axis=2)
+    return slopes @ derivatives[:, 1:].mT, slopes @ split_fluxes(element).gradients.values
 
 
 def _split_matrices(split: Split, basis: Table) -> np.ndarray:
@@ -158,7 +166,7 @@ def _negative_eigenvalues(
 def _eliminated(own: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The signs S of the eigenvalues of `own`, and H with HᵀSH = couplingᵀ · own⁻¹ · coupling."""
     try:
-        return np.ones(own.shape[:2]), np.linalg.solve(np.linalg.cholesky(own), coupling)
+        return np.ones(own.shape[:2]), solve_lower(np.linalg.cholesky(own), coupling)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(own)
     rounding = _ENTRY_ROUNDING * abs(values).max(1, keepdims=True)

@@ -56,3 +56,21 @@ def _invert_small(blocks: np.ndarray) -> np.ndarray:
         work -= column[:, None] * row
         work[pivot] = row
     return np.ascontiguousarray(work.transpose(2, 0, 1))
+
+
+def solve_lower(triangles: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """triangles⁻¹ · loads, by substitution in blocks, for which NumPy has no routine."""
+    solution = np.array(np.broadcast_to(loads, (len(triangles), *loads.shape[-2:])))
+
+    def substitute(first: int, last: int) -> None:
+        if last - first == 1:
+            solution[:, first] /= triangles[:, first, first, None]
+        elif last > first:
+            middle = (first + last) // 2
+            substitute(first, middle)
+            known = triangles[:, middle:last, first:middle] @ solution[:, first:middle]
+            solution[:, middle:last] -= known
+            substitute(middle, last)
+
+    substitute(0, triangles.shape[1])
+    return solution

@@ -85,7 +85,7 @@ def cell_matrices(coefficient: np.ndarray, test: Table, trial: Table) -> np.ndar
 def _products(test: Table, trial: Table, summed: bool) -> np.ndarray:
     left, right = test.weighted[:, None], trial.values[None]
     products = left.mT @ right if summed else left[..., None] * right[..., None, :]
-    return products.reshape(-1, left.shape[-1] * right.shape[-1])
+    return products.reshape(np.prod(products.shape[:-2]), -1)
 
 
 def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray:
