@@ -85,3 +85,14 @@ def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
     result[order] = np.concatenate(comm.alltoall(answers))
     return result
+
+
+def returned(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """The inverse of `fetch`: this rank's piece, of `size`, of the array with `rows` at `places`."""
+    starts = np.cumsum([0, *comm.allgather(size)])
+    order = np.argsort(places)
+    parts = np.split(order, np.searchsorted(places[order], starts[1:-1]))
+    result = np.empty((size, *rows.shape[1:]), rows.dtype)
+    for where, values in comm.alltoall([(places[part], rows[part]) for part in parts]):
+        result[where - starts[comm.rank]] = values
+    return result

@@ -8,16 +8,19 @@ import numpy as np
 
 from rtpost._batched.condensed import CellLayout
 from rtpost._cells.balance import balance, is_strong
+from rtpost._cells.layers import aspect_ratios
 from rtpost._cells.nodes import on_dirichlet
 from rtpost._elements.bases import Basis
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import Domain, cell_entities, global_vertices, topology_of
 from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 FACTOR_PER_SOLVE = 10_000  # equations for each right-hand side, up to which factoring wins in 3D
 _NEVER_FACTOR = 500_000  # equations in 3D, for the sake of memory
+_STRETCHED = 10  # a cell's length over its thickness
 _PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
 
 
@@ -65,13 +68,24 @@ def cell_layout(
     """
     domain, coarse = problem.domain, None
     if solves is not None and (
-        free.size > min(FACTOR_PER_SOLVE * max(solves, 1), _NEVER_FACTOR)
+        free.size
+        > (
+            _NEVER_FACTOR
+            if _stretched(problem)
+            else min(FACTOR_PER_SOLVE * max(solves, 1), _NEVER_FACTOR)
+        )
         if domain.dim == 3
         else free.size > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
     ):
         fixed = on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
     return CellLayout(max(interior.stop, shared.stop), interior, shared, free, domain.dim, coarse)
+
+
+def _stretched(problem: Statement) -> bool:
+    """Whether so many cells are stretched that multigrid would stall."""
+    stretched = np.count_nonzero(aspect_ratios(problem) > _STRETCHED)
+    return total(problem.domain.comm, stretched) > 0.05 * problem.domain.cells
 
 
 def balanced(problem: Statement, layout: CellLayout, nodes: np.ndarray) -> CellLayout:

@@ -20,6 +20,7 @@ from rtpost._mesh.quadrature import Rule, facet_normals
 from rtpost._problem.spread import pole_distance
 from rtpost._problem.statement import Statement
 
+SHARP = 0.9  # below this, cells that are not stretched along an edge converge too slowly
 _AT_JUNCTIONS = 0.6  # a guess; the true exponent depends on the contrast
 _AT_POLES = 0.5  # at which the error in the cells around 1/r falls as fast as their share of it
 _TOLERANCE = 1e-4
@@ -27,8 +28,29 @@ _TOLERANCE = 1e-4
 
 def exponents(problem: Statement) -> np.ndarray:
     """γ at each cell's vertices, as (cells, dim + 1); ∞ where the solution is smooth."""
+    domain, gamma = problem.domain, _at_ridges(problem)
+    if domain.dim == 3:
+        # A vertex takes a mean of the singular edges' exponents that leans towards the least.
+        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[_ridges(3)[1]].sum(1)
+        upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
+        gamma = np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
+    return np.where(at_poles(problem), np.minimum(gamma, _AT_POLES), gamma)
+
+
+def sharp_ridges(problem: Statement, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which edges (cells, edges) are worth layers, and how many ridges that are meet at a vertex."""
+    domain, gamma = problem.domain, _at_ridges(problem)
+    if domain.dim == 2:
+        return np.zeros(gamma.shape, bool), (gamma < degree).astype(int)
+    sharp, incidence = gamma < SHARP, np.eye(4)[_ridges(3)[1]].sum(1)
+    shares = sharp / entity_dofs(domain, 1).summed(np.ones(sharp.shape))
+    return sharp, entity_dofs(domain, 0).summed(shares @ incidence).round().astype(int)
+
+
+def _at_ridges(problem: Statement) -> np.ndarray:
+    """γ at each cell's ridges."""
     domain, dim = problem.domain, problem.domain.dim
-    _, ends, sides = _ridges(dim)
+    sides = _ridges(dim)[2]
     ridges = entity_dofs(domain, dim - 2)
     angles, logs = _angles_and_strengths(problem)
 
@@ -49,12 +71,7 @@ def exponents(problem: Statement) -> np.ndarray:
         halved = abs(ridges.summed(angles * np.sign(offsets))) < _TOLERANCE
         plain = halved & (interfaces == np.where(walls, 1, 2))
         gamma = np.where((interfaces > 0) & ~plain, np.minimum(gamma, _AT_JUNCTIONS), gamma)
-    if dim == 3:
-        # A vertex takes a mean of the singular edges' exponents that leans towards the least.
-        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[ends].sum(1)
-        upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
-        gamma = np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
-    return np.where(at_poles(problem), np.minimum(gamma, _AT_POLES), gamma)
+    return gamma
 
 
 def at_poles(problem: Statement) -> np.ndarray:

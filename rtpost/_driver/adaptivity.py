@@ -8,11 +8,13 @@ import numpy as np
 
 from rtpost._cells.singularities import exponents
 from rtpost._driver.assessment import Assessment
-from rtpost._driver.grading import Model, gradings
+from rtpost._driver.error_model import Cells, Errors, Model
+from rtpost._driver.grading import Plan, gradings
 from rtpost._driver.marking import marked
 from rtpost._driver.options import Options
 from rtpost._driver.slices import Slice
 from rtpost._mesh.domain import Domain
+from rtpost._mesh.layering import Layering, layering
 from rtpost._mesh.refine import divisible, rebalanced, split_cells
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
@@ -24,8 +26,6 @@ _FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
 _VAGUE = 0.3  # relative error
 _DOUBT = 2  # by which a forecast may overstate an error, unless that comes from ranges
 
-type _Plan = tuple[Domain, float]  # a mesh, and its predicted error in tolerances
-
 
 class Refiner:
     """Makes each next mesh, and learns from how well its last prediction held."""
@@ -35,6 +35,17 @@ class Refiner:
         self._model = Model(degree=1)
         self._promise: tuple[float, float] | None = None  # the error before, and the one predicted
         self._within_reach: float | None = None  # in tolerances, once that is known to be too much
+        self._layers: Layering | None = None  # the last that were made
+
+    def unlayered(self, problem: Statement) -> Statement:
+        """The problem on the mesh to refine: bisection does not suit cells stretched along edges."""
+        layers = self._layers_of(problem.domain)
+        return problem.on(layers.coarse) if layers else problem
+
+    def by_unlayered_cell(self, domain: Domain, values: np.ndarray) -> np.ndarray:
+        """The sums of `values` (rows, cells) over the cells of that mesh."""
+        layers = self._layers_of(domain)
+        return layers.by_parent(values) if layers else values
 
     def fits(self, domain: Domain) -> bool:
         """Whether `domain` is within `max_unknowns`."""
@@ -63,23 +74,27 @@ class Refiner:
         self._learn(problem, errors, current)
         scale = min(30 / current, 1) if provisional else 1
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
-        meshes = gradings(problem, (errors - rough) * scale, rough, self._model, self.fits)
-        start = total(domain.comm, ((errors - rough) * scale + rough).sum(1)).max()
-        sure = total(domain.comm, rough.sum(1)).max() / start
-        finer, predicted = self._chosen(
-            (domain, start),
-            meshes,
+        errors, comm = (errors - rough) * scale, domain.comm
+        start = Plan(domain, np.zeros(0, int), total(comm, (errors + rough).sum(1)).max())
+        sure = total(comm, rough.sum(1)).max() / start.error
+        plan = self._chosen(
+            start,
+            self._gradings(problem, errors, rough),
             enough,
             hopeless=1 / (sure + (1 - sure) / _DOUBT),
             vague=assessment.relative_error > _VAGUE,
         )
-        self._promise = None if provisional else (current, predicted)
-        futile = predicted > max(1, 0.8 * start)
-        return None if finer is domain or futile else rebalanced(finer)
+        self._promise = None if provisional else (current, plan.error)
+        if plan is start or plan.error > max(1, 0.8 * start.error):
+            return None
+        if not anywhere(comm, plan.depths):
+            return rebalanced(plan.domain)
+        self._layers = layering(plan.domain, plan.depths)
+        return self._layers.fine
 
     def without_blind_spots(self, assessment: Assessment) -> Domain | None:
         """A mesh on which no wanted mode can be missed, or None if none fits."""
-        problem = assessment.problem
+        problem = self.unlayered(assessment.problem)
         lookout = max(assessment.slices, key=lambda one: one.missed_depth).lookout
         while True:
             domain = problem.domain
@@ -108,25 +123,45 @@ class Refiner:
             )
         return f"Refinement stopped at max_unknowns = {options.max_unknowns:,}."
 
+    def _layers_of(self, domain: Domain) -> Layering | None:
+        return self._layers if self._layers and self._layers.fine is domain else None
+
+    def _gradings(
+        self, problem: Statement, errors: np.ndarray, rough: np.ndarray
+    ) -> Iterator[Plan]:
+        options, degree, layers = self._options, self._model.degree, self._layers_of(problem.domain)
+        rough, problem = self.by_unlayered_cell(problem.domain, rough), self.unlayered(problem)
+        # In the plane, the first mesh has had its layers, and bisection goes on from them.
+        cells = Cells.of(problem, degree, layers=problem.domain.dim == 3 and options.element.mixed)
+        if layers:
+            parts = Errors.in_layers(errors, cells, layers, degree)
+        else:
+            parts = Errors.measured(errors, cells, problem, degree)
+
+        def fits(plan: Plan) -> bool:
+            return plan.unknowns(options.element) <= options.max_unknowns
+
+        return gradings(problem, cells, parts, rough, self._model, fits)
+
     def _chosen(
-        self, start: _Plan, meshes: Iterator[_Plan], enough: int, *, hopeless: float, vague: bool
-    ) -> _Plan:
+        self, start: Plan, meshes: Iterator[Plan], enough: int, *, hopeless: float, vague: bool
+    ) -> Plan:
         """The first of `meshes` with `enough` cells, or the last; but no dear one in vain.
 
         It is in vain if the error forecast for the largest mesh is above `hopeless`. If the
         eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
         """
         options, cheap, chosen = self._options, start, start
-        dear = _DEAR[start[0].dim] * max(1, options.max_unknowns / 2e6)
+        dear = _DEAR[start.domain.dim] * max(1, options.max_unknowns / 2e6)
         plans = []
         for plan in meshes:
-            plans.append((chosen[0].cells, chosen[1]))
+            plans.append((chosen.cells, chosen.error))
             chosen = plan
-            if options.element.unknowns(chosen[0]) <= dear:
+            if chosen.unknowns(options.element) <= dear:
                 cheap = chosen
-            elif self._within_reach or (vague and cheap[1] < start[1] / 2):
+            elif self._within_reach or (vague and cheap.error < start.error / 2):
                 return cheap
-            if chosen[0].cells >= enough:
+            if chosen.cells >= enough:
                 break
         if chosen is cheap or (forecast := self._forecast(chosen, meshes, plans)) <= hopeless:
             return chosen
@@ -134,20 +169,20 @@ class Refiner:
         return cheap
 
     def _forecast(
-        self, start: _Plan, meshes: Iterator[_Plan], plans: list[tuple[int, float]]
+        self, start: Plan, meshes: Iterator[Plan], plans: list[tuple[int, float]]
     ) -> float:
         """The predicted error on the last of `meshes`, which is the largest that fits.
 
         `plans` holds the cells and errors of the meshes before `start`.
         """
-        far = max(_FORESIGHT, min(2 * start[0].cells, 2 * _FORESIGHT), 2 * plans[0][0])
-        for domain, error in chain([start], meshes):
-            plans.append((domain.cells, error))
-            if domain.cells > far:
-                cells, before = [plan for plan in plans if 2 * plan[0] < domain.cells][-1]
-                rate = np.log(before / error) / np.log(domain.cells / cells)
-                growth = self._options.max_unknowns / self._options.element.unknowns(domain)
-                return error / growth**rate
+        far = max(_FORESIGHT, min(2 * start.cells, 2 * _FORESIGHT), 2 * plans[0][0])
+        for plan in chain([start], meshes):
+            plans.append((size := plan.cells, plan.error))
+            if size > far:
+                cells, before = [one for one in plans if 2 * one[0] < size][-1]
+                rate = np.log(before / plan.error) / np.log(size / cells)
+                growth = self._options.max_unknowns / plan.unknowns(self._options.element)
+                return plan.error / growth**rate
         return plans[-1][1]
 
     def _learn(self, problem: Statement, errors: np.ndarray, achieved: float) -> None:

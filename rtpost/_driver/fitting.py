@@ -53,9 +53,8 @@ class Fitter:
         unmet = assessment.relative_error > assessment.slices[0].tol
         return unmet and misfit_error(assessment) > _BEARABLE
 
-    def next_mesh(self, assessment: Assessment) -> Domain | None:
-        """A mesh whose misfit is far smaller, or None. Collective."""
-        domain, weights = assessment.domain, misfit_weights(assessment)
+    def next_mesh(self, domain: Domain, weights: np.ndarray) -> Domain | None:
+        """A mesh whose misfit, by its `misfit_weights`, is far smaller; or None. Collective."""
         comm, best, idle, cells = domain.comm, None, 0, domain.cells
         least = total(comm, weights @ misfits(domain)).max()
         with suppress(InputError), projection(domain) as project:

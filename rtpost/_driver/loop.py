@@ -12,7 +12,7 @@ from rtpost._driver.assessment import Assessment
 from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.first_mesh import first_mesh
-from rtpost._driver.fitting import Fitter
+from rtpost._driver.fitting import Fitter, misfit_weights
 from rtpost._driver.options import Options, checked_options, is_affordable
 from rtpost._driver.result import Result, Step
 from rtpost._driver.slices import Slice
@@ -168,7 +168,10 @@ class _Run:
 
     def _closer_mesh(self, current: Assessment) -> Domain | None:
         """A mesh that is closer to the true geometry, and so poses a slightly different problem."""
-        if closer := self._fitter.next_mesh(current):
+        weights = self._refiner.by_unlayered_cell(current.domain, misfit_weights(current))
+        if closer := self._fitter.next_mesh(
+            self._refiner.unlayered(current.problem).domain, weights
+        ):
             self._assessor.forget_separators()
             self._progress.forget()
         return closer

@@ -1,0 +1,139 @@
+"""How the error of each cell will fall when the cell is split, or cut into layers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._cells.singularities import at_poles, exponents, sharp_ridges
+from rtpost._mesh.domain import cell_volumes, edge_lengths
+from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.layering import RATIO, Layering, most_layers
+from rtpost._mesh.polynomials import edge_ends
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+_RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
+_LAYER_DIGITS = {2: 0.72, 3: 0.6}  # the same for layers, by dimension
+_AT_JUNCTIONS = 0.1  # the share of a cell's error that layers leave where their edges meet
+_POLLUTION = 3  # over degree^(4γ): the share of a singular cell's error that shows in the others
+
+
+@dataclass(frozen=True)
+class Cells:
+    """What the model knows of each cell. An error falls like h^(2·rate)."""
+
+    rates: np.ndarray  # the least of the exponents at the vertices, and of the degree
+    singular_edges: np.ndarray  # (cells, edges): those that end at a singular vertex
+    lengths: np.ndarray  # (cells, edges)
+    volumes: np.ndarray
+    most: np.ndarray  # (cells, vertices): how many layers there may be
+    left: np.ndarray  # the share of a singular cell's error that no number of layers removes
+    chords: np.ndarray  # (cells, edges): those that join layered vertices, but are not singular
+
+    @classmethod
+    def of(cls, problem: Statement, degree: int, *, layers: bool) -> "Cells":
+        """Those of the problem's mesh, which may or may not get `layers`. Collective."""
+        domain, ends = problem.domain, edge_ends(problem.domain.dim)
+        gamma = np.minimum(exponents(problem), degree)
+        rates, singular = gamma.min(1), (gamma < degree)[:, ends].any(2)
+        most, left, chords = np.zeros(gamma.shape, int), np.ones(len(gamma)), singular & False
+        if layers:
+            ridges, meeting = sharp_ridges(problem, degree)
+            most = most_layers(domain) * (meeting > 0) * ~at_poles(problem)
+            chords = (most > 0)[:, ends].all(2) & ~ridges
+            left = 10 ** (-_LAYER_DIGITS[domain.dim] * (degree - rates))
+            left = np.where((meeting > 2).any(1), np.maximum(left, _AT_JUNCTIONS), left)
+            left = np.where(most.any(1), left, 1)
+        return cls(rates, singular, edge_lengths(domain), cell_volumes(domain), most, left, chords)
+
+    def edges_to_split(self, *, gently: bool) -> np.ndarray:
+        """Each cell is bisected; or, if singular and not `gently`, halved towards its vertex."""
+        longest = self.lengths == self.lengths.max(1, keepdims=True)
+        halved = self.singular_edges.any(1, keepdims=True) & (not gently)
+        return np.where(halved, self.singular_edges, longest)
+
+    def kept(self, depths: np.ndarray) -> np.ndarray:
+        """The share of each cell's `core` error that is still there with so many layers."""
+        layered = self.most > 0
+        shares = layered * RATIO ** (2 * self.rates[:, None] * depths)
+        return shares.sum(1) / layered.sum(1).clip(1)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The parts (modes, cells) of the errors, in units of each mode's tolerance.
+
+    `core` is what a singular cell has without layers. Layers move it into their innermost cells,
+    where it shrinks. They leave the part `singular`, which only splitting the cell lessens.
+    """
+
+    smooth: np.ndarray
+    singular: np.ndarray
+    core: np.ndarray
+
+    @classmethod
+    def measured(
+        cls, errors: np.ndarray, cells: Cells, problem: Statement, degree: int
+    ) -> "Errors":
+        """From the `errors` on a mesh without layers. Collective."""
+        core, comm = errors * (cells.rates < degree), problem.domain.comm
+        # The error at a singularity spreads, and layers will remove that too.
+        spread = core @ (cells.most.any(1) * _POLLUTION / degree ** (4 * cells.rates))
+        spread, smooth = total(comm, np.array([spread, (errors - core).sum(1)]))
+        own = (1 - spread / (smooth + 1e-300)).clip(0)
+        return cls((errors - core) * own[:, None], core * cells.left, core)
+
+    @classmethod
+    def in_layers(cls, errors: np.ndarray, cells: Cells, layers: Layering, degree: int) -> "Errors":
+        """Those of the coarse `cells`, from the `errors` in their `layers`. Collective."""
+        inner = layers.touched.any(1)
+        core, deep, outer = (
+            layers.by_parent(errors * flags)
+            for flags in (inner, ~inner & (layers.levels > 0), ~inner)
+        )
+        cut = layers.depths.any(1)
+        # From slab to slab the singular part falls by σ^(2γ), and the smooth part far more.
+        rings = np.where(layers.depths.max(1) > 1, deep / RATIO ** (2 * cells.rates), np.inf)
+        singular = np.where(cut, np.minimum(outer, rings), outer * (cells.rates < degree))
+        core = np.where(cut, core / cells.kept(layers.depths).clip(1e-300), singular)
+        return cls(outer - singular, np.where(cut, singular, core * cells.left), core)
+
+    def depths(self, cells: Cells, problem: Statement, allowed: float) -> np.ndarray:
+        """The layers at each vertex that bring every mode's core to what is `allowed`."""
+        vertices, layered = entity_dofs(problem.domain, 0), cells.most > 0
+        shares = layered / layered.sum(1, keepdims=True).clip(1)
+        loads = vertices.collect(self.core.max(0)[:, None] * shares)
+        rates = vertices.collect(cells.rates[:, None] * shares)
+        rates /= vertices.collect(shares).clip(1e-300)
+        each = allowed / max(total(problem.domain.comm, np.count_nonzero(loads)), 1)
+        depths = np.log((loads / each).clip(1)) / (2 * np.log(1 / RATIO) * rates.clip(0.01))
+        return np.minimum(vertices.spread(np.ceil(depths).astype(int)), cells.most)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Errors fall like h^(2·degree) where the solution is smooth, and slower at singular vertices.
+
+    The cautions multiply the two kinds of exponent.
+    """
+
+    degree: int
+    smooth_caution: float = 1.0
+    singular_caution: float = 1.0
+
+    def refined(
+        self, errors: Errors, cells: Cells, children: Cells, parents: np.ndarray, dim: int
+    ) -> Errors:
+        """The children's errors."""
+        rates, volume = cells.rates[parents], children.volumes / cells.volumes[parents]
+        diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
+        smooth = volume ** (1 + 2 * self.smooth_caution * self.degree / dim)
+        singular = volume * diameter ** (2 * self.singular_caution * rates - 2)
+        still = children.rates < self.degree
+        beside = ~still * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
+        core = errors.core[:, parents] * singular
+        return Errors(
+            errors.smooth[:, parents] * smooth + core * beside,
+            errors.singular[:, parents] * (still * singular * children.left / cells.left[parents]),
+            core * still,
+        )
