@@ -1,47 +1,65 @@
 """Eigenvalues of second-order elliptic problems, to a tolerance, with lower and upper bounds."""
 
-from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from rtpost import _runtime  # noqa: F401  (it must precede MPI, PETSc and DOLFINx)
-
-# isort: split
-from rtpost import forms, shapes
-from rtpost._bounds.enclosure import Enclosure
-from rtpost._driver.loop import solve
-from rtpost._driver.result import Mode, Result, Step
-from rtpost._driver.stages import Eigenpairs, Improved
-from rtpost._driver.steps import (
-    bound,
-    eigenpairs,
-    estimate,
-    mark,
-    postprocess,
-    refine,
-    vertex_averages,
-)
-from rtpost._errors import InputError, RtpostError, SolverError
-from rtpost._io.problem_file import ProblemFile, read_problem
-from rtpost._io.storage import load, save
-from rtpost._mesh.domain import Domain
-from rtpost._points.evaluation import evaluate
-from rtpost._post.estimates import Estimates
-from rtpost._problem.problem import Problem
-from rtpost._verification.convergence import ConvergenceTable
-from rtpost._verification.norms import ErrorNorms, measure_errors
+from rtpost._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from rtpost import plot
+    from rtpost import forms, plot, shapes
+    from rtpost._bounds.enclosure import Enclosure
+    from rtpost._driver.loop import solve
+    from rtpost._driver.result import Mode, Result, Step
+    from rtpost._driver.stages import Eigenpairs, Improved
+    from rtpost._driver.steps import (
+        bound,
+        eigenpairs,
+        estimate,
+        mark,
+        postprocess,
+        refine,
+        vertex_averages,
+    )
+    from rtpost._errors import InputError, RtpostError, SolverError
+    from rtpost._io.problem_file import ProblemFile, read_problem
+    from rtpost._io.storage import load, save
+    from rtpost._mesh.domain import Domain
+    from rtpost._points.evaluation import evaluate
+    from rtpost._post.estimates import Estimates
+    from rtpost._problem.problem import Problem
+    from rtpost._verification.convergence import ConvergenceTable
+    from rtpost._verification.norms import ErrorNorms, measure_errors
+    from rtpost._version import __version__ as __version__
 else:
-
-    def __getattr__(name: str) -> object:
-        if name == "plot":  # matplotlib is slow to import
-            return import_module("rtpost.plot")
-        raise AttributeError(f"module 'rtpost' has no attribute {name!r}")
-
-
-__version__ = version("rtpost")
+    __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "rtpost": ["forms", "plot", "shapes"],
+            "rtpost._bounds.enclosure": ["Enclosure"],
+            "rtpost._driver.loop": ["solve"],
+            "rtpost._driver.result": ["Mode", "Result", "Step"],
+            "rtpost._driver.stages": ["Eigenpairs", "Improved"],
+            "rtpost._driver.steps": [
+                "bound",
+                "eigenpairs",
+                "estimate",
+                "mark",
+                "postprocess",
+                "refine",
+                "vertex_averages",
+            ],
+            "rtpost._errors": ["InputError", "RtpostError", "SolverError"],
+            "rtpost._io.problem_file": ["ProblemFile", "read_problem"],
+            "rtpost._io.storage": ["load", "save"],
+            "rtpost._mesh.domain": ["Domain"],
+            "rtpost._points.evaluation": ["evaluate"],
+            "rtpost._post.estimates": ["Estimates"],
+            "rtpost._problem.problem": ["Problem"],
+            "rtpost._verification.convergence": ["ConvergenceTable"],
+            "rtpost._verification.norms": ["ErrorNorms", "measure_errors"],
+            "rtpost._version": ["__version__"],
+        },
+    )
 
 __all__ = [
     "ConvergenceTable",

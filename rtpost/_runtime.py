@@ -1,9 +1,14 @@
 """Starts MPI before PETSc and DOLFINx bind to it, and keeps ranks from fighting over cores."""
 
+import gc
 import os
+import signal
+import sys
+import threading
 import time
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
@@ -12,18 +17,45 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 STARTED = time.monotonic()  # before the slow imports
+
+# Starting these is collective, so it cannot wait for a first use that only some ranks may make.
+if MPI.COMM_WORLD.size > 1:
+    from slepc4py import SLEPc  # noqa: F401
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Around a large import: keep the signal handlers that PETSc would replace as it starts.
+
+    Garbage collection pauses too, as it would search the new modules again and again in vain.
+    """
+    at_risk = "petsc4py.PETSc" not in sys.modules
+    allowed = threading.current_thread() is threading.main_thread()
+    numbers = signal.valid_signals() if at_risk and allowed else ()
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+        for number in numbers:
+            # Python does not see PETSc's changes, and so still reports the earlier handler.
+            if (handler := signal.getsignal(number)) not in (None, signal.SIG_DFL):
+                signal.signal(number, handler)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """One BLAS thread for each rank within a `with` block, unless the user has set a number."""
     if "OMP_NUM_THREADS" in os.environ or "OPENBLAS_NUM_THREADS" in os.environ:
         return nullcontext()
-    return _thread_pools().limit(limits=1)
+    return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Sought anew when the number of `modules` changes, as any import may bring its own BLAS."""
     return ThreadpoolController()

@@ -11,6 +11,9 @@ A later region covers an earlier one, and the rest is "background".
 `scale` multiplies all coordinates afterwards. Every rank of `comm` must make the same call.
 """
 
+from typing import TYPE_CHECKING
+
+from rtpost._lazy import lazy_names
 from rtpost._meshing.builtin import (
     annulus,
     ball,
@@ -28,7 +31,11 @@ from rtpost._meshing.builtin import (
     square,
 )
 from rtpost._meshing.polygons import polygon
-from rtpost._readers.reading import read
+
+if TYPE_CHECKING:
+    from rtpost._readers.reading import read
+else:
+    __getattr__, __dir__ = lazy_names(__name__, {"rtpost._readers.reading": ["read"]})
 
 __all__ = [
     "annulus",

@@ -11,7 +11,8 @@ import rtpost
 
 PACKAGE = ROOT / "rtpost"
 LAYERS = [
-    *["_errors", "_limits", "_runtime", "_parallel", "_guard", "_heartbeat", "_linalg"],
+    *["_version", "_errors", "_limits", "_choices", "_runtime", "_lazy"],
+    *["_parallel", "_guard", "_heartbeat", "_linalg"],
     *["_mesh", "_points", "_jobs", "_listings", "_geometry", "_meshing", "_readers", "shapes"],
     *[
         "_elements",

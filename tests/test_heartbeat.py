@@ -22,7 +22,7 @@ from rtpost._heartbeat import doing, heartbeat, print_progress, pulse, watch
 PRELUDE = """
 import ctypes, os, signal, sys
 from mpi4py import MPI
-import rtpost
+import rtpost._driver.loop, rtpost._io.problem_file
 from rtpost._heartbeat import watch
 watch.INTERVAL = 0.05
 def stall():

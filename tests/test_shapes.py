@@ -22,10 +22,10 @@ from measures import (
 )
 
 from rtpost import shapes
+from rtpost._choices import DIAGONALS
 from rtpost._errors import InputError
 from rtpost._mesh.domain import is_curved
 from rtpost._meshing.builtin import SHAPES
-from rtpost._meshing.lattice import DIAGONALS
 from rtpost._readers.any_domain import as_domain
 
 COMM = MPI.COMM_WORLD

@@ -5,14 +5,13 @@ from itertools import permutations
 
 import basix
 import numpy as np
-import scipy.special
 
 from rtpost._cells.pullback import Pullback
 from rtpost._mesh import tensors
 from rtpost._mesh.polynomials import simplex
 
 # Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
-_POINCARE = {2: 1 / scipy.special.jn_zeros(1, 1)[0], 3: 1 / np.pi}
+_POINCARE = {2: 1 / 3.8317059702075125, 3: 1 / np.pi}  # the first zero of the Bessel function J₁
 
 
 def poincare_constants(batch: Pullback, order: int = 0) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cache
 
 import basix
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from rtpost._cells.pullback import Pullback
 from rtpost._mesh.batches import batches
@@ -63,7 +63,7 @@ def at_poles(problem: Statement) -> np.ndarray:
     if not len(poles):
         return np.zeros((owned_cells(domain), domain.dim + 1), bool)
     near = 2 * pole_distance(domain)
-    return KDTree(poles).query(corners(domain), distance_upper_bound=near)[0] <= near
+    return scipy.spatial.KDTree(poles).query(corners(domain), distance_upper_bound=near)[0] <= near
 
 
 @cache

@@ -1,5 +1,5 @@
 """The command line."""
 
-from rtpost._cli.program import main
+from rtpost._cli.entry import main
 
 __all__ = ["main"]

@@ -3,19 +3,20 @@
 import argparse
 import re
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rtpost._cli.petsc_options import split_options
-from rtpost._driver.marking import MARKINGS
-from rtpost._driver.options import SOLVERS
-from rtpost._driver.quantity import QUANTITIES
-from rtpost._elements.element import ELEMENTS
+from rtpost._choices import (
+    DIAGONALS,
+    ELEMENTS,
+    ESTIMATORS,
+    MARKINGS,
+    QUANTITIES,
+    SHAPE_NAMES,
+    SOLVERS,
+)
 from rtpost._errors import InputError, unknown_name
-from rtpost._meshing.builtin import SHAPES
-from rtpost._meshing.lattice import DIAGONALS
-from rtpost._post.estimates import ESTIMATORS
+from rtpost._version import __version__
 
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
 type _Flags = dict[str, tuple[str | None, str]]
@@ -50,11 +51,13 @@ DOMAIN_FLAGS: _Flags = {
 _BOUNDARY_FLAG: _Flags = {
     "boundary": ("KIND", "the default condition: dirichlet, neumann or robin=ALPHA")
 }
-_SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPES)}"
+_SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
     "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met or interrupted."
 )
+_PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
+_PETSC_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,9 +71,9 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The command and its flags, with PETSc's as `petsc`. Help raises `SystemExit`."""
-    words, petsc = split_options(words)
+    words, petsc = _split_options(words)
     parser = _Parser(prog="rtpost", description="Elliptic eigenvalues to a tolerance, with bounds.")
-    parser.add_argument("--version", action="version", version=f"rtpost {version('rtpost')}")
+    parser.add_argument("--version", action="version", version=f"rtpost {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
     _add_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
@@ -99,6 +102,22 @@ def as_typed(flags: dict[str, Any]) -> str:
         return " ".join([_flag(key), *(word.strip() for word in words)])
 
     return " ".join(typed(key, value) for key, value in flags.items())
+
+
+def _split_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
+    """The words that are not PETSc's, and PETSc's options with their values, if any."""
+    others: list[str] = []
+    options: dict[str, str | None] = {}
+    pending = None
+    for word in words:
+        if option := _PETSC_OPTION.fullmatch(word):
+            options[pending := option[1]] = None
+        elif pending and _PETSC_VALUE.fullmatch(word):
+            options[pending], pending = word, None
+        else:
+            others.append(word)
+            pending = None
+    return others, options
 
 
 def _flag(key: str) -> str:

@@ -1,29 +1,9 @@
 """PETSc options on the command line."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc
-
-_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
-_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
-
-
-def split_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
-    """The words that are not PETSc's, and PETSc's options with their values, if any."""
-    others: list[str] = []
-    options: dict[str, str | None] = {}
-    pending = None
-    for word in words:
-        if option := _OPTION.fullmatch(word):
-            options[pending := option[1]] = None
-        elif pending and _VALUE.fullmatch(word):
-            options[pending], pending = word, None
-        else:
-            others.append(word)
-            pending = None
-    return others, options
 
 
 @contextmanager

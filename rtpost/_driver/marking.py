@@ -6,7 +6,6 @@ import numpy as np
 
 from rtpost._parallel import largest, total
 
-MARKINGS = ("dorfler", "maximum")
 _TIE = 1e-7  # so that rounding does not part the cells of a symmetric mesh
 
 

@@ -3,25 +3,30 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rtpost import _batched, _plain
+from rtpost import _batched
 from rtpost._cells.singularities import exponents
-from rtpost._driver.marking import MARKINGS
+from rtpost._choices import ELEMENTS, ESTIMATORS, MARKINGS, SOLVERS
 from rtpost._driver.values import fraction, keyword, truth, whole_number
 from rtpost._driver.window import Window
 from rtpost._driver.window_keys import checked_window
-from rtpost._elements.element import ELEMENTS, Element, checked_element, order_range
+from rtpost._elements.element import Element, checked_element, order_range
 from rtpost._engine.interface import Engine
 from rtpost._errors import MEMORY_ADVICE, InputError, SolverError
+from rtpost._lazy import Deferred
 from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
 from rtpost._parallel import anywhere
-from rtpost._post.estimates import ESTIMATORS, checked_estimator
+from rtpost._post.estimates import checked_estimator
 from rtpost._problem.statement import Statement
 
+if TYPE_CHECKING:
+    from rtpost import _plain
+else:
+    _plain = Deferred("rtpost._plain")
+
 ENGINES: dict[str, Engine] = {"hybrid": _batched, "ufl": _plain, "saddle": _plain}
-SOLVERS = tuple(ENGINES)
 DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
 _UNKNOWNS_PER_MODE = 12  # scalar ones

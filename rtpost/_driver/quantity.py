@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-QUANTITIES = ("frequency", "wavenumber", "effective-index")
 _OUTWARDS = 8 * np.finfo(float).eps  # relative; covers the rounding of a root and its factor
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from rtpost._bounds.enclosure import Encloser, Enclosure, obstacle
 from rtpost._bounds.squeeze import squeezed
-from rtpost._driver.marking import MARKINGS, marked
-from rtpost._driver.options import ENGINES, SOLVERS, element_for, estimator_for
+from rtpost._choices import MARKINGS, SOLVERS
+from rtpost._driver.marking import marked
+from rtpost._driver.options import ENGINES, element_for, estimator_for
 from rtpost._driver.stages import Eigenpairs, Improved, improvement_of, pairs_of
 from rtpost._driver.values import fraction, keyword, whole_number
 from rtpost._elements.fields import to_functions

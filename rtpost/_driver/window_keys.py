@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._driver.quantity import QUANTITIES, Quantity
+from rtpost._choices import QUANTITIES
+from rtpost._driver.quantity import Quantity
 from rtpost._driver.values import keyword, whole_number
 from rtpost._driver.window import Between, ByPlace, Near, Window
 from rtpost._errors import InputError

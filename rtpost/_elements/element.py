@@ -8,8 +8,6 @@ from rtpost._errors import InputError
 from rtpost._limits import MAX_ORDER
 from rtpost._mesh.domain import Domain, topology_of
 
-ELEMENTS = ("rt", "bdm", "lagrange")
-
 
 @dataclass(frozen=True)
 class Element:

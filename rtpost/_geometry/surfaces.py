@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from rtpost._jobs.runner import Worker
 
@@ -25,8 +25,8 @@ class _Patch:
     tangents: np.ndarray  # (samples, dim, 3)
 
     @cached_property
-    def tree(self) -> KDTree:
-        return KDTree(self.points)
+    def tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.points)
 
     @property
     def is_flat(self) -> bool:

@@ -7,12 +7,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from rtpost._choices import DIAGONALS
 from rtpost._driver.values import keyword, whole_number
 from rtpost._errors import InputError
 from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
 from rtpost._meshing.builtin import SHAPES, sized
-from rtpost._meshing.lattice import DIAGONALS
 from rtpost._meshing.polygons import polygon
 from rtpost._problem.formula import Parameters, real_constant
 from rtpost._problem.parameters import evaluated

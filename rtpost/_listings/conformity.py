@@ -3,9 +3,7 @@
 from itertools import chain
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+import scipy.sparse
 
 from rtpost._errors import InputError
 from rtpost._mesh.polynomials import barycentric
@@ -76,7 +74,7 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
     owners, facets = np.nonzero(on_boundary)
     centres = vertices[owners[:, None], facet_vertices(dim)[facets]].mean(axis=1)
     inwards = _INWARDS * (vertices[owners, facets] - centres)
-    tree = KDTree(centres)
+    tree = scipy.spatial.KDTree(centres)
     coincident = np.zeros(len(centres), bool)
     for start in range(0, len(vertices), _CELLS_AT_ONCE):
         probe, cell = _nearby(tree, vertices[start : start + _CELLS_AT_ONCE])
@@ -104,7 +102,7 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
     return centres[coincident]
 
 
-def _nearby(tree: KDTree, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _nearby(tree: "scipy.spatial.KDTree", vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Indices of the tree's points and of the cells, where a ball around the cell has the point."""
     middles = vertices.mean(axis=1)
     radii = 1.001 * np.linalg.norm(vertices - middles[:, None], axis=2).max(axis=1)
@@ -115,5 +113,7 @@ def _nearby(tree: KDTree, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def components(count: int, links: np.ndarray) -> np.ndarray:
     """The connected part of each of `count` items, of which `links` (2, pairs) join some."""
-    graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array(
+        (np.ones(links.shape[1], bool), tuple(links)), shape=(count, count)
+    )
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

@@ -1,8 +1,7 @@
 """The separate parts of a domain."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy.sparse
 
 from rtpost._mesh.domain import Domain, cell_entities
 from rtpost._mesh.names import INTERIOR
@@ -28,6 +27,8 @@ def _joined(items: np.ndarray, links: np.ndarray, count: int) -> tuple[np.ndarra
     """The class of each of `count` items, and how many there are, if equal `links` join `items`."""
     holder = np.empty(links.max(initial=0) + 1, items.dtype)
     holder[links] = items
-    graph = coo_array((np.ones(len(items), bool), (items, holder[links])), (count, count))
-    classes, labels = connected_components(graph, directed=False)
+    graph = scipy.sparse.coo_array(
+        (np.ones(len(items), bool), (items, holder[links])), (count, count)
+    )
+    classes, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     return labels.astype(np.int64), int(classes)

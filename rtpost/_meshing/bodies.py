@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 
+from rtpost._lazy import shapely
 from rtpost._meshing.outlines import signed_area
 
 

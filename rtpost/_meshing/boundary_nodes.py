@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.simplices import cross
@@ -77,12 +77,12 @@ def _too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarra
     middles = (starts + ends) / 2
 
     # Lifted by their sizes, the nearest node gives the least √(size² + (GROWTH · distance)²).
-    lifted = KDTree(np.column_stack([starts, node_sizes(loops) / GROWTH]))
+    lifted = scipy.spatial.KDTree(np.column_stack([starts, node_sizes(loops) / GROWTH]))
     size = GROWTH * lifted.query(np.pad(middles, ((0, 0), (0, 1))))[0]
 
     # Only nodes across the domain narrow it. Adjacent sides are left out, or a sharp corner
     # would be refined without end.
-    near = KDTree(starts).query(middles, min(_NEIGHBOURS, len(starts)))[1]
+    near = scipy.spatial.KDTree(starts).query(middles, min(_NEIGHBOURS, len(starts)))[1]
     following, own, other = successors(outlines), nodes.sides[:, None], nodes.sides[near]
     apart = (other != own) & (other != following[own]) & (following[other] != own)
     turns = [np.sign(signed_area(outline)) * (-1 if i else 1) for i, outline in enumerate(outlines)]

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtpost._choices import DIAGONALS
 from rtpost._errors import InputError, unknown_name
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import Domain, distribute_from_root
@@ -18,7 +19,7 @@ from rtpost._mesh.names import numbered
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.disk import MIN_RINGS, disk_arrays
 from rtpost._meshing.given_regions import checked_regions
-from rtpost._meshing.lattice import DIAGONALS, lattice_domain
+from rtpost._meshing.lattice import lattice_domain
 from rtpost._meshing.lattice_shapes import DRUM_1, DRUM_2, FICHERA, L_SHAPE, SLIT, Outline, block
 from rtpost._meshing.planned import planned
 from rtpost._meshing.plans import Plan

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 
 from rtpost._errors import InputError, unknown_name
+from rtpost._lazy import shapely
 from rtpost._limits import MAX_REGIONS
 from rtpost._mesh.names import Group, numbered
 from rtpost._meshing.bodies import Body
@@ -69,7 +69,7 @@ def region_labels(regions: tuple[Region, ...], centres: np.ndarray) -> np.ndarra
 
 def _bodies(given: object, dim: int) -> list[Body]:
     forms = _FORMS[dim]
-    if isinstance(given, shapely.Geometry):
+    if not isinstance(given, Mapping) and isinstance(given, shapely.Geometry):
         given = {"polygon": given}
     if not isinstance(given, Mapping) or len(given) != 1:
         kind, form = next(iter(forms.items()))

@@ -17,8 +17,6 @@ from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR, Group, numbered
 from rtpost._mesh.simplices import cross, facet_vertices
 
-DIAGONALS = ("crossed", "right", "left", "union-jack")
-
 _CROSSED = np.array(
     [[(0, 0), (2, 0), (1, 1)], [(2, 0), (2, 2), (1, 1)],
      [(2, 2), (0, 2), (1, 1)], [(0, 2), (0, 0), (1, 1)]]

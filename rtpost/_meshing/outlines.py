@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import shapely
 
 from rtpost._errors import InputError
+from rtpost._lazy import shapely
 from rtpost._limits import MAX_POLYGON_VERTICES
 from rtpost._mesh.simplices import ROUNDING, cross, place
 
@@ -68,7 +68,7 @@ def _title(index: int) -> str:
     return f"hole {index}" if index else "the polygon"
 
 
-def _rings(given: shapely.Geometry, title: str) -> list[np.ndarray]:
+def _rings(given: "shapely.Geometry", title: str) -> list[np.ndarray]:
     parts = shapely.get_parts(given)
     if len(parts) != 1 or not isinstance(parts[0], shapely.Polygon) or given.is_empty:
         raise InputError(f"{title} must be one shapely Polygon, not {given.wkt:.40}")

@@ -7,11 +7,11 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import shapely
 from numpy.typing import ArrayLike
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import run_job
+from rtpost._lazy import shapely
 from rtpost._limits import check_cell_count
 from rtpost._mesh.domain import Domain, Layout, MeshArrays, distribute_from_root
 from rtpost._mesh.doubled import Doubled
@@ -33,10 +33,10 @@ _MESHERS = (5, 1)
 
 
 def polygon(
-    vertices: ArrayLike | shapely.Polygon,
+    vertices: "ArrayLike | shapely.Polygon",
     *,
     sides: Sequence[str] | None = None,
-    holes: Sequence[ArrayLike | shapely.Polygon] = (),
+    holes: "Sequence[ArrayLike | shapely.Polygon]" = (),
     regions: Mapping[str, Any] | None = None,
     n: int | None = None,
     scale: float = 1.0,

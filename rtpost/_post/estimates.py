@@ -15,7 +15,6 @@ from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement, norms
 from rtpost._post.quadrature_errors import quadrature_errors
 
-ESTIMATORS = ("postprocess", "residual", "bank-weiser")
 _HALVINGS = 50  # that take a cell down to the rounding of its coordinates
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
@@ -27,13 +27,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Real: np.real,
     classes.Imag: np.imag,
     classes.Ln: np.log,
-    classes.Erf: scipy.special.erf,
+    classes.Erf: lambda x: scipy.special.erf(x),
     classes.MinValue: np.minimum,
     classes.MaxValue: np.maximum,
-    classes.BesselJ: scipy.special.jv,
-    classes.BesselY: scipy.special.yv,
-    classes.BesselI: scipy.special.iv,
-    classes.BesselK: scipy.special.kv,
+    classes.BesselJ: lambda order, x: scipy.special.jv(order, x),
+    classes.BesselY: lambda order, x: scipy.special.yv(order, x),
+    classes.BesselI: lambda order, x: scipy.special.iv(order, x),
+    classes.BesselK: lambda order, x: scipy.special.kv(order, x),
     classes.Conditional: np.where,
     classes.LT: np.less,
     classes.GT: np.greater,

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 
 class Operation(NamedTuple):
@@ -52,7 +52,7 @@ FUNCTIONS = {
     "ln": _plain(np.log),
     "min": _plain(np.minimum),
     "max": _plain(np.maximum),
-    "erf": _plain(scipy.special.erf),
+    "erf": Operation("erf", lambda x: scipy.special.erf(x), 1),
     "if": Operation("the condition of if", _choice, 3, 1),
 }
 COMPARISONS: dict[str, np.ufunc] = {

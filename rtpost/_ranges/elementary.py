@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 # A function is smooth on a cell if it varies there no faster than exp(2·MAX_SWING·t) on
 # 0 < t < 1, and its nearest singularity is at least 1/MAX_RATIO of the cell away. The coarsest
@@ -89,9 +89,10 @@ ELEMENTARY: dict[np.ufunc, Elementary] = {
     np.asinh: Elementary(np.asinh, lambda x: (1 + x * x) ** -0.5, (0.5j,)),
     np.acosh: Elementary(np.acosh, lambda x: (x * x - 1) ** -0.5, (1,), domain=(1, np.inf)),
     np.atanh: Elementary(np.atanh, lambda x: 1 / (1 - x * x), _UNIT, domain=_UNIT),
-    scipy.special.erf: Elementary(
-        scipy.special.erf,
-        lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x),
-        length=lambda near, far: 1 / np.maximum(near, 1 / 0.7),
-    ),
 }
+# It stands apart, since its function as a key would load scipy.special.
+ERF = Elementary(
+    lambda x: scipy.special.erf(x),
+    lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x),
+    length=lambda near, far: 1 / np.maximum(near, 1 / 0.7),
+)

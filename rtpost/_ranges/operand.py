@@ -8,7 +8,7 @@ import numpy as np
 
 from rtpost._ranges.arithmetic import Range, chosen, indicator, larger
 from rtpost._ranges.cases import decided
-from rtpost._ranges.elementary import ELEMENTARY, power
+from rtpost._ranges.elementary import ELEMENTARY, ERF, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
 
@@ -58,6 +58,8 @@ class Operand:
                 return Operand(_COMPARISONS[function](*operands))
             if function in _REAL:
                 return Operand(_REAL[function](*(operand.real for operand in operands)))
+            if function.__name__ == "erf":
+                return Operand(operands[0].real.mapped(ERF))
         if function not in _COMPLEX:
             raise NoRangeError
         return _COMPLEX[function](*operands)

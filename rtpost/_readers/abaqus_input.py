@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from rtpost._errors import InputError
 from rtpost._listings.listing import Block, unsupported_cells
@@ -126,7 +126,9 @@ def _instance(model: Model, name: str, body: list[_Keyword], motion: list[list[s
             axis = np.subtract(turn[3:6], turn[:3])
             if not axis.any():
                 raise ValueError(f"the instance {name} is turned about no axis")
-            rotation = Rotation.from_rotvec(turn[6] * axis / np.linalg.norm(axis), degrees=True)
+            rotation = scipy.spatial.transform.Rotation.from_rotvec(
+                turn[6] * axis / np.linalg.norm(axis), degrees=True
+            )
             points = rotation.apply(points - turn[:3]) + turn[:3]
         model.points[start:], model.moved = points.tolist(), True
 

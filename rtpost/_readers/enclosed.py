@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from rtpost._errors import InputError
 from rtpost._jobs.runner import run_job
@@ -62,7 +62,7 @@ def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct points, and the triangles as their indices."""
     check_finite(corners)
     points, indices = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
-    pairs = KDTree(points).query_pairs(
+    pairs = scipy.spatial.KDTree(points).query_pairs(
         _SAME_POINT * abs(points).max(), np.inf, output_type="ndarray"
     )
     _, first, merged = np.unique(components(len(points), pairs.T), True, True)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from rtpost._errors import InputError
 from rtpost._listings.listing import ElementMesh, as_simplices
@@ -36,7 +36,7 @@ def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
         check_finite(corners)
         check_finite(points[vertices := np.unique(facets)])
         # The doubled nodes of a slit get one number, as places cannot tell them apart.
-        tree = KDTree(points[vertices])
+        tree = scipy.spatial.KDTree(points[vertices])
         keys = tree.query(tree.data)[1][np.searchsorted(vertices, facets)]
         distances, listed = tree.query(corners)
         listed = tree.query(tree.data[listed])[1]

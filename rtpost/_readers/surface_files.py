@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import shapely
 
 from rtpost._errors import InputError
+from rtpost._lazy import shapely
 from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.simplices import check_finite, place
 from rtpost._readers.conventions import parsing

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from rtpost._cells.balance import Balance, is_strong
 from rtpost._cells.measures import potential_range

@@ -6,7 +6,6 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-import scipy.special
 import ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
@@ -59,11 +58,14 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.logical_or: _real(ufl.max_value),
     np.logical_not: lambda truth: 1 - truth,
     np.where: lambda truth, value, otherwise: ufl.conditional(ufl.ne(truth, 0), value, otherwise),
-    scipy.special.erf: _real(ufl.erf),
-    scipy.special.jv: _bessel(ufl.bessel_J),
-    scipy.special.yv: _bessel(ufl.bessel_Y),
-    scipy.special.iv: _bessel(ufl.bessel_I),
-    scipy.special.kv: _bessel(ufl.bessel_K),
+}
+# By name, since these functions as keys would load scipy.special.
+_SPECIAL = {
+    "erf": _real(ufl.erf),
+    "jv": _bessel(ufl.bessel_J),
+    "yv": _bessel(ufl.bessel_Y),
+    "iv": _bessel(ufl.bessel_I),
+    "kv": _bessel(ufl.bessel_K),
 }
 
 
@@ -74,7 +76,8 @@ class _Symbol:
         self.expression = expression
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any) -> "_Symbol":
-        return _Symbol(_FUNCTIONS[function](*map(_unwrapped, operands)))
+        symbolic = _SPECIAL.get(function.__name__) or _FUNCTIONS[function]
+        return _Symbol(symbolic(*map(_unwrapped, operands)))
 
     def __array_function__(self, function: Any, types: Any, operands: Any, keywords: Any) -> Any:
         if function is np.iscomplexobj:  # a valid problem orders only what is real

@@ -1,0 +1,38 @@
+"""The entry point, which answers --help, --version and bad flags before the solver is loaded."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from rtpost._cli import status
+from rtpost._cli.arguments import parse
+from rtpost._cli.streams import silenced_off_root, take_over_streams, tell
+from rtpost._errors import InputError
+from rtpost._runtime import STARTED, loading
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command in `words`, or the process's own, and return the exit status. Collective."""
+    start = None
+    if words is None:
+        take_over_streams()
+        warnings.showwarning = _show_warning
+        words, start = sys.argv[1:], STARTED
+    with silenced_off_root(MPI.COMM_WORLD):
+        try:
+            arguments = parse(words)
+        except SystemExit:  # after --help or --version
+            return status.SUCCESS
+        except InputError as error:
+            tell(f"error: {error}")
+            return status.BAD_INPUT
+    with loading():
+        from rtpost._cli.program import Program
+    return Program(start).run(arguments)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tell(f"warning: {message}")
