@@ -17,9 +17,8 @@ import netgen.meshing
 import ngsolve as ng
 import numpy as np
 import scipy.sparse.linalg
+from known import L_SHAPE
 from netgen.geom2d import SplineGeometry
-
-L_SHAPE = 9.639723844021941
 
 
 class Factored:
@@ -110,15 +109,19 @@ def fixed(order, n, threads):
     }
 
 
-def hp_eigenvalue(degree):
+def graded_l_shape(size, levels):
     outline = SplineGeometry()
     corners = [outline.AppendPoint(0, 0, hpref=1)]
     corners += [outline.AppendPoint(*p) for p in [(1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]]
     for index, corner in enumerate(corners):
         outline.Append(["line", corner, corners[(index + 1) % 6]], bc="rim")
-    mesh = ng.Mesh(outline.GenerateMesh(maxh=1))
-    mesh.RefineHP(levels=degree + 2, factor=0.25)
-    space = ng.H1(mesh, order=degree, dirichlet="rim")
+    mesh = ng.Mesh(outline.GenerateMesh(maxh=size))
+    mesh.RefineHP(levels=levels, factor=0.25)
+    return mesh
+
+
+def hp_eigenvalue(degree):
+    space = ng.H1(graded_l_shape(1, degree + 2), order=degree, dirichlet="rim")
     trial, test = space.TnT()
     system = Factored(space, ng.grad(trial) * ng.grad(test) * ng.dx, condense=False, symmetric=True)
     mass = ng.BilinearForm(trial * test * ng.dx, symmetric=True).Assemble().mat
@@ -144,7 +147,10 @@ def digits(tol):
     sys.exit("no degree reached the tolerance")
 
 
+def report(record):
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(json.dumps(record | {"megabytes": megabytes}))
+
+
 if __name__ == "__main__":
-    record = {"fixed": fixed, "digits": digits}[sys.argv[1]](*sys.argv[2:])
-    record["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(json.dumps(record))
+    report({"fixed": fixed, "digits": digits}[sys.argv[1]](*sys.argv[2:]))

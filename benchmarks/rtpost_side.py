@@ -6,11 +6,8 @@ import resource
 import sys
 import time
 
-from mpi4py import MPI
-
-import dolfinx
-
-import rtpost
+# By name, so that they are loaded before anything is timed.
+from rtpost import Problem, read_problem, shapes, solve
 
 
 class IterationLog(logging.Handler):
@@ -24,9 +21,7 @@ class IterationLog(logging.Handler):
 
 
 def domain_of(shape, *arguments, scale):
-    if shape == "box":
-        return dolfinx.mesh.create_box(MPI.COMM_WORLD, *arguments)
-    return getattr(rtpost.shapes, shape)(*arguments, scale=scale) if shape.isidentifier() else shape
+    return getattr(shapes, shape)(*arguments, scale=scale) if shape.isidentifier() else shape
 
 
 def main(case):
@@ -35,13 +30,13 @@ def main(case):
     logging.getLogger("rtpost").setLevel(logging.DEBUG)
     start = time.perf_counter()
     if case["domain"][0].endswith(".toml"):
-        stated = rtpost.read_problem(case.pop("domain")[0])
+        stated = read_problem(case.pop("domain")[0])
         problem, case = stated.problem, stated.options | case
     else:
         domain = domain_of(*case.pop("domain"), scale=case.pop("scale", 1))
-        problem = rtpost.Problem(domain, **case.pop("coefficients", {}))
+        problem = Problem(domain, **case.pop("coefficients", {}))
     loading = time.perf_counter() - start
-    result = rtpost.solve(problem, **case)
+    result = solve(problem, **case)
     comm = result.domain.comm
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     record = result.as_dict()

@@ -5,65 +5,21 @@ Answers that disagree end the run; a missed target is only marked.
 """
 
 import argparse
-import json
 import math
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
-HERE = Path(__file__).parent
-DATA = HERE.parent / "tests/data"
-STADIUM = DATA / "geometry/stadium.geo"
+from harness import ARGUMENTS, DATA, agree, best, judged, ours, table, theirs, timed
+from jobs import choices, jobs
+from known import ROOM
+from starting import starting
+
 FIXED = [(0, 256), (1, 128), (3, 64)]  # order, and squares along a side
 ONCE = {"adapt": False, "bounds": False}
 VARIABLE = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
 IRREGULAR = [[0.1, 0.05], [1.9, -0.4], [2.3, 0.9], [1.2, 0.7], [1.0, 1.9], [-0.3, 1.2]]
-
-
-def launched(command, **environment):
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    start = time.perf_counter()
-    output = subprocess.check_output(command, text=True, env=os.environ | threads | environment)
-    return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - start}
-
-
-def ours(*domain, ranks=1, environment=None, **case):
-    command = [sys.executable, HERE / "rtpost_side.py", json.dumps({"domain": domain, **case})]
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    return partial(launched, [*launcher, *command], **(environment or {}))
-
-
-def theirs(*words):
-    return partial(launched, [ARGUMENTS.peer_python, HERE / "ngsolve_side.py", *map(str, words)])
-
-
-def best(*programs, repeats=None):
-    rounds = [[program() for program in programs] for _ in range(repeats or ARGUMENTS.repeats)]
-    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
-
-
-def agree(first, second, noise=0.0, **tolerances):
-    for key, tolerance in tolerances.items():
-        if not math.isclose(first[key], second[key], rel_tol=tolerance, abs_tol=noise):
-            sys.exit(f"the programs disagree on {key}: {first[key]} and {second[key]}")
-
-
-def judged(value, *, at_least=0.0, at_most=math.inf):
-    return f"{value:.2f}" + ("" if at_least <= value <= at_most else " (missed)")
-
-
-def timed(run):
-    return f"{run['seconds']:.2f} ({run['process']:.1f})"
-
-
-def table(title, heads, rows):
-    print(f"\n### {title}\n\n| {' | '.join(heads)} |\n|{' --- |' * len(heads)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def fixed():
@@ -123,20 +79,16 @@ def fixed():
 
 def digits():
     cases = {
-        "L-shape": ours("l_shape", tol=1e-10),
         "Slit": ours("slit", tol=1e-10),
         "First drum, ten modes": ours("drum_1", tol=1e-10, count=10),
         "Irregular hexagon": ours("polygon", IRREGULAR, tol=1e-10),
     }
-    peer, *runs = best(theirs("digits", 1e-10), *cases.values(), repeats=2 * ARGUMENTS.repeats)
-    agree(runs[0], peer, eigenvalue=2e-10)
-    rows = [["L-shape, NGSolve's bare number", timed(peer), "", "", "1"]]
+    runs = best(*cases.values(), repeats=2 * ARGUMENTS.repeats)
+    rows = []
     for name, run in zip(cases, runs, strict=True):
         agree(run, {"converged": True}, converged=0)
-        ratio = judged(run["seconds"] / peer["seconds"], at_most=3) if name == "L-shape" else ""
-        rows.append([name, timed(run), len(run["history"]), f"{run['unknowns']:,}", ratio])
-    heads = ["Domain", "Seconds", "Solves", "Unknowns", "Time over NGSolve (≤ 3)"]
-    table("Enclosed to 1e-10", heads, rows)
+        rows.append([name, timed(run), len(run["history"]), f"{run['unknowns']:,}"])
+    table("Enclosed to 1e-10", ["Domain", "Seconds", "Solves", "Unknowns"], rows)
 
 
 def growth():
@@ -165,11 +117,9 @@ def growth():
 
 def three_d():
     cases = {f"Cube, k = 0, n = {n}": ours("cube", n, order=0, **ONCE) for n in (24, 34, 48)}
-    cases["Fichera corner, enclosed to 1e-4 (≤ 120 s)"] = ours("fichera", tol=1e-4)
-    *cubes, fichera = runs = best(*cases.values(), repeats=1)
-    for cube in cubes:
+    runs = best(*cases.values(), repeats=1)
+    for cube in runs:
         agree(cube, {"eigenvalue": 3 * math.pi**2}, eigenvalue=1e-4)
-    agree(fichera, {"converged": True}, converged=0)
     rows = [
         [
             name,
@@ -181,7 +131,6 @@ def three_d():
         for name, run in zip(cases, runs, strict=True)
     ]
     table("3D", ["Case", "Unknowns", "Seconds", "GB (≤ 8)", "Most CG iterations"], rows)
-    print(f"\nThe Fichera corner has {fichera['lower']:.6f} < λ₁ < {fichera['upper']:.6f}.")
 
 
 def wells():
@@ -202,7 +151,7 @@ def wells():
     for name, domain, coefficients, options, exact, tol, allowed in cases:
         (run,) = best(ours(*domain, coefficients=coefficients, tol=tol, **options))
         agree(run, {"converged": True, "eigenvalue": exact}, converged=0, eigenvalue=tol)
-        seconds = f"{judged(run['seconds'], at_most=allowed)} ({run['process']:.1f})"
+        seconds = timed(run, at_most=allowed)
         rows.append(
             [
                 f"{name} (≤ {allowed} s)",
@@ -246,7 +195,7 @@ def geometry():
     for name, domain, exact, tol, allowed in cases:
         (run,) = best(ours(*domain, tol=tol))
         agree(run, {"converged": True, "eigenvalue": exact}, converged=0, eigenvalue=tol)
-        seconds = f"{judged(run['seconds'], **allowed)} ({run['process']:.1f})"
+        seconds = timed(run, **allowed)
         rows.append([name, f"{tol:.0e}", f"{run['loading']:.2f}", seconds, f"{run['unknowns']:,}"])
     table(
         "True geometry and jumps", ["Case", "Enclosed to", "Loading", "Seconds", "Unknowns"], rows
@@ -256,7 +205,7 @@ def geometry():
 def windows():
     square = sorted(math.pi**2 * (i * i + j * j) for i in range(1, 50) for j in range(1, 50))
     room = ours(
-        *("box", [[0, 0, 0], [6.1, 4.3, 2.7]], [6, 4, 3]),
+        *("box", ROOM),
         coefficients={"A": 343**2, "boundary": "neumann"},
         between=[195, 205],
         quantity="frequency",
@@ -264,7 +213,6 @@ def windows():
     cases = {
         "The square's first 100": ours("square", count=100, tol=1e-6),
         "The square's first 1,000": ours("square", count=1000, tol=1e-6),
-        "The stadium's 500th to 520th": ours(str(STADIUM), first=500, count=21, tol=1e-6),
         "The disk's 500th": ours("disk", first=500),
         "A 6.1 × 4.3 × 2.7 m room, 195 to 205 Hz": room,
         "The first of a 1,000 × 1 strip": ours("polygon", [[0, 0], [1000, 0], [1000, 1], [0, 1]]),
@@ -302,7 +250,10 @@ def compiling():
 
 SECTIONS = {
     section.__name__: section
-    for section in (compiling, fixed, digits, wells, geometry, windows, growth, three_d)
+    for section in (
+        *(starting, compiling, fixed, jobs, choices, digits),
+        *(wells, geometry, windows, growth, three_d),
+    )
 }
 
 if __name__ == "__main__":
@@ -310,7 +261,7 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(SECTIONS)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has NGSolve and SciPy")
     parser.add_argument("--repeats", type=int, default=2)
-    ARGUMENTS = parser.parse_args()
+    parser.parse_args(namespace=ARGUMENTS)
     if unknown := set(ARGUMENTS.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     print("Times are seconds.total, with the whole process's seconds in brackets.")
