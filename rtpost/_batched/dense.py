@@ -11,7 +11,9 @@ _WORTH_BLAS = 150  # entries of a matrix, from which on a call for each product 
 
 
 def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Each cell's matrix times each of its vectors."""
+    """Each cell's matrix times each of its vectors. A matrix of one entry acts as a scalar."""
+    if blocks.shape[1:] == (1, 1):
+        return blocks[:, 0] * vectors
     if len(vectors) <= 2 or 1 in blocks.shape[1:]:
         if blocks.shape[1] * blocks.shape[2] > _WORTH_BLAS and blocks.dtype == vectors.dtype:
             return (blocks @ vectors[..., None])[..., 0]

@@ -13,6 +13,7 @@ from rtpost._batched.source_solver import SourceSolver
 from rtpost._batched.tables import cell_matrices, value_table
 from rtpost._cells.balance import balance, is_strong
 from rtpost._cells.pullback import pullbacks
+from rtpost._elements.bases import orthonormal_basis
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields, Fields
 from rtpost._engine.pencil import Pencil
@@ -29,7 +30,8 @@ class _ShellPencil(Pencil):
     def __init__(self, problem: Statement, element: Element, solver: SourceSolver) -> None:
         super().__init__(problem, solver.shift)
         self._element, self._transposed = element, False
-        self._roots = np.linalg.cholesky(_mass_matrices(problem, element))
+        self._roots = _mass_roots(problem, element)
+        self._shape = len(self._roots), element.scalar.size
         self._weights = balance(problem).weights if is_strong(problem) else None
         self._solver = self.own(solver)
         self.dimension = self._solver.dimension
@@ -43,7 +45,7 @@ class _ShellPencil(Pencil):
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         if self.problem.dtype is float and not vectors.imag.any():
             vectors = vectors.real
-        loads = apply(self._roots, vectors.reshape(len(vectors), *self._roots.shape[:2]))
+        loads = apply(self._roots, vectors.reshape(len(vectors), *self._shape))
         if self._weights is not None:
             loads /= self._weights
         return self._solver.solve(loads, transposed=self._transposed)
@@ -62,23 +64,23 @@ class _ShellPencil(Pencil):
 
     def noise(self, seed: int, *, positive: bool = False) -> np.ndarray:
         random = np.random.default_rng([self.comm.rank, seed])
-        noise = random.standard_normal((1, *self._roots.shape[:2]))
+        noise = random.standard_normal((1, *self._shape))
         if positive:  # as the first basis function is
             noise = apply(self._roots.mT, np.eye(1, noise.shape[2]) + 1e-3 * noise)
         return noise.reshape(1, -1)
 
     def vectors(self, solutions: np.ndarray) -> np.ndarray:
-        scalars = solutions[..., : self._roots.shape[1]]
+        scalars = solutions[..., : self._shape[1]]
         if self._weights is not None:
             scalars = scalars * self._weights
-        cells, size, _ = self._roots.shape
+        cells, size = self._shape
         return apply(self._roots.mT, scalars).reshape(len(solutions), cells * size)
 
     def duals(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
 
     def norms(self, solutions: np.ndarray) -> np.ndarray:
-        coordinates = apply(self._roots.mT, solutions[..., : self._roots.shape[1]])
+        coordinates = apply(self._roots.mT, solutions[..., : self._shape[1]])
         return np.sqrt(total(self.comm, np.sum(abs(coordinates) ** 2, axis=(1, 2))))
 
     def fields(self, solutions: np.ndarray) -> Eigenfields:
@@ -129,12 +131,14 @@ def _source_solver(
     return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)
 
 
-def _mass_matrices(problem: Statement, element: Element) -> np.ndarray:
-    """(ρ φⱼ, φᵢ) on each cell, for the basis of pₕ."""
+def _mass_roots(problem: Statement, element: Element) -> np.ndarray:
+    """Cholesky's factors of (ρ φⱼ, φᵢ) on each cell, for the basis of pₕ; 1 × 1 if scalar."""
     basis = element.scalar
+    if element.mixed and problem.piecewise_constant:
+        basis = orthonormal_basis(element.dim, 0)
     mass = np.empty((owned_cells(problem.domain), basis.size, basis.size))
     degree = 2 * basis.degree if problem.piecewise_constant else element.product_degree
     for batch in pullbacks(problem, degree, basis.size):
         table = value_table(basis, batch.rule)
         mass[batch.cells] = cell_matrices(batch.density, table, table)
-    return mass
+    return np.linalg.cholesky(mass)

@@ -26,6 +26,7 @@ from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 _YOUNG = 0.2  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
+_BALANCED = 1e-18  # a defect, relative to the spectrum, that no bound would show
 _VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
 
 
@@ -145,13 +146,14 @@ def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: No
         join(problem, solver.traces, sigma.coefficients)
         # Rounding upsets the balance in small or thin cells, and one more solve restores it.
         if norm.least_mass or solver.system.factored:
-            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
+            w, loads, excess = Fields(scalar, solutions[..., p]), loads[..., p], np.zeros(len(psi))
             for batch in pullbacks(problem, element.product_degree, len(psi)):
-                rule, cells = batch.rule, batch.cells
-                absorbed = norm.weight(batch) * values_at(w, rule, cells)
+                rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
                 loads[:, cells] += value_table(scalar, rule).moments(
-                    divergences_at(sigma, rule, cells) - absorbed
+                    divergences_at(sigma, rule, cells) - weight * values_at(w, rule, cells)
                 )
-            sigma.coefficients[:] += solver.flux(solver.solve(loads))
-            join(problem, solver.traces, sigma.coefficients)
+                excess += np.sum(loads[:, cells] ** 2, axis=2) @ (1 / batch.mean(weight)[0])
+            if total(problem.domain.comm, excess).max() > _BALANCED * norm.margin:
+                sigma.coefficients[:] += solver.flux(solver.solve(loads))
+                join(problem, solver.traces, sigma.coefficients)
     return sigma

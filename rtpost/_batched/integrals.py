@@ -60,7 +60,9 @@ def moments(
 ) -> np.ndarray:
     """The integrals of each function times each exp(slope·(x − origin))."""
     sums = np.zeros((len(fields), len(slopes)), fields.coefficients.dtype)
-    for batch in pullbacks(problem, fields.basis.degree + 1, len(fields) + len(slopes)):
+    for batch in pullbacks(
+        problem, fields.basis.degree + 1, len(fields) + len(slopes), at_points=True
+    ):
         probes = np.exp(np.tensordot(slopes, batch.site.x - origin[:, None, None], 1))
         values = values_at(fields, batch.rule, batch.cells)
         sums += gram(values, batch.volume * probes[None], batch.rule.weights)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rtpost._batched.dense import apply, invert
-from rtpost._batched.fluxes import projected
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._cells.pullback import Pullback
 from rtpost._elements.bases import orthonormal_basis
@@ -129,12 +128,13 @@ def split_fluxes(element: Element) -> SplitFluxes:
         by_parts.append(np.multiply.outer(normal, moments))
     gradients = np.concatenate(by_parts, axis=2)
 
-    axes = np.multiply.outer(np.eye(dim), values[:, :size])
-    other_values = values[:, size:] @ others
+    other_values, basis = values[:, size:] @ others, value_table(element.flux, rule).weighted
+    coordinates = [*(values[:, :size].T @ basis), (other_values.mT @ basis).sum(0)]
+    functions = np.linalg.inv(np.vstack(coordinates)).T
     return SplitFluxes(
         Table(gradients[:, :size], np.ones(size)),
-        Table(projected(element.flux, rule, axes), np.ones(size)),
+        Table(functions[: dim * size].reshape(dim, size, -1), np.ones(size)),
         Table(other_values, rule.weights),
         (others.mT @ gradients[:, size:]).sum(0),
-        projected(element.flux, rule, other_values[:, None])[0],
+        functions[dim * size :],
     )

@@ -3,7 +3,7 @@
 Each integral is a matrix product, so it runs at BLAS speed at any order and nothing is compiled.
 """
 
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rtpost._elements.bases import Basis
 from rtpost._elements.fields import Fields
 from rtpost._mesh.quadrature import Rule
 
+_MANY_POINTS = 32
 _MAX_PRODUCT_ENTRIES = 2**19  # for a stored table of all products of two bases
 
 
@@ -23,11 +24,20 @@ class Table:
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """The field (components, modes, points, cells) of coefficients (modes, cells, n)."""
-        return self.values[:, None] @ coefficients.mT
+        components, points, size = self.values.shape
+        if points < _MANY_POINTS:
+            return self.values[:, None] @ coefficients.mT
+        # One large product is quicker than one for each mode. It leaves the points innermost.
+        field = coefficients.reshape(-1, size) @ self.values.mT
+        return field.reshape(components, *coefficients.shape[:2], points).mT
 
     def moments(self, field: np.ndarray) -> np.ndarray:
         """Integrals (modes, cells, functions) of a field times each basis function."""
-        return (field.mT @ self.weighted[:, None]).sum(0)
+        components, modes, points, cells = field.shape
+        if not field.mT.flags.c_contiguous:
+            return (field.mT @ self.weighted[:, None]).sum(0)
+        parts = field.mT.reshape(components, -1, points) @ self.weighted
+        return reduce(np.add, parts).reshape(modes, cells, self.values.shape[2])
 
 
 @cache
@@ -45,6 +55,7 @@ def derivative_table(basis: Basis, rule: Rule) -> Table:
 
 
 def _changed(basis: Basis, rule: Rule, values: np.ndarray) -> Table:
+    values = values if rule.mixing is None else rule.mixing @ values
     return Table(values if basis.change is None else values @ basis.change, rule.weights)
 
 
@@ -91,10 +102,15 @@ def _products(test: Table, trial: Table, summed: bool) -> np.ndarray:
 def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """∫ testᵢ · trialⱼ over the batch, for fields (components, modes, points, cells)."""
     components, _, points, cells = test.shape
-    weighted = (test * weights[:, None]).reshape(components, -1, points * cells)
-    return (weighted @ trial.reshape(components, -1, points * cells).mT).sum(0)
+    test = test * weights[:, None]
+    if test.mT.flags.c_contiguous:
+        test, trial = test.mT, trial.mT
+    test, trial = (field.reshape(components, -1, points * cells) for field in (test, trial))
+    return (test @ trial.mT).sum(0)
 
 
 def cell_squares(field: np.ndarray, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """∫ conj(field) · image on each cell, as (modes, cells), where that is real."""
-    return (weights @ (field.conj() * image).real).sum(0)
+    if np.iscomplexobj(field):
+        field = field.conj()
+    return (weights @ (field * image).real).sum(0)

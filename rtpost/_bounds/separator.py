@@ -8,7 +8,7 @@ import numpy as np
 
 from rtpost import _batched
 from rtpost._cells.poincare import legendre_constant
-from rtpost._cells.weakening import losses
+from rtpost._cells.weakening import losses, squared_phases
 from rtpost._mesh.domain import edge_lengths
 from rtpost._mesh.refine import divisible, rebalanced, refinable, split_edges
 from rtpost._parallel import anywhere, total
@@ -76,7 +76,7 @@ class Counter:
 
     def _cheapest_order(self, value: float, loss: float, least: int) -> int:
         problem, dim = self._problem, self._problem.domain.dim
-        phases = losses(problem, value, 1) / legendre_constant(dim, 1)
+        phases = squared_phases(problem, value)
 
         def cost(order: int) -> float:
             excess = phases * legendre_constant(dim, order) / _allowed_theta(dim, order, loss)

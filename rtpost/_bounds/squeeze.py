@@ -60,12 +60,13 @@ def squeezed(
     *,
     carried: bool = False,
     rough: float | None = None,
+    sharp: slice | None = None,
 ) -> Squeeze | None:
     """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective.
 
     If `carried`, the problem below starts from the sampled pairs too. That may miss one of
     its modes, so a separator must then confirm their number. Its eigenvectors need only the
-    accuracy `rough`, if that is given.
+    accuracy `rough`, if that is given. `sharp` is as in `estimate_errors`.
     """
     pairs, problem = sampled.pairs, sampled.pairs.problem
     survey, comm, cells = problem.survey, problem.domain.comm, rough_cells(problem)
@@ -83,7 +84,7 @@ def squeezed(
     above, estimates = nearby(high, anew=stiffened or survey.wall > _WALL), None
     if not carried:
         below = improve(_corresponding_pairs(pairs, low, count, rough))
-        estimates = estimate_errors(below, estimator)
+        estimates = estimate_errors(below, estimator, sharp)
     else:
         below = nearby(low, anew=stiffened)
     if min(len(below.eigenvalues), len(above.eigenvalues)) < count:

@@ -14,7 +14,7 @@ import numpy as np
 from rtpost._mesh import tensors
 from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import is_curved, jacobians, owned_cells
-from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule
+from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule, product_rule
 from rtpost._problem.coefficient import Site
 from rtpost._problem.statement import Statement
 
@@ -135,9 +135,15 @@ def quadrature_degree(problem: Statement, degree: int) -> int:
     return degree + _EXTRA_DEGREE[problem.domain.dim] + 2 * is_curved(problem.domain)
 
 
-def pullbacks(problem: Statement, degree: int, width: int) -> Iterator[Pullback]:
-    """All owned cells in batches, for integrands of `degree` and `width` numbers at each point."""
-    rule = cell_rule(problem.domain.dim, quadrature_degree(problem, degree))
+def pullbacks(
+    problem: Statement, degree: int, width: int, *, at_points: bool = False
+) -> Iterator[Pullback]:
+    """All owned cells in batches, for integrands of `degree` and `width` numbers at each point.
+
+    An integrand that is not a coefficient times two polynomials needs samples `at_points`.
+    """
+    rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
+    rule = rule_for(problem.domain.dim, quadrature_degree(problem, degree))
     for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
         yield Pullback(problem, rule, cells)
 

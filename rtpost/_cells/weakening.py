@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._cells.poincare import poincare_constants, trace_constants
+from rtpost._cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._mesh.domain import owned_cells
 from rtpost._problem.statement import Statement
@@ -48,6 +48,11 @@ def losses(problem: Statement, value: float, order: int = 0, crude: float = 0.0)
         weakening = Weakening(batch, value, order)
         loss[batch.cells] = np.maximum(weakening.theta, crude * weakening.cell.useless[0])
     return loss
+
+
+def squared_phases(problem: Statement, value: float) -> np.ndarray:
+    """(κh)² for this rank's cells, where κ is the wavenumber at `value` and h the diameter."""
+    return losses(problem, value, 1) / legendre_constant(problem.domain.dim, 1)
 
 
 def _split(net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np.ndarray) -> Split:

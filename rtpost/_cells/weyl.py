@@ -6,17 +6,25 @@ import numpy as np
 
 from rtpost._cells.pullback import pullbacks
 from rtpost._mesh import tensors
+from rtpost._mesh.quadrature import facet_normals
 from rtpost._parallel import smallest, total
 from rtpost._problem.statement import Statement
 
+_MOST_LOST = 2 / 3  # to the walls; their term would overstate what narrow channels take away
+
 
 class Weyl:
-    """N(λ) ≈ ∫ (λρ − c)₊^(d/2) / √det A, times the unit ball's volume over (2π)^d. Collective."""
+    """N(λ) ≈ ∫ (λρ − c)₊^(d/2) / √det A, times the unit ball's volume over (2π)^d. Collective.
+
+    Neumann walls add a quarter of the like integral in their own dimension, and Dirichlet walls
+    take as much away.
+    """
 
     def __init__(self, problem: Statement) -> None:
-        self._comm, self._power = problem.domain.comm, problem.domain.dim / 2
-        self._unit, parts = problem.survey.scale, [np.empty((2, 0))]
-        for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        dim, facets = problem.domain.dim, problem.facets
+        self._comm, self._power, self._unit = problem.domain.comm, dim / 2, problem.survey.scale
+        parts, normals = [np.empty((3, 0, 1))], facet_normals(dim)
+        for batch in pullbacks(problem, 0, dim**2):
             rho = batch.coefficient("rho")
             slowness = tensors.inverse(batch.coefficient("A")) * rho * self._unit
             if slowness.ndim == 2:
@@ -25,15 +33,21 @@ class Weyl:
                 states = np.sqrt(abs(tensors.determinant(slowness, tensors.adjugate(slowness))))
             states = states * batch.volume * batch.rule.weights[:, None]
             potentials = np.broadcast_to(batch.coefficient("c").real / rho, states.shape)
-            parts.append(np.array([potentials.ravel(), states.ravel()]))
-        self._potentials, self._states = np.hstack(parts)
-        self._states /= (4 * np.pi) ** self._power * gamma(self._power + 1)
+            # A facet's measure is d times its cell's over the height, both in wavelengths.
+            slopes = np.einsum("fa,abqc,fb->fqc", normals, batch.stiffness, normals)
+            signs = facets.neumann[batch.cells] * 1.0 - facets.dirichlet[batch.cells]
+            walls = np.einsum("cf,fqc->qc", signs, np.sqrt(abs(slopes)))
+            walls = dim * states * walls / np.sqrt(batch.density * self._unit)
+            parts.append(np.array([potentials.T, states.T, walls.T]))
+        self._potentials, states, walls = np.hstack(parts[1:] or parts)
+        self._states, self._walls = states * _ball(dim), walls * _ball(dim - 1) / 4
 
     def below(self, value: float) -> float:
         """N(value)."""
-        with np.errstate(over="ignore"):
-            heights = ((value - self._potentials) / self._unit).clip(0, 1e100)
-        return float(total(self._comm, self._states @ heights**self._power))
+        heights = self._heights(value)
+        terms = self._states * heights**self._power, self._walls * heights ** (self._power - 0.5)
+        inside, walls = total(self._comm, np.array([term.sum() for term in terms]))
+        return float(inside + max(walls, -_MOST_LOST * inside))
 
     def value(self, count: float) -> float:
         """The λ at which N reaches `count`, to a percent of its height."""
@@ -43,3 +57,22 @@ class Weyl:
             enough = self.below(floor + self._unit * np.exp(middle)) >= count
             low, high = (low, middle) if enough else (middle, high)
         return float(floor + self._unit * np.exp(high))
+
+    def kinetic_shares(self, value: float) -> np.ndarray:
+        """The energy that A gives a typical mode near `value` in each cell, relative to all it has."""
+        heights = self._heights(value)
+        states = (self._states * heights**self._power).sum(1)
+        energy = total(self._comm, states.sum())
+        mass = total(
+            self._comm, np.sum(self._states * (heights > 0) * heights ** (self._power - 1))
+        )
+        return states / max(energy, mass * abs(value) / self._unit, 1e-300)
+
+    def _heights(self, value: float) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return ((value - self._potentials) / self._unit).clip(0, 1e100)
+
+
+def _ball(dim: int) -> float:
+    """The unit ball's volume over (2π)^dim."""
+    return 1 / ((4 * np.pi) ** (dim / 2) * gamma(dim / 2 + 1))

@@ -68,9 +68,8 @@ class Refiner:
             return rebalanced(finer) if self.fits(finer) else None
         current = total(domain.comm, errors.sum(1)).max()
         psi, scalar = assessment.slices[-1].improved.psi.basis, options.element.scalar
-        self._model = replace(
-            self._model, degree=psi.degree if assessment.enclosed else scalar.degree + 1
-        )
+        sharp = assessment.enclosed or assessment.slices[-1].sharp
+        self._model = replace(self._model, degree=psi.degree if sharp else scalar.degree + 1)
         self._learn(problem, errors, current)
         scale = min(30 / current, 1) if provisional else 1
         enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS

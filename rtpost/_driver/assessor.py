@@ -9,6 +9,7 @@ from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.squeeze import squeezed
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
+from rtpost._driver.costs import spare_modes
 from rtpost._driver.options import Options, element_for
 from rtpost._driver.slices import Slice
 from rtpost._driver.slicing import Orders, next_part, up_to_a_gap
@@ -133,9 +134,8 @@ class Assessor:
         return tuple(slices)
 
     def _slice(self, census: Census, part: range, *, last: bool) -> Slice:
-        spare = 2 if self._options.adapt or not last else 0
-        if self.bounding:
-            spare = 4 + len(part) // 8 if part.start else 3 + len(part) // 4
+        spare = spare_modes(part, bounds=self.bounding)
+        spare *= self.bounding or self._options.adapt or not last
         computed = range(max(part.start - spare, 0), part.stop + spare)
         # Inside the spectrum, inertias confirm the count however rough the vectors are.
         rough = self._rough if computed.start and self.bounding and self._options.adapt else None
@@ -168,7 +168,9 @@ class Assessor:
             else:
                 given = census.engine, census.problem, census.element, wanted.stop
                 spare = computed.stop - wanted.stop
-                pairs = find_eigenpairs(*given, spare=spare, rough=rough, shift=self._shift)
+                pairs = find_eigenpairs(
+                    *given, spare=spare, rough=rough, shift=self._shift, whole=self.bounding
+                )
         self._shift, self._marks = pairs.moved_shift, census.marks
         return pairs
 
@@ -195,17 +197,40 @@ class Assessor:
         """If `carried`, the problem below takes these pairs, and only a separator can check it."""
         options, skipped = self._options, improved.pairs.skipped
         wanted = slice(places.start - skipped, places.stop - skipped)
+        sharp = wanted if self._sharpening(improved.pairs.problem) else None
         with self._clock.phase("estimate"):
-            estimates = estimate_errors(improved, options.estimator)
             squeeze = squeezed(
-                improved, wanted.stop, options.estimator, carried=carried, rough=self._rough
+                improved,
+                wanted.stop,
+                options.estimator,
+                carried=carried,
+                rough=self._rough,
+                sharp=sharp,
             )
+            # The errors of the problem below take the place of these.
+            estimates = estimate_errors(improved, options.estimator, None if squeeze else sharp)
             if squeeze:
                 estimates = squeeze.estimates(estimates)
             zeros = possibly_zero(improved)
         if not np.isfinite(estimates.errors).all():
             raise SolverError("the error estimate is not finite; are the coefficients?")
-        return Slice(improved, estimates, wanted, options.window, options.tol, squeeze, zeros)
+        return Slice(
+            improved,
+            estimates,
+            wanted,
+            options.window,
+            options.tol,
+            squeeze,
+            zeros,
+            sharp=bool(sharp),
+        )
+
+    def _sharpening(self, problem: Statement) -> bool:
+        """Whether estimates steer a graded refinement for good, and may rest on the defects."""
+        options = self._options
+        if self.bounding or not options.adapt or options.marking or not options.element.mixed:
+            return False
+        return not (obstacle(problem) or problem.negative_robin)
 
     def _enclosed(self, one: Slice, *, anew: bool) -> Slice:
         """With bounds from the separators at hand; or, if `anew`, from others."""

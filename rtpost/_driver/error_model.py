@@ -13,9 +13,14 @@ from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
-_LAYER_DIGITS = {2: 0.72, 3: 0.6}  # the same for layers, by dimension
-_AT_JUNCTIONS = 0.1  # the share of a cell's error that layers leave where their edges meet
+_LAYER_DIGITS, _JUNCTION_DIGITS = 0.8, 0.5  # the same for layers, and where their edges meet
+_RINGS = 6  # of cells around a singular one, beyond which little of its error is left
 _POLLUTION = 3  # over degree^(4γ): the share of a singular cell's error that shows in the others
+
+
+def left_by_layers(degree: int, gamma: np.ndarray, junctions: np.ndarray | bool) -> np.ndarray:
+    """The share of a singular cell's error that no number of layers removes."""
+    return 10 ** (-np.where(junctions, _JUNCTION_DIGITS, _LAYER_DIGITS) * (degree - gamma))
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Cells:
     lengths: np.ndarray  # (cells, edges)
     volumes: np.ndarray
     most: np.ndarray  # (cells, vertices): how many layers there may be
-    left: np.ndarray  # the share of a singular cell's error that no number of layers removes
+    left: np.ndarray  # as `left_by_layers` gives it; 1 without layers
     chords: np.ndarray  # (cells, edges): those that join layered vertices, but are not singular
 
     @classmethod
@@ -41,9 +46,7 @@ class Cells:
             ridges, meeting = sharp_ridges(problem, degree)
             most = most_layers(domain) * (meeting > 0) * ~at_poles(problem)
             chords = (most > 0)[:, ends].all(2) & ~ridges
-            left = 10 ** (-_LAYER_DIGITS[domain.dim] * (degree - rates))
-            left = np.where((meeting > 2).any(1), np.maximum(left, _AT_JUNCTIONS), left)
-            left = np.where(most.any(1), left, 1)
+            left = np.where(most.any(1), left_by_layers(degree, rates, (meeting > 2).any(1)), 1)
         return cls(rates, singular, edge_lengths(domain), cell_volumes(domain), most, left, chords)
 
     def edges_to_split(self, *, gently: bool) -> np.ndarray:
@@ -84,6 +87,24 @@ class Errors:
         return cls((errors - core) * own[:, None], core * cells.left, core)
 
     @classmethod
+    def foreseen(
+        cls, waves: np.ndarray, core: np.ndarray, cells: Cells, problem: Statement, degree: int
+    ) -> "Errors":
+        """With what the singularities add to the errors of `waves` in the nearest cells."""
+        vertices, reached = entity_dofs(problem.domain, 0), cells.rates < degree
+        ring, smooth = core * 10 ** (-_RING_DIGITS * (degree - cells.rates)), waves.copy()
+
+        def around(values: np.ndarray) -> np.ndarray:
+            return vertices.summed(np.repeat(values[:, None], cells.most.shape[1], 1)).sum(1)
+
+        for distance in range(1, _RINGS + 1):
+            count = around(reached * 1.0)
+            ring = np.array([around(row) for row in ring]) / count.clip(1) * ~reached
+            smooth += ring / distance ** (2 * degree)
+            reached = count > 0
+        return cls(smooth, core * cells.left, core)
+
+    @classmethod
     def in_layers(cls, errors: np.ndarray, cells: Cells, layers: Layering, degree: int) -> "Errors":
         """Those of the coarse `cells`, from the `errors` in their `layers`. Collective."""
         inner = layers.touched.any(1)
@@ -105,9 +126,13 @@ class Errors:
         loads = vertices.collect(self.core.max(0)[:, None] * shares)
         rates = vertices.collect(cells.rates[:, None] * shares)
         rates /= vertices.collect(shares).clip(1e-300)
-        each = allowed / max(total(problem.domain.comm, np.count_nonzero(loads)), 1)
-        depths = np.log((loads / each).clip(1)) / (2 * np.log(1 / RATIO) * rates.clip(0.01))
-        return np.minimum(vertices.spread(np.ceil(depths).astype(int)), cells.most)
+        gains = RATIO ** (2 * rates.clip(0.01))
+        # Each vertex gets the same limit: the highest of these that will do.
+        comm = problem.domain.comm
+        limits = allowed / max(total(comm, np.count_nonzero(loads)), 1) * 1.5 ** np.arange(8)
+        depths = np.ceil(np.log((loads / limits[:, None]).clip(1)) / -np.log(gains))
+        enough = np.count_nonzero(total(comm, (gains**depths) @ loads)[1:] <= allowed)
+        return np.minimum(vertices.spread(depths[enough].astype(int)), cells.most)
 
 
 @dataclass(frozen=True)

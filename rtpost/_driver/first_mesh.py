@@ -4,6 +4,7 @@ import numpy as np
 
 from rtpost._cells.layers import peclet_numbers
 from rtpost._cells.singularities import at_poles
+from rtpost._driver.foresight import foreseen_mesh
 from rtpost._driver.options import Options, cells_for_modes
 from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
 from rtpost._mesh.following import refitted
@@ -37,7 +38,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     if not options.adapt:
         return _on(problem, domain)
     least = cells_for_modes(options.element, options.span.stop)
-    varying = not all(c.cellwise_constant for c in problem.coefficients.values())
+    varying = not problem.constant_on_cells
     domain = refinable(domain)
     while domain.cells < least or (
         varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
@@ -48,6 +49,8 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
         domain = _resolving_features(problem, options)
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = problem.domain
+    elif problem.self_adjoint and options.element.mixed and not options.marking:
+        domain = foreseen_mesh(_on(problem, domain), options)
     return _on(problem, _resolving_layers(problem, domain, options))
 
 

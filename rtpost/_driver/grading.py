@@ -16,7 +16,7 @@ from rtpost._problem.spread import spread
 from rtpost._problem.statement import Statement
 
 _GOAL = {2: 0.5, 3: 0.85}  # the error to aim for, by dimension, as a fraction of the tolerance
-_IN_CORES = 0.3  # the share of the error that the innermost layers may have
+_IN_CORES = 0.5  # the error that the innermost layers may always have, over that of the rest
 _ROUND_SPREAD = 16  # of the errors of the cells that one round splits
 _SMALLER_ROUNDS = 3  # tries to fit a last round within the size limit
 _CHORD_ROUNDS = 3  # since splitting chords may make new ones
@@ -69,7 +69,8 @@ def gradings(
     def planned(problem: Statement, cells: Cells, errors: Errors, rough: np.ndarray) -> tuple:
         parts, depths = errors.smooth + errors.singular + rough, cells.most
         if layers:
-            allowed = _IN_CORES * max(total(comm, parts.sum(1)).max(), _GOAL[domain.dim] / 2)
+            others = total(comm, parts.sum(1)).max()
+            allowed = max(_IN_CORES * others, _GOAL[domain.dim] - others)
             depths = errors.depths(cells, problem, allowed)
             parts += errors.core * cells.kept(depths)
         return Plan(problem.domain, depths, float(total(comm, parts.sum(1)).max())), parts

@@ -11,12 +11,12 @@ from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
+from rtpost._driver.costs import SLICE
 from rtpost._driver.first_mesh import first_mesh
 from rtpost._driver.fitting import Fitter, misfit_weights
 from rtpost._driver.options import Options, checked_options, is_affordable
 from rtpost._driver.result import Result, Step
 from rtpost._driver.slices import Slice
-from rtpost._driver.slicing import SLICE
 from rtpost._driver.summary import summarised
 from rtpost._driver.window import ByPlace
 from rtpost._errors import InputError

@@ -1,17 +1,16 @@
 """The options of a solve, validated once."""
 
-import math
 import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from rtpost import _batched
-from rtpost._cells.singularities import exponents
 from rtpost._choices import ELEMENTS, ESTIMATORS, MARKINGS, SOLVERS
+from rtpost._driver.orders import suitable_order
 from rtpost._driver.values import fraction, keyword, truth, whole_number
 from rtpost._driver.window import Window
 from rtpost._driver.window_keys import checked_window
-from rtpost._elements.element import Element, checked_element, order_range
+from rtpost._elements.element import Element, checked_element
 from rtpost._engine.interface import Engine
 from rtpost._errors import MEMORY_ADVICE, InputError, SolverError
 from rtpost._lazy import Deferred
@@ -31,7 +30,6 @@ DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
 _UNKNOWNS_PER_MODE = 12  # scalar ones
 _ALWAYS_TRIED = 1000  # eigenvalues, even if their first mesh exceeds `max_unknowns`
-_HIGH = 300  # modes, whose waves need more cells than corners do
 _CELLS_TO_GRADE = 100  # that a corner needs, however coarse the first mesh
 
 
@@ -76,9 +74,20 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     window = checked_window(problem, given)
     span = window.span(problem)
     height = span.stop
+    bounds, solver = truth(given["bounds"], "bounds"), keyword(given["solver"], "solver", SOLVERS)
     if order is None:
         room = max_unknowns / (2 * cells + _CELLS_TO_GRADE)
-        order = _suitable_order(problem, family, tol, height, room, adapt=adapt)
+        order = suitable_order(
+            problem,
+            family,
+            span,
+            tol,
+            room=room,
+            refine=refine,
+            adapt=adapt,
+            bounds=bounds,
+            compiled=ENGINES[solver] is _plain,
+        )
     element = element_for(problem, family, order)
     needed = cells_for_modes(element, height) * element.unknowns_per_cell
     if adapt and height > _ALWAYS_TRIED and needed > max_unknowns:
@@ -97,14 +106,14 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
         element=element,
         order_given=given["order"] is not None,
         adapt=adapt,
-        bounds=truth(given["bounds"], "bounds"),
+        bounds=bounds,
         refine=refine,
         estimator=estimator_for(element, estimator),
         estimator_given=estimator is not None,
         marking=None if marking is None else keyword(marking, "marking", MARKINGS),
         theta=0.5 if theta is None else fraction(theta, "theta", up_to_one=True),
         max_unknowns=max_unknowns,
-        solver=keyword(given["solver"], "solver", SOLVERS),
+        solver=solver,
     )
 
 
@@ -146,21 +155,3 @@ def check_memory(domain: Domain, unknowns: float) -> None:
             f"out of memory: {unknowns:,.0f} unknowns need over {needed / 2**30:,.0f} GiB "
             f"per rank, and there are {present / 2**30:.0f}. {MEMORY_ADVICE}"
         )
-
-
-def _suitable_order(
-    problem: Statement, family: str, tol: float, height: float, room: float, *, adapt: bool
-) -> int:
-    """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
-    # High modes are short waves, and their narrow gaps cost digits too.
-    digits, dim = -math.log10(tol) + 6 * math.log10(max(height / 12, 1)), problem.domain.dim
-    best = min(round(0.4 * digits + 1.2), 7 if height < _HIGH else 9)
-    if dim == 3:
-        # A singular edge needs many small cells at any order, so cheap ones are better.
-        singular = anywhere(problem.domain.comm, exponents(problem) < 0.9)
-        best = min(round(0.3 * digits + 1), 4) - singular
-    if adapt and problem.survey.broken:
-        best = max(best - 2, 3 - dim)  # so does a jump that the mesh does not follow
-    lowest, *higher = order_range(family, dim)
-    fitting = [k for k in higher if Element(family, k, dim).unknowns_per_cell <= room]
-    return max([lowest, *(k for k in fitting if k <= best or family == "lagrange")])

@@ -30,6 +30,7 @@ class Slice:
     possibly_zero: np.ndarray
     encloser: Encloser | None = None
     enclosure: Enclosure | None = None
+    sharp: bool = False  # whether the estimates fall as fast as the errors of λ̂ₕ do
 
     @property
     def places(self) -> range:

@@ -6,12 +6,12 @@ from math import ceil
 import numpy as np
 
 from rtpost._cells.blind_spots import dispersion
+from rtpost._driver.costs import SLICE
 from rtpost._driver.options import Options
 from rtpost._driver.slices import Slice
 from rtpost._elements.element import Element
 from rtpost._post.postprocess import Improvement
 
-SLICE = 120  # the most wanted modes in one eigensolve
 _CUT_CHOICES = 10  # gaps, in the widest of which a slice ends
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from math import comb
 
 import basix
 import numpy as np
@@ -11,15 +12,20 @@ from rtpost._mesh.polynomials import barycentric, simplex
 # The error of quadrature is taken as `SAFETY` times the change under a rule `FINER_BY` degrees
 # finer. At a jump or a pole that rule errs nearly as much, and in the same direction.
 FINER_BY, SAFETY = 3, 8
+_LEAST_MIXED = 12  # a degree
 _XIAO_GIMBUTAS_DEGREES = {1: 0, 2: 30, 3: 15}
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points (n, dim) and positive weights. Rules are cached, and compare by identity."""
+    """Points (n, dim) and positive weights. Rules are cached, and compare by identity.
+
+    With a `mixing` matrix, the weights belong to its combinations of the values at the points.
+    """
 
     points: np.ndarray
     weights: np.ndarray
+    mixing: np.ndarray | None = None
 
 
 @cache
@@ -30,6 +36,25 @@ def cell_rule(dim: int, degree: int) -> Rule:
     tabulated = 0 < degree <= _XIAO_GIMBUTAS_DEGREES[dim]
     kind = kinds.xiao_gimbutas if tabulated else kinds.gauss_jacobi
     return Rule(*basix.make_quadrature(simplex(dim), degree, kind))
+
+
+@cache
+def product_rule(dim: int, degree: int) -> Rule:
+    """A rule for products of two polynomials whose degrees add up to `degree`, and nothing else.
+
+    Where that saves work, its samples are coefficients in an orthogonal basis of half that degree.
+    The basis is turned so that a constant has itself as each sample, as it has at points.
+    """
+    rule, kind = cell_rule(dim, degree), basix.PolynomialType.legendre
+    size = comb(degree // 2 + dim, dim)
+    if degree % 2 or degree < _LEAST_MIXED or len(rule.weights) < 1.4 * size:
+        return rule
+    moments = (
+        basix.tabulate_polynomials(kind, simplex(dim), degree // 2, rule.points) * rule.weights
+    )
+    mirror, weight = np.eye(size)[0] - size**-0.5, rule.weights.sum() / size
+    moments -= np.outer(2 * mirror / (mirror @ mirror), mirror @ moments)
+    return Rule(rule.points, np.full(size, weight), moments / np.sqrt(weight))
 
 
 @cache

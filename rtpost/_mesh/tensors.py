@@ -57,6 +57,11 @@ def times(tensor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """A scalar or matrix field times a set of vector fields, or times another matrix field."""
     if tensor.ndim == 2:
         return tensor * vectors
+    if tensor.shape[2] == 1 and vectors.shape[2] > 1 and vectors.mT.flags.c_contiguous:
+        product = np.empty((len(tensor), *vectors.mT.shape[1:]), np.result_type(tensor, vectors))
+        matrices = np.ascontiguousarray(tensor[:, :, 0].transpose(2, 0, 1))
+        np.matmul(matrices, vectors.transpose(1, 3, 0, 2), out=product.transpose(1, 2, 0, 3))
+        return product.mT
     product = tensor[:, 0, None] * vectors[0]
     for column in range(1, len(vectors)):
         product += tensor[:, column, None] * vectors[column]

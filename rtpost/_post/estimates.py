@@ -60,8 +60,12 @@ def checked_estimator(estimator: str | None, element: Element) -> str:
     return estimator or fitting[0]
 
 
-def estimate_errors(improved: Improvement, estimator: str) -> Estimates:
-    """The estimates of `improved`, with `estimator`'s indicators."""
+def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None = None) -> Estimates:
+    """The estimates of `improved`, with `estimator`'s indicators.
+
+    For mixed elements they are about as large as the error of λₕ. The `sharp` modes of a
+    self-adjoint problem get estimates as small as that of λ̂ₕ, for the price of one more solve.
+    """
     pairs, comm = improved.pairs, improved.pairs.problem.domain.comm
     engine, problem = pairs.engine, pairs.problem
     gaps = engine.gaps(problem, pairs.eigenvalues, pairs.fields, improved.psi)
@@ -86,6 +90,8 @@ def estimate_errors(improved: Improvement, estimator: str) -> Estimates:
         raw_errors = total(comm, gaps.signed.sum(1))
         errors = _mixed_by(improved.weights, total(comm, indicators.sum(1))) ** 2
         indicators = _by_ritz_function(improved, indicators)
+        if sharp:
+            errors[sharp], indicators[sharp] = _sharpened(improved, sharp, errors, indicators)
     if not problem.piecewise_constant:
         tests = psi = improved.ritz_functions()
         if improved.adjoint_psi:
@@ -136,6 +142,23 @@ def _by_ritz_function(improved: Improvement, indicators: np.ndarray) -> np.ndarr
     """Means of the pairs' `indicators`, since the postprocess may swap or mix close modes."""
     shares = abs(improved.weights.T) ** 2
     return shares / shares.sum(1, keepdims=True) @ indicators
+
+
+def _sharpened(
+    improved: Improvement, modes: slice, errors: np.ndarray, indicators: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The defects of some `modes` in place of their `errors` and `indicators`, if those are more."""
+    pairs, values = improved.pairs, improved.eigenvalues
+    psi, own = improved.ritz_functions(modes), errors[modes]
+    defects = _batched.defects(pairs.problem, psi, values[modes], values[-1])
+    # The defect understates the part of the error that lies along nearby modes which were not
+    # computed. The mixed method mixes those in by about its own error over the gap.
+    gaps = np.minimum(values[-1] - values, values - values[0] if pairs.skipped else np.inf)[modes]
+    mixing = errors.max() / np.maximum(gaps, errors.max() + 1e-300)
+    sharper = np.diag(defects.matrix) + mixing * own
+    by_cell = defects.by_cell + mixing[:, None] * indicators[modes]
+    better = sharper < own
+    return np.where(better, sharper, own), np.where(better[:, None], by_cell, indicators[modes])
 
 
 def _conforming_errors(improved: Improvement) -> np.ndarray:

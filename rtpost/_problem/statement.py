@@ -56,10 +56,14 @@ class Statement:
         return self.dtype is float and not self.survey.convective
 
     @property
+    def constant_on_cells(self) -> bool:
+        """Whether no coefficient varies within a cell."""
+        return all(one.cellwise_constant for one in self.coefficients.values())
+
+    @property
     def piecewise_constant(self) -> bool:
         """Whether quadrature is exact: cells are straight, and coefficients constant on each."""
-        constant = all(one.cellwise_constant for one in self.coefficients.values())
-        return constant and not is_curved(self.domain)
+        return self.constant_on_cells and not is_curved(self.domain)
 
     @property
     def negative_robin(self) -> float:
@@ -68,7 +72,7 @@ class Statement:
 
     def on(self, domain: Domain) -> "Statement":
         """The same problem on a refinement of its domain. Collective."""
-        if all(one.cellwise_constant for one in self.coefficients.values()):
+        if self.constant_on_cells:
             return self.moved_to(domain)
         return replace(self, domain=domain, survey=survey(domain, self.coefficients, self.survey))
 

@@ -58,14 +58,20 @@ class Eigensolver:
             known = np.concatenate([known, self._beyond(known, count - len(known), accuracy)])
         return self.eigenpairs(known, count, accuracy)
 
-    def completed(self, spectrum: Spectrum, count_below: Callable[[float], int] | None) -> Spectrum:
+    def completed(
+        self,
+        spectrum: Spectrum,
+        count_below: Callable[[float], int] | None,
+        first: int | None = None,
+    ) -> Spectrum:
         """`spectrum` with the eigenpairs that the Krylov method missed: copies of multiple ones.
 
-        `count_below`, if given, says from an inertia how many eigenvalues lie below a value.
+        `count_below`, if given, says from an inertia how many eigenvalues lie below a value. With
+        `first`, it looks only for what belongs among so many of the first.
         """
         count, shift = len(spectrum.values), -self._pencil.pole
         while len(known := spectrum.subspace) < self._pencil.dimension:
-            limit, below = _before_last_cluster(spectrum, shift, _CLUSTER)
+            limit, below = _before_last_cluster(spectrum.values[:first], shift, _CLUSTER)
             if not below or (count_below and count_below(limit - shift.real) == below):
                 break
             start = None
@@ -81,7 +87,7 @@ class Eigensolver:
                 problem = self._pencil.problem
                 rounding = blur(problem) + thin_blur(problem) + np.finfo(float).eps * abs(shift)
                 width = 1e3 * max(_CLUSTER, rounding / abs(spectrum.values[-1] + shift))
-                limit, below = _before_last_cluster(spectrum, shift, width)
+                limit, below = _before_last_cluster(spectrum.values[:first], shift, width)
                 middle = (limit + abs(spectrum.values[below - 1] + shift)) / 2
                 if below and count_below and count_below(middle - shift.real) != below:
                     raise SolverError(NOT_FOUND)
@@ -161,8 +167,8 @@ def _at_least(count: int, found: np.ndarray) -> np.ndarray:
     return found
 
 
-def _before_last_cluster(spectrum: Spectrum, shift: complex, width: float) -> tuple[float, int]:
+def _before_last_cluster(values: np.ndarray, shift: complex, width: float) -> tuple[float, int]:
     """A distance from −shift just short of the last cluster, and how many values lie within it."""
-    distances = abs(spectrum.values + shift)
+    distances = abs(values + shift)
     below = clusters(distances, width * distances[-1])[-1].start
     return distances[below] - width * distances[-1] / 2, below

@@ -25,12 +25,14 @@ def find_eigenpairs(
     spare: int = 0,
     rough: float | None = None,
     shift: float | None = None,
+    whole: bool = True,
 ) -> Pairs:
     """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
 
     The count is confirmed, and a missed copy of a multiple eigenvalue found; unless bounds will
     check the answer anyway, and the caller asks only for eigenvectors of a `rough` accuracy.
-    Spare pairs in a crowd far from the others are rough in any case.
+    Spare pairs in a crowd far from the others are rough in any case, and unless they are to be
+    `whole`, copies of them may be missing.
     `shift` is a coarser mesh's `moved_shift`.
     """
     make = partial(engine.pencil, problem, element, solves=10 + 4 * (count + spare))
@@ -46,7 +48,9 @@ def find_eigenpairs(
         counts = count, min(count + spare, pencil.dimension)
         if problem.self_adjoint:
             is_safe = partial(engine.is_definite, problem, element)
-            pencil, spectrum = lowest_self_adjoint(make, is_safe, pencil, counts, rough, work)
+            pencil, spectrum = lowest_self_adjoint(
+                make, is_safe, pencil, counts, rough, work, whole=whole
+            )
             if spectrum is None:
                 pencil.destroy()
                 census = Census(engine, problem, element, {}, first)

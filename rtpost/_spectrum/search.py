@@ -45,12 +45,15 @@ def lowest_self_adjoint(
     counts: tuple[int, int],
     rough: float | None,
     work: Resources,
+    *,
+    whole: bool,
 ) -> tuple[Pencil, Spectrum | None]:
     """Eigenpairs for `counts`, the wanted and all. The spare ones are rough if they are crowded.
 
     The shift moves up to the spectrum if all of it is crowded as seen from there. The count of the
-    sharp pairs is confirmed, unless they too need only a `rough` accuracy. There are none if sharp
-    pairs are slow to come, and inertias are cheap enough to give them poles of their own.
+    sharp pairs is confirmed, unless they too need only a `rough` accuracy; and unless `whole`, only
+    that of the wanted ones. There are none if sharp pairs are slow to come, and inertias are cheap
+    enough to give them poles of their own.
     """
     wanted, count = counts
     for moves_left in range(_SHIFT_MOVES, -1, -1):
@@ -76,7 +79,7 @@ def lowest_self_adjoint(
     subspace = known if len(known) >= sharp else solver.subspace(sharp, patient=True)
     spectrum = solver.eigenpairs(subspace, min(len(subspace), count))
     if rough is None:
-        spectrum = solver.completed(spectrum, pencil.counter())
+        spectrum = solver.completed(spectrum, pencil.counter(), None if whole else wanted)
     if (sharp := len(spectrum.values)) >= count:
         return pencil, spectrum
     if spectrum.subspace is known and needed[sharp] >= GLIMPSE:

@@ -126,7 +126,9 @@ class _Comparison:
 
     def _summed(self, integrals: Callable[[Pullback], np.ndarray]) -> np.ndarray:
         domain = self._problem.domain
-        batches = pullbacks(self._problem, self._degree, domain.dim * len(self._solutions))
+        batches = pullbacks(
+            self._problem, self._degree, domain.dim * len(self._solutions), at_points=True
+        )
         return total(domain.comm, sum(map(integrals, batches)))
 
     def _alignment(self) -> tuple[np.ndarray, float]:

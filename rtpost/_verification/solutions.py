@@ -37,7 +37,10 @@ class KnownSolution:
             raise InputError("exact may depend on x alone; give a finer solution as a Mode")
         slope = [0.0] * domain.dim if self._value.cellwise_constant else _gradient_of(function)
         self._gradient = Coefficient("exact", slope, domain, ((domain.dim,),))
-        parts = (self._energy_and_mass(b, degree) for b in pullbacks(problem, degree, domain.dim))
+        parts = (
+            self._energy_and_mass(b, degree)
+            for b in pullbacks(problem, degree, domain.dim, at_points=True)
+        )
         energy, mass = total(domain.comm, sum(parts, np.zeros(2)))
         if not (np.isfinite(energy) and abs(mass) > 0):
             raise InputError("exact must be finite, and not zero everywhere")

@@ -1,0 +1,98 @@
+"""What a solve will take, as far as Weyl's law and the corners tell before any is done."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._cells.blind_spots import dispersion
+from rtpost._cells.singularities import SHARP, exponents
+from rtpost._cells.weakening import squared_phases
+from rtpost._cells.weyl import Weyl
+from rtpost._driver.error_model import left_by_layers
+from rtpost._elements.element import Element
+from rtpost._mesh.domain import edge_lengths
+from rtpost._mesh.layering import RATIO
+from rtpost._parallel import total
+from rtpost._problem.statement import Statement
+
+SLICE = 120  # the most wanted modes in one eigensolve
+# These are fitted to solves, and err on the large side, since a near miss costs a second solve.
+_SPAN = {2: 0.9, 3: 0.78}  # by dimension: of a wave across a cell, in lengths of its edges
+_AT_CORNERS = 15  # the constant of a singular cell's error
+_LEAST_TOL = 1e-12  # below which rounding decides
+# Costs are in units of what one more mode takes for each unknown.
+_PER_SOLVE = 25  # for the matrices and their factors
+_QUADRATURE = {2: 0.002, 3: 0.005}  # more for those, times the square of a cell's unknowns
+_TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
+_FEATURES = 8  # times as many cells as waves need, where coefficients vary
+
+
+def spare_modes(part: range, *, bounds: bool = True) -> int:
+    """How many modes are computed on each open side of those at these places, to find a gap."""
+    if not bounds:
+        return 2 + len(part) // 12
+    return 4 + len(part) // 8 if part.start else 3 + len(part) // 4
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The lowest and the highest wanted mode, if they fill all their room. Arrays are by cell."""
+
+    problem: Statement
+    modes: int  # in one eigensolve
+    phases: np.ndarray  # (κh)²
+    shares: np.ndarray  # of the width of the interval, in tolerances, for a relative defect of 1
+    gamma: np.ndarray  # the least exponent at a vertex
+    shapes: np.ndarray  # (cells, edges): the lengths over the longest
+
+    @classmethod
+    def of(cls, problem: Statement, span: range, tol: float, *, bounds: bool) -> "Outlook":
+        """For the modes at the places `span`. Collective."""
+        weyl, part, rows = Weyl(problem), span[-SLICE:], []
+        # Waves trouble the highest mode most, and sharp corners the lowest.
+        for place in sorted({span.start, span.stop - 1}):
+            value = weyl.value(place + 0.5)
+            # Lehmann's factor is about s/(s − λ) on each side that needs a separator.
+            ratio = ((place + 1) / (span.stop + 0.85 * spare_modes(part))) ** (
+                2 / problem.domain.dim
+            )
+            widening = 1.3 * (1 + bool(part.start)) / (1 - ratio) if bounds else 1
+            shares = weyl.kinetic_shares(value) * widening / max(tol, _LEAST_TOL)
+            rows.append([squared_phases(problem, value), shares])
+        lengths = edge_lengths(problem.domain)
+        shapes = lengths / lengths.max(1, keepdims=True)
+        return cls(problem, len(part), *np.swapaxes(rows, 0, 1), exponents(problem).min(1), shapes)
+
+    def waves(self, degree: int) -> np.ndarray:
+        """The errors where the modes are smooth, in tolerances."""
+        return self.shares * self._defects(degree)
+
+    def corners(self, degree: int) -> np.ndarray:
+        """Those in the singular cells. A corner is the milder, the nearer γ is to a whole number."""
+        gamma = self.gamma.clip(max=degree)
+        sizes = _AT_CORNERS * (gamma < degree) * np.sin(np.pi * gamma) ** 2
+        return sizes * self.shares * (self.phases / degree**4) ** gamma / self.phases.clip(1e-300)
+
+    def work(self, element: Element, refinements: int) -> float:
+        """About what it costs to meet the tolerance, after so many uniform `refinements`."""
+        problem, degree, dim = self.problem, element.order + 2, element.dim
+        comm, given = problem.domain.comm, 2.0 ** (dim * refinements)
+        excess = (2 * total(comm, self.shares.sum(1))[:, None] * self._defects(degree)).max(0)
+        waves = excess ** (dim / (2 * degree))
+        if problem.constant_on_cells:
+            cells = 2 ** np.ceil(np.log2(waves.clip(given)))  # since bisection doubles
+        else:
+            cells = given + _FEATURES * waves
+        corners, gamma = self.corners(degree).max(0), self.gamma.clip(max=degree)
+        corners *= total(comm, np.count_nonzero(corners)) * ((dim == 2) | (gamma < SHARP))
+        layers = np.log(corners.clip(1)) / (2 * gamma * np.log(1 / RATIO))
+        crowding = (corners * left_by_layers(degree, gamma, dim == 3)).clip(1) ** (1 / degree)
+        cells = total(comm, np.sum(cells + dim * layers * crowding))
+        size = element.unknowns_per_cell
+        matrices = _PER_SOLVE + (not problem.piecewise_constant) * _QUADRATURE[dim] * size**2
+        return cells * size**1.1 * (matrices + self.modes) + _TABLES * size**2.5
+
+    def _defects(self, degree: int) -> np.ndarray:
+        """The relative ones of waves. Each edge may lie along the wave."""
+        spans = _SPAN[self.problem.domain.dim] ** 2 * self.phases.clip(max=1e12)
+        return dispersion(degree) * spans**degree * np.mean(self.shapes ** (2 * degree), axis=1)

@@ -1,0 +1,54 @@
+"""The order of the elements, where the user has given none."""
+
+import math
+
+from rtpost._cells.singularities import SHARP, exponents
+from rtpost._driver.costs import Outlook
+from rtpost._elements.element import Element, order_range
+from rtpost._parallel import anywhere
+from rtpost._problem.statement import Statement
+
+_HIGH = 300  # modes, whose waves need more cells than corners do
+
+
+def suitable_order(
+    problem: Statement,
+    family: str,
+    span: range,
+    tol: float,
+    *,
+    room: float,
+    refine: int,
+    adapt: bool,
+    bounds: bool,
+    compiled: bool,
+) -> int:
+    """The order that reaches `tol` soonest, with at most `room` unknowns for each cell. Collective."""
+    dim = problem.domain.dim
+    lowest, *higher = order_range(family, dim)
+    orders = [lowest, *(k for k in higher if Element(family, k, dim).unknowns_per_cell <= room)]
+    if family == "lagrange":
+        return orders[-1]
+    foreseeable = adapt and problem.self_adjoint and not problem.survey.broken
+    if not (foreseeable and problem.constant_on_cells) or compiled:
+        # Features need small cells at any order, and forms of high order are slow to compile.
+        most = _usual_order(problem, tol, span.stop, adapt=adapt)
+        orders = [k for k in orders if k <= max(most, lowest)]
+    if not foreseeable:
+        return orders[-1]
+    outlook = Outlook.of(problem, span, tol, bounds=bounds)
+    return min(orders, key=lambda k: outlook.work(Element(family, k, dim), refine))
+
+
+def _usual_order(problem: Statement, tol: float, height: float, *, adapt: bool) -> int:
+    """One that suits so many digits of the mode at this `height` in the spectrum."""
+    # High modes are short waves, and their narrow gaps cost digits too.
+    digits, dim = -math.log10(tol) + 6 * math.log10(max(height / 12, 1)), problem.domain.dim
+    best = min(round(0.4 * digits + 1.2), 7 if height < _HIGH else 9)
+    if dim == 3:
+        # Without layers, a singular edge needs many small cells at any order.
+        singular = not adapt and anywhere(problem.domain.comm, exponents(problem) < SHARP)
+        best = min(round(0.3 * digits + 1), 4) - singular
+    if adapt and problem.survey.broken:
+        best = max(best - 2, 3 - dim)  # so does a jump that the mesh does not follow
+    return best
