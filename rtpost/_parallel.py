@@ -88,7 +88,7 @@ def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def returned(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
-    """The inverse of `fetch`: this rank's piece, of `size`, of the array with `rows` at `places`."""
+    """The inverse of `fetch`: this rank's `size` rows of the array with `rows` at `places`."""
     starts = np.cumsum([0, *comm.allgather(size)])
     order = np.argsort(places)
     parts = np.split(order, np.searchsorted(places[order], starts[1:-1]))

@@ -16,7 +16,7 @@ from rtpost._meshing.builtin import SHAPES
 STACK = {"dolfinx", "petsc4py", "slepc4py", "numpy", "scipy"}
 RARELY_NEEDED = {
     *("shapely", "h5py", "gmsh", "meshio", "matplotlib", "dolfinx.fem.petsc"),
-    *("scipy.optimize", "scipy.spatial", "scipy.special", "scipy.sparse.csgraph"),
+    *("scipy.optimize", "scipy.spatial", "scipy.special"),
     *("rtpost._plain", "rtpost._readers.reading", "rtpost._io"),
 }
 

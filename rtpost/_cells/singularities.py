@@ -37,12 +37,10 @@ def exponents(problem: Statement) -> np.ndarray:
     return np.where(at_poles(problem), np.minimum(gamma, _AT_POLES), gamma)
 
 
-def sharp_ridges(problem: Statement, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which edges (cells, edges) are worth layers, and how many ridges that are meet at a vertex."""
-    domain, gamma = problem.domain, _at_ridges(problem)
-    if domain.dim == 2:
-        return np.zeros(gamma.shape, bool), (gamma < degree).astype(int)
-    sharp, incidence = gamma < SHARP, np.eye(4)[_ridges(3)[1]].sum(1)
+def sharp_edges(problem: Statement) -> tuple[np.ndarray, np.ndarray]:
+    """Which edges (cells, 6) of tetrahedra are sharp, and how many of those meet at each vertex."""
+    domain, incidence = problem.domain, np.eye(4)[_ridges(3)[1]].sum(1)
+    sharp = _at_ridges(problem) < SHARP
     shares = sharp / entity_dofs(domain, 1).summed(np.ones(sharp.shape))
     return sharp, entity_dofs(domain, 0).summed(shares @ incidence).round().astype(int)
 

@@ -59,7 +59,7 @@ class Weyl:
         return float(floor + self._unit * np.exp(high))
 
     def kinetic_shares(self, value: float) -> np.ndarray:
-        """The energy that A gives a typical mode near `value` in each cell, relative to all it has."""
+        """The share of a typical mode's energy, near `value`, that A gives it in each cell."""
         heights = self._heights(value)
         states = (self._states * heights**self._power).sum(1)
         energy = total(self._comm, states.sum())

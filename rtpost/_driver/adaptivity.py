@@ -38,7 +38,7 @@ class Refiner:
         self._layers: Layering | None = None  # the last that were made
 
     def unlayered(self, problem: Statement) -> Statement:
-        """The problem on the mesh to refine: bisection does not suit cells stretched along edges."""
+        """The problem on the mesh to refine: bisection does not suit stretched cells."""
         layers = self._layers_of(problem.domain)
         return problem.on(layers.coarse) if layers else problem
 

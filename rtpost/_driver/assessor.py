@@ -134,8 +134,9 @@ class Assessor:
         return tuple(slices)
 
     def _slice(self, census: Census, part: range, *, last: bool) -> Slice:
-        spare = spare_modes(part, bounds=self.bounding)
-        spare *= self.bounding or self._options.adapt or not last
+        spare = spare_modes(part)
+        if not self.bounding:
+            spare = max(2 * spare // 3, 2) if self._options.adapt or not last else 0
         computed = range(max(part.start - spare, 0), part.stop + spare)
         # Inside the spectrum, inertias confirm the count however rough the vectors are.
         rough = self._rough if computed.start and self.bounding and self._options.adapt else None

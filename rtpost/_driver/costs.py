@@ -27,10 +27,8 @@ _TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
 _FEATURES = 8  # times as many cells as waves need, where coefficients vary
 
 
-def spare_modes(part: range, *, bounds: bool = True) -> int:
+def spare_modes(part: range) -> int:
     """How many modes are computed on each open side of those at these places, to find a gap."""
-    if not bounds:
-        return 2 + len(part) // 12
     return 4 + len(part) // 8 if part.start else 3 + len(part) // 4
 
 
@@ -56,7 +54,8 @@ class Outlook:
             ratio = ((place + 1) / (span.stop + 0.85 * spare_modes(part))) ** (
                 2 / problem.domain.dim
             )
-            widening = 1.3 * (1 + bool(part.start)) / (1 - ratio) if bounds else 1
+            widening = 1.3 * (1 + bool(part.start)) / (1 - ratio)
+            widening = widening if bounds else np.sqrt(widening)  # estimates feel the gap less
             shares = weyl.kinetic_shares(value) * widening / max(tol, _LEAST_TOL)
             rows.append([squared_phases(problem, value), shares])
         lengths = edge_lengths(problem.domain)
@@ -68,7 +67,7 @@ class Outlook:
         return self.shares * self._defects(degree)
 
     def corners(self, degree: int) -> np.ndarray:
-        """Those in the singular cells. A corner is the milder, the nearer γ is to a whole number."""
+        """Those in the singular cells. A corner whose γ is nearly a whole number is mild."""
         gamma = self.gamma.clip(max=degree)
         sizes = _AT_CORNERS * (gamma < degree) * np.sin(np.pi * gamma) ** 2
         return sizes * self.shares * (self.phases / degree**4) ** gamma / self.phases.clip(1e-300)
@@ -86,7 +85,9 @@ class Outlook:
         corners, gamma = self.corners(degree).max(0), self.gamma.clip(max=degree)
         corners *= total(comm, np.count_nonzero(corners)) * ((dim == 2) | (gamma < SHARP))
         layers = np.log(corners.clip(1)) / (2 * gamma * np.log(1 / RATIO))
-        crowding = (corners * left_by_layers(degree, gamma, dim == 3)).clip(1) ** (1 / degree)
+        # What layers leave takes more cells around a corner, or shorter ones along an edge.
+        crowding = (corners * left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)).clip(1)
+        crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
         cells = total(comm, np.sum(cells + dim * layers * crowding))
         size = element.unknowns_per_cell
         matrices = _PER_SOLVE + (not problem.piecewise_constant) * _QUADRATURE[dim] * size**2

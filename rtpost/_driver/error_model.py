@@ -4,23 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._cells.singularities import at_poles, exponents, sharp_ridges
-from rtpost._mesh.domain import cell_volumes, edge_lengths
+from rtpost._cells.singularities import at_poles, exponents, sharp_edges
+from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths
 from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.layering import RATIO, Layering, most_layers
 from rtpost._mesh.polynomials import edge_ends
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
 
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
-_LAYER_DIGITS, _JUNCTION_DIGITS = 0.8, 0.5  # the same for layers, and where their edges meet
+_LAYER_DIGITS = 0.8  # the same for layers
+_AT_JUNCTIONS = 1  # over degree³: the share of a cell's error that layers leave where edges meet
+_BY_A_VERTEX = (
+    0.15  # the error of a cell with a vertex on a sharp edge, over one with an edge there
+)
 _RINGS = 6  # of cells around a singular one, beyond which little of its error is left
 _POLLUTION = 3  # over degree^(4γ): the share of a singular cell's error that shows in the others
 
 
-def left_by_layers(degree: int, gamma: np.ndarray, junctions: np.ndarray | bool) -> np.ndarray:
+def left_by_layers(degree: int, gamma: np.ndarray) -> np.ndarray:
     """The share of a singular cell's error that no number of layers removes."""
-    return 10 ** (-np.where(junctions, _JUNCTION_DIGITS, _LAYER_DIGITS) * (degree - gamma))
+    return 10 ** (-_LAYER_DIGITS * (degree - gamma))
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,9 @@ class Cells:
     lengths: np.ndarray  # (cells, edges)
     volumes: np.ndarray
     most: np.ndarray  # (cells, vertices): how many layers there may be
+    junctions: np.ndarray  # (cells, vertices): where three or more layered edges meet
     left: np.ndarray  # as `left_by_layers` gives it; 1 without layers
+    contact: np.ndarray  # how much of the singularity a cell holds, for its size
     chords: np.ndarray  # (cells, edges): those that join layered vertices, but are not singular
 
     @classmethod
@@ -41,19 +47,34 @@ class Cells:
         domain, ends = problem.domain, edge_ends(problem.domain.dim)
         gamma = np.minimum(exponents(problem), degree)
         rates, singular = gamma.min(1), (gamma < degree)[:, ends].any(2)
-        most, left, chords = np.zeros(gamma.shape, int), np.ones(len(gamma)), singular & False
+        most, chords = np.zeros(gamma.shape, int), singular & False
+        junctions = most > 0
+        left, contact = np.ones((2, len(gamma)))
         if layers:
-            ridges, meeting = sharp_ridges(problem, degree)
-            most = most_layers(domain) * (meeting > 0) * ~at_poles(problem)
-            chords = (most > 0)[:, ends].all(2) & ~ridges
-            left = np.where(most.any(1), left_by_layers(degree, rates, (meeting > 2).any(1)), 1)
-        return cls(rates, singular, edge_lengths(domain), cell_volumes(domain), most, left, chords)
+            sharp, meeting = sharp_edges(problem) if domain.dim == 3 else (chords, gamma < degree)
+            most = most_layers(domain, (meeting > 0) & ~at_poles(problem))
+            chords, layered = (most > 0)[:, ends].all(2) & ~sharp, most.any(1)
+            left[layered] = left_by_layers(degree, rates[layered])
+            junctions = (most > 0) & (meeting > 2)
+            junction = junctions.any(1)
+            left[junction] = left[junction].clip(_AT_JUNCTIONS / degree**3)
+            contact[layered & ~sharp.any(1) & ~junction] = _BY_A_VERTEX
+        shapes = edge_lengths(domain), cell_volumes(domain)
+        return cls(rates, singular, *shapes, most, junctions, left, contact, chords)
 
-    def edges_to_split(self, *, gently: bool) -> np.ndarray:
-        """Each cell is bisected; or, if singular and not `gently`, halved towards its vertex."""
+    def edges_to_split(self, domain: Domain, marked: np.ndarray, *, gently: bool) -> np.ndarray:
+        """Each `marked` cell is bisected; or, if singular and not `gently`, halved at its vertex.
+
+        At a junction, all cells around it are halved together. Collective.
+        """
         longest = self.lengths == self.lengths.max(1, keepdims=True)
         halved = self.singular_edges.any(1, keepdims=True) & (not gently)
-        return np.where(halved, self.singular_edges, longest)
+        edges = np.where(halved, self.singular_edges, longest) & marked[:, None]
+        if not anywhere(domain.comm, self.junctions):
+            return edges
+        centres = entity_dofs(domain, 0).summed(1.0 * self.junctions * marked[:, None]) > 0
+        spokes = centres[:, edge_ends(domain.dim)].any(2)
+        return np.where(self.junctions.any(1, keepdims=True), spokes, edges)
 
     def kept(self, depths: np.ndarray) -> np.ndarray:
         """The share of each cell's `core` error that is still there with so many layers."""
@@ -156,6 +177,7 @@ class Model:
         singular = volume * diameter ** (2 * self.singular_caution * rates - 2)
         still = children.rates < self.degree
         beside = ~still * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
+        singular *= np.where(still, children.contact / cells.contact[parents], 1)
         core = errors.core[:, parents] * singular
         return Errors(
             errors.smooth[:, parents] * smooth + core * beside,

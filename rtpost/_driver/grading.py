@@ -66,22 +66,12 @@ def gradings(
     sure = total(comm, (rough - errors.smooth - errors.singular).sum(1)) > 0
     goal = np.where(sure, max(_GOAL.values()), _GOAL[domain.dim])
 
-    def planned(problem: Statement, cells: Cells, errors: Errors, rough: np.ndarray) -> tuple:
-        parts, depths = errors.smooth + errors.singular + rough, cells.most
-        if layers:
-            others = total(comm, parts.sum(1)).max()
-            allowed = max(_IN_CORES * others, _GOAL[domain.dim] - others)
-            depths = errors.depths(cells, problem, allowed)
-            parts += errors.core * cells.kept(depths)
-        return Plan(problem.domain, depths, float(total(comm, parts.sum(1)).max())), parts
-
-    plan, parts = planned(problem, cells, errors, rough)
+    plan, parts = _planned(problem, cells, errors, rough)
     fresh, chord_rounds = layers, 0
     while True:
-        edges = cells.chords & (plan.depths > 0).any(1, keepdims=True)
-        if layers and chord_rounds < _CHORD_ROUNDS and anywhere(comm, edges):
-            squares, chord_rounds = edges.any(1) * 1.0, chord_rounds + 1
-            marked = squares > 0
+        chords = cells.chords & (plan.depths > 0).any(1, keepdims=True)
+        if layers and chord_rounds < _CHORD_ROUNDS and anywhere(comm, chords):
+            choices, chord_rounds = iter([chords]), chord_rounds + 1
         else:
             if fresh and fits(plan):
                 yield plan
@@ -91,24 +81,51 @@ def gradings(
             if (sums <= goals).all():
                 return
             squares = (live / goals[:, None])[sums > goals].max(0)
-            marked = all_but(comm, squares, 0.5)
-            marked &= squares >= largest(comm, squares) / _ROUND_SPREAD
-            edges = cells.edges_to_split(gently=domain.dim == 3 and (sums < 4 * goals).all())
-        for _ in range(_SMALLER_ROUNDS):
-            finer, parents = split_edges(domain, edges & marked[:, None])
+            gently = domain.dim == 3 and bool((sums < 4 * goals).all())
+            choices = _ever_fewer_edges(domain, cells, squares, gently=gently)
+        for edges in choices:
+            finer, parents = split_edges(domain, edges)
             moved = problem.moved_to(finer)
             children = Cells.of(moved, model.degree, layers=layers)
             theirs = model.refined(errors, cells, children, parents, domain.dim)
             volumes = children.volumes / cells.volumes[parents]
             after = _refined_roughness(moved, rough[:, parents], slacks[:, parents], volumes)
-            plan, parts = planned(moved, children, theirs, after[0])
+            plan, parts = _planned(moved, children, theirs, after[0])
             if fits(plan):
                 break
-            marked = all_but(comm, squares * marked, 0.5 * total(comm, squares[marked].sum()))
         else:
             return
         problem, domain, cells, errors, (rough, slacks) = moved, finer, children, theirs, after
         fresh = True
+
+
+def _planned(
+    problem: Statement, cells: Cells, errors: Errors, rough: np.ndarray
+) -> tuple[Plan, np.ndarray]:
+    """The plan for this mesh, and the errors (modes, cells) that only splitting cells lessens."""
+    domain, comm = problem.domain, problem.domain.comm
+    parts = errors.smooth + errors.singular + rough
+    others = total(comm, parts.sum(1))
+    if not anywhere(comm, cells.most):
+        return Plan(domain, cells.most, others.max()), parts
+    allowed = max(_IN_CORES * others.max(), _GOAL[domain.dim] - others.max())
+    depths = errors.depths(cells, problem, allowed)
+    cores = total(comm, errors.core @ cells.kept(depths))
+    # The cores' errors are kept in proportion to the others.
+    parts *= 1 + np.minimum(cores / (others + 1e-300), _IN_CORES)[:, None]
+    parts += errors.core * cells.kept(cells.most)
+    return Plan(domain, depths, (others + cores).max()), parts
+
+
+def _ever_fewer_edges(
+    domain: Domain, cells: Cells, squares: np.ndarray, *, gently: bool
+) -> Iterator[np.ndarray]:
+    """Those to split in one round, and then some smaller choices."""
+    comm = domain.comm
+    marked = all_but(comm, squares, 0.5) & (squares >= largest(comm, squares) / _ROUND_SPREAD)
+    for _ in range(_SMALLER_ROUNDS):
+        yield cells.edges_to_split(domain, marked, gently=gently)
+        marked = all_but(comm, squares * marked, 0.5 * total(comm, squares[marked].sum()))
 
 
 def _refined_roughness(

@@ -23,7 +23,7 @@ def suitable_order(
     bounds: bool,
     compiled: bool,
 ) -> int:
-    """The order that reaches `tol` soonest, with at most `room` unknowns for each cell. Collective."""
+    """The order that reaches `tol` soonest, with at most `room` unknowns for each cell."""
     dim = problem.domain.dim
     lowest, *higher = order_range(family, dim)
     orders = [lowest, *(k for k in higher if Element(family, k, dim).unknowns_per_cell <= room)]

@@ -1,7 +1,7 @@
 """The separate parts of a domain."""
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.csgraph
 
 from rtpost._mesh.domain import Domain, cell_entities
 from rtpost._mesh.names import INTERIOR

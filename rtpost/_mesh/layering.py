@@ -64,13 +64,14 @@ class Layering:
         return sums.T
 
 
-def most_layers(domain: Domain) -> np.ndarray:
-    """How many layers rounding allows at each vertex, as (cells, dim + 1). Collective."""
-    points = corners(domain)
-    coarseness = abs(points).max(2) / heights(points).min(1, keepdims=True)
+def most_layers(domain: Domain, wanted: np.ndarray) -> np.ndarray:
+    """How many layers rounding allows at the `wanted` vertices (cells, dim + 1). Collective."""
+    cells, coarseness = np.flatnonzero(wanted.any(1)), np.zeros(wanted.shape)
+    points = corners(domain, cells)
+    coarseness[cells] = abs(points).max(2) / heights(points).min(1, keepdims=True)
     coarseness = entity_dofs(domain, 0).summed(coarseness).clip(1e-100)
     most = np.log(_LEAST_HEIGHT * coarseness) / np.log(RATIO)
-    return most.astype(int).clip(0, _MOST_LAYERS[domain.dim])
+    return wanted * most.astype(int).clip(0, _MOST_LAYERS[domain.dim])
 
 
 def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
@@ -121,7 +122,7 @@ def _numbered_points(
 ) -> tuple[Doubled, np.ndarray]:
     """This rank's old and new vertices; and the numbers of each cell's, then of its edges' first.
 
-    Each edge that leaves a layered vertex gets as many as the deepest needs. DOLFINx drops the rest.
+    Each edge that leaves a layered vertex gets as many as any needs. DOLFINx drops the unused.
     """
     comm, ends = domain.comm, edge_ends(domain.dim)
     most, layered = int(largest(comm, depths)), depths[:, ends] > 0
@@ -166,7 +167,7 @@ def _pattern(depths: tuple[int, ...], ranks: tuple[int, ...]) -> _Pattern:
     edges[*edge_ends(count - 1).T] = count + np.arange(count * (count - 1) // 2)
     moves = sorted(set(permutations([0] * (len(inner) - 1) + [1] * (len(outer) - 1) + [2])))
     paths = np.cumsum(np.pad(np.eye(3, dtype=int)[moves], [(0, 0), (1, 0), (0, 0)]), axis=1)
-    paths = np.concatenate([paths + [0, 0, level] for level in range(max(depths) + 1)])
+    paths = np.concatenate([np.add(paths, [0, 0, level]) for level in range(max(depths) + 1)])
     v, w, level = inner[paths[..., 0]], outer[paths[..., 1]], paths[..., 2]
     past = level > np.take(depths, v)
     entities = np.select([level == 0, past], [w, v], (edges + edges.T)[v, w])

@@ -147,7 +147,7 @@ def _by_ritz_function(improved: Improvement, indicators: np.ndarray) -> np.ndarr
 def _sharpened(
     improved: Improvement, modes: slice, errors: np.ndarray, indicators: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The defects of some `modes` in place of their `errors` and `indicators`, if those are more."""
+    """The defects of some `modes` in place of their `errors` and `indicators`, if smaller."""
     pairs, values = improved.pairs, improved.eigenvalues
     psi, own = improved.ritz_functions(modes), errors[modes]
     defects = _batched.defects(pairs.problem, psi, values[modes], values[-1])
