@@ -89,11 +89,13 @@ class Errors:
 
     `core` is what a singular cell has without layers. Layers move it into their innermost cells,
     where it shrinks. They leave the part `singular`, which only splitting the cell lessens.
+    It is not known how much a core would grow with fewer layers than were `laid` in each cell.
     """
 
     smooth: np.ndarray
     singular: np.ndarray
     core: np.ndarray
+    laid: np.ndarray
 
     @classmethod
     def measured(
@@ -105,7 +107,7 @@ class Errors:
         spread = core @ (cells.most.any(1) * _POLLUTION / degree ** (4 * cells.rates))
         spread, smooth = total(comm, np.array([spread, (errors - core).sum(1)]))
         own = (1 - spread / (smooth + 1e-300)).clip(0)
-        return cls((errors - core) * own[:, None], core * cells.left, core)
+        return cls((errors - core) * own[:, None], core * cells.left, core, 0 * cells.left)
 
     @classmethod
     def foreseen(
@@ -123,7 +125,7 @@ class Errors:
             ring = np.array([around(row) for row in ring]) / count.clip(1) * ~reached
             smooth += ring / distance ** (2 * degree)
             reached = count > 0
-        return cls(smooth, core * cells.left, core)
+        return cls(smooth, core * cells.left, core, 0 * cells.left)
 
     @classmethod
     def in_layers(cls, errors: np.ndarray, cells: Cells, layers: Layering, degree: int) -> "Errors":
@@ -138,20 +140,24 @@ class Errors:
         rings = np.where(layers.depths.max(1) > 1, deep / RATIO ** (2 * cells.rates), np.inf)
         singular = np.where(cut, np.minimum(outer, rings), outer * (cells.rates < degree))
         core = np.where(cut, core / cells.kept(layers.depths).clip(1e-300), singular)
-        return cls(outer - singular, np.where(cut, singular, core * cells.left), core)
+        laid = layers.depths.sum(1) / np.count_nonzero(cells.most, axis=1).clip(1)
+        return cls(outer - singular, np.where(cut, singular, core * cells.left), core, laid)
 
     def depths(self, cells: Cells, problem: Statement, allowed: float) -> np.ndarray:
         """The layers at each vertex that bring every mode's core to what is `allowed`."""
         vertices, layered = entity_dofs(problem.domain, 0), cells.most > 0
         shares = layered / layered.sum(1, keepdims=True).clip(1)
         loads = vertices.collect(self.core.max(0)[:, None] * shares)
-        rates = vertices.collect(cells.rates[:, None] * shares)
-        rates /= vertices.collect(shares).clip(1e-300)
+        rates, laid = (
+            vertices.collect(one[:, None] * shares) / vertices.collect(shares).clip(1e-300)
+            for one in (cells.rates, self.laid)
+        )
         gains = RATIO ** (2 * rates.clip(0.01))
         # Each vertex gets the same limit: the highest of these that will do.
         comm = problem.domain.comm
         limits = allowed / max(total(comm, np.count_nonzero(loads)), 1) * 1.5 ** np.arange(8)
         depths = np.ceil(np.log((loads / limits[:, None]).clip(1)) / -np.log(gains))
+        depths = np.maximum(depths, laid.round())
         enough = np.count_nonzero(total(comm, (gains**depths) @ loads)[1:] <= allowed)
         return np.minimum(vertices.spread(depths[enough].astype(int)), cells.most)
 
@@ -183,4 +189,5 @@ class Model:
             errors.smooth[:, parents] * smooth + core * beside,
             errors.singular[:, parents] * (still * singular * children.left / cells.left[parents]),
             core * still,
+            errors.laid[parents] - np.log(diameter) / np.log(RATIO),
         )
