@@ -177,7 +177,7 @@ def test_the_plain_route_adapts_and_is_enclosed(element, order):
     exact = [9.639723844021941, 15.197251926454343, 2 * np.pi**2]
     assert result.converged
     assert result.bounds == "guaranteed"
-    assert len(result.history) > 1
+    assert result.domain.cells > 10 * problem.domain.cells
     assert np.all((result.lower <= exact) & (exact <= result.upper))
 
 

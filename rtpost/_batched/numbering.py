@@ -21,6 +21,7 @@ from rtpost._problem.statement import Statement
 FACTOR_PER_SOLVE = 10_000  # equations for each right-hand side, up to which factoring wins in 3D
 _NEVER_FACTOR = 500_000  # equations in 3D, for the sake of memory
 _STRETCHED = 10  # a cell's length over its thickness
+_STALLED = 50  # how many times longer multigrid takes if some of the cells are so stretched
 _PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
 
 
@@ -67,25 +68,21 @@ def cell_layout(
     space. With `solves` None the system is always factored.
     """
     domain, coarse = problem.domain, None
-    if solves is not None and (
-        free.size
-        > (
-            _NEVER_FACTOR
-            if _stretched(problem)
-            else min(FACTOR_PER_SOLVE * max(solves, 1), _NEVER_FACTOR)
-        )
-        if domain.dim == 3
-        else free.size > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
-    ):
+    if solves is not None and _multigrid_wins(problem, free.size, solves):
         fixed = on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
     return CellLayout(max(interior.stop, shared.stop), interior, shared, free, domain.dim, coarse)
 
 
-def _stretched(problem: Statement) -> bool:
-    """Whether so many cells are stretched that multigrid would stall."""
-    stretched = np.count_nonzero(aspect_ratios(problem) > _STRETCHED)
-    return total(problem.domain.comm, stretched) > 0.05 * problem.domain.cells
+def _multigrid_wins(problem: Statement, equations: int, solves: int) -> bool:
+    domain = problem.domain
+    if domain.dim == 2:
+        return equations > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
+    if equations <= (factored := FACTOR_PER_SOLVE * max(solves, 1)):
+        return equations > _NEVER_FACTOR
+    stretched = total(domain.comm, np.count_nonzero(aspect_ratios(problem) > _STRETCHED))
+    slowness = _STALLED if stretched > domain.cells / 20 else 1
+    return equations > min(slowness * factored, _NEVER_FACTOR)
 
 
 def balanced(problem: Statement, layout: CellLayout, nodes: np.ndarray) -> CellLayout:

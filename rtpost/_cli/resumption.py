@@ -1,5 +1,6 @@
 """Continuing from a saved result."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ def resumed(
             )
     if (continued := _on_saved_mesh(statement, options, saved.domain, folder)) is None:
         return problem, options
-    statement, options = continued, options | {"refine": 0}
+    statement, options = replace(continued, adapted=True), options | {"refine": 0}
     element = checked_options(statement, options).element
     if options["order"] is None and element.family == saved.settings["element"]:
         # On a mesh that is already large, the order would be lowered, and accuracy lost.

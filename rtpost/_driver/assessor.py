@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtpost import _batched
 from rtpost._bounds.enclosure import Encloser, obstacle
 from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.squeeze import squeezed
@@ -231,7 +232,7 @@ class Assessor:
         options = self._options
         if self.bounding or not options.adapt or options.marking or not options.element.mixed:
             return False
-        return not (obstacle(problem) or problem.negative_robin)
+        return options.engine is _batched and not (obstacle(problem) or problem.negative_robin)
 
     def _enclosed(self, one: Slice, *, anew: bool) -> Slice:
         """With bounds from the separators at hand; or, if `anew`, from others."""

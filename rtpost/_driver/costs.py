@@ -24,7 +24,6 @@ _LEAST_TOL = 1e-12  # below which rounding decides
 _PER_SOLVE = 25  # for the matrices and their factors
 _QUADRATURE = {2: 0.002, 3: 0.005}  # more for those, times the square of a cell's unknowns
 _TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
-_FEATURES = 8  # times as many cells as waves need, where coefficients vary
 
 
 def spare_modes(part: range) -> int:
@@ -55,12 +54,15 @@ class Outlook:
                 2 / problem.domain.dim
             )
             widening = 1.3 * (1 + bool(part.start)) / (1 - ratio)
-            widening = widening if bounds else np.sqrt(widening)  # estimates feel the gap less
+            widening = (
+                widening if bounds else 1.3 * np.sqrt(widening)
+            )  # estimates feel the gap less
             shares = weyl.kinetic_shares(value) * widening / max(tol, _LEAST_TOL)
             rows.append([squared_phases(problem, value), shares])
         lengths = edge_lengths(problem.domain)
         shapes = lengths / lengths.max(1, keepdims=True)
-        return cls(problem, len(part), *np.swapaxes(rows, 0, 1), exponents(problem).min(1), shapes)
+        phases, shares = np.swapaxes(rows, 0, 1)
+        return cls(problem, len(part), phases, shares, exponents(problem).min(1), shapes)
 
     def waves(self, degree: int) -> np.ndarray:
         """The errors where the modes are smooth, in tolerances."""
@@ -74,24 +76,24 @@ class Outlook:
 
     def work(self, element: Element, refinements: int) -> float:
         """About what it costs to meet the tolerance, after so many uniform `refinements`."""
+        size, varying = element.unknowns_per_cell, not self.problem.piecewise_constant
+        matrices = _PER_SOLVE + varying * _QUADRATURE[element.dim] * size**2
+        solves = self.cells(element, refinements) * size**1.1 * (matrices + self.modes)
+        return solves + _TABLES * size**2.5
+
+    def cells(self, element: Element, refinements: int = 0) -> float:
+        """About how many the mesh will then have. Collective."""
         problem, degree, dim = self.problem, element.order + 2, element.dim
         comm, given = problem.domain.comm, 2.0 ** (dim * refinements)
         excess = (2 * total(comm, self.shares.sum(1))[:, None] * self._defects(degree)).max(0)
-        waves = excess ** (dim / (2 * degree))
-        if problem.constant_on_cells:
-            cells = 2 ** np.ceil(np.log2(waves.clip(given)))  # since bisection doubles
-        else:
-            cells = given + _FEATURES * waves
+        cells = 2 ** np.ceil(np.log2((excess ** (dim / (2 * degree))).clip(given)))  # by bisection
         corners, gamma = self.corners(degree).max(0), self.gamma.clip(max=degree)
         corners *= total(comm, np.count_nonzero(corners)) * ((dim == 2) | (gamma < SHARP))
         layers = np.log(corners.clip(1)) / (2 * gamma * np.log(1 / RATIO))
         # What layers leave takes more cells around a corner, or shorter ones along an edge.
         crowding = (corners * left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)).clip(1)
         crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
-        cells = total(comm, np.sum(cells + dim * layers * crowding))
-        size = element.unknowns_per_cell
-        matrices = _PER_SOLVE + (not problem.piecewise_constant) * _QUADRATURE[dim] * size**2
-        return cells * size**1.1 * (matrices + self.modes) + _TABLES * size**2.5
+        return float(total(comm, np.sum(cells + dim * layers * crowding)))
 
     def _defects(self, degree: int) -> np.ndarray:
         """The relative ones of waves. Each edge may lie along the wave."""

@@ -15,9 +15,7 @@ from rtpost._problem.statement import Statement
 _RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
 _LAYER_DIGITS = 0.8  # the same for layers
 _AT_JUNCTIONS = 1  # over degree³: the share of a cell's error that layers leave where edges meet
-_BY_A_VERTEX = (
-    0.15  # the error of a cell with a vertex on a sharp edge, over one with an edge there
-)
+_BY_A_VERTEX = 0.15  # the error of a cell that meets a sharp edge in a point, and not in an edge
 _RINGS = 6  # of cells around a singular one, beyond which little of its error is left
 _POLLUTION = 3  # over degree^(4γ): the share of a singular cell's error that shows in the others
 

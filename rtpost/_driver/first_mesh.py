@@ -49,7 +49,9 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
         domain = _resolving_features(problem, options)
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = problem.domain
-    elif problem.self_adjoint and options.element.mixed and not options.marking:
+    elif (
+        problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
+    ):
         domain = foreseen_mesh(_on(problem, domain), options)
     return _on(problem, _resolving_layers(problem, domain, options))
 

@@ -9,6 +9,7 @@ from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
 
 _HIGH = 300  # modes, whose waves need more cells than corners do
+_UNSEEN = 30  # cells, that a feature takes before any accuracy is asked
 
 
 def suitable_order(
@@ -29,15 +30,17 @@ def suitable_order(
     orders = [lowest, *(k for k in higher if Element(family, k, dim).unknowns_per_cell <= room)]
     if family == "lagrange":
         return orders[-1]
-    foreseeable = adapt and problem.self_adjoint and not problem.survey.broken
-    if not (foreseeable and problem.constant_on_cells) or compiled:
-        # Features need small cells at any order, and forms of high order are slow to compile.
-        most = _usual_order(problem, tol, span.stop, adapt=adapt)
-        orders = [k for k in orders if k <= max(most, lowest)]
-    if not foreseeable:
-        return orders[-1]
+    usual = max(_usual_order(problem, tol, span.stop, adapt=adapt), lowest)
+    usual = max(k for k in orders if k <= usual)
+    if not (adapt and problem.self_adjoint) or problem.survey.broken:
+        return usual
+    # Features need small cells at any order, and forms of high order are slow to compile.
+    most = orders[-1] if problem.constant_on_cells and not compiled else usual
+    # A low order is dear for whatever was not foreseen, unless the mesh is large beside that.
+    cells = problem.domain.cells * 2 ** (dim * refine)
+    least = min(k for k in orders if k == usual or cells > _UNSEEN * tol ** (-dim / (2 * k + 4)))
     outlook = Outlook.of(problem, span, tol, bounds=bounds)
-    return min(orders, key=lambda k: outlook.work(Element(family, k, dim), refine))
+    return min(range(least, most + 1), key=lambda k: outlook.work(Element(family, k, dim), refine))
 
 
 def _usual_order(problem: Statement, tol: float, height: float, *, adapt: bool) -> int:

@@ -84,8 +84,10 @@ def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
     return layering(domain, depths).fine
 
 
-def layering(domain: Domain, depths: np.ndarray, most: int | None = None) -> Layering:
-    """Cut the cells; at `most` so many times, if that is given. Collective."""
+def layering(
+    domain: Domain, depths: np.ndarray, most: int = max(_MOST_LAYERS.values())
+) -> Layering:
+    """Cut the cells, at `most` so many times. Collective."""
     comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
     cuts = depths.clip(max=most)
     points, numbers = _numbered_points(domain, piece.points, cuts)

@@ -15,6 +15,7 @@ from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement, norms
 from rtpost._post.quadrature_errors import quadrature_errors
 
+_BEYOND_DEFECT = 2  # an error along mode j exceeds its defect by λⱼ/(λⱼ − λ)
 _HALVINGS = 50  # that take a cell down to the rounding of its coordinates
 
 
@@ -155,8 +156,8 @@ def _sharpened(
     # computed. The mixed method mixes those in by about its own error over the gap.
     gaps = np.minimum(values[-1] - values, values - values[0] if pairs.skipped else np.inf)[modes]
     mixing = errors.max() / np.maximum(gaps, errors.max() + 1e-300)
-    sharper = np.diag(defects.matrix) + mixing * own
-    by_cell = defects.by_cell + mixing[:, None] * indicators[modes]
+    sharper = _BEYOND_DEFECT * np.diag(defects.matrix) + mixing * own
+    by_cell = _BEYOND_DEFECT * defects.by_cell + mixing[:, None] * indicators[modes]
     better = sharper < own
     return np.where(better, sharper, own), np.where(better[:, None], by_cell, indicators[modes])
 
@@ -167,4 +168,5 @@ def _conforming_errors(improved: Improvement) -> np.ndarray:
     if not len(values):
         return values
     psi = improved.ritz_functions()
-    return 2 * np.diag(_batched.defects(improved.pairs.problem, psi, values, values[-1]).matrix)
+    defects = _batched.defects(improved.pairs.problem, psi, values, values[-1])
+    return _BEYOND_DEFECT * np.diag(defects.matrix)

@@ -31,6 +31,7 @@ class Statement:
     survey: Survey
     description: dict[str, str]  # as the user gave it, for reports
     seconds: float  # that checking it took
+    adapted: bool = False  # whether the mesh comes from a solve of this problem
 
     def __post_init__(self) -> None:
         if self.dtype is complex and not COMPLEX_BUILD:

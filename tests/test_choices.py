@@ -1,0 +1,116 @@
+"""What rtpost chooses by itself: the order, the first mesh, and how sharply to estimate."""
+
+import numpy as np
+import pytest
+import references as known
+from measures import statement
+from test_tolerance import CASES, assert_enclosed
+
+import rtpost
+from rtpost import shapes
+from rtpost._batched import lifting
+from rtpost._batched.tables import value_table
+from rtpost._cells.pullback import pullbacks
+from rtpost._cells.weyl import Weyl
+from rtpost._elements.bases import nodal_basis
+from rtpost._elements.element import Element
+from rtpost._mesh.quadrature import cell_rule, product_rule
+
+EQUILATERAL = [[0, 0], [1, 0], [0.5, np.sqrt(0.75)]]
+
+
+def equilateral_spectrum(count):
+    """Lamé's."""
+    m, n = np.mgrid[1:30, 1:30].reshape(2, -1)
+    return np.sort(16 * known.PI2 / 9 * (m * m + m * n + n * n))[:count]
+
+
+@pytest.mark.parametrize(("boundary", "alpha"), [("dirichlet", np.inf), ("neumann", 0)])
+@pytest.mark.parametrize("size", [(1.7, 1), (1.7, 1, 1.3)])
+def test_weyls_law_counts_the_walls(size, boundary, alpha):
+    shape, stretch = (shapes.rectangle, shapes.box)[len(size) - 2], np.arange(1, len(size) + 1)
+    problem = statement(shape(size * stretch), A=np.diag(stretch**2.0), boundary=boundary)
+    exact, weyl = known.box(150, *size, alpha=alpha), Weyl(problem)
+    # Without the walls, the counts would be off by a tenth in the plane and a third in space.
+    counts = np.array([weyl.below(value) for value in exact[100:]])
+    assert np.mean(counts / np.arange(100.5, 150)) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("domain", "exact", "tol"),
+    [
+        (lambda: shapes.polygon(EQUILATERAL), equilateral_spectrum(45), 1e-7),
+        (lambda: shapes.rectangle((3, 1)), known.box(70, 3, 1), 1e-5),
+        (shapes.drum_2, known.DRUMS, 1e-9),
+        (shapes.l_shape, known.L_SHAPE[:1], 1e-10),
+        (lambda: shapes.box((2, 1.3, 1)), known.box(12, 2, 1.3, 1), 1e-4),
+    ],
+)
+def test_the_first_mesh_suits_the_waves_and_the_corners(domain, exact, tol):
+    result = rtpost.solve(rtpost.Problem(domain()), count=len(exact), tol=tol)
+    assert result.converged
+    assert_enclosed(result, exact, 1e-10)
+    assert len(result.history) == 1
+
+
+def test_the_order_falls_as_the_given_mesh_gets_finer():
+    results = [rtpost.solve(rtpost.Problem(shapes.l_shape(n)), tol=1e-6) for n in (2, 8, 24)]
+    coarse, middle, fine = (result.settings["order"] for result in results)
+    assert coarse > middle >= fine
+    assert fine <= 1
+    for result in results:
+        assert result.converged
+        assert_enclosed(result, known.L_SHAPE[0], 1e-14)
+
+
+def test_modes_that_fill_less_than_their_room_still_meet_the_tolerance():
+    # Weyl's law sees a large domain, and the mode lives in a small well.
+    well = {"well": {"rectangle": [9, 9, 10, 11]}}
+    problem = rtpost.Problem(
+        shapes.rectangle((20, 20), regions=well), c={"well": 0, "background": 400}
+    )
+    result = rtpost.solve(problem, tol=1e-6)
+    assert result.converged
+    assert result.unknowns < 100_000
+
+
+@pytest.mark.parametrize("name", ["l-shape", "neumann", "drum-1", "variable", "robin"])
+def test_without_bounds_the_reported_value_is_estimated_and_takes_no_more_unknowns(name):
+    make, exact, _ = CASES[name]
+    exact, tol = exact[:3], 1e-7
+    bare, enclosed = (
+        rtpost.solve(make(), count=3, tol=tol, order=3, bounds=bounds) for bounds in (False, True)
+    )
+    assert bare.converged
+    assert bare.unknowns <= enclosed.unknowns
+    errors, true = np.array([mode.error for mode in bare.modes]), abs(bare.eigenvalues - exact)
+    assert np.all(true <= errors + 1e-11)
+    assert errors.max() < 10 * true.max()
+
+
+def test_the_highest_order_in_space_encloses_the_cube():
+    problem = rtpost.Problem(shapes.cube(1))
+    lower, result = (rtpost.solve(problem, order=k, count=4, adapt=False) for k in (5, 7))
+    assert_enclosed(result, known.box(4, 1, 1, 1))
+    assert result.modes[0].error < lower.modes[0].error / 100
+
+
+def test_a_rule_for_products_has_fewer_samples_and_the_same_integrals():
+    basis, rules = nodal_basis(3, 8), (cell_rule(3, 16), product_rule(3, 16))
+    plain, mixed = (value_table(basis, rule) for rule in rules)
+    assert mixed.values.shape[1] == basis.size < plain.values.shape[1]
+    assert mixed.values[0].sum(1) == pytest.approx(1, abs=1e-12)
+    masses = [table.weighted[0].T @ table.values[0] for table in (plain, mixed)]
+    assert masses[1] == pytest.approx(masses[0], abs=1e-16)
+
+
+@pytest.mark.parametrize(("family", "order"), [("rt", 0), ("rt", 3), ("bdm", 2)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_flux_by_blocks_is_the_flux_by_inversion(dim, family, order):
+    element, A = Element(family, order, dim), np.eye(dim) + 0.4
+    problem = statement(shapes.cube(1) if dim == 3 else shapes.polygon(EQUILATERAL), A=A)
+    batch = next(pullbacks(problem, element.product_degree, 1))
+    quick, plain = lifting.lifting(batch, element), lifting._by_inversion(batch, element)
+    x = np.random.default_rng(0).standard_normal((3, *plain.energies.shape[:2]))
+    for one, other in (quick.energies, plain.energies), (quick.flux(x), plain.flux(x)):
+        assert one == pytest.approx(other, abs=1e-12 * abs(other).max())
