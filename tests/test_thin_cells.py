@@ -45,7 +45,7 @@ def test_its_result_can_be_resumed(element, tmp_path):
         f'[domain]\nfile = "layer.geo"\n[coefficients]\nrho = {{bulk = 1, layer = {1 / THICKNESS}}}'
     )
     words = ["solve", "layer.toml", "--out", "out", "--json"]
-    first = json.loads(rtpost_command(*words, "--tol", 1e-4, cwd=tmp_path).stdout)
+    first = json.loads(rtpost_command(*words, "--tol", 1e-4, "--order", 3, cwd=tmp_path).stdout)
     assert first["settings"]["element"] == "lagrange"
     assert first["settings"]["order"] > 2
     words += ["--resume", "--element", element, "--tol", 1e-5]

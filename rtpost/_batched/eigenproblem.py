@@ -23,13 +23,15 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
+_MANY = 200  # solves, beyond which a second factorisation in 3D costs less than a deflated run
+
 
 class _ShellPencil(Pencil):
     """Vectors are cellwise coordinates in which (ρ·, ·) is the Euclidean product."""
 
-    def __init__(self, problem: Statement, element: Element, solver: SourceSolver) -> None:
+    def __init__(self, problem: Statement, element: Element, solver: SourceSolver, solves: int) -> None:
         super().__init__(problem, solver.shift)
-        self._element, self._transposed = element, False
+        self._element, self._solves, self._transposed = element, solves, False
         self._roots = _mass_roots(problem, element)
         self._shape = len(self._roots), element.scalar.size
         self._weights = balance(problem).weights if is_strong(problem) else None
@@ -92,8 +94,7 @@ class _ShellPencil(Pencil):
         return self._solver.energies(tests, trials)
 
     def counter(self) -> Callable[[float], int] | None:
-        # In 3D a second factorisation costs far more than a second, deflated run.
-        cheap = self._solver.system.factored and self._element.dim == 2
+        cheap = self._solver.system.factored and (self._element.dim == 2 or self._solves > _MANY)
         return partial(count_eigenvalues, self.problem, self._element) if cheap else None
 
 
@@ -102,7 +103,7 @@ def pencil(
 ) -> Pencil:
     """The discrete eigenproblem, for about so many `solves`."""
     solver = _source_solver(problem, element, shift, solves, inside=inside)
-    return _ShellPencil(problem, element, solver)
+    return _ShellPencil(problem, element, solver, solves)
 
 
 def count_eigenvalues(problem: Statement, element: Element, value: float) -> int:

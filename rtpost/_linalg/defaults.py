@@ -26,18 +26,23 @@ def needs_half(symmetry: Symmetry, prefix: str) -> bool:
     return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
 
 
-def factor_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
+def factor_options(symmetry: Symmetry, dim: int, ranks: int = 1) -> dict[str, Any]:
     """A direct solve."""
     options: dict[str, Any] = {
         "ksp_type": "preonly",
         "pc_type": "lu" if symmetry is Symmetry.NONE else "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         # On plane meshes, minimum degree orders several times faster than nested dissection.
-        "mat_mumps_icntl_7": 2 if dim == 2 else 7,
+        # In space, SCOTCH's trees are the most even, which matters on several ranks.
+        "mat_mumps_icntl_7": 2 if dim == 2 else 7 if ranks == 1 else 3,
         "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the root's negative pivots
     }
     if symmetry is Symmetry.DEFINITE:
         options["mat_mumps_icntl_8"] = 0  # Cholesky needs no scaling
+        if dim == 3:
+            # Block low-rank factors, with no tolerance, are exact. They avoid GEMMT, which OpenBLAS
+            # does column by column, at a quarter of the speed of GEMM.
+            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 0}
     if COMPLEX_BUILD and symmetry is Symmetry.INDEFINITE:
         # Complex MUMPS gives no inertia.
         return {

@@ -71,7 +71,7 @@ class LinearSolver(Resources):
             elif symmetry is Symmetry.DEFINITE and not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        direct = factor_options(symmetry, dim)
+        direct = factor_options(symmetry, dim, comm.size)
         if block_size > 1 and needs_half(symmetry, prefix):
             direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
         options = multigrid_options(symmetry, dim) if prolongation else direct
