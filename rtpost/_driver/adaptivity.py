@@ -93,14 +93,14 @@ class Refiner:
 
     def without_blind_spots(self, assessment: Assessment) -> Domain | None:
         """A mesh on which no wanted mode can be missed, or None if none fits."""
-        problem = self.unlayered(assessment.problem)
+        problem = start = self.unlayered(assessment.problem)
         lookout = max(assessment.slices, key=lambda one: one.missed_depth).lookout
         while True:
             domain = problem.domain
             if not anywhere(
                 domain.comm, blind := (lookout.depths(problem) > 0) & divisible(domain)
             ):
-                return None if domain is assessment.domain else rebalanced(domain)
+                return None if problem is start else rebalanced(domain)
             if not self.fits(finer := split_cells(domain, blind)[0]):
                 return None
             problem = problem.on(finer)
