@@ -105,6 +105,15 @@ def test_a_mesh_that_has_layers_can_be_refined_further():
     assert_enclosed(result, known.L_SHAPE[0] + known.PI2, 1e-13)
 
 
+@pytest.mark.parametrize(("limit", "width"), [(25_000, 1e-2), (40_000, 3e-3)])
+def test_a_limit_on_unknowns_leaves_as_many_layers_as_fit(limit, width):
+    result = rtpost.solve(rtpost.Problem("fichera"), tol=1e-4, order=2, max_unknowns=limit)
+    assert not result.converged
+    assert result.unknowns <= limit
+    assert result.modes[0].error < width * FICHERA
+    assert_enclosed(result, FICHERA, FICHERA_DIGIT)
+
+
 @pytest.mark.long
 def test_the_fichera_corner_is_enclosed_to_five_digits():
     result = rtpost.solve(rtpost.Problem("fichera"), tol=1e-5)

@@ -29,7 +29,9 @@ _MANY = 200  # solves, beyond which a second factorisation in 3D costs less than
 class _ShellPencil(Pencil):
     """Vectors are cellwise coordinates in which (ρ·, ·) is the Euclidean product."""
 
-    def __init__(self, problem: Statement, element: Element, solver: SourceSolver, solves: int) -> None:
+    def __init__(
+        self, problem: Statement, element: Element, solver: SourceSolver, solves: int
+    ) -> None:
         super().__init__(problem, solver.shift)
         self._element, self._solves, self._transposed = element, solves, False
         self._roots = _mass_roots(problem, element)

@@ -16,7 +16,7 @@ from rtpost._driver.slices import Slice
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.layering import Layering, layering
 from rtpost._mesh.refine import divisible, rebalanced, split_cells
-from rtpost._parallel import anywhere, total
+from rtpost._parallel import anywhere, largest, total
 from rtpost._problem.statement import Statement
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
@@ -86,10 +86,13 @@ class Refiner:
         self._promise = None if provisional else (current, plan.error)
         if plan is start or plan.error > max(1, 0.8 * start.error):
             return None
-        if not anywhere(comm, plan.depths):
-            return rebalanced(plan.domain)
-        self._layers = layering(plan.domain, plan.depths)
-        return self._layers.fine
+        depths = plan.depths
+        while anywhere(comm, depths):
+            if self.fits((layers := layering(plan.domain, depths)).fine):
+                self._layers = layers
+                return layers.fine
+            depths = depths.clip(max=int(largest(comm, depths)) - 1)
+        return None if plan.domain is domain else rebalanced(plan.domain)
 
     def without_blind_spots(self, assessment: Assessment) -> Domain | None:
         """A mesh on which no wanted mode can be missed, or None if none fits."""

@@ -36,9 +36,8 @@ class Plan:
         return self.domain.cells + self.domain.dim * total(self.domain.comm, int(self.depths.sum()))
 
     def unknowns(self, element: Element) -> int:
-        """How many there will be at most. Collective."""
-        added = (self.cells - self.domain.cells) * element.unknowns_of_a_cell
-        return element.unknowns(self.domain) + added
+        """About how many there will be. Collective."""
+        return element.unknowns(self.domain) * self.cells // self.domain.cells
 
 
 def gradings(
@@ -66,11 +65,14 @@ def gradings(
     sure = total(comm, (rough - errors.smooth - errors.singular).sum(1)) > 0
     goal = np.where(sure, max(_GOAL.values()), _GOAL[domain.dim])
 
-    plan, parts = _planned(problem, cells, errors, rough)
+    plan, parts = _planned(problem, cells, errors, rough, deepest := np.inf)
+    while layers and not fits(plan) and anywhere(comm, plan.depths):
+        deepest = largest(comm, plan.depths) - 1
+        plan, parts = _planned(problem, cells, errors, rough, deepest)
     fresh, chord_rounds = layers, 0
     while True:
         chords = cells.chords & (plan.depths > 0).any(1, keepdims=True)
-        if layers and chord_rounds < _CHORD_ROUNDS and anywhere(comm, chords):
+        if tidying := layers and chord_rounds < _CHORD_ROUNDS and anywhere(comm, chords):
             choices, chord_rounds = iter([chords]), chord_rounds + 1
         else:
             if fresh and fits(plan):
@@ -90,17 +92,19 @@ def gradings(
             theirs = model.refined(errors, cells, children, parents, domain.dim)
             volumes = children.volumes / cells.volumes[parents]
             after = _refined_roughness(moved, rough[:, parents], slacks[:, parents], volumes)
-            plan, parts = _planned(moved, children, theirs, after[0])
+            plan, parts = _planned(moved, children, theirs, after[0], deepest)
             if fits(plan):
                 break
         else:
+            if tidying and fresh and fits(plan):
+                yield plan
             return
         problem, domain, cells, errors, (rough, slacks) = moved, finer, children, theirs, after
         fresh = True
 
 
 def _planned(
-    problem: Statement, cells: Cells, errors: Errors, rough: np.ndarray
+    problem: Statement, cells: Cells, errors: Errors, rough: np.ndarray, deepest: float
 ) -> tuple[Plan, np.ndarray]:
     """The plan for this mesh, and the errors (modes, cells) that only splitting cells lessens."""
     domain, comm = problem.domain, problem.domain.comm
@@ -109,7 +113,7 @@ def _planned(
     if not anywhere(comm, cells.most):
         return Plan(domain, cells.most, others.max()), parts
     allowed = max(_IN_CORES * others.max(), _GOAL[domain.dim] - others.max())
-    depths = errors.depths(cells, problem, allowed)
+    depths = np.minimum(errors.depths(cells, problem, allowed), deepest).astype(int)
     cores = total(comm, errors.core @ cells.kept(depths))
     # The cores' errors are kept in proportion to the others.
     parts *= 1 + np.minimum(cores / (others + 1e-300), _IN_CORES)[:, None]

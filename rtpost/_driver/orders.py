@@ -9,6 +9,7 @@ from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
 
 _HIGH = 300  # modes, whose waves need more cells than corners do
+_FOR_GAPS = 1e-4  # the accuracy that may be needed to tell close modes apart
 _UNSEEN = 30  # cells, that a feature takes before any accuracy is asked
 
 
@@ -37,8 +38,10 @@ def suitable_order(
     # Features need small cells at any order, and forms of high order are slow to compile.
     most = orders[-1] if problem.constant_on_cells and not compiled else usual
     # A low order is dear for whatever was not foreseen, unless the mesh is large beside that.
-    cells = problem.domain.cells * 2 ** (dim * refine)
-    least = min(k for k in orders if k == usual or cells > _UNSEEN * tol ** (-dim / (2 * k + 4)))
+    cells, sharpness = problem.domain.cells * 2 ** (dim * refine), min(tol, _FOR_GAPS)
+    least = min(
+        k for k in orders if k == usual or cells > _UNSEEN * sharpness ** (-dim / (2 * k + 4))
+    )
     outlook = Outlook.of(problem, span, tol, bounds=bounds)
     return min(range(least, most + 1), key=lambda k: outlook.work(Element(family, k, dim), refine))
 

@@ -50,11 +50,6 @@ class Element:
         return count + self.mixed * self.scalar.size * domain.cells
 
     @property
-    def unknowns_of_a_cell(self) -> int:
-        """How many unknowns a mesh of one cell has."""
-        return self.scalar.size + self.mixed * self.flux.size
-
-    @property
     def unknowns_per_cell(self) -> float:
         """About how many unknowns each cell of a large mesh adds."""
         k, dim = self.order, self.dim
