@@ -1,6 +1,7 @@
 """The enclosures: random problems with closed forms, clusters, and lost eigenpairs."""
 
 import dataclasses
+import importlib
 from decimal import Decimal
 
 import numpy as np
@@ -116,6 +117,7 @@ def losing_solver(monkeypatch):
 
         monkeypatch.setattr(kind, "dominant", losing)
 
+    importlib.import_module("rtpost._plain")  # or else it is loaded on first use
     for kind in Pencil.__subclasses__():
         lose_in(kind)
     return losses

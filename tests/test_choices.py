@@ -69,6 +69,14 @@ def test_a_loose_tolerance_keeps_the_order_that_tells_close_modes_apart():
     assert result.unknowns < 10_000
 
 
+@pytest.mark.parametrize(("name", "value"), [("A", 0.003), ("rho", 300)])
+def test_a_thin_layer_is_not_meshed_for_waves_that_it_cannot_hold(name, value):
+    domain = shapes.rectangle((1, 1), regions={"layer": {"rectangle": [0, 0, 0.003, 1]}})
+    result = rtpost.solve(rtpost.Problem(domain, **{name: {"layer": value, "background": 1}}))
+    assert result.converged
+    assert result.unknowns < 2000
+
+
 def test_modes_that_fill_less_than_their_room_still_meet_the_tolerance():
     # Weyl's law sees a large domain, and the mode lives in a small well.
     well = {"well": {"rectangle": [9, 9, 10, 11]}}

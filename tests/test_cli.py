@@ -168,7 +168,8 @@ def test_a_full_disk_does_not_lose_the_printed_result(command, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", fail)
-    finished = command("solve", "l-shape", *QUICK, "--out", "a", "--json")
+    # The classical loop takes several steps.
+    finished = command("solve", "l-shape", *QUICK, "--theta", "0.9", "--out", "a", "--json")
     assert record(finished, status=2)["converged"]
     assert "this step is not saved" in finished.stderr
     assert "No space left" in finished.stderr.splitlines()[-1]

@@ -17,20 +17,12 @@ HEAVY = {"rho": 1 / THICKNESS, "boundary": "dirichlet"}
 def test_a_conforming_element_stands_in(bounds):
     problem = layered_problem(layered_box(2, THICKNESS), **HEAVY)
     exact = layered_spectrum(2, 2, THICKNESS, **HEAVY)
-    result = rtpost.solve(problem, count=2, tol=1e-5, order=3, bounds=bounds)
+    result = rtpost.solve(problem, count=2, tol=1e-5, bounds=bounds)
     assert result.converged
     assert result.bounds == ("guaranteed" if bounds else "none")
     assert np.all(abs(result.eigenvalues - exact) <= result.errors)
     assert result.settings["element"] == "lagrange"
     assert any("spurious" in note for note in result.notes)
-
-
-def test_a_higher_order_lifts_the_spurious_modes_out_of_the_way():
-    problem = layered_problem(layered_box(2, THICKNESS), **HEAVY)
-    exact = layered_spectrum(2, 2, THICKNESS, **HEAVY)
-    result = rtpost.solve(problem, count=2, tol=1e-5)
-    assert result.converged
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
 
 
 def test_a_light_layer_keeps_the_mixed_element():
@@ -45,7 +37,7 @@ def test_its_result_can_be_resumed(element, tmp_path):
         f'[domain]\nfile = "layer.geo"\n[coefficients]\nrho = {{bulk = 1, layer = {1 / THICKNESS}}}'
     )
     words = ["solve", "layer.toml", "--out", "out", "--json"]
-    first = json.loads(rtpost_command(*words, "--tol", 1e-4, "--order", 3, cwd=tmp_path).stdout)
+    first = json.loads(rtpost_command(*words, "--tol", 1e-4, cwd=tmp_path).stdout)
     assert first["settings"]["element"] == "lagrange"
     assert first["settings"]["order"] > 2
     words += ["--resume", "--element", element, "--tol", 1e-5]

@@ -10,6 +10,8 @@ from rtpost._mesh.quadrature import facet_normals
 from rtpost._mesh.simplices import heights
 from rtpost._problem.statement import Statement
 
+_THIN = 30  # the aspect ratio from which on a cell is a layer, and no longer a piece of space
+
 
 def robin_layers(batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
     """About how far such a mode lies below c in each cell, and the cell's size over its thickness.
@@ -55,3 +57,8 @@ def aspect_ratios(problem: Statement) -> np.ndarray:
         traces = batch.mean(np.trace(batch.compliance) * np.trace(batch.stiffness))
         ratios[batch.cells] = np.sqrt(abs(traces[0])) / dim
     return ratios
+
+
+def thin_cells(problem: Statement) -> np.ndarray:
+    """Flags for this rank's cells."""
+    return aspect_ratios(problem) > _THIN

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtpost._cells.blind_spots import dispersion
+from rtpost._cells.layers import thin_cells
 from rtpost._cells.singularities import SHARP, exponents
 from rtpost._cells.weakening import squared_phases
 from rtpost._cells.weyl import Weyl
@@ -12,7 +13,7 @@ from rtpost._driver.error_model import left_by_layers
 from rtpost._elements.element import Element
 from rtpost._mesh.domain import edge_lengths
 from rtpost._mesh.layering import RATIO
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
 
 SLICE = 120  # the most wanted modes in one eigensolve
@@ -24,6 +25,18 @@ _LEAST_TOL = 1e-12  # below which rounding decides
 _PER_SOLVE = 25  # for the matrices and their factors
 _QUADRATURE = {2: 0.002, 3: 0.005}  # more for those, times the square of a cell's unknowns
 _TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
+
+
+def is_foreseeable(problem: Statement) -> bool:
+    """Whether Weyl's law describes the modes. Collective.
+
+    It knows nothing of features within cells. And a thin layer of another material moves with its
+    neighbours, however short its own waves would be.
+    """
+    several_materials = any(problem.coefficients[name].may_jump for name in ("A", "c", "rho"))
+    return problem.constant_on_cells and not (
+        several_materials and anywhere(problem.domain.comm, thin_cells(problem))
+    )
 
 
 def spare_modes(part: range) -> int:
@@ -53,12 +66,10 @@ class Outlook:
             ratio = ((place + 1) / (span.stop + 0.85 * spare_modes(part))) ** (
                 2 / problem.domain.dim
             )
-            widening = 1.3 * (1 + bool(part.start)) / (1 - ratio)
-            widening = (
-                widening if bounds else 1.3 * np.sqrt(widening)
-            )  # estimates feel the gap less
+            factor = 1.3 * (1 + bool(part.start)) / (1 - ratio)
+            widening = factor if bounds else 1.3 * np.sqrt(factor)  # estimates feel the gap less
             shares = weyl.kinetic_shares(value) * widening / max(tol, _LEAST_TOL)
-            rows.append([squared_phases(problem, value), shares])
+            rows.append([squared_phases(problem, value).clip(max=1e12), shares])
         lengths = edge_lengths(problem.domain)
         shapes = lengths / lengths.max(1, keepdims=True)
         phases, shares = np.swapaxes(rows, 0, 1)
@@ -97,5 +108,5 @@ class Outlook:
 
     def _defects(self, degree: int) -> np.ndarray:
         """The relative ones of waves. Each edge may lie along the wave."""
-        spans = _SPAN[self.problem.domain.dim] ** 2 * self.phases.clip(max=1e12)
+        spans = _SPAN[self.problem.domain.dim] ** 2 * self.phases
         return dispersion(degree) * spans**degree * np.mean(self.shapes ** (2 * degree), axis=1)

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from rtpost._driver.costs import Outlook
+from rtpost._driver.costs import Outlook, is_foreseeable
 from rtpost._driver.error_model import Cells, Errors, Model
 from rtpost._driver.grading import gradings
 from rtpost._driver.options import Options
@@ -21,6 +21,8 @@ def foreseen_mesh(problem: Statement, options: Options) -> Domain:
     It takes the modes to fill all the room that they have, as they do in Weyl's law.
     """
     domain, element, degree = problem.domain, options.element, options.element.order + 2
+    if not is_foreseeable(problem):
+        return domain
     outlook = Outlook.of(problem, options.span, options.tol, bounds=options.bounds)
     limit = min(element.unknowns(domain) + _MOST_ADDED, options.max_unknowns / 2)
     if outlook.cells(element) * element.unknowns_per_cell > limit:

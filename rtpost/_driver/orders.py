@@ -3,7 +3,7 @@
 import math
 
 from rtpost._cells.singularities import SHARP, exponents
-from rtpost._driver.costs import Outlook
+from rtpost._driver.costs import Outlook, is_foreseeable
 from rtpost._elements.element import Element, order_range
 from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
@@ -36,7 +36,7 @@ def suitable_order(
     if not (adapt and problem.self_adjoint) or problem.survey.broken:
         return usual
     # Features need small cells at any order, and forms of high order are slow to compile.
-    most = orders[-1] if problem.constant_on_cells and not compiled else usual
+    most = orders[-1] if is_foreseeable(problem) and not compiled else usual
     # A low order is dear for whatever was not foreseen, unless the mesh is large beside that.
     cells, sharpness = problem.domain.cells * 2 ** (dim * refine), min(tol, _FOR_GAPS)
     least = min(

@@ -6,7 +6,7 @@ alone. If the cell is heavy or soft, such modes lie far below the true spectrum.
 
 from dataclasses import replace
 
-from rtpost._cells.layers import aspect_ratios
+from rtpost._cells.layers import thin_cells
 from rtpost._cells.weakening import losses
 from rtpost._driver.options import Options
 from rtpost._elements.element import Element
@@ -14,7 +14,6 @@ from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.census import Census
 
-_THIN = 30  # a cell's length over its thickness, in the metric of A
 NOTE = (
     "Mixed elements would have spurious eigenvalues in the thin cells of this mesh, so conforming "
     "elements were used instead."
@@ -26,7 +25,7 @@ def without_spurious_modes(problem: Statement, options: Options) -> Options:
     element, domain = options.element, problem.domain
     if options.estimator_given or not element.mixed or not problem.self_adjoint:
         return options
-    thin = aspect_ratios(problem) > _THIN
+    thin = thin_cells(problem)
     conforming = Element("lagrange", max(element.order + 1, 2), domain.dim)
     if not anywhere(domain.comm, thin):
         return options
