@@ -17,6 +17,7 @@ from rtpost._driver.slicing import Orders, next_part, up_to_a_gap
 from rtpost._driver.window import ByPlace, Near
 from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
+from rtpost._mesh.shelf import Shelf
 from rtpost._post.estimates import estimate_errors
 from rtpost._post.postprocess import Improvement, improve
 from rtpost._problem.statement import Statement
@@ -119,7 +120,7 @@ class Assessor:
 
     def _slices(self, census: Census, places: range) -> tuple[Slice, ...]:
         options, start, slices = self._options, places.start, []
-        orders = Orders(options, places)
+        orders, shelf = Orders(options, places), Shelf()
         while start < places.stop:
             part = next_part(range(start, places.stop))
             while True:
@@ -130,6 +131,8 @@ class Assessor:
                 one = self._slice(census, part, last=part.stop == places.stop)
                 if orders.accepts(one):
                     break
+            if one.places != places:
+                one.shelve(shelf)
             slices.append(one)
             start = one.places.stop
         return tuple(slices)

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from rtpost._driver.table import as_html, as_text
 from rtpost._mesh.domain import Domain
+from rtpost._mesh.shelf import ShelvedFunction
 from rtpost._points.evaluation import evaluate
 
 FORMAT = 1
@@ -51,6 +52,15 @@ class Mode:
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """The eigenfunction at `points`, as `rtpost.evaluate` gives it. Collective."""
         return evaluate(self.eigenfunction, points)
+
+    if not TYPE_CHECKING:  # or else any name would pass for an attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            # The functions of a long window are fetched on first use.
+            value = object.__getattribute__(self, name)
+            if isinstance(value, ShelvedFunction):
+                value = vars(self)[name] = value.fetched()
+            return value
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from rtpost._bounds.enclosure import Encloser, Enclosure
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._cells.blind_spots import Lookout
 from rtpost._driver.window import Window
+from rtpost._mesh.shelf import Shelf
 from rtpost._parallel import largest
 from rtpost._post.estimates import Estimates, floors_of
 from rtpost._post.postprocess import Improvement
@@ -130,3 +131,9 @@ class Slice:
         problem = self.improved.pairs.problem
         depths = self.lookout.depths(problem)
         return largest(problem.domain.comm, [0, *depths[depths > 0]])
+
+    def shelve(self, shelf: Shelf) -> None:
+        """Move the functions out of memory."""
+        others = (self.squeeze.below, self.squeeze.above) if self.squeeze else ()
+        for improved in (self.improved, *others):
+            improved.shelve(shelf)

@@ -1,7 +1,9 @@
 """The result record of an assessment."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import dolfinx
 import numpy as np
 
 from rtpost._driver.assessment import Assessment
@@ -12,6 +14,7 @@ from rtpost._driver.result import Mode, Result, Step
 from rtpost._elements.bases import nodal_basis
 from rtpost._elements.fields import Fields, to_functions
 from rtpost._mesh.domain import layout_of
+from rtpost._mesh.shelf import Shelf, ShelvedFunction
 
 
 def summarised(
@@ -80,24 +83,25 @@ def _modes(assessment: Assessment, options: Options) -> Iterator[Mode]:
             one.ordered_errors, one.missed_depth - (one.values[one.wanted][-1] - one.values).real
         )
     )
+    shelf = Shelf() if len(assessment.slices) > 1 else None
     for one in assessment.slices:
         rows = np.array(one.places) - assessment.places.start
         if not len(chosen := np.flatnonzero(members[rows])):
             continue
         improved, local = one.improved, one.wanted.start + chosen
+        # Where their places are unknown, the modes are numbered as in the result.
+        placed = improved.pairs.near is None
+        numbers = (improved.pairs.skipped + local if placed else np.arange(len(local))) + 1
         functions = (
-            improved.eigenfunctions(local, options.element),
-            improved.fluxes(local, options.element),
+            _kept(improved.eigenfunctions(local, options.element), "p", numbers, shelf),
+            _kept(improved.fluxes(local, options.element), "u", numbers, shelf),
         )
         for row, mode, eigenfunction, flux in zip(rows[chosen], local, *functions, strict=True):
-            index = None if improved.pairs.near is not None else assessment.places[row] + 1
-            if index:
-                eigenfunction.name, flux.name = f"p_{index}", f"u_{index}"
             lower, upper = assessment.intervals[:, row].tolist() if enclosed else (None, None)
             value, error = values[row].item(), float(errors[row])
             reading = options.window.quantity.reading(value, error, lower, upper)
             yield Mode(
-                index=index,
+                index=assessment.places[row] + 1 if placed else None,
                 eigenvalue=value,
                 raw=raw[row].item(),
                 lower=lower,
@@ -111,3 +115,14 @@ def _modes(assessment: Assessment, options: Options) -> Iterator[Mode]:
                 value_lower=reading[1],
                 value_upper=reading[2],
             )
+
+
+def _kept(
+    functions: list[dolfinx.fem.Function], letter: str, numbers: np.ndarray, shelf: Shelf | None
+) -> list[Any]:
+    """The functions with their names, as a `Mode` takes them."""
+    for function, number in zip(functions, numbers, strict=True):
+        function.name = f"{letter}_{number}"
+    if shelf is None:
+        return functions
+    return [ShelvedFunction(functions[0], one.name, shelf.put(one.x.array)) for one in functions]

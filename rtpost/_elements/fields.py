@@ -1,6 +1,6 @@
 """Functions given cell by cell in a reference basis, and the same as DOLFINx functions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,25 @@ from rtpost._elements.bases import Basis, FluxBasis
 from rtpost._mesh.domain import Domain, jacobians
 from rtpost._mesh.functions import from_cells
 from rtpost._mesh.polynomials import lagrange_element
+from rtpost._mesh.shelf import Shelf
 
 
-@dataclass(frozen=True)
 class Fields:
     """Several functions, by their `coefficients` (modes, owned cells, basis functions)."""
 
-    basis: Basis
-    coefficients: np.ndarray
+    def __init__(self, basis: Basis, coefficients: np.ndarray) -> None:
+        self.basis = basis
+        self._held: np.ndarray | Callable[[], np.ndarray] = coefficients
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """They can only be read once they are shelved."""
+        return self._held() if callable(self._held) else self._held
+
+    def shelve(self, shelf: Shelf) -> None:
+        """Move the coefficients out of memory."""
+        if not callable(self._held):
+            self._held = shelf.put(self._held)
 
     def __len__(self) -> int:
         return len(self.coefficients)

@@ -16,6 +16,7 @@ from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields, to_functions
 from rtpost._engine.interface import Corrections
 from rtpost._errors import SolverError
+from rtpost._mesh.shelf import Shelf
 from rtpost._post.enhancement import enhanced
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
 from rtpost._problem.statement import Statement
@@ -56,6 +57,14 @@ class Improvement:
         flux = flux.combined(self.weights[:, modes])
         flux = flux if element == self.pairs.element else flux.embedded(element.flux)
         return to_functions(self.pairs.problem.domain, flux, "u")
+
+    def shelve(self, shelf: Shelf) -> None:
+        """Move the functions of a self-adjoint problem out of memory."""
+        corrections = self.corrections[:2] if self.corrections else ()
+        for fields in filter(
+            None, (self.psi, self.pairs.fields.p, self.pairs.fields.u, *corrections)
+        ):
+            fields.shelve(shelf)
 
 
 def improve(pairs: Pairs) -> Improvement:
