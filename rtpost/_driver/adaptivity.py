@@ -138,7 +138,7 @@ class Refiner:
         if layers:
             parts = Errors.in_layers(errors, cells, layers, degree)
         else:
-            parts = Errors.measured(errors, cells, problem, degree)
+            parts = Errors.measured(errors, cells, degree)
 
         def fits(plan: Plan) -> bool:
             return plan.unknowns(options.element) <= options.max_unknowns

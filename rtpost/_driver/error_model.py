@@ -17,7 +17,6 @@ _LAYER_DIGITS = 0.8  # the same for layers
 _AT_JUNCTIONS = 1  # over degree³: the share of a cell's error that layers leave where edges meet
 _BY_A_VERTEX = 0.15  # the error of a cell that meets a sharp edge in a point, and not in an edge
 _RINGS = 6  # of cells around a singular one, beyond which little of its error is left
-_POLLUTION = 3  # over degree^(4γ): the share of a singular cell's error that shows in the others
 
 
 def left_by_layers(degree: int, gamma: np.ndarray) -> np.ndarray:
@@ -96,16 +95,10 @@ class Errors:
     laid: np.ndarray
 
     @classmethod
-    def measured(
-        cls, errors: np.ndarray, cells: Cells, problem: Statement, degree: int
-    ) -> "Errors":
-        """From the `errors` on a mesh without layers. Collective."""
-        core, comm = errors * (cells.rates < degree), problem.domain.comm
-        # The error at a singularity spreads, and layers will remove that too.
-        spread = core @ (cells.most.any(1) * _POLLUTION / degree ** (4 * cells.rates))
-        spread, smooth = total(comm, np.array([spread, (errors - core).sum(1)]))
-        own = (1 - spread / (smooth + 1e-300)).clip(0)
-        return cls((errors - core) * own[:, None], core * cells.left, core, 0 * cells.left)
+    def measured(cls, errors: np.ndarray, cells: Cells, degree: int) -> "Errors":
+        """From the `errors` on a mesh without layers."""
+        core = errors * (cells.rates < degree)
+        return cls(errors - core, core * cells.left, core, 0 * cells.left)
 
     @classmethod
     def foreseen(
