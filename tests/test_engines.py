@@ -128,16 +128,22 @@ def test_the_engines_agree_inside_the_spectrum(element, order):
         np.testing.assert_allclose(one, other, rtol=allowed)
 
 
-def test_the_engines_agree_on_three_ranks():
+@pytest.mark.parametrize(
+    "cases",
+    [
+        ["regions", "rotation", "cube"],
+        pytest.param(["neumann", "varying", "own mesh", "well", "curved"], marks=pytest.mark.long),
+    ],
+)
+def test_the_engines_agree_on_three_ranks(cases):
     found = computed(
-        """
+        f"""
         from test_engines import CASES, disagreements
-        cases = ["neumann", "regions", "varying", "own mesh", "well", "rotation", "curved", "cube"]
-        answer = [disagreements(CASES[c][0](), *e) for c in cases for e in CASES[c][1]]
+        answer = [disagreements(CASES[c][0](), *e) for c in {cases} for e in CASES[c][1]]
         """,
         ranks=3,
     )
-    assert len(found) == 13
+    assert len(found) == sum(len(CASES[case][1]) for case in cases)
     assert not any(found), found
 
 

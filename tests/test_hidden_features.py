@@ -103,6 +103,7 @@ def test_hydrogen_in_the_plane():
     assert np.all((result.lower - 1e-8 <= exact) & (exact <= result.upper))  # the box adds 4e-9
 
 
+@pytest.mark.long
 def test_hydrogen_in_space():
     result = solved("hydrogen-3d", tol=3e-2)
     assert result.converged

@@ -104,6 +104,7 @@ def adaptive_numbers():
     return [table["N"], table["raw"], table["improved"]]
 
 
+@pytest.mark.long
 def test_adaptive_meshes_and_numbers_are_the_same_on_three_ranks():
     parallel = computed("import test_kim; answer = test_kim.adaptive_numbers()", ranks=3)
     np.testing.assert_allclose(parallel, adaptive_numbers(), rtol=0, atol=1e-10)

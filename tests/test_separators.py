@@ -143,6 +143,7 @@ def test_a_negative_robin_coefficient_on_a_circle():
     assert result.lower[0] <= -(mu**2) <= result.upper[0]
 
 
+@pytest.mark.long
 def test_a_strip_with_no_gap_to_speak_of():
     strip = shapes.polygon([[0, 0], [1000, 0], [1000, 1], [0, 1]])
     result = rtpost.solve(rtpost.Problem(strip), tol=1e-7)

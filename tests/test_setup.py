@@ -128,6 +128,7 @@ def write_wheel(directory, version):
         wheel.writestr(f"{info}/RECORD", "sample.py,,")
 
 
+@pytest.mark.long
 def test_environment_follows_its_lock(tmp_path):
     clone = tmp_path / "a clone"
     shutil.copytree(ROOT / "scripts", clone / "scripts")

@@ -59,6 +59,7 @@ def test_a_narrow_zero_of_little_resistance_does_no_harm():
     assert result.eigenvalues[0] == pytest.approx(np.pi**2, rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_cut_is_found_on_three_ranks():
     converged, error = computed(
         f"""

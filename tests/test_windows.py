@@ -52,7 +52,7 @@ def room():
     assert all(m.value_lower <= hertz[m.index - 1] <= m.value_upper for m in result.modes)
 
 
-@pytest.mark.parametrize("case", [stadium, disk, room])
+@pytest.mark.parametrize("case", [stadium, disk, pytest.param(room, marks=pytest.mark.long)])
 def test_high_modes(case):
     case()
 
@@ -183,6 +183,7 @@ def test_a_coarse_mesh_gives_wide_but_true_intervals():
     assert np.all((result.lower <= SQUARE[11:15]) & (SQUARE[11:15] <= result.upper))
 
 
+@pytest.mark.long
 def test_a_hidden_well_below_the_window_counts_in_the_indices():
     well = "-4e5*exp(-((x - 0.503)^2 + (y - 0.31)^2)/0.003^2)"
     problem = Problem("square", c=well)
