@@ -15,6 +15,7 @@ from rtpost._cells.weyl import Weyl
 from rtpost._elements.bases import nodal_basis
 from rtpost._elements.element import Element
 from rtpost._mesh.quadrature import cell_rule, product_rule
+from rtpost._problem.problem import statement_of
 
 EQUILATERAL = [[0, 0], [1, 0], [0.5, np.sqrt(0.75)]]
 
@@ -75,6 +76,16 @@ def test_a_thin_layer_is_not_meshed_for_waves_that_it_cannot_hold(name, value):
     result = rtpost.solve(rtpost.Problem(domain, **{name: {"layer": value, "background": 1}}))
     assert result.converged
     assert result.unknowns < 2000
+
+
+def test_a_soft_film_on_a_free_wall_does_not_crowd_a_window():
+    # The film adds next to no mass and, on a Neumann wall, holds nothing back.
+    domain = shapes.rectangle((1, 1), regions={"film": {"rectangle": [0, 0, 1e-6, 1]}})
+    problem = rtpost.Problem(domain, A={"film": 1e-6, "background": 1}, boundary="neumann")
+    assert Weyl(statement_of(problem)).below(25) < 20
+    mode = rtpost.solve(problem, between=[15, 25], tol=1e-4, adapt=False).modes[0]
+    assert mode.index == 4
+    assert mode.eigenvalue == pytest.approx(2 * known.PI2, rel=1e-4)
 
 
 def test_modes_that_fill_less_than_their_room_still_meet_the_tolerance():

@@ -10,7 +10,7 @@ from rtpost._mesh.quadrature import facet_normals
 from rtpost._parallel import smallest, total
 from rtpost._problem.statement import Statement
 
-_MOST_LOST = 2 / 3  # to the walls; their term would overstate what narrow channels take away
+_MOST_BY_WALLS = 3  # a factor; their term overstates what narrow channels and thin layers do
 
 
 class Weyl:
@@ -47,7 +47,7 @@ class Weyl:
         heights = self._heights(value)
         terms = self._states * heights**self._power, self._walls * heights ** (self._power - 0.5)
         inside, walls = total(self._comm, np.array([term.sum() for term in terms]))
-        return float(inside + max(walls, -_MOST_LOST * inside))
+        return float(np.clip(inside + walls, inside / _MOST_BY_WALLS, inside * _MOST_BY_WALLS))
 
     def value(self, count: float) -> float:
         """The λ at which N reaches `count`, to a percent of its height."""
