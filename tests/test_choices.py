@@ -83,7 +83,9 @@ def test_a_soft_film_on_a_free_wall_does_not_crowd_a_window():
     domain = shapes.rectangle((1, 1), regions={"film": {"rectangle": [0, 0, 1e-6, 1]}})
     problem = rtpost.Problem(domain, A={"film": 1e-6, "background": 1}, boundary="neumann")
     assert Weyl(statement_of(problem)).below(25) < 20
-    mode = rtpost.solve(problem, between=[15, 25], tol=1e-4, adapt=False).modes[0]
+    mode = rtpost.solve(
+        problem, between=[15, 25], tol=1e-4, adapt=False, max_unknowns=20_000
+    ).modes[0]
     assert mode.index == 4
     assert mode.eigenvalue == pytest.approx(2 * known.PI2, rel=1e-4)
 
