@@ -32,6 +32,7 @@ CASES += [
     ("neck", 34),
     ("neck", 95),
 ]  # where rounding moves an inertia past an eigenvalue
+CASES += [("window", 185), ("window-layers", 163)]  # two surface modes, and a soft film
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)
@@ -62,6 +63,16 @@ def assert_pins(bracket, values, digit=0.0, width=1e-10):
 def test_transfer_matrices_give_known_values(layers, value, digit):
     across = transfer.cross_section(1, [1], [WALLS])
     assert_pins(transfer.stack_bracket(1, layers, WALLS, across), value, digit)
+
+
+@pytest.mark.parametrize("pull", [8, 18, 25])
+def test_transfer_matrices_split_a_pair_of_surface_modes(pull):
+    even = odd = np.longdouble(pull)
+    for _ in range(100):
+        even, odd = pull / np.tanh(even / 2), pull * np.tanh(odd / 2)
+    found = transfer.line_bracket(2, [(1, 1, 0, 1)], -pull, -pull)
+    exact = -(np.array([even, odd]) ** 2)
+    assert np.all((found.low <= exact) & (exact <= found.high))
 
 
 def test_separation_gives_the_spectrum_of_a_box():

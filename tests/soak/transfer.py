@@ -24,7 +24,11 @@ def count_below(value, layers, left, right):
             p, q = p * cos + q * sin / (a * k), q * cos - p * a * k * sin
         else:
             tanh, before = np.tanh(k * length), p
-            p, q = p + q * tanh / (a * k), q + p * a * k * tanh
+            if k * length < 1:
+                p, q = p + q * tanh / (a * k), q + p * a * k * tanh
+            else:  # 1 − tanh would lose the digits that split a pair of surface modes
+                growing, fading = p + q / (a * k), (p - q / (a * k)) * np.exp(-2 * k * length)
+                p, q = growing + fading, a * k * (growing - fading)
             zeros += before * p < 0
     return zeros + (not np.isinf(right) and p * (q + right * p) < 0)
 
