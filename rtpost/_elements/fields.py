@@ -24,7 +24,7 @@ class Fields:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """They can only be read once they are shelved."""
+        """The array, which is read-only after `shelve`."""
         return self._held() if callable(self._held) else self._held
 
     def shelve(self, shelf: Shelf) -> None:
