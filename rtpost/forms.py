@@ -1,7 +1,9 @@
 """The papers' equations in UFL. They state what rtpost computes, and `solver="ufl"` runs them.
 
-The problem is −div(A∇p + b p) + c p = λρp, with the flux u = A∇p + b p, and u·n + αp = 0 on Robin
-facets. Each function takes a `Problem`, or its `coefficients`, altered or not. Equation numbers
+The problem is −div(A∇p + b p) + c p = λρp, with the flux u = A∇p + b p, and u·n + αp = λσp on Robin
+and Steklov facets. A magnetic potential m puts ∇ − im in the place of ∇, and periodic sides are
+tied by `periodic_map`. Each function takes a `Problem`, or its `coefficients`, altered or not.
+Equation numbers
 refer to these papers, whose own problems are special cases:
 
 [Kim] Kwang-Yeon Kim, "Postprocessing for the Raviart–Thomas mixed finite element approximation of
@@ -11,7 +13,7 @@ refer to these papers, whose own problems are special cases:
     doi:10.35629/0743-11010825, on problems that are not self-adjoint.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
@@ -24,7 +26,14 @@ from rtpost._problem.problem import Problem
 from rtpost._ufl import operators
 from rtpost._ufl.coefficients import Coefficients, as_constant, coefficients
 from rtpost._ufl.operators import by_cell, inverse_alpha, robin_alpha
-from rtpost._ufl.requirements import coefficients_for, require_functions, require_no_drift
+from rtpost._ufl.periodic import periodic_map
+from rtpost._ufl.requirements import (
+    coefficients_for,
+    require_functions,
+    require_no_drift,
+    require_papers_problem,
+    require_trace,
+)
 from rtpost._ufl.spaces import boundary_conditions, mixed_space, primal_space
 
 __all__ = [
@@ -38,11 +47,13 @@ __all__ = [
     "mass",
     "mixed",
     "mixed_space",
+    "periodic_map",
     "postprocess_indicator",
     "primal",
     "primal_space",
     "raw_error",
     "residual_indicator",
+    "trace",
 ]
 
 type _Given = Problem | Coefficients
@@ -52,16 +63,31 @@ def mixed(problem: _Given, trial: Sequence[Expr] | Expr, test: Sequence[Expr] | 
     """The left-hand side of the mixed problem, [Kim] (4) and [NSA] (4.1), for (u, p) and (v, q).
 
     The right-hand side is λ·mass(p, q). The flux equation is negated, so that the matrix is
-    symmetric if b = 0.
+    Hermitian if b = 0. If `mixed_space` has a third part, these are (u, p, t) and (v, q, s), and
+    the right-hand side is λ·mass(p, q, traces=(t, s)).
     """
-    (u, p), (v, q) = (ufl.split(w) if isinstance(w, Expr) else w for w in (trial, test))
+    (u, p, *t), (v, q, *s) = (ufl.split(w) if isinstance(w, Expr) else w for w in (trial, test))
     k = coefficients_for(problem, u, p, v, q)
+    require_trace(k, given=bool(t and s))
     flux_equation = (
-        inner(inv(k.A) * (u - k.b * p), v) * k.dx
+        inner(inv(k.A) * (u - k.b * p) + 1j * k.magnetic * p, v) * k.dx
         + inner(p, div(v)) * k.dx
         + inner(inverse_alpha(k) * dot(u, k.n), dot(v, k.n)) * k.ds
     )
-    return inner(-div(u) + k.c * p, q) * k.dx - flux_equation
+    form = inner(-div(u) + dot(1j * k.magnetic, u) + k.c * p, q) * k.dx - flux_equation
+    if not t:
+        return form
+    p, q = trace(k, *t), trace(k, *s)
+    return form + (inner(p, dot(v, k.n)) + inner(dot(u, k.n) + robin_alpha(k) * p, q)) * k.ds
+
+
+def trace(problem: _Given, t: Expr) -> Expr:
+    """p on Steklov facets and on those with a varying α, from the third part of a mixed function.
+
+    DOLFINx has no space on facets alone, so this is a flux's reference normal component.
+    """
+    k = coefficients_for(problem, t)
+    return dot(t, k.n) * operators.edge_length(k)
 
 
 def primal(problem: _Given, psi: Expr, phi: Expr) -> Form:
@@ -71,23 +97,28 @@ def primal(problem: _Given, psi: Expr, phi: Expr) -> Form:
     """
     k = coefficients_for(problem, psi, phi)
     return (
-        inner(k.A * grad(psi) + k.b * psi, grad(phi)) * k.dx
+        inner(_flux(k, psi), _grad(k, phi)) * k.dx
         + inner(k.c * psi, phi) * k.dx
         + inner(robin_alpha(k) * psi, phi) * k.ds
     )
 
 
-def mass(problem: _Given, p: Expr, q: Expr) -> Form:
-    """(ρp, q): the right-hand side of [Kim] (4), and b(p, q) of (8)."""
+def mass(
+    problem: _Given, p: Expr, q: Expr, *, traces: Sequence[Expr | None] = (None, None)
+) -> Form:
+    """(ρp, q) + ⟨σp, q⟩: the right-hand side of [Kim] (4), and b(p, q) of (8).
+
+    Where one of the `traces` is given, its `trace` stands for p or q on the boundary.
+    """
     k = coefficients_for(problem, p, q)
-    return inner(k.rho * p, q) * k.dx
+    rim = (f if t is None else trace(k, t) for f, t in zip((p, q), traces, strict=True))
+    return inner(k.rho * p, q) * k.dx + k.sigma * inner(*rim) * k.ds
 
 
 def eta_u_squared(problem: _Given, u: Expr, psi: Expr) -> Form:
     """η_u² = ‖uₕ − A∇ψ − bψ‖² of [Kim] (15)."""
     k = coefficients_for(problem, u, psi)
-    gap = u - k.A * grad(psi) - k.b * psi
-    return inner(gap, gap) * k.dx
+    return _square(u - _flux(k, psi)) * k.dx
 
 
 def eta_p_squared(problem: _Given, p: Expr, psi: Expr, *, weight: Any = 1) -> Form:
@@ -96,25 +127,34 @@ def eta_p_squared(problem: _Given, p: Expr, psi: Expr, *, weight: Any = 1) -> Fo
     return weight * inner(p - psi, p - psi) * k.dx
 
 
-def raw_error(problem: _Given, value: Any, u: Expr, p: Expr, psi: Expr) -> Form:
+def raw_error(
+    problem: _Given, value: Any, u: Expr, p: Expr, psi: Expr, t: Expr | None = None
+) -> Form:
     """The estimate of λ − λₕ for a self-adjoint problem, where `value` is λₕ.
 
-    For Laplace's operator it is η_u² − λₕη_p², the numerator of I_λ in [Kim], Section 4.2.
+    For Laplace's operator it is η_u² − λₕη_p², the numerator of I_λ in [Kim], Section 4.2. `t` is
+    the third part of the mixed function, if it has one.
     """
     k = coefficients_for(problem, u, p, psi)
     net = k.c - as_constant(k, value) * k.rho
-    return _flux_energy(k, u, psi, inverse_alpha(k)) + eta_p_squared(k, p, psi, weight=net)
+    inside = _flux_energy(k, u, psi, inverse_alpha(k)) + eta_p_squared(k, p, psi, weight=net)
+    return inside + _trace_energy(k, value, t, psi, lambda net: net)
 
 
-def postprocess_indicator(problem: _Given, value: Any, u: Expr, p: Expr, psi: Expr) -> Form:
+def postprocess_indicator(
+    problem: _Given, value: Any, u: Expr, p: Expr, psi: Expr, t: Expr | None = None
+) -> Form:
     """`raw_error` with positive weights, which rtpost marks by.
 
     It takes the place of η_K² = η_u² + η_p² of [Kim], Section 4.2, which depends on the units.
     """
     k = coefficients_for(problem, u, p, psi)
     net = k.c - as_constant(k, value) * k.rho
-    weight = abs(net) + operators.largest_drift(k) ** 2 * k.rho
-    return _flux_energy(k, u, psi, abs(inverse_alpha(k))) + eta_p_squared(k, p, psi, weight=weight)
+    weight = abs(net) + operators.largest_drift(k) ** 2 * abs(k.rho)
+    inside = _flux_energy(k, u, psi, abs(inverse_alpha(k))) + eta_p_squared(
+        k, p, psi, weight=weight
+    )
+    return inside + _trace_energy(k, value, t, psi, abs)
 
 
 def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
@@ -126,6 +166,7 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
     k = coefficients_for(problem, u, p)
     if k.n.ufl_shape != (2,):
         raise InputError("the residual indicator is defined in 2D only")
+    require_papers_problem(k)
     require_functions(u=u, p=p)
     w = operators.curl_projection(k, inv(k.A) * (u - k.b * p), u)
     h, h_E, t = operators.cell_diameter(k), operators.edge_length(k), ufl.perp(k.n)
@@ -148,6 +189,7 @@ def bank_weiser(
     """
     k = coefficients_for(problem, p)
     require_no_drift(k)
+    require_papers_problem(k)
     require_functions(p=p)
     sigma = operators.mean_flux(k, p) if flux is None else flux
     richer = operators.richer_space(p)
@@ -159,11 +201,27 @@ def bank_weiser(
     return inner(k.A * grad(epsilon), grad(v)) * k.dx, residual
 
 
+def _grad(k: Coefficients, f: Expr) -> Expr:
+    return grad(f) - 1j * k.magnetic * f
+
+
+def _flux(k: Coefficients, psi: Expr) -> Expr:
+    return k.A * _grad(k, psi) + k.b * psi
+
+
 def _flux_energy(k: Coefficients, u: Expr, psi: Expr, resistance: Expr) -> Form:
-    gap = u - k.A * grad(psi) - k.b * psi
-    return (
-        inner(inv(k.A) * gap, gap) * k.dx + resistance * _square(dot(u, k.n) + k.alpha * psi) * k.ds
-    )
+    gap, outflow = u - _flux(k, psi), dot(u, k.n) + k.alpha * psi
+    return inner(operators.compliance(k) * gap, gap) * k.dx + resistance * _square(outflow) * k.ds
+
+
+def _trace_energy(
+    k: Coefficients, value: Any, t: Expr | None, psi: Expr, size: Callable[[Expr], Expr]
+) -> Form | int:
+    require_trace(k, given=t is not None)
+    if t is None:
+        return 0
+    net = operators.on_traced(k, robin_alpha(k) - as_constant(k, value) * k.sigma)
+    return size(net) * _square(trace(k, t) - psi) * k.ds
 
 
 def _square(f: Expr) -> Expr:

@@ -79,5 +79,5 @@ def _mean_flux(problem: Statement, p: Fields, basis: FluxBasis, strength: np.nda
     # Across a jump in A the stiffer side's flux is the less accurate, so it gives way more.
     by_facet = np.repeat(strength, basis.dim + 1, 1)
     shares = by_facet / entity_dofs(problem.domain, basis.dim - 1).summed(by_facet)
-    join(problem, trace_dofs(problem.domain, basis.trace), flux, shares)
+    join(problem, trace_dofs(problem, basis), flux, shares)
     return Fields(basis, flux)

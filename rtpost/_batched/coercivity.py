@@ -7,7 +7,7 @@ import numpy as np
 
 from rtpost._batched.integrals import cell_terms
 from rtpost._cells.poincare import poincare_constants
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._elements.fields import Fields
 from rtpost._mesh.components import components
 from rtpost._mesh.domain import owned_cells
@@ -25,7 +25,8 @@ class Norm:
 
     With a `share` of 1 the `floor` is the least c/ρ. Otherwise the rest of the energy has gone to
     offset a pole or a narrow well of c, or a negative α. Another `LENT` of the right side also
-    covers the sum of `least_mass` times the square of each cell's weighted mean.
+    covers the sum of `least_mass` times the square of each cell's weighted mean, and of
+    the mean on each facet whose α is a formula. The mass and the `weight` include Steklov facets.
     """
 
     floor: float
@@ -34,10 +35,19 @@ class Norm:
     least_mass: float = 0.0
 
     def weight(self, batch: Pullback) -> np.ndarray:
-        """The positive weight of v², pulled back."""
+        """The weight of v², pulled back. It is positive where ρ is."""
         if self.share < 1:
-            return self.margin * batch.density
+            return self.margin * batch.density + self.share * batch.centrifugal * batch.volume
         return batch.reaction + (self.margin - self.floor) * batch.density
+
+    def side_weight(self, side: RobinSide) -> np.ndarray:
+        """The same on facets, where |α| stands for the rest."""
+        return abs(side.alpha) + (self.margin - self.floor * (self.share == 1)) * side.mass
+
+    def shape(self, batch: Pullback) -> np.ndarray:
+        """The weight over its mean on each cell, or the `profile` where it is 0."""
+        mean = batch.mean(weight := self.weight(batch))
+        return np.where(mean > 0, weight / np.where(mean > 0, mean, 1), batch.profile())
 
 
 def coercive_norm(
@@ -50,26 +60,32 @@ def coercive_norm(
     """The norm for the pairs (`values`, `psi`), where `reach` is the highest value of interest.
 
     `holds(floor)` tells whether a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v) for all v.
-    A negative α leaves no other way, so the norm is None if that never holds.
+    A `floorless` problem has no other way, so the norm is None if that never holds.
     """
     survey = problem.survey
     batches = list(pullbacks(problem, 2 * psi.basis.degree, 1))
     # Where ranges are unknown, the weight must at least be positive where it divides.
-    sampled = [np.min(batch.reaction / batch.density) for batch in batches]
+    sampled = [
+        np.min(batch.reaction[:, heavy] / batch.density[:, heavy], initial=np.inf)
+        for batch in batches
+        for heavy in [~problem.massless[batch.cells]]
+    ]
     floor, share = min(survey.floor, smallest(problem.domain.comm, sampled)), 1.0
     height = max(reach - values[0], survey.scale)
-    floor = -np.inf if problem.negative_robin else floor
+    floor = -np.inf if problem.floorless else floor
     if values[0] - floor > _DEEP * height:
-        terms = cell_terms(problem, psi[:1], psi[:1])
+        terms = cell_terms(problem, psi[:1].conjugate(), psi[:1])
         height = max(
             height,
-            total(problem.domain.comm, np.sum(terms.diffusion - 2 * terms.robin.clip(max=0))),
+            total(
+                problem.domain.comm, np.sum(terms.diffusion.real - 2 * terms.robin.real.clip(max=0))
+            ),
         )
         trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
         nearer = [one for one in trials if values[0] - floor > _DEEP * (values[0] - one)]
         if (found := _highest(nearer, holds)) is not None:
             floor, share = found, 0.5
-    if floor == -np.inf and problem.negative_robin:
+    if floor == -np.inf and problem.floorless:
         return None
     norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)
     return replace(norm, least_mass=_least_mass(problem, norm, batches))
@@ -91,19 +107,23 @@ def _least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> floa
     each step is bounded by one cell's energy. So its square is at most `resistance` times the norm.
     """
     domain, comm = problem.domain, problem.domain.comm
-    masses, steps = np.empty((2, owned_cells(domain)))
+    masses, on_facets, steps = np.zeros((3, owned_cells(domain)))
     for batch in batches:
-        weight, volume = norm.weight(batch), batch.rule.weights.sum()
-        mean = batch.mean(weight)
-        masses[batch.cells] = volume * mean[0]
-        unevenness = batch.mean((weight / mean - 1) ** 2) / volume
+        volume = batch.rule.weights.sum()
+        masses[batch.cells] = volume * batch.mean(norm.weight(batch))[0]
+        for side in batch.robin_sides(0):
+            least = norm.margin * side.mass.min(0)
+            on_facets[side.cells] += side.rule.weights.sum() * least
+        unevenness = batch.mean((norm.shape(batch) - 1) ** 2) / volume
         crossing = 4 * batch.mean(np.trace(batch.compliance))
         if unevenness.any():
             crossing = crossing + 2 * poincare_constants(batch) * unevenness
         steps[batch.cells] = crossing[0]
     resistance = total(comm, steps.sum()) / norm.share
-    if not anywhere(comm, masses < LENT / (domain.cells * resistance)):
+    formulas = total(comm, int(np.sum(problem.facets.formula >= 0)))
+    if not (formulas or anywhere(comm, masses < LENT / (domain.cells * resistance))):
         return 0.0
     parts, count = components(domain)
-    resistance += 1 / (LEAST_FRACTION * total(comm, np.bincount(parts, masses, count)).min())
-    return LENT / (domain.cells * resistance)
+    lightest = total(comm, np.bincount(parts, masses + on_facets, count)).min()
+    resistance += 1 / (LEAST_FRACTION * lightest)
+    return LENT / ((domain.cells + formulas) * resistance)

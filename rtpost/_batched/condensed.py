@@ -50,7 +50,7 @@ class CondensedSystem(Resources):
         dtype: type,
     ) -> None:
         super().__init__(layout.free.dofs.comm)
-        self._layout = layout
+        self._layout, self._real = layout, dtype is float
         self._negative_in_cells = 0
         schur = self._eliminate(blocks, symmetry, dtype)
         self._matrix = self._solver = None
@@ -71,7 +71,7 @@ class CondensedSystem(Resources):
                     self._matrix,
                     symmetry,
                     prefix=prefix,
-                    real=dtype is float,
+                    real=self._real,
                     dim=layout.dim,
                     block_size=layout.free.dofs.block_size,
                     prolongation=self._prolongation(),
@@ -102,10 +102,11 @@ class CondensedSystem(Resources):
             if weights is not None:
                 weights = 1 / weights if transposed else weights
                 outer *= weights
-            rhs = np.array([layout.free.collect(cell_values) for cell_values in outer])
+            free = layout.free.conjugate() if transposed else layout.free
+            rhs = np.array([free.collect(cell_values) for cell_values in outer])
             del outer
-            for mode, free in enumerate(self._solver.solve(rhs, transposed=transposed)):
-                solution[mode, :, layout.shared] = layout.free.spread(free)
+            for mode, values in enumerate(self._solver.solve(rhs, transposed=transposed)):
+                solution[mode, :, layout.shared] = free.spread(values)
             if weights is not None:
                 solution[..., layout.shared] /= weights
         solution[..., layout.interior] = apply(inverse, inner) + apply(
@@ -118,7 +119,9 @@ class CondensedSystem(Resources):
         shared, layout = 0, self._layout
         if self._matrix:
             block_size = layout.free.dofs.block_size
-            shared = inertia.negative_eigenvalues(self.comm, self._matrix, layout.dim, block_size)
+            shared = inertia.negative_eigenvalues(
+                self.comm, self._matrix, layout.dim, block_size, real=self._real
+            )
         return shared + total(self.comm, self._negative_in_cells)
 
     def definite(self) -> bool | None:
@@ -152,7 +155,7 @@ class CondensedSystem(Resources):
         self._inverse: np.ndarray = np.empty((cells, interior, interior), dtype)
         self._extension: np.ndarray = np.empty((cells, interior, shared), dtype)
         self._restriction = self._extension.mT
-        if symmetry is Symmetry.NONE:
+        if separate := symmetry is Symmetry.NONE or dtype is complex:
             self._restriction = np.empty((cells, shared, interior), dtype)
         for batch, block in blocks:
             if not interior:
@@ -163,9 +166,9 @@ class CondensedSystem(Resources):
             self._inverse[batch] = inverse
             self._extension[batch] = extension = -inverse @ block[:, inner, outer]
             schur[batch] = block[:, outer, outer] + block[:, outer, inner] @ extension
-            if symmetry is Symmetry.NONE:
+            if separate:
                 self._restriction[batch] = block[:, outer, inner] @ -inverse
-            elif symmetry is Symmetry.INDEFINITE:
+            if symmetry is Symmetry.INDEFINITE:
                 self._negative_in_cells += _count_negative(own)
         return schur
 

@@ -4,13 +4,15 @@ import numpy as np
 
 from rtpost._batched.condensed import CellLayout, CondensedSystem
 from rtpost._batched.integrals import grams
+from rtpost._batched.mismatch import normal_components
 from rtpost._batched.numbering import balanced, cell_layout
 from rtpost._batched.source_solver import SourceSolver, symmetry_of
 from rtpost._batched.tables import cell_matrices, derivative_table, value_table, values_at
 from rtpost._cells.nodes import nodal_dofs
 from rtpost._cells.pullback import Pullback, pullbacks
 from rtpost._elements.bases import Basis
-from rtpost._elements.fields import Fields
+from rtpost._elements.fields import Eigenfields, Fields
+from rtpost._mesh import tensors
 from rtpost._problem.statement import Statement
 
 
@@ -63,31 +65,41 @@ def stiffness_matrices(batch: Pullback, basis: Basis, shift: complex) -> np.ndar
     values, gradients = value_table(basis, batch.rule), derivative_table(basis, batch.rule)
     blocks = cell_matrices(batch.stiffness, gradients, gradients)
     blocks = blocks.astype(batch.problem.dtype, copy=False)
-    if batch.problem.survey.convective:
-        blocks += cell_matrices(batch.drift, gradients, values)
-    if shift or batch.reaction.any():
-        blocks += cell_matrices(batch.reaction + shift * batch.density, values, values)
+    net = batch.reaction + shift * batch.density
+    if batch.problem.survey.convective or batch.problem.magnetic:
+        drift = batch.drift
+        if batch.problem.magnetic:
+            swirl = tensors.times(batch.stiffness, batch.turn)
+            blocks += cell_matrices(swirl, gradients, values).mT
+            drift = drift - swirl
+            net = net + (batch.turn * drift).sum((0, 1))
+        blocks += cell_matrices(drift, gradients, values)
+    if net.any():
+        blocks += cell_matrices(net, values, values)
     for side in batch.robin_sides(2 * basis.degree):
         traces = value_table(basis, side.rule)
-        blocks[side.rows] += cell_matrices(side.alpha, traces, traces)
+        blocks[side.rows] += cell_matrices(side.alpha + shift * side.mass, traces, traces)
     return blocks
 
 
 def source_solves(
-    problem: Statement, basis: Basis, shift: float, p: Fields, adjoint: Fields | None
+    problem: Statement, basis: Basis, shift: float, fields: Eigenfields, adjoint: Eigenfields | None
 ) -> tuple[Fields, Fields | None]:
     """The solutions for the loads ρp, and the transposed ones, from one factorisation."""
-    with ConformingSolver(problem, basis, shift, solves=len(p)) as solver:
+    with ConformingSolver(problem, basis, shift, solves=len(fields.p)) as solver:
 
-        def solved(f: Fields, *, transposed: bool) -> Fields:
+        def solved(f: Eigenfields, *, transposed: bool) -> Fields:
             loads = _density_moments(problem, f, basis)
             return Fields(basis, solver.solve(loads, transposed=transposed))
 
-        return solved(p, transposed=False), solved(adjoint, transposed=True) if adjoint else None
+        return solved(fields, transposed=False), solved(
+            adjoint, transposed=True
+        ) if adjoint else None
 
 
-def _density_moments(problem: Statement, fields: Fields, basis: Basis) -> np.ndarray:
-    """The loads (ρ f, φᵢ) of `fields` against `basis`, as (modes, cells, functions)."""
+def _density_moments(problem: Statement, given: Eigenfields, basis: Basis) -> np.ndarray:
+    """The loads (ρp, φᵢ) + ⟨σp̂, φᵢ⟩ against `basis`, as (modes, cells, functions)."""
+    fields = given.p
     loads = np.empty((*fields.coefficients.shape[:2], basis.size), fields.coefficients.dtype)
     degrees = fields.basis.degree, basis.degree
     # Where ρ varies, the loads need the very rule that the shifted operator has.
@@ -95,4 +107,8 @@ def _density_moments(problem: Statement, fields: Fields, basis: Basis) -> np.nda
     for batch in pullbacks(problem, degree, len(fields)):
         values = batch.density * values_at(fields, batch.rule, batch.cells)
         loads[:, batch.cells] = value_table(basis, batch.rule).moments(values)
+        for side in batch.robin_sides(2 * basis.degree) if given.trace else ():
+            assert given.trace
+            values = side.mass * normal_components(given.trace, side)
+            loads[:, side.cells] += value_table(basis, side.rule).moments(values)
     return loads

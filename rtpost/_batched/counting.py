@@ -9,9 +9,12 @@ from functools import cache
 
 import numpy as np
 
+from rtpost._batched.axis import add_axis_penalty
 from rtpost._batched.conforming import conforming_layout, dimension_of, stiffness_matrices
 from rtpost._batched.dense import solve_lower
+from rtpost._batched.hybrid import trace_unknowns
 from rtpost._batched.lifting import coupling_matrix, split_fluxes
+from rtpost._batched.magnetic_form import magnetic_energies
 from rtpost._batched.numbering import free_traces
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._cells.poincare import shortfall
@@ -40,7 +43,7 @@ def weakened_count(problem: Statement, order: int, value: float) -> int:
         (batch.cells, _weakened_matrices(batch, element, value))
         for batch in pullbacks(problem, element.product_degree, element.flux.size)
     )
-    free, scalars = free_traces(problem, element.flux.trace), element.scalar.size
+    free, scalars = free_traces(problem, element.flux), element.scalar.size
     return _negative_eigenvalues(problem, free, blocks, slice(scalars), slice(scalars, None))
 
 
@@ -53,7 +56,12 @@ def conforming_count(problem: Statement, degree: int, value: float) -> int:
         batch.stiffness = _raised(batch.stiffness)
         blocks = -stiffness_matrices(batch, basis, -value)
         net = abs(batch.reaction - value * batch.density).max(0)
+        if problem.magnetic:
+            net = net + (np.trace(batch.stiffness) * (abs(batch.turn) ** 2).sum((0, 1))).max(0)
         masses = np.outer(net, _squares(value_table(basis, batch.rule)))
+        for side in batch.robin_sides(2 * degree):
+            net = (abs(side.alpha) + abs(value) * side.mass).max(0)
+            masses[side.rows] += np.outer(net, _squares(value_table(basis, side.rule)))
         return _lowered(blocks, abs(_diagonals(blocks)) + 2 * masses)
 
     blocks = ((one.cells, negated(one)) for one in pullbacks(problem, 2 * degree, basis.size))
@@ -63,56 +71,76 @@ def conforming_count(problem: Statement, degree: int, value: float) -> int:
 
 
 def _weakened_matrices(batch: Pullback, element: Element, value: float) -> np.ndarray:
-    """(1 − θ)‖Gv‖² + θ‖∇Rv‖² + ((c − sρ)Πv, Πv) + ⟨αΠv, Πv⟩, in terms of (p, p̂)."""
+    """The weakened energy, and ((c − sρ)Πv, Πv) + ⟨(α − sσ)Πv, Πv⟩, in terms of (p, p̂)."""
     flux, p = element.flux, slice(element.scalar.size)
     weakening = Weakening(batch, value, element.order)
-    if not (weakening.theta < 1).all():
+    if not (weakening.demand < 1).all():
         raise SolverError(f"the mesh is too coarse to count the eigenvalues below {value:.6g}")
-    theta, compliance = weakening.theta / shortfall(batch), _raised(batch.compliance)
+    if batch.problem.magnetic:
+        factors = _factors(*_flux_masses(batch, element, _raised(batch.compliance)))
+        blocks = magnetic_energies(batch, element, weakening, factors)
+    else:
+        blocks = _weakened_energies(batch, element, weakening.theta)
+    blocks = _lowered(blocks, abs(_diagonals(blocks)))
+    blocks[:, p, p] += _split_matrices(weakening.cell, value_table(element.scalar, batch.rule))
+    for side, split in weakening.sides:
+        dofs, traces = trace_unknowns(element, side.facet), value_table(flux.trace, side.own_rule)
+        blocks[side.rows, dofs, dofs] += _split_matrices(split, traces)
+    return blocks
+
+
+def _weakened_energies(batch: Pullback, element: Element, losses: np.ndarray) -> np.ndarray:
+    """(1 − θ)‖Gv‖² + θ‖∇Rv‖², for θ the `losses`. The `axial` cells do without R."""
+    theta, compliance = losses / shortfall(batch) * ~batch.axial, _raised(batch.compliance)
     if compliance.shape[2] == 1:
-        even, compliance = batch.stiffness, compliance / (1 - theta)
+        even = batch.stiffness
+        blocks = _constant_flux_energies(element, compliance / (1 - theta))
     else:
         even = tensors.inverse(batch.mean(compliance))
-        compliance = tensors.inverse(tensors.inverse(compliance) - theta * even)
-    blocks = _flux_energies(batch, element, compliance)
+        weaker = tensors.inverse(compliance) * (1 - losses * batch.axial) - theta * even
+        masses = _flux_masses(batch, element, tensors.inverse(weaker))
+        blocks = _dual_energies(*masses, coupling_matrix(element))
     if element.order:
         stiffness, loads = (
             np.tensordot(even[:, :, 0], t, ((0, 1), (0, 1))) for t in _slopes(element)
         )
         gross = np.outer(np.trace(even), np.einsum("aaii->i", _slopes(element)[0]))
         blocks += theta[:, None, None] * _dual_energies(stiffness, gross, loads)
-    blocks = _lowered(blocks, _diagonals(blocks))
-    blocks[:, p, p] += _split_matrices(weakening.cell, value_table(element.scalar, batch.rule))
-    for side, split in weakening.sides:
-        first = p.stop + flux.facet_dofs(side.facet).start
-        dofs = slice(first, first + flux.trace.size)
-        blocks[side.rows, dofs, dofs] += _split_matrices(
-            split, value_table(flux.trace, side.own_rule)
-        )
     return blocks
 
 
-def _flux_energies(batch: Pullback, element: Element, compliance: np.ndarray) -> np.ndarray:
+def _flux_masses(
+    batch: Pullback, element: Element, compliance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """M for this `compliance`, and its diagonal without cancellation."""
+    basis = value_table(element.flux, batch.rule)
+    masses = cell_matrices(compliance, basis, basis)
+    add_axis_penalty(masses, batch, element.flux)
+    gross = np.outer(np.trace(batch.mean(compliance)), _squares(basis))
+    return masses, np.where(batch.axial[:, None], gross + _diagonals(masses), gross)
+
+
+def _constant_flux_energies(element: Element, compliance: np.ndarray) -> np.ndarray:
     """DᵀM⁻¹D as a square, where M is the flux's mass matrix for `compliance`."""
-
-    def by_mass(basis: Table, loads: np.ndarray) -> np.ndarray:
-        gross = np.outer(np.trace(batch.mean(compliance)), _squares(basis))
-        return _dual_energies(cell_matrices(compliance, basis, basis), gross, loads)
-
-    if compliance.shape[2] > 1:
-        return by_mass(value_table(element.flux, batch.rule), coupling_matrix(element))
     split, metric = split_fluxes(element), _raised(compliance)[:, :, 0].transpose(2, 0, 1)
-    gradients = split.gradients.values
+    gradients, others = split.gradients.values, split.others
     halves = np.linalg.inv(np.linalg.cholesky(metric)) @ gradients.reshape(element.dim, -1)
     halves = halves.reshape(len(metric), -1, gradients.shape[2])
-    return halves.mT @ halves + by_mass(split.others, split.other_gradients)
+    masses = cell_matrices(compliance, others, others)
+    gross = np.outer(np.trace(compliance), _squares(others))
+    return halves.mT @ halves + _dual_energies(masses, gross, split.other_gradients)
 
 
 def _dual_energies(matrices: np.ndarray, gross: np.ndarray, loads: np.ndarray) -> np.ndarray:
     """loadsᵀ · matrices⁻¹ · loads, as a square. The diagonals are `gross` without cancellation."""
-    raised = matrices + _TENSOR_ROUNDING * gross[:, None] * np.eye(matrices.shape[1])
-    halves = solve_lower(np.linalg.cholesky(raised), loads)
+    halves = solve_lower(_factors(matrices, gross), loads)
     return halves.mT @ halves
+
+
+def _factors(matrices: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    """Cholesky's, of the `matrices` raised by their rounding."""
+    raised = matrices + _TENSOR_ROUNDING * gross[:, None] * np.eye(matrices.shape[1])
+    return np.linalg.cholesky(raised)
 
 
 @cache
@@ -127,6 +155,12 @@ def _slopes(element: Element) -> tuple[np.ndarray, np.ndarray]:
 def _split_matrices(split: Split, basis: Table) -> np.ndarray:
     """The terms of `split` that are made of Πv."""
     blocks = cell_matrices(split.net - _TENSOR_ROUNDING * abs(split.net), basis, basis)
+    if split.axial is not None and split.profile is not None:
+        moments = (split.profile.T @ basis.weighted[0])[split.axial]
+        volumes = basis.weights @ split.profile[:, split.axial]
+        least = basis.weights @ split.net[:, split.axial] / volumes
+        factors = (least - _TENSOR_ROUNDING * abs(least)) / volumes
+        blocks[split.axial] = factors[:, None, None] * moments[:, :, None] * moments[:, None]
     if split.price.any():
         change = np.sqrt(split.price) * (split.net - split.net.mean(0))
         inverse = np.linalg.inv(basis.weighted[0].T @ basis.values[0])
@@ -145,12 +179,12 @@ def _negative_eigenvalues(
     """Those of the cells' interiors, and of what is left without them (Haynsworth's formula)."""
     comm, count = problem.domain.comm, 0
     cells, size = free.dofs.cell_dofs.shape
-    schur = np.empty((cells, size, size))
+    schur: np.ndarray = np.empty((cells, size, size), problem.dtype)
     with shared_errors(comm):
         for batch, block in blocks:
             signs, halves = _eliminated(block[:, interior, interior], block[:, interior, shared])
-            rest = block[:, shared, shared] - halves.mT @ (signs[..., None] * halves)
-            schur[batch] = _lowered(rest, (halves**2).sum(1))
+            rest = block[:, shared, shared] - halves.mT.conj() @ (signs[..., None] * halves)
+            schur[batch] = _lowered(rest, (abs(halves) ** 2).sum(1))
             count += int(np.sum(signs < 0))
     count = total(comm, count)
     if not free.size:
@@ -159,19 +193,19 @@ def _negative_eigenvalues(
         matrix = work.own(free.assemble(schur, upper=inertia.HALF_SUFFICES))
         del schur  # before the factorisation, which sets the peak of memory
         return count + inertia.negative_eigenvalues(
-            comm, matrix, problem.domain.dim, free.dofs.block_size
+            comm, matrix, problem.domain.dim, free.dofs.block_size, real=problem.dtype is float
         )
 
 
 def _eliminated(own: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The signs S of the eigenvalues of `own`, and H with HᵀSH = couplingᵀ · own⁻¹ · coupling."""
+    """The signs S of the eigenvalues of `own`, and H with HᴴSH = couplingᴴ · own⁻¹ · coupling."""
     try:
         return np.ones(own.shape[:2]), solve_lower(np.linalg.cholesky(own), coupling)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(own)
     rounding = _ENTRY_ROUNDING * abs(values).max(1, keepdims=True)
     values = np.where(values == rounding, -rounding, values - rounding)
-    return np.sign(values), vectors.mT @ coupling / np.sqrt(abs(values))[..., None]
+    return np.sign(values), vectors.mT.conj() @ coupling / np.sqrt(abs(values))[..., None]
 
 
 def _raised(tensor: np.ndarray) -> np.ndarray:

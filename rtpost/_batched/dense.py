@@ -62,7 +62,8 @@ def _invert_small(blocks: np.ndarray) -> np.ndarray:
 
 def solve_lower(triangles: np.ndarray, loads: np.ndarray) -> np.ndarray:
     """triangles⁻¹ · loads, by substitution in blocks, for which NumPy has no routine."""
-    solution = np.array(np.broadcast_to(loads, (len(triangles), *loads.shape[-2:])))
+    shape = len(triangles), *loads.shape[-2:]
+    solution = np.array(np.broadcast_to(loads, shape), np.result_type(triangles, loads))
 
     def substitute(first: int, last: int) -> None:
         if last - first == 1:

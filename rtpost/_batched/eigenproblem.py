@@ -7,13 +7,10 @@ from functools import partial
 import numpy as np
 
 from rtpost._batched.conforming import ConformingSolver
-from rtpost._batched.dense import apply
 from rtpost._batched.hybrid import HybridSolver
+from rtpost._batched.mass import Mass
 from rtpost._batched.source_solver import SourceSolver
-from rtpost._batched.tables import cell_matrices, value_table
 from rtpost._cells.balance import balance, is_strong
-from rtpost._cells.pullback import pullbacks
-from rtpost._elements.bases import orthonormal_basis
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields, Fields
 from rtpost._engine.pencil import Pencil
@@ -34,8 +31,7 @@ class _ShellPencil(Pencil):
     ) -> None:
         super().__init__(problem, solver.shift)
         self._element, self._solves, self._transposed = element, solves, False
-        self._roots = _mass_roots(problem, element)
-        self._shape = len(self._roots), element.scalar.size
+        self._mass = Mass(problem, element)
         self._weights = balance(problem).weights if is_strong(problem) else None
         self._solver = self.own(solver)
         self.dimension = self._solver.dimension
@@ -49,7 +45,7 @@ class _ShellPencil(Pencil):
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         if self.problem.dtype is float and not vectors.imag.any():
             vectors = vectors.real
-        loads = apply(self._roots, vectors.reshape(len(vectors), *self._shape))
+        loads = self._mass.loads(vectors)
         if self._weights is not None:
             loads /= self._weights
         return self._solver.solve(loads, transposed=self._transposed)
@@ -68,29 +64,33 @@ class _ShellPencil(Pencil):
 
     def noise(self, seed: int, *, positive: bool = False) -> np.ndarray:
         random = np.random.default_rng([self.comm.rank, seed])
-        noise = random.standard_normal((1, *self._shape))
-        if positive:  # as the first basis function is
-            noise = apply(self._roots.mT, np.eye(1, noise.shape[2]) + 1e-3 * noise)
-        return noise.reshape(1, -1)
+        if not positive:
+            return random.standard_normal((1, self._mass.size))
+        width, scalars = self._mass.width, self._element.scalar.size
+        noise = 1e-3 * random.standard_normal((1, owned_cells(self.problem.domain), width))
+        noise[..., [0, *range(scalars, width)]] += 1  # the first basis function is positive
+        return self._mass.coordinates(noise)
 
     def vectors(self, solutions: np.ndarray) -> np.ndarray:
-        scalars = solutions[..., : self._shape[1]]
         if self._weights is not None:
-            scalars = scalars * self._weights
-        cells, size = self._shape
-        return apply(self._roots.mT, scalars).reshape(len(solutions), cells * size)
+            solutions = solutions[..., : self._mass.width] * self._weights
+        return self._mass.coordinates(solutions)
 
     def duals(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
 
+    def masses(self, vectors: np.ndarray) -> np.ndarray:
+        return self._mass.weighed(vectors)
+
     def norms(self, solutions: np.ndarray) -> np.ndarray:
-        coordinates = apply(self._roots.mT, solutions[..., : self._shape[1]])
-        return np.sqrt(total(self.comm, np.sum(abs(coordinates) ** 2, axis=(1, 2))))
+        coordinates = self._mass.coordinates(solutions)
+        return np.sqrt(total(self.comm, np.sum(abs(coordinates) ** 2, axis=1)))
 
     def fields(self, solutions: np.ndarray) -> Eigenfields:
-        element, flux = self._element, self._solver.flux(solutions, transposed=self._transposed)
+        element, solver = self._element, self._solver
         p = Fields(element.scalar, solutions[..., : element.scalar.size])
-        return Eigenfields(p, None if flux is None else Fields(element.flux, flux))
+        others = solver.flux(solutions, transposed=self._transposed), solver.trace(solutions)
+        return Eigenfields(p, *(None if f is None else Fields(element.flux, f) for f in others))
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return self._solver.energies(tests, trials)
@@ -132,16 +132,3 @@ def _source_solver(
     if element.mixed:
         return HybridSolver(problem, element, shift, solves=solves, inside=inside)
     return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)
-
-
-def _mass_roots(problem: Statement, element: Element) -> np.ndarray:
-    """Cholesky's factors of (ρ φⱼ, φᵢ) on each cell, for the basis of pₕ; 1 × 1 if scalar."""
-    basis = element.scalar
-    if element.mixed and problem.piecewise_constant:
-        basis = orthonormal_basis(element.dim, 0)
-    mass = np.empty((owned_cells(problem.domain), basis.size, basis.size))
-    degree = 2 * basis.degree if problem.piecewise_constant else element.product_degree
-    for batch in pullbacks(problem, degree, basis.size):
-        table = value_table(basis, batch.rule)
-        mass[batch.cells] = cell_matrices(batch.density, table, table)
-    return np.linalg.cholesky(mass)

@@ -1,25 +1,29 @@
 """The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
 
 For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
-‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}. A mixed solve makes it
-small. It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has
+‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}, and a Steklov
+facet has a term like the second. A mixed solve makes it small.
+ It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has
 the changes for small cells, deep wells and negative α.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from rtpost._batched.axis import axis_weights
 from rtpost._batched.coercivity import LEAST_FRACTION, LENT, Norm, coercive_norm
+from rtpost._batched.covariant import divergences_of
 from rtpost._batched.fluxes import join
-from rtpost._batched.hybrid import HybridSolver
-from rtpost._batched.mismatch import Term, flux_gap, robin_gaps
-from rtpost._batched.tables import divergences_at, value_table, values_at
-from rtpost._cells.poincare import poincare_constants
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._batched.hybrid import HybridSolver, trace_unknowns
+from rtpost._batched.mismatch import Term, flux_gap, normal_components
+from rtpost._batched.tables import value_table, values_at
+from rtpost._cells.poincare import poincare_constants, trace_constants
+from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.quadrature import FINER_BY, SAFETY
 from rtpost._parallel import total
@@ -37,6 +41,11 @@ class Defects:
     matrix: np.ndarray
     by_cell: np.ndarray
     shift: float
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Each mode's own defect."""
+        return np.diag(self.matrix).real
 
 
 def defects(
@@ -68,7 +77,7 @@ def defects(
     balance, rest = total(comm, matrices)
     # A fraction of the margin divides c̃ by no more than that. Bounds lose in proportion to the
     # shifted spectrum times the defect, and this fraction minimises the product.
-    ratio = 2 * norm.share * np.trace(balance) / (np.trace(rest) + 1e-300)
+    ratio = 2 * norm.share * np.trace(balance).real / (np.trace(rest).real + 1e-300)
     fraction = np.clip(np.sqrt(ratio), LEAST_FRACTION, 1)
     factors = (1 + LENT * bool(norm.least_mass)) / np.array([fraction, norm.share])
     return Defects(
@@ -82,7 +91,7 @@ def _summed(
     problem: Statement, terms: Iterable[tuple[int, Term]], modes: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Gram matrix and the squares by cell, for each of the two kinds of term."""
-    matrices = np.zeros((2, modes, modes))
+    matrices: np.ndarray = np.zeros((2, modes, modes), problem.dtype)
     by_cell = np.zeros((2, modes, owned_cells(problem.domain)))
     for kind, term in terms:
         matrices[kind] += term.products()
@@ -96,50 +105,79 @@ def _terms(
     """The residual's parts: of kind 0 if they act on v, and 1 if on its gradient or its trace."""
     rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
     source = values[:, None, None] * batch.density - batch.reaction
-    imbalance = divergences_at(sigma, rule, cells) + source * values_at(psi, rule, cells)
+    imbalance = divergences_of(batch, sigma) + source * values_at(psi, rule, cells)
+    sides = list(batch.robin_sides(2 * psi.basis.degree))
+    rests = np.ones(len(batch.axial))  # that share a cell's gradient with its gap
+    for side in sides:
+        rests[side.rows] += side.by_formula
     # On a small cell only the imbalance's mean acts on v. Poincaré's inequality takes the rest.
-    price = (1 + 1 / _YOUNG) * poincare_constants(batch)
-    small = price * weight.max(0) < norm.share
-    small |= batch.density.max(0) > _VANISHING * batch.density.min(0)
-    mass = batch.mean(weight)
-    even = batch.mean(imbalance) * (weight / mass)
-    weight = weight * (1 + small * norm.least_mass / (mass * rule.weights.sum()))
-    rest = small * (imbalance - even)
-    imbalance = np.where(small, even, imbalance)
-    gap = flux_gap(batch, sigma, psi)
-    yield 0, Term(cells, imbalance, imbalance / weight, rule.weights)
+    price = (1 + 1 / _YOUNG) * rests * poincare_constants(batch) / batch.profile()
+    small = _is_small(batch, (price * weight).max(0) < norm.share)
+    mean, shape = batch.mean(imbalance), norm.shape(batch)
+    even = np.where(small, mean * shape, imbalance)
+    mass = np.where(small, batch.mean(weight) + norm.least_mass / rule.weights.sum(), weight)
+    rest, gap = imbalance - even, flux_gap(batch, sigma, psi)
+    yield 0, Term(cells, even, np.where(small, mean, imbalance) / mass, rule.weights)
     yield 1, Term(cells, rest, price * rest, rule.weights)
-    yield 1, Term(cells, gap.field, (1 + _YOUNG * small) * gap.image, rule.weights)
-    yield from ((1, term) for term in robin_gaps(batch, sigma, psi))
+    yield 1, Term(cells, gap.field, (1 + _YOUNG * (small | (rests > 1))) * gap.image, rule.weights)
+    for table, weights in axis_weights(batch, sigma.basis):
+        field = table.evaluate(sigma.coefficients[:, axial := batch.site.indices[batch.axial]])
+        yield 1, Term(axial, field, tensors.times(weights, field), np.ones(field.shape[2]))
+    for side in sides:
+        net, weight = side.alpha - values[:, None, None] * side.mass, norm.side_weight(side)
+        gap_there = normal_components(sigma, side) + net * values_at(psi, side.rule, side.cells)
+        if side.by_formula:
+            prices = (1 + 1 / _YOUNG) * rests * trace_constants(batch, 0)
+            prices = (prices / batch.profile(side.rule.points))[:, side.rows]
+            yield from ((1, term) for term in _split_off(side, gap_there, prices, norm))
+        else:
+            kind = int(not side.mass.any())
+            yield kind, Term(side.cells, gap_there, gap_there / weight, side.rule.weights)
+
+
+def _is_small(batch: Pullback, cheaper: np.ndarray) -> np.ndarray:
+    """Where the imbalance is split: if that is `cheaper`, or the weight is unsafe to divide by."""
+    problem, density = batch.problem, batch.density / batch.radius
+    if problem.magnetic:  # whose energy does not bound the gradient
+        return cheaper & False
+    unsafe = (density.max(0) > _VANISHING * density.min(0)) | problem.massless[batch.cells]
+    return (cheaper | unsafe) & ~(batch.axial & bool(problem.azimuthal))
+
+
+def _split_off(side: RobinSide, gap: np.ndarray, prices: np.ndarray, norm: Norm) -> list[Term]:
+    """A formula for α may vanish, so only the mean of the `gap` on a facet is divided by it."""
+    weights = side.rule.weights
+    mean, size = (weights[None] / weights.sum() @ one for one in (gap, abs(side.alpha)))
+    mass = np.maximum(size, norm.least_mass / weights.sum())
+    even = mean * np.where(mass > size, 1, abs(side.alpha) / mass)
+    return [
+        Term(side.cells, even, np.broadcast_to(mean / mass, even.shape), weights),
+        Term(side.cells, gap - even, prices * (gap - even), weights),
+    ]
 
 
 def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> Fields:
-    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ and σ·n + |α|w = (|α| − α)ψ."""
+    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary."""
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
-    scalar = element.scalar
-    p, flux = slice(scalar.size), element.flux
-    loads = np.zeros(
-        (*psi.coefficients.shape[:2], p.stop + flux.on_facets * bool(problem.negative_robin))
-    )
+    scalar, flux = element.scalar, element.flux
+    p, loaded = slice(scalar.size), bool(problem.negative_robin or problem.boundary.rim)
+    shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * loaded
+    loads = np.zeros(shape, problem.dtype)
     for batch in pullbacks(problem, element.product_degree, len(psi)):
         factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
         source = factor * values_at(psi, batch.rule, batch.cells)
         loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
-        for side in batch.robin_sides(2 * flux.trace.degree + 1) if problem.negative_robin else ():
-            source = (abs(side.alpha) - side.alpha) * values_at(psi, side.rule, side.cells)
-            traces = loads[..., p.stop :][..., flux.facet_dofs(side.facet)]
-            traces[:, side.cells] = value_table(flux.trace, side.own_rule).moments(source)
-    if problem.negative_robin:
-        problem = replace(problem, boundary=problem.boundary.mapped(abs))
-
-    def weigh(batch: Pullback) -> None:
-        batch.reaction = norm.weight(batch)
+        for side in batch.robin_sides(element.product_degree) if loaded else ():
+            factor = values[:, None, None] * side.mass - side.alpha + norm.side_weight(side)
+            source = factor * values_at(psi, side.rule, side.cells)
+            moments = value_table(flux.trace, side.own_rule).moments(source)
+            loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
 
     # Multigrid would leave jumps, which count for much in the tiny cells of a plane mesh.
     solves = len(psi) if problem.domain.dim == 3 else len(psi) + 10
     with HybridSolver(
-        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", alter=weigh
+        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", weights=norm
     ) as solver:
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
@@ -150,9 +188,10 @@ def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: No
             for batch in pullbacks(problem, element.product_degree, len(psi)):
                 rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
                 loads[:, cells] += value_table(scalar, rule).moments(
-                    divergences_at(sigma, rule, cells) - weight * values_at(w, rule, cells)
+                    divergences_of(batch, sigma) - weight * values_at(w, rule, cells)
                 )
-                excess += np.sum(loads[:, cells] ** 2, axis=2) @ (1 / batch.mean(weight)[0])
+                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
+                excess += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
             if total(problem.domain.comm, excess).max() > _BALANCED * norm.margin:
                 sigma.coefficients[:] += solver.flux(solver.solve(loads))
                 join(problem, solver.traces, sigma.coefficients)

@@ -5,9 +5,8 @@ import numpy as np
 from rtpost._batched.tables import cell_matrices, value_table
 from rtpost._elements.bases import FluxBasis
 from rtpost._linalg.dofs import SharedDofs
-from rtpost._mesh.domain import layout_of
-from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.quadrature import Rule
+from rtpost._mesh.seams import joined_facets
 from rtpost._problem.statement import Statement
 
 
@@ -29,6 +28,6 @@ def join(
 
     Each side of a facet gives way by its share (cells, facets) of the jump.
     """
-    interior = layout_of(problem.domain).facet_labels == INTERIOR
+    interior = joined_facets(problem.domain)
     shares = np.repeat(np.where(interior, shares, problem.facets.neumann), traces.block_size, 1)
     fluxes[..., : shares.shape[1]] -= shares * jumps(traces, fluxes)

@@ -2,27 +2,47 @@
 
 On each cell, with x = (p, p̂), the flux equation is M u + (D − W) x = 0. M is the flux's mass
 matrix, D x = (p, div v) − ⟨p̂, v·n⟩ is the same for every cell, and W x = (A⁻¹b p, v). Eliminating
-u leaves Dᵀ M⁻¹ (D − W) + (c p, q) + ⟨α p̂, q̂⟩, which is condensed like a stiffness matrix.
+u leaves Dᵀ M⁻¹ (D − W) + (c p, q) + ⟨α p̂, q̂⟩, which is condensed like a stiffness matrix. A
+magnetic potential adds T x = (im p, v) to the right D, and takes it from the left one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from rtpost._batched.condensed import CondensedSystem
 from rtpost._batched.dense import apply
-from rtpost._batched.lifting import coupling_matrix, lifting
+from rtpost._batched.lifting import Lifting, coupling_matrix, lifting
 from rtpost._batched.numbering import balanced, cell_layout, free_traces
 from rtpost._batched.source_solver import SourceSolver, symmetry_of
-from rtpost._batched.tables import cell_matrices, value_table
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._batched.tables import Table, cell_matrices, value_table
+from rtpost._cells.nodes import mixed_dimension
+from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._elements.element import Element
+from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 
+class Weights(Protocol):
+    """Terms that take the place of c and α, for fluxes that are to serve in bounds."""
+
+    def weight(self, batch: Pullback) -> np.ndarray:
+        """In the cells."""
+
+    def side_weight(self, side: RobinSide) -> np.ndarray:
+        """On facets."""
+
+
+def trace_unknowns(element: Element, facet: int) -> slice:
+    """Where p̂ on a local facet is, among a cell's unknowns."""
+    dofs, first = element.flux.facet_dofs(facet), element.scalar.size
+    return slice(first + dofs.start, first + dofs.stop)
+
+
 class HybridSolver(SourceSolver):
-    """The mixed source problem. A solution holds p and p̂; `alter` may change the coefficients."""
+    """The mixed source problem. A solution holds p and p̂."""
 
     def __init__(
         self,
@@ -33,24 +53,24 @@ class HybridSolver(SourceSolver):
         solves: int | None,
         inside: bool = False,
         prefix: str = "rtpost_mixed_",
-        alter: Callable[[Pullback], None] | None = None,
+        weights: Weights | None = None,
     ) -> None:
         super().__init__(problem, shift)
-        self._element = element
+        self._element, self._weights = element, weights
         flux, scalars = element.flux, element.scalar.size
         size = scalars + flux.on_facets
         self._p, self._traces = slice(scalars), slice(scalars, size)
-        free = free_traces(problem, flux.trace)
+        free = free_traces(problem, flux)
         self.traces = free.dofs
         iterated = None if inside else solves
         layout = cell_layout(problem, free, self._p, self._traces, flux.trace_nodes, iterated)
-        self.dimension = scalars * problem.domain.cells
-        self._liftings: list[tuple[slice | np.ndarray, Callable, np.ndarray | None]] = []
+        self.dimension = mixed_dimension(problem, element)
+        self._liftings: list[tuple[slice | np.ndarray, Lifting]] = []
         self._lower_order: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
         self.system = self.own(
             CondensedSystem(
                 balanced(problem, layout, flux.trace_nodes),
-                self._cell_matrices(alter),
+                self._cell_matrices(),
                 symmetry_of(problem, solves, inside=inside),
                 prefix=prefix,
                 dtype=problem.dtype,
@@ -61,50 +81,64 @@ class HybridSolver(SourceSolver):
         """u = A∇p + b p, or A∇p for the transposed problem."""
         shape = *solutions.shape[:2], self._element.flux.size
         flux = np.empty(shape, np.result_type(solutions, self.problem.dtype))
-        for cells, lifted, drift in self._liftings:
-            flux[:, cells] = lifted(solutions[:, cells])
-            if drift is not None and not transposed:
-                flux[:, cells] += apply(drift, solutions[:, cells, self._p])
+        for cells, one in self._liftings:
+            flux[:, cells] = one.flux(solutions[:, cells])
+            if (more := one.swirl if transposed else one.drift) is not None:
+                flux[:, cells] += apply(more, solutions[:, cells, self._p])
         return flux
+
+    def trace(self, solutions: np.ndarray) -> np.ndarray | None:
+        """The coefficients of fluxes whose reference normal components are p̂."""
+        if not self.problem.boundary.is_traced:
+            return None
+        flux, shape = self._element.flux, solutions.shape[:2]
+        table = value_table(flux.trace, cell_rule(flux.dim - 1, 2 * flux.trace.degree))
+        nodal = solutions[..., self._traces].reshape(*shape, flux.dim + 1, flux.trace.size)
+        moments = nodal @ (table.weighted[0].T @ table.values[0])
+        moments = (moments * self.problem.facets.traced[..., None]).reshape(*shape, flux.on_facets)
+        return np.pad(moments, [(0, 0), (0, 0), (0, flux.size - flux.on_facets)])
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """From the fluxes, so that the digits which condensation loses are not missed."""
-        coupling = coupling_matrix(self._element)
-        energies = -np.sum((tests @ coupling.T) * self.flux(trials), axis=(1, 2))
+        coupled = tests @ coupling_matrix(self._element).T
+        for cells, one in self._liftings:
+            if one.turns is not None:
+                coupled[:, cells] -= apply(one.turns, tests[:, cells, self._p])
+        energies = -np.sum(coupled * self.flux(trials), axis=(1, 2))
         for cells, dofs, blocks in self._lower_order:
             images = apply(blocks, trials[:, cells, dofs])
             energies = energies + np.sum(tests[:, cells, dofs] * images, axis=(1, 2))
         return total(self.comm, energies)
 
-    def _cell_matrices(
-        self, alter: Callable[[Pullback], None] | None
-    ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
+    def _cell_matrices(self) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         problem, element, p = self.problem, self._element, self._p
+        coupling = coupling_matrix(element)
         for batch in pullbacks(problem, element.product_degree, element.flux.size):
-            if alter:
-                alter(batch)
-            cells, scalars = batch.cells, value_table(element.scalar, batch.rule)
-            blocks, lifted, drift = lifting(batch, element)
-            self._liftings.append((cells, lifted, drift))
-            blocks = blocks.astype(problem.dtype, copy=False)
-            if drift is not None:
-                blocks[:, :, p] -= coupling_matrix(element).T @ drift
-            if self.shift:
-                blocks[:, p, p] += cell_matrices(self.shift * batch.density, scalars, scalars)
-            for rows, dofs, terms in self._lower_order_terms(batch):
-                blocks[rows, dofs, dofs] += terms
-                self._lower_order.append((batch.site.subset(rows).cells, dofs, terms))
-            yield cells, blocks
+            one = lifting(batch, element, regular=self._weights is not None)
+            blocks: np.ndarray = one.energies.astype(problem.dtype, copy=False)
+            self._liftings.append((batch.cells, one._replace(energies=np.empty(0))))
+            if one.drift is not None:
+                blocks[:, :, p] -= coupling.T @ one.drift
+                if one.turns is not None and one.swirl is not None:
+                    blocks[:, p] -= one.swirl.mT @ coupling
+                    blocks[:, p, p] += one.turns.mT @ one.drift
+            for rows, dofs, table, weight, mass in self._lower_order_terms(batch):
+                if self.shift and mass.any():
+                    blocks[rows, dofs, dofs] += cell_matrices(self.shift * mass, table, table)
+                if weight.any():
+                    terms = cell_matrices(weight, table, table)
+                    blocks[rows, dofs, dofs] += terms
+                    self._lower_order.append((batch.site.subset(rows).cells, dofs, terms))
+            yield batch.cells, blocks
 
     def _lower_order_terms(
         self, batch: Pullback
-    ) -> Iterator[tuple[slice | np.ndarray, slice, np.ndarray]]:
-        flux = self._element.flux
-        if batch.reaction.any():
-            scalars = value_table(self._element.scalar, batch.rule)
-            yield slice(None), self._p, cell_matrices(batch.reaction, scalars, scalars)
-        for side in batch.robin_sides(2 * flux.trace.degree):
-            traces = value_table(flux.trace, side.own_rule)
-            first = self._traces.start + flux.facet_dofs(side.facet).start
-            dofs = slice(first, first + flux.trace.size)
-            yield side.rows, dofs, cell_matrices(side.alpha, traces, traces)
+    ) -> Iterator[tuple[slice | np.ndarray, slice, Table, np.ndarray, np.ndarray]]:
+        """Some cells' unknowns and their basis, with the weights in the energy and in the mass."""
+        element, weights = self._element, self._weights
+        reaction = weights.weight(batch) if weights else batch.reaction
+        yield slice(None), self._p, value_table(element.scalar, batch.rule), reaction, batch.density
+        for side in batch.robin_sides(element.product_degree):
+            traces = value_table(element.flux.trace, side.own_rule)
+            alpha = weights.side_weight(side) if weights else side.alpha
+            yield side.rows, trace_unknowns(element, side.facet), traces, alpha, side.mass

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rtpost._batched.tables import gradients_at, gram, values_at
-from rtpost._cells.pullback import pullbacks
+from rtpost._batched.covariant import slopes_of
+from rtpost._batched.tables import gram, values_at
+from rtpost._cells.pullback import Pullback, pullbacks
 from rtpost._elements.fields import Fields
 from rtpost._engine.interface import Terms
 from rtpost._mesh import tensors
@@ -18,11 +19,8 @@ def grams(problem: Statement, test: Fields, trial: Fields) -> np.ndarray:
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
     energy, mass = both = np.zeros((2, len(test), len(trial)), dtype)
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
-        rule, cells = batch.rule, batch.cells
-        p, slope = values_at(trial, rule, cells), gradients_at(trial, rule, cells)
-        q, test_slope = p, slope
-        if test is not trial:
-            q, test_slope = values_at(test, rule, cells), gradients_at(test, rule, cells)
+        rule = batch.rule
+        q, test_slope, p, slope = _sampled(batch, test, trial)
         energy += gram(test_slope, batch.flux(p, slope), rule.weights)
         mass += gram(q, batch.density * p, rule.weights)
         if batch.reaction.any():
@@ -30,6 +28,7 @@ def grams(problem: Statement, test: Fields, trial: Fields) -> np.ndarray:
         for side in batch.robin_sides(degree):
             q, p = (values_at(fields, side.rule, side.cells) for fields in (test, trial))
             energy += gram(q, side.alpha * p, side.rule.weights)
+            mass += gram(q, side.mass * p, side.rule.weights)
     return total(problem.domain.comm, both)
 
 
@@ -39,10 +38,8 @@ def cell_terms(problem: Statement, test: Fields, trial: Fields, finer: int = 0) 
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
     terms = Terms(*np.zeros((5, len(trial), owned_cells(problem.domain)), dtype))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
-        rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
-        q, test_slope = p, slope = values_at(trial, rule, cells), gradients_at(trial, rule, cells)
-        if test is not trial:
-            q, test_slope = values_at(test, rule, cells), gradients_at(test, rule, cells)
+        cells, weights = batch.cells, batch.rule.weights
+        q, test_slope, p, slope = _sampled(batch, test, trial)
         flux, product = tensors.times(batch.stiffness, slope), (p * q)[0]
         terms.diffusion[:, cells] = weights @ (flux * test_slope).sum(0)
         if problem.survey.convective:
@@ -52,6 +49,7 @@ def cell_terms(problem: Statement, test: Fields, trial: Fields, finer: int = 0) 
         for side in batch.robin_sides(degree):
             q, p = (values_at(fields, side.rule, side.cells)[0] for fields in (test, trial))
             terms.robin[:, side.cells] += side.rule.weights @ (side.alpha * p * q)
+            terms.mass[:, side.cells] += side.rule.weights @ (side.mass * p * q)
     return terms
 
 
@@ -67,3 +65,11 @@ def moments(
         values = values_at(fields, batch.rule, batch.cells)
         sums += gram(values, batch.volume * probes[None], batch.rule.weights)
     return total(problem.domain.comm, sums)
+
+
+def _sampled(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, ...]:
+    """The values and the slopes of the tests, and then of the trials."""
+    own = values_at(trial, batch.rule, batch.cells), slopes_of(batch, trial)
+    if test is trial and not batch.problem.magnetic:
+        return own + own
+    return values_at(test, batch.rule, batch.cells), slopes_of(batch, test, transposed=True), *own

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtpost._batched.axis import add_axis_penalty
 from rtpost._batched.dense import apply, invert
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._cells.pullback import Pullback
@@ -22,11 +23,17 @@ _MASS_ROUNDING = 32 * np.finfo(float).eps
 
 
 class Lifting(NamedTuple):
-    """DᵀM⁻¹D by cell, the map from x to u, and M⁻¹W for the drift's W x = (A⁻¹b p, v)."""
+    """DᵀM⁻¹D by cell, and the map from x to u, both as if b and m were 0.
+
+    For the drift's W x = (A⁻¹b p, v) and the magnetic T x = (im p, v), u gains M⁻¹(W − T) p, which
+    is the `drift`. The transposed problem's gains M⁻¹T p instead, which is the `swirl`.
+    """
 
     energies: np.ndarray
     flux: Callable[[np.ndarray], np.ndarray]
     drift: np.ndarray | None = None
+    turns: np.ndarray | None = None  # T
+    swirl: np.ndarray | None = None
 
 
 class SplitFluxes(NamedTuple):
@@ -44,10 +51,11 @@ class SplitFluxes(NamedTuple):
     other_functions: np.ndarray
 
 
-def lifting(batch: Pullback, element: Element) -> Lifting:
-    """That of a batch, whose rule must suit the element."""
-    if batch.compliance.shape[2] > 1 or batch.problem.survey.convective:
-        return _by_inversion(batch, element)
+def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
+    """That of a batch, whose rule must suit the element. `regular` fluxes vanish on an axis."""
+    problem = batch.problem
+    if batch.compliance.shape[2] > 1 or problem.survey.convective or problem.magnetic:
+        return _by_inversion(batch, element, regular=regular)
     split, stiffness = split_fluxes(element), batch.stiffness
     energies = cell_matrices(stiffness, split.gradients, split.gradients)
     # However thin the cell, this block is well conditioned.
@@ -62,12 +70,14 @@ def lifting(batch: Pullback, element: Element) -> Lifting:
     return Lifting(energies, flux)
 
 
-def _by_inversion(batch: Pullback, element: Element) -> Lifting:
+def _by_inversion(batch: Pullback, element: Element, *, regular: bool) -> Lifting:
     coupling, vectors = coupling_matrix(element), value_table(element.flux, batch.rule)
     mass, size = cell_matrices(batch.compliance, vectors, vectors), element.flux.size
+    if regular:
+        add_axis_penalty(mass, batch, element.flux)
     thin, roots = _inverse_roots(batch, vectors, mass)
     mass[thin] = np.eye(size)
-    inverse = invert(mass)
+    inverse = invert(mass) if np.isrealobj(mass) else np.linalg.inv(mass)
     lift = (inverse.reshape(-1, size) @ -coupling).reshape(len(mass), size, -1)
     energies, halves = -coupling.T @ lift, roots @ coupling
     inverse[thin], lift[thin] = roots.mT @ roots, -roots.mT @ halves
@@ -76,7 +86,17 @@ def _by_inversion(batch: Pullback, element: Element) -> Lifting:
     if batch.problem.survey.convective:
         pull, scalars = tensors.times(batch.compliance, batch.drift), element.scalar
         drift = inverse @ cell_matrices(pull, vectors, value_table(scalars, batch.rule))
-    return Lifting(energies, partial(apply, lift), drift)
+    if not batch.problem.magnetic:
+        return Lifting(energies, partial(apply, lift), drift)
+    swirl = inverse @ (turns := turn_matrices(batch, element))
+    drift = -swirl if drift is None else drift - swirl
+    return Lifting(energies, partial(apply, lift), drift, turns, swirl)
+
+
+def turn_matrices(batch: Pullback, element: Element) -> np.ndarray:
+    """T, whose rows belong to the fluxes and whose columns to p."""
+    vectors, scalars = (value_table(one, batch.rule) for one in (element.flux, element.scalar))
+    return cell_matrices(batch.turn, vectors, scalars)
 
 
 def _inverse_roots(
@@ -87,8 +107,11 @@ def _inverse_roots(
     In a cell of aspect ratio r, DᵀM⁻¹D is rounded by εr³ of a neighbour's stiffness, which leaves
     nothing from r = 1e5 on. (RD)ᵀRD is rounded by εr.
     """
+    if np.iscomplexobj(mass):  # which has no such root
+        return np.zeros(len(mass), bool), mass[:0]
     diagonal = np.einsum("aaqc->ca", batch.mean(batch.compliance))
     thin = diagonal.sum(1) * batch.mean(np.trace(batch.stiffness))[0] > _THIN
+    thin |= batch.axial
     # Rounding may have made M indefinite, so its diagonal is raised by that much.
     gross = diagonal[thin] @ (basis.weighted * basis.values).sum(1)
     raised = mass[thin] + _MASS_ROUNDING * gross[:, None] * np.eye(mass.shape[1])

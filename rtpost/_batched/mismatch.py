@@ -1,12 +1,12 @@
 """How far a flux is from A∇ψ + bψ, and a discrete eigenfunction from ψ."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._batched.tables import cell_squares, gradients_at, gram, values_at
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._batched.covariant import slopes_of
+from rtpost._batched.tables import cell_squares, gram, values_at
+from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._elements.fields import Eigenfields, Fields
 from rtpost._engine.interface import Gaps
 from rtpost._mesh import tensors
@@ -31,29 +31,33 @@ class Term:
 
     def products(self) -> np.ndarray:
         """The Gram matrix of the modes."""
-        return gram(self.field, self.image, self.weights)
+        return gram(self.field.conj(), self.image, self.weights)
 
 
 def flux_gap(batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = False) -> Term:
     """u − A∇ψ − bψ, weighted by A⁻¹. The transposed problem's flux has no b."""
     rule, cells = batch.rule, batch.cells
-    gap = values_at(u, rule, cells) - tensors.times(batch.stiffness, gradients_at(psi, rule, cells))
+    slopes = slopes_of(batch, psi, transposed=transposed)
+    gap = values_at(u, rule, cells) - tensors.times(batch.stiffness, slopes)
     if batch.problem.survey.convective and not transposed:
         gap = gap - tensors.times(batch.drift, values_at(psi, rule, cells))
     # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
-    softness = tensors.inverse(batch.coefficient("A")) / batch.volume
+    softness = tensors.inverse(tensors.modulus(batch.coefficient("A"))) / batch.volume
     image = tensors.times(softness, tensors.times(batch.jacobian, gap))
     return Term(cells, gap, tensors.times(batch.jacobian.swapaxes(0, 1), image), rule.weights)
 
 
-def robin_gaps(batch: Pullback, u: Fields, psi: Fields) -> Iterator[Term]:
-    """u·n + αψ on the Robin facets, weighted by 1/|α|."""
-    normals = facet_normals(psi.basis.dim)
-    for side in batch.robin_sides(2 * psi.basis.degree):
-        outflow = np.tensordot(normals[side.facet], values_at(u, side.rule, side.cells), 1)
-        gap = outflow + side.alpha * values_at(psi, side.rule, side.cells)
-        signs = (side.alpha.real / abs(side.alpha))[0]
-        yield Term(side.cells, gap, gap / abs(side.alpha), side.rule.weights, signs)
+def normal_components(u: Fields, side: RobinSide) -> np.ndarray:
+    """The reference ones, as (1, modes, points, cells)."""
+    normal = facet_normals(u.basis.dim)[side.facet]
+    return np.tensordot(normal, values_at(u, side.rule, side.cells), 1)[None]
+
+
+def robin_gap(side: RobinSide, u: Fields, psi: Fields) -> Term:
+    """u·n + αψ on facets where α is a number, weighted by 1/|α|."""
+    gap = normal_components(u, side) + side.alpha * values_at(psi, side.rule, side.cells)
+    signs = (side.alpha.real / abs(side.alpha))[0]
+    return Term(side.cells, gap, gap / abs(side.alpha), side.rule.weights, signs)
 
 
 def gaps(
@@ -73,7 +77,7 @@ def gaps(
         if problem.piecewise_constant:
             squares, weights = (weights @ squares)[:, None], np.ones(1)
         net = batch.reaction - values[:, None, None] * batch.density
-        size = abs(net) + problem.survey.drift**2 * batch.density
+        size = abs(net) + problem.survey.drift**2 * abs(batch.density)
         found.scalar[:, cells] = weights @ (batch.volume * squares)
         found.energy[:, cells] = weights @ (size * squares)
         found.signed[:, cells] = weights @ (net.real * squares)
@@ -84,8 +88,15 @@ def gaps(
         found.flux[:, cells] = cell_squares(
             term.field, tensors.times(metric, term.field), rule.weights
         )
-        for part in (term, *robin_gaps(batch, fields.u, psi)):
+        sides = list(batch.robin_sides(2 * psi.basis.degree))
+        for part in (term, *(robin_gap(one, fields.u, psi) for one in sides if not one.traced)):
             squares = part.squares()
             found.energy[:, part.cells] += squares
             found.signed[:, part.cells] += part.signs * squares
+        for side in (one for one in sides if one.traced):
+            assert fields.trace
+            gap = normal_components(fields.trace, side) - values_at(psi, side.rule, side.cells)
+            squares, net = abs(gap[0]) ** 2, side.alpha - values[:, None, None] * side.mass
+            found.energy[:, side.cells] += side.rule.weights @ (abs(net) * squares)
+            found.signed[:, side.cells] += side.rule.weights @ (net.real * squares)
     return found

@@ -10,11 +10,12 @@ from rtpost._batched.condensed import CellLayout
 from rtpost._cells.balance import balance, is_strong
 from rtpost._cells.layers import aspect_ratios
 from rtpost._cells.nodes import on_dirichlet
-from rtpost._elements.bases import Basis
+from rtpost._elements.bases import Basis, FluxBasis
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
-from rtpost._mesh.domain import Domain, cell_entities, global_vertices, topology_of
+from rtpost._mesh.domain import cell_entities, global_vertices, topology_of
 from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._mesh.seams import glued
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
@@ -25,9 +26,9 @@ _STALLED = 50  # how many times longer multigrid takes if some of the cells are 
 _PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
 
 
-def trace_dofs(domain: Domain, trace: Basis) -> SharedDofs:
-    """The nodes of `trace` on each facet, matched between its two cells."""
-    dim = domain.dim
+def trace_dofs(problem: Statement, flux: FluxBasis) -> SharedDofs:
+    """The nodes of the flux's trace on each facet, matched between its two cells."""
+    domain, dim, trace = problem.domain, flux.dim, flux.trace
     facets = cell_entities(domain, dim - 1)
     dofs = facets[:, :, None] * trace.size
     if trace.size > 1:
@@ -35,13 +36,15 @@ def trace_dofs(domain: Domain, trace: Basis) -> SharedDofs:
         ordering = np.argsort(global_vertices(domain)[:, others], axis=-1)
         dofs = dofs + _node_permutations(trace)[tuple(np.moveaxis(ordering, -1, 0))]
     dofs = dofs.reshape(len(facets), (dim + 1) * trace.size)
-    return SharedDofs(topology_of(domain).index_map(dim - 1), trace.size, dofs)
+    shared = SharedDofs(topology_of(domain).index_map(dim - 1), trace.size, dofs)
+    members = np.arange(flux.on_facets).reshape(dim + 1, -1)
+    return glued(domain, shared, flux.trace_nodes, problem.factors, members)
 
 
-def free_traces(problem: Statement, trace: Basis) -> FreeDofs:
+def free_traces(problem: Statement, flux: FluxBasis) -> FreeDofs:
     """Those of `trace_dofs` that are not on Dirichlet facets."""
-    fixed = np.repeat(problem.facets.dirichlet, trace.size, axis=1)
-    return FreeDofs(trace_dofs(problem.domain, trace), fixed)
+    fixed = np.repeat(problem.facets.dirichlet, flux.trace.size, axis=1)
+    return FreeDofs(trace_dofs(problem, flux), fixed)
 
 
 @cache
@@ -76,6 +79,8 @@ def cell_layout(
 
 def _multigrid_wins(problem: Statement, equations: int, solves: int) -> bool:
     domain = problem.domain
+    if problem.factors is not None or problem.magnetic or problem.survey.lossy:
+        return False  # P₁ without phases, and PETSc's PᵀAP without a conjugate, do not suit these
     if domain.dim == 2:
         return equations > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
     if equations <= (factored := FACTOR_PER_SOLVE * max(solves, 1)):

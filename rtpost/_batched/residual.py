@@ -54,7 +54,7 @@ def residual_indicators(problem: Statement, u: Fields, p: Fields) -> np.ndarray:
     # In the edge's own coordinate, h_E‖·‖²_E is the plain square of the flux density.
     table = value_table(basis.trace, cell_rule(1, 2 * basis.trace.degree))
     inverse_mass = np.linalg.inv(cell_matrices(np.ones((1, 1)), table, table)[0])
-    moments = jumps(trace_dofs(domain, basis.trace), turned.coefficients)
+    moments = jumps(trace_dofs(problem, basis), turned.coefficients)
     moments = moments.reshape(*indicators.shape, 3, basis.trace.size)
     counted = (layout_of(domain).facet_labels == INTERIOR) | problem.facets.dirichlet
     return indicators + (counted * np.vecdot(moments, moments @ inverse_mass).real).sum(2)

@@ -13,6 +13,7 @@ from rtpost._mesh import tensors
 from rtpost._mesh.displacement import distortions, graininess
 from rtpost._mesh.domain import is_curved, owned_cells
 from rtpost._parallel import total
+from rtpost._problem.derived import in_moduli
 from rtpost._problem.statement import Statement
 
 _EPS = np.finfo(float).eps
@@ -37,7 +38,7 @@ def rounding_parts(problem: Statement, psi: Fields, values: np.ndarray) -> Parts
     """The parts for the normalised `psi` and their `values`. Collective."""
     errors = np.array([coefficient_errors(problem, name) for name in ("A", "c", "rho")])
     sums = np.zeros((4, len(psi)))
-    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+    for batch in pullbacks(in_moduli(problem), 2 * psi.basis.degree, problem.domain.dim * len(psi)):
         sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells])[0], axis=2)
     return Parts(*total(problem.domain.comm, sums))
 
@@ -45,7 +46,7 @@ def rounding_parts(problem: Statement, psi: Fields, values: np.ndarray) -> Parts
 def sensitivities(problem: Statement, psi: Fields, values: np.ndarray) -> np.ndarray:
     """By how much a distortion of 1 in each cell may move the `values`, as (modes, cells)."""
     found = np.zeros((len(psi), owned_cells(problem.domain)))
-    for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
+    for batch in pullbacks(in_moduli(problem), 2 * psi.basis.degree, problem.domain.dim * len(psi)):
         found[:, batch.cells] = _cell_parts(batch, psi, values, np.zeros(3))[1]
     return found
 
@@ -74,12 +75,15 @@ def _cell_parts(
     gross = cell_squares(
         slope, np.einsum("aaqc->aqc", batch.stiffness)[:, None] * slope, rule.weights
     )
-    robin = np.zeros_like(energy)
+    others = np.zeros_like(energy)
     for side in batch.robin_sides(degree):
         trace = values_at(psi, side.rule, side.cells)
-        robin[:, side.rows] += cell_squares(trace, abs(side.alpha) * trace, side.rule.weights)
+        size = abs(side.alpha) + abs(values)[:, None, None] * side.mass
+        others[:, side.rows] += cell_squares(trace, size * trace, side.rule.weights)
+    if problem.magnetic:  # whose terms cancel much of the energy
+        others += mass(abs(batch.turn * tensors.times(batch.stiffness, batch.turn)).sum((0, 1)))
     # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
-    swelling = energy + robin + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    swelling = energy + others + mass(abs(batch.reaction - values[:, None, None] * batch.density))
     squares = cell_squares(gradient, gradient, rule.weights)
     shearing = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
 
@@ -99,8 +103,10 @@ def _cell_parts(
     displaced = moved * (swelling + shearing)
     if errors.any():
         A, c, rho = errors
-        displaced += cell_squares(gradient, A / batch.volume * gradient, rule.weights)
-        displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume)
-    plain = sum_rounding(problem) * (energy + robin + mass(abs(batch.reaction)))
+        displaced += cell_squares(
+            gradient, A * batch.radius / batch.volume * gradient, rule.weights
+        )
+        displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume * batch.radius)
+    plain = sum_rounding(problem) * (energy + others + mass(abs(batch.reaction)))
     cancelled = sum_rounding(problem) * (gross - energy)
     return Parts(plain, cancelled, thin, displaced), swelling + shearing

@@ -15,6 +15,7 @@ class SourceSolver(Resources, ABC):
 
     Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
     (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
+    Loads may be that wide too.
     Solvers are told how many `solves` to expect: None if they only count eigenvalues, and 0
     if they only say whether there are any to count. A shift that is `inside` the spectrum
     rules out multigrid.
@@ -33,6 +34,10 @@ class SourceSolver(Resources, ABC):
 
     def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray | None:
         """The coefficients of the solutions' fluxes, if the method has any."""
+        return None
+
+    def trace(self, solutions: np.ndarray) -> np.ndarray | None:
+        """Those of their `Eigenfields.trace`, if they have one."""
         return None
 
     @abstractmethod

@@ -19,7 +19,7 @@ class Table:
     """`values` (components, points, functions) of a basis or its derivatives, under `weights`."""
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
-        self.values = np.ascontiguousarray(values)
+        self.values, self.weights = np.ascontiguousarray(values), weights
         self.weighted = self.values * weights[:, None]
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from rtpost._bounds.trial import Trial
 from rtpost._parallel import anywhere
 from rtpost._post.postprocess import Improvement
 from rtpost._problem.bracket import tamed_poles
+from rtpost._problem.spread import pole_distance
 from rtpost._problem.statement import Statement
 
 
@@ -39,6 +40,15 @@ def obstacle(problem: Statement) -> str | None:
     survey, comm = problem.survey, problem.domain.comm
     if not problem.self_adjoint:
         return "the problem is not self-adjoint"
+    if problem.magnetic:
+        if "magnetic" in (*survey.singular, *survey.broken):
+            return "the magnetic potential is not smooth within some cells"
+        unusual = problem.azimuthal is not None or problem.boundary.formulas
+        if unusual or not problem.full_mass or "rho" in survey.singular:
+            return (
+                "a magnetic potential comes with an axis, a Steklov condition, a vanishing rho or "
+                "a Robin coefficient that varies"
+            )
     if "A" in survey.singular:
         return "A vanishes or is infinite somewhere"
     if "rho" in survey.singular:
@@ -55,6 +65,11 @@ def obstacle(problem: Statement) -> str | None:
             return "c has a pole that seems stronger than 1/r"
         if anywhere(comm, c.singular & (tamed_poles(problem) == 0)):
             return "c has a pole where the mesh has no vertex"
+        if (
+            problem.azimuthal is not None
+            and (survey.poles[:, 0] > pole_distance(problem.domain)).any()
+        ):
+            return "c has a pole along a ring"
     return None
 
 
@@ -145,10 +160,7 @@ class Encloser:
         widths[inner] += np.minimum(
             (upper - high.values).clip(0), np.ptp([*low.values, low.floor])
         )[inner]
-        shares = (
-            low.defects.by_cell
-            * (widths / np.maximum(np.diag(low.defects.matrix), 1e-300))[:, None]
-        )
+        shares = low.defects.by_cell * (widths / np.maximum(low.defects.diagonal, 1e-300))[:, None]
         shares += 2 * low.sampling
         lower = np.maximum.accumulate(low.widened(lower, LOWER))[wanted]
         upper = high.widened(upper, UPPER)[wanted]

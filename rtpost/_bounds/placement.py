@@ -78,7 +78,7 @@ def beside_modes(
     """
     side, values, separators = counter.side, trial.values, list(separators)
     in_gap = any(one.side == side for one in separators)
-    defects = np.diag(trial.defects.matrix)
+    defects = trial.defects.diagonal
     tolerated = defects * (1 / _NARROW if in_gap and not at_any_width else _STRIDE)
     heights, order = values - trial.floor + trial.problem.survey.scale, 0
 
@@ -114,5 +114,6 @@ def beside_modes(
 def kinetic_heights(improved: Improvement) -> np.ndarray:
     """The most energy that A gives to each mode or to a higher one, of which a count loses some."""
     problem, psi = improved.pairs.problem, improved.ritz_functions()
-    kinetic = total(problem.domain.comm, _batched.cell_terms(problem, psi, psi).diffusion.sum(1))
+    terms = _batched.cell_terms(problem, psi.conjugate(), psi)
+    kinetic = total(problem.domain.comm, terms.diffusion.real.sum(1))
     return np.maximum.accumulate(kinetic[::-1])[::-1] + problem.survey.scale

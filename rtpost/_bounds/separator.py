@@ -8,7 +8,7 @@ import numpy as np
 
 from rtpost import _batched
 from rtpost._cells.poincare import legendre_constant
-from rtpost._cells.weakening import losses, squared_phases
+from rtpost._cells.weakening import axial_losses, losses, squared_phases
 from rtpost._mesh.domain import edge_lengths
 from rtpost._mesh.refine import divisible, rebalanced, refinable, split_edges
 from rtpost._parallel import anywhere, total
@@ -47,10 +47,13 @@ class Counter:
         None if that form would be too large. Collective.
         """
         problem, dim = self._problem, self._problem.domain.dim
+        if (m := problem.survey.spreads.get("magnetic")) and anywhere(problem.domain.comm, m.slack):
+            return None  # no bracket covers what its samples may miss
+        least_order = max(least_order, int(problem.azimuthal is not None))  # which holds r
         beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         cells = self._limit / _equations_per_cell(dim, order)
-        finer = _resolving(problem, beyond, order, _allowed_theta(dim, order, loss), cells)
+        finer = _resolving(problem, beyond, order, loss, cells, axis=self.side == LOWER)
         if finer is None:
             return None
         if self.side == LOWER:
@@ -90,7 +93,9 @@ def half_energy_exceeds(problem: Statement, max_unknowns: float, floor: float) -
     """Whether it can be proved that a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v)."""
     rest = problem.with_coefficients({"c": problem.coefficients["c"].times(2)}, problem.survey)
     if problem.negative_robin:
-        rest = replace(rest, boundary=problem.boundary.mapped(lambda a: np.minimum(a, 3 * a)))
+        rest = replace(
+            rest, boundary=problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(3, a)))
+        )
     found = Counter(rest, LOWER, 0, max_unknowns).count(2 * floor, 0.2)
     return found is not None and not found.below
 
@@ -106,12 +111,16 @@ def _allowed_theta(dim: int, order: int, loss: float) -> float:
 
 
 def _resolving(
-    problem: Statement, value: float, order: int, theta: float, max_cells: float
+    problem: Statement, value: float, order: int, loss: float, max_cells: float, *, axis: bool
 ) -> Statement | None:
-    """The problem on a mesh where θ_K ≤ `theta` at `value`, or None if it would be too large."""
+    """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
+    theta = _allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
         excess = np.nan_to_num(losses(problem, value, order, crude=4 * theta) / theta, nan=np.inf)
+        if axis and problem.azimuthal is not None:
+            # Those cells are of the order 0, so the higher orders of later tries ask for more.
+            excess = np.maximum(excess, np.sqrt(axial_losses(problem, value) * order / loss))
         if total(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:
             return None
         if not anywhere(comm, excess > 1):

@@ -95,8 +95,8 @@ def squeezed(
     for side in (below, above):
         psi = side.ritz_functions(slice(count))
         most, least = (pairs.engine.cell_terms(end, psi.conjugate(), psi) for end in (high, low))
-        kinetic, _, potential, _, mass = np.subtract(most, least).real
-        pulls = cells * (abs(kinetic) + abs(potential - values.real[:, None] * mass))
+        kinetic, _, potential, robin, mass = np.subtract(most, least).real
+        pulls = cells * (abs(kinetic) + abs(robin) + abs(potential - values.real[:, None] * mass))
         sums = total(comm, pulls.sum(1)) + 1e-300
         shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
     rho = survey.spreads.get("rho")
@@ -120,20 +120,34 @@ def _corresponding_pairs(
 
 
 def _skew_shares(sampled: Improvement, count: int) -> np.ndarray:
-    """To first order, the effect of the slack in b and in Im c, which no min–max orders."""
+    """To first order, the effect of the slack in what no min–max orders: b, m and complex parts."""
     problem, engine = sampled.pairs.problem, sampled.pairs.engine
-    shares = np.zeros((count, owned_cells(problem.domain)))
-    if sampled.adjoint_psi is None:
+    shares, spreads = np.zeros((count, owned_cells(problem.domain))), problem.survey.spreads
+    if sampled.adjoint_psi is None and not problem.magnetic:
         return shares
-    psi = sampled.ritz_functions(slice(count))
-    tests = sampled.adjoint_psi.combined(sampled.adjoint_weights[:, :count])
+    tests = psi = sampled.ritz_functions(slice(count))
+    if sampled.adjoint_psi:
+        tests = sampled.adjoint_psi.combined(sampled.adjoint_weights[:, :count]).conjugate()
     right, left = (engine.cell_terms(unweighted(problem), f.conjugate(), f) for f in (psi, tests))
-    if c := problem.survey.spreads.get("c"):
-        shares += c.imaginary_slack * np.sqrt(abs(right.mass * left.mass))
-    if b := problem.survey.spreads.get("b"):
+    masses, energies = (
+        np.sqrt(abs(right.mass * left.mass)),
+        np.sqrt(abs(right.diffusion * left.diffusion)),
+    )
+    if A := spreads.get("complex A"):
+        shares += (A.slack + A.imaginary_slack).sum(tuple(range(A.slack.ndim - 1))) * energies
+    if rho := spreads.get("complex rho"):
+        shares += (
+            (rho.slack + rho.imaginary_slack) * abs(sampled.eigenvalues[:count, None]) * masses
+        )
+    if m := spreads.get("magnetic"):
+        slack = np.linalg.norm(m.slack, axis=0)
+        shares += cell_means(problem)[0] * slack * (2 * np.sqrt(masses * energies) + slack * masses)
+    if c := spreads.get("c"):
+        shares += c.imaginary_slack * masses
+    if b := spreads.get("b"):
         speeds = np.linalg.norm(b.slack + b.imaginary_slack, axis=0)
         shares += speeds * np.sqrt(abs(right.mass * left.diffusion))
         # A drift that outruns diffusion may trap a mode of its own, wherever ψ lives.
-        A, rho = cell_means(problem)
-        shares += (speeds**2 / A - _WALL * A / diameters(problem.domain) ** 2).clip(0) / rho
+        a, density = cell_means(problem)
+        shares += (speeds**2 / a - _WALL * a / diameters(problem.domain) ** 2).clip(0) / density
     return shares

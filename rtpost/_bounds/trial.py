@@ -26,7 +26,7 @@ class Trial:
         self._max_unknowns = max_unknowns
         self.problem, self.skipped = improved.pairs.problem, improved.pairs.skipped
         psi = improved.ritz_functions(slice(modes))
-        grams = _batched.grams(self.problem, psi, psi)
+        grams = _batched.grams(self.problem, psi.conjugate(), psi)
         self.values, weights = ritz(self.problem.domain.comm, *grams)
         self._psi, self._reach = psi.combined(weights), max([reach, *self.values])
 
@@ -39,7 +39,9 @@ class Trial:
     @cached_property
     def sampling(self) -> np.ndarray:
         """The errors of quadrature, as (modes, cells)."""
-        return quadrature_errors(_batched, self.problem, self._psi, self._psi, self.values)
+        return quadrature_errors(
+            _batched, self.problem, self._psi.conjugate(), self._psi, self.values
+        )
 
     @cached_property
     def allowance(self) -> np.ndarray:
@@ -52,7 +54,7 @@ class Trial:
     @property
     def floor(self) -> float:
         """No eigenvalue is smaller."""
-        known = self.problem.piecewise_constant and not self.problem.negative_robin
+        known = self.problem.piecewise_constant and not self.problem.floorless
         return self.problem.survey.floor if known else -self.defects.shift
 
     def bounds(self, separators: list[Separator], side: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.pullback import Pullback, glances
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
@@ -55,7 +55,7 @@ def balance(problem: Statement) -> Balance:
     if high - low > _WIDEST:
         return replace(unweighted, overflows=True)
     phi -= (low + high) / 2
-    for batch in pullbacks(problem, 0, domain.dim**2):
+    for batch in glances(problem):
         slope = tensors.times(
             batch.stiffness, (phi[batch.cells, 1:] - phi[batch.cells, :1]).T[:, None, None]
         )
@@ -74,7 +74,7 @@ def _potential(problem: Statement) -> np.ndarray:
     slopes = -facet_normals(dim)  # of the barycentric coordinates
     loads = np.empty((owned_cells(domain), dim + 1))
     blocks = np.empty((*loads.shape, dim + 1))
-    for batch in pullbacks(problem, 0, dim**2):
+    for batch in glances(problem):
         stiffness = batch.mean(batch.stiffness)[:, :, 0]
         blocks[batch.cells] = np.einsum("ia,abc,jb->cij", slopes, stiffness, slopes)
         loads[batch.cells] = (slopes @ batch.mean(batch.drift.real)[:, 0, 0]).T / 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtpost._cells.layers import drift_layers, flatness, robin_layers
 from rtpost._cells.poincare import poincare_constants
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.pullback import Pullback, glances, pullbacks
 from rtpost._cells.singularities import exponents
 from rtpost._elements.element import Element
 from rtpost._mesh.domain import owned_cells
@@ -47,7 +47,7 @@ class Lookout:
         depths = np.zeros(owned_cells(problem.domain))
         # At a singular corner, conforming eigenvalues are too high, and mixed ones too low.
         corners = None if self.element.mixed else exponents(problem).min(1).clip(max=degree)
-        for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        for batch in glances(problem):
             with np.errstate(all="ignore"):
                 energies, phases, lengthwise = self._waves(batch)
                 shares = constant * phases**degree
@@ -79,6 +79,8 @@ class Lookout:
             bound = excess + binding > 0
             phases = np.where(bound, np.maximum(phases, layers**2), phases)
             excess = np.where(bound, np.maximum(excess, binding), excess)
+        if batch.problem.boundary.rim:
+            phases = np.maximum(phases, robin_layers(batch, self.level)[1] ** 2)
         return excess / rho, phases, along * excess.clip(0)
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rtpost._cells.pullback import pullbacks
+from rtpost._cells.pullback import glances
 from rtpost._mesh.displacement import graininess, remoteness
 from rtpost._mesh.domain import DISTORTION, bounding_box, layout_of, owned_cells
 from rtpost._mesh.entities import entity_dofs
-from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.seams import joined_facets
 from rtpost._problem.spread import rounding_length
 from rtpost._problem.statement import Statement
 
@@ -17,7 +17,7 @@ def coefficient_errors(problem: Statement, name: str) -> np.ndarray:
     if coefficient.cellwise_constant:
         return np.zeros(owned_cells(domain))
     means, spreads = np.empty((2, int(np.prod(coefficient.shape)), owned_cells(domain)))
-    for batch in pullbacks(problem, 0, len(means)):
+    for batch in glances(problem):
         values = batch.coefficient(name)
         values = values.real + values.imag
         means[:, batch.cells] = values.mean(-2).reshape(len(means), -1)
@@ -25,7 +25,7 @@ def coefficient_errors(problem: Statement, name: str) -> np.ndarray:
 
     facets, interior = (
         entity_dofs(domain, domain.dim - 1),
-        layout_of(domain).facet_labels == INTERIOR,
+        joined_facets(domain),
     )
     jumps = np.zeros(interior.shape)
     for mean, spread in zip(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.pullback import Pullback, glances
 from rtpost._cells.singularities import ridge_cosines
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, diameters, owned_cells
@@ -13,10 +13,11 @@ from rtpost._problem.statement import Statement
 _THIN = 30  # the aspect ratio from which on a cell is a layer, and no longer a piece of space
 
 
-def robin_layers(batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
+def robin_layers(batch: Pullback, value: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """About how far such a mode lies below c in each cell, and the cell's size over its thickness.
 
     On a flat side it falls like exp(αd/a) with the distance d, where a = n·An, and lies α²/a below.
+    For a mode of this `value`, a Steklov side has α = −σ·value.
     """
     domain, cells = batch.problem.domain, batch.cells
     sizes, levels = diameters(domain, cells), heights(corners(domain, cells)).T
@@ -26,7 +27,8 @@ def robin_layers(batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
     # In a wedge with the angle 2φ the mode lies α²/sin²φ below. A cell's size over its height is at
     # least 1/sin of its angles at that side, so this errs on the deep side.
     sharpness = sizes / levels
-    pulls = np.maximum(-batch.problem.facets.robin[cells].real.T, 0) * sharpness
+    facets = batch.problem.facets
+    pulls = np.maximum(value * facets.steklov[cells] - facets.ends[0, cells], 0).T * sharpness
     return (pulls / np.sqrt(a)).sum(0) ** 2, (pulls / a).sum(0) * sizes
 
 
@@ -44,8 +46,8 @@ def flatness(batch: Pullback) -> np.ndarray:
 
 def peclet_numbers(problem: Statement) -> np.ndarray:
     """Each cell's size over the thickness of the layers that may form in it."""
-    domain, peclet = problem.domain, np.empty(owned_cells(problem.domain))
-    for batch in pullbacks(problem, 0, domain.dim**2):
+    peclet = np.empty(owned_cells(problem.domain))
+    for batch in glances(problem):
         peclet[batch.cells] = drift_layers(batch) + robin_layers(batch)[1]
     return peclet
 
@@ -53,7 +55,7 @@ def peclet_numbers(problem: Statement) -> np.ndarray:
 def aspect_ratios(problem: Statement) -> np.ndarray:
     """About each cell's length over its thickness, in the metric of A."""
     dim, ratios = problem.domain.dim, np.empty(owned_cells(problem.domain))
-    for batch in pullbacks(problem, 0, dim**2):
+    for batch in glances(problem):
         traces = batch.mean(np.trace(batch.compliance) * np.trace(batch.stiffness))
         ratios[batch.cells] = np.sqrt(abs(traces[0])) / dim
     return ratios

@@ -1,12 +1,15 @@
-"""The nodes of conforming elements that Dirichlet conditions leave free."""
+"""The unknowns that boundary conditions leave free, and those that have mass."""
 
 import numpy as np
 
 from rtpost._elements.bases import Basis
+from rtpost._elements.element import Element
 from rtpost._elements.fields import function_space
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.polynomials import barycentric
+from rtpost._mesh.seams import glued
+from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 
@@ -19,4 +22,13 @@ def nodal_dofs(problem: Statement, basis: Basis, nodes: slice = slice(None)) -> 
     """The continuous space's dofs at some of each cell's `nodes`, without the Dirichlet ones."""
     dofmap = function_space(problem.domain, basis).dofmap
     dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])
-    return FreeDofs(dofs, on_dirichlet(problem, basis.element.points[nodes]))
+    points = basis.element.points[nodes]
+    dofs = glued(problem.domain, dofs, points, problem.factors)
+    return FreeDofs(dofs, on_dirichlet(problem, points))
+
+
+def mixed_dimension(problem: Statement, element: Element) -> int:
+    """How many eigenvalues a mixed method has. Collective."""
+    counts = np.array([np.sum(~problem.massless), np.count_nonzero(problem.facets.steklov)])
+    cells, facets = total(problem.domain.comm, counts).tolist()
+    return element.scalar.size * cells + element.flux.trace.size * facets

@@ -12,6 +12,7 @@ from rtpost._cells.pullback import Pullback
 from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells
 from rtpost._mesh.quadrature import cell_rule
+from rtpost._problem.derived import local_model
 from rtpost._problem.poles import DOUBT
 from rtpost._problem.statement import Statement
 
@@ -41,7 +42,7 @@ def pinning_errors(problem: Statement, psi: Fields) -> np.ndarray:
             gradient = np.einsum("cab,bmc->amc", np.linalg.inv(axes), slope)
             cost = (abs(gradient) ** 2).sum(0) * extent / h if name == "A" else abs(value / h) ** 2
             # The range of an odd pole of A, such as 1/x, takes in its negative side.
-            middle = Pullback(problem, cell_rule(domain.dim, 0), cells).strength[0]
+            middle = Pullback(local_model(problem), cell_rule(domain.dim, 0), cells).strength[0]
             least = np.where(A.least[cells] > -np.inf, A.least[cells].clip(0), middle)
             errors[:, cells] += least * abs(np.linalg.det(axes)) * cost
     return errors

@@ -15,9 +15,13 @@ _POINCARE = {2: 1 / 3.8317059702075125, 3: 1 / np.pi}  # the first zero of the B
 
 
 def poincare_constants(batch: Pullback, order: int = 0) -> np.ndarray:
-    """δ² in ‖v − Πv‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell, for Π on P_order."""
+    """δ² in ‖v − Πv‖² ≤ δ² (stiffness ∇v, ∇v) on the reference cell, for Π on P_order.
+
+    In `axial` cells, the left norm has the weight `profile`, and Πv is the mean under that.
+    """
     diameters, for_means = _geometry(batch)
-    return np.minimum(for_means, diameters * legendre_constant(batch.problem.domain.dim, order))
+    plain = np.minimum(for_means, diameters * legendre_constant(batch.problem.domain.dim, order))
+    return np.where(batch.axial, diameters / np.pi**2, plain)
 
 
 def legendre_constant(dim: int, order: int) -> float:
@@ -28,22 +32,25 @@ def legendre_constant(dim: int, order: int) -> float:
 def trace_constants(batch: Pullback, order: int) -> np.ndarray:
     """The like bound on ‖v − Πv‖² over any one facet, in `facet_rule`'s measure."""
     diameters, in_cell = _geometry(batch)[0], poincare_constants(batch, order)
-    return batch.problem.domain.dim * in_cell + 2 * np.sqrt(diameters) * np.sqrt(in_cell)
+    return (batch.problem.domain.dim + batch.axial) * in_cell + 2 * np.sqrt(diameters) * np.sqrt(
+        in_cell
+    )
 
 
 def shortfall(batch: Pullback) -> np.ndarray | float:
     """A factor by which A is nowhere in a cell weaker than its harmonic mean."""
     if batch.compliance.shape[2] == 1:
         return 1.0
-    metric = batch.mean(batch.compliance)
-    change = tensors.times(tensors.inverse(metric), batch.compliance - metric)
+    metric = batch.mean(compliance := batch.compliance * batch.profile())
+    change = tensors.times(tensors.inverse(metric), compliance - metric)
     return 1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0)
 
 
 def _geometry(batch: Pullback) -> np.ndarray:
     """The squared diameter, and δ² for the mean, both times the `shortfall`."""
     dim = batch.problem.domain.dim
-    metric, paths = batch.mean(batch.compliance).reshape(dim**2, -1), _edge_paths(dim)
+    metric = batch.mean(batch.compliance * batch.profile()).reshape(dim**2, -1)
+    paths = _edge_paths(dim)
     products = np.einsum("pia,pjb->pijab", paths, paths).reshape(-1, dim**2) @ metric
     products = abs(products).reshape(len(paths), dim, dim, -1)
     diameters = np.einsum("piic->pic", products).max((0, 1))

@@ -2,31 +2,36 @@
 
 With K = |det J| J⁻¹ and the Piola flux û = K u, the equation keeps its form there:
 û = stiffness ∇p + drift p, and −div û + reaction p = λ density p. So curved cells are just
-variable coefficients, and the methods never see the geometry.
+variable coefficients, and the methods never see the geometry. In a body of revolution, every
+coefficient also has the radius r as a factor, and c gains m²A/r².
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.batches import batches
-from rtpost._mesh.domain import is_curved, jacobians, owned_cells
+from rtpost._mesh.domain import corners, is_curved, jacobians, owned_cells
+from rtpost._mesh.polynomials import barycentric
 from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule, product_rule
 from rtpost._problem.coefficient import Site
+from rtpost._problem.derived import local_model
 from rtpost._problem.statement import Statement
 
 _EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
+_AXIAL = 0.01  # of its cell's largest radius, below which a vertex counts as on the axis
 _HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
 
 
 @dataclass(frozen=True)
 class RobinSide:
-    """Those `rows` of a batch whose local facet `facet` has a Robin condition.
+    """Those `rows` of a batch whose local facet `facet` has one kind of û·n̂ + alpha p = λ mass p.
 
-    `alpha` (points, rows) includes the facet's surface element: û·n̂ + alpha p = 0.
+    `alpha` and `mass` (points, rows) include the facet's surface element.
     """
 
     facet: int
@@ -35,6 +40,9 @@ class RobinSide:
     rule: Rule
     own_rule: Rule  # the same points, in the facet's own coordinates
     alpha: np.ndarray
+    mass: np.ndarray
+    traced: bool
+    by_formula: bool
 
 
 class Pullback:
@@ -53,8 +61,48 @@ class Pullback:
         self.piola = adjugate * self.orientation
 
     def coefficient(self, name: str) -> np.ndarray:
-        """A, b, c or rho as the user gave it."""
-        return self.problem.coefficients[name].at(self.site)
+        """A, b, c or rho as the forms have it."""
+        values = self.problem.coefficients[name].at(self.site)
+        if self.problem.azimuthal is None or name == "magnetic":
+            return values
+        return values * self.radius + (self.centrifugal if name == "c" else 0)
+
+    @cached_property
+    def radius(self) -> np.ndarray:
+        """r in a body of revolution, and otherwise 1."""
+        return np.ones((1, 1)) if self.problem.azimuthal is None else abs(self.site.x[0])
+
+    @cached_property
+    def centrifugal(self) -> np.ndarray | float:
+        """m²A/r, where A acts around the axis as it does along the radius."""
+        if not (order := self.problem.azimuthal):
+            return 0.0
+        A = self.problem.coefficients["A"].at(self.site)
+        return order**2 * (A if A.ndim == 2 else A[0, 0]) / self.radius
+
+    @cached_property
+    def vertex_radii(self) -> np.ndarray:
+        """r at each cell's vertices, in a body of revolution."""
+        return abs(corners(self.problem.domain, self.cells)[..., 0])
+
+    @cached_property
+    def axial_vertices(self) -> np.ndarray:
+        """Flags (cells, dim + 1) for those that lie on the axis, or nearly so."""
+        return self.vertex_radii < _AXIAL * self.vertex_radii.max(1, keepdims=True)
+
+    @cached_property
+    def axial(self) -> np.ndarray:
+        """Flags for the cells with such a vertex."""
+        if self.problem.azimuthal is None:
+            return np.zeros(self.volume.shape[1], bool)
+        return self.axial_vertices.any(1)
+
+    def profile(self, points: np.ndarray | None = None) -> np.ndarray:
+        """The affine ℓ of mean 1 that is like r in the `axial` cells; 1 in the others."""
+        if not self.axial.any():
+            return np.ones((1, len(self.axial)))
+        weights = barycentric(self.rule.points if points is None else points)
+        return np.where(self.axial, weights @ self.vertex_radii.T / self.vertex_radii.mean(1), 1)
 
     @cached_property
     def stiffness(self) -> np.ndarray:
@@ -77,6 +125,12 @@ class Pullback:
     def drift(self) -> np.ndarray:
         """K b, as a matrix of one column."""
         return tensors.times(self.piola, self.coefficient("b")[:, None])
+
+    @cached_property
+    def turn(self) -> np.ndarray:
+        """i Jᵀm for the magnetic potential m, as a matrix of one column."""
+        potential = self.coefficient("magnetic")[:, None]
+        return 1j * tensors.times(self.jacobian.swapaxes(0, 1), potential)
 
     @cached_property
     def reaction(self) -> np.ndarray:
@@ -113,18 +167,26 @@ class Pullback:
         return (self.rule.weights / self.rule.weights.sum() @ field)[..., None, :]
 
     def robin_sides(self, degree: int) -> Iterator[RobinSide]:
-        """The batch's Robin facets, with rules for integrands of `degree`."""
+        """The batch's Robin and Steklov facets, with rules for integrands of `degree`."""
         problem, dim = self.problem, self.problem.domain.dim
-        if not problem.boundary.robin_values.size:
+        if not (problem.boundary.has_robin or problem.boundary.rim):
             return
-        alpha, degree = problem.facets.robin[self.cells], quadrature_degree(problem, degree)
-        for facet, normal in enumerate(facet_normals(dim)):
-            if (rows := np.flatnonzero(alpha[:, facet])).size:
+        facets, degree = problem.facets, quadrature_degree(problem, degree)
+        sigma = facets.steklov[self.cells]
+        kinds = facets.robin[self.cells] != 0, facets.formula[self.cells] >= 0, sigma > 0
+        for (facet, normal), (kind, flags) in product(
+            enumerate(facet_normals(dim)), enumerate(kinds)
+        ):
+            if (rows := np.flatnonzero(flags[:, facet])).size:
                 rule, own_rule = facet_rule(dim, degree, facet), cell_rule(dim - 1, degree)
-                side = Pullback(problem, rule, self.site.subset(rows).cells)
-                surface = np.linalg.norm(np.tensordot(normal, side.piola, 1), axis=0)
+                side = Pullback(problem, rule, cells := self.site.subset(rows).indices)
+                surface = np.linalg.norm(np.tensordot(normal, side.piola, 1), axis=0) * side.radius
                 yield RobinSide(
-                    facet, rows, side.cells, rule, own_rule, alpha[rows, facet] * surface
+                    *(facet, rows, cells, rule, own_rule),
+                    problem.boundary.alpha(facets, side.site, facet) * surface,
+                    sigma[rows, facet] * surface,
+                    traced=bool(facets.traced[cells[0], facet]),
+                    by_formula=kind == 1,
                 )
 
 
@@ -148,10 +210,15 @@ def pullbacks(
         yield Pullback(problem, rule, cells)
 
 
+def glances(problem: Statement) -> Iterator[Pullback]:
+    """Batches of the `local_model` with a few samples in each cell, to steer by."""
+    return pullbacks(local_model(problem), 0, problem.domain.dim**2)
+
+
 def cell_means(problem: Statement) -> np.ndarray:
     """Each cell's mean `strength` of A, and its mean ρ."""
     means = np.empty((2, owned_cells(problem.domain)))
-    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+    for batch in glances(problem):
         means[0, batch.cells] = batch.mean(batch.strength)[0]
         means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
     return means

@@ -12,11 +12,12 @@ import scipy
 
 from rtpost._cells.pullback import Pullback
 from rtpost._mesh.batches import batches
-from rtpost._mesh.domain import corners, layout_of, owned_cells
+from rtpost._mesh.domain import corners, owned_cells
 from rtpost._mesh.entities import entity_dofs
-from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import simplex
 from rtpost._mesh.quadrature import Rule, facet_normals
+from rtpost._mesh.seams import joined_facets
+from rtpost._problem.derived import local_model
 from rtpost._problem.spread import pole_distance
 from rtpost._problem.statement import Statement
 
@@ -50,12 +51,12 @@ def _at_ridges(problem: Statement) -> np.ndarray:
     domain, dim = problem.domain, problem.domain.dim
     sides = _ridges(dim)[2]
     ridges = entity_dofs(domain, dim - 2)
-    angles, logs = _angles_and_strengths(problem)
+    angles, logs = _angles_and_strengths(local_model(problem))
 
     def around(flags: np.ndarray) -> np.ndarray:
         return ridges.summed(flags[:, sides].sum(2, dtype=float))
 
-    interior = layout_of(domain).facet_labels == INTERIOR
+    interior = joined_facets(domain)
     opening, walls = ridges.summed(angles), around(~interior)
     changes = around(problem.facets.dirichlet) == 1
     gamma = np.pi / np.maximum(opening, _TOLERANCE) / np.where(changes, 2, 1)

@@ -6,7 +6,9 @@ import numpy as np
 
 from rtpost._cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
+from rtpost._problem.derived import local_model
 from rtpost._problem.statement import Statement
 
 
@@ -15,29 +17,50 @@ class Split:
     """(nv, v) ≥ (net·Πv, Πv) − price·‖(1 − Π)(net·Πv)‖² − loss·(the energy that P_m misses).
 
     It is on a cell or on a facet. Where it is `useless`, the price takes most of a positive n.
+    In the `axial` cells, `net` is a multiple of their `profile`, and Πv the mean under that.
     """
 
     net: np.ndarray
     price: np.ndarray
     loss: np.ndarray
     useless: np.ndarray
+    profile: np.ndarray | None = None
+    axial: np.ndarray | None = None
 
 
 class Weakening:
-    """The splits of c − sρ and of α on a batch, and θ_K, the sum of their losses."""
+    """The splits of c − sρ and of α − sσ on a batch, and θ_K, the sum of their losses.
+
+    A magnetic potential loses μ = δ·max|m|_A, which is its `turning`, at the price δ²/μ.
+    """
 
     def __init__(self, batch: Pullback, value: float, order: int) -> None:
-        net = batch.reaction - value * batch.density
+        net, constants = batch.reaction - value * batch.density, poincare_constants(batch, order)
         least = _least_net(batch, value) if len(net) > 1 else net
-        self.cell = _split(net, least, batch.rule.weights, poincare_constants(batch, order))
+        self.cell = _split(net, least, batch.rule.weights, constants)
+        if batch.axial.any():
+            profile = batch.profile()
+            least = np.where(np.isfinite(least), least, (net / profile).min(0))
+            self.cell = _by_means(self.cell, batch.axial, profile, least, constants)
         self.theta = self.cell.loss[0].copy()
         self.sides: list[tuple[RobinSide, Split]] = []
         for side in batch.robin_sides(2 * order):
-            constants, least = trace_constants(batch, order)[:, side.rows], side.alpha.min(0)
-            self.sides.append(
-                (side, split := _split(side.alpha, least, side.rule.weights, constants))
+            traces, net = (
+                trace_constants(batch, order)[:, side.rows],
+                side.alpha - value * side.mass,
             )
+            split = _split(net, net.min(0), side.rule.weights, traces)
+            if (axial := batch.axial[side.rows]).any():
+                profile = batch.profile(side.rule.points)[:, side.rows]
+                split = _by_means(split, axial, profile, (net / profile).min(0), traces)
+            self.sides.append((side, split))
             self.theta[side.rows] += split.loss[0]
+        if batch.problem.magnetic:
+            squares = -(batch.turn * tensors.times(batch.stiffness, batch.turn)).real.sum((0, 1))
+            self.turning = np.sqrt(constants[0] * squares.max(0))
+            self.turning_price = constants[0] / np.where(self.turning, self.turning, np.inf)
+            self.theta += self.turning
+        self.demand = self.theta * (3 if batch.problem.magnetic else 1)  # which must stay below 1
 
 
 def losses(problem: Statement, value: float, order: int = 0, crude: float = 0.0) -> np.ndarray:
@@ -46,13 +69,30 @@ def losses(problem: Statement, value: float, order: int = 0, crude: float = 0.0)
     degree = 0 if problem.piecewise_constant else 2 * order + 2
     for batch in pullbacks(problem, degree, problem.domain.dim**2):
         weakening = Weakening(batch, value, order)
-        loss[batch.cells] = np.maximum(weakening.theta, crude * weakening.cell.useless[0])
+        loss[batch.cells] = np.maximum(weakening.demand, crude * weakening.cell.useless[0])
     return loss
 
 
 def squared_phases(problem: Statement, value: float) -> np.ndarray:
     """(κh)² for this rank's cells, where κ is the wavenumber at `value` and h the diameter."""
-    return losses(problem, value, 1) / legendre_constant(problem.domain.dim, 1)
+    return losses(local_model(problem), value, 1) / legendre_constant(problem.domain.dim, 1)
+
+
+def axial_losses(problem: Statement, value: float) -> np.ndarray:
+    """About what a mode loses, relatively, if all `axial` cells are as large as each one.
+
+    They hold a share of about (κh)² of its energy. For the azimuthal order 1, the separator
+    loses much of that, and otherwise about another (κh)² of it.
+    """
+    loss = np.zeros(owned_cells(problem.domain))
+    for batch in pullbacks(problem, 0, problem.domain.dim**2):
+        net = value * batch.density + batch.centrifugal * batch.volume - batch.reaction
+        phases = poincare_constants(batch)[0] * (net / batch.profile()).max(0).clip(0)
+        for side in batch.robin_sides(0):
+            pull = (value * side.mass - side.alpha).mean(0).clip(0)
+            phases[side.rows] += (trace_constants(batch, 0)[0, side.rows] * pull) ** 2
+        loss[batch.cells] = batch.axial * phases ** (1 if abs(problem.azimuthal or 0) == 1 else 2)
+    return loss
 
 
 def _split(net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np.ndarray) -> Split:
@@ -74,12 +114,25 @@ def _split(net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np
     return Split(np.where(wall, least, net), ~wall * price, loss, crude & ~wall)
 
 
+def _by_means(
+    split: Split, axial: np.ndarray, profile: np.ndarray, least: np.ndarray, constant: np.ndarray
+) -> Split:
+    """`split`, but in the `axial` cells n gives way to `least` times the `profile`."""
+    loss = np.where(axial, constant * np.maximum(-least, 0), split.loss)
+    net = np.where(axial, least * profile, split.net)
+    return Split(net, split.price * ~axial, loss, split.useless & ~axial, profile, axial)
+
+
 def _least_net(batch: Pullback, value: float) -> np.ndarray:
-    """A lower bound on (c − sρ)|det J| in each cell, from ranges, as samples may miss a dip."""
+    """A lower bound on the net over the `profile`, from ranges, as samples may miss a dip."""
     problem = batch.problem
     with np.errstate(invalid="ignore"):
         c, rho = (
             problem.coefficients[name].ends(batch.site, -problem.survey.rounding)
             for name in ("c", "rho")
         )
-        return ((c[0] - (value * rho).max(0)) * batch.volume).min(0, keepdims=True)
+        least = c[0] - (value * rho).max(0)
+        if problem.azimuthal:
+            farthest = np.maximum(batch.vertex_radii.max(1), batch.radius.max(0))
+            least = least + (batch.centrifugal * batch.radius).min(0) / farthest**2
+        return (least * (batch.volume * batch.radius / batch.profile())).min(0, keepdims=True)

@@ -4,7 +4,7 @@ from math import gamma
 
 import numpy as np
 
-from rtpost._cells.pullback import pullbacks
+from rtpost._cells.pullback import glances
 from rtpost._mesh import tensors
 from rtpost._mesh.quadrature import facet_normals
 from rtpost._parallel import smallest, total
@@ -24,7 +24,7 @@ class Weyl:
         dim, facets = problem.domain.dim, problem.facets
         self._comm, self._power, self._unit = problem.domain.comm, dim / 2, problem.survey.scale
         parts, normals = [np.empty((3, 0, 1))], facet_normals(dim)
-        for batch in pullbacks(problem, 0, dim**2):
+        for batch in glances(problem):
             rho = batch.coefficient("rho")
             slowness = tensors.inverse(batch.coefficient("A")) * rho * self._unit
             if slowness.ndim == 2:

@@ -49,7 +49,10 @@ DOMAIN_FLAGS: _Flags = {
     "scale": ("S", "a factor on all coordinates"),
 }
 _BOUNDARY_FLAG: _Flags = {
-    "boundary": ("KIND", "the default condition: dirichlet, neumann or robin=ALPHA")
+    "boundary": (
+        "KIND",
+        "the default condition: dirichlet, neumann, periodic, robin=ALPHA or steklov=SIGMA",
+    )
 }
 _SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
 _EPILOG = (

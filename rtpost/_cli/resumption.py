@@ -30,11 +30,10 @@ def resumed(
             f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
             f"and {_beyond(now, before)} here. {_CURE}"
         )
-    for name, text in statement.description.items():
-        if name != "parameters" and saved.problem[name] != text:
-            raise InputError(
-                f"the result in {folder} has {name} = {saved.problem[name]}, not {text}. {_CURE}"
-            )
+    for name in sorted({*statement.description, *saved.problem} - {"parameters"}):
+        old, new = (one.get(name, "none") for one in (saved.problem, statement.description))
+        if old != new:
+            raise InputError(f"the result in {folder} has {name} = {old}, not {new}. {_CURE}")
     if (continued := _on_saved_mesh(statement, options, saved.domain, folder)) is None:
         return problem, options
     statement, options = replace(continued, adapted=True), options | {"refine": 0}

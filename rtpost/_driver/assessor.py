@@ -235,7 +235,7 @@ class Assessor:
         options = self._options
         if self.bounding or not options.adapt or options.marking or not options.element.mixed:
             return False
-        return options.engine is _batched and not (obstacle(problem) or problem.negative_robin)
+        return options.engine is _batched and not (obstacle(problem) or problem.floorless)
 
     def _enclosed(self, one: Slice, *, anew: bool) -> Slice:
         """With bounds from the separators at hand; or, if `anew`, from others."""

@@ -30,12 +30,16 @@ _TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
 def is_foreseeable(problem: Statement) -> bool:
     """Whether Weyl's law describes the modes. Collective.
 
-    It knows nothing of features within cells. And a thin layer of another material moves with its
+    It knows nothing of features within cells, of a mass that is uneven, or of magnetic fields.
+    And a thin layer of another material moves with its
     neighbours, however short its own waves would be.
     """
     several_materials = any(problem.coefficients[name].may_jump for name in ("A", "c", "rho"))
-    return problem.constant_on_cells and not (
-        several_materials and anywhere(problem.domain.comm, thin_cells(problem))
+    return (
+        problem.constant_on_cells
+        and problem.full_mass
+        and not problem.magnetic
+        and not (several_materials and anywhere(problem.domain.comm, thin_cells(problem)))
     )
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 
 from rtpost._cells.layers import peclet_numbers
+from rtpost._cells.nodes import mixed_dimension
 from rtpost._cells.singularities import at_poles
 from rtpost._driver.foresight import foreseen_mesh
 from rtpost._driver.options import Options, cells_for_modes
 from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
+from rtpost._mesh.entities import periodic_vertices
 from rtpost._mesh.following import refitted
 from rtpost._mesh.insertion import with_vertex
 from rtpost._mesh.polynomials import barycentric, edge_ends
@@ -44,6 +46,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
         varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
     ):
         domain = uniformly_refined(domain)
+    domain = _with_enough_mass(problem, domain, options)
     if varying:
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = _resolving_features(problem, options)
@@ -64,6 +67,19 @@ def _has_room(domain: Domain, options: Options) -> bool:
     return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
 
 
+def _with_enough_mass(problem: Statement, domain: Domain, options: Options) -> Domain:
+    """Refine where the mass is, until the discrete problem has many more modes than are wanted."""
+    element = options.element
+    least = cells_for_modes(element, options.span.stop) * element.scalar.size
+    while problem.survey.massless and _has_room(domain, options):
+        moved = problem.moved_to(domain)
+        heavy = ~moved.massless | (moved.facets.steklov.any(1) & (domain.dim > 1))
+        if mixed_dimension(moved, element) >= least or not anywhere(domain.comm, heavy):
+            break
+        domain = rebalanced(split_cells(domain, heavy)[0])
+    return domain
+
+
 def _with_poles_at_vertices(problem: Statement) -> Statement:
     for _ in range(_POLE_SEARCHES):
         domain = problem.domain
@@ -81,9 +97,12 @@ def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
         hits = Locator(domain.mesh).find(point[None])
         depths = comm.allgather(hits.depths.max(initial=-np.inf))
         cell = weights = None
+        on_seams = periodic_vertices(domain)
         if comm.rank == np.argmax(depths) and len(hits.cells):
             cell, weights = hits.cells[0], barycentric(hits.reference[0])
             weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
+            if on_seams[cell, weights > 0].all() and not weights.all():
+                weights = None  # one side would get a vertex, and not the other
         found = comm.bcast(weights, root=int(np.argmax(depths)))
         if found is None or np.count_nonzero(found) <= 1:
             return domain
@@ -107,7 +126,10 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
     most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):
-        A, c, rho = (spread(problem.coefficients[n], domain, fresh) for n in ("A", "c", "rho"))
+        A, c, rho = (
+            spread(problem.coefficients[n], domain, fresh, positive=n != "c")
+            for n in ("A", "c", "rho")
+        )
         if not (A and c and rho):
             break
         sizes, walls = diameters(domain), A.slack.max(tuple(range(A.slack.ndim - 1)))

@@ -149,6 +149,7 @@ def _slacks(problem: Statement, flags: np.ndarray) -> np.ndarray:
     slacks = np.zeros((len(varying), len(flags)))
     if varying and anywhere(problem.domain.comm, flags):
         for row, coefficient in zip(slacks, varying, strict=True):
-            if found := spread(coefficient, problem.domain, flags):
+            positive = coefficient.name in {"A", "rho"} - {*problem.survey.lossy}
+            if found := spread(coefficient, problem.domain, flags, positive=positive):
                 row[:] = (found.slack + found.imaginary_slack).max(tuple(range(found.low.ndim - 1)))
     return slacks

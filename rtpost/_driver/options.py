@@ -18,7 +18,7 @@ from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
 from rtpost._parallel import anywhere
 from rtpost._post.estimates import checked_estimator
-from rtpost._problem.statement import Statement
+from rtpost._problem.statement import Statement, require_ordinary
 
 if TYPE_CHECKING:
     from rtpost import _plain
@@ -108,7 +108,7 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
         adapt=adapt,
         bounds=bounds,
         refine=refine,
-        estimator=estimator_for(element, estimator),
+        estimator=estimator_for(problem, element, estimator),
         estimator_given=estimator is not None,
         marking=None if marking is None else keyword(marking, "marking", MARKINGS),
         theta=0.5 if theta is None else fraction(theta, "theta", up_to_one=True),
@@ -136,14 +136,17 @@ def element_for(problem: Statement, family: Any, order: Any) -> Element:
         raise InputError(
             "element 'lagrange' needs a self-adjoint problem (b = 0, real coefficients); use 'rt'"
         )
+    if family == "lagrange":
+        require_ordinary(problem, "element 'lagrange'", "use 'rt' or 'bdm'")
     return checked_element(family, whole_number(order, "order", 0, 10**6), problem.domain.dim)
 
 
-def estimator_for(element: Element, given: Any) -> str:
+def estimator_for(problem: Statement, element: Element, given: Any) -> str:
     """The estimator, if it exists and suits the element."""
-    return checked_estimator(
-        None if given is None else keyword(given, "estimator", ESTIMATORS), element
-    )
+    name = None if given is None else keyword(given, "estimator", ESTIMATORS)
+    if name == "residual":
+        require_ordinary(problem, "estimator 'residual'", "use 'postprocess'")
+    return checked_estimator(name, element)
 
 
 def check_memory(domain: Domain, unknowns: float) -> None:

@@ -12,11 +12,21 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Mode
 from rtpost._driver.slices import Slice
 from rtpost._driver.window import Between, Near
+from rtpost._mesh.domain import is_curved
 from rtpost._parallel import anywhere, total
+from rtpost._problem.statement import Statement
 
 
 def _subject(names: tuple[str, ...]) -> str:
     return f"Coefficient {names[0]} is" if len(names) == 1 else f"Each of {', '.join(names)} is"
+
+
+def _inexact(problem: Statement) -> str:
+    if problem.constant_on_cells and not is_curved(problem.domain):
+        if problem.azimuthal is not None:
+            return "The radius varies within cells"
+        return "There is a magnetic potential" if problem.magnetic else "A Robin coefficient varies"
+    return "Cells are curved or coefficients vary within them"
 
 
 def _remarks_on_poles(assessment: Assessment, options: Options) -> Iterator[str]:
@@ -71,8 +81,7 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
     yield from _remarks_on_window(assessment, options, modes)
     if assessment.enclosed and not problem.piecewise_constant:
         yield (
-            "Cells are curved or coefficients vary within them, so the bounds hold up to "
-            "quadrature, whose error is estimated."
+            f"{_inexact(problem)}, so the bounds hold up to quadrature, whose error is estimated."
         )
     if names := problem.survey.sampled:
         yield (
@@ -97,6 +106,8 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
             "Dirichlet or Robin condition then has no effect on the eigenvalues, so that part was "
             "given the Neumann condition."
         )
+    if anywhere(problem.domain.comm, problem.facets.overruled):
+        yield "The axis takes no condition, so the one that was given for it is ignored."
     one = max(assessment.slices, key=lambda part: part.relative_error)
     floors = (one.floors / one.allowed * options.tol)[one.wanted]
     floor, mode = floors.max(), one.wanted.start + int(floors.argmax())

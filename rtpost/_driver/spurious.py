@@ -23,7 +23,12 @@ NOTE = (
 def without_spurious_modes(problem: Statement, options: Options) -> Options:
     """`options` itself, unless a conforming element must stand in for its mixed one. Collective."""
     element, domain = options.element, problem.domain
-    if options.estimator_given or not element.mixed or not problem.self_adjoint:
+    if (
+        options.estimator_given
+        or not element.mixed
+        or problem.specialty
+        or not problem.self_adjoint
+    ):
         return options
     thin = thin_cells(problem)
     conforming = Element("lagrange", max(element.order + 1, 2), domain.dim)

@@ -23,6 +23,7 @@ from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import improve
 from rtpost._problem.problem import Problem, restated, statement_of
+from rtpost._problem.statement import require_ordinary
 from rtpost._spectrum.lowest import find_eigenpairs
 
 
@@ -50,6 +51,8 @@ def postprocess(pairs: Eigenpairs) -> Improved:
 def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
     """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
     inner = pairs_of(pairs)
+    if inner.problem.boundary.periods:
+        require_ordinary(inner.problem, "vertex_averages")
     averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
     return to_functions(pairs.problem.domain, averages, "average")
 
@@ -58,7 +61,7 @@ def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
     """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
     with guarded(improved.pairs.problem.domain.comm):
         inner = improvement_of(improved)
-        estimator = estimator_for(inner.pairs.element, estimator)
+        estimator = estimator_for(inner.pairs.problem, inner.pairs.element, estimator)
         estimates = estimate_errors(inner, estimator)
         squeeze = squeezed(inner, len(inner.eigenvalues), estimator)
         return squeeze.estimates(estimates) if squeeze else estimates
@@ -76,7 +79,7 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         if reason := obstacle(problem):
             raise InputError(f"no bounds are known when {reason}")
         count = whole_number(len(values) if count is None else count, "count", 1, len(values))
-        estimator = estimator_for(inner.pairs.element, None)
+        estimator = estimator_for(problem, inner.pairs.element, None)
         squeeze = squeezed(inner, count, estimator)
         errors = ((squeeze and squeeze.below_estimates) or estimate_errors(inner, estimator)).errors
         encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS)

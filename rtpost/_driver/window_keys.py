@@ -31,6 +31,10 @@ def checked_window(problem: Statement, given: dict[str, Any]) -> Window:
     first = whole_number(1 if given["first"] is None else given["first"], "first", 1, 10**12)
     if not problem.self_adjoint and (first > 1 or given["between"] is not None):
         raise Window.not_ordered()
+    if problem.survey.sector >= np.pi / 2:
+        raise InputError(
+            "A and rho are so far from real that no eigenvalue need be the lowest; give near"
+        )
     if given["between"] is None:
         return ByPlace(quantity, first - 1, count)
     if given["count"] is not None:

@@ -63,14 +63,19 @@ class Fields:
 
 @dataclass(frozen=True)
 class Eigenfields:
-    """pₕ, and uₕ if the element is mixed."""
+    """pₕ, and uₕ if the element is mixed.
+
+    If some facets are `traced`, the reference normal component of `trace` is p̂ₕ on them.
+    """
 
     p: Fields
     u: Fields | None
+    trace: Fields | None = None
 
     def combined(self, weights: np.ndarray) -> "Eigenfields":
         """The linear combinations that the columns of `weights` give."""
-        return Eigenfields(self.p.combined(weights), self.u and self.u.combined(weights))
+        others = (one and one.combined(weights) for one in (self.u, self.trace))
+        return Eigenfields(self.p.combined(weights), *others)
 
 
 def function_space(domain: Domain, basis: Basis) -> dolfinx.fem.FunctionSpace:
@@ -87,12 +92,16 @@ def ufl_element(basis: Basis) -> Any:
 
 def to_functions(domain: Domain, fields: Fields, name: str) -> list[dolfinx.fem.Function]:
     """`fields` as DOLFINx functions. Collective."""
-    basis, dtype = fields.basis, fields.coefficients.dtype
-    values: Iterable[np.ndarray] = fields.coefficients
-    if (change := _to_dolfinx(basis)) is not None:
-        signs = _signs(domain, basis)
-        values = (signs * (one @ change.T) for one in values)
-    return from_cells(function_space(domain, basis), values, dtype, name)
+    space, values = function_space(domain, fields.basis), dolfinx_coefficients(domain, fields)
+    return from_cells(space, values, fields.coefficients.dtype, name)
+
+
+def dolfinx_coefficients(domain: Domain, fields: Fields) -> Iterable[np.ndarray]:
+    """Each function's coefficients, as `from_cells` takes them."""
+    if (change := _to_dolfinx(fields.basis)) is None:
+        return fields.coefficients
+    signs = _signs(domain, fields.basis)
+    return (signs * (one @ change.T) for one in fields.coefficients)
 
 
 def to_fields(domain: Domain, basis: Basis, values: np.ndarray) -> Fields:

@@ -44,7 +44,7 @@ class Corrections(NamedTuple):
 
 
 class Engine(Protocol):
-    """No product below takes a conjugate."""
+    """No product below takes a conjugate, and (ρ·, ·) includes the mass on Steklov facets."""
 
     def pencil(
         self,
@@ -67,7 +67,12 @@ class Engine(Protocol):
         """Whether all discrete eigenvalues of a self-adjoint problem are shown to exceed −shift."""
 
     def source_solves(
-        self, problem: Statement, basis: Basis, shift: float, p: Fields, adjoint: Fields | None
+        self,
+        problem: Statement,
+        basis: Basis,
+        shift: float,
+        fields: Eigenfields,
+        adjoint: Eigenfields | None,
     ) -> tuple[Fields, Fields | None]:
         """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), and the same transposed for `adjoint`."""
 

@@ -57,11 +57,15 @@ class Pencil(Resources, ABC):
 
     @abstractmethod
     def duals(self, vectors: np.ndarray) -> np.ndarray:
-        """The rows whose dot products with other vectors add up, over the ranks, to (ρf, g)."""
+        """The rows whose dot products with other vectors add up, over the ranks, to (|ρ|f, g)."""
+
+    @abstractmethod
+    def masses(self, vectors: np.ndarray) -> np.ndarray:
+        """The same for (ρf, g), which differs if ρ is complex."""
 
     @abstractmethod
     def norms(self, solutions: np.ndarray) -> np.ndarray:
-        """√(ρp, p̄) for each solution, without the weight."""
+        """√(|ρ|p, p̄) for each solution, without the weight."""
 
     @abstractmethod
     def fields(self, solutions: np.ndarray) -> Eigenfields:

@@ -37,7 +37,8 @@ _NUMERIC_OPTIONS = [
 ]
 _KEYS = {
     "domain": DOMAIN_KEYS,
-    "coefficients": ("A", "b", "c", "rho"),
+    "coefficients": ("A", "b", "c", "rho", "magnetic"),
+    "symmetry": ("bloch", "azimuthal"),
     "solve": tuple(SOLVE_DEFAULTS),
 }
 SECTIONS = (*_KEYS, "regions", "boundary", "parameters")
@@ -87,6 +88,7 @@ def described_problem(tables: Tables, folder: Path, comm: MPI.Comm) -> Problem:
         return Problem(
             domain,
             **tables["coefficients"],
+            **tables["symmetry"],
             boundary=tables["boundary"] or None,
             parameters=tables["parameters"],
         )

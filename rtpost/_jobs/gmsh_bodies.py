@@ -3,13 +3,19 @@
 import gmsh
 import numpy as np
 
+from rtpost._jobs.gmsh_links import link_translates
 from rtpost._jobs.gmsh_session import MODEL_OPTIONS, OWN_SIZES, Entity, session
 
 type Body = tuple[str, list[np.ndarray]]  # as `_meshing.bodies` describes it
 
 
-def open_bodies(outline: Body, holes: list[Body], cuts: list[Body], largest: float) -> None:
-    """The `outline` without the `holes`, in pieces that no side of the `cuts` crosses."""
+def open_bodies(
+    outline: Body, holes: list[Body], cuts: list[Body], largest: float, shifts: list[np.ndarray]
+) -> None:
+    """The `outline` without the `holes`, in pieces that no side of the `cuts` crosses.
+
+    Parts of its boundary that differ by one of the `shifts` are to be meshed alike.
+    """
     with session(MODEL_OPTIONS | OWN_SIZES | {"Mesh.MeshSizeMax": largest}):
         occ = gmsh.model.occ
         bodies = [_added(*body) for body in [outline, *holes, *cuts]]
@@ -27,6 +33,7 @@ def open_bodies(outline: Body, holes: list[Body], cuts: list[Body], largest: flo
         facets.update(*(gmsh.model.mesh.getEmbedded(*piece) for piece in kept))
         occ.remove([one for one in occ.getEntities(dim - 1) if one not in facets], recursive=True)
         occ.synchronize()
+        link_translates(dim, shifts)
         if dim == 3:  # the default leaves some very long edges on a sphere
             gmsh.option.setNumber("Mesh.Algorithm", 1)
 

@@ -11,7 +11,7 @@ MAX_ITERATIONS = 2000
 
 
 class Symmetry(Enum):
-    """What is known of a matrix. Symmetric ones are real."""
+    """What is known of a matrix. All but the last are Hermitian."""
 
     DEFINITE = "definite"
     INDEFINITE = "indefinite"  # and its negative eigenvalues are to be counted

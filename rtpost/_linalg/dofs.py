@@ -1,5 +1,6 @@
 """Degrees of freedom that neighbouring cells share, and sums over them across ranks."""
 
+import copy
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -13,11 +14,19 @@ from rtpost._parallel import lasting
 
 
 class SharedDofs:
-    """Ties the entries of (cells, n) arrays together through `cell_dofs`, their local indices."""
+    """Ties the entries of (cells, n) arrays together through `cell_dofs`, their local indices.
+
+    An entry is its dof times its phase, if there are `phases`. Those have the size 1.
+    """
 
     def __init__(
-        self, index_map: dolfinx.common.IndexMap, block_size: int, cell_dofs: np.ndarray
+        self,
+        index_map: dolfinx.common.IndexMap,
+        block_size: int,
+        cell_dofs: np.ndarray,
+        phases: np.ndarray | None = None,
     ) -> None:
+        self.phases = phases
         self.index_map = index_map
         self.comm = lasting(index_map.comm)
         self.block_size = block_size
@@ -26,7 +35,9 @@ class SharedDofs:
         self._vectors: dict[np.dtype, dolfinx.la.Vector] = {}
 
     def collect(self, values: np.ndarray) -> np.ndarray:
-        """For each owned dof, the sum of its entries in all cells."""
+        """For each owned dof, the sum of its entries in all cells, without their phases."""
+        if self.phases is not None:
+            values = values * self.phases.conj()
         vector = self._vector(values.dtype)
         vector.array[:] = 0
         np.add.at(vector.array, self.cell_dofs.ravel(), values.ravel())
@@ -35,7 +46,8 @@ class SharedDofs:
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """The (cells, n) array of the owned dofs' values."""
-        return self.with_ghosts(owned)[self.cell_dofs]
+        values = self.with_ghosts(owned)[self.cell_dofs]
+        return values if self.phases is None else values * self.phases
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         """The owned dofs' values, followed by the ghosts'. Valid until the next call."""
@@ -48,6 +60,18 @@ class SharedDofs:
         """Each entry replaced by the sum over the cells that share it."""
         return self.spread(self.collect(values))
 
+    def global_numbers(self) -> np.ndarray:
+        """Those of the `cell_dofs`."""
+        blocks, within = np.divmod(self.cell_dofs, self.block_size)
+        numbers = self.index_map.local_to_global(blocks.ravel().astype(np.int32))
+        return numbers.reshape(blocks.shape) * self.block_size + within
+
+    def with_phases(self, phases: np.ndarray | None) -> "SharedDofs":
+        """The same dofs with other `phases`."""
+        other = copy.copy(self)
+        other.phases = phases
+        return other
+
     def _vector(self, dtype: np.dtype) -> dolfinx.la.Vector:
         if dtype not in self._vectors:
             self._vectors[dtype] = dolfinx.la.vector(self.index_map, self.block_size, dtype)
@@ -59,8 +83,9 @@ class FreeDofs:
 
     def __init__(self, dofs: SharedDofs, fixed: np.ndarray) -> None:
         self.dofs = dofs
-        used = dofs.collect(np.ones(fixed.shape)) > 0
-        self._free = np.flatnonzero(used & (dofs.collect(fixed.astype(float)) == 0))
+        count = dofs.with_phases(None).collect
+        used = count(np.ones(fixed.shape)) > 0
+        self._free = np.flatnonzero(used & (count(fixed.astype(float)) == 0))
         self.owned = len(self._free)
         self._starts = np.cumsum([0, *dofs.comm.allgather(self.owned)])
         self.size = int(self._starts[-1])
@@ -73,6 +98,14 @@ class FreeDofs:
         """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
         return self.dofs.spread(self._padded(free, 0))
 
+    def conjugate(self) -> "FreeDofs":
+        """The dofs of the transposed problem."""
+        if self.dofs.phases is None:
+            return self
+        other = copy.copy(self)
+        other.dofs = self.dofs.with_phases(self.dofs.phases.conj())
+        return other
+
     def assemble(
         self, blocks: np.ndarray, columns: "FreeDofs | None" = None, *, upper: bool = False
     ) -> PETSc.Mat:
@@ -81,6 +114,8 @@ class FreeDofs:
         It overwrites `blocks`. With `upper`, only half of a symmetric matrix is stored.
         """
         columns = columns or self
+        if self.dofs.phases is not None and columns.dofs.phases is not None:
+            blocks = blocks * (self.dofs.phases.conj()[:, :, None] * columns.dofs.phases[:, None])
         (row_numbers, rows), (column_numbers, cell_columns) = self._local, columns._local
         cells, height, width = blocks.shape
         # SciPy's product drops zeros, so zeroing an entry is the quickest way to leave it out.

@@ -1,4 +1,4 @@
-"""How many eigenvalues of a symmetric matrix are negative, by Sylvester's law."""
+"""How many eigenvalues of a Hermitian matrix are negative, by Sylvester's law."""
 
 import logging
 from collections.abc import Iterator
@@ -26,13 +26,20 @@ _REFINEMENTS = 12
 _CHANCE = 1e-9  # that wrong factors pass their test
 
 
-def negative_eigenvalues(comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int) -> int:
+def negative_eigenvalues(
+    comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int, *, real: bool
+) -> int:
     """How many eigenvalues of `matrix` are negative. Those within rounding of 0 count too.
 
-    It may lower the matrix's diagonal, which can only raise the count.
+    It may scale the matrix, and lower its diagonal, which can only raise the count.
     """
     with Resources(comm) as work:
         diagonal, lowered = work.own(matrix.getDiagonal()), work.own(matrix.createVecRight())
+        if not real:  # PETSc wants the pivots' imaginary parts to be small in absolute terms
+            lowered.array[:] = 2.0 ** -(np.frexp(diagonal.array_r.real)[1] // 2)
+            matrix.diagonalScale(lowered, lowered)
+            diagonal.array[:] = (diagonal.array_r * lowered.array_r**2).real
+            matrix.setDiagonal(diagonal)
         sizes = abs(diagonal.array_r)
         for lowering in _LOWERINGS:
             if lowering:
@@ -40,7 +47,7 @@ def negative_eigenvalues(comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size
                 lowered.array[:] = diagonal.array_r - lowering * sizes
                 matrix.setDiagonal(lowered)
             try:
-                with _solver(comm, matrix, dim, block_size) as solver:
+                with _solver(comm, matrix, dim, block_size, real=real) as solver:
                     if _same_inertia(solver, matrix, np.sqrt(np.where(sizes, sizes, 1))):
                         return solver.negative_pivots()
             except SingularError:
@@ -68,6 +75,8 @@ def _solver(
     dim: int,
     block_size: int = 1,
     prolongation: PETSc.Mat | None = None,
+    *,
+    real: bool = True,
 ) -> Iterator[LinearSolver]:
     with (
         hidden_options(_PREFIX, but=_HARMLESS),
@@ -76,7 +85,7 @@ def _solver(
             matrix,
             Symmetry.INDEFINITE,
             prefix=_PREFIX,
-            real=True,
+            real=real,
             dim=dim,
             block_size=block_size,
             prolongation=prolongation,

@@ -106,15 +106,15 @@ def distributed_matrix(
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
 
 
-def real_matrix_times(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
-    """The products of a square matrix with real entries and each of the `rows`. Collective."""
-    if np.iscomplexobj(rows):
-        return real_matrix_times(matrix, rows.real) + 1j * real_matrix_times(matrix, rows.imag)
-    products, (x, y) = np.empty(rows.shape), matrix.createVecs()
+def matrix_times(matrix: PETSc.Mat, rows: np.ndarray, *, real: bool = True) -> np.ndarray:
+    """The products of a square matrix, whose entries may be `real`, and the `rows`. Collective."""
+    if real and np.iscomplexobj(rows):
+        return matrix_times(matrix, rows.real) + 1j * matrix_times(matrix, rows.imag)
+    products, (x, y) = np.empty(rows.shape, float if real else complex), matrix.createVecs()
     for row, product in zip(rows, products, strict=True):
         x.array[:] = row
         matrix.mult(x, y)
-        product[:] = y.array_r.real
+        product[:] = y.array_r.real if real else y.array_r
     x.destroy()
     y.destroy()
     return products

@@ -64,8 +64,10 @@ class LinearSolver(Resources):
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
         self._credit = iterations_per_factoring(matrix, dim) if prolongation else 0
         self._checked = False
+        if not real and symmetry is not Symmetry.INDEFINITE:
+            symmetry = Symmetry.NONE  # MUMPS has no Hermitian factorisation
         if symmetry is not Symmetry.NONE:
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, real)
             if symmetry is Symmetry.INDEFINITE:
                 matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
             elif symmetry is Symmetry.DEFINITE and not COMPLEX_BUILD:
@@ -126,7 +128,10 @@ class LinearSolver(Resources):
         factors = self.ksp.getPC().getFactorMatrix()
         if _package(self.ksp) == "mumps":
             return factors.getMumpsInfog(12)
-        negative, zero, _ = factors.getInertia()
+        try:
+            negative, zero, _ = factors.getInertia()
+        except PETSc.Error as error:
+            raise SingularError("rounding has made a pivot complex") from error
         return int(self.comm.bcast(negative + zero))
 
     def _set_up(self, options: dict[str, Any], prolongation: PETSc.Mat | None = None) -> PETSc.KSP:

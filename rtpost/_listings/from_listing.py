@@ -30,6 +30,7 @@ from rtpost._mesh.domain import CARRIERS, GEOMETRY, Layout, MeshArrays
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.seams import UNUSED_LINKS
 from rtpost._mesh.simplices import (
     check_finite,
     check_not_degenerate,
@@ -39,8 +40,6 @@ from rtpost._mesh.simplices import (
     number_rows,
     place,
 )
-
-_PERIODIC = "The file's periodic links are ignored: each side has the condition that it is given."
 
 
 def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
@@ -73,7 +72,7 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
 
     inside = (number for number, items in members.items() if (sharing[items] == 2).any())
     notes = mesh.notes + partly_inside_notes(boundaries, inside)
-    notes += (_PERIODIC,) if mesh.periodic else ()
+    notes += (UNUSED_LINKS,) if mesh.periodic else ()
     notes += _topology_notes(
         coincident_facets(vertices, sharing[facets] == 1), count_parts(cells, pairs)
     )

@@ -3,21 +3,22 @@
 import numpy as np
 import scipy.sparse.csgraph
 
-from rtpost._mesh.domain import Domain, cell_entities
-from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.seams import joined_facets
 from rtpost._parallel import offset, total
 
 
 def components(domain: Domain) -> tuple[np.ndarray, int]:
     """Each owned cell's part, and the number of parts. Facets join cells. Collective."""
-    comm, facets = domain.comm, cell_entities(domain, domain.dim - 1)
-    cells, sides = np.nonzero(domain._layout.facet_labels == INTERIOR)
-    inner = facets[cells, sides]
-    pieces, count = _joined(cells, inner, len(facets))
+    comm, facets = domain.comm, entity_dofs(domain, domain.dim - 1)
+    cells, sides = np.nonzero(joined_facets(domain))
+    inner = facets.cell_dofs[cells, sides]
+    pieces, count = _joined(cells, inner, owned_cells(domain))
     pieces += offset(comm, count)
     # An interior facet that this rank sees once leads to another rank's piece.
     leaving = np.bincount(inner)[inner] == 1
-    numbers = domain._base.topology.index_map(domain.dim - 1).local_to_global(inner[leaving])
+    numbers = facets.index_map.local_to_global(inner[leaving].astype(np.int32))
     ends, shared = np.concatenate(comm.allgather([pieces[cells[leaving]], numbers]), axis=1)
     parts, count = _joined(ends, np.unique(shared, return_inverse=True)[1], total(comm, count))
     return parts[pieces], count

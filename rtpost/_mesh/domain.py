@@ -16,7 +16,7 @@ import ufl
 
 from rtpost._errors import InputError
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.names import INTERIOR, Group
+from rtpost._mesh.names import INTERIOR, Group, Period
 from rtpost._mesh.polynomials import (
     CellPolynomial,
     barycentric,
@@ -62,6 +62,7 @@ class Layout:
     fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     model: TrueGeometry | None = None
+    periods: tuple[Period, ...] = ()  # on whose sides every refinement matches
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Layout":
         """The layout with `move` applied to every array of cell rows."""
@@ -180,9 +181,14 @@ def topology_of(domain: Domain) -> dolfinx.mesh.Topology:
 def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
     """The domain on the same mesh, carrying these `fields` too."""
     layout = replace(domain._layout, fields={**domain._layout.fields, **fields})
+    return with_plan(with_layout(domain, layout), None)
+
+
+def with_layout(domain: Domain, layout: Layout) -> Domain:
+    """The domain on the same mesh and with the same plan, but with another `layout`."""
     result = Domain(domain._base, layout, domain._remainders, refinable=domain._refinable)
     result.mesh = domain.mesh
-    return result
+    return with_plan(result, domain._plan)
 
 
 def relabelled(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:

@@ -1,10 +1,35 @@
 """Sums over the cells that share a vertex, an edge or a facet."""
 
+import basix
+import numpy as np
+
 from rtpost._linalg.dofs import SharedDofs
-from rtpost._mesh.domain import Domain, cell_entities, topology_of
+from rtpost._mesh.domain import Domain, cell_entities, layout_of, topology_of
+from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.seams import glued, periodic_facets
 
 
-def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
-    """One dof on each entity of dimension `dim`."""
+def entity_dofs(domain: Domain, dim: int, factors: np.ndarray | None = None) -> SharedDofs:
+    """One dof on each entity of dimension `dim`, and one for all its periodic copies.
+
+    The `factors` are as in `glued`. Collective.
+    """
+    cell = simplex(domain.dim)
+    centres = basix.geometry(cell)[basix.topology(cell)[dim]].mean(1)
+    if dim == domain.dim - 1:
+        centres = (1 - np.eye(dim + 2)[:, 1:]) / domain.dim
+    return glued(domain, open_entity_dofs(domain, dim), centres, factors)
+
+
+def open_entity_dofs(domain: Domain, dim: int) -> SharedDofs:
+    """One dof on each entity of the mesh itself."""
     entities = cell_entities(domain, dim)
     return SharedDofs(topology_of(domain).index_map(dim), 1, entities)
+
+
+def periodic_vertices(domain: Domain) -> np.ndarray:
+    """Flags (cells, dim + 1) for the vertices on periodic sides. Collective."""
+    facets = periodic_facets(domain)
+    if not layout_of(domain).periods:
+        return facets
+    return open_entity_dofs(domain, 0).summed(facets @ (1 - np.eye(domain.dim + 1))) > 0

@@ -16,7 +16,7 @@ def from_cells(
     for index, values in enumerate(coefficients):
         function = blank.copy()
         function.name = f"{name}_{index + 1}"
-        function.x.array[_cell_dofs(space)] = _oriented(space, values, "Tt_inv_apply")
+        function.x.array[_cell_dofs(space)] = oriented(space, values, "Tt_inv_apply")
         function.x.scatter_forward()
         functions.append(function)
     return functions
@@ -31,7 +31,7 @@ def summed_from_cells(
     """
     function = dolfinx.fem.Function(space, dtype=dtype)
     values = np.broadcast_to(values, _cell_dofs(space).shape)
-    values = _oriented(space, values, "Tt_inv_apply") if orient else values
+    values = oriented(space, values, "Tt_inv_apply") if orient else values
     np.add.at(function.x.array, _cell_dofs(space), values)
     function.x.scatter_reverse(dolfinx.la.InsertMode.add)
     function.x.scatter_forward()
@@ -41,7 +41,7 @@ def summed_from_cells(
 def to_cells(function: dolfinx.fem.Function) -> np.ndarray:
     """The inverse of `from_cells`; the components of a blocked space follow each other."""
     space = function.function_space
-    return _oriented(space, function.x.array[_cell_dofs(space)], "Tt_apply")
+    return oriented(space, function.x.array[_cell_dofs(space)], "Tt_apply")
 
 
 def _cell_dofs(space: dolfinx.fem.FunctionSpace) -> np.ndarray:
@@ -52,7 +52,8 @@ def _cell_dofs(space: dolfinx.fem.FunctionSpace) -> np.ndarray:
     return (block * dofs[:, :, None] + np.arange(block)).reshape(len(dofs), dofs.shape[1] * block)
 
 
-def _oriented(space: dolfinx.fem.FunctionSpace, values: np.ndarray, transform: str) -> np.ndarray:
+def oriented(space: dolfinx.fem.FunctionSpace, values: np.ndarray, transform: str) -> np.ndarray:
+    """Cellwise `values` after one of the element's dof transformations."""
     if not space.element.needs_dof_transformations:
         return values
     space.mesh.topology.create_entity_permutations()

@@ -28,7 +28,7 @@ from rtpost._mesh.domain import (
     topology_of,
 )
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.entities import entity_dofs, open_entity_dofs, periodic_vertices
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import edge_ends
 from rtpost._mesh.simplices import heights
@@ -66,6 +66,7 @@ class Layering:
 
 def most_layers(domain: Domain, wanted: np.ndarray) -> np.ndarray:
     """How many layers rounding allows at the `wanted` vertices (cells, dim + 1). Collective."""
+    wanted = wanted & ~periodic_vertices(domain)  # two sides need not be cut alike
     cells, coarseness = np.flatnonzero(wanted.any(1)), np.zeros(wanted.shape)
     points = corners(domain, cells)
     coarseness[cells] = abs(points).max(2) / heights(points).min(1, keepdims=True)
@@ -129,9 +130,9 @@ def _numbered_points(
     comm, ends = domain.comm, edge_ends(domain.dim)
     most, layered = int(largest(comm, depths)), depths[:, ends] > 0
     leaving = layered[..., 0] != layered[..., 1]
-    edges = FreeDofs(entity_dofs(domain, 1), ~leaving)
+    edges = FreeDofs(open_entity_dofs(domain, 1), ~leaving)
     start = offset(comm, len(vertices) + most * edges.owned)
-    old = entity_dofs(domain, 0).spread(start + np.arange(len(vertices)))
+    old = open_entity_dofs(domain, 0).spread(start + np.arange(len(vertices)))
     new = edges.spread(start + len(vertices) + most * np.arange(edges.owned))
 
     own = leaving & (cell_entities(domain, 1) < edges.dofs.owned)

@@ -27,6 +27,21 @@ class Group:
         return self.name or str(self.number)
 
 
+@dataclass(frozen=True)
+class Period:
+    """Boundary facets with the labels `images` are ones with the labels `sources`, moved."""
+
+    sources: tuple[int, ...]
+    images: tuple[int, ...]
+    shift: tuple[float, ...]
+    names: str  # of the two sides, for messages
+
+    @property
+    def labels(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The sources and the images."""
+        return self.sources, self.images
+
+
 def numbered(names: Iterable[str | None]) -> tuple[Group, ...]:
     """A group for each of the `names`, with numbers from 1 and labels from 0."""
     return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))

@@ -1,5 +1,7 @@
 """Refinement and rebalancing that keep names, the exact geometry and cellwise data."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 
@@ -20,10 +22,13 @@ from rtpost._mesh.domain import (
     owned_cells,
     to_arrays,
 )
+from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import edge_ends
 from rtpost._parallel import anywhere, largest
 
 _MAX_IMBALANCE = 1.2
+_SHEAR = np.eye(3) + 1e-3 * np.triu(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]]))
 _MAX_GRAININESS = 1 / 64  # halves of a coarser-grained cell could be flat in `Domain.mesh`
 # The parent's facet on which each facet lies, for the four children that `uniform_refine` makes.
 _QUARTERS_FACETS = np.array([(-1, 2, 1), (-1, 0, 2), (-1, 1, 0), (-1, -1, -1)], np.int8)
@@ -45,17 +50,21 @@ def divisible(domain: Domain) -> np.ndarray:
 def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     """Bisect the edges flagged in (cells, edges per cell), and as many more as conformity needs.
 
-    Returns the finer domain and each new cell's parent. No cell changes rank.
+    Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
+    stay matched.
     """
-    mesh, parents, facets = dolfinx.mesh.refine(
-        domain._base,
-        np.unique(cell_entities(domain, 1)[edges]),
-        partitioner=None,
-        option=dolfinx.mesh.RefinementOption.parent_cell_and_facet,
-    )
-    made = _position_when_made(mesh)
-    parents, facets = parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0)
-    return _inheriting(domain, mesh, parents, facets), parents
+    if not domain._layout.periods:
+        mesh, parents, facets = _bisected(domain, edges)
+        return _inheriting(domain, mesh, parents, facets), parents
+    shared, split = entity_dofs(domain, 1), edges
+    while True:
+        edges = shared.summed(split * 1.0) > 0
+        with _without_ties(domain) as shear:
+            mesh, parents, facets = _bisected(domain, edges)
+        mesh.geometry.x[:] = mesh.geometry.x @ np.linalg.inv(shear)
+        split = _edges_split(domain, mesh, parents, facets)
+        if not anywhere(domain.comm, (shared.summed(split * 1.0) > 0) & ~split):
+            return _inheriting(domain, mesh, parents, facets), parents
 
 
 def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
@@ -83,6 +92,47 @@ def rebalanced(domain: Domain) -> Domain:
     if share < MIN_CELLS_PER_RANK or most <= _MAX_IMBALANCE * share:
         return domain
     return distribute(domain.comm, to_arrays(domain))
+
+
+def _bisected(
+    domain: Domain, edges: np.ndarray
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray, np.ndarray]:
+    """DOLFINx's refinement, with the parents and their facets as `_inheriting` takes them."""
+    mesh, parents, facets = dolfinx.mesh.refine(
+        domain._base,
+        np.unique(cell_entities(domain, 1)[edges]),
+        partitioner=None,
+        option=dolfinx.mesh.RefinementOption.parent_cell_and_facet,
+    )
+    made = _position_when_made(mesh)
+    return mesh, parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0)
+
+
+@contextmanager
+def _without_ties(domain: Domain) -> Iterator[np.ndarray]:
+    """Shear the nodes within the block, and give the matrix.
+
+    DOLFINx cuts a face from its longest edge, and breaks ties by the numbers of its vertices.
+    Those differ between a face and its translate, but sheared lengths do not.
+    """
+    x, shear = domain._base.geometry.x, _SHEAR if domain.dim == 3 else np.eye(3)
+    kept = x.copy()
+    x[:] = kept @ shear
+    try:
+        yield shear
+    finally:
+        x[:] = kept
+
+
+def _edges_split(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """Flags (cells, edges) for the coarse edges that `mesh` has halved."""
+    ends = _halved_edges(coarse, mesh, parents, facets)[:, mesh.geometry.dofmaps[0]]
+    between = (ends[..., None] == coarse._corner_nodes[parents, None]).any(0)
+    split = np.zeros(cell_entities(coarse, 1).shape, bool)
+    np.logical_or.at(split, parents, between[..., edge_ends(coarse.dim)].all(3).any(1))
+    return split
 
 
 def _position_when_made(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

@@ -73,3 +73,14 @@ def congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
     if inner.ndim == 2:
         return times(outer, outer.swapaxes(0, 1)) * inner
     return times(outer, times(inner, outer.swapaxes(0, 1)))
+
+
+def modulus(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite field of about the size of a complex one, and itself where it is real.
+
+    Its inverse bounds the other's: for a matrix, that is diagonal with the rows' absolute sums.
+    """
+    if np.isrealobj(matrix) or matrix.ndim == 2:
+        return abs(matrix) if matrix.ndim == 2 else matrix
+    diagonal = np.eye(len(matrix))[..., None, None] / abs(inverse(matrix)).sum(1)
+    return np.where(matrix.imag.any((0, 1)), diagonal, matrix.real)

@@ -49,7 +49,8 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
         [body.in_frame(origin, unit) for body in bodies]
         for bodies in ([plan.outline], plan.holes, knives)
     )
-    load = partial(_opened, (outline, *others, largest / unit))
+    shifts = [np.pad(one.shift, (0, 3 - dim)) / (unit * plan.scale) for one in plan.periods]
+    load = partial(_opened, (outline, *others, largest / unit, shifts))
     model = Model(load, unit * plan.scale, (*origin * plan.scale, 0.0)[:3])
     sizes = np.concatenate([np.empty((0, dim + 1)), *_local_sizes(plan, largest)])
     sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)

@@ -1,6 +1,7 @@
 """The mesh of a plan: structured if all that it must follow is upright, and otherwise gmsh's."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._mesh.displacement import inexact
-from rtpost._mesh.domain import Domain, distribute_from_root, layout_of, with_plan
+from rtpost._mesh.domain import Domain, distribute_from_root, layout_of, plan_of, with_plan
+from rtpost._mesh.names import Period
+from rtpost._mesh.seams import with_periods
 from rtpost._meshing.cuts import Cut
 from rtpost._meshing.fragments import fragmented
 from rtpost._meshing.plans import Plan
@@ -19,6 +22,20 @@ from rtpost._parallel import on_root, total
 def planned(plan: Plan, comm: MPI.Comm, plain: Callable[[], Domain] | None = None) -> Domain:
     """The first mesh, which is the `plain` one if there are no regions. Collective."""
     return with_plan(plain() if plain and not plan.regions else along(plan, (), comm), plan)
+
+
+def periodic(domain: Domain, periods: tuple[Period, ...]) -> Domain:
+    """The domain with these periodic sides. A plan is meshed again if they differ. Collective."""
+    if (plan := plan_of(domain)) is None or not (periods or plan.periods):
+        return with_periods(domain, periods)
+    plan = replace(plan, periods=periods)
+    try:
+        return with_plan(with_periods(domain, periods), plan)
+    except InputError as mismatch:
+        try:
+            return with_plan(along(plan, (), domain.comm), plan)
+        except InputError:
+            raise mismatch from None
 
 
 def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
@@ -36,4 +53,4 @@ def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
                 f"nothing is left of region {region.name!r}: it lies outside the domain, or "
                 "later regions cover it. Its lengths are those before scale"
             )
-    return domain
+    return with_periods(domain, plan.periods)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtpost._mesh.names import Group
+from rtpost._mesh.names import Group, Period
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.given_regions import Region
 from rtpost._meshing.lattice import LatticeShape
@@ -27,6 +27,7 @@ class Plan:
     lattice: LatticeShape | None = None  # the same shape, but for a stretch
     diagonal: str | None = None
     thickness: float = np.inf  # if it is thinner than its bounds
+    periods: tuple[Period, ...] = ()  # their shifts are scaled
 
     @property
     def parts(self) -> list[Body]:

@@ -1,5 +1,10 @@
 """The discrete eigenproblem as two assembled matrices, for SLEPc's shift-and-invert."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -17,10 +22,11 @@ from rtpost._errors import SolverError
 from rtpost._linalg import inertia, krylov
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.krylov import Effort
-from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, real_matrix_times
+from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, matrix_times
 from rtpost._linalg.solver import LinearSolver
 from rtpost._mesh.functions import summed_from_cells
 from rtpost._parallel import offset, total
+from rtpost._plain.constraint import Constraint
 from rtpost._problem.statement import Statement
 from rtpost._ufl import assembly
 from rtpost._ufl.assembly import owned_entries
@@ -35,7 +41,13 @@ def pencil(
 ) -> Pencil:
     """The discrete eigenproblem. It is factored, however few the `solves`."""
     k, space, shifted, mass = _forms(problem, element, shift)
-    K, M = assembly.matrix(k, shifted, 1.0), assembly.matrix(k, mass, 0.0)
+    constraint = Constraint(problem, k, space)
+    K, M = constraint.matrix(shifted, 1.0), assembly.matrix(k, mass(k), 0.0)
+    sizes = (
+        M.copy()
+        if "rho" not in problem.survey.lossy
+        else assembly.matrix(k, mass(replace(k, rho=abs(k.rho))), 0.0)
+    )
     # With a strong drift, the unknowns are those of e^φ p, whose problem is better conditioned.
     weights = np.ones(K.getLocalSize()[0])
     if is_strong(problem):
@@ -48,7 +60,8 @@ def pencil(
             left, right = map(work.own, K.createVecs())
             left.array[:], right.array[:] = weights, 1 / weights
             K.diagonalScale(left, right)
-    return _AssembledPencil(problem, element, shift, space, K, M, weights, pivoted=inside)
+    system = _System(element, space, constraint, K, M, sizes, weights)
+    return _AssembledPencil(problem, system, shift, pivoted=inside)
 
 
 def is_definite(problem: Statement, element: Element, shift: float) -> bool:
@@ -64,33 +77,48 @@ def count_eigenvalues(problem: Statement, element: Element, value: float) -> int
     k, space, shifted, _ = _forms(problem, element, -value)
     comm, expected = problem.domain.comm, 0
     if element.mixed:
-        # Each flux dof gives a negative eigenvalue, unless it is on a facet with α < 0.
+        # Each flux dof gives a negative eigenvalue, unless it is on a facet with α < 0 that is
+        # not traced. So does each dof of the third part, but for those of p's trace.
+        facets, size = problem.facets, element.flux.trace.size
         fluxes = space.dofmap.index_map.size_global - element.scalar.size * problem.domain.cells
-        expected = fluxes - element.flux.trace.size * total(comm, np.sum(problem.facets.robin < 0))
-    with Resources(comm) as work:
-        matrix = work.own(assembly.matrix(k, shifted, -1.0 if element.mixed else 1.0))
-        return inertia.negative_eigenvalues(comm, matrix, element.dim, 1) - expected
+        expected = fluxes - size * total(comm, np.sum((facets.robin < 0) | facets.traced))
+    with Constraint(problem, k, space) as constraint:
+        matrix = constraint.own(constraint.matrix(shifted, -1.0 if element.mixed else 1.0))
+        real = problem.dtype is float
+        return inertia.negative_eigenvalues(comm, matrix, element.dim, 1, real=real) - expected
 
 
 def _forms(
     problem: Statement, element: Element, shift: complex
-) -> tuple[Coefficients, dolfinx.fem.FunctionSpace, ufl.Form, ufl.Form]:
-    """The coefficients, the space, the shifted left-hand side, and the mass."""
-    k = sampled(problem, element.product_degree)
+) -> tuple[Coefficients, dolfinx.fem.FunctionSpace, ufl.Form, Callable[[Coefficients], ufl.Form]]:
+    """The coefficients, the space, the shifted left-hand side, and the mass for coefficients."""
+    k, traces = sampled(problem, element.product_degree), [None, None]
     if element.mixed:
         space = forms.mixed_space(k, element.order, element.family)
-        (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-        left = forms.mixed(k, (u, p), (v, q))
+        (_, p, *t), (_, q, *s) = trial, test = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+        left, traces = forms.mixed(k, trial, test), t + s or traces
     else:
         space = forms.primal_space(k, element.order)
         p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
         left = forms.primal(k, p, q)
-    mass = forms.mass(k, p, q)
-    return k, space, left + as_constant(k, shift) * mass, mass
+    mass = partial(forms.mass, p=p, q=q, traces=traces)
+    return k, space, left + as_constant(k, shift) * mass(k), mass
+
+
+class _System(NamedTuple):
+    """The matrices of the shifted form, of the mass and of its modulus, and their unknowns."""
+
+    element: Element
+    space: dolfinx.fem.FunctionSpace
+    constraint: Constraint
+    K: PETSc.Mat
+    M: PETSc.Mat
+    sizes: PETSc.Mat
+    weights: np.ndarray
 
 
 class _AssembledPencil(Pencil):
-    """Vectors and solutions are both the owned dofs, times `weights`. It takes K and M over.
+    """Vectors and solutions are both the owned dofs, times weights. It takes the `system` over.
 
     M is singular, since it sees neither the flux nor the dofs with an essential condition.
     """
@@ -98,31 +126,32 @@ class _AssembledPencil(Pencil):
     def __init__(
         self,
         problem: Statement,
-        element: Element,
+        system: _System,
         shift: complex,
-        space: dolfinx.fem.FunctionSpace,
-        K: PETSc.Mat,
-        M: PETSc.Mat,
-        weights: np.ndarray,
         *,
         pivoted: bool,
+        transposed: bool = False,
     ) -> None:
         super().__init__(problem, shift)
-        self._element, self._space, self._weights = element, space, weights
-        self._K, self._M = self.own(K), self.own(M)
-        masses = self.own(M.getDiagonal()).array_r.real
+        self._system, self._transposed = system, transposed
+        self._K, self._M, self._weights = self.own(system.K), system.M, system.weights
+        for shared in () if transposed else (system.constraint, system.M, system.sizes):
+            self.own(shared)
+        masses = self.own(system.sizes.getDiagonal()).array_r.real
         self._scales = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
         self.dimension = total(self.comm, np.count_nonzero(self._scales))
         with self.unless_failed():
-            self._solver = self.own(factored(problem, K, mixed=element.mixed, pivoted=pivoted))
+            solver = factored(problem, system.K, mixed=system.element.mixed, pivoted=pivoted)
+            self._solver = self.own(solver)
 
     def transposed(self) -> Pencil:
-        K, M = self._K.transpose(PETSc.Mat()), self._M.copy()
-        given = self.problem, self._element, -self.pole, self._space
-        return self.own(_AssembledPencil(*given, K, M, 1 / self._weights, pivoted=True))
+        system = self._system._replace(K=self._K.transpose(PETSc.Mat()), weights=1 / self._weights)
+        return self.own(
+            _AssembledPencil(self.problem, system, -self.pole, pivoted=True, transposed=True)
+        )
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        return self._solver.solve(self.duals(vectors))
+        return self._solver.solve(self.masses(vectors))
 
     def dominant(
         self, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
@@ -137,7 +166,8 @@ class _AssembledPencil(Pencil):
             M.scale(self.unit)
             eps, kinds = work.own(SLEPc.EPS().create(self.comm)), SLEPc.EPS.ProblemType
             eps.setOperators(self._K, M)
-            eps.setProblemType(kinds.GHEP if self.problem.self_adjoint else kinds.PGNHEP)
+            general = kinds.GNHEP if "rho" in self.problem.survey.lossy else kinds.PGNHEP
+            eps.setProblemType(kinds.GHEP if self.problem.self_adjoint else general)
             eps.setPurify(False)  # the next solve removes what M does not see
             krylov.configure(eps, count, effort, _INVERTED)
             # SLEPc borrows our factors, and must not hold them at its end, when it would free them.
@@ -161,21 +191,26 @@ class _AssembledPencil(Pencil):
         return solutions
 
     def duals(self, vectors: np.ndarray) -> np.ndarray:
-        return real_matrix_times(self._M, vectors)
+        return matrix_times(self._system.sizes, vectors)
+
+    def masses(self, vectors: np.ndarray) -> np.ndarray:
+        return matrix_times(self._M, vectors, real="rho" not in self.problem.survey.lossy)
 
     def norms(self, solutions: np.ndarray) -> np.ndarray:
         p = solutions / self._weights
         return np.sqrt(total(self.comm, np.vecdot(p, self.duals(p)).real))
 
     def fields(self, solutions: np.ndarray) -> Eigenfields:
-        element, rows = self._element, solutions / self._weights
+        element, space, constraint = self._system[:3]
+        rows = constraint.expanded(solutions / self._weights, transposed=self._transposed)
 
         def part(basis: Basis, index: int | None) -> Fields:
-            values = assembly.cell_values(self._space, rows, index)
+            values = assembly.cell_values(space, rows, index)
             return to_fields(self.problem.domain, basis, values)
 
         if element.mixed:
-            return Eigenfields(part(element.scalar, 1), part(element.flux, 0))
+            trace = part(element.flux, 2) if self.problem.boundary.is_traced else None
+            return Eigenfields(part(element.scalar, 1), part(element.flux, 0), trace)
         return Eigenfields(part(element.scalar, None), None)
 
     def _orthonormal(self, rows: np.ndarray, known: np.ndarray | None) -> np.ndarray:

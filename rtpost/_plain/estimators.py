@@ -12,7 +12,7 @@ from rtpost._mesh.functions import to_cells
 from rtpost._problem.statement import Statement
 from rtpost._ufl import operators
 from rtpost._ufl.assembly import real_unless
-from rtpost._ufl.coefficients import as_constant, as_functions, sampled
+from rtpost._ufl.coefficients import as_constant, as_functions, sampled, traces_of
 
 
 def gaps(
@@ -25,12 +25,19 @@ def gaps(
 ) -> Gaps:
     """The squared distances by cell between the discrete eigenpairs and their ψ's."""
     k = sampled(problem, 2 * psi.basis.degree, values, psi.coefficients)
-    if transposed:  # that problem's flux is A∇p
-        k = replace(k, b=0 * k.b)
+    if transposed:  # that problem's flux is A(∇ + im)p
+        k = replace(k, b=0 * k.b, magnetic=-k.magnetic)
     fluxes = as_functions(k, fields.u) if fields.u else [None] * len(psi)
-    modes = zip(values, fluxes, as_functions(k, fields.p), as_functions(k, psi), strict=True)
+    modes = zip(
+        values,
+        fluxes,
+        as_functions(k, fields.p),
+        as_functions(k, psi),
+        traces_of(k, fields),
+        strict=True,
+    )
     found = np.zeros((4, *psi.coefficients.shape[:2]))
-    for mode, (value, u, p, better) in enumerate(modes):
+    for mode, (value, u, p, better, t) in enumerate(modes):
         if u is None:
             net = k.c - as_constant(k, value) * k.rho
             parts = [
@@ -40,8 +47,8 @@ def gaps(
             parts = [
                 forms.eta_u_squared(k, u, better),
                 forms.eta_p_squared(k, p, better),
-                forms.raw_error(k, value, u, p, better),
-                forms.postprocess_indicator(k, value, u, p, better),
+                forms.raw_error(k, value, u, p, better, t),
+                forms.postprocess_indicator(k, value, u, p, better, t),
             ]
         found[:, mode] = operators.cell_integrals(k, *parts).real
     return Gaps(*found)

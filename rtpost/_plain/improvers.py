@@ -7,19 +7,19 @@ from rtpost import forms
 from rtpost._cells.pullback import cell_means
 from rtpost._elements.bases import Basis, correction_space, nodal_basis
 from rtpost._elements.element import Element
-from rtpost._elements.fields import Fields, to_fields
+from rtpost._elements.fields import Eigenfields, Fields, to_fields
 from rtpost._engine.interface import Corrections
-from rtpost._linalg.petsc import Resources
 from rtpost._mesh.functions import to_cells
+from rtpost._plain.constraint import Constraint
 from rtpost._plain.eigenproblem import factored
 from rtpost._problem.statement import Statement
 from rtpost._ufl import assembly, operators
 from rtpost._ufl.assembly import owned_entries, real_unless
-from rtpost._ufl.coefficients import as_constant, as_functions, sampled
+from rtpost._ufl.coefficients import as_constant, as_functions, sampled, traces_of
 
 
 def source_solves(
-    problem: Statement, basis: Basis, shift: float, p: Fields, adjoint: Fields | None
+    problem: Statement, basis: Basis, shift: float, fields: Eigenfields, adjoint: Eigenfields | None
 ) -> tuple[Fields, Fields | None]:
     """The solutions for the loads ρp, and the transposed ones, from one factorisation."""
     k = sampled(problem, 2 * basis.degree)
@@ -27,23 +27,26 @@ def source_solves(
     psi, phi = ufl.TrialFunction(space), ufl.TestFunction(space)
     shifted = forms.primal(k, psi, phi) + as_constant(k, shift) * forms.mass(k, psi, phi)
     (condition,) = forms.boundary_conditions(k, space)
-    with Resources(problem.domain.comm) as work:
-        matrix = work.own(assembly.matrix(k, shifted, 1.0))
-        solver = work.own(factored(problem, matrix, mixed=False))
+    with Constraint(problem, k, space) as constraint:
+        matrix = constraint.own(constraint.matrix(shifted, 1.0))
+        solver = constraint.own(factored(problem, matrix, mixed=False))
 
-        def solved(f: Fields, *, transposed: bool) -> Fields:
+        def solved(f: Eigenfields, *, transposed: bool) -> Fields:
             # In the real build, eigenfunctions may be complex though the matrix is not.
-            k_f, loads = sampled(problem, 2 * basis.degree, f.coefficients), []
-            for function in as_functions(k_f, f):
-                load = assembly.vector(k_f, forms.mass(k_f, function, phi))
+            k_f, loads = sampled(problem, 2 * basis.degree, f.p.coefficients), []
+            for p, t in zip(as_functions(k_f, f.p), traces_of(k_f, f), strict=True):
+                load = assembly.vector(k_f, forms.mass(k_f, p, phi, traces=(t, None)))
                 load.x.array[condition.dof_indices()[0]] = 0
                 loads.append(owned_entries(load))
-            rows = real_unless(np.array(loads), problem.dtype, f.coefficients)
-            return Fields(
-                basis, assembly.cell_values(space, solver.solve(rows, transposed=transposed))
+            rows = real_unless(np.array(loads), problem.dtype, f.p.coefficients)
+            rows = solver.solve(
+                constraint.reduced(rows, transposed=transposed), transposed=transposed
             )
+            rows = constraint.expanded(rows, transposed=transposed)
+            return Fields(basis, assembly.cell_values(space, rows))
 
-        return solved(p, transposed=False), solved(adjoint, transposed=True) if adjoint else None
+        psi = solved(fields, transposed=False)
+        return psi, solved(adjoint, transposed=True) if adjoint else None
 
 
 def corrections(problem: Statement, element: Element, values: np.ndarray, p: Fields) -> Corrections:

@@ -94,7 +94,7 @@ def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None =
         if sharp:
             errors[sharp], indicators[sharp] = _sharpened(improved, sharp, errors, indicators)
     if not problem.piecewise_constant:
-        tests = psi = improved.ritz_functions()
+        tests = (psi := improved.ritz_functions()).conjugate()
         if improved.adjoint_psi:
             tests = improved.adjoint_psi.combined(improved.adjoint_weights)
         sampling = quadrature_errors(engine, problem, tests, psi, improved.eigenvalues)
@@ -156,7 +156,7 @@ def _sharpened(
     # computed. The mixed method mixes those in by about its own error over the gap.
     gaps = np.minimum(values[-1] - values, values - values[0] if pairs.skipped else np.inf)[modes]
     mixing = errors.max() / np.maximum(gaps, errors.max() + 1e-300)
-    sharper = _BEYOND_DEFECT * np.diag(defects.matrix) + mixing * own
+    sharper = _BEYOND_DEFECT * defects.diagonal + mixing * own
     by_cell = _BEYOND_DEFECT * defects.by_cell + mixing[:, None] * indicators[modes]
     better = sharper < own
     return np.where(better, sharper, own), np.where(better[:, None], by_cell, indicators[modes])
@@ -169,4 +169,4 @@ def _conforming_errors(improved: Improvement) -> np.ndarray:
         return values
     psi = improved.ritz_functions()
     defects = _batched.defects(improved.pairs.problem, psi, values, values[-1])
-    return _BEYOND_DEFECT * np.diag(defects.matrix)
+    return _BEYOND_DEFECT * defects.diagonal

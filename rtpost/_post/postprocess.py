@@ -19,6 +19,7 @@ from rtpost._errors import SolverError
 from rtpost._mesh.shelf import Shelf
 from rtpost._post.enhancement import enhanced
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
+from rtpost._problem.derived import in_moduli
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.canonical import canonical_rotation
 from rtpost._spectrum.pairs import Pairs, without_rounded_imaginary
@@ -61,9 +62,7 @@ class Improvement:
     def shelve(self, shelf: Shelf) -> None:
         """Move the functions of a self-adjoint problem out of memory."""
         corrections = self.corrections[:2] if self.corrections else ()
-        for fields in filter(
-            None, (self.psi, self.pairs.fields.p, self.pairs.fields.u, *corrections)
-        ):
+        for fields in filter(None, (self.psi, *vars(self.pairs.fields).values(), *corrections)):
             fields.shelve(shelf)
 
 
@@ -87,7 +86,7 @@ def _with_ritz_values(
     pairs: Pairs, psi: Fields, adjoint: Fields | None, corrections: Corrections | None
 ) -> Improvement:
     engine, problem, comm = pairs.engine, pairs.problem, pairs.problem.domain.comm
-    energy, mass = engine.grams(problem, adjoint or psi, psi)
+    energy, mass = engine.grams(problem, adjoint or psi.conjugate(), psi)
     if not np.isfinite([energy, mass]).all():
         raise SolverError(
             "rounding has ruined the postprocess; are some cells extremely thin, or the "
@@ -103,22 +102,23 @@ def _with_ritz_values(
         weights, left = weights * scales, left / scales
     with np.errstate(invalid="ignore", divide="ignore"):
         quotients = np.diag(energy) / np.diag(mass)
+    quotients = quotients.real if problem.self_adjoint else quotients
     values = without_rounded_imaginary(problem, values)
     return Improvement(pairs, values, quotients, psi, weights, adjoint, left, corrections)
 
 
 def norms(pairs: Pairs, functions: Fields, weights: np.ndarray) -> np.ndarray:
-    """The ρ-weighted norms of `functions.combined(weights)`, which may be complex."""
-    _, mass = pairs.engine.grams(pairs.problem, functions.conjugate(), functions)
+    """The |ρ|-weighted norms of `functions.combined(weights)`, which may be complex."""
+    _, mass = pairs.engine.grams(in_moduli(pairs.problem), functions.conjugate(), functions)
     return np.sqrt(quadratic(mass, weights).real)
 
 
 def _source_solves(pairs: Pairs) -> tuple[Fields, Fields | None]:
     """Kim's (8): a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}; and its transpose."""
     conforming = Element("lagrange", pairs.element.order + 2, pairs.element.dim)
-    shift, adjoint = _shift(pairs, conforming), pairs.adjoint.p if pairs.adjoint else None
+    shift = _shift(pairs, conforming)
     psi, adjoint = pairs.engine.source_solves(
-        pairs.problem, conforming.scalar, shift, pairs.fields.p, adjoint
+        pairs.problem, conforming.scalar, shift, pairs.fields, pairs.adjoint
     )
     factors = (pairs.eigenvalues + shift)[:, None]
     return psi.scaled(factors), adjoint and adjoint.scaled(factors)
@@ -135,7 +135,7 @@ def _shift(pairs: Pairs, conforming: Element) -> float:
         shift = _DAMPING * (abs(pairs.eigenvalues - pairs.floor).max() + scale) - pairs.floor
     elif lowest <= max(0.01 * scale, -0.1 * floor):
         shift = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
-        shift = shift if problem.negative_robin else min(shift, scale - floor)
+        shift = shift if problem.floorless else min(shift, scale - floor)
     if not problem.self_adjoint:
         return shift
     # These quadrature points are not the mixed method's, and may find a well that it missed.

@@ -16,19 +16,21 @@ def quadratic(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def ritz(comm: MPI.Comm, energy: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ritz values, and mass-orthonormal columns of weights, for symmetric Gram matrices.
+    """Ritz values, and mass-orthonormal columns of weights, for Hermitian Gram matrices.
 
     On a very coarse mesh the functions may be dependent, and then there are fewer values.
     """
-    sizes = np.sqrt(np.diag(mass))
+    sizes = np.sqrt(np.diag(mass).real)
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > _DEPENDENT)
     squares, directions = np.linalg.eigh(scales[:, None] * mass * scales)
     keep = squares > _DEPENDENT
     basis = scales[:, None] * directions[:, keep] / np.sqrt(squares[keep])
     if keep.all():
-        basis = basis @ directions.T  # stays near the functions, so small values keep their digits
-    weights = basis @ np.linalg.eigh(basis.T @ energy @ basis)[1]
-    values = quadratic(energy, weights) / quadratic(mass, weights)
+        basis = (
+            basis @ directions.conj().T
+        )  # stays near the functions, so small values keep their digits
+    weights = basis @ np.linalg.eigh(basis.conj().T @ energy @ basis)[1]
+    values = quadratic(energy, weights).real / quadratic(mass, weights).real
     order = np.argsort(values)
     return comm.bcast((values[order], weights[:, order]))
 

@@ -1,74 +1,209 @@
-"""Boundary conditions, each held as the α of u·n + αp = 0: 0 for Neumann, ∞ for Dirichlet."""
+"""The boundary conditions of a problem, facet by facet."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rtpost._errors import InputError, unknown_name
-from rtpost._mesh.domain import Domain, layout_of
+from rtpost._errors import InputError
+from rtpost._mesh.domain import Domain, cell_volumes, corners, layout_of, positions
 from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.seams import periodic_facets
+from rtpost._mesh.simplices import facet_vertices, heights, place
+from rtpost._parallel import anywhere, largest, shared_errors, total
 from rtpost._problem.by_name import assign_labels
-from rtpost._problem.formula import Parameters, constant
+from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.conditions import DIRICHLET, NEUMANN, WITH_VALUES, checked_condition
+from rtpost._problem.formula import Parameters
+from rtpost._problem.patch import Patch
+from rtpost._problem.periods import periods_of
+from rtpost._problem.spread import rounding_length
+from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.operand import NoRangeError, Operand
 
-_NAMED = {"dirichlet": np.inf, "neumann": 0.0}
-_ROBIN_FORM = "a Robin condition is written { robin = 2.0 }"
+_HALVINGS = 4  # of a facet, to be rid of a range that is infinite only by overestimation
 
 
 @dataclass(frozen=True)
 class FacetConditions:
-    """(cells, facets) arrays: masks, and α where a Robin condition holds and 0 elsewhere."""
+    """(cells, facets) arrays for u·n + αp = λσp. Periodic facets have no condition."""
 
     dirichlet: np.ndarray
     neumann: np.ndarray
-    robin: np.ndarray
+    robin: np.ndarray  # α where it is a finite number, and 0 elsewhere
+    steklov: np.ndarray  # σ
+    formula: np.ndarray  # which of the `formulas` gives α; or −1
+    ends: np.ndarray  # (2, cells, facets): bounds on Re α
+    slack: np.ndarray  # how far a sample of α may be from the values around it
     lifted: np.ndarray  # where Neumann's condition has replaced one that would have no effect
+    overruled: np.ndarray  # where the axis has replaced a condition that was given by name
+    traced: np.ndarray  # where the mixed method has p as an unknown, rather than divide by α
 
 
 class BoundaryConditions:
-    """The condition of every boundary label."""
+    """The condition of every boundary label. Making it is collective.
 
-    def __init__(self, given: Any, domain: Domain, parameters: Parameters) -> None:
-        if not isinstance(given, Mapping) or _is_robin(given, domain):
+    On the axis of a body of revolution, the `azimuthal` order decides the condition.
+    """
+
+    def __init__(
+        self, given: Any, domain: Domain, parameters: Parameters, azimuthal: int | None
+    ) -> None:
+        if not isinstance(given, Mapping) or _is_one_condition(given, domain):
             given = {"default": "dirichlet" if given is None else given}
-        alphas = {key: _alpha(key, value, parameters) for key, value in given.items()}
-        keys, default = assign_labels(alphas, layout_of(domain).boundaries, "boundary", "boundary")
-        self._by_label = {label: alphas[key] for label, key in keys.items()}
-        self._default = alphas.get(default, np.inf)
-        self.robin_values = np.array([a for a in alphas.values() if a not in _NAMED.values()])
+        stated = {
+            key: checked_condition(key, value, domain, parameters) for key, value in given.items()
+        }
+        texts = {key: repr(one) for key, one in stated.items()}
+        keys, default = assign_labels(texts, layout_of(domain).boundaries, "boundary", "boundary")
+        self.periods = periods_of(domain, stated, keys, default)
+        self.formulas = [one.formula for one in stated.values() if one.formula]
+        self._by_label = {label: stated[key] for label, key in keys.items()}
+        self._default = stated.get(default, DIRICHLET)
+        self._on_axis = None if azimuthal is None else DIRICHLET if azimuthal else NEUMANN
+        self._rounding = rounding_length(domain)
+        self._change: Callable[[Any], Any] = lambda alpha: alpha
+        self._lean = 0
+        alphas = np.array([one.alpha for one in stated.values() if one != DIRICHLET])
+        self.has_robin = bool(alphas.any() or self.formulas)
+        self.is_complex = np.iscomplexobj(alphas)
+        self.pull = float(-np.min(alphas.real, initial=0))  # the size of the most negative α
+        self.rim = 0.0  # ∫σ over the domain's volume
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether some facets may be `traced`."""
+        return bool(self.rim or self.formulas or (self.has_robin and self._on_axis))
+
+    def examine(self, domain: Domain) -> None:
+        """Learn what takes a look at the facets, on the problem's first mesh. Collective."""
+        comm, conditions = domain.comm, [*self._by_label.values(), self._default]
+        if not (self.formulas or any(one.sigma for one in conditions)):
+            return
+        with shared_errors(comm):
+            facets = self.on(domain)
+            twists = [found.imag is not None for *_, found in self._ranges(domain, facets.formula)]
+        self.is_complex |= anywhere(comm, twists)
+        self.pull = max(self.pull, largest(comm, -facets.ends[0]))
+        volumes = cell_volumes(domain)
+        masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
+        self.rim = total(comm, masses) / total(comm, volumes.sum())
 
     def mapped(self, change: Callable[[Any], Any]) -> "BoundaryConditions":
-        """The conditions with a `change` of each α, which must keep 0 and ∞ as they are."""
+        """The conditions with a `change` of each α, which keeps 0 and uses only NumPy's ufuncs."""
         other = copy.copy(self)
-        other._by_label = {label: change(alpha) for label, alpha in self._by_label.items()}
-        other._default, other.robin_values = change(self._default), change(self.robin_values)
+        other._change = lambda alpha: change(self._change(alpha))
+        other.is_complex = self.is_complex and np.iscomplexobj(change(1j))
+        return other
+
+    def leaning(self, side: int) -> "BoundaryConditions":
+        """With α as low (`side` −1) or as high (1) as its samples may hide."""
+        other = copy.copy(self)
+        other._lean = side
         return other
 
     def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
         """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
         labels = layout_of(domain).facet_labels
-        outer = labels != INTERIOR
+        outer = (labels != INTERIOR) & ~periodic_facets(domain)
         present, where = np.unique(labels[outer], return_inverse=True)
         table = [self._by_label.get(label, self._default) for label in present.tolist()]
-        alpha = np.zeros(labels.shape, self.robin_values.dtype)
-        alpha[outer] = np.array(table)[where]
-        lifted = unreached & (alpha.real > 0)
-        alpha[lifted] = 0
-        dirichlet, neumann = np.isinf(alpha), outer & (alpha == 0)
-        return FacetConditions(dirichlet, neumann, np.where(dirichlet, 0, alpha), lifted)
+        table += [self._on_axis or NEUMANN, NEUMANN]
+        rows = np.full(labels.shape, -1)
+        rows[outer] = where
+        axis = outer & (self._on_axis is not None and _axis_facets(domain, self._rounding))
+        named = np.isin(labels, [n for n, one in self._by_label.items() if one != self._on_axis])
+        rows[axis] = -2
+
+        def column(values: list[Any]) -> np.ndarray:
+            return np.array(values)[rows]
+
+        alpha, sigma = column([one.alpha for one in table]), column([one.sigma for one in table])
+        formula = column([self.formulas.index(c.formula) if c.formula else -1 for c in table])
+        lifted = unreached & ~axis & ((alpha.real > 0) | (formula >= 0))
+        alpha[lifted], formula[lifted] = 0, -1
+        dirichlet = np.isinf(alpha)
+        alpha = self._change(np.where(dirichlet, 0, alpha))
+        alpha = alpha.astype(complex) if self.is_complex else alpha.real
+        ends, slack = np.array([alpha.real] * 2), np.zeros(labels.shape)
+        for cells, facet, found in self._ranges(domain, formula):
+            real, imag = found.real, found.imag or Range.constant(0)
+            ends[0, cells, facet], ends[1, cells, facet] = real.low, real.high
+            slack[cells, facet] = np.fmin(2 * real.rough, real.high - real.low) + 2 * imag.rough
+        neumann = outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0)
+        traced = (sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None)
+        return FacetConditions(
+            dirichlet, neumann, alpha, sigma, formula, ends, slack, lifted, axis & named, traced
+        )
+
+    def alpha(self, facets: FacetConditions, site: Site, facet: int) -> np.ndarray:
+        """α (points, cells) on one facet of the site's cells; one point stands for all."""
+        alpha, which = facets.robin[None, site.cells, facet], facets.formula[site.cells, facet]
+        if (which >= 0).any():
+            alpha = alpha.repeat(len(site.points), axis=0)
+        for index in np.unique(which[which >= 0]):
+            own = site.subset(which == index)
+            values = self.adjusted(
+                self.formulas[index].at(own),
+                *(one[own.cells, facet] for one in self.leeway(facets)),
+            )
+            alpha[:, which == index] = values if self.is_complex else values.real
+        return alpha
+
+    def leeway(self, facets: FacetConditions) -> tuple[np.ndarray, ...]:
+        """The step by which a formula's samples lean, and the limit of that."""
+        return (facets.slack, facets.ends[int(self._lean > 0)]) if self._lean else ()
+
+    def adjusted(self, values: Any, *leeway: Any) -> Any:
+        """α from a formula's `values`, which may be arrays or symbols."""
+        if leeway:
+            (step, limit), side = leeway, self._lean
+            room = np.multiply(side, np.subtract(limit, np.real(values)))
+            values = np.add(values, np.multiply(side, np.minimum(step, room)))
+        return self._change(values)
+
+    def _ranges(
+        self, domain: Domain, formula: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, int, Operand]]:
+        """Some cells, one of their facets, and the range of α's formula on it."""
+        for index, facet in np.ndindex(len(self.formulas), domain.dim + 1):
+            if len(cells := np.flatnonzero(formula[:, facet] == index)):
+                patch = Patch.of_cells(domain, cells, 0.0).on_facet(facet)
+                yield cells, facet, _range(self.formulas[index], patch, self._rounding)
 
 
-def _is_robin(given: Mapping[Any, Any], domain: Domain) -> bool:
-    return list(given) == ["robin"] and "robin" not in domain.boundaries
+def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
+    return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
 
 
-def _alpha(key: Any, value: Any, parameters: Parameters) -> float | complex:
-    if isinstance(value, Mapping) and [str(k).strip().lower() for k in value] == ["robin"]:
-        (alpha,) = value.values()
-        return constant(alpha, f"the Robin coefficient of boundary {key!r}", parameters)
-    word = value.strip().lower() if isinstance(value, str) else None
-    if word in _NAMED:
-        return _NAMED[word]
-    raise InputError(f"boundary {key!r}: {unknown_name('condition', value, _NAMED)}; {_ROBIN_FORM}")
+def _axis_facets(domain: Domain, rounding: float) -> np.ndarray:
+    middles = positions(domain, (1 - np.eye(domain.dim + 1)[:, 1:]) / domain.dim)[..., 0]
+    ends = corners(domain)[:, facet_vertices(domain.dim), 0]
+    return (abs(middles) <= 8 * rounding) & (abs(ends) <= rounding).all(2)
+
+
+def _range(formula: Coefficient, patch: Patch, rounding: float) -> Operand:
+    """Its range on each simplex, whose very edge is left out since a jump may lie there."""
+    ((_, entries),) = formula.pieces(patch.domain)
+    entry, pieces, whole = entries[()], patch, None
+    for _ in range(_HALVINGS):
+        try:
+            with np.errstate(all="ignore"):
+                shrunk = replace(pieces, margin=-rounding)
+                found = Operand.of(entry(shrunk) if callable(entry) else entry)
+                sizes = Operand.of(entry(pieces) if callable(entry) else entry).real.size
+        except NoRangeError:
+            raise InputError(
+                f"coefficient {formula.name} has a function of unknown range"
+            ) from None
+        whole, bad = whole or found, ~np.isfinite(np.broadcast_to(sizes, pieces.cells.shape))
+        if not bad.any():
+            low, high = (
+                np.broadcast_to(one, bad.shape).reshape(len(patch.cells), -1)
+                for one in (found.real.low, found.real.high)
+            )
+            return replace(whole, real=whole.real.within(low.min(1), high.max(1)))
+        point, pieces = pieces.centres[bad][0], pieces.halved()
+    raise InputError(f"coefficient {formula.name} must be finite, but is not near {place(point)}")

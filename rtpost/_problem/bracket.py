@@ -59,7 +59,8 @@ class _Leaning(Coefficient):
 
 def rough_cells(problem: Statement) -> np.ndarray:
     """Which of this rank's cells may hide something from samples."""
-    flags = np.zeros(owned_cells(problem.domain), bool)
+    facets = problem.facets
+    flags = (facets.slack > _NEGLIGIBLE * abs(facets.ends).max(0)).any(1)
     for name, one in problem.survey.spreads.items():
         size = np.nan_to_num(np.maximum(-one.low, one.high), posinf=0)
         if name == "c" and (rho := problem.survey.spreads.get("rho")):
@@ -114,7 +115,8 @@ def _leaning(problem: Statement, side: int, depth: float) -> Statement:
     if A := spreads.get("A"):
         pushes["A"] = _diffusion(A, side, borrowed)
     if rho := spreads.get("rho"):
-        pushes["rho"] = _Push(rho.slack, rho.high if side < 0 else np.maximum(rho.low, 1e-300))
+        least = np.maximum(rho.low, 1e-300) * ~problem.massless
+        pushes["rho"] = _Push(rho.slack, rho.high if side < 0 else least)
     changed = {
         name: _Leaning(problem.coefficients[name], -side if name == "rho" else side, push)
         for name, push in pushes.items()
@@ -123,8 +125,11 @@ def _leaning(problem: Statement, side: int, depth: float) -> Statement:
     if side < 0 and rho:
         low = limit if c else np.minimum(floor * rho.low, floor * rho.high) - step
         floor = smallest(problem.domain.comm, least_quotient(low, rho))
+        floor = min(floor, 0) if problem.boundary.rim else floor
     if side > 0:  # cutting off walls and filling dips would lower its eigenvalues
         survey = replace(survey, wall=0.0, peak=0.0)
+    if problem.boundary.formulas:
+        problem = replace(problem, boundary=problem.boundary.leaning(side))
     return problem.with_coefficients(changed, replace(survey, floor=floor, spreads={}))
 
 

@@ -18,6 +18,7 @@ class _Derived(Coefficient):
         self, shape: tuple[int, ...], at: Callable[[Site], np.ndarray], *sources: Coefficient
     ) -> None:
         self.shape, self.fields, self._at = shape, {}, at
+        self._pieces = sources[0]._pieces if sources else []
         self.cellwise_constant = all(one.cellwise_constant for one in sources)
 
     def at(self, site: Site) -> np.ndarray:
@@ -25,23 +26,50 @@ class _Derived(Coefficient):
 
 
 def unweighted(problem: Statement) -> Statement:
-    """The Laplacian, whose energy and mass are plain squared norms."""
+    """The Laplacian, whose energy and mass are plain squared norms, but for a radius."""
     given: dict[str, Any] = {"A": 1, "b": [0] * problem.domain.dim, "c": 0, "rho": 1}
     changed = {
         name: Coefficient(name, value, problem.domain, (np.shape(value),))
         for name, value in given.items()
     }
-    facts = replace(problem.survey, real=True, convective=False, wall=0.0, peak=0.0)
-    return problem.with_coefficients(changed, facts)
+    facts = replace(problem.survey, real=True, convective=False, lossy=(), wall=0.0, peak=0.0)
+    return problem.with_coefficients(changed, replace(facts, massless=False))
+
+
+def in_moduli(problem: Statement) -> Statement:
+    """The problem with positive coefficients of the size of a complex A and ρ in their place."""
+
+    def modulus(one: Coefficient) -> Coefficient:
+        return _Derived(one.shape, lambda site: tensors.modulus(one.at(site)), one)
+
+    if not (names := problem.survey.lossy):
+        return problem
+    changed = {name: modulus(problem.coefficients[name]) for name in names}
+    return problem.with_coefficients(changed, replace(problem.survey, lossy=()))
+
+
+def local_model(problem: Statement) -> Statement:
+    """One whose waves, corners and layers look much alike, with a positive A and ρ, and no axis."""
+    facts, facets = problem.survey, problem.facets
+    if problem.azimuthal is not None:
+        problem = replace(problem, azimuthal=None)
+        vars(problem)["facets"] = facets
+    if facts.massless:
+        rho = problem.coefficients["rho"]
+        filled = _Derived((), lambda site: (one := rho.at(site)) + (one == 0) * facts.density, rho)
+        problem = problem.with_coefficients({"rho": filled}, replace(facts, massless=False))
+    return in_moduli(problem)
 
 
 def self_adjoint_below(problem: Statement) -> Statement:
     """A self-adjoint problem whose energy is at most the real part of this one's.
 
-    By Young's inequality, the drift's term is at least −½(A∇p, ∇p) − ½(|b|²_{A⁻¹} p, p).
+    By Young's inequality, the drift's term is at least −½(A∇p, ∇p) − ½(|b|²_{A⁻¹} p, p). Of a
+    complex A or ρ it keeps the modulus, and is then only about as large.
     """
     if problem.self_adjoint:
         return problem
+    problem = in_moduli(problem)
     A, b, c = (problem.coefficients[name] for name in "Abc")
 
     def lowered(site: Site) -> np.ndarray:
@@ -55,6 +83,6 @@ def self_adjoint_below(problem: Statement) -> Statement:
         "c": _Derived((), lowered, A, b, c),
     }
     below = problem.with_coefficients(changed, replace(problem.survey, real=True, convective=False))
-    if np.iscomplexobj(problem.boundary.robin_values):
+    if problem.boundary.is_complex:
         return replace(below, boundary=problem.boundary.mapped(np.real))
     return below

@@ -86,12 +86,12 @@ def along_jumps(problem: Statement) -> Statement:
         name: one.divided(origins, decided, partial(_simplified, results, dim))
         for name, one in problem.coefficients.items()
     }
-    facts = survey(domain, coefficients)
+    facts = survey(domain, coefficients, problem.boundary.rim)
     return replace(problem, domain=domain, coefficients=coefficients, survey=facts)
 
 
 def _formulas(problem: Statement) -> Iterator[Callable[[Any], Any]]:
-    for coefficient in problem.coefficients.values():
+    for coefficient in (*problem.coefficients.values(), *problem.boundary.formulas):
         for _, entries in coefficient.pieces(problem.domain):
             yield from filter(callable, entries.flat)
 

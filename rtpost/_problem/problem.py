@@ -2,18 +2,27 @@
 
 import copy
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from rtpost._errors import InputError
 from rtpost._guard import guarded
-from rtpost._mesh.domain import Domain, with_fields
-from rtpost._parallel import shared_errors
+from rtpost._mesh.components import components
+from rtpost._mesh.domain import Domain, owned_cells, with_fields
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._meshing.planned import periodic
+from rtpost._parallel import anywhere, total
 from rtpost._problem.boundary import BoundaryConditions
-from rtpost._problem.coefficient import Coefficient, describe
+from rtpost._problem.coefficient import Coefficient, Site, describe
+from rtpost._problem.jumps import along_jumps
 from rtpost._problem.parameters import checked_parameters, describe_parameters
 from rtpost._problem.statement import Statement
-from rtpost._problem.survey import survey
+from rtpost._problem.survey import Survey, survey
+from rtpost._problem.symmetry import check_axial_periods, checked_azimuthal, checked_bloch
+from rtpost._problem.validity import massless_cells
 from rtpost._readers.any_domain import as_domain
 
 
@@ -23,13 +32,18 @@ class Problem:
     Args:
         domain: A shape or its name, a file's path, a shapely polygon, or a DOLFINx mesh or
             `MeshData`.
-        A: A positive scalar, or a symmetric positive definite matrix.
+        A: A positive scalar, or a symmetric positive definite matrix; or a complex one.
         b: A vector, possibly complex.
         c: A scalar of either sign, possibly complex.
-        rho: A positive scalar.
-        boundary: "dirichlet" (the default), "neumann" or {"robin": α}; or a dict from boundary
-            names or numbers, and "default", to these.
+        rho: A positive or complex scalar. It may be 0 on regions, or everywhere if a boundary has
+            a Steklov condition.
+        boundary: "dirichlet" (the default), "neumann", "periodic", {"robin": α} or, for
+            u·n = λσp, {"steklov": σ}; or a dict from boundary names or numbers, and "default", to
+            these and to {"periodic": the name of the side that it is a translate of}.
         parameters: A dict of named constants for the formulas. Each is a number or a formula.
+        magnetic: A real vector m, with which ∇ − im takes the place of ∇.
+        bloch: The k of p(x + L) = exp(i k·L) p(x), for the shift L of each pair of periodic sides.
+        azimuthal: The m of a mode p·exp(imφ) of a body of revolution, whose radius is x.
 
     A coefficient is a number, an array, a formula, a function of the UFL coordinate `x`, a
     `dolfinx.fem.Function`, or a dict from region names or numbers, and "default", to these.
@@ -45,6 +59,10 @@ class Problem:
         rho: Any = 1.0,
         boundary: Any = None,
         parameters: Any = None,
+        *,
+        magnetic: Any = None,
+        bloch: Any = None,
+        azimuthal: Any = None,
     ) -> None:
         values = checked_parameters(parameters)
         domain = as_domain(domain)
@@ -52,24 +70,37 @@ class Problem:
         if b is None or (np.isscalar(b) and b in (0, "0")):
             b = [0.0] * dim
         given = {"A": A, "b": b, "c": c, "rho": rho}
+        given |= {} if _is_zero(magnetic) else {"magnetic": magnetic}
+        symmetry = {"bloch": bloch, "azimuthal": azimuthal}
         description = {name: describe(value) for name, value in given.items()}
         description["boundary"] = describe(boundary or "dirichlet")
+        description |= {key: describe(one) for key, one in symmetry.items() if one is not None}
         if parameters:
             description["parameters"] = describe_parameters(parameters, values)
-        shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "c": ((),), "rho": ((),)}
+        shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "magnetic": ((dim,),)}
         with guarded(domain.comm):
+            order = checked_azimuthal(azimuthal, domain, values)
+            conditions = BoundaryConditions(boundary, domain, values, order)
+            domain = periodic(domain, conditions.periods)
+            if order is not None:
+                check_axial_periods(domain)
+            vector = checked_bloch(bloch, domain, values)
             coefficients = {
-                name: Coefficient(name, given[name], domain, shapes[name], values)
-                for name in shapes
+                name: Coefficient(name, value, domain, shapes.get(name, ((),)), values)
+                for name, value in given.items()
             }
-            with shared_errors(domain.comm):
-                conditions = BoundaryConditions(boundary, domain, values)
-            if fields := {k: f for one in coefficients.values() for k, f in one.fields.items()}:
+            every = *coefficients.values(), *conditions.formulas
+            if fields := {key: field for one in every for key, field in one.fields.items()}:
                 domain = with_fields(domain, fields)
-            facts = survey(domain, coefficients)
-            self._statement = Statement(
-                domain, coefficients, conditions, facts, description, time.perf_counter() - start
-            )
+            conditions.examine(domain)
+
+            def stated(facts: Survey) -> Statement:
+                parts = domain, coefficients, conditions, facts, description
+                return Statement(*parts, 0.0, bloch=vector, azimuthal=order)
+
+            statement = _surveyed(stated, domain, coefficients, conditions.rim)
+            _check_every_part_has_mass(statement)
+            self._statement = replace(statement, seconds=time.perf_counter() - start)
 
     @property
     def domain(self) -> Domain:
@@ -78,7 +109,7 @@ class Problem:
 
     @property
     def self_adjoint(self) -> bool:
-        """Whether b = 0 and all is real, so that the eigenvalues are real and can be enclosed."""
+        """Whether b = 0 and the coefficients are real, so that the eigenvalues are real too."""
         return self._statement.self_adjoint
 
     def __repr__(self) -> str:
@@ -98,3 +129,37 @@ def restated(problem: Problem, statement: Statement) -> Problem:
     other = copy.copy(problem)
     other._statement = statement
     return other
+
+
+def _is_zero(vector: Any) -> bool:
+    entries = vector if isinstance(vector, list | tuple) else [vector]
+    return vector is None or all(np.isscalar(one) and one in (0, "0") for one in entries)
+
+
+def _surveyed(
+    stated: Callable[[Survey], Statement],
+    domain: Domain,
+    coefficients: dict[str, Coefficient],
+    rim: float,
+) -> Statement:
+    """The problem. If a formula for ρ is 0 in places, those must first become regions."""
+    rho, cells = coefficients["rho"], owned_cells(domain)
+    if not rho.cellwise_constant:
+        samples = rho.at(Site(domain, cell_rule(domain.dim, 8).points, slice(0, cells)))
+        if anywhere(domain.comm, (samples == 0) & ~massless_cells(rho, domain)):
+            unit = {"rho": Coefficient("rho", 1, domain, ((),))}
+            whole = stated(survey(domain, coefficients | unit, rim))
+            if (cut := along_jumps(whole)) is not whole:
+                return cut
+    return stated(survey(domain, coefficients, rim))
+
+
+def _check_every_part_has_mass(problem: Statement) -> None:
+    if problem.survey.massless:
+        parts, count = components(problem.domain)
+        heavy = ~problem.massless | problem.facets.steklov.any(1)
+        if not total(problem.domain.comm, np.bincount(parts, heavy, count)).all():
+            raise InputError(
+                "a separate part of the domain has no mass: rho is 0 in it, and none of its sides "
+                "has a Steklov condition. Leave that part out"
+            )

@@ -62,7 +62,7 @@ def pole_distance(domain: Domain) -> float:
 
 
 def spread(
-    coefficient: Coefficient, domain: Domain, only: np.ndarray | None = None
+    coefficient: Coefficient, domain: Domain, only: np.ndarray | None = None, *, positive: bool
 ) -> Spread | None:
     """None if a function in the coefficient has no rule for ranges. Collective.
 
@@ -70,7 +70,6 @@ def spread(
     """
     shape = coefficient.shape
     result = _zeros(shape, owned_cells(domain), domain.dim)
-    positive = coefficient.name in ("A", "rho")
     margin = rounding_length(domain)
     quickly = only is not None
     for cells, entries in coefficient.pieces(domain):
@@ -83,7 +82,7 @@ def spread(
             return None
         except InputError as error:
             raise InputError(f"coefficient {coefficient.name} {error}") from None
-    if coefficient.name == "A":
+    if coefficient.name == "A" and positive:
         # The methods divide by A, and the reciprocal of a smooth function need not be smooth.
         steep = (result.high > MAX_RATIO * result.low) & (result.low > 0) & ~result.singular
         steep &= np.eye(shape[0])[..., None] > 0 if shape else True

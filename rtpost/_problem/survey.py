@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -16,8 +17,12 @@ from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.spread import Spread, rounding_length, spread
+from rtpost._problem.validity import checked_samples, massless_cells
 
-_SYMMETRY_TOLERANCE = 1e-12
+NO_MASS = (
+    "the problem has no mass, and so no eigenvalues: rho is 0 everywhere, and no boundary has a "
+    "Steklov condition"
+)
 _CRITICAL_GROWTH = 2.0  # assumed where it is unknown
 
 
@@ -27,11 +32,16 @@ class Survey:
 
     real: bool
     convective: bool
-    floor: float  # no eigenvalue has a smaller real part, unless a Robin coefficient is negative
+    floor: float  # no eigenvalue has a smaller real part, unless the problem is `floorless`
     scale: float  # a/(ρ·diameter²), a small but typical distance between low eigenvalues
+    density: float  # about the mass over the volume
     weakest: float  # the least √(a·ρ)
     drift: float  # the largest |b|_{A⁻¹}/√ρ
     absorption: float  # the largest |Im c|/ρ
+    lossy: tuple[str, ...]  # those of A and rho that are complex
+    sector: float  # the largest |arg A| plus the largest |arg ρ|
+    massless: bool  # whether ρ = 0 in some cells
+    sinks: bool  # whether the energy may be negative in those
     spreads: Mapping[str, Spread] = field(default_factory=dict)  # if any varies within cells
     sampled: tuple[str, ...] = ()  # those whose ranges cannot be found
     singular: tuple[str, ...] = ()  # those that are infinite somewhere, or 0 though positive
@@ -44,17 +54,28 @@ class Survey:
 
 
 def survey(
-    domain: Domain, coefficients: Mapping[str, Coefficient], coarser: Survey | None = None
+    domain: Domain,
+    coefficients: Mapping[str, Coefficient],
+    rim: float,
+    coarser: Survey | None = None,
 ) -> Survey:
-    """Sample and bound A, b, c and rho in every cell; raise `InputError` where one is invalid.
+    """Sample and bound the coefficients in every cell; raise `InputError` where one is invalid.
 
-    The survey of a `coarser` mesh tells how poles grow whose cells have become too small for that.
+    `rim` is the mass on the boundary over the domain's volume. The survey of a `coarser` mesh
+    tells how poles grow whose cells have become too small for that.
     """
-    facts = _from_samples(domain, coefficients)
+    facts = _from_samples(domain, coefficients, rim)
     if all(one.cellwise_constant for one in coefficients.values()):
         return facts
     comm = domain.comm
-    found = {name: spread(one, domain) for name, one in coefficients.items()}
+    found = {
+        name: spread(one, domain, positive=name in {"A", "rho"} - {*facts.lossy})
+        for name, one in coefficients.items()
+    }
+    imaginary = [name for name, one in found.items() if one and anywhere(comm, one.imaginary)]
+    lossy = tuple(name for name in ("A", "rho") if name in (*facts.lossy, *imaginary))
+    # Nothing orders complex values, so they go by another name, which the brackets do not know.
+    found = {"complex " * (name in lossy) + name: one for name, one in found.items()}
     spreads = {name: one for name, one in found.items() if one}
     for name, one in spreads.items():
         earlier = coarser.spreads.get(name) if coarser else None
@@ -64,13 +85,13 @@ def survey(
     floor = facts.floor
     if "c" in spreads and "rho" in spreads:
         floor = min(floor, smallest(comm, least_quotient(spreads["c"].low, spreads["rho"])))
-    imaginary = any(
-        anywhere(comm, one.imaginary) for name, one in spreads.items() if name in ("b", "c")
-    )
-    b, rho = spreads.get("b"), spreads.get("rho")
+    b, c, rho = (spreads.get(name) for name in ("b", "c", "rho"))
+    massless = massless_cells(coefficients["rho"], domain)
     return replace(
         facts,
         real=facts.real and not imaginary,
+        lossy=lossy,
+        sinks=facts.sinks or (c is not None and anywhere(comm, c.low[massless] < 0)),
         convective=facts.convective
         or (b is not None and anywhere(comm, [b.low, b.high, b.imaginary])),
         floor=floor,
@@ -87,9 +108,10 @@ def survey(
 
 
 def least_quotient(low: np.ndarray, rho: Spread) -> np.ndarray:
-    """A lower bound on c/ρ in each cell, if c is at least `low`."""
+    """A lower bound on c/ρ in each cell, if c is at least `low`; ∞ in one without mass."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return low / np.where(low < 0, np.maximum(rho.low, 0), rho.high)
+        quotients = low / np.where(low < 0, np.maximum(rho.low, 0), rho.high)
+    return np.where(rho.high > 0, quotients, np.inf)
 
 
 def _wall(domain: Domain, spreads: Mapping[str, Spread]) -> float:
@@ -117,75 +139,82 @@ def _poles(domain: Domain, spreads: Mapping[str, Spread]) -> np.ndarray:
     return np.concatenate(places)
 
 
-def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient]) -> Survey:
+def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: float) -> Survey:
     comm, dim = domain.comm, domain.dim
-    points = cell_rule(dim, 2).points
+    points, massless = cell_rule(dim, 2).points, massless_cells(coefficients["rho"], domain)
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - 1e-4) + 1e-4 / (dim + 1)
-    extremes, sums = [np.full(6, -np.inf)], np.zeros(2)
+    extremes, sums = [np.full((2, len(_Measures._fields)), -np.inf)], np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
             distinct = graininess(domain, cells) < 1e-5  # or they may be rounded onto a pole
-            _sample(coefficients, Site(domain, near_vertices, cells).subset(distinct))
-            A, b, c, rho = _sample(coefficients, Site(domain, points, cells))
-            compliance = tensors.inverse(A)
-            softness = compliance if A.ndim == 2 else np.trace(compliance)
-            drift, twist = (
-                (part * tensors.times(compliance, part[:, None])[:, 0]).sum(0) / rho
-                for part in (b.real, b.imag)
-            )
-            measures = (
-                twist / 4 - c.real / rho,
-                np.sqrt(softness) / np.sqrt(rho),
-                drift + twist,
-                abs(c.imag) / rho,
-                twist,
-                abs(b),
-            )
-            extremes.append(np.array([np.max(values) for values in measures]))
-            sums += (cells.stop - cells.start) * np.array([softness.mean(), rho.mean()])
-    depth, softest, drift, absorption, twist, speed = (
-        largest(comm, column) for column in np.array(extremes).T
-    )
-    low, high = bounding_box(domain)
+            probes = Site(domain, near_vertices, cells).subset(distinct)
+            checked_samples(coefficients, probes, massless)
+            values = checked_samples(coefficients, Site(domain, points, cells), massless)
+            measures = _measures(*(values[name] for name in ("A", "b", "c", "rho")))
+            tops = np.array([np.broadcast_to(one.max(0), distinct.shape) for one in measures])
+            kinds = ~massless[cells], massless[cells]
+            extremes.append(np.array([tops[:, kind].max(1, initial=-np.inf) for kind in kinds]))
+            means = measures.softness.mean(), abs(values["rho"]).mean()
+            sums += (cells.stop - cells.start) * np.array(means)
+    heavy, light = map(_Measures._make, np.max(comm.allgather(np.max(extremes, 0)), axis=0))
+    every, (low, high) = _Measures(*np.maximum(heavy, light)), bounding_box(domain)
+    softness, density = total(comm, sums) / domain.cells + (0, rim)
+    if not density:
+        raise InputError(NO_MASS)
     return Survey(
-        real=not (absorption or twist),
-        convective=speed > 0,
-        floor=-depth,
-        scale=1 / (np.prod(total(comm, sums) / domain.cells) * np.sum((high - low) ** 2)),
-        weakest=1 / softest,
-        drift=np.sqrt(drift),
-        absorption=absorption,
+        real=not (every.absorption or every.twist or every.arg_A or every.arg_rho),
+        convective=every.speed > 0,
+        floor=-max(heavy.depth, 0 if rim else -np.inf),
+        scale=1 / (softness * density * np.sum((high - low) ** 2)),
+        density=density,
+        weakest=1 / np.sqrt(max(heavy.slowness, max(light.slowness, 0) / density)),
+        drift=np.sqrt(max(heavy.drift, light.drift / density)),
+        absorption=max(heavy.absorption, light.absorption / density),
+        lossy=("A",) * bool(every.arg_A) + ("rho",) * bool(every.arg_rho),
+        sector=every.arg_A + every.arg_rho,
+        massless=bool(light.softness > 0),
+        sinks=bool(light.depth > 0),
     )
 
 
-def _sample(coefficients: Mapping[str, Coefficient], site: Site) -> list[np.ndarray]:
-    values = {name: coefficient.at(site) for name, coefficient in coefficients.items()}
+class _Measures(NamedTuple):
+    """Fields whose largest values matter. Where ρ is 0, they take it for 1."""
 
-    def require(name: str, valid: np.ndarray, quality: str) -> None:
-        if len(site.indices) and not valid.all():
-            flags = valid.all(axis=tuple(range(valid.ndim - 2)))
-            point, cell = np.argwhere(~flags)[0]
-            place = ", ".join(f"{x:.6g}" for x in site.x[:, point, cell])
-            every = np.broadcast_to(values[name], (*values[name].shape[:-2], *site.x.shape[1:]))
-            found = every[..., point, cell].tolist()
-            raise InputError(
-                f"coefficient {name} must be {quality}, but at ({place}) it is {found}"
-            )
+    depth: Any  # −c/ρ, and what an imaginary b or a complex ρ may add
+    softness: Any  # of A
+    slowness: Any  # that over ρ
+    drift: Any  # |b|²_{A⁻¹}/ρ
+    twist: Any  # the same of Im b
+    absorption: Any
+    speed: Any
+    arg_A: Any
+    arg_rho: Any
 
-    for name, samples in values.items():
-        require(name, np.isfinite(samples), "finite")
-    A, rho = values["A"], values["rho"]
-    require("rho", (rho.real > 0) & (rho.imag == 0), "real and positive")
-    require("A", A.imag == 0, "real")
-    if A.ndim == 2:
-        require("A", A > 0, "positive")
-    else:
-        skew = abs(A - A.swapaxes(0, 1))
-        require("A", skew <= _SYMMETRY_TOLERANCE * abs(A).max((0, 1)), "symmetric")
-        for size in range(1, len(A) + 1):
-            minor = A[:size, :size]
-            if size > 1:
-                minor = tensors.definite_determinant(minor, tensors.adjugate(minor))
-            require("A", minor > 0, "positive definite")
-    return list(values.values())
+
+def _measures(A: np.ndarray, b: np.ndarray, c: np.ndarray, rho: np.ndarray) -> _Measures:
+    compliance, size = tensors.inverse(tensors.modulus(A)), np.where(rho == 0, 1, abs(rho))
+    softness = compliance if A.ndim == 2 else np.trace(compliance)
+    drift, twist = (
+        (part * tensors.times(compliance, part[:, None])[:, 0]).sum(0) / size
+        for part in (b.real, b.imag)
+    )
+    depth, absorption = twist / 4 - c.real / size, abs(c.imag) / size
+    if np.iscomplexobj(rho):  # c/ρ is turned, and only c ≥ 0 stays within the `sector`
+        turned = (depth.clip(0) + absorption) / np.cos(np.angle(rho)).clip(0.1)
+        depth, absorption = (np.where(rho.imag, turned, one) for one in (depth, absorption))
+    return _Measures(
+        *(depth, softness, softness / size, drift + twist, twist, absorption),
+        *(abs(b).max(0), _argument(A), abs(np.angle(rho))),
+    )
+
+
+def _argument(A: np.ndarray) -> np.ndarray:
+    """The largest |arg (Av, v)|, or π if that may pass π/2."""
+    if A.ndim == 2 or np.isrealobj(A):
+        return abs(np.angle(A if A.ndim == 2 else A[0, 0]))
+    matrices = np.moveaxis(A, (0, 1), (2, 3))
+    definite = np.linalg.eigvalsh(matrices.real)[..., 0] > 0
+    real = np.where(definite[..., None, None], matrices.real, np.eye(len(A)))
+    slopes = abs(np.linalg.eigvals(np.linalg.solve(real, matrices.imag))).max(-1)
+    return np.where(definite, np.arctan(slopes), np.pi)

@@ -5,7 +5,7 @@ from itertools import count as attempts
 
 import numpy as np
 
-from rtpost._cells.nodes import nodal_dofs
+from rtpost._cells.nodes import mixed_dimension, nodal_dofs
 from rtpost._cells.weyl import Weyl
 from rtpost._elements.element import Element
 from rtpost._engine.interface import Engine
@@ -41,7 +41,7 @@ class Census:
         """How many eigenvalues there are in all."""
         scalar = self.element.scalar
         if self.element.mixed:
-            return scalar.size * self.problem.domain.cells
+            return mixed_dimension(self.problem, self.element)
         return nodal_dofs(self.problem, scalar).size
 
     def below(self, value: float) -> int:

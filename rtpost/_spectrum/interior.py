@@ -5,6 +5,7 @@ SLEPc's spectrum slicing needs assembled matrices, and would hold every slice's 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,18 +41,16 @@ def pairs_at(census: Census, places: range, rough: float | None) -> Pairs:
     _mark_gaps(census, values, start)
     chosen = slice(places.start - start, places.stop - start)
 
-    def joined(fields: list[Fields]) -> Fields:
-        if len(fields) > 1:
+    def joined(name: str) -> Any:
+        fields = [getattr(part.fields, name) for part in parts]
+        if len(fields) > 1 and fields[0]:
             fields = [Fields(fields[0].basis, np.concatenate([f.coefficients for f in fields]))]
-        return fields[0][chosen]
+        return fields[0] and fields[0][chosen]
 
-    fluxes = [part.fields.u for part in parts if part.fields.u]
     return replace(
         parts[0],
         eigenvalues=values[chosen],
-        fields=Eigenfields(
-            joined([part.fields.p for part in parts]), joined(fluxes) if fluxes else None
-        ),
+        fields=Eigenfields(*map(joined, ("p", "u", "trace"))),
         skipped=places.start,
         marks=dict(census.marks),
         floor=census.floor,
@@ -67,7 +66,7 @@ def _between(census: Census, low: float, high: float, accuracy: float) -> Iterat
     with engine.pencil(problem, element, -pole, 4 * count, inside=True) as pencil:
         spectrum = Eigensolver(pencil, accuracy).within((high - low) / 2 + rounding, count)
         if spectrum:
-            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions)
+            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions.conj())
             yield as_pairs(engine, pencil, element, found, -census.floor, balance(problem))
             return
     if high - low < rounding:

@@ -55,7 +55,7 @@ def find_eigenpairs(
                 pencil.destroy()
                 census = Census(engine, problem, element, {}, first)
                 return pairs_at(census, range(counts[1]), rough)
-            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions)
+            found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions.conj())
         else:
             pencil = past_the_drift(make, pencil, element, counts[1], weighting, work)
             found = lowest_two_sided(pencil, element, counts[1], weighting)

@@ -40,7 +40,7 @@ def as_pairs(
     """What was `found` of `pencil`, in canonical form. The shift `safe` is left of the spectrum."""
     problem, values = pencil.problem, found.values
     if (energies := pencil.energies(found.left, found.right)) is not None:
-        values = energies
+        values = energies.real if problem.self_adjoint else energies
     fields = pencil.fields(found.right)
     pencil.destroy()
     order = by_real_part(values)

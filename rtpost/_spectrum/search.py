@@ -163,7 +163,7 @@ def with_adjoints(
     if not spectrum.values[chosen].imag.any() and pencil.problem.dtype is float:
         # Rounding can turn a double eigenvalue into a conjugate pair, whose real parts coincide.
         right, tests = right.real, tests.real + tests.imag
-    pairing = total(pencil.comm, transposed.vectors(tests) @ pencil.duals(pencil.vectors(right)).T)
+    pairing = total(pencil.comm, transposed.vectors(tests) @ pencil.masses(pencil.vectors(right)).T)
     scales = np.diag(pencil.norms(right))
     right = np.tensordot(np.linalg.inv(scales), right, 1)
     tests = np.tensordot(scales @ np.linalg.inv(pairing), tests, 1)
@@ -179,9 +179,13 @@ def _all_within(
 ) -> bool:
     """Whether every eigenvalue left of the last of `values` lies within `reach` of −shift."""
     problem = pencil.problem
-    if problem.dtype is float and len(values) == 1:
+    if problem.dtype is float and len(values) == 1 and problem.factors is None:
         return True  # Krein–Rutman: the eigenvalue of least real part is real
-    if problem.negative_robin or np.iscomplexobj(problem.boundary.robin_values):
+    if problem.floorless or problem.boundary.is_complex:
+        return False
+    if problem.survey.convective and (problem.survey.lossy or not problem.full_mass):
+        return False
+    if problem.survey.absorption and not problem.full_mass:
         return False
     real = values[-1].real
     farthest = np.hypot(real + pencil.shift, _imaginary_reach(problem, real - floor, drift))
@@ -189,6 +193,10 @@ def _all_within(
 
 
 def _imaginary_reach(problem: Statement, height: float, drift: float) -> float:
-    """The largest |Im λ| up to `height` above the floor: the numerical range is in a parabola."""
+    """The largest |Im λ| up to `height` above the floor: the numerical range is in a parabola.
+
+    A complex A or ρ opens it into a sector.
+    """
     slope = drift / 2 + np.sqrt(drift**2 / 4 + max(height, 0))
-    return drift * slope + problem.survey.absorption
+    opening = np.tan(min(problem.survey.sector, np.pi / 2)) * max(height, 0)
+    return drift * slope + opening + problem.survey.absorption

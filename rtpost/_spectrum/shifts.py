@@ -29,11 +29,11 @@ def left_of_spectrum(
 
     floor, ceiling = potential_range(problem, element)
     scale = problem.survey.scale
-    if hint is not None and ((hint >= -floor and not problem.negative_robin) or safe_at(hint)):
+    if hint is not None and ((hint >= -floor and not problem.floorless) or safe_at(hint)):
         return hint, True
-    margin = _robin_margin(problem, floor, safe_at) if problem.negative_robin else scale
+    margin = _margin(problem, floor, safe_at) if problem.floorless else scale
     safe, low = margin - floor, max(-ceiling, _NEAR * scale / 2, hint or 0)
-    if -floor <= 2 * low:
+    if -floor <= 2 * low or problem.survey.lossy:  # of which no inertia tells
         return safe, False
     # A finer mesh seldom lowers the eigenvalue by much, and a wide well is seldom far too deep.
     trial = 2 * low if low == hint else safe / 2
@@ -44,8 +44,8 @@ def left_of_spectrum(
     return min(_CLEARANCE * high, safe), True
 
 
-def _robin_margin(problem: Statement, floor: float, safe_at: Callable[[float], bool]) -> float:
-    """How far below `floor` to go for the states that a negative Robin coefficient binds."""
+def _margin(problem: Statement, floor: float, safe_at: Callable[[float], bool]) -> float:
+    """How far below `floor` to go for the states of a `floorless` problem."""
     survey = problem.survey
     # They lie near −α²/(aρ), and deeper in sharp corners.
     pull = problem.negative_robin / survey.weakest
@@ -53,6 +53,11 @@ def _robin_margin(problem: Statement, floor: float, safe_at: Callable[[float], b
     while problem.self_adjoint and not safe_at(depth - floor):
         depth *= 4
         if depth > 1e6 * (survey.scale + pull**2):
+            if not problem.full_mass:
+                raise InputError(
+                    "where rho is 0, a negative c or Robin coefficient makes the energy negative "
+                    "whatever the eigenvalue; weaken it, or refine the mesh if that is very coarse"
+                )
             raise InputError(
                 "the mesh is too coarse for the boundary layer of a negative Robin coefficient; "
                 "raise max_unknowns if rtpost adapts, and otherwise refine"

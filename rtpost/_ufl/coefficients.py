@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from rtpost._cells.pullback import Pullback, quadrature_degree
-from rtpost._elements.fields import Fields, to_functions
+from rtpost._elements.fields import Eigenfields, Fields, to_functions
 from rtpost._errors import InputError
 from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import Domain, owned_cells
@@ -19,12 +19,14 @@ from rtpost._mesh.quadrature import Rule, cell_rule
 from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
-from rtpost._ufl.symbolic import as_expression
+from rtpost._ufl.symbolic import as_expression, by_ufuncs
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """What the forms read of a problem. `dataclasses.replace` gives an altered copy.
+
+    In a body of revolution, all but `magnetic` have the radius r as a factor, and c includes m²A/r.
 
     Attributes:
         A: A scalar or a matrix.
@@ -33,6 +35,8 @@ class Coefficients:
         rho: A scalar.
         alpha: The Robin coefficient, with values on facets only. The forms read it on the
             problem's Robin facets alone.
+        sigma: The Steklov weight, with values on facets only, and 0 where there is none.
+        magnetic: The vector m of ∇ − im.
         n: The outward normal.
         dx: The measure of the cells, without tags.
         ds: The measure of the whole boundary, without tags.
@@ -47,8 +51,12 @@ class Coefficients:
     dx: ufl.Measure
     ds: ufl.Measure
     _problem: Statement = field(repr=False)
-    _on_robin: Expr | None = field(repr=False)  # a UFL condition, unless no facet is Robin's
+    # UFL conditions, or None for nowhere: on facets with an α, and on those that divide by it
+    _on_robin: Expr | None = field(repr=False)
+    _untraced: Expr | None = field(repr=False)
     _dtype: np.dtype = field(repr=False)  # of every function and constant in a form
+    sigma: Expr
+    magnetic: Expr
 
 
 def coefficients(
@@ -71,6 +79,10 @@ def coefficients(
         )
     statement, dtype = statement_of(problem), np.dtype(dolfinx.default_scalar_type)
     given = {n: as_expression(one, statement.domain) for n, one in statement.coefficients.items()}
+    if (order := statement.azimuthal) is not None:
+        r, A = ufl.SpatialCoordinate(statement.domain.mesh)[0], given["A"]
+        given |= {name: r * given[name] for name in ("A", "b", "c", "rho")}
+        given["c"] += order**2 * (A[0, 0] if A.ufl_shape else A) / r
     k = _completed(statement, given, dtype, {}, {})
     return coefficients(k, quadrature_degree=quadrature_degree)
 
@@ -90,7 +102,7 @@ def sampled(problem: Statement, degree: int, *data: np.ndarray) -> Coefficients:
     domain, degree = problem.domain, quadrature_degree(problem, degree)
     dtype = np.result_type(dolfinx.default_scalar_type, *data)
     rule = cell_rule(domain.dim, degree)
-    given = {name: _at_points(problem, name, rule, dtype) for name in ("A", "c", "rho")}
+    given = {n: _at_points(problem, n, rule, dtype) for n in problem.coefficients if n != "b"}
     drifts = problem.survey.convective
     given["b"] = _at_points(problem, "b", rule, dtype) if drifts else ufl.zero(domain.dim)
     return _completed(
@@ -113,6 +125,11 @@ def as_functions(k: Coefficients, fields: Fields) -> list[dolfinx.fem.Function]:
     return to_functions(k._problem.domain, cast, "f")
 
 
+def traces_of(k: Coefficients, fields: Eigenfields) -> list[Any]:
+    """The third part of each mixed function, or None for each if there is none."""
+    return as_functions(k, fields.trace) if fields.trace else [None] * len(fields.p)
+
+
 def cellwise(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem.Function:
     """The function with constant `values` (cells, *shape) on the cells."""
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:] or None))
@@ -122,15 +139,29 @@ def cellwise(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem
 def _completed(
     problem: Statement, given: dict[str, Expr], dtype: np.dtype, inside: dict, outside: dict
 ) -> Coefficients:
-    mesh, alpha = problem.domain.mesh, _robin(problem, dtype)
+    mesh, facets, boundary = problem.domain.mesh, problem.facets, problem.boundary
+    r = 1 if problem.azimuthal is None else ufl.SpatialCoordinate(mesh)[0]
+
+    def where(flags: np.ndarray) -> Expr:
+        return ufl.gt(abs(_by_facet(problem, flags, dtype)), 0)
+
+    on_robin = untraced = None
+    alpha = _robin(problem, dtype) if boundary.has_robin else ufl.zero()
+    if boundary.has_robin and boundary.is_traced:
+        on_robin = where((facets.robin != 0) | (facets.formula >= 0))
+        untraced = where((facets.robin != 0) & ~facets.traced)
+    elif boundary.has_robin:
+        on_robin = untraced = ufl.gt(abs(alpha), 0)
     return Coefficients(
-        **given,
-        alpha=alpha,
+        **({"magnetic": ufl.zero(problem.domain.dim)} | given),
+        alpha=r * alpha,
+        sigma=r * _by_facet(problem, facets.steklov, dtype) if boundary.rim else ufl.zero(),
         n=ufl.FacetNormal(mesh),
         dx=ufl.dx(mesh, metadata=inside),
         ds=ufl.ds(mesh, metadata=outside),
         _problem=problem,
-        _on_robin=ufl.gt(abs(alpha), 0) if problem.boundary.robin_values.size else None,
+        _on_robin=on_robin,
+        _untraced=untraced,
         _dtype=dtype,
     )
 
@@ -146,7 +177,7 @@ def _custom(rule: Rule) -> dict[str, Any]:
 def _at_points(problem: Statement, name: str, rule: Rule, dtype: np.dtype) -> dolfinx.fem.Function:
     domain, coefficient = problem.domain, problem.coefficients[name]
     shape, cells = coefficient.shape, owned_cells(domain)
-    if coefficient.cellwise_constant:
+    if coefficient.cellwise_constant and problem.azimuthal is None:
         values = coefficient.at(Site(domain, rule.points[:1], slice(0, cells)))
         values = np.broadcast_to(values, (*shape, 1, cells))[..., 0, :]
         return cellwise(domain, np.moveaxis(values, -1, 0), dtype)
@@ -163,11 +194,20 @@ def _at_points(problem: Statement, name: str, rule: Rule, dtype: np.dtype) -> do
 
 
 def _robin(problem: Statement, dtype: np.dtype) -> Expr:
-    """α, from a function with an entry for each facet of a cell, so that `ds` needs no tags."""
+    boundary, facets = problem.boundary, problem.facets
+    alpha = _by_facet(problem, facets.robin, dtype)
+    for index, formula in enumerate(boundary.formulas):
+        leeway = (_by_facet(problem, one, dtype) for one in boundary.leeway(facets))
+        values = by_ufuncs(boundary.adjusted, as_expression(formula, problem.domain), *leeway)
+        here = ufl.gt(abs(_by_facet(problem, facets.formula == index, dtype)), 0)
+        alpha = ufl.conditional(here, values, alpha)
+    return alpha
+
+
+def _by_facet(problem: Statement, values: np.ndarray, dtype: np.dtype) -> Expr:
+    """From a function with an entry for each facet of a cell, so that `ds` needs no tags."""
     domain = problem.domain
-    if not problem.boundary.robin_values.size:
-        return ufl.zero()
-    by_facet = cellwise(domain, problem.facets.robin, dtype)
+    by_facet = cellwise(domain, values * 1.0, dtype)
     # Facet 0 alone has a positive reference normal, and facet i + 1 has the normal −eᵢ.
     normal, alpha = ufl.classes.ReferenceNormal(domain.mesh), by_facet[0]
     for axis in range(domain.dim):

@@ -58,12 +58,30 @@ def robin_alpha(k: Coefficients) -> Expr:
 
 
 def inverse_alpha(k: Coefficients) -> Expr:
-    """1/α on the problem's Robin facets, and 0 on the others."""
-    if k._on_robin is None:
+    """1/α on the problem's Robin facets, unless p is an unknown there, and 0 on the others."""
+    if k._untraced is None:
         return ufl.zero()
     if isinstance(ufl.as_ufl(k.alpha), ufl.classes.Zero):
         raise InputError("this form divides by alpha; state a Neumann condition in place of 0")
-    return ufl.conditional(k._on_robin, 1 / k.alpha, 0)
+    return ufl.conditional(k._untraced, 1 / k.alpha, 0)
+
+
+def on_traced(k: Coefficients, value: Expr) -> Expr:
+    """`value` where p is an unknown of the mixed method, and 0 on other Robin facets."""
+    return value if k._untraced is None else ufl.conditional(k._untraced, 0, value)
+
+
+def compliance(k: Coefficients) -> Expr:
+    """A⁻¹; or, where that is complex, the diagonal matrix of its rows' absolute sums."""
+    inverse = ufl.inv(k.A)
+    if "A" not in k._problem.survey.lossy:
+        return inverse
+    if not k.A.ufl_shape:
+        return abs(inverse)
+    axes = range(k.A.ufl_shape[0])
+    sums = ufl.diag(ufl.as_vector([sum(abs(inverse[i, j]) for j in axes) for i in axes]))
+    loss = sum(abs(ufl.imag(k.A[i, j])) for i in axes for j in axes)
+    return ufl.conditional(ufl.gt(ufl.real(loss), 0), sums, inverse)
 
 
 def largest_drift(k: Coefficients) -> Expr:

@@ -8,6 +8,7 @@ from ufl.domain import extract_domains
 
 from rtpost._errors import InputError
 from rtpost._problem.problem import Problem
+from rtpost._problem.statement import require_ordinary
 from rtpost._ufl.coefficients import Coefficients, coefficients
 
 
@@ -37,6 +38,19 @@ def require_functions(**named: Any) -> None:
                 f"{name} must be a dolfinx.fem.Function here, such as w.sub(0) of a mixed one, "
                 f"not {type(given).__name__}"
             )
+
+
+def require_papers_problem(k: Coefficients) -> None:
+    """Refuse a problem that the papers' local estimators were not made for."""
+    require_ordinary(k._problem, "this form")
+
+
+def require_trace(k: Coefficients, *, given: bool) -> None:
+    """Refuse a mixed function without its third part, which would quietly pose another problem."""
+    if k._problem.boundary.is_traced and not given:
+        raise InputError(
+            "this problem's mixed functions have a third part, for p on the boundary; pass it too"
+        )
 
 
 def require_no_drift(k: Coefficients) -> None:

@@ -124,6 +124,11 @@ def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
     return expression
 
 
+def by_ufuncs(function: Callable[..., Any], *operands: Expr) -> Expr:
+    """What a `function` that calls only NumPy's gives for scalar expressions."""
+    return _unwrapped(function(*map(_Symbol, operands)))
+
+
 def _tensor(entries: np.ndarray, site: _Everywhere, mesh: dolfinx.mesh.Mesh) -> Expr:
     if not any(map(callable, entries.flat)):
         return dolfinx.fem.Constant(mesh, entries.astype(dolfinx.default_scalar_type))

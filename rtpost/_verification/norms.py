@@ -25,6 +25,7 @@ from rtpost._guard import guarded
 from rtpost._mesh import tensors
 from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement
+from rtpost._problem.statement import require_ordinary
 from rtpost._verification.solutions import FinerSolution, KnownSolution, Solution, flux
 
 type Exact = Callable[[Any], Any] | Mode
@@ -82,7 +83,15 @@ def measure_errors(
         raise InputError(
             f"measure_errors needs what `postprocess` returns, not {type(improved).__name__}"
         )
-    with guarded(improved.pairs.problem.domain.comm):
+    problem = improvement_of(improved).pairs.problem
+    if (
+        problem.magnetic
+        or not problem.full_mass
+        or problem.survey.lossy
+        or problem.azimuthal is not None
+    ):
+        require_ordinary(problem, "measure_errors")
+    with guarded(problem.domain.comm):
         index = whole_number(index, "index", 1, len(improved.pairs.eigenvalues))
         by_flux = keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"
         return _Comparison(improvement_of(improved), index, exact).norms(by_flux=by_flux)

@@ -1,0 +1,77 @@
+"""The Bloch vector and the azimuthal order that a user gives, checked."""
+
+from typing import Any
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._mesh.domain import Domain, layout_of, positions
+from rtpost._mesh.polynomials import lagrange_element
+from rtpost._mesh.simplices import place
+from rtpost._parallel import shared_errors
+from rtpost._problem.formula import Parameters, constant
+from rtpost._problem.spread import rounding_length
+
+_MAX_AZIMUTHAL = 10**6
+_REAL = 8 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
+
+
+def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:
+    """The order, if the domain can be turned about the axis x = 0. Collective."""
+    if given is None:
+        return None
+    order = constant(given, "azimuthal", parameters)
+    if isinstance(order, complex) or order != int(order) or abs(order) > _MAX_AZIMUTHAL:
+        raise InputError(f"azimuthal must be a whole number, not {given!r}")
+    if domain.dim == 3:
+        raise InputError("azimuthal needs the section of a body of revolution, not a 3D domain")
+    points = positions(domain, lagrange_element(domain.dim, 8).points).reshape(-1, domain.dim)
+    beyond = points[:, 0] < -8 * rounding_length(domain)
+    with shared_errors(domain.comm):
+        if beyond.any():
+            raise InputError(
+                "with azimuthal, x is the radius, so the domain must not cross the axis x = 0; "
+                f"but it reaches {place(points[points[:, 0].argmin()])}"
+            )
+    return int(order)
+
+
+def check_axial_periods(domain: Domain) -> None:
+    """Refuse a body of revolution that is to repeat along its radius. Collective."""
+    for period in layout_of(domain).periods:
+        if abs(period.shift[0]) > rounding_length(domain):
+            raise InputError(
+                f"with azimuthal, the periodic sides {period.names} must differ by a shift along "
+                "the axis"
+            )
+
+
+def checked_bloch(given: Any, domain: Domain, parameters: Parameters) -> tuple[float, ...] | None:
+    """The vector k, if the domain has periodic sides."""
+    if given is None:
+        return None
+    listed = given.tolist() if isinstance(given, np.ndarray) else given
+    entries = listed if isinstance(listed, list | tuple) else [listed]
+    if len(entries) != domain.dim:
+        raise InputError(
+            f"bloch must have an entry for each of the {domain.dim} coordinates, not {given!r:.60}"
+        )
+    vector = np.array([constant(entry, "an entry of bloch", parameters) for entry in entries])
+    if np.iscomplexobj(vector):
+        raise InputError(f"bloch must be real, not {given!r:.60}")
+    if not layout_of(domain).periods:
+        raise InputError(
+            'a Bloch vector needs periodic sides, as in right = { periodic = "left" }, '
+            "and there are none"
+        )
+    return tuple(vector.tolist())
+
+
+def bloch_factors(domain: Domain, bloch: tuple[float, ...] | None) -> np.ndarray | None:
+    """exp(i k·L) for the shift L of each period; real numbers if all are ±1."""
+    if bloch is None:
+        return None
+    shifts = np.array([one.shift for one in layout_of(domain).periods])
+    factors = np.exp(1j * shifts @ bloch)
+    real = abs(factors.imag) <= _REAL * abs(shifts) @ np.abs(bloch)
+    return np.sign(factors.real) if real.all() else factors
