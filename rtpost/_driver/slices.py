@@ -8,7 +8,7 @@ import numpy as np
 from rtpost._bounds.enclosure import Encloser, Enclosure
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._cells.blind_spots import Lookout
-from rtpost._driver.window import Window
+from rtpost._driver.window import Near, Window
 from rtpost._mesh.shelf import Shelf
 from rtpost._parallel import largest
 from rtpost._post.estimates import Estimates, floors_of
@@ -118,6 +118,9 @@ class Slice:
         margin = raw[-1] - values[last]
         if pairs.skipped:
             margin = min(margin, values[self.wanted.start] - raw[0])
+        if pairs.near is not None and isinstance(self.window, Near):
+            distances = np.sort(abs(pairs.eigenvalues - pairs.near))
+            margin = distances[-1] - distances[: self.window.count][-1]
         slight = 10 * max(self.tol, self.relative_error)
         # With no spare mode, any error at all could put a mode out of sight.
         share = slight if len(raw) > self.wanted.stop else max(slight, 0.01)

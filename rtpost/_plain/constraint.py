@@ -35,7 +35,6 @@ class Constraint(Resources):
             result = self._adjoint.matMatMult(work.own(matrix), self._P)
             spare = work.own(self._P.getDiagonal())
             spare.array[:] = diagonal * (1 - spare.array_r)
-            result.productClear()
             result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             result.setDiagonal(spare, PETSc.InsertMode.ADD_VALUES)
         return result

@@ -101,7 +101,7 @@ def _fill(
 ) -> None:
     """Put in the spread of one region's `entries`. A scalar may stand for a diagonal matrix."""
     shape = result.low.shape[:-1]
-    coupled = entries.ndim == 2 and any(entries[~np.eye(len(entries), dtype=bool)])
+    coupled = positive and entries.ndim == 2 and any(entries[~np.eye(len(entries), dtype=bool)])
     result.least[rows], result.dip[rows] = np.inf, 1
     for index in np.ndindex(entries.shape):
         diagonal = positive and len(set(index)) <= 1
