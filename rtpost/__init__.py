@@ -8,6 +8,7 @@ from rtpost._lazy import lazy_names
 if TYPE_CHECKING:
     from rtpost import forms, plot, shapes
     from rtpost._bounds.enclosure import Enclosure
+    from rtpost._driver.band_structure import Bands, Gap, bands
     from rtpost._driver.loop import solve
     from rtpost._driver.result import Mode, Result, Step
     from rtpost._driver.stages import Eigenpairs, Improved
@@ -36,6 +37,7 @@ else:
         {
             "rtpost": ["forms", "plot", "shapes"],
             "rtpost._bounds.enclosure": ["Enclosure"],
+            "rtpost._driver.band_structure": ["Bands", "Gap", "bands"],
             "rtpost._driver.loop": ["solve"],
             "rtpost._driver.result": ["Mode", "Result", "Step"],
             "rtpost._driver.stages": ["Eigenpairs", "Improved"],
@@ -62,12 +64,14 @@ else:
     )
 
 __all__ = [
+    "Bands",
     "ConvergenceTable",
     "Domain",
     "Eigenpairs",
     "Enclosure",
     "ErrorNorms",
     "Estimates",
+    "Gap",
     "Improved",
     "InputError",
     "Mode",
@@ -77,6 +81,7 @@ __all__ = [
     "RtpostError",
     "SolverError",
     "Step",
+    "bands",
     "bound",
     "eigenpairs",
     "estimate",

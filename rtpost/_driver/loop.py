@@ -90,11 +90,16 @@ def solve(
     given = dict(locals())
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
-    with guarded(problem.domain.comm), heartbeat(progress and problem.domain.comm.rank == 0):
-        statement = statement_of(problem).as_it_stands()
-        clock = Clock(statement.seconds)
-        statement, options, notes = _prepared(statement, given, clock)
-        return _Run(statement, options, clock, progress, on_step).result(notes)
+    with guarded(problem.domain.comm):
+        return solved(statement_of(problem).as_it_stands(), given)[0]
+
+
+def solved(problem: Statement, given: dict[str, Any]) -> tuple[Result, Statement]:
+    """The result for all the keywords of `solve`, and the problem on that result's mesh."""
+    with heartbeat(given["progress"] and problem.domain.comm.rank == 0):
+        clock = Clock(problem.seconds)
+        problem, options, notes = _prepared(problem, given, clock)
+        return _Run(problem, options, clock, given["progress"], given["on_step"]).result(notes)
 
 
 def _prepared(
@@ -138,9 +143,10 @@ class _Run:
         self._history: list[Step] = []
         self._notes: list[str] = []
 
-    def result(self, notes: list[str]) -> Result:
+    def result(self, notes: list[str]) -> tuple[Result, Statement]:
         self._notes += notes
-        return self._result(self._assessor.with_any_bounds(self.best()))
+        best = self._assessor.with_any_bounds(self.best())
+        return self._result(best), best.problem
 
     def best(self) -> Assessment:
         problem: Statement | None = self._problem

@@ -9,6 +9,7 @@ All take these keywords:
 A 3D domain is shown as a stack of three slices, or as the one that `plane=("z", 0.5)` names.
 """
 
+from rtpost.plot._bands import bands
 from rtpost.plot._cells import indicators, mesh
 from rtpost.plot._fields import flux, mode, modes
 from rtpost.plot._history import convergence, effectivity
@@ -16,6 +17,7 @@ from rtpost.plot._spectrum import spectrum
 from rtpost.plot._tables import table
 
 __all__ = [
+    "bands",
     "convergence",
     "effectivity",
     "flux",

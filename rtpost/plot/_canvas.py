@@ -22,6 +22,7 @@ from rtpost._parallel import on_root
 type File = str | os.PathLike[str]
 
 INK, GREY, BLUE, RED = "#22262b", "#7d858f", "#2166ac", "#c2402f"
+SAND, ORANGE = "#f3d3ae", "#a85d12"
 HEAT = ListedColormap(
     colormaps["YlOrRd"](np.linspace(0, 0.78, 256))
 )  # dark lines show on all of it

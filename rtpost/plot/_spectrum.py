@@ -12,10 +12,20 @@ from rtpost._driver.result import Result, numbered
 from rtpost._driver.table import window_name
 from rtpost._driver.window_keys import SELECTORS
 from rtpost._guard import guarded
-from rtpost.plot._canvas import BLUE, CHART_SIZE, GREY, INK, File, colour_bar, comm_of, picture
+from rtpost.plot._canvas import (
+    BLUE,
+    CHART_SIZE,
+    GREY,
+    INK,
+    ORANGE,
+    SAND,
+    File,
+    colour_bar,
+    comm_of,
+    picture,
+)
 
 _MOST_MODES_NAMED = 30
-_BARS, _BAR_TEXT = "#f3d3ae", "#a85d12"
 
 
 def spectrum(result: Result, *, ax: Axes | None = None, path: File | None = None) -> Figure | None:
@@ -81,10 +91,10 @@ def _draw_levels(ax: Axes, shown: _Shown) -> None:
 
     widths = ax.twinx()
     low, high = _decades(errors)
-    widths.bar(indices, errors, width=0.55, color=_BARS, log=True)
+    widths.bar(indices, errors, width=0.55, color=SAND, log=True)
     widths.set_ylim(low / 10, high * (10 * high / low) ** 0.5)
-    widths.set_ylabel(label, color=_BAR_TEXT)
-    widths.tick_params(axis="y", which="both", colors=_BAR_TEXT)
+    widths.set_ylabel(label, color=ORANGE)
+    widths.tick_params(axis="y", which="both", colors=ORANGE)
     widths.minorticks_off()
     ax.set_zorder(widths.get_zorder() + 1)
     ax.patch.set_visible(False)

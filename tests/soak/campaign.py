@@ -8,8 +8,9 @@ from collections import Counter
 from contextlib import closing
 from functools import partial
 
+from rtpost._linalg.petsc import COMPLEX_BUILD
 from soak.judge import Verdict, try_case
-from soak.kinds import KINDS, schedule
+from soak.kinds import COMPLEX_KINDS, KINDS, schedule
 from soak.workers import Lost, answers
 
 _COLUMNS = ["cases", "bounded", "unbounded", "met", "unmet", "1-2 tol", "failures", "seconds"]
@@ -32,6 +33,7 @@ def _parser():
     add("--jobs", type=int, default=os.cpu_count(), help="worker processes; one for each core")
     add("--limit", type=float, default=120, help="seconds after which a case fails; 120")
     add("--solver", default="hybrid", choices=["hybrid", "ufl"], help="the engine; hybrid")
+    add("--only-complex", action="store_true", help="leave out what the real build can run")
     add("--verbose", action="store_true", help="print each case, its progress and its result")
     return parser
 
@@ -51,8 +53,16 @@ def main(arguments=None, task=try_case):
     given = parser.parse_args(arguments)
     if given.jobs < 1 or given.limit <= 0:
         parser.error("--jobs and --limit must be positive")
-    jobs = schedule(given.kinds, given.seeds)
-    tallies = {kind: Counter() for kind in given.kinds}
+    kinds = [
+        kind
+        for kind in given.kinds
+        if (COMPLEX_BUILD if kind in COMPLEX_KINDS else not given.only_complex)
+    ]
+    if not kinds:
+        print("None of these kinds is for this build.")
+        return 0
+    jobs = schedule(kinds, given.seeds)
+    tallies = {kind: Counter() for kind in kinds}
     # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     task = partial(task, verbose=given.verbose, solver=given.solver)

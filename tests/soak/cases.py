@@ -66,3 +66,12 @@ def random_options(draw, dim, *, counts, tols, max_unknowns):
         return options | {"adapt": False, "refine": 1 + (few if dim == 2 else few and order < 2)}
     # Low orders would spend the whole allowance of unknowns on a tight tolerance.
     return options | {"tol": max(options["tol"], min(10.0 ** (dim - 3 - order), 0.3))}
+
+
+def mixed_options(draw, dim):
+    """`random_options` for a problem that only mixed elements can treat."""
+    tols = {2: (1e-9, 1e-3), 3: (1e-3, 3e-2)}[dim]
+    options = random_options(draw, dim, counts=(1, 2, 5), tols=tols, max_unknowns=60_000)
+    if not options.get("adapt", True):  # a side or a layer alone may have to carry the modes
+        options["refine"] += dim == 2
+    return options | ({"element": "bdm"} if options.get("element") == "lagrange" else {})

@@ -1,6 +1,8 @@
 """The kinds of case, and how many seeds of each make up the campaign."""
 
-from soak import layered, necks, poles, rounds, stacks, steps, wells, windows
+from functools import partial
+
+from soak import lattices, layered, necks, poles, rounds, stacks, steps, tanks, wells, windows
 from soak.cases import Draw
 
 
@@ -38,7 +40,29 @@ KINDS = {
         130,
     ),
     "window-3d": (windows.windowed(30, _in_3d(windows.plain_box, stacks.offset)), 20),
+    "lattice": (partial(lattices.empty_lattice, real=True), 150),
+    "grating": (partial(lattices.grating, real=True), 200),
+    "tank": (tanks.tank, 300),
+    "revolved": (partial(tanks.tank, revolved=True), 300),
+    "revolved-well": (tanks.revolved_well, 60),
+    "varying-robin": (tanks.varying_robin, 100),
+    "window-tanks": (
+        windows.windowed(
+            20, tanks.tank, partial(tanks.tank, revolved=True), partial(lattices.grating, real=True)
+        ),
+        150,
+    ),
+    "tank-3d": (_in_3d(tanks.tank, partial(lattices.empty_lattice, real=True)), 30),
 }
+_BLOCH = partial(lattices.empty_lattice, real=False), partial(lattices.grating, real=False)
+COMPLEX_KINDS = {
+    "bloch-lattice": (_BLOCH[0], 100),
+    "bloch-grating": (_BLOCH[1], 100),
+    "magnetic": (lattices.magnetic_strip, 50),
+    "bloch-window": (windows.windowed(20, *_BLOCH, lattices.magnetic_strip), 50),
+    "bloch-3d": (_in_3d(_BLOCH[0]), 10),
+}
+KINDS |= COMPLEX_KINDS
 
 
 def make_case(kind, seed):
