@@ -1,4 +1,4 @@
-"""Areas, volumes and lengths of a domain's named parts, summed over all ranks; tiny meshes."""
+"""Areas, volumes and lengths of a domain's named parts; tiny meshes; checks of intervals."""
 
 from mpi4py import MPI
 
@@ -93,3 +93,20 @@ def mesh_of(points, cells):
 def statement(*arguments, **keywords):
     """The inner record of `Problem(...)`."""
     return statement_of(rtpost.Problem(*arguments, **keywords))
+
+
+def assert_encloses(result, exact):
+    """The result meets its tolerance, and its intervals hold values that are exact to rounding."""
+    exact = np.asarray(exact, float)
+    assert result.converged, result
+    assert result.bounds != "none", result
+    rounding = 4 * np.spacing(abs(exact))
+    assert np.all((result.lower <= exact + rounding) & (exact - rounding <= result.upper)), result
+
+
+def assert_rounds_to(intervals, printed):
+    """Each interval is narrower than the last digit of its `printed` value, and rounds to that."""
+    for (lower, upper), text in zip(intervals, printed, strict=True):
+        digit = 10.0 ** -len(text.partition(".")[2])
+        assert upper - lower < digit
+        assert lower - digit / 2 <= float(text) <= upper + digit / 2, (lower, upper, text)

@@ -13,7 +13,7 @@ from rtpost._problem.formula import Parameters, constant
 from rtpost._problem.spread import rounding_length
 
 _MAX_AZIMUTHAL = 10**6
-_REAL = 8 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
+_REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
 
 
 def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:
