@@ -2,7 +2,7 @@
 
 SHAPE_NAMES = (
     *("square", "cube", "l-shape", "slit", "fichera", "disk", "drum-1", "drum-2"),
-    *("rectangle", "box", "ellipse", "annulus", "ball", "cylinder"),
+    *("interval", "rectangle", "box", "ellipse", "annulus", "ball", "cylinder"),
 )
 DIAGONALS = ("crossed", "right", "left", "union-jack")
 ELEMENTS = ("rt", "bdm", "lagrange")

@@ -5,7 +5,7 @@ from rtpost._errors import InputError
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_DEPTH = 100
 MAX_COUNT = 10_000
-MAX_ORDER = {2: 12, 3: 7}  # by dimension
+MAX_ORDER = {1: 12, 2: 12, 3: 7}  # by dimension
 MAX_UNKNOWNS = 2_000_000  # unless the user allows more
 MAX_CELLS = 100_000_000
 MAX_POLYGON_VERTICES = 20_000

@@ -5,7 +5,8 @@ its squares are cut as `diagonal` says: "crossed", "right" (/), "left" (\) or "u
 
 `regions` names parts of a shape or a polygon, and the mesh follows them. It maps each name to
 {"disk": [x, y, r]}, {"rectangle": [x0, y0, x1, y1]}, {"polygon": vertices} or a shapely polygon;
-in 3D to {"ball": [x, y, z, r]} or {"box": [x0, y0, z0, x1, y1, z1]}; or to a list of these.
+in 3D to {"ball": [x, y, z, r]} or {"box": [x0, y0, z0, x1, y1, z1]}; in 1D to
+{"interval": [x0, x1]}; or to a list of these.
 A later region covers an earlier one, and the rest is "background".
 
 `scale` multiplies all coordinates afterwards. Every rank of `comm` must make the same call.
@@ -25,6 +26,7 @@ from rtpost._meshing.builtin import (
     drum_2,
     ellipse,
     fichera,
+    interval,
     l_shape,
     rectangle,
     slit,
@@ -48,6 +50,7 @@ __all__ = [
     "drum_2",
     "ellipse",
     "fichera",
+    "interval",
     "l_shape",
     "polygon",
     "read",

@@ -96,7 +96,7 @@ class _ShellPencil(Pencil):
         return self._solver.energies(tests, trials)
 
     def counter(self) -> Callable[[float], int] | None:
-        cheap = self._solver.system.factored and (self._element.dim == 2 or self._solves > _MANY)
+        cheap = self._solver.system.factored and (self._element.dim < 3 or self._solves > _MANY)
         return partial(count_eigenvalues, self.problem, self._element) if cheap else None
 
 

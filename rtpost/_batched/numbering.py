@@ -76,6 +76,8 @@ def cell_layout(
 
 def _multigrid_wins(problem: Statement, equations: int, solves: int) -> bool:
     domain = problem.domain
+    if domain.dim == 1:  # the factors have no fill
+        return False
     if domain.dim == 2:
         return equations > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
     if equations <= (factored := FACTOR_PER_SOLVE * max(solves, 1)):

@@ -19,7 +19,7 @@ from rtpost._elements.bases import flux_basis, nodal_basis
 from rtpost._elements.fields import Fields
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import diameters, layout_of, owned_cells
-from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.entities import vertex_dofs
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.quadrature import cell_rule
 from rtpost._problem.statement import Statement
@@ -68,6 +68,6 @@ def vertex_averages(problem: Statement, p: Fields) -> Fields:
         values = values_at(p, batch.rule, batch.cells)[0]
         values = np.concatenate([np.ones_like(values[:1]), values])
         integrals[:, batch.cells] = batch.rule.weights @ (batch.volume * values)
-    vertices = entity_dofs(problem.domain, 0)
+    vertices = vertex_dofs(problem.domain)
     patches = np.array([vertices.summed(np.repeat(row[:, None], dim + 1, 1)) for row in integrals])
     return Fields(nodal_basis(dim, 1), patches[1:] / patches[0])

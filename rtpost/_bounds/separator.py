@@ -19,7 +19,7 @@ _MARGIN = 1e-14  # relative; counts are taken so far beyond s, to clear the roun
 _MAX_LOSS = 0.4
 _MAX_ROUNDS = 40  # of refinement; each at least bisects every cell that is too large
 _LEAST_EQUATIONS = 150_000  # that a count may have, however low `max_unknowns` is
-_FILL = {2: 1, 3: 4}  # by dimension: how much dearer an equation is to factor
+_FILL = {1: 10, 2: 1, 3: 4}  # by dimension: how much dearer an equation is to factor
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from rtpost._linalg.petsc import Resources
 from rtpost._linalg.solver import LinearSolver
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.entities import vertex_dofs
 from rtpost._mesh.quadrature import facet_normals
 from rtpost._parallel import largest, smallest
 from rtpost._problem.statement import Statement
@@ -78,7 +78,7 @@ def _potential(problem: Statement) -> np.ndarray:
         stiffness = batch.mean(batch.stiffness)[:, :, 0]
         blocks[batch.cells] = np.einsum("ia,abc,jb->cij", slopes, stiffness, slopes)
         loads[batch.cells] = (slopes @ batch.mean(batch.drift.real)[:, 0, 0]).T / 2
-    free = FreeDofs(entity_dofs(domain, 0), np.zeros(loads.shape, bool))
+    free = FreeDofs(vertex_dofs(domain), np.zeros(loads.shape, bool))
     with Resources(domain.comm) as work:
         matrix = work.own(free.assemble(blocks * (1 + _ANCHOR * np.eye(dim + 1))))
         solver = LinearSolver(

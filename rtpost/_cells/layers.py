@@ -38,6 +38,8 @@ def drift_layers(batch: Pullback) -> np.ndarray:
 
 def flatness(batch: Pullback) -> np.ndarray:
     """cot²θ for each cell's most obtuse angle θ between facets, in the metric of A; or 0."""
+    if batch.problem.domain.dim == 1:
+        return np.zeros(batch.volume.shape[1])
     cosines = ridge_cosines(batch).min((0, 1)).clip(max=0)
     return cosines**2 / np.maximum(1 - cosines**2, np.finfo(float).eps)
 

@@ -11,7 +11,7 @@ from rtpost._mesh import tensors
 from rtpost._mesh.polynomials import simplex
 
 # Per diameter: Laugesen and Siudeja's constant for triangles, and Payne and Weinberger's.
-_POINCARE = {2: 1 / 3.8317059702075125, 3: 1 / np.pi}  # the first zero of the Bessel function J₁
+_POINCARE = {1: 1 / np.pi, 2: 1 / 3.8317059702075125, 3: 1 / np.pi}  # the first zero of J₁
 
 
 def poincare_constants(batch: Pullback, order: int = 0) -> np.ndarray:

@@ -18,7 +18,7 @@ from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule, 
 from rtpost._problem.coefficient import Site
 from rtpost._problem.statement import Statement
 
-_EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
+_EXTRA_DEGREE = {1: 4, 2: 4, 3: 2}  # for variable coefficients, by dimension
 _HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
 
 

@@ -23,11 +23,14 @@ from rtpost._problem.statement import Statement
 SHARP = 0.9  # below this, cells that are not stretched along an edge converge too slowly
 _AT_JUNCTIONS = 0.6  # a guess; the true exponent depends on the contrast
 _AT_POLES = 0.5  # at which the error in the cells around 1/r falls as fast as their share of it
+_AT_ENDS = 1.5  # the same in 1D, where the modes vanish at the pole
 _TOLERANCE = 1e-4
 
 
 def exponents(problem: Statement) -> np.ndarray:
     """γ at each cell's vertices, as (cells, dim + 1); ∞ where the solution is smooth."""
+    if problem.domain.dim == 1:  # an interval has no ridges
+        return np.where(at_poles(problem), _AT_ENDS, np.inf)
     domain, gamma = problem.domain, _at_ridges(problem)
     if domain.dim == 3:
         # A vertex takes a mean of the singular edges' exponents that leans towards the least.

@@ -63,9 +63,8 @@ class Weyl:
         heights = self._heights(value)
         states = (self._states * heights**self._power).sum(1)
         energy = total(self._comm, states.sum())
-        mass = total(
-            self._comm, np.sum(self._states * (heights > 0) * heights ** (self._power - 1))
-        )
+        slopes = np.power(heights, self._power - 1, out=np.zeros_like(heights), where=heights > 0)
+        mass = total(self._comm, np.sum(self._states * slopes))
         return states / max(energy, mass * abs(value) / self._unit, 1e-300)
 
     def _heights(self, value: float) -> np.ndarray:

@@ -53,7 +53,8 @@ def _as_text(record: dict[str, Any]) -> str:
     kind = "complex" if "complex" in record["scalar"] else "real"
     rows += [("scalars", f"{kind} ({record['scalar']})"), ("ranks", record["ranks"])]
     if mesh := record["mesh"]:
-        cells = "curved " * mesh["curved"] + {2: "triangles", 3: "tetrahedra"}[mesh["dimension"]]
+        cells = ("intervals", "triangles", "tetrahedra")[mesh["dimension"] - 1]
+        cells = "curved " * mesh["curved"] + cells
         rows += [
             ("", ""),
             ("mesh", f"{mesh['cells']:,} {cells}, {mesh['vertices']:,} vertices"),

@@ -21,7 +21,7 @@ from rtpost._problem.statement import Statement
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
-_DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
+_DEAR = {1: 100_000, 2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
 _FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
 _VAGUE = 0.3  # relative error
 _DOUBT = 2  # by which a forecast may overstate an error, unless that comes from ranges

@@ -18,12 +18,12 @@ from rtpost._problem.statement import Statement
 
 SLICE = 120  # the most wanted modes in one eigensolve
 # These are fitted to solves, and err on the large side, since a near miss costs a second solve.
-_SPAN = {2: 0.9, 3: 0.78}  # by dimension: of a wave across a cell, in lengths of its edges
+_SPAN = {1: 1.1, 2: 0.9, 3: 0.78}  # by dimension: of a wave across a cell, in lengths of its edges
 _AT_CORNERS = 15  # the constant of a singular cell's error
 _LEAST_TOL = 1e-12  # below which rounding decides
 # Costs are in units of what one more mode takes for each unknown.
 _PER_SOLVE = 25  # for the matrices and their factors
-_QUADRATURE = {2: 0.002, 3: 0.005}  # more for those, times the square of a cell's unknowns
+_QUADRATURE = {1: 0.002, 2: 0.002, 3: 0.005}  # more for those, times a cell's unknowns squared
 _TABLES = 0.15  # times the 2.5th power of the unknowns of a cell
 
 

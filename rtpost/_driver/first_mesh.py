@@ -103,7 +103,8 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
     comm, dim, residues = domain.comm, domain.dim, survey.spreads["c"].residues
     charge = largest(comm, [0, *residues[np.isfinite(residues)]])
     # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
-    bearable = max(options.tol, 1e-9) ** (1 / (dim - 1)) if charge else 1
+    # In 1D, where the mode vanishes there, they hold (Zh/A)².
+    bearable = max(options.tol, 1e-9) ** (1 / (dim - 1 or 2)) if charge else 1
     most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):

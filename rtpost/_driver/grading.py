@@ -15,7 +15,7 @@ from rtpost._parallel import anywhere, largest, total
 from rtpost._problem.spread import spread
 from rtpost._problem.statement import Statement
 
-_GOAL = {2: 0.5, 3: 0.85}  # the error to aim for, by dimension, as a fraction of the tolerance
+_GOAL = {1: 0.2, 2: 0.5, 3: 0.85}  # the error to aim for, by dimension, in tolerances
 _IN_CORES = 0.5  # the error that the innermost layers may always have, over that of the rest
 _ROUND_SPREAD = 16  # of the errors of the cells that one round splits
 _SMALLER_ROUNDS = 3  # tries to fit a last round within the size limit

@@ -68,7 +68,7 @@ def solve(
         quantity: "frequency", "wavenumber" or "effective-index", to report beside λ. It is the
             unit of `near` and `between` too.
         wavelength: The wavelength in vacuum, for "effective-index".
-        tol: The largest error relative to |λ|; by default 1e-8 in 2D and 1e-4 in 3D.
+        tol: The largest error relative to |λ|; by default 1e-8, or 1e-4 in 3D.
         element: "rt", "bdm" or "lagrange".
         order: The papers' k. By default it suits `tol`, the dimension and the mesh.
         adapt: If false, solve once, on the mesh as given.

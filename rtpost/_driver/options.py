@@ -26,7 +26,7 @@ else:
     _plain = Deferred("rtpost._plain")
 
 ENGINES: dict[str, Engine] = {"hybrid": _batched, "ufl": _plain, "saddle": _plain}
-DEFAULT_TOL = {2: 1e-8, 3: 1e-4}
+DEFAULT_TOL = {1: 1e-8, 2: 1e-8, 3: 1e-4}
 _LEAST_BYTES_PER_UNKNOWN = 150
 _UNKNOWNS_PER_MODE = 12  # scalar ones
 _ALWAYS_TRIED = 1000  # eigenvalues, even if their first mesh exceeds `max_unknowns`

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from rtpost._mesh.polynomials import barycentric, lagrange_element, simplex
+from rtpost._mesh.polynomials import barycentric, facet_order, lagrange_element, simplex
 from rtpost._mesh.quadrature import cell_rule, facet_normals, facet_rule, on_facet
 
 
@@ -32,15 +32,18 @@ class FluxBasis(Basis):
     def __init__(self, element: basix.finite_element.FiniteElement, trace: Basis) -> None:
         dim, degree = trace.dim + 1, 2 * trace.degree
         rule, moments = cell_rule(dim - 1, degree), []
+        dofs = element.entity_dofs[dim - 1][facet_order(dim)]
         tests = trace.element.tabulate(0, rule.points)[0, :, :, 0] * rule.weights[:, None]
         for facet, normal in enumerate(facet_normals(dim)):
             outflows = element.tabulate(0, facet_rule(dim, degree, facet).points)[0] @ normal
-            moments.append(tests.T @ outflows[:, element.entity_dofs[dim - 1][facet]])
+            moments.append(tests.T @ outflows[:, dofs[facet]])
         self.trace = trace
         self.on_facets = (dim + 1) * trace.size
         self.trace_nodes = np.vstack([on_facet(trace.element.points, f) for f in range(dim + 1)])
         interior = np.eye(element.dim - self.on_facets)
-        super().__init__(element, scipy.linalg.block_diag(*map(np.linalg.inv, moments), interior))
+        change = scipy.linalg.block_diag(*map(np.linalg.inv, moments), interior)
+        change[np.ravel(dofs)] = change[: self.on_facets].copy()
+        super().__init__(element, change)
 
     def facet_dofs(self, facet: int) -> slice:
         """Where the dofs of a local facet are."""
@@ -70,8 +73,30 @@ def flux_basis(dim: int, family: str, order: int) -> FluxBasis:
     kind, degree = (
         (basix.ElementFamily.RT, order + 1) if family == "rt" else (basix.ElementFamily.BDM, order)
     )
+    if dim == 1:
+        return FluxBasis(interval_fluxes(degree), nodal_basis(0, order))
     element = basix.create_element(kind, simplex(dim), degree, basix.LagrangeVariant.legendre)
     return FluxBasis(element, nodal_basis(dim - 1, order))
+
+
+@cache
+def interval_fluxes(degree: int) -> basix.finite_element.FiniteElement:
+    """Continuous P_degree as an element of H(div), which Basix lacks in 1D."""
+    nodal = lagrange_element(1, degree)
+    return basix.create_custom_element(
+        simplex(1),
+        (1,),
+        np.eye(nodal.dim),
+        nodal.x,
+        nodal.M,
+        0,
+        basix.MapType.contravariantPiola,
+        basix.SobolevSpace.HDiv,
+        discontinuous=False,
+        embedded_subdegree=degree,
+        embedded_superdegree=degree,
+        poly_type=basix.PolysetType.standard,
+    )
 
 
 @cache

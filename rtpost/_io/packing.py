@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 
 from rtpost._driver.result import Mode, Result, Step
+from rtpost._elements.bases import interval_fluxes
 from rtpost._mesh.carriers import Carriers
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import (
@@ -147,6 +148,9 @@ def _described(function: dolfinx.fem.Function) -> dict[str, Any]:
 
 
 def _space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpace:
+    if domain.dim == 1 and described["family"] == "custom":
+        fluxes = basix.ufl.wrap_element(interval_fluxes(described["degree"]))
+        return dolfinx.fem.functionspace(domain.mesh, fluxes)
     element = basix.ufl.element(
         basix.ElementFamily[described["family"]],
         simplex(domain.dim),

@@ -28,7 +28,7 @@ from rtpost._points.subdivision import subdivision
 type _Arrays = Iterable[tuple[str, np.ndarray]]
 
 _MOST_SMALL_CELLS = 500_000  # on all ranks; a mesh with more cells than this is not cut
-_CELL_TYPES = {2: 5, 3: 10}
+_CELL_TYPES = {1: 3, 2: 5, 3: 10}
 _TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 _HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" '

@@ -11,7 +11,7 @@ from rtpost._mesh.domain import (
     Domain,
     bounding_box,
     cell_axes,
-    cell_entities,
+    cell_vertices,
     corners,
     is_curved,
     outline_facets,
@@ -24,7 +24,7 @@ from rtpost._mesh.simplices import facet_vertices
 
 _EPS = np.finfo(float).eps
 # Of a computed node, relative to the largest coordinate: eight times the most seen from gmsh.
-_NODE_ROUNDING = {2: 4 * _EPS, 3: 32 * _EPS}
+_NODE_ROUNDING = {1: 4 * _EPS, 2: 4 * _EPS, 3: 32 * _EPS}
 
 
 def graininess(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -44,7 +44,7 @@ def inexact(domain: Domain) -> Domain:
     Moving those nodes back is a map that is linear on each cell. The field `DISTORTION` bounds
     its gradient, and so holds for the cells' children too.
     """
-    dim, mesh, vertices = domain.dim, domain._base, cell_entities(domain, 0)
+    dim, mesh, vertices = domain.dim, domain._base, cell_vertices(domain)
     cells, sides = np.nonzero(outline_facets(domain))
     ends, x = (cells[:, None], facet_vertices(dim)[sides]), corners(domain)
     level = (np.ptp(x[ends], axis=1) == 0) & (not is_curved(domain))

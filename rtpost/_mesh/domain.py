@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -21,6 +21,7 @@ from rtpost._mesh.polynomials import (
     CellPolynomial,
     barycentric,
     edge_ends,
+    facet_order,
     lagrange_element,
     simplex,
 )
@@ -99,7 +100,7 @@ class MeshArrays:
 
 
 class Domain:
-    """A mesh of triangles or tetrahedra, with the names of its regions and boundaries.
+    """A mesh of intervals, triangles or tetrahedra, with the names of its regions and boundaries.
 
     Domains come from `rtpost.shapes`, from `Problem.domain` and from `Result.domain`.
     """
@@ -141,7 +142,7 @@ class Domain:
 
     @property
     def dim(self) -> int:
-        """2 or 3."""
+        """1, 2 or 3."""
         return self._base.topology.dim
 
     @property
@@ -236,16 +237,25 @@ def is_curved(domain: Domain) -> bool:
 
 
 def cell_entities(domain: Domain, dim: int) -> np.ndarray:
-    """Local indices (owned cells, entities) of each cell's entities of dimension `dim`."""
+    """Local indices (owned cells, entities) of each cell's entities of dimension `dim`.
+
+    Facet f is opposite vertex f. That reverses an interval's ends, so see `cell_vertices`.
+    """
     topology = domain._base.topology
     topology.create_connectivity(domain.dim, dim)
     per_cell = len(basix.topology(simplex(domain.dim))[dim])
-    return topology.connectivity(domain.dim, dim).array.reshape(-1, per_cell)[: owned_cells(domain)]
+    entities = topology.connectivity(domain.dim, dim).array.reshape(-1, per_cell)
+    return entities[: owned_cells(domain), facet_order(domain.dim)]
+
+
+def cell_vertices(domain: Domain) -> np.ndarray:
+    """Local indices (owned cells, dim + 1) of each cell's vertices, in the order of `corners`."""
+    return cell_entities(domain, 0)[:, facet_order(domain.dim)]
 
 
 def global_vertices(domain: Domain) -> np.ndarray:
     """Global indices (owned cells, dim + 1) of each cell's vertices."""
-    local = cell_entities(domain, 0)
+    local = cell_vertices(domain)
     return domain._base.topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
 
 
@@ -349,15 +359,18 @@ def to_arrays(domain: Domain) -> MeshArrays:
     return MeshArrays(points, global_vertices(domain), domain._layout)
 
 
-def distribute(comm: MPI.Comm, piece: MeshArrays) -> Domain:
-    """Partition the ranks' pieces into a domain. Cells keep the order of their vertices."""
+def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> Domain:
+    """Partition the ranks' pieces into a domain. Cells keep the order of their vertices.
+
+    If `in_place`, they keep their ranks too.
+    """
     points = np.ascontiguousarray(piece.points.rounded)
     dim = points.shape[1]
     few = total(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
-    if few and comm.size > 1:
+    if (few or in_place) and comm.size > 1:
         partitioner = dolfinx.mesh.create_cell_partitioner(
-            _all_on_root, dolfinx.mesh.GhostMode.none, 2
+            partial(_all_on, comm.rank if in_place else 0), dolfinx.mesh.GhostMode.none, 2
         )
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
@@ -373,5 +386,5 @@ def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
     return distribute(comm, empty if whole is None else whole)
 
 
-def _all_on_root(comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
-    return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((graph.num_nodes, 1), np.int32))
+def _all_on(rank: int, comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
+    return dolfinx.cpp.graph.AdjacencyList_int32(np.full((graph.num_nodes, 1), rank, np.int32))

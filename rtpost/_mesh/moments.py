@@ -38,7 +38,7 @@ def same_domain(first: Domain, second: Domain) -> bool:
         return False
     low, high = bounding_box(first)
     extent = np.max(high - low)
-    rounding = 0.0
+    rounding, power = 0.0, max(first.dim / 2 - 1, 0)
     if any(DISTORTION in one._layout.fields for one in (first, second)):
         rounding = 100 * ROUNDING * np.max(np.abs([low, high])) / extent
     for probe in _PROBES[:, : first.dim]:
@@ -46,7 +46,7 @@ def same_domain(first: Domain, second: Domain) -> bool:
         if ours.shape != theirs.shape:
             return False
         sizes = np.maximum(ours[1].real, theirs[1].real)
-        tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes ** (first.dim / 2 - 1))
+        tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes**power)
         if MISFIT in first._layout.fields:  # each is as far from the geometry as its misfit says
             tolerances[-1] += _misfit_volume(first, extent) + _misfit_volume(second, extent)
         if np.any(abs(ours[0] - theirs[0]) > tolerances):

@@ -9,7 +9,16 @@ import numpy as np
 
 def simplex(dim: int) -> basix.CellType:
     """The reference cell of dimension `dim`."""
-    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 1]
+    kinds = basix.CellType
+    return (kinds.point, kinds.interval, kinds.triangle, kinds.tetrahedron)[dim]
+
+
+def facet_order(dim: int) -> slice:
+    """Puts Basix's facets in rtpost's order, in which facet f is opposite vertex f.
+
+    The two differ only on an interval, where Basix's facet i is vertex i.
+    """
+    return slice(None, None, -1 if dim == 1 else 1)
 
 
 @cache
@@ -21,6 +30,7 @@ def edge_ends(dim: int) -> np.ndarray:
 @cache
 def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
     """Basix's P_degree as DOLFINx makes it by default; its `points` are the nodes."""
+    degree = degree if dim else 0  # on a point all polynomials are constant
     return basix.create_element(
         basix.ElementFamily.P,
         simplex(dim),

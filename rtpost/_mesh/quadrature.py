@@ -31,6 +31,8 @@ class Rule:
 @cache
 def cell_rule(dim: int, degree: int) -> Rule:
     """A rule that is exact for polynomials of `degree`."""
+    if not dim:
+        return Rule(np.zeros((1, 0)), np.ones(1))
     # Some of Basix's default rules have negative weights, or only 15 digits.
     kinds = basix.QuadratureType
     tabulated = 0 < degree <= _XIAO_GIMBUTAS_DEGREES[dim]

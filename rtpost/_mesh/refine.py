@@ -20,6 +20,7 @@ from rtpost._mesh.domain import (
     owned_cells,
     to_arrays,
 )
+from rtpost._mesh.halving import halved_intervals
 from rtpost._mesh.names import INTERIOR
 from rtpost._parallel import anywhere, largest
 
@@ -47,6 +48,8 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
 
     Returns the finer domain and each new cell's parent. No cell changes rank.
     """
+    if domain.dim == 1:
+        return halved_intervals(domain, edges[:, 0])
     mesh, parents, facets = dolfinx.mesh.refine(
         domain._base,
         np.unique(cell_entities(domain, 1)[edges]),
@@ -64,9 +67,9 @@ def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]
 
 
 def uniformly_refined(domain: Domain) -> Domain:
-    """Each triangle split into four like it, or each tetrahedron into eight."""
+    """Each interval split into two, triangle into four like it, or tetrahedron into eight."""
     domain = refinable(domain)
-    if domain.dim == 3:  # repeated bisection keeps tetrahedra in better shape
+    if domain.dim != 2:  # repeated bisection keeps tetrahedra in better shape
         return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
     domain._base.topology.create_entities(1)
     mesh = dolfinx.mesh.uniform_refine(domain._base)

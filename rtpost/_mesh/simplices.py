@@ -68,7 +68,7 @@ def check_not_degenerate(vertices: np.ndarray) -> None:
     height = np.abs(np.linalg.det(edges / width[:, None, None])) * width
     flat = height <= _FLATTEST * width + np.spacing(np.abs(vertices).max(axis=(1, 2)))
     if flat.any():
-        measure = "area" if vertices.shape[2] == 2 else "volume"
+        measure = ("length", "area", "volume")[vertices.shape[2] - 1]
         raise InputError(
             f"the cell at {place(vertices[flat][0].mean(axis=0))} is degenerate: "
             f"it has no {measure}. Mesh the domain again"

@@ -11,6 +11,8 @@ _CYCLIC = ((1, 2), (2, 0), (0, 1))
 
 def adjugate(matrix: np.ndarray) -> np.ndarray:
     """det(matrix) times its inverse."""
+    if len(matrix) == 1:
+        return np.ones_like(matrix)
     if len(matrix) == 2:
         return np.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
     return np.array(
@@ -23,7 +25,7 @@ def adjugate(matrix: np.ndarray) -> np.ndarray:
 
 def gross_adjugate(sizes: np.ndarray) -> np.ndarray:
     """The adjugate without cancellation, of a matrix whose entries have these absolute `sizes`."""
-    if len(sizes) == 2:
+    if len(sizes) <= 2:
         return abs(adjugate(sizes))
     return np.array(
         [
@@ -40,7 +42,7 @@ def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
 
 def definite_determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
     """That of a positive definite matrix. Expansion would lose its condition number twice over."""
-    if len(matrix) == 2:
+    if len(matrix) <= 2:
         return determinant(matrix, its_adjugate)
     return determinant(its_adjugate[1:, 1:] / matrix[0, 0], adjugate(its_adjugate[1:, 1:]))
 

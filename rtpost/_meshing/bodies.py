@@ -34,8 +34,8 @@ class Body:
     def between(
         cls, low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray
     ) -> "Body":
-        """The rectangle or the box with these corners."""
-        if len(low) == 3:
+        """The interval, the rectangle or the box with these corners."""
+        if len(low) != 2:
             return cls.of("box", low, high)
         return cls.of("polygon", low, (high[0], low[1]), high, (low[0], high[1]))
 
@@ -81,7 +81,7 @@ class Body:
         (low, high), rows = self.bounds, self.arrays[0]
         each = np.stack([low - points, points - high], axis=2)
         if self.kind == "box":
-            each = each.reshape(len(points), 6)
+            each = each.reshape(len(points), 2 * len(low))
         elif self.kind == "cylinder":
             radii = np.linalg.norm((points - rows[0]) * (rows[1] == 0), axis=1)
             each = np.column_stack([radii - rows[2, 0], each[:, rows[1].argmax()]])

@@ -29,6 +29,19 @@ from rtpost._parallel import on_root
 type Regions = Mapping[str, Any] | None
 
 
+def interval(
+    size: ArrayLike,
+    *,
+    n: int | None = None,
+    regions: Regions = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The interval from the origin to `size`, with the boundaries left and right."""
+    outline = block(checked_size(size, "interval", "the length"))
+    return planned(_lattice_plan(outline, n, None, regions, scale), comm)
+
+
 def square(
     n: int | None = None,
     *,
@@ -271,6 +284,7 @@ SHAPES: dict[str, Callable[..., Domain]] = {
     "disk": disk,
     "drum-1": drum_1,
     "drum-2": drum_2,
+    "interval": interval,
     "rectangle": rectangle,
     "box": box,
     "ellipse": ellipse,

@@ -15,6 +15,7 @@ from rtpost._meshing.shape_arguments import checked_numbers
 
 BACKGROUND = "background"
 _FORMS = {
+    1: {"interval": "[x0, x1]"},
     2: {"disk": "[x, y, radius]", "rectangle": "[x0, y0, x1, y1]", "polygon": "[[x, y], ...]"},
     3: {"ball": "[x, y, z, radius]", "box": "[x0, y0, z0, x1, y1, z1]"},
 }
@@ -88,5 +89,6 @@ def _bodies(given: object, dim: int) -> list[Body]:
         return [Body.of("ellipse" if dim == 2 else kind, numbers[:-1], [numbers[-1]] * dim)]
     low, high = np.sort(numbers.reshape(2, dim), axis=0)
     if (low == high).any():
-        raise InputError(f"its two corners must differ in every coordinate, as in {forms[kind]}")
+        fault = "ends must differ" if dim == 1 else "corners must differ in every coordinate"
+        raise InputError(f"its two {fault}, as in {forms[kind]}")
     return [Body.between(low, high)]

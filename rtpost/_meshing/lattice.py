@@ -4,6 +4,7 @@ Positions are integers, in units of half a box, so that every test on them is ex
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,7 @@ _CROSSED = np.array(
 )  # fmt: skip
 _RISING = np.array([[(0, 0), (2, 0), (2, 2)], [(0, 0), (2, 2), (0, 2)]])
 _FALLING = np.array([[(0, 0), (2, 0), (0, 2)], [(2, 0), (2, 2), (0, 2)]])
+_WHOLE = np.array([[(0,), (2,)]])
 _KUHN = np.array(
     [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in itertools.permutations(2 * np.eye(3))], int
 )
@@ -30,7 +32,7 @@ _KUHN = np.array(
 
 @dataclass(frozen=True)
 class Side:
-    """A named segment in 2D; in 3D, an axis-parallel rectangle between opposite corners."""
+    """A named segment in 2D; a point in 1D; in 3D, an upright rectangle between two corners."""
 
     name: str
     start: tuple[int, ...]
@@ -40,7 +42,7 @@ class Side:
         """Which positions lie on the side, when `unit` of them make a unit of length."""
         start, end = unit * np.array(self.start), unit * np.array(self.end)
         within = (np.minimum(start, end) <= positions) & (positions <= np.maximum(start, end))
-        on_line = len(start) == 3 or cross(positions - start, end - start) == 0
+        on_line = len(start) != 2 or cross(positions - start, end - start) == 0
         return within.all(axis=-1) & on_line
 
 
@@ -91,7 +93,7 @@ class _Grid:
 def lattice_domain(
     shape: LatticeShape, n: int | None, diagonal: str | None, scale: float, comm: MPI.Comm
 ) -> Domain:
-    """The mesh with h = 1/n. In 3D, `diagonal` is None."""
+    """The mesh with h = 1/n. Only 2D has a `diagonal`."""
     piece, _ = lattice_piece(shape, n or shape.default_n, diagonal, comm)
     return distribute(comm, replace(piece, points=piece.points * scale))
 
@@ -102,7 +104,7 @@ def lattice_piece(
     """This rank's slab of that mesh, and the positions of its cells' vertices."""
     dim = len(shape.sides[0].start)
     grid = _Grid(shape, n, diagonal == "crossed")
-    per_box = len(_KUHN if dim == 3 else _CROSSED if grid.crossed else _RISING)
+    per_box = len(_CROSSED) if grid.crossed else math.factorial(dim)
     check_cell_count(per_box * grid.boxes.prod(dtype=float))
 
     corners = grid.box_corners(_share(comm, int(grid.boxes.prod())))
@@ -132,7 +134,7 @@ def _patterns(
 ) -> np.ndarray:
     """The vertices of the cells in each box, relative to its lowest corner."""
     if diagonal is None:
-        return _KUHN
+        return _KUHN if corners.shape[1] == 3 else _WHOLE
     if diagonal == "crossed":
         return _CROSSED
     rising = np.full(len(corners), diagonal == "right")

@@ -42,6 +42,8 @@ def _everywhere(points: np.ndarray) -> np.ndarray:
     return np.ones(len(points), bool)
 
 
+_INTERVAL = LatticeShape((Side("left", (0,), (0,)), Side("right", (1,), (1,))), _everywhere, 2)
+
 _SQUARE = LatticeShape(
     _path("left", (0, 0), (0, 1))
     + _path("right", (1, 0), (1, 1))
@@ -94,8 +96,10 @@ FICHERA = Outline(
 
 
 def block(lengths: np.ndarray) -> Outline:
-    """The rectangle or the box with a corner at the origin."""
+    """The interval, the rectangle or the box with a corner at the origin."""
     body = Body.between(0 * lengths, lengths)
+    if len(lengths) == 1:
+        return Outline(body, (), (0, 1), _INTERVAL)
     if len(lengths) == 2:
         return Outline(body, (), (2, 1, 3, 0), _SQUARE)
     return Outline(body, (), (0, 1, 4, 5, 2, 3), _CUBE)

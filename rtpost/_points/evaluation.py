@@ -20,8 +20,9 @@ def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
     the value is that of one of them.
 
     Args:
-        function: Scalar or vector, real or complex, on triangles or tetrahedra.
+        function: Scalar or vector, real or complex, on intervals, triangles or tetrahedra.
         points: Coordinates, shaped (n, dim); or (..., dim) for one point or a grid of them.
+            In 1D a number or a plain list will do.
 
     Returns:
         The values in the order of `points`: shaped (n,), or (n, dim) for a vector function.
@@ -30,8 +31,11 @@ def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
         raise InputError(f"evaluate needs a dolfinx.fem.Function, not {type(function).__name__}")
     mesh = function.function_space.mesh
     dim, comm = mesh.topology.dim, lasting(mesh.comm)
-    if dim < 2 or dim != mesh.geometry.dim or mesh.basix_cell() != simplex(dim):
-        raise InputError("evaluate needs a mesh of triangles in the plane or tetrahedra in space")
+    if dim != mesh.geometry.dim or mesh.basix_cell() != simplex(dim):
+        raise InputError(
+            "evaluate needs a mesh of intervals on a line, triangles in the plane "
+            "or tetrahedra in space"
+        )
     with guarded(comm):
         with shared_errors(comm):
             coordinates = _coordinates(points, dim)
@@ -87,6 +91,8 @@ def _coordinates(points: ArrayLike, dim: int) -> np.ndarray:
         array = np.asarray(points).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise InputError(f"points must be an array of real numbers, shaped (n, {dim})") from None
+    if dim == 1 and array.ndim < 2:
+        return array[..., None]
     if array.shape == (0,):
         return array.reshape(0, dim)
     if array.shape[-1:] != (dim,):

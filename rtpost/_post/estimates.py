@@ -56,7 +56,7 @@ def checked_estimator(estimator: str | None, element: Element) -> str:
             f"estimator {estimator!r} does not go with element {element.family!r}; "
             f"use {' or '.join(map(repr, fitting))}"
         )
-    if estimator == "residual" and element.dim == 3:
+    if estimator == "residual" and element.dim != 2:
         raise InputError("estimator 'residual' is defined in 2D only; use 'postprocess'")
     return estimator or fitting[0]
 

@@ -13,6 +13,7 @@ from rtpost._mesh.domain import corners, owned_cells
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import smallest
 from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.end_poles import tamed_ends, traded
 from rtpost._problem.spread import Spread, pole_distance
 from rtpost._problem.statement import Statement
 from rtpost._problem.survey import least_quotient
@@ -77,6 +78,8 @@ def bracket(problem: Statement, depth: float) -> tuple[Statement, Statement]:
 def tamed_poles(problem: Statement) -> np.ndarray:
     """For each cell, its height over a vertex where c has a pole like 1/r or weaker; or else 0."""
     domain, spreads = problem.domain, problem.survey.spreads
+    if domain.dim == 1:
+        return tamed_ends(problem)
     near, c = pole_distance(domain), spreads["c"]
     found = np.zeros(len(c.low))
     cells = np.flatnonzero(c.poles.any(0) & np.isfinite(c.residues))
@@ -96,7 +99,12 @@ def _leaning(problem: Statement, side: int, depth: float) -> Statement:
     limit = step + side * np.inf
     if c := spreads.get("c"):
         step, limit = c.slack, c.high if side > 0 else c.low
-        if "c" in survey.singular and "A" in spreads:
+        if "c" in survey.singular and "A" in spreads and dim == 1:
+            lengths = tamed_ends(problem)
+            borrowed, most = traded(problem, lengths, side)
+            most = np.minimum(side * limit, most)
+            step, limit = np.where(lengths, np.inf, step), np.where(lengths, side * most, limit)
+        elif "c" in survey.singular and "A" in spreads:
             # Z∫v²/r ≤ Z (t‖∇v‖² + (1/t + dim/H)‖v‖²)/(dim − 1) on a cell of height H, for any t.
             heights = tamed_poles(problem)
             with np.errstate(all="ignore"):

@@ -100,6 +100,8 @@ class Coefficient:
             self._pieces = [(labels, self._entries(value, domain)) for labels, value in by_labels]
         except InputError as error:
             raise InputError(f"coefficient {name}: {error}") from None
+        if shapes == ((1,),):  # a vector in 1D needs no brackets
+            self._pieces = [(labels, np.atleast_1d(entries)) for labels, entries in self._pieces]
         for _, entries in self._pieces:
             if entries.shape not in shapes:
                 allowed = " or ".join(map(_shape_name, shapes))
@@ -206,7 +208,9 @@ class Coefficient:
             return self._from_ufl(given, domain)
         if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
             if formula.axes > domain.dim:
-                raise InputError(f"{given!r} uses z, but the domain is two-dimensional")
+                raise InputError(
+                    f"{given!r} uses {'xyz'[formula.axes - 1]}, but {_lacking(domain)}"
+                )
             self.cellwise_constant = False
             return lambda site: formula(site.x)
         return constant(given, "its value", self._parameters)
@@ -219,9 +223,13 @@ class Coefficient:
                 self.fields[key] = _cell_polynomial(function, domain)
                 self.cellwise_constant &= self.fields[key].degree == 0
         if expression.axes > domain.dim:
-            raise InputError("it uses x[2], but the domain is two-dimensional")
+            raise InputError(f"it uses x[{expression.axes - 1}], but {_lacking(domain)}")
         self.cellwise_constant &= not expression.uses_coordinate
         return UflEntry(given, expression, keys)
+
+
+def _lacking(domain: Domain) -> str:
+    return f"the domain is {'one' if domain.dim == 1 else 'two'}-dimensional"
 
 
 def _values(entries: np.ndarray, site: Site) -> np.ndarray:

@@ -90,7 +90,7 @@ def _powers(shells: np.ndarray, depths: np.ndarray, patch: Patch) -> np.ndarray:
 
 def is_wall(evaluate: Callable[[Patch], Range], patch: Patch) -> bool:
     """Whether poles that are not isolated fill a surface in 3D, or a line in 2D. Collective."""
-    if patch.domain.dim == 2:
+    if patch.domain.dim < 3:
         return True
 
     def finer(pieces: Patch) -> Patch:

@@ -39,7 +39,7 @@ class Spread:
     dip: np.ndarray  # by cell: the least factor by which A may fall short of its samples
     broken: np.ndarray  # by cell: whether a jump or a kink may cross it
     singular: np.ndarray  # by cell: whether it is infinite there, or 0 though it is positive
-    walls: np.ndarray  # by cell: whether that is along a line in 2D, or a surface in 3D
+    walls: np.ndarray  # by cell: whether that is at a point in 1D, a line in 2D, or a surface in 3D
     poles: np.ndarray  # barycentric coordinates (dim + 1, cells) if that is at a point, or else 0
     residues: np.ndarray  # by cell: the largest r·|f| around such a point
     growth: np.ndarray  # the powers of 1/distance like which f and −f grow there, as (2, cells)
@@ -215,15 +215,17 @@ def _look_closer(
     unknown = np.isinf(result.slack[rows])
     result.slack[rows[unknown]] = np.clip(closer.high - closer.low, 0, closer.strength)[unknown]
     result.dip[rows] = np.fmin(np.where(unknown, closer.low / closer.high, closer.dip), 1)
+    cutting = poles & (grown.domain.dim == 1)  # a point divides an interval, as a line does a plane
     if suspicion.positive and anywhere(
-        grown.domain.comm, rough := lines & (result.slack[rows] > 0)
+        grown.domain.comm, rough := cutting | lines & (result.slack[rows] > 0)
     ):
         weakened = conductance(evaluate, grown.subset(rough))
         result.dip[rows[rough]] = np.fmin(result.dip[rows[rough]], weakened)
     result.singular[rows], result.poles[:, rows] = lines | poles, closer.poles.T
-    strong = lines | (poles & np.isinf(closer.residues))
+    strong = lines | cutting | (poles & np.isinf(closer.residues))
     if anywhere(grown.domain.comm, strong):
         result.walls[rows[lines]] = is_wall(evaluate, replace(grown.subset(lines), margin=np.inf))
+        result.walls[rows[cutting]] = True
         measured, result.places[:, rows[strong]] = growth(evaluate, grown.subset(strong))
         leading = closer.powers[:, strong]
         result.growth[:, rows[strong]] = np.where(leading, np.fmax(measured, leading), measured)

@@ -79,7 +79,7 @@ def survey(
         singular=tuple(name for name, one in spreads.items() if anywhere(comm, one.singular)),
         broken=tuple(name for name, one in spreads.items() if anywhere(comm, one.broken)),
         poles=np.concatenate(comm.allgather(_poles(domain, spreads))),
-        wild=_wild(spreads),
+        wild=_wild(spreads, domain.dim),
         wall=_wall(domain, spreads),
         peak=largest(comm, rho.slack / (abs(rho.low) + 1e-150 * rho.slack + 1e-300)) if rho else 0,
         rounding=rounding_length(domain),
@@ -101,9 +101,9 @@ def _wall(domain: Domain, spreads: Mapping[str, Spread]) -> float:
     )
 
 
-def _wild(spreads: Mapping[str, Spread]) -> np.ndarray | None:
+def _wild(spreads: Mapping[str, Spread], dim: int) -> np.ndarray | None:
     flags = [
-        one.singular & ~((name == "c") & one.poles.any(0) & np.isfinite(one.residues))
+        one.singular & ~((name == "c" and dim > 1) & one.poles.any(0) & np.isfinite(one.residues))
         for name, one in spreads.items()
     ]
     return np.any(flags, axis=0) if flags else None

@@ -20,7 +20,7 @@ from rtpost._mesh.curved import (
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.domain import GEOMETRY, Domain, Layout, summed
 from rtpost._mesh.names import INTERIOR, Group
-from rtpost._mesh.polynomials import CellPolynomial, simplex
+from rtpost._mesh.polynomials import CellPolynomial, facet_order, simplex
 from rtpost._mesh.refine import refinable
 from rtpost._mesh.simplices import axes, check_not_degenerate, check_planar
 from rtpost._parallel import anywhere, largest, lasting, shared_errors, smallest
@@ -47,10 +47,16 @@ def adopt(
     )
 
     topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[
+        :owned, facet_order(dim)
+    ]
     interior = summed(mesh, dim - 1, facets.ravel(), 1)[facets] > 1
     facet_labels, numbers = _labels(mesh, dim - 1, facet_tags)
     facet_labels = facet_labels[facets]
+    if dim == 1 and facet_tags is None:  # its ends are named as those of `shapes.interval`
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], 0]
+        facet_labels = np.where(x[:, ::-1] < x, 1, 2).astype(np.int32) * ~interior
+        numbers, names = {1: 1, 2: 2}, names | {(0, 1): "left", (0, 2): "right"}
     outside, inside = (_everyones(mesh, facet_labels[part]) for part in (~interior, interior))
     boundaries = tuple(
         Group(number, names.get((dim - 1, number)), (label,) if label in outside else ())
@@ -72,6 +78,8 @@ def adopt(
 
 def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
     kinds = [kind.name for kind in mesh.topology.entity_types[-1]]
+    if kinds == ["interval"]:
+        return _check_on_axis(mesh)
     if kinds not in (["triangle"], ["tetrahedron"]):
         raise InputError(
             f"the mesh has {' and '.join(kinds)} cells; create it with triangles or tetrahedra"
@@ -81,6 +89,11 @@ def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
         check_planar(
             low, np.array([largest(lasting(mesh.comm), axis) for axis in mesh.geometry.x.T])
         )
+
+
+def _check_on_axis(mesh: dolfinx.mesh.Mesh) -> None:
+    if mesh.geometry.cmaps[0].degree > 1 or anywhere(lasting(mesh.comm), mesh.geometry.x[:, 1:]):
+        raise InputError("a mesh of intervals must lie on the x-axis, and have cells of degree 1")
 
 
 def _geometry_fields(mesh: dolfinx.mesh.Mesh, owned: int) -> dict[str, CellPolynomial]:

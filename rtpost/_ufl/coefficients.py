@@ -136,6 +136,8 @@ def _completed(
 
 
 def _custom(rule: Rule) -> dict[str, Any]:
+    if not rule.points.size:  # a point needs no rule
+        return {}
     return {
         "quadrature_rule": "custom",
         "quadrature_points": rule.points,

@@ -16,6 +16,8 @@ from ufl import dot, grad, inner
 from ufl.core.expr import Expr
 
 from rtpost._cells.pullback import cell_means
+from rtpost._elements.bases import flux_basis
+from rtpost._elements.fields import function_space
 from rtpost._errors import InputError
 from rtpost._mesh.domain import diameters, layout_of
 from rtpost._mesh.functions import from_cells, summed_from_cells, to_cells
@@ -78,6 +80,8 @@ def cell_diameter(k: Coefficients) -> Function:
 
 def edge_length(k: Coefficients) -> Expr:
     """h_E; on a curved edge, the rate at which its length grows with its own coordinate."""
+    if k._problem.domain.dim == 1:
+        return ufl.as_ufl(1)
     return abs(ufl.classes.FacetJacobianDeterminant(k._problem.domain.mesh))
 
 
@@ -123,8 +127,12 @@ def mean_flux(k: Coefficients, p: Function) -> Function:
     """A∇p in RT_k, with the mean of its normal components on facets, or the boundary's own."""
     problem, mesh = k._problem, k._problem.domain.mesh
     piola = ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh)
-    broken = _projection(k, k.A * grad(p), "RT", p.ufl_element().degree + 1, piola)
-    space = _joined_space(broken)
+    if problem.domain.dim == 1:  # where RT_k is P_{k+1}
+        broken = _projection(k, (k.A * grad(p))[0], "DG", p.ufl_element().degree + 1, 1)
+        space = function_space(problem.domain, flux_basis(1, "rt", p.ufl_element().degree))
+    else:
+        broken = _projection(k, k.A * grad(p), "RT", p.ufl_element().degree + 1, piola)
+        space = _joined_space(broken)
     # Across a jump in A, the stiffer side's flux is the less accurate.
     sigma = weighted_mean(k, space, to_cells(broken), 1 / cell_means(problem)[0][:, None])
     natural = problem.facets.neumann | (problem.facets.robin != 0)

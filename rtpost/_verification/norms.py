@@ -30,7 +30,7 @@ from rtpost._verification.solutions import FinerSolution, KnownSolution, Solutio
 type Exact = Callable[[Any], Any] | Mode
 
 _NORMALISATIONS = ("density", "flux")
-_EXTRA_DEGREE = {2: 10, 3: 6}  # of quadrature, by dimension, since p is no polynomial
+_EXTRA_DEGREE = {1: 10, 2: 10, 3: 6}  # of quadrature, by dimension, since p is no polynomial
 _LEAST_OVERLAP = 0.1  # below this, pₕ approximates some other eigenfunction
 _DEPENDENT = 1e-10  # the least eigenvalue of a normalised Gram matrix that counts
 

@@ -1,0 +1,60 @@
+"""Poles of c in 1D, where only a Dirichlet end can tame one; see docs/coefficients.md."""
+
+import numpy as np
+
+from rtpost._mesh.domain import diameters
+from rtpost._problem.patch import Patch
+from rtpost._problem.poles import DOUBT, LEVELS
+from rtpost._problem.spread import pole_distance
+from rtpost._problem.statement import Statement
+from rtpost._ranges.operand import Operand
+
+_PIECES_PER_HALVING = 4
+
+
+def tamed_ends(problem: Statement) -> np.ndarray:
+    """The length of each cell that has such a pole at such an end, and 0 for others. Collective.
+
+    The pole is no stronger than 1/r, or it repels and is no stronger than 1/r².
+    """
+    domain, spreads = problem.domain, problem.survey.spreads
+    near, lengths, c = pole_distance(domain), diameters(domain), spreads["c"]
+    # A pole lies on facet f if its barycentric coordinate f vanishes.
+    held = (problem.facets.dirichlet.T & (c.poles * lengths <= near)).any(0) & c.poles.any(0)
+    if "A" not in spreads:
+        return 0 * lengths
+    weak = np.isfinite(c.residues) | np.isfinite(_repulsions(problem))
+    return lengths * (held & weak & ~spreads["A"].singular)
+
+
+def traded(problem: Statement, lengths: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """a and m with `side`·(cv, v) ≤ a‖v′‖² + m‖v‖², in the cells that have such `lengths`."""
+    c, least = problem.survey.spreads["c"], problem.survey.spreads["A"].least
+    with np.errstate(all="ignore"):
+        # ∫v²/r ≤ t‖v′‖² + ‖v‖²/t for any t, and the last term is not needed if t spans the cell.
+        t = np.minimum(lengths, least / (4 * c.residues))
+        borrowed, most = c.residues * t, np.where(t < lengths, c.residues / t, 0)
+    # Hardy: ∫v²/r² ≤ 4‖v′‖². Below, such a c needs only its least value.
+    strong = np.isinf(c.residues)
+    borrowed = np.where(strong, 4 * _repulsions(problem) if side > 0 else 0, borrowed)
+    most = np.where(strong, 0 if side > 0 else np.inf, most)
+    return np.where(lengths, borrowed, 0), most
+
+
+def _repulsions(problem: Statement) -> np.ndarray:
+    """The largest r²c where c is bounded below and grows like 1/r² at most; elsewhere ∞."""
+    domain, c = problem.domain, problem.survey.spreads["c"]
+    found = np.full(len(c.low), np.inf)
+    fitting = c.poles.any(0) & np.isinf(c.residues) & np.isfinite(c.low) & (c.growth[0] < 2 + DOUBT)
+    shares = 0.5 ** (np.arange(LEVELS * _PIECES_PER_HALVING) / _PIECES_PER_HALVING)
+    for cells, entries in problem.coefficients["c"].pieces(domain):
+        for cell in cells[fitting[cells]]:
+            (length,) = diameters(domain, cell[None])
+            # Nearer than this, rounding blurs the distance from the pole.
+            steps = shares[: max(np.sum(shares * length > problem.survey.rounding), 2)]
+            places = steps if c.poles[0, cell] > 0.5 else 1 - steps
+            pieces = np.stack([places[:-1], places[1:]], axis=1)[..., None]
+            with np.errstate(all="ignore"):
+                ranges = entries[()](Patch(domain, cell.repeat(len(pieces)), 0.0, pieces))
+                found[cell] = np.max(Operand.of(ranges).real.high * (length * steps[:-1]) ** 2)
+    return found.clip(0)
