@@ -12,6 +12,8 @@ from rtpost._cells.pullback import Pullback
 from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells
 from rtpost._mesh.quadrature import cell_rule
+from rtpost._parallel import largest
+from rtpost._problem.growth import LEAST_CONDUCTANCE
 from rtpost._problem.poles import DOUBT
 from rtpost._problem.statement import Statement
 
@@ -44,4 +46,18 @@ def pinning_errors(problem: Statement, psi: Fields) -> np.ndarray:
             middle = Pullback(problem, cell_rule(domain.dim, 0), cells).strength[0]
             least = np.where(A.least[cells] > -np.inf, A.least[cells].clip(0), middle)
             errors[:, cells] += least * abs(np.linalg.det(axes)) * cost
+    if domain.dim == 1 and "A" in survey.singular:
+        errors += _cutting_errors(problem, psi, float(extent))
+    return errors
+
+
+def _cutting_errors(problem: Statement, psi: Fields, extent: float) -> np.ndarray:
+    """About the energy that ψ owes to its flux through zeros of A that cut an interval."""
+    A, rule = problem.survey.spreads["A"], cell_rule(1, 0)
+    stiffest = largest(problem.domain.comm, A.high[np.isfinite(A.high)])
+    errors = np.zeros(psi.coefficients.shape[:2])
+    if len(cells := np.flatnonzero(A.singular & (A.dip <= LEAST_CONDUCTANCE))):
+        rises = psi.coefficients[:, cells, 1] - psi.coefficients[:, cells, 0]
+        fluxes = Pullback(problem, rule, cells).stiffness[0, 0, 0] * rises
+        errors[:, cells] = abs(fluxes) ** 2 * extent / stiffest
     return errors

@@ -23,7 +23,7 @@ from rtpost._problem.statement import Statement
 SHARP = 0.9  # below this, cells that are not stretched along an edge converge too slowly
 _AT_JUNCTIONS = 0.6  # a guess; the true exponent depends on the contrast
 _AT_POLES = 0.5  # at which the error in the cells around 1/r falls as fast as their share of it
-_AT_ENDS = 1.5  # the same in 1D, where the modes vanish at the pole
+_AT_ENDS = 1.0  # the same in 1D, where the modes vanish at the pole
 _TOLERANCE = 1e-4
 
 

@@ -115,7 +115,9 @@ class Refiner:
         stuck, whole = total(
             domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])
         )
-        if stuck > whole / 2:
+        # In 1D, grading towards a pole reaches its end long before the mesh is large.
+        small = domain.dim == 1 and 4 * options.element.unknowns(domain) < options.max_unknowns
+        if stuck > whole / 2 or (small and assessment.problem.survey.singular):
             return "Refinement stopped, as cells at a singular point are too small to split."
         if self._within_reach:
             return (

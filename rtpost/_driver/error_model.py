@@ -171,7 +171,7 @@ class Model:
         rates, volume = cells.rates[parents], children.volumes / cells.volumes[parents]
         diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
         smooth = volume ** (1 + 2 * self.smooth_caution * self.degree / dim)
-        singular = volume * diameter ** (2 * self.singular_caution * rates - 2)
+        singular = volume * diameter ** (2 * self.singular_caution * rates - min(dim, 2))
         still = children.rates < self.degree
         beside = ~still * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
         singular *= np.where(still, children.contact / cells.contact[parents], 1)

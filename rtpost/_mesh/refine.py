@@ -39,7 +39,9 @@ def divisible(domain: Domain) -> np.ndarray:
     """Which cells are long and high enough beside their coordinates to be split."""
     magnitudes = abs(corners(domain)).max((1, 2))
     low, high = bounding_box(domain)
-    long = diameters(domain) > np.maximum(1e-13 * magnitudes, 1e-60 * np.max(high - low))
+    # In 1D, grading would soon pass the depth to which ranges can follow a pole.
+    least = (1e-11 if domain.dim == 1 else 1e-60) * np.max(high - low)
+    long = diameters(domain) > np.maximum(1e-13 * magnitudes, least)
     return long & (graininess(domain) < _MAX_GRAININESS)
 
 

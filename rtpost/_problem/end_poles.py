@@ -45,7 +45,9 @@ def _repulsions(problem: Statement) -> np.ndarray:
     """The largest r²c where c is bounded below and grows like 1/r² at most; elsewhere ∞."""
     domain, c = problem.domain, problem.survey.spreads["c"]
     found = np.full(len(c.low), np.inf)
-    fitting = c.poles.any(0) & np.isinf(c.residues) & np.isfinite(c.low) & (c.growth[0] < 2 + DOUBT)
+    rising, falling = c.growth
+    fitting = c.poles.any(0) & np.isinf(c.residues) & (rising < 2 + DOUBT) & (falling < DOUBT)
+    fitting &= np.isfinite(c.low)
     shares = 0.5 ** (np.arange(LEVELS * _PIECES_PER_HALVING) / _PIECES_PER_HALVING)
     for cells, entries in problem.coefficients["c"].pieces(domain):
         for cell in cells[fitting[cells]]:

@@ -17,8 +17,9 @@ _THIN = 6  # halvings of a cell, beyond which samples may miss a layer
 _FOLLOWED = 4  # pieces in each cell
 _SAMPLE = 60  # pieces, whose descendants are counted
 _HALVINGS = 4
+_LAST = 5
 _LEAST_SIZE = 2**10  # of a cell, in the smallest pieces
-_LEAST_CONDUCTANCE = 1e-8  # which cuts the domain, and leaves the matrices well enough conditioned
+LEAST_CONDUCTANCE = 1e-8  # which cuts the domain, and leaves the matrices well enough conditioned
 
 
 def growth(evaluate: Callable[[Patch], Range], patch: Patch) -> tuple[np.ndarray, np.ndarray]:
@@ -41,10 +42,12 @@ def conductance(evaluate: Callable[[Patch], Range], patch: Patch) -> np.ndarray:
     domain, high = patch.domain, evaluate(patch).high
     shells, depths, places = _followed(lambda one: evaluate(one).mapped(power(-1)), patch)
     softness, cuts = shells[0] * high, ~(_powers(shells, depths, patch)[0] < 1 - DOUBT)
+    if domain.dim == 1:  # a very narrow zero shows its power only in the last halvings
+        cuts |= _powers(shells, depths, patch, _LAST)[0] > 1 - DOUBT
     # A piece that fits into a layer may be only a quarter as wide.
     widths = 4 * 0.5 ** np.arange(1, LEVELS + 1)
     resistance = widths[_THIN:] @ (softness[_THIN:] - 1).clip(0)
-    factor = np.fmax(~cuts / (1 + resistance), _LEAST_CONDUCTANCE)
+    factor = np.fmax(~cuts / (1 + resistance), LEAST_CONDUCTANCE)
     # Nothing flows across a zero that a cell only touches, or a broad one on the boundary.
     on = barycentric(places) < 8 * BLURRED * spacing(domain) / patch.widths[:, None]
     outer = (on & (layout_of(domain).facet_labels[patch.cells] != INTERIOR)).any(1)
@@ -78,9 +81,9 @@ def _followed(
     return shells, depths, places
 
 
-def _powers(shells: np.ndarray, depths: np.ndarray, patch: Patch) -> np.ndarray:
+def _powers(shells: np.ndarray, depths: np.ndarray, patch: Patch, most: int = LEVELS) -> np.ndarray:
     smallest, cells = BLURRED * spacing(patch.domain), len(patch.cells)
-    reached, span = np.maximum.accumulate(shells, axis=1), depths // 2
+    reached, span = np.maximum.accumulate(shells, axis=1), np.minimum(depths // 2, most)
     inner, outer = (reached[:, depths - 1 - back, np.arange(cells)] for back in (0, span))
     powers = np.nan_to_num(np.log2(inner / outer) / span, posinf=LEVELS)
     # Where the pieces cleared early, the range was only overestimated.

@@ -43,7 +43,7 @@ class Closer:
     poles: np.ndarray  # barycentric coordinates (cells, dim + 1); all 0 where there is none
     infinite: np.ndarray  # whether that point is a true pole, and no zero
     residues: np.ndarray  # the largest r·|f|, or ∞ if that grows as r tends to 0
-    powers: np.ndarray  # the `leading_powers` of a point, where they exceed those of 1/r; else 0
+    powers: np.ndarray  # the `leading_powers` of a point, where it may not be integrable; else 0
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,18 @@ def looked_closer(
     ends = np.searchsorted(cells, last.cells)
     poles[ends], places[ends] = barycentric(last.vertices.mean(1)), last.centres
     powers = leading_powers(formula, places, patch.centres, spacing(patch.domain))
-    powers *= ~lines & poles.any(1) & (powers > 1 + DOUBT)
+    # In 1D even 1/r is not integrable, so that it counts however faint it is.
+    powers *= ~lines & poles.any(1) & (powers > (1 - DOUBT if dim == 1 else 1 + DOUBT))
     # A quotient such as x/r is undefined at a point, but does not grow towards it.
     growing = grows(sizes) | (suspicion.positive & grows(1 / found.low)) | powers.any(0)
     poles *= (~lines & growing)[:, None]
     residues = sizes * np.linalg.norm(shells.points - places[rows].T, axis=1).max(0)
     sinks = suspicion.positive | grows(np.maximum(-found.low, 0)) | (powers[1] > 0)
-    mean = np.bincount(rows, sizes * scales**dim, len(cells))
+    strong, shares = grows(residues) | (powers > 1 + DOUBT).any(0), scales**dim
+    if dim == 1:  # such a pole has no mean, but the modes vanish there
+        distances = abs(shells.centres - places[rows])[:, 0] / patch.widths[rows]
+        shares = shares * np.where(strong[rows] & ~lines[rows], distances**2, 1)
+    mean = np.bincount(rows, sizes * shares, len(cells))
     return Closer(
         np.where(poles.any(1) & sinks, -np.inf, -most(-found.low)),
         np.where(poles.any(1), whole.high, most(found.high)),
@@ -131,7 +136,7 @@ def looked_closer(
         lines,
         poles,
         poles.any(1) & np.isinf(whole.size),
-        np.where(grows(residues) | powers.any(0), np.inf, most(residues)),
+        np.where(strong, np.inf, most(residues)),
         powers,
     )
 

@@ -47,9 +47,8 @@ def adopt(
     )
 
     topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[
-        :owned, facet_order(dim)
-    ]
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
+    facets = facets[:, facet_order(dim)]
     interior = summed(mesh, dim - 1, facets.ravel(), 1)[facets] > 1
     facet_labels, numbers = _labels(mesh, dim - 1, facet_tags)
     facet_labels = facet_labels[facets]
@@ -79,7 +78,8 @@ def adopt(
 def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
     kinds = [kind.name for kind in mesh.topology.entity_types[-1]]
     if kinds == ["interval"]:
-        return _check_on_axis(mesh)
+        _check_on_axis(mesh)
+        return
     if kinds not in (["triangle"], ["tetrahedron"]):
         raise InputError(
             f"the mesh has {' and '.join(kinds)} cells; create it with triangles or tetrahedra"
