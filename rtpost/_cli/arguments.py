@@ -30,7 +30,7 @@ _SOLVE_FLAGS: _Flags = {
         f"report this too, and read X, LOW and HIGH in it: {', '.join(QUANTITIES)}",
     ),
     "wavelength": ("L", "the wavelength in vacuum, for the effective index"),
-    "tol": ("T", "relative tolerance (default: 1e-8 in 2D, 1e-4 in 3D)"),
+    "tol": ("T", "relative tolerance (default: 1e-8, or 1e-4 in 3D)"),
     "element": ("NAME", ", ".join(ELEMENTS)),
     "order": ("K", "the element's order (default: one that suits the tolerance)"),
     "adapt": (None, "refine until the tolerance is met (the default), or solve once"),

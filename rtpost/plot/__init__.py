@@ -7,6 +7,7 @@ All take these keywords:
     path: A file to save the figure in. Its suffix gives the format, and its folder is made.
 
 A 3D domain is shown as a stack of three slices, or as the one that `plane=("z", 0.5)` names.
+In 1D, functions are curves.
 """
 
 from rtpost.plot._cells import indicators, mesh

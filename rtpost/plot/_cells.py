@@ -13,9 +13,11 @@ from rtpost._driver.result import Result
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._mesh.domain import Domain, diameters, layout_of, owned_cells
+from rtpost._mesh.functions import to_cells
 from rtpost._mesh.regions import region_numbers
 from rtpost._parallel import largest
-from rtpost.plot._canvas import GREY, HEAT, File, colour_bar, comm_of, picture
+from rtpost.plot._canvas import CHART_SIZE, GREY, HEAT, File, colour_bar, comm_of, picture
+from rtpost.plot._curves import Line
 from rtpost.plot._view import Plane, View
 
 _MOST_CELLS_DRAWN = 20_000  # more would merge into a blot
@@ -33,12 +35,15 @@ def mesh(
 ) -> Figure | None:
     """The cells of a domain, or of a result's last mesh, with the regions in colour.
 
-    If more than 20,000 cells are in view, their sizes are shown in place of their edges.
+    If more than 20,000 cells are in view, or in 1D, their sizes are shown in place of their edges.
     """
     domain = source.domain if isinstance(source, Result) else source
     if not isinstance(domain, Domain):
         raise InputError(f"mesh needs a Result or a Domain, not {type(source).__name__}")
     with guarded(domain.comm):
+        if domain.dim == 1:
+            labels = f"{domain.cells:,} cells", "cell length"
+            return _steps(domain, diameters(domain), labels, np.inf, plane, ax, path)
         view = View(domain, plane)
         edges = _Edges(domain, view)
         values = view.cellwise(region_numbers(domain) if edges.lines else diameters(domain))
@@ -64,6 +69,10 @@ def indicators(
 ) -> Figure | None:
     """Each cell's squared error indicator, summed over the modes, on a logarithmic scale."""
     with guarded(comm := comm_of(result)):
+        if result.domain.dim == 1:
+            labels = "Error indicators", "squared indicator"
+            squares = to_cells(result.indicators)[:, 0].real
+            return _steps(result.domain, squares, labels, _DECADES, plane, ax, path)
         view = View(result.domain, plane)
         edges = _Edges(result.domain, view)
         values = view.values(result.indicators).real
@@ -77,6 +86,26 @@ def indicators(
             view.finish(ax, "Error indicators")
 
         return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+def _steps(
+    domain: Domain,
+    by_cell: np.ndarray,
+    labels: tuple[str, str],
+    decades: float,
+    plane: Plane | None,
+    ax: Axes | None,
+    path: File | None,
+) -> Figure | None:
+    """A number on each cell of a domain in 1D. The `labels` are the title and the number's name."""
+    line = Line(domain, plane)
+    values = line.cellwise(by_cell)
+
+    def draw(ax: Axes) -> None:
+        line.steps(ax, values, labels[1], decades)
+        line.finish(ax, labels[0])
+
+    return picture(domain.comm, draw, CHART_SIZE, ax, path)
 
 
 class _Edges:

@@ -14,7 +14,8 @@ from rtpost._driver.result import Mode, Result, numbered
 from rtpost._driver.values import keyword
 from rtpost._errors import InputError
 from rtpost._guard import guarded
-from rtpost.plot._canvas import HEAT, INK, File, colour_bar, comm_of, mode_at, picture
+from rtpost.plot._canvas import CHART_SIZE, HEAT, INK, File, colour_bar, comm_of, mode_at, picture
+from rtpost.plot._curves import PANEL, Line
 from rtpost.plot._view import Plane, View
 
 _PARTS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
@@ -45,6 +46,8 @@ def mode(
     """
     with guarded(comm := comm_of(result)):
         chosen, part = mode_at(result, index), _checked(part)
+        if result.domain.dim == 1:
+            return _curves(result, [chosen], part, plane, ax, path)
         view = View(result.domain, plane)
         values = view.values(chosen.eigenfunction)
 
@@ -75,6 +78,8 @@ def modes(
         if not chosen:
             raise InputError("indices must list at least one mode, such as [1, 2, 3]")
         part, count = _checked(part), len(chosen)
+        if result.domain.dim == 1:
+            return _curves(result, chosen, part, plane, ax, path)
         view = View(result.domain, plane, pixels=280 if count <= 6 else 220)
         fields = [view.values(one.eigenfunction) for one in chosen]
 
@@ -101,6 +106,8 @@ def flux(
     """The flux u = A∇p + b p of mode `index`: |u| in colour, and its real part as arrows."""
     with guarded(comm := comm_of(result)):
         chosen = mode_at(result, index)
+        if result.domain.dim == 1:
+            return _curves(result, [chosen], None, plane, ax, path, fluxes=True)
         view = View(result.domain, plane, pixels=360)
         values = view.values(chosen.flux)
 
@@ -113,6 +120,29 @@ def flux(
             view.finish(ax, f"Flux,  {_title(result, chosen)}")
 
         return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+
+
+def _curves(
+    result: Result,
+    chosen: list[Mode],
+    part: str | None,
+    plane: Plane | None,
+    ax: Axes | Sequence[Axes] | None,
+    path: File | None,
+    *,
+    fluxes: bool = False,
+) -> Figure | None:
+    """A panel for each mode of a problem in 1D."""
+    line, count = Line(result.domain, plane), len(chosen)
+    fields = [line.values(one.flux if fluxes else one.eigenfunction) for one in chosen]
+
+    def draw(*axes: Axes) -> None:
+        for ax, one, values in zip(axes, chosen, fields, strict=True):
+            line.curve(ax, values, "u" if fluxes else "p", _PARTS[part] if part else None)
+            line.finish(ax, "Flux,  " * fluxes + _title(result, one))
+
+    size, columns = PANEL if count > 1 else CHART_SIZE, 2 if count == 4 else min(count, 3)
+    return picture(result.domain.comm, draw, size, ax, path, panels=count, columns=columns)
 
 
 def _checked(part: str | None) -> str | None:
