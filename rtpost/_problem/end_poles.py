@@ -57,6 +57,6 @@ def _repulsions(problem: Statement) -> np.ndarray:
             places = steps if c.poles[0, cell] > 0.5 else 1 - steps
             pieces = np.stack([places[:-1], places[1:]], axis=1)[..., None]
             with np.errstate(all="ignore"):
-                ranges = entries[()](Patch(domain, cell.repeat(len(pieces)), 0.0, pieces))
+                ranges = entries.item()(Patch(domain, cell.repeat(len(pieces)), 0.0, pieces))
                 found[cell] = np.max(Operand.of(ranges).real.high * (length * steps[:-1]) ** 2)
     return found.clip(0)

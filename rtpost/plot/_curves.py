@@ -33,7 +33,7 @@ class Line:
         self.x = np.unique(np.concatenate([even, *comm.allgather(own)]))
         self._probe = Probe(domain.mesh, self.x[: None if comm.rank == 0 else 0, None])
         outline = np.unique(np.concatenate(comm.allgather(ends[:, ::-1][outline_facets(domain)])))
-        self._interfaces = outline[1:-1] if len(outline) <= _MOST_INTERFACES else []
+        self._interfaces = outline[1:-1] if len(outline) <= _MOST_INTERFACES else outline[:0]
 
     def values(self, function: Any) -> np.ndarray:
         """A function, or the one component of a flux, at the points. Collective."""

@@ -12,6 +12,7 @@ import rtpost
 from soak.frames import Frame, random_frame
 
 SIDES = {
+    1: ["left", "right"],
     2: ["left", "right", "bottom", "top"],
     3: ["left", "right", "front", "back", "bottom", "top"],
 }

@@ -1,6 +1,6 @@
 """The kinds of case, and how many seeds of each make up the campaign."""
 
-from soak import layered, necks, poles, rounds, stacks, steps, wells, windows
+from soak import intervals, layered, necks, poles, rounds, stacks, steps, wells, windows
 from soak.cases import Draw
 
 
@@ -29,6 +29,7 @@ KINDS = {
     "well-3d": (_in_3d(wells.round_well, wells.trough), 24),
     "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 24),
     "coulomb-3d": (_in_3d(poles.coulomb), 12),
+    "interval": (intervals.interval, 200),
     "pull": (windows.plain_box, 140),
     "pull-3d": (_in_3d(windows.plain_box), 10),
     "window": (windows.windowed(250, windows.plain_box), 300),
