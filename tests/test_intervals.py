@@ -1,7 +1,6 @@
 """Problems in one dimension, against closed forms."""
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import basix.ufl
 import dolfinx
@@ -15,6 +14,7 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import InputError, Problem, plot, solve
 from rtpost._elements.bases import nodal_basis
+from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._mesh.domain import cell_entities, cell_vertices, corners, layout_of
 from rtpost._mesh.quadrature import facet_rule
 from rtpost.shapes import interval
@@ -184,7 +184,7 @@ def test_convection(b):
 
 
 @pytest.mark.complex_build
-@pytest.mark.skipif(np.dtype(PETSc.ScalarType).kind != "c", reason="needs the complex build")
+@pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build")
 def test_a_complex_oscillator():
     result = solve(Problem(interval(20), c="(1 + 1j)*(x - 10)^2"), count=2)
     assert np.allclose(result.eigenvalues, (1 + 1j) ** 0.5 * np.array([1, 3]), 1e-8, 0)
@@ -237,13 +237,13 @@ def test_a_problem_file_is_solved_stored_and_drawn(tmp_path):
 def test_two_ranks_of_which_one_starts_without_cells():
     lower, upper, owned = launch.computed(
         """
-        problem = rtpost.Problem(rtpost.shapes.interval(200), c="-2/x")
-        result = rtpost.solve(problem, count=2)
+        problem = rtpost.Problem(rtpost.shapes.interval(1))
+        result = rtpost.solve(problem, count=2, order=1, marking="maximum")
         cells = result.domain.mesh.topology.index_map(1).size_local
         answer = result.lower, result.upper, MPI.COMM_WORLD.allgather(cells)
         """,
         ranks=2,
     )
-    assert np.all((np.array(lower) <= [-1, -0.25]) & (np.array(upper) >= [-1, -0.25]))
+    assert np.all((lower <= STRING[:2]) & (STRING[:2] <= upper))
     assert np.allclose(lower, upper, rtol=1e-8, atol=0)
     assert min(owned) > 0
