@@ -87,6 +87,20 @@ def test_layers_between_any_ends(ends):
     assert_encloses(solve(problem, count=4), line_spectrum(4, layers, *ends))
 
 
+def test_a_stiff_film_is_not_split():
+    layers = [(0.125, 1, -1800, 1), (2.0**-23, 13296, 0, 1), (0.875, 1, 1100, 1)]
+    regions = {"well": {"interval": [0, 0.125]}, "film": {"interval": [0.125, 0.125 + 2.0**-23]}}
+    problem = Problem(
+        interval(1 + 2.0**-23, regions=regions),
+        A={"film": 13296, "default": 1},
+        c={"well": -1800, "film": 0, "background": 1100},
+        boundary={"left": "neumann", "right": {"robin": -0.25}},
+    )
+    result, exact = solve(problem, count=5, tol=1e-12), line_spectrum(5, layers, 0, -0.25)
+    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert np.ptp(corners(result.domain), axis=1).min() == 2.0**-23
+
+
 @pytest.mark.parametrize(
     "window", [{"first": 100, "count": 2}, {"near": 1e5, "count": 2}, {"between": [9.8e4, 1.01e5]}]
 )

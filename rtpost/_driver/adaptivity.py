@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from rtpost._cells.rigid import rigid_cells
 from rtpost._cells.singularities import exponents
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.error_model import Cells, Errors, Model
@@ -232,6 +233,7 @@ def _scaled(one: Slice, options: Options) -> tuple[np.ndarray, np.ndarray]:
         wanted = (one.errors - one.floors) / (one.targets - one.floors)
         sums = total(one.improved.pairs.problem.domain.comm, indicators.sum(1))
         scales = np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
+    indicators = indicators * ~rigid_cells(one.improved.pairs.problem, one.values)
     rough = np.zeros_like(indicators)
     if one.squeeze:
         rough[: one.wanted.stop] = one.squeeze.shares

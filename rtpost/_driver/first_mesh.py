@@ -43,7 +43,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     while domain.cells < least or (
         varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
     ):
-        domain = uniformly_refined(domain)
+        domain = _denser(domain)
     if varying:
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = _resolving_features(problem, options)
@@ -54,6 +54,14 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     ):
         domain = foreseen_mesh(_on(problem, domain), options)
     return _on(problem, _resolving_layers(problem, domain, options))
+
+
+def _denser(domain: Domain) -> Domain:
+    if domain.dim > 1:
+        return uniformly_refined(domain)
+    # Splitting a thin layer would only add rounding.
+    lengths = diameters(domain)
+    return rebalanced(split_cells(domain, lengths > largest(domain.comm, lengths) / 100)[0])
 
 
 def _on(problem: Statement, domain: Domain) -> Statement:
