@@ -15,6 +15,7 @@ from launch import ROOT, computed
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._problem.problem import statement_of
 
 SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": -0.5}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -32,6 +33,18 @@ def own_mesh():
     rho = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
     rho.interpolate(lambda x: 1 + x[0] * x[1])
     return Problem(mesh, A=lambda x: 2 + ufl.sin(x[0]), rho=rho)
+
+
+def lattice(bloch, **more):
+    cell = shapes.rectangle([1, 0.8], regions={"rod": {"rectangle": [0.2, 0.1, 0.5, 0.45]}})
+    return Problem(cell, rho={"rod": 4, "default": 1}, boundary="periodic", bloch=bloch, **more)
+
+
+def tank(**more):
+    """A mass on one side and in one region, and Robin coefficients of both kinds."""
+    sides = {"top": {"steklov": 2}, "right": {"robin": "y - 0.3"}, "bottom": {"robin": 2}}
+    domain = shapes.square(regions={"heavy": {"rectangle": [0.2, 0.1, 0.5, 0.45]}})
+    return Problem(domain, rho={"heavy": 4, "default": 0}, boundary=sides, **more)
 
 
 # Cases of one kind share their compiled forms, which take most of the time.
@@ -59,12 +72,26 @@ CASES = {
     ),
     "curved": (lambda: Problem(shapes.disk(), rho="2 + x + y/3"), [RT1, P2]),
     "cube": (lambda: Problem(shapes.cube(2), A=np.diag([1, 2, 3.5]), boundary=SIDES), [RT0, P1]),
+    "periodic": (lambda: lattice([np.pi, 0]), [RT1]),
+    "steklov": (tank, [RT1]),
+    "revolved": (lambda: tank(azimuthal=1), [RT1]),
 }
 if COMPLEX_BUILD:
     CASES = {name: (CASES[name][0], CASES[name][1][-2:]) for name in ("neumann", "varying")}
     sides = {"top": "neumann", "left": {"robin": 2 + 1j}}
     CASES["complex"] = (
         lambda: Problem(shapes.square(4), b=[1 + 2j, 1], c="x*3j", boundary=sides),
+        [RT0],
+    )
+    CASES["magnetic"] = (lambda: lattice([1.1, 0.4], magnetic=["sin(2*pi*y/0.8)", 0.5]), [RT0])
+    CASES["lossy"] = (
+        lambda: Problem(
+            shapes.square(3),
+            A=[["1 - 0.2i*x", 0.1j], [0.1j, 2]],
+            rho="1 + 0.3i*y",
+            boundary={"right": {"periodic": "left"}},
+            bloch=[1.1, 0],
+        ),
         [RT0],
     )
 
@@ -79,11 +106,12 @@ def step(problem, element, order, solver):
         "psi": improved.psi(),
         "ritz": improved.eigenfunctions(),
         "flux": improved.fluxes(),
-        "average": rtpost.vertex_averages(pairs),
     }
+    if ordinary := not statement_of(problem).specialty:
+        functions["average"] = rtpost.vertex_averages(pairs)
     found = {name: np.array([f.x.array for f in group]) for name, group in functions.items()}
     found |= {name: value for name, value in vars(estimates).items() if name[0] != "_"}
-    if element != "lagrange" and problem.domain.dim == 2:
+    if ordinary and element != "lagrange" and problem.domain.dim == 2:
         found["residual"] = rtpost.estimate(improved, estimator="residual").indicators
     values = {"raw": pairs.eigenvalues, "values": improved.eigenvalues, "own": improved.quotients}
     return found | values
@@ -131,7 +159,7 @@ def test_the_engines_agree_inside_the_spectrum(element, order):
 @pytest.mark.parametrize(
     "cases",
     [
-        ["regions", "rotation", "cube"],
+        ["regions", "rotation", "cube", "periodic", "steklov"],
         pytest.param(["neumann", "varying", "own mesh", "well", "curved"], marks=pytest.mark.long),
     ],
 )

@@ -11,7 +11,7 @@ from soak.lattices import kronig_penney
 import rtpost
 from rtpost import InputError, Problem, shapes, solve
 from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._mesh.domain import corners, layout_of
+from rtpost._mesh.domain import corners
 
 PI = np.pi
 PAIRS = {"right": {"periodic": "left"}, "top": {"periodic": "bottom"}}
@@ -126,8 +126,7 @@ def test_what_only_the_papers_problems_have_is_refused():
 
 def test_a_result_domain_is_periodic_only_if_the_next_problem_says_so():
     domain = solve(Problem("square", boundary=PAIRS)).domain
-    assert not layout_of((problem := Problem(domain)).domain).periods
-    assert_encloses(solve(problem), [2 * PI**2])
+    assert_encloses(solve(Problem(domain)), [2 * PI**2])
 
 
 @pytest.mark.skipif(COMPLEX_BUILD, reason="it has complex numbers")

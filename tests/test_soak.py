@@ -16,16 +16,24 @@ from soak.brackets import Bracket, extruded, summed
 from soak.cases import Draw
 from soak.frames import random_frame
 from soak.judge import Verdict, judge, try_case
-from soak.kinds import KINDS, schedule
+from soak.kinds import COMPLEX_KINDS, KINDS, schedule
 from soak.necks import dumbbell_bracket, dumbbell_mesh
 from soak.poles import bessel_bracket
 from soak.wells import gaussian, sech_squared
 
 import rtpost
+from rtpost._linalg.petsc import COMPLEX_BUILD
 
 WALLS = (DIRICHLET, DIRICHLET)
-SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS}
-SAMPLE |= {"thin-layer": 6, "far-film": 7, "bow-tie": 1, "sector": 1, "cored-disk": 1}
+SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS if kind not in COMPLEX_KINDS}
+SAMPLE |= {
+    "thin-layer": 6,
+    "far-film": 7,
+    "bow-tie": 1,
+    "sector": 1,
+    "cored-disk": 1,
+    "revolved-well": 1,
+}
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
 CASES += [
     ("neck", 17),
@@ -39,6 +47,13 @@ CASES += [("window", 185), ("window-layers", 163)]  # two surface modes, and a s
 def test_no_false_answer(kind, seed):
     verdict = try_case(kind, seed)
     assert not verdict.faults, verdict.about
+
+
+@pytest.mark.complex_build
+@pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
+@pytest.mark.parametrize("kind", COMPLEX_KINDS)
+def test_no_false_answer_with_phases(kind):
+    test_no_false_answer(kind, 0)
 
 
 def test_the_campaign_has_all_its_cases():

@@ -81,6 +81,8 @@ def _multigrid_wins(problem: Statement, equations: int, solves: int) -> bool:
     domain = problem.domain
     if problem.factors is not None or problem.magnetic or problem.survey.lossy:
         return False  # P₁ without phases, and PETSc's PᵀAP without a conjugate, do not suit these
+    if domain.dim == 1:  # the factors have no fill
+        return False
     if domain.dim == 2:
         return equations > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
     if equations <= (factored := FACTOR_PER_SOLVE * max(solves, 1)):

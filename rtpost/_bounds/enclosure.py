@@ -61,15 +61,17 @@ def obstacle(problem: Statement) -> str | None:
         c = survey.spreads["c"]
         if anywhere(comm, c.lines):
             return "c is infinite along a line or a surface, or cannot be bounded there"
+        if problem.azimuthal is not None:
+            off_axis = survey.poles[:, 0] > pole_distance(problem.domain)
+            if problem.domain.dim == 1 or off_axis.any():
+                return "c is infinite along a ring or along the axis"
+        if problem.domain.dim == 1:
+            loose = anywhere(comm, c.singular & (tamed_poles(problem) == 0))
+            return "c has a pole that is too strong, or not at a Dirichlet end" if loose else None
         if anywhere(comm, c.singular & np.isinf(c.residues)):
             return "c has a pole that seems stronger than 1/r"
         if anywhere(comm, c.singular & (tamed_poles(problem) == 0)):
             return "c has a pole where the mesh has no vertex"
-        if (
-            problem.azimuthal is not None
-            and (survey.poles[:, 0] > pole_distance(problem.domain)).any()
-        ):
-            return "c has a pole along a ring"
     return None
 
 

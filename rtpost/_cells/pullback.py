@@ -22,7 +22,7 @@ from rtpost._problem.coefficient import Site
 from rtpost._problem.derived import local_model
 from rtpost._problem.statement import Statement
 
-_EXTRA_DEGREE = {2: 4, 3: 2}  # for variable coefficients, by dimension
+_EXTRA_DEGREE = {1: 4, 2: 4, 3: 2}  # for variable coefficients, by dimension
 _AXIAL = 0.01  # of its cell's largest radius, below which a vertex counts as on the axis
 _HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
 

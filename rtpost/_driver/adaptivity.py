@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from rtpost._cells.rigid import rigid_cells
 from rtpost._cells.singularities import exponents
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.error_model import Cells, Errors, Model
@@ -21,7 +22,7 @@ from rtpost._problem.statement import Statement
 
 _MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
 _FREE_CELLS = 1500  # that any step may add
-_DEAR = {2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
+_DEAR = {1: 100_000, 2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
 _FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
 _VAGUE = 0.3  # relative error
 _DOUBT = 2  # by which a forecast may overstate an error, unless that comes from ranges
@@ -115,7 +116,9 @@ class Refiner:
         stuck, whole = total(
             domain.comm, np.array([errors[:, ~divisible(domain)].sum(), errors.sum()])
         )
-        if stuck > whole / 2:
+        # In 1D, grading towards a pole reaches its end long before the mesh is large.
+        small = domain.dim == 1 and 4 * options.element.unknowns(domain) < options.max_unknowns
+        if stuck > whole / 2 or (small and assessment.problem.survey.singular):
             return "Refinement stopped, as cells at a singular point are too small to split."
         if self._within_reach:
             return (
@@ -230,6 +233,7 @@ def _scaled(one: Slice, options: Options) -> tuple[np.ndarray, np.ndarray]:
         wanted = (one.errors - one.floors) / (one.targets - one.floors)
         sums = total(one.improved.pairs.problem.domain.comm, indicators.sum(1))
         scales = np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
+    indicators = indicators * ~rigid_cells(one.improved.pairs.problem, one.values)
     rough = np.zeros_like(indicators)
     if one.squeeze:
         rough[: one.wanted.stop] = one.squeeze.shares

@@ -45,7 +45,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     while domain.cells < least or (
         varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
     ):
-        domain = uniformly_refined(domain)
+        domain = _denser(domain)
     domain = _with_enough_mass(problem, domain, options)
     if varying:
         problem = _with_poles_at_vertices(_on(problem, domain))
@@ -57,6 +57,14 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     ):
         domain = foreseen_mesh(_on(problem, domain), options)
     return _on(problem, _resolving_layers(problem, domain, options))
+
+
+def _denser(domain: Domain) -> Domain:
+    if domain.dim > 1:
+        return uniformly_refined(domain)
+    # Splitting a thin layer would only add rounding.
+    lengths = diameters(domain)
+    return rebalanced(split_cells(domain, lengths > largest(domain.comm, lengths) / 100)[0])
 
 
 def _on(problem: Statement, domain: Domain) -> Statement:
@@ -122,7 +130,9 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
     comm, dim, residues = domain.comm, domain.dim, survey.spreads["c"].residues
     charge = largest(comm, [0, *residues[np.isfinite(residues)]])
     # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
-    bearable = max(options.tol, 1e-9) ** (1 / (dim - 1)) if charge else 1
+    # In 1D, where the mode vanishes there, they hold (Zh/A)², as they do on an axis.
+    power = dim - 1 if dim > 1 and problem.azimuthal is None else 2
+    bearable = max(options.tol, 1e-9) ** (1 / power) if charge else 1
     most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):

@@ -28,7 +28,7 @@ from rtpost._mesh.domain import (
     topology_of,
 )
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.entities import entity_dofs, open_entity_dofs, periodic_vertices
+from rtpost._mesh.entities import entity_dofs, open_entity_dofs, open_vertex_dofs, periodic_vertices
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import edge_ends
 from rtpost._mesh.simplices import heights
@@ -132,7 +132,7 @@ def _numbered_points(
     leaving = layered[..., 0] != layered[..., 1]
     edges = FreeDofs(open_entity_dofs(domain, 1), ~leaving)
     start = offset(comm, len(vertices) + most * edges.owned)
-    old = open_entity_dofs(domain, 0).spread(start + np.arange(len(vertices)))
+    old = open_vertex_dofs(domain).spread(start + np.arange(len(vertices)))
     new = edges.spread(start + len(vertices) + most * np.arange(edges.owned))
 
     own = leaving & (cell_entities(domain, 1) < edges.dofs.owned)

@@ -23,6 +23,7 @@ from rtpost._mesh.domain import (
     to_arrays,
 )
 from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.halving import halved_intervals
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import edge_ends
 from rtpost._parallel import anywhere, largest
@@ -43,7 +44,9 @@ def divisible(domain: Domain) -> np.ndarray:
     """Which cells are long and high enough beside their coordinates to be split."""
     magnitudes = abs(corners(domain)).max((1, 2))
     low, high = bounding_box(domain)
-    long = diameters(domain) > np.maximum(1e-13 * magnitudes, 1e-60 * np.max(high - low))
+    # In 1D, grading would soon pass the depth to which ranges can follow a pole.
+    least = (1e-11 if domain.dim == 1 else 1e-60) * np.max(high - low)
+    long = diameters(domain) > np.maximum(1e-13 * magnitudes, least)
     return long & (graininess(domain) < _MAX_GRAININESS)
 
 
@@ -53,6 +56,8 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
     stay matched.
     """
+    if domain.dim == 1:
+        return halved_intervals(domain, edges[:, 0])
     if not domain._layout.periods:
         mesh, parents, facets = _bisected(domain, edges)
         return _inheriting(domain, mesh, parents, facets), parents
@@ -73,9 +78,9 @@ def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]
 
 
 def uniformly_refined(domain: Domain) -> Domain:
-    """Each triangle split into four like it, or each tetrahedron into eight."""
+    """Each interval split into two, triangle into four like it, or tetrahedron into eight."""
     domain = refinable(domain)
-    if domain.dim == 3:  # repeated bisection keeps tetrahedra in better shape
+    if domain.dim != 2:  # repeated bisection keeps tetrahedra in better shape
         return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
     domain._base.topology.create_entities(1)
     mesh = dolfinx.mesh.uniform_refine(domain._base)

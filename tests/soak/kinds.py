@@ -2,7 +2,19 @@
 
 from functools import partial
 
-from soak import lattices, layered, necks, poles, rounds, stacks, steps, tanks, wells, windows
+from soak import (
+    intervals,
+    lattices,
+    layered,
+    necks,
+    poles,
+    rounds,
+    stacks,
+    steps,
+    tanks,
+    wells,
+    windows,
+)
 from soak.cases import Draw
 
 
@@ -31,6 +43,7 @@ KINDS = {
     "well-3d": (_in_3d(wells.round_well, wells.trough), 24),
     "step-3d": (_in_3d(steps.step, steps.strip, steps.skin), 24),
     "coulomb-3d": (_in_3d(poles.coulomb), 12),
+    "interval": (intervals.interval, 200),
     "pull": (windows.plain_box, 140),
     "pull-3d": (_in_3d(windows.plain_box), 10),
     "window": (windows.windowed(250, windows.plain_box), 300),
