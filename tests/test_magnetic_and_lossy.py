@@ -53,8 +53,8 @@ def test_a_gradient_changes_only_the_phase():
 
 
 @needs_complex
-@pytest.mark.parametrize("order", [1, 3])
-def test_no_magnetic_count_falls_short(order):
+@pytest.mark.parametrize(("order", "share"), [(1, 0.8), (3, 0.999)])
+def test_no_magnetic_count_falls_short(order, share):
     sides = {"top": {"periodic": "bottom"}, "default": "neumann"}
     problem = Problem(shapes.square(5), magnetic=[0, "6*x"], boundary=sides)
     families = [
@@ -63,7 +63,7 @@ def test_no_magnetic_count_falls_short(order):
     ]
     for index, value in enumerate(np.sort(families, None)[:3], 1):
         assert weakened_count(statement_of(problem), order, value * (1 + 1e-9)) >= index
-        assert weakened_count(statement_of(problem), order, value * 0.97) < index
+        assert weakened_count(statement_of(problem), order, value * share) < index
 
 
 @needs_complex

@@ -68,7 +68,8 @@ def test_one_periodic_direction_between_walls():
 def test_refinement_keeps_the_faces_of_a_box_matched():
     problem = Problem(shapes.box([1, 1.25, 0.75]), boundary="periodic")
     for _ in range(4):
-        problem = rtpost.refine(problem, corners(problem.domain).mean(1) @ [1, 2, 3] < 1.6)
+        near = abs(corners(problem.domain) - [0, 0.625, 0]).max(2).min(1) == 0
+        problem = rtpost.refine(problem, near & (corners(problem.domain).mean(1)[:, 1] < 0.625))
     result = solve(problem, count=4, order=1, adapt=False)
     exact = plane_waves(4, [0, 0, 0], np.diag([1, 1.25, 0.75]))
     assert np.all((result.lower <= exact) & (exact <= result.upper))
@@ -163,9 +164,12 @@ def test_bands_enclose_the_gaps_of_a_grating(tmp_path):
     options = {"steps": steps, "labels": ["$Γ", "X"], "count": 3, "quantity": "wavenumber"}
     found = rtpost.bands(problem, [[0, 0], [PI, 0]], **options)
     layers = [(0.3, 1, 0, 9), (0.7, 1, 0, 1)]
-    exact = np.array([kronig_penney(3, layers, k).low for k in np.linspace(0, PI, steps + 1)])
+    brackets = [kronig_penney(3, layers, k) for k in np.linspace(0, PI, steps + 1)]
+    exact = np.array([(one.low + one.high) / 2 for one in brackets])
+    for result, values in zip(found, exact, strict=True):
+        assert_encloses(result, values)
     assert found.converged
-    assert np.all((found.lower <= exact) & (exact <= found.upper))
+    assert np.all(found.lower < found.upper)
     assert [gap.band for gap in found.gaps] == [1, 2]
     for gap, edges in zip(found.gaps, np.sqrt([exact[-1, :2], exact[0, 1:]]), strict=True):
         assert gap.bottom[0] <= edges[0] <= gap.bottom[1] < gap.top[0] <= edges[1] <= gap.top[1]

@@ -105,11 +105,11 @@ def test_overlapping_groups_conflict_only_if_their_values_do():
         ({"A": [[1, 0.5], [0, 1]]}, "A must be symmetric"),
         ({"A": [[1, 2], [2, 1]]}, "A must be positive definite"),
         ({"A": "x - 0.01"}, r"A must be positive, but at \("),
-        ({"A": "1 + 1j"}, "A must be real"),
+        ({"A": -1 + 0j}, "A must be positive"),
         ({"A": [1, 2]}, "a scalar or a 2×2 matrix in 2D, not a vector"),
         ({"A": [[1, 0], [1]]}, "same length"),
         ({"A": []}, "same length"),
-        ({"rho": 0}, "rho must be real and positive"),
+        ({"rho": -1}, "rho must be real and positive"),
         ({"rho": True}, "must be a number"),
         ({"rho": None}, "must be a number"),
         ({"c": float("nan")}, "coefficient c: its value must be finite"),
@@ -124,7 +124,7 @@ def test_overlapping_groups_conflict_only_if_their_values_do():
         ({"boundary": {"flor": "neumann"}}, "Did you mean 'floor'"),
         ({"boundary": "neuman"}, "Did you mean 'neumann'"),
         ({"boundary": {"floor": "robin"}}, "robin = 2.0"),
-        ({"boundary": {"floor": {"robin": "x"}}}, "must be a number"),
+        ({"boundary": {"floor": {"robin": True}}}, "must be a number"),
     ],
 )
 def test_bad_problems(given, message, cavity):

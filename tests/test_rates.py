@@ -7,6 +7,7 @@ import ufl
 
 import rtpost
 from rtpost import shapes
+from rtpost._linalg.petsc import COMPLEX_BUILD
 
 MIXED_SIDES = {"top": "neumann", "left": {"robin": 2.0}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y"]], "c": "x - 3", "rho": "1 + x*y"}
@@ -101,3 +102,40 @@ def test_estimate_of_the_raw_error_keeps_the_sign_of_a_robin_coefficient():
     improved = rtpost.postprocess(rtpost.eigenpairs(problem, count=2, order=0))
     errors = np.array([-4, np.pi**2 - 4]) - improved.pairs.eigenvalues
     np.testing.assert_allclose(rtpost.estimate(improved).raw_errors, errors, rtol=0.02)
+
+
+def other_kinds(n):
+    """Problems on a square of n × n cells, each with the index and the value of an eigenvalue."""
+    square, lid = shapes.square(n), {"top": {"steklov": 1}, "default": "neumann"}
+    signs = {"left": "y - 0.5", "right": "0.5 - y", "bottom": "x - 0.5", "top": "0.5 - x"}
+    robin = {side: {"robin": alpha} for side, alpha in signs.items()}
+    real = {
+        "periodic": ({"boundary": "periodic", "bloch": [np.pi, 0]}, 2, np.pi**2),
+        "steklov": ({"rho": 0, "boundary": lid}, 2, np.pi * np.tanh(np.pi)),
+        "order 0": ({"azimuthal": 0}, 1, 15.652790364036),
+        "order 1": ({"azimuthal": 1}, 1, 24.551575043213),
+        "robin": ({"c": "3 + (x - 0.5)^2 + (y - 0.5)^2", "boundary": robin}, 1, 3),
+    }
+    phased = {
+        "bloch": ({"boundary": "periodic", "bloch": [2, 1]}, 2, (2 * np.pi - 2) ** 2 + 1),
+        "magnetic": ({"magnetic": ["3*y", "3*x"]}, 1, 2 * np.pi**2),
+        "lossy": ({"A": 1 - 0.2j, "rho": 1 + 0.1j}, 1, 2 * np.pi**2 * (1 - 0.2j) / (1 + 0.1j)),
+    }
+    return {
+        name: (rtpost.Problem(square, **given), count, value)
+        for name, (given, count, value) in (phased if COMPLEX_BUILD else real).items()
+    }
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize("order", [0, 1])
+def test_the_other_kinds_of_problem(order):
+    n = 12 // (1 + order)
+    coarse, fine = other_kinds(n), other_kinds(2 * n)
+    logarithm = np.log2(np.log(2 * n) / np.log(n))  # from the weight 1/r of the flux
+    # The trace's projection converges only by half an order more in the dual norm on a side.
+    losses = {"steklov": [0, 1], "order 0": logarithm, "order 1": logarithm}
+    for name, (problem, count, value) in coarse.items():
+        found = rates([problem, fine[name][0]], value, order=order, count=count)
+        lost = np.array([2 * order + 2, 2 * order + 4]) - found
+        assert np.all((lost > -0.2) & (lost < 0.2 + np.array(losses.get(name, 0)))), (name, found)

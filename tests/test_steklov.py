@@ -73,7 +73,7 @@ def test_there_are_as_many_eigenvalues_as_unknowns_with_mass(solver):
         ({"rho": 0, "boundary": {"steklov": 0}}, "has no mass"),
         ({"boundary": {"steklov": -1}}, "real and not negative"),
         ({"boundary": {"steklov": "1 + x"}}, "must be a number"),
-        ({"rho": "sin(7*x*y) > 0.1"}, "positive, or 0 on whole regions"),
+        ({"rho": "sin(7*x*y) > 0.1"}, "or 0 on whole regions"),
         ({"boundary": {"bottom": {"robin": "1/(x - 0.3)"}}}, "must be finite"),
         ({"boundary": {"bottom": {"robin": "1 +* x"}}}, "Robin coefficient of boundary 'bottom'"),
     ],

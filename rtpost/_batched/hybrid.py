@@ -7,6 +7,7 @@ magnetic potential adds T x = (im p, v) to the right D, and takes it from the le
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -116,7 +117,7 @@ class HybridSolver(SourceSolver):
         for batch in pullbacks(problem, element.product_degree, element.flux.size):
             one = lifting(batch, element, regular=self._weights is not None)
             blocks: np.ndarray = one.energies.astype(problem.dtype, copy=False)
-            self._liftings.append((batch.cells, one._replace(energies=np.empty(0))))
+            self._liftings.append((batch.cells, replace(one, energies=np.empty(0))))
             if one.drift is not None:
                 blocks[:, :, p] -= coupling.T @ one.drift
                 if one.turns is not None and one.swirl is not None:

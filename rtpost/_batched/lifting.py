@@ -4,6 +4,7 @@ M is the flux's mass matrix, and D x = (p, div v) − ⟨p̂, v·n⟩ is the sam
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ _THIN = 50  # a cell's anisotropy, beyond which an explicit inverse of M loses t
 _MASS_ROUNDING = 32 * np.finfo(float).eps
 
 
-class Lifting(NamedTuple):
+@dataclass(frozen=True)
+class Lifting:
     """DᵀM⁻¹D by cell, and the map from x to u, both as if b and m were 0.
 
     For the drift's W x = (A⁻¹b p, v) and the magnetic T x = (im p, v), u gains M⁻¹(W − T) p, which
@@ -70,7 +72,7 @@ def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lift
     return Lifting(energies, flux)
 
 
-def _by_inversion(batch: Pullback, element: Element, *, regular: bool) -> Lifting:
+def _by_inversion(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
     coupling, vectors = coupling_matrix(element), value_table(element.flux, batch.rule)
     mass, size = cell_matrices(batch.compliance, vectors, vectors), element.flux.size
     if regular:

@@ -53,7 +53,7 @@ class Counter:
         beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         cells = self._limit / _equations_per_cell(dim, order)
-        finer = _resolving(problem, beyond, order, loss, cells, axis=self.side == LOWER)
+        finer = _resolving(problem, beyond, order, loss, cells, self.side)
         if finer is None:
             return None
         if self.side == LOWER:
@@ -111,14 +111,14 @@ def _allowed_theta(dim: int, order: int, loss: float) -> float:
 
 
 def _resolving(
-    problem: Statement, value: float, order: int, loss: float, max_cells: float, *, axis: bool
+    problem: Statement, value: float, order: int, loss: float, max_cells: float, side: int
 ) -> Statement | None:
     """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
     theta = _allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
         excess = np.nan_to_num(losses(problem, value, order, crude=4 * theta) / theta, nan=np.inf)
-        if axis and problem.azimuthal is not None:
+        if side == LOWER and problem.azimuthal is not None:
             # Those cells are of the order 0, so the higher orders of later tries ask for more.
             excess = np.maximum(excess, np.sqrt(axial_losses(problem, value) * order / loss))
         if total(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:

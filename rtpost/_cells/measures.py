@@ -71,7 +71,7 @@ def potential_range(problem: Statement, element: Element) -> tuple[float, float]
 def floating_parts(problem: Statement) -> int:
     """On how many parts of the domain a constant has no energy, but for a magnetic potential."""
     facets, layout = problem.facets, layout_of(problem.domain)
-    held = (facets.dirichlet | (facets.robin != 0) | (facets.formula >= 0)).any(1)
+    held = (facets.dirichlet | (facets.robin != 0) | facets.ends.any(0)).any(1)
     if problem.factors is not None:
         for period in compress(layout.periods, abs(problem.factors - 1) > 1e-14):
             held |= np.isin(layout.facet_labels, period.images).any(1)

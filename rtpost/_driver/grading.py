@@ -144,11 +144,13 @@ def _refined_roughness(
 
 
 def _slacks(problem: Statement, flags: np.ndarray) -> np.ndarray:
-    """The slack (coefficients, cells) of those that vary within cells, in the flagged cells."""
+    """The slack (coefficients, cells) in the flagged cells, of those that vary and of α."""
     varying = [one for one in problem.coefficients.values() if not one.cellwise_constant]
-    slacks = np.zeros((len(varying), len(flags)))
+    slacks = np.zeros((len(varying) + 1, len(flags)))
+    if problem.boundary.formulas:
+        slacks[-1] = problem.facets.slack.max(1)
     if varying and anywhere(problem.domain.comm, flags):
-        for row, coefficient in zip(slacks, varying, strict=True):
+        for row, coefficient in zip(slacks[:-1], varying, strict=True):
             positive = coefficient.name in {"A", "rho"} - {*problem.survey.lossy}
             if found := spread(coefficient, problem.domain, flags, positive=positive):
                 row[:] = (found.slack + found.imaginary_slack).max(tuple(range(found.low.ndim - 1)))

@@ -30,7 +30,7 @@ _CHANCE = 1e-9  # that wrong factors pass their test
 
 
 def negative_eigenvalues(
-    comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int, *, real: bool
+    comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int, *, real: bool = True
 ) -> int:
     """How many eigenvalues of `matrix` are negative. Those within rounding of 0 count too.
 

@@ -1,9 +1,8 @@
 """The discrete eigenproblem as two assembled matrices, for SLEPc's shift-and-invert."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -105,7 +104,8 @@ def _forms(
     return k, space, left + as_constant(k, shift) * mass(k), mass
 
 
-class _System(NamedTuple):
+@dataclass(frozen=True)
+class _System:
     """The matrices of the shifted form, of the mass and of its modulus, and their unknowns."""
 
     element: Element
@@ -145,7 +145,7 @@ class _AssembledPencil(Pencil):
             self._solver = self.own(solver)
 
     def transposed(self) -> Pencil:
-        system = self._system._replace(K=self._K.transpose(PETSc.Mat()), weights=1 / self._weights)
+        system = replace(self._system, K=self._K.transpose(PETSc.Mat()), weights=1 / self._weights)
         return self.own(
             _AssembledPencil(self.problem, system, -self.pole, pivoted=True, transposed=True)
         )
@@ -201,8 +201,10 @@ class _AssembledPencil(Pencil):
         return np.sqrt(total(self.comm, np.vecdot(p, self.duals(p)).real))
 
     def fields(self, solutions: np.ndarray) -> Eigenfields:
-        element, space, constraint = self._system[:3]
-        rows = constraint.expanded(solutions / self._weights, transposed=self._transposed)
+        element, space = self._system.element, self._system.space
+        rows = self._system.constraint.expanded(
+            solutions / self._weights, transposed=self._transposed
+        )
 
         def part(basis: Basis, index: int | None) -> Fields:
             values = assembly.cell_values(space, rows, index)

@@ -20,6 +20,7 @@ from rtpost._problem.formula import Parameters
 from rtpost._problem.patch import Patch
 from rtpost._problem.periods import periods_of
 from rtpost._problem.spread import rounding_length
+from rtpost._problem.symmetry import axis_width
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.operand import NoRangeError, Operand
 
@@ -63,7 +64,7 @@ class BoundaryConditions:
         self._by_label = {label: stated[key] for label, key in keys.items()}
         self._default = stated.get(default, DIRICHLET)
         self._on_axis = None if azimuthal is None else DIRICHLET if azimuthal else NEUMANN
-        self._rounding = rounding_length(domain)
+        self._rounding, self._axis_width = rounding_length(domain), axis_width(domain)
         self._change: Callable[[Any], Any] = lambda alpha: alpha
         self._lean = 0
         alphas = np.array([one.alpha for one in stated.values() if one != DIRICHLET])
@@ -113,7 +114,7 @@ class BoundaryConditions:
         table += [self._on_axis or NEUMANN, NEUMANN]
         rows = np.full(labels.shape, -1)
         rows[outer] = where
-        axis = outer & (self._on_axis is not None and _axis_facets(domain, self._rounding))
+        axis = outer & (self._on_axis is not None and _axis_facets(domain, self._axis_width))
         named = np.isin(labels, [n for n, one in self._by_label.items() if one != self._on_axis])
         rows[axis] = -2
 
@@ -178,10 +179,10 @@ def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
     return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
 
 
-def _axis_facets(domain: Domain, rounding: float) -> np.ndarray:
+def _axis_facets(domain: Domain, width: float) -> np.ndarray:
     middles = positions(domain, (1 - np.eye(domain.dim + 1)[:, 1:]) / domain.dim)[..., 0]
     ends = corners(domain)[:, facet_vertices(domain.dim), 0]
-    return (abs(middles) <= 8 * rounding) & (abs(ends) <= rounding).all(2)
+    return (abs(middles) <= width) & (abs(ends) <= width).all(2)
 
 
 def _range(formula: Coefficient, patch: Patch, rounding: float) -> Operand:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import basix
@@ -144,7 +145,7 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: 
     points, massless = cell_rule(dim, 2).points, massless_cells(coefficients["rho"], domain)
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - 1e-4) + 1e-4 / (dim + 1)
-    extremes, sums = [np.full((2, len(_Measures._fields)), -np.inf)], np.zeros(2)
+    extremes, sums = [np.full((2, len(_Measures.__annotations__)), -np.inf)], np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
             distinct = graininess(domain, cells) < 1e-5  # or they may be rounded onto a pole
@@ -157,7 +158,7 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: 
             extremes.append(np.array([tops[:, kind].max(1, initial=-np.inf) for kind in kinds]))
             means = measures.softness.mean(), abs(values["rho"]).mean()
             sums += (cells.stop - cells.start) * np.array(means)
-    heavy, light = map(_Measures._make, np.max(comm.allgather(np.max(extremes, 0)), axis=0))
+    heavy, light = starmap(_Measures, np.max(comm.allgather(np.max(extremes, 0)), axis=0))
     every, (low, high) = _Measures(*np.maximum(heavy, light)), bounding_box(domain)
     softness, density = total(comm, sums) / domain.cells + (0, rim)
     if not density:

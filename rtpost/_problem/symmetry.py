@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._mesh.domain import Domain, layout_of, positions
+from rtpost._mesh.domain import Domain, bounding_box, layout_of, positions
 from rtpost._mesh.polynomials import lagrange_element
 from rtpost._mesh.simplices import place
 from rtpost._parallel import shared_errors
@@ -13,7 +13,13 @@ from rtpost._problem.formula import Parameters, constant
 from rtpost._problem.spread import rounding_length
 
 _MAX_AZIMUTHAL = 10**6
+_ON_AXIS = 1e-10  # of the largest radius
 _REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
+
+
+def axis_width(domain: Domain) -> float:
+    """The distance within which a side lies on the axis, where a mesher meant it. Collective."""
+    return _ON_AXIS * float(bounding_box(domain)[1][0]) + rounding_length(domain)
 
 
 def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:
@@ -26,7 +32,7 @@ def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int
     if domain.dim == 3:
         raise InputError("azimuthal needs the section of a body of revolution, not a 3D domain")
     points = positions(domain, lagrange_element(domain.dim, 8).points).reshape(-1, domain.dim)
-    beyond = points[:, 0] < -8 * rounding_length(domain)
+    beyond = points[:, 0] < -axis_width(domain)
     with shared_errors(domain.comm):
         if beyond.any():
             raise InputError(
@@ -39,7 +45,7 @@ def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int
 def check_axial_periods(domain: Domain) -> None:
     """Refuse a body of revolution that is to repeat along its radius. Collective."""
     for period in layout_of(domain).periods:
-        if abs(period.shift[0]) > rounding_length(domain):
+        if abs(period.shift[0]) > axis_width(domain):
             raise InputError(
                 f"with azimuthal, the periodic sides {period.names} must differ by a shift along "
                 "the axis"

@@ -11,7 +11,7 @@ from rtpost._mesh.quadrature import cell_rule
 from rtpost._problem.coefficient import Coefficient, Site
 
 _SYMMETRY_TOLERANCE = 1e-12
-_BY_REGIONS = "positive, or 0 on whole regions"
+_VALID_RHO = "real and positive, or complex, or 0 on whole regions"
 
 
 def massless_cells(rho: Coefficient, domain: Domain) -> np.ndarray:
@@ -47,7 +47,7 @@ def checked_samples(
     if "magnetic" in values:
         require("magnetic", values["magnetic"].imag == 0, "real")
     A, rho = values["A"], values["rho"]
-    require("rho", (rho.real > 0) | (rho.imag != 0) | massless[site.cells], _BY_REGIONS)
+    require("rho", (rho.real > 0) | (rho.imag != 0) | massless[site.cells], _VALID_RHO)
     if A.ndim == 2:
         require("A", (A.real > 0) | (A.imag != 0), "positive")
         return values
