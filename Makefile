@@ -23,7 +23,7 @@ long: ## Run the few tests that take too long for `make test`
 	@scripts/setup.sh real dev
 	$(REAL) $(PYTEST) -m long
 
-soak: real complex ## Check 11,500 seeded problems against references; SOAK="..." passes options
+soak: real complex ## Check 13,300 seeded problems against references; SOAK="..." passes options
 	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)
 	$(COMPLEX) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak --only-complex $(SOAK)
 

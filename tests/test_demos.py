@@ -10,7 +10,10 @@ import pytest
 from launch import ROOT, run
 from nbclient import NotebookClient
 
+from rtpost._linalg.petsc import COMPLEX_BUILD
+
 DEMOS = ROOT / "demos"
+WITH_PHASES = pytest.mark.complex_build, pytest.mark.skipif(not COMPLEX_BUILD, reason="complex")
 
 
 @pytest.mark.parametrize(
@@ -23,6 +26,10 @@ DEMOS = ROOT / "demos"
         ("kim_from_forms", 2, "1.563e-06", 0),
         ("sensitivity", 2, "dλ/d(bend)", 0),
         ("quantum_well", 1, "Energy levels", 2),
+        ("quantum_dot", 1, "Energy levels", 1),
+        ("sloshing", 1, "Sloshing frequencies", 1),
+        pytest.param("photonic_crystal", 1, "4 bands at 7 points", 2, marks=WITH_PHASES),
+        pytest.param("resonator", 1, "Quality factor", 1, marks=WITH_PHASES),
     ],
 )
 def test_a_demo_runs_and_prints_once(name, ranks, heading, pictures, tmp_path):

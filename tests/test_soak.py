@@ -57,7 +57,7 @@ def test_no_false_answer_with_phases(kind):
 
 
 def test_the_campaign_has_all_its_cases():
-    assert len(set(schedule(KINDS))) == 11_500
+    assert len(set(schedule(KINDS))) == 13_300
 
 
 def assert_pins(bracket, values, digit=0.0, width=1e-10):
