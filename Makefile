@@ -37,7 +37,7 @@ lab: ## Open the tour in JupyterLab; LAB="..." passes options
 	@scripts/setup.sh real lab
 	$(REAL) jupyter lab demos/tour.ipynb $(if $(filter 0,$(shell id -u)),--allow-root) $(LAB)
 
-bench: real ## Run the benchmarks beside NGSolve; BENCH="..." passes options
+bench: real complex ## Run the benchmarks beside NGSolve; BENCH="..." passes options
 	@scripts/setup.sh peers
 	$(REAL) python benchmarks/run.py --peer-python .venv/peers/bin/python $(BENCH)
 

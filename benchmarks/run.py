@@ -11,7 +11,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from harness import ARGUMENTS, DATA, agree, best, judged, ours, table, theirs, timed
+from harness import ARGUMENTS, DATA, HERE, agree, best, judged, launched, ours, table, theirs, timed
 from jobs import choices, jobs
 from known import ROOM
 from starting import starting
@@ -231,6 +231,15 @@ def windows():
     table("Windows", heads, rows)
 
 
+def bands():
+    rows = []
+    for kind, at_x in (("TM", 0.24163910), ("TE", 0.41271055)):
+        (run,) = best(partial(launched, [ARGUMENTS.complex_python, HERE / "bands_side.py", kind]))
+        agree(run, {"converged": True, "frequency": at_x}, converged=0, frequency=1e-6)
+        rows.append([kind, timed(run, at_most=30), run["solves"], f"{run['unknowns']:,}"])
+    table("Four bands at 31 points", ["Waves", "Seconds (≤ 30)", "Solves", "Unknowns"], rows)
+
+
 def compiling():
     rows = []
     for solver in ("hybrid", "ufl"):
@@ -252,7 +261,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(starting, compiling, fixed, jobs, choices, digits),
-        *(wells, geometry, windows, growth, three_d),
+        *(wells, geometry, windows, bands, growth, three_d),
     )
 }
 
@@ -260,6 +269,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(SECTIONS)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has NGSolve and SciPy")
+    parser.add_argument("--complex-python", default=".venv/complex/bin/python", help="for bands")
     parser.add_argument("--repeats", type=int, default=2)
     parser.parse_args(namespace=ARGUMENTS)
     if unknown := set(ARGUMENTS.sections) - set(SECTIONS):

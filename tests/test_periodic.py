@@ -180,6 +180,14 @@ def test_bands_enclose_the_gaps_of_a_grating(tmp_path):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["$Γ", "X"]
 
 
+def test_the_points_of_a_path_share_their_spaces():
+    found = rtpost.bands(Problem("square", boundary=PAIRS), [[0, 0], [PI, PI]], tol=1e-3)
+    one, other = (result.modes[0] for result in found)
+    assert other.eigenfunction.function_space is one.eigenfunction.function_space
+    assert one([0.2, 0.3]) == pytest.approx(1)
+    assert other([0, 0.3]) == pytest.approx(-other([1, 0.3]))
+
+
 @pytest.mark.parametrize(
     ("points", "options", "message"),
     [

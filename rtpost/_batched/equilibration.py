@@ -128,7 +128,7 @@ def _terms(
         gap_there = normal_components(sigma, side) + net * values_at(psi, side.rule, side.cells)
         if side.by_formula:
             prices = (1 + 1 / _YOUNG) * rests * trace_constants(batch, 0)
-            prices = (prices / batch.profile(side.rule.points))[:, side.rows]
+            prices = prices[:, side.rows] / batch.profile(side.rule.points)[:, side.rows]
             yield from ((1, term) for term in _split_off(side, gap_there, prices, norm))
         else:
             kind = int(not side.mass.any())

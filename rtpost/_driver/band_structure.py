@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dolfinx.fem import Function
 
 from rtpost._driver.loop import solve, solved
 from rtpost._driver.quantity import Quantity
@@ -175,18 +176,40 @@ def bands(
         path = np.vstack([*legs, corners[-1:]])
         for point in path:  # the real build refuses some, and should before any work
             replace(statement, bloch=tuple(point))
-        results = []
+        results: list[Result] = []
         for point in path.tolist():
             description = statement.description | {"bloch": str(point)}
             statement = replace(statement, bloch=tuple(point), description=description)
             result, statement = solved(statement, given)
             statement = replace(statement, adapted=True, seconds=0.0)
             given |= {"refine": 0, "order": result.settings["order"]}
-            results.append(result)
+            results.append(_sharing_spaces(result, results[-1]) if results else result)
     names = {
         steps * index: str(name) for index, name in enumerate([] if labels is None else labels)
     }
     return Bands(points=path, results=tuple(results), labels=names)
+
+
+def _sharing_spaces(result: Result, before: Result) -> Result:
+    """`result` in the function spaces of the one `before`, as MPI has communicators for few."""
+    first = before.modes[0]
+    if result.domain is not before.domain or result.modes[0].flux.dtype != first.flux.dtype:
+        return result
+
+    def moved(function: Function, like: Function) -> Function:
+        copy = like.copy()
+        copy.name, copy.x.array[:] = function.name, function.x.array
+        return copy
+
+    modes = tuple(
+        replace(
+            mode,
+            eigenfunction=moved(mode.eigenfunction, first.eigenfunction),
+            flux=moved(mode.flux, first.flux),
+        )
+        for mode in result.modes
+    )
+    return replace(result, modes=modes, indicators=moved(result.indicators, before.indicators))
 
 
 def _keywords(options: dict[str, Any]) -> dict[str, Any]:

@@ -82,11 +82,6 @@ class Statement:
         return self.survey.real and not (self.survey.convective or self.boundary.is_complex)
 
     @property
-    def symmetric(self) -> bool:
-        """Whether the matrices are real and symmetric."""
-        return self.self_adjoint and self.dtype is float
-
-    @property
     def constant_on_cells(self) -> bool:
         """Whether no coefficient varies within a cell."""
         return all(one.cellwise_constant for one in self.coefficients.values())

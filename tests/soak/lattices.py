@@ -25,6 +25,8 @@ def empty_lattice(draw, dim=2, *, real):
         centre = [draw.uniform(0.1, 0.9) * one for one in lengths]
         regions = {"spot": {"disk" if dim == 2 else "ball": [*centre, draw.uniform(0.15, 0.25)]}}
     if dim == 3:
+        if regions:  # their meshes are large already
+            options = {key: options[key] for key in ("count", "tol", "bounds")}
         domain = rtpost.shapes.box(lengths, regions=regions, scale=unit)
     else:
         shifts[1, 0], A[0, 1] = short(draw.pick(0, draw.uniform(-0.2, 0.2))), draw.uniform(0, 0.25)
