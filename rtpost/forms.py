@@ -23,6 +23,7 @@ from ufl.core.expr import Expr
 
 from rtpost._errors import InputError
 from rtpost._problem.problem import Problem
+from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, Specialty
 from rtpost._ufl import operators
 from rtpost._ufl.coefficients import Coefficients, as_constant, coefficients
 from rtpost._ufl.operators import by_cell, inverse_alpha, robin_alpha
@@ -31,8 +32,8 @@ from rtpost._ufl.requirements import (
     coefficients_for,
     require_functions,
     require_no_drift,
-    require_papers_problem,
     require_trace,
+    require_without,
 )
 from rtpost._ufl.spaces import boundary_conditions, mixed_space, primal_space
 
@@ -166,7 +167,7 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
     k = coefficients_for(problem, u, p)
     if k.n.ufl_shape != (2,):
         raise InputError("the residual indicator is defined in 2D only")
-    require_papers_problem(k)
+    require_without(k)
     require_functions(u=u, p=p)
     w = operators.curl_projection(k, inv(k.A) * (u - k.b * p), u)
     h, h_E, t = operators.cell_diameter(k), operators.edge_length(k), ufl.perp(k.n)
@@ -189,7 +190,7 @@ def bank_weiser(
     """
     k = coefficients_for(problem, p)
     require_no_drift(k)
-    require_papers_problem(k)
+    require_without(k, Specialty.PERIODIC, *NOT_FOR_BANK_WEISER)
     require_functions(p=p)
     sigma = operators.mean_flux(k, p) if flux is None else flux
     richer = operators.richer_space(p)

@@ -16,6 +16,7 @@ import rtpost
 from rtpost import Problem, shapes
 from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._problem.problem import statement_of
+from rtpost._problem.specialties import specialties
 
 SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": -0.5}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -75,6 +76,10 @@ CASES = {
     "periodic": (lambda: lattice([np.pi, 0]), [RT1]),
     "steklov": (tank, [RT1]),
     "revolved": (lambda: tank(azimuthal=1), [RT1]),
+    "disk": (
+        lambda: Problem(shapes.interval(1, n=6), azimuthal=0, boundary={"robin": "1 + x"}),
+        [RT1, P2],
+    ),
 }
 if COMPLEX_BUILD:
     CASES = {name: (CASES[name][0], CASES[name][1][-2:]) for name in ("neumann", "varying")}
@@ -107,7 +112,7 @@ def step(problem, element, order, solver):
         "ritz": improved.eigenfunctions(),
         "flux": improved.fluxes(),
     }
-    if ordinary := not statement_of(problem).specialty:
+    if ordinary := not specialties(statement_of(problem)):
         functions["average"] = rtpost.vertex_averages(pairs)
     found = {name: np.array([f.x.array for f in group]) for name, group in functions.items()}
     found |= {name: value for name, value in vars(estimates).items() if name[0] != "_"}

@@ -75,6 +75,14 @@ def test_refinement_keeps_the_faces_of_a_box_matched():
     assert np.all((result.lower <= exact) & (exact <= result.upper))
 
 
+def test_a_ball_may_cross_the_sides_of_a_box():
+    for centres in ([0, 0.5, 0.5], [1, 0.5, 0.5]), ([0.1, 0.15, 0.5],):
+        regions = {"ball": [{"ball": [*centre, 0.3]} for centre in centres]}
+        problem = Problem(shapes.cube(regions=regions), boundary="periodic", bloch=[PI, 0, 0])
+        (value,) = rtpost.eigenpairs(problem, order=0).eigenvalues
+        assert value == pytest.approx(PI**2, rel=0.1)
+
+
 def test_a_corner_on_a_periodic_side_is_graded():
     def checkerboard(start):
         fields = [{"rectangle": [start + s, s, start + s + 0.5, s + 0.5]} for s in (0, 0.5)]
@@ -120,9 +128,21 @@ def test_bad_periodic_input(given, message):
 
 def test_what_only_the_papers_problems_have_is_refused():
     problem = Problem("square", boundary=PAIRS)
-    for options in ({"element": "lagrange"}, {"estimator": "residual"}):
+    for options in ({"element": "lagrange", "solver": "ufl"}, {"estimator": "residual"}):
         with pytest.raises(InputError, match="not defined for a problem with periodic sides"):
             solve(problem, **options)
+
+
+@pytest.mark.complex_build
+def test_a_heavy_film_is_left_to_conforming_elements():
+    width, angle = 2**-10, 1.1 if COMPLEX_BUILD else PI
+    cell = shapes.square(regions={"film": {"rectangle": [0.25, 0, 0.25 + width, 1]}})
+    sides = {"right": {"periodic": "left"}, "default": "neumann"}
+    problem = Problem(cell, rho={"film": 1e3, "default": 1}, boundary=sides, bloch=[angle, 0])
+    result = solve(problem, tol=1e-6)
+    assert result.settings["element"] == "lagrange"
+    exact = kronig_penney(1, [(width, 1, 0, 1e3), (1 - width, 1, 0, 1)], angle)
+    assert_encloses(result, (exact.low + exact.high) / 2)
 
 
 def test_a_result_domain_is_periodic_only_if_the_next_problem_says_so():

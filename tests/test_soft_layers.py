@@ -42,6 +42,7 @@ def test_strict_comparisons_are_not_opposite_where_the_sides_can_be_equal():
         ("1e-5*(x < 1e-5) + (2*x >= 2e-5)", SKIN),
         (NARROW_ZERO, CUT),
         ("tanh(abs(x - 0.3)/1e-5)", CUT),
+        ("tanh(abs(x - 0.3)/1e-9)", CUT),
         ([[NARROW_ZERO, 0], [0, 1]], CUT),
         ("tanh(x/1e-7)^2", (np.pi / 2) ** 2),
     ],

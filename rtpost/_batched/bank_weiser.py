@@ -32,7 +32,7 @@ def corrections(problem: Statement, element: Element, values: np.ndarray, p: Fie
     richer = nodal_basis(p.basis.dim, p.basis.degree + 1)
     strength = cell_means(problem)[0][:, None]
     flux = _mean_flux(problem, p, element.flux, strength)
-    local = np.zeros((*p.coefficients.shape[:2], richer.size))
+    local: np.ndarray = np.zeros((*p.coefficients.shape[:2], richer.size), problem.dtype)
     energies = np.zeros(local.shape[:2])
     for batch in pullbacks(problem, 2 * richer.degree, len(p) * richer.size):
         rule, cells = batch.rule, batch.cells
@@ -55,18 +55,18 @@ def corrections(problem: Statement, element: Element, values: np.ndarray, p: Fie
             solutions = apply(invert(space.T @ stiffness[rows] @ space), loads)
             chosen = batch.site.subset(rows).cells
             local[:, chosen] = solutions @ space.T
-            energies[:, chosen] = np.vecdot(solutions, loads)
+            energies[:, chosen] = np.vecdot(solutions, loads).real
     free = nodal_dofs(problem, richer)
     # Across a jump in A the stiffer side has more say, as an error there costs more energy.
     weights = np.repeat(strength, richer.size, 1)
-    sums = free.collect(weights)
+    sums = free.with_phases(None).collect(weights)
     averaged = np.array([free.spread(free.collect(weights * one) / sums) for one in local])
     return Corrections(Fields(richer, averaged), flux, energies)
 
 
 def _mean_flux(problem: Statement, p: Fields, basis: FluxBasis, strength: np.ndarray) -> Fields:
     """A∇pₕ with the mean of its normal components on facets, and the boundary's own values."""
-    flux = np.empty((*p.coefficients.shape[:2], basis.size))
+    flux: np.ndarray = np.empty((*p.coefficients.shape[:2], basis.size), problem.dtype)
     degree = 2 * basis.degree
     for batch in pullbacks(problem, degree, len(p) * basis.dim):
         cells = batch.cells

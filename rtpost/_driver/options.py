@@ -18,7 +18,8 @@ from rtpost._limits import MAX_CELLS
 from rtpost._mesh.domain import Domain
 from rtpost._parallel import anywhere
 from rtpost._post.estimates import checked_estimator
-from rtpost._problem.statement import Statement, require_ordinary
+from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, refuse
+from rtpost._problem.statement import Statement
 
 if TYPE_CHECKING:
     from rtpost import _plain
@@ -137,7 +138,7 @@ def element_for(problem: Statement, family: Any, order: Any) -> Element:
             "element 'lagrange' needs a self-adjoint problem (b = 0, real coefficients); use 'rt'"
         )
     if family == "lagrange":
-        require_ordinary(problem, "element 'lagrange'", "use 'rt' or 'bdm'")
+        refuse(problem, "element 'lagrange'", *NOT_FOR_BANK_WEISER)
     return checked_element(family, whole_number(order, "order", 0, 10**6), problem.domain.dim)
 
 
@@ -145,7 +146,7 @@ def estimator_for(problem: Statement, element: Element, given: Any) -> str:
     """The estimator, if it exists and suits the element."""
     name = None if given is None else keyword(given, "estimator", ESTIMATORS)
     if name == "residual":
-        require_ordinary(problem, "estimator 'residual'", "use 'postprocess'")
+        refuse(problem, "estimator 'residual'")
     return checked_estimator(name, element)
 
 

@@ -6,11 +6,13 @@ alone. If the cell is heavy or soft, such modes lie far below the true spectrum.
 
 from dataclasses import replace
 
+from rtpost import _batched
 from rtpost._cells.layers import thin_cells
 from rtpost._cells.weakening import losses
 from rtpost._driver.options import Options
 from rtpost._elements.element import Element
 from rtpost._parallel import anywhere
+from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, specialties
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.census import Census
 
@@ -23,11 +25,10 @@ NOTE = (
 def without_spurious_modes(problem: Statement, options: Options) -> Options:
     """`options` itself, unless a conforming element must stand in for its mixed one. Collective."""
     element, domain = options.element, problem.domain
-    if (
-        options.estimator_given
-        or not element.mixed
-        or problem.specialty
-        or not problem.self_adjoint
+    if options.estimator_given or not element.mixed or not problem.self_adjoint:
+        return options
+    if specialties(problem, *NOT_FOR_BANK_WEISER) or (
+        problem.boundary.periods and options.engine is not _batched
     ):
         return options
     thin = thin_cells(problem)

@@ -23,7 +23,7 @@ from rtpost._parallel import anywhere, fetch
 from rtpost._post.estimates import Estimates, estimate_errors
 from rtpost._post.postprocess import improve
 from rtpost._problem.problem import Problem, restated, statement_of
-from rtpost._problem.statement import require_ordinary
+from rtpost._problem.specialties import Specialty, refuse
 from rtpost._spectrum.lowest import find_eigenpairs
 
 
@@ -51,8 +51,7 @@ def postprocess(pairs: Eigenpairs) -> Improved:
 def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
     """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
     inner = pairs_of(pairs)
-    if inner.problem.boundary.periods:
-        require_ordinary(inner.problem, "vertex_averages")
+    refuse(inner.problem, "vertex_averages", Specialty.PERIODIC)
     averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
     return to_functions(pairs.problem.domain, averages, "average")
 

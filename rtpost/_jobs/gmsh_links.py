@@ -1,5 +1,6 @@
 """Periodic links between the sides of the OpenCASCADE model that is open."""
 
+from itertools import product
 from typing import Any
 
 import gmsh
@@ -8,26 +9,32 @@ import numpy as np
 from rtpost._jobs.gmsh_session import Entity, entities
 
 _NEAR = 1e-6  # OpenCASCADE's own tolerance is 1e-7
+_SAME_SIZE = 1e-6  # relative; it finds areas and centres by quadrature
 
 
 def link_translates(dim: int, shifts: list[np.ndarray]) -> None:
     """Give the same mesh to the parts of the boundary that differ by one of the `shifts`."""
-    for shift in shifts * (dim - 1):  # what one shift cuts, another may have to carry on
-        _cut_alike(dim, shift)
-    occ = gmsh.model.occ
+    for of, shift in product(range(dim - 1), shifts * (dim - 1)):  # one may carry on another's cut
+        _cut_alike(dim, of, shift)
+    occ, sides = gmsh.model.occ, _sides(dim) if shifts else []
+    centres = np.array([occ.getCenterOfMass(*side) for side in sides])
+    sizes = np.array([occ.getMass(*side) for side in sides])
     for shift in shifts:
-        sides, motion = _sides(dim), np.eye(4)
-        centres, motion[:3, 3] = np.array([occ.getCenterOfMass(*side) for side in sides]), shift
-        misses = abs(centres[:, None] - centres - shift).max(2)
-        for image, source in np.argwhere(misses < 1e3 * _NEAR):
+        motion = np.eye(4)
+        motion[:3, 3] = shift
+        alike = np.isclose(sizes[:, None], sizes, _SAME_SIZE, 0)
+        alike &= abs(centres[:, None] - centres - shift).max(2) < _SAME_SIZE * abs(shift).max()
+        for image, source in np.argwhere(alike):
             tags = [sides[image][1]], [sides[source][1]]
             gmsh.model.mesh.setPeriodic(dim - 1, *tags, motion.ravel())
 
 
-def _cut_alike(dim: int, shift: np.ndarray) -> None:
-    """Where a region ends on one side only, cut the opposite side there too."""
+def _cut_alike(dim: int, of: int, shift: np.ndarray) -> None:
+    """Where a region ends on one side only, put its points or curves on the opposite side too."""
     occ, sides = gmsh.model.occ, _sides(dim)
-    rims = sorted(set(gmsh.model.getBoundary(sides, combined=False, oriented=False)))
+    rims = sorted(
+        set(gmsh.model.getBoundary(sides, combined=False, oriented=False, recursive=not of))
+    )
     middles, copies = np.array([_middle(rim) for rim in rims]).reshape(-1, 3), []
     for rim, middle in zip(rims, middles, strict=True):
         for step in (shift, -shift):

@@ -98,13 +98,15 @@ class FreeDofs:
         """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
         return self.dofs.spread(self._padded(free, 0))
 
+    def with_phases(self, phases: np.ndarray | None) -> "FreeDofs":
+        """The same dofs with other `phases`."""
+        other = copy.copy(self)
+        other.dofs = self.dofs.with_phases(phases)
+        return other
+
     def conjugate(self) -> "FreeDofs":
         """The dofs of the transposed problem."""
-        if self.dofs.phases is None:
-            return self
-        other = copy.copy(self)
-        other.dofs = self.dofs.with_phases(self.dofs.phases.conj())
-        return other
+        return self if self.dofs.phases is None else self.with_phases(self.dofs.phases.conj())
 
     def assemble(
         self, blocks: np.ndarray, columns: "FreeDofs | None" = None, *, upper: bool = False

@@ -203,7 +203,7 @@ def _matched(domain: Domain) -> Seams:
 def _mismatch(period: Period, point: np.ndarray) -> InputError:
     return InputError(
         f"the periodic sides {period.names} do not match: nothing corresponds to the facet at "
-        f"{place(point)} under a shift by {place(np.array(period.shift))}. One side must be a "
-        "translate of the other. In a file their meshes must be so too, which gmsh's "
+        f"{place(point)}. One side must be a translate of the other. "
+        "In a file their meshes must be so too, which gmsh's "
         "Periodic Curve and Periodic Surface ensure"
     )

@@ -26,6 +26,7 @@ from rtpost._linalg.solver import LinearSolver
 from rtpost._mesh.functions import summed_from_cells
 from rtpost._parallel import offset, total
 from rtpost._plain.constraint import Constraint
+from rtpost._problem.specialties import Specialty, refuse
 from rtpost._problem.statement import Statement
 from rtpost._ufl import assembly
 from rtpost._ufl.assembly import owned_entries
@@ -39,6 +40,8 @@ def pencil(
     problem: Statement, element: Element, shift: complex, solves: int, *, inside: bool = False
 ) -> Pencil:
     """The discrete eigenproblem. It is factored, however few the `solves`."""
+    if not element.mixed:
+        refuse(problem, "element 'lagrange' with solver 'ufl'", Specialty.PERIODIC)
     k, space, shifted, mass = _forms(problem, element, shift)
     constraint = Constraint(problem, k, space)
     K, M = constraint.matrix(shifted, 1.0), assembly.matrix(k, mass(k), 0.0)

@@ -21,8 +21,8 @@ def enhanced(pairs: Pairs, corrections: Fields) -> Fields:
     embedded = p.embedded(richer)
 
     def form(trial: Fields) -> np.ndarray:
-        energy, mass = pairs.engine.grams(pairs.problem, corrections, trial)
-        return np.diag(energy) - pairs.eigenvalues * np.diag(mass)
+        energy, mass = pairs.engine.grams(pairs.problem, corrections.conjugate(), trial)
+        return np.diag(energy).real - pairs.eigenvalues * np.diag(mass).real
 
     descent, curvature = np.maximum(-form(embedded), 0), form(corrections)
     overshoots = descent < _LEAST_FULL_STEP * curvature

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtpost._mesh.domain import layout_of
-from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import barycentric
+from rtpost._mesh.seams import joined_facets
 from rtpost._parallel import anywhere, total
 from rtpost._problem.patch import Patch
 from rtpost._problem.poles import BLURRED, DOUBT, LEVELS, spacing
@@ -42,15 +41,15 @@ def conductance(evaluate: Callable[[Patch], Range], patch: Patch) -> np.ndarray:
     domain, high = patch.domain, evaluate(patch).high
     shells, depths, places = _followed(lambda one: evaluate(one).mapped(power(-1)), patch)
     softness, cuts = shells[0] * high, ~(_powers(shells, depths, patch)[0] < 1 - DOUBT)
-    if domain.dim == 1:  # a very narrow zero shows its power only in the last halvings
-        cuts |= _powers(shells, depths, patch, _LAST)[0] > 1 - DOUBT
+    # A very narrow zero shows its power only in the last halvings.
+    cuts |= _powers(shells, depths, patch, _LAST)[0] > 1 - DOUBT
     # A piece that fits into a layer may be only a quarter as wide.
     widths = 4 * 0.5 ** np.arange(1, LEVELS + 1)
     resistance = widths[_THIN:] @ (softness[_THIN:] - 1).clip(0)
     factor = np.fmax(~cuts / (1 + resistance), LEAST_CONDUCTANCE)
     # Nothing flows across a zero that a cell only touches, or a broad one on the boundary.
     on = barycentric(places) < 8 * BLURRED * spacing(domain) / patch.widths[:, None]
-    outer = (on & (layout_of(domain).facet_labels[patch.cells] != INTERIOR)).any(1)
+    outer = (on & (~joined_facets(domain)[patch.cells])).any(1)
     broad = softness[:_THIN].max(0) > 2 ** (_THIN / 2)
     return np.where((on.sum(1) > 1) | (outer & cuts & broad), 1, factor)
 

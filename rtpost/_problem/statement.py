@@ -107,19 +107,6 @@ class Statement:
         """Whether the energy has a negative part that no multiple of the mass offsets."""
         return bool(self.negative_robin or self.survey.sinks)
 
-    @property
-    def specialty(self) -> str | None:
-        """What it has that only the mixed method and its postprocess can treat, if anything."""
-        found = {
-            "periodic sides": self.boundary.periods,
-            "an azimuthal order": self.azimuthal is not None,
-            "a Steklov condition or rho = 0": not self.full_mass,
-            "a magnetic potential": self.magnetic,
-            "a Robin coefficient that varies": self.boundary.formulas,
-            "a complex A or rho": self.survey.lossy,
-        }
-        return next((name for name, present in found.items() if present), None)
-
     def on(self, domain: Domain) -> "Statement":
         """The same problem on a refinement of its domain. Collective."""
         if self.constant_on_cells:
@@ -154,10 +141,3 @@ class Statement:
         if facts.massless:  # which a derived ρ no longer shows
             vars(other)["massless"] = self.massless
         return other
-
-
-def require_ordinary(problem: Statement, subject: str, cure: str = "") -> None:
-    """Refuse a problem with a `specialty`."""
-    if problem.specialty:
-        advice = f"; {cure}" if cure else ""
-        raise InputError(f"{subject} is not defined for a problem with {problem.specialty}{advice}")

@@ -153,7 +153,7 @@ def mean_flux(k: Coefficients, p: Function) -> Function:
         space = _joined_space(broken)
     # Across a jump in A, the stiffer side's flux is the less accurate.
     sigma = weighted_mean(k, space, to_cells(broken), 1 / cell_means(problem)[0][:, None])
-    natural = problem.facets.neumann | (problem.facets.robin != 0)
+    natural = problem.facets.neumann | (problem.facets.robin != 0) | problem.facets.traced
     dofs = facet_dofs(problem.domain, space, natural)
     sigma.x.array[dofs] = 0
     if k._on_robin is not None:

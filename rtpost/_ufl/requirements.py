@@ -8,7 +8,7 @@ from ufl.domain import extract_domains
 
 from rtpost._errors import InputError
 from rtpost._problem.problem import Problem
-from rtpost._problem.statement import require_ordinary
+from rtpost._problem.specialties import Specialty, refuse
 from rtpost._ufl.coefficients import Coefficients, coefficients
 
 
@@ -40,9 +40,9 @@ def require_functions(**named: Any) -> None:
             )
 
 
-def require_papers_problem(k: Coefficients) -> None:
-    """Refuse a problem that the papers' local estimators were not made for."""
-    require_ordinary(k._problem, "this form")
+def require_without(k: Coefficients, *among: Specialty) -> None:
+    """Refuse a problem with any of these specialties, or by default any at all."""
+    refuse(k._problem, "this form", *among)
 
 
 def require_trace(k: Coefficients, *, given: bool) -> None:

@@ -25,7 +25,7 @@ from rtpost._guard import guarded
 from rtpost._mesh import tensors
 from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement
-from rtpost._problem.statement import require_ordinary
+from rtpost._problem.specialties import Specialty, refuse
 from rtpost._verification.solutions import FinerSolution, KnownSolution, Solution, flux
 
 type Exact = Callable[[Any], Any] | Mode
@@ -84,13 +84,14 @@ def measure_errors(
             f"measure_errors needs what `postprocess` returns, not {type(improved).__name__}"
         )
     problem = improvement_of(improved).pairs.problem
-    if (
-        problem.magnetic
-        or not problem.full_mass
-        or problem.survey.lossy
-        or problem.azimuthal is not None
-    ):
-        require_ordinary(problem, "measure_errors")
+    refuse(
+        problem,
+        "measure_errors",
+        Specialty.AXIS,
+        Specialty.UNEVEN_MASS,
+        Specialty.MAGNETIC,
+        Specialty.LOSSY,
+    )
     with guarded(problem.domain.comm):
         index = whole_number(index, "index", 1, len(improved.pairs.eigenvalues))
         by_flux = keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"

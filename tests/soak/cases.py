@@ -68,10 +68,11 @@ def random_options(draw, dim, *, counts, tols, max_unknowns):
     return options | {"tol": max(options["tol"], min(10.0 ** (dim - 3 - order), 0.3))}
 
 
-def mixed_options(draw, dim):
-    """`random_options` for a problem that only mixed elements can treat."""
+def mixed_options(draw, dim, *, conforming=False):
+    """`random_options` for a problem that mixed elements suit, and perhaps `conforming` ones."""
     tols = {2: (1e-9, 1e-3), 3: (1e-3, 3e-2)}[dim]
     options = random_options(draw, dim, counts=(1, 2, 5), tols=tols, max_unknowns=60_000)
     if not options.get("adapt", True):  # a side or a layer alone may have to carry the modes
         options["refine"] += dim == 2
-    return options | ({"element": "bdm"} if options.get("element") == "lagrange" else {})
+    replaced = options.get("element") == "lagrange" and not conforming
+    return options | ({"element": "bdm"} if replaced else {})

@@ -75,7 +75,7 @@ def kronig_penney(count, layers, angle):
 
 def grating(draw, *, real):
     """A layer at any place in the period, which may be cut in two by the sides."""
-    unit, options = random_unit(draw), mixed_options(draw, 2)
+    unit, options = random_unit(draw), mixed_options(draw, 2, conforming=True)
     width, start = short(draw.spread(0.01, 0.9)), short(draw.pick(0, draw.uniform(0, 1)))
     height, angle = short(draw.spread(0.4, 2)), _angle(draw, real)
     a, rho = (draw.pick(1, draw.spread(0.02, 50)) for _ in range(2))

@@ -76,7 +76,7 @@ def tank(draw, dim=2, *, revolved=False):
 
 def revolved_well(draw):
     """A round well on the axis of a cylinder, between the balls inside and around that."""
-    options, order = mixed_options(draw, 2), draw.pick(0, 0, 1, 2)
+    options, order = mixed_options(draw, 2, conforming=True), draw.pick(0, 0, 1, 2)
     width, depth = short(draw.spread(0.05, 0.3)), draw.spread(40, 200)
     centre, count = short(draw.uniform(0.9, 1.1)), options["count"] + 3
     r, strength = f"hypot(x, y - {centre!r})", depth / width**2
@@ -106,7 +106,7 @@ def revolved_well(draw):
 
 def varying_robin(draw):
     """A sum of plane waves that is positive on a box is its first mode, for α = −∂ₙp/p."""
-    options, k = mixed_options(draw, 2) | {"count": 1}, draw.uniform(0.3, 2)
+    options, k = mixed_options(draw, 2, conforming=True) | {"count": 1}, draw.uniform(0.3, 2)
     waves = [
         (draw.spread(0.1, 1), k * np.cos(angle), k * np.sin(angle), draw.uniform(-0.1, 0.1))
         for angle in (draw.uniform(0, 7) for _ in range(draw.pick(1, 2, 3)))
