@@ -1,10 +1,9 @@
 """The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
 
 For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
-‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}, and a Steklov
-facet has a term like the second. A mixed solve makes it small.
- It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has
-the changes for small cells, deep wells and negative α.
+‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}. A mixed solve makes it
+small. It is evaluated from σ itself, so an inexact solve only makes it larger. docs/bounds.md has
+the changes for small cells, deep wells, negative α, and the other kinds of problem.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -13,15 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtpost._batched.axis import axis_weights
+from rtpost._batched.balancing import balanced_flux
 from rtpost._batched.coercivity import LEAST_FRACTION, LENT, Norm, coercive_norm
 from rtpost._batched.covariant import divergences_of
-from rtpost._batched.fluxes import join
-from rtpost._batched.hybrid import HybridSolver, trace_unknowns
 from rtpost._batched.mismatch import Term, flux_gap, normal_components
-from rtpost._batched.tables import value_table, values_at
+from rtpost._batched.tables import values_at
 from rtpost._cells.poincare import poincare_constants, trace_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
-from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
@@ -30,7 +27,6 @@ from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 _YOUNG = 0.2  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
-_BALANCED = 1e-18  # a defect, relative to the spectrum, that no bound would show
 _VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
 
 
@@ -61,7 +57,7 @@ def defects(
     if norm is None:
         unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
         return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
-    sigma = _balanced_flux(problem, psi, values, norm)
+    sigma = balanced_flux(problem, psi, values, norm)
 
     def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
         batches = pullbacks(problem, degree, problem.domain.dim * len(psi))
@@ -154,45 +150,3 @@ def _split_off(side: RobinSide, gap: np.ndarray, prices: np.ndarray, norm: Norm)
         Term(side.cells, even, np.broadcast_to(mean / mass, even.shape), weights),
         Term(side.cells, gap - even, prices * (gap - even), weights),
     ]
-
-
-def _balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> Fields:
-    """σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary."""
-    # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
-    element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
-    scalar, flux = element.scalar, element.flux
-    p, loaded = slice(scalar.size), bool(problem.negative_robin or problem.boundary.rim)
-    shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * loaded
-    loads = np.zeros(shape, problem.dtype)
-    for batch in pullbacks(problem, element.product_degree, len(psi)):
-        factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
-        source = factor * values_at(psi, batch.rule, batch.cells)
-        loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
-        for side in batch.robin_sides(element.product_degree) if loaded else ():
-            factor = values[:, None, None] * side.mass - side.alpha + norm.side_weight(side)
-            source = factor * values_at(psi, side.rule, side.cells)
-            moments = value_table(flux.trace, side.own_rule).moments(source)
-            loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
-
-    # Multigrid would leave jumps, which count for much in the tiny cells of a plane mesh.
-    solves = len(psi) if problem.domain.dim == 3 else len(psi) + 10
-    with HybridSolver(
-        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", weights=norm
-    ) as solver:
-        solutions = solver.solve(loads)
-        sigma = Fields(element.flux, solver.flux(solutions))
-        join(problem, solver.traces, sigma.coefficients)
-        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
-        if norm.least_mass or solver.system.factored:
-            w, loads, excess = Fields(scalar, solutions[..., p]), loads[..., p], np.zeros(len(psi))
-            for batch in pullbacks(problem, element.product_degree, len(psi)):
-                rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
-                loads[:, cells] += value_table(scalar, rule).moments(
-                    divergences_of(batch, sigma) - weight * values_at(w, rule, cells)
-                )
-                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
-                excess += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
-            if total(problem.domain.comm, excess).max() > _BALANCED * norm.margin:
-                sigma.coefficients[:] += solver.flux(solver.solve(loads))
-                join(problem, solver.traces, sigma.coefficients)
-    return sigma

@@ -14,8 +14,8 @@ from rtpost._elements.bases import Basis, FluxBasis
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import cell_entities, global_vertices, topology_of
 from rtpost._mesh.entities import entity_dofs
+from rtpost._mesh.gluing import glued
 from rtpost._mesh.polynomials import barycentric, lagrange_element
-from rtpost._mesh.seams import glued
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 

@@ -7,8 +7,8 @@ from rtpost._elements.element import Element
 from rtpost._elements.fields import function_space
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.gluing import glued
 from rtpost._mesh.polynomials import barycentric
-from rtpost._mesh.seams import glued
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 

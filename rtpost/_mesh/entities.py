@@ -5,8 +5,9 @@ import numpy as np
 
 from rtpost._linalg.dofs import SharedDofs
 from rtpost._mesh.domain import Domain, cell_entities, cell_vertices, layout_of, topology_of
+from rtpost._mesh.gluing import glued
 from rtpost._mesh.polynomials import simplex
-from rtpost._mesh.seams import glued, periodic_facets
+from rtpost._mesh.seams import periodic_facets
 
 
 def entity_dofs(domain: Domain, dim: int) -> SharedDofs:

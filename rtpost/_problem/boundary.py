@@ -2,29 +2,27 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rtpost._errors import InputError
-from rtpost._mesh.domain import Domain, cell_volumes, corners, layout_of, positions
+from rtpost._mesh.domain import Domain, cell_volumes, corners, layout_of
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.seams import periodic_facets
-from rtpost._mesh.simplices import facet_vertices, heights, place
+from rtpost._mesh.simplices import heights
 from rtpost._parallel import anywhere, largest, shared_errors, total
 from rtpost._problem.by_name import assign_labels
-from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.coefficient import Site
 from rtpost._problem.conditions import DIRICHLET, NEUMANN, WITH_VALUES, checked_condition
+from rtpost._problem.facet_ranges import facet_range
 from rtpost._problem.formula import Parameters
 from rtpost._problem.patch import Patch
 from rtpost._problem.periods import periods_of
 from rtpost._problem.spread import rounding_length
-from rtpost._problem.symmetry import axis_width
+from rtpost._problem.symmetry import axis_facets, axis_width
 from rtpost._ranges.arithmetic import Range
-from rtpost._ranges.operand import NoRangeError, Operand
-
-_HALVINGS = 4  # of a facet, to be rid of a range that is infinite only by overestimation
+from rtpost._ranges.operand import Operand
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ class BoundaryConditions:
         table += [self._on_axis or NEUMANN, NEUMANN]
         rows = np.full(labels.shape, -1)
         rows[outer] = where
-        axis = outer & (self._on_axis is not None and _axis_facets(domain, self._axis_width))
+        axis = outer & (self._on_axis is not None and axis_facets(domain, self._axis_width))
         named = np.isin(labels, [n for n, one in self._by_label.items() if one != self._on_axis])
         rows[axis] = -2
 
@@ -123,7 +121,7 @@ class BoundaryConditions:
 
         alpha, sigma = column([one.alpha for one in table]), column([one.sigma for one in table])
         formula = column([self.formulas.index(c.formula) if c.formula else -1 for c in table])
-        lifted = unreached & ~axis & ((alpha.real > 0) | (formula >= 0))
+        lifted = unreached & ~axis & ((alpha.real > 0) | (formula >= 0) & (not self.pull))
         alpha[lifted], formula[lifted] = 0, -1
         dirichlet = np.isinf(alpha)
         alpha = self._change(np.where(dirichlet, 0, alpha))
@@ -172,39 +170,8 @@ class BoundaryConditions:
         for index, facet in np.ndindex(len(self.formulas), domain.dim + 1):
             if len(cells := np.flatnonzero(formula[:, facet] == index)):
                 patch = Patch.of_cells(domain, cells, 0.0).on_facet(facet)
-                yield cells, facet, _range(self.formulas[index], patch, self._rounding)
+                yield cells, facet, facet_range(self.formulas[index], patch, self._rounding)
 
 
 def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
     return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
-
-
-def _axis_facets(domain: Domain, width: float) -> np.ndarray:
-    middles = positions(domain, (1 - np.eye(domain.dim + 1)[:, 1:]) / domain.dim)[..., 0]
-    ends = corners(domain)[:, facet_vertices(domain.dim), 0]
-    return (abs(middles) <= width) & (abs(ends) <= width).all(2)
-
-
-def _range(formula: Coefficient, patch: Patch, rounding: float) -> Operand:
-    """Its range on each simplex, whose very edge is left out since a jump may lie there."""
-    ((_, entries),) = formula.pieces(patch.domain)
-    entry, pieces, whole = entries[()], patch, None
-    for _ in range(_HALVINGS):
-        try:
-            with np.errstate(all="ignore"):
-                shrunk = replace(pieces, margin=-rounding)
-                found = Operand.of(entry(shrunk) if callable(entry) else entry)
-                sizes = Operand.of(entry(pieces) if callable(entry) else entry).real.size
-        except NoRangeError:
-            raise InputError(
-                f"coefficient {formula.name} has a function of unknown range"
-            ) from None
-        whole, bad = whole or found, ~np.isfinite(np.broadcast_to(sizes, pieces.cells.shape))
-        if not bad.any():
-            low, high = (
-                np.broadcast_to(one, bad.shape).reshape(len(patch.cells), -1)
-                for one in (found.real.low, found.real.high)
-            )
-            return replace(whole, real=whole.real.within(low.min(1), high.max(1)))
-        point, pieces = pieces.centres[bad][0], pieces.halved()
-    raise InputError(f"coefficient {formula.name} must be finite, but is not near {place(point)}")

@@ -17,7 +17,7 @@ from rtpost._problem.survey import Survey, survey
 from rtpost._problem.symmetry import bloch_factors
 from rtpost._problem.validity import massless_cells
 
-COMPLEX_ADVICE = (
+_COMPLEX_ADVICE = (
     "the complex build of PETSc, and this one is real. Run "
     '`pip install ".[complex]"` in a new environment, or `make complex && source '
     ".venv/complex/bin/activate` in a checkout, or `source dolfinx-complex-mode` in a container"
@@ -43,7 +43,7 @@ class Statement:
             cause = "complex coefficients need"
             if self.survey.real and not self.boundary.is_complex:
                 cause = "a magnetic potential needs" if self.magnetic else "this Bloch vector needs"
-            raise InputError(f"{cause} {COMPLEX_ADVICE}")
+            raise InputError(f"{cause} {_COMPLEX_ADVICE}")
 
     @cached_property
     def facets(self) -> FacetConditions:

@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import starmap
-from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._mesh import tensors
 from rtpost._mesh.batches import batches
 from rtpost._mesh.displacement import graininess
 from rtpost._mesh.domain import Domain, bounding_box, diameters, owned_cells, positions
@@ -17,13 +15,10 @@ from rtpost._mesh.polynomials import simplex
 from rtpost._mesh.quadrature import cell_rule
 from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient, Site
+from rtpost._problem.extremes import Measures, measured
 from rtpost._problem.spread import Spread, rounding_length, spread
 from rtpost._problem.validity import checked_samples, massless_cells
 
-NO_MASS = (
-    "the problem has no mass, and so no eigenvalues: rho is 0 everywhere, and no boundary has a "
-    "Steklov condition"
-)
 _CRITICAL_GROWTH = 2.0  # assumed where it is unknown
 
 
@@ -145,24 +140,27 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: 
     points, massless = cell_rule(dim, 2).points, massless_cells(coefficients["rho"], domain)
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - 1e-4) + 1e-4 / (dim + 1)
-    extremes, sums = [np.full((2, len(_Measures.__annotations__)), -np.inf)], np.zeros(2)
+    extremes, sums = [np.full((2, len(Measures.__annotations__)), -np.inf)], np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
             distinct = graininess(domain, cells) < 1e-5  # or they may be rounded onto a pole
             probes = Site(domain, near_vertices, cells).subset(distinct)
             checked_samples(coefficients, probes, massless)
             values = checked_samples(coefficients, Site(domain, points, cells), massless)
-            measures = _measures(*(values[name] for name in ("A", "b", "c", "rho")))
+            measures = measured(*(values[name] for name in ("A", "b", "c", "rho")))
             tops = np.array([np.broadcast_to(one.max(0), distinct.shape) for one in measures])
             kinds = ~massless[cells], massless[cells]
             extremes.append(np.array([tops[:, kind].max(1, initial=-np.inf) for kind in kinds]))
             means = measures.softness.mean(), abs(values["rho"]).mean()
             sums += (cells.stop - cells.start) * np.array(means)
-    heavy, light = starmap(_Measures, np.max(comm.allgather(np.max(extremes, 0)), axis=0))
-    every, (low, high) = _Measures(*np.maximum(heavy, light)), bounding_box(domain)
+    heavy, light = starmap(Measures, np.max(comm.allgather(np.max(extremes, 0)), axis=0))
+    every, (low, high) = Measures(*np.maximum(heavy, light)), bounding_box(domain)
     softness, density = total(comm, sums) / domain.cells + (0, rim)
     if not density:
-        raise InputError(NO_MASS)
+        raise InputError(
+            "the problem has no mass, and so no eigenvalues: rho is 0 everywhere, and no boundary "
+            "has a Steklov condition"
+        )
     return Survey(
         real=not (every.absorption or every.twist or every.arg_A or every.arg_rho),
         convective=every.speed > 0,
@@ -177,45 +175,3 @@ def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: 
         massless=bool(light.softness > 0),
         sinks=bool(light.depth > 0),
     )
-
-
-class _Measures(NamedTuple):
-    """Fields whose largest values matter. Where ρ is 0, they take it for 1."""
-
-    depth: Any  # −c/ρ, and what an imaginary b or a complex ρ may add
-    softness: Any  # of A
-    slowness: Any  # that over ρ
-    drift: Any  # |b|²_{A⁻¹}/ρ
-    twist: Any  # the same of Im b
-    absorption: Any
-    speed: Any
-    arg_A: Any
-    arg_rho: Any
-
-
-def _measures(A: np.ndarray, b: np.ndarray, c: np.ndarray, rho: np.ndarray) -> _Measures:
-    compliance, size = tensors.inverse(tensors.modulus(A)), np.where(rho == 0, 1, abs(rho))
-    softness = compliance if A.ndim == 2 else np.trace(compliance)
-    drift, twist = (
-        (part * tensors.times(compliance, part[:, None])[:, 0]).sum(0) / size
-        for part in (b.real, b.imag)
-    )
-    depth, absorption = twist / 4 - c.real / size, abs(c.imag) / size
-    if np.iscomplexobj(rho):  # c/ρ is turned, and only c ≥ 0 stays within the `sector`
-        turned = (depth.clip(0) + absorption) / np.cos(np.angle(rho)).clip(0.1)
-        depth, absorption = (np.where(rho.imag, turned, one) for one in (depth, absorption))
-    return _Measures(
-        *(depth, softness, softness / size, drift + twist, twist, absorption),
-        *(abs(b).max(0), _argument(A), abs(np.angle(rho))),
-    )
-
-
-def _argument(A: np.ndarray) -> np.ndarray:
-    """The largest |arg (Av, v)|, or π if that may pass π/2."""
-    if A.ndim == 2 or np.isrealobj(A):
-        return abs(np.angle(A if A.ndim == 2 else A[0, 0]))
-    matrices = np.moveaxis(A, (0, 1), (2, 3))
-    definite = np.linalg.eigvalsh(matrices.real)[..., 0] > 0
-    real = np.where(definite[..., None, None], matrices.real, np.eye(len(A)))
-    slopes = abs(np.linalg.eigvals(np.linalg.solve(real, matrices.imag))).max(-1)
-    return np.where(definite, np.arctan(slopes), np.pi)

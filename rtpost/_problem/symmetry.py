@@ -1,13 +1,13 @@
-"""The Bloch vector and the azimuthal order that a user gives, checked."""
+"""What a Bloch vector and an azimuthal order ask of a domain."""
 
 from typing import Any
 
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._mesh.domain import Domain, bounding_box, layout_of, positions
+from rtpost._mesh.domain import Domain, bounding_box, corners, layout_of, positions
 from rtpost._mesh.polynomials import lagrange_element
-from rtpost._mesh.simplices import place
+from rtpost._mesh.simplices import facet_vertices, place
 from rtpost._parallel import shared_errors
 from rtpost._problem.formula import Parameters, constant
 from rtpost._problem.spread import rounding_length
@@ -20,6 +20,13 @@ _REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this n
 def axis_width(domain: Domain) -> float:
     """The distance within which a side lies on the axis, where a mesher meant it. Collective."""
     return _ON_AXIS * float(bounding_box(domain)[1][0]) + rounding_length(domain)
+
+
+def axis_facets(domain: Domain, width: float) -> np.ndarray:
+    """Flags (cells, dim + 1) for the facets within that `width` of the axis."""
+    middles = positions(domain, (1 - np.eye(domain.dim + 1)[:, 1:]) / domain.dim)[..., 0]
+    ends = corners(domain)[:, facet_vertices(domain.dim), 0]
+    return (abs(middles) <= width) & (abs(ends) <= width).all(2)
 
 
 def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:

@@ -211,7 +211,7 @@ def _by_facet(problem: Statement, values: np.ndarray, dtype: np.dtype) -> Expr:
     domain = problem.domain
     by_facet = cellwise(domain, values * 1.0, dtype)
     # Facet 0 alone has a positive reference normal, and facet i + 1 has the normal −eᵢ.
-    normal, alpha = ufl.classes.ReferenceNormal(domain.mesh), by_facet[0]
+    normal, value = ufl.classes.ReferenceNormal(domain.mesh), by_facet[0]
     for axis in range(domain.dim):
-        alpha = ufl.conditional(ufl.lt(normal[axis], -0.9), by_facet[axis + 1], alpha)
-    return alpha
+        value = ufl.conditional(ufl.lt(normal[axis], -0.9), by_facet[axis + 1], value)
+    return value
