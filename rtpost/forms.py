@@ -3,8 +3,7 @@
 The problem is −div(A∇p + b p) + c p = λρp, with the flux u = A∇p + b p, and u·n + αp = λσp on Robin
 and Steklov facets. A magnetic potential m puts ∇ − im in the place of ∇, and periodic sides are
 tied by `periodic_map`. Each function takes a `Problem`, or its `coefficients`, altered or not.
-Equation numbers
-refer to these papers, whose own problems are special cases:
+Equation numbers refer to these papers, whose own problems are special cases:
 
 [Kim] Kwang-Yeon Kim, "Postprocessing for the Raviart–Thomas mixed finite element approximation of
     the eigenvalue problem".
