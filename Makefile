@@ -17,11 +17,13 @@ test: lint ## Run the linters, then the tests of the real and the complex build
 	@# The tests start Python hundreds of times, and PYTHONDONTWRITEBYTECODE may be set.
 	@$(REAL) python -m compileall -q rtpost
 	$(REAL) $(PYTEST) -m "not long"
-	$(COMPLEX) $(PYTEST) -m complex_build
+	$(COMPLEX) $(PYTEST) -m "complex_build and not long"
 
 long: ## Run the few tests that take too long for `make test`
 	@scripts/setup.sh real dev
+	@scripts/setup.sh complex dev
 	$(REAL) $(PYTEST) -m long
+	$(COMPLEX) $(PYTEST) -m "complex_build and long"
 
 soak: real complex ## Check 13,300 seeded problems against references; SOAK="..." passes options
 	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)

@@ -12,7 +12,7 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
-from rtpost._bounds.separator import half_energy_exceeds
+from rtpost._bounds.separator import energy_exceeds
 from rtpost._problem.bracket import bracket
 from rtpost._problem.problem import statement_of
 
@@ -125,9 +125,9 @@ def test_half_the_energy_offsets_a_pole_as_theory_says():
     result = solved("hydrogen-2d", count=1, tol=1e-2)
     problem = statement(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
     below, _ = bracket(problem, depth=0.0)  # the separator's theorem needs c bounded below
-    assert half_energy_exceeds(below, 0, -6)
-    assert not half_energy_exceeds(below, 0, -3.9)
-    assert not half_energy_exceeds(problem, 0, -3.9)
+    assert energy_exceeds(below, 0, 0.5, -6)
+    assert not energy_exceeds(below, 0, 0.5, -3.9)
+    assert not energy_exceeds(problem, 0, 0.5, -3.9)
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,30 @@ def test_a_flux_line_gets_estimates():
 
 
 @needs_complex
+@pytest.mark.parametrize("adapt", [True, False])
+def test_a_narrow_potential_cannot_hide_its_flux(adapt):
+    potential = "exp(-((x - 0.3137)/1e-5)^2)/(1e-5*sqrt(pi))"
+    ring = Problem(shapes.interval(1), magnetic=potential, boundary="periodic")
+    result = solve(ring, tol=1e-6, adapt=adapt)
+    if adapt:
+        assert_encloses(result, [1])
+    else:
+        assert (result.converged, result.bounds) == (False, "none")
+
+
+@needs_complex
+def test_a_net_flux_through_a_periodic_cell_is_refused():
+    with pytest.raises(InputError, match="must repeat along periodic sides"):
+        Problem("square", magnetic=[0, "2*pi*x"], boundary="periodic")
+
+
+@needs_complex
+@pytest.mark.long
+def test_a_potential_that_the_first_mesh_cannot_resolve():
+    assert_encloses(solve(Problem("square", magnetic=[60, 0]), tol=1e-2), [2 * PI**2])
+
+
+@needs_complex
 def test_lossy_media():
     result = solve(Problem("square", A=1 - 0.2j, rho=1 + 0.1j), count=3)
     exact = np.array([2, 5, 5]) * PI**2 * (1 - 0.2j) / (1 + 0.1j)

@@ -1,5 +1,8 @@
 """Bodies of revolution."""
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from measures import assert_encloses
@@ -58,6 +61,17 @@ def test_a_thin_wire_is_no_axis():
     sides = {1: "neumann", 3: "neumann"}
     result = solve(Problem(ring, azimuthal=0, boundary=sides), tol=1e-2, max_unknowns=50_000)
     assert result.lower[0] <= root**2 <= result.upper[0]
+
+
+def test_a_thin_wire_in_one_dimension():
+    inner = 1e-9
+    root = brentq(
+        lambda k: jv(0, k * inner) * yv(0, k) - jv(0, k) * yv(0, k * inner), 2, 3, xtol=1e-15
+    )
+    mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 4, [inner, 1])
+    result = solve(Problem(mesh, azimuthal=0), tol=1e-6)
+    assert_encloses(result, [root**2])
+    assert result.cells < 200
 
 
 def test_hydrogen():

@@ -51,9 +51,11 @@ def test_no_false_answer(kind, seed):
 
 @pytest.mark.complex_build
 @pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
-@pytest.mark.parametrize("kind", COMPLEX_KINDS)
-def test_no_false_answer_with_phases(kind):
-    test_no_false_answer(kind, 0)
+@pytest.mark.parametrize(
+    ("kind", "seed"), [*dict.fromkeys(COMPLEX_KINDS, 0).items(), ("bloch-grating", 76)]
+)
+def test_no_false_answer_with_phases(kind, seed):
+    test_no_false_answer(kind, seed)
 
 
 def test_the_campaign_has_all_its_cases():

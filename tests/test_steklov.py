@@ -46,10 +46,41 @@ def test_steklov_on_a_disk_and_in_a_box():
 
 
 def test_a_negative_c_without_mass():
-    problem = Problem(shapes.rectangle([2, 1]), rho=0, c=-1, boundary=LID)
-    assert_encloses(solve(problem, count=2), [-np.tan(1), *sloshing(np.sqrt(PI**2 / 4 - 1))])
+    for k in (1, 1.5):  # the energy is positive up to π/2
+        problem = Problem(shapes.rectangle([2, 1]), rho=0, c=-k * k, boundary=LID)
+        exact = [-k * np.tan(k), *sloshing(np.sqrt(PI**2 / 4 - k * k))]
+        assert_encloses(solve(problem, count=2), exact)
     with pytest.raises(InputError, match="where rho is 0, a negative c"):
         solve(Problem(shapes.rectangle([2, 1]), rho=0, c=-5, boundary=LID))
+
+
+def test_a_tiny_density_is_like_none():
+    assert_encloses(solve(Problem("square", rho=1e-14, boundary=LID), count=2), sloshing(0, PI))
+
+
+def test_an_interval_without_mass_has_one_eigenvalue_for_each_end():
+    problem = Problem(shapes.interval(2), rho=0, boundary={"steklov": 1})
+    for window, exact in (
+        ({"near": 0.9}, [1]),
+        ({"between": [0.5, 9]}, [1]),
+        ({"between": [5, 9]}, []),
+    ):
+        result = solve(problem, **window)
+        assert_encloses(result, exact)
+        assert (result.complete, len(result.modes)) == (True, len(exact))
+    with pytest.raises(InputError, match="the eigenvalues number only 2"):
+        solve(problem, count=3)
+    assert_encloses(
+        solve(Problem(problem.domain, rho=0, azimuthal=1, boundary={"steklov": 1})), [0.5]
+    )
+
+
+def test_a_hidden_density_under_a_negative_eigenvalue(unfollowed_jumps):
+    rho, ends = "if(abs(x - 0.025) < 0.005, 1.002, 1)", {"left": {"robin": -3}}
+    problem = Problem(shapes.interval(1, n=4), rho=rho, boundary=ends)
+    result = solve(problem, adapt=False, order=2, count=6)
+    layers = [(0.02, 1, 0, 1), (0.01, 1, 0, 1.002), (0.97, 1, 0, 1)]
+    assert result.lower[0] <= line_spectrum(1, layers, -3, np.inf)[0] <= result.upper[0]
 
 
 def test_a_formula_leaves_a_region_without_mass():

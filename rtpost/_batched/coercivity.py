@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from rtpost._problem.statement import Statement
 
 LEAST_FRACTION = 0.05  # of its margin that a norm may be left with
 LENT = 0.01  # the share of the norm that goes to weigh the means of tiny cells
+_SHARES = (0.5, 0.1, 0.01)
 _DEEP = 8  # times the spectrum's own height, beyond which a floor is worth raising
 
 
@@ -55,11 +57,11 @@ def coercive_norm(
     psi: Fields,
     values: np.ndarray,
     reach: float,
-    holds: Callable[[float], bool],
+    holds: Callable[[float, float], bool],
 ) -> Norm | None:
     """The norm for the pairs (`values`, `psi`), where `reach` is the highest value of interest.
 
-    `holds(floor)` tells whether a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v) for all v.
+    `holds(share, floor)` tells whether a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v).
     A `floorless` problem has no other way, so the norm is None if that never holds.
     """
     survey = problem.survey
@@ -83,8 +85,11 @@ def coercive_norm(
         )
         trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
         nearer = [one for one in trials if values[0] - floor > _DEEP * (values[0] - one)]
-        if (found := _highest(nearer, holds)) is not None:
-            floor, share = found, 0.5
+        # Where there is no mass, no floor makes up for what the share takes of the energy.
+        for tried in _SHARES[: 1 if problem.full_mass else None]:
+            if (found := _highest(nearer, partial(holds, tried))) is not None:
+                floor, share = found, tried
+                break
     if floor == -np.inf and problem.floorless:
         return None
     norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)

@@ -49,7 +49,7 @@ def defects(
     psi: Fields,
     values: np.ndarray,
     reach: float,
-    holds: Callable[[float], bool] = lambda floor: True,
+    holds: Callable[[float, float], bool] = lambda share, floor: True,
 ) -> Defects:
     """The defects of the pairs (`values`, `psi`). The other arguments are `coercive_norm`'s."""
     comm = problem.domain.comm

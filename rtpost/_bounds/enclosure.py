@@ -9,9 +9,10 @@ from rtpost._bounds.placement import beside_modes, in_best_gap, kinetic_heights
 from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._bounds.trial import Trial
+from rtpost._cells.nodes import spectrum_size
 from rtpost._parallel import anywhere
 from rtpost._post.postprocess import Improvement
-from rtpost._problem.bracket import tamed_poles
+from rtpost._problem.bracket import hidden_potential, tamed_poles
 from rtpost._problem.spread import pole_distance
 from rtpost._problem.statement import Statement
 
@@ -98,6 +99,8 @@ class Encloser:
             if side == LOWER or improved.pairs.skipped
         }
         self.separators: dict[int, Separator] = {}
+        problem = improved.pairs.problem
+        self._unresolved = anywhere(problem.domain.comm, hidden_potential(problem))
 
     @property
     def separated(self) -> bool:
@@ -117,7 +120,14 @@ class Encloser:
 
     def separate(self, errors: np.ndarray, *, thorough: bool) -> None:
         """Look for the separators that are lacking, in gaps that stand out from the `errors`."""
-        heights = cache(kinetic_heights)
+        if self._unresolved:
+            return
+        heights, pairs = cache(kinetic_heights), self._improved.pairs
+        if pairs.skipped + len(values := self._improved.eigenvalues) == spectrum_size(
+            pairs.problem
+        ):
+            beyond = values[-1] + abs(values[-1]) + pairs.problem.survey.scale
+            self.separators[LOWER] = Separator(beyond, pairs.skipped + len(values))
         for side, counter in self._counters.items():
             one = self._solves[side]
             found = self.separators.get(side) or in_best_gap(
@@ -134,6 +144,8 @@ class Encloser:
         With `aims`, bounds that are needlessly wider than those get separators of their own.
         Only the wanted modes' intervals are true. The others serve to steer refinement.
         """
+        if self._unresolved:
+            return None
         wanted, squeeze, separators = self._wanted, self._squeeze, list(self.separators.values())
         skipped, top = self._improved.pairs.skipped, self.separators.get(LOWER)
         modes = top.below - skipped if top else wanted.stop

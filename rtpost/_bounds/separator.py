@@ -47,8 +47,6 @@ class Counter:
         None if that form would be too large. Collective.
         """
         problem, dim = self._problem, self._problem.domain.dim
-        if (m := problem.survey.spreads.get("magnetic")) and anywhere(problem.domain.comm, m.slack):
-            return None  # no bracket covers what its samples may miss
         least_order = max(least_order, int(problem.azimuthal is not None))  # which holds r
         beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
         order = self._cheapest_order(beyond, loss, least_order)
@@ -89,14 +87,14 @@ class Counter:
         return min(range(least, max(least, self._degree, 4) + 1), key=cost)
 
 
-def half_energy_exceeds(problem: Statement, max_unknowns: float, floor: float) -> bool:
-    """Whether it can be proved that a(v, v) ≥ ½(A∇v, ∇v) + ½⟨|α|v, v⟩ + floor·(ρv, v)."""
-    rest = problem.with_coefficients({"c": problem.coefficients["c"].times(2)}, problem.survey)
+def energy_exceeds(problem: Statement, max_unknowns: float, share: float, floor: float) -> bool:
+    """Whether it can be proved that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v)."""
+    factor, on_pulls = 1 / (1 - share), (1 + share) / (1 - share)
+    rest = problem.with_coefficients({"c": problem.coefficients["c"].times(factor)}, problem.survey)
     if problem.negative_robin:
-        rest = replace(
-            rest, boundary=problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(3, a)))
-        )
-    found = Counter(rest, LOWER, 0, max_unknowns).count(2 * floor, 0.2)
+        boundary = problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(on_pulls, a)))
+        rest = replace(rest, boundary=boundary)
+    found = Counter(rest, LOWER, 0, max_unknowns).count(factor * floor, 0.4 * share)
     return found is not None and not found.below
 
 

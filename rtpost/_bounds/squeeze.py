@@ -73,7 +73,8 @@ def squeezed(
     if not count or not anywhere(comm, cells):
         return None
     values = sampled.eigenvalues[:count]
-    depth = max(0, min(-survey.floor, 4 * abs(values[0]) + survey.scale))
+    floor = -np.inf if problem.floorless else survey.floor
+    depth = max(0, min(-floor, 4 * abs(values[0]) + survey.scale))
     low, high = bracket(problem, depth)
     # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope there depends on A.
     stiffened = "A" in survey.spreads and anywhere(comm, survey.spreads["A"].slack)
@@ -100,7 +101,7 @@ def squeezed(
         sums = total(comm, pulls.sum(1)) + 1e-300
         shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
     rho = survey.spreads.get("rho")
-    limited = depth < -survey.floor and rho is not None and anywhere(comm, rho.slack)
+    limited = depth < -floor and rho is not None and anywhere(comm, rho.slack)
     return Squeeze(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rtpost import _batched
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.lehmann import lehmann_bounds
-from rtpost._bounds.separator import LOWER, Separator, half_energy_exceeds
+from rtpost._bounds.separator import LOWER, Separator, energy_exceeds
 from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement
 from rtpost._post.quadrature_errors import quadrature_errors
@@ -33,7 +33,7 @@ class Trial:
     @cached_property
     def defects(self) -> _batched.Defects:
         """The bound on their residuals."""
-        holds = partial(half_energy_exceeds, self.problem, self._max_unknowns)
+        holds = partial(energy_exceeds, self.problem, self._max_unknowns)
         return _batched.defects(self.problem, self._psi, self.values, self._reach, holds)
 
     @cached_property

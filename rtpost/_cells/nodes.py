@@ -9,7 +9,7 @@ from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.gluing import glued
 from rtpost._mesh.polynomials import barycentric
-from rtpost._parallel import total
+from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
 
 
@@ -27,8 +27,17 @@ def nodal_dofs(problem: Statement, basis: Basis, nodes: slice = slice(None)) -> 
     return FreeDofs(dofs, on_dirichlet(problem, points))
 
 
-def mixed_dimension(problem: Statement, element: Element) -> int:
-    """How many eigenvalues a mixed method has. Collective."""
-    counts = np.array([np.sum(~problem.massless), np.count_nonzero(problem.facets.steklov)])
+def mixed_dimension(problem: Statement, element: Element, heavy: np.ndarray | None = None) -> int:
+    """How many eigenvalues a mixed method has, if the `heavy` cells have mass. Collective."""
+    heavy = ~problem.massless if heavy is None else heavy
+    counts = np.array([np.sum(heavy), np.count_nonzero(problem.facets.steklov)])
     cells, facets = total(problem.domain.comm, counts).tolist()
     return element.scalar.size * cells + element.flux.trace.size * facets
+
+
+def spectrum_size(problem: Statement) -> float:
+    """How many eigenvalues there are: few if all mass lies at an interval's ends. Collective."""
+    comm = problem.domain.comm
+    if problem.domain.dim > 1 or problem.full_mass or anywhere(comm, ~problem.massless):
+        return np.inf
+    return total(comm, int(np.count_nonzero(problem.facets.steklov)))

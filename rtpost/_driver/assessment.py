@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rtpost._cells.nodes import spectrum_size
 from rtpost._driver.slices import Slice
 from rtpost._mesh.domain import Domain
 from rtpost._problem.statement import Statement
@@ -98,7 +99,9 @@ class Assessment:
             members[0] or self.values[0] > ends[0],
             members[-1] or self.values[-1] < ends[-1],
         )
-        return bool(low and self.places.start), bool(high)
+        return bool(low and self.places.start), bool(
+            high and self.places.stop < spectrum_size(self.problem)
+        )
 
     def contradicts(self, other: "Assessment") -> bool:
         """Whether the two cannot both be right."""

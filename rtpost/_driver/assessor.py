@@ -8,6 +8,7 @@ from rtpost import _batched
 from rtpost._bounds.enclosure import Encloser, obstacle
 from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.squeeze import squeezed
+from rtpost._cells.nodes import spectrum_size
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
 from rtpost._driver.costs import spare_modes
@@ -79,6 +80,8 @@ class Assessor:
             return found
         with self._clock.phase("solve"):
             places = window.candidates(census.below)
+        if (size := spectrum_size(problem)) < places.stop:
+            places = range(int(size))
         while True:
             found = Assessment(self._slices(census, places))
             low, high = found.open_ends(surely=True)

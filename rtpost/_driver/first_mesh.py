@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from rtpost._bounds.enclosure import obstacle
 from rtpost._cells.layers import peclet_numbers
 from rtpost._cells.nodes import mixed_dimension
+from rtpost._cells.pullback import cell_means
 from rtpost._cells.singularities import at_poles
 from rtpost._driver.foresight import foreseen_mesh
 from rtpost._driver.options import Options, cells_for_modes
@@ -23,12 +25,15 @@ from rtpost._mesh.refine import (
 from rtpost._mesh.simplices import heights
 from rtpost._parallel import anywhere, largest
 from rtpost._points.locating import Locator
+from rtpost._problem.bracket import hidden_potential
 from rtpost._problem.spread import pole_distance, spread
 from rtpost._problem.statement import Statement
+from rtpost._problem.symmetry import axis_width
 
 _CELLS_FOR_SAMPLING = 100  # where coefficients vary
 _CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
 _LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
+_LIGHT = 1e-6  # of the mean density: a cell's own modes are then far above the wanted ones
 _POLE_SEARCHES = 8  # each finds one pole in a cell
 
 
@@ -47,10 +52,13 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
     ):
         domain = _denser(domain)
     domain = _with_enough_mass(problem, domain, options)
+    if domain.dim == 1 and problem.azimuthal is not None:
+        domain = _resolving_radii(domain)
     if varying:
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = _resolving_features(problem, options)
         problem = _with_poles_at_vertices(_on(problem, domain))
+        problem = _resolving_potential(problem, options)
         domain = problem.domain
     elif (
         problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
@@ -79,13 +87,25 @@ def _with_enough_mass(problem: Statement, domain: Domain, options: Options) -> D
     """Refine where the mass is, until the discrete problem has many more modes than are wanted."""
     element = options.element
     least = cells_for_modes(element, options.span.stop) * element.scalar.size
-    while problem.survey.massless and _has_room(domain, options):
+    while not problem.full_mass and _has_room(domain, options):
         moved = problem.moved_to(domain)
-        heavy = ~moved.massless | (moved.facets.steklov.any(1) & (domain.dim > 1))
-        if mixed_dimension(moved, element) >= least or not anywhere(domain.comm, heavy):
+        own = cell_means(moved)[1] - problem.boundary.rim
+        heavy = ~moved.massless & (own > _LIGHT * problem.survey.density)
+        marked = heavy | (moved.facets.steklov.any(1) & (domain.dim > 1))
+        if mixed_dimension(moved, element, heavy) >= least or not anywhere(domain.comm, marked):
             break
-        domain = rebalanced(split_cells(domain, heavy)[0])
+        domain = rebalanced(split_cells(domain, marked)[0])
     return domain
+
+
+def _resolving_radii(domain: Domain) -> Domain:
+    """In 1D, the modes around a thin wire vary like the logarithm of the radius."""
+    while True:
+        radii = np.sort(corners(domain)[..., 0])
+        wide = (radii[:, 0] > axis_width(domain)) & (radii[:, 1] > 2 * radii[:, 0])
+        if not anywhere(domain.comm, wide := wide & divisible(domain)):
+            return rebalanced(domain)
+        domain = split_cells(domain, wide)[0]
 
 
 def _with_poles_at_vertices(problem: Statement) -> Statement:
@@ -156,6 +176,18 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
             break
         domain, fresh = finer, np.bincount(parents)[parents] > 1
     return rebalanced(domain)
+
+
+def _resolving_potential(problem: Statement, options: Options) -> Statement:
+    """Bounds need a mesh on which samples miss nothing of a magnetic potential, if one is cheap."""
+    finer, most = problem, problem.domain.cells + _CELLS_FOR_FEATURES
+    while options.bounds and not obstacle(finer) and _has_room(domain := finer.domain, options):
+        if not anywhere(domain.comm, hidden := hidden_potential(finer) & divisible(domain)):
+            return finer
+        if (domain := split_cells(domain, hidden)[0]).cells > most:
+            break
+        finer = finer.on(rebalanced(domain))
+    return problem
 
 
 def _resolving_layers(problem: Statement, domain: Domain, options: Options) -> Domain:

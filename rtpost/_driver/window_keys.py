@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rtpost._cells.nodes import spectrum_size
 from rtpost._choices import QUANTITIES
 from rtpost._driver.quantity import Quantity
 from rtpost._driver.values import keyword, whole_number
@@ -23,12 +24,14 @@ def checked_window(problem: Statement, given: dict[str, Any]) -> Window:
         raise InputError(f"give at most one of first, near and between, not {' and '.join(chosen)}")
     quantity = _quantity(given["quantity"], given["wavelength"])
     count = whole_number(1 if given["count"] is None else given["count"], "count", 1, MAX_COUNT)
+    first = whole_number(1 if given["first"] is None else given["first"], "first", 1, 10**12)
+    if first + count - 1 > (size := spectrum_size(problem)):
+        raise InputError(f"all the mass lies at the ends, so the eigenvalues number only {size}")
     if given["near"] is not None:
         target = _in_range(constant(given["near"], "near"), "near", quantity)
         if target.imag and problem.self_adjoint:
             raise InputError("near must be real, since this problem's eigenvalues are")
         return Near(quantity, target, count)
-    first = whole_number(1 if given["first"] is None else given["first"], "first", 1, 10**12)
     if not problem.self_adjoint and (first > 1 or given["between"] is not None):
         raise Window.not_ordered()
     if problem.survey.sector >= np.pi / 2:

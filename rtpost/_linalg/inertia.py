@@ -22,9 +22,9 @@ _PREFIX = "rtpost_count_"
 # Printing, orderings and memory. Other options may change what the pivots mean, or go uncounted.
 _HARMLESS = ("ksp_view", *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)))
 _LOWERINGS = (0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the diagonal, relative, on successive attempts
-# PETSc refuses a pivot whose imaginary part exceeds 1000 ε, however large the matrix is. Scaled by
-# this on each side, that is 4e-6 of the diagonal.
-_SMALL = 2.0**-12
+# PETSc refuses a pivot whose imaginary part exceeds 1000 ε, however large the pivot is. This factor
+# on each side keeps them below that, and leaves the factors to `_same_inertia`.
+_SMALL = 2.0**-30
 _REFINEMENTS = 12
 _CHANCE = 1e-9  # that wrong factors pass their test
 

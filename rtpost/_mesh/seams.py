@@ -3,8 +3,12 @@
 The mesh itself stays open, so its functions hold their true values on both sides.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy
@@ -50,6 +54,29 @@ class Seams:
         weights = barycentric(nodes)[columns[:, :, None], self.vertices[:, None]]
         return np.take_along_axis(columns, np.argsort(weights @ _GENERIC[: nodes.shape[1]]), 1)
 
+    def sampled(
+        self, places: np.ndarray, evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Vectors (facets, places, dim) at barycentric `places` that partners agree on.
+
+        `evaluate` gives them as (cells, points, dim), for reference points and cells.
+        """
+        dim = self.vertices.shape[1]
+        values = np.empty((len(self.cells), len(places), dim))
+        for order in np.unique(self.vertices, axis=0):
+            rows = (self.vertices == order).all(1)
+            values[rows] = evaluate(places @ np.eye(dim + 1)[order, 1:], self.cells[rows])
+        return values
+
+    def jumps(self, comm: MPI.Comm, values: np.ndarray, by_period: Any = None) -> np.ndarray:
+        """On images, the `values` less their sources' and any expected jump; else 0. Collective."""
+        every = np.concatenate(comm.allgather(values))
+        jumps = np.zeros_like(every)
+        jumps[self.images] = every[self.images] - every[self.sources]
+        if by_period is not None:
+            jumps[self.images] -= by_period[self.periods]
+        return jumps[offset(comm, len(values)) :][: len(values)]
+
 
 _found: WeakKeyDictionary[Domain, Seams] = WeakKeyDictionary()
 
@@ -79,17 +106,13 @@ def with_periods(domain: Domain, periods: tuple[Period, ...]) -> Domain:
     if not periods:
         return domain
     found, dim = seams(domain), domain.dim
-    points = corners(domain)[found.cells[:, None], found.vertices]
-    if is_curved(domain):
-        inside = np.eye(dim + 1)[found.vertices, 1:].mT @ _GENERIC[:dim] / _GENERIC[:dim].sum()
-        for row, cell in enumerate(found.cells):
-            points[row, 0] = positions(domain, inside[[row]], np.array([cell]))[0, 0]
-    every, first = np.concatenate(domain.comm.allgather(points)), offset(domain.comm, len(points))
-    shifts, gaps = np.array([one.shift for one in periods])[found.periods], np.zeros(len(every))
-    gaps[found.images] = abs(every[found.images] - every[found.sources] - shifts[:, None]).max(
-        (1, 2)
-    )
-    gaps = gaps[first : first + len(points)]
+    places = np.vstack([np.eye(dim), _GENERIC[:dim] / _GENERIC[:dim].sum()])[
+        : dim + is_curved(domain)
+    ]
+    points = found.sampled(places, lambda at, cells: positions(domain, at, cells))
+    shifts = np.array([one.shift for one in periods])
+    gaps = abs(found.jumps(domain.comm, points, shifts[:, None])).max((1, 2))
+    first = offset(domain.comm, len(points))
     with shared_errors(domain.comm):
         if (wrong := gaps > _MATCHING * diameters(domain, found.cells)).any():
             pair = np.flatnonzero(found.images == first + wrong.argmax())[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtpost._mesh.domain import Domain, cell_volumes, corners, layout_of
 from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._mesh.seams import periodic_facets
 from rtpost._mesh.simplices import heights
 from rtpost._parallel import anywhere, largest, shared_errors, total
@@ -23,6 +24,8 @@ from rtpost._problem.spread import rounding_length
 from rtpost._problem.symmetry import axis_facets, axis_width
 from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.operand import Operand
+
+_LEEWAY = "alpha:step", "alpha:limit"  # keys of fields
 
 
 @dataclass(frozen=True)
@@ -97,11 +100,21 @@ class BoundaryConditions:
         other.is_complex = self.is_complex and np.iscomplexobj(change(1j))
         return other
 
-    def leaning(self, side: int) -> "BoundaryConditions":
-        """With α as low (`side` −1) or as high (1) as its samples may hide."""
+    def leaning(
+        self, side: int, facets: FacetConditions
+    ) -> tuple["BoundaryConditions", dict[str, CellPolynomial]]:
+        """With α as low (`side` −1) or as high (1) as its samples may hide.
+
+        The domain must carry the fields, so that it stays one problem on a count's finer mesh.
+        """
         other = copy.copy(self)
         other._lean = side
-        return other
+        limits = side * (side * facets.ends[int(side > 0)]).max(1)
+        values = facets.slack.max(1), limits
+        return other, {
+            key: CellPolynomial(0, one[:, None, None])
+            for key, one in zip(_LEEWAY, values, strict=True)
+        }
 
     def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
         """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
@@ -144,21 +157,14 @@ class BoundaryConditions:
             alpha = alpha.repeat(len(site.points), axis=0)
         for index in np.unique(which[which >= 0]):
             own = site.subset(which == index)
-            values = self.adjusted(
-                self.formulas[index].at(own),
-                *(one[own.cells, facet] for one in self.leeway(facets)),
-            )
+            values = self.adjusted(self.formulas[index].at(own), own)
             alpha[:, which == index] = values if self.is_complex else values.real
         return alpha
 
-    def leeway(self, facets: FacetConditions) -> tuple[np.ndarray, ...]:
-        """The step by which a formula's samples lean, and the limit of that."""
-        return (facets.slack, facets.ends[int(self._lean > 0)]) if self._lean else ()
-
-    def adjusted(self, values: Any, *leeway: Any) -> Any:
-        """α from a formula's `values`, which may be arrays or symbols."""
-        if leeway:
-            (step, limit), side = leeway, self._lean
+    def adjusted(self, values: Any, site: Any) -> Any:
+        """α from a formula's `values` at a `site`. They may be arrays or symbols."""
+        if side := self._lean:
+            step, limit = (site.field(key, ()) for key in _LEEWAY)
             room = np.multiply(side, np.subtract(limit, np.real(values)))
             values = np.add(values, np.multiply(side, np.minimum(step, room)))
         return self._change(values)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._mesh import simplices
-from rtpost._mesh.domain import corners, owned_cells
+from rtpost._mesh.domain import bounding_box, corners, owned_cells, with_fields
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import smallest
 from rtpost._problem.coefficient import Coefficient, Site
@@ -69,6 +69,14 @@ def rough_cells(problem: Statement) -> np.ndarray:
         slack = (one.slack + one.imaginary_slack > _NEGLIGIBLE * size) | one.poles.any(0)
         flags |= slack.any(tuple(range(slack.ndim - 1)))
     return flags
+
+
+def hidden_potential(problem: Statement) -> np.ndarray:
+    """The cells whose samples may miss a magnetic potential; no bracket covers it. Collective."""
+    if not (m := problem.survey.spreads.get("magnetic")):
+        return np.zeros(owned_cells(problem.domain), bool)
+    extent = np.ptp(bounding_box(problem.domain), axis=0).max()
+    return (m.slack > _NEGLIGIBLE * (np.maximum(-m.low, m.high) + 1 / extent)).any(0)
 
 
 def bracket(problem: Statement, depth: float) -> tuple[Statement, Statement]:
@@ -137,7 +145,8 @@ def _leaning(problem: Statement, side: int, depth: float) -> Statement:
     if side > 0:  # cutting off walls and filling dips would lower its eigenvalues
         survey = replace(survey, wall=0.0, peak=0.0)
     if problem.boundary.formulas:
-        problem = replace(problem, boundary=problem.boundary.leaning(side))
+        boundary, fields = problem.boundary.leaning(side, problem.facets)
+        problem = replace(problem, boundary=boundary, domain=with_fields(problem.domain, fields))
     return problem.with_coefficients(changed, replace(survey, floor=floor, spreads={}))
 
 

@@ -54,10 +54,14 @@ def local_model(problem: Statement) -> Statement:
     if problem.azimuthal is not None:
         problem = replace(problem, azimuthal=None)
         vars(problem)["facets"] = facets
-    if facts.massless:
-        rho = problem.coefficients["rho"]
-        filled = _Derived((), lambda site: (one := rho.at(site)) + (one == 0) * facts.density, rho)
-        problem = problem.with_coefficients({"rho": filled}, replace(facts, massless=False))
+    if not problem.full_mass:  # the sides' mass is spread over all cells, and any left get the mean
+        rho, rim = problem.coefficients["rho"], problem.boundary.rim
+
+        def filled(site: Site) -> np.ndarray:
+            return np.where((own := rho.at(site)) == 0, facts.density, own + rim)
+
+        changed: dict[str, Coefficient] = {"rho": _Derived((), filled, rho)}
+        problem = problem.with_coefficients(changed, replace(facts, massless=False))
     return in_moduli(problem)
 
 

@@ -21,7 +21,12 @@ from rtpost._problem.jumps import along_jumps
 from rtpost._problem.parameters import checked_parameters, describe_parameters
 from rtpost._problem.statement import Statement
 from rtpost._problem.survey import Survey, survey
-from rtpost._problem.symmetry import check_axial_periods, checked_azimuthal, checked_bloch
+from rtpost._problem.symmetry import (
+    check_axial_periods,
+    check_periodic_potential,
+    checked_azimuthal,
+    checked_bloch,
+)
 from rtpost._problem.validity import massless_cells
 from rtpost._readers.any_domain import as_domain
 
@@ -100,6 +105,8 @@ class Problem:
 
             statement = _surveyed(stated, domain, coefficients, conditions.rim)
             _check_every_part_has_mass(statement)
+            if statement.magnetic and conditions.periods:
+                check_periodic_potential(coefficients["magnetic"], domain)
             self._statement = replace(statement, seconds=time.perf_counter() - start)
 
     @property

@@ -1,4 +1,4 @@
-"""What a Bloch vector and an azimuthal order ask of a domain."""
+"""What periodic sides, a Bloch vector and an azimuthal order ask of a problem."""
 
 from typing import Any
 
@@ -6,14 +6,18 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._mesh.domain import Domain, bounding_box, corners, layout_of, positions
-from rtpost._mesh.polynomials import lagrange_element
+from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._mesh.seams import seams
 from rtpost._mesh.simplices import facet_vertices, place
-from rtpost._parallel import shared_errors
+from rtpost._parallel import largest, shared_errors
+from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.formula import Parameters, constant
 from rtpost._problem.spread import rounding_length
 
 _MAX_AZIMUTHAL = 10**6
 _ON_AXIS = 1e-10  # of the largest radius
+_SAME_FLUX = 1e-6  # in radians, or relative to the largest along a facet
 _REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
 
 
@@ -78,6 +82,26 @@ def checked_bloch(given: Any, domain: Domain, parameters: Parameters) -> tuple[f
             "and there are none"
         )
     return tuple(vector.tolist())
+
+
+def check_periodic_potential(magnetic: Coefficient, domain: Domain) -> None:
+    """Refuse a magnetic potential that jumps along periodic sides. Collective."""
+    found, places = seams(domain), barycentric(cell_rule(domain.dim - 1, 4).points)
+
+    def potential(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return magnetic.at(Site(domain, points, cells)).real.T
+
+    vertices = corners(domain)[found.cells[:, None], found.vertices]
+    circulations = found.sampled(places, potential) @ (vertices[:, 1:] - vertices[:, :1]).mT
+    allowed = _SAME_FLUX * largest(domain.comm, [1, *abs(circulations).ravel()])
+    jumping = (abs(found.jumps(domain.comm, circulations)) > allowed).any((1, 2))
+    with shared_errors(domain.comm):
+        if jumping.any():
+            raise InputError(
+                "the magnetic potential must repeat along periodic sides, but differs from that "
+                f"of the opposite side near {place(vertices[jumping][0].mean(0))}. A field with "
+                "a net flux through a cell that is periodic in two directions has no such potential"
+            )
 
 
 def bloch_factors(domain: Domain, bloch: tuple[float, ...] | None) -> np.ndarray | None:

@@ -19,7 +19,7 @@ from rtpost._mesh.quadrature import Rule, cell_rule
 from rtpost._problem.coefficient import Site
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
-from rtpost._ufl.symbolic import as_expression, by_ufuncs
+from rtpost._ufl.symbolic import as_alpha, as_expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,8 +199,7 @@ def _robin(problem: Statement, dtype: np.dtype) -> Expr:
     boundary, facets = problem.boundary, problem.facets
     alpha = _by_facet(problem, facets.robin, dtype)
     for index, formula in enumerate(boundary.formulas):
-        leeway = (_by_facet(problem, one, dtype) for one in boundary.leeway(facets))
-        values = by_ufuncs(boundary.adjusted, as_expression(formula, problem.domain), *leeway)
+        values = as_alpha(boundary, formula, problem.domain)
         here = ufl.gt(abs(_by_facet(problem, facets.formula == index, dtype)), 0)
         alpha = ufl.conditional(here, values, alpha)
     return alpha

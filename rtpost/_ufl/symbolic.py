@@ -12,6 +12,7 @@ from ufl.domain import extract_domains
 
 from rtpost._mesh.domain import Domain, layout_of, owned_cells
 from rtpost._mesh.functions import from_cells
+from rtpost._problem.boundary import BoundaryConditions
 from rtpost._problem.coefficient import Coefficient, UflEntry
 
 
@@ -124,9 +125,10 @@ def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
     return expression
 
 
-def by_ufuncs(function: Callable[..., Any], *operands: Expr) -> Expr:
-    """What a `function` that calls only NumPy's gives for scalar expressions."""
-    return _unwrapped(function(*map(_Symbol, operands)))
+def as_alpha(boundary: BoundaryConditions, formula: Coefficient, domain: Domain) -> Expr:
+    """One of the conditions' formulas for α, on `domain.mesh`. Collective."""
+    values = _Symbol(as_expression(formula, domain))
+    return _unwrapped(boundary.adjusted(values, _Everywhere(domain)))
 
 
 def _tensor(entries: np.ndarray, site: _Everywhere, mesh: dolfinx.mesh.Mesh) -> Expr:
