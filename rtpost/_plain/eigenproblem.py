@@ -31,6 +31,7 @@ from rtpost._problem.statement import Statement
 from rtpost._ufl import assembly
 from rtpost._ufl.assembly import owned_entries
 from rtpost._ufl.coefficients import Coefficients, as_constant, sampled
+from rtpost._ufl.spaces import facet_dofs
 
 _DEPENDENT = 1e-10  # the least eigenvalue of a Gram matrix of unit vectors that counts
 _INVERTED = {"st_type": "sinvert", "eps_target": 0, "eps_target_magnitude": True}
@@ -44,12 +45,9 @@ def pencil(
         refuse(problem, "element 'lagrange' with solver 'ufl'", Specialty.PERIODIC)
     k, space, shifted, mass = _forms(problem, element, shift)
     constraint = Constraint(problem, k, space)
-    K, M = constraint.matrix(shifted, 1.0), assembly.matrix(k, mass(k), 0.0)
-    sizes = (
-        M.copy()
-        if "rho" not in problem.survey.lossy
-        else assembly.matrix(k, mass(replace(k, rho=abs(k.rho))), 0.0)
-    )
+    K, M = constraint.matrix(shifted, 1.0), _mass_matrix(problem, k, space, mass)
+    lossy = "rho" in problem.survey.lossy
+    sizes = _mass_matrix(problem, replace(k, rho=abs(k.rho)), space, mass) if lossy else M
     # With a strong drift, the unknowns are those of e^φ p, whose problem is better conditioned.
     weights = np.ones(K.getLocalSize()[0])
     if is_strong(problem):
@@ -105,6 +103,20 @@ def _forms(
         left = forms.primal(k, p, q)
     mass = partial(forms.mass, p=p, q=q, traces=traces)
     return k, space, left + as_constant(k, shift) * mass(k), mass
+
+
+def _mass_matrix(
+    problem: Statement,
+    k: Coefficients,
+    space: dolfinx.fem.FunctionSpace,
+    mass: Callable[[Coefficients], ufl.Form],
+) -> PETSc.Mat:
+    matrix = assembly.matrix(k, mass(k), 0.0)
+    if problem.boundary.rim:
+        # The trace on a cell's other facets gets a mass from rounding, and so false eigenvalues.
+        others = problem.facets.traced & (problem.facets.steklov == 0)
+        matrix.zeroRowsColumnsLocal(facet_dofs(problem.domain, space.sub(2), others), 0.0)
+    return matrix
 
 
 @dataclass(frozen=True)
