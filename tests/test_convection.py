@@ -249,6 +249,11 @@ def test_refused_combinations():
 
 
 @pytest.mark.complex_build
-def test_demo(tmp_path):
+@pytest.mark.parametrize(
+    "fits",
+    # The complex build runs all of the real build's cases, and the complex ones.
+    [8 if COMPLEX_BUILD else pytest.param(6, marks=pytest.mark.long)],
+)
+def test_demo(tmp_path, fits):
     output = demo_output("convection", tmp_path)
-    assert output.count("\nfit") + output.count(" fit") == (8 if COMPLEX_BUILD else 6)
+    assert output.count("\nfit") + output.count(" fit") == fits

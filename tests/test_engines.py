@@ -164,7 +164,8 @@ def test_the_engines_agree_inside_the_spectrum(element, order):
 @pytest.mark.parametrize(
     "cases",
     [
-        ["regions", "rotation", "cube", "periodic", "steklov"],
+        ["regions", "rotation", "cube"],
+        pytest.param(["periodic", "steklov"], marks=pytest.mark.long),
         pytest.param(["neumann", "varying", "own mesh", "well", "curved"], marks=pytest.mark.long),
     ],
 )

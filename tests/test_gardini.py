@@ -203,6 +203,7 @@ def test_bdm_starts_at_order_one():
         rtpost.solve(rtpost.Problem(rtpost.shapes.square()), element="bdm", order=0)
 
 
+@pytest.mark.long
 def test_demo(tmp_path):
     output = demo_output("gardini_supercloseness", tmp_path)
     assert all(f"{name}, unstructured" in output for name in ("RT0", "BDM1", "RT1", "RT2", "BDM2"))

@@ -75,6 +75,7 @@ def test_refinement_keeps_the_faces_of_a_box_matched():
     assert np.all((result.lower <= exact) & (exact <= result.upper))
 
 
+@pytest.mark.long
 def test_a_ball_may_cross_the_sides_of_a_box():
     for centres in ([0, 0.5, 0.5], [1, 0.5, 0.5]), ([0.1, 0.15, 0.5],):
         regions = {"ball": [{"ball": [*centre, 0.3]} for centre in centres]}

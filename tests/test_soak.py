@@ -26,14 +26,9 @@ from rtpost._linalg.petsc import COMPLEX_BUILD
 
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS if kind not in COMPLEX_KINDS}
-SAMPLE |= {
-    "thin-layer": 6,
-    "far-film": 7,
-    "bow-tie": 1,
-    "sector": 1,
-    "cored-disk": 1,
-    "revolved-well": 1,
-}
+SAMPLE |= {"thin-layer": 6, "far-film": 7, "coulomb-3d": 0}
+SAMPLE |= dict.fromkeys(["bow-tie", "sector", "cored-disk", "lattice", "grating"], 1)
+SAMPLE |= dict.fromkeys(["revolved", "revolved-well", "varying-robin", "window-tanks"], 1)
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
 CASES += [
     ("neck", 17),
@@ -41,6 +36,7 @@ CASES += [
     ("neck", 95),
 ]  # where rounding moves an inertia past an eigenvalue
 CASES += [("window", 185), ("window-layers", 163)]  # two surface modes, and a soft film
+CASES += [pytest.param("coulomb-3d", 0, marks=pytest.mark.long)]
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)
