@@ -96,3 +96,8 @@ def returned(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) ->
     for where, values in comm.alltoall([(places[part], rows[part]) for part in parts]):
         result[where - starts[comm.rank]] = values
     return result
+
+
+def gathered(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Each array joined with those of all other ranks, in rank order."""
+    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]

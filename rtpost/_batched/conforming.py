@@ -92,9 +92,8 @@ def source_solves(
             loads = _density_moments(problem, f, basis)
             return Fields(basis, solver.solve(loads, transposed=transposed))
 
-        return solved(fields, transposed=False), solved(
-            adjoint, transposed=True
-        ) if adjoint else None
+        psi = solved(fields, transposed=False)
+        return psi, solved(adjoint, transposed=True) if adjoint else None
 
 
 def _density_moments(problem: Statement, given: Eigenfields, basis: Basis) -> np.ndarray:

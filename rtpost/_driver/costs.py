@@ -31,8 +31,8 @@ def is_foreseeable(problem: Statement) -> bool:
     """Whether Weyl's law describes the modes. Collective.
 
     It knows nothing of features within cells, of a mass that is uneven, or of magnetic fields.
-    And a thin layer of another material moves with its
-    neighbours, however short its own waves would be.
+    And a thin layer of another material moves with its neighbours, however short its own waves
+    would be.
     """
     several_materials = any(problem.coefficients[name].may_jump for name in ("A", "c", "rho"))
     return (

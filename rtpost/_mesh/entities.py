@@ -6,7 +6,7 @@ import numpy as np
 from rtpost._linalg.dofs import SharedDofs
 from rtpost._mesh.domain import Domain, cell_entities, cell_vertices, layout_of, topology_of
 from rtpost._mesh.gluing import glued
-from rtpost._mesh.polynomials import simplex
+from rtpost._mesh.polynomials import facet_centres, simplex
 from rtpost._mesh.seams import periodic_facets
 
 
@@ -15,7 +15,7 @@ def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
     cell = simplex(domain.dim)
     centres = basix.geometry(cell)[basix.topology(cell)[dim]].mean(1)
     if dim == domain.dim - 1:
-        centres = (1 - np.eye(dim + 2)[:, 1:]) / domain.dim
+        centres = facet_centres(domain.dim)
     return glued(domain, open_entity_dofs(domain, dim), centres)
 
 

@@ -13,6 +13,11 @@ def simplex(dim: int) -> basix.CellType:
     return (kinds.point, kinds.interval, kinds.triangle, kinds.tetrahedron)[dim]
 
 
+def facet_centres(dim: int) -> np.ndarray:
+    """Those of the reference cell, where facet f is opposite vertex f."""
+    return (1 - np.eye(dim + 1)[:, 1:]) / dim
+
+
 def facet_order(dim: int) -> slice:
     """Puts Basix's facets in rtpost's order, in which facet f is opposite vertex f.
 

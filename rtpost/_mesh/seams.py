@@ -28,7 +28,7 @@ from rtpost._mesh.domain import (
 from rtpost._mesh.names import INTERIOR, Period
 from rtpost._mesh.polynomials import barycentric
 from rtpost._mesh.simplices import facet_vertices, heights, place
-from rtpost._parallel import offset, shared_errors
+from rtpost._parallel import gathered, offset, shared_errors
 
 UNUSED_LINKS = (
     "The file's periodic links are ignored: each side has the condition that it is given."
@@ -137,7 +137,7 @@ def _matched(domain: Domain) -> Seams:
     cells, facets = np.nonzero(periodic_facets(domain))
     vertices = facet_vertices(domain.dim)[facets]
     own = corners(domain)[cells[:, None], vertices], layout.facet_labels[cells, facets]
-    points, labels = map(np.concatenate, zip(*comm.allgather(own), strict=True))
+    points, labels = gathered(comm, *own)
     centres, extent = points.mean(1), np.ptp(bounding_box(domain), axis=0).max()
     sides = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
     reach = np.where(sides > 0, sides, extent).min((1, 2)) / 8

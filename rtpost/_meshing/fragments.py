@@ -13,7 +13,7 @@ from rtpost._jobs.runner import Worker
 from rtpost._limits import check_cell_count
 from rtpost._mesh.domain import GEOMETRY, MeshArrays
 from rtpost._mesh.names import INTERIOR
-from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.polynomials import CellPolynomial, facet_centres
 from rtpost._mesh.simplices import ROUNDING, facet_vertices, place
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.boundary_nodes import boundary_nodes, node_sizes
@@ -93,7 +93,7 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
     geometry = layout.fields.get(GEOMETRY, CellPolynomial(1, mesh.points.rounded[mesh.cells]))
     vertices, outer = geometry.values[:, : dim + 1] / plan.scale, layout.facet_labels != INTERIOR
     centres = geometry.at(np.full((1, dim), 1 / (dim + 1)))[:, 0] / plan.scale
-    middles = geometry.at((1 - np.eye(dim + 1)[:, 1:]) / dim)[outer] / plan.scale
+    middles = geometry.at(facet_centres(dim))[outer] / plan.scale
 
     gaps = abs(np.array([body.distances(middles) for body in (plan.outline, *plan.holes)]))
     hole, facet_labels = gaps.argmin(0), layout.facet_labels.copy()

@@ -26,9 +26,8 @@ def ritz(comm: MPI.Comm, energy: np.ndarray, mass: np.ndarray) -> tuple[np.ndarr
     keep = squares > _DEPENDENT
     basis = scales[:, None] * directions[:, keep] / np.sqrt(squares[keep])
     if keep.all():
-        basis = (
-            basis @ directions.conj().T
-        )  # stays near the functions, so small values keep their digits
+        # This stays near the functions, so small values keep their digits.
+        basis = basis @ directions.conj().T
     weights = basis @ np.linalg.eigh(basis.conj().T @ energy @ basis)[1]
     values = quadratic(energy, weights).real / quadratic(mass, weights).real
     order = np.argsort(values)

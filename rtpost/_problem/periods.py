@@ -9,6 +9,7 @@ from rtpost._errors import InputError
 from rtpost._mesh.domain import Domain, corners, layout_of
 from rtpost._mesh.names import INTERIOR, Period, find_groups
 from rtpost._mesh.simplices import facet_vertices, inward_normals, place
+from rtpost._parallel import gathered
 from rtpost._problem.conditions import Condition
 
 _PARALLEL = 1e-6  # the most that two unit normals of one direction differ by
@@ -28,7 +29,7 @@ def periods_of(
         vertices[np.arange(len(cells))[:, None], facet_vertices(domain.dim)[facets]].min(1),
         inward_normals(vertices)[np.arange(len(cells)), facets],
     )
-    labels, lows, normals = map(np.concatenate, zip(*domain.comm.allgather(own), strict=True))
+    labels, lows, normals = gathered(domain.comm, *own)
 
     def shift(sources: np.ndarray, images: np.ndarray) -> tuple[float, ...]:
         return tuple((lows[images].min(0) - lows[sources].min(0)).tolist())

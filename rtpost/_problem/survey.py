@@ -60,7 +60,8 @@ def survey(
     `rim` is the mass on the boundary over the domain's volume. The survey of a `coarser` mesh
     tells how poles grow whose cells have become too small for that.
     """
-    facts = _from_samples(domain, coefficients, rim)
+    massless = massless_cells(coefficients["rho"], domain)
+    facts = _from_samples(domain, coefficients, rim, massless)
     if all(one.cellwise_constant for one in coefficients.values()):
         return facts
     comm = domain.comm
@@ -82,7 +83,6 @@ def survey(
     if "c" in spreads and "rho" in spreads:
         floor = min(floor, smallest(comm, least_quotient(spreads["c"].low, spreads["rho"])))
     b, c, rho = (spreads.get(name) for name in ("b", "c", "rho"))
-    massless = massless_cells(coefficients["rho"], domain)
     return replace(
         facts,
         real=facts.real and not imaginary,
@@ -135,9 +135,11 @@ def _poles(domain: Domain, spreads: Mapping[str, Spread]) -> np.ndarray:
     return np.concatenate(places)
 
 
-def _from_samples(domain: Domain, coefficients: Mapping[str, Coefficient], rim: float) -> Survey:
+def _from_samples(
+    domain: Domain, coefficients: Mapping[str, Coefficient], rim: float, massless: np.ndarray
+) -> Survey:
     comm, dim = domain.comm, domain.dim
-    points, massless = cell_rule(dim, 2).points, massless_cells(coefficients["rho"], domain)
+    points = cell_rule(dim, 2).points
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - 1e-4) + 1e-4 / (dim + 1)
     extremes, sums = [np.full((2, len(Measures.__annotations__)), -np.inf)], np.zeros(2)

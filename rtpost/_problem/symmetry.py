@@ -6,7 +6,7 @@ import numpy as np
 
 from rtpost._errors import InputError
 from rtpost._mesh.domain import Domain, bounding_box, corners, layout_of, positions
-from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._mesh.polynomials import barycentric, facet_centres, lagrange_element
 from rtpost._mesh.quadrature import cell_rule
 from rtpost._mesh.seams import seams
 from rtpost._mesh.simplices import facet_vertices, place
@@ -28,7 +28,7 @@ def axis_width(domain: Domain) -> float:
 
 def axis_facets(domain: Domain, width: float) -> np.ndarray:
     """Flags (cells, dim + 1) for the facets within that `width` of the axis."""
-    middles = positions(domain, (1 - np.eye(domain.dim + 1)[:, 1:]) / domain.dim)[..., 0]
+    middles = positions(domain, facet_centres(domain.dim))[..., 0]
     ends = corners(domain)[:, facet_vertices(domain.dim), 0]
     return (abs(middles) <= width) & (abs(ends) <= width).all(2)
 

@@ -15,6 +15,7 @@ from rtpost._linalg.petsc import distributed_matrix
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.functions import oriented
 from rtpost._mesh.seams import seams
+from rtpost._parallel import gathered
 from rtpost._problem.problem import Problem
 from rtpost._problem.statement import Statement
 from rtpost._ufl.coefficients import Coefficients
@@ -54,9 +55,7 @@ def _nodal_links(problem: Statement, space: FunctionSpace, numbers: np.ndarray) 
     leaders, phases = free.dofs.global_numbers(), free.spread(np.ones(free.owned))
     linked = (leaders != numbers) | (phases == 0)
     own = numbers[linked], leaders[linked], phases[linked]
-    rows, columns, entries = map(
-        np.concatenate, zip(*problem.domain.comm.allgather(own), strict=True)
-    )
+    rows, columns, entries = gathered(problem.domain.comm, *own)
     rows, first = np.unique(rows, return_index=True)
     return rows, columns[first], entries[first]
 
@@ -77,8 +76,7 @@ def _flux_links(problem: Statement, space: FunctionSpace, numbers: np.ndarray) -
         unit[0, found.cells, column] = 1
         (values,) = dolfinx_coefficients(domain, Fields(basis, unit))
         blocks[..., index] = oriented(space.sub(0), values, "Tt_inv_apply")[cells, columns]
-    own = numbers[cells, columns], blocks
-    dofs, blocks = map(np.concatenate, zip(*domain.comm.allgather(own), strict=True))
+    dofs, blocks = gathered(domain.comm, numbers[cells, columns], blocks)
     entries = -blocks[found.images] @ np.linalg.inv(blocks[found.sources])
     if problem.factors is not None:
         entries = entries * problem.factors[found.periods, None, None]
