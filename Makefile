@@ -15,7 +15,7 @@ demo: real ## Solve the L-shape
 test: lint ## Run the linters, then the tests of the real and the complex build
 	@scripts/setup.sh complex dev
 	@# The tests start Python hundreds of times, and PYTHONDONTWRITEBYTECODE may be set.
-	@$(REAL) python -m compileall -q rtpost
+	@$(REAL) python -m compileall -q rtpost rtpost_checker
 	$(REAL) $(PYTEST) -m "not long"
 	$(COMPLEX) $(PYTEST) -m "complex_build and not long"
 
@@ -33,7 +33,7 @@ lint: ## Check style, formatting and types
 	@scripts/setup.sh real dev
 	$(REAL) ruff check .
 	$(REAL) ruff format --check .
-	$(REAL) mypy rtpost
+	$(REAL) mypy rtpost rtpost_checker rtpost_command.py
 
 lab: ## Open the tour in JupyterLab; LAB="..." passes options
 	@scripts/setup.sh real lab

@@ -16,6 +16,7 @@ dependencies:
   - matplotlib-base
   - meshio
   - numpy
+  - python-flint>=0.7
   - scipy
   - shapely>=2.1
   - threadpoolctl

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from rtpost._bounds.enclosure import Enclosure
     from rtpost._driver.band_structure import Bands, Gap, bands
     from rtpost._driver.loop import solve
-    from rtpost._driver.result import Mode, Result, Step
+    from rtpost._driver.result import Certificate, Mode, Result, Step
     from rtpost._driver.stages import Eigenpairs, Improved
     from rtpost._driver.steps import (
         bound,
@@ -39,7 +39,7 @@ else:
             "rtpost._bounds.enclosure": ["Enclosure"],
             "rtpost._driver.band_structure": ["Bands", "Gap", "bands"],
             "rtpost._driver.loop": ["solve"],
-            "rtpost._driver.result": ["Mode", "Result", "Step"],
+            "rtpost._driver.result": ["Certificate", "Mode", "Result", "Step"],
             "rtpost._driver.stages": ["Eigenpairs", "Improved"],
             "rtpost._driver.steps": [
                 "bound",
@@ -65,6 +65,7 @@ else:
 
 __all__ = [
     "Bands",
+    "Certificate",
     "ConvergenceTable",
     "Domain",
     "Eigenpairs",

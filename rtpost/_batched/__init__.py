@@ -3,7 +3,9 @@
 Besides the functions of an `Engine`, it has those on which the bounds rest.
 """
 
+from rtpost._batched.balancing import exactly_balanced
 from rtpost._batched.bank_weiser import corrections
+from rtpost._batched.coercivity import Norm
 from rtpost._batched.conforming import source_solves
 from rtpost._batched.counting import conforming_count, weakened_count
 from rtpost._batched.eigenproblem import count_eigenvalues, is_definite, pencil
@@ -15,11 +17,13 @@ from rtpost._batched.rounding import geometric_rounding, rounding_parts, sensiti
 
 __all__ = [
     "Defects",
+    "Norm",
     "cell_terms",
     "conforming_count",
     "corrections",
     "count_eigenvalues",
     "defects",
+    "exactly_balanced",
     "gaps",
     "geometric_rounding",
     "grams",

@@ -1,15 +1,19 @@
 """The flux that nearly balances an approximate eigenpair, from one mixed solve."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from rtpost._batched.coercivity import Norm
+from rtpost._batched.coercivity import LEAST_FRACTION, Norm, least_mass
 from rtpost._batched.covariant import divergences_of
 from rtpost._batched.fluxes import join
 from rtpost._batched.hybrid import HybridSolver, trace_unknowns
 from rtpost._batched.tables import value_table, values_at
 from rtpost._cells.pullback import pullbacks
+from rtpost._elements.bases import nodal_basis
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Fields
+from rtpost._mesh.domain import owned_cells
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
@@ -56,3 +60,22 @@ def balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Nor
                 sigma.coefficients[:] += solver.flux(solver.solve(loads))
                 join(problem, solver.traces, sigma.coefficients)
     return sigma
+
+
+def exactly_balanced(
+    problem: Statement, psi: Fields, values: np.ndarray, norm: Norm
+) -> tuple[Fields, float, np.ndarray]:
+    """For a certificate: σ whose divergence has ψ's degree, a shift, and each cell's weight of v².
+
+    So little imbalance is left that a small shift will do, and no cell needs Poincaré's inequality.
+    """
+    batches = list(pullbacks(problem, 0, 1))
+    lent = least_mass(problem, norm, batches)
+    norm = replace(norm, margin=2 * LEAST_FRACTION * norm.margin, least_mass=lent)
+    weights = np.empty(owned_cells(problem.domain))
+    for batch in batches:
+        weights[batch.cells] = (
+            (norm.weight(batch) + lent / batch.rule.weights.sum()) / batch.volume
+        )[0]
+    richer = psi.embedded(nodal_basis(problem.domain.dim, psi.basis.degree + 1))
+    return balanced_flux(problem, richer, values, norm), norm.margin - norm.floor, weights

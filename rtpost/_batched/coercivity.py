@@ -93,7 +93,7 @@ def coercive_norm(
     if floor == -np.inf and problem.floorless:
         return None
     norm = Norm(floor, max(reach - floor, survey.scale) / 2, share)
-    return replace(norm, least_mass=_least_mass(problem, norm, batches))
+    return replace(norm, least_mass=least_mass(problem, norm, batches))
 
 
 def _highest(floors: list[float], holds: Callable[[float], bool]) -> float | None:
@@ -105,7 +105,7 @@ def _highest(floors: list[float], holds: Callable[[float], bool]) -> float | Non
     return next(filter(holds, floors[1:-1]), floors[-1])
 
 
-def _least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> float:
+def least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> float:
     """Without it, a tiny cell's volume would divide the rounding in its balance. 0 if none is tiny.
 
     A cell's mean differs from that of its part of the domain by steps from facet to facet, and

@@ -37,6 +37,7 @@ class Defects:
     matrix: np.ndarray
     by_cell: np.ndarray
     shift: float
+    norm: Norm
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -56,7 +57,7 @@ def defects(
     norm = coercive_norm(problem, psi, values, reach, holds)
     if norm is None:
         unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
-        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
+        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf, Norm(-np.inf, 0))
     sigma = balanced_flux(problem, psi, values, norm)
 
     def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -80,6 +81,7 @@ def defects(
         factors[0] * balance + factors[1] * rest,
         np.tensordot(factors, by_cell, 1),
         fraction * norm.margin - norm.floor,
+        norm,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from rtpost._bounds.placement import beside_modes, in_best_gap, kinetic_heights
 from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
 from rtpost._bounds.squeeze import Squeeze
-from rtpost._bounds.trial import Trial
+from rtpost._bounds.trial import Evidence, Trial
 from rtpost._cells.nodes import spectrum_size
 from rtpost._parallel import anywhere
 from rtpost._post.postprocess import Improvement
@@ -80,8 +80,11 @@ class Encloser:
     """Bounds the `wanted` modes of one solve. Its methods are collective.
 
     With a `squeeze`, lower bounds come from its problem below, and upper ones from that above.
-    `separators` holds those in gaps, which serve for later meshes too.
+    `separators` holds those in gaps, which serve for later meshes too. `evidence` is that of the
+    last enclosure.
     """
+
+    evidence: Evidence
 
     def __init__(
         self, improved: Improvement, squeeze: Squeeze | None, wanted: slice, max_unknowns: float
@@ -190,4 +193,5 @@ class Encloser:
         ends[:, wanted] = np.minimum(lower, values), np.maximum(upper, values)
         kind = "guaranteed" if low.problem.piecewise_constant else "numerical"
         lower, upper = low.problem.domain.comm.bcast(ends)
+        self.evidence = Evidence(self._solves[LOWER], modes, low.defects.norm, separators)
         return Enclosure(lower, upper, kind, low.allowance, shares)

@@ -51,7 +51,7 @@ class Counter:
         beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         cells = self._limit / _equations_per_cell(dim, order)
-        finer = _resolving(problem, beyond, order, loss, cells, self.side)
+        finer = resolving(problem, beyond, order, loss, cells, self.side)
         if finer is None:
             return None
         if self.side == LOWER:
@@ -89,13 +89,19 @@ class Counter:
 
 def energy_exceeds(problem: Statement, max_unknowns: float, share: float, floor: float) -> bool:
     """Whether it can be proved that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v)."""
+    rest, value, loss = surplus(problem, share, floor)
+    found = Counter(rest, LOWER, 0, max_unknowns).count(value, loss)
+    return found is not None and not found.below
+
+
+def surplus(problem: Statement, share: float, floor: float) -> tuple[Statement, float, float]:
+    """A problem, a value that is below its eigenvalues if `energy_exceeds`, and a count's loss."""
     factor, on_pulls = 1 / (1 - share), (1 + share) / (1 - share)
     rest = problem.with_coefficients({"c": problem.coefficients["c"].times(factor)}, problem.survey)
     if problem.negative_robin:
         boundary = problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(on_pulls, a)))
         rest = replace(rest, boundary=boundary)
-    found = Counter(rest, LOWER, 0, max_unknowns).count(factor * floor, 0.4 * share)
-    return found is not None and not found.below
+    return rest, factor * floor, 0.4 * share
 
 
 def _equations_per_cell(dim: int, order: int) -> float:
@@ -108,7 +114,7 @@ def _allowed_theta(dim: int, order: int, loss: float) -> float:
     return min((loss / missed) ** (1 / (order + 1)), _MAX_LOSS)
 
 
-def _resolving(
+def resolving(
     problem: Statement, value: float, order: int, loss: float, max_cells: float, side: int
 ) -> Statement | None:
     """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""

@@ -1,5 +1,6 @@
 """Trial functions for the theorems, and the bounds that separators make of them."""
 
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,10 +9,28 @@ from rtpost import _batched
 from rtpost._bounds.allowance import rounding_allowance
 from rtpost._bounds.lehmann import lehmann_bounds
 from rtpost._bounds.separator import LOWER, Separator, energy_exceeds
+from rtpost._elements.fields import Fields
 from rtpost._parallel import total
 from rtpost._post.postprocess import Improvement
 from rtpost._post.quadrature_errors import quadrature_errors
 from rtpost._post.ritz import ritz
+
+
+def ritz_pairs(improved: Improvement, modes: int) -> tuple[np.ndarray, Fields]:
+    """The Ritz values and functions of the first `modes`, integrated anew. Collective."""
+    problem, psi = improved.pairs.problem, improved.ritz_functions(slice(modes))
+    values, weights = ritz(problem.domain.comm, *_batched.grams(problem, psi.conjugate(), psi))
+    return values, psi.combined(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What some bounds rest on: the first `modes` of a solve, their defects' norm, and counts."""
+
+    improved: Improvement
+    modes: int
+    norm: _batched.Norm
+    separators: list[Separator]
 
 
 class Trial:
@@ -25,10 +44,8 @@ class Trial:
     ) -> None:
         self._max_unknowns = max_unknowns
         self.problem, self.skipped = improved.pairs.problem, improved.pairs.skipped
-        psi = improved.ritz_functions(slice(modes))
-        grams = _batched.grams(self.problem, psi.conjugate(), psi)
-        self.values, weights = ritz(self.problem.domain.comm, *grams)
-        self._psi, self._reach = psi.combined(weights), max([reach, *self.values])
+        self.values, self._psi = ritz_pairs(improved, modes)
+        self._reach = max([reach, *self.values])
 
     @cached_property
     def defects(self) -> _batched.Defects:

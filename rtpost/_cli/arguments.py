@@ -35,6 +35,7 @@ _SOLVE_FLAGS: _Flags = {
     "order": ("K", "the element's order (default: one that suits the tolerance)"),
     "adapt": (None, "refine until the tolerance is met (the default), or solve once"),
     "bounds": (None, "enclose the eigenvalues (the default), or only estimate their errors"),
+    "certify": (None, "prove the bounds, with a certificate that 'rtpost verify' checks"),
     "refine": ("N", "uniform refinements before the first solve"),
     "estimator": ("NAME", ", ".join(ESTIMATORS)),
     "marking": ("NAME", ", ".join(MARKINGS)),
@@ -57,7 +58,8 @@ _BOUNDARY_FLAG: _Flags = {
 _SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
-    "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met or interrupted."
+    "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed "
+    "or interrupted."
 )
 _PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
 _PETSC_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
@@ -80,6 +82,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
     _add_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
+    commands.add_parser("verify", help="check the certificate of a stored result")
     command = commands.choices.get(words[0]) if words else None
     if command:
         _check_flags(words[1:], command)

@@ -22,6 +22,10 @@ def main(words: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         words, start = sys.argv[1:], STARTED
     with silenced_off_root(MPI.COMM_WORLD):
+        if [*words[:1]] == ["verify"]:
+            from rtpost_checker.__main__ import main as verify
+
+            return verify(words[1:])
         try:
             arguments = parse(words)
         except SystemExit:  # after --help or --version

@@ -57,7 +57,10 @@ def _on_saved_mesh(
     if not (nearly_same_domain if frozen else same_domain)(problem.domain, saved):
         other = "domain, or to another first mesh of it" if is_curved(saved) else "domain"
         raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_CURE}")
-    if frozen or (cut is not problem and is_affordable(cut, options)):
+    # A proof starts from the user's own vertices, which a saved mesh no longer tells apart.
+    if frozen or checked_options(problem, options).certify:
+        return None
+    if cut is not problem and is_affordable(cut, options):
         return None
     return problem.on(with_model(saved, model) if model else saved)
 

@@ -47,14 +47,17 @@ class Solving:
             for name in unused(arguments.petsc):
                 self._warn(f"no solver used the PETSc option -{name}")
         met = result.converged or not result.settings["adapt"]
+        proved = result.certificate or not result.settings.get("certify")
         with self._interruption.held():
             try:
                 best = self._keep(result)
             finally:
-                self._status = status.SUCCESS if met else status.TOLERANCE_NOT_MET
+                self._status = status.SUCCESS if met and proved else status.FELL_SHORT
                 on_root(self._comm, self._show_best)
         if not met:
             self._warn("the tolerance was not met; this is the best result within the limits")
+        if not proved:
+            self._warn("the proof failed, so this is the ordinary result; its notes say why")
         if self._folder:
             with doing("writing the fields and the report"):
                 save_views(best, self._folder)
@@ -78,7 +81,7 @@ class Solving:
         except InputError as error:
             tell(f"warning: {error}")
         tell("interrupted; --resume continues from here" if self._best_is_saved else "interrupted")
-        return status.TOLERANCE_NOT_MET
+        return status.FELL_SHORT
 
     def _open(self, folder: Path) -> Result | None:
         """Prepare the folder, and return the result in it if that is to be resumed."""

@@ -3,5 +3,5 @@
 SUCCESS = 0
 FAILURE = 1
 BAD_INPUT = 2
-TOLERANCE_NOT_MET = 3
+FELL_SHORT = 3  # there is a result, but not all that was asked for
 INTERRUPTED_WITHOUT_RESULT = 130  # as shells report Ctrl-C

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,12 +22,18 @@ from rtpost._driver.window import ByPlace
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._heartbeat import heartbeat, print_progress
+from rtpost._lazy import Deferred
 from rtpost._limits import MAX_UNKNOWNS
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refine import uniformly_refined
 from rtpost._problem.jumps import along_jumps
 from rtpost._problem.problem import Problem, statement_of
 from rtpost._problem.statement import Statement
+
+if TYPE_CHECKING:
+    from rtpost._driver import certifying
+else:
+    certifying = Deferred("rtpost._driver.certifying")
 
 _FEW_CELLS = 2000
 _PILOT = 24  # modes
@@ -48,6 +54,7 @@ def solve(
     order: int | None = None,
     adapt: bool = True,
     bounds: bool = True,
+    certify: bool = False,
     refine: int = 0,
     estimator: str | None = None,
     marking: str | None = None,
@@ -73,6 +80,7 @@ def solve(
         order: The papers' k. By default it suits `tol`, the dimension and the mesh.
         adapt: If false, solve once, on the mesh as given.
         bounds: Whether to enclose the eigenvalues of a self-adjoint problem.
+        certify: Whether to prove those bounds, with a certificate that `rtpost verify` checks.
         refine: How many uniform refinements come first.
         estimator: "postprocess", "residual" or "bank-weiser".
         marking: "dorfler" or "maximum". Giving this, `theta` or `estimator` selects the classical
@@ -82,7 +90,7 @@ def solve(
         solver: "hybrid" for the batched engine, or "ufl" to compile and solve `rtpost.forms`.
             "saddle" is another name for "ufl".
         progress: Whether rank 0 prints to standard error a line for each solve, and in silences.
-        on_step: Called on every rank with the result so far, before each refinement.
+        on_step: Called on every rank with the result so far, before each refinement or proof.
 
     Returns:
         The result. Check its `converged`: a tolerance that was not met raises no error.
@@ -98,8 +106,9 @@ def solved(problem: Statement, given: dict[str, Any]) -> tuple[Result, Statement
     """The result for all the keywords of `solve`, and the problem on that result's mesh."""
     with heartbeat(given["progress"] and problem.domain.comm.rank == 0):
         clock = Clock(problem.seconds)
-        problem, options, notes = _prepared(problem, given, clock)
-        return _Run(problem, options, clock, given["progress"], given["on_step"]).result(notes)
+        start, options, notes = _prepared(problem, given, clock)
+        run = _Run(start, options, clock, given["progress"], given["on_step"])
+        return run.result(problem, notes)
 
 
 def _prepared(
@@ -107,6 +116,8 @@ def _prepared(
 ) -> tuple[Statement, Options, list[str]]:
     """The problem on the first mesh of the loop, the options that suit it, and any note."""
     options = checked_options(problem, given)
+    if options.certify:
+        problem = certifying.with_ancestors(problem)
     with clock.phase("refine"):
         cut = along_jumps(problem) if options.adapt else problem
         if cut is not problem and is_affordable(cut, given):
@@ -143,10 +154,16 @@ class _Run:
         self._history: list[Step] = []
         self._notes: list[str] = []
 
-    def result(self, notes: list[str]) -> tuple[Result, Statement]:
+    def result(self, given: Statement, notes: list[str]) -> tuple[Result, Statement]:
         self._notes += notes
         best = self._assessor.with_any_bounds(self.best())
-        return self._result(best), best.problem
+        if not self._options.certify:
+            return self._result(best), best.problem
+        if self._on_step:
+            self._on_step(self._result(best))
+        with self._clock.phase("certify"):
+            result = certifying.certified(given, best, self._result)
+        return replace(result, seconds=best.domain.comm.bcast(self._clock.seconds())), best.problem
 
     def best(self) -> Assessment:
         problem: Statement | None = self._problem

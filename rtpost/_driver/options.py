@@ -20,6 +20,7 @@ from rtpost._parallel import anywhere
 from rtpost._post.estimates import checked_estimator
 from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, refuse
 from rtpost._problem.statement import Statement
+from rtpost._proof.scope import require_scope
 
 if TYPE_CHECKING:
     from rtpost import _plain
@@ -45,6 +46,7 @@ class Options:
     order_given: bool
     adapt: bool
     bounds: bool
+    certify: bool
     refine: int
     estimator: str
     estimator_given: bool
@@ -76,6 +78,10 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     span = window.span(problem)
     height = span.stop
     bounds, solver = truth(given["bounds"], "bounds"), keyword(given["solver"], "solver", SOLVERS)
+    if certify := truth(given["certify"], "certify"):
+        if not bounds:
+            raise InputError("certify proves the bounds, so it cannot go with bounds = false")
+        require_scope(problem)
     if order is None:
         room = max_unknowns / (2 * cells + _CELLS_TO_GRADE)
         order = suitable_order(
@@ -108,6 +114,7 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
         order_given=given["order"] is not None,
         adapt=adapt,
         bounds=bounds,
+        certify=certify,
         refine=refine,
         estimator=estimator_for(problem, element, estimator),
         estimator_given=estimator is not None,

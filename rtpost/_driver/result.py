@@ -84,6 +84,19 @@ class Step:
     error: float
 
 
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The proof of a result's bounds, which `rtpost.save` stores beside it.
+
+    Attributes:
+        statement: What the checker has proved, as `rtpost verify` prints it.
+        files: The names and contents of its files on rank 0. On other ranks it is empty.
+    """
+
+    statement: str
+    files: dict[str, bytes] = field(repr=False)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """Eigenvalues with their errors and eigenfunctions. The numbers are the same on every rank.
@@ -91,7 +104,7 @@ class Result:
     Attributes:
         modes: The modes, by increasing real part.
         converged: Whether every mode meets the tolerance.
-        bounds: "guaranteed", "numerical" or "none".
+        bounds: "verified", "guaranteed", "numerical" or "none".
         unknowns: The dimension of the method's space on the last mesh.
         history: Every solve of the adaptive loop.
         seconds: "total", and the time of each phase.
@@ -101,6 +114,7 @@ class Result:
         domain: The last mesh.
         indicators: The squared error indicators, constant on each cell.
         complete: Whether it is proved that no eigenvalue of the window is missing.
+        certificate: The proof of "verified" bounds, or else None.
     """
 
     modes: tuple[Mode, ...]
@@ -115,6 +129,7 @@ class Result:
     domain: Domain
     indicators: dolfinx.fem.Function
     complete: bool = False
+    certificate: Certificate | None = None
 
     @property
     def cells(self) -> int:

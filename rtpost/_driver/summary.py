@@ -50,6 +50,7 @@ def summarised(
             **({"quantity": quantity.name} if quantity.name else {}),
             **({"wavelength": quantity.wavelength} if quantity.wavelength else {}),
             **{key: getattr(options, key) for key in _SETTINGS},
+            **({"certify": True} if options.certify else {}),
         },
         problem=problem.description,
         domain=domain,

@@ -9,6 +9,7 @@ from rtpost._driver.window_keys import SELECTORS
 
 _CONTEXT = Context(prec=60)
 _BOUNDS = {
+    "verified": "verified bounds",
     "guaranteed": "guaranteed bounds",
     "numerical": "bounds up to quadrature",
     "none": "no bounds; errors are estimates",

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -14,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rtpost._driver.result import FORMAT as RECORD_FORMAT
-from rtpost._driver.result import Result
+from rtpost._driver.result import Certificate, Result
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._io import folder as files
@@ -55,7 +56,11 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Res
                 return read_share(data, name, rows, comm)
 
         with _reading(path):
-            return unpacked(record, manifest, read, comm)
+            result = unpacked(record, manifest, read, comm)
+        if not (proof := manifest.get("certificate")):
+            return result
+        contents = on_root(comm, lambda: _certificate_files(data))
+        return replace(result, certificate=Certificate(proof["statement"], contents or {}))
 
 
 def save_data(result: Result, folder: Path) -> None:
@@ -67,6 +72,11 @@ def save_data(result: Result, folder: Path) -> None:
         write_piece(data, comm.rank, arrays)
         if comm.rank == 0:
             manifest = {"format": _DATA_FORMAT, "belongs_to": _identity(record), **description}
+            if proof := result.certificate:
+                manifest["certificate"] = {"statement": proof.statement}
+                for name, content in proof.files.items():
+                    with files.durable_file(data / name) as file:
+                        file.write(content)
             files.write_json(data / _MANIFEST, manifest)
     on_root(comm, lambda: files.commit(data, record))
 
@@ -93,6 +103,11 @@ def add_note(folder: Path, note: str) -> None:
     record, data, _ = _committed(folder)
     with files.writing_to(folder):
         files.replace_record(data, {**record, "notes": [*record["notes"], note]})
+
+
+def _certificate_files(data: Path) -> dict[str, bytes]:
+    with _reading(data.parent):
+        return {path.name: path.read_bytes() for path in data.glob("certificate.*")}
 
 
 def _identity(record: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,47 @@
+"""The last step of a solve with `certify`: bounds that the checker has accepted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rtpost._driver.assessment import Assessment
+from rtpost._driver.result import Certificate, Result
+from rtpost._driver.slices import Slice
+from rtpost._problem.statement import Statement
+from rtpost._proof.proving import Prover, with_ancestors
+from rtpost_checker import NotProvedError
+
+__all__ = ["certified", "with_ancestors"]
+
+
+def certified(
+    given: Statement, best: Assessment, summary: Callable[[Assessment], Result]
+) -> Result:
+    """The verified result, or else the ordinary one with the reason. Collective."""
+    try:
+        evidence = [one.encloser.evidence for one in best.slices if one.encloser and one.enclosure]
+        if not best.enclosed:
+            raise NotProvedError("there are no bounds to prove")
+        prover = Prover(given, best.problem, evidence)
+        verified = Assessment(tuple(_verified(one, prover) for one in best.slices))
+        result = summary(verified)
+        certificate = Certificate(prover.accepted(result.as_dict()), prover.files)
+    except NotProvedError as error:
+        result = summary(best)
+        return replace(result, notes=(*result.notes, f"The result is not verified, since {error}."))
+    notes = [prover.note]
+    if best.relative_error <= result.settings["tol"] < verified.relative_error:
+        notes.append(
+            f"The verified intervals reach only {verified.relative_error:.1e}, as the checker "
+            "bounds all rounding. Without certify, the guaranteed ones meet the tolerance."
+        )
+    return replace(result, certificate=certificate, notes=(*result.notes, *notes))
+
+
+def _verified(one: Slice, prover: Prover) -> Slice:
+    assert one.enclosure
+    ends = np.array([one.enclosure.lower, one.enclosure.upper])
+    ends[:, one.wanted] = prover.bounds(one.places, one.values[one.wanted].real)
+    enclosure = replace(one.enclosure, lower=ends[0], upper=ends[1], kind="verified")
+    return replace(one, enclosure=enclosure)

@@ -1,0 +1,1 @@
+"""Certificates: all that `rtpost_checker` needs to prove the bounds anew."""

@@ -1,0 +1,77 @@
+"""The functions, fluxes and weights of a certificate, on one mesh that suits all of its counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost import _batched
+from rtpost._bounds.separator import LOWER, resolving, surplus
+from rtpost._bounds.trial import Evidence, ritz_pairs
+from rtpost._elements.fields import Fields
+from rtpost._mesh.domain import layout_of, with_fields, with_layout
+from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._problem.statement import Statement
+from rtpost._proof.whole_mesh import to_root
+from rtpost_checker import NotProvedError
+
+_MOST_NUMBERS = 200_000_000  # in all trials together
+
+
+@dataclass(frozen=True)
+class Witness:
+    """One run of modes. Its functions have a row for each cell of the mesh, on rank 0 alone."""
+
+    values: np.ndarray
+    psi: Fields
+    sigma: Fields
+    shift: float
+    share: float
+    weights: np.ndarray
+
+
+def highest_order(evidence: Sequence[Evidence]) -> int:
+    """That of a count for which the mesh is rather refined than the order raised further."""
+    return max(one.improved.psi.basis.degree for one in evidence)
+
+
+def witnesses(problem: Statement, evidence: Sequence[Evidence]) -> tuple[Statement, list[Witness]]:
+    """The problem on that mesh, and a witness for each piece of `evidence`. Collective."""
+    dim = problem.domain.dim
+    per_cell = (dim + 2) * sum(one.modes * one.improved.psi.basis.size for one in evidence)
+    if problem.domain.cells * per_cell > _MOST_NUMBERS:
+        raise NotProvedError(f"its functions would need over {_MOST_NUMBERS:,} numbers")
+    pairs = [ritz_pairs(one.improved, one.modes) for one in evidence]
+    fields = {
+        f"psi:{k}": CellPolynomial(psi.basis.degree, psi.coefficients.transpose(1, 2, 0))
+        for k, (_, psi) in enumerate(pairs)
+    }
+    carrying = problem.moved_to(with_fields(problem.domain, fields))
+    domain = _fit_for_counts(carrying, evidence, _MOST_NUMBERS / per_cell).domain
+    layout, found = layout_of(domain), []
+    others = {key: field for key, field in layout.fields.items() if key not in fields}
+    problem = problem.moved_to(with_layout(domain, replace(layout, fields=others)))
+    for key, one, (values, psi) in zip(fields, evidence, pairs, strict=True):
+        moved = Fields(psi.basis, layout.fields[key].values.transpose(2, 0, 1))
+        sigma, shift, weights = _batched.exactly_balanced(problem, moved, values, one.norm)
+        moved, sigma = (
+            Fields(own.basis, to_root(domain.comm, own.coefficients.real.swapaxes(0, 1)))
+            for own in (moved, sigma)
+        )
+        weights = to_root(domain.comm, weights)
+        found.append(Witness(values, moved, sigma, shift, one.norm.share, weights))
+    return problem, found
+
+
+def _fit_for_counts(problem: Statement, evidence: Sequence[Evidence], most: float) -> Statement:
+    order = highest_order(evidence)
+    needs = [(problem, s.value, s.loss) for one in evidence for s in one.separators]
+    needs += [
+        surplus(problem, one.norm.share, one.norm.floor) for one in evidence if one.norm.share < 1
+    ]
+    domain = problem.domain
+    for counted, value, loss in needs:
+        if not (finer := resolving(counted.moved_to(domain), value, order, loss, most, LOWER)):
+            raise NotProvedError("the mesh for its counts would be too large")
+        domain = finer.domain
+    return problem.moved_to(domain)
