@@ -50,12 +50,11 @@ def at_most(mesh: Mesh, form: Form, order: int) -> int:
     gradients, radial = _weak_derivatives(dim, order)
     size, width = radial.middle.shape
     on_facet = (width - size) // (dim + 1)
-    reach = Ball.of(mesh.widths) * dim / (dim + 1)  # from the centroid to any corner
 
     # The weights of the squares of Gv's entries, of ℓ's, and of the unknowns themselves.
     lower_degree = np.tile(np.arange(size) < comb(order - 1 + dim, dim), dim)
     on_gradient = form.kept * lower_degree + left[:, None] * ~lower_degree
-    on_radial = (left / (reach * reach))[:, None] * np.ones(size)
+    on_radial = (left / mesh.reaches / mesh.reaches)[:, None] * np.ones(size)
     weights = Ball.joined([on_gradient, on_radial], 1) * mesh.volumes[:, None]
     on_cells = (form.on_cells * mesh.volumes)[:, None] * np.ones(size)
     on_facets = (form.on_facets * mesh.areas).rearranged(lambda part: part.repeat(on_facet, 1))

@@ -52,7 +52,8 @@ def statement(facts: Facts, record: dict[str, Any]) -> str:
     lines = [
         f"Consider -div(A grad p) + c p = lambda rho p in {facts.problem.dim}D, on the regions "
         "that these faces enclose.",
-        "Each decimal stands for the nearest double-precision number, read exactly.",
+        "Each decimal stands for the nearest double-precision number, read exactly. One "
+        f"after ~ stands for a long fraction, which is in {TEXT}.",
         *facts.problem.in_words(),
         "Its eigenvalues, in rising order and repeated by multiplicity, are proved to satisfy",
         *proved(facts, record),

@@ -62,36 +62,38 @@ def _summed(parts: list[tuple[np.ndarray, Ball]], order: np.ndarray) -> Ball:
 def _eliminated(matrix: Ball, size: int) -> tuple[int, Ball]:
     """A count and a matrix S such that XᵀMX lies above D ⊕ S, where M is the given `matrix`.
 
-    X changes only the first `size` unknowns, and D is diagonal, with so many entries not positive.
+    X is the identity but in its first `size` rows. D is diagonal, with so many entries not
+    positive.
     """
     if not size:
         return 0, matrix
     scales = np.sqrt(abs(np.diag(matrix.middle)) + np.diag(matrix.radius))
-    change = _congruence(matrix.middle, scales[:size])
-    changed = Ball.of(change.T) @ (matrix @ change)
+    top, others = _congruence(matrix, scales[:size]), np.arange(len(scales)) >= size
+    half = matrix[:, :size] @ top + matrix * others
+    changed = half.mT[:, :size] @ top + half.mT * others
     changed = (changed + changed.mT) * 0.5
 
     # What couples the first unknowns to any other is moved from the middle to the radius.
-    coupling = np.ones(change.shape, bool)
-    coupling[size:, size:] = False
-    np.fill_diagonal(coupling, False)
+    coupling = ~np.outer(others, others) & ~np.eye(len(scales), dtype=bool)
     kept = np.where(coupling, 0, changed.middle)
     radius = (Ball.of(abs(changed.middle) * coupling) + changed.radius).upper
 
     # Only the signs of D matter, so its rows are weighted to take most of the loss.
-    weights = np.concatenate([np.ones(size), scales[size:]])
-    weights[:size] = 0.25 / max((radius[:size, size:] @ (1 / scales[size:])).max(), 2.0**-40)
-    inverses = Ball.of(1.0) / weights[:, None]
-    diagonal = (Ball.of(np.diag(kept)) - (Ball.of(radius) @ inverses)[:, 0] * weights).lower
-    np.fill_diagonal(kept, diagonal)
-    return size - int(np.sum(diagonal[:size] > 0)), Ball.of(kept[size:, size:])
+    heaviest = max((radius[:size, size:] @ (1 / scales[size:])).max(), 2.0**-40)
+    weights = np.where(others, scales, 0.25 / heaviest)
+    losses = (Ball.of(radius) @ (Ball.of(1.0) / weights[:, None]))[:, 0] * weights
+    np.fill_diagonal(kept, (Ball.of(np.diag(kept)) - losses).lower)
+    return size - int(np.sum(np.diag(kept)[:size] > 0)), Ball.of(kept[size:, size:])
 
 
-def _congruence(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """An X with which the first rows of XᵀMX are about those of a diagonal of ±1."""
-    size, change = len(scales), np.eye(len(matrix))
-    values, vectors = np.linalg.eigh(matrix[:size, :size] / scales / scales[:, None])
-    pivots = vectors / scales[:, None] / np.sqrt(np.maximum(abs(values), 2.0**-60))
-    change[:size, :size] = pivots
-    change[:size, size:] = -(pivots * np.sign(values)) @ (pivots.T @ matrix[:size, size:])
-    return change
+def _congruence(matrix: Ball, scales: np.ndarray) -> np.ndarray:
+    """The first rows of an X that makes D about a diagonal of ±1, and uncouples it."""
+    size = len(scales)
+    values, vectors = np.linalg.eigh(matrix.middle[:size, :size] / scales / scales[:, None])
+    vectors /= scales[:, None]
+    # A pivot that is lost in the radius must not be scaled up, or it would spoil the others.
+    noise = np.sum(abs(vectors) * (matrix.radius[:size, :size] @ abs(vectors)), axis=0)
+    pivots = vectors / np.sqrt(np.maximum(abs(values), noise))
+    return np.hstack(
+        [pivots, -(pivots * np.sign(values)) @ (pivots.T @ matrix.middle[:size, size:])]
+    )

@@ -86,8 +86,9 @@ class Mesh:
     """A tiling that has been shown to be one of the problem.
 
     Lengths are those of coordinates in which the cell's A is the identity: `edges` has the columns
-    from corner 0 to the others, `slopes` has the gradients of b₁, …, b_d as columns, and `widths`
-    are at least the diameters. `volumes`, and the facets' `areas`, are the true measures.
+    from corner 0 to the others, `slopes` has the gradients of b₁, …, b_d as columns, `widths` are
+    at least the diameters, and `reaches` at least the distances from the centroid to any corner.
+    `volumes`, and the facets' `areas`, are the true measures.
     """
 
     def __init__(self, problem: Problem, tiling: Tiling) -> None:
@@ -108,6 +109,8 @@ class Mesh:
         corners = np.eye(self.dim + 1)[1:]
         steps = (corners[:, :, None] - corners[:, None]).reshape(self.dim, -1)
         self.widths = _lengths(self.edges @ steps).upper.max(1)
+        spokes = self.edges @ ((self.dim + 1) * corners - 1) / (self.dim + 1)
+        self.reaches = _lengths(spokes).upper.max(1)
 
         # A facet's measure is d|K| |∇bᵢ|.
         slopes = Ball.around([one.inv().tolist() for one in tiling.edges]).mT

@@ -56,7 +56,7 @@ def along_edge(polynomial: Polynomial, corner: int) -> Polynomial:
 def restricted(polynomial: Polynomial, facet: int) -> Polynomial:
     """The polynomial on the facet opposite that corner, in the coordinates of the others."""
     ring = coordinates(polynomial.context().nvars() - 2)[0].context()
-    terms = polynomial.to_dict().items()
+    terms = polynomial.terms()
     return ring.from_dict({p[:facet] + p[facet + 1 :]: c for p, c in terms if not p[facet]})
 
 
@@ -101,10 +101,10 @@ def _mean_products(left: list[Polynomial], right: list[Polynomial]) -> np.ndarra
 def _coefficients(polynomials: list[Polynomial]) -> tuple[fmpq_mat, np.ndarray]:
     """A row for each polynomial, and the exponents that the columns stand for."""
     constant = (0,) * polynomials[0].context().nvars()
-    terms = [one.to_dict() for one in polynomials]
+    terms = [{tuple(map(int, powers)): c for powers, c in one.terms()} for one in polynomials]
     columns = {powers: k for k, powers in enumerate({constant}.union(*terms))}
     matrix = fmpq_mat(len(terms), len(columns))
     for row, own in enumerate(terms):
         for powers, coefficient in own.items():
             matrix[row, columns[powers]] = coefficient
-    return matrix, np.array([[int(power) for power in powers] for powers in columns])
+    return matrix, np.array(list(columns))

@@ -152,4 +152,6 @@ def written(number: fmpq) -> float | str:
 
 
 def _shown(entries: Point) -> str:
-    return "(" + ", ".join(str(written(x)).removesuffix(".0") for x in entries) + ")"
+    texts = [str(written(x)).removesuffix(".0") for x in entries]
+    short = [t if len(t) < 30 else f"~{float(x)!r}" for t, x in zip(texts, entries, strict=True)]
+    return f"({', '.join(short)})"

@@ -80,7 +80,7 @@ class Counter:
         phases = squared_phases(problem, value)
 
         def cost(order: int) -> float:
-            excess = phases * legendre_constant(dim, order) / _allowed_theta(dim, order, loss)
+            excess = phases * legendre_constant(dim, order) / allowed_theta(dim, order, loss)
             cells = total(problem.domain.comm, np.sum(np.maximum(excess, 1) ** (dim / 2)))
             return cells * _equations_per_cell(dim, order) ** 2
 
@@ -108,7 +108,7 @@ def _equations_per_cell(dim: int, order: int) -> float:
     return (dim + 1) / 2 * comb(order + dim - 1, order)
 
 
-def _allowed_theta(dim: int, order: int, loss: float) -> float:
+def allowed_theta(dim: int, order: int, loss: float) -> float:
     """The θ_K at which a wave loses `loss`: θ_K times the share of energy that P_order misses."""
     missed = (32 * legendre_constant(dim, order)) ** -order / factorial(order) ** 2
     return min((loss / missed) ** (1 / (order + 1)), _MAX_LOSS)
@@ -119,7 +119,7 @@ def resolving(
 ) -> Statement | None:
     """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
-    theta = _allowed_theta(dim, order, loss)
+    theta = allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
         excess = np.nan_to_num(losses(problem, value, order, crude=4 * theta) / theta, nan=np.inf)
         if side == LOWER and problem.azimuthal is not None:

@@ -14,6 +14,8 @@ from rtpost_checker import NotProvedError
 
 __all__ = ["certified", "with_ancestors"]
 
+_MOST_WIDENING = 1000  # beyond which the ordinary bounds are worth more than verified ones
+
 
 def certified(
     given: Statement, best: Assessment, summary: Callable[[Assessment], Result]
@@ -25,6 +27,10 @@ def certified(
             raise NotProvedError("there are no bounds to prove")
         prover = Prover(given, best.problem, evidence)
         verified = Assessment(tuple(_verified(one, prover) for one in best.slices))
+        if verified.relative_error > _MOST_WIDENING * max(best.relative_error, best.slices[0].tol):
+            raise NotProvedError(
+                f"rounding leaves a proof only {verified.relative_error:.0e} as its relative error"
+            )
         result = summary(verified)
         certificate = Certificate(prover.accepted(result.as_dict()), prover.files)
     except NotProvedError as error:
@@ -42,6 +48,8 @@ def certified(
 def _verified(one: Slice, prover: Prover) -> Slice:
     assert one.enclosure
     ends = np.array([one.enclosure.lower, one.enclosure.upper])
-    ends[:, one.wanted] = prover.bounds(one.places, one.values[one.wanted].real)
+    ends[:, one.wanted] = prover.bounds(
+        one.places, one.values[one.wanted].real, ends[:, one.wanted]
+    )
     enclosure = replace(one.enclosure, lower=ends[0], upper=ends[1], kind="verified")
     return replace(one, enclosure=enclosure)

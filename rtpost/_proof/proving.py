@@ -1,4 +1,4 @@
-"""From the solver's evidence to a certificate, and the narrowest bounds that follow from it."""
+"""From the solver's evidence to a certificate, and the bounds that follow from it."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._bounds.separator import LOWER, UPPER
+from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.trial import Evidence
 from rtpost._mesh.domain import DISTORTION, layout_of, owned_cells, plan_of, with_fields
 from rtpost._mesh.polynomials import CellPolynomial
@@ -16,13 +16,11 @@ from rtpost._proof.whole_mesh import WholeMesh, to_root
 from rtpost._proof.witnesses import Witness, highest_order, witnesses
 from rtpost._proof.writing import Draft
 from rtpost_checker import NotProvedError
-from rtpost_checker.certificate import ARRAYS, TEXT, Facts
 from rtpost_checker.folder import checking, statement
 
 _ANCESTORS = "ancestors"  # the key of a field
 _EPS = np.finfo(float).eps
-_BISECTIONS = 14  # of 20 decades, which leaves 0.3%
-_LEEWAY = 1.005  # with 32 ε of the spectrum, it covers another machine's rounding in the check
+_FIRST_TRY = 0.8  # of an ordinary bound's distance. A certificate's fluxes are a little sharper
 
 
 def with_ancestors(problem: Statement) -> Statement:
@@ -48,14 +46,14 @@ class Prover:
         self.files: dict[str, bytes] = {}
         self.note = self._on_root(partial(self._establish, *meshes, ancestors, evidence, found))
 
-    def bounds(self, places: range, values: np.ndarray) -> np.ndarray:
-        """Lower and upper bounds on the eigenvalues at `places`, which are near the `values`."""
-        pairs = list(zip(places, values.tolist(), strict=True))
-        return self._on_root(
-            lambda: np.array(
-                [[self._bound(*one, side) for one in pairs] for side in (LOWER, UPPER)]
-            )
-        )
+    def bounds(self, places: range, values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
+        """Bounds (2, modes) like the `ordinary` ones, for the eigenvalues at these `places`."""
+        modes = list(zip(places, values.tolist(), abs(ordinary - values).T.tolist(), strict=True))
+
+        def both(place: int, value: float, distances: list[float]) -> list[float]:
+            return list(map(partial(self._bound, place + 1, value), (LOWER, UPPER), distances))
+
+        return self._on_root(lambda: np.array([both(*mode) for mode in modes]).T)
 
     def accepted(self, record: dict[str, Any]) -> str:
         """The checker's statement for a result's `record`."""
@@ -82,17 +80,13 @@ class Prover:
         found: list[Witness],
     ) -> str:
         """Write the files, have the checker read them, and say which domain they are about."""
-        domain, highest = self._given.domain, highest_order(evidence)
-        draft = Draft(first, plan_of(domain), fine, ancestors)
+        domain = self._given.domain
+        draft = Draft(first, plan_of(domain), fine, ancestors, highest_order(evidence))
         while found:
-            draft.add_trial(found.pop(0), highest)
-        for separator in dict.fromkeys(s for one in evidence for s in one.separators):
-            if not draft.add_count(separator, highest):
-                raise NotProvedError(
-                    f"rounding hides how many eigenvalues lie below {separator.value:.12g}"
-                )
-        self.files = draft.files(self._given.description)
-        self._facts = Facts(self.files[TEXT], self.files[ARRAYS])
+            draft.add_trial(found.pop(0))
+        for separator in _telling([s for one in evidence for s in one.separators]):
+            draft.add_count(separator)
+        self.files, self._facts = draft.checked(self._given.description)
         if not draft.faithful:
             return (
                 "Some of the given sides meet only to within rounding. The proof is for the domain "
@@ -105,14 +99,24 @@ class Prover:
         )
         return f"The proof is for the vertices of the first mesh, read exactly.{rough}"
 
-    def _bound(self, place: int, value: float, side: int) -> float:
+    def _bound(self, index: int, value: float, side: int, distance: float) -> float:
         facts = self._facts
-        proves = partial(facts.proves_lower if side == LOWER else facts.proves_upper, place + 1)
-        size = abs(value) + max(abs(one.shift) + abs(one.values).max() for one in facts.pencils)
-        least, most = 1e-17 * size, 1e3 * size
-        if not proves(value - side * most):
-            raise NotProvedError(f"no bound on eigenvalue {place + 1} follows from its certificate")
-        for _ in range(_BISECTIONS):
-            middle = np.sqrt(least) * np.sqrt(most)
-            least, most = (least, middle) if proves(value - side * middle) else (middle, most)
-        return value - side * (_LEEWAY * most + 32 * _EPS * size)
+        proves = partial(facts.proves_lower if side == LOWER else facts.proves_upper, index)
+        size = max(abs(one.shift) + abs(one.values).max() for one in facts.pencils)
+        distance, growth = max(_FIRST_TRY * distance, _EPS * size), 1.1
+        while distance < size / _EPS:
+            # The leeway is for another machine, whose check will round in other ways.
+            claimed = value - side * (1.01 * distance + 32 * _EPS * size)
+            if proves(value - side * distance) and proves(claimed):
+                return float(claimed)
+            distance, growth = growth * distance, min(growth**2, 2)
+        raise NotProvedError(f"no bound on eigenvalue {index} follows from the certificate")
+
+
+def _telling(separators: list[Separator]) -> list[Separator]:
+    """Those that do not follow from another."""
+    kept: list[Separator] = []
+    for one in sorted(separators, key=lambda s: (s.side, -s.side * s.value, s.side * s.below)):
+        if not kept or kept[-1].side != one.side or one.side * (one.below - kept[-1].below) < 0:
+            kept.append(one)
+    return kept

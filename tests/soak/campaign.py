@@ -10,10 +10,11 @@ from functools import partial
 
 from rtpost._linalg.petsc import COMPLEX_BUILD
 from soak.judge import Verdict, try_case
-from soak.kinds import COMPLEX_KINDS, KINDS, schedule
+from soak.kinds import CERTIFIED_KINDS, COMPLEX_KINDS, KINDS, schedule
 from soak.workers import Lost, answers
 
 _COLUMNS = ["cases", "bounded", "unbounded", "met", "unmet", "1-2 tol", "failures", "seconds"]
+_PROOF_COLUMNS = ["cases", "refused", "verified", "unproved", "wider", "lost tol", *_COLUMNS[-2:]]
 _PROGRESS_SECONDS = 15
 
 
@@ -33,15 +34,16 @@ def _parser():
     add("--jobs", type=int, default=os.cpu_count(), help="worker processes; one for each core")
     add("--limit", type=float, default=120, help="seconds after which a case fails; 120")
     add("--solver", default="hybrid", choices=["hybrid", "ufl"], help="the engine; hybrid")
+    add("--certify", action="store_true", help="also prove the bounds, in the kinds that allow it")
     add("--only-complex", action="store_true", help="leave out what the real build can run")
     add("--verbose", action="store_true", help="print each case, its progress and its result")
     return parser
 
 
-def _table(tallies):
+def _table(tallies, columns):
     total = sum(tallies.values(), Counter())
-    rows = [["kind", *_COLUMNS]] + [
-        [kind, *(f"{tally[column]:.0f}" for column in _COLUMNS)]
+    rows = [["kind", *columns]] + [
+        [kind, *(f"{tally[column]:.0f}" for column in columns)]
         for kind, tally in (tallies | {"all": total}).items()
     ]
     return "\n".join(f"{name:<14}" + "".join(f"{x:>10}" for x in row) for name, *row in rows)
@@ -57,6 +59,7 @@ def main(arguments=None, task=try_case):
         kind
         for kind in given.kinds
         if (COMPLEX_BUILD if kind in COMPLEX_KINDS else not given.only_complex)
+        and (kind in CERTIFIED_KINDS or not given.certify)
     ]
     if not kinds:
         print("None of these kinds is for this build.")
@@ -66,6 +69,7 @@ def main(arguments=None, task=try_case):
     # The workers fill the cores already.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     task = partial(task, verbose=given.verbose, solver=given.solver)
+    task = partial(task, certify=True) if given.certify else task
     stream = answers(task, jobs, given.jobs, given.limit)
     done = failures = 0
     start = shown = time.monotonic()
@@ -80,6 +84,7 @@ def main(arguments=None, task=try_case):
                 tallies[kind]["seconds"] += verdict.seconds
                 if failed:
                     engine = "" if given.solver == "hybrid" else f" --solver {given.solver}"
+                    engine += " --certify" * given.certify
                     again = f'make soak SOAK="--kinds {kind} --seeds {seed} --verbose{engine}"'
                     lines = "\n".join(filter(None, [*verdict.faults, verdict.about, again]))
                     print(f"FAILED {kind} {seed}\n{textwrap.indent(lines, '    ')}", flush=True)
@@ -88,5 +93,5 @@ def main(arguments=None, task=try_case):
                     print(f"{done}/{len(jobs)}, {failures} failed, {minutes:.1f} min", flush=True)
     except KeyboardInterrupt:
         print(f"Interrupted after {done} of {len(jobs)} cases.")
-    print(_table(tallies))
+    print(_table(tallies, _PROOF_COLUMNS if given.certify else _COLUMNS))
     return int(failures > 0 or done < len(jobs))

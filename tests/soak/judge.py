@@ -50,7 +50,7 @@ def judge(results, reference, options):
     return verdict
 
 
-def try_case(kind, seed, verbose=False, solver="hybrid"):
+def try_case(kind, seed, verbose=False, solver="hybrid", certify=False):
     """Make one case, solve it and judge it."""
     start, about = time.perf_counter(), ""
     try:
@@ -58,6 +58,7 @@ def try_case(kind, seed, verbose=False, solver="hybrid"):
         about = f"{case.about}; {case.options}"
         if verbose:
             print(f"{kind} {seed}: {about}\n{case.reference}", flush=True)
+        case.options["bounds"] = case.options.get("bounds", True) or certify
         results = [
             rtpost.solve(each, **case.options, solver=solver, progress=verbose)
             for each in case.problems
@@ -65,10 +66,42 @@ def try_case(kind, seed, verbose=False, solver="hybrid"):
         if verbose:
             print(*results, sep="\n", flush=True)
         verdict = judge(results, case.reference, case.options)
+        if certify:
+            _try_proof(case, results[0], solver, verbose, verdict)
     except Exception:
         verdict = Verdict([traceback.format_exc(limit=-2, chain=False).strip()])
     verdict.about, verdict.seconds = about, time.perf_counter() - start
     return verdict
+
+
+def _try_proof(case, ordinary, solver, verbose, verdict):
+    """Solve again with `certify`, and hold that against the reference and the `ordinary` result."""
+    try:
+        result = rtpost.solve(case.problems[0], **case.options, solver=solver, certify=True)
+    except rtpost.InputError as error:
+        if "certify does not cover" not in str(error):
+            raise
+        verdict.marks.add("refused")
+        return
+    if verbose:
+        print(result, flush=True)
+    verdict.faults += judge([result], case.reference, case.options).faults
+    if result.bounds != "verified":
+        verdict.marks.add("unproved")
+        return
+    verdict.marks.add("verified")
+    if ordinary.converged and not result.converged:
+        verdict.marks.add("lost tol")
+    others = {mode.index: mode for mode in ordinary.modes if mode.lower is not None}
+    for mode in result.modes:
+        other = others.get(mode.index, mode)
+        if mode.error > 2 * other.error:
+            verdict.marks.add("wider")
+        if mode.lower > other.upper or other.lower > mode.upper:
+            verdict.faults.append(
+                f"λ{mode.index} is proved to be in {_interval(mode.lower, mode.upper)}, "
+                f"but the ordinary bounds are {_interval(other.lower, other.upper)}"
+            )
 
 
 def _misplaced(result, places, reference, options):

@@ -76,6 +76,10 @@ COMPLEX_KINDS = {
     "bloch-3d": (_in_3d(_BLOCH[0]), 10),
 }
 KINDS |= COMPLEX_KINDS
+CERTIFIED_KINDS = [
+    *["layered", "offset", "thin-layer", "far-film", "neck", "bow-tie", "layers-3d", "interval"],
+    *["pull", "pull-3d", "window", "window-layers", "window-3d"],
+]
 
 
 def make_case(kind, seed):
