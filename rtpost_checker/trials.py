@@ -19,7 +19,8 @@ _BATCH = 100_000  # numbers in one array
 class Norm:
     """The claim that a(v, v) + shift·(ρv, v) ≥ share·(A∇v, ∇v) + (wv, v) + ⟨βv, v⟩.
 
-    w is `cell_weights`, and β is `facet_weights` on the Robin facets. A count of `order` proves it.
+    w is `cell_weights`, and β is `facet_weights` on the Robin facets. Unless it holds term by
+    term, a count of `order` proves it.
     """
 
     shift: float
@@ -36,10 +37,15 @@ class Norm:
 
     def check(self, mesh: Mesh) -> None:
         """Prove it."""
-        weights = self.share, self.cell_weights, self.facet_weights
-        require(all(np.all(one > 0) for one in weights), "a weight of a norm is not positive")
-        negative = at_most(mesh, self.surplus(mesh), self.order)
-        require(not negative, "the shifted energy could not be shown to bound its norm")
+        positive = self.share > 0 and np.all(self.cell_weights > 0)
+        require(positive and np.all(self.facet_weights >= 0), "a weight of a norm is too small")
+        form = self.surplus(mesh)
+        plain = all(np.all(one.lower >= 0) for one in (form.kept, form.on_cells))
+        plain = plain and np.all(self.facet_weights <= mesh.tiling.alpha, where=mesh.tiling.robin)
+        require(
+            plain or not at_most(mesh, form, self.order),
+            "the shifted energy could not be shown to bound its norm",
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,10 @@ class Trial:
     norm: Norm
 
     def check_conformity(self, mesh: Mesh) -> None:
-        """ψ must be continuous and 0 on the Dirichlet facets, and σ·n must not jump."""
+        """ψ must be continuous and 0 on the Dirichlet facets, and σ·n must not jump.
+
+        On a Robin facet without a weight, α and σ·n must be 0.
+        """
         dim, tiling = mesh.dim, mesh.tiling
         members = exact.on_facets(dim, self.degree)
         traces = self.psi[:, :, members].swapaxes(1, 2)
@@ -67,6 +76,9 @@ class Trial:
         outflows = self.flux[:, :, np.arange(dim + 1)[:, None], members].swapaxes(1, 2)
         mine, theirs = outflows[cells, facets]
         require(np.array_equal(mine, -theirs), "the normal component of a flux jumps")
+        free = tiling.robin & (self.norm.facet_weights == 0)
+        exact_there = not (outflows[free].any() or tiling.alpha[free].any())
+        require(exact_there, "a flux does not obey a condition that has no weight")
 
 
 class Pencil:
@@ -136,7 +148,9 @@ def _grams(mesh: Mesh, trial: Trial, cells: slice) -> Ball:
                 :, None, None
             ]
             energy += gram(traces, areas * alpha)
-            residual += gram(misfit, areas / norm.facet_weights[cells, i][rows])
+            # Where β is 0, `check_conformity` has seen to it that the misfit is 0 too.
+            weights = norm.facet_weights[cells, i][rows]
+            residual += gram(misfit, areas * (weights > 0) / np.where(weights > 0, weights, 1))
     return Ball.joined([energy[None], mass[None], residual[None]], 0)
 
 

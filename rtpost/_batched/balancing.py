@@ -65,17 +65,17 @@ def balanced_flux(problem: Statement, psi: Fields, values: np.ndarray, norm: Nor
 def exactly_balanced(
     problem: Statement, psi: Fields, values: np.ndarray, norm: Norm
 ) -> tuple[Fields, float, np.ndarray]:
-    """For a certificate: σ whose divergence has ψ's degree, a shift, and each cell's weight of v².
+    """For a certificate: σ whose divergence has ψ's degree, a shift, and the weights of v².
 
-    So little imbalance is left that a small shift will do, and no cell needs Poincaré's inequality.
+    Those are (2, cells): the norm's own, and what it lends to tiny cells. So little imbalance is left
+    that a small shift will do, and no cell needs Poincaré's inequality.
     """
     batches = list(pullbacks(problem, 0, 1))
     lent = least_mass(problem, norm, batches)
     norm = replace(norm, margin=2 * LEAST_FRACTION * norm.margin, least_mass=lent)
-    weights = np.empty(owned_cells(problem.domain))
+    weights = np.empty((2, owned_cells(problem.domain)))
     for batch in batches:
-        weights[batch.cells] = (
-            (norm.weight(batch) + lent / batch.rule.weights.sum()) / batch.volume
-        )[0]
+        weights[0, batch.cells] = (norm.weight(batch) / batch.volume)[0]
+        weights[1, batch.cells] = lent / (batch.rule.weights.sum() * batch.volume[0])
     richer = psi.embedded(nodal_basis(problem.domain.dim, psi.basis.degree + 1))
     return balanced_flux(problem, richer, values, norm), norm.margin - norm.floor, weights

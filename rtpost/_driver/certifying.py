@@ -14,7 +14,7 @@ from rtpost_checker import NotProvedError
 
 __all__ = ["certified", "with_ancestors"]
 
-_MOST_WIDENING = 1000  # beyond which the ordinary bounds are worth more than verified ones
+_MOST_WIDENING = 100  # beyond which the ordinary bounds are worth more than verified ones
 
 
 def certified(
@@ -29,7 +29,7 @@ def certified(
         verified = Assessment(tuple(_verified(one, prover) for one in best.slices))
         if verified.relative_error > _MOST_WIDENING * max(best.relative_error, best.slices[0].tol):
             raise NotProvedError(
-                f"rounding leaves a proof only {verified.relative_error:.0e} as its relative error"
+                "rounding leaves the checker with far wider intervals, as very thin cells or high contrasts do"
             )
         result = summary(verified)
         certificate = Certificate(prover.accepted(result.as_dict()), prover.files)

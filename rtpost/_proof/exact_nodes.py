@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import scipy
-from flint import fmpq, fmpq_mat
+from flint import fmpq_mat
 
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.plans import Plan
@@ -28,9 +29,9 @@ class _Side:
     normal: np.ndarray
     outer: bool
 
-    def excess(self, node: np.ndarray) -> fmpq:
-        """0 if the node lies in its plane."""
-        return (node - self.corners[0]) @ self.normal
+    def excess(self, nodes: np.ndarray) -> Any:
+        """0 for those that lie in its plane."""
+        return (nodes - self.corners[0]) @ self.normal
 
 
 def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], bool]:
@@ -40,17 +41,20 @@ def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], 
     nodes = tiling.cells[cells][np.arange(tiling.dim + 1) != facets[:, None]].reshape(
         len(cells), -1
     )
-    nearest = _nearest(sides, mesh.points[nodes], tiling.outer[cells, facets], reach)
+    nearest = _nearest(sides, np.array(mesh.nodes)[nodes], tiling.outer[cells, facets], reach)
     own_sides = defaultdict(set)
     for row, side in zip(nodes.tolist(), nearest.tolist(), strict=True):
         for node in row:
             own_sides[node].add(side)
 
     vertices = np.concatenate([side.corners for side in sides])
-    distances, closest = scipy.spatial.KDTree(vertices.astype(float)).query(mesh.points)
+    distances, closest = scipy.spatial.KDTree(mesh.points).query(vertices.astype(float))
+    given = dict(
+        zip(closest[distances <= reach].tolist(), vertices[distances <= reach], strict=True)
+    )
     placed, faithful = list(mesh.nodes), bool(np.all(nearest >= 0))
     for node, numbers in own_sides.items():
-        start = vertices[closest[node]] if distances[node] <= reach else np.array(placed[node])
+        start = given.get(node, np.array(placed[node]))
         own = [sides[number] for number in sorted(numbers) if number >= 0]
         placed[node] = tuple(point := _projected(start, own, reach))
         faithful &= not any(side.excess(point) for side in own)
@@ -78,12 +82,16 @@ def _sides(plan: Plan) -> Iterator[_Side]:
 
 def _nearest(sides: list[_Side], facets: np.ndarray, outer: np.ndarray, reach: float) -> np.ndarray:
     """The number of the side on which each facet lies, or −1."""
-    nearest, gaps, centres = np.full(len(facets), -1), np.full(len(facets), reach), facets.mean(1)
+    nearest, gaps, centres = (
+        np.full(len(facets), -1),
+        np.full(len(facets), reach),
+        facets.astype(float).mean(1),
+    )
     for number, side in enumerate(sides):
         corners, normal = side.corners.astype(float), side.normal.astype(float)
         within = (corners.min(0) - reach <= centres) & (centres <= corners.max(0) + reach)
         rows = np.flatnonzero(within.all(1) & (outer == side.outer))
-        own = abs((facets[rows] - corners[0]) @ normal).max(1) / np.linalg.norm(normal)
+        own = abs(side.excess(facets[rows]).astype(float)).max(1) / np.linalg.norm(normal)
         nearer = own < gaps[rows]
         nearest[rows[nearer]], gaps[rows[nearer]] = number, own[nearer]
     return nearest

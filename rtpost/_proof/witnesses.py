@@ -27,7 +27,7 @@ class Witness:
     sigma: Fields
     shift: float
     share: float
-    weights: np.ndarray
+    weights: np.ndarray  # (cells, 2), as `exactly_balanced` describes
 
 
 def highest_order(evidence: Sequence[Evidence]) -> int:
@@ -58,7 +58,7 @@ def witnesses(problem: Statement, evidence: Sequence[Evidence]) -> tuple[Stateme
             Fields(own.basis, to_root(domain.comm, own.coefficients.real.swapaxes(0, 1)))
             for own in (moved, sigma)
         )
-        weights = to_root(domain.comm, weights)
+        weights = to_root(domain.comm, weights.T)
         found.append(Witness(values, moved, sigma, shift, one.norm.share, weights))
     return problem, found
 

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from io import BytesIO
 from itertools import islice
 from math import comb
@@ -25,7 +26,8 @@ from rtpost_checker.problem import Point, Problem
 from rtpost_checker.trials import Norm
 
 _KEPT = 0.97  # of the solver's norm. The rest is for tiny cells, and gives the count room
-_NEUMANN_WEIGHT = 1e-30  # beside the cell's; any will do, since the misfit there is exactly 0
+_ROUNDING = 1e-13  # about that of the checker's sums
+_TRIES = 3  # orders of a count, after which rounding is taken to be the obstacle
 _MOST_UNKNOWNS = {1: 1e7, 2: 3e6, 3: 3e5}  # of a count, on facets, by dimension
 
 
@@ -66,35 +68,34 @@ class Draft:
         }
 
     def add_trial(self, witness: Witness) -> None:
-        """Add its functions, with the least order that proves its norm."""
-        mesh, order, trials = self._mesh, self._order, self._trials
-        share, weights = _KEPT * witness.share, _KEPT * witness.weights[order]
-        least = _NEUMANN_WEIGHT * (weights * mesh.volumes.middle)[:, None] / mesh.areas.middle
-        on_facets = np.maximum(share * abs(mesh.tiling.alpha), least)
-        form = Norm(witness.shift, share, weights, on_facets, 0).surplus(mesh)
-        # Where the solver needed no count for its norm, the first order will do.
-        orders = (
-            m for m in self._orders(form, 1.0) if witness.share == 1 or not at_most(mesh, form, m)
-        )
-        if (proof := next(orders, None)) is None:
-            raise NotProvedError("the energy could not be shown to be bounded below")
-        psi, sigma = witness.psi, witness.sigma
+        """Add its functions, and their norm."""
+        mesh, order, psi, sigma = self._mesh, self._order, witness.psi, witness.sigma
+        flux = bernstein.joined(mesh, sigma.basis, sigma.coefficients[order], self._ranks)
+        norm = self._norm(witness, flux)
         arrays = {
             "psi": bernstein.continuous(mesh, psi.basis, psi.coefficients[order], self._ranks),
-            "flux": bernstein.joined(mesh, sigma.basis, sigma.coefficients[order], self._ranks),
-            "cell_weights": weights,
-            "facet_weights": on_facets,
+            "flux": flux,
+            "cell_weights": norm.cell_weights,
+            "facet_weights": norm.facet_weights,
         }
-        self._arrays |= {f"{name}_{len(trials)}": array for name, array in arrays.items()}
-        trials.append(
-            {
-                "degree": psi.basis.degree,
-                "values": witness.values.tolist(),
-                "shift": float(witness.shift),
-                "share": share,
-                "order": proof,
-            }
-        )
+        self._arrays |= {f"{name}_{len(self._trials)}": array for name, array in arrays.items()}
+        trial = {"degree": psi.basis.degree, "values": witness.values.tolist()}
+        self._trials.append(trial | {"shift": norm.shift, "share": norm.share, "order": norm.order})
+
+    def _norm(self, witness: Witness, flux: np.ndarray) -> Norm:
+        """One that holds term by term if that will do; or else one with the order that proves it."""
+        mesh, shift, (own, lent) = self._mesh, float(witness.shift), witness.weights[self._order].T
+        on_facets = abs(mesh.tiling.alpha)
+        noise = np.sum((_ROUNDING * abs(flux).max((1, 2, 3))) ** 2 / (own * mesh.volumes.middle))
+        if witness.share == 1 and noise < _ROUNDING * (witness.values[-1] + shift):
+            return Norm(shift, _KEPT, _KEPT * own, on_facets, 0)
+        share = _KEPT * witness.share
+        norm = Norm(shift, share, _KEPT * (own + lent), share * on_facets, 0)
+        form = norm.surplus(mesh)
+        for order in islice(self._orders(form, 1.0), _TRIES):
+            if not at_most(mesh, form, order):
+                return replace(norm, order=order)
+        raise NotProvedError("rounding hides whether the energy is bounded below")
 
     def add_count(self, separator: Separator) -> None:
         """Add one of the order that is likely to confirm the solver's."""
@@ -106,20 +107,25 @@ class Draft:
         """The names and contents of the files, and what the checker makes of them."""
         facts = Facts(*(files := self._files(description)).values())
         found = {LOWER: dict(facts.at_most), UPPER: dict(facts.at_least)}
-        blunt = [s for s in self._counts if s.side * (found[s.side][s.value] - s.below) > 0]
-        if better := {s: order for s in blunt if (order := self._sufficient_order(s))}:
-            self._counts |= better
+        orders = {s: self._sufficient_order(s, found[s.side][s.value]) for s in self._counts}
+        if orders != self._counts:
+            self._counts = orders
             facts = Facts(*(files := self._files(description)).values())
         return files, facts
 
-    def _sufficient_order(self, separator: Separator) -> int | None:
-        mesh, form = self._mesh, Form.at(self._mesh, separator.value)
-        for order in islice(self._orders(form, 1.0, self._counts[separator] + 1), 3):
-            if separator.side == LOWER and at_most(mesh, form, order) <= separator.below:
-                return order
-            if separator.side == UPPER and at_least(mesh, form, order + 1) >= separator.below:
-                return order
-        return None
+    def _sufficient_order(self, separator: Separator, found: int) -> int:
+        """One that confirms the solver's count; or the present one, with which it was `found`."""
+        mesh, side, order = self._mesh, separator.side, self._counts[separator]
+        form = Form.at(mesh, separator.value)
+        higher = islice(self._orders(form, 1.0, order + 1), _TRIES)
+        while side * (found - separator.below) > 0:
+            if (order := next(higher, -1)) < 0:
+                return self._counts[separator]
+            before = found
+            found = at_most(mesh, form, order) if side == LOWER else at_least(mesh, form, order + 1)
+            if side * (found - before) > 0:  # so rounding is the obstacle
+                return self._counts[separator]
+        return order
 
     def _orders(self, form: Form, loss: float, least: int = 0) -> Iterator[int]:
         """Those at which a count of the `form` may err by less than `loss`."""
