@@ -40,8 +40,8 @@ class Norm:
         positive = self.share > 0 and np.all(self.cell_weights > 0)
         require(positive and np.all(self.facet_weights >= 0), "a weight of a norm is too small")
         form = self.surplus(mesh)
-        plain = all(np.all(one.lower >= 0) for one in (form.kept, form.on_cells))
-        plain = plain and np.all(self.facet_weights <= mesh.tiling.alpha, where=mesh.tiling.robin)
+        on_facets = (self.facet_weights <= mesh.tiling.alpha)[mesh.tiling.robin]
+        plain = form.kept.lower >= 0 and np.all(form.on_cells.lower >= 0) and np.all(on_facets)
         require(
             plain or not at_most(mesh, form, self.order),
             "the shifted energy could not be shown to bound its norm",

@@ -168,7 +168,7 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
 
 
 def test_without_a_count_there_is_a_note_and_no_interval(monkeypatch):
-    monkeypatch.setattr("rtpost._bounds.separator.resolving", lambda *_: None)
+    monkeypatch.setattr("rtpost._bounds.separator._resolving", lambda *_: None)
     result = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-6)
     assert (result.bounds, result.lower, result.modes[0].upper) == ("none", None, None)
     assert "could not be counted" in result.notes[0]

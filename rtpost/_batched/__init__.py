@@ -12,11 +12,13 @@ from rtpost._batched.eigenproblem import count_eigenvalues, is_definite, pencil
 from rtpost._batched.equilibration import Defects, defects
 from rtpost._batched.integrals import cell_terms, grams, moments
 from rtpost._batched.mismatch import gaps
+from rtpost._batched.missed import Missed
 from rtpost._batched.residual import residual_indicators, vertex_averages
 from rtpost._batched.rounding import geometric_rounding, rounding_parts, sensitivities, sum_rounding
 
 __all__ = [
     "Defects",
+    "Missed",
     "Norm",
     "cell_terms",
     "conforming_count",

@@ -67,8 +67,8 @@ def exactly_balanced(
 ) -> tuple[Fields, float, np.ndarray]:
     """For a certificate: σ whose divergence has ψ's degree, a shift, and the weights of v².
 
-    Those are (2, cells): the norm's own, and what it lends to tiny cells. So little imbalance is left
-    that a small shift will do, and no cell needs Poincaré's inequality.
+    The weights are (2, cells): the norm's own, and what it lends to tiny cells. So little imbalance
+    is left that a small shift will do, and no cell needs Poincaré's inequality.
     """
     batches = list(pullbacks(problem, 0, 1))
     lent = least_mass(problem, norm, batches)

@@ -9,6 +9,7 @@ import numpy as np
 from rtpost._batched.integrals import cell_terms
 from rtpost._cells.poincare import poincare_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
+from rtpost._cells.remainders import net_ends
 from rtpost._elements.fields import Fields
 from rtpost._mesh.components import components
 from rtpost._mesh.domain import owned_cells
@@ -38,6 +39,13 @@ class Norm:
 
     def weight(self, batch: Pullback) -> np.ndarray:
         """The weight of v², pulled back. It is positive where ρ is."""
+        if (problem := batch.problem).spare_degree:  # then it is the least value in each cell
+            least = self.margin * problem.expanded["rho"].low[batch.cells]
+            if self.share == 1:
+                least = np.maximum(
+                    least, net_ends(problem, batch.cells, self.floor - self.margin)[0]
+                )
+            return least * batch.volume
         if self.share < 1:
             return self.margin * batch.density + self.share * batch.centrifugal * batch.volume
         return batch.reaction + (self.margin - self.floor) * batch.density
@@ -120,7 +128,7 @@ def least_mass(problem: Statement, norm: Norm, batches: list[Pullback]) -> float
             least = norm.margin * side.mass.min(0)
             on_facets[side.cells] += side.rule.weights.sum() * least
         unevenness = batch.mean((norm.shape(batch) - 1) ** 2) / volume
-        crossing = 4 * batch.mean(np.trace(batch.compliance))
+        crossing = 4 * batch.mean(np.trace(batch.most_compliance))
         if unevenness.any():
             crossing = crossing + 2 * poincare_constants(batch) * unevenness
         steps[batch.cells] = crossing[0]

@@ -19,6 +19,7 @@ from rtpost._batched.numbering import free_traces
 from rtpost._batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._cells.poincare import shortfall
 from rtpost._cells.pullback import Pullback, pullbacks
+from rtpost._cells.remainders import diffusion_remainder, inverse_remainder, net_expansion
 from rtpost._cells.weakening import Split, Weakening
 from rtpost._elements.bases import nodal_basis
 from rtpost._elements.element import Element
@@ -53,6 +54,12 @@ def conforming_count(problem: Statement, degree: int, value: float) -> int:
     layout = conforming_layout(problem, basis, None)
 
     def negated(batch: Pullback) -> np.ndarray:
+        if spare := problem.spare_degree:
+            with np.errstate(all="ignore"):
+                doubt = net_expansion(problem, batch.cells, value).remainder(spare)
+            A = batch.coefficient("A") + 2 * diffusion_remainder(problem, batch.cells, spare + 2)
+            batch.stiffness = tensors.congruent(batch.piola, A / batch.volume)
+            batch.reaction = batch.reaction + 2 * doubt * batch.volume
         batch.stiffness = _raised(batch.stiffness)
         blocks = -stiffness_matrices(batch, basis, -value)
         net = abs(batch.reaction - value * batch.density).max(0)
@@ -98,7 +105,11 @@ def _weakened_energies(batch: Pullback, element: Element, losses: np.ndarray) ->
     else:
         even = tensors.inverse(batch.mean(compliance))
         weaker = tensors.inverse(compliance) * (1 - losses * batch.axial) - theta * even
-        masses = _flux_masses(batch, element, tensors.inverse(weaker))
+        softer = tensors.inverse(weaker)
+        if batch.problem.spare_degree:
+            less = theta * tensors.inverse(batch.mean(tensors.inverse(batch.coefficient("A"))))
+            softer += 2 * batch.as_compliance(inverse_remainder(batch.problem, batch.cells, less))
+        masses = _flux_masses(batch, element, softer)
         blocks = _dual_energies(*masses, coupling_matrix(element))
     if element.order:
         stiffness, loads = (

@@ -16,18 +16,21 @@ from rtpost._batched.balancing import balanced_flux
 from rtpost._batched.coercivity import LEAST_FRACTION, LENT, Norm, coercive_norm
 from rtpost._batched.covariant import divergences_of
 from rtpost._batched.mismatch import Term, flux_gap, normal_components
+from rtpost._batched.missed import Missed
 from rtpost._batched.tables import values_at
 from rtpost._cells.poincare import poincare_constants, trace_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._elements.fields import Fields
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.quadrature import FINER_BY, SAFETY
+from rtpost._mesh.quadrature import FINER_BY, SAFETY, cell_rule
 from rtpost._parallel import total
 from rtpost._problem.statement import Statement
 
 _YOUNG = 0.2  # t in (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²
+_FOR_REMAINDERS = 0.03  # the same, for the residual's parts that the samples leave out
 _VANISHING = 4  # the ratio of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
+_NO_NORM = Norm(-np.inf, 0)
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Defects:
     matrix: np.ndarray
     by_cell: np.ndarray
     shift: float
-    norm: Norm
+    norm: Norm = _NO_NORM
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -57,8 +60,8 @@ def defects(
     norm = coercive_norm(problem, psi, values, reach, holds)
     if norm is None:
         unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
-        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf, Norm(-np.inf, 0))
-    sigma = balanced_flux(problem, psi, values, norm)
+        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
+    sigma = balanced_flux(problem.enclosing(0), psi, values, norm)
 
     def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
         batches = pullbacks(problem, degree, problem.domain.dim * len(psi))
@@ -67,8 +70,11 @@ def defects(
 
     matrices, by_cell = integrated(2 * psi.basis.degree)
     if not problem.piecewise_constant:
-        # The change under a finer rule stands for the error of quadrature.
-        change = SAFETY * abs(integrated(2 * psi.basis.degree + FINER_BY)[1] - by_cell)
+        if problem.spare_degree:
+            change = _left_out(problem, psi, values, norm)
+            matrices, by_cell = (1 + _FOR_REMAINDERS) * matrices, (1 + _FOR_REMAINDERS) * by_cell
+        else:  # the change under a finer rule stands for the error of quadrature
+            change = SAFETY * abs(integrated(2 * psi.basis.degree + FINER_BY)[1] - by_cell)
         matrices += change.sum(2)[..., None] * np.eye(len(psi))
         by_cell += change
     balance, rest = total(comm, matrices)
@@ -133,12 +139,32 @@ def _terms(
             yield kind, Term(side.cells, gap_there, gap_there / weight, side.rule.weights)
 
 
+def _left_out(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> np.ndarray:
+    """What the remainders add to each kind of term, by mode and cell, for the diagonal of R.
+
+    The true residual and the sampled one each lie within them of one that the rule is exact for.
+    A Gram matrix of q functions lies below q times its diagonal.
+    """
+    squares = (
+        4
+        * len(psi)
+        * (1 + 1 / _FOR_REMAINDERS)
+        * Missed(problem, psi).in_residuals(problem, values)
+    )
+    cells = Pullback(problem, cell_rule(problem.domain.dim, 0), slice(0, squares.shape[2]))
+    weight, softness = norm.weight(cells) / cells.volume, tensors.inverse(cells.weakest)
+    squares[0] /= np.where(weight > 0, weight, 1)  # a cell without weight has no remainder
+    squares[1] *= (1 + _YOUNG) * (softness if softness.ndim == 2 else np.trace(softness))
+    return squares
+
+
 def _is_small(batch: Pullback, cheaper: np.ndarray) -> np.ndarray:
     """Where the imbalance is split: if that is `cheaper`, or the weight is unsafe to divide by."""
     problem, density = batch.problem, batch.density / batch.radius
     if problem.magnetic:  # whose energy does not bound the gradient
         return cheaper & False
-    unsafe = (density.max(0) > _VANISHING * density.min(0)) | problem.massless[batch.cells]
+    uneven = (density.max(0) > _VANISHING * density.min(0)) & (not problem.spare_degree)
+    unsafe = uneven | problem.massless[batch.cells]
     return (cheaper | unsafe) & ~(batch.axial & bool(problem.azimuthal))
 
 

@@ -42,7 +42,7 @@ def flux_gap(batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = Fals
     if batch.problem.survey.convective and not transposed:
         gap = gap - tensors.times(batch.drift, values_at(psi, rule, cells))
     # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
-    softness = tensors.inverse(tensors.modulus(batch.coefficient("A"))) / batch.volume
+    softness = tensors.inverse(tensors.modulus(batch.weakest)) / batch.volume
     image = tensors.times(softness, tensors.times(batch.jacobian, gap))
     return Term(cells, gap, tensors.times(batch.jacobian.swapaxes(0, 1), image), rule.weights)
 

@@ -10,7 +10,7 @@ from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._bounds.trial import Evidence, Trial
 from rtpost._cells.nodes import spectrum_size
-from rtpost._parallel import anywhere
+from rtpost._parallel import anywhere, total
 from rtpost._post.postprocess import Improvement
 from rtpost._problem.bracket import hidden_potential, tamed_poles
 from rtpost._problem.spread import pole_distance
@@ -76,21 +76,44 @@ def obstacle(problem: Statement) -> str | None:
     return None
 
 
+def _accuracy(
+    values: np.ndarray, wanted: slice, errors: np.ndarray, targets: np.ndarray | None
+) -> np.ndarray:
+    """For each mode, what quadrature should err by at most, and what it must to be bounded."""
+    goals, limits = accuracy = np.full((2, len(values) + wanted.stop), np.inf)
+    goals[: len(errors)] = errors / 100
+    limits[wanted] = errors[wanted] / 3 if targets is None else targets[wanted] / 10
+    goals[wanted] = np.minimum(goals, limits / 10)[wanted]
+    return accuracy + 100 * np.finfo(float).eps * abs(values).max()
+
+
 class Encloser:
     """Bounds the `wanted` modes of one solve. Its methods are collective.
 
     With a `squeeze`, lower bounds come from its problem below, and upper ones from that above.
     `separators` holds those in gaps, which serve for later meshes too. `evidence` is that of the
     last enclosure.
+
+    The estimated `errors`, and any `targets` of refinement, decide the rules for formulas.
     """
 
     evidence: Evidence
 
     def __init__(
-        self, improved: Improvement, squeeze: Squeeze | None, wanted: slice, max_unknowns: float
+        self,
+        improved: Improvement,
+        squeeze: Squeeze | None,
+        wanted: slice,
+        max_unknowns: float,
+        errors: np.ndarray,
+        targets: np.ndarray | None = None,
     ) -> None:
         self._improved, self._squeeze, self._wanted = improved, squeeze, wanted
         self._max_unknowns = max_unknowns
+        self._accuracy = _accuracy(improved.eigenvalues, wanted, errors, targets)
+        if squeeze:  # the slack is a remainder that no rule lessens
+            comm = improved.pairs.problem.domain.comm
+            self._accuracy[:, : wanted.stop] += total(comm, squeeze.shares.sum(1))
         self._solves = {
             LOWER: squeeze.below if squeeze else improved,
             UPPER: squeeze.above if squeeze else improved,
@@ -115,7 +138,8 @@ class Encloser:
         skipped = self._improved.pairs.skipped
         for side in sorted(separators.keys() & self._counters.keys()):
             one = separators[side]
-            found = self._counters[side].renewed(one) if self._squeeze else one
+            stale = self._squeeze or (one.sampled and self._counters[side].enclosing)
+            found = self._counters[side].renewed(one) if stale else one
             seen = int(np.sum(self._solves[side].eigenvalues < one.value))
             outside = seen >= self._wanted.stop if side == LOWER else seen <= self._wanted.start
             if found and outside and found.below == skipped + seen:
@@ -152,8 +176,9 @@ class Encloser:
         wanted, squeeze, separators = self._wanted, self._squeeze, list(self.separators.values())
         skipped, top = self._improved.pairs.skipped, self.separators.get(LOWER)
         modes = top.below - skipped if top else wanted.stop
-        low = Trial(self._solves[LOWER], modes, self._max_unknowns, top.value if top else -np.inf)
-        high = Trial(self._solves[UPPER], wanted.stop, self._max_unknowns) if squeeze else low
+        limits = self._max_unknowns, self._accuracy
+        low = Trial(self._solves[LOWER], modes, *limits, top.value if top else -np.inf)
+        high = Trial(self._solves[UPPER], wanted.stop, *limits) if squeeze else low
         if len(low.values) < modes or len(high.values) < wanted.stop:
             return None
         trials = {LOWER: low, UPPER: high}
@@ -188,10 +213,11 @@ class Encloser:
             if lower[0] < squeeze.limit:
                 return None
         ends = np.array([low.widened(low.values - widths, LOWER), low.widened(low.values, UPPER)])
-        # The reported values lie inside, though the plain engine rounds more.
-        values = self._improved.eigenvalues[wanted]
-        ends[:, wanted] = np.minimum(lower, values), np.maximum(upper, values)
-        kind = "guaranteed" if low.problem.piecewise_constant else "numerical"
+        ends[:, wanted] = lower, upper
+        sampled = [not one.problem.beyond_doubt for one in (low, high)] + [
+            s.sampled for s in separators
+        ]
+        kind = "numerical" if any(sampled) else "guaranteed"
         lower, upper = low.problem.domain.comm.bcast(ends)
         self.evidence = Evidence(self._solves[LOWER], modes, low.defects.norm, separators)
         return Enclosure(lower, upper, kind, low.allowance, shares)

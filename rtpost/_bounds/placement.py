@@ -78,7 +78,7 @@ def beside_modes(
     """
     side, values, separators = counter.side, trial.values, list(separators)
     in_gap = any(one.side == side for one in separators)
-    defects = trial.defects.diagonal
+    defects = trial.defects.diagonal + trial.doubts[0] + abs(values) * trial.doubts[1]
     tolerated = defects * (1 / _NARROW if in_gap and not at_any_width else _STRIDE)
     heights, order = values - trial.floor + trial.problem.survey.scale, 0
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from rtpost import _batched
 from rtpost._cells.poincare import legendre_constant
-from rtpost._cells.weakening import axial_losses, losses, squared_phases
-from rtpost._mesh.domain import edge_lengths
+from rtpost._cells.remainders import can_enclose
+from rtpost._cells.weakening import axial_losses, losses, squared_phases, vagueness
+from rtpost._mesh.domain import Domain, edge_lengths
 from rtpost._mesh.refine import divisible, rebalanced, refinable, split_edges
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
@@ -19,6 +20,9 @@ _MARGIN = 1e-14  # relative; counts are taken so far beyond s, to clear the roun
 _MAX_LOSS = 0.4
 _MAX_ROUNDS = 40  # of refinement; each at least bisects every cell that is too large
 _LEAST_EQUATIONS = 150_000  # that a count may have, however low `max_unknowns` is
+_SPARE_DEGREES = {1: (4, 8, 16, 24), 2: (4, 8, 12), 3: (2, 4, 6)}  # of a count's rule, by dimension
+_LENIENCE = 8
+_MOST_GROWTH = 16  # of a count's mesh, for the sake of remainders
 _FILL = {1: 10, 2: 1, 3: 4}  # by dimension: how much dearer an equation is to factor
 
 
@@ -31,6 +35,7 @@ class Separator:
     side: int = LOWER
     order: int = 0  # of its proof
     loss: float = 1.0  # the relative error that its proof was meant to stay within
+    sampled: bool = False  # whether its proof holds only up to quadrature
 
 
 class Counter:
@@ -40,6 +45,7 @@ class Counter:
         self._problem, self.side, self._degree = problem, side, degree
         dim, cells = problem.domain.dim, problem.domain.cells
         self._limit = max(max_unknowns / _FILL[dim], _LEAST_EQUATIONS, (dim + 1) * cells)
+        self.enclosing = can_enclose(problem)
 
     def count(self, value: float, loss: float, least_order: int = 0) -> Separator | None:
         """The separator at `value`, from a form whose waves err by about `loss`, relatively.
@@ -51,14 +57,18 @@ class Counter:
         beyond = value + self.side * _MARGIN * (abs(value) + problem.survey.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         cells = self._limit / _equations_per_cell(dim, order)
-        finer = resolving(problem, beyond, order, loss, cells, self.side)
+        finer = _resolving(problem, beyond, order, loss, cells, self.side)
+        if finer and self.enclosing:
+            # Few modes live where the remainders are largest, so a first try allows for more.
+            doubt = loss * (1 if least_order else _LENIENCE)
+            finer = _enclosing(finer, beyond, order, loss, doubt, cells, self.side) or finer
         if finer is None:
             return None
         if self.side == LOWER:
             below = _batched.weakened_count(finer, order, beyond)
         else:
             below = _batched.conforming_count(finer, order + 1, beyond)
-        return Separator(value, below, self.side, order, loss)
+        return Separator(value, below, self.side, order, loss, sampled=not finer.beyond_doubt)
 
     def counts(self, value: float, loss: float, least_order: int = 0) -> Iterator[Separator]:
         """Ever sharper separators at `value`, up to one that is as sharp as the ψ's are.
@@ -87,14 +97,39 @@ class Counter:
         return min(range(least, max(least, self._degree, 4) + 1), key=cost)
 
 
-def energy_exceeds(problem: Statement, max_unknowns: float, share: float, floor: float) -> bool:
-    """Whether it can be proved that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v)."""
-    rest, value, loss = surplus(problem, share, floor)
+def energy_exceeds(
+    problem: Statement, max_unknowns: float, share: float, floor: float, *, surely: bool = False
+) -> bool:
+    """Whether it can be proved that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v).
+
+    If `surely`, the proof must not rest on samples.
+    """
+    rest, value, loss = _surplus(problem, share, floor)
     found = Counter(rest, LOWER, 0, max_unknowns).count(value, loss)
-    return found is not None and not found.below
+    return found is not None and not (found.below or (surely and found.sampled))
 
 
-def surplus(problem: Statement, share: float, floor: float) -> tuple[Statement, float, float]:
+def mesh_for_all(
+    problem: Statement,
+    separators: list[Separator],
+    norms: list[_batched.Norm],
+    order: int,
+    max_cells: float,
+) -> Domain | None:
+    """One mesh on which counts of this `order` can prove them all, unless it is too large."""
+    needs = [(problem, one.value, one.loss) for one in separators]
+    needs += [_surplus(problem, one.share, one.floor) for one in norms if one.share < 1]
+    domain = problem.domain
+    for counted, value, loss in needs:
+        if not (
+            finer := _resolving(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
+        ):
+            return None
+        domain = finer.domain
+    return domain
+
+
+def _surplus(problem: Statement, share: float, floor: float) -> tuple[Statement, float, float]:
     """A problem, a value that is below its eigenvalues if `energy_exceeds`, and a count's loss."""
     factor, on_pulls = 1 / (1 - share), (1 + share) / (1 - share)
     rest = problem.with_coefficients({"c": problem.coefficients["c"].times(factor)}, problem.survey)
@@ -114,14 +149,39 @@ def allowed_theta(dim: int, order: int, loss: float) -> float:
     return min((loss / missed) ** (1 / (order + 1)), _MAX_LOSS)
 
 
-def resolving(
-    problem: Statement, value: float, order: int, loss: float, max_cells: float, side: int
+def _enclosing(
+    problem: Statement,
+    value: float,
+    order: int,
+    loss: float,
+    doubt: float,
+    max_cells: float,
+    side: int,
+) -> Statement | None:
+    """As `_resolving`, with remainders that cost at most `doubt`. A finer rule is tried first."""
+    for degree in _SPARE_DEGREES[problem.domain.dim]:
+        problem = problem.enclosing(degree)
+        if not anywhere(problem.domain.comm, vagueness(problem, value, order) > doubt):
+            break
+    most = min(max_cells, _MOST_GROWTH * max(problem.domain.cells, 1000))
+    return _resolving(problem, value, order, loss, most, side, doubt)
+
+
+def _resolving(
+    problem: Statement,
+    value: float,
+    order: int,
+    loss: float,
+    max_cells: float,
+    side: int,
+    doubt: float = 1.0,
 ) -> Statement | None:
     """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
     theta = allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
-        excess = np.nan_to_num(losses(problem, value, order, crude=4 * theta) / theta, nan=np.inf)
+        excess = losses(problem, value, order, doubt, theta) / theta
+        excess = np.nan_to_num(excess, nan=np.inf)
         if side == LOWER and problem.azimuthal is not None:
             # Those cells are of the order 0, so the higher orders of later tries ask for more.
             excess = np.maximum(excess, np.sqrt(axial_losses(problem, value) * order / loss))

@@ -41,7 +41,10 @@ def shortfall(batch: Pullback) -> np.ndarray | float:
     """A factor by which A is nowhere in a cell weaker than its harmonic mean."""
     if batch.compliance.shape[2] == 1:
         return 1.0
-    metric = batch.mean(compliance := batch.compliance * batch.profile())
+    metric, compliance = (
+        batch.mean(batch.compliance * batch.profile()),
+        batch.most_compliance * batch.profile(),
+    )
     change = tensors.times(tensors.inverse(metric), compliance - metric)
     return 1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0)
 

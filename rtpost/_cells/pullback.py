@@ -8,23 +8,24 @@ coefficient also has the radius r as a factor, and c gains m²A/r².
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
 
+from rtpost._cells.remainders import HIGHEST_WALL, least_diffusion
 from rtpost._mesh import tensors
 from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import corners, is_curved, jacobians, owned_cells
 from rtpost._mesh.polynomials import barycentric
 from rtpost._mesh.quadrature import Rule, cell_rule, facet_normals, facet_rule, product_rule
+from rtpost._points.subdivision import subdivision
 from rtpost._problem.coefficient import Site
 from rtpost._problem.derived import local_model
 from rtpost._problem.statement import Statement
 
 _EXTRA_DEGREE = {1: 4, 2: 4, 3: 2}  # for variable coefficients, by dimension
 _AXIAL = 0.01  # of its cell's largest radius, below which a vertex counts as on the axis
-_HIGHEST_WALL = 1e10  # times what else is in a cell, beyond which rounding ruins its matrices
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,25 @@ class Pullback:
     @cached_property
     def compliance(self) -> np.ndarray:
         """The inverse of `stiffness`."""
-        inverse = tensors.inverse(self.coefficient("A"))
-        return tensors.congruent(self.jacobian.swapaxes(0, 1), inverse / self.volume)
+        return self.as_compliance(tensors.inverse(self.coefficient("A")))
+
+    def as_compliance(self, softness: np.ndarray) -> np.ndarray:
+        """Jᵀ·softness·J / |det J|, which is how A⁻¹ is pulled back."""
+        return tensors.congruent(self.jacobian.swapaxes(0, 1), softness / self.volume)
+
+    @cached_property
+    def weakest(self) -> np.ndarray:
+        """A's samples; or, if the problem is `enclosing`, a constant that A is nowhere below."""
+        if self.problem.spare_degree:
+            return least_diffusion(self.problem, self.cells)
+        return self.coefficient("A")
+
+    @cached_property
+    def most_compliance(self) -> np.ndarray:
+        """The `compliance` of that."""
+        if self.problem.spare_degree:
+            return self.as_compliance(tensors.inverse(self.weakest))
+        return self.compliance
 
     @cached_property
     def strength(self) -> np.ndarray:
@@ -136,8 +154,8 @@ class Pullback:
     def reaction(self) -> np.ndarray:
         """c |det J|. A wall is cut off where rounding would lose the rest of its cell."""
         reaction = self.coefficient("c") * self.volume
-        if self.problem.survey.wall > _HIGHEST_WALL:
-            ceiling = _HIGHEST_WALL * (abs(reaction).min(0) + np.trace(self.stiffness))
+        if self.problem.survey.wall > HIGHEST_WALL:
+            ceiling = HIGHEST_WALL * (abs(reaction).min(0) + np.trace(self.stiffness))
             reaction = np.where(reaction.real > ceiling, ceiling, reaction)
         return reaction
 
@@ -145,8 +163,8 @@ class Pullback:
     def density(self) -> np.ndarray:
         """ρ |det J|. Its dips are filled where rounding would lose them beside its peak."""
         density = self.coefficient("rho") * self.volume
-        if self.problem.survey.peak > _HIGHEST_WALL:
-            density = np.maximum(density, density.max(0) / _HIGHEST_WALL)
+        if self.problem.survey.peak > HIGHEST_WALL:
+            density = np.maximum(density, density.max(0) / HIGHEST_WALL)
         return density
 
     def as_solved(self, name: str) -> np.ndarray:
@@ -194,6 +212,8 @@ def quadrature_degree(problem: Statement, degree: int) -> int:
     """The degree of the rule for a polynomial of `degree` times the problem's coefficients."""
     if problem.piecewise_constant:
         return degree
+    if problem.spare_degree:
+        return degree + problem.spare_degree
     return degree + _EXTRA_DEGREE[problem.domain.dim] + 2 * is_curved(problem.domain)
 
 
@@ -204,10 +224,29 @@ def pullbacks(
 
     An integrand that is not a coefficient times two polynomials needs samples `at_points`.
     """
-    rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
-    rule = rule_for(problem.domain.dim, quadrature_degree(problem, degree))
-    for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
-        yield Pullback(problem, rule, cells)
+    dim = problem.domain.dim
+    if problem.rules is None:
+        rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
+        rule = rule_for(dim, quadrature_degree(problem, degree))
+        for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
+            yield Pullback(problem, rule, cells)
+        return
+    for spare, halvings in np.unique(problem.rules, axis=0).tolist():
+        rule = _in_pieces(cell_rule(dim, degree + spare), halvings)
+        own = np.flatnonzero((problem.rules == (spare, halvings)).all(1))
+        for rows in batches(len(own), width * len(rule.weights), least=1):
+            yield Pullback(problem, rule, own[rows])
+
+
+@cache
+def _in_pieces(rule: Rule, halvings: int) -> Rule:
+    """The rule on each of the pieces that `Patch.halved` makes in so many steps."""
+    if not halvings:
+        return rule
+    points, children = subdivision(dim := rule.points.shape[1], 2)
+    finer = _in_pieces(rule, halvings - 1)
+    places = barycentric(finer.points) @ points[children]
+    return Rule(places.reshape(-1, dim), np.tile(finer.weights / len(children), len(children)))
 
 
 def glances(problem: Statement) -> Iterator[Pullback]:

@@ -1,11 +1,12 @@
 """What the separator's proof makes of the terms without derivatives; see docs/bounds.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtpost._cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._cells.pullback import Pullback, RobinSide, pullbacks
+from rtpost._cells.remainders import inverse_remainder, net_ends, net_expansion
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
 from rtpost._problem.derived import local_model
@@ -24,6 +25,7 @@ class Split:
     price: np.ndarray
     loss: np.ndarray
     useless: np.ndarray
+    wall: np.ndarray  # where the least n has taken the place of n
     profile: np.ndarray | None = None
     axial: np.ndarray | None = None
 
@@ -31,7 +33,8 @@ class Split:
 class Weakening:
     """The splits of c − sρ and of α − sσ on a batch, and θ_K, the sum of their losses.
 
-    A magnetic potential loses μ = δ·max|m|_A, which is its `turning`, at the price δ²/μ.
+    A magnetic potential loses μ = δ·max|m|_A, which is its `turning`, at the price δ²/μ. If the
+    problem is `enclosing`, the cell's net is lowered by the `doubt` that quadrature leaves.
     """
 
     def __init__(self, batch: Pullback, value: float, order: int) -> None:
@@ -42,6 +45,10 @@ class Weakening:
             profile = batch.profile()
             least = np.where(np.isfinite(least), least, (net / profile).min(0))
             self.cell = _by_means(self.cell, batch.axial, profile, least, constants)
+        self.doubt: np.ndarray | float = 0.0
+        if batch.problem.spare_degree and len(net) > 1:
+            self.doubt = _doubt(batch, value, self.cell)
+            self.cell = replace(self.cell, net=self.cell.net - self.doubt)
         self.theta = self.cell.loss[0].copy()
         self.sides: list[tuple[RobinSide, Split]] = []
         for side in batch.robin_sides(2 * order):
@@ -63,14 +70,32 @@ class Weakening:
         self.demand = self.theta * (3 if batch.problem.magnetic else 1)  # which must stay below 1
 
 
-def losses(problem: Statement, value: float, order: int = 0, crude: float = 0.0) -> np.ndarray:
-    """θ_K at `value`, for this rank's cells; at least `crude` where a cell is useless anyway."""
-    loss = np.empty(owned_cells(problem.domain))
+def losses(
+    problem: Statement, value: float, order: int = 0, doubt: float = 1.0, allowed: float = 0.0
+) -> np.ndarray:
+    """θ_K at `value`, for this rank's cells.
+
+    It is above the `allowed` θ_K in a cell that is useless anyway, or whose remainders would cost a
+    mode more than the relative `doubt`.
+    """
+    found = np.empty(owned_cells(problem.domain))
     degree = 0 if problem.piecewise_constant else 2 * order + 2
     for batch in pullbacks(problem, degree, problem.domain.dim**2):
         weakening = Weakening(batch, value, order)
-        loss[batch.cells] = np.maximum(weakening.demand, crude * weakening.cell.useless[0])
-    return loss
+        excess = 4.0 * weakening.cell.useless[0]
+        if problem.spare_degree:  # halving a cell quarters θ, and does more to a remainder
+            vague = _vagueness(batch, value, weakening.doubt) / doubt
+            excess = np.maximum(excess, np.minimum(vague ** (2 / (problem.spare_degree + 1)), 4))
+        found[batch.cells] = np.maximum(weakening.demand, allowed * excess)
+    return found
+
+
+def vagueness(problem: Statement, value: float, order: int) -> np.ndarray:
+    """About what a mode loses, relatively, if all cells have the remainders of each one."""
+    found = np.empty(owned_cells(problem.domain))
+    for batch in pullbacks(problem, 2 * order + 2, problem.domain.dim**2):
+        found[batch.cells] = _vagueness(batch, value, Weakening(batch, value, order).doubt)
+    return found
 
 
 def squared_phases(problem: Statement, value: float) -> np.ndarray:
@@ -98,7 +123,7 @@ def axial_losses(problem: Statement, value: float) -> np.ndarray:
 def _split(net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np.ndarray) -> Split:
     """For samples `net` of an n ≥ `least`, where ‖v − Πv‖² ≤ constant·(the energy missed)."""
     if len(net) == 1:
-        return Split(net, 0 * net, constant * np.maximum(-net, 0), np.zeros(net.shape, bool))
+        return Split(net, 0 * net, constant * np.maximum(-net, 0), *np.zeros((2, *net.shape), bool))
     shares = weights[None] / weights.sum()
     mean = shares @ net
     deviation = np.sqrt(shares @ (net - mean) ** 2)
@@ -111,7 +136,34 @@ def _split(net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np
     crude = (pace > 1) & (deviation * price * deviation > mean / 2)
     wall = crude & (least > 0)
     loss = ~wall * constant * (weight - lowest)
-    return Split(np.where(wall, least, net), ~wall * price, loss, crude & ~wall)
+    return Split(np.where(wall, least, net), ~wall * price, loss, crude & ~wall, wall)
+
+
+def _doubt(batch: Pullback, value: float, split: Split) -> np.ndarray:
+    """By how much the rule may overrate the terms in Πv, as a constant to take from the net."""
+    problem, degree, volume = batch.problem, batch.problem.spare_degree + 2, batch.volume[0]
+    net, mean = net_expansion(problem, batch.cells, value), split.net.mean(0) / volume
+    low, high = net_ends(problem, batch.cells, value)
+    with np.errstate(all="ignore"):
+        swing = np.maximum(high - mean, mean - low)
+        linear = np.minimum(net.remainder(degree), (high - low) / 2)
+        square = np.minimum((net - mean).power(2).remainder(degree), swing**2 / 2)
+    doubt = 2 * linear + split.price[0] * volume * (2 * square + 4 * swing * linear)
+    # A wall has its least value for a net, which is exact.
+    return doubt * volume * ~split.wall
+
+
+def _vagueness(batch: Pullback, value: float, doubt: np.ndarray | float) -> np.ndarray:
+    """The remainders, relative to the coefficients."""
+    problem = batch.problem
+    height = np.clip(value - problem.survey.floor, 0, abs(value)) + problem.survey.scale
+    net = np.maximum(abs(batch.reaction - value * batch.density), height * batch.density)
+    vagueness = (doubt / (net.max(0) + 1e-300)).ravel()
+    if batch.compliance.shape[2] == 1:
+        return vagueness
+    A = batch.mean(batch.coefficient("A"))
+    relative = tensors.times(A, inverse_remainder(problem, batch.cells, 0.4 * batch.weakest))
+    return vagueness + 2 * (relative if A.ndim == 2 else np.trace(relative))[0]
 
 
 def _by_means(
@@ -120,12 +172,16 @@ def _by_means(
     """`split`, but in the `axial` cells n gives way to `least` times the `profile`."""
     loss = np.where(axial, constant * np.maximum(-least, 0), split.loss)
     net = np.where(axial, least * profile, split.net)
-    return Split(net, split.price * ~axial, loss, split.useless & ~axial, profile, axial)
+    return Split(
+        net, split.price * ~axial, loss, split.useless & ~axial, split.wall, profile, axial
+    )
 
 
 def _least_net(batch: Pullback, value: float) -> np.ndarray:
     """A lower bound on the net over the `profile`, from ranges, as samples may miss a dip."""
     problem = batch.problem
+    if problem.spare_degree:
+        return net_ends(problem, batch.cells, value)[0] * batch.volume
     with np.errstate(invalid="ignore"):
         c, rho = (
             problem.coefficients[name].ends(batch.site, -problem.survey.rounding)

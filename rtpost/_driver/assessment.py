@@ -38,6 +38,12 @@ class Assessment:
         """Whether all have bounds."""
         return all(one.enclosure for one in self.slices)
 
+    @property
+    def kind(self) -> str:
+        """The weakest kind of its bounds."""
+        kinds = {one.enclosure.kind if one.enclosure else "none" for one in self.slices}
+        return min(kinds, key=["none", "numerical", "guaranteed", "verified"].index)
+
     @cached_property
     def relative_error(self) -> float:
         """The worst error, as `tol` measures it."""

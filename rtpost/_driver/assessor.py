@@ -247,7 +247,14 @@ class Assessor:
         resolved = errors[one.wanted] <= _WITHIN_REACH * one.targets[one.wanted]
         thorough = bool(resolved.all()) or not options.adapt
         with self._clock.phase("bounds"):
-            encloser = Encloser(one.improved, squeeze, one.wanted, options.max_unknowns)
+            encloser = Encloser(
+                one.improved,
+                squeeze,
+                one.wanted,
+                options.max_unknowns,
+                errors,
+                one.targets if options.adapt else None,
+            )
             encloser.adopt(self._separators)
             if anew:
                 encloser.separate(errors, thorough=thorough)

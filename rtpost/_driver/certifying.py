@@ -29,7 +29,8 @@ def certified(
         verified = Assessment(tuple(_verified(one, prover) for one in best.slices))
         if verified.relative_error > _MOST_WIDENING * max(best.relative_error, best.slices[0].tol):
             raise NotProvedError(
-                "rounding leaves the checker with far wider intervals, as very thin cells or high contrasts do"
+                "rounding leaves the checker with far wider intervals. Very thin cells and very "
+                "high contrasts have that effect"
             )
         result = summary(verified)
         certificate = Certificate(prover.accepted(result.as_dict()), prover.files)

@@ -26,7 +26,9 @@ def _inexact(problem: Statement) -> str:
         if problem.azimuthal is not None:
             return "The radius varies within cells"
         return "There is a magnetic potential" if problem.magnetic else "A Robin coefficient varies"
-    return "Cells are curved or coefficients vary within them"
+    if is_curved(problem.domain):
+        return "Cells are curved"
+    return "Some coefficient is not close enough to a polynomial on every cell"
 
 
 def _remarks_on_poles(assessment: Assessment, options: Options) -> Iterator[str]:
@@ -79,7 +81,7 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
     """Those for a result with these `modes`. Collective."""
     problem = assessment.problem
     yield from _remarks_on_window(assessment, options, modes)
-    if assessment.enclosed and not problem.piecewise_constant:
+    if assessment.kind == "numerical":
         yield (
             f"{_inexact(problem)}, so the bounds hold up to quadrature, whose error is estimated."
         )

@@ -41,8 +41,13 @@ class Slice:
 
     @property
     def values(self) -> np.ndarray:
-        """λ̂ₕ."""
-        return self.improved.eigenvalues[: len(self.errors)]
+        """λ̂ₕ, moved into its interval if rounding or a coarser rule has left it outside."""
+        values = self.improved.eigenvalues[: len(self.errors)].copy()
+        if self.enclosure:
+            values[self.wanted] = values.clip(self.enclosure.lower, self.enclosure.upper)[
+                self.wanted
+            ]
+        return values
 
     @property
     def errors(self) -> np.ndarray:

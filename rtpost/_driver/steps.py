@@ -81,7 +81,7 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
         estimator = estimator_for(problem, inner.pairs.element, None)
         squeeze = squeezed(inner, count, estimator)
         errors = ((squeeze and squeeze.below_estimates) or estimate_errors(inner, estimator)).errors
-        encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS)
+        encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS, errors)
         encloser.separate(errors, thorough=True)
         found = encloser.enclosure(np.zeros(count), at_any_width=not encloser.separated)
         if not found:
@@ -89,8 +89,8 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
                 "the mesh is too coarse for bounds with these coefficients; refine it"
             )
         return Enclosure(
-            found.lower[:count],
-            found.upper[:count],
+            np.minimum(found.lower[:count], values[:count]),
+            np.maximum(found.upper[:count], values[:count]),
             found.kind,
             found.allowance[:count],
             found.indicators[:count],

@@ -33,7 +33,7 @@ def summarised(
         converged=assessment.relative_error <= options.tol
         and closed
         and not assessment.missed_depth,
-        bounds=first.enclosure.kind if first.enclosure and assessment.enclosed else "none",
+        bounds=assessment.kind,
         complete=assessment.enclosed and closed and assessment.leaves_none_out,
         unknowns=options.element.unknowns(domain),
         history=tuple(history),

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 _BATCH_ENTRIES = 2**17  # a batch's largest array stays in cache
 
 
-def batches(cells: int, entries_per_cell: int) -> Iterator[slice]:
-    """Consecutive slices that cover `cells` cells."""
-    step = max(_BATCH_ENTRIES // entries_per_cell, 32)
+def batches(cells: int, entries_per_cell: int, least: int = 32) -> Iterator[slice]:
+    """Consecutive slices that cover `cells` cells, each of at `least` so many."""
+    step = max(_BATCH_ENTRIES // entries_per_cell, least)
     for start in range(0, cells, step):
         yield slice(start, min(start + step, cells))

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._mesh import simplices
-from rtpost._mesh.domain import bounding_box, corners, owned_cells, with_fields
+from rtpost._mesh.domain import Domain, bounding_box, corners, owned_cells, with_fields
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import smallest
 from rtpost._problem.coefficient import Coefficient, Site
 from rtpost._problem.end_poles import tamed_ends, traded
+from rtpost._problem.expanded import Expanded
 from rtpost._problem.spread import Spread, pole_distance
 from rtpost._problem.statement import Statement
 from rtpost._problem.survey import least_quotient
@@ -52,6 +53,14 @@ class _Leaning(Coefficient):
 
     def ends(self, site: Site, margin: float) -> np.ndarray:
         return self._pushed(self._base.ends(site, margin), site)
+
+    def expanded(self, domain: Domain, margin: float, halvings: np.ndarray) -> Expanded:
+        base = self._base.expanded(domain, margin, halvings)
+        site = Site(domain, np.zeros((1, domain.dim)), slice(0, owned_cells(domain)))
+        low, high = (
+            self._pushed(end[..., None, :], site)[..., 0, :] for end in (base.low, base.high)
+        )
+        return base.changed(low, high, site.field([*self.fields][-1], self.shape)[..., 0, :])
 
     def _pushed(self, values: np.ndarray, site: Site) -> np.ndarray:
         step, limit, factor = (site.field(key, self.shape) for key in self.fields)

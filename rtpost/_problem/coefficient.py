@@ -19,6 +19,7 @@ from rtpost._mesh.functions import to_cells
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import anywhere
 from rtpost._problem.by_name import assign_labels
+from rtpost._problem.expanded import Expanded
 from rtpost._problem.expression import Expression
 from rtpost._problem.formula import Formula, Parameters, constant
 from rtpost._problem.patch import Patch
@@ -146,12 +147,35 @@ class Coefficient:
                 ends[0, rows], ends[1, rows] = found.low, found.high
         return ends
 
+    def expanded(self, domain: Domain, margin: float, halvings: np.ndarray) -> Expanded:
+        """A real scalar or matrix on this rank's cells, each halved so many times.
+
+        Their ranges are those of pieces that are grown by `margin`.
+        """
+        found = Expanded.zeros(self.shape, len(halvings))
+        for cells, entries in self.pieces(domain):
+            for times in np.unique(halvings[cells]):
+                patch = Patch.of_cells(domain, cells[halvings[cells] == times], margin)
+                for _ in range(times):
+                    patch = patch.halved()
+                for place in np.ndindex(self.shape):
+                    if entries.shape == self.shape or place[0] == place[1]:
+                        entry = entries[place[: entries.ndim]]
+                        found.fill(place, entry, patch, 2 ** (domain.dim * times))
+        return found
+
     def times(self, factor: float) -> "Coefficient":
-        """A positive multiple of it, for `at` and `ends` only."""
+        """A positive multiple of it, for `at`, `ends` and `expanded` only."""
         multiple = copy.copy(self)
         multiple.fields = {}
         vars(multiple)["at"] = lambda site: factor * self.at(site)
         vars(multiple)["ends"] = lambda site, margin: factor * self.ends(site, margin)
+
+        def expanded(*arguments: Any) -> Expanded:
+            own = self.expanded(*arguments)
+            return own.changed(factor * own.low, factor * own.high, factor)
+
+        vars(multiple)["expanded"] = expanded
         return multiple
 
     def divided(

@@ -1,5 +1,6 @@
 """A validated problem, as the inner layers read it."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from rtpost._mesh.seams import with_periods
 from rtpost._problem.boundary import BoundaryConditions, FacetConditions
 from rtpost._problem.coefficient import Coefficient
 from rtpost._problem.degeneracy import unreached
+from rtpost._problem.expanded import Expanded
 from rtpost._problem.survey import Survey, survey
 from rtpost._problem.symmetry import bloch_factors
 from rtpost._problem.validity import massless_cells
@@ -37,6 +39,8 @@ class Statement:
     adapted: bool = False  # whether the mesh comes from a solve of this problem
     bloch: tuple[float, ...] | None = None
     azimuthal: int | None = None
+    spare_degree: int = 0  # see `enclosing`
+    rules: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.dtype is complex and not COMPLEX_BUILD:
@@ -93,6 +97,20 @@ class Statement:
         return self.constant_on_cells and not (weighted or is_curved(self.domain))
 
     @property
+    def beyond_doubt(self) -> bool:
+        """Whether quadrature is exact, or its error is bounded."""
+        return self.piecewise_constant or bool(self.spare_degree)
+
+    @cached_property
+    def expanded(self) -> dict[str, Expanded]:
+        """A, c and ρ as polynomials with remainders, if the cells are straight."""
+        names, margin = ("A", "c", "rho"), -self.survey.rounding
+        halvings = self._halvings()
+        return {
+            name: self.coefficients[name].expanded(self.domain, margin, halvings) for name in names
+        }
+
+    @property
     def full_mass(self) -> bool:
         """Whether all cells have mass, and no facet has."""
         return not (self.survey.massless or self.boundary.rim)
@@ -120,6 +138,21 @@ class Statement:
         if layout_of(domain).periods != self.boundary.periods:  # a saved mesh has none
             domain = with_periods(domain, self.boundary.periods)
         return replace(self, domain=domain)
+
+    def enclosing(self, spare_degree: int, rules: np.ndarray | None = None) -> "Statement":
+        """The problem, such that its rules spare this degree, and bounds allow for the remainders.
+
+        With 0 its coefficients are only sampled again. `rules` (cells, 2) give each cell a degree
+        of its own, and a number of times that it is halved. They hold on this mesh alone.
+        """
+        other = copy.copy(self)
+        vars(other).update(spare_degree=int(spare_degree), rules=rules)
+        if not np.array_equal(self._halvings(), other._halvings()):
+            vars(other).pop("expanded", None)
+        return other
+
+    def _halvings(self) -> np.ndarray:
+        return np.zeros(owned_cells(self.domain), int) if self.rules is None else self.rules[:, 1]
 
     def as_it_stands(self) -> "Statement":
         """The problem, if a user may have moved its mesh's nodes since it was made. Collective."""

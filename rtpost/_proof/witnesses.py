@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost import _batched
-from rtpost._bounds.separator import LOWER, resolving, surplus
+from rtpost._bounds.separator import mesh_for_all
 from rtpost._bounds.trial import Evidence, ritz_pairs
 from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import layout_of, with_fields, with_layout
@@ -41,13 +41,16 @@ def witnesses(problem: Statement, evidence: Sequence[Evidence]) -> tuple[Stateme
     per_cell = (dim + 2) * sum(one.modes * one.improved.psi.basis.size for one in evidence)
     if problem.domain.cells * per_cell > _MOST_NUMBERS:
         raise NotProvedError(f"its functions would need over {_MOST_NUMBERS:,} numbers")
-    pairs = [ritz_pairs(one.improved, one.modes) for one in evidence]
+    pairs = [ritz_pairs(problem, one.improved.ritz_functions(slice(one.modes))) for one in evidence]
     fields = {
         f"psi:{k}": CellPolynomial(psi.basis.degree, psi.coefficients.transpose(1, 2, 0))
         for k, (_, psi) in enumerate(pairs)
     }
     carrying = problem.moved_to(with_fields(problem.domain, fields))
-    domain = _fit_for_counts(carrying, evidence, _MOST_NUMBERS / per_cell).domain
+    separators = [separator for one in evidence for separator in one.separators]
+    norms, order = [one.norm for one in evidence], highest_order(evidence)
+    if not (domain := mesh_for_all(carrying, separators, norms, order, _MOST_NUMBERS / per_cell)):
+        raise NotProvedError("the mesh for its counts would be too large")
     layout, found = layout_of(domain), []
     others = {key: field for key, field in layout.fields.items() if key not in fields}
     problem = problem.moved_to(with_layout(domain, replace(layout, fields=others)))
@@ -61,17 +64,3 @@ def witnesses(problem: Statement, evidence: Sequence[Evidence]) -> tuple[Stateme
         weights = to_root(domain.comm, weights.T)
         found.append(Witness(values, moved, sigma, shift, one.norm.share, weights))
     return problem, found
-
-
-def _fit_for_counts(problem: Statement, evidence: Sequence[Evidence], most: float) -> Statement:
-    order = highest_order(evidence)
-    needs = [(problem, s.value, s.loss) for one in evidence for s in one.separators]
-    needs += [
-        surplus(problem, one.norm.share, one.norm.floor) for one in evidence if one.norm.share < 1
-    ]
-    domain = problem.domain
-    for counted, value, loss in needs:
-        if not (finer := resolving(counted.moved_to(domain), value, order, loss, most, LOWER)):
-            raise NotProvedError("the mesh for its counts would be too large")
-        domain = finer.domain
-    return problem.moved_to(domain)

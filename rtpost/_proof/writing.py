@@ -83,7 +83,7 @@ class Draft:
         self._trials.append(trial | {"shift": norm.shift, "share": norm.share, "order": norm.order})
 
     def _norm(self, witness: Witness, flux: np.ndarray) -> Norm:
-        """One that holds term by term if that will do; or else one with the order that proves it."""
+        """One that holds term by term if that will do, or else one that a count proves."""
         mesh, shift, (own, lent) = self._mesh, float(witness.shift), witness.weights[self._order].T
         on_facets = abs(mesh.tiling.alpha)
         noise = np.sum((_ROUNDING * abs(flux).max((1, 2, 3))) ** 2 / (own * mesh.volumes.middle))

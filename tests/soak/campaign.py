@@ -13,7 +13,17 @@ from soak.judge import Verdict, try_case
 from soak.kinds import CERTIFIED_KINDS, COMPLEX_KINDS, KINDS, schedule
 from soak.workers import Lost, answers
 
-_COLUMNS = ["cases", "bounded", "unbounded", "met", "unmet", "1-2 tol", "failures", "seconds"]
+_COLUMNS = [
+    "cases",
+    "bounded",
+    "sampled",
+    "unbounded",
+    "met",
+    "unmet",
+    "1-2 tol",
+    "failures",
+    "seconds",
+]
 _PROOF_COLUMNS = ["cases", "refused", "verified", "unproved", "wider", "lost tol", *_COLUMNS[-2:]]
 _PROGRESS_SECONDS = 15
 

@@ -42,6 +42,7 @@ def judge(results, reference, options):
     met = all(result.converged for result in results)
     marks = {
         "bounded": bounded,
+        "sampled": any(result.bounds == "numerical" for result in results),
         "unbounded": not bounded and options.get("bounds", True),
         "met": met,
         "unmet": not met and options.get("adapt", True),

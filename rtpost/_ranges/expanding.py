@@ -1,0 +1,149 @@
+"""Expansions as operands of NumPy's functions, so that whatever evaluates a formula expands it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtpost._ranges.arithmetic import Range
+from rtpost._ranges.expansions import Expansion, Steepest, chosen
+from rtpost._ranges.operand import Operand
+
+_UNKNOWN = Expansion(np.zeros(1), Expansion.of(0.0).radii, np.full(1, np.inf))
+
+
+@dataclass(frozen=True)
+class Expanding:
+    """A function's ranges, and the expansion of its real part.
+
+    Ranges tell which branch a simplex lies in. They also stand in wherever the function is not
+    analytic, or no rule is known.
+    """
+
+    operand: Operand
+    expansion: Expansion
+
+    @classmethod
+    def of(cls, value: Any) -> "Expanding":
+        """`value` itself, or the operand of a number."""
+        if isinstance(value, Expanding):
+            return value
+        return cls(Operand.of(value), Expansion.of(np.asarray(np.real(value), float)))
+
+    @property
+    def range(self) -> Range:
+        """That of the real part."""
+        return self.operand.real
+
+    def __array_ufunc__(self, function: Any, _: str, *inputs: Any) -> "Expanding":
+        operand = function(*(x.operand if isinstance(x, Expanding) else x for x in inputs))
+        given, expansion = [Expanding.of(np.asarray(x)[()]) for x in inputs], _UNKNOWN
+        if all(one.operand.imag is None for one in given):
+            expansion = _applied(function, *given)
+        return Expanding(operand, expansion.within(operand.real.low, operand.real.high))
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        if function is np.iscomplexobj:
+            return self.operand.imag is not None
+        return self.__array_ufunc__(function, "", *arguments)
+
+
+def _applied(function: Any, *given: Expanding) -> Expansion:
+    expansions = [one.expansion for one in given]
+    if steepest := _STEEPEST.get(function.__name__):
+        return expansions[0].mapped(function, steepest)
+    if function in _BY_RANGES:
+        return _BY_RANGES[function](*given)
+    return _COMPOSED[function](*expansions) if function in _COMPOSED else _UNKNOWN
+
+
+def _off_points(power: float, *points: complex) -> Steepest:
+    """For a slope that is the product of the distances from some `points`, to the −`power`."""
+
+    def steepest(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        distances = [np.maximum(abs(centre - point) - radius, 0) for point in points]
+        return np.prod(distances, axis=0) ** -power
+
+    return steepest
+
+
+def _least(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The least size of the real part in a disk."""
+    return np.maximum(abs(centre) - radius, 0)
+
+
+def _tanh_slope(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """|cosh(x + iy)|² is sinh²x + cos²y."""
+    return 1 / (np.sinh(_least(centre, radius)) ** 2 + np.cos(radius) ** 2 * (radius < np.pi / 2))
+
+
+# By name, since erf as a key would load scipy.special.
+_STEEPEST: dict[str, Steepest] = {
+    "exp": lambda centre, radius: np.exp(centre + radius),
+    **dict.fromkeys(["sin", "cos"], lambda centre, radius: np.cosh(radius)),
+    **dict.fromkeys(["sinh", "cosh"], lambda centre, radius: np.cosh(abs(centre) + radius)),
+    "tanh": _tanh_slope,
+    "erf": lambda centre, radius: 1.13 * np.exp(radius**2 - _least(centre, radius) ** 2),
+    **dict.fromkeys(["log", "log10"], _off_points(1, 0)),
+    "sqrt": _off_points(0.5, 0),
+    "arctan": _off_points(1, 1j, -1j),
+    "arctanh": _off_points(1, 1, -1),
+    "arcsinh": _off_points(0.5, 1j, -1j),
+    **dict.fromkeys(["arcsin", "arccos", "arccosh"], _off_points(0.5, 1, -1)),
+}
+
+
+def _mapped(function: np.ufunc, x: Expansion) -> Expansion:
+    return x.mapped(function, _STEEPEST[function.__name__])
+
+
+_COMPOSED: dict[Any, Callable[..., Expansion]] = {
+    np.add: Expansion.__add__,
+    np.subtract: Expansion.__sub__,
+    np.multiply: Expansion.__mul__,
+    np.negative: Expansion.__neg__,
+    np.divide: lambda x, y: x * y.power(-1),
+    np.tan: lambda x: _mapped(np.sin, x) * _mapped(np.cos, x).power(-1),
+    np.hypot: lambda x, y: (x * x + y * y).power(0.5),
+    np.real: lambda x: x,
+    np.conj: lambda x: x,
+}
+
+
+def _by_sign(excess: Range, positive: Expansion, negative: Expansion) -> Expansion:
+    return chosen(excess.low >= 0, positive, chosen(excess.high <= 0, negative, _UNKNOWN))
+
+
+def _choice(condition: Expanding, first: Expanding, second: Expanding) -> Expansion:
+    truth = condition.range
+    otherwise = chosen(truth.size == 0, second.expansion, _UNKNOWN)
+    return chosen((truth.low > 0) | (truth.high < 0), first.expansion, otherwise)
+
+
+def _power(base: Expanding, exponent: Expanding) -> Expansion:
+    if (ends := np.unique([exponent.range.low, exponent.range.high])).size == 1:
+        return base.expansion.power(float(ends[0]))
+    return _mapped(np.exp, exponent.expansion * _mapped(np.log, base.expansion))
+
+
+def _angle(y: Expanding, x: Expanding) -> Expansion:
+    """Away from its jump, atan2 differs by a constant from an arctangent of y/x, or of −x/y."""
+    up, across = y.expansion, x.expansion
+    flat = abs(across.centre) > abs(up.centre)
+    angle = _mapped(np.atan, chosen(flat, up * across.power(-1), -across * up.power(-1)))
+    angle = angle + (np.atan2(up.centre, across.centre) - angle.centre)
+    one_sided = (x.range.low > 0) | (y.range.low * np.sign(up.centre) > 0) & (
+        y.range.high * np.sign(up.centre) > 0
+    )
+    return chosen(one_sided, angle, _UNKNOWN)
+
+
+_BY_RANGES: dict[Any, Callable[..., Expansion]] = {
+    np.abs: lambda x: _by_sign(x.range, x.expansion, -x.expansion),
+    np.maximum: lambda x, y: _by_sign(x.range - y.range, x.expansion, y.expansion),
+    np.minimum: lambda x, y: _by_sign(x.range - y.range, y.expansion, x.expansion),
+    np.where: _choice,
+    np.power: _power,
+    np.atan2: _angle,
+}
