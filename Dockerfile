@@ -1,10 +1,11 @@
 FROM dolfinx/dolfinx:v0.11.0
 
-# Without extras, so that the image's own DOLFINx, PETSc, MPI and gmsh are used.
+# Without the extras real and complex, so that the image's own DOLFINx, PETSc, MPI and gmsh are used.
 COPY pyproject.toml README.md LICENSE rtpost_command.py /tmp/source/
 COPY rtpost /tmp/source/rtpost
 COPY rtpost_checker /tmp/source/rtpost_checker
-RUN python3 -m pip install --no-cache-dir /tmp/source jupyterlab jupytext && rm -rf /tmp/source
+RUN python3 -m pip install --no-cache-dir "/tmp/source[proofs]" jupyterlab jupytext \
+    && rm -rf /tmp/source
 
 COPY docker/entrypoint.sh /usr/local/bin/entrypoint.sh
 COPY demos /data/demos

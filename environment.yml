@@ -16,7 +16,7 @@ dependencies:
   - matplotlib-base
   - meshio
   - numpy
-  - python-flint>=0.7
+  - python-flint>=0.8
   - scipy
   - shapely>=2.1
   - threadpoolctl

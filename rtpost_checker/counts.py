@@ -16,7 +16,7 @@ from rtpost_checker.mesh import Mesh
 
 @dataclass(frozen=True)
 class Form:
-    """kept·(A∇v, ∇v) + (nv, v) + ⟨νv, v⟩, with n in `on_cells` and ν in `on_facets`."""
+    """kept·(A∇v, ∇v) + (nv, v) + ⟨ηv, v⟩, with n in `on_cells` and η in `on_facets`."""
 
     kept: Ball
     on_cells: Ball
@@ -24,10 +24,9 @@ class Form:
 
     @staticmethod
     def at(mesh: Mesh, value: float) -> "Form":
-        """a(v, v) − value·(ρv, v), which is negative on as many dimensions as eigenvalues are."""
-        return Form(
-            Ball.of(1.0), Ball.of(mesh.c) - Ball.of(mesh.rho) * value, Ball.of(mesh.tiling.alpha)
-        )
+        """a(v, v) − value·(ρv, v). It has a negative direction for each smaller eigenvalue."""
+        net = Ball.of(mesh.c) - Ball.of(mesh.rho) * value
+        return Form(Ball.of(1.0), net, Ball.of(mesh.tiling.alpha))
 
 
 def losses(mesh: Mesh, form: Form, order: int) -> np.ndarray:
@@ -79,14 +78,13 @@ def at_least(mesh: Mesh, form: Form, degree: int) -> int:
     values, gradients, traces = bernstein_tables(dim, degree)
     size = len(values.middle)
     gradients = gradients.reshape(size, dim, -1).rearranged(lambda part: part.transpose(1, 2, 0))
+    gradients = gradients.reshape(dim, -1)
     masses = Ball.joined([(one @ one.mT).reshape(1, -1) for one in (values, *traces)], 0)
     on_cells = (form.on_cells * mesh.volumes)[:, None]
     weights = Ball.joined([on_cells, form.on_facets * tiling.robin * mesh.areas], 1)
 
     def negated(cells: slice) -> Ball:
-        rows = (mesh.slopes[cells] @ gradients.reshape(dim, -1)).reshape(
-            cells.stop - cells.start, -1, size
-        )
+        rows = (mesh.slopes[cells] @ gradients).reshape(cells.stop - cells.start, -1, size)
         energy = rows.mT @ rows * (form.kept * mesh.volumes[cells])[:, None, None]
         return -(energy + (weights[cells] @ masses).reshape(-1, size, size))
 
@@ -114,13 +112,11 @@ def bernstein_tables(dim: int, degree: int) -> tuple[Ball, Ball, list[Ball]]:
     """
     basis = exact.bernstein(dim, degree)
     derivatives = [exact.along_edge(one, a) for one in basis for a in range(1, dim + 1)]
+    traces = [[exact.restricted(one, i) for one in basis] for i in range(dim + 1)]
     return (
         exact.moments(basis, degree),
         exact.moments(derivatives, degree).reshape(len(basis), -1),
-        [
-            exact.moments([exact.restricted(one, i) for one in basis], degree)
-            for i in range(dim + 1)
-        ],
+        [exact.moments(own, degree) for own in traces],
     )
 
 
@@ -153,7 +149,6 @@ def _weak_derivatives(dim: int, order: int) -> tuple[Ball, Ball]:
         [fmpq(dim, dim + 1)] * (dim + 1),
     )
     for a, gradient in zip(axes, gradients, strict=True):
-        radial -= (
-            exact.moments([offsets[a] * q for q in basis], order) * factors[:, None]
-        ) @ gradient
+        components = exact.moments([offsets[a] * q for q in basis], order) * factors[:, None]
+        radial -= components @ gradient
     return Ball.joined([one.reshape(1, -1) for one in gradients], 0), radial

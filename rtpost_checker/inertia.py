@@ -10,7 +10,7 @@ import numpy as np
 
 from rtpost_checker.balls import Ball
 
-_LEAF = 120  # unknowns that are worth one dense matrix
+_LEAF = 240  # rows of cells' matrices that are put together without halving
 
 
 def nonpositive(matrix: Ball) -> int:
@@ -32,7 +32,7 @@ def assembled_nonpositive(numbers: np.ndarray, matrices: Callable[[slice], Ball]
 
     def reduced(start: int, stop: int) -> tuple[int, np.ndarray, Ball]:
         """The count within some cells, the unknowns that they share with others, and the rest."""
-        if stop - start == 1 or (stop - start) * width <= 2 * _LEAF:
+        if stop - start == 1 or (stop - start) * width <= _LEAF:
             blocks = matrices(slice(start, stop))
             parts = [(0, row, blocks[k]) for k, row in enumerate(numbers[start:stop])]
         else:
@@ -94,6 +94,5 @@ def _congruence(matrix: Ball, scales: np.ndarray) -> np.ndarray:
     # A pivot that is lost in the radius must not be scaled up, or it would spoil the others.
     noise = np.sum(abs(vectors) * (matrix.radius[:size, :size] @ abs(vectors)), axis=0)
     pivots = vectors / np.sqrt(np.maximum(abs(values), noise))
-    return np.hstack(
-        [pivots, -(pivots * np.sign(values)) @ (pivots.T @ matrix.middle[:size, size:])]
-    )
+    rest = -(pivots * np.sign(values)) @ (pivots.T @ matrix.middle[:size, size:])
+    return np.hstack([pivots, rest])

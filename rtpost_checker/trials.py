@@ -89,10 +89,8 @@ class Pencil:
         trial.norm.check(mesh)
         self.shift, self.values = trial.norm.shift, trial.values
         step = max(_BATCH // trial.flux[0].size, 1)
-        batches = range(0, len(trial.psi), step)
-        sums = Ball.joined(
-            [_grams(mesh, trial, slice(k, k + step))[None] for k in batches], 0
-        ).sum()
+        batches = [slice(start, start + step) for start in range(0, len(trial.psi), step)]
+        sums = Ball.joined([_grams(mesh, trial, cells)[None] for cells in batches], 0).sum()
         self.energy, self.mass, self.residual = sums[0], sums[1], sums[2]
 
     def found_below(self, high: float) -> int:
@@ -136,17 +134,14 @@ def _grams(mesh: Mesh, trial: Trial, cells: slice) -> Ball:
     sigmas = mesh.edges[cells, None] @ components
     gaps = Ball.joined([sigmas[..., :size] - gradients, sigmas[..., size:]], 3)
     imbalance = sigma @ to_divergence + (rho[:, None, None] * values - c[:, None, None]) * fields
-    residual = gram(gaps, volumes / norm.share) + gram(
-        imbalance, volumes / norm.cell_weights[cells]
-    )
+    residual = gram(gaps, volumes / norm.share)
+    residual += gram(imbalance, volumes / norm.cell_weights[cells])
 
     for i, to_trace in enumerate(to_traces):
         if len(rows := np.flatnonzero(mesh.tiling.robin[cells, i])):
             areas, alpha = mesh.areas[cells, i][rows], mesh.tiling.alpha[cells, i][rows]
-            traces = psi[rows] @ to_trace
-            misfit = (flux[rows, :, i] @ to_trace) / areas[:, None, None] + traces * alpha[
-                :, None, None
-            ]
+            traces, outflows = psi[rows] @ to_trace, flux[rows, :, i] @ to_trace
+            misfit = outflows / areas[:, None, None] + traces * alpha[:, None, None]
             energy += gram(traces, areas * alpha)
             # Where β is 0, `check_conformity` has seen to it that the misfit is 0 too.
             weights = norm.facet_weights[cells, i][rows]

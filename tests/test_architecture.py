@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 from collections import defaultdict
 
 import pytest
@@ -25,7 +26,7 @@ LAYERS = [
         "_plain",
         "_batched",
     ],
-    *["_spectrum", "_post", "_bounds", "_driver", "_verification", "plot", "_io"],
+    *["_spectrum", "_post", "_bounds", "_proof", "_driver", "_verification", "plot", "_io"],
     *["_cli", "__init__", "__main__"],
 ]
 # Modules that only the layers named may import from.
@@ -34,7 +35,7 @@ RESTRICTED = {
     r"_plain\.[a-z_]+\.": {"_plain"},
     r"_cells\.pullback\.(Pullback|pullbacks)$": {"_cells", "_ufl", "_batched", "_verification"},
     r"(_plain|_ufl|forms)\b": {"_ufl", "forms", "_plain", "_driver", "__init__"},
-    r"_batched\b": {"_batched", "_post", "_bounds", "_driver", "_verification"},
+    r"_batched\b": {"_batched", "_post", "_bounds", "_proof", "_driver", "_verification"},
 }
 every_layer = pytest.mark.parametrize(
     "layer", sorted(p.stem for p in PACKAGE.glob("[!.]*") if p.stem not in ("py", "__pycache__"))
@@ -49,7 +50,7 @@ def nodes(layer):
 def imports(layer):
     """Dotted names, without `rtpost.`."""
     for node in nodes(layer):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("rtpost"):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "rtpost":
             yield from (f"{node.module}.{alias.name}".partition(".")[2] for alias in node.names)
 
 
@@ -77,6 +78,15 @@ def test_a_package_uses_only_its_own_private_names(layer):
             own |= {one.target.id for one in node.body if isinstance(one, ast.AnnAssign)}
     used |= {name.rpartition(".")[2] for name in imports(layer) if name.count(".") > 1}
     assert not {name for name in used - own if re.match("_[a-zA-Z]", name)}
+
+
+def test_the_checker_imports_only_numpy_and_flint():
+    for path in (ROOT / "rtpost_checker").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [getattr(node, "module", None) or alias.name for alias in node.names]
+                tops = {name.split(".")[0] for name in names} - sys.stdlib_module_names
+                assert tops <= {"numpy", "flint", "rtpost_checker"}, path
 
 
 def test_only_the_two_engines_share_the_names_of_modules():

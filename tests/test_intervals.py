@@ -140,7 +140,7 @@ def test_a_slab_waveguide():
 def test_an_oscillator_on_a_users_mesh():
     mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 5, [-10, 0])
     result = solve(Problem(mesh, c="x^2", boundary={"right": "neumann"}), count=3)
-    assert_encloses(result, [1, 5, 9], "numerical")
+    assert_encloses(result, [1, 5, 9])
 
 
 def test_cells_may_point_either_way():

@@ -28,8 +28,9 @@ def run(*command, cwd):
 def source(tmp_path_factory):
     """A repository of the working tree's package, uncommitted changes included."""
     source = tmp_path_factory.mktemp("source")
-    shutil.copytree(ROOT / "rtpost", source / "rtpost", ignore=shutil.ignore_patterns("*.pyc"))
-    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+    for name in ("rtpost", "rtpost_checker"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "rtpost_command.py"):
         shutil.copy(ROOT / name, source)
     run("git", "init", cwd=source)
     run("git", "add", ".", cwd=source)
@@ -49,7 +50,7 @@ def wheel(source):
 def test_wheel_holds_the_whole_package_and_nothing_else(source, wheel):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
-    assert packed == set(run("git", "ls-files", "rtpost", cwd=source).splitlines())
+    assert packed == set(run("git", "ls-files", "rtpost*", cwd=source).splitlines())
     assert "rtpost/py.typed" in packed
 
 
@@ -62,8 +63,12 @@ def test_installs_elsewhere_and_solves_the_l_shape(route, source, wheel, tmp_pat
     install = ("pip", "install", "--python", "env/bin/python", "--constraint", "real.txt")
     run(*uv, *install, f"rtpost[real] @ {url}", cwd=tmp_path)
 
-    output = run("env/bin/rtpost", "solve", "l-shape", "--tol", "1e-6", "--json", cwd=tmp_path)
+    proof = ["--certify", "--out", "out"] * (route == "wheel")
+    output = run(
+        "env/bin/rtpost", "solve", "l-shape", "--tol", "1e-6", "--json", *proof, cwd=tmp_path
+    )
     assert json.loads(output)["modes"][0]["eigenvalue"] == pytest.approx(L_SHAPE, rel=1e-6)
+    assert not proof or "<= lambda_1 <=" in run("env/bin/rtpost", "verify", "out", cwd=tmp_path)
 
 
 def test_plain_install_leaves_an_existing_stack_alone():

@@ -50,7 +50,7 @@ def test_references_are_enclosed_to_the_tolerance(name, tol):
     problem, exact, digit = CASES[name]
     result = rtpost.solve(problem(), count=len(exact), tol=tol)
     assert result.converged
-    assert result.bounds == ("numerical" if name == "variable" else "guaranteed")
+    assert result.bounds == "guaranteed"
     assert_enclosed(result, exact, digit)
     assert np.all(result.upper - result.lower <= tol * sizes(exact) * (1 + tol))
 

@@ -48,6 +48,6 @@ def _errors(problem: Statement, missed: _batched.Missed, values: np.ndarray) -> 
     """About how much each cell's remainders widen each mode's interval."""
     (energy, mass), (net, flux) = missed.in_grams(problem), missed.in_residuals(problem, values)
     A, rho = problem.expanded["A"].high, problem.expanded["rho"].high
-    defects = net / ((np.ptp(values) + problem.survey.scale) * rho + 1e-300)
+    defects = net / ((np.ptp(values) + problem.survey.height(values[0])) * rho + 1e-300)
     defects += flux / A.max(tuple(range(A.ndim - 1)))
     return energy + abs(values)[:, None] * mass + _IN_DEFECTS * len(values) * defects

@@ -21,24 +21,27 @@ def lehmann_bounds(
     1/μ = eig(Λ⁻¹ + s |s − Λ|^−½ Λ⁻¹ R Λ⁻¹ |s − Λ|^−½), and the last bounds eigenvalue `below`.
     Upper bounds come from the values above s with −R, and the first bounds the next eigenvalue.
     A value within its `rounding` of s is left out, as on the wrong side it would shift all places.
-    The `doubts` (2, modes) are diagonals above the errors of the energy's and the mass's matrices.
+    The `doubts` (2, modes) are diagonals above the errors of the energy's and the mass's matrices,
+    which change both sides of that pencil as docs/bounds.md shows.
     """
     side, s = separator.side, separator.value + defects.shift
-    on_energy, on_mass = np.zeros((2, len(values))) if doubts is None else doubts
-    on_energy = on_energy + abs(defects.shift) * on_mass
-    drifts = on_energy + abs(s) * on_mass
-    used = side * (separator.value - values) > rounding + drifts
+    used = side * (separator.value - values) > rounding
     bounds = np.empty(0)
     if s > 0 and used.any():
         # s is the unit, or cubes of eigenvalues might underflow.
-        shifted, gaps = (values[used] + defects.shift) / s, abs(separator.value - values[used]) / s
-        sure_gaps = gaps - side * drifts[used] / s
-        scales = 1 / (shifted * np.sqrt(sure_gaps))
-        more = np.diag(on_energy[used] / s + (2 * shifted**2 + 1) * on_mass[used])
-        spread = np.outer(scales, scales) * (defects.matrix[np.ix_(used, used)] / s + more)
-        inverses = np.linalg.eigvalsh(np.diag(gaps / sure_gaps / shifted) + side * spread)[::-1]
+        shifted, gaps = (values + defects.shift) / s, abs(separator.value - values) / s
+        on_energy, on_mass = np.zeros((2, len(values))) if doubts is None else doubts
+        doubt = (on_energy + abs(separator.value) * on_mass) / s
+        typical = np.sqrt(gaps[used].min() * gaps[used].max())
+        left = shifted**2 * gaps - doubt * (1 + side * (gaps**2 * (1 + 1 / typical) + typical))
+        right = side * defects.matrix / s + np.diag(
+            shifted * gaps - doubt + side * gaps**2 * on_mass
+        )
+        used &= left > 0
+        scales = left[used] ** -0.5
+        inverses = np.linalg.eigvalsh(np.outer(scales, scales) * right[np.ix_(used, used)])[::-1]
         # A value very near s makes the matrix large, and its small eigenvalues inaccurate.
-        inverses += side * 4 * np.finfo(float).eps * abs(inverses).max()
+        inverses += side * 4 * np.finfo(float).eps * abs(inverses).max(initial=0)
         bounds = np.divide(s, inverses, out=np.full(len(inverses), np.inf), where=inverses > 0)
         bounds -= defects.shift
     places = skipped + np.arange(len(values)) - separator.below

@@ -156,7 +156,7 @@ def _doubt(batch: Pullback, value: float, split: Split) -> np.ndarray:
 def _vagueness(batch: Pullback, value: float, doubt: np.ndarray | float) -> np.ndarray:
     """The remainders, relative to the coefficients."""
     problem = batch.problem
-    height = np.clip(value - problem.survey.floor, 0, abs(value)) + problem.survey.scale
+    height = problem.survey.height(value)
     net = np.maximum(abs(batch.reaction - value * batch.density), height * batch.density)
     vagueness = (doubt / (net.max(0) + 1e-300)).ravel()
     if batch.compliance.shape[2] == 1:

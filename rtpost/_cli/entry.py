@@ -12,6 +12,7 @@ from rtpost._cli.arguments import parse
 from rtpost._cli.streams import silenced_off_root, take_over_streams, tell
 from rtpost._errors import InputError
 from rtpost._runtime import STARTED, loading
+from rtpost_command import verify
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -23,8 +24,6 @@ def main(words: Sequence[str] | None = None) -> int:
         words, start = sys.argv[1:], STARTED
     with silenced_off_root(MPI.COMM_WORLD):
         if [*words[:1]] == ["verify"]:
-            from rtpost_checker.__main__ import main as verify
-
             return verify(words[1:])
         try:
             arguments = parse(words)

@@ -48,6 +48,10 @@ class Survey:
     peak: float = 0.0  # the largest slack of ρ, in units of its cell's least ρ
     rounding: float = 0.0  # the `rounding_length`
 
+    def height(self, value: float) -> float:
+        """About the energy that A gives to a mode with this eigenvalue, on the low side."""
+        return float(np.clip(value - self.floor, 0, abs(value))) + self.scale
+
 
 def survey(
     domain: Domain,

@@ -1,5 +1,7 @@
 """The problems for which there are certificates."""
 
+from importlib.util import find_spec
+
 from rtpost._errors import InputError
 from rtpost._mesh.domain import is_curved
 from rtpost._problem.specialties import Specialty, specialties
@@ -27,3 +29,5 @@ def require_scope(problem: Statement) -> None:
             f"certify does not cover a problem with {causes[0]}. It needs straight cells, real "
             "coefficients that are constant on regions, and Dirichlet, Neumann or Robin conditions"
         )
+    if not find_spec("flint"):
+        raise InputError("certify needs python-flint; run `pip install python-flint`")

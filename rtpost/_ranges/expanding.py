@@ -10,6 +10,7 @@ from rtpost._ranges.arithmetic import Range
 from rtpost._ranges.expansions import Expansion, Steepest, chosen
 from rtpost._ranges.operand import Operand
 
+_SCALINGS = np.multiply, np.divide
 _UNKNOWN = Expansion(np.zeros(1), Expansion.of(0.0).radii, np.full(1, np.inf))
 
 
@@ -18,11 +19,13 @@ class Expanding:
     """A function's ranges, and the expansion of its real part.
 
     Ranges tell which branch a simplex lies in. They also stand in wherever the function is not
-    analytic, or no rule is known.
+    analytic, or no rule is known. A multiple of a root, such as a distance, also has its `square`,
+    since an even function of it is analytic where the root is not.
     """
 
     operand: Operand
     expansion: Expansion
+    square: Expansion | None = None
 
     @classmethod
     def of(cls, value: Any) -> "Expanding":
@@ -39,9 +42,10 @@ class Expanding:
     def __array_ufunc__(self, function: Any, _: str, *inputs: Any) -> "Expanding":
         operand = function(*(x.operand if isinstance(x, Expanding) else x for x in inputs))
         given, expansion = [Expanding.of(np.asarray(x)[()]) for x in inputs], _UNKNOWN
+        square = None
         if all(one.operand.imag is None for one in given):
-            expansion = _applied(function, *given)
-        return Expanding(operand, expansion.within(operand.real.low, operand.real.high))
+            expansion, square = _applied(function, *given), _square(function, *given)
+        return Expanding(operand, expansion.within(operand.real.low, operand.real.high), square)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if function is np.iscomplexobj:
@@ -51,11 +55,26 @@ class Expanding:
 
 def _applied(function: Any, *given: Expanding) -> Expansion:
     expansions = [one.expansion for one in given]
+    if (square := given[0].square) and function in (np.cos, np.cosh):
+        # The slope of cosh √u is at most half of cosh √|u|.
+        return square.mapped(
+            lambda u: function(np.sqrt(u + 0j)).real, lambda u, r: np.cosh(np.sqrt(abs(u) + r)) / 2
+        )
     if steepest := _STEEPEST.get(function.__name__):
         return expansions[0].mapped(function, steepest)
     if function in _BY_RANGES:
         return _BY_RANGES[function](*given)
     return _COMPOSED[function](*expansions) if function in _COMPOSED else _UNKNOWN
+
+
+def _square(function: Any, first: Expanding, *others: Expanding) -> Expansion | None:
+    if function is np.sqrt:
+        return first.expansion
+    given = first, *others
+    if function is np.hypot or (function in _SCALINGS and any(one.square for one in given)):
+        squares = [one.square or one.expansion * one.expansion for one in given]
+        return _COMPOSED[np.add if function is np.hypot else function](*squares)
+    return first.square if function is np.negative else None
 
 
 def _off_points(power: float, *points: complex) -> Steepest:
@@ -123,7 +142,12 @@ def _choice(condition: Expanding, first: Expanding, second: Expanding) -> Expans
 
 def _power(base: Expanding, exponent: Expanding) -> Expansion:
     if (ends := np.unique([exponent.range.low, exponent.range.high])).size == 1:
-        return base.expansion.power(float(ends[0]))
+        power = float(ends[0])
+        return (
+            base.square.power(power / 2)
+            if base.square and power % 2 == 0
+            else base.expansion.power(power)
+        )
     return _mapped(np.exp, exponent.expansion * _mapped(np.log, base.expansion))
 
 
