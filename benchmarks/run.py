@@ -91,6 +91,65 @@ def digits():
     table("Enclosed to 1e-10", ["Domain", "Seconds", "Solves", "Unknowns"], rows)
 
 
+def proofs():
+    cases = {
+        "The L-shape's first": partial(ours, "l_shape", tol=1e-10),
+        "The first drum's first ten": partial(ours, "drum_1", count=10),
+        "The second drum's first ten": partial(ours, "drum_2", count=10),
+        "The cube's first four": partial(ours, "cube", count=4),
+        "The irregular hexagon's first": partial(ours, "polygon", IRREGULAR, tol=1e-10),
+        "The square's first 100": partial(ours, "square", count=100, tol=1e-6),
+        "The Fichera corner's first": partial(ours, "fichera"),
+    }
+    rows = []
+    for name, case in cases.items():
+        plain, proved = best(case(), case(certify=True))
+        tol, verified = plain["settings"]["tol"], proved["bounds"] == "verified"
+        agree(
+            proved | {"verified": verified},
+            {"converged": 1, "verified": 1},
+            converged=0,
+            verified=0,
+        )
+        agree(plain, proved, eigenvalue=tol)
+        ratio = judged(proved["seconds"] / plain["seconds"], at_most=20)
+        rows.append(
+            [name, f"{tol:.0e}", timed(plain), timed(proved), ratio, f"{proved['megabytes']:.0f}"]
+        )
+    table("Proofs", ["Case", "Verified to", "Ordinary", "Certified", "Ratio (≤ 20)", "MB"], rows)
+
+
+def formulas():
+    square = "polygon", [[-1, -1], [1, -1], [1, 1], [-1, 1]]
+    cases = {
+        "A polynomial matrix A, and an exponential ρ": (
+            square,
+            VARIABLE,
+            {"count": 3, "tol": 1e-10},
+        ),
+        "An oscillator": (square, {"c": "4096*(x^2 + y^2)"}, {"count": 6}),
+        "exp and sin on the L-shape": (
+            ["l_shape"],
+            {"A": "exp(x + y)", "rho": "2 + sin(3*x*y)"},
+            {"count": 3},
+        ),
+        "A narrow Gaussian well": (square, {"c": "-3000*exp(-((x - 0.3)^2 + y^2)/0.002)"}, {}),
+        "Runge's function": (square, {"c": "100/(1 + 25*(x^2 + y^2))"}, {"count": 2}),
+        "A tanh layer": (["square"], {"rho": "2 + tanh(30*(x - 0.4))"}, {"count": 2}),
+        "A cube": (["cube"], {"A": "1 + x*y*z", "c": "10*sin(3*x)*exp(y)"}, {"count": 4}),
+    }
+    rows = []
+    for name, (domain, coefficients, options) in cases.items():
+        case = partial(ours, *domain, coefficients=coefficients, **options)
+        sampled, bounded = best(case(sampled=True), case())
+        if (sampled["bounds"], bounded["bounds"]) != ("numerical", "guaranteed"):
+            sys.exit(f"{name} has {sampled['bounds']} and {bounded['bounds']} bounds")
+        agree(sampled, bounded, converged=0, eigenvalue=bounded["settings"]["tol"])
+        ratio = judged(bounded["seconds"] / sampled["seconds"], at_most=2)
+        rows.append([name, timed(sampled), timed(bounded), ratio])
+    table("Formulas", ["Case", "Numerical", "Guaranteed", "Ratio (≤ 2)"], rows)
+
+
 def growth():
     case = partial(ours, "square", order=1, **ONCE)
     small, large, one, twenty = best(case(125), case(396), case(128), case(128, count=20))
@@ -260,7 +319,7 @@ def compiling():
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(starting, compiling, fixed, jobs, choices, digits),
+        *(starting, compiling, fixed, jobs, choices, digits, proofs, formulas),
         *(wells, geometry, windows, bands, growth, three_d),
     )
 }

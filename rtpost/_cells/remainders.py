@@ -75,7 +75,7 @@ def net_expansion(problem: Statement, cells: Cells, value: float) -> Expansion:
     """That of c − value·ρ."""
     c, rho = (problem.expanded[name].entry((), cells) for name in ("c", "rho"))
     with np.errstate(all="ignore"):
-        return (c - rho * value).within(*net_ends(problem, cells, value))
+        return (c - rho * value).or_else(Expansion.between(*net_ends(problem, cells, value)))
 
 
 def net_ends(problem: Statement, cells: Cells, value: float) -> tuple[np.ndarray, np.ndarray]:

@@ -45,7 +45,8 @@ class Expanding:
         square = None
         if all(one.operand.imag is None for one in given):
             expansion, square = _applied(function, *given), _square(function, *given)
-        return Expanding(operand, expansion.within(operand.real.low, operand.real.high), square)
+        flat = Expansion.between(operand.real.low, operand.real.high)
+        return Expanding(operand, expansion.or_else(flat), square)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if function is np.iscomplexobj:
@@ -56,10 +57,8 @@ class Expanding:
 def _applied(function: Any, *given: Expanding) -> Expansion:
     expansions = [one.expansion for one in given]
     if (square := given[0].square) and function in (np.cos, np.cosh):
-        # The slope of cosh √u is at most half of cosh √|u|.
-        return square.mapped(
-            lambda u: function(np.sqrt(u + 0j)).real, lambda u, r: np.cosh(np.sqrt(abs(u) + r)) / 2
-        )
+        by_square = square.mapped(lambda u: function(np.sqrt(u + 0j)).real, _even_slope)
+        return by_square.or_else(_mapped(function, expansions[0]))
     if steepest := _STEEPEST.get(function.__name__):
         return expansions[0].mapped(function, steepest)
     if function in _BY_RANGES:
@@ -95,6 +94,12 @@ def _least(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
 def _tanh_slope(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """|cosh(x + iy)|² is sinh²x + cos²y."""
     return 1 / (np.sinh(_least(centre, radius)) ** 2 + np.cos(radius) ** 2 * (radius < np.pi / 2))
+
+
+def _even_slope(centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """That of cos √u and cosh √u, whose series have terms of the same size."""
+    root = np.sqrt(abs(centre) + radius) + 1e-300
+    return np.sinh(root) / (2 * root)
 
 
 # By name, since erf as a key would load scipy.special.

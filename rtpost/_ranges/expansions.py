@@ -52,10 +52,10 @@ class Expansion:
         found = np.fmin(tails, self.radii[0]) + self.rough
         return np.where(found >= 0, found, np.inf)
 
-    def within(self, low: np.ndarray, high: np.ndarray) -> "Expansion":
-        """The same function, by its range wherever that says more."""
-        flat = Expansion.between(low, high)
-        return chosen(self.remainder(_TYPICAL_DEGREE) < flat.rough, self, flat)
+    def or_else(self, other: "Expansion") -> "Expansion":
+        """On each simplex, the better of two expansions of one function."""
+        mine, theirs = (one.remainder(_TYPICAL_DEGREE) for one in (self, other))
+        return chosen(mine < theirs, self, other)
 
     def __neg__(self) -> "Expansion":
         return Expansion(-self.centre, self.radii, self.rough)
