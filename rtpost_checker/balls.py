@@ -11,8 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from rtpost_checker.errors import require
+
 _UNIT = 2.0**-53  # the relative error of one rounding
 _TINY = 2.0**-500  # more than all underflows in one result add up to
+
+
+def require_usual_floats() -> None:
+    """A compiled library can change how a process rounds, and switch off the smallest numbers."""
+    one, least = np.ones(2), np.array([5e-324])
+    nearest = np.array_equal(one + np.array([_UNIT, 1.5 * _UNIT]), [1, 1 + 2 * _UNIT])
+    require(
+        nearest and least * 2.0**100 > 0 and least + least > 0, "floats round in an unusual way"
+    )
 
 
 def _up(radius: np.ndarray) -> np.ndarray:
@@ -104,7 +115,7 @@ class Ball:
         other = Ball.of(other)
         rounding = _up(self.middle.shape[-1] * _UNIT * abs(other.middle) + other.radius)
         spread = abs(self.middle) @ rounding + self.radius @ (abs(other.middle) + other.radius)
-        return Ball(self.middle @ other.middle, _up(spread))
+        return _rounded(self.middle @ other.middle, spread)
 
     def sqrt(self) -> "Ball":
         """The square roots of entries that are known not to be negative."""
@@ -121,7 +132,7 @@ class Ball:
     def added_at(self, places: np.ndarray, size: int, most: int) -> "Ball":
         """A vector of `size` sums, each of at `most` so many entries that have that place."""
         spread = np.bincount(places, self.radius + most * _UNIT * abs(self.middle), size)
-        return Ball(np.bincount(places, self.middle, size), _up(spread))
+        return _rounded(np.bincount(places, self.middle, size), spread)
 
 
 def _rounded(middle: np.ndarray, spread: np.ndarray | float) -> Ball:

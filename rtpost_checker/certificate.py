@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from rtpost_checker.balls import require_usual_floats
 from rtpost_checker.counts import Form, at_least, at_most
-from rtpost_checker.errors import UnreadableError, require
+from rtpost_checker.errors import expect, require
 from rtpost_checker.mesh import Mesh, Tiling
 from rtpost_checker.problem import Problem, point, real, whole
 from rtpost_checker.trials import Norm, Pencil, Trial
@@ -26,11 +27,9 @@ class Facts:
 
     def __init__(self, text: bytes, arrays: bytes) -> None:
         data = json.loads(text)
-        if data["format"] != FORMAT:
-            raise UnreadableError(
-                f"the certificate has format {data['format']!r:.20}, and this checker reads "
-                f"format {FORMAT}"
-            )
+        found = data["format"]
+        expect(found == FORMAT, f"the certificate has format {found!r:.20}, and not {FORMAT}")
+        require_usual_floats()
         self._arrays = np.load(BytesIO(arrays), allow_pickle=False)
         self.problem, self.description = Problem(data["problem"]), data["description"]
         dim, regions = self.problem.dim, self._array("regions", np.int64, -1)
@@ -95,7 +94,7 @@ class Facts:
     def _array(self, name: str, kind: type, *shape: int) -> np.ndarray:
         array = self._arrays[name]
         fits = array.dtype == kind and array.shape == array.reshape(shape).shape
-        require(fits and array.size, f"the array {name} has a wrong type or shape")
+        expect(fits and array.size, f"the array {name} has a wrong type or shape")
         allowed = np.isfinite(array) | ((array == np.inf) & (name == "alpha"))
-        require(allowed.all(), f"the array {name} is not finite")
+        expect(allowed.all(), f"the array {name} is not finite")
         return array

@@ -8,12 +8,19 @@ from typing import Any
 from flint import arb
 
 from rtpost_checker.certificate import Facts
-from rtpost_checker.errors import require
+from rtpost_checker.errors import expect, require
 from rtpost_checker.problem import real, whole
+
+_FORMULAS = {
+    "wavenumber": "sqrt(lambda_{0})",
+    "frequency": "sqrt(lambda_{0})/(2 pi)",
+    "effective-index": "{1!r} sqrt(-lambda_{0})/(2 pi)",
+}
 
 
 def proved(facts: Facts, record: dict[str, Any]) -> Iterator[str]:
     """A line for each claim in the `record`. The first that does not follow raises an error."""
+    expect(record["format"] == 1, "result.json has a format that this checker does not know")
     require(
         record["problem"] == facts.description,
         "the result describes another problem than the one that the certificate was made for",
@@ -30,7 +37,10 @@ def proved(facts: Facts, record: dict[str, Any]) -> Iterator[str]:
     first = indices[0] if indices else 1
     require(indices == list(range(first, first + len(indices))), "a mode is missing or repeated")
     if settings.get("between") is None:
-        require(len(indices) == settings["count"], "the modes are not as many as were asked for")
+        require(
+            len(indices) == whole(settings["count"], 1),
+            "the modes are not as many as were asked for",
+        )
         wanted = first if settings.get("near") is not None else settings.get("first", 1)
         require(first == wanted, "the modes are not those that were asked for")
     elif record["complete"]:
@@ -54,7 +64,9 @@ def leaves_none_out(facts: Facts, indices: list[int], low: float, high: float) -
 def window_ends(settings: dict[str, Any]) -> tuple[float, float]:
     """The ends of "between" as eigenvalues, rounded outwards."""
     ends = [real(end) for end in settings["between"]]
+    expect(len(ends) == 2 and ends[0] <= ends[1], "the window's ends are not two rising numbers")
     if settings.get("quantity"):
+        expect(ends[0] >= 0, "an end of the window is negative")
         sign, factor = _form(settings)
         middles = [sign * (end / factor) * (end / factor) for end in ends]
         ends = [nextafter(float(one.lower()), -inf) for one in middles]
@@ -69,7 +81,8 @@ def _quantity(settings: dict[str, Any], index: int, mode: dict[str, Any]) -> str
     for end in (mode["lower"], mode["upper"]):
         value = factor * arb(max(sign * real(end), 0.0)).sqrt()
         require(low <= value <= high, f"the bounds on the {name} of mode {index} do not follow")
-    return f"  {low!r} <= {name} <= {high!r}, where that is real"
+    formula = _FORMULAS[name].format(index, settings.get("wavelength"))
+    return f"  {low!r} <= {formula} <= {high!r}, if that {name} is real"
 
 
 def _form(settings: dict[str, Any]) -> tuple[int, arb]:

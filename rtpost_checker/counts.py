@@ -16,7 +16,10 @@ from rtpost_checker.mesh import Mesh
 
 @dataclass(frozen=True)
 class Form:
-    """kept·(A∇v, ∇v) + (nv, v) + ⟨ηv, v⟩, with n in `on_cells` and η in `on_facets`."""
+    """kept·(A∇v, ∇v) + (nv, v) + ⟨ηv, v⟩, with n in `on_cells` and η in `on_facets`.
+
+    η must be 0 but on the Robin facets.
+    """
 
     kept: Ball
     on_cells: Ball
@@ -125,6 +128,7 @@ def _weak_derivatives(dim: int, order: int) -> tuple[Ball, Ball]:
     """The maps from the unknowns to G_a v, as (d, members × unknowns), and to ℓ.
 
     Both come from mean(f D_a v) = −mean(v D_a f) + d·(mean of vf on facet 0, less that on facet a).
+    The centroid lies at 1/(d + 1) of each height, which gives the facets' factor in ℓ.
     """
     basis, factors = exact.orthogonal(dim, order)
     axes, b = range(1, dim + 1), exact.coordinates(dim)

@@ -13,3 +13,9 @@ def require(condition: object, reason: str) -> None:
     """Stop the proof unless the `condition` holds."""
     if not condition:
         raise NotProvedError(reason)
+
+
+def expect(condition: object, reason: str) -> None:
+    """The same, for a condition that every file of the right format meets."""
+    if not condition:
+        raise UnreadableError(reason)

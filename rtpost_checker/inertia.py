@@ -1,7 +1,7 @@
 """Upper bounds on how many eigenvalues of a symmetric matrix are not positive (Lemma 1).
 
-Only lines with a `Ball` bear on the proof. Plain floats serve to choose the congruence and the
-weights, and any choice of those gives a true bound.
+Plain floats choose the congruence and the weights. Any choice of those gives a true bound, so
+`_congruence` need not be read.
 """
 
 from collections.abc import Callable

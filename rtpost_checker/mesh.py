@@ -9,6 +9,7 @@ from flint import fmpq_mat
 
 from rtpost_checker.balls import Ball
 from rtpost_checker.errors import require
+from rtpost_checker.overlaps import require_apart
 from rtpost_checker.problem import DIRICHLET, INTERFACE, Face, Point, Problem, signature
 
 
@@ -98,6 +99,7 @@ class Mesh:
             signature(face for *_, face in tiling.faces()) == signature(chain(*problem.faces)),
             "the mesh does not fill the problem's regions exactly, or has other conditions",
         )
+        require_apart(np.array(tiling.nodes), tiling.cells, tiling.outer.any(1))
         materials = [problem.materials[region] for region in regions.tolist()]
         self.c, self.rho = np.array([(one.c, one.rho) for one in materials]).T
         self.volumes = Ball.around(abs(tiling.determinants) / factorial(self.dim))

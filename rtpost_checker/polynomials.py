@@ -64,7 +64,8 @@ def restricted(polynomial: Polynomial, facet: int) -> Polynomial:
 def orthogonal(dim: int, degree: int) -> tuple[list[Polynomial], Ball]:
     """An orthogonal basis of P_degree by rising degree, and the factors that make mean squares 1.
 
-    It is Dubiner's. The formula need not be trusted, as the outcome is checked.
+    It is Dubiner's, and its orthogonality is checked. On the simplex a member depends only on its
+    `orders`, whose sum is its degree. So the basis begins with that of each lower degree.
     """
     b, basis = coordinates(dim), []
     one = sum(b)  # as a factor it makes all members homogeneous, which keeps the matrices small

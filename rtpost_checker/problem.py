@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from math import inf, isfinite
 from typing import Any
 
 from flint import fmpq, fmpq_mat
 
-from rtpost_checker.errors import require
+from rtpost_checker.errors import expect, require
 
 type Point = tuple[fmpq, ...]
 
@@ -18,13 +19,13 @@ _CONDITIONS = {INTERFACE: "interface", DIRICHLET: "p = 0", 0.0: "A grad p . n = 
 
 def real(entry: Any) -> float:
     """A finite number of a JSON file, as the nearest float."""
-    require(type(entry) in (int, float) and isfinite(entry), f"{entry!r:.40} is no finite number")
+    expect(type(entry) in (int, float) and isfinite(entry), f"{entry!r:.40} is no finite number")
     return float(entry)
 
 
 def whole(entry: Any, least: int, most: float = inf) -> int:
     """A whole number of a JSON file."""
-    require(type(entry) is int and least <= entry <= most, f"{entry!r:.40} is out of range")
+    expect(type(entry) is int and least <= entry <= most, f"{entry!r:.40} is out of range")
     return entry
 
 
@@ -38,7 +39,7 @@ def rational(entry: Any) -> fmpq:
 
 def point(entries: Any, dim: int) -> Point:
     """A list of `dim` rationals."""
-    require(len(entries) == dim, f"a point or a row of A does not have {dim} entries")
+    expect(len(entries) == dim, f"a point or a row of A does not have {dim} entries")
     return tuple(map(rational, entries))
 
 
@@ -81,6 +82,13 @@ class Face:
     condition: str | float
     outward: Point
     corners: tuple[Point, ...]
+
+    def turn(self) -> fmpq:
+        """A multiple of its measure, which is negative if its corners run the other way."""
+        first, *others = self.corners
+        steps = [_step(first, corner) for corner in others]
+        fans = list(pairwise(steps)) or [steps]
+        return sum(fmpq_mat([self.outward, *fan]).det() for fan in fans) if steps else fmpq(1)
 
 
 def signature(faces: Iterable[Face]) -> dict[Any, int]:
@@ -127,11 +135,14 @@ class Problem:
     def _face(self, region: int, data: dict[str, Any]) -> Face:
         corners = tuple(point(one, self.dim) for one in data["corners"])
         outward, condition = point(data["outward"], self.dim), data["condition"]
-        require(min(len(corners), 3) == self.dim, "a face has a wrong number of corners")
+        expect(min(len(corners), 3) == self.dim, "a face has a wrong number of corners")
         heights = {sum(n * x for n, x in zip(outward, one, strict=True)) for one in corners}
         require(len(heights) == 1, "a face is not flat, or its outward direction is wrong")
         named = condition in (INTERFACE, DIRICHLET)
-        return Face(region, condition if named else real(condition), outward, corners)
+        face = Face(region, condition if named else real(condition), outward, corners)
+        proper = face.turn() > 0 or (face.turn() < 0 and self.dim == 3)
+        require(proper and any(outward), "a face has no extent, or runs the wrong way")
+        return face
 
     def in_words(self) -> Iterator[str]:
         """Lines that state it in full."""
@@ -142,7 +153,8 @@ class Problem:
                 robin = f"A grad p . n + alpha p = 0 with alpha = {face.condition!r}"
                 condition = _CONDITIONS.get(face.condition, robin)
                 corners = " ".join(map(_shown, face.corners))
-                yield f"  Face {corners}, facing {_shown(face.outward)}: {condition}"
+                kind = "Face" if face.turn() > 0 else "Hole in such faces"
+                yield f"  {kind} {corners}, facing {_shown(face.outward)}: {condition}"
 
 
 def written(number: fmpq) -> float | str:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import references as known
 from launch import computed
+from measures import mesh_of
 from references import PI2
 from scipy.optimize import brentq
 
@@ -121,6 +122,20 @@ def test_a_users_mesh_with_a_function_that_is_constant_on_cells():
     density.x.array[:] = 2
     result = proved(Problem(mesh, rho=density), [PI2], adapt=False, element="lagrange", order=1)
     assert corners_of(result) == {(0, 0), (1, 0), (1, 1), (0, 1)}
+
+
+def test_a_face_with_a_hole():
+    domain = shapes.cube(regions={"post": {"box": [0.25, 0.25, 0, 0.75, 0.75, 0.5]}})
+    problem = Problem(domain, c={"post": 1e-9, "default": 0})
+    result = proved(problem, [3 * PI2], 1e-9, adapt=False, order=0)
+    assert result.certificate.statement.count("Hole") == 1
+
+
+def test_a_mesh_that_overlaps_itself_is_not_verified():
+    points = [[0, 0], [2, 0], [0, 2], [0.5, 0.5], [3, 0.5], [0.5, 3]]
+    result = rtpost.solve(Problem(mesh_of(points, [[0, 1, 2], [3, 4, 5]])), tol=1e-2, certify=True)
+    assert result.bounds != "verified"
+    assert "two cells overlap" in result.notes[-1]
 
 
 def test_windows():

@@ -1,5 +1,6 @@
 """The checker's arithmetic and counts, held against exact rationals and known spectra."""
 
+from contextlib import nullcontext
 from fractions import Fraction
 from itertools import permutations, product
 
@@ -7,13 +8,16 @@ import numpy as np
 import pytest
 import references as known
 import scipy.linalg
+import scipy.optimize
 from flint import fmpq
 
 from rtpost._proof.stating import stated
+from rtpost_checker import NotProvedError
 from rtpost_checker.balls import Ball
 from rtpost_checker.counts import Form, at_least, at_most, losses
 from rtpost_checker.inertia import assembled_nonpositive, nonpositive
 from rtpost_checker.mesh import Mesh, Tiling
+from rtpost_checker.overlaps import require_apart
 from rtpost_checker.problem import Problem
 
 exactly = np.vectorize(Fraction, otypes=[object])
@@ -42,6 +46,36 @@ def test_balls_hold_the_exact_results(seed):
     roots = sizes.sqrt()
     assert np.all(exactly(roots.lower.clip(0)) ** 2 <= abs(y))
     assert np.all(exactly(roots.upper) ** 2 >= abs(y))
+
+
+def test_an_overflow_gives_nothing():
+    with np.errstate(all="ignore"):
+        product = Ball.of([[1e155] * 3]) @ np.array([[2e153], [-1.5e153], [-1.5e153]])
+        total = Ball.of([1e308, 1e308, -1.5e308, -1.5e308]).added_at(np.zeros(4, int), 1, 4)
+        assert not (product.lower > 0).any()
+        assert not (total.lower > 0).any()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_simplices_are_apart_just_if_no_point_is_inside_both(dim):
+    random, outcomes = np.random.default_rng(dim), set()
+    for points in random.integers(0, 4, (60, 2, dim + 1, dim)):
+        sides = np.concatenate([np.ones((2, dim + 1, 1)), points], 2)
+        if abs(np.linalg.det(sides)).min() < 0.5:
+            continue
+        # The largest t for which some point has all barycentric coordinates above t in both.
+        rows = np.concatenate(np.linalg.inv(sides).mT)
+        depth = -scipy.optimize.linprog(
+            -np.eye(dim + 1)[0],
+            np.column_stack([np.ones(len(rows)), -rows[:, 1:]]),
+            rows[:, 0],
+            bounds=(None, None),
+        ).fun
+        nodes = np.vectorize(lambda x: fmpq(int(x), 3), otypes=[object])(points.reshape(-1, dim))
+        with pytest.raises(NotProvedError) if depth > 1e-9 else nullcontext():
+            require_apart(nodes, np.arange(len(nodes)).reshape(2, -1), np.array([False, True]))
+        outcomes.add(depth > 1e-9)
+    assert len(outcomes) == 2
 
 
 def test_a_divisor_that_may_be_zero_gives_nothing():

@@ -150,6 +150,21 @@ def lay_a_loose_cell_on_top(copy):
     copy.arrays["cells"][0] = np.arange(len(nodes) - 3, len(nodes))
 
 
+def lay_a_second_sheet(copy):
+    count = len(copy.text["nodes"])
+    copy.text["nodes"] *= 2
+    for region in copy.regions:
+        region["faces"] *= 2
+    copy.arrays = {name: np.concatenate([array] * 2) for name, array in copy.arrays.items()}
+    copy.arrays["cells"][len(copy.arrays["cells"]) // 2 :] += count
+
+
+def add_a_wall_that_cancels(copy):
+    for corners in ([[1, 0], [1, 1]], [[1, 1], [1, 0]]):
+        face = {"corners": corners, "outward": [1, 0], "condition": "dirichlet"}
+        copy.regions[0]["faces"].append(face)
+
+
 def move_a_cell_to_another_region(copy):
     copy.arrays["regions"][0] ^= 1
 
@@ -240,7 +255,8 @@ DAMAGES = {
     move_the_count_past_a_mode: "too coarse|does not follow",
     drop_the_counts: "does not follow",
     put_in("cell_weights_0", -1): "too small",
-    put_in("flux_0", np.nan): "not finite",
+    lay_a_second_sheet: "two cells overlap",
+    add_a_wall_that_cancels: "wrong way",
     put_in("cells", -1): "rising order|unknown node",
 }
 
@@ -313,6 +329,15 @@ def test_nothing_in_a_certificate_is_executed(copy, tmp_path):
     with pytest.raises(UnreadableError):
         copy.verify()
     assert not (tmp_path / "ran").exists()
+
+
+def test_numbers_must_be_finite_and_ends_of_windows_in_range(copy):
+    copy.record["settings"]["between"] = [-0.7, 0.8]
+    with pytest.raises(UnreadableError, match="negative"):
+        copy.verify()
+    copy.arrays["flux_0"].put(5, np.nan)
+    with pytest.raises(UnreadableError, match="not finite"):
+        copy.verify()
 
 
 def test_a_later_format_is_named(copy):
