@@ -165,6 +165,17 @@ def test_a_narrow_well_that_needs_the_problems_below_and_above():
     assert_guaranteed(rtpost.solve(problem, count=2), [-4e4, -1e4])
 
 
+def test_pieces_whose_ranges_leave_A_indefinite_are_not_trusted():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.1]], [1, 1])
+    A = [["1 + 4*x", "0.74*(2*x - 1)"], ["0.74*(2*x - 1)", "1 + 4*x*(1 - x)*x"]]
+    problem = Problem(mesh, A=A, c="1/(x + y + 0.2)")
+    coarse, fine = (
+        rtpost.solve(problem, adapt=False, order=6, count=3),
+        rtpost.solve(problem, tol=1e-4),
+    )
+    assert coarse.lower[0] <= fine.lower[0] <= fine.upper[0] <= coarse.upper[0]
+
+
 def test_three_dimensions():
     problem = Problem(shapes.cube(scale=np.pi), c="2*cos(2*z)")
     assert_guaranteed(rtpost.solve(problem, tol=1e-2), mathieu(1, 1) + 2)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtpost import _batched
+from rtpost._cells.remainders import can_enclose
 from rtpost._mesh.domain import owned_cells
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
@@ -41,7 +42,8 @@ def with_exact_rules(
         steps = steps + rising
         pieces = total(domain.comm, np.sum(2 ** (domain.dim * ladder[steps, 1])))
         if pieces > most or not anywhere(domain.comm, rising):
-            return found if np.all(sums <= limits) else problem
+            # The pieces have ranges of their own, which need not keep A and ρ positive.
+            return found if np.all(sums <= limits) and can_enclose(found) else problem
 
 
 def _errors(problem: Statement, missed: _batched.Missed, values: np.ndarray) -> np.ndarray:

@@ -164,7 +164,9 @@ def _enclosing(
         if not anywhere(problem.domain.comm, vagueness(problem, value, order) > doubt):
             break
     most = min(max_cells, _MOST_GROWTH * max(problem.domain.cells, 1000))
-    return _resolving(problem, value, order, loss, most, side, doubt)
+    with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
+        found = _resolving(problem, value, order, loss, most, side, doubt)
+    return found if found and can_enclose(found) else None
 
 
 def _resolving(

@@ -146,7 +146,10 @@ def _doubt(batch: Pullback, value: float, split: Split) -> np.ndarray:
     low, high = net_ends(problem, batch.cells, value)
     with np.errstate(all="ignore"):
         swing = np.maximum(high - mean, mean - low)
-        linear = np.minimum(net.remainder(degree), (high - low) / 2)
+        # Without a price nothing offsets n's variation, so the net must fall to its least value.
+        linear = np.minimum(
+            np.where(split.price[0], net.remainder(degree), np.inf), (high - low) / 2
+        )
         square = np.minimum((net - mean).power(2).remainder(degree), swing**2 / 2)
     doubt = 2 * linear + split.price[0] * volume * (2 * square + 4 * swing * linear)
     # A wall has its least value for a net, which is exact.
