@@ -99,14 +99,15 @@ class Pencil:
 
     def found_between(self, low: float, high: float) -> int:
         """At least so many eigenvalues lie strictly between the two (Theorem 6)."""
-        x, y, values = (Ball.of(one) + self.shift for one in (low, high, self.values))
+        unit = abs(high + self.shift)  # any will do, and this one keeps the cubes in range
+        x, y, values = ((Ball.of(one) + self.shift) / unit for one in (low, high, self.values))
         if not (low < high and x.lower > 0):
             return 0
         products, sums = values[:, None] * values, values[:, None] + values
         matrix = (
-            (products - x * y) * (self.energy + self.mass * self.shift)
+            (products - x * y) * (self.energy + self.mass * self.shift) / unit
             + (x * y * sums - (x + y) * products) * self.mass
-            + x * y * self.residual
+            + x * y * self.residual / unit
         )
         return len(self.values) - nonpositive(-matrix)
 

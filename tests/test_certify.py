@@ -116,6 +116,19 @@ def test_the_vertices_are_the_given_ones_times_the_scale():
     assert "the given vertices, read exactly" in result.notes[-1]
 
 
+def test_sides_that_meet_only_within_rounding_are_said_to():
+    wedge = {"wedge": {"polygon": [[0.3, 0.03], [0.7, 0.07], [0.5, 0.5]]}}
+    domain = shapes.polygon([[0, 0], [1, 0.1], [1, 1], [0, 1]], regions=wedge)
+    result = rtpost.solve(Problem(domain, c={"wedge": 3, "default": 0}), tol=1e-3, certify=True)
+    assert result.bounds == "verified"
+    assert "meet only to within rounding" in result.notes[-1]
+
+
+@pytest.mark.parametrize("scale", [1e-40, 1e40])
+def test_any_units(scale):
+    proved(Problem(shapes.square(scale=scale)), np.array([2 * PI2]) / scale**2, 0, tol=1e-5)
+
+
 def test_a_users_mesh_with_a_function_that_is_constant_on_cells():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
     density = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))

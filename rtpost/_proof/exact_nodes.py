@@ -35,7 +35,7 @@ class _Side:
 
 
 def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], bool]:
-    """The nodes of a plan's first mesh, and whether each could be put on all of its sides."""
+    """The nodes of a plan's first mesh, and whether they have its very sides and vertices."""
     reach, sides = _MISPLACED * abs(mesh.points).max(), list(_sides(plan))
     cells, facets = np.array([place for *place, _ in tiling.faces()]).T
     nodes = tiling.cells[cells][np.arange(tiling.dim + 1) != facets[:, None]].reshape(
@@ -49,16 +49,17 @@ def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], 
 
     vertices = np.concatenate([side.corners for side in sides])
     distances, closest = scipy.spatial.KDTree(mesh.points).query(vertices.astype(float))
-    given = dict(
+    matches = list(
         zip(closest[distances <= reach].tolist(), vertices[distances <= reach], strict=True)
     )
+    given = dict(matches)
     placed, faithful = list(mesh.nodes), bool(np.all(nearest >= 0))
     for node, numbers in own_sides.items():
         start = given.get(node, np.array(placed[node]))
         own = [sides[number] for number in sorted(numbers) if number >= 0]
         placed[node] = tuple(point := _projected(start, own, reach))
         faithful &= not any(side.excess(point) for side in own)
-    return placed, faithful
+    return placed, faithful and all(placed[node] == tuple(vertex) for node, vertex in matches)
 
 
 def _sides(plan: Plan) -> Iterator[_Side]:
