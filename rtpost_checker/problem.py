@@ -87,7 +87,7 @@ class Face:
         """A multiple of its measure, which is negative if its corners run the other way."""
         first, *others = self.corners
         steps = [_step(first, corner) for corner in others]
-        fans = list(pairwise(steps)) or [steps]
+        fans = [list(pair) for pair in pairwise(steps)] or [steps]
         return sum(fmpq_mat([self.outward, *fan]).det() for fan in fans) if steps else fmpq(1)
 
 
