@@ -14,7 +14,7 @@ import numpy as np
 from rtpost_checker.errors import require
 
 _UNIT = 2.0**-53  # the relative error of one rounding
-_TINY = 2.0**-500  # more than all underflows in one result add up to
+_TINY = 2.0**-900  # more than all underflows in one result add up to
 
 
 def require_usual_floats() -> None:

@@ -72,10 +72,11 @@ def test_every_key_has_a_flag_that_overrides_the_file(command, tmp_path):
     settings |= {"max_unknowns": 9000, "solver": "saddle"}
     settings |= {"first": 2, "quantity": "effective-index", "wavelength": 0.5}
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
-    flags += ["--adapt", "--bounds", "--n", 2, "--diagonal", "left", "--scale", 2]
+    flags += ["--adapt", "--bounds", "--certify", "--n", 2, "--diagonal", "left", "--scale", 2]
     answer = record(command("solve", "a.toml", *flags, "--boundary", "neumann", "--json"))
+    expected = settings | {"adapt": True, "bounds": True, "certify": True}
     # These two exclude `first`, and have their own tests.
-    expected = settings | {"adapt": True, "bounds": True, "near": None, "between": None}
+    expected |= {"near": None, "between": None}
     assert {key: answer["settings"].get(key) for key in SOLVE_DEFAULTS} == expected
     assert answer["history"][0]["cells"] == 8 * 4
     assert answer["modes"][0]["eigenvalue"] == pytest.approx(5 * PI2 / 16, rel=1e-4)

@@ -264,7 +264,9 @@ def test_the_runner_reports_crashes_hangs_and_faults(capsys, monkeypatch):
     for seed, reason in enumerate(["the process died", "no answer", "a false interval"], 1):
         assert f"FAILED step {seed}\n    {reason}" in output
         assert f'make soak SOAK="--kinds step --seeds {seed} --verbose"' in output
-    assert output.splitlines()[-1].split()[:-1] == ["all", "5", "0", "0", "3", "0", "0", "3"]
+    *_, heads, _, totals = (line.split() for line in output.splitlines())
+    assert (heads[1], heads[-2]) == ("cases", "failures")
+    assert totals[:-1] == ["all", "5", "0", "0", "0", "3", "0", "0", "3"]
 
 
 def test_the_command_succeeds_on_a_true_answer():

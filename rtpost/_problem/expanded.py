@@ -69,6 +69,7 @@ class Expanded:
         remainders = self.remainders(degrees)
         return remainders if remainders.ndim == 2 else remainders.sum(0).max(0)
 
+    @np.errstate(invalid="ignore")  # an unbounded range leaves an undefined remainder
     def changed(self, low: np.ndarray, high: np.ndarray, factor: Any) -> "Expanded":
         """That of a rising function of the coefficient, which takes its ends to these.
 
