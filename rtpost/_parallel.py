@@ -52,15 +52,15 @@ def offset(comm: MPI.Comm, size: int) -> int:
 
 
 @contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank an rtpost error that the block raises on some.
+def shared_errors(comm: MPI.Comm, kind: type[Exception] = RtpostError) -> Iterator[None]:
+    """Raise on every rank an error of this `kind` that the block raises on some.
 
     The block itself must not communicate.
     """
     failure = None
     try:
         yield
-    except RtpostError as error:
+    except kind as error:
         if comm.size == 1:
             raise
         failure = error
@@ -101,3 +101,8 @@ def returned(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) ->
 def gathered(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     """Each array joined with those of all other ranks, in rank order."""
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
+
+
+def to_root(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' `rows` on rank 0, and none on the others. Collective."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])

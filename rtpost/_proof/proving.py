@@ -10,9 +10,9 @@ from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.trial import Evidence
 from rtpost._mesh.domain import DISTORTION, layout_of, owned_cells, plan_of, with_fields
 from rtpost._mesh.polynomials import CellPolynomial
-from rtpost._parallel import offset
+from rtpost._parallel import offset, shared_errors, to_root
 from rtpost._problem.statement import Statement
-from rtpost._proof.whole_mesh import WholeMesh, to_root
+from rtpost._proof.whole_mesh import WholeMesh
 from rtpost._proof.witnesses import Witness, highest_order, witnesses
 from rtpost._proof.writing import Draft
 from rtpost_checker import NotProvedError
@@ -60,16 +60,9 @@ class Prover:
         return self._on_root(lambda: statement(self._facts, record))
 
     def _on_root[T](self, task: Callable[[], T]) -> T:
-        outcome: Any = None
-        if self._comm.rank == 0:
-            try:
-                with checking():
-                    outcome = task()
-            except NotProvedError as error:
-                outcome = error
-        if isinstance(outcome := self._comm.bcast(outcome), NotProvedError):
-            raise outcome
-        return outcome
+        with shared_errors(self._comm, NotProvedError), checking():
+            outcome = task() if self._comm.rank == 0 else None
+        return self._comm.bcast(outcome)
 
     def _establish(
         self,

@@ -3,23 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from flint import fmpq
 
 from rtpost._mesh.domain import owned_cells, to_arrays
 from rtpost._mesh.polynomials import lagrange_element
+from rtpost._parallel import to_root
 from rtpost._problem.coefficient import Site
 from rtpost._problem.statement import Statement
 from rtpost_checker.problem import Point, rational
 
 _UNSORTED = 4  # cells, whose order does not matter
-
-
-def to_root(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' `rows` on rank 0, and none on the others. Collective."""
-    return np.concatenate(comm.gather(rows) or [rows[:0]])
 
 
 @dataclass(frozen=True)

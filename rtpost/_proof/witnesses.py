@@ -11,8 +11,8 @@ from rtpost._bounds.trial import Evidence, ritz_pairs
 from rtpost._elements.fields import Fields
 from rtpost._mesh.domain import layout_of, with_fields, with_layout
 from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._parallel import to_root
 from rtpost._problem.statement import Statement
-from rtpost._proof.whole_mesh import to_root
 from rtpost_checker import NotProvedError
 
 _MOST_NUMBERS = 200_000_000  # in all trials together

@@ -7,6 +7,7 @@ from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import barycentric, lagrange_element
 from rtpost._mesh.simplices import facet_vertices
+from rtpost._parallel import to_root
 from rtpost._points.subdivision import subdivision
 
 type Cut = tuple[int, float]  # the axis normal to a plane, and the plane's coordinate on it
@@ -40,8 +41,7 @@ def facet_lines(domain: Domain, facets: np.ndarray, cut: Cut | None) -> np.ndarr
     for facet, vertices in enumerate(lagrange_element(dim, 1).points[facet_vertices(dim)]):
         x = positions(domain, barycentric(points) @ vertices, np.flatnonzero(shown[:, facet]))
         lines.append(x if cut is None else _traces(x[:, simplices].reshape(-1, 3, 3), cut))
-    own = np.concatenate(lines)
-    return np.concatenate(domain.comm.gather(own) or [own[:0]])
+    return to_root(domain.comm, np.concatenate(lines))
 
 
 def _traces(triangles: np.ndarray, cut: Cut) -> np.ndarray:
