@@ -54,8 +54,12 @@ def defects(
     values: np.ndarray,
     reach: float,
     holds: Callable[[float, float], bool] = lambda share, floor: True,
+    missed: Missed | None = None,
 ) -> Defects:
-    """The defects of the pairs (`values`, `psi`). The other arguments are `coercive_norm`'s."""
+    """The defects of the pairs (`values`, `psi`). `reach` and `holds` are `coercive_norm`'s.
+
+    An `enclosing` problem needs what its rules have `missed` of `psi`.
+    """
     comm = problem.domain.comm
     norm = coercive_norm(problem, psi, values, reach, holds)
     if norm is None:
@@ -71,7 +75,8 @@ def defects(
     matrices, by_cell = integrated(2 * psi.basis.degree)
     if not problem.piecewise_constant:
         if problem.spare_degree:
-            change = _left_out(problem, psi, values, norm)
+            assert missed
+            change = _left_out(problem, missed, values, norm)
             matrices, by_cell = (1 + _FOR_REMAINDERS) * matrices, (1 + _FOR_REMAINDERS) * by_cell
         else:  # the change under a finer rule stands for the error of quadrature
             change = SAFETY * abs(integrated(2 * psi.basis.degree + FINER_BY)[1] - by_cell)
@@ -139,18 +144,13 @@ def _terms(
             yield kind, Term(side.cells, gap_there, gap_there / weight, side.rule.weights)
 
 
-def _left_out(problem: Statement, psi: Fields, values: np.ndarray, norm: Norm) -> np.ndarray:
+def _left_out(problem: Statement, missed: Missed, values: np.ndarray, norm: Norm) -> np.ndarray:
     """What the remainders add to each kind of term, by mode and cell, for the diagonal of R.
 
     The true residual and the sampled one each lie within them of one that the rule is exact for.
     A Gram matrix of q functions lies below q times its diagonal.
     """
-    squares = (
-        4
-        * len(psi)
-        * (1 + 1 / _FOR_REMAINDERS)
-        * Missed(problem, psi).in_residuals(problem, values)
-    )
+    squares = 4 * len(values) * (1 + 1 / _FOR_REMAINDERS) * missed.in_residuals(problem, values)
     cells = Pullback(problem, cell_rule(problem.domain.dim, 0), slice(0, squares.shape[2]))
     weight, softness = norm.weight(cells) / cells.volume, tensors.inverse(cells.weakest)
     squares[0] /= np.where(weight > 0, weight, 1)  # a cell without weight has no remainder

@@ -69,24 +69,30 @@ class Trial:
             self._max_unknowns,
             surely=bool(self.problem.spare_degree),
         )
-        return _batched.defects(self.problem, self._psi, self.values, self._reach, holds)
+        return _batched.defects(
+            self.problem, self._psi, self.values, self._reach, holds, self._missed
+        )
 
     @cached_property
-    def _missed(self) -> np.ndarray:
-        if not self.problem.spare_degree:
+    def _missed(self) -> _batched.Missed | None:
+        return _batched.Missed(self.problem, self._psi) if self.problem.spare_degree else None
+
+    @cached_property
+    def _in_grams(self) -> np.ndarray:
+        if not self._missed:
             return np.zeros((2, len(self.values), 0))
-        return _batched.Missed(self.problem, self._psi).in_grams(self.problem)
+        return self._missed.in_grams(self.problem)
 
     @cached_property
     def doubts(self) -> np.ndarray:
         """What the `bounds` allow for the errors of the energy's and the mass's matrices."""
-        return total(self.problem.domain.comm, self._missed.sum(2))
+        return total(self.problem.domain.comm, self._in_grams.sum(2))
 
     @cached_property
     def sampling(self) -> np.ndarray:
         """The errors of quadrature, as (modes, cells)."""
         if self.problem.spare_degree:
-            return self._missed[0] + abs(self.values)[:, None] * self._missed[1]
+            return self._in_grams[0] + abs(self.values)[:, None] * self._in_grams[1]
         return quadrature_errors(
             _batched, self.problem, self._psi.conjugate(), self._psi, self.values
         )
