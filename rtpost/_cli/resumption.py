@@ -6,6 +6,7 @@ from typing import Any
 
 from rtpost._driver.options import checked_options, is_affordable
 from rtpost._driver.result import Result
+from rtpost._driver.values import truth
 from rtpost._elements.element import order_range
 from rtpost._errors import InputError
 from rtpost._mesh.domain import CARRIERS, Domain, is_curved, layout_of
@@ -58,7 +59,7 @@ def _on_saved_mesh(
         other = "domain, or to another first mesh of it" if is_curved(saved) else "domain"
         raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_CURE}")
     # A proof starts from the user's own vertices, which a saved mesh no longer tells apart.
-    if frozen or checked_options(problem, options).certify:
+    if frozen or truth(options["certify"], "certify"):
         return None
     if cut is not problem and is_affordable(cut, options):
         return None
