@@ -10,8 +10,9 @@ from rtpost._cells.pullback import Pullback, pullbacks
 from rtpost._elements.fields import Fields
 from rtpost._engine.interface import RITZ_ROUNDING
 from rtpost._mesh import tensors
-from rtpost._mesh.displacement import distortions, graininess
-from rtpost._mesh.domain import is_curved, owned_cells
+from rtpost._mesh.displacement import distortions, film_shares, graininess
+from rtpost._mesh.domain import is_curved, layout_of, owned_cells
+from rtpost._mesh.layout import JOINS
 from rtpost._parallel import total
 from rtpost._problem.derived import in_moduli
 from rtpost._problem.statement import Statement
@@ -26,7 +27,7 @@ class Parts(NamedTuple):
     plain: np.ndarray  # rounding in the sums that make up the energy
     cancelled: np.ndarray  # what cancellation within those sums adds to that
     thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
-    displaced: np.ndarray  # cells that are off the sides, and formulas at rounded points
+    displaced: np.ndarray  # cells off the sides, films that were lost, formulas at rounded points
 
 
 def sum_rounding(problem: Statement) -> float:
@@ -107,6 +108,17 @@ def _cell_parts(
             gradient, A * batch.radius / batch.volume * gradient, rule.weights
         )
         displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume * batch.radius)
+    if (film := problem.film) and JOINS in layout_of(domain).fields:
+        # Across a film the flux is continuous, and along it the gradient.
+        inside = film.stiffest * cell_squares(
+            gradient, batch.radius / batch.volume * gradient, rule.weights
+        )
+        inside += (
+            cell_squares(flux, batch.volume / batch.radius * flux, rule.weights) / film.softest
+        )
+        weights = film.reaction + abs(values)[:, None] * film.density
+        inside += weights * mass(batch.volume * batch.radius)
+        displaced += film_shares(domain, cells) * (swelling + inside)
     plain = sum_rounding(problem) * (energy + others + mass(abs(batch.reaction)))
     cancelled = sum_rounding(problem) * (gross - energy)
     return Parts(plain, cancelled, thin, displaced), swelling + shearing

@@ -36,6 +36,8 @@ def rounding_cause(improved: Improvement, mode: int, allowance: float) -> str | 
     if displaced < cancelled + thin:
         isotropic = thin > cancelled or not problem.coefficients["A"].shape
         return "some cells are very thin" + ("" if isotropic else ", or A is very anisotropic")
+    if problem.film:
+        return f"{problem.film.cause}. Give them the same coordinates if they are meant to touch"
     low, high = bounding_box(problem.domain)
     if np.max(np.abs([low, high])) > _FAR * np.max(high - low):
         return "the domain is far from the origin"

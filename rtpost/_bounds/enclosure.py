@@ -10,6 +10,7 @@ from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
 from rtpost._bounds.squeeze import Squeeze
 from rtpost._bounds.trial import Evidence, Trial
 from rtpost._cells.nodes import spectrum_size
+from rtpost._mesh.domain import layout_of
 from rtpost._parallel import anywhere, total
 from rtpost._post.postprocess import Improvement
 from rtpost._problem.bracket import hidden_potential
@@ -175,7 +176,8 @@ class Encloser:
         sampled = [not one.problem.beyond_doubt for one in (low, high)] + [
             s.sampled for s in separators
         ]
-        kind = "numerical" if any(sampled) else "guaranteed"
+        altered = layout_of(low.problem.domain).alterations
+        kind = "numerical" if any(sampled) or altered else "guaranteed"
         lower, upper = low.problem.domain.comm.bcast(ends)
         self.evidence = Evidence(self._solves[LOWER], modes, low.defects.norm, separators)
         return Enclosure(lower, upper, kind, low.allowance, shares)

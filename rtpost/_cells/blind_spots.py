@@ -49,8 +49,8 @@ class Lookout:
         corners = None if self.element.mixed else exponents(problem).min(1).clip(max=degree)
         for batch in glances(problem):
             with np.errstate(all="ignore"):
-                energies, phases, lengthwise = self._waves(batch)
-                shares = constant * phases**degree
+                energies, phases, lengthwise, gains = self._waves(batch)
+                shares = constant * phases**degree * gains
                 if corners is not None:
                     gamma = corners[batch.cells]
                     shares = np.fmax(
@@ -62,8 +62,12 @@ class Lookout:
                 depths[batch.cells] = np.where(blind, np.minimum(shares, 1) * energies, 0)
         return depths
 
-    def _waves(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The most kinetic energy of such a mode in each cell, its (κh)², and its (κ·length)²."""
+    def _waves(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The most kinetic energy of such a mode in each cell, its (κh)², and its (κ·length)².
+
+        The last array is the energy of its gradient, which the mesh errs by a share of, over that
+        kinetic energy. Only a magnetic potential makes the two differ.
+        """
         (c, c_change), (rho, rho_change) = _extreme(batch, "c", -1), _extreme(batch, "rho", 1)
         excess = self.level * rho - c if self.level > 0 else self.level * (rho - rho_change) - c
         # Across a thin cell, the shortest wave counts; but a well may be narrow along it.
@@ -71,7 +75,13 @@ class Lookout:
         across = (2 * batch.problem.domain.dim * batch.volume / slopes).max(0)
         along = np.pi**2 * (poincare_constants(batch) * batch.mean(batch.volume))[0]
         change = c_change + abs(self.level) * rho_change
-        phases = np.maximum(across * excess, along * change)
+        phases, gains = np.maximum(across * excess, along * change), np.ones_like(excess)
+        if batch.problem.magnetic:
+            # A mode carries the phase exp(i m·x), whatever its energy.
+            gross = np.where(excess > 0, (np.sqrt(excess) + _magnetic_wavenumbers(batch)) ** 2, 0)
+            phases = np.maximum(phases, across * gross)
+            if "magnetic" not in batch.problem.survey.singular:  # modes vanish at a flux line
+                gains = np.fmax(gross / excess, 1)
         if batch.problem.survey.convective:
             phases = np.maximum(phases, drift_layers(batch) ** 2 / 4)
         if batch.problem.negative_robin:
@@ -81,7 +91,16 @@ class Lookout:
             excess = np.where(bound, np.maximum(excess, binding), excess)
         if batch.problem.boundary.rim:
             phases = np.maximum(phases, robin_layers(batch, self.level)[1] ** 2)
-        return excess / rho, phases, along * excess.clip(0)
+        return excess / rho, phases, along * excess.clip(0), gains
+
+
+def _magnetic_wavenumbers(batch: Pullback) -> np.ndarray:
+    """The largest √(m·Am) in each cell, for the magnetic potential m; or 0 at a flux line."""
+    sizes = abs(batch.coefficient("magnetic")).max(1)
+    if spread := batch.problem.survey.spreads.get("magnetic"):
+        ranges = np.maximum(-spread.low, spread.high)[:, batch.cells]
+        sizes = np.where(spread.singular[batch.cells], 0, np.fmax(sizes, ranges))
+    return np.sqrt(batch.strength.max(0)) * np.linalg.norm(sizes, axis=0)
 
 
 def _extreme(batch: Pullback, name: str, sign: int) -> tuple[np.ndarray, np.ndarray]:

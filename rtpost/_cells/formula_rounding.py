@@ -44,4 +44,4 @@ def coefficient_errors(problem: Statement, name: str) -> np.ndarray:
 def is_exact(problem: Statement) -> bool:
     """Whether A is scalar, and neither the domain nor a coefficient is blurred by rounding."""
     exact = problem.piecewise_constant and DISTORTION not in layout_of(problem.domain).fields
-    return exact and not problem.coefficients["A"].shape
+    return exact and not (problem.film or problem.coefficients["A"].shape)

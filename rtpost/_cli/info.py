@@ -49,7 +49,7 @@ def _mesh_record(domain: Domain) -> dict[str, Any]:
             key: [{"number": one.number, "name": one.name} for one in groups if one.labels]
             for key, groups in (("regions", layout.regions), ("boundaries", layout.boundaries))
         },
-        "notes": list(layout.notes),
+        "notes": [*layout.notes, *layout.alterations],
     }
 
 

@@ -59,6 +59,11 @@ class Assessment:
         """The largest of the slices'. Collective."""
         return max(one.missed_depth for one in self.slices)
 
+    @property
+    def may_lack_modes(self) -> bool:
+        """Whether a count or a search was tried, and has left room for a mode that is not here."""
+        return any(one.uncounted or not one.improved.pairs.exhaustive for one in self.slices)
+
     def gathered(self, entries: Callable[[Slice], np.ndarray]) -> np.ndarray:
         """The wanted modes' `entries` of all slices."""
         return np.concatenate([entries(one)[one.wanted] for one in self.slices])

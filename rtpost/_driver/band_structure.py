@@ -11,7 +11,7 @@ from dolfinx.fem import Function
 from rtpost._driver.loop import solve, solved
 from rtpost._driver.quantity import Quantity
 from rtpost._driver.result import Result, for_keeping
-from rtpost._driver.table import KINDS_OF_BOUNDS
+from rtpost._driver.table import KINDS_OF_BOUNDS, inner_ends
 from rtpost._driver.values import whole_number
 from rtpost._errors import InputError, unknown_name
 from rtpost._guard import guarded
@@ -118,11 +118,12 @@ class Bands:
             f"{len(self[0].modes)} bands at {len(self)} points; tolerance "
             f"{self[0].settings['tol']:g} {verdict}; {KINDS_OF_BOUNDS[weakest]}."
         ]
-        lines += [
-            f"At these points, bands {gap.band} and {gap.band + 1} leave a gap in "
-            f"{self._quantity.label} from {np.mean(gap.bottom):.6g} to {np.mean(gap.top):.6g}."
-            for gap in self.gaps
-        ]
+        for gap in self.gaps:
+            low, high = inner_ends(gap.bottom[1], gap.top[0])
+            lines.append(
+                f"At these points, bands {gap.band} and {gap.band + 1} leave a gap in "
+                f"{self._quantity.label} from {low} to {high}."
+            )
         notes = dict.fromkeys(note for one in self for note in one.notes)
         return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
 

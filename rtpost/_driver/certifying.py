@@ -8,6 +8,7 @@ import numpy as np
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.result import Certificate, Result
 from rtpost._driver.slices import Slice
+from rtpost._mesh.domain import layout_of
 from rtpost._problem.statement import Statement
 from rtpost._proof.proving import Prover, with_ancestors
 from rtpost_checker import NotProvedError
@@ -25,6 +26,8 @@ def certified(
         evidence = [one.encloser.evidence for one in best.slices if one.encloser and one.enclosure]
         if not best.enclosed:
             raise NotProvedError("there are no bounds to prove")
+        if layout_of(best.domain).alterations:
+            raise NotProvedError("the mesh does not have the geometry that was given")
         prover = Prover(given, best.problem, evidence)
         verified = Assessment(tuple(_verified(one, prover) for one in best.slices))
         if verified.relative_error > _MOST_WIDENING * max(best.relative_error, best.slices[0].tol):

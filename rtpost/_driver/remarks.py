@@ -12,9 +12,10 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Mode
 from rtpost._driver.slices import Slice
 from rtpost._driver.window import Between, Near
-from rtpost._mesh.domain import is_curved
+from rtpost._mesh.domain import is_curved, layout_of
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
+from rtpost._problem.symmetry import lost_wire
 
 
 def _subject(names: tuple[str, ...]) -> str:
@@ -81,7 +82,9 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
     """Those for a result with these `modes`. Collective."""
     problem = assessment.problem
     yield from _remarks_on_window(assessment, options, modes)
-    if assessment.kind == "numerical":
+    # An altered domain has its own note, which may be the only reason for that label.
+    exact = problem.piecewise_constant and layout_of(problem.domain).alterations
+    if assessment.kind == "numerical" and not exact:
         yield (
             f"{_inexact(problem)}, so the bounds hold up to quadrature, whose error is estimated."
         )
@@ -97,6 +100,11 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
             "Some cells are too coarse for a mode that could live in them, so one may be missing. "
             f"{cure}."
         )
+    elif any(one.uncounted for one in assessment.slices):
+        yield (
+            "No count of the eigenvalues confirms these, so a mode may be missing. Without bounds, "
+            "rtpost does not count, and judges the tolerance by the estimates alone."
+        )
     if names := problem.survey.broken:
         yield (
             f"{_subject(names)} not smooth within some cells, so the error falls slowly. Use a "
@@ -110,6 +118,11 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
         )
     if anywhere(problem.domain.comm, problem.facets.overruled):
         yield "The axis takes no condition, so the one that was given for it is ignored."
+    if radius := lost_wire(problem.domain, problem.facets.released):
+        yield (
+            f"A side within {radius:.0e} of the axis is taken to lie on it, and so has no "
+            "condition. A wire that thin would change the eigenvalues, and cannot be solved for."
+        )
     one = max(assessment.slices, key=lambda part: part.relative_error)
     floors = (one.floors / one.allowed * options.tol)[one.wanted]
     floor, mode = floors.max(), one.wanted.start + int(floors.argmax())

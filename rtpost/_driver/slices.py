@@ -131,6 +131,11 @@ class Slice:
         share = slight if len(raw) > self.wanted.stop else max(slight, 0.01)
         return Lookout(pairs.element, values[last], max(margin, slight * self.sizes[last]), share)
 
+    @property
+    def uncounted(self) -> bool:
+        """Whether a count was tried, and has left room for a mode that was not found."""
+        return bool(self.encloser and not (self.enclosure or self.encloser.separated))
+
     @cached_property
     def missed_depth(self) -> float:
         """About how far below the last wanted mode a missed one may lie; or 0. Collective."""

@@ -32,13 +32,14 @@ def summarised(
         modes=modes,
         converged=assessment.relative_error <= options.tol
         and closed
-        and not assessment.missed_depth,
+        and not (assessment.missed_depth or assessment.may_lack_modes),
         bounds=assessment.kind,
         complete=assessment.enclosed and closed and assessment.leaves_none_out,
         unknowns=options.element.unknowns(domain),
         history=tuple(history),
         notes=(
             *layout_of(domain).notes,
+            *layout_of(domain).alterations,
             *first.improved.pairs.notes,
             *remarks(assessment, options, modes),
             *notes,

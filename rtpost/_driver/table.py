@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -66,8 +67,20 @@ def window_name(record: dict[str, Any]) -> str:
 
 
 def is_zero(value: complex, error: float) -> bool:
-    """Whether the table prints as 0 a value with this error."""
+    """Whether the table of a converged result prints as 0 a value with this error."""
     return _rounded(abs(value), _last_digit(error), ROUND_HALF_EVEN) == "0"
+
+
+def inner_ends(low: float, high: float, least: int = 6) -> tuple[str, str]:
+    """The ends of a range, rounded inwards to `least` digits, or more if that leaves nothing."""
+    for digits in range(least, 20):
+        ends = [
+            Context(digits, rounding).create_decimal(end)
+            for end, rounding in ((low, ROUND_CEILING), (high, ROUND_FLOOR))
+        ]
+        if ends[0] < ends[1]:
+            break
+    return f"{ends[0]:g}", f"{ends[1]:g}"
 
 
 def _rows(record: dict[str, Any]) -> list[list[str]]:
@@ -80,6 +93,8 @@ def _rows(record: dict[str, Any]) -> list[list[str]]:
     if record["bounds"] != "none":
         columns["lower"] = (f"{prefix}lower", ROUND_FLOOR)
         columns["upper"] = (f"{prefix}upper", ROUND_CEILING)
+    # Only a met tolerance shows that a value below its error is 0, and not just poorly known.
+    rounded = partial(_rounded, keep=not record["converged"])
     rows = [["mode", *columns, "error", *["eigenvalue"] * bool(prefix)]]
     for mode in modes:
         error = quantity.error(complex(mode["eigenvalue"], mode["imag"]), mode["error"])
@@ -87,12 +102,12 @@ def _rows(record: dict[str, Any]) -> list[list[str]]:
             error = mode["value_upper"] - mode["value_lower"]
         row, last = ["-"] * (len(columns) + 1), _last_digit(error)
         if not prefix or mode["value"] is not None:
-            row = [_rounded(mode[key], last, rounding) for key, rounding in columns.values()]
+            row = [rounded(mode[key], last, rounding) for key, rounding in columns.values()]
             row.append(f"{float(_to_digit(Decimal(error), last, ROUND_CEILING)):.1e}")
         if prefix:
             last = _last_digit(mode["error"])
             real, imag = (
-                _rounded(mode[key], last, ROUND_HALF_EVEN) for key in ("eigenvalue", "imag")
+                rounded(mode[key], last, ROUND_HALF_EVEN) for key in ("eigenvalue", "imag")
             )
             row.append(real if imag == "0" else f"{real}+{imag}i".replace("+-", "-"))
         rows.append([str(mode["index"] or "?"), *row])
@@ -107,9 +122,10 @@ def _to_digit(value: Decimal, digit: int, rounding: str) -> Decimal:
     return value.quantize(Decimal(1).scaleb(digit), rounding, _CONTEXT)
 
 
-def _rounded(value: float, digit: int, rounding: str) -> str:
+def _rounded(value: float, digit: int, rounding: str, *, keep: bool = False) -> str:
+    """The `value` to that decimal `digit`. If it is larger, or to `keep`, it gets four at least."""
     exact = Decimal(value)
-    if exact.adjusted() > digit:
+    if keep or exact.adjusted() > digit:
         digit = min(digit, exact.adjusted() - 3)
     number = _to_digit(exact, digit, rounding)
     if not number:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from mpi4py import MPI
 
@@ -17,14 +16,17 @@ from rtpost._jobs.runner import Worker
 from rtpost._listings.from_listing import assemble
 from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.carriers import FLAT
+from rtpost._mesh.details import deviations
 from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, corners, diameters
 from rtpost._mesh.following import TOP_DEGREE, followed
 from rtpost._mesh.layout import CARRIERS, MeshArrays, Projection
+from rtpost._mesh.simplices import place
 
 _CELLS_PER_TURN = 12
 _GROWTH = 0.6  # by how much cell size may grow over a unit of distance
-_MESHINGS = 8
+_MESHINGS, _MESHINGS_OF_GROOVES = 8, 3
+_DEEP = 0.25  # of a cell: a detail that reaches farther from it calls for a new mesh
 _CHEAP_CELLS = 20_000  # up to which a mesh is made again
 _MANY_CELLS = (1000, 8000)  # beyond each, the degree is lower
 _NO_SIZES = np.empty((0, 4))
@@ -47,17 +49,26 @@ class Model:
             surfaces = Surfaces(worker)
             if surfaces.fingerprints != self.fingerprints:
                 raise InputError("it has changed since it was read")
-            yield partial(self.steps, surfaces)
+            yield self.projection(surfaces)
 
-    def steps(self, surfaces: Surfaces, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """`surfaces.steps`, in the user's coordinates."""
-        own = (points - self.origin[: points.shape[1]]) / self.scale
-        return self.scale * surfaces.steps(numbers, own)
+    def projection(self, surfaces: Surfaces) -> Projection:
+        """That onto the `surfaces`, in the user's coordinates."""
+
+        def steps(numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
+            own = (points - self.origin[: points.shape[1]]) / self.scale
+            return self.scale * surfaces.steps(numbers, own)
+
+        probes = {
+            number: (self.scale * points + self.origin, directions)
+            for number, (points, directions) in surfaces.probes.items()
+        }
+        return Projection(steps, probes)
 
 
 def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
-    """A whole mesh that follows the `model`. Where curved cells fold, it is made again more finely.
+    """A whole mesh that follows the `model`.
 
+    Where curved cells fold, or miss a detail of a spline, it is made again more finely.
     Rows (x, y, z, size) of `sizes`, in the model's coordinates, limit its cells.
     """
     with Worker("gmsh") as worker, model.load(worker):
@@ -69,10 +80,11 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             curved = surfaces.radii()
             curved[:, 3] = np.maximum(2 * np.pi / _CELLS_PER_TURN * curved[:, 3], least)
             sizes = np.vstack([sizes, curved])
-        attempts: list[tuple[float, MeshArrays]] = []
+        projection = model.projection(surfaces)
+        attempts: list[tuple[float, np.ndarray, MeshArrays]] = []
         while True:
             try:
-                given = sizes, _GROWTH, least, bool(model.fingerprints)
+                given = sizes, _GROWTH, least, set(model.fingerprints)
                 listed = as_tetrahedra(ElementMesh.of(worker.call("mesh_model", *given)))
                 mesh = _straight(model, listed)
             except InputError:
@@ -82,10 +94,17 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             if CARRIERS not in mesh.layout.fields:
                 return mesh
             straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
-            domain, stuck = followed(straight, partial(model.steps, surfaces), _degree(straight))
+            domain, stuck = followed(straight, projection, _degree(straight))
+            _, depths = deviations(domain, projection)
+            stuck |= depths > _DEEP
             widths = diameters(domain)[stuck]
-            attempts.append((np.sum(widths**domain.dim), to_arrays(domain)))
-            if not stuck.any() or len(attempts) == _MESHINGS or domain.cells > _CHEAP_CELLS:
+            missed = corners(domain)[depths > 1].mean(1)
+            attempts.append((np.sum(widths**domain.dim), missed, to_arrays(domain)))
+            # In a solid, each mesh along a groove has several times the cells of the last.
+            most = _MESHINGS if domain.dim == 2 or depths.max() <= _DEEP else _MESHINGS_OF_GROOVES
+            if not stuck.any() or len(attempts) >= most or domain.cells > _CHEAP_CELLS:
+                break
+            if len(attempts) > 2 and attempts[-1][0] == attempts[-3][0]:  # gmsh can do no better
                 break
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))
             centres = corners(domain)[stuck].mean(1) - model.origin[: domain.dim]
@@ -93,7 +112,12 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             sizes = np.vstack([sizes, rows])
             # Structured parts ignore sizes, which shows as a mesh that has not changed.
             worker.call("drop_mesh", len(attempts) > 1 and attempts[-1][0] == attempts[-2][0])
-    mesh = min(attempts, key=lambda attempt: attempt[0])[1]
+    _, missed, mesh = min(attempts, key=lambda attempt: (len(attempt[1]) > 0, attempt[0]))
+    if len(missed):
+        raise InputError(
+            f"a spline has a detail near {place(missed[0])} that is too narrow for gmsh's mesh "
+            "to follow. Remove it, or make it a curve or surface of its own"
+        )
     layout = replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
     return replace(mesh, layout=layout)
 

@@ -8,8 +8,13 @@ import numpy as np
 import scipy
 
 from rtpost._jobs.runner import Worker
+from rtpost._mesh.details import directions
 
 _SAMPLES = {1: 512, 2: 48}  # along each parameter, by dimension
+_PROBES = 12  # along each parameter of a spline, at least
+_SHARP = 0.5  # an angle between neighbouring samples
+_GROWTH = 30  # of the samples at most, since a crease across the grid would double them forever
+_SMALLEST_CELL = 1e-6  # relative to a curve; gmsh fails on far smaller ones
 _FLAT = 64 * np.finfo(float).eps  # a deviation, relative to the largest coordinate
 _STARTS = 6
 _STEPS = 12
@@ -17,9 +22,14 @@ _STEPS = 12
 
 @dataclass(frozen=True)
 class _Patch:
-    """A curve or a surface, sampled on a grid of its parameters."""
+    """A curve or a surface, sampled on a grid of its parameters.
+
+    A spline has more samples than its degree in each knot span. So they lie in one line or plane
+    only if its control points do, however narrow a span is.
+    """
 
     bounds: np.ndarray  # (2, dim)
+    shape: tuple[int, ...]  # of the grid
     parameters: np.ndarray  # (samples, dim)
     points: np.ndarray  # (samples, 3)
     tangents: np.ndarray  # (samples, dim, 3)
@@ -35,34 +45,88 @@ class _Patch:
         across = np.linalg.svd(offsets, full_matrices=False)[2][self.bounds.shape[1] :]
         return abs(offsets @ across.T).max() <= _FLAT * abs(self.points).max()
 
+    def differences(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Midpoints, distances and turning angles between neighbours along one parameter."""
+        grid = np.stack([self.points, directions(self.tangents)]).reshape(2, *self.shape, 3)
+        along = np.moveaxis(grid, 1 + axis, 1).reshape(2, self.shape[axis], -1, 3)
+        steps, turns = np.linalg.norm(along[:, 1:] - along[:, :-1], axis=-1)
+        return (along[0, 1:] + along[0, :-1]) / 2, steps, turns
+
     def radii(self) -> Iterator[np.ndarray]:
         """Rows (x, y, z, radius of curvature), from how the direction turns between samples."""
-        dim = self.bounds.shape[1]
-        directions = self.tangents[:, 0] if dim == 1 else np.cross(*self.tangents.swapaxes(0, 1))
-        directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        grid = np.stack([self.points, directions]).reshape(2, *[_SAMPLES[dim]] * dim, 3)
-        for axis in range(dim):
-            along = np.moveaxis(grid, 1 + axis, 1)
-            steps, turns = np.linalg.norm(along[:, 1:] - along[:, :-1], axis=-1).reshape(2, -1)
-            middles = (along[0, 1:] + along[0, :-1]).reshape(-1, 3) / 2
-            rows = np.column_stack([middles, steps / turns])[(turns > 1e-4) & (steps > 0)]
-            if dim == 2 and len(rows):  # normals are wrong where a side has shrunk to a point
+        for axis in range(len(self.shape)):
+            middles, steps, turns = self.differences(axis)
+            rows = np.dstack([middles, steps / turns])[(turns > 1e-4) & (steps > 0)]
+            if len(self.shape) == 2 and len(rows):  # normals are wrong where a side is a point
                 rows[:, 3] = rows[:, 3].clip(np.quantile(rows[:, 3], 0.05))
             yield rows
 
 
+def _samples(low: float, high: float, knots: np.ndarray, degree: int, least: int) -> np.ndarray:
+    """Parameters between two ends: more than `degree` in each knot span, and `least` in all."""
+    margin = 1e-14 * max(abs(low), abs(high))
+    ends = np.array([low, *knots[(low + margin < knots) & (knots < high - margin)], high])
+    counts = np.maximum(np.round(least * np.diff(ends) / (high - low)), degree + 1)
+    spans = zip(ends, np.diff(ends), counts, strict=False)
+    inner = [start + (np.arange(n) + 0.5) / n * width for start, width, n in spans]
+    # A spline may turn back just before it ends.
+    outer = (ends[[0, -1]] + 1e-3 * (ends[[1, -2]] - ends[[0, -1]])) if degree else []
+    return np.unique(np.concatenate([*inner, outer]))
+
+
 class Surfaces:
-    """Those of the model that `worker` has open. Coordinates are the model's own."""
+    """The curved sides of the model that `worker` has open. Coordinates are the model's own.
+
+    `probes` holds, for each spline, points in all its knot spans and their `directions`.
+    """
 
     def __init__(self, worker: Worker) -> None:
-        self._worker, self._patches = worker, {}
-        for number, bounds in worker.call("parameter_ranges").items():
+        self._worker, self._patches, self._for_sizes, self.probes = worker, {}, {}, {}
+        for number, (bounds, knots) in worker.call("parameter_ranges").items():
             dim = bounds.shape[1]
-            grid = (np.indices([_SAMPLES[dim]] * dim).reshape(dim, -1).T + 0.5) / _SAMPLES[dim]
-            parameters = bounds[0] + grid * (bounds[1] - bounds[0])
-            patch = _Patch(bounds, parameters, *self._at(np.full(len(grid), number), parameters))
-            if not patch.is_flat:
-                self._patches[number] = patch
+            even = [_samples(*ends, np.empty(0), 0, _SAMPLES[dim]) for ends in bounds.T]
+            spans = [(*ends, *own) for ends, own in zip(bounds.T, knots or (), strict=False)]
+            lines = [_samples(*one, _SAMPLES[dim]) for one in spans] or even
+            if (patch := self._sampled(number, bounds, lines)).is_flat:
+                continue
+            self._patches[number] = self._for_sizes[number] = patch
+            if not knots:
+                continue
+            # Cells as small as the sharpest bend are affordable at a point, but not along a line.
+            if dim == 1:
+                patch = self._into_bends(number, bounds, lines, _SMALLEST_CELL)
+                self._patches[number] = self._for_sizes[number] = patch
+            else:
+                self._for_sizes[number] = self._sampled(number, bounds, even)
+            lines = [_samples(*one, _PROBES) for one in spans]
+            patch = self._into_bends(number, bounds, lines, _SMALLEST_CELL / 100)
+            kept = worker.call("within", number, patch.parameters)
+            self.probes[number] = patch.points[kept], directions(patch.tangents[kept])
+
+    def _sampled(self, number: int, bounds: np.ndarray, lines: list[np.ndarray]) -> _Patch:
+        grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+        parameters = grid.reshape(-1, len(lines))
+        found = self._at(np.full(len(parameters), number), parameters)
+        return _Patch(bounds, grid.shape[:-1], parameters, *found)
+
+    def _into_bends(
+        self, number: int, bounds: np.ndarray, lines: list[np.ndarray], finest: float
+    ) -> _Patch:
+        """The patch on the grid `lines`, bisected where it turns sharply, as at a notch's tip.
+
+        Samples get no closer than `finest` times its size.
+        """
+        patch, lines = self._sampled(number, bounds, lines), list(lines)
+        least, most = finest * np.ptp(patch.points, axis=0).max(), _GROWTH * len(patch.points)
+        while len(patch.points) < most:
+            for axis, line in enumerate(lines):
+                _, steps, turns = patch.differences(axis)
+                sharp = ((turns > _SHARP) & (steps > least)).any(1)
+                lines[axis] = np.union1d(line, (line[1:] + line[:-1])[sharp] / 2)
+            if tuple(map(len, lines)) == patch.shape:
+                break
+            patch = self._sampled(number, bounds, lines)
+        return patch
 
     @property
     def fingerprints(self) -> dict[int, tuple[float, ...]]:
@@ -72,7 +136,7 @@ class Surfaces:
     def radii(self) -> np.ndarray:
         """Rows (x, y, z, radius of curvature) all over the curved parts."""
         with np.errstate(all="ignore"):
-            found = [rows for one in self._patches.values() for rows in one.radii()]
+            found = [rows for one in self._for_sizes.values() for rows in one.radii()]
         return np.concatenate([np.empty((0, 4)), *found])
 
     def steps(self, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -19,12 +19,21 @@ from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, topology_of
 from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.functions import from_cells, to_cells
-from rtpost._mesh.layout import CARRIERS, DISTORTION, GEOMETRY, MISFIT, SHAPE, Layout, MeshArrays
+from rtpost._mesh.layout import (
+    CARRIERS,
+    DISTORTION,
+    GEOMETRY,
+    JOINS,
+    MISFIT,
+    SHAPE,
+    Layout,
+    MeshArrays,
+)
 from rtpost._mesh.names import Group
 from rtpost._mesh.polynomials import CellPolynomial, simplex
 from rtpost._parallel import anywhere, fetch
 
-_STORED_FIELDS = (GEOMETRY, SHAPE, DISTORTION, CARRIERS, MISFIT)
+_STORED_FIELDS = (GEOMETRY, SHAPE, DISTORTION, CARRIERS, MISFIT, JOINS)
 
 
 def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -57,6 +66,7 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "regions": [asdict(group) for group in layout.regions],
         "boundaries": [asdict(group) for group in layout.boundaries],
         "domain_notes": layout.notes,
+        "domain_alterations": layout.alterations,
         "geometry_degree": geometry.degree if geometry else None,
         "exact_geometry": {key: field.degree for key, field in kept.items() if key != GEOMETRY},
         "elements": {name: _described(group[0]) for name, group in functions.items()},
@@ -167,6 +177,7 @@ def _domain(
             for key in degrees
         },
         notes=tuple(description["domain_notes"]),
+        alterations=tuple(description.get("domain_alterations", ())),
     )
     points = read("points", description["points"])
     remainders = 0 * points if exact is None else read("remainders", description["points"])

@@ -111,7 +111,8 @@ def _history(result: Result) -> str:
         if not step.eigenvalues:
             return "none"
         value, error = step.eigenvalues[0], result.modes[0].error if result.modes else step.error
-        return "0" if is_zero(value, min(error, step.error)) else f"{value:#.13g}"
+        zero = result.converged and is_zero(value, min(error, step.error))
+        return "0" if zero else f"{value:#.13g}"
 
     rows = (
         [str(k), f"{s.cells:,}", f"{s.unknowns:,}", first(s), f"{s.error:.1e}"]

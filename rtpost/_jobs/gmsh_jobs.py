@@ -10,6 +10,7 @@ from rtpost._jobs.gmsh_models import (
     open_cad,
     open_script,
     parameter_ranges,
+    within,
 )
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "open_script",
     "parameter_ranges",
     "read_msh",
+    "within",
 ]

@@ -1,12 +1,15 @@
 """The jobs that open a file of geometry, and that measure and mesh the model that is open."""
 
+from collections.abc import Collection
 from typing import Any
 
 import gmsh
 import numpy as np
 
+from rtpost._jobs.gmsh_knots import Knots, spline_knots
 from rtpost._jobs.gmsh_session import (
     MODEL_OPTIONS,
+    Entity,
     carrier_number,
     entities,
     export,
@@ -17,6 +20,7 @@ from rtpost._jobs.gmsh_session import (
 )
 
 _PART = {2: "surface", 3: "volume"}
+_ROUNDING = 1000 * np.finfo(float).eps  # of a model's corners, relative to the largest coordinate
 
 
 def open_script(path: str) -> None:
@@ -51,16 +55,23 @@ def drop_mesh(structure_too: bool) -> None:
             gmsh.model.mesh.removeConstraints()
 
 
-def parameter_ranges() -> dict[int, np.ndarray]:
-    """The bounds (2, dim) on the parameters of each curve and surface that may be curved."""
+def parameter_ranges() -> dict[int, tuple[np.ndarray, list[Knots] | None]]:
+    """For each side that may be curved, the bounds (2, dim) on its parameters, and any knots."""
     with failures():
-        return {
-            carrier_number(*entity): np.array(gmsh.model.getParametrizationBounds(*entity))
-            for dim in range(1, gmsh.model.getDimension())
-            for entity in entities(dim)
-            if not gmsh.model.getType(*entity).startswith(("Line", "Plane", "Discrete"))
-            and gmsh.model.getType(*entity) != "Unknown"  # as at the pole of a sphere
-        }
+        knots, found = spline_knots(), {}
+        for side in (one for dim in range(1, gmsh.model.getDimension()) for one in entities(dim)):
+            flat = gmsh.model.getType(*side).startswith(("Line", "Plane", "Discrete"))
+            if side in knots or not (flat or _is_collapsed(side)):
+                bounds = np.array(gmsh.model.getParametrizationBounds(*side))
+                found[carrier_number(*side)] = bounds, knots.get(side)
+        return found
+
+
+def within(number: int, parameters: np.ndarray) -> np.ndarray:
+    """Which of the `parameters` (n, dim) belong to a side that may have been trimmed."""
+    tag, dim = divmod(number, 4)
+    with failures():
+        return np.array([gmsh.model.isInside(dim, tag, one, True) for one in parameters], bool)
 
 
 def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,16 +84,22 @@ def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, n
     return points, tangents
 
 
-def mesh_model(sizes: np.ndarray, growth: float, least: float, straight: bool) -> dict[str, Any]:
-    """The mesh that gmsh would save, or a `straight` one. See `limit_sizes` for the rest."""
+def mesh_model(
+    sizes: np.ndarray, growth: float, least: float, curved: Collection[int]
+) -> dict[str, Any]:
+    """The mesh that gmsh would save, but with straight cells if some sides are `curved`.
+
+    Those go by their carriers' numbers. See `limit_sizes` for the other arguments.
+    """
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
     with failures():
+        given = _discrete_sides(dim)
         if dim > 1 and not len(mesh.getElementTypes(dim)):
-            if straight:
+            if curved:
                 gmsh.option.setNumber("Mesh.ElementOrder", 1)
             limit_sizes(sizes, growth, least)
             _generate(dim)
-        if straight:
+        if curved:
             mesh.setOrder(1)
         groups, notes = physical_groups(), []
         unnamed = [entity for entity in entities(dim) if not groups[entity]]
@@ -98,13 +115,23 @@ def mesh_model(sizes: np.ndarray, growth: float, least: float, straight: bool) -
                 "Only surfaces are in physical groups, but the results refer to the solid that "
                 "they bound, and not to a shell. Add a Physical Volume if that is meant."
             )
-        if any(_is_discrete(*entity) for entity in entities(dim - 1)):
+        changes = []
+        if given != _discrete_sides(dim):
+            changes.append(
+                "gmsh has meshed a compound, or a side that was given as a mesh. The results refer "
+                "to its new facets, and the errors leave out how far those are from the geometry."
+            )
+        elif given:
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
         listed = export({entity: of for entity, of in groups.items() if entity not in unnamed})
-        gaps, at_corners = np.zeros(len(listed["points"])), _gaps()
-        for number, nodes in listed["carriers"]:
-            gaps[nodes] = at_corners.get(number, 0)
-        return listed | {"notes": tuple(notes), "gaps": gaps}
+        gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
+        gap, size = flat_gaps.max(initial=0), abs(listed["points"]).max(initial=0)
+        if gap > _ROUNDING * size and len(entities(dim)) > 1:
+            changes.append(
+                f"Parts of the geometry miss each other by {gap / size:.0e} of its size, and "
+                "gmsh has joined them. The results leave out any film or gap between them."
+            )
+        return listed | {"notes": tuple(notes), "gaps": gaps, "alterations": tuple(changes)}
 
 
 def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,27 +151,65 @@ def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _generate(dim: int) -> None:
-    parts = entities(dim)
+    before = entities()
+    gmsh.option.setNumber("Mesh.CompoundClassify", 0)
     gmsh.model.mesh.generate(dim)
-    # gmsh only warns of a part that it cannot mesh. The cells of a compound go to a new part.
-    empty = [tag for _, tag in parts if not len(gmsh.model.mesh.getElementTypes(dim, tag))]
-    if empty and parts == entities(dim):
-        raise RuntimeError(
-            f"{_PART[dim]} {empty[0]} got no cells; see whether its boundary crosses itself"
-        )
+    # A compound becomes a new part, whose cells cut across its members. Those keep their own cells,
+    # and only the surfaces of a solid need the new ones.
+    if dim == 2 and (compounds := sorted(set(entities()).difference(before), reverse=True)):
+        gmsh.model.mesh.clear(compounds)
+        gmsh.model.removeEntities(compounds)
+    # gmsh only warns of a part that it cannot mesh.
+    for _, tag in entities(dim):
+        if not len(gmsh.model.mesh.getElementTypes(dim, tag)):
+            raise RuntimeError(
+                f"{_PART[dim]} {tag} got no cells; see whether its boundary crosses itself"
+            )
 
 
 def _is_discrete(dim: int, tag: int) -> bool:
     return gmsh.model.getType(dim, tag).startswith("Discrete")
 
 
-def _gaps() -> dict[int, float]:
-    """How far each corner is from the ends of its curves, by its carrier's number."""
-    gaps: dict[int, float] = {}
-    for curve in (entity for entity in entities(1) if not _is_discrete(*entity)):
-        bounds = np.ravel(gmsh.model.getParametrizationBounds(*curve))
-        ends = gmsh.model.getValue(*curve, bounds).reshape(2, 3)
-        for corner in gmsh.model.getAdjacencies(*curve)[1].tolist():
-            gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
-            gaps[carrier_number(0, corner)] = max(gap, gaps.get(carrier_number(0, corner), 0))
+def _is_collapsed(side: Entity) -> bool:
+    """Whether it is a curve without length, as at the pole of a sphere."""
+    unknown = side[0] == 1 and gmsh.model.getType(*side) == "Unknown"
+    return unknown and len(set(gmsh.model.getAdjacencies(*side)[1])) < 2
+
+
+def _discrete_sides(dim: int) -> dict[Entity, bytes]:
+    """The sides that are given as a mesh, each with the places of its nodes."""
+    return {
+        side: np.sort(gmsh.model.mesh.getNodes(*side, returnParametricCoord=False)[1]).tobytes()
+        for side in entities(dim - 1)
+        if dim > 1 and _is_discrete(*side)
+    }
+
+
+def _gaps(
+    points: np.ndarray, carriers: list[tuple[int, np.ndarray]], curved: Collection[int]
+) -> np.ndarray:
+    """How far each of the `points` is from the sides that it should lie on, and from the flat ones.
+
+    Nodes are moved onto curved sides later, except for the corners in which those end.
+    """
+    gaps, nodes_of = np.zeros((2, len(points))), dict(carriers)
+    for number, elements in carriers:
+        tag, dim = divmod(number, 4)
+        if not dim or _is_discrete(dim, tag):
+            continue
+        rows = gaps[: 1 if number in curved else 2]
+        if dim == 1:
+            bounds = np.ravel(gmsh.model.getParametrizationBounds(dim, tag))
+            ends = gmsh.model.getValue(dim, tag, bounds).reshape(2, 3)
+            for corner in gmsh.model.getAdjacencies(dim, tag)[1].tolist():
+                gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
+                node = nodes_of.get(carrier_number(0, corner), [])
+                rows[:, node] = np.maximum(rows[:, node], gap)
+        if number not in curved:
+            offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]
+            along = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
+            heights = np.linalg.norm(offsets - offsets @ along.T @ along, axis=1)
+            beyond_rounding = heights > _ROUNDING / 30 * abs(points[nodes]).max()
+            rows[:, nodes] = np.maximum(rows[:, nodes], heights * beyond_rounding)
     return gaps

@@ -8,7 +8,7 @@ import scipy
 from rtpost._errors import InputError
 from rtpost._mesh.components import connected_parts
 from rtpost._mesh.polynomials import barycentric
-from rtpost._mesh.simplices import axes, facet_vertices, place
+from rtpost._mesh.simplices import axes, facet_vertices, heights, place
 
 _CELLS_AT_ONCE = 20_000
 _TOUCHING = 1e-8  # relative to a cell: separately meshed copies of a curve differ by less
@@ -75,7 +75,7 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
     owners, facets = np.nonzero(on_boundary)
     centres = vertices[owners[:, None], facet_vertices(dim)[facets]].mean(axis=1)
     inwards = _INWARDS * (vertices[owners, facets] - centres)
-    tree = scipy.spatial.KDTree(centres)
+    tree, thickness = scipy.spatial.KDTree(centres), heights(vertices[owners]).min(1)
     coincident = np.zeros(len(centres), bool)
     for start in range(0, len(vertices), _CELLS_AT_ONCE):
         probe, cell = _nearby(tree, vertices[start : start + _CELLS_AT_ONCE])
@@ -86,8 +86,12 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
         at_centre, further_in = barycentric(both @ np.linalg.inv(axes(vertices[cell]))).swapaxes(
             0, 1
         )
-        touching = at_centre.min(axis=1) > -_TOUCHING
-        overlapping = touching & (further_in.min(axis=1) > -_TOUCHING)
+        # The end of a thin film lies close to the cells on both sides of it, without touching them.
+        slack = np.minimum(
+            _TOUCHING, thickness[probe] / np.ptp(vertices[cell], axis=1).max(1) / 100
+        )
+        touching = at_centre.min(axis=1) > -slack
+        overlapping = touching & (further_in.min(axis=1) > -slack)
         if overlapping.any():
             raise InputError(
                 f"cells overlap at {place(centres[probe[overlapping][0]])}. Cut the parts of the "

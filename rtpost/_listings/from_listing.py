@@ -98,7 +98,9 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
     if mesh.gaps is not None:
         slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
         fields = distorted(fields, slopes)
-    layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes)
+    layout = Layout(
+        cell_labels, labels[facets], regions, boundaries, fields, notes, mesh.alterations
+    )
     originals, cells = separated(cells, pairs)
     return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)
 

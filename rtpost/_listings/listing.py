@@ -51,6 +51,7 @@ class ElementMesh:
     notes: tuple[str, ...] = ()
     carriers: Sequence[tuple[int, np.ndarray]] = ()
     gaps: np.ndarray | None = None
+    alterations: tuple[str, ...] = ()  # see `Layout`
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "ElementMesh":

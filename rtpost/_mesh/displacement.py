@@ -17,7 +17,7 @@ from rtpost._mesh.domain import (
     summed,
     with_fields,
 )
-from rtpost._mesh.layout import DISTORTION, MISFIT
+from rtpost._mesh.layout import DISTORTION, JOINS, MISFIT
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._mesh.simplices import facet_vertices
 
@@ -77,6 +77,12 @@ def misfits(domain: Domain) -> np.ndarray:
     """The part of the `distortions` that a closer fit of curved cells would remove."""
     field = domain._layout.fields.get(MISFIT)
     return np.zeros(owned_cells(domain)) if field is None else field.values[:, 0, 0]
+
+
+def film_shares(domain: Domain, cells: slice | np.ndarray) -> np.ndarray:
+    """The share of each cell that a film between two joined sides may take; see `JOINS`."""
+    thickness = domain._layout.fields[JOINS].values[cells].max((1, 2))
+    return domain.dim * thickness * np.linalg.norm(_slopes(domain, cells), axis=1).max(0)
 
 
 def _slopes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:

@@ -12,6 +12,7 @@ from rtpost._errors import InputError
 from rtpost._mesh import tensors
 from rtpost._mesh.batches import batches
 from rtpost._mesh.carriers import vertex_masks
+from rtpost._mesh.details import deviations
 from rtpost._mesh.displacement import misfits
 from rtpost._mesh.domain import (
     Domain,
@@ -36,6 +37,7 @@ from rtpost._parallel import anywhere, on_root
 TOP_DEGREE = 8
 _EXTRA_DEGREE = {2: 4, 3: 2}  # of the nodes at which the misfit is measured, by dimension
 _SAFETY = 2  # on the misfit, for what lies between those nodes
+_LARGE = 1.0  # a misfit that is shared with the neighbouring cells
 _NOISE = 32 * np.finfo(float).eps  # of a point on a surface, relative to the largest coordinate
 _LEAST_VOLUME = 0.02  # of det J well inside a valid cell, relative to what it was
 
@@ -103,12 +105,18 @@ def followed(
 
     sampled = shift.of_degree(degree + _EXTRA_DEGREE[dim])
     rest = replace(sampled, values=mover.onto(carriers, sampled).values - sampled.values)
-    misfit = np.zeros((len(active), 1, 1))
-    misfit[rows, 0, 0] = _SAFETY * _slopes(rest, moved)
-    fields[MISFIT] = CellPolynomial(0, misfit)
+    misfit = np.zeros(len(active))
+    misfit[rows] = _SAFETY * _slopes(rest, moved)
     for key in fields.keys() & {GEOMETRY, SHAPE}:
         fields[key].values[rows] += shift.values
-    return Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders), stuck
+    domain = Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders)
+    # A detail of a spline may lie between all the nodes, and reach far beyond the cell.
+    sines, depths = deviations(domain, project)
+    misfit = np.maximum(misfit, _SAFETY * (sines + np.maximum(depths, depths**dim)))
+    # A map with a large gradient cannot be confined to one cell.
+    beside = summed(domain._base, 0, vertices[misfit > _LARGE].ravel(), 1)[vertices].any(1)
+    fields[MISFIT] = CellPolynomial(0, np.maximum(misfit, beside * _LARGE)[:, None, None])
+    return domain, stuck
 
 
 class _Mover:
@@ -153,7 +161,7 @@ class _Mover:
             assert self._project
             keys, carriers, points, slides = map(np.concatenate, zip(*everyones, strict=True))
             _, first, copies = np.unique(number_rows(keys), return_index=True, return_inverse=True)
-            steps = slides[first] + self._project(carriers[first], (points + slides)[first])
+            steps = slides[first] + self._project.steps(carriers[first], (points + slides)[first])
             # Rounding must not bend a cell that is not much larger than it.
             steps[abs(steps).max(1) <= self._noise] = 0
             return np.split(steps[copies], np.cumsum([len(one[0]) for one in everyones[:-1]]))

@@ -19,9 +19,21 @@ SHAPE = "shape"  # that map less a constant on each cell, which keeps its digits
 DISTORTION = "distortion"  # see `displacement.inexact`
 CARRIERS = "carriers"  # see `carriers.Carriers`
 MISFIT = "misfit"  # as `DISTORTION`, but for the distance of curved cells from their carriers
+JOINS = (
+    "joins"  # the distance between given sides that the mesh takes for one; see `_meshing.joins`
+)
 
-# From the numbers of carriers and points near them, the steps that take the points onto them.
-type Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+@dataclass(frozen=True)
+class Projection:
+    """The way onto the true curves and surfaces, and some points in each knot span of them.
+
+    From the numbers of carriers and points near them, `steps` gives the steps onto them. For each
+    spline's number, `probes` has points (n, dim) and unit tangents of a curve or normals (n, 3).
+    """
+
+    steps: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    probes: Mapping[int, tuple[np.ndarray, np.ndarray]]
 
 
 class TrueGeometry(Protocol):
@@ -37,6 +49,7 @@ class Layout:
 
     `facet_labels[cell, f]` belongs to the facet opposite local vertex f: `INTERIOR`, or at least
     0 on the boundary. `notes` tell the user how the mesh relates to the domain that they gave.
+    `alterations` are notes on changes to that domain, after which no bound is guaranteed.
     """
 
     cell_labels: np.ndarray
@@ -45,6 +58,7 @@ class Layout:
     boundaries: tuple[Group, ...] = ()
     fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    alterations: tuple[str, ...] = ()
     model: TrueGeometry | None = None
     periods: tuple[Period, ...] = ()  # on whose sides every refinement matches
 

@@ -28,10 +28,16 @@ _FARTHEST = 1e4  # times the size of the domain
 _MOST_ACROSS = {2: 500, 3: 20}  # cells, unless n asks for more
 
 
+def joining_distance(plan: Plan) -> float:
+    """The distance, before `scale`, within which gmsh may take two sides of the plan for one."""
+    bounds = plan.outline.bounds
+    return _MESHED_TO[bounds.shape[1]] * np.ptp(bounds, axis=0).max() + ROUNDING * abs(bounds).max()
+
+
 def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
     """The whole mesh."""
     bounds, largest = plan.outline.bounds, _cell_size(plan)
-    dim, slit = bounds.shape[1], plan.lattice and plan.lattice.slit
+    dim = bounds.shape[1]
     # A power of two and a multiple of the size leave the coordinates their digits.
     unit = 2.0 ** np.ceil(np.log2(np.ptp(bounds, axis=0).max()))
     origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
@@ -44,7 +50,7 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
                 f"region {region.name!r} reaches too far beyond the domain to be meshed"
             )
     knives = plan.parts + [cut.body(bounds) for cut in cuts]
-    knives += [Body.of("line", slit.start, slit.end)] if slit else []
+    knives += plan.slits
     (outline,), *others = (
         [body.in_frame(origin, unit) for body in bodies]
         for bodies in ([plan.outline], plan.holes, knives)
@@ -56,7 +62,7 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
     sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
     with blamed_on("the domain could not be meshed"):
         mesh = _labelled(plan, cuts, first_mesh_of(model, sizes))
-    return _slit_open(mesh, len(plan.boundaries) - 1) if slit else mesh
+    return _slit_open(mesh, len(plan.boundaries) - 1) if plan.slits else mesh
 
 
 @contextmanager
@@ -93,14 +99,20 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
     centres = geometry.at(np.full((1, dim), 1 / (dim + 1)))[:, 0] / plan.scale
     middles = geometry.at(facet_centres(dim))[outer] / plan.scale
 
-    gaps = abs(np.array([body.distances(middles) for body in (plan.outline, *plan.holes)]))
-    hole, facet_labels = gaps.argmin(0), layout.facet_labels.copy()
+    near, bodies = joining_distance(plan), (plan.outline, *plan.holes)
+    cells, facets = np.nonzero(outer)
+    ends = vertices[cells[:, None], facet_vertices(dim)[facets]]
+    gaps = abs(np.array([body.distances(middles) for body in bodies]))
+    # The middle of a facet that has stayed straight may be nearer to another side than to its own.
+    apart = [
+        abs(body.distances(ends.reshape(-1, dim)).reshape(-1, dim)).max(1) > near for body in bodies
+    ]
+    hole, facet_labels = np.lexsort([gaps, apart], axis=0)[0], layout.facet_labels.copy()
     sides = np.where(hole, hole - len(gaps), plan.outline.nearest_sides(middles))
     facet_labels[outer] = np.take(plan.labels, sides)
 
-    widths = np.ptp(vertices, axis=1).max(1)[np.nonzero(outer)[0]]
+    widths = np.ptp(vertices, axis=1).max(1)[cells]
     faults = [middles[gaps.min(0) > widths / 4]]
-    near = _MESHED_TO[dim] * np.ptp(vertices, axis=(0, 1)).max() + ROUNDING * abs(vertices).max()
     lowest, highest = vertices.min(1), vertices.max(1)
     for one in (*plan.parts, *cuts):
         low, high = one.bounds if isinstance(one, Body) else (-np.inf, np.inf)
@@ -114,10 +126,11 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
         )
     layout = replace(
         layout,
-        cell_labels=region_labels(plan.regions, centres),
+        cell_labels=region_labels(plan.regions, vertices, centres, near),
         facet_labels=facet_labels,
         regions=region_groups(plan.regions),
         boundaries=plan.boundaries,
+        alterations=(),  # `joins` tells more exactly what was joined
     )
     return replace(mesh, layout=layout)
 

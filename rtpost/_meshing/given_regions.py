@@ -55,14 +55,25 @@ def region_groups(regions: tuple[Region, ...]) -> tuple[Group, ...]:
     return (*(group for group in groups if group not in joining), rest) if regions else ()
 
 
-def region_labels(regions: tuple[Region, ...], centres: np.ndarray) -> np.ndarray:
-    """The labels of cells with these `centres`, on a mesh that follows the regions."""
+def region_labels(
+    regions: tuple[Region, ...], vertices: np.ndarray, centres: np.ndarray, near: float
+) -> np.ndarray:
+    """The labels of cells with these `vertices` and `centres`, on a mesh that follows the regions.
+
+    A vertex that is farther than `near` from a region's sides decides. The centre of a cell in a
+    thin curved film may lie outside the film.
+    """
     labels = np.full(len(centres), len(regions), np.int32)
     for label, region in enumerate(regions):
         for body in region.bodies:
             low, high = body.bounds
-            near = np.flatnonzero(((low < centres) & (centres < high)).all(1))
-            labels[near[body.distances(centres[near]) < 0]] = label
+            rows = np.flatnonzero(((low < centres) & (centres < high)).all(1))
+            heights = body.distances(centres[rows])
+            if body.kind in ("ellipse", "ball"):
+                own = body.distances(vertices[rows].reshape(-1, centres.shape[1]))
+                own = own.reshape(-1, vertices.shape[1])
+                heights = np.where(own.min(1) < -near, -1, np.where(own.max(1) > near, 1, heights))
+            labels[rows[heights < 0]] = label
     return labels
 
 

@@ -14,9 +14,10 @@ from rtpost._mesh.domain import Domain, layout_of, plan_of, with_plan
 from rtpost._mesh.names import Period
 from rtpost._mesh.seams import with_periods
 from rtpost._meshing.cuts import Cut
-from rtpost._meshing.fragments import fragmented
+from rtpost._meshing.fragments import fragmented, joining_distance
+from rtpost._meshing.joins import with_joins
 from rtpost._meshing.plans import Plan
-from rtpost._meshing.tensor_grids import tensor_domain
+from rtpost._meshing.tensor_grids import snapping_distances, tensor_domain
 from rtpost._parallel import on_root, total
 
 
@@ -39,19 +40,25 @@ def periodic(domain: Domain, periods: tuple[Period, ...]) -> Domain:
             raise mismatch from None
 
 
-def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
-    """A mesh that follows the regions and the `cuts`, whose lengths are scaled. Collective."""
-    cuts = [cut.scaled(1 / plan.scale) for cut in cuts]
+def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm, twins: Sequence[Cut] = ()) -> Domain:
+    """A mesh that follows the regions and the `cuts`, whose lengths are scaled. Collective.
+
+    The `twins` are further cuts, which differ from those only by rounding.
+    """
+    cuts, twins = ([cut.scaled(1 / plan.scale) for cut in some] for some in (cuts, twins))
     if plan.lattice and all(one.is_upright for one in (plan.outline, *plan.parts, *cuts)):
-        domain = tensor_domain(plan, plan.lattice, cuts, comm)
+        domain, reach = tensor_domain(plan, plan.lattice, cuts, comm), snapping_distances(plan)
     else:
         domain = inexact(distribute_from_root(comm, on_root(comm, lambda: fragmented(plan, cuts))))
+        reach = np.full(domain.dim, joining_distance(plan))
+    if plan.regions or cuts:
+        domain = with_joins(domain, plan, [*cuts, *twins], reach)
     labels = layout_of(domain).cell_labels
     counts = total(domain.comm, np.bincount(labels, minlength=len(plan.regions) + 1))
     for region, count in zip(plan.regions, counts, strict=False):
         if not count:
             raise InputError(
-                f"nothing is left of region {region.name!r}: it lies outside the domain, or "
-                "later regions cover it. Its lengths are those before scale"
+                f"nothing is left of region {region.name!r}: it lies outside the domain, later "
+                "regions cover it, or it is too thin to mesh. Its lengths are those before scale"
             )
     return with_periods(domain, plan.periods)

@@ -30,6 +30,12 @@ class Plan:
     periods: tuple[Period, ...] = ()  # their shifts are scaled
 
     @property
+    def slits(self) -> list[Body]:
+        """The lines along which the domain is cut open."""
+        slit = self.lattice and self.lattice.slit
+        return [Body.of("line", slit.start, slit.end)] if slit else []
+
+    @property
     def parts(self) -> list[Body]:
         """The bodies of all regions."""
         return [body for region in self.regions for body in region.bodies]

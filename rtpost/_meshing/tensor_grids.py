@@ -24,6 +24,11 @@ _SLENDER = 4  # the aspect ratio of boxes up to which crossing them leaves fair 
 _FINER = 100  # times as many boxes
 
 
+def snapping_distances(plan: Plan) -> np.ndarray:
+    """For each axis, how near two grid lines must be to become one, as 0.1 + 0.2 and 0.3 do."""
+    return 4 * ROUNDING * abs(plan.outline.bounds).max(0)
+
+
 def tensor_domain(plan: Plan, shape: LatticeShape, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
     """The mesh of the plan's lattice `shape`, whose regions and `cuts` are upright. Collective."""
     bounds, regions, n, diagonal = plan.outline.bounds, plan.regions, plan.n, plan.diagonal
@@ -40,8 +45,7 @@ def tensor_domain(plan: Plan, shape: LatticeShape, cuts: Sequence[Cut], comm: MP
         own = np.linspace(low, high, units[axis] + 1)
         offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.normal[axis]]
         wanted = np.unique(np.clip([*corners[:, axis], *offsets], low, high))
-        # Numbers such as 0.1 + 0.2 and 0.3 mean one line.
-        near = 4 * ROUNDING * max(-low, high)
+        near = snapping_distances(plan)[axis]
         apart = (np.diff(wanted, prepend=-np.inf) > near) & (abs(wanted - own[:, None]) > near).all(
             0
         )
@@ -79,7 +83,7 @@ def tensor_domain(plan: Plan, shape: LatticeShape, cuts: Sequence[Cut], comm: MP
     vertices = located(vertices / 2)
     with shared_errors(comm):
         check_not_degenerate(vertices)
-    labels = region_labels(regions, vertices.mean(1))
+    labels = region_labels(regions, vertices, vertices.mean(1), np.inf)
     layout = replace(piece.layout, cell_labels=labels, regions=region_groups(regions))
     points = Doubled.of(located(piece.points.rounded)) * plan.scale
     domain = distribute(comm, replace(piece, points=points, layout=layout))

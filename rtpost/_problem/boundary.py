@@ -41,6 +41,7 @@ class FacetConditions:
     slack: np.ndarray  # how far a sample of α may be from the values around it
     lifted: np.ndarray  # where Neumann's condition has replaced one that would have no effect
     overruled: np.ndarray  # where the axis has replaced a condition that was given by name
+    released: np.ndarray  # where the axis has replaced any other condition by Neumann's
     traced: np.ndarray  # where the mixed method has p as an unknown, rather than divide by α
 
 
@@ -127,6 +128,8 @@ class BoundaryConditions:
         rows[outer] = where
         axis = outer & (self._on_axis is not None and axis_facets(domain, self._axis_width))
         named = np.isin(labels, [n for n, one in self._by_label.items() if one != self._on_axis])
+        released = axis & np.array([one != NEUMANN for one in table])[rows]
+        released &= self._on_axis == NEUMANN
         rows[axis] = -2
 
         def column(values: list[Any]) -> np.ndarray:
@@ -147,7 +150,17 @@ class BoundaryConditions:
         neumann = outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0)
         traced = (sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None)
         return FacetConditions(
-            dirichlet, neumann, alpha, sigma, formula, ends, slack, lifted, axis & named, traced
+            dirichlet,
+            neumann,
+            alpha,
+            sigma,
+            formula,
+            ends,
+            slack,
+            lifted,
+            axis & named,
+            released,
+            traced,
         )
 
     def alpha(self, facets: FacetConditions, site: Site, facet: int) -> np.ndarray:

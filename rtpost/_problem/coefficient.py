@@ -79,6 +79,10 @@ class Coefficient:
             result[..., rows] = values
         return result
 
+    def in_each_region(self, site: Site) -> Iterator[np.ndarray]:
+        """The values that the site would have in each region, also in one that has no cells."""
+        return (_values(entries, site) for _, entries in self._pieces)
+
     def ends(self, site: Site, margin: float) -> np.ndarray:
         """Bounds (2, cells) on a real scalar in the site's cells, each grown by `margin`."""
         patch = Patch.of_cells(site.domain, site.indices, margin)

@@ -66,21 +66,24 @@ def local_model(problem: Statement) -> Statement:
     return in_moduli(problem)
 
 
-def self_adjoint_below(problem: Statement) -> Statement:
-    """A self-adjoint problem whose energy is at most the real part of this one's.
+def self_adjoint_below(problem: Statement, tilt: float = 0.0) -> Statement:
+    """A self-adjoint problem whose energy is at most Re a + `tilt`·Im a, for this one's energy a.
 
-    By Young's inequality, the drift's term is at least −½(A∇p, ∇p) − ½(|b|²_{A⁻¹} p, p). Of a
-    complex A or ρ it keeps the modulus, and is then only about as large.
+    By Young's inequality, the drift's term is at least −½(A∇p, ∇p) − ½(1 + tilt²)(|b|²_{A⁻¹} p, p).
+    Of a complex A or ρ it keeps the modulus, and is then only about as large.
     """
     if problem.self_adjoint:
         return problem
     problem = in_moduli(problem)
     A, b, c = (problem.coefficients[name] for name in "Abc")
 
+    def tilted(values: Any) -> Any:
+        return np.add(np.real(values), np.multiply(tilt, np.imag(values)))
+
     def lowered(site: Site) -> np.ndarray:
         drift = b.at(site)[:, None]
         squares = drift.conj() * tensors.times(tensors.inverse(A.at(site)), drift)
-        return c.at(site).real - squares.real.sum((0, 1)) / 2
+        return tilted(c.at(site)) - (1 + tilt**2) * squares.real.sum((0, 1)) / 2
 
     changed = {
         "A": A.times(0.5) if problem.survey.convective else A,
@@ -89,5 +92,5 @@ def self_adjoint_below(problem: Statement) -> Statement:
     }
     below = problem.with_coefficients(changed, replace(problem.survey, real=True, convective=False))
     if problem.boundary.is_complex:
-        return replace(below, boundary=problem.boundary.mapped(np.real))
+        return replace(below, boundary=problem.boundary.mapped(tilted if tilt else np.real))
     return below

@@ -28,6 +28,7 @@ from rtpost._mesh.simplices import facet_vertices
 from rtpost._meshing.cuts import Cut, Round
 from rtpost._meshing.planned import along
 from rtpost._parallel import anywhere
+from rtpost._problem.films import worst_film
 from rtpost._problem.formula import constant
 from rtpost._problem.level_sets import questions
 from rtpost._problem.spread import rounding_length
@@ -53,11 +54,13 @@ def along_jumps(problem: Statement) -> Statement:
     }
     every = {cut for own in asked.values() for cuts in own.values() for cut in cuts}
     near = rounding_length(problem.domain)
-    cuts = _distinct([cut for cut in every if cut.meets(bounds)], near)
+    cuts = _distinct(meeting := [cut for cut in every if cut.meets(bounds)], near)
     if not 0 < len(cuts) <= _MAX_CUTS or _are_too_fine(cuts, problem.domain, near):
         return problem
     try:
-        domain = along(plan, cuts, problem.domain.comm)
+        twins = sorted(set(meeting).difference(cuts), key=repr)
+        domain = along(plan, cuts, problem.domain.comm, twins)
+        film = worst_film(domain, problem.coefficients, problem.survey)
     except InputError:
         return problem
 
@@ -87,7 +90,7 @@ def along_jumps(problem: Statement) -> Statement:
         for name, one in problem.coefficients.items()
     }
     facts = survey(domain, coefficients, problem.boundary.rim)
-    return replace(problem, domain=domain, coefficients=coefficients, survey=facts)
+    return replace(problem, domain=domain, coefficients=coefficients, survey=facts, film=film)
 
 
 def _formulas(problem: Statement) -> Iterator[Callable[[Any], Any]]:

@@ -19,6 +19,7 @@ from rtpost._meshing.planned import periodic
 from rtpost._parallel import anywhere
 from rtpost._problem.boundary import BoundaryConditions
 from rtpost._problem.coefficient import Coefficient
+from rtpost._problem.films import worst_film
 from rtpost._problem.jumps import along_jumps
 from rtpost._problem.parameters import checked_parameters, describe_parameters
 from rtpost._problem.site import Site
@@ -104,7 +105,8 @@ class Problem:
 
             def stated(facts: Survey) -> Statement:
                 parts = domain, coefficients, conditions, facts, description
-                return Statement(*parts, 0.0, bloch=vector, azimuthal=order)
+                film = worst_film(domain, coefficients, facts)
+                return Statement(*parts, 0.0, bloch=vector, azimuthal=order, film=film)
 
             statement = _surveyed(stated, domain, coefficients, conditions.rim)
             _check_every_part_has_mass(statement)

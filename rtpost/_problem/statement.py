@@ -15,6 +15,7 @@ from rtpost._problem.boundary import BoundaryConditions, FacetConditions
 from rtpost._problem.coefficient import Coefficient
 from rtpost._problem.degeneracy import unreached
 from rtpost._problem.expanded import Expanded
+from rtpost._problem.films import Film
 from rtpost._problem.survey import Survey, survey
 from rtpost._problem.symmetry import bloch_factors
 from rtpost._problem.validity import massless_cells
@@ -41,6 +42,7 @@ class Statement:
     azimuthal: int | None = None
     spare_degree: int = 0  # see `enclosing`
     rules: np.ndarray | None = None
+    film: Film | None = None  # what may lie between given sides that the mesh takes for one
 
     def __post_init__(self) -> None:
         if self.dtype is complex and not COMPLEX_BUILD:

@@ -23,8 +23,12 @@ _REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this n
 
 
 def axis_width(domain: Domain) -> float:
-    """The distance within which a side lies on the axis, where a mesher meant it. Collective."""
-    return _ON_AXIS * float(bounding_box(domain)[1][0]) + rounding_length(domain)
+    """The distance within which a side lies on the axis, where a mesher meant it. Collective.
+
+    A domain that stays clear of the axis by more than rounding surrounds a wire, however thin.
+    """
+    (low, high), rounding = bounding_box(domain), rounding_length(domain)
+    return rounding + (_ON_AXIS * float(high[0]) if low[0] <= rounding else 0)
 
 
 def axis_facets(domain: Domain, width: float) -> np.ndarray:
@@ -32,6 +36,13 @@ def axis_facets(domain: Domain, width: float) -> np.ndarray:
     middles = positions(domain, facet_centres(domain.dim))[..., 0]
     ends = corners(domain)[:, facet_vertices(domain.dim), 0]
     return (abs(middles) <= width) & (abs(ends) <= width).all(2)
+
+
+def lost_wire(domain: Domain, facets: np.ndarray) -> float:
+    """The radius of some `facets` that are taken for the axis, or 0 if it is noise. Collective."""
+    radius = largest(domain.comm, corners(domain)[:, facet_vertices(domain.dim), 0][facets])
+    clear = bounding_box(domain)[0][0] > 0
+    return radius if radius > (0 if clear else rounding_length(domain)) else 0.0
 
 
 def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:

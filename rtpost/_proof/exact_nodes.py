@@ -11,7 +11,6 @@ import numpy as np
 import scipy
 from flint import fmpq_mat
 
-from rtpost._meshing.bodies import Body
 from rtpost._meshing.plans import Plan
 from rtpost._proof.whole_mesh import WholeMesh, exactly
 from rtpost_checker.mesh import Tiling
@@ -64,9 +63,7 @@ def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], 
 
 def _sides(plan: Plan) -> Iterator[_Side]:
     """Those of the outline come first, and so prevail."""
-    outer = [plan.outline, *plan.holes]
-    if plan.lattice and (slit := plan.lattice.slit):
-        outer.append(Body.of("line", slit.start, slit.end))
+    outer = [plan.outline, *plan.holes, *plan.slits]
     for number, body in enumerate([*outer, *plan.parts]):
         for rows in body.arrays:
             points = exactly(rows) * rational(plan.scale)

@@ -9,7 +9,7 @@ import numpy as np
 from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.trial import Evidence
 from rtpost._mesh.domain import layout_of, owned_cells, plan_of, with_fields
-from rtpost._mesh.layout import DISTORTION
+from rtpost._mesh.layout import DISTORTION, JOINS
 from rtpost._mesh.polynomials import CellPolynomial
 from rtpost._parallel import offset, shared_errors, to_root
 from rtpost._problem.statement import Statement
@@ -81,10 +81,10 @@ class Prover:
         for separator in _telling([s for one in evidence for s in one.separators]):
             draft.add_count(separator)
         self.files, self._facts = draft.checked(self._given.description)
-        if not draft.faithful:
+        if not draft.faithful or JOINS in layout_of(domain).fields:
             return (
-                "Some of the given sides meet only to within rounding. The proof is for the domain "
-                "that the certificate lists, in which they meet exactly."
+                "Some of the given sides meet only to within rounding, or the mesher's tolerance. "
+                "The proof is for the domain that the certificate lists, where they meet exactly."
             )
         if plan_of(domain):
             return "The proof is for the domain with the given vertices, read exactly."

@@ -58,7 +58,7 @@ def find_eigenpairs(
             found = Solved(spectrum.values, spectrum.solutions, spectrum.solutions.conj())
         else:
             pencil = past_the_drift(make, pencil, element, counts[1], weighting, work)
-            found = lowest_two_sided(pencil, element, counts[1], weighting)
+            found = lowest_two_sided(engine, pencil, element, counts[1], weighting)
         pairs = as_pairs(engine, pencil, element, found, first, weighting)
     moved = pencil.shift != first and problem.self_adjoint  # others could not check it
     return replace(pairs, moved_shift=min(pencil.shift, -pairs.floor) if sought or moved else None)

@@ -32,6 +32,7 @@ class Pairs:
     skipped: int = 0  # how many discrete eigenvalues lie below the first
     marks: dict[float, int] = field(default_factory=dict)  # and below some other values
     near: complex | None = None  # if they are those nearest to this, at unknown places
+    exhaustive: bool = True  # whether no eigenvalue with a smaller real part can have been missed
 
 
 def as_pairs(
@@ -60,6 +61,7 @@ def as_pairs(
         None,
         max(floor, -safe) if -safe < lowest else floor,
         weighting.weights[:, 0],
+        exhaustive=found.exhaustive,
     )
 
 

@@ -10,15 +10,18 @@ from rtpost._cells.balance import Balance, is_strong
 from rtpost._cells.measures import potential_range
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields
+from rtpost._engine.interface import Engine
 from rtpost._engine.pencil import Pencil
 from rtpost._errors import SolverError
 from rtpost._linalg.petsc import Resources
 from rtpost._parallel import total
+from rtpost._problem.derived import self_adjoint_below
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.canonical import by_real_part
 from rtpost._spectrum.eigensolver import ACCURACY, GLIMPSE, Eigensolver, Spectrum
 
 _SHIFT_MOVES = 8
+_ROOM = 1.5  # how far a search must reach past the wanted eigenvalues for inertias to help
 _TIE = 1e-7  # relative; eigenvalues so close count as copies of one
 _VISIBLE = 1e-4  # an eigenfunction's relative residual in the plain norm
 _NOISY = (
@@ -36,6 +39,7 @@ class Solved(NamedTuple):
     left: np.ndarray
     adjoint: Eigenfields | None = None
     notes: tuple[str, ...] = ()
+    exhaustive: bool = True  # whether no eigenvalue with a smaller real part can have been missed
 
 
 def lowest_self_adjoint(
@@ -125,29 +129,35 @@ def past_the_drift(
     return pencil
 
 
-def lowest_two_sided(pencil: Pencil, element: Element, count: int, balance: Balance) -> Solved:
+def lowest_two_sided(
+    engine: Engine, pencil: Pencil, element: Element, count: int, balance: Balance
+) -> Solved:
     """The eigenpairs of least real part."""
-    solver, searched = Eigensolver(pencil), count
-    notes: tuple[str, ...] = ()
-    floor, _ = potential_range(pencil.problem, element)
+    problem, solver, searched = pencil.problem, Eigensolver(pencil), count
+    floor, _ = potential_range(problem, element)
     while True:
         spectrum = complete_spectrum(solver, searched)
         chosen = by_real_part(spectrum.values)[:count]
-        reach = abs(spectrum.values[-1] + pencil.shift)
-        if searched == pencil.dimension or _all_within(
-            pencil, spectrum.values[chosen], floor, balance.drift, reach
-        ):
-            break
-        if searched >= 4 * count + 16:
-            notes = (
-                f"The eigenvalues are those of least real part among the {searched} nearest to "
-                f"{-pencil.shift:.6g}. Others with large imaginary parts are not ruled out.",
-            )
+        values, reach = spectrum.values[chosen], abs(spectrum.values[-1] + pencil.shift)
+        # A mode that a complex Robin coefficient binds may lie beyond the whole discrete spectrum.
+        binding = problem.negative_robin and problem.boundary.is_complex
+        exhaustive = (
+            (searched == pencil.dimension and not binding)
+            or _all_within(pencil, values, floor, balance.drift, reach)
+            or _numerical_range_within(engine, pencil, element, values[-1].real, reach)
+        )
+        if exhaustive or searched >= min(4 * count + 16, pencil.dimension):
             break
         searched = min(2 * searched + 2, pencil.dimension)
     if floor < -pencil.shift and spectrum.values.real.min() < -pencil.shift:
         raise SolverError("the mesh is too coarse for the drift; raise refine or order")
-    return with_adjoints(pencil, spectrum, chosen, notes)
+    note = (
+        f"The eigenvalues are those of least real part among the {searched} nearest to "
+        f"{-pencil.shift:.6g}. Others with large imaginary parts are not ruled out, so a mode may "
+        "be missing. Use near to ask for the eigenvalues around a value instead."
+    )
+    found = with_adjoints(pencil, spectrum, chosen, () if exhaustive else (note,))
+    return found._replace(exhaustive=exhaustive)
 
 
 def with_adjoints(
@@ -190,6 +200,28 @@ def _all_within(
     real = values[-1].real
     farthest = np.hypot(real + pencil.shift, _imaginary_reach(problem, real - floor, drift))
     return bool(farthest <= reach * (1 + _TIE))
+
+
+def _numerical_range_within(
+    engine: Engine, pencil: Pencil, element: Element, real: float, reach: float
+) -> bool:
+    """Whether inertias show that each eigenvalue with Re λ ≤ `real` is within `reach` of −shift.
+
+    Re λ + t·Im λ is at least the lowest eigenvalue of the self-adjoint problem with the energy
+    Re a + t·Im a. So if that exceeds `real` − |t|·y, for one t of each sign, then |Im λ| < y.
+    """
+    problem, width = pencil.problem, real + pencil.shift
+    if problem.survey.lossy or not 0 < _ROOM * width < reach:
+        return False
+
+    def exceeds(tilt: float, value: float) -> bool:
+        return engine.is_definite(self_adjoint_below(problem, tilt), element, -value)
+
+    height = np.sqrt(reach**2 - width**2)
+    return exceeds(0, -pencil.shift) and all(
+        any(exceeds(sign * k * width / height, real - k * width) for k in (2, 1, 8))
+        for sign in (-1, 1)
+    )
 
 
 def _imaginary_reach(problem: Statement, height: float, drift: float) -> float:

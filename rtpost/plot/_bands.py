@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from rtpost._driver.band_structure import Bands
 from rtpost._driver.quantity import Quantity
+from rtpost._driver.table import inner_ends
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost.plot._canvas import BLUE, CHART_SIZE, GREY, ORANGE, SAND, File, picture
@@ -25,7 +26,10 @@ def bands(bands: Bands, *, ax: Axes | None = None, path: File | None = None) -> 
             low, high = gap.bottom[1], gap.top[0]
             ax.axhspan(low, high, color=SAND, linewidth=0)
             if high - low > 0.05 * (np.nanmax(values) - np.nanmin(values)):
-                place, text = (0.5, (low + high) / 2), f"gap from {low:.5g} to {high:.5g}"
+                place, text = (
+                    (0.5, (low + high) / 2),
+                    "gap from {} to {}".format(*inner_ends(low, high, 5)),
+                )
                 where = "axes fraction", "data"
                 note = ax.annotate(text, place, xycoords=where, ha="center", va="center")
                 note.set(color=ORANGE, bbox={"color": SAND, "pad": 0})  # hides the grid's lines

@@ -1,0 +1,98 @@
+"""How far the knot spans of splines are from the curved edges and faces that stand for them.
+
+The distance from a mesh's nodes to the geometry cannot show a groove that lies between the nodes.
+The distance from points in each knot span to the mesh does.
+"""
+
+from itertools import combinations
+
+import basix
+import numpy as np
+import scipy
+
+from rtpost._mesh.batches import batches
+from rtpost._mesh.domain import Domain, largest_coordinate, owned_cells
+from rtpost._mesh.layout import CARRIERS, GEOMETRY, Projection
+from rtpost._mesh.polynomials import barycentric, lagrange_element, simplex
+from rtpost._mesh.simplices import ROUNDING
+from rtpost._parallel import on_root
+
+_STARTS = 6  # of the search for a nearest point, since a narrow groove has two walls
+_STEPS = 6
+
+
+def directions(tangents: np.ndarray) -> np.ndarray:
+    """From `tangents` (n, 1 or 2, 3), unit tangents of a curve or normals of a surface; or NaN."""
+    found = tangents[:, 0] if tangents.shape[1] == 1 else np.cross(*tangents.swapaxes(0, 1))
+    with np.errstate(all="ignore"):
+        return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
+def deviations(domain: Domain, projection: Projection | None) -> np.ndarray:
+    """The angles and the distances (2, cells) between each cell and the splines. Collective.
+
+    They are the largest over the probes that are nearest to an edge or a face of the cell. An angle
+    is given by its sine, and a distance in units of that part's size. Only rank 0 needs a
+    `projection`.
+    """
+    comm, fields, dim = domain.comm, domain._layout.fields, domain.dim
+    found = np.zeros((2, owned_cells(domain)))
+    numbers = np.array(comm.bcast(list(projection.probes) if projection else None), int)
+    geometry, noise = fields[GEOMETRY], 2 * ROUNDING * largest_coordinate(domain)
+    for own in np.unique(numbers % 4).tolist():  # the dimension of the carriers
+        weights = barycentric(lagrange_element(own, geometry.degree).points)
+        parts = []
+        for vertices in map(np.array, combinations(range(dim + 1), own + 1)):
+            carriers = fields[CARRIERS].values[:, np.sum(1 << vertices)]
+            cells = np.flatnonzero(np.isin(carriers, numbers))
+            nodes = geometry.at(weights @ np.eye(dim + 1)[vertices, 1:], cells)
+            parts.append((cells, carriers[cells], nodes))
+        cells, *mine = map(np.concatenate, zip(*parts, strict=True))
+        everyones = comm.gather(mine)
+
+        def shares(everyones: list = everyones, own: int = own) -> list[np.ndarray]:
+            assert projection
+            carriers, nodes = map(np.concatenate, zip(*everyones, strict=True))
+            nodes = np.pad(nodes, ((0, 0), (0, 0), (0, 3 - dim)))
+            worst = np.zeros((len(nodes), 2))
+            for number in np.unique(carriers[carriers % 4 == own]):
+                points, true = projection.probes[number]
+                rows, points = np.flatnonzero(carriers == number), points * (np.arange(3) < dim)
+                part, gaps, meshed = _nearest(nodes[rows], own, geometry.degree, points)
+                sines = np.nan_to_num(np.linalg.norm(np.cross(true, meshed), axis=1))
+                sizes = np.linalg.norm(np.ptp(nodes[rows], axis=1), axis=1)[part]
+                both = np.column_stack([sines, gaps / sizes]) * (gaps > noise)[:, None]
+                np.maximum.at(worst, rows[part], both)
+            return np.split(worst, np.cumsum([len(one[0]) for one in everyones[:-1]]))
+
+        np.maximum.at(found.T, cells, comm.scatter(on_root(comm, shares)))
+    return found
+
+
+def _nearest(
+    nodes: np.ndarray, dim: int, degree: int, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each point, the nearest of some curved simplices, its distance, and its direction there.
+
+    The simplices have the dimension `dim`, and Lagrange `nodes` (simplices, nodes, 3).
+    """
+    element = lagrange_element(dim, degree)
+    lattice = basix.create_lattice(simplex(dim), 7, basix.LatticeType.equispaced, False)
+    tree = scipy.spatial.KDTree((element.tabulate(0, lattice)[0, :, :, 0] @ nodes).reshape(-1, 3))
+    parts, starts = np.divmod(tree.query(points, _STARTS)[1].ravel(), len(lattice))
+    gaps, found = np.empty(len(parts)), np.empty((len(parts), 3))
+    for rows in batches(len(parts), 3 * element.dim):
+        own, places = nodes[parts[rows]], lattice[starts[rows]]
+        targets = points[np.arange(rows.start, rows.stop) // _STARTS] - own[:, 0]
+        own = own - own[:, :1]
+        for _ in range(_STEPS):  # Gauss–Newton, kept within the simplex
+            values = element.tabulate(1, places)[..., 0].swapaxes(0, 1) @ own
+            offsets, tangents = targets - values[:, 0], values[:, 1:]
+            gram = tangents @ tangents.mT
+            gram += np.eye(dim) * (1e-14 * gram + 1e-300)
+            change = np.linalg.solve(gram, tangents @ offsets[..., None])[..., 0]
+            weights = barycentric(places + change).clip(0)
+            places = weights[:, 1:] / weights.sum(1, keepdims=True)
+        gaps[rows], found[rows] = np.linalg.norm(offsets, axis=1), directions(tangents)
+    best = gaps.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(points))
+    return parts[best], gaps[best], found[best]

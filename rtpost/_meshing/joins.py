@@ -1,0 +1,113 @@
+"""Where a mesh has one side for two given ones, and so has lost the film between them.
+
+The film's material is not known until the problem is stated. So this module finds only its
+thickness, and `_problem.films` what it can do to an eigenvalue.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from rtpost._lazy import shapely
+from rtpost._mesh.domain import Domain, corners, layout_of, with_layout
+from rtpost._mesh.layout import JOINS
+from rtpost._mesh.polynomials import CellPolynomial
+from rtpost._mesh.simplices import ROUNDING, place
+from rtpost._meshing.bodies import Body
+from rtpost._meshing.cuts import Cut, Plane
+from rtpost._meshing.plans import Plan
+
+_PARALLEL = 1 - 1e-6  # the cosine between two normals
+
+# Some points by their rows, the unit normals of sides near them, and their signed distances.
+type Heights = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarray) -> Domain:
+    """The `domain` with the field `JOINS`, if it has joined some sides of the `plan` or `cuts`.
+
+    The mesher joins sides within the `reach` along each axis. That and the cuts are in the plan's
+    lengths. If more than rounding is lost, it also gets a note among its `alterations`. Collective.
+    """
+    vertices = corners(domain) / plan.scale
+    points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
+    sides = plan.outline, *plan.holes, *plan.slits, *plan.parts, *cuts
+    found = [one for side in sides for one in _heights(side, points, reach.max())]
+    rows, normals, heights = map(np.concatenate, zip(*found, strict=True))
+    near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
+    order = near[np.argsort(rows[near])]
+    gaps = np.zeros(len(points))
+    for apart in count(1):
+        one, other = np.array([order[:-apart], order[apart:]])
+        if not (same := rows[one] == rows[other]).any():
+            break
+        cosines = np.vecdot(normals[one], normals[other])
+        between = abs(heights[one] - np.sign(cosines) * heights[other])
+        np.maximum.at(gaps, rows[one], between * (same & (abs(cosines) > _PARALLEL)))
+    mine = (gaps.max(), *points[gaps.argmax()]) if len(gaps) else (0.0,)
+    widest, *where = max(domain.comm.allgather(mine))
+    if not widest:
+        return domain
+    thickness = plan.scale * gaps[nodes].reshape(-1, domain.dim + 1, 1)
+    layout = layout_of(domain)
+    layout = replace(layout, fields={**layout.fields, JOINS: CellPolynomial(1, thickness)})
+    if widest > 8 * ROUNDING * abs(plan.outline.bounds).max():
+        note = (
+            f"Two sides near {place(plan.scale * np.array(where))} are only "
+            f"{plan.scale * widest:.1e} apart, and are taken to touch. The errors include an "
+            "estimate of what the film between them does."
+        )
+        layout = replace(layout, alterations=(note,))
+    return with_layout(domain, layout)
+
+
+def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Heights]:
+    """The heights of `points` above each smooth part of the `side`, if they may be within reach."""
+    rows = np.arange(len(points))
+    if isinstance(side, Plane):
+        length = np.linalg.norm(side.normal)
+        normals = np.broadcast_to(np.divide(side.normal, length), points.shape)
+        yield rows, normals, side.distances(points) / length
+        return
+    if not isinstance(side, Body):
+        yield _above_quadric(rows, points, np.array(side.centre), np.array(side.reach))
+        return
+    (low, high), first = side.bounds, side.arrays[0]
+    rows = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(1))
+    points = points[rows]
+    if side.kind in ("polygon", "line"):
+        yield _above_segments(rows, points, side.arrays, reach)
+    if side.kind in ("ellipse", "ball"):
+        yield _above_quadric(rows, points, *first)
+    if side.kind == "cylinder":
+        yield _above_quadric(rows, points, first[0], np.where(first[1], np.inf, first[2]))
+    if side.kind in ("box", "cylinder"):
+        for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
+            normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
+            yield from ((rows, normals, points[:, axis] - end[axis]) for end in (low, high))
+
+
+def _above_quadric(
+    rows: np.ndarray, points: np.ndarray, centre: np.ndarray, half_axes: np.ndarray
+) -> Heights:
+    relative = (points - centre) / half_axes
+    radii = np.linalg.norm(relative, axis=1)
+    rows, relative, radii = (one[radii > 0.5] for one in (rows, relative, radii))
+    gradients = relative / half_axes / radii[:, None]
+    lengths = np.linalg.norm(gradients, axis=1)
+    return rows, gradients / lengths[:, None], (radii - 1) / lengths
+
+
+def _above_segments(
+    rows: np.ndarray, points: np.ndarray, loops: Sequence[np.ndarray], reach: float
+) -> Heights:
+    ends = np.concatenate([np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in loops])
+    # A side that two regions share must round alike for both.
+    ends = np.sort(ends @ (1, 1j), axis=1).view(float).reshape(-1, 2, 2)
+    tree = shapely.STRtree(shapely.linestrings(ends))
+    own, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
+    starts, along = ends[sides, 0], ends[sides, 1] - ends[sides, 0]
+    normals = along[:, ::-1] * (1, -1) / np.hypot(*along.T)[:, None]
+    return rows[own], normals, np.vecdot(points[own] - starts, normals)

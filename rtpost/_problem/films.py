@@ -1,0 +1,74 @@
+"""The worst material that a film may have which the mesh has lost between two joined sides."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtpost._errors import InputError
+from rtpost._mesh.domain import Domain, corners, extent, layout_of
+from rtpost._mesh.layout import JOINS
+from rtpost._mesh.quadrature import cell_rule
+from rtpost._mesh.simplices import place
+from rtpost._parallel import largest
+from rtpost._problem.coefficient import Coefficient
+from rtpost._problem.site import Site
+from rtpost._problem.survey import Survey
+
+_SLIGHT = 1e-3  # the relative effect up to which a film counts as a small perturbation
+
+
+@dataclass(frozen=True)
+class Film:
+    """The extremes of the coefficients of all regions, since any of them may fill the film."""
+
+    softest: float  # the least eigenvalue of A
+    stiffest: float  # the largest
+    reaction: float  # the largest |c|, with what a drift and a magnetic potential add to it
+    density: float  # the largest |ρ|
+    cause: str  # a clause that says where the film is
+
+
+def worst_film(
+    domain: Domain, coefficients: Mapping[str, Coefficient], facts: Survey
+) -> Film | None:
+    """None if the mesh joins no sides. A film that may be more than slight is refused. Collective.
+
+    `facts` may belong to another mesh of the same problem.
+    """
+    if (joins := layout_of(domain).fields.get(JOINS)) is None:
+        return None
+    comm, thickness = domain.comm, joins.values[..., 0]
+    site = Site(domain, cell_rule(domain.dim, 2).points, np.flatnonzero(thickness.any(1)))
+    sizes = {name: _sizes(one, site, facts) for name, one in coefficients.items()}
+    most = {name: largest(comm, [0, *one]) for name, one in sizes.items()}
+    softest = -largest(comm, -sizes["A"])
+    reaction = most["c"] + most["b"] ** 2 / softest + most["A"] * most.get("magnetic", 0) ** 2
+    widest = largest(comm, thickness)
+    where = min(np.concatenate(comm.allgather(corners(domain)[thickness == widest])).tolist())
+    cause = f"two sides near {place(np.array(where))} are only {widest:.1e} apart"
+    masses = (most["rho"] + reaction / facts.scale) / facts.density
+    if widest / extent(domain) * max(most["A"] / softest, masses) > _SLIGHT:
+        raise InputError(
+            f"{cause}, which is too close to mesh, and the coefficients differ so much that the "
+            "film between them may matter. Give them the same coordinates if they are meant to "
+            "touch. Otherwise make the film thicker; in a rectangle or a box with upright regions "
+            "it may be as thin as 1e-12 times the domain"
+        )
+    return Film(softest, most["A"], reaction, most["rho"], cause)
+
+
+def _sizes(coefficient: Coefficient, site: Site, facts: Survey) -> np.ndarray:
+    """Moduli, or singular values, that the coefficient takes in some region; none 0 or infinite."""
+    found = [np.empty(0)]
+    with np.errstate(all="ignore"):  # a formula may be undefined outside its own region
+        for values in coefficient.in_each_region(site):
+            matrices = np.nan_to_num(values, posinf=0, neginf=0).T
+            matrices = matrices.reshape(*matrices.shape, *[1] * (4 - matrices.ndim))
+            found.append(np.linalg.svd(matrices, compute_uv=False).ravel())
+    # Only its range shows a value that a formula takes in the film alone.
+    if (spread := facts.spreads.get(coefficient.name)) and not coefficient.shape:
+        ends = np.array([spread.low, spread.high])[:, ~spread.singular].ravel()
+        found.append(ends if coefficient.name == "A" else abs(ends))
+    sizes = np.concatenate(found)
+    return sizes[np.isfinite(sizes) & (sizes > 0)]
