@@ -28,7 +28,7 @@ long: ## Run the few tests that take too long for `make test`
 	$(REAL) $(PYTEST) -m long
 	$(COMPLEX) $(PYTEST) -m "complex_build and long"
 
-soak: real complex ## Check 13,300 seeded problems against references; SOAK="..." passes options
+soak: real complex ## Check 13,800 seeded problems against references; SOAK="..." passes options
 	$(REAL) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak $(SOAK)
 	$(COMPLEX) PYTHONPATH="tests$${PYTHONPATH:+:$$PYTHONPATH}" python -m soak --only-complex $(SOAK)
 

@@ -26,7 +26,7 @@ from rtpost._linalg.petsc import COMPLEX_BUILD
 
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS if kind not in COMPLEX_KINDS}
-SAMPLE |= {"thin-layer": 6, "far-film": 7, "coulomb-3d": 0}
+SAMPLE |= {"thin-layer": 6, "far-film": 7, "coulomb-3d": 0, "spline-notch": 0}
 SAMPLE |= dict.fromkeys(["bow-tie", "sector", "cored-disk", "lattice", "grating"], 1)
 SAMPLE |= dict.fromkeys(["revolved", "revolved-well", "varying-robin", "window-tanks"], 1)
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
@@ -36,7 +36,7 @@ CASES += [
     ("neck", 95),
 ]  # where rounding moves an inertia past an eigenvalue
 CASES += [("window", 185), ("window-layers", 163)]  # two surface modes, and a soft film
-CASES += [pytest.param("coulomb-3d", 0, marks=pytest.mark.long)]
+CASES += [pytest.param(kind, 0, marks=pytest.mark.long) for kind in ("coulomb-3d", "spline-notch")]
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)
@@ -55,7 +55,7 @@ def test_no_false_answer_with_phases(kind, seed):
 
 
 def test_the_campaign_has_all_its_cases():
-    assert len(set(schedule(KINDS))) == 13_300
+    assert len(set(schedule(KINDS))) == 13_800
 
 
 def assert_pins(bracket, values, digit=0.0, width=1e-10):

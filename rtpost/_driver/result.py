@@ -107,7 +107,7 @@ class Result(_Fetching):
 
     Attributes:
         modes: The modes, by increasing real part.
-        converged: Whether every mode meets the tolerance.
+        converged: Whether every mode meets the tolerance, and no check suggests one is missing.
         bounds: "verified", "guaranteed", "numerical" or "none".
         unknowns: The dimension of the method's space on the mesh of the best solve.
         history: Every solve of the adaptive loop.

@@ -62,8 +62,9 @@ class _Patch:
             yield rows
 
 
-def _samples(low: float, high: float, knots: np.ndarray, degree: int, least: int) -> np.ndarray:
-    """Parameters between two ends: more than `degree` in each knot span, and `least` in all."""
+def _samples(bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int) -> np.ndarray:
+    """At `least` so many parameters, and in each span of the knots more than the degree."""
+    (low, high), (knots, degree) = bounds, spline
     margin = 1e-14 * max(abs(low), abs(high))
     ends = np.array([low, *knots[(low + margin < knots) & (knots < high - margin)], high])
     counts = np.maximum(np.round(least * np.diff(ends) / (high - low)), degree + 1)
@@ -84,9 +85,9 @@ class Surfaces:
         self._worker, self._patches, self._for_sizes, self.probes = worker, {}, {}, {}
         for number, (bounds, knots) in worker.call("parameter_ranges").items():
             dim = bounds.shape[1]
-            even = [_samples(*ends, np.empty(0), 0, _SAMPLES[dim]) for ends in bounds.T]
-            spans = [(*ends, *own) for ends, own in zip(bounds.T, knots or (), strict=False)]
-            lines = [_samples(*one, _SAMPLES[dim]) for one in spans] or even
+            even = [_samples(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
+            spans = list(zip(bounds.T, knots or (), strict=False))
+            lines = [_samples(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
             if (patch := self._sampled(number, bounds, lines)).is_flat:
                 continue
             self._patches[number] = self._for_sizes[number] = patch
@@ -98,7 +99,7 @@ class Surfaces:
                 self._patches[number] = self._for_sizes[number] = patch
             else:
                 self._for_sizes[number] = self._sampled(number, bounds, even)
-            lines = [_samples(*one, _PROBES) for one in spans]
+            lines = [_samples(ends, own, _PROBES) for ends, own in spans]
             patch = self._into_bends(number, bounds, lines, _SMALLEST_CELL / 100)
             kept = worker.call("within", number, patch.parameters)
             self.probes[number] = patch.points[kept], directions(patch.tangents[kept])

@@ -110,9 +110,8 @@ def _of_built_in_kernel(sides: list[Entity], path: Path) -> dict[Entity, list[Kn
     for kind, tag, points, listed in _SCRIPTED_CURVE.findall(path.read_text(errors="replace")):
         spans = points.count(",")
         if kind in ("Line", "Spline", "BSpline", "Bezier", "Nurbs") and spans > 1:
-            even = np.linspace(
-                *np.ravel(gmsh.model.getParametrizationBounds(1, int(tag))), spans + 1
-            )
+            start, end = np.ravel(gmsh.model.getParametrizationBounds(1, int(tag)))
+            even = np.linspace(start, end, spans + 1)
             knots = np.unique(np.array(listed.split(","), float)) if listed else even
             found[1, int(tag)] = [(knots, _SCRIPTED_DEGREE)]
     for face in (one for one in sides if one[0] == 2 and gmsh.model.getType(*one) == "Surface"):

@@ -204,7 +204,7 @@ def _gaps(
             ends = gmsh.model.getValue(dim, tag, bounds).reshape(2, 3)
             for corner in gmsh.model.getAdjacencies(dim, tag)[1].tolist():
                 gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
-                node = nodes_of.get(carrier_number(0, corner), [])
+                node = nodes_of.get(carrier_number(0, corner), elements[:0])
                 rows[:, node] = np.maximum(rows[:, node], gap)
         if number not in curved:
             offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]

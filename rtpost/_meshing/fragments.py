@@ -107,7 +107,7 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
     apart = [
         abs(body.distances(ends.reshape(-1, dim)).reshape(-1, dim)).max(1) > near for body in bodies
     ]
-    hole, facet_labels = np.lexsort([gaps, apart], axis=0)[0], layout.facet_labels.copy()
+    hole, facet_labels = np.lexsort(np.array([gaps, apart]), axis=0)[0], layout.facet_labels.copy()
     sides = np.where(hole, hole - len(gaps), plan.outline.nearest_sides(middles))
     facet_labels[outer] = np.take(plan.labels, sides)
 

@@ -15,6 +15,7 @@ from soak.workers import Lost, answers
 
 _COLUMNS = [
     "cases",
+    "refused",
     "bounded",
     "sampled",
     "unbounded",

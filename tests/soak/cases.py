@@ -2,10 +2,12 @@
 
 import math
 import zlib
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+import rtpost
 from soak.brackets import Bracket
 
 
@@ -20,6 +22,18 @@ class Case:
     reference: Bracket
     options: dict
     about: str
+
+
+class Refusal(Exception):  # noqa: N818
+    """rtpost has declined a case in words that its kind allows for."""
+
+    @classmethod
+    @contextmanager
+    def of(cls, *reasons):
+        try:
+            yield
+        except rtpost.InputError as error:
+            raise cls(error) if any(one in str(error) for one in reasons) else error from None
 
 
 class Draw:

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 import rtpost
+from soak.cases import Refusal
 from soak.kinds import make_case
 
 ESTIMATE_SLACK = 2  # times `tol`, for a result without bounds
@@ -69,6 +70,8 @@ def try_case(kind, seed, verbose=False, solver="hybrid", certify=False):
         verdict = judge(results, case.reference, case.options)
         if certify:
             _try_proof(case, results[0], solver, verbose, verdict)
+    except Refusal as refusal:
+        verdict, about = Verdict(marks={"refused"}), str(refusal)
     except Exception:
         verdict = Verdict([traceback.format_exc(limit=-2, chain=False).strip()])
     verdict.about, verdict.seconds = about, time.perf_counter() - start

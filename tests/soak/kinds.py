@@ -3,6 +3,7 @@
 from functools import partial
 
 from soak import (
+    details,
     intervals,
     lattices,
     layered,
@@ -66,6 +67,8 @@ KINDS = {
         150,
     ),
     "tank-3d": (_in_3d(tanks.tank, partial(lattices.empty_lattice, real=True)), 30),
+    "spline-notch": (details.spline_notch, 60),
+    "near-regions": (details.near_regions, 340),
 }
 _BLOCH = partial(lattices.empty_lattice, real=False), partial(lattices.grating, real=False)
 COMPLEX_KINDS = {
@@ -74,11 +77,12 @@ COMPLEX_KINDS = {
     "magnetic": (lattices.magnetic_strip, 50),
     "bloch-window": (windows.windowed(20, *_BLOCH, lattices.magnetic_strip), 50),
     "bloch-3d": (_in_3d(_BLOCH[0]), 10),
+    "far-gauge": (details.far_gauge, 100),
 }
 KINDS |= COMPLEX_KINDS
 CERTIFIED_KINDS = [
     *["layered", "offset", "thin-layer", "far-film", "neck", "bow-tie", "layers-3d", "interval"],
-    *["pull", "pull-3d", "window", "window-layers", "window-3d"],
+    *["pull", "pull-3d", "window", "window-layers", "window-3d", "near-regions"],
 ]
 
 

@@ -1,0 +1,217 @@
+"""Whatever changes the geometry on its way to the mesh is in the interval, named, or refused."""
+
+from math import pi
+from pathlib import Path
+
+import gmsh
+import numpy as np
+import pytest
+from launch import computed
+from measures import measure
+from mesh_writers import save_with_gmsh, write_geo
+from scipy.optimize import brentq
+from scipy.special import j0, jn_zeros, y0
+from soak.details import notch_bracket, notch_script
+
+import rtpost
+from rtpost import InputError, Problem, shapes
+
+FILES = Path(__file__).parent / "data" / "geometry"
+OCC = 'SetFactory("OpenCASCADE");\n'
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+NOTCHED = [(0, 0), (1, 0), (1, 1), (0.6, 1), (0.42, 0.7), (0.3, 1), (0, 1)]
+POINTS = "".join(f"Point({n}) = {{{x}, {y}, 0}};" for n, (x, y) in enumerate(NOTCHED, 1))
+LINES = "".join(f"Line({n}) = {{{n}, {n % 7 + 1}}};" for n in range(1, 8))
+SURFACE = "Curve Loop(1) = {1:7}; Plane Surface(1) = {1};"
+
+
+def says(result, words):
+    return any(words in note for note in result.notes)
+
+
+def assert_holds(result, *values):
+    assert np.all((result.lower <= values) & (values <= result.upper)), result
+
+
+def test_a_notch_between_the_samples_of_a_straight_spline():
+    result = rtpost.solve(Problem(FILES / "notch.geo"), tol=1e-5)
+    bracket = notch_bracket(1, 0.4, 1e-4, 0.3)
+    assert (result.converged, result.bounds) == (True, "numerical")
+    assert 23.9438 < bracket.low[0] < result.lower[0] < result.upper[0] < bracket.high[0]
+    with pytest.raises(InputError, match="curved cells"):
+        rtpost.solve(Problem(FILES / "notch.geo"), certify=True)
+
+
+@pytest.mark.parametrize("kernel", ["OpenCASCADE", "Built-in"])
+def test_a_notch_takes_its_area(tmp_path, kernel):
+    width, depth = 2.0**-12, 0.03
+    domain = shapes.read(write_geo(tmp_path, notch_script(0.375, width, depth, kernel)))
+    assert 1 - measure(domain) == pytest.approx(width * depth / 0.75, rel=1e-3)
+
+
+def test_a_dent_that_is_too_gentle_for_small_cells_is_in_the_misfit(tmp_path):
+    """It moves λ by its area times ∫(∂p/∂n)² at its place, by Hadamard's formula."""
+    width, depth = 2.0**-10, 1e-6
+    path = write_geo(tmp_path, notch_script(0.375, width, depth))
+    shift = width * depth / 0.75 * (2 * pi * np.sin(0.375 * pi)) ** 2
+    answer = computed(
+        f"""
+        result = rtpost.solve(rtpost.Problem({str(path)!r}), adapt=False, order=5)
+        answer = result.lower[0], result.upper[0]
+        result = rtpost.solve(rtpost.Problem({str(path)!r}), tol=1e-10)
+        answer += result.converged, result.eigenvalues[0]
+        """,
+        ranks=2,
+    )
+    assert answer[0] < 2 * pi**2 + shift < answer[1]
+    assert answer[2]
+    assert answer[3] - 2 * pi**2 == pytest.approx(shift, rel=0.06)
+
+
+def test_a_groove_in_a_face_is_refused():
+    with pytest.raises(InputError, match=r"detail near \(0\.[45].*too narrow"):
+        shapes.read(FILES / "groove.step")
+
+
+def test_a_straight_spline_is_flat(tmp_path):
+    script = notch_script(0.375, 0.01, 0.0) + "Extrude{0, 0, 1}{Surface{1};} Mesh.MeshSizeMin = 1;"
+    result = rtpost.solve(Problem(write_geo(tmp_path, script + "\n")), tol=1e-2)
+    assert result.bounds == "guaranteed"
+    assert_holds(result, 3 * pi**2)
+
+
+@pytest.mark.parametrize("name", ["model.geo", "model.step"])
+def test_an_extruded_ellipse_is_curved(tmp_path, name):
+    script = OCC + "Disk(1) = {0, 0, 0, 1, 0.6}; Extrude{0, 0, 1}{Surface{1};}\n"
+    path = save_with_gmsh(tmp_path, script, name) if "step" in name else write_geo(tmp_path, script)
+    assert measure(shapes.read(path)) == pytest.approx(0.6 * pi, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def notched():
+    return rtpost.solve(Problem(shapes.polygon(NOTCHED)), tol=1e-9).eigenvalues[0]
+
+
+def test_a_line_through_several_points_keeps_its_corners(tmp_path, notched):
+    script = POINTS + "Line(1) = {1:7}; Line(2) = {7, 1}; Curve Loop(1) = {1, 2};"
+    path = write_geo(tmp_path, script + "Plane Surface(1) = {1};\n")
+    assert_holds(rtpost.solve(Problem(path), tol=1e-3), notched)
+
+
+def test_a_compound_in_the_plane_keeps_its_corners(tmp_path, notched):
+    path = write_geo(tmp_path, POINTS + LINES + SURFACE + "Compound Curve{3:6};\n")
+    result = rtpost.solve(Problem(path), tol=1e-6)
+    assert (result.bounds, result.notes) == ("guaranteed", ())
+    assert_holds(result, notched)
+
+
+def test_sides_that_are_meshed_anew_lower_the_label(tmp_path):
+    anew = "Mesh 2; CreateTopology; ClassifySurfaces{Pi, 1, 1, Pi}; CreateGeometry; Delete Meshes;"
+    problem = Problem(write_geo(tmp_path, POINTS + LINES + SURFACE + anew + "\n"))
+    result = rtpost.solve(problem, tol=1e-3, certify=True)
+    assert result.bounds == "numerical"
+    assert says(result, "refer to its new facets")
+    assert says(result, "not verified")
+
+
+@pytest.mark.parametrize(("gap", "label"), [(0, "guaranteed"), (5e-8, "numerical")])
+def test_parts_of_a_cad_file_that_are_joined_across_a_gap(tmp_path, gap, label):
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for start in (0, 1 + gap):
+            gmsh.model.occ.addRectangle(start, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.write(str(tmp_path / "plates.brep"))
+    finally:
+        gmsh.finalize()
+    result = rtpost.solve(Problem(tmp_path / "plates.brep"), tol=1e-3)
+    assert (result.bounds, says(result, "gmsh has joined them")) == (label, gap > 0)
+
+
+def plates(gap, route="polygon", **coefficients):
+    regions = {"l": {"rectangle": [0, 0, 0.5, 1]}, "r": {"rectangle": [0.5 + gap, 0, 1, 1]}}
+    if route == "polygon":
+        domain = shapes.polygon(SQUARE, sides=["bottom", "right", "top", "left"], regions=regions)
+    else:
+        domain = shapes.square(regions=regions)
+    given = {name: {"l": 1, "r": 1, "background": film} for name, film in coefficients.items()}
+    return Problem(domain, boundary={"bottom": "neumann", "top": "neumann"}, **given)
+
+
+@pytest.mark.parametrize(("route", "gap"), [("polygon", 2**-35), ("square", 2**-50)])
+def test_a_lost_film_that_matters_is_refused(route, gap):
+    for film in ({"A": gap}, {"A": 1 / gap}, {"rho": 1 / gap}, {"c": 1 / gap}):
+        with pytest.raises(InputError, match=r"near \(0\.5, .* apart, which is too close to mesh"):
+            plates(gap, route, **film)
+
+
+@pytest.mark.parametrize(("route", "gap"), [("polygon", 2**-30), ("square", 2**-35)])
+def test_a_resistive_film_that_can_be_meshed(route, gap):
+    root = brentq(lambda t: np.tan(t) + t, 2, 3)
+    result = rtpost.solve(plates(gap, route, A=gap), count=2, tol=1e-4, bounds=False)
+    assert result.converged
+    assert result.eigenvalues == pytest.approx([pi**2, 4 * root**2], rel=1e-4)
+
+
+def test_a_slight_film_is_in_the_interval_and_is_not_proved(tmp_path, no_views):
+    gap = 2**-35
+    result = rtpost.solve(plates(gap, rho=10), certify=True)
+    assert_holds(result, pi**2 * (1 - 18 * gap))
+    assert (result.converged, result.bounds) == (True, "numerical")
+    assert says(result, "only 2.9e-11 apart")
+    assert says(result, "not verified")
+    rtpost.save(result, tmp_path / "out")
+    again = Problem(rtpost.load(tmp_path / "out").domain, rho={"background": 10, "default": 1})
+    assert rtpost.solve(again, tol=1e-3).bounds == "numerical"
+
+
+@pytest.mark.parametrize("route", ["polygon", "square"])
+def test_sides_that_differ_by_rounding_stay_guaranteed(route):
+    gap, film = 2**-50, 1e8
+    result = rtpost.solve(plates(gap, route, rho=film), tol=1e-3, certify=True)
+    assert result.bounds == "verified"
+    assert says(result, "meet only to within rounding")
+    assert_holds(result, pi**2 * (1 - 2 * (film - 1) * gap))
+    assert rtpost.solve(plates(gap, route, rho=10), tol=1e-9).converged
+
+
+def test_a_film_between_two_jumps_of_a_formula():
+    gap, film = 2**-49, 1e7
+    rho = f"1 + if(x > 0.5, {film}, 0)*if(x < 0.5 + {gap!r}, 1, 0)"
+    result = rtpost.solve(Problem(shapes.interval(1), rho=rho), tol=1e-12)
+    assert_holds(result, pi**2 * (1 - 2 * film * gap))
+
+
+def test_a_lost_film_on_three_ranks():
+    answer = computed(
+        """
+        regions = {"l": {"box": [0, 0, 0, 0.5, 1, 1]}, "r": {"box": [0.5 + 2**-50, 0, 0, 1, 1, 1]}}
+        rho = {"background": 1e11, "default": 1}
+        result = rtpost.solve(rtpost.Problem(rtpost.shapes.cube(regions=regions), rho=rho))
+        answer = result.lower[0], result.upper[0], result.notes
+        """,
+        ranks=3,
+    )
+    assert answer[0] < 3 * pi**2 * (1 - 2e11 * 2**-50) < answer[1]
+    assert any("only 8.9e-16 apart" in note for note in answer[2])
+
+
+def wire(radius):
+    outline = [(radius, 0), (1, 0), (1, 1), (radius, 1)]
+    return Problem(shapes.polygon(outline), azimuthal=0, boundary={1: "neumann", 3: "neumann"})
+
+
+def test_a_thin_wire_is_not_the_axis():
+    root = brentq(lambda k: j0(k) * y0(5e-11 * k) - y0(k) * j0(5e-11 * k), 2.41, 3)
+    assert root**2 == pytest.approx(6.1109630034)
+    result = rtpost.solve(wire(5e-11), max_unknowns=20_000)
+    assert_holds(result, root**2)
+    assert not result.converged
+
+
+@pytest.mark.parametrize("radius", [0, 1e-16])
+def test_a_wire_within_rounding_of_the_axis_is_named(radius):
+    result = rtpost.solve(wire(radius))
+    assert_holds(result, jn_zeros(0, 1)[0] ** 2)
+    assert says(result, "within 1e-16 of the axis") == (radius > 0)

@@ -1,0 +1,88 @@
+"""A tolerance is not met while a mode may be missing, and what is printed is what is known."""
+
+import re
+from dataclasses import replace
+from math import pi
+
+import numpy as np
+import pytest
+from scipy.optimize import newton
+
+import rtpost
+from rtpost import Problem, _batched, shapes
+from rtpost._linalg.petsc import COMPLEX_BUILD
+
+needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
+
+
+def may_be_missing(result):
+    return any("may be missing" in note for note in result.notes)
+
+
+def test_a_count_that_fails_leaves_the_tolerance_unmet(monkeypatch):
+    """A mode too many is counted below every value, as if the solve had missed one."""
+    count = _batched.weakened_count
+    monkeypatch.setattr("rtpost._batched.weakened_count", lambda *given: count(*given) + 1)
+    result = rtpost.solve(Problem(shapes.interval(1)), tol=1e-6)
+    assert (result.bounds, result.converged) == ("none", False)
+    assert may_be_missing(result)
+    assert rtpost.solve(Problem(shapes.interval(1)), tol=1e-6, bounds=False).converged
+
+
+@pytest.mark.complex_build
+@needs_complex
+@pytest.mark.parametrize("bounds", [True, False])
+def test_a_pure_gauge_hides_no_well(bounds):
+    domain = shapes.interval(
+        3, regions={"wall": {"interval": [1, 2]}, "deep": {"interval": [2, 3]}}
+    )
+    c, magnetic = {"wall": 400, "deep": -2, "background": 0}, {"deep": [100], "default": [0]}
+    problem = Problem(domain, c=c, magnetic=magnetic)
+    result = rtpost.solve(problem, bounds=bounds)
+    assert result.converged
+    assert result.eigenvalues[0] == pytest.approx(6.9509576242, rel=1e-8)
+    fixed = rtpost.solve(problem, bounds=bounds, adapt=False, tol=1e-2)
+    assert not fixed.converged
+    assert may_be_missing(fixed)
+
+
+@pytest.mark.complex_build
+@needs_complex
+@pytest.mark.parametrize("count", [1, 9])
+def test_a_surface_mode_far_from_the_real_axis(count):
+    alpha = -300 + 299.9j
+    problem = Problem(shapes.interval(1), boundary={"right": {"robin": alpha}})
+    result = rtpost.solve(problem, count=count, tol=1e-6)
+    found = result.eigenvalues[0] == pytest.approx(-(alpha**2), rel=1e-6)
+    assert found or (may_be_missing(result) and not result.converged)
+    near = rtpost.solve(problem, near=180000j, tol=1e-6)
+    assert near.converged
+    assert near.eigenvalues[0] == pytest.approx(-(alpha**2), rel=1e-6)
+
+
+@pytest.mark.complex_build
+@needs_complex
+@pytest.mark.parametrize("alpha", [0.3j, 2 - 3j, -1 + 1j])
+def test_other_modes_of_an_impedance_wall_are_ruled_out(alpha):
+    result = rtpost.solve(Problem("square", boundary={"robin": alpha}), tol=1e-7)
+    k = newton(lambda k: k * np.tan(k / 2) - alpha, np.sqrt(2 * alpha / (1 + alpha / 6)))
+    assert result.converged
+    assert not may_be_missing(result)
+    assert result.eigenvalues[0] == pytest.approx(2 * k**2, rel=1e-7)
+
+
+def test_a_printed_gap_lies_within_the_true_one():
+    cell = shapes.interval(1, regions={"glass": {"interval": [0, 0.25]}})
+    mirror = Problem(cell, rho={"glass": 9, "background": 1}, boundary="periodic")
+    for options in ({"adapt": False, "order": 0}, {"tol": 1e-10}):
+        bands = rtpost.bands(mirror, [[0], [pi]], count=3, quantity="frequency", **options)
+        low, high = map(float, re.search(r"1 and 2 .* from (\S+) to (\S+)\.", str(bands)).groups())
+        assert 2 / 9 <= low < 0.2223
+        assert 0.44 < high <= 4 / 9
+
+
+def test_a_table_keeps_a_value_that_is_far_below_its_error():
+    result = rtpost.solve(Problem("square"), adapt=False, bounds=False, order=0)
+    (mode,) = result.modes
+    vague = replace(result, modes=(replace(mode, error=1.2e4),))
+    assert float(str(vague).splitlines()[1].split()[1]) == pytest.approx(mode.eigenvalue, rel=1e-3)
