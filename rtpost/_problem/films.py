@@ -40,11 +40,12 @@ def worst_film(
         return None
     comm, thickness = domain.comm, joins.values[..., 0]
     site = Site(domain, cell_rule(domain.dim, 2).points, np.flatnonzero(thickness.any(1)))
-    sizes = {name: _sizes(one, site, facts) for name, one in coefficients.items()}
+    widest = largest(comm, thickness)
+    margin = widest + facts.rounding
+    sizes = {name: _sizes(one, site, margin) for name, one in coefficients.items()}
     most = {name: largest(comm, [0, *one]) for name, one in sizes.items()}
     softest = -largest(comm, -sizes["A"])
     reaction = most["c"] + most["b"] ** 2 / softest + most["A"] * most.get("magnetic", 0) ** 2
-    widest = largest(comm, thickness)
     where = min(np.concatenate(comm.allgather(corners(domain)[thickness == widest])).tolist())
     cause = f"two sides near {place(np.array(where))} are only {widest:.1e} apart"
     masses = (most["rho"] + reaction / facts.scale) / facts.density
@@ -58,7 +59,7 @@ def worst_film(
     return Film(softest, most["A"], reaction, most["rho"], cause)
 
 
-def _sizes(coefficient: Coefficient, site: Site, facts: Survey) -> np.ndarray:
+def _sizes(coefficient: Coefficient, site: Site, margin: float) -> np.ndarray:
     """Moduli, or singular values, that the coefficient takes in some region; none 0 or infinite."""
     found = [np.empty(0)]
     with np.errstate(all="ignore"):  # a formula may be undefined outside its own region
@@ -66,9 +67,9 @@ def _sizes(coefficient: Coefficient, site: Site, facts: Survey) -> np.ndarray:
             matrices = np.nan_to_num(values, posinf=0, neginf=0).T
             matrices = matrices.reshape(*matrices.shape, *[1] * (4 - matrices.ndim))
             found.append(np.linalg.svd(matrices, compute_uv=False).ravel())
-    # Only its range shows a value that a formula takes in the film alone.
-    if (spread := facts.spreads.get(coefficient.name)) and not coefficient.shape:
-        ends = np.array([spread.low, spread.high])[:, ~spread.singular].ravel()
+    # Only its range, on cells grown by the margin, shows what a formula is in the film alone.
+    if not (coefficient.shape or coefficient.cellwise_constant):
+        ends = coefficient.ends(site, margin).ravel()
         found.append(ends if coefficient.name == "A" else abs(ends))
     sizes = np.concatenate(found)
     return sizes[np.isfinite(sizes) & (sizes > 0)]
