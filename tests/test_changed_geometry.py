@@ -15,6 +15,8 @@ from soak.details import notch_bracket, notch_script
 
 import rtpost
 from rtpost import InputError, Problem, shapes
+from rtpost._jobs.gmsh_comparison import unfilled
+from rtpost._jobs.gmsh_models import open_script
 
 FILES = Path(__file__).parent / "data" / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -127,6 +129,16 @@ def test_parts_of_a_cad_file_that_are_joined_across_a_gap(tmp_path, gap, label):
         gmsh.finalize()
     result = rtpost.solve(Problem(tmp_path / "plates.brep"), tol=1e-3)
     assert (result.bounds, says(result, "gmsh has joined them")) == (label, gap > 0)
+
+
+def test_cells_that_do_not_fill_their_surface_are_noticed(tmp_path):
+    try:
+        open_script(str(write_geo(tmp_path, POINTS + LINES + SURFACE + "Mesh 2;\n")))
+        assert unfilled(2, 1) is None
+        gmsh.model.mesh.removeElements(2, 1, gmsh.model.mesh.getElements(2, 1)[1][0][:1])
+        assert "do not end at its sides" in unfilled(2, 1)
+    finally:
+        gmsh.finalize()
 
 
 def plates(gap, route="polygon", **coefficients):

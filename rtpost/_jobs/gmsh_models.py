@@ -6,6 +6,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
+from rtpost._jobs.gmsh_comparison import compared, discrete_sides, unfilled
 from rtpost._jobs.gmsh_knots import Knots, spline_knots
 from rtpost._jobs.gmsh_session import (
     MODEL_OPTIONS,
@@ -14,13 +15,13 @@ from rtpost._jobs.gmsh_session import (
     entities,
     export,
     failures,
+    is_discrete,
     limit_sizes,
     physical_groups,
     session,
 )
 
 _PART = {2: "surface", 3: "volume"}
-_ROUNDING = 1000 * np.finfo(float).eps  # of a model's corners, relative to the largest coordinate
 
 
 def open_script(path: str) -> None:
@@ -50,7 +51,7 @@ def mesh_options(*names: str) -> list[float]:
 def drop_mesh(structure_too: bool) -> None:
     """Forget the mesh, and perhaps which parts a script wants structured."""
     with failures():
-        gmsh.model.mesh.clear([entity for entity in entities()[::-1] if not _is_discrete(*entity)])
+        gmsh.model.mesh.clear([entity for entity in entities()[::-1] if not is_discrete(*entity)])
         if structure_too:
             gmsh.model.mesh.removeConstraints()
 
@@ -93,7 +94,7 @@ def mesh_model(
     """
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
     with failures():
-        given = _discrete_sides(dim)
+        given = discrete_sides(dim)
         if dim > 1 and not len(mesh.getElementTypes(dim)):
             if curved:
                 gmsh.option.setNumber("Mesh.ElementOrder", 1)
@@ -115,23 +116,10 @@ def mesh_model(
                 "Only surfaces are in physical groups, but the results refer to the solid that "
                 "they bound, and not to a shell. Add a Physical Volume if that is meant."
             )
-        changes = []
-        if given != _discrete_sides(dim):
-            changes.append(
-                "gmsh has meshed a compound, or a side that was given as a mesh. The results refer "
-                "to its new facets, and the errors leave out how far those are from the geometry."
-            )
-        elif given:
+        if given and given == discrete_sides(dim):
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
         listed = export({entity: of for entity, of in groups.items() if entity not in unnamed})
-        gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
-        gap, size = flat_gaps.max(initial=0), abs(listed["points"]).max(initial=0)
-        if gap > _ROUNDING * size and len(entities(dim)) > 1:
-            changes.append(
-                f"Parts of the geometry miss each other by {gap / size:.0e} of its size, and "
-                "gmsh has joined them. The results leave out any film or gap between them."
-            )
-        return listed | {"notes": tuple(notes), "gaps": gaps, "alterations": tuple(changes)}
+        return listed | {"notes": tuple(notes)} | compared(listed, given, curved)
 
 
 def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,57 +147,14 @@ def _generate(dim: int) -> None:
     if dim == 2 and (compounds := sorted(set(entities()).difference(before), reverse=True)):
         gmsh.model.mesh.clear(compounds)
         gmsh.model.removeEntities(compounds)
-    # gmsh only warns of a part that it cannot mesh.
     for _, tag in entities(dim):
-        if not len(gmsh.model.mesh.getElementTypes(dim, tag)):
+        if fault := unfilled(dim, tag):
             raise RuntimeError(
-                f"{_PART[dim]} {tag} got no cells; see whether its boundary crosses itself"
+                f"{_PART[dim]} {tag} {fault}; see whether its boundary crosses itself"
             )
-
-
-def _is_discrete(dim: int, tag: int) -> bool:
-    return gmsh.model.getType(dim, tag).startswith("Discrete")
 
 
 def _is_collapsed(side: Entity) -> bool:
     """Whether it is a curve without length, as at the pole of a sphere."""
     unknown = side[0] == 1 and gmsh.model.getType(*side) == "Unknown"
     return unknown and len(set(gmsh.model.getAdjacencies(*side)[1])) < 2
-
-
-def _discrete_sides(dim: int) -> dict[Entity, bytes]:
-    """The sides that are given as a mesh, each with the places of its nodes."""
-    return {
-        side: np.sort(gmsh.model.mesh.getNodes(*side, returnParametricCoord=False)[1]).tobytes()
-        for side in entities(dim - 1)
-        if dim > 1 and _is_discrete(*side)
-    }
-
-
-def _gaps(
-    points: np.ndarray, carriers: list[tuple[int, np.ndarray]], curved: Collection[int]
-) -> np.ndarray:
-    """How far each of the `points` is from the sides that it should lie on, and from the flat ones.
-
-    Nodes are moved onto curved sides later, except for the corners in which those end.
-    """
-    gaps, nodes_of = np.zeros((2, len(points))), dict(carriers)
-    for number, elements in carriers:
-        tag, dim = divmod(number, 4)
-        if not dim or _is_discrete(dim, tag):
-            continue
-        rows = gaps[: 1 if number in curved else 2]
-        if dim == 1:
-            bounds = np.ravel(gmsh.model.getParametrizationBounds(dim, tag))
-            ends = gmsh.model.getValue(dim, tag, bounds).reshape(2, 3)
-            for corner in gmsh.model.getAdjacencies(dim, tag)[1].tolist():
-                gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
-                node = nodes_of.get(carrier_number(0, corner), elements[:0])
-                rows[:, node] = np.maximum(rows[:, node], gap)
-        if number not in curved:
-            offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]
-            along = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
-            heights = np.linalg.norm(offsets - offsets @ along.T @ along, axis=1)
-            beyond_rounding = heights > _ROUNDING / 30 * abs(points[nodes]).max()
-            rows[:, nodes] = np.maximum(rows[:, nodes], heights * beyond_rounding)
-    return gaps

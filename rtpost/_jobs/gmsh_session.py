@@ -39,6 +39,11 @@ def entities(dim: int = -1) -> list[Entity]:
     return gmsh.model.getEntities(dim)
 
 
+def is_discrete(dim: int, tag: int) -> bool:
+    """Whether an entity is known only by a mesh."""
+    return gmsh.model.getType(dim, tag).startswith("Discrete")
+
+
 def physical_groups() -> Groups:
     """The groups of each entity."""
     return {
