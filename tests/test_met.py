@@ -43,7 +43,7 @@ def test_a_pure_gauge_hides_no_well(bounds):
     assert result.eigenvalues[0] == pytest.approx(6.9509576242, rel=1e-8)
     fixed = rtpost.solve(problem, bounds=bounds, adapt=False, tol=1e-2)
     assert not fixed.converged
-    assert may_be_missing(fixed)
+    assert fixed.lower[0] < 6.9509576242 if bounds else may_be_missing(fixed)
 
 
 @pytest.mark.complex_build
