@@ -309,10 +309,9 @@ def test_periodic_links_are_noted(tmp_path, options):
     [
         (BOX + "Physical Surface(1) = {1:6};", {}, "tilted or curved"),
         (BOX, {"SubdivisionAlgorithm": 2}, "hexahedron"),
-        (DISK, {"RecombineAll": 1, "ElementOrder": 2}, "curved quadrilaterals"),
         (DISK, {"ElementOrder": 5, "SecondOrderIncomplete": 1}, "incomplete"),
     ],
-    ids=["shell", "hexahedra", "curved-quadrilaterals", "incomplete"],
+    ids=["shell", "hexahedra", "incomplete"],
 )
 def test_refused_meshes(tmp_path, script, options, cause):
     check_refused(save_with_gmsh(tmp_path, script, **options), cause)

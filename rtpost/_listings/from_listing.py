@@ -14,7 +14,7 @@ from rtpost._listings.conformity import (
     separated,
 )
 from rtpost._listings.labels import labelled, partly_inside_notes
-from rtpost._listings.listing import Block, ElementMesh, as_simplices, split_bend
+from rtpost._listings.listing import Block, ElementMesh, as_simplices
 from rtpost._mesh.carriers import Carriers
 from rtpost._mesh.curved import (
     check_not_inverted,
@@ -87,12 +87,9 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
         check_not_inverted(geometry)
         fields[GEOMETRY] = geometry
         notes += (curved_note(geometry.degree),)
-    else:
-        bends = [split_bend(block, points) for block in mesh.blocks if block.dim == dim]
-        if geometry:
-            bends.append((geometry.degree, facet_bulges(geometry)[outline].max()))
-        degree, bulge = np.max(bends, axis=0)
-        fields = straightening(vertices, degree, bulge, np.ptp(vertices, axis=(0, 1)).max())
+    elif geometry:
+        bulge, extent = facet_bulges(geometry)[outline].max(), np.ptp(vertices, axis=(0, 1)).max()
+        fields = straightening(vertices, geometry.degree, bulge, extent)
     if mesh.carriers and (carriers := Carriers.listed(cells, mesh.carriers)).values.max() > 0:
         fields[CARRIERS] = carriers
     if mesh.gaps is not None:
@@ -121,7 +118,9 @@ def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Bloc
     if dim == 2:
         check_planar(coordinates.min(axis=0), coordinates.max(axis=0))
     points = scale * mesh.points[:, :dim]
-    return points, [as_simplices(block, points) for block in blocks]
+    for index, block in enumerate(blocks):
+        blocks[index], points = as_simplices(block, points)
+    return points, blocks
 
 
 def _members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._mesh.simplices import axes, cross, place
+from rtpost._mesh.simplices import axes
 
 _SIMPLEX_DEGREES = {
     "triangle": {(p + 1) * (p + 2) // 2: p for p in range(1, 11)},
     "tetrahedron": {(p + 1) * (p + 2) * (p + 3) // 6: p for p in range(1, 11)},
 }
-_UNIT_TRIANGLE = np.array([(0.0, 0.0), (1.0, 0.0), (0.0, 1.0)])
-_QUADRILATERAL_CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+# The corners of the two triangles on either side of each diagonal.
 _QUADRILATERAL_HALVES = np.array([[(0, 1, 2), (0, 2, 3)], [(0, 1, 3), (1, 2, 3)]])
+_UNIT_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
 
 class Block(NamedTuple):
@@ -68,8 +67,11 @@ def unsupported_cells(shape: str) -> InputError:
     return InputError(f"it has {shape} cells; mesh it with triangles or tetrahedra")
 
 
-def as_simplices(block: Block, points: np.ndarray) -> Block:
-    """The block of cells, with straight quadrilaterals split. Other shapes are refused."""
+def as_simplices(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
+    """The block of cells, with quadrilaterals split, and the points with those that this adds.
+
+    Other shapes are refused.
+    """
     if block.shape == "quadrilateral":
         return _split_quadrilaterals(block, points)
     if block.shape not in _SIMPLEX_DEGREES:
@@ -84,35 +86,47 @@ def as_simplices(block: Block, points: np.ndarray) -> Block:
             f"it has incomplete high-order cells with {nodes} nodes; "
             "mesh it with Mesh.SecondOrderIncomplete = 0"
         )
-    return block
+    return block, points
 
 
-def split_bend(block: Block, points: np.ndarray) -> tuple[int, float]:
-    """The degree and the largest bulge of the sides that `as_simplices` straightens."""
-    if block.shape != "quadrilateral":
-        return 1, 0.0
-    bulge, nodes = 0.0, points[block.nodes]
-    for start, end in pairwise((0, 1, 2, 3, 0)):
-        middle = _QUADRILATERAL_CORNERS[[start, end]].mean(axis=0)
-        offsets = nodes[:, np.isclose(block.reference @ middle, 1)] - nodes[:, [start]]
-        side = nodes[:, [end]] - nodes[:, [start]]
-        bulge = np.max(abs(cross(side, offsets)) / np.linalg.norm(side, axis=2), initial=bulge)
-    return offsets.shape[1] - 1, bulge
-
-
-def _split_quadrilaterals(block: Block, points: np.ndarray) -> Block:
-    nodes = points[block.nodes] - points[block.nodes[:, :1]]
-    bilinear = np.prod(1 + block.reference[:, None] * _QUADRILATERAL_CORNERS, axis=2) / 4
-    bulge = np.abs(nodes - bilinear @ nodes[:, :4]).max(axis=(1, 2))
-    curved = bulge > 1e-10 * np.abs(nodes).max(axis=(1, 2))
-    if curved.any():
-        raise InputError(
-            f"it has curved quadrilaterals, as at {place(points[block.nodes[curved][0, 0]])}; "
-            "mesh it with triangles"
-        )
-    halves = nodes[:, _QUADRILATERAL_HALVES].reshape(-1, 3, 2)
-    areas = np.linalg.det(axes(halves)).reshape(-1, 2, 2)
+def _split_quadrilaterals(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Triangles of the same degree. They keep the nodes of the sides, and so the domain."""
+    lattice, points = _node_lattice(block, points)
+    degree = lattice.shape[1] - 1
+    corners = points[block.nodes[:, :4]] - points[block.nodes[:, :1]]
+    areas = np.linalg.det(axes(corners[:, _QUADRILATERAL_HALVES].reshape(-1, 3, 2))).reshape(
+        -1, 2, 2
+    )
     # The diagonal that leaves the larger smaller half stays inside a non-convex cell.
     best = (areas * np.sign(areas.sum(axis=2, keepdims=True))).min(axis=2).argmax(axis=1)
-    triangles = np.take_along_axis(block.nodes, _QUADRILATERAL_HALVES[best].reshape(-1, 6), axis=1)
-    return Block("triangle", _UNIT_TRIANGLE, triangles.reshape(-1, 3), block.groups)
+    steps = [(0, 0), (degree, 0), (0, degree)]
+    steps += [at for at in np.ndindex(degree, degree) if sum(at) <= degree and at not in steps]
+    halves = _UNIT_SQUARE[_QUADRILATERAL_HALVES]
+    places = degree * halves[:, :, :1] + steps @ (halves[:, :, 1:] - halves[:, :, :1])
+    triangles = lattice[np.arange(len(best))[:, None, None], *np.moveaxis(places[best], -1, 0)]
+    # Meshers write a triangle among quadrilaterals as one with a repeated node.
+    flat = (triangles[..., :3] == np.roll(triangles[..., :3], 1, axis=2)).any(axis=2)
+    kept = ~flat | flat.all(axis=1, keepdims=True) | (degree > 1)
+    return Block("triangle", np.divide(steps, degree), triangles[kept], block.groups), points
+
+
+def _node_lattice(block: Block, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes (cells, degree + 1, degree + 1) of quadrilaterals, and the points.
+
+    Inner nodes that the cells lack are added by transfinite interpolation.
+    """
+    degree = np.isclose(block.reference[:, 1], -1).sum() - 1
+    lattice = np.full((len(block.nodes), degree + 1, degree + 1), -1)
+    lattice[:, *np.rint((block.reference.T + 1) * degree / 2).astype(int)] = block.nodes
+    if len(block.reference) < (degree + 1) ** 2:
+        t = np.arange(1, degree) / degree
+        blend, x = np.column_stack([1 - t, t]), points[lattice]
+        inner = (
+            np.einsum("ia,cajk->cijk", blend, x[:, ::degree, 1:-1])
+            + np.einsum("jb,cibk->cijk", blend, x[:, 1:-1, ::degree])
+            - np.einsum("ia,jb,cabk->cijk", blend, blend, x[:, ::degree, ::degree])
+        )
+        added = np.arange(inner[..., 0].size).reshape(inner.shape[:3])
+        lattice[:, 1:-1, 1:-1] = len(points) + added
+        points = np.concatenate([points, inner.reshape(-1, 2)])
+    return lattice, points

@@ -26,7 +26,7 @@ def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
     own = second.points[:, :dim] if len(second.points) else points
     listed = positions(np.arange(len(own)), np.concatenate([b.nodes[:, :dim] for b in tagged]))
     tags = np.concatenate([np.full(len(block.nodes), block.groups[0]) for block in tagged])
-    cells = [as_simplices(block, points) for block in mesh.blocks if block.dim == dim]
+    cells = [as_simplices(block, points)[0] for block in mesh.blocks if block.dim == dim]
     facets = np.concatenate([b.nodes[:, facet_vertices(dim)].reshape(-1, dim) for b in cells])
     facets = facets[np.unique(number_rows(facets), return_index=True)[1]]
 
