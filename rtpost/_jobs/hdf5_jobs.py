@@ -29,10 +29,10 @@ def read_arrays(wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarra
         file, dataset = entry[:2]
         try:
             arrays.append(_by_h5py(file, dataset) if has_h5py else _by_dolfinx(*entry))
-        except (RuntimeError, OSError, KeyError):
-            cure = "" if has_h5py else ". If it is compressed, as meshio's are: pip install h5py"
+        except (RuntimeError, OSError, KeyError) as error:
+            cure = "it is damaged, or compressed as meshio's are, which needs: pip install h5py"
             raise RuntimeError(
-                f"cannot read {dataset} from {file}, which may be truncated or corrupt{cure}"
+                f"cannot read {dataset} from {file}: {error if has_h5py else cure}"
             ) from None
     return arrays
 

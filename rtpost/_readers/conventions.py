@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import errors
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,8 @@ _SHAPES = {
         [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)],
     ),
 }
+_UNSET = (2**32 - 1, 2**64 - 1, 2.0**64)  # the unsigned -1, by which DOLFIN means no tag
+_EARLY_ENDS = (errors.XML_ERROR_NO_ELEMENTS, errors.XML_ERROR_UNCLOSED_TOKEN)
 
 
 class ComputedMesh(ElementMesh):
@@ -52,9 +55,16 @@ def by_tag(block: Block, tags: np.ndarray | None, untagged: int | None = None) -
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     return [
-        block_of(block.shape, block.nodes[rows], () if tag == untagged else (int(tag),))
-        for tag, rows in zip(values, np.split(order, starts)[1:], strict=True)
+        block_of(block.shape, block.nodes[rows], () if tag in (untagged, *_UNSET) else (int(tag),))
+        for tag, rows in zip(values.tolist(), np.split(order, starts)[1:], strict=True)
     ]
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers, as tags are, even if they are stored as floats."""
+    return values.dtype.kind in "iu" or bool(
+        (np.isfinite(values) & (values == values.round())).all()
+    )
 
 
 def unused_tags_notes(names: list[str]) -> tuple[str, ...]:
@@ -70,13 +80,18 @@ def positions(numbers: ArrayLike, wanted: ArrayLike) -> np.ndarray:
         raise InputError("it gives one number to several nodes; renumber them")
     wanted = np.asarray(wanted, np.int64)
     if not np.isin(wanted, known).all():
-        raise InputError("it is truncated or corrupt: it refers to nodes that it does not have")
+        raise InputError("it refers to nodes that it does not have")
     return first[np.searchsorted(known, wanted)]
 
 
 def in_space(points: np.ndarray) -> np.ndarray:
     """The points with three coordinates, in double precision."""
     return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+
+
+def truncated(evidence: str) -> InputError:
+    """The error for a file that shows its end to be missing."""
+    return InputError(f"it is truncated, as {evidence}; save it again")
 
 
 @contextmanager
@@ -87,4 +102,7 @@ def parsing(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (ParseError, ValueError, LookupError, OverflowError) as error:
-        raise InputError(f"it is truncated, or not a valid {what} ({str(error)[:200]})") from None
+        if isinstance(error, ParseError) and errors.messages[error.code] in _EARLY_ENDS:
+            raise truncated(f"its XML breaks off in line {error.position[0]}") from None
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"it is not a valid {what} ({cause[:200]})") from None

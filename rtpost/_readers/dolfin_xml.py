@@ -17,6 +17,7 @@ from rtpost._readers.conventions import (
     block_of,
     by_tag,
     in_space,
+    is_whole,
     parsing,
     positions,
     unused_tags_notes,
@@ -50,7 +51,10 @@ def read_dolfin(path: Path) -> ElementMesh:
                     if (of := int(marker.get("dim", -1))) in tags:
                         ignored.append(marker.get("name", file.name))
                     elif of in (dim, dim - 1) and marker.find(_MARKERS[0]) is None:
-                        tags[of] = _tags(marker, cells, of == dim, tags.get(dim))
+                        if is_whole(values := _values(marker)):
+                            tags[of] = _tags(marker, values, cells, of == dim, tags.get(dim))
+                        else:
+                            ignored.append(marker.get("name", file.name))
         except InputError as error:
             raise InputError(f"{file.name}: {error}" if file != path else str(error)) from None
     blocks = by_tag(block_of(shape, cells), tags.get(dim), _UNSET)
@@ -79,13 +83,21 @@ def _facets(cells: np.ndarray) -> np.ndarray:
     return cells[:, facet_vertices(cells.shape[1] - 1)].reshape(cells.size, cells.shape[1] - 1)
 
 
-def _tags(
-    marker: Element, cells: np.ndarray, of_cells: bool, regions: np.ndarray | None
-) -> np.ndarray:
-    """A tag for each cell, or for each facet of each cell."""
+def _values(marker: Element) -> np.ndarray:
     # Under NumPy 2, meshio writes np.int64(1) for 1.
     words = (re.sub(r"np\.\w+\((.*)\)", r"\1", item.attrib["value"]) for item in marker)
-    values = np.array([n if n < 2**32 - 1 else _UNSET for n in map(int, words)], np.int64)
+    return np.array([{"false": "0", "true": "1"}.get(word, word) for word in words], float)
+
+
+def _tags(
+    marker: Element,
+    values: np.ndarray,
+    cells: np.ndarray,
+    of_cells: bool,
+    regions: np.ndarray | None,
+) -> np.ndarray:
+    """A tag for each cell, or for each facet of each cell, from the marker's whole `values`."""
+    values = np.where(abs(values) < 2**32 - 1, values, _UNSET).astype(np.int64)
     if marker.tag == _MARKERS[0]:
         tags = np.full((len(cells), 1 if of_cells else cells.shape[1]), _UNSET)
         places = _table(marker, ["cell_index", "local_entity"], np.int64)

@@ -18,6 +18,7 @@ _FORMATS = [
     (".msh", rb"\(\d+\s", "a Fluent mesh", _EXPORT),
     (".msh", rb"\$NOD\s", "a gmsh mesh of format 1", _GMSH),
     (".msh", rb"(?i)(#.*+\s++)*+mesh\s.*dimension", "a GiD mesh", _EXPORT),
+    (".mesh", rb"\$MeshFormat", "a gmsh mesh with Medit's suffix", "rename it to end in .msh"),
     (".mesh", rb"MFEM ", "an MFEM mesh", "save it in MFEM with `Mesh::PrintVTK`"),
     (".mesh", rb"\d+\s*[\r\n]", "a mesh in Netgen's neutral format", _NETGEN),
     (".mesh .vol", rb"(#.*+\s++)*+mesh3d", "a Netgen mesh", _NETGEN),

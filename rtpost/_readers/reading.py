@@ -26,7 +26,8 @@ from rtpost._readers.medit import read_medit
 from rtpost._readers.msh import read_msh
 from rtpost._readers.nastran import read_nastran
 from rtpost._readers.surface_files import read_obj, read_stl
-from rtpost._readers.vtk import read_vtk, read_vtu
+from rtpost._readers.vtk_legacy import read_vtk
+from rtpost._readers.vtu import read_vtu
 from rtpost._readers.xdmf import read_xdmf
 
 _MESH_READERS: dict[str, Callable[[Path], ElementMesh]] = {
@@ -42,6 +43,7 @@ _MESH_READERS: dict[str, Callable[[Path], ElementMesh]] = {
     ".bdf": read_nastran,
     ".nas": read_nastran,
     ".fem": read_nastran,
+    ".dat": read_nastran,
     ".xml": read_dolfin,
 }
 READERS: dict[str, Callable[[Path], ElementMesh | Model]] = {

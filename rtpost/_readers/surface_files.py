@@ -14,7 +14,7 @@ from rtpost._errors import InputError
 from rtpost._lazy import shapely
 from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.simplices import check_finite, place
-from rtpost._readers.conventions import parsing
+from rtpost._readers.conventions import parsing, truncated
 from rtpost._readers.enclosed import solid_inside
 from rtpost._readers.texts import text_of
 
@@ -28,12 +28,17 @@ def read_stl(path: Path) -> ElementMesh:
     content = path.read_bytes()
     # A binary file may start with "solid" too, so only its length tells.
     count = int.from_bytes(content[_STL_HEADER - 4 : _STL_HEADER], "little")
-    if count and 0 <= len(content) - _STL_HEADER - count * _STL_RECORD.itemsize < 50:
+    spare = len(content) - _STL_HEADER - count * _STL_RECORD.itemsize
+    if 0 <= spare < 50 and (count or not spare):
         records = np.frombuffer(content, _STL_RECORD, count, _STL_HEADER)
         return _solid({(): records["corners"].astype(float)})
-    text = text_of(path).strip()
-    if not re.search(r"(?i)\bend ?solid\b", text[-1000:].rstrip("\0\x1a\n").rpartition("\n")[2]):
-        raise InputError("it is truncated, or not an STL file")
+    text = text_of(path).strip().rstrip("\0")
+    if "\0" in text and spare < 0 and count < 10**8:
+        raise truncated(f"it does not hold the {count} triangles that it announces")
+    if "\0" in text or not re.search(r"(?im)^[ \t]*solid\b", text):
+        raise InputError('it is not an STL file, which starts with "solid" or counts its triangles')
+    if not re.search(r"(?ims)\bend ?solid\b(?!.*^\s*(solid|facet)\b)", text[-1000:]):
+        raise truncated("it lacks its last endsolid")
     patches = defaultdict(list)
     with parsing("STL file"):
         pieces = re.split(r"(?im)^[ \t]*solid\b(.*)", text)

@@ -1,57 +1,53 @@
-"""VTK's unstructured grids, in the legacy format and in XML, which meshio decodes."""
+"""What VTK's two formats share: from cells and their data to a mesh with groups."""
 
 import re
-from pathlib import Path
 
-from rtpost._errors import InputError
-from rtpost._jobs.runner import reading_time, run_job
-from rtpost._listings.listing import Block, ElementMesh
-from rtpost._readers.conventions import block_of, by_tag, in_space, parsing, unused_tags_notes
-from rtpost._readers.handover import private_copy, text_content
+import numpy as np
 
-_SHAPES = {"vertex": "point", "curve": "line", "quad": "quadrilateral", "tetra": "tetrahedron"}
+from rtpost._listings.listing import Block, ElementMesh, unsupported_cells
+from rtpost._readers.conventions import block_of, by_tag, in_space, is_whole, unused_tags_notes
+
+_PIXEL = 8  # a rectangle whose nodes are listed row by row
+_TYPES = {
+    "line": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quadrilateral": (_PIXEL, 9, 23, 28, 70),
+    "tetrahedron": (10, 24, 71),
+    "polygon": (7,),
+    "hexahedron": (11, 12, 25, 29, 72),
+    "wedge": (13, 26, 32, 73),
+    "pyramid": (14, 27),
+}
+_SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
+_NO_CELLS = (0, 1, 2, 4)  # empty cells, points, sets of points, and chains of lines
 # The integers that number cells, ranks or gmsh's entities are no tags.
 _NO_TAGS = re.compile(r"vtk[A-Z]|gmsh:geometrical|Global(Cell|Element)Id|PedigreeElementId")
 
 
-def read_vtk(path: Path) -> ElementMesh:
-    """The grid in a legacy .vtk file."""
-    content = text_content(path)
-    if not content.startswith(b"# vtk DataFile"):
-        raise InputError("it is not a legacy VTK file, which starts with # vtk DataFile")
-    if kind := re.search(rb"(?im)^\s*DATASET\s+(?!UNSTRUCTURED_GRID)(\w+)", content[:1000]):
-        raise InputError(
-            f"it holds {kind[1].decode()} and not an unstructured grid; apply ParaView's filter "
-            "Tetrahedralize, or save a closed surface as .stl"
-        )
-    if re.search(rb"(?im)^BINARY\s", content[:1000]) and b"Created by Gmsh" in content[:1000]:
-        content += b"\n"  # gmsh ends its last array without the line break that meshio expects
-    return _grid(content, "vtk", re.findall(rb"(?i)CELL_TYPES[ \t]+(\d+)", content)[:1])
+def grid_of(
+    points: np.ndarray,
+    types: np.ndarray,
+    nodes: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    data: dict[str, np.ndarray],
+) -> ElementMesh:
+    """The mesh of cells of these `types`, each of which has a stretch of the `nodes`.
 
-
-def read_vtu(path: Path) -> ElementMesh:
-    """The grid in a .vtu file."""
-    content = text_content(path)
-    if b"<VTKFile" not in content:
-        raise InputError("it is not a VTK file in XML, which has the tag VTKFile")
-    counts = re.findall(rb"<Piece\s[^>]*?NumberOfCells\s*=\s*[\"']\s*(\d+)", content)
-    if len(counts) > 1:  # meshio would keep only the last
-        raise InputError(f"it has {len(counts)} pieces; join them with ParaView's Clean to Grid")
-    return _grid(content, "vtu", counts)
-
-
-def _grid(content: bytes, kind: str, counts: list[bytes]) -> ElementMesh:
-    with private_copy(content, f"mesh.{kind}") as copy:
-        seconds = reading_time(len(content))
-        points, cells, data = run_job("meshio", "read_grid", kind, str(copy), seconds=seconds)
-    names = sorted((n for n in data if not _NO_TAGS.match(n)), key=lambda n: n != "gmsh:physical")
+    Its groups are the first cell `data` that are whole numbers. Integers go before floats.
+    """
+    names = [name for name in data if not _NO_TAGS.match(name) and is_whole(data[name])]
+    names.sort(key=lambda name: (name != "gmsh:physical", data[name].dtype.kind == "f"))
     untagged = -1 if names[:1] == ["CellEntityIds"] else None  # as gmsh writes
     blocks: list[Block] = []
-    with parsing("VTK file"):
-        if [sum(len(nodes) for _, nodes in cells)] != list(map(int, counts)):
-            raise ValueError("it does not list the cells that it announces")
-        for index, (name, nodes) in enumerate(cells):
-            shape = name.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-            tags = data[names[0]][index] if names else None
-            blocks += by_tag(block_of(_SHAPES.get(shape, shape), nodes), tags, untagged)
-        return ElementMesh(in_space(points), blocks, notes=unused_tags_notes(names[1:]))
+    for number in np.setdiff1d(types, _NO_CELLS).tolist():
+        if number not in _SHAPES:
+            raise unsupported_cells(f"VTK's type {number}")
+        for width in np.unique((ends - starts)[types == number]).tolist():
+            rows = np.flatnonzero((types == number) & (ends - starts == width))
+            order = [0, 1, 3, 2] if number == _PIXEL else np.arange(width)
+            if (shape := _SHAPES[number]) == "polygon":
+                shape = {3: "triangle", 4: "quadrilateral"}.get(width, shape)
+            block = block_of(shape, nodes[starts[rows, None] + order])
+            blocks += by_tag(block, data[names[0]][rows] if names else None, untagged)
+    return ElementMesh(in_space(points), blocks, notes=unused_tags_notes(names[1:]))

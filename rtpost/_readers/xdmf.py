@@ -12,9 +12,16 @@ import numpy as np
 
 from rtpost._errors import InputError, blamed_on
 from rtpost._listings.listing import Block, ElementMesh, unsupported_cells
-from rtpost._readers.conventions import block_of, by_tag, in_space, parsing, unused_tags_notes
+from rtpost._readers.conventions import (
+    block_of,
+    by_tag,
+    in_space,
+    is_whole,
+    parsing,
+    unused_tags_notes,
+)
 from rtpost._readers.facet_file import with_facets
-from rtpost._readers.xdmf_data import load, number_type
+from rtpost._readers.xdmf_data import is_plain, load, number_type
 
 # By XDMF's name: its code in a mixed topology, the shape, and the number of nodes.
 _KINDS = {
@@ -61,7 +68,7 @@ def _read(path: Path, only_tags: bool) -> ElementMesh:
     # DOLFINx gives each set of tags a grid of its own, which includes the geometry of the mesh.
     grids = [*meshes[:1], *(grid for grid in grids if grid not in meshes)]
     kinds = [_kind(grid) for grid in grids]
-    attributes = [_tag_attributes(grid, only_tags or grid not in meshes) for grid in grids]
+    attributes = [_tag_attributes(grid) for grid in grids]
     coordinates = _coordinate_items(meshes[0]) if meshes else {}
     integers = {_item(attribute, "."): 1 for found in attributes for attribute in found}
     for grid, kind in zip(grids, kinds, strict=True):
@@ -71,7 +78,7 @@ def _read(path: Path, only_tags: bool) -> ElementMesh:
     blocks: list[Block] = []
     ignored = []
     for grid, kind, candidates in zip(grids, kinds, attributes, strict=True):
-        found = [one for one in candidates if _is_whole(arrays[_item(one, ".")])]
+        found = [one for one in candidates if is_whole(arrays[_item(one, ".")])]
         tags = arrays[_item(found[0], ".")].ravel() if found else None
         base = int(grid.findall("Topology")[0].get("BaseOffset", 0))
         new = _blocks(kind, arrays[_item(grid, "Topology")], base, tags)
@@ -117,27 +124,22 @@ def _coordinate_items(grid: Element) -> dict[Element, int]:
     return items
 
 
-def _tag_attributes(grid: Element, any_type: bool) -> list[Element]:
+def _tag_attributes(grid: Element) -> list[Element]:
     """The grid's attributes that can be tags, integers first. FEniCS often declares no type."""
     found: dict[bool, list[Element]] = {True: [], False: []}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
-        declared = number_type(_item(attribute, "."))
-        integer = declared.endswith(("int", "char", "short"))
+        item = _item(attribute, ".")
+        integer = number_type(item).endswith(("int", "char", "short"))
         scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
         if scalar and attribute.get("Name") != "gmsh:geometrical":
-            found[integer] += [attribute] * (integer or any_type or not declared)
+            column = item.get("Dimensions", "").split()[1:] in ([], ["1"])
+            found[integer] += [attribute] * (column and (integer or is_plain(item)))
     return found[True] + found[False]
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iu" or bool(
-        ((abs(values) < 2**63) & (values == values.round())).all()
-    )
 
 
 def _blocks(kind: str, topology: np.ndarray, base: int, tags: np.ndarray | None) -> list[Block]:
     """A block for each kind of element and each value of the tags."""
-    if not _is_whole(topology):
+    if not is_whole(topology) or (abs(topology) >= 2**63).any():
         raise ValueError("the numbers of nodes are not integers")
     topology = topology.astype(np.int64)
     runs = _mixed_runs(topology.ravel()) if kind == "mixed" else [(kind, topology)]

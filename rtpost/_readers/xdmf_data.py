@@ -19,13 +19,18 @@ def number_type(item: Element) -> str:
     return item.get("NumberType", item.get("DataType", "")).lower()
 
 
+def is_plain(item: Element) -> bool:
+    """Whether a data item is an array, and does not refer to other items."""
+    return "Reference" not in item.attrib and item.get("ItemType", "Uniform").lower() == "uniform"
+
+
 def load(
     folder: Path, coordinates: Mapping[Element, int], integers: Mapping[Element, int]
 ) -> dict[Element, np.ndarray]:
     """The array (rows, columns) of each data item, which is given with its number of columns."""
     arrays, in_hdf5, shapes = {}, {}, {}
     for item, columns in {**coordinates, **integers}.items():
-        if "Reference" in item.attrib or item.get("ItemType", "Uniform").lower() != "uniform":
+        if not is_plain(item):
             raise InputError("it has data items that refer to others; save plain arrays")
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
         size = math.prod(map(int, item.attrib["Dimensions"].split()))
