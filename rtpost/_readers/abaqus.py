@@ -1,5 +1,6 @@
 """Abaqus meshes, with their sets and surfaces as regions and boundaries."""
 
+import re
 from collections import Counter, defaultdict
 from itertools import combinations
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtpost._errors import InputError
-from rtpost._listings.listing import Block, ElementMesh
+from rtpost._listings.listing import Block, ElementMesh, unsupported_cells
 from rtpost._mesh.simplices import number_rows
 from rtpost._readers.abaqus_input import Key, Model, read_model
 from rtpost._readers.conventions import ComputedMesh, block_of, parsing, positions
@@ -19,6 +20,9 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
 }
+# A surface's labels for the whole of a shell or a line, and those that mean no facet.
+_WHOLE = ("", "SPOS", "SNEG", "S1", "S2")
+_NO_FACETS = ("SPOS", "SNEG", "SP", "SN", "END1", "END2", "INTERIOR")
 _AXISYMMETRIC = "The file's axisymmetric elements are read as plane ones, without the weight r."
 
 
@@ -29,6 +33,7 @@ class _Faces(NamedTuple):
     labels: np.ndarray  # 1 for S1, and so on
     nodes: np.ndarray  # the vertices, and then a node of each edge
     free: np.ndarray
+    of_shells: np.ndarray
 
 
 def read_abaqus(path: Path) -> ElementMesh:
@@ -59,8 +64,11 @@ def read_abaqus(path: Path) -> ElementMesh:
 def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
     """The elements of each group, by its dimension and name."""
     dim = max((block.dim for _, block in model.elements), default=0)
+    for kind, nodes in model.unknown.items():
+        if nodes > max(dim, 2):  # with fewer, it cannot be a cell
+            raise unsupported_cells(kind)
     if dim < 2:
-        raise InputError("it is truncated, or has no triangles or tetrahedra")
+        raise InputError("it has no triangles or tetrahedra")
     numbers = np.concatenate([own for own, _ in model.elements])
     if len(np.unique(numbers)) < len(numbers):
         raise InputError("it gives one number to several elements; renumber them")
@@ -87,16 +95,33 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
         for members, label in rows:
             by_label[label] += members
         for label, members in by_label.items():
-            add_elements(key, members, dim - 1)
-            # Without a face's number, a surface means the elements' free faces.
-            sides = faces.labels == int(label[1:]) if label[1:].isdigit() else faces.free
-            add(key, facets, sides & np.isin(faces.owners, members) & ("SPOS" != label != "SNEG"))
+            if label in _WHOLE or (dim == 2 and label.startswith("S")):
+                add_elements(key, members, dim - 1)
+            add(key, facets, _labelled(faces, label) & np.isin(faces.owners, members))
     outer, facets = faces.nodes[faces.free], block_of(facets.shape, facets.nodes[faces.free])
     inner = np.setdiff1d(faces.nodes, outer)
-    for key, members in model.sets["nset"].items():
-        if (dim - 1, key) not in groups and not np.isin(members, inner).any():
+    for key in model.node_surfaces.keys() - model.surfaces.keys():
+        groups.pop((dim - 1, key), None)
+    for key, members in (model.sets["nset"] | model.node_surfaces).items():
+        taken = (dim - 1, key) in groups or key in model.surfaces
+        if not taken and not np.isin(members, inner).any():
             add(key, facets, np.isin(outer, members).all(axis=1))
     return groups
+
+
+def _labelled(faces: _Faces, label: str) -> np.ndarray:
+    """Which of the faces a surface means by this label.
+
+    The faces of a shell are its two sides. Its edges are E1, E2, ... in Abaqus, and S3, S4, ... in
+    CalculiX.
+    """
+    if re.fullmatch(r"S\d", label):
+        return faces.labels + 2 * faces.of_shells == int(label[1])
+    if re.fullmatch(r"E\d", label):
+        return (faces.labels == int(label[1])) & (faces.nodes.shape[1] == 3)  # in 2D
+    if label not in ("", "EDGE", *_NO_FACETS):
+        raise InputError(f"a surface has the unknown face {label}")
+    return faces.free & np.where(faces.of_shells, label == "EDGE", label == "")
 
 
 def _faces(model: Model, dim: int) -> _Faces:
@@ -110,4 +135,6 @@ def _faces(model: Model, dim: int) -> _Faces:
             pieces.append((own, np.full(len(own), label), block.nodes[:, columns]))
     owners, labels, nodes = map(np.concatenate, zip(*pieces, strict=True))
     numbers = number_rows(nodes[:, :dim])
-    return _Faces(owners, labels, nodes, np.bincount(numbers)[numbers] == 1)
+    return _Faces(
+        owners, labels, nodes, np.bincount(numbers)[numbers] == 1, np.isin(owners, model.shells)
+    )

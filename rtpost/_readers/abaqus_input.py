@@ -8,32 +8,26 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from rtpost._errors import InputError
-from rtpost._listings.listing import Block, unsupported_cells
+from rtpost._listings.listing import Block
 from rtpost._mesh.simplices import check_finite
-from rtpost._readers.conventions import block_of
-from rtpost._readers.texts import lines_of
+from rtpost._readers.abaqus_keywords import GENERATORS, Keyword, in_full, read_keywords
+from rtpost._readers.conventions import block_of, truncated
 
-_INCLUDE = re.compile(r"^[ \t]*\*include\s*,\s*input\s*=([^,\n]*).*", re.IGNORECASE | re.MULTILINE)
 _SOLID = re.compile(r"(?:C|DC|DCC|AC|EMC|Q)3D(\d+)")
-_PLANE = re.compile(r"(?:CP[SE]G?|(?:C|CG|DC|AC)AX|(?:DCC?|AC|EMC)2D|D?S|STRI|(?:M|R|SFM)3D)(\d)")
+_SHELL = re.compile(r"(?:[DU]?S|STRI|(?:M|R|SFM)3D)([34689])")
+_PLANE = re.compile(r"(?:CP[SE]G?|(?:C|CG|DCC?|AC)AX|(?:DCC?|AC|EMC|WARP)2D)([34689])")
 _LINE = re.compile(r"(?:[TR][23]D|[DA]C1D)2|B[23][13]|(?P<curved>(?:T[23]D|[DA]C1D)3|B[23]2)")
-_NO_CELLS = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT")
-_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "imperfection")
+_NO_CELLS = re.compile(
+    r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|PIPE|ELBOW|D?SAX[12]|D$"
+)
 _NUMBERS_PER_INSTANCE = 10**10  # more than Abaqus allows
 
 type Key = tuple[str, str]  # an instance's name, or "", and a name within it, both in lower case
-
-
-class _Keyword(NamedTuple):
-    name: str
-    options: dict[str, str]
-    rows: list[list[str]]
 
 
 @dataclass
@@ -45,8 +39,11 @@ class Model:
     elements: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # with node numbers
     sets: dict[str, dict[Key, list[int]]] = field(default_factory=lambda: {"nset": {}, "elset": {}})
     surfaces: dict[Key, list[tuple[list[int], str]]] = field(default_factory=dict)  # with a face
+    node_surfaces: dict[Key, list[int]] = field(default_factory=dict)
+    shells: list[int] = field(default_factory=list)  # elements whose faces are not their edges
+    unknown: dict[str, int] = field(default_factory=dict)  # types, with their numbers of nodes
     helpers: set[Key] = field(default_factory=set)  # sets that Abaqus/CAE made to define surfaces
-    postponed: list[tuple[_Keyword, str]] = field(default_factory=list)  # as their sets may follow
+    postponed: list[tuple[Keyword, str]] = field(default_factory=list)  # as their sets may follow
     spellings: dict[str, str] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=lambda: {"": 0})
     moved: bool = False
@@ -55,8 +52,8 @@ class Model:
 
 def read_model(path: Path) -> Model:
     """The model in a flat file, or in one with parts and an assembly."""
-    model, keywords = Model(), iter(_keywords(path))
-    parts: dict[str, list[_Keyword]] = {}
+    model, keywords = Model(), iter(read_keywords(path))
+    parts: dict[str, list[Keyword]] = {}
     for keyword in keywords:
         name = keyword.options.get("name", "")
         if keyword.name == "part":
@@ -77,42 +74,15 @@ def read_model(path: Path) -> Model:
     return model
 
 
-def _keywords(path: Path) -> list[_Keyword]:
-    keywords = [_Keyword("", {}, [])]
-    lines = (line.strip() for line in lines_of(path, _INCLUDE))
-    lines = (line for line in lines if line and not line.startswith("**"))
-    continued = False
-    for line in lines:
-        if line.startswith("*"):
-            name, *options = _split(line[1:])
-            keywords.append(_Keyword(name.replace(" ", "").lower(), {}, []))
-        # A comma at the end continues the options, but some writers leave one before the data.
-        elif continued and ("=" in line or line.lower().startswith(("generate", "internal"))):
-            options = _split(line)
-        else:
-            keywords[-1].rows.append(_split(line))
-            options = []
-        continued = options[-1:] == [""]
-        for key, _, value in (option.partition("=") for option in options):
-            keywords[-1].options[key.replace(" ", "").lower()] = value.strip(' \t"')
-    return keywords
-
-
-def _split(line: str) -> list[str]:
-    if '"' not in line:
-        return [text.strip() for text in line.split(",")]
-    return [text.strip() for text in re.findall(r'((?:"[^"]*"|[^,])*+),', line + ",")]
-
-
-def _until(end: str, keywords: Iterator[_Keyword]) -> Iterator[_Keyword]:
+def _until(end: str, keywords: Iterator[Keyword]) -> Iterator[Keyword]:
     for keyword in keywords:
-        if keyword.name == f"end{end}":
+        if keyword.name in (f"end{end}", "step"):  # CalculiX needs no end
             return
         yield keyword
-    raise InputError(f"it is truncated, as it lacks *End {end.title()}; save it again")
+    raise truncated(f"it lacks *End {end.title()}")
 
 
-def _instance(model: Model, name: str, body: list[_Keyword], motion: list[list[str]]) -> None:
+def _instance(model: Model, name: str, body: list[Keyword], motion: list[list[str]]) -> None:
     """Define a copy of a part, translate it, and then turn it about an axis."""
     scope, start = _spelled(model, name), len(model.points)
     model.offsets[scope] = len(model.offsets) * _NUMBERS_PER_INSTANCE
@@ -133,22 +103,20 @@ def _instance(model: Model, name: str, body: list[_Keyword], motion: list[list[s
         model.points[start:], model.moved = points.tolist(), True
 
 
-def _define(model: Model, keyword: _Keyword, scope: str) -> None:
+def _define(model: Model, keyword: Keyword, scope: str) -> None:
     name, options, rows = keyword
     _check_supported(keyword)
     offset, source = model.offsets[scope], options.get("instance", scope).casefold()
+    if len(model.offsets) == 1:  # CalculiX ignores instances, so their names may be left over
+        source = scope
     if name == "node":
         numbers = [offset + int(row[0]) for row in rows]
         model.numbers += numbers
         model.points += [_reals(row[1:], 3) for row in rows]
         _extend(model, "nset", scope, options.get("nset"), numbers)
-    elif name == "element" and (not rows or _NO_CELLS.match(options["type"].upper())):
-        _extend(model, "elset", scope, options.get("elset"), [])
     elif name == "element":
-        shape, table = _elements(kind := options["type"].upper(), rows)
-        model.elements.append((offset + table[:, 0], block_of(shape, offset + table[:, 1:])))
-        model.axisymmetric |= "AX" in kind
-        _extend(model, "elset", scope, options.get("elset"), model.elements[-1][0].tolist())
+        numbers = _add_elements(model, options["type"].upper(), rows, offset) if rows else []
+        _extend(model, "elset", scope, options.get("elset"), numbers)
     elif name == "nset" and "elset" in options:
         chosen = _members(model, "elset", source, options["elset"])
         for own, block in model.elements:
@@ -167,52 +135,68 @@ def _define(model: Model, keyword: _Keyword, scope: str) -> None:
         model.postponed.append((keyword, scope))
 
 
-def _define_surface(model: Model, keyword: _Keyword, scope: str) -> None:
+def _define_surface(model: Model, keyword: Keyword, scope: str) -> None:
     _, options, rows = keyword
-    kind = options.get("type", "element").lower()
+    kind = in_full(options.get("type", "element"), ("element", "node"))
+    key = scope, _spelled(model, options["name"])
+    # In CalculiX, a second surface of the same name extends the first.
     if kind == "node":
         numbers = [n for row in rows for n in _members(model, "nset", scope, row[0])]
-        _extend(model, "nset", scope, options["name"], numbers)
+        model.node_surfaces.setdefault(key, []).extend(numbers)
     elif kind == "element":
-        model.surfaces[scope, _spelled(model, options["name"])] = [
+        model.surfaces.setdefault(key, []).extend(
             (_members(model, "elset", scope, row[0]), [*row, ""][1].upper()) for row in rows
-        ]
+        )
 
 
-def _check_supported(keyword: _Keyword) -> None:
+def _check_supported(keyword: Keyword) -> None:
     name, options, rows = keyword
-    if name in _GENERATORS or (name in ("node", "element") and {"input", "file"} & set(options)):
+    if name in GENERATORS or (name in ("node", "element") and "file" in options):
         raise InputError(
             f"its *{name.upper()} makes or moves nodes or elements that are not listed; "
             "export a file that lists them all"
         )
-    polar = name == "node" and options.get("system", "R").upper() != "R"
+    polar = name == "node" and not options.get("system", "R").upper().startswith("R")
     if polar or (name == "system" and rows):
         raise InputError("some nodes are in a local coordinate system; export global coordinates")
-    if name == "tie":
+    if name == "tie" and "cyclicsymmetry" not in options:
         raise InputError("it joins parts by *TIE; merge them into one mesh with shared nodes")
 
 
-def _elements(kind: str, rows: list[list[str]]) -> tuple[str, np.ndarray]:
-    """The shape, and a row for each element with its number and nodes. Lines keep their ends."""
+def _add_elements(model: Model, kind: str, rows: list[list[str]], offset: int) -> list[int]:
+    """Add elements of one type, and return their numbers. Lines keep only their ends."""
     if match := _LINE.match(kind):
-        last = 3 if match["curved"] else 2
-        return "line", np.array([(row[0], row[1], row[last]) for row in rows], np.int64)
-    if (match := _SOLID.match(kind)) and match[1] in ("4", "10"):
-        shape = "tetrahedron"
-    elif match := _PLANE.match(kind):
+        shape, last = "line", 3 if match["curved"] else 2
+        table = np.array([(row[0], row[1], row[last]) for row in rows], np.int64)
+    elif (match := _SOLID.match(kind)) and match[1] in ("4", "10"):
+        shape, table = "tetrahedron", _table(kind, rows, int(match[1]))
+    elif match := _PLANE.match(kind) or _SHELL.match(kind):
         shape = "triangle" if match[1] in "36" else "quadrilateral"
+        table = _table(kind, rows, int(match[1]))
     else:
-        raise unsupported_cells(kind)
-    table = np.array([word for row in rows for word in row if word], np.int64)
-    width = 1 + int(match[1])
+        if not _NO_CELLS.match(kind):
+            # After a comma at its end, a row may go on in the next.
+            continued = not all(row[-1] for row in rows[:-1])
+            nodes = sum(map(len, rows)) if continued else max(map(len, rows)) - 1
+            model.unknown[kind] = max(nodes, model.unknown.get(kind, 0))
+        return []
+    numbers = offset + table[:, 0]
+    model.elements.append((numbers, block_of(shape, offset + table[:, 1:])))
+    model.axisymmetric |= "AX" in kind
+    model.shells += numbers.tolist() if _SHELL.match(kind) else []
+    return numbers.tolist()
+
+
+def _table(kind: str, rows: list[list[str]], nodes: int) -> np.ndarray:
+    """A row for each element, with its number and its nodes."""
+    table, width = np.array([word for row in rows for word in row if word], np.int64), 1 + nodes
     if len(table) % width or any(len(row) > width and row[width] for row in rows):
-        raise ValueError(f"its {kind} elements do not have {match[1]} nodes each")
-    return shape, table.reshape(-1, width)
+        raise ValueError(f"its {kind} elements do not have {nodes} nodes each")
+    return table.reshape(-1, width)
 
 
 def _generated(row: list[str], offset: int) -> range:
-    first, last, step = int(row[0]), int(row[1]), int([*row, ""][2] or 1)
+    first, last, step = int(row[0]), int([*row, ""][1] or row[0]), int([*row, "", ""][2] or 1)
     numbers = range(offset + first, offset + last + 1, step)
     if len(numbers) > 10**8:
         raise ValueError(f"a set runs from {first} to {last}")

@@ -23,15 +23,20 @@ def decoded(content: bytes) -> str:
 
 def lines_of(path: Path, include: re.Pattern[str], within: tuple[Path, ...] = ()) -> Iterator[str]:
     """The file's lines, with each match of `include` replaced by the file that its group names."""
-    if path.resolve() in map(Path.resolve, within):
-        raise InputError(f"{path.name} includes itself")
     within = (*within, path)
     for index, piece in enumerate(include.split(text_of(path))):
         if index % 2 == 0:
             yield from piece.split("\n")
-            continue
-        name = re.sub(r"\s*\n\s*", "", piece).strip("'\" \t").replace("\\", "/")
-        found = [file for of in within if (file := of.parent / name).is_file()]
-        if not found:
-            raise InputError(f"it includes {name}, which is missing; keep the files together")
-        yield from lines_of(found[0], include, within)
+        else:
+            yield from lines_of(included(re.sub(r"\s*\n\s*", "", piece), within), include, within)
+
+
+def included(name: str, within: tuple[Path, ...]) -> Path:
+    """The file that the last of the files `within` names. Each of those includes the next."""
+    name = name.strip("'\" \t").replace("\\", "/")
+    found = [file for of in within if (file := of.parent / name).is_file()]
+    if not found:
+        raise InputError(f"it includes {name}, which is missing; keep the files together")
+    if found[0].resolve() in map(Path.resolve, within):
+        raise InputError(f"{found[0].name} includes itself")
+    return found[0]
