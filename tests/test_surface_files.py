@@ -16,6 +16,7 @@ import rtpost
 from rtpost import shapes
 from rtpost._errors import InputError
 from rtpost._mesh.layout import DISTORTION
+from rtpost._readers import enclosed
 
 CORNERS = np.array(list(product((0.0, 1.0), repeat=3)))
 CUBE = CORNERS[ConvexHull(CORNERS).simplices]  # its triangles face either way
@@ -66,6 +67,17 @@ def test_tilted_faces_in_single_precision_get_no_flat_cells(tmp_path):
     )
     edges = corners[:, 1:] - corners[:, :1]
     assert (abs(np.linalg.det(edges)) / abs(edges).max(axis=(1, 2)) ** 3).min() > 1e-5
+
+
+def test_hxt_fills_a_plate_with_holes_where_the_first_algorithm_fails(tmp_path, monkeypatch):
+    script = """SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 8, 12, 1}; Mesh.MeshSizeMin = 9;
+        Cylinder(2) = {2, 2, 0, 0, 0, 1, 0.5}; Cylinder(3) = {6, 9, 0, 0, 0, 1, 0.5};
+        BooleanDifference{Volume{1}; Delete;}{Volume{2, 3}; Delete;}"""
+    path = save_with_gmsh(tmp_path, script, "a.stl")
+    volume = measure(shapes.read(path))
+    assert 96 - pi / 2 < volume < 96 - pi / 4
+    monkeypatch.setattr(enclosed, "_FILLINGS", [{"No.SuchOption": 1}, enclosed._FILLINGS[1]])
+    assert measure(shapes.read(path)) == close(volume)
 
 
 def test_binary_torus_whose_header_says_solid(tmp_path):

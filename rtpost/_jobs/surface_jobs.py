@@ -18,11 +18,12 @@ def fill(
     triangles: np.ndarray,
     shell_of: np.ndarray,
     patch_of: np.ndarray,
-    polish: bool,
+    options: dict[str, int],
 ) -> dict[str, Any]:
     """The nodes `added`, the `cells`, and the `facets` by patch; or else a point of `crossing`.
 
-    The model has size 1, and the triangles of each closed shell are turned one way.
+    The model has size 1, and the triangles of each closed shell are turned one way. `options` are
+    gmsh's.
     """
     if (crossing := _crossing(points, triangles)) is not None:
         return {"crossing": crossing}
@@ -35,7 +36,7 @@ def fill(
     # A shell inside an odd number of others is a cavity in the innermost of them.
     solid_of = np.where(depths % 2, (around * (depths + 1)).argmax(axis=1), np.arange(len(shells)))
     try:
-        mesh = _tetrahedra(points, triangles, solid_of[shell_of], patch_of, polish)
+        mesh = _tetrahedra(points, triangles, solid_of[shell_of], patch_of, options)
     except Exception as error:  # gmsh raises nothing more specific
         raise RuntimeError(f"gmsh could not fill it ({error}); {_CURE}") from None
     corners = np.concatenate([points, mesh["added"]])[mesh["cells"]]
@@ -99,12 +100,11 @@ def _tetrahedra(
     triangles: np.ndarray,
     solid_of: np.ndarray,
     patch_of: np.ndarray,
-    polish: bool,
+    options: dict[str, int],
 ) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False)
     try:
-        options = {"General.Terminal": 0, "Mesh.OptimizeNetgen": polish, "Mesh.Renumber": 0}
-        for name, value in options.items():
+        for name, value in {"General.Terminal": 0, "Mesh.Renumber": 0, **options}.items():
             gmsh.option.setNumber(name, value)
         model, mesh = gmsh.model, gmsh.model.mesh
         pieces, piece_of = np.unique([solid_of, patch_of], axis=1, return_inverse=True)

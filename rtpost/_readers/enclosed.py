@@ -16,6 +16,12 @@ _SAME_POINT = 8 * np.finfo(float).eps  # relative to the largest coordinate: sin
 _FLAT = 1e-13  # a triangle's height over its length
 _EDGES = [(1, 2), (2, 0), (0, 1)]  # edge e is opposite vertex e, and they run one way round
 _REPAIR = "repair the surface, or export the solid as STEP"
+_DELAUNAY = {"Mesh.Algorithm3D": 1}
+_HXT = {"Mesh.Algorithm3D": 10, "Mesh.OptimizeThreshold": 0.01}  # at its default it takes minutes
+# gmsh's options, in the order in which they are tried. On long thin triangles Delaunay's algorithm
+# may invert cells or hang. Netgen's optimiser removes the flat cells that are left on nearly flat
+# faces, but it is not in every build of gmsh, and it may crash.
+_FILLINGS = [{**one, "Mesh.OptimizeNetgen": on} for on in (1, 0) for one in (_DELAUNAY, _HXT)]
 
 
 def solid_inside(
@@ -37,14 +43,14 @@ def solid_inside(
     centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
     unit = (points - centre) / size
     _check_not_flat(points[triangles], unit[triangles])
-    seconds = 120 + len(triangles) / 200
-    arguments = (unit, triangles, shell_of, patch_of)
-    try:
-        # Netgen's optimiser removes the flat cells that gmsh leaves on nearly flat faces, but
-        # it is not in every build of gmsh, and it may crash.
-        filled = run_job("surface", "fill", *arguments, True, seconds=seconds)
-    except InputError:
-        filled = run_job("surface", "fill", *arguments, False, seconds=seconds)
+    arguments, seconds = (unit, triangles, shell_of, patch_of), 20 + len(triangles) / 100
+    for options in _FILLINGS:
+        try:
+            filled = run_job("surface", "fill", *arguments, options, seconds=seconds)
+            break
+        except InputError:
+            if options is _FILLINGS[-1]:
+                raise
     if "crossing" in filled:
         where = place(centre + size * filled["crossing"].round(12))
         raise InputError(f"the surface crosses or touches itself at {where}; {_REPAIR}")
