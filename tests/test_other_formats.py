@@ -125,7 +125,7 @@ POINTS 4 double\n0 0 0 1 0 0 1 1 0 0 1 0\nCELLS 2 8\n3 0 1 2\n3 0 2 3\nCELL_TYPE
 def test_lagrange_cells_and_the_choice_of_tags(tmp_path):
     domain = shapes.read(written(tmp_path, "a.vtu", VTU.format(PIECE)))
     assert [measure(domain, key) for key in (4, 5)] == close([0.5, 0.5])
-    assert notes(domain).endswith("not 'colour'.")
+    assert notes(domain).endswith("not 'colour', 'pressure'.")
 
 
 MEDIT = """MeshVersionFormatted 1\n# 5 Triangles\nDimension 2\nIdentifier\n"G=End;1, Date: 1"
@@ -256,7 +256,7 @@ REFUSED = [
     ("a.vtu", VTU.format(PIECE)[:300], "truncated"),
     ("a.vtk", VTK[:-2], "truncated"),
     ("a.vtk", VTK.replace("UNSTRUCTURED_GRID", "POLYDATA"), "POLYDATA"),
-    ("a.mesh", MEDIT[:-4], "truncated"),
+    ("a.mesh", MEDIT[:-36], "truncated"),
     ("a.mesh", MEDIT.replace("1 3 4 5", ""), "the 2 triangles"),
     ("a.mesh", MEDIT.replace("1 3 4 5", "1 3 0 5"), "nodes that it does not have"),
     ("a.mesh", MEDIT.replace("Hexahedra 0", "TrianglesP3 1"), "TrianglesP3"),
@@ -269,13 +269,13 @@ REFUSED = [
     ("a.inp", ABAQUS.format("*Tie, name=glue"), "TIE"),
     ("a.inp", "*Include, input=a.inp", "includes itself"),
     ("a.bdf", "INCLUDE 'grids.bdf'\nENDDATA", "grids.bdf, which is missing"),
-    ("a.bdf", NASTRAN[:-8], "truncated"),
-    ("a.bdf", NASTRAN.replace("grid,1,,", "grid,1,5,"), "coordinate system 5"),
-    ("a.bdf", NASTRAN.replace("$ a comment", "GRDSET,,5"), "coordinate system 5"),
+    ("a.bdf", NASTRAN.partition("CONM2")[0], "cut off"),
+    ("a.bdf", NASTRAN.replace("grid,1,,", "grid,1,6,"), "coordinate system 6"),
+    ("a.bdf", NASTRAN.replace("$ a comment", "GRDSET,,6"), "coordinate system 6"),
     ("a.bdf", NASTRAN.replace("CONM2", "CHEXA"), "CHEXA"),
     ("a.bdf", NASTRAN.replace("ctria3,1,7,1,2,3", "ctria6,1,7,1,2,3,40"), "4 nodes"),
     ("a.bdf", NASTRAN.replace("\n+C,", "\n+D,"), "does not follow"),
-    ("a.bdf", NASTRAN.replace("PSHELL", "="), "repeats"),
+    ("a.bdf", NASTRAN.replace("CONM2", "="), "repeats"),
     ("a.bdf", NASTRAN.replace("PSHELL", "BEGIN SUPER=1\n$"), "superelements"),
     ("a.xml", DOLFIN[:200], "truncated"),
     ("a.xml", DOLFIN.replace('cell_index="0"', 'cell_index="1"'), "does not have"),
