@@ -266,7 +266,7 @@ def test_the_runner_reports_crashes_hangs_and_faults(capsys, monkeypatch):
         assert f'make soak SOAK="--kinds step --seeds {seed} --verbose"' in output
     *_, heads, _, totals = (line.split() for line in output.splitlines())
     assert (heads[1], heads[-2]) == ("cases", "failures")
-    assert totals[:-1] == ["all", "5", "0", "0", "0", "3", "0", "0", "3"]
+    assert totals[:-1] == ["all", "5", "0", "0", "0", "0", "3", "0", "0", "3"]
 
 
 def test_the_command_succeeds_on_a_true_answer():

@@ -14,14 +14,18 @@ from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
 from rtpost._linalg.solver import LinearSolver
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.batches import batches
+from rtpost._mesh.domain import jacobians, layout_of, owned_cells
 from rtpost._mesh.entities import vertex_dofs
-from rtpost._mesh.quadrature import facet_normals
+from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.quadrature import cell_rule, facet_normals, facet_rule
 from rtpost._parallel import largest, smallest
+from rtpost._problem.site import Site
 from rtpost._problem.statement import Statement
 
 _WEAK = 10  # the domain's Péclet number, up to which no weight is needed
 _WIDEST = 300  # the range of φ, beyond which squares of e^φ would overflow
+_STEP = 1e-5  # of differences, in reference coordinates
 _ANCHOR = 1e-10  # of the diagonal, which fixes φ's constant
 
 
@@ -61,6 +65,37 @@ def balance(problem: Statement) -> Balance:
         )
         speeds.append(np.max(drift_squared(batch, batch.drift - 2 * slope) / batch.density))
     return Balance(phi, min(np.sqrt(largest(domain.comm, speeds)), drift))
+
+
+def compression(problem: Statement) -> float:
+    """About the least κ for which the drift's part of the energy is at least −κ(ρp, p). Collective.
+
+    That part has the real part ½⟨b·n p, p⟩ − ½(div b p, p). κ is ∞ unless b is real and smooth, and
+    flows in only through Dirichlet sides.
+    """
+    domain, b, facts = problem.domain, problem.coefficients["b"], problem.survey
+    rough = b.may_jump or "b" in (*facts.broken, *facts.singular, *facts.sampled)
+    if rough or problem.azimuthal is not None:
+        return np.inf
+    dim, most = domain.dim, [0.0]
+    unfixed = (layout_of(domain).facet_labels != INTERIOR) & ~problem.facets.dirichlet
+    for facet, normal in enumerate(facet_normals(dim)):
+        site = Site(domain, facet_rule(dim, 6, facet).points, np.flatnonzero(unfixed[:, facet]))
+        normals = normal @ np.linalg.inv(jacobians(domain, site.points, site.cells))
+        flows = b.at(site).T.real * normals
+        sizes = np.linalg.norm(b.at(site).T, axis=2) * np.linalg.norm(normals, axis=2)
+        most += [np.inf] * bool((flows.sum(2) < -_STEP * sizes).any())
+    points = cell_rule(dim, 6).points
+    for cells in batches(owned_cells(domain), len(points) * dim**2):
+        site = Site(domain, points, cells)
+        ahead, behind = (
+            np.array([b.at(Site(domain, points + step, cells)) for step in sign * np.eye(dim)]).T
+            for sign in (_STEP, -_STEP)
+        )
+        slopes = (ahead - behind) @ np.linalg.inv(jacobians(domain, points, cells)) / (2 * _STEP)
+        rates = np.trace(slopes, axis1=2, axis2=3) / problem.coefficients["rho"].at(site).T
+        most.append(np.inf if np.iscomplexobj(ahead) else rates.real.max() / 2)
+    return largest(domain.comm, most)
 
 
 def drift_squared(batch: Pullback, drift: np.ndarray) -> np.ndarray:

@@ -100,11 +100,6 @@ def remarks(assessment: Assessment, options: Options, modes: tuple[Mode, ...]) -
             "Some cells are too coarse for a mode that could live in them, so one may be missing. "
             f"{cure}."
         )
-    elif any(one.uncounted for one in assessment.slices):
-        yield (
-            "No count of the eigenvalues confirms these, so a mode may be missing. Without bounds, "
-            "rtpost does not count, and judges the tolerance by the estimates alone."
-        )
     if names := problem.survey.broken:
         yield (
             f"{_subject(names)} not smooth within some cells, so the error falls slowly. Use a "

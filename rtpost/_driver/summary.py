@@ -16,6 +16,11 @@ from rtpost._elements.fields import Fields, to_functions
 from rtpost._mesh.domain import layout_of
 from rtpost._mesh.shelf import Shelf, ShelvedFunction
 
+_UNCOUNTED = (
+    "No count confirms these eigenvalues, so a mode may be missing. If bounds are turned off, no "
+    "count is tried, and the estimates alone decide whether the tolerance is met."
+)
+
 
 def summarised(
     assessment: Assessment, options: Options, history: list[Step], notes: list[str], clock: Clock
@@ -43,6 +48,7 @@ def summarised(
             *first.improved.pairs.notes,
             *remarks(assessment, options, modes),
             *notes,
+            *[_UNCOUNTED] * any(one.uncounted for one in assessment.slices),
         ),
         settings={
             "element": options.element.family,

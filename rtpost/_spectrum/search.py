@@ -1,12 +1,12 @@
 """Where to look for the lowest eigenvalues, and when to stop looking."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
-from rtpost._cells.balance import Balance, is_strong
+from rtpost._cells.balance import Balance, compression, is_strong
 from rtpost._cells.measures import potential_range
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields
@@ -31,7 +31,8 @@ _NOISY = (
 _SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
 
 
-class Solved(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Solved:
     """Eigenvalues and their solutions; then the transposed ones, also as fields; and any caveat."""
 
     values: np.ndarray
@@ -157,7 +158,7 @@ def lowest_two_sided(
         "be missing. Use near to ask for the eigenvalues around a value instead."
     )
     found = with_adjoints(pencil, spectrum, chosen, () if exhaustive else (note,))
-    return found._replace(exhaustive=exhaustive)
+    return replace(found, exhaustive=exhaustive)
 
 
 def with_adjoints(
@@ -199,6 +200,14 @@ def _all_within(
         return False
     real = values[-1].real
     farthest = np.hypot(real + pencil.shift, _imaginary_reach(problem, real - floor, drift))
+    if farthest > reach and problem.survey.convective:
+        # A flow that hardly compresses takes little energy, so the parabola is far narrower.
+        lowest = floor - compression(problem)
+        imaginary = (
+            problem.survey.drift * np.sqrt(max(real - lowest, 0)) + problem.survey.absorption
+        )
+        widest = max(abs(real + pencil.shift), abs(lowest + pencil.shift))
+        farthest = min(farthest, np.hypot(widest, imaginary))
     return bool(farthest <= reach * (1 + _TIE))
 
 
@@ -218,7 +227,7 @@ def _numerical_range_within(
         return engine.is_definite(self_adjoint_below(problem, tilt), element, -value)
 
     height = np.sqrt(reach**2 - width**2)
-    return exceeds(0, -pencil.shift) and all(
+    return exceeds(0, -pencil.shift - width) and all(
         any(exceeds(sign * k * width / height, real - k * width) for k in (2, 1, 8))
         for sign in (-1, 1)
     )
