@@ -91,12 +91,17 @@ class Body:
             )
         return each.max(1), each.argmax(1)
 
+    def moved(self, shift: np.ndarray | float) -> "Body":
+        """The body with `shift` added to its points."""
+        arrays = [rows.copy() for rows in self.arrays]
+        for rows in arrays:
+            rows[: None if self.kind in ("polygon", "line", "box") else 1] += shift
+        return Body(self.kind, arrays)
+
     def in_frame(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
         """The kind and the arrays for gmsh: in space, and in the coordinates (x − origin)/unit."""
-        arrays = [rows.copy() for rows in self.arrays]
+        arrays = self.moved(-origin).arrays
         # gmsh takes a loop for a hole only if it turns the same way as the first.
         if self.kind == "polygon":
             arrays = [loop[::-1] if signed_area(loop) < 0 else loop for loop in arrays]
-        for rows in arrays:
-            rows[: None if self.kind in ("polygon", "line", "box") else 1] -= origin
         return self.kind, [np.pad(rows / unit, ((0, 0), (0, 3 - len(origin)))) for rows in arrays]

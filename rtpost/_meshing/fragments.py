@@ -44,7 +44,7 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
                 f"region {region.name!r} reaches too far beyond the domain to be meshed"
             )
     knives = plan.parts + [cut.body(bounds) for cut in cuts]
-    knives += [Body.of("line", slit.start, slit.end)] if slit else []
+    knives += [Body.of("line", slit.start, slit.end).moved(plan.origin)] if slit else []
     (outline,), *others = (
         [body.in_frame(origin, unit) for body in bodies]
         for bodies in ([plan.outline], plan.holes, knives)
@@ -56,7 +56,7 @@ def fragmented(plan: Plan, cuts: Sequence[Cut]) -> MeshArrays:
     sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
     with blamed_on("the domain could not be meshed"):
         mesh = _labelled(plan, cuts, first_mesh_of(model, sizes))
-    return _slit_open(mesh, len(plan.boundaries) - 1) if slit else mesh
+    return _slit_open(mesh, len(plan.boundaries) - 1, plan.origin * plan.scale) if slit else mesh
 
 
 @contextmanager
@@ -122,10 +122,10 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
     return replace(mesh, layout=layout)
 
 
-def _slit_open(mesh: MeshArrays, label: int) -> MeshArrays:
-    """The whole mesh, cut open along the positive x-axis."""
-    x, y = mesh.points.rounded.T
-    near, cells = _MESHED_TO[2] * x.max(), mesh.cells
+def _slit_open(mesh: MeshArrays, label: int, tip: np.ndarray | float) -> MeshArrays:
+    """The whole mesh, cut open from the `tip` in the direction of x."""
+    x, y = (mesh.points.rounded - tip).T
+    near, cells = _MESHED_TO[2] * x.max() + ROUNDING * np.abs(tip).max(), mesh.cells
     on = (abs(y) <= near) & (x >= -near)
     labels = np.where(on[cells][:, facet_vertices(2)].all(2), label, mesh.layout.facet_labels)
     doubled = on & (x > near)

@@ -64,12 +64,13 @@ def on_sides(mesh: WholeMesh, tiling: Tiling, plan: Plan) -> tuple[list[Point], 
 
 def _sides(plan: Plan) -> Iterator[_Side]:
     """Those of the outline come first, and so prevail."""
-    outer = [plan.outline, *plan.holes]
+    outer = list(plan.unmoved)
     if plan.lattice and (slit := plan.lattice.slit):
         outer.append(Body.of("line", slit.start, slit.end))
     for number, body in enumerate([*outer, *plan.parts]):
         for rows in body.arrays:
-            points = exactly(rows) * rational(plan.scale)
+            points = exactly(rows) + exactly(plan.origin * (number < len(outer)))
+            points = points * rational(plan.scale)
             if body.kind == "box":
                 corners = np.array(list(product(*points.T)))
                 for axis, end in product(range(len(points.T)), points):
