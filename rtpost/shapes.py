@@ -9,6 +9,7 @@ in 3D to {"ball": [x, y, z, r]} or {"box": [x0, y0, z0, x1, y1, z1]}; in 1D to
 {"interval": [x0, x1]}; or to a list of these.
 A later region covers an earlier one, and the rest is "background".
 
+`origin` moves the domain by that vector, and regions are given in the moved coordinates.
 `scale` multiplies all coordinates afterwards. Every rank of `comm` must make the same call.
 """
 

@@ -217,7 +217,7 @@ def test_averaging_loses_half_an_order_at_the_boundary():
 def convection_numbers():
     problem = rtpost.Problem(shapes.slit(4), **(COMPLEX if COMPLEX_BUILD else CONVECTION))
     numbers = [*np.ravel(residual_history(problem, 2_000))]
-    for one in problem, rtpost.Problem(shapes.disk(4), **rotating(5)[0]):
+    for one in problem, rtpost.Problem(shapes.disk(n=4), **rotating(5)[0]):
         for mode in rtpost.solve(one, count=3, order=1, adapt=False).modes:
             numbers += [mode.raw, mode.eigenvalue, mode.eta_u, mode.eta_p]
     return np.array(numbers, complex).view(float)

@@ -80,7 +80,7 @@ def test_structured_meshes_fit_the_sides(name, n, diagonal):
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
 @pytest.mark.parametrize("name", ["l-shape", "disk", "cube", "fichera"])
 def test_scale(name, scale):
-    check_measures(SHAPES[name](3, scale=scale), name, scale)
+    check_measures(SHAPES[name](n=3, scale=scale), name, scale)
 
 
 @pytest.mark.parametrize("diagonal", ["crossed", "right", "left"])
@@ -224,3 +224,11 @@ def test_unusable_meshes_are_refused():
     squashed.geometry.x[:, 0] = squashed.geometry.x[:, 0].clip(max=0.75)
     with pytest.raises(InputError, match="degenerate"):
         as_domain(squashed)
+
+
+def test_a_disk_warns_that_its_first_argument_is_not_its_radius(recwarn):
+    shapes.disk(n=2), shapes.disk(2, size=2), shapes.disk()
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"disk\(size=2\)") as caught:
+        assert measure(shapes.disk(2)) == pytest.approx(np.pi)
+    assert caught[0].filename == __file__

@@ -94,7 +94,8 @@ def robin_square(n):
 
 def curved_disk(n):
     root = jn_zeros(0, 1)[0]
-    return rtpost.Problem(shapes.disk(n)), lambda x: ufl.bessel_J(0, root * ufl.sqrt(ufl.dot(x, x)))
+    disk = shapes.disk(n=n)
+    return rtpost.Problem(disk), lambda x: ufl.bessel_J(0, root * ufl.sqrt(ufl.dot(x, x)))
 
 
 @pytest.mark.parametrize("case", [robin_square, curved_disk])
@@ -132,7 +133,7 @@ def test_a_complex_mode_of_a_real_problem():
         radius = ufl.sqrt(ufl.dot(x, x))
         return ufl.bessel_J(1, root * radius) * (x[0] + 1j * x[1]) / radius
 
-    improved = solved(rtpost.Problem(shapes.disk(4), b=["-5*y", "5*x"]), count=3, order=3)
+    improved = solved(rtpost.Problem(shapes.disk(n=4), b=["-5*y", "5*x"]), count=3, order=3)
     assert norms(improved, wave, index=2)["h_div"] < 5e-3
     with pytest.raises(rtpost.InputError, match="nearly orthogonal"):
         norms(improved, wave, index=3)

@@ -50,6 +50,7 @@ DOMAIN_FLAGS: _Flags = {
     "n": ("N", "a mesh with h = 1/N, for a shape or a polygon"),
     "size": ("LENGTH ...", "a shape's lengths, such as a rectangle's two or a ball's radius"),
     "diagonal": ("NAME", ", ".join(DIAGONALS)),
+    "origin": ("X ...", "a vector by which the domain is moved, before --scale"),
     "scale": ("S", "a factor on all coordinates"),
 }
 _BOUNDARY_FLAG: _Flags = {
@@ -64,6 +65,7 @@ _EPILOG = (
     "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed "
     "or interrupted."
 )
+_SIGNED = ("--near", "--between", "--origin")
 _PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
 _PETSC_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
 
@@ -90,9 +92,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if command:
         _check_flags(words[1:], command)
     # argparse takes -1e3 and -2+i for flags, but no word with a space in it.
+    flag = None
     for place, word in enumerate(words):
-        valued = "--between" in words[max(place - 2, 0) : place] or words[place - 1] == "--near"
-        words[place] += " " * (valued and bool(re.match(r"-[\d.]", word)))
+        flag = word if word.startswith("--") else flag
+        words[place] += " " * (flag in _SIGNED and bool(re.match(r"-[\d.]", word)))
     arguments = parser.parse_args(words, argparse.Namespace(petsc=petsc))
     if arguments.command == "solve" and not arguments.out:
         for flag in ("resume", "overwrite"):

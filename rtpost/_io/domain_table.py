@@ -24,12 +24,13 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "diagonal": lambda value: keyword(value, "diagonal", DIAGONALS),
     "scale": lambda value: real_constant(value, "scale"),
     "size": lambda value: _numbers(value, "size"),
+    "origin": lambda value: _numbers(value, "origin"),
     "facets": lambda value: _path(value, "facets"),
     "sides": lambda value: value,
     "holes": lambda value: [_vertices(hole, "each hole") for hole in _list(value, "holes")],
 }
 DOMAIN_KEYS = (*_KINDS, *_READERS)
-_NUMERIC = ("n", "scale", "size", "polygon", "holes")
+_NUMERIC = ("n", "scale", "size", "origin", "polygon", "holes")
 
 
 def described_domain(

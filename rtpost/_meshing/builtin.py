@@ -1,9 +1,10 @@
 """The built-in shapes."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 from mpi4py import MPI
@@ -35,12 +36,18 @@ def interval(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The interval from the origin to `size`, with the boundaries left and right."""
+    """The interval from `origin` to `origin` + `size`, with the boundaries left and right."""
+    if np.iterable(size) and not isinstance(size, str) and len([*size]) == 2:
+        raise InputError(
+            f"the interval's size must be the length, not {size!r:.60}; give its left end as "
+            "origin, as in size = 40 and origin = [-20]"
+        )
     outline = block(checked_size(size, "interval", "the length"))
-    return planned(_lattice_plan(outline, n, None, regions, scale), comm)
+    return planned(_lattice_plan(outline, n, None, regions, scale), origin, comm)
 
 
 def square(
@@ -48,11 +55,12 @@ def square(
     *,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The square (0, 1)², with the boundaries left, right, bottom and top."""
-    return _structured(block(np.ones(2)), n, diagonal, regions, scale, comm)
+    return _structured(block(np.ones(2)), n, diagonal, regions, origin, scale, comm)
 
 
 def rectangle(
@@ -61,12 +69,13 @@ def rectangle(
     n: int | None = None,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The rectangle from the origin to `size`, with the boundaries of the `square`."""
+    """The rectangle from `origin` to `origin` + `size`, with the boundaries of the `square`."""
     outline = block(checked_size(size, "rectangle", "[width, height]"))
-    return planned(_lattice_plan(outline, n, diagonal, regions, scale), comm)
+    return planned(_lattice_plan(outline, n, diagonal, regions, scale), origin, comm)
 
 
 def l_shape(
@@ -74,11 +83,12 @@ def l_shape(
     *,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × [−1, 0], with the boundaries outer and reentrant."""
-    return _structured(L_SHAPE, n, diagonal, regions, scale, comm)
+    return _structured(L_SHAPE, n, diagonal, regions, origin, scale, comm)
 
 
 def slit(
@@ -86,11 +96,12 @@ def slit(
     *,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × {0}, with the boundaries outer and slit (both of its faces)."""
-    return _structured(SLIT, n, diagonal, regions, scale, comm)
+    return _structured(SLIT, n, diagonal, regions, origin, scale, comm)
 
 
 def drum_1(
@@ -98,11 +109,12 @@ def drum_1(
     *,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The first of two isospectral drums of area 14, with the boundary outer."""
-    return _structured(DRUM_1, n, diagonal, regions, scale, comm)
+    return _structured(DRUM_1, n, diagonal, regions, origin, scale, comm)
 
 
 def drum_2(
@@ -110,22 +122,24 @@ def drum_2(
     *,
     diagonal: str = "crossed",
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The second of two isospectral drums of area 14, with the boundary outer."""
-    return _structured(DRUM_2, n, diagonal, regions, scale, comm)
+    return _structured(DRUM_2, n, diagonal, regions, origin, scale, comm)
 
 
 def cube(
     n: int | None = None,
     *,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The cube (0, 1)³, with the boundaries left, right (x), front, back (y), bottom, top (z)."""
-    return _structured(block(np.ones(3)), n, None, regions, scale, comm)
+    return _structured(block(np.ones(3)), n, None, regions, origin, scale, comm)
 
 
 def box(
@@ -133,34 +147,55 @@ def box(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The box from the origin to `size`, with the boundaries of the `cube`."""
+    """The box from `origin` to `origin` + `size`, with the boundaries of the `cube`."""
     outline = block(checked_size(size, "box", "[width, depth, height]"))
-    return planned(_lattice_plan(outline, n, None, regions, scale), comm)
+    return planned(_lattice_plan(outline, n, None, regions, scale), origin, comm)
 
 
 def fichera(
     n: int | None = None,
     *,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)³ without [0, 1]³, with the boundaries outer and reentrant."""
-    return _structured(FICHERA, n, None, regions, scale, comm)
+    return _structured(FICHERA, n, None, regions, origin, scale, comm)
 
 
+def _warning_of_positional_n[**P](shape: Callable[P, Domain]) -> Callable[P, Domain]:
+    """For a shape whose first argument is `n`, where every other one with a size has `size`."""
+
+    @wraps(shape)
+    def warning(*arguments: P.args, **keywords: P.kwargs) -> Domain:
+        if arguments and arguments[0] is not None and "size" not in keywords:
+            name, n = shape.__name__, arguments[0]
+            warnings.warn(
+                f"{name}({n}) has the radius 1, since its first argument is n. Write "
+                f"{name}(size={n}) for that radius, or {name}(n={n}) for a finer mesh",
+                stacklevel=2,
+            )
+        return shape(*arguments, **keywords)
+
+    return warning
+
+
+@_warning_of_positional_n
 def disk(
     n: int | None = None,
     *,
     size: float = 1.0,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The disk of radius `size` around the origin, with the boundary outer.
+    """The disk of radius `size` around `origin`, with the boundary outer.
 
     Without regions, it has `n` rings of cells to a unit of length, and two at least.
     """
@@ -168,7 +203,9 @@ def disk(
     plan = _plan([Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale)
     rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
     whole = partial(disk_arrays, rings, radius * plan.scale)
-    return planned(plan, comm, lambda: inexact(distribute_from_root(comm, on_root(comm, whole))))
+    return planned(
+        plan, origin, comm, lambda: inexact(distribute_from_root(comm, on_root(comm, whole)))
+    )
 
 
 def ellipse(
@@ -176,12 +213,13 @@ def ellipse(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The ellipse around the origin with the half-axes `size`, and the boundary outer."""
+    """The ellipse around `origin` with the half-axes `size`, and the boundary outer."""
     body = Body.of("ellipse", (0, 0), checked_size(size, "ellipse", "[half-axis in x, in y]"))
-    return planned(_plan([body], ["outer"], n, regions, scale), comm)
+    return planned(_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def annulus(
@@ -189,16 +227,17 @@ def annulus(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The ring around the origin between the radii `size`, with the boundaries inner, outer."""
+    """The ring around `origin` between the radii `size`, with the boundaries inner, outer."""
     inner, outer = checked_size(size, "annulus", "[inner radius, outer radius]")
     if inner >= outer:
         raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
     bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
     plan = _plan(bodies, ["inner", "outer"], n, regions, scale)
-    return planned(replace(plan, labels=(1, 0), thickness=outer - inner), comm)
+    return planned(replace(plan, labels=(1, 0), thickness=outer - inner), origin, comm)
 
 
 def ball(
@@ -206,12 +245,13 @@ def ball(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """The ball of radius `size` around the origin, with the boundary outer."""
+    """The ball of radius `size` around `origin`, with the boundary outer."""
     body = Body.of("ball", (0, 0, 0), checked_size(size, "ball", "the radius").repeat(3))
-    return planned(_plan([body], ["outer"], n, regions, scale), comm)
+    return planned(_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def cylinder(
@@ -219,6 +259,7 @@ def cylinder(
     *,
     n: int | None = None,
     regions: Regions = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -229,7 +270,7 @@ def cylinder(
     radius, height = checked_size(size, "cylinder", "[radius, height]")
     body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
     plan = _plan([body], ["side", "bottom", "top"], n, regions, scale)
-    return planned(replace(plan, labels=(0, 1, 2)), comm)
+    return planned(replace(plan, labels=(0, 1, 2)), origin, comm)
 
 
 def _plan(bodies: list[Body], names: list[str], n: object, regions: object, scale: object) -> Plan:
@@ -262,12 +303,13 @@ def _structured(
     n: object,
     diagonal: str | None,
     regions: object,
+    origin: object,
     scale: object,
     comm: MPI.Comm,
 ) -> Domain:
     plan = _lattice_plan(outline, n, diagonal, regions, scale)
     plain = partial(lattice_domain, outline.lattice, plan.n, diagonal, plan.scale, comm)
-    return planned(plan, comm, plain)
+    return planned(plan, origin, comm, plain)
 
 
 def sized(shape: Callable[..., Domain], keywords: dict[str, Any]) -> dict[str, Any]:

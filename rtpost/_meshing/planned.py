@@ -7,22 +7,40 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._errors import InputError
+from rtpost._errors import InputError, blamed_on
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.distribution import distribute_from_root
 from rtpost._mesh.domain import Domain, layout_of, plan_of, with_plan
+from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import Period
 from rtpost._mesh.seams import with_periods
+from rtpost._mesh.translation import translated
 from rtpost._meshing.cuts import Cut
 from rtpost._meshing.fragments import fragmented
+from rtpost._meshing.outlines import checked_outlines
 from rtpost._meshing.plans import Plan
+from rtpost._meshing.shape_arguments import checked_origin
 from rtpost._meshing.tensor_grids import tensor_domain
 from rtpost._parallel import on_root, total
 
+_FARTHEST = 1e9
 
-def planned(plan: Plan, comm: MPI.Comm, plain: Callable[[], Domain] | None = None) -> Domain:
-    """The first mesh, which is the `plain` one if there are no regions. Collective."""
-    return with_plan(plain() if plain and not plan.regions else along(plan, (), comm), plan)
+
+def planned(
+    plan: Plan, origin: object, comm: MPI.Comm, plain: Callable[[], Domain] | None = None
+) -> Domain:
+    """The first mesh, moved by `origin`. Without regions it is the `plain` one. Collective."""
+    lengths = np.ptp(plan.outline.bounds, axis=0)
+    shift = checked_origin(origin, len(lengths))
+    if (abs(shift) > _FARTHEST * lengths).any():
+        raise InputError(
+            f"origin must be within {_FARTHEST:.0e} times the shape's size, not {origin!r:.60}"
+        )
+    moved = plan.moved(shift)
+    if plan.regions:
+        return with_plan(along(moved, (), comm), moved)
+    domain = plain() if plain else along(plan, (), comm)
+    return with_plan(translated(domain, Doubled.of(shift) * plan.scale), moved)
 
 
 def periodic(domain: Domain, periods: tuple[Period, ...]) -> Domain:
@@ -41,6 +59,9 @@ def periodic(domain: Domain, periods: tuple[Period, ...]) -> Domain:
 
 def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
     """A mesh that follows the regions and the `cuts`, whose lengths are scaled. Collective."""
+    if plan.rounded and plan.outline.kind == "polygon":
+        with blamed_on("origin is too large for the details of this polygon"):
+            checked_outlines(plan.outline.arrays[0], [hole.arrays[0] for hole in plan.holes])
     cuts = [cut.scaled(1 / plan.scale) for cut in cuts]
     if plan.lattice and all(one.is_upright for one in (plan.outline, *plan.parts, *cuts)):
         domain = tensor_domain(plan, plan.lattice, cuts, comm)
@@ -52,6 +73,7 @@ def along(plan: Plan, cuts: Sequence[Cut], comm: MPI.Comm) -> Domain:
         if not count:
             raise InputError(
                 f"nothing is left of region {region.name!r}: it lies outside the domain, or "
-                "later regions cover it. Its lengths are those before scale"
+                "later regions cover it. Its lengths are those before scale, and origin does not "
+                "move it"
             )
     return with_periods(domain, plan.periods)

@@ -1,9 +1,10 @@
 """Shapes and polygons as the user stated them, so that they can be meshed along further cuts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.names import Group, Period
 from rtpost._meshing.bodies import Body
 from rtpost._meshing.given_regions import Region
@@ -28,6 +29,19 @@ class Plan:
     diagonal: str | None = None
     thickness: float = np.inf  # if it is thinner than its bounds
     periods: tuple[Period, ...] = ()  # their shifts are scaled
+    origin: np.ndarray | float = 0.0  # by which the outline and the holes have been moved
+    unmoved: tuple[Body, ...] = ()  # those as they were given. The plan of a domain has them
+    rounded: bool = False  # whether moving them has rounded some coordinate
+
+    def moved(self, origin: np.ndarray) -> "Plan":
+        """The plan with `origin` added to its outline and holes. Its regions stay."""
+        given = self.outline, *self.holes
+        outline, *holes = (body.moved(origin) for body in given)
+        sums = (Doubled.of(rows) + Doubled.of(origin) for body in given for rows in body.arrays)
+        rounded = any(one.remainders.any() for one in sums)
+        return replace(
+            self, outline=outline, holes=tuple(holes), origin=origin, unmoved=given, rounded=rounded
+        )
 
     @property
     def parts(self) -> list[Body]:

@@ -41,6 +41,7 @@ def polygon(
     holes: "Sequence[ArrayLike | shapely.Polygon]" = (),
     regions: Mapping[str, Any] | None = None,
     n: int | None = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -58,7 +59,7 @@ def polygon(
     labels = tuple(range(len(boundaries)))
     plan = Plan(outline, tuple(cut_out), labels, boundaries, checked_regions(regions, 2), n, scale)
     whole = partial(_mesh, outlines, boundaries, n, scale)
-    return planned(plan, comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
+    return planned(plan, origin, comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
 
 
 def _mesh(

@@ -40,6 +40,13 @@ def checked_numbers(given: object, name: str, form: str) -> np.ndarray:
     return np.array(numbers, float)
 
 
+def checked_origin(origin: object, dim: int) -> np.ndarray:
+    """The vector by which a domain is moved, before its scale is applied."""
+    if origin is None:
+        return np.zeros(dim)
+    return checked_numbers(origin, "origin", f"[{', '.join('xyz'[:dim])}]")
+
+
 def checked_size(size: object, shape: str, form: str) -> np.ndarray:
     """The lengths that fix a `shape`."""
     lengths = checked_numbers(size, f"the {shape}'s size", form)

@@ -35,7 +35,7 @@ def tensor_domain(plan: Plan, shape: LatticeShape, cuts: Sequence[Cut], comm: MP
     size = min(size, max(2 * lengths.min(), size / _FINER ** (1 / len(units))))
     check_cell_count(np.prod(np.ceil(lengths / size) * units))
     corners = np.concatenate([bounds, *(rows for body in plan.parts for rows in body.arrays)])
-    lines, marks, rounded = [], [], bool(cuts)
+    lines, marks, rounded = [], [], bool(cuts) or plan.rounded
     for axis, (low, high) in enumerate(bounds.T):
         own = np.linspace(low, high, units[axis] + 1)
         offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.normal[axis]]

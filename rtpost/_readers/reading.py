@@ -7,6 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from numpy.typing import ArrayLike
+
 from rtpost._errors import InputError
 from rtpost._geometry.model import Model, first_mesh_of
 from rtpost._listings.from_listing import assemble
@@ -14,8 +16,10 @@ from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.displacement import inexact
 from rtpost._mesh.distribution import distribute_from_root
 from rtpost._mesh.domain import Domain, is_curved
+from rtpost._mesh.doubled import Doubled
 from rtpost._mesh.layout import MeshArrays
-from rtpost._meshing.shape_arguments import checked_scale
+from rtpost._mesh.translation import translated
+from rtpost._meshing.shape_arguments import checked_origin, checked_scale
 from rtpost._parallel import on_root
 from rtpost._readers.abaqus import read_abaqus
 from rtpost._readers.conventions import ComputedMesh
@@ -59,6 +63,7 @@ def read(
     path: str | os.PathLike[str],
     *,
     facets: str | os.PathLike[str] | None = None,
+    origin: ArrayLike | None = None,
     scale: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
@@ -75,7 +80,8 @@ def read(
     second = None if facets is None else Path(facets)
     whole, as_read = on_root(comm, lambda: _read_whole(Path(path), second, scale)) or (None, None)
     domain = distribute_from_root(comm, whole)
-    return domain if domain.comm.bcast(as_read) and not is_curved(domain) else inexact(domain)
+    domain = domain if domain.comm.bcast(as_read) and not is_curved(domain) else inexact(domain)
+    return translated(domain, Doubled.of(checked_origin(origin, domain.dim)) * scale)
 
 
 def _read_whole(path: Path, facets: Path | None, scale: float) -> tuple[MeshArrays, bool]:

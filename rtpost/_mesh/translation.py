@@ -1,0 +1,50 @@
+"""A domain moved by a vector."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtpost._errors import blamed_on
+from rtpost._mesh.displacement import inexact
+from rtpost._mesh.distribution import distribute, to_arrays
+from rtpost._mesh.domain import Domain, corners
+from rtpost._mesh.doubled import Doubled
+from rtpost._mesh.layout import GEOMETRY, SHAPE, MeshArrays, Projection, TrueGeometry
+from rtpost._mesh.simplices import check_not_degenerate
+from rtpost._parallel import shared_errors
+
+
+def translated(domain: Domain, shift: Doubled) -> Domain:
+    """The domain with `shift` added to its points. Collective.
+
+    Vertices keep the remainders of the sums. The nodes of curved cells have none, so their
+    rounding counts as a distortion.
+    """
+    if not shift.rounded.any():
+        return domain
+    piece = to_arrays(domain)
+    fields, model = dict(piece.layout.fields), piece.layout.model
+    if curved := fields.get(GEOMETRY):
+        fields.setdefault(SHAPE, replace(curved, values=curved.values - curved.values[:, :1]))
+        fields[GEOMETRY] = replace(curved, values=(Doubled.of(curved.values) + shift).rounded)
+    layout = replace(piece.layout, fields=fields, model=model and _Translated(model, shift.rounded))
+    with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
+        check_not_degenerate(corners(domain) + shift.rounded)
+    moved = MeshArrays(piece.points + shift, piece.cells, layout)
+    domain = distribute(domain.comm, moved, in_place=True)
+    return inexact(domain) if curved else domain
+
+
+@dataclass(frozen=True, eq=False)
+class _Translated:
+    """The curves and surfaces of a `model`, with `shift` added to their points."""
+
+    model: TrueGeometry
+    shift: np.ndarray
+
+    @contextmanager
+    def opened(self) -> Iterator[Projection]:
+        with self.model.opened() as project:
+            yield lambda numbers, points: project(numbers, points - self.shift)
