@@ -35,7 +35,7 @@ def by_cell(*functionals):
 def test_every_operation_of_a_formula_means_the_same_in_ufl():
     calls = {1: "{}(x/2 + 0.1)", 2: "{}(x + 0.2, y)", 3: "{}(x < y, x, -y)"}
     texts = [calls[operation.arity].format(name) for name, operation in FUNCTIONS.items()]
-    texts = [text.replace("acosh(", "acosh(1 + ") for text in texts]
+    texts = [text.replace("acosh(", "acosh(1 + ").replace("acoth(", "acoth(1 + ") for text in texts]
     texts += [f"x*(x {symbol} y)" for symbol in COMPARISONS]
     texts += ["(x - 2)^3/y", "asinh(-1e9*x)", "sign(x - y)", "0.2 < x <= y", "-x + pi"]
     domain = shapes.square(2)

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from rtpost import InputError
+from rtpost import InputError, Problem, solve
 from rtpost._problem.formula import Formula, constant
 
 POINT = np.array([0.3, 0.7, 1.1])
@@ -181,3 +181,19 @@ def fuzz(seed, count):
 
 def test_random_text_is_a_formula_or_a_clear_error():
     assert 100 < fuzz(0, 5000) < 2500
+
+
+def test_reciprocal_hyperbolic_functions():
+    x = np.array([[0.3, 1000, -1000]])
+    e = np.exp(0.3)
+    assert Formula("sech(x)")(x) == pytest.approx([2 / (e + 1 / e), 0, 0])
+    assert Formula("csch(x)")(x) == pytest.approx([2 / (e - 1 / e), 0, 0])
+    assert Formula("coth(x)")(x) == pytest.approx([(e + 1 / e) / (e - 1 / e), 1, -1])
+    assert Formula("sech(x + 1j) + csch(x + 1j)")(x)[1:] == pytest.approx([0, 0])
+    for name in ("sech", "csch", "coth"):
+        assert Formula(f"a{name}({name}(x))")(x)[0] == pytest.approx(0.3)
+
+
+def test_a_parameter_may_have_the_name_of_one_of_them():
+    problem = Problem("square", c="sech*coth(1)", parameters={"sech": "tanh(1)"})
+    assert solve(problem, tol=1e-4).eigenvalues == pytest.approx(2 * np.pi**2 + 1, 1e-4)

@@ -17,6 +17,7 @@ from rtpost._ranges.operand import Operand
 UNARY = [
     *["sin({})", "cos(5*{})", "exp({})", "exp(-30*({})^2)", "tanh(20*{})", "atan(9*{})", "abs({})"],
     *["sign({})", "erf({})", "({})^2", "({})^3", "sqrt(abs({}))", "log(1.1 + sin({}))", "-{}"],
+    *["sech(9*{})", "csch(1.5 + sin({}))", "coth(1.5 + sin({}))"],
     *["1/(1.05 + cos({}))", "asinh({})", "cosh(sin({}))", "tan(sin({}))", "asin(sin({}))"],
     *["((({})/1e-3)^8 < 1)", "min(9, ({})^-6)", "max(0, 1 - (50*({}))^20)"],
 ]

@@ -25,6 +25,7 @@ from rtpost._problem.site import Site
 SMOOTH = [
     *["exp(3*x - y)", "sin(9*x)*cos(4*y)", "sinh(2*x) + cosh(3*y)", "tanh(6*x - 3)", "tan(x*y)"],
     *["erf(5*x - 2)", "log(1.2 + x) - log10(1 + y)", "sqrt(0.3 + x)", "atan(4*x - y)"],
+    *["sech(2*x - 1)", "csch(0.3 + x)", "coth(0.3 + y)", "acsch(0.3 + x) + acoth(1.3 + y)"],
     *["atanh(0.8*x)", "asinh(5*y)", "asin(0.8*x) + acos(0.7*y)", "acosh(1.3 + x)", "1/(0.3 + x^2)"],
     *["(1 + x)^(2*y)", "(0.4 + x)^-2.5", "hypot(x + 0.5, y)", "atan2(y + 0.3, x - 0.4)"],
     *["exp(-(hypot(x, y)/0.7)^2)", "1/cosh(2*sqrt(x^2 + y^2))", "cos(3*hypot(x - 0.5, y - 0.5))"],

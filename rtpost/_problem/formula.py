@@ -13,6 +13,7 @@ from rtpost._problem.operations import (
     COMPARISONS,
     FUNCTIONS,
     OPERATORS,
+    RECIPROCAL_HYPERBOLICS,
     Operation,
     chain,
     is_monotone,
@@ -50,7 +51,8 @@ _CURES = {
 RESERVED = {
     **dict.fromkeys(_AXES, "a coordinate"),
     **dict.fromkeys(_CONSTANTS, "a built-in constant"),
-    **dict.fromkeys(FUNCTIONS, "a function"),
+    # Problem files of format 1 may have parameters with the names that are left out.
+    **dict.fromkeys(FUNCTIONS.keys() - RECIPROCAL_HYPERBOLICS.keys(), "a function"),
     **dict.fromkeys("ij", "the imaginary unit, as in 2i and 2j"),
 }
 

@@ -33,6 +33,29 @@ def _choice(condition: Any, value: Any, otherwise: Any) -> Any:
     return _undefined_with(np.where(condition, value, otherwise), condition)
 
 
+def _reciprocal_of(function: np.ufunc) -> Callable[[Any], Any]:
+    def reciprocal(x: Any) -> Any:
+        value = function(x)
+        if isinstance(value, np.generic | np.ndarray):  # NumPy's 1/(∞ + ∞i) is NaN
+            return np.where(np.isinf(value), 0, np.divide(1.0, value))[()]
+        return np.divide(1.0, value)
+
+    return reciprocal
+
+
+def _of_reciprocal(function: np.ufunc) -> Callable[[Any], Any]:
+    return lambda x: function(np.divide(1.0, x))
+
+
+# These are made of other functions, and so have their ranges, expansions and poles.
+RECIPROCAL_HYPERBOLICS = {
+    "sech": _reciprocal_of(np.cosh),
+    "csch": _reciprocal_of(np.sinh),
+    "coth": _reciprocal_of(np.tanh),
+    "asech": _of_reciprocal(np.acosh),
+    "acsch": _of_reciprocal(np.asinh),
+    "acoth": _of_reciprocal(np.atanh),
+}
 OPERATORS = {
     "+": _plain(np.add),
     "-": _plain(np.subtract),
@@ -49,6 +72,7 @@ FUNCTIONS = {
             *("sqrt", "abs", "sign", "hypot", "pow"),
         ]
     },
+    **{name: Operation(name, function, 1) for name, function in RECIPROCAL_HYPERBOLICS.items()},
     "ln": _plain(np.log),
     "min": _plain(np.minimum),
     "max": _plain(np.maximum),
