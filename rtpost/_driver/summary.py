@@ -50,6 +50,7 @@ def summarised(
             **({"quantity": quantity.name} if quantity.name else {}),
             **({"wavelength": quantity.wavelength} if quantity.wavelength else {}),
             **{key: getattr(options, key) for key in _SETTINGS},
+            **options.marking_keywords,
             **({"certify": True} if options.certify else {}),
         },
         problem=problem.description,
@@ -64,9 +65,6 @@ _SETTINGS = [
     "adapt",
     "bounds",
     "refine",
-    "estimator",
-    "marking",
-    "theta",
     "max_unknowns",
     "solver",
 ]
