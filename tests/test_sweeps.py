@@ -95,6 +95,16 @@ def test_they_do_on_two_ranks():
     assert computed(source, ranks=2) is None
 
 
+def test_results_of_steps_give_up_their_communicators_too():
+    steps = []
+    options = {"order": 0, "theta": 0.02, "tol": 1e-6, "max_unknowns": 1500, "bounds": False}
+    with communicators_left(200):
+        rtpost.solve(Problem("square", c="x/1000"), on_step=steps.append, **options)
+        assert len(steps) > 30  # they would need 240
+        assert_are_their_modes([1], [steps[-1]])
+        assert steps[0].modes[0]([0.5, 0.5]) == pytest.approx(2, rel=0.2)
+
+
 def test_problems_that_take_them_all_get_an_error():
     with communicators_left(100), pytest.raises(rtpost.SolverError, match="keep only the results"):
         [Problem(shapes.square()) for _ in range(1000)]

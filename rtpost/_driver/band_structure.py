@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx.fem import Function
 
+from rtpost._driver import spurious
 from rtpost._driver.loop import solve, solved
 from rtpost._driver.quantity import Quantity
 from rtpost._driver.result import Result, for_keeping
@@ -184,7 +185,9 @@ def bands(
             statement = replace(statement, bloch=tuple(point), description=description)
             result, statement = solved(statement, given)
             statement = replace(statement, adapted=True, seconds=0.0)
-            given |= {"refine": 0, "order": result.settings["order"]}
+            given["refine"] = 0
+            if spurious.NOTE not in result.notes:  # or else the order is another element's
+                given["order"] = result.settings["order"]
             results.append(_sharing_spaces(result, results[-1]) if results else result)
     names = {
         steps * index: str(name) for index, name in enumerate([] if labels is None else labels)
@@ -195,7 +198,11 @@ def bands(
 def _sharing_spaces(result: Result, before: Result) -> Result:
     """`result` in the function spaces of the one `before`, as MPI has communicators for few."""
     first = before.modes[0]
-    if result.domain is not before.domain or result.modes[0].flux.dtype != first.flux.dtype:
+    kinds = {
+        (one.settings["element"], one.settings["order"], one.modes[0].flux.dtype)
+        for one in (result, before)
+    }
+    if result.domain is not before.domain or len(kinds) > 1:
         return result
 
     def moved(function: Function, like: Function) -> Function:

@@ -11,6 +11,7 @@ from rtpost._driver.first_mesh import first_mesh
 from rtpost._driver.options import Options, checked_options, is_affordable
 from rtpost._driver.result import Result, for_keeping
 from rtpost._driver.run import Run
+from rtpost._driver.values import truth
 from rtpost._driver.window import ByPlace
 from rtpost._errors import InputError
 from rtpost._guard import guarded
@@ -93,10 +94,11 @@ def solve(
 
 def solved(problem: Statement, given: dict[str, Any]) -> tuple[Result, Statement]:
     """The result for all the keywords of `solve`, and the problem on that result's mesh."""
-    with heartbeat(given["progress"] and problem.domain.comm.rank == 0):
+    progress = truth(given["progress"] or False, "progress")
+    with heartbeat(progress and problem.domain.comm.rank == 0):
         clock = Clock(problem.seconds)
         start, options, notes = _prepared(problem, given, clock)
-        run = Run(start, options, clock, given["progress"], given["on_step"])
+        run = Run(start, options, clock, progress, given["on_step"])
         return run.result(problem, notes)
 
 

@@ -1,6 +1,6 @@
 """The options of a solve, validated once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from rtpost import _batched
@@ -11,7 +11,7 @@ from rtpost._driver.orders import suitable_order
 from rtpost._driver.values import fraction, keyword, truth, whole_number
 from rtpost._driver.window import Window
 from rtpost._driver.window_keys import checked_window
-from rtpost._elements.element import Element, checked_element
+from rtpost._elements.element import Element, checked_element, order_range
 from rtpost._engine.interface import Engine
 from rtpost._errors import InputError
 from rtpost._lazy import Deferred
@@ -60,6 +60,15 @@ class Options:
         """The engine that `solver` names."""
         return ENGINES[self.solver]
 
+    @property
+    def marking_keywords(self) -> dict[str, Any]:
+        """Those of the classical loop. Graded steps have none, since any would select that loop."""
+        return {
+            "estimator": self.estimator if self.estimator_given else None,
+            "marking": self.marking,
+            "theta": self.theta if self.marking else None,
+        }
+
 
 def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     """The options that `given` means. Keywords may be in any case, and numbers may be strings."""
@@ -100,7 +109,10 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
             bounds=bounds,
             compiled=ENGINES[solver] is _plain,
         )
-    element = element_for(problem, family, order)
+    order = whole_number(order, "order", 0, 10**6)
+    # `spurious` checks these orders, which are for thin cells, once the first mesh is known.
+    high = family == "lagrange" and order - 1 in order_range("rt", domain.dim)
+    element = replace(element_for(problem, family, 1 if high else order), order=order)
     needed = cells_for_modes(element, height) * element.unknowns_per_cell
     if adapt and height > _ALWAYS_TRIED and needed > max_unknowns:
         raise InputError(

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rtpost._communicators import make_room
 from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.assessor import NO_COUNT, Assessor
 from rtpost._driver.clock import Clock
 from rtpost._driver.fitting import Fitter, misfit_weights
 from rtpost._driver.options import Options
-from rtpost._driver.result import Result, Step
+from rtpost._driver.result import Result, Step, for_keeping
 from rtpost._driver.slices import Slice
 from rtpost._driver.summary import summarised
 from rtpost._heartbeat import print_progress
@@ -55,8 +56,7 @@ class Run:
         best = self._assessor.with_any_bounds(self.best())
         if not self._options.certify:
             return self._result(best), best.problem
-        if self._on_step:
-            self._on_step(self._result(best))
+        self._hand_over(best)
         with self._clock.phase("certify"):
             result = certifying.certified(given, best, self._result)
         return replace(result, seconds=best.domain.comm.bcast(self._clock.seconds())), best.problem
@@ -72,12 +72,17 @@ class Run:
             misfitting = self._fitter.is_needed(current)
             if self._finished(current) and not misfitting:
                 break
-            if self._on_step:
-                self._on_step(self._result(self._progress.best))
+            self._hand_over(self._progress.best)
             with self._clock.phase("refine"):
                 domain = (misfitting and self._closer_mesh(current)) or self._next_mesh(current)
                 problem = problem.on(domain) if domain else None
         return self._progress.best
+
+    def _hand_over(self, assessment: Assessment) -> None:
+        """Give `on_step` the result so far, which it may keep."""
+        if self._on_step:
+            make_room(assessment.domain.comm)
+            self._on_step(for_keeping(self._result(assessment)))
 
     def _finished(self, current: Assessment) -> bool:
         return current.settled and not self._seeking(current) and not current.missed_depth

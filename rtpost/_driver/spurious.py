@@ -10,7 +10,7 @@ from rtpost import _batched
 from rtpost._cells.layers import thin_cells
 from rtpost._cells.weakening import losses
 from rtpost._driver.options import Options
-from rtpost._elements.element import Element
+from rtpost._elements.element import Element, checked_element
 from rtpost._parallel import anywhere
 from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, specialties
 from rtpost._problem.statement import Statement
@@ -25,6 +25,9 @@ NOTE = (
 def without_spurious_modes(problem: Statement, options: Options) -> Options:
     """`options` itself, unless a conforming element must stand in for its mixed one. Collective."""
     element, domain = options.element, problem.domain
+    if not element.mixed and not anywhere(domain.comm, thin_cells(problem)):
+        # Only where they may stand in do conforming elements have all the orders of mixed ones.
+        checked_element(element.family, element.order, domain.dim)
     if options.estimator_given or not element.mixed or not problem.self_adjoint:
         return options
     if specialties(problem, *NOT_FOR_BANK_WEISER) or (
