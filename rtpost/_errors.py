@@ -24,6 +24,15 @@ class SolverError(RtpostError, RuntimeError):
     """A linear or eigenvalue solve failed."""
 
 
+class OutOfMemoryError(SolverError):
+    """The memory ran out."""
+
+    @classmethod
+    def at(cls, place: str = "") -> "OutOfMemoryError":
+        """The error with its advice, for a `place` such as "in PETSc"."""
+        return cls(f"out of memory {place}".strip() + f". {MEMORY_ADVICE}")
+
+
 class InstallationError(RtpostError, ImportError):
     """A library that rtpost needs is missing, or has a version that does not work."""
 

@@ -17,7 +17,7 @@ from rtpost._elements.bases import Basis
 from rtpost._elements.element import Element
 from rtpost._elements.fields import Eigenfields, Fields, to_fields
 from rtpost._engine.pencil import Pencil
-from rtpost._errors import SolverError
+from rtpost._errors import OutOfMemoryError, SolverError
 from rtpost._linalg import inertia, krylov
 from rtpost._linalg.defaults import Symmetry
 from rtpost._linalg.krylov import Effort
@@ -68,6 +68,8 @@ def is_definite(problem: Statement, element: Element, shift: float) -> bool:
     """Whether the inertia of the shifted matrix shows that all eigenvalues exceed −shift."""
     try:
         return not count_eigenvalues(problem, element, -shift)
+    except OutOfMemoryError:
+        raise
     except SolverError:
         return False
 
