@@ -14,26 +14,30 @@ from rtpost._errors import InputError
 
 
 class _Outlet(io.FileIO):
-    """A file that discards what is written once its reader has gone, as `head` does."""
+    """A file that discards what it cannot write for a `harmless` reason, as when `head` ends."""
+
+    harmless: type[OSError]
 
     def write(self, data: Any) -> int:
         try:
             return super().write(data)
-        except BrokenPipeError:
+        except self.harmless:
             return len(data)
 
 
 def take_over_streams() -> None:
     """For the rest of the process, send what compiled libraries print to standard error."""
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc's handler would abort with a banner
-    sys.stdout, sys.stderr = _reopened(sys.stdout), _reopened(sys.stderr)
+    # A log on a full disk must not end the solve.
+    sys.stdout, sys.stderr = _reopened(sys.stdout, BrokenPipeError), _reopened(sys.stderr, OSError)
     os.dup2(sys.stderr.fileno(), 1)
 
 
-def _reopened(stream: TextIO | None) -> TextIO:
+def _reopened(stream: TextIO | None, harmless: type[OSError]) -> TextIO:
     if stream is None:  # it was closed when the process started
         return open(os.devnull, "w", encoding="utf-8")
     outlet = _Outlet(os.dup(stream.fileno()), "w")
+    outlet.harmless = harmless
     return io.TextIOWrapper(
         io.BufferedWriter(outlet), stream.encoding, "backslashreplace", line_buffering=True
     )

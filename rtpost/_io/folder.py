@@ -16,6 +16,7 @@ from rtpost._errors import InputError
 RECORD = "result.json"
 REPORT = "report.html"
 _LOCK = ".rtpost-lock"
+_DRAFT = "draft.json"
 _DATA = re.compile(r"rtpost-data-([0-9]+)")
 
 
@@ -84,25 +85,23 @@ def new_data_folder(folder: Path) -> Path:
     return data
 
 
-def commit(data: Path, record: dict[str, Any]) -> None:
-    """Make `record`, with its arrays in `data`, the result, and delete the one before."""
+def draft_record(data: Path, record: dict[str, Any]) -> None:
+    """Write the result.json that goes with `data`, so that `commit` needs no room on the disk."""
+    write_json(data / _DRAFT, record)
+
+
+def commit(data: Path) -> None:
+    """Make the drafted record, with its arrays in `data`, the result, and delete the one before."""
     folder = data.parent
     with writing_to(folder):
         _sync(data)
         for stale in view_files(folder):
             stale.unlink()
-        replace_record(data, record)
+        (data / _DRAFT).replace(folder / RECORD)
+        _sync(folder)
         for other in data_folders(folder).values():
             if other != data:
                 shutil.rmtree(other, ignore_errors=True)
-
-
-def replace_record(data: Path, record: dict[str, Any]) -> None:
-    """Put `record` in the place of the result.json beside `data`, atomically."""
-    draft = data / f"draft-{os.getpid()}.json"
-    write_json(draft, record)
-    draft.replace(data.parent / RECORD)
-    _sync(data.parent)
 
 
 def json_text(record: dict[str, Any]) -> str:

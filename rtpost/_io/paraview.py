@@ -10,6 +10,7 @@ import base64
 import os
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from rtpost._driver.result import Result, numbered
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._mesh.domain import jacobians, owned_cells
+from rtpost._mesh.drafts import drafted
 from rtpost._mesh.functions import to_cells
 from rtpost._mesh.regions import region_numbers
 from rtpost._parallel import anywhere, offset, shared_errors
@@ -46,18 +48,31 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
         sections = _sections(result)
         sizes = comm.allgather(owned_cells(result.domain))
         pieces = {rank: f"fields/{rank}.vtu" for rank, size in enumerate(sizes) if size}
-        with shared_errors(comm):
-            try:
+        # No file replaces an earlier one until every rank has written its own.
+        with ExitStack() as drafts:
+            with shared_errors(comm), _writing(folder):
                 index.with_suffix("").mkdir(parents=True, exist_ok=True)
-                if comm.rank in pieces:
-                    declarations = _write_piece(index.parent / pieces[comm.rank], sections)
                 if comm.rank == min(pieces):
-                    _write_index(index, declarations, list(pieces.values()))
-            except OSError as error:
-                raise InputError(
-                    f"cannot write the fields in {folder}: {error.strerror}"
-                ) from error
+                    head = drafts.enter_context(drafted(index))
+                if comm.rank in pieces:
+                    piece = drafts.enter_context(drafted(index.parent / pieces[comm.rank]))
+                    declarations = _write_piece(piece, sections)
+                if comm.rank == min(pieces):
+                    _write_index(head, declarations, list(pieces.values()))
+            with shared_errors(comm), _writing(folder):
+                drafts.close()
+                for file in index.with_suffix("").glob("*.vtu") if comm.rank == 0 else ():
+                    if file.stem.isdigit() and f"fields/{file.name}" not in pieces.values():
+                        file.unlink()  # from an earlier run on more ranks
     return index
+
+
+@contextmanager
+def _writing(folder: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write the fields in {folder}: {error.strerror}") from error
 
 
 def _sections(result: Result) -> dict[str, _Arrays]:
@@ -146,6 +161,3 @@ def _write_index(path: Path, declarations: dict[str, list[str]], pieces: list[st
     lines += [f'<Piece Source="{piece}"/>' for piece in pieces]
     lines += ["</PUnstructuredGrid></VTKFile>\n"]
     path.write_text(_HEAD.format("PUnstructuredGrid") + "\n".join(lines), encoding="ascii")
-    for file in path.with_suffix("").glob("*.vtu"):
-        if file.stem.isdigit() and f"fields/{file.name}" not in pieces:
-            file.unlink()  # from an earlier run on more ranks

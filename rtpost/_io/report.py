@@ -14,6 +14,7 @@ from rtpost._driver.table import as_html, html_table, is_zero, window_name
 from rtpost._errors import InputError
 from rtpost._guard import guarded
 from rtpost._io.versions import versions
+from rtpost._mesh.drafts import drafted
 from rtpost._parallel import on_root
 
 if TYPE_CHECKING:
@@ -57,7 +58,8 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
 def _write(path: Path, page: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, encoding="utf-8", errors="replace")
+        with drafted(path) as draft:
+            draft.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +24,7 @@ from rtpost._io.packing import packed, unpacked
 from rtpost._io.paraview import write_fields
 from rtpost._io.pieces import read_share, write_piece
 from rtpost._io.report import write_report
+from rtpost._mesh.drafts import drafted
 from rtpost._parallel import lasting, on_root, shared_errors
 
 _DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
@@ -76,7 +78,7 @@ def save_data(result: Result, folder: Path) -> None:
     comm, record = result.domain.comm, result.as_dict()
     description, arrays = packed(result)
     data = comm.bcast(on_root(comm, lambda: files.new_data_folder(folder)))
-    with shared_errors(comm), files.writing_to(folder):
+    with _discarded_on_failure(data, comm), shared_errors(comm), files.writing_to(folder):
         write_piece(data, comm.rank, arrays)
         if comm.rank == 0:
             manifest = {"format": _DATA_FORMAT, "belongs_to": _identity(record), **description}
@@ -86,7 +88,18 @@ def save_data(result: Result, folder: Path) -> None:
                     with files.durable_file(data / name) as file:
                         file.write(content)
             files.write_json(data / _MANIFEST, manifest)
-    on_root(comm, lambda: files.commit(data, record))
+            files.draft_record(data, record)
+    on_root(comm, lambda: files.commit(data))
+
+
+@contextmanager
+def _discarded_on_failure(data: Path, comm: MPI.Comm) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if comm.rank == 0:
+            shutil.rmtree(data, ignore_errors=True)
+        raise
 
 
 def save_views(result: Result, folder: Path) -> None:
@@ -106,11 +119,11 @@ def save_views(result: Result, folder: Path) -> None:
                 warnings.warn(f"the result is saved without its {name}: {error}", stacklevel=3)
 
 
-def add_note(folder: Path, note: str) -> None:
-    """Add a note to the saved result, atomically and without communication."""
-    record, data, _ = _committed(folder)
-    with files.writing_to(folder):
-        files.replace_record(data, {**record, "notes": [*record["notes"], note]})
+def add_note(folder: Path, note: str, **changes: Any) -> None:
+    """Add a note to the saved result and change other fields, atomically and on this rank alone."""
+    record, *_ = _committed(folder)
+    with files.writing_to(folder), drafted(folder / files.RECORD) as draft:
+        files.write_json(draft, {**record, **changes, "notes": [*record["notes"], note]})
 
 
 def _certificate_files(data: Path) -> dict[str, bytes]:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from rtpost._driver.result import Mode, Result, numbered
 from rtpost._driver.values import whole_number
 from rtpost._errors import InputError
+from rtpost._mesh.drafts import drafted
 from rtpost._parallel import on_root
 
 type File = str | os.PathLike[str]
@@ -106,6 +107,7 @@ def _save(figure: Figure, path: File) -> None:
         raise InputError(f"the picture {file} needs a suffix such as .png, .pdf or .svg")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(file, bbox_inches="tight")
+        with drafted(file) as draft:
+            figure.savefig(draft, format=file.suffix[1:].lower(), bbox_inches="tight")
     except OSError as error:
         raise InputError(f"cannot write {file}: {error.strerror}") from error
