@@ -1,8 +1,10 @@
 """What happens when one rank fails while the others go on."""
 
+import gc
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,12 +15,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from rtpost._communicators import make_room
-from rtpost._errors import MEMORY_ADVICE, RtpostError, SolverError
+from rtpost._errors import OutOfMemoryError, RtpostError, SolverError
 from rtpost._runtime import one_blas_thread
 
 _PATIENCE = 3.0  # seconds for the other ranks to fail too
 _PETSC_OUT_OF_MEMORY = 55
-_active: ContextVar[bool] = ContextVar("guarded", default=False)
+_MUMPS_OUT_OF_MEMORY = "INFOG(1)=-13,"  # as PETSc words it for a solve with the factors
+_active: ContextVar[Callable[[BaseException], int] | None] = ContextVar("guarded", default=None)
 
 
 def report_failure(error: BaseException) -> int:
@@ -41,7 +44,7 @@ def guarded(
         with _named_errors():
             yield
         return
-    token = _active.set(True)
+    token = _active.set(last_words)
     failures = comm.Dup() if comm.size > 1 else None  # the task's collectives cannot match these
     try:
         with _named_errors(), one_blas_thread():
@@ -57,28 +60,64 @@ def guarded(
             failures.Free()
 
 
+def within_memory[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """The outcome of a part of a `guarded` task, or None if the memory ran out. Collective.
+
+    The ranks can go on together only if all of them failed at the same place.
+    """
+    failures = comm.Dup()
+    try:
+        with _named_errors():
+            return task()
+    except OutOfMemoryError as error:
+        place = _place(error)
+        _wait_for_all(failures, partial(_active.get() or report_failure, error))
+        if len(set(failures.allgather(place))) > 1:
+            raise
+    finally:
+        failures.Free()
+    gc.collect()
+    return None
+
+
+def _place(error: BaseException | None) -> tuple[tuple[str, int], ...]:
+    """The lines that led to an error and its causes. Their local variables are released."""
+    if error is None:
+        return ()
+    lines = [(at.f_code.co_name, line) for at, line in traceback.walk_tb(error.__traceback__)]
+    traceback.clear_frames(error.__traceback__)
+    return (*lines, *_place(error.__cause__))
+
+
 @contextmanager
 def _named_errors() -> Iterator[None]:
     try:
         yield
     except MemoryError as raised:
-        raise SolverError(f"out of memory. {MEMORY_ADVICE}") from raised
+        raise OutOfMemoryError.at() from raised
     except (PETSc.Error, SystemError) as raised:
         error = raised.__cause__ if isinstance(raised, SystemError) else raised
         if not isinstance(error, PETSc.Error):  # slepc4py may wrap PETSc's in a SystemError
             raise
         if isinstance(error.__cause__, RtpostError | KeyboardInterrupt):
             raise error.__cause__ from None  # it came from our own shell matrix
-        if error.ierr == _PETSC_OUT_OF_MEMORY or isinstance(error.__cause__, MemoryError):
-            raise SolverError(f"out of memory in PETSc. {MEMORY_ADVICE}") from error
+        if isinstance(error.__cause__, PETSc.Error):  # and so did this
+            error = error.__cause__
+        exhausted = error.ierr == _PETSC_OUT_OF_MEMORY or _MUMPS_OUT_OF_MEMORY in str(error)
+        if exhausted or isinstance(error.__cause__, MemoryError):
+            raise OutOfMemoryError.at("in PETSc") from error
         reason = (str(error.__cause__ or "") or str(error)).splitlines()[-1].partition("] ")
         raise SolverError(f"PETSc failed: {reason[2] or reason[0]}") from error
 
 
+def patience(comm: MPI.Comm) -> float:
+    """Seconds until this rank ends the job. Lower ranks come first, so that one message appears."""
+    return _PATIENCE + 0.5 * min(comm.rank, 10)
+
+
 def _wait_for_all(failures: MPI.Comm, last_words: Callable[[], int]) -> None:
     everyone = failures.Ibarrier()
-    # Lower ranks give up first, so that one message appears if several fail.
-    deadline = time.monotonic() + _PATIENCE + 0.5 * min(failures.rank, 10)
+    deadline = time.monotonic() + patience(failures)
     while not everyone.Test():
         if time.monotonic() > deadline:
             abort(failures, last_words())
@@ -91,5 +130,6 @@ def abort(comm: MPI.Comm, status: int) -> NoReturn:
     sys.stderr.flush()
     time.sleep(0.1)  # the launcher drops output that it has not yet read
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
-    comm.Abort(status)
-    raise SystemExit(status)
+    if comm.size > 1:
+        comm.Abort(status)
+    os._exit(status)

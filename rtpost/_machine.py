@@ -3,13 +3,24 @@
 Linux sets those limits on control groups, and goes on reporting the whole machine elsewhere.
 """
 
+import math
 import os
+import re
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
+_STATUS, _MEMINFO = Path("/proc/self/status"), Path("/proc/meminfo")
+# By controller: a group's limit, and the parts of its memory that the system cannot reclaim.
+_USAGE = {
+    "": ("memory.max", ("anon", "shmem")),
+    "memory": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
+}
+_MOST = 0.75
+_MARGIN, _WIDEST_MARGIN = 0.04, 200e6  # a share of the memory, and bytes
 
 
 def cores() -> float:
@@ -26,6 +37,44 @@ def memory() -> int:
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([installed, *(limit for (limit,) in limits)])
+
+
+def address_space() -> float:
+    """How many bytes this process can fill under `ulimit -v` and `ulimit -d`.
+
+    Libraries and threads count against those limits with far more than they fill.
+    """
+    sizes, room = _sizes(_STATUS), math.inf
+    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - max(sizes.get(name, 0) - sizes.get("VmRSS", 0), 0))
+    return room
+
+
+def has_neared_its_limit() -> bool:
+    """Whether this process has ever taken most of what `ulimit -v` allows."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return limit != resource.RLIM_INFINITY and _sizes(_STATUS).get("VmPeak", 0) > _MOST * limit
+
+
+def spare_memory() -> float:
+    """How many more bytes the job can fill, with a margin, before the system kills a process."""
+    machine = _sizes(_MEMINFO)
+    rooms = [machine.get("MemAvailable", math.inf)]
+    for controller, (file, names) in _USAGE.items():
+        for group in _groups(controller):
+            with suppress(OSError, ValueError):
+                limit, used = int((group / file).read_text()), _sizes(group / "memory.stat")
+                rooms.append(limit - sum(used.get(name, 0) for name in names))
+    return min(rooms) + machine.get("SwapFree", 0) - min(_MARGIN * memory(), _WIDEST_MARGIN)
+
+
+def _sizes(table: Path) -> dict[str, int]:
+    """The entries of one of Linux's tables of memory, in bytes."""
+    with suppress(OSError):
+        rows = re.findall(r"(?m)^(\w+):?\s+(\d+)( kB)?$", table.read_text(errors="replace"))
+        return {name: int(number) * (1024 if unit else 1) for name, number, unit in rows}
+    return {}
 
 
 def _allowed_cores() -> int:

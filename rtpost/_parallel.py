@@ -51,7 +51,7 @@ def box_around(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def memory_per_rank(comm: MPI.Comm) -> float:
     """The least of the ranks' equal shares of their machines' memory, in bytes."""
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _machine.memory() / neighbours.size
+    share = min(_machine.memory() / neighbours.size, _machine.address_space())
     neighbours.Free()
     return smallest(comm, share)
 

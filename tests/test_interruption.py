@@ -129,3 +129,32 @@ sys.addaudithook(watch)
     for program in (["-m", "rtpost"], [Path(sys.executable).with_name("rtpost")]):
         finished = run(*program, *ENDLESS, seconds=60, env={"PYTHONPATH": str(tmp_path)})
         assert (finished.returncode, finished.stderr) == (130, "rtpost: interrupted\n")
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_during_a_factorisation_that_does_not_end(tmp_path, ranks):
+    # The preconditioner's set-up is C's `pause`, so the main thread never returns to Python.
+    source = """
+import ctypes, os, signal, sys, threading
+from mpi4py import MPI
+from petsc4py import PETSc
+from rtpost._cli import main, solving
+from rtpost._linalg.petsc import set_up
+
+def save_then_factor(self, result, keep=solving.Solving._on_step):
+    keep(self, result)
+    ksp = PETSc.KSP().create(MPI.COMM_SELF)
+    ksp.setOperators(PETSc.Mat().createConstantDiagonal(2, 1.0, MPI.COMM_SELF))
+    (pc := ksp.getPC()).setType("shell")
+    petsc, libc = ctypes.CDLL(PETSc.__file__), ctypes.CDLL(None)
+    petsc.PCShellSetSetUp(ctypes.c_void_p(pc.handle), libc.pause)
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # or it would end the pause
+    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGTERM]).start()
+    set_up(ksp)
+
+solving.Solving._on_step = save_then_factor
+sys.exit(main())
+"""
+    finished = run("-c", source, *ENDLESS, "--out", tmp_path, ranks=ranks, seconds=60)
+    assert_best_so_far(finished.returncode, finished.stdout, "SIGTERM", tmp_path)
+    assert finished.stderr.count("rtpost: interrupted") == 1

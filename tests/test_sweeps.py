@@ -97,12 +97,12 @@ def test_they_do_on_two_ranks():
 
 def test_results_of_steps_give_up_their_communicators_too():
     steps = []
-    options = {"order": 0, "theta": 0.02, "tol": 1e-6, "max_unknowns": 1500, "bounds": False}
+    options = {"order": 0, "theta": 0.01, "max_unknowns": 1600, "bounds": False}
     with communicators_left(200):
-        rtpost.solve(Problem("square", c="x/1000"), on_step=steps.append, **options)
+        result = rtpost.solve(Problem("l-shape"), on_step=steps.append, **options)
         assert len(steps) > 30  # they would need 240
-        assert_are_their_modes([1], [steps[-1]])
-        assert steps[0].modes[0]([0.5, 0.5]) == pytest.approx(2, rel=0.2)
+        for step in steps:
+            assert step.modes[0]([-0.3, 0.3]) == pytest.approx(result.modes[0]([-0.3, 0.3]), 0.2)
 
 
 def test_problems_that_take_them_all_get_an_error():

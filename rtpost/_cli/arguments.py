@@ -62,8 +62,8 @@ _BOUNDARY_FLAG: _Flags = {
 _SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
-    "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed "
-    "or interrupted."
+    "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed, "
+    "or cut short by a signal or for lack of memory."
 )
 _SIGNED = ("--near", "--between", "--origin")
 _PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")

@@ -11,7 +11,8 @@ from rtpost._cli.info import show_info
 from rtpost._cli.interruption import Interruption
 from rtpost._cli.solving import Solving
 from rtpost._cli.streams import tell
-from rtpost._errors import InputError, RtpostError
+from rtpost._cli.watchdog import watchdog
+from rtpost._errors import InputError, OutOfMemoryError, RtpostError
 from rtpost._guard import abort, guarded
 from rtpost._heartbeat import heartbeat
 from rtpost._parallel import lasting
@@ -29,13 +30,20 @@ class Program:
         """Run the command, and return the exit status. Collective."""
         comm = self._comm
         spare = comm.Dup()  # the ranks may leave `comm` in the middle of different calls
-        with self._interruption.handled(), ExitStack() as until_exit:
+        with (
+            self._interruption.handled(),
+            watchdog(comm, self._interruption, self._last_words),
+            ExitStack() as until_exit,
+        ):
             try:
                 with guarded(comm, self._last_words):
                     return self._command(arguments, until_exit)
             except (Exception, KeyboardInterrupt) as error:
+                with self._interruption.busy:
+                    self._interruption.answered = True
                 code = spare.bcast(self._last_words(error) if comm.rank == 0 else None)
                 in_step = isinstance(error, RtpostError) and not self._interruption.cause
+                in_step &= not isinstance(error, OutOfMemoryError)
                 if comm.size > 1 and not spare.allreduce(in_step, MPI.LAND):
                     abort(spare, code)  # shutting PETSc down is collective, and could hang
                 return code
@@ -52,12 +60,16 @@ class Program:
 
     def _last_words(self, error: BaseException) -> int:
         """Say why the run ends, from this rank alone, and return the exit status."""
+        with self._interruption.busy:
+            self._interruption.answered = True
         # Libraries may turn an interruption into an error of their own.
         if isinstance(error, KeyboardInterrupt) or self._interruption.cause:
             if self._solving:
                 return self._solving.interrupted()
             tell("interrupted")
             return status.INTERRUPTED_WITHOUT_RESULT
+        if isinstance(error, OutOfMemoryError) and self._solving and self._solving.has_result:
+            return self._solving.exhausted()
         if isinstance(error, RtpostError):
             tell(f"error: {error}")
             return status.BAD_INPUT if isinstance(error, InputError) else status.FAILURE

@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from rtpost._cli.source import Source
 from rtpost._cli.streams import show, tell
 from rtpost._driver.loop import solve
 from rtpost._driver.result import Result, Step
+from rtpost._driver.run import EXHAUSTED
 from rtpost._errors import InputError
 from rtpost._heartbeat import doing
 from rtpost._io.folder import check_free, holds_result, json_text
@@ -49,7 +51,8 @@ class Solving:
             result = solve(problem, **options, progress=not arguments.quiet, on_step=self._on_step)
             for name in unused(arguments.petsc):
                 self._warn(f"no solver used the PETSc option -{name}")
-        met = result.converged or not result.settings["adapt"]
+        exhausted = EXHAUSTED in result.notes
+        met = result.converged or not (result.settings["adapt"] or exhausted)
         proved = result.certificate or not result.settings.get("certify")
         with self._interruption.held():
             try:
@@ -57,33 +60,47 @@ class Solving:
             finally:
                 self._status = status.SUCCESS if met and proved else status.FELL_SHORT
                 on_root(self._comm, self._show_best)
-        if not met:
+        if exhausted:
+            self._warn("out of memory; this is the best result so far")
+        elif not met:
             self._warn("the tolerance was not met; this is the best result within the limits")
-        if not proved:
+        if not (proved or exhausted):
             self._warn("the proof failed, so this is the ordinary result; its notes say why")
         if self._folder:
             with doing("writing the fields and the report"):
                 save_views(best, self._folder)
         return self._status
 
+    @property
+    def has_result(self) -> bool:
+        """Whether there is one to report."""
+        return self._best is not None
+
     def interrupted(self) -> int:
         """Report the best result so far from this rank alone, and return the exit status."""
+        cause = self._interruption.cause or self._interruption.heard or "Ctrl-C"
+        note = f"The run was interrupted by {cause}. This is the best result so far."
+        return self._cut_short("interrupted", note)
+
+    def exhausted(self) -> int:
+        """The same, when the memory has run out and the ranks cannot go on together."""
+        return self._cut_short("out of memory", EXHAUSTED, converged=False)
+
+    def _cut_short(self, event: str, note: str, **changes: Any) -> int:
         if self._status is not None:
-            tell("interrupted after the result was complete")
+            tell(f"{event} after the result was complete")
             return self._status
         if self._best is None:
-            tell("interrupted before the first result")
+            tell(f"{event} before the first result")
             return status.INTERRUPTED_WITHOUT_RESULT
-        cause = self._interruption.cause or "Ctrl-C"
-        note = f"The run was interrupted by {cause}. This is the best result so far."
-        self._best = replace(self._best, notes=(*self._best.notes, note))
+        self._best = replace(self._best, notes=(*self._best.notes, note), **changes)
         try:
             self._show_best()
             if self._folder and self._best_is_saved:
-                add_note(self._folder, note)
+                add_note(self._folder, note, **changes)
         except InputError as error:
             tell(f"warning: {error}")
-        tell("interrupted; --resume continues from here" if self._best_is_saved else "interrupted")
+        tell(f"{event}; --resume continues from here" if self._best_is_saved else event)
         return status.FELL_SHORT
 
     def _open(self, folder: Path) -> Result | None:

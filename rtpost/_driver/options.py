@@ -16,6 +16,7 @@ from rtpost._engine.interface import Engine
 from rtpost._errors import InputError
 from rtpost._lazy import Deferred
 from rtpost._limits import MAX_CELLS, MAX_UNKNOWNS
+from rtpost._linalg.buffers import reserve_blas_buffers
 from rtpost._parallel import memory_per_rank
 from rtpost._post.estimates import checked_estimator
 from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, refuse
@@ -85,6 +86,7 @@ def checked_options(problem: Statement, given: dict[str, Any]) -> Options:
     window = checked_window(problem, given)
     span = window.span(problem)
     height = span.stop
+    reserve_blas_buffers()
     ranks, memory = domain.comm.size, memory_per_rank(domain.comm)
     if given["max_unknowns"] is None:
         modes = min(height - span.start, SLICE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Result, Step, for_keeping
 from rtpost._driver.slices import Slice
 from rtpost._driver.summary import summarised
+from rtpost._guard import within_memory
 from rtpost._heartbeat import print_progress
 from rtpost._lazy import Deferred
 from rtpost._mesh.domain import Domain
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 else:
     certifying = Deferred("rtpost._driver.certifying")
 
+EXHAUSTED = "The memory ran out. This is the best result so far."
 _FEW_CELLS = 2000
 _PATIENCE = {True: 100, False: 4}  # solves without progress, by whether each marks only once
 
@@ -47,36 +50,57 @@ class Run:
         self._assessor = Assessor(self._options, self._clock)
         self._refiner, self._progress = Refiner(self._options), _Progress()
         self._fitter = Fitter(self._refiner.fits)
-        self._looked_again = False
+        self._looked_again = self._exhausted = False
         self._history: list[Step] = []
         self._notes: list[str] = []
 
     def result(self, given: Statement, notes: list[str]) -> tuple[Result, Statement]:
         self._notes += notes
-        best = self._assessor.with_any_bounds(self.best())
+        best, comm = self.best(), self._problem.domain.comm
+        if not self._exhausted:
+            bounded = within_memory(comm, partial(self._assessor.with_any_bounds, best))
+            best, self._exhausted = bounded or best, not bounded
+        if self._exhausted:
+            result = self._result(best)
+            return replace(result, converged=False, notes=(*result.notes, EXHAUSTED)), best.problem
         if not self._options.certify:
             return self._result(best), best.problem
         self._hand_over(best)
         with self._clock.phase("certify"):
-            result = certifying.certified(given, best, self._result)
-        return replace(result, seconds=best.domain.comm.bcast(self._clock.seconds())), best.problem
+            proved = within_memory(comm, partial(certifying.certified, given, best, self._result))
+        if not proved:
+            self._notes.append("The result is not verified, since the memory ran out.")
+        result = proved or self._result(best)
+        return replace(result, seconds=comm.bcast(self._clock.seconds())), best.problem
 
     def best(self) -> Assessment:
-        problem: Statement | None = self._problem
-        while problem:
-            current = self._assessor.assess(problem)
-            self._record(current)
-            self._progress.add(current)
-            if not self._options.adapt:
-                break
+        """The best solve when the loop ends, which it also does if the memory runs out."""
+        self._solve(self._problem)
+        if self._options.adapt:
+            self._exhausted = not within_memory(self._problem.domain.comm, self._adapt)
+        return self._progress.best
+
+    def _solve(self, problem: Statement) -> None:
+        current = self._assessor.assess(problem)
+        self._record(current)
+        self._progress.add(current)
+        self._current = current
+
+    def _adapt(self) -> Assessment:
+        """Refine and solve until that is of no more use, and return the last solve."""
+        problem = self._problem
+        while True:
+            current = self._current
             misfitting = self._fitter.is_needed(current)
             if self._finished(current) and not misfitting:
-                break
+                return current
             self._hand_over(self._progress.best)
             with self._clock.phase("refine"):
                 domain = (misfitting and self._closer_mesh(current)) or self._next_mesh(current)
-                problem = problem.on(domain) if domain else None
-        return self._progress.best
+                if not domain:
+                    return current
+                problem = problem.on(domain)
+            self._solve(problem)
 
     def _hand_over(self, assessment: Assessment) -> None:
         """Give `on_step` the result so far, which it may keep."""

@@ -22,6 +22,7 @@ _PHRASES = {
     "postprocess": "postprocessing",
     "estimate": "estimating the errors",
     "bounds": "computing bounds",
+    "certify": "proving the bounds",
 }
 _outbox: ContextVar[socket.socket | None] = ContextVar("outbox", default=None)
 _activity: ContextVar[str] = ContextVar("activity", default="working")

@@ -12,15 +12,25 @@ from pathlib import Path
 from types import ModuleType
 
 
-def _answer(tool: str, function: str, arguments: tuple) -> tuple[object, str | None]:
+def _answer(tool: str, function: str, arguments: tuple) -> tuple[object, object]:
+    from rtpost._machine import has_neared_its_limit  # only now is the bare package in place
+
     try:
         job = getattr(import_module(f"rtpost._jobs.{tool}_jobs"), function)
     except (ImportError, OSError) as error:
         return None, f"a library that this needs is missing; install it ({error})"
     try:
         return job(*arguments), None
-    except Exception as error:  # gmsh raises nothing more specific
+    except Exception as error:  # gmsh raises nothing more specific, and may not say why
+        if has_neared_its_limit():
+            return None, MemoryError()
         return None, str(error).strip() or "it is corrupt, and cannot be read"
+
+
+def _write(messages: int, answer: object) -> None:
+    with open(messages, "wb", closefd=False) as writer:
+        writer.seek(0)
+        pickle.dump(answer, writer)
 
 
 def _end_with(parent: int) -> None:
@@ -42,7 +52,8 @@ if __name__ == "__main__":
         with open(messages, "rb", closefd=False) as reader:
             reader.seek(0)
             request = pickle.load(reader)
-        with open(messages, "wb", closefd=False) as writer:
-            writer.seek(0)
-            pickle.dump(_answer(sys.argv[1], *request), writer)
+        try:
+            _write(messages, _answer(sys.argv[1], *request))
+        except (OSError, MemoryError) as error:  # this short answer needs no more room
+            _write(messages, (None, error))
         os.write(answers, b".")

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -9,7 +10,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any, Self
 
-from rtpost._errors import InputError
+from rtpost._errors import InputError, OutOfMemoryError, RtpostError, SolverError
 
 # With these variables, a child that starts MPI would try to join its parent's job.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
@@ -49,10 +50,13 @@ class Worker:
             os.close(descriptor)
 
     def call(self, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:
-        """The function's result. Errors, crashes and time-outs become `InputError`s."""
-        with open(self._messages.fileno(), "wb", closefd=False) as file:
-            file.seek(0)
-            pickle.dump((function, arguments), file)
+        """The function's result. Its errors, crashes and time-outs become rtpost's errors."""
+        try:
+            with open(self._messages.fileno(), "wb", closefd=False) as file:
+                file.seek(0)
+                pickle.dump((function, arguments), file)
+        except OSError as error:
+            raise self._named(error) from None
         os.write(self._calls[1], b".")
         if not wait([self._answers], seconds):
             self._child.kill()
@@ -61,6 +65,8 @@ class Worker:
                 "the input is probably corrupt or too large"
             )
         if not os.read(self._answers, 1):
+            if self._child.wait() == -signal.SIGKILL:  # as the system ends what takes too much
+                raise self._named(MemoryError())
             raise InputError(
                 f"{self._tool} stopped without a result (exit status {self._child.wait()}); "
                 "the input is corrupt or too large, or it is a script that calls Exit"
@@ -69,8 +75,18 @@ class Worker:
             file.seek(0)
             result, failure = pickle.load(file)
         if failure is not None:
-            raise InputError(failure)
+            raise self._named(failure)
         return result
+
+    def _named(self, failure: object) -> RtpostError:
+        if isinstance(failure, MemoryError):
+            return OutOfMemoryError(f"out of memory in {self._tool}; give a coarser first mesh")
+        if isinstance(failure, OSError):
+            return SolverError(
+                f"cannot write a temporary file for {self._tool} in {tempfile.gettempdir()} "
+                f"({failure.strerror}); make room there, or set TMPDIR"
+            )
+        return InputError(failure)
 
 
 def run_job(tool: str, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:

@@ -1,7 +1,9 @@
 """PETSc options, object lifetimes, and matrices from local pieces."""
 
+import ctypes
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -14,6 +16,25 @@ from rtpost._errors import RtpostError
 
 COMPLEX_BUILD = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 PACKAGES = {"mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}  # that the default options name
+_sharing = ContextVar("sharing", default=False)
+
+
+@contextmanager
+def sharing_the_interpreter() -> Iterator[None]:
+    """Let other threads run during `set_up` within the block. They must not use PETSc."""
+    token = _sharing.set(True)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+def set_up(ksp: PETSc.KSP) -> None:
+    """Factor, or make the preconditioner. petsc4py would always hold Python's lock meanwhile."""
+    library = (ctypes.CDLL if _sharing.get() else ctypes.PyDLL)(PETSc.__file__)
+    for function in (library.KSPSetUp, library.KSPSetUpOnBlocks):
+        if code := function(ctypes.c_void_p(ksp.handle)):
+            raise PETSc.Error(code)
 
 
 def has_package(key: str) -> bool:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost._errors import MEMORY_ADVICE, SolverError
+from rtpost._errors import OutOfMemoryError, SolverError
 from rtpost._linalg.defaults import (
     MAX_ITERATIONS,
     Symmetry,
@@ -17,7 +17,14 @@ from rtpost._linalg.defaults import (
     multigrid_options,
     needs_half,
 )
-from rtpost._linalg.petsc import COMPLEX_BUILD, PACKAGES, Resources, has_package, temporary_options
+from rtpost._linalg.petsc import (
+    COMPLEX_BUILD,
+    PACKAGES,
+    Resources,
+    has_package,
+    set_up,
+    temporary_options,
+)
 from rtpost._linalg.stalls import (
     USUAL_ITERATIONS,
     StallTest,
@@ -84,6 +91,7 @@ class LinearSolver(Resources):
             self.ksp = self._set_up(options, prolongation)
         # Stretched cells and strong anisotropy defeat multigrid.
         self._fallback, self._stall, self._advice = None, StallTest(MAX_ITERATIONS), ""
+        self._failure = SolverError
         if prolongation and not any(map(given.hasName, _CHOICES)):
             self._fallback = direct
             self.ksp.addConvergenceTest(self._stall)
@@ -154,8 +162,7 @@ class LinearSolver(Resources):
                         f"this solve needs a PETSc built with {PACKAGES[package]}; "
                         "docs/installing.md says how to get one"
                     )
-                ksp.setUp()
-                ksp.setUpOnBlocks()
+                set_up(ksp)
             code = pc.getFactorMatrix().getMumpsInfog(1) if _package(ksp) == "mumps" else 0
             if code >= 0:
                 return ksp
@@ -166,14 +173,14 @@ class LinearSolver(Resources):
             logger.info("MUMPS ran out of workspace; trying again with more")
         size = self._matrix.getSize()[0]
         if code in _OUT_OF_MEMORY:
-            raise SolverError(f"out of memory while factoring {size:,} equations. {MEMORY_ADVICE}")
+            raise OutOfMemoryError.at(f"while factoring {size:,} equations")
         kind = SingularError if code == _SINGULAR else SolverError
         raise kind(f"MUMPS could not factor {size:,} equations (INFOG(1) = {code})")
 
     def _solve_one(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         while fault := self._fault(self.attempt(rhs, transposed=transposed), transposed):
             if not self._fallback:
-                raise SolverError(f"the linear solver -{self._prefix}ksp {fault}{self._advice}")
+                raise self._failure(f"the linear solver -{self._prefix}ksp {fault}{self._advice}")
             self._factor_instead(self._fallback)
         return self.solution
 
@@ -185,6 +192,8 @@ class LinearSolver(Resources):
             ksp = self._set_up(options | {"mat_mumps_icntl_23": megabytes_for_factors(self.comm)})
         except SolverError as error:
             self._advice = f"{_STALL_ADVICE} Factoring failed too: {error}"
+            if isinstance(error, OutOfMemoryError):
+                self._failure = OutOfMemoryError
         else:
             self.ksp.destroy()
             self.ksp, self._checked = ksp, False
