@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from os import _exit
 from typing import NoReturn
 
 from mpi4py import MPI
@@ -132,4 +133,4 @@ def abort(comm: MPI.Comm, status: int) -> NoReturn:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
     if comm.size > 1:
         comm.Abort(status)
-    os._exit(status)
+    _exit(status)
