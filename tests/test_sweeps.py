@@ -95,6 +95,16 @@ def test_they_do_on_two_ranks():
     assert computed(source, ranks=2) is None
 
 
+def test_results_of_steps_give_up_their_communicators_too():
+    steps = []
+    options = {"order": 0, "theta": 0.01, "max_unknowns": 1600, "bounds": False}
+    with communicators_left(200):
+        result = rtpost.solve(Problem("l-shape"), on_step=steps.append, **options)
+        assert len(steps) > 30  # they would need 240
+        for step in steps:
+            assert step.modes[0]([-0.3, 0.3]) == pytest.approx(result.modes[0]([-0.3, 0.3]), 0.2)
+
+
 def test_problems_that_take_them_all_get_an_error():
     with communicators_left(100), pytest.raises(rtpost.SolverError, match="keep only the results"):
         [Problem(shapes.square()) for _ in range(1000)]

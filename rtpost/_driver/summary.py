@@ -57,6 +57,7 @@ def summarised(
             **({"quantity": quantity.name} if quantity.name else {}),
             **({"wavelength": quantity.wavelength} if quantity.wavelength else {}),
             **{key: getattr(options, key) for key in _SETTINGS},
+            **options.marking_keywords,
             **({"certify": True} if options.certify else {}),
         },
         problem=problem.description,
@@ -71,9 +72,6 @@ _SETTINGS = [
     "adapt",
     "bounds",
     "refine",
-    "estimator",
-    "marking",
-    "theta",
     "max_unknowns",
     "solver",
 ]

@@ -29,7 +29,7 @@ class Projection:
     """The way onto the true curves and surfaces, and some points in each knot span of them.
 
     From the numbers of carriers and points near them, `steps` gives the steps onto them. For each
-    spline's number, `probes` has points (n, dim) and unit tangents of a curve or normals (n, 3).
+    spline's number, `probes` has points and unit tangents of a curve or normals, each (n, 3).
     """
 
     steps: Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -33,7 +33,8 @@ def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarra
     """
     vertices = corners(domain) / plan.scale
     points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
-    sides = plan.outline, *plan.holes, *plan.slits, *plan.parts, *cuts
+    slits = [slit.moved(plan.origin) for slit in plan.slits]
+    sides = plan.outline, *plan.holes, *slits, *plan.parts, *cuts
     found = [one for side in sides for one in _heights(side, points, reach.max())]
     rows, normals, heights = map(np.concatenate, zip(*found, strict=True))
     near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
