@@ -8,7 +8,9 @@ import numpy as np
 
 from rtpost._cells.nodes import spectrum_size
 from rtpost._driver.slices import Slice
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.details import has_lost_detail
+from rtpost._mesh.domain import Domain, outline_facets
+from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
 
 
@@ -61,7 +63,11 @@ class Assessment:
 
     @property
     def may_lack_modes(self) -> bool:
-        """Whether a count or a search was tried, and has left room for a mode that is not here."""
+        """Whether a count, a search or the mesh has left room for a further mode. Collective."""
+        domain, walls = self.domain, self.problem.facets.dirichlet
+        # Between Dirichlet walls, a small cavity has only high modes.
+        if has_lost_detail(domain) and anywhere(domain.comm, outline_facets(domain) & ~walls):
+            return True
         return any(one.uncounted or not one.improved.pairs.exhaustive for one in self.slices)
 
     def gathered(self, entries: Callable[[Slice], np.ndarray]) -> np.ndarray:

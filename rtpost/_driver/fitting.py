@@ -59,7 +59,7 @@ class Fitter:
         least = total(comm, weights @ misfits(domain)).max()
         with suppress(InputError), projection(domain) as project:
             while self._fits(domain):
-                domain, _ = followed(domain, project, TOP_DEGREE)
+                domain = followed(domain, project, TOP_DEGREE)[0]
                 error, idle = total(comm, weights @ misfits(domain)).max(), idle + 1
                 if error < least / 2:
                     best, least, idle, cells = domain, error, 0, domain.cells

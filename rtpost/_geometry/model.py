@@ -16,9 +16,9 @@ from rtpost._jobs.runner import Worker
 from rtpost._listings.from_listing import assemble
 from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.carriers import FLAT
-from rtpost._mesh.details import deviations
+from rtpost._mesh.details import CUT_OFF
 from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, corners, diameters
+from rtpost._mesh.domain import Domain, corners, diameters, extent
 from rtpost._mesh.following import TOP_DEGREE, followed
 from rtpost._mesh.layout import CARRIERS, MeshArrays, Projection
 from rtpost._mesh.simplices import place
@@ -26,7 +26,10 @@ from rtpost._mesh.simplices import place
 _CELLS_PER_TURN = 12
 _GROWTH = 0.6  # by how much cell size may grow over a unit of distance
 _MESHINGS, _MESHINGS_OF_GROOVES = 8, 3
-_DEEP = 0.25  # of a cell: a detail that reaches farther from it calls for a new mesh
+# A detail calls for a new mesh if it is deep beside its cell, or steep and not just noise.
+_DEEP, _SHALLOW, _STEEP = 0.25, 1e-4, 0.7  # two shares of a cell, and a sine
+# Of the domain. To resonate, a smaller cavity would need a neck below gmsh's own tolerance.
+_TINY = 1e-4
 _CHEAP_CELLS = 20_000  # up to which a mesh is made again
 _MANY_CELLS = (1000, 8000)  # beyond each, the degree is lower
 _NO_SIZES = np.empty((0, 4))
@@ -68,7 +71,7 @@ class Model:
 def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
     """A whole mesh that follows the `model`.
 
-    Where curved cells fold, or miss a detail of a spline, it is made again more finely.
+    Where curved cells fold, or cut off a detail, it is made again more finely.
     Rows (x, y, z, size) of `sizes`, in the model's coordinates, limit its cells.
     """
     with Worker("gmsh") as worker, model.load(worker):
@@ -81,7 +84,7 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             curved[:, 3] = np.maximum(2 * np.pi / _CELLS_PER_TURN * curved[:, 3], least)
             sizes = np.vstack([sizes, curved])
         projection = model.projection(surfaces)
-        attempts: list[tuple[float, np.ndarray, MeshArrays]] = []
+        attempts: list[_Attempt] = []
         while True:
             try:
                 given = sizes, _GROWTH, least, set(model.fingerprints)
@@ -93,33 +96,63 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
                 raise
             if CARRIERS not in mesh.layout.fields:
                 return mesh
-            straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
-            domain, stuck = followed(straight, projection, _degree(straight))
-            _, depths = deviations(domain, projection)
-            stuck |= depths > _DEEP
-            widths = diameters(domain)[stuck]
-            missed = corners(domain)[depths > 1].mean(1)
-            attempts.append((np.sum(widths**domain.dim), missed, to_arrays(domain)))
+            attempts.append(last := _Attempt.of(mesh, projection))
+            domain, faults = last.domain, [one.faulty_measure for one in attempts]
             # In a solid, each mesh along a groove has several times the cells of the last.
-            most = _MESHINGS if domain.dim == 2 or depths.max() <= _DEEP else _MESHINGS_OF_GROOVES
-            if not stuck.any() or len(attempts) >= most or domain.cells > _CHEAP_CELLS:
+            most = _MESHINGS_OF_GROOVES if domain.dim == 3 and last.cut_off.any() else _MESHINGS
+            if not last.faulty.any() or len(attempts) >= most or domain.cells > _CHEAP_CELLS:
                 break
-            if len(attempts) > 2 and attempts[-1][0] == attempts[-3][0]:  # gmsh can do no better
+            if faults[-3:] == faults[-1:] * 3:  # gmsh can do no better
                 break
+            widths = diameters(domain)[last.faulty]
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))
-            centres = corners(domain)[stuck].mean(1) - model.origin[: domain.dim]
+            centres = corners(domain)[last.faulty].mean(1) - model.origin[: domain.dim]
             rows[:, : domain.dim], rows[:, 3] = centres / model.scale, widths / model.scale / 3
             sizes = np.vstack([sizes, rows])
             # Structured parts ignore sizes, which shows as a mesh that has not changed.
-            worker.call("drop_mesh", len(attempts) > 1 and attempts[-1][0] == attempts[-2][0])
-    _, missed, mesh = min(attempts, key=lambda attempt: (len(attempt[1]) > 0, attempt[0]))
-    if len(missed):
-        raise InputError(
-            f"a spline has a detail near {place(missed[0])} that is too narrow for gmsh's mesh "
-            "to follow. Remove it, or make it a curve or surface of its own"
-        )
-    layout = replace(mesh.layout, model=model, notes=(*mesh.layout.notes, _NOTE))
+            worker.call("drop_mesh", faults[-2:] == faults[-1:] * 2)
+    best = min(attempts, key=lambda one: (one.depths.max() > 1, one.faulty_measure))
+    mesh, lost = to_arrays(best.domain), best.lost_detail()
+    notes, alterations = (*mesh.layout.notes, _NOTE), (*mesh.layout.alterations, *lost)
+    layout = replace(mesh.layout, model=model, notes=notes, alterations=alterations)
     return replace(mesh, layout=layout)
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A curved mesh. Arrays have an entry for each cell."""
+
+    domain: Domain
+    depths: np.ndarray  # the distances among its `deviations`
+    cut_off: np.ndarray  # whether the geometry leaves the cell steeply, or goes far from it
+    faulty: np.ndarray  # that, or whether it has stayed straight since it would fold
+
+    @classmethod
+    def of(cls, mesh: MeshArrays, projection: Projection) -> "_Attempt":
+        straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
+        domain, stuck, (sines, depths) = followed(straight, projection, _degree(straight))
+        cut_off = (depths > _DEEP) | (sines > _STEEP) & (depths > _SHALLOW)
+        return cls(domain, depths, cut_off, stuck | cut_off)
+
+    @property
+    def faulty_measure(self) -> float:
+        return np.sum(diameters(self.domain)[self.faulty] ** self.domain.dim)
+
+    def lost_detail(self) -> tuple[str, ...]:
+        """A note on a detail that is cut off. One that is deeper than its cell is refused."""
+        centres = corners(self.domain).mean(1)
+        if self.depths.max() > 1:
+            raise InputError(
+                f"a curved side has a detail near {place(centres[self.depths.argmax()])} that is "
+                "too narrow for gmsh's mesh to follow. Remove it, or make it a side of its own"
+            )
+        lengths = self.cut_off * self.depths * diameters(self.domain)
+        if lengths.max() <= _TINY * extent(self.domain):
+            return ()
+        return (
+            f"{CUT_OFF} near {place(centres[lengths.argmax()])}, about {lengths.max():.0e} deep. "
+            "Unless all sides are Dirichlet and there is one region, a mode may be missing.",
+        )
 
 
 def _degree(domain: Domain) -> int:

@@ -43,7 +43,8 @@ class _Patch:
         offsets = self.points - self.points[0]
         offsets -= offsets.mean(0)
         across = np.linalg.svd(offsets, full_matrices=False)[2][self.bounds.shape[1] :]
-        return abs(offsets @ across.T).max() <= _FLAT * abs(self.points).max()
+        varying = self.points * offsets.any(0)  # a constant z adds no rounding
+        return abs(offsets @ across.T).max() <= _FLAT * abs(varying).max()
 
     def differences(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Midpoints, distances and turning angles between neighbours along one parameter."""
@@ -78,7 +79,7 @@ def _samples(bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int) -> 
 class Surfaces:
     """The curved sides of the model that `worker` has open. Coordinates are the model's own.
 
-    `probes` holds, for each spline, points in all its knot spans and their `directions`.
+    `probes` holds, for each that is not round, points in all its knot spans and their `directions`.
     """
 
     def __init__(self, worker: Worker) -> None:
@@ -86,7 +87,7 @@ class Surfaces:
         for number, (bounds, knots) in worker.call("parameter_ranges").items():
             dim = bounds.shape[1]
             even = [_samples(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
-            spans = list(zip(bounds.T, knots or (), strict=False))
+            spans = list(zip(bounds.T, knots, strict=False))
             lines = [_samples(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
             if (patch := self._sampled(number, bounds, lines)).is_flat:
                 continue

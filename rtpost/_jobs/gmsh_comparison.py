@@ -57,7 +57,7 @@ def compared(
             "to its new facets, and the errors leave out how far those are from the geometry."
         )
     gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
-    gap, size = flat_gaps.max(initial=0), abs(listed["points"]).max(initial=0)
+    gap, size = flat_gaps.max(initial=0), abs(listed["points"][:, :dim]).max(initial=0)
     if gap > _APART * size and len(entities(dim)) > 1:
         notes.append(
             f"Parts of the geometry miss each other by {gap / size:.0e} of its size, and gmsh has "
@@ -90,6 +90,6 @@ def _gaps(
             offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]
             along = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
             heights = np.linalg.norm(offsets - offsets @ along.T @ along, axis=1)
-            beyond_rounding = heights > _OFF_A_PLANE * abs(points[nodes]).max()
+            beyond_rounding = heights > _OFF_A_PLANE * abs(points[nodes] * offsets.any(0)).max()
             rows[:, nodes] = np.maximum(rows[:, nodes], heights * beyond_rounding)
     return gaps

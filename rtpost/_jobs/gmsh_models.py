@@ -21,6 +21,7 @@ from rtpost._jobs.gmsh_session import (
     session,
 )
 
+_ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")
 _PART = {2: "surface", 3: "volume"}
 
 
@@ -56,15 +57,20 @@ def drop_mesh(structure_too: bool) -> None:
             gmsh.model.mesh.removeConstraints()
 
 
-def parameter_ranges() -> dict[int, tuple[np.ndarray, list[Knots] | None]]:
-    """For each side that may be curved, the bounds (2, dim) on its parameters, and any knots."""
+def parameter_ranges() -> dict[int, tuple[np.ndarray, list[Knots]]]:
+    """For each side that may be curved, the bounds (2, dim) on its parameters, and their knots.
+
+    A round side has no list of knots, since its curvature can hide nothing between samples.
+    """
     with failures():
-        knots, found = spline_knots(), {}
+        splines, found = spline_knots(), {}
         for side in (one for dim in range(1, gmsh.model.getDimension()) for one in entities(dim)):
-            flat = gmsh.model.getType(*side).startswith(("Line", "Plane", "Discrete"))
-            if side in knots or not (flat or _is_collapsed(side)):
+            kind = gmsh.model.getType(*side)
+            flat = kind.startswith(("Line", "Plane", "Discrete")) or _is_collapsed(side)
+            if side in splines or not flat:
                 bounds = np.array(gmsh.model.getParametrizationBounds(*side))
-                found[carrier_number(*side)] = bounds, knots.get(side)
+                one_span = [] if kind in _ROUND else [(np.empty(0), 0)] * side[0]
+                found[carrier_number(*side)] = bounds, splines.get(side, one_span)
         return found
 
 
@@ -127,9 +133,11 @@ def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, 
     # The built-in kernel twists a face exactly, but its edges are rough splines. The face wins.
     if dim == 1 and model.getType(dim, tag) == "Nurb":
         for face in model.getAdjacencies(dim, tag)[0]:
-            if model.getType(2, face) == "Surface":
-                ends = np.ravel(model.getParametrizationBounds(dim, tag))
-                start, end = model.reparametrizeOnSurface(dim, tag, ends, face).reshape(2, 2)
+            if model.getType(2, face) != "Surface":
+                continue
+            ends = np.ravel(model.getParametrizationBounds(dim, tag))
+            start, end = corners = model.reparametrizeOnSurface(dim, tag, ends, face).reshape(2, 2)
+            if np.isin(corners, (0, 1)).all():  # which leaves out the rim of a hole in the face
                 slope = (end - start) / (ends[1] - ends[0])
                 along = start + np.outer(parameters - ends[0], slope)
                 points, tangents = _evaluated(2, face, along.ravel())

@@ -17,6 +17,7 @@ from rtpost._mesh.polynomials import barycentric, lagrange_element, simplex
 from rtpost._mesh.simplices import ROUNDING
 from rtpost._parallel import on_root
 
+CUT_OFF = "The first mesh cuts off a sharp detail"  # how one of the `alterations` starts
 _STARTS = 6  # of the search for a nearest point, since a narrow groove has two walls
 _STEPS = 6
 
@@ -26,6 +27,11 @@ def directions(tangents: np.ndarray) -> np.ndarray:
     found = tangents[:, 0] if tangents.shape[1] == 1 else np.cross(*tangents.swapaxes(0, 1))
     with np.errstate(all="ignore"):
         return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
+def has_lost_detail(domain: Domain) -> bool:
+    """Whether its first mesh cut off a detail of the geometry that could be a cavity."""
+    return any(note.startswith(CUT_OFF) for note in domain._layout.alterations)
 
 
 def deviations(domain: Domain, projection: Projection | None) -> np.ndarray:

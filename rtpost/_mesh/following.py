@@ -71,11 +71,11 @@ def with_model(domain: Domain, model: TrueGeometry) -> Domain:
 
 def followed(
     domain: Domain, project: Projection | None, degree: int | None = None
-) -> tuple[Domain, np.ndarray]:
-    """The domain with its cells moved onto their carriers, and those that stuck. Collective.
+) -> tuple[Domain, np.ndarray, np.ndarray]:
+    """The domain with its cells moved onto their carriers, those that stuck, and its `deviations`.
 
-    One that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
-    that is no lower than theirs, if one is given. Only rank 0 needs to `project`.
+    A cell that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
+    that is no lower than theirs, if one is given. Collective; only rank 0 needs to `project`.
     """
     dim, fields = domain.dim, dict(domain._layout.fields)
     active = (fields[CARRIERS].values > 0).any(1)
@@ -111,12 +111,12 @@ def followed(
         fields[key].values[rows] += shift.values
     domain = Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders)
     # A detail of a spline may lie between all the nodes, and reach far beyond the cell.
-    sines, depths = deviations(domain, project)
+    sines, depths = found = deviations(domain, project)
     misfit = np.maximum(misfit, _SAFETY * (sines + np.maximum(depths, depths**dim)))
     # A map with a large gradient cannot be confined to one cell.
     beside = summed(domain._base, 0, vertices[misfit > _LARGE].ravel(), 1)[vertices].any(1)
     fields[MISFIT] = CellPolynomial(0, np.maximum(misfit, beside * _LARGE)[:, None, None])
-    return domain, stuck
+    return domain, stuck, found
 
 
 class _Mover:
@@ -206,7 +206,8 @@ def _slides(points: np.ndarray, degree: int) -> np.ndarray:
     speeds = np.linalg.norm(tangents(np.outer([*places, 1], rule.points)), axis=2)
     means = speeds.reshape(cells, len(ends), degree, len(rule.weights)) @ rule.weights
     along = tangents(places)
-    lags = places * (means[..., -1:] - means[..., :-1]) / np.linalg.norm(along, axis=2)
+    rates = np.linalg.norm(along, axis=2)  # 0 where an edge has been moved onto a kink
+    lags = places * (means[..., -1:] - means[..., :-1]) / np.where(rates, rates, np.inf)
     return (along * lags[:, :, None]).swapaxes(2, 3).reshape(cells, inner.size, dim)
 
 

@@ -11,6 +11,7 @@ from rtpost._errors import InputError, blamed_on
 from rtpost._geometry.model import Model, first_mesh_of
 from rtpost._jobs.runner import Worker
 from rtpost._limits import check_cell_count
+from rtpost._mesh.details import CUT_OFF
 from rtpost._mesh.layout import GEOMETRY, MeshArrays
 from rtpost._mesh.names import INTERIOR
 from rtpost._mesh.polynomials import CellPolynomial, facet_centres
@@ -131,7 +132,8 @@ def _labelled(plan: Plan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
         facet_labels=facet_labels,
         regions=region_groups(plan.regions),
         boundaries=plan.boundaries,
-        alterations=(),  # `joins` tells more exactly what was joined
+        # `joins` tells more exactly what was joined.
+        alterations=tuple(note for note in layout.alterations if note.startswith(CUT_OFF)),
     )
     return replace(mesh, layout=layout)
 

@@ -39,14 +39,17 @@ def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarra
     rows, normals, heights = map(np.concatenate, zip(*found, strict=True))
     near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
     order = near[np.argsort(rows[near])]
-    gaps = np.zeros(len(points))
+    gaps, rounding = np.zeros(len(points)), 8 * ROUNDING * abs(plan.outline.bounds).max()
     for apart in count(1):
         one, other = np.array([order[:-apart], order[apart:]])
         if not (same := rows[one] == rows[other]).any():
             break
         cosines = np.vecdot(normals[one], normals[other])
         between = abs(heights[one] - np.sign(cosines) * heights[other])
-        np.maximum.at(gaps, rows[one], between * (same & (abs(cosines) > _PARALLEL)))
+        # Sides that cross have been joined only if the node is off one by more than rounding.
+        off = np.maximum(abs(heights[one]), abs(heights[other]))
+        between = np.where(abs(cosines) > _PARALLEL, between, 2 * off * (off > rounding))
+        np.maximum.at(gaps, rows[one], between * same)
     mine = (gaps.max(), *points[gaps.argmax()]) if len(gaps) else (0.0,)
     widest, *where = max(domain.comm.allgather(mine))
     if not widest:
@@ -54,13 +57,13 @@ def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarra
     thickness = plan.scale * gaps[nodes].reshape(-1, domain.dim + 1, 1)
     layout = layout_of(domain)
     layout = replace(layout, fields={**layout.fields, JOINS: CellPolynomial(1, thickness)})
-    if widest > 8 * ROUNDING * abs(plan.outline.bounds).max():
+    if widest > rounding:
         note = (
             f"Two sides near {place(plan.scale * np.array(where))} are only "
             f"{plan.scale * widest:.1e} apart, and are taken to touch. The errors include an "
             "estimate of what the film between them does."
         )
-        layout = replace(layout, alterations=(note,))
+        layout = replace(layout, alterations=(*layout.alterations, note))
     return with_layout(domain, layout)
 
 
