@@ -17,6 +17,7 @@ import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._jobs.gmsh_comparison import unfilled
 from rtpost._jobs.gmsh_models import open_script
+from rtpost._mesh.displacement import misfits
 
 FILES = Path(__file__).parent / "data" / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -87,6 +88,45 @@ def test_an_extruded_ellipse_is_curved(tmp_path, name):
     script = OCC + "Disk(1) = {0, 0, 0, 1, 0.6}; Extrude{0, 0, 1}{Surface{1};}\n"
     path = save_with_gmsh(tmp_path, script, name) if "step" in name else write_geo(tmp_path, script)
     assert measure(shapes.read(path)) == pytest.approx(0.6 * pi, rel=1e-5)
+
+
+def test_a_hole_in_a_ruled_surface_keeps_its_spline(tmp_path):
+    script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {1, 1, 0};
+        Point(4) = {0, 1, 0}; Point(5) = {0.3, 0.3, 0}; Point(6) = {0.5, 0.9, 0};
+        Point(7) = {0.7, 0.3, 0}; Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4};
+        Line(4) = {4, 1}; Bezier(5) = {5:7}; Line(6) = {7, 5}; Curve Loop(1) = {1:4};
+        Curve Loop(2) = {5, 6}; Surface(1) = {1, 2};\n"""
+    assert measure(shapes.read(write_geo(tmp_path, script))) == pytest.approx(1 - 0.4 * 0.3 * 2 / 3)
+
+
+def test_a_ruled_triangle_is_probed_only_where_it_is(tmp_path):
+    script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};
+        Point(4) = {0, 0, 1}; Circle(1) = {2, 1, 3}; Circle(2) = {3, 1, 4}; Circle(3) = {4, 1, 2};
+        Line(4) = {1, 2}; Line(5) = {1, 3}; Line(6) = {1, 4}; Curve Loop(1) = {1:3};
+        Curve Loop(2) = {4, 1, -5}; Curve Loop(3) = {5, 2, -6}; Curve Loop(4) = {6, 3, -4};
+        Surface(1) = {1}; Plane Surface(2) = {2}; Plane Surface(3) = {3}; Plane Surface(4) = {4};
+        Surface Loop(1) = {1:4}; Volume(1) = {1};\n"""
+    octant = shapes.read(write_geo(tmp_path, script))
+    assert measure(octant) == pytest.approx(pi / 6, rel=1e-12)
+    assert misfits(octant).max() < 1e-9
+
+
+def test_the_tips_of_a_thin_ellipse_are_in_the_interval(tmp_path):
+    script = """Rectangle(1) = {0, 0, 0, 1, 1}; Disk(2) = {0.5, 0.5, 0, 0.3, 0.001};
+        BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;} Mesh.MeshSizeMin = 0.14;\n"""
+    rhombus = [(0.2, 0.5), (0.5, 0.499), (0.8, 0.5), (0.5, 0.501)]
+    larger = rtpost.solve(Problem(shapes.polygon(SQUARE, holes=[rhombus])), tol=1e-4)
+    result = rtpost.solve(Problem(write_geo(tmp_path, OCC + script)), tol=1e-2)
+    assert larger.lower[0] < result.upper[0] < 1.02 * larger.lower[0]
+
+
+def test_a_cavity_that_is_cut_off_may_hold_a_mode():
+    """With Neumann sides it is a Helmholtz resonator, whose eigenvalue 2 is the second."""
+    domain = shapes.read(FILES / "resonator.geo")
+    for boundary in ("dirichlet", "neumann"):
+        result = rtpost.solve(Problem(domain, boundary=boundary), count=2, tol=0.1)
+        assert says(result, "cuts off a sharp detail")
+        assert result.converged == (boundary == "dirichlet")
 
 
 @pytest.fixture(scope="module")
@@ -186,6 +226,24 @@ def test_sides_that_differ_by_rounding_stay_guaranteed(route):
     assert says(result, "meet only to within rounding")
     assert_holds(result, pi**2 * (1 - 2 * (film - 1) * gap))
     assert rtpost.solve(plates(gap, route, rho=10), tol=1e-9).converged
+
+
+def test_a_corner_that_nearly_touches_a_wall():
+    """Linear conforming elements on a mesh that keeps the gap give the upper bound 37.21661."""
+    tip = {"tip": {"polygon": [(0.5, 2e-11), (0.75, 0.5), (0.25, 0.5)]}}
+    problem = Problem(shapes.square(regions=tip), A={"tip": 100, "background": 1})
+    result = rtpost.solve(problem, tol=5e-4, max_unknowns=250_000)
+    assert result.lower[0] < 37.2166
+    assert not result.converged
+    assert says(result, "are taken to touch")
+
+
+def test_a_tiny_triangle_between_three_parts_is_not_lost():
+    leg = 3e-12
+    parts = [{"rectangle": [0, 0, 0.5, 1]}, {"rectangle": [0, 0, 1, 0.5]}]
+    parts.append({"polygon": [(1, leg), (1, 1), (leg, 1)]})
+    with pytest.raises(InputError, match="too close to mesh"):
+        Problem(shapes.square(regions={"most": parts}), rho={"most": 1, "background": 1e22})
 
 
 def test_a_film_between_two_jumps_of_a_formula():

@@ -78,6 +78,10 @@ def within(number: int, parameters: np.ndarray) -> np.ndarray:
     """Which of the `parameters` (n, dim) belong to a side that may have been trimmed."""
     tag, dim = divmod(number, 4)
     with failures():
+        if gmsh.model.getType(dim, tag) == "Surface":  # the built-in kernel says yes to all
+            edges = len(gmsh.model.getAdjacencies(dim, tag)[1])
+            # A triangle has half of the unit square, and the holes of any other face are unknown.
+            return (edges == 4) | (edges == 3) & (parameters[:, 1] <= parameters[:, 0])
         return np.array([gmsh.model.isInside(dim, tag, one, True) for one in parameters], bool)
 
 

@@ -1,4 +1,4 @@
-"""How far the knot spans of splines are from the curved edges and faces that stand for them.
+"""How far splines, and other sides that are not round, are from the mesh's curved edges and faces.
 
 The distance from a mesh's nodes to the geometry cannot show a groove that lies between the nodes.
 The distance from points in each knot span to the mesh does.
@@ -18,8 +18,11 @@ from rtpost._mesh.simplices import ROUNDING
 from rtpost._parallel import on_root
 
 CUT_OFF = "The first mesh cuts off a sharp detail"  # how one of the `alterations` starts
-_STARTS = 6  # of the search for a nearest point, since a narrow groove has two walls
-_STEPS = 6
+_STARTS = 60  # lattice points around a probe, whose simplices may hold its nearest point
+_STEPS = 5
+# gmsh's built-in kernel takes tangents from differences. So small an angle matters only through the
+# distance that it causes.
+_LEAST_SINE = 1e-6
 
 
 def directions(tangents: np.ndarray) -> np.ndarray:
@@ -67,7 +70,10 @@ def deviations(domain: Domain, projection: Projection | None) -> np.ndarray:
                 part, gaps, meshed = _nearest(nodes[rows], own, geometry.degree, points)
                 sines = np.nan_to_num(np.linalg.norm(np.cross(true, meshed), axis=1))
                 sizes = np.linalg.norm(np.ptp(nodes[rows], axis=1), axis=1)[part]
-                both = np.column_stack([sines, gaps / sizes]) * (gaps > noise)[:, None]
+                both = (
+                    np.column_stack([sines * (sines > _LEAST_SINE), gaps / sizes])
+                    * (gaps > noise)[:, None]
+                )
                 np.maximum.at(worst, rows[part], both)
             return np.split(worst, np.cumsum([len(one[0]) for one in everyones[:-1]]))
 
@@ -85,20 +91,42 @@ def _nearest(
     element = lagrange_element(dim, degree)
     lattice = basix.create_lattice(simplex(dim), 7, basix.LatticeType.equispaced, False)
     tree = scipy.spatial.KDTree((element.tabulate(0, lattice)[0, :, :, 0] @ nodes).reshape(-1, 3))
-    parts, starts = np.divmod(tree.query(points, _STARTS)[1].ravel(), len(lattice))
-    gaps, found = np.empty(len(parts)), np.empty((len(parts), 3))
-    for rows in batches(len(parts), 3 * element.dim):
-        own, places = nodes[parts[rows]], lattice[starts[rows]]
-        targets = points[np.arange(rows.start, rows.stop) // _STARTS] - own[:, 0]
-        own = own - own[:, :1]
-        for _ in range(_STEPS):  # Gauss–Newton, kept within the simplex
-            values = element.tabulate(1, places)[..., 0].swapaxes(0, 1) @ own
-            offsets, tangents = targets - values[:, 0], values[:, 1:]
-            gram = tangents @ tangents.mT
-            gram += np.eye(dim) * (1e-14 * gram + 1e-300)
-            change = np.linalg.solve(gram, tangents @ offsets[..., None])[..., 0]
-            weights = barycentric(places + change).clip(0)
-            places = weights[:, 1:] / weights.sum(1, keepdims=True)
-        gaps[rows], found[rows] = np.linalg.norm(offsets, axis=1), directions(tangents)
-    best = gaps.reshape(-1, _STARTS).argmin(1) + _STARTS * np.arange(len(points))
-    return parts[best], gaps[best], found[best]
+    parts, gaps = np.zeros(len(points), int), np.full(len(points), np.inf)
+    found, rows = np.empty((len(points), 3)), np.arange(len(points))
+    for count in (1, min(_STARTS, tree.n)):
+        others, starts = np.divmod(tree.query(points[rows], count)[1].ravel(), len(lattice))
+        # Each simplex is tried once for a point, from the nearest of its lattice points.
+        tried = np.unique(rows.repeat(count) * len(nodes) + others, return_index=True)[1]
+        rows, others, starts = rows.repeat(count)[tried], others[tried], starts[tried]
+        inside = np.empty(len(rows), bool)
+        for batch in batches(len(rows), 3 * element.dim):
+            own, given = rows[batch], (nodes[others[batch]], lattice[starts[batch]])
+            inside[batch], offsets, tangents = _feet(element, *given, points[own])
+            np.minimum.at(gaps, own, lengths := np.linalg.norm(offsets, axis=1))
+            best = lengths == gaps[own]
+            parts[own[best]], found[own[best]] = others[batch][best], directions(tangents[best])
+        # On a curve it is cheap to try the other wall of a narrow notch too.
+        rows = rows[~inside | (dim == 1)]
+    return parts, gaps, found
+
+
+def _feet(
+    element: basix.finite_element.FiniteElement,
+    nodes: np.ndarray,
+    places: np.ndarray,
+    points: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss–Newton from reference `places` to the point of each simplex nearest to its point.
+
+    It gives whether that lies inside the simplex, the offset from it, and the tangents there.
+    """
+    targets, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
+    for _ in range(_STEPS):
+        values = element.tabulate(1, places)[..., 0].swapaxes(0, 1) @ nodes
+        offsets, tangents = targets - values[:, 0], values[:, 1:]
+        gram = tangents @ tangents.mT
+        gram += np.eye(places.shape[1]) * (1e-14 * gram + 1e-300)
+        change = np.linalg.solve(gram, tangents @ offsets[..., None])[..., 0]
+        weights = barycentric(places + change).clip(0)
+        places = weights[:, 1:] / weights.sum(1, keepdims=True)
+    return weights.all(1), offsets, tangents

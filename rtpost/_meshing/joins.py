@@ -21,8 +21,9 @@ from rtpost._meshing.plans import Plan
 
 _PARALLEL = 1 - 1e-6  # the cosine between two normals
 
-# Some points by their rows, the unit normals of sides near them, and their signed distances.
-type Heights = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Some points by their rows, the unit normals of sides near them, their signed distances from those,
+# and whether the sides are curved.
+type Heights = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarray) -> Domain:
@@ -36,10 +37,12 @@ def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarra
     slits = [slit.moved(plan.origin) for slit in plan.slits]
     sides = plan.outline, *plan.holes, *slits, *plan.parts, *cuts
     found = [one for side in sides for one in _heights(side, points, reach.max())]
-    rows, normals, heights = map(np.concatenate, zip(*found, strict=True))
+    rows, normals, heights, curved = map(np.concatenate, zip(*found, strict=True))
     near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
     order = near[np.argsort(rows[near])]
     gaps, rounding = np.zeros(len(points)), 8 * ROUNDING * abs(plan.outline.bounds).max()
+    # Where two curved surfaces cross, OpenCASCADE only approximates the curve.
+    exact = (np.bincount(rows[near], curved[near], len(points)) < 2) | (domain.dim < 3)
     for apart in count(1):
         one, other = np.array([order[:-apart], order[apart:]])
         if not (same := rows[one] == rows[other]).any():
@@ -48,7 +51,8 @@ def with_joins(domain: Domain, plan: Plan, cuts: Sequence[Cut], reach: np.ndarra
         between = abs(heights[one] - np.sign(cosines) * heights[other])
         # Sides that cross have been joined only if the node is off one by more than rounding.
         off = np.maximum(abs(heights[one]), abs(heights[other]))
-        between = np.where(abs(cosines) > _PARALLEL, between, 2 * off * (off > rounding))
+        crossing = (off > rounding) & exact[rows[one]]
+        between = np.where(abs(cosines) > _PARALLEL, between, 2 * off * crossing)
         np.maximum.at(gaps, rows[one], between * same)
     mine = (gaps.max(), *points[gaps.argmax()]) if len(gaps) else (0.0,)
     widest, *where = max(domain.comm.allgather(mine))
@@ -73,7 +77,7 @@ def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Hei
     if isinstance(side, Plane):
         length = np.linalg.norm(side.normal)
         normals = np.broadcast_to(np.divide(side.normal, length), points.shape)
-        yield rows, normals, side.distances(points) / length
+        yield rows, normals, side.distances(points) / length, np.zeros(len(rows), bool)
         return
     if not isinstance(side, Body):
         yield _above_quadric(rows, points, np.array(side.centre), np.array(side.reach))
@@ -90,7 +94,8 @@ def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Hei
     if side.kind in ("box", "cylinder"):
         for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
             normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
-            yield from ((rows, normals, points[:, axis] - end[axis]) for end in (low, high))
+            for end in (low, high):
+                yield rows, normals, points[:, axis] - end[axis], np.zeros(len(rows), bool)
 
 
 def _above_quadric(
@@ -101,7 +106,7 @@ def _above_quadric(
     rows, relative, radii = (one[radii > 0.5] for one in (rows, relative, radii))
     gradients = relative / half_axes / radii[:, None]
     lengths = np.linalg.norm(gradients, axis=1)
-    return rows, gradients / lengths[:, None], (radii - 1) / lengths
+    return rows, gradients / lengths[:, None], (radii - 1) / lengths, np.ones(len(rows), bool)
 
 
 def _above_segments(
@@ -114,4 +119,4 @@ def _above_segments(
     own, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
     starts, along = ends[sides, 0], ends[sides, 1] - ends[sides, 0]
     normals = along[:, ::-1] * (1, -1) / np.hypot(*along.T)[:, None]
-    return rows[own], normals, np.vecdot(points[own] - starts, normals)
+    return rows[own], normals, np.vecdot(points[own] - starts, normals), np.zeros(len(own), bool)
