@@ -39,6 +39,7 @@ _OUT_OF_MEMORY = {-5, -7, -13, -19}
 _SINGULAR = -10
 _WORKSPACE_PERCENT = (100, 400, 1600)  # ICNTL(14), on successive retries
 _MAX_BACKWARD_ERROR = 1e-8
+_PIVOT_THRESHOLD = 0.5  # of the largest entry in a column; MUMPS's default is 0.01
 _STALL_ADVICE = ". Stretched cells or a strongly anisotropic A can cause this."
 _CHOICES = ("ksp_type", "ksp_max_it", "pc_type")  # a user who sets one has chosen the solver
 
@@ -71,6 +72,8 @@ class LinearSolver(Resources):
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
         self._credit = iterations_per_factoring(matrix, dim) if prolongation else 0
         self._checked = False
+        # Around a periodic domain, a drift makes the factors grow exponentially under lax pivoting.
+        pivoting = {"mat_mumps_cntl_1": _PIVOT_THRESHOLD} if symmetry is Symmetry.NONE else {}
         if not real and symmetry is not Symmetry.INDEFINITE:
             symmetry = Symmetry.NONE  # MUMPS has no Hermitian factorisation
         if symmetry is not Symmetry.NONE:
@@ -80,7 +83,7 @@ class LinearSolver(Resources):
             elif symmetry is Symmetry.DEFINITE and not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        direct = factor_options(symmetry, dim, comm.size)
+        direct = factor_options(symmetry, dim, comm.size) | pivoting
         if block_size > 1 and needs_half(symmetry, prefix):
             direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
         options = multigrid_options(symmetry, dim) if prolongation else direct
