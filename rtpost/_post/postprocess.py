@@ -17,8 +17,10 @@ from rtpost._elements.fields import Fields, to_functions
 from rtpost._engine.interface import Corrections
 from rtpost._errors import SolverError
 from rtpost._mesh.shelf import Shelf
+from rtpost._parallel import anywhere
 from rtpost._post.enhancement import enhanced
 from rtpost._post.ritz import quadratic, ritz, two_sided_ritz
+from rtpost._problem.bracket import rough_cells
 from rtpost._problem.derived import in_moduli
 from rtpost._problem.statement import Statement
 from rtpost._spectrum.canonical import canonical_rotation
@@ -136,7 +138,9 @@ def _shift(pairs: Pairs, conforming: Element) -> float:
     elif lowest <= max(0.01 * scale, -0.1 * floor):
         shift = max(abs(lowest), values[-1] - lowest, 10 * scale) - lowest
         shift = shift if problem.floorless else min(shift, scale - floor)
-    if not problem.self_adjoint:
+    # These quadrature points are not the mixed method's. They may find a well that it missed, or
+    # miss the barrier that alone made a(·, ·) definite.
+    clearance = scale * anywhere(problem.domain.comm, rough_cells(problem))
+    if not (problem.self_adjoint or clearance):
         return shift
-    # These quadrature points are not the mixed method's, and may find a well that it missed.
-    return left_of_spectrum(pairs.engine, problem, conforming, shift)[0]
+    return left_of_spectrum(pairs.engine, problem, conforming, shift - clearance)[0] + clearance
