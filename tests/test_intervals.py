@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.optimize import brentq
+from scipy.special import erf
 from soak.transfer import line_spectrum
 
 import rtpost
@@ -195,6 +196,34 @@ def test_convection(b):
     result = solve(Problem(interval(1), b=b), count=2)
     assert result.converged
     assert np.allclose(result.eigenvalues, STRING[:2] + float(np.ravel(b)[0]) ** 2 / 4, 1e-8, 0)
+
+
+@pytest.mark.parametrize("base", [0, -1])
+def test_a_thin_barrier_between_neumann_ends(base):
+    c = f"{base} + 1e5*(erf(1e6*(x - 0.3)) - erf(1e6*(x - 0.3001)))"
+    result = solve(Problem(interval(1), c=c, boundary="neumann"), count=2)
+    assert (result.bounds, result.converged) == ("guaranteed", True)
+    # Each flank is cut into 600 layers, with their mean values of c.
+    flank = np.linspace(-6e-6, 6e-6, 601)
+    x = np.concatenate([[0], 0.3 + flank, 0.3001 + flank, [1]])
+    t = 1e6 * (x - [[0.3], [0.3001]])
+    integral = 0.1 * np.subtract(*(t * erf(t) + np.exp(-(t**2)) / np.sqrt(np.pi)))
+    layers = [
+        (h, 1, base + part / h, 1) for h, part in zip(np.diff(x), np.diff(integral), strict=True)
+    ]
+    np.testing.assert_allclose(
+        result.eigenvalues, line_spectrum(2, layers, 0, 0).astype(float), 1e-8
+    )
+
+
+@pytest.mark.complex_build
+@pytest.mark.parametrize(("b", "near"), [(100, 1e4 - 1e4j), (100, 4e4 - 2e4j), (300, 1e4 - 3e4j)])
+def test_a_drift_around_a_ring(b, near):
+    result = solve(Problem(interval(1), b=b, boundary="periodic"), near=near, count=2, tol=1e-6)
+    k = 2 * np.pi * np.arange(100)
+    exact = sorted(k**2 - 1j * b * k, key=lambda value: abs(value - near))[:2]
+    assert result.converged
+    np.testing.assert_allclose(np.sort(result.eigenvalues), np.sort(exact), 1e-6)
 
 
 @pytest.mark.complex_build

@@ -93,8 +93,10 @@ def coercive_norm(
         )
         trials = [values[0] - height * 1.5 * 4**step for step in range(8)]
         nearer = [one for one in trials if values[0] - floor > _DEEP * (values[0] - one)]
-        # Where there is no mass, no floor makes up for what the share takes of the energy.
-        for tried in _SHARES[: 1 if problem.full_mass else None]:
+        # No floor makes up for what the share takes of the energy where there is no mass, or at a
+        # pole like −1/r², which has bounds only in 1D.
+        strong = problem.domain.dim == 1 and len(survey.poles)
+        for tried in _SHARES[: 1 if problem.full_mass and not strong else None]:
             if (found := _highest(nearer, partial(holds, tried))) is not None:
                 floor, share = found, tried
                 break

@@ -5,7 +5,7 @@ import numpy as np
 from rtpost._parallel import anywhere
 from rtpost._problem.spread import pole_distance
 from rtpost._problem.statement import Statement
-from rtpost._problem.taming import tamed_poles
+from rtpost._problem.taming import BOUNDED, attractions, tamed_poles
 
 
 def obstacle(problem: Statement) -> str | None:
@@ -40,6 +40,7 @@ def obstacle(problem: Statement) -> str | None:
                 return "c is infinite along a ring or along the axis"
         if problem.domain.dim == 1:
             loose = anywhere(comm, c.singular & (tamed_poles(problem) == 0))
+            loose = loose or anywhere(comm, attractions(problem) > BOUNDED)
             return "c has a pole that is too strong, or not at a Dirichlet end" if loose else None
         if anywhere(comm, c.singular & np.isinf(c.residues)):
             return "c has a pole that seems stronger than 1/r"

@@ -10,7 +10,8 @@ from rtpost import _batched
 from rtpost._cells.poincare import legendre_constant
 from rtpost._cells.remainders import can_enclose
 from rtpost._cells.weakening import axial_losses, losses, squared_phases, vagueness
-from rtpost._mesh.domain import Domain, longest_edges
+from rtpost._mesh.domain import Domain, layout_of, longest_edges
+from rtpost._mesh.layout import GEOMETRY
 from rtpost._mesh.refine import divisible, rebalanced, refinable, split_edges
 from rtpost._parallel import anywhere, total
 from rtpost._problem.statement import Statement
@@ -88,11 +89,14 @@ class Counter:
     def _cheapest_order(self, value: float, loss: float, least: int) -> int:
         problem, dim = self._problem, self._problem.domain.dim
         phases = squared_phases(problem, value)
+        # At any order, a curved cell costs about as much as its map has nodes.
+        geometry = layout_of(problem.domain).fields.get(GEOMETRY)
+        nodes = geometry.values.shape[1] if geometry else 0
 
         def cost(order: int) -> float:
             excess = phases * legendre_constant(dim, order) / allowed_theta(dim, order, loss)
             cells = total(problem.domain.comm, np.sum(np.maximum(excess, 1) ** (dim / 2)))
-            return cells * _equations_per_cell(dim, order) ** 2
+            return cells * (_equations_per_cell(dim, order) ** 2 + nodes)
 
         return min(range(least, max(least, self._degree, 4) + 1), key=cost)
 

@@ -17,6 +17,7 @@ from rtpost._cells.singularities import exponents
 from rtpost._elements.element import Element
 from rtpost._mesh.domain import owned_cells
 from rtpost._problem.statement import Statement
+from rtpost._problem.taming import CRITICAL, attractions
 
 
 def dispersion(degree: int) -> float:
@@ -60,7 +61,9 @@ class Lookout:
                     shares = np.fmax(shares, constant * lengthwise**degree * flatness(batch))
                 blind = (shares > self.share) & (shares * energies > self.margin)
                 depths[batch.cells] = np.where(blind, np.minimum(shares, 1) * energies, 0)
-        return depths
+        # By Hardy's inequality, a pole of less than the critical strength holds no mode of its own.
+        strengths = attractions(problem)
+        return depths * ((strengths == 0) | (strengths >= CRITICAL))
 
     def _waves(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The most kinetic energy of such a mode in each cell, its (κh)², and its (κ·length)².

@@ -12,7 +12,7 @@ import scipy
 
 from rtpost._cells.pullback import Pullback
 from rtpost._mesh.batches import batches
-from rtpost._mesh.domain import corners, owned_cells
+from rtpost._mesh.domain import owned_cells, positions
 from rtpost._mesh.entities import entity_dofs
 from rtpost._mesh.polynomials import simplex
 from rtpost._mesh.quadrature import Rule, facet_normals
@@ -82,7 +82,9 @@ def at_poles(problem: Statement) -> np.ndarray:
     if not len(poles):
         return np.zeros((owned_cells(domain), domain.dim + 1), bool)
     near = 2 * pole_distance(domain)
-    return scipy.spatial.KDTree(poles).query(corners(domain), distance_upper_bound=near)[0] <= near
+    # The vertices of curved cells need not be those of the straight mesh.
+    vertices = positions(domain, basix.geometry(simplex(domain.dim)))
+    return scipy.spatial.KDTree(poles).query(vertices, distance_upper_bound=near)[0] <= near
 
 
 @cache

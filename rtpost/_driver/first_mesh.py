@@ -9,10 +9,11 @@ from rtpost._cells.pullback import cell_means
 from rtpost._cells.singularities import at_poles
 from rtpost._driver.foresight import foreseen_mesh
 from rtpost._driver.options import Options, cells_for_modes
-from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, owned_cells
+from rtpost._errors import InputError
+from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, longest_edges, owned_cells
 from rtpost._mesh.entities import periodic_vertices
 from rtpost._mesh.following import refitted
-from rtpost._mesh.insertion import with_vertex
+from rtpost._mesh.insertion import with_vertex, with_vertex_moved
 from rtpost._mesh.polynomials import barycentric, edge_ends
 from rtpost._mesh.refine import (
     divisible,
@@ -25,16 +26,20 @@ from rtpost._mesh.refine import (
 from rtpost._mesh.simplices import heights
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._parallel import anywhere, largest
-from rtpost._points.locating import Locator
+from rtpost._points.locating import Locator, mapped
 from rtpost._problem.bracket import hidden_potential
+from rtpost._problem.patch import Patch
 from rtpost._problem.spread import pole_distance, spread
 from rtpost._problem.statement import Statement
 from rtpost._problem.symmetry import axis_width
+from rtpost._problem.taming import BOUNDED, CRITICAL, attractions
 
 _CELLS_FOR_SAMPLING = 100  # where coefficients vary
 _CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
+_HALVINGS_AT_ONCE = 8  # of the cell at a pole, between two looks at it
 _LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
 _LIGHT = 1e-6  # of the mean density: a cell's own modes are then far above the wanted ones
+_MOST_WARP = 0.5  # of a curved cell at a pole, whose bounds need less than 1
 _POLE_SEARCHES = 8  # each finds one pole in a cell
 
 
@@ -59,7 +64,7 @@ def first_mesh(problem: Statement, options: Options) -> Statement:
         problem = _with_poles_at_vertices(_on(problem, domain))
         domain = _resolving_features(problem, options)
         problem = _with_poles_at_vertices(_on(problem, domain))
-        problem = _resolving_potential(problem, options)
+        problem = _resolving_potential(_resolving_attractions(problem), options)
         domain = problem.domain
     elif (
         problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
@@ -109,26 +114,37 @@ def _resolving_radii(domain: Domain) -> Domain:
         domain = split_cells(domain, wide)[0]
 
 
-def _with_poles_at_vertices(problem: Statement) -> Statement:
+def _with_poles_at_vertices(given: Statement, *, moving: bool = True) -> Statement:
+    problem = given
     for _ in range(_POLE_SEARCHES):
-        domain = problem.domain
-        for pole in problem.survey.poles:
-            domain = _with_vertex_at(domain, pole)
+        domain, poles = problem.domain, problem.survey.poles
+        while len(poles):  # each cell around a pole has found it
+            domain = _with_vertex_at(domain, poles[0], moving=moving)
+            poles = poles[np.linalg.norm(poles - poles[0], axis=1) > pole_distance(domain)]
         if domain is problem.domain:
             break
         problem = problem.on(domain)
+    if moving and problem.survey.broken != given.survey.broken:  # a vertex has left a jump
+        return _with_poles_at_vertices(given, moving=False)
     return problem
 
 
-def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
+def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domain:
     comm, near = domain.comm, pole_distance(domain)
     while True:
-        hits = Locator(domain.mesh).find(point[None])
+        locator = Locator(domain.mesh)
+        hits = locator.find(point[None])
         depths = comm.allgather(hits.depths.max(initial=-np.inf))
         cell = weights = None
         on_seams = periodic_vertices(domain)
         if comm.rank == np.argmax(depths) and len(hits.cells):
-            cell, weights = hits.cells[0], barycentric(hits.reference[0])
+            # In a curved cell, it takes one more step of Newton's method to be exact to rounding.
+            cell, ((x,), (jacobian,)) = (
+                hits.cells[0],
+                mapped(locator.maps, hits.cells, hits.reference),
+            )
+            step = np.linalg.solve(jacobian, point - locator.maps.values[cell, 0] - x)
+            weights = barycentric(hits.reference[0] + step)
             weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
             if on_seams[cell, weights > 0].all() and not weights.all():
                 weights = None  # one side would get a vertex, and not the other
@@ -137,6 +153,10 @@ def _with_vertex_at(domain: Domain, point: np.ndarray) -> Domain:
             return domain
         if found[found > 0].min() >= _LEAST_WEIGHT:
             return with_vertex(domain, cell, weights)
+        # A vertex on the nearest facet or edge, or the nearest vertex, may be free to move there.
+        nearest = None if weights is None else weights * (weights >= _LEAST_WEIGHT)
+        if moving and (moved := with_vertex_moved(with_vertex(domain, cell, nearest), point)):
+            return moved
         domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
 
 
@@ -168,8 +188,12 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
         strength += walls * sizes / np.linalg.norm(high - low)
         limits = np.where(fresh & ~A.singular & divisible(domain), A.least, np.inf)
         strong = strength > limits * np.where(A.broken | c.broken | rho.broken, 1, bearable)
-        spokes = at_poles(problem.moved_to(domain))[:, edge_ends(dim)].any(2)
-        edges = strong[:, None] | spokes & (charge * sizes > bearable * limits)[:, None]
+        poles = at_poles(problem.moved_to(domain))
+        spokes, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
+        coarse = charge * sizes > bearable * limits
+        coarse[rows] |= Patch.of_cells(domain, rows, 0.0).warps() > _MOST_WARP
+        # In space, splitting all edges of a cell spreads to many others.
+        edges = strong[:, None] & (longest_edges(domain) | (dim < 3)) | spokes & coarse[:, None]
         if not anywhere(comm, edges):
             break
         finer, parents = split_edges(domain, edges)
@@ -177,6 +201,26 @@ def _resolving_features(problem: Statement, options: Options) -> Domain:
             break
         domain, fresh = finer, np.bincount(parents)[parents] > 1
     return rebalanced(domain)
+
+
+def _resolving_attractions(problem: Statement) -> Statement:
+    """In 1D, grade towards a pole like −1/r² until it has bounds; refuse one that is critical."""
+    while True:
+        domain, strengths = problem.domain, attractions(problem)
+        if anywhere(domain.comm, (strengths >= CRITICAL) & ~divisible(domain)):
+            raise InputError(
+                "c has a pole at an end that attracts about as strongly as -A/(4*r^2), or more so. "
+                "Beyond that critical strength there is no lowest eigenvalue, and at it no mesh "
+                "resolves the modes. If that term comes from polar coordinates, leave it out, and "
+                "multiply A, c and rho by r"
+            )
+        if not anywhere(domain.comm, marked := (strengths > BOUNDED) & divisible(domain)):
+            return problem
+        for _ in range(_HALVINGS_AT_ONCE):
+            ends = at_poles(problem.moved_to(domain)).any(1) & marked & divisible(domain)
+            domain, parents = split_cells(domain, ends)
+            marked = marked[parents]
+        problem = problem.on(rebalanced(domain))
 
 
 def _resolving_potential(problem: Statement, options: Options) -> Statement:

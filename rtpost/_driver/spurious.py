@@ -14,10 +14,12 @@ from rtpost._elements.element import Element, checked_element
 from rtpost._parallel import anywhere
 from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, specialties
 from rtpost._problem.statement import Statement
+from rtpost._problem.taming import attractions
 from rtpost._spectrum.census import Census
+from rtpost._spectrum.shifts import left_of_spectrum
 
 NOTE = (
-    "Mixed elements would have spurious eigenvalues in the thin cells of this mesh, so conforming "
+    "Mixed elements would have spurious eigenvalues in thin cells or at a pole, so conforming "
     "elements were used instead."
 )
 
@@ -36,6 +38,10 @@ def without_spurious_modes(problem: Statement, options: Options) -> Options:
         return options
     thin = thin_cells(problem)
     conforming = Element("lagrange", max(element.order + 1, 2), domain.dim)
+    if anywhere(domain.comm, attractions(problem)):  # a mixed pₕ need not obey Hardy's inequality
+        shift, _ = left_of_spectrum(options.engine, problem, conforming)
+        if not options.engine.is_definite(problem, element, 4 * abs(shift)):
+            return replace(options, element=conforming, estimator="bank-weiser")
     if not anywhere(domain.comm, thin):
         return options
     census = Census(options.engine, problem, conforming, {}, None)

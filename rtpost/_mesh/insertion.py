@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, exact_nodes
+from rtpost._mesh.domain import Domain, corners, exact_nodes, jacobians, outline_facets
 from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.layout import MeshArrays
+from rtpost._mesh.layout import CARRIERS, DISTORTION, GEOMETRY, MISFIT, SHAPE, MeshArrays
 from rtpost._mesh.names import INTERIOR
-from rtpost._parallel import total
+from rtpost._mesh.polynomials import barycentric, lagrange_element
+from rtpost._parallel import anywhere, offset, total
+
+_MOST_STRAIN = 0.5  # the norm of the gradient of a displacement
 
 
 def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) -> Domain:
@@ -39,6 +42,40 @@ def with_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) ->
     return distribute(comm, split_at(piece, matches @ shares * around[:, None], numbers, points))
 
 
+def with_vertex_moved(domain: Domain, point: np.ndarray) -> Domain | None:
+    """The same domain with its nearest vertex moved to `point`. Collective.
+
+    None if that would move a side, an interface or a function on the mesh, or strain a cell much.
+    """
+    comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
+    fields = dict(piece.layout.fields)
+    places = fields[GEOMETRY].values[:, : dim + 1] if GEOMETRY in fields else corners(domain)
+    steps = (point - places).reshape(-1, dim)
+    lengths, offer = np.linalg.norm(steps, axis=1), (np.inf, -1, ())
+    if len(lengths):
+        offer = lengths.min(), piece.cells.flat[lengths.argmin()], tuple(steps[lengths.argmin()])
+    length, number, step = min(comm.allgather(offer))
+    cells, vertices = np.nonzero(piece.cells == number)
+    # Each cell around it changes by the step times the vertex's barycentric coordinate.
+    slopes = np.vstack([-np.ones(dim), np.eye(dim)])[vertices, None, None]
+    inverses = np.linalg.inv(jacobians(domain, lagrange_element(dim, 4).points, cells))
+    strained = length * np.linalg.norm(slopes @ inverses, axis=-1) > _MOST_STRAIN
+    held = outline_facets(domain)[cells] & (np.arange(dim + 1) != vertices[:, None])
+    carried = fields.keys() - {GEOMETRY, SHAPE, DISTORTION, MISFIT, CARRIERS}
+    if carried or anywhere(comm, strained.any() or held.any()):
+        return None
+    for key in fields.keys() - {CARRIERS}:
+        fields[key] = field = replace(fields[key], values=fields[key].values.copy())
+        if key in (GEOMETRY, SHAPE):
+            hats = barycentric(lagrange_element(dim, field.degree).points).T[vertices]
+            field.values[cells] += hats[..., None] * step
+        else:
+            field.values[cells] /= 1 - _MOST_STRAIN
+    owned = offset(comm, len(piece.points)) + np.arange(len(piece.points))
+    points = piece.points + Doubled.of(np.outer(owned == number, step))
+    return distribute(comm, MeshArrays(points, piece.cells, replace(piece.layout, fields=fields)))
+
+
 def split_at(
     piece: MeshArrays, shares: np.ndarray, numbers: np.ndarray, points: Doubled
 ) -> MeshArrays:
@@ -47,7 +84,7 @@ def split_at(
     That vertex has the barycentric coordinates `shares`, which are all 0 if the cell stays whole.
     The cell gets a child for each of its vertices with a share, in which the new one replaces it.
     """
-    corners = shares.shape[1]
+    count = shares.shape[1]
     split, replaced = np.nonzero(shares)
     parents = np.concatenate([np.flatnonzero(~shares.any(1)), split])
     children = np.arange(len(parents) - len(split), len(parents))
@@ -55,9 +92,9 @@ def split_at(
     cells[children, replaced] = numbers[split]
 
     layout = piece.layout.moved(lambda rows: rows[parents])
-    cut = (shares[split] > 0) & (np.arange(corners) != replaced[:, None])
+    cut = (shares[split] > 0) & (np.arange(count) != replaced[:, None])
     layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
-    inner = np.tile(np.eye(corners), (len(parents), 1, 1))
+    inner = np.tile(np.eye(count), (len(parents), 1, 1))
     inner[children, replaced] = shares[split]
     fields = piece.layout.restricted_fields(parents, inner[..., 1:])
     return MeshArrays(piece.points.joined(points), cells, replace(layout, fields=fields))

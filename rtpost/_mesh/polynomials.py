@@ -1,7 +1,7 @@
 """Cellwise polynomials, which follow a mesh exactly through refinement and rebalancing."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import basix
 import numpy as np
@@ -50,6 +50,17 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
 
 
+def _table(degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
+    """The Lagrange basis (derivatives, points, nodes). Batch after batch asks for the same."""
+    return _kept_table(degree, derivatives, points.shape, points.astype(float).tobytes())
+
+
+@lru_cache(maxsize=8)
+def _kept_table(degree: int, derivatives: int, shape: tuple[int, ...], data: bytes) -> np.ndarray:
+    points = np.frombuffer(data).reshape(shape)
+    return lagrange_element(shape[1], degree).tabulate(derivatives, points)[..., 0]
+
+
 @dataclass(frozen=True)
 class CellPolynomial:
     """Values (cells, nodes, components) at the nodes of `lagrange_element(dim, degree)`."""
@@ -59,8 +70,7 @@ class CellPolynomial:
 
     def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Values (cells, points, components) at reference points."""
-        element = lagrange_element(points.shape[1], self.degree)
-        return element.tabulate(0, points)[0, :, :, 0] @ self.values[cells]
+        return _table(self.degree, 0, points)[0] @ self.values[cells]
 
     def of_degree(self, degree: int) -> "CellPolynomial":
         """A vector field with as many components as dimensions, at the nodes of that `degree`."""
@@ -75,8 +85,7 @@ class CellPolynomial:
 
     def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Reference derivatives (cells, points, components, dim) at reference points."""
-        table = lagrange_element(points.shape[1], self.degree).tabulate(1, points)[1:, :, :, 0]
-        values = self.values[cells]
+        table, values = _table(self.degree, 1, points)[1:], self.values[cells]
         # Differences keep their digits on cells that are tiny beside their coordinates.
         slopes = np.tensordot(values - values[:, :1], table, (1, 2))
         return slopes.transpose(0, 3, 1, 2)

@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
+from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import Domain, corners, is_curved, layout_of
 from rtpost._mesh.layout import GEOMETRY
 from rtpost._mesh.polynomials import CellPolynomial, barycentric, lagrange_element, simplex
@@ -17,6 +18,8 @@ from rtpost._ranges.operand import NoRangeError, Operand
 
 _MAX_STRETCH = 0.25
 _MAX_DEGREE = 10  # beyond which Bernstein's coefficients lose too many digits
+_FLAT = 0.01  # a bulge, over the simplex's width, that adds little to its ranges
+_TINY = 1e8  # last digits: the width at which a simplex is straight to rounding
 _NODAL_ROUNDING = 1000 * np.finfo(float).eps  # of a polynomial's Bernstein coefficients
 
 
@@ -26,6 +29,9 @@ class Patch:
 
     `vertices` (simplices, dim + 1, dim) are in reference coordinates. Each simplex is grown by
     about the length `margin`, or shrunk if that is negative, but by no more than a quarter.
+
+    In curved cells, a simplex lies within `bulges` (simplices, dim) of the straight one with the
+    vertices `images`. Where those are not given, they are computed from the cell's map.
     """
 
     domain: Domain
@@ -33,6 +39,8 @@ class Patch:
     margin: float
     vertices: np.ndarray
     whole: bool = False
+    images: np.ndarray | None = None
+    bulges: np.ndarray | None = None
 
     @classmethod
     def of_cells(cls, domain: Domain, cells: np.ndarray, margin: float) -> "Patch":
@@ -40,6 +48,15 @@ class Patch:
         vertices = basix.geometry(simplex(domain.dim))
         every = np.broadcast_to(vertices, (len(cells), *vertices.shape))
         return cls(domain, cells, margin, every, whole=True)
+
+    @classmethod
+    def joined(cls, patches: list["Patch"]) -> "Patch":
+        """All the simplices of `patches`, which come from `halved`, with no margin."""
+        arrays = {
+            name: np.concatenate([getattr(one, name) for one in patches])
+            for name in patches[0]._arrays
+        }
+        return replace(patches[0], margin=0.0, **arrays)
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -54,7 +71,7 @@ class Patch:
             axes = zip(self._bernstein(GEOMETRY), moved, strict=True)
             ranges = [self._range(curved, flat, self.margin) for curved, flat in axes]
         else:
-            ranges = list(map(Range.near_affine, moved, self._bulges(GEOMETRY)))
+            ranges = list(map(Range.near_affine, moved, self.curving))
         return np.fromiter((Operand(one, origin=axis) for axis, one in enumerate(ranges)), object)
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | Operand:
@@ -87,9 +104,20 @@ class Patch:
         """The centroids (simplices, dim)."""
         return self.points.mean(0).T
 
+    def warps(self) -> np.ndarray:
+        """Bounds on ‖DΦ − I‖, where Φ takes the straight simplex of `points` to each whole cell."""
+        if not is_curved(self.domain):
+            return np.zeros(len(self.cells))
+        field, dim = layout_of(self.domain).fields[GEOMETRY], self.domain.dim
+        values = field.values[self.cells] - field.values[self.cells, :1]
+        slopes = np.einsum("anm,cmk->cnak", _derivatives(dim, field.degree, 1), values)
+        # DΦ is a convex combination of its Bernstein coefficients.
+        gradients = np.linalg.inv(values[:, None, 1 : dim + 1]) @ slopes
+        return np.linalg.norm(gradients - np.eye(dim), 2, axis=(2, 3)).max(1)
+
     def subset(self, rows: slice | np.ndarray) -> "Patch":
         """Those simplices that `rows` selects."""
-        return replace(self, cells=self.cells[rows], vertices=self.vertices[rows])
+        return replace(self, **{name: values[rows] for name, values in self._arrays.items()})
 
     def on_facet(self, facet: int) -> "Patch":
         """One facet of each simplex, as a flat simplex."""
@@ -100,12 +128,44 @@ class Patch:
         """Each simplex cut into 2^dim of half its size."""
         dim = self.domain.dim
         points, children = subdivision(dim, 2)
-        vertices = (barycentric(points) @ self.vertices)[:, children].reshape(-1, dim + 1, dim)
-        return Patch(self.domain, np.repeat(self.cells, len(children)), self.margin, vertices)
+
+        def split(values: np.ndarray) -> np.ndarray:
+            return values[:, children].reshape(-1, dim + 1, dim)
+
+        weights, cells = barycentric(points), np.repeat(self.cells, len(children))
+        places = weights @ self.vertices
+        halves = Patch(self.domain, cells, self.margin, split(places))
+        if not is_curved(self.domain):
+            return halves
+        # A map of high degree is dear, so nearly straight simplices are cut as they are.
+        ends = self.points.transpose(2, 0, 1)
+        images, bulges = (
+            ends[:, :1] + weights @ (ends - ends[:, :1]),
+            self.curving.T.copy(),
+        )
+        # Its rounding would shift tiny ones past a pole, so it is last used where bulges vanish.
+        digits = np.finfo(float).eps * abs(corners(self.domain, self.cells)).max((1, 2))
+        slight = np.where(self.widths > _TINY * digits, _FLAT * self.widths, 0)
+        bent = bulges.max(1) > np.maximum(slight, digits)
+        images[bent] = _values(
+            layout_of(self.domain).fields[GEOMETRY], self.cells[bent], places[bent]
+        )
+        bulges, bent = bulges.repeat(len(children), 0), bent.repeat(len(children))
+        bulges[bent] = halves.subset(bent).curving.T
+        return replace(halves, images=split(images), bulges=bulges)
+
+    @property
+    def curving(self) -> np.ndarray:
+        """How far (dim, simplices) each simplex may be from the straight one through `points`."""
+        if self.bulges is not None:
+            return self.bulges.T
+        return self._bulges(GEOMETRY) if is_curved(self.domain) else np.zeros((1, 1))
 
     @cached_property
     def points(self) -> np.ndarray:
         """The vertices, as (dim + 1, dim, simplices)."""
+        if self.images is not None:
+            return np.ascontiguousarray(self.images.transpose(1, 2, 0))
         if is_curved(self.domain):
             return self._at_vertices(GEOMETRY).swapaxes(0, 1)
         points = corners(self.domain, self.cells)
@@ -113,28 +173,26 @@ class Patch:
             points = points[:, :1] + self.vertices @ (points[:, 1:] - points[:, :1])
         return np.ascontiguousarray(points.transpose(1, 2, 0))
 
+    @property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """The fields that have a row for each simplex."""
+        named = {name: getattr(self, name) for name in ("cells", "vertices", "images", "bulges")}
+        return {name: values for name, values in named.items() if values is not None}
+
     def _at_vertices(self, key: str) -> np.ndarray:
         """A field's values, as (components, dim + 1, simplices)."""
-        field, dim = layout_of(self.domain).fields[key], self.domain.dim
-        values, element = field.values[self.cells], lagrange_element(dim, field.degree)
+        field = layout_of(self.domain).fields[key]
         if self.whole:
-            return values[:, : dim + 1].T
-        table = element.tabulate(0, self.vertices.reshape(-1, dim))
-        table = table.reshape(-1, dim + 1, element.dim)
-        return (values[:, :1] + table @ (values - values[:, :1])).T
+            return field.values[self.cells, : self.domain.dim + 1].T
+        return _values(field, self.cells, self.vertices).T
 
     def _bulges(self, key: str) -> np.ndarray:
         """How far a field's components are from affine on each simplex, by their curvature."""
         field, dim = layout_of(self.domain).fields[key], self.domain.dim
         cells, rows = np.unique(self.cells, return_inverse=True)
-        values, element = field.values[cells], lagrange_element(dim, field.degree)
-        table, change = element.tabulate(2, element.points), _bernstein_basis(dim, element.dim)[1]
-        extents, bulges = np.ptp(self.vertices, axis=1), np.zeros((values.shape[2], len(rows)))
-        for a, b in np.ndindex(dim, dim):
-            second = change @ table[basix.index(*np.bincount([a, b], minlength=dim)), :, :, 0]
-            curvatures = abs(second @ (values - values[:, :1])).max(1)
-            bulges += curvatures[rows].T * extents[:, a] * extents[:, b] / 8
-        return bulges
+        values, extents = field.values[cells], np.ptp(self.vertices, axis=1)
+        second = np.tensordot(_derivatives(dim, field.degree, 2), values - values[:, :1], (3, 1))
+        return np.einsum("abck,ca,cb->kc", abs(second).max(2)[:, :, rows], extents, extents) / 8
 
     def _noise(self, key: str) -> np.ndarray:
         """The rounding in a field's values, if the simplices are to be grown."""
@@ -165,6 +223,27 @@ class Patch:
         radius, margin = np.maximum(bulge + np.minimum(noise, most), 0), margin + noise
         margin = np.clip(margin, -most, most)
         return Range.near_affine(affine, radius).within(low - margin, high + margin)
+
+
+def _values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Those (cells, points, components) at reference `points` (cells, points, dim)."""
+    _, count, dim = points.shape
+    element = lagrange_element(dim, field.degree)
+    found = np.empty((len(cells), count, field.values.shape[2]), field.values.dtype)
+    for rows in batches(len(cells), count * element.dim):
+        values = field.values[cells[rows]]
+        table = element.tabulate(0, points[rows].reshape(-1, dim)).reshape(-1, count, element.dim)
+        found[rows] = values[:, :1] + table @ (values - values[:, :1])
+    return found
+
+
+@cache
+def _derivatives(dim: int, degree: int, order: int) -> np.ndarray:
+    """The matrices from nodal values to the Bernstein coefficients of each derivative."""
+    element = lagrange_element(dim, degree)
+    table, change = element.tabulate(order, element.points), _bernstein_basis(dim, element.dim)[1]
+    rows = [basix.index(*np.bincount(axes, minlength=dim)) for axes in np.ndindex((dim,) * order)]
+    return (change @ table[rows, :, :, 0]).reshape((dim,) * order + change.shape)
 
 
 def _parts(values: np.ndarray) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._errors import InputError
+from rtpost._mesh.batches import batches
 from rtpost._mesh.domain import Domain, largest_coordinate
 from rtpost._mesh.polynomials import barycentric
 from rtpost._mesh.simplices import place
@@ -23,6 +24,7 @@ LEVELS = 48  # halvings, which take a cell down to the rounding of its coordinat
 BLURRED = 1000  # spacings of floating-point numbers, below which a piece's range means little
 DOUBT = 0.15  # of a measured power
 _GROWTH = 1.5  # from the outer half of the levels to the inner half, that marks a pole
+_MAP_ROUNDING = 128  # spacings, by which a curved cell's map may misplace a point
 _OUTLYING = 100  # times the extremes elsewhere, beyond which a range may be an overestimate
 _PIECES = 4000  # around isolated points, beside 16 for each cell, no more than these stay suspect
 
@@ -79,7 +81,7 @@ def narrowed(
     evaluate: Callable[[Patch], Range], patch: Patch, suspicion: Suspicion
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tighter ends for ranges on the whole cells of `patch` that are finite. Collective."""
-    pieces = _joined(list(_bisected(evaluate, patch, suspicion)))
+    pieces = Patch.joined(list(_bisected(evaluate, patch, suspicion)))
     found, rows = evaluate(pieces), np.searchsorted(patch.cells, pieces.cells)
     low, high = np.full(len(patch.cells), np.inf), np.full(len(patch.cells), -np.inf)
     np.minimum.at(low, rows, found.low)
@@ -97,11 +99,17 @@ def looked_closer(
     lines, whole = np.isin(cells, stuck.cells), evaluate(patch)
     plain = cells[lines & (whole.rough == 0)]
     cleared = cleared.subset(~np.isin(cleared.cells, plain))
-    # Halves mostly have far tighter ranges, but only those that cleared the pieces are finite.
-    shells, outer = cleared.halved(), evaluate(replace(cleared, margin=np.inf))
-    found = evaluate(shells).within(np.repeat(outer.low, 2**dim), np.repeat(outer.high, 2**dim))
-    rows = np.searchsorted(cells, shells.cells)
-    sizes, scales = found.size, shells.widths / patch.widths[rows]
+    poles, places = np.zeros((len(cells), dim + 1)), np.zeros((len(cells), dim))
+    ends = np.searchsorted(cells, last.cells)
+    poles[ends], places[ends] = _located(last, patch.points[..., ends])
+    parts = [
+        _shells(evaluate, cleared.subset(batch), cells, places)
+        for batch in list(batches(len(cleared.cells), 16 * 2**dim)) or [slice(0)]
+    ]
+    rows, low, high, rough, widths, distances, reaches = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
+    sizes, scales = np.maximum(-low, high), widths / patch.widths[rows]
 
     def most(values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
         result = np.full(len(cells), -np.inf)
@@ -112,33 +120,64 @@ def looked_closer(
         inner = scales**2 < -most(-scales)[rows]
         return most(values, inner) > _GROWTH * most(values, ~inner)
 
-    poles, places = np.zeros((len(cells), dim + 1)), np.zeros((len(cells), dim))
-    ends = np.searchsorted(cells, last.cells)
-    poles[ends], places[ends] = barycentric(last.vertices.mean(1)), last.centres
     powers = leading_powers(formula, places, patch.centres, spacing(patch.domain))
     # In 1D even 1/r is not integrable, so that it counts however faint it is.
     powers *= ~lines & poles.any(1) & (powers > (1 - DOUBT if dim == 1 else 1 + DOUBT))
     # A quotient such as x/r is undefined at a point, but does not grow towards it.
-    growing = grows(sizes) | (suspicion.positive & grows(1 / found.low)) | powers.any(0)
+    growing = grows(sizes) | (suspicion.positive & grows(1 / low)) | powers.any(0)
     poles *= (~lines & growing)[:, None]
-    residues = sizes * np.linalg.norm(shells.points - places[rows].T, axis=1).max(0)
-    sinks = suspicion.positive | grows(np.maximum(-found.low, 0)) | (powers[1] > 0)
+    residues = sizes * reaches
+    sinks = suspicion.positive | grows(np.maximum(-low, 0)) | (powers[1] > 0)
     strong, shares = grows(residues) | (powers > 1 + DOUBT).any(0), scales**dim
     if dim == 1:  # such a pole has no mean, but the modes vanish there
-        distances = abs(shells.centres - places[rows])[:, 0] / patch.widths[rows]
+        distances /= patch.widths[rows]
         shares = shares * np.where(strong[rows] & ~lines[rows], distances**2, 1)
     mean = np.bincount(rows, sizes * shares, len(cells))
     return Closer(
-        np.where(poles.any(1) & sinks, -np.inf, -most(-found.low)),
-        np.where(poles.any(1), whole.high, most(found.high)),
+        np.where(poles.any(1) & sinks, -np.inf, -most(-low)),
+        np.where(poles.any(1), whole.high, most(high)),
         np.maximum(mean, most(sizes * scales**2)),
-        np.minimum(-most(-found.low / found.high, found.rough > 0), 1),
+        np.minimum(-most(-low / high, rough > 0), 1),
         lines,
         poles,
         poles.any(1) & np.isinf(whole.size),
         np.where(strong, np.inf, most(residues)),
         powers,
     )
+
+
+def _located(last: Patch, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The barycentric and the physical coordinates of tiny pieces, in cells with such `corners`."""
+    weights, places = barycentric(last.vertices.mean(1)), last.centres
+    digit = spacing(last.domain)
+    if last.bulges is not None:
+        # Bisection ends early in a curved cell whose vertex misses the pole by rounding.
+        vertices = weights.argmax(1)
+        nearest = corners[vertices, :, np.arange(len(vertices))]
+        beside = abs(places - nearest).max(1) < 2 * BLURRED * digit
+        beside &= last.widths > _MAP_ROUNDING * digit / 4
+        weights[beside], places[beside] = np.eye(len(corners))[vertices[beside]], nearest[beside]
+    return weights, places
+
+
+def _shells(
+    evaluate: Callable[[Patch], Range], cleared: Patch, cells: np.ndarray, places: np.ndarray
+) -> list[np.ndarray]:
+    """What is needed of the halves of `cleared` pieces, which lie around the `places` in `cells`.
+
+    That is each one's row in `cells`, its range's `low`, `high` and `rough`, its width, and the
+    distances of its centre and its farthest point from the place.
+    """
+    # Halves mostly have far tighter ranges, but only those that cleared the pieces are finite.
+    shells, outer = cleared.halved(), evaluate(replace(cleared, margin=np.inf))
+    halves = 2**cleared.domain.dim
+    found = evaluate(shells).within(np.repeat(outer.low, halves), np.repeat(outer.high, halves))
+    rows = np.searchsorted(cells, shells.cells)
+    offsets = shells.points - places[rows].T
+    distances = np.linalg.norm(offsets.mean(0), axis=0)
+    reaches = np.linalg.norm(abs(offsets) + shells.curving, axis=1).max(0)
+    parts = rows, found.low, found.high, found.rough, shells.widths, distances, reaches
+    return list(np.broadcast_arrays(*parts))
 
 
 def _bisected(
@@ -149,11 +188,15 @@ def _bisected(
     limit = _PIECES + 16 * total(comm, len(patch.cells))
     digit = spacing(patch.domain)
     live, before = patch, suspicion.extremes(evaluate(patch), patch)
-    cleared, last, stuck = [], [], patch.subset(slice(0))
+    cleared, last, stuck = [], [], patch.subset(slice(0)).halved()
     for level in range(LEVELS):
         pieces = live.halved()
-        found = evaluate(pieces)
-        extremes, spacings = suspicion.extremes(found, pieces), pieces.widths / digit
+        spacings, tested = pieces.widths / digit, pieces
+        if pieces.bulges is not None and patch.margin > 0:
+            # All curved cells around a vertex must find a pole that rounding has put beside it.
+            noise = _MAP_ROUNDING * digit * (3 * spacings > BLURRED)
+            tested = replace(pieces, bulges=pieces.bulges + noise[:, None])
+        extremes = suspicion.extremes(found := evaluate(tested), pieces)
         bad, distinct = np.isinf(extremes).any(0), (spacings > BLURRED) | (level < 2)
         with shared_errors(comm):
             if suspicion.positive and (wrong := distinct & (found.high <= 0)).any():
@@ -176,13 +219,4 @@ def _bisected(
         live, before = pieces.subset(going), extremes[:, going]
         if not anywhere(comm, going):
             break
-    return _joined(cleared), _joined(last), stuck
-
-
-def _joined(patches: list[Patch]) -> Patch:
-    return Patch(
-        patches[0].domain,
-        np.concatenate([patch.cells for patch in patches]),
-        0.0,
-        np.concatenate([patch.vertices for patch in patches]),
-    )
+    return Patch.joined(cleared), Patch.joined(last), stuck

@@ -10,13 +10,14 @@ import numpy as np
 from rtpost._errors import InputError
 from rtpost._mesh.batches import batches
 from rtpost._mesh.displacement import graininess
-from rtpost._mesh.domain import Domain, bounding_box, diameters, owned_cells, positions
+from rtpost._mesh.domain import Domain, bounding_box, diameters, owned_cells
 from rtpost._mesh.polynomials import simplex
 from rtpost._mesh.quadrature import cell_rule
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._parallel import anywhere, largest, shared_errors, smallest, total
 from rtpost._problem.coefficient import Coefficient
 from rtpost._problem.extremes import Measures, measured
+from rtpost._problem.patch import Patch
 from rtpost._problem.site import Site
 from rtpost._problem.spread import Spread, rounding_length, spread
 from rtpost._problem.validity import checked_samples, massless_cells
@@ -134,8 +135,9 @@ def _wild(spreads: Mapping[str, Spread], dim: int) -> np.ndarray | None:
 def _poles(domain: Domain, spreads: Mapping[str, Spread]) -> np.ndarray:
     places = [np.empty((0, domain.dim))]
     for one in spreads.values():
-        for cell in np.flatnonzero(one.poles.any(0)):
-            places += [positions(domain, one.poles[None, 1:, cell], np.array([cell]))[0]]
+        cells = np.flatnonzero(one.poles.any(0))
+        points = one.poles[1:, cells].T[:, None].repeat(domain.dim + 1, 1)
+        places += [Patch(domain, cells, 0.0, points).centres]
     return np.concatenate(places)
 
 

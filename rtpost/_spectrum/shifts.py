@@ -36,7 +36,8 @@ def left_of_spectrum(
     if -floor <= 2 * low or problem.survey.lossy:  # of which no inertia tells
         return safe, False
     # A finer mesh seldom lowers the eigenvalue by much, and a wide well is seldom far too deep.
-    trial = 2 * low if low == hint else safe / 2
+    # The samples at a pole always are.
+    trial = 2 * low if low == hint or len(problem.survey.poles) else safe / 2
     high = safe
     while high > 2 * low:
         low, high = (low, trial) if safe_at(trial) else (trial, high)
