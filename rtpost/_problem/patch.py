@@ -52,7 +52,7 @@ class Patch:
     @classmethod
     def joined(cls, patches: list["Patch"]) -> "Patch":
         """All the simplices of `patches`, which come from `halved`, with no margin."""
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.concatenate([getattr(one, name) for one in patches])
             for name in patches[0]._arrays
         }
@@ -174,7 +174,7 @@ class Patch:
         return np.ascontiguousarray(points.transpose(1, 2, 0))
 
     @property
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _arrays(self) -> dict[str, Any]:
         """The fields that have a row for each simplex."""
         named = {name: getattr(self, name) for name in ("cells", "vertices", "images", "bulges")}
         return {name: values for name, values in named.items() if values is not None}
