@@ -134,6 +134,21 @@ class _System:
     weights: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Inverse:
+    """K⁻¹ as a PETSc preconditioner, with zeros in the unknowns that have no mass.
+
+    Lanczos's method does not control those unknowns, and would let them grow until they overflow.
+    """
+
+    ksp: PETSc.KSP
+    massive: np.ndarray
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.ksp.solve(x, y)
+        y.array[:] *= self.massive
+
+
 class _AssembledPencil(Pencil):
     """Vectors and solutions are both the owned dofs, times weights. It takes the `system` over.
 
@@ -187,12 +202,10 @@ class _AssembledPencil(Pencil):
             eps.setProblemType(kinds.GHEP if self.problem.self_adjoint else general)
             eps.setPurify(False)  # the next solve removes what M does not see
             krylov.configure(eps, count, effort, _INVERTED)
-            # SLEPc borrows our factors, and must not hold them at its end, when it would free them.
-            transform = work.own(eps.getST())
-            unused = work.own(transform.getKSP())
-            transform.setKSP(self._solver.ksp)
+            inverse = work.own(work.own(work.own(eps.getST()).getKSP()).getPC())
+            inverse.setType("python")
+            inverse.setPythonContext(_Inverse(self._solver.ksp, self._scales > 0))
             basis = krylov.invariant_subspace(work, eps, M, start, known)
-            transform.setKSP(unused)
         basis *= (self._scales > 0) / self.norms(basis * self._weights)[:, None]
         if COMPLEX_BUILD and self.problem.dtype is float:
             basis = np.concatenate([basis.real, basis.imag])
