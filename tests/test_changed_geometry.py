@@ -76,6 +76,14 @@ def test_a_groove_in_a_face_is_refused():
         shapes.read(FILES / "groove.step")
 
 
+def test_a_large_constant_height_hides_no_dent(tmp_path):
+    width, depth = 2.0**-6, 1e-9
+    script = notch_script(0.375, width, depth) + "Translate{0, 0, 1e6}{Surface{1};}\n"
+    result = rtpost.solve(Problem(write_geo(tmp_path, script)), tol=1e-11)
+    shift = width * depth / 0.75 * (2 * pi * np.sin(0.375 * pi)) ** 2
+    assert result.eigenvalues[0] - 2 * pi**2 == pytest.approx(shift, rel=0.1)
+
+
 def test_a_straight_spline_is_flat(tmp_path):
     script = notch_script(0.375, 0.01, 0.0) + "Extrude{0, 0, 1}{Surface{1};} Mesh.MeshSizeMin = 1;"
     result = rtpost.solve(Problem(write_geo(tmp_path, script + "\n")), tol=1e-2)

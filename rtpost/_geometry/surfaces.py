@@ -40,10 +40,11 @@ class _Patch:
 
     @property
     def is_flat(self) -> bool:
-        offsets = self.points - self.points[0]
+        # A coordinate that is constant, such as a plane domain's z, adds no rounding to the others.
+        varying = self.points * (np.ptp(self.points, axis=0) > _FLAT * abs(self.points).max(0))
+        offsets = varying - varying[0]
         offsets -= offsets.mean(0)
         across = np.linalg.svd(offsets, full_matrices=False)[2][self.bounds.shape[1] :]
-        varying = self.points * offsets.any(0)  # a constant z adds no rounding
         return abs(offsets @ across.T).max() <= _FLAT * abs(varying).max()
 
     def differences(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
