@@ -121,7 +121,7 @@ def test_complex_pairs_of_a_real_problem():
 )
 def test_the_estimate_is_on_the_safe_side(shape, coefficients, exact, element, order):
     for n in 2, 4:
-        problem = rtpost.Problem(shape(n), **coefficients)
+        problem = rtpost.Problem(shape(n=n), **coefficients)
         result = rtpost.solve(problem, count=len(exact), element=element, order=order, adapt=False)
         assert result.bounds == "none"
         assert (abs(result.eigenvalues - exact) <= result.errors).all()

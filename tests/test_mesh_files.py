@@ -322,7 +322,7 @@ def test_refused_meshes(tmp_path, script, options, cause):
     [
         ("Point(1) = {0, 0;", "syntax error"),
         (CAVITY + "Exit;", "Exit"),
-        (BOW_TIE, "crosses itself"),
+        (BOW_TIE, "crosses or touches itself"),
     ],
     ids=["syntax", "exit", "self-crossing"],
 )

@@ -88,7 +88,8 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
         while True:
             try:
                 given = sizes, _GROWTH, least, set(model.fingerprints)
-                listed = as_tetrahedra(ElementMesh.of(worker.call("mesh_model", *given)))
+                fields, renewable = worker.call("mesh_model", *given)
+                listed = as_tetrahedra(ElementMesh.of(fields))
                 mesh = _straight(model, listed)
             except InputError:
                 if attempts:
@@ -102,7 +103,7 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             most = _MESHINGS_OF_GROOVES if domain.dim == 3 and last.cut_off.any() else _MESHINGS
             if not last.faulty.any() or len(attempts) >= most or domain.cells > _CHEAP_CELLS:
                 break
-            if faults[-3:] == faults[-1:] * 3:  # gmsh can do no better
+            if not renewable or faults[-3:] == faults[-1:] * 3:  # gmsh can do no better
                 break
             widths = diameters(domain)[last.faulty]
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))

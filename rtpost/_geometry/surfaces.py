@@ -44,8 +44,12 @@ class _Patch:
         varying = self.points * (np.ptp(self.points, axis=0) > _FLAT * abs(self.points).max(0))
         offsets = varying - varying[0]
         offsets -= offsets.mean(0)
-        across = np.linalg.svd(offsets, full_matrices=False)[2][self.bounds.shape[1] :]
-        return abs(offsets @ across.T).max() <= _FLAT * abs(varying).max()
+        dim, noise = self.bounds.shape[1], _FLAT * abs(varying).max()
+        along, across = np.split(offsets @ np.linalg.svd(offsets, False)[2].T, [dim], axis=1)
+        # A straight curve that runs past its end and turns back makes a slit.
+        if dim == 1 and np.ptp(along) > np.ptp(along[[0, -1]]) + noise:
+            return False
+        return abs(across).max() <= noise
 
     def differences(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Midpoints, distances and turning angles between neighbours along one parameter."""

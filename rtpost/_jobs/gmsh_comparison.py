@@ -1,37 +1,74 @@
 """The mesh that gmsh has made, held against the model that it was given."""
 
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
 import gmsh
 import numpy as np
 
-from rtpost._jobs.gmsh_session import Entity, carrier_number, entities, is_discrete
+from rtpost._jobs.gmsh_session import PART, Entity, carrier_number, entities, is_discrete
 
 _EPS = np.finfo(float).eps
 _OFF_A_PLANE, _APART = 32 * _EPS, 1000 * _EPS  # beyond rounding, relative to the largest coordinate
-_SIMPLICES = {1: 1, 2: 2, 3: 4}  # gmsh's types of element, by dimension
 
 
-def unfilled(dim: int, tag: int) -> str | None:
-    """How a part's cells fail to fill it, which gmsh at most warns of; or None.
+def mismatch(dim: int) -> str | None:
+    """How the mesh fails to be one of the model, which gmsh at most warns of; or None.
 
-    Cells that do not overlap have the part's measure if they end only at the elements of its sides.
+    Cells that do not overlap have a part's measure if they end only at the elements of its sides.
+    Those must be distinct, since cells that share the vertices of a facet are joined.
     """
-    mesh = gmsh.model.mesh
-    kinds, _, nodes = mesh.getElements(dim, tag)
-    if not len(kinds):
-        return "got no cells"
-    sides = gmsh.model.getBoundary([(dim, tag)], combined=False, oriented=False)
-    if list(kinds) != [_SIMPLICES[dim]] or any(is_discrete(*one) for one in entities(dim - 1)):
-        return None
-    cells = np.sort(nodes[0].reshape(-1, dim + 1))
-    facets = np.concatenate([np.delete(cells, vertex, 1) for vertex in range(dim + 1)])
-    facets, uses = np.unique(facets, axis=0, return_counts=True)
-    listed = [mesh.getElementsByType(_SIMPLICES[dim - 1], side)[1] for _, side in sides]
-    given = set(map(bytes, np.sort(np.concatenate([cells[:0, 0], *listed]).reshape(-1, dim))))
-    ended = given.issuperset(map(bytes, facets[uses == 1]))
-    return None if ended else "got cells that do not end at its sides"
+    model, mesh, owners = gmsh.model, gmsh.model.mesh, dict[bytes, int]()
+    for _, tag in entities(0):
+        node = mesh.getNodes(0, tag)[1]
+        if (
+            len(node) == 3
+            and not is_discrete(0, tag)
+            and (node != model.getValue(0, tag, [])).any()
+        ):
+            return f"point {tag} has moved away from its node"
+    faceted = any(is_discrete(*side) for side in entities(dim - 1))
+    for _, tag in entities(dim):
+        if not len(mesh.getElementTypes(dim, tag)):
+            return f"{PART[dim]} {tag} got no cells"
+        if faceted:
+            continue
+        given = set()
+        for side in model.getAdjacencies(dim, tag)[1].tolist():
+            own = list(map(bytes, _vertices(dim - 1, side)))
+            given.update(own)
+            if others := {owners.setdefault(facet, side) for facet in own} - {side}:
+                return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
+            if not len(mesh.getElementTypes(dim - 1, side)) and not _is_point(dim - 1, side):
+                return f"{PART[dim - 1]} {side} got no cells"
+        if any(_corner_count(kind) > dim + 1 for kind in mesh.getElementTypes(dim, tag)):
+            continue
+        cells = _vertices(dim, tag)
+        facets = np.concatenate([np.delete(cells, vertex, 1) for vertex in range(dim + 1)])
+        facets, uses = np.unique(facets, axis=0, return_counts=True)
+        if not given.issuperset(map(bytes, facets[uses == 1])):
+            return f"{PART[dim]} {tag} got cells that do not end at its sides"
+    return None
+
+
+def _corner_count(kind: int) -> int:
+    return gmsh.model.mesh.getElementProperties(kind)[5]
+
+
+def _vertices(dim: int, tag: int) -> np.ndarray:
+    """The sorted vertices (simplices, dim + 1) of an entity's simplices."""
+    kinds, cells, nodes = gmsh.model.mesh.getElements(dim, tag)
+    rows = [
+        listed.reshape(len(numbers), -1)[:, : dim + 1]
+        for kind, numbers, listed in zip(kinds, cells, nodes, strict=True)
+        if _corner_count(kind) == dim + 1
+    ]
+    return np.sort(np.concatenate([np.empty((0, dim + 1), np.uint64), *rows]))
+
+
+def _is_point(dim: int, tag: int) -> bool:
+    return dim == 1 and len(set(gmsh.model.getAdjacencies(dim, tag)[1])) < 2
 
 
 def discrete_sides(dim: int) -> dict[Entity, bytes]:
@@ -44,17 +81,27 @@ def discrete_sides(dim: int) -> dict[Entity, bytes]:
 
 
 def compared(
-    listed: dict[str, Any], given: dict[Entity, bytes], curved: Collection[int]
+    listed: dict[str, Any], given: dict[Entity, bytes], curved: Collection[int], *, scripted: bool
 ) -> dict[str, Any]:
     """The `gaps` and `alterations` of a `listed` mesh, as an `ElementMesh` has them.
 
     The `discrete_sides` before meshing are `given`, and the numbers of the `curved` carriers.
+    A `scripted` mesh was there before, so what became of its sides is unknown.
     """
     dim, notes = gmsh.model.getDimension(), []
-    if given != discrete_sides(dim):
+    parts = {part: gmsh.model.getAdjacencies(*part)[1].tolist() for part in entities(dim)}
+    # gmsh can mesh a discrete side anew only once it has given it a boundary.
+    bounded = any(len(gmsh.model.getAdjacencies(*side)[1]) for side in given)
+    unknown = scripted and bounded and not all(is_discrete(*part) for part in parts)
+    if unknown or given != discrete_sides(dim):
         notes.append(
             "gmsh has meshed a compound, or a side that was given as a mesh. The results refer "
             "to its new facets, and the errors leave out how far those are from the geometry."
+        )
+    if twice := [side for sides in parts.values() for side, n in Counter(sides).items() if n > 1]:
+        notes.append(
+            f"The {PART[dim - 1]} {twice[0]} bounds one {PART[dim]} from both sides, so gmsh "
+            f"takes it as lying inside. A slit needs two {PART[dim - 1]}s, of two {PART[dim]}s."
         )
     gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
     gap, size = flat_gaps.max(initial=0), abs(listed["points"][:, :dim]).max(initial=0)

@@ -1,15 +1,17 @@
 """The jobs that open a file of geometry, and that measure and mesh the model that is open."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
 import gmsh
 import numpy as np
 
-from rtpost._jobs.gmsh_comparison import compared, discrete_sides, unfilled
+from rtpost._jobs.gmsh_comparison import compared, discrete_sides, mismatch
 from rtpost._jobs.gmsh_knots import Knots, spline_knots
 from rtpost._jobs.gmsh_session import (
     MODEL_OPTIONS,
+    PART,
     Entity,
     carrier_number,
     entities,
@@ -22,7 +24,6 @@ from rtpost._jobs.gmsh_session import (
 )
 
 _ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")
-_PART = {2: "surface", 3: "volume"}
 
 
 def open_script(path: str) -> None:
@@ -31,6 +32,8 @@ def open_script(path: str) -> None:
         gmsh.parser.parse(path)  # unlike `open` and `merge`, this does not run `path`.opt
         gmsh.model.occ.synchronize()
         gmsh.model.geo.synchronize()  # last, since it holds the groups of both kernels
+        gmsh.model.mesh.unpartition()
+        gmsh.option.setNumber("Mesh.ToleranceEdgeLength", 0)  # it drops short sides
 
 
 def open_cad(path: str) -> None:
@@ -97,28 +100,32 @@ def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, n
 
 def mesh_model(
     sizes: np.ndarray, growth: float, least: float, curved: Collection[int]
-) -> dict[str, Any]:
-    """The mesh that gmsh would save, but with straight cells if some sides are `curved`.
+) -> tuple[dict[str, Any], bool]:
+    """The mesh that gmsh would save, and whether the model alone suffices to make another.
 
-    Those go by their carriers' numbers. See `limit_sizes` for the other arguments.
+    It does not if a script has worked on its own mesh, as by opening a crack. Cells are straight if
+    some sides are `curved`, by their carriers' numbers. See `limit_sizes` for the other arguments.
     """
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
     with failures():
-        given = discrete_sides(dim)
-        if dim > 1 and not len(mesh.getElementTypes(dim)):
+        given, scripted = discrete_sides(dim), len(mesh.getElementTypes(dim)) > 0
+        if dim > 1 and not scripted:
             if curved:
                 gmsh.option.setNumber("Mesh.ElementOrder", 1)
             limit_sizes(sizes, growth, least)
             _generate(dim)
         if curved:
             mesh.setOrder(1)
+        if dim > 1 and (fault := mismatch(dim)):
+            cure = "remove the script's Mesh command, or " if scripted else ""
+            raise RuntimeError(f"{fault}; {cure}see whether the boundary crosses or touches itself")
         groups, notes = physical_groups(), []
         unnamed = [entity for entity in entities(dim) if not groups[entity]]
         if not gmsh.model.getPhysicalGroups(dim) or gmsh.option.getNumber("Mesh.SaveAll"):
             unnamed = []
         if unnamed:
             notes.append(
-                f"The {_PART[dim]}s in no physical group are left out, "
+                f"The {PART[dim]}s in no physical group are left out, "
                 f"as in gmsh's own files: {', '.join(str(tag) for _, tag in unnamed)}."
             )
         if dim == 3 and gmsh.model.getPhysicalGroups(2) and not gmsh.model.getPhysicalGroups(3):
@@ -129,7 +136,8 @@ def mesh_model(
         if given and given == discrete_sides(dim):
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
         listed = export({entity: of for entity, of in groups.items() if entity not in unnamed})
-        return listed | {"notes": tuple(notes)} | compared(listed, given, curved)
+        listed |= compared(listed, given, curved, scripted=scripted)
+        return listed | {"notes": tuple(notes)}, not (scripted and given)
 
 
 def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,17 +161,28 @@ def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, 
 def _generate(dim: int) -> None:
     before = entities()
     gmsh.option.setNumber("Mesh.CompoundClassify", 0)
+    _tell_curves_apart()
     gmsh.model.mesh.generate(dim)
     # A compound becomes a new part, whose cells cut across its members. Those keep their own cells,
     # and only the surfaces of a solid need the new ones.
     if dim == 2 and (compounds := sorted(set(entities()).difference(before), reverse=True)):
         gmsh.model.mesh.clear(compounds)
         gmsh.model.removeEntities(compounds)
-    for _, tag in entities(dim):
-        if fault := unfilled(dim, tag):
-            raise RuntimeError(
-                f"{_PART[dim]} {tag} {fault}; see whether its boundary crosses itself"
-            )
+
+
+def _tell_curves_apart() -> None:
+    """Give two segments to each curve that would have the same single segment as another."""
+    between = defaultdict(list)
+    for _, tag in entities(1):
+        faces, ends = gmsh.model.getAdjacencies(1, tag)
+        if len(faces) and len(set(ends)) == 2 and not is_discrete(1, tag):
+            between[frozenset(ends)].append(tag)
+    if twins := [tag for tags in between.values() if len(tags) > 1 for tag in tags]:
+        gmsh.model.mesh.generate(1)
+        for tag in twins:
+            if not len(gmsh.model.mesh.getNodes(1, tag)[0]):
+                gmsh.model.mesh.setTransfiniteCurve(tag, 3)
+        drop_mesh(structure_too=False)
 
 
 def _is_collapsed(side: Entity) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 MODEL_OPTIONS = {"Mesh.LcIntegrationPrecision": 1e-3}  # at its default, gmsh can take minutes
 OWN_SIZES = {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
+PART = ("point", "curve", "surface", "volume")  # by dimension
 _MANY_SIZES = 3000
 
 type Entity = tuple[int, int]  # dimension and tag

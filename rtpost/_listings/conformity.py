@@ -1,18 +1,21 @@
 """Whether a whole mesh's cells fit together, and how they are connected."""
 
+from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
 import scipy
 
 from rtpost._errors import InputError
+from rtpost._listings.listing import Block
 from rtpost._mesh.components import connected_parts
 from rtpost._mesh.polynomials import barycentric
-from rtpost._mesh.simplices import axes, facet_vertices, heights, place
+from rtpost._mesh.simplices import axes, facet_vertices, heights, number_rows, place
 
 _CELLS_AT_ONCE = 20_000
 _TOUCHING = 1e-8  # relative to a cell: separately meshed copies of a curve differ by less
 _INWARDS = 1e-4  # relative to a cell: how far inside its facet a probe for overlaps lies
+_PARTS = 2520  # a multiple of every degree, so that barycentric coordinates become whole numbers
 
 
 def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
@@ -43,6 +46,38 @@ def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> 
             "two neighbouring cells overlap. Mesh the domain again"
         )
     return pairs
+
+
+def doubled_side_nodes(blocks: Sequence[Block], points: np.ndarray) -> tuple[str, ...]:
+    """A note if cells share the vertices of an edge or a face, but not the nodes between them.
+
+    Cells are joined by their vertices alone. So if such nodes lie apart, the mesh is refused.
+    """
+    addresses, listed = [], []
+    for block in blocks:
+        count = block.dim + 1
+        weights = np.rint(_PARTS * barycentric(block.reference[count:])).astype(np.int64)
+        # A node's vertices and its weights are the same in every cell that has it.
+        weighted = (_PARTS * block.nodes[:, None, :count].astype(np.int64) + weights) * (
+            weights > 0
+        )
+        addresses.append(weighted.reshape(-1, count))
+        listed.append(block.nodes[:, count:].ravel())
+    if not len(nodes := np.concatenate(listed)):
+        return ()
+    numbers = number_rows(np.concatenate(addresses))
+    twins = nodes[np.unique(numbers, return_index=True)[1]][numbers]
+    if not (doubled := nodes != twins).any():
+        return ()
+    places = points[nodes[doubled]]
+    gaps = np.linalg.norm(places - points[twins[doubled]], axis=1)
+    fault = (
+        f"cells near {place(places[gaps.argmax()])} share the vertices of a side, but not the "
+        "nodes between them"
+    )
+    if gaps.max() > _TOUCHING * np.ptp(points[nodes], axis=0).max():
+        raise InputError(f"{fault}. Give each side of a hole a vertex of its own")
+    return (f"Some {fault}. They are joined, so a crack that is only one cell long is closed.",)
 
 
 def count_parts(cells: np.ndarray, pairs: np.ndarray) -> int:

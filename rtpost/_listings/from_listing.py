@@ -10,6 +10,7 @@ from rtpost._limits import check_cell_count
 from rtpost._listings.conformity import (
     coincident_facets,
     count_parts,
+    doubled_side_nodes,
     paired_facets,
     separated,
 )
@@ -95,9 +96,8 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
     if mesh.gaps is not None:
         slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
         fields = distorted(fields, slopes)
-    layout = Layout(
-        cell_labels, labels[facets], regions, boundaries, fields, notes, mesh.alterations
-    )
+    alterations = mesh.alterations + doubled_side_nodes(cell_blocks, points)
+    layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes, alterations)
     originals, cells = separated(cells, pairs)
     return MeshArrays(Doubled.of(mesh.points[originals, :dim]) * scale, cells, layout)
 
