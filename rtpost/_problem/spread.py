@@ -171,26 +171,25 @@ def _scalar(
     """The spread of one entry on the cells of `patch`. Its `formula` gives values at points too."""
     result = _zeros((), len(patch.cells), patch.domain.dim)
     suspicion, extremes = Suspicion(positive), np.zeros((2, len(patch.cells)))
+    grown, flags = replace(patch, margin=-4 * patch.margin), np.zeros(len(patch.cells), bool)
     for rows in list(batches(len(patch.cells), 16)) or [slice(0)]:
-        batch = patch.subset(rows)
+        batch, wider = patch.subset(rows), grown.subset(rows)
         found = batch.range_of(entry)
         _record(result, rows, found)
         extremes[:, rows] = suspicion.extremes(found.real, batch)
+        if callable(entry):  # a pole on a cell's boundary shows only when the cell is grown
+            flags[rows] = np.isinf(suspicion.extremes(_real_part(entry, wider), wider)).any(0)
     result.dip[:] = np.where(result.slack > 0, result.low / result.high, 1)
     if not callable(entry):
         return result
-    doubtful = (result.slack > 0) | np.isinf(extremes).any(0)
-    doubtful |= positive & (result.high > MAX_RATIO * result.low)
-    # A pole on a cell's boundary shows only when the cell is grown.
-    grown = replace(patch.subset(doubtful), margin=-4 * patch.margin)
-    flags = np.isinf(extremes).any(0)
-    flags[doubtful] |= np.isinf(suspicion.extremes(_real_part(entry, grown), grown)).any(0)
+    flags |= np.isinf(extremes).any(0)
+    doubtful = flags | (result.slack > 0) | positive & (result.high > MAX_RATIO * result.low)
     if quickly:
         result.slack[flags], result.singular[flags] = 0, True
         return result
     comm, suspicion = patch.domain.comm, suspicion.having_seen(extremes[:, ~doubtful], patch)
     if anywhere(comm, flags):
-        _look_closer(result, flags, entry, formula, grown.subset(flags[doubtful]), suspicion)
+        _look_closer(result, flags, entry, formula, grown.subset(flags), suspicion)
     if anywhere(comm, wide := doubtful & ~flags & suspicion.outlying(extremes).any(0)):
         ends = narrowed(partial(_real_part, entry), patch.subset(wide), suspicion)
         _narrow(result, wide, *ends)
