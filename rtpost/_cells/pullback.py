@@ -243,7 +243,7 @@ def _in_pieces(rule: Rule, halvings: int) -> Rule:
     """The rule on each of the pieces that `Patch.halved` makes in so many steps."""
     if not halvings:
         return rule
-    points, children = subdivision(dim := rule.points.shape[1], 2)
+    points, children = subdivision(dim := rule.points.shape[1], 2, oriented=False)
     finer = _in_pieces(rule, halvings - 1)
     places = barycentric(finer.points) @ points[children]
     return Rule(places.reshape(-1, dim), np.tile(finer.weights / len(children), len(children)))

@@ -127,7 +127,7 @@ class Patch:
     def halved(self) -> "Patch":
         """Each simplex cut into 2^dim of half its size."""
         dim = self.domain.dim
-        points, children = subdivision(dim, 2)
+        points, children = subdivision(dim, 2, oriented=False)
 
         def split(values: np.ndarray) -> np.ndarray:
             return values[:, children].reshape(-1, dim + 1, dim)
