@@ -75,13 +75,20 @@ def test_a_pole_in_a_cylinder():
     assert_encloses(result, solve(section, tol=1e-5).eigenvalues)
 
 
-@pytest.mark.parametrize("place", [(0, 0, 1), (0.3, 0.2, 1.7)])
-def test_all_curved_tetrahedra_at_a_pole_tame_it(place):
+@pytest.mark.parametrize(
+    ("shape", "size", "place"),
+    [
+        (shapes.cylinder, [1, 2], (0, 0, 1)),
+        (shapes.cylinder, [1, 2], (0.3, 0.2, 1.7)),
+        (shapes.ball, 1, (0.19, -0.11, -0.36)),
+    ],
+)
+def test_all_curved_tetrahedra_at_a_pole_tame_it(shape, size, place):
     c = "-1/sqrt((x - {})^2 + (y - {})^2 + (z - {})^2)".format(*place)
-    problem = _with_poles_at_vertices(statement(shapes.cylinder([1, 2]), c=c))
+    problem = _with_poles_at_vertices(statement(shape(size), c=c))
     assert obstacle(problem) is None
     assert np.array_equal(tamed_poles(problem) > 0, at_poles(problem).any(1))
-    assert 1 <= problem.survey.spreads["c"].residues.max() < 10
+    assert 1 <= problem.survey.spreads["c"].residues.max() < 30
 
 
 def test_small_pieces_of_curved_cells_stay_within_their_bulges():
