@@ -287,6 +287,53 @@ def test_a_slit_that_gmsh_closes_is_named(tmp_path):
     assert (result.bounds, says(result, "curve 5 bounds one surface")) == ("numerical", True)
 
 
+CRACK = """Physical Surface(1) = {1}; Physical Curve(2) = {9}; Curve{9} In Surface{1}; Mesh 2;
+    Plugin(Crack).Dimension = 1; Plugin(Crack).PhysicalGroup = 2; Plugin(Crack).Run;\n"""
+
+
+def test_a_crack_elsewhere_does_not_hide_a_closed_hole(tmp_path):
+    script = OUTLINE + points((0.4, 0.5), (0.6, 0.5), (0.5, 1.5), (0.1, 0.1), (0.3, 0.1), first=5)
+    script += """Circle(5) = {5, 7, 6}; Line(6) = {6, 5}; Curve Loop(2) = {5, 6}; Line(9) = {8, 9};
+        Plane Surface(1) = {1, 2}; Transfinite Curve{9} = 3; Mesh.MeshSizeMin = 0.5;"""
+    with pytest.raises(InputError, match="curves 5 and 6 got the same cell"):
+        shapes.read(write_geo(tmp_path, script + CRACK))
+
+
+def test_a_crack_with_one_curved_face_is_refused(tmp_path):
+    script = PLATE + points((0.2, 0.5), (0.8, 0.5), (0.5, 0.3), first=5) + "Circle(9) = {5, 7, 6};"
+    with pytest.raises(InputError, match="one face of its crack is curved"):
+        shapes.read(write_geo(tmp_path, script + CRACK))
+
+
+def test_a_loop_that_bounds_no_cells_is_refused(tmp_path):
+    script = OUTLINE + points((2, 0), (4, 0), (4, 2), first=5)
+    script += lines((5, 6), (6, 7), (7, 5), first=5)
+    with pytest.raises(InputError, match="has no cells of surface 1 beside it"):
+        shapes.read(
+            write_geo(tmp_path, script + "Curve Loop(2) = {5:7}; Plane Surface(1) = {1, 2};")
+        )
+
+
+@pytest.mark.parametrize("spans", [4, 10])
+def test_an_extruded_spline_whose_point_is_moved(tmp_path, spans):
+    """A uniform Catmull–Rom spline has the area of its polygon, if its ends are level."""
+    script = points(*((n / spans, 0) for n in range(spans + 1)))
+    x = (spans // 2) / spans
+    script += f"""Spline(1) = {{1:{spans + 1}}}; Extrude{{0, 1, 0}}{{Curve{{1}};}}
+        p[] = Point In BoundingBox{{{x - 0.01}, 0.9, -1, {x + 0.01}, 1.1, 1}};
+        Translate{{0, 0.04, 0}}{{Point{{p[0]}};}}\n"""
+    area = measure(shapes.read(write_geo(tmp_path, script)))
+    assert area - 1 == pytest.approx(0.04 / spans, rel=0.02)
+
+
+def test_a_tiny_spike_may_hold_a_steklov_mode(tmp_path):
+    """A spike of the height L and the width w has a Steklov mode near w/L², however small it is."""
+    domain = shapes.read(write_geo(tmp_path, notch_script(0.375, 2.0**-27, -2e-7)))
+    result = rtpost.solve(Problem(domain, rho=0, boundary={"steklov": 1}), count=2, tol=0.1)
+    assert (result.converged, says(result, "A spike there")) == (False, True)
+    assert rtpost.solve(Problem(domain), tol=0.1).converged
+
+
 def quadratic_pair(folder, bulge):
     """Two triangles of the unit square, each with its own node on the diagonal."""
     middles = [(0.5, 0), (1, 0.5), (0.5 + bulge, 0.5), (0.5, 0.5), (0.5, 1), (0, 0.5)]
@@ -348,6 +395,29 @@ def test_sides_that_differ_by_rounding_stay_guaranteed(route):
     assert says(result, "meet only to within rounding")
     assert_holds(result, pi**2 * (1 - 2 * (film - 1) * gap))
     assert rtpost.solve(plates(gap, route, rho=10), tol=1e-9).converged
+
+
+@pytest.mark.parametrize(("gap", "blamed"), [(2**-40, True), (2**-10, False)])
+def test_a_failure_is_blamed_on_very_thin_cells(monkeypatch, gap, blamed):
+    def failing(pairs):
+        raise rtpost.SolverError("it failed")
+
+    monkeypatch.setattr("rtpost._driver.assessor.improve", failing)
+    with pytest.raises(rtpost.SolverError, match="it failed") as caught:
+        rtpost.solve(plates(gap, "square", A=1))
+    assert ("too thin for rounding" in str(caught.value)) == blamed
+
+
+def test_a_later_solve_that_fails_loses_no_result(monkeypatch):
+    def failing(pairs):
+        raise rtpost.SolverError("it failed")
+
+    def sabotage(result):
+        monkeypatch.setattr("rtpost._driver.assessor.improve", failing)
+
+    result = rtpost.solve(Problem("l-shape"), marking="dorfler", on_step=sabotage)
+    assert (result.converged, says(result, "the next solve failed: it failed")) == (False, True)
+    assert_holds(result, 9.6397238440219)
 
 
 def test_a_corner_that_nearly_touches_a_wall():

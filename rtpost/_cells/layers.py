@@ -1,16 +1,22 @@
 """Thin cells, and the boundary layers of drifts and of negative Robin coefficients."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from rtpost._cells.pullback import Pullback, glances
 from rtpost._cells.singularities import ridge_cosines
+from rtpost._errors import OutOfMemoryError, SolverError
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, diameters, owned_cells
 from rtpost._mesh.quadrature import facet_normals
 from rtpost._mesh.simplices import heights
+from rtpost._parallel import largest
 from rtpost._problem.statement import Statement
 
 _THIN = 30  # the aspect ratio from which on a cell is a layer, and no longer a piece of space
+_TOO_THIN = 1e8  # from here on, a cell's stiffness along it is below the rounding of that across
 
 
 def robin_layers(batch: Pullback, value: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -66,3 +72,19 @@ def aspect_ratios(problem: Statement) -> np.ndarray:
 def thin_cells(problem: Statement) -> np.ndarray:
     """Flags for this rank's cells."""
     return aspect_ratios(problem) > _THIN
+
+
+@contextmanager
+def blaming_thin_cells(problem: Statement) -> Iterator[None]:
+    """Add to a `SolverError` that rounding is its likely cause, if some cells are thin enough."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except SolverError as error:
+        if (ratio := largest(problem.domain.comm, aspect_ratios(problem))) < _TOO_THIN:
+            raise
+        raise SolverError(
+            f"{str(error).rstrip('.')}. Some cells are {ratio:.0e} times as long as they are "
+            "thick, which is too thin for rounding. Widen the film or the gap that they fill"
+        ) from error

@@ -9,6 +9,7 @@ import numpy as np
 from rtpost._cells.nodes import spectrum_size
 from rtpost._driver.slices import Slice
 from rtpost._mesh.details import has_lost_detail
+from rtpost._mesh.displacement import misfits
 from rtpost._mesh.domain import Domain, outline_facets
 from rtpost._parallel import anywhere
 from rtpost._problem.statement import Statement
@@ -68,7 +69,18 @@ class Assessment:
         # Between Dirichlet walls, a small cavity has only high modes.
         if has_lost_detail(domain) and anywhere(domain.comm, outline_facets(domain) & ~walls):
             return True
-        return any(one.uncounted or not one.improved.pairs.exhaustive for one in self.slices)
+        doubtful = any(one.uncounted or not one.improved.pairs.exhaustive for one in self.slices)
+        return doubtful or self.may_lack_boundary_modes
+
+    @property
+    def may_lack_boundary_modes(self) -> bool:
+        """Whether the mesh may miss a spike, which binds a mode however small it is. Collective.
+
+        It does so if its sides have mass or attract, and it is thin enough.
+        """
+        comm, facets = self.domain.comm, self.problem.facets
+        binding = anywhere(comm, (facets.steklov > 0) | (facets.robin < 0))
+        return binding and anywhere(comm, misfits(self.domain) >= 1)
 
     def gathered(self, entries: Callable[[Slice], np.ndarray]) -> np.ndarray:
         """The wanted modes' `entries` of all slices."""

@@ -9,6 +9,7 @@ from rtpost._bounds.enclosure import Encloser
 from rtpost._bounds.obstacles import obstacle
 from rtpost._bounds.separator import LOWER, UPPER, Separator
 from rtpost._bounds.squeeze import squeezed
+from rtpost._cells.layers import thin_cells
 from rtpost._cells.nodes import spectrum_size
 from rtpost._driver.assessment import Assessment
 from rtpost._driver.clock import Clock
@@ -20,6 +21,7 @@ from rtpost._driver.window import ByPlace, Near
 from rtpost._driver.zeros import possibly_zero
 from rtpost._errors import InputError, SolverError
 from rtpost._mesh.shelf import Shelf
+from rtpost._parallel import anywhere
 from rtpost._post.estimates import estimate_errors
 from rtpost._post.postprocess import Improvement, improve
 from rtpost._problem.statement import Statement
@@ -187,6 +189,8 @@ class Assessor:
         with self._clock.phase("postprocess"):
             improved = improve(pairs)
         if pairs.skipped + len(improved.eigenvalues) < wanted.stop:
+            if anywhere(pairs.problem.domain.comm, thin_cells(pairs.problem)):
+                raise SolverError("the postprocess has lost a mode")
             raise InputError(
                 f"this mesh is too coarse to postprocess {wanted.stop:,} eigenvalues; "
                 "raise refine or order"

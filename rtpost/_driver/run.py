@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rtpost._cells.layers import blaming_thin_cells
 from rtpost._communicators import make_room
 from rtpost._driver.adaptivity import Refiner
 from rtpost._driver.assessment import Assessment
@@ -17,6 +18,7 @@ from rtpost._driver.options import Options
 from rtpost._driver.result import Result, Step, for_keeping
 from rtpost._driver.slices import Slice
 from rtpost._driver.summary import summarised
+from rtpost._errors import OutOfMemoryError, SolverError
 from rtpost._guard import within_memory
 from rtpost._heartbeat import print_progress
 from rtpost._lazy import Deferred
@@ -81,7 +83,8 @@ class Run:
         return self._progress.best
 
     def _solve(self, problem: Statement) -> None:
-        current = self._assessor.assess(problem)
+        with blaming_thin_cells(problem):
+            current = self._assessor.assess(problem)
         self._record(current)
         self._progress.add(current)
         self._current = current
@@ -100,7 +103,13 @@ class Run:
                 if not domain:
                     return current
                 problem = problem.on(domain)
-            self._solve(problem)
+            try:
+                self._solve(problem)
+            except OutOfMemoryError:
+                raise
+            except SolverError as error:
+                self._notes.append(f"Refinement stopped, as the next solve failed: {error}")
+                return current
 
     def _hand_over(self, assessment: Assessment) -> None:
         """Give `on_step` the result so far, which it may keep."""

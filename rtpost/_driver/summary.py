@@ -16,6 +16,10 @@ from rtpost._elements.fields import Fields, to_functions
 from rtpost._mesh.domain import layout_of
 from rtpost._mesh.shelf import Shelf, ShelvedFunction
 
+_SPIKE = (
+    "A side leaves the mesh steeply somewhere. A spike there could hold a mode, with a Steklov or "
+    "a negative Robin condition, so one may be missing."
+)
 _UNCOUNTED = (
     "No count confirms these eigenvalues, so a mode may be missing. If bounds are turned off, no "
     "count is tried, and the estimates alone decide whether the tolerance is met."
@@ -48,6 +52,7 @@ def summarised(
             *first.improved.pairs.notes,
             *remarks(assessment, options, modes),
             *notes,
+            *[_SPIKE] * assessment.may_lack_boundary_modes,
             *[_UNCOUNTED] * any(one.uncounted for one in assessment.slices),
         ),
         settings={

@@ -1,5 +1,6 @@
 """Geometry that gmsh can open again, and its first mesh."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
@@ -18,10 +19,10 @@ from rtpost._listings.listing import ElementMesh
 from rtpost._mesh.carriers import FLAT
 from rtpost._mesh.details import CUT_OFF
 from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, corners, diameters, extent
+from rtpost._mesh.domain import Domain, corners, diameters
 from rtpost._mesh.following import TOP_DEGREE, followed
 from rtpost._mesh.layout import CARRIERS, MeshArrays, Projection
-from rtpost._mesh.simplices import place
+from rtpost._mesh.simplices import axes, place
 
 _CELLS_PER_TURN = 12
 _GROWTH = 0.6  # by how much cell size may grow over a unit of distance
@@ -105,6 +106,9 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
                 break
             if not renewable or faults[-3:] == faults[-1:] * 3:  # gmsh can do no better
                 break
+            counts = [one.faulty.sum() for one in attempts[-4:]]
+            if np.sum(np.diff(counts) > 0) == 3 and last.depths.max() <= 1:  # as towards a cusp
+                break
             widths = diameters(domain)[last.faulty]
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))
             centres = corners(domain)[last.faulty].mean(1) - model.origin[: domain.dim]
@@ -148,7 +152,9 @@ class _Attempt:
                 "too narrow for gmsh's mesh to follow. Remove it, or make it a side of its own"
             )
         lengths = self.cut_off * self.depths * diameters(self.domain)
-        if lengths.max() <= _TINY * extent(self.domain):
+        dim = self.domain.dim
+        measure = abs(np.linalg.det(axes(corners(self.domain)))).sum() / math.factorial(dim)
+        if lengths.max() <= _TINY * measure ** (1 / dim):
             return ()
         return (
             f"{CUT_OFF} near {place(centres[lengths.argmax()])}, about {lengths.max():.0e} deep. "

@@ -1,7 +1,7 @@
 """The mesh that gmsh has made, held against the model that it was given."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import gmsh
@@ -14,42 +14,62 @@ _OFF_A_PLANE, _APART = 32 * _EPS, 1000 * _EPS  # beyond rounding, relative to th
 
 
 def mismatch(dim: int) -> str | None:
-    """How the mesh fails to be one of the model, which gmsh at most warns of; or None.
-
-    Cells that do not overlap have a part's measure if they end only at the elements of its sides.
-    Those must be distinct, since cells that share the vertices of a facet are joined.
-    """
-    model, mesh, owners = gmsh.model, gmsh.model.mesh, dict[bytes, int]()
+    """How the mesh fails to be one of the model, which gmsh at most warns of; or None."""
     for _, tag in entities(0):
-        node = mesh.getNodes(0, tag)[1]
-        if (
-            len(node) == 3
-            and not is_discrete(0, tag)
-            and (node != model.getValue(0, tag, [])).any()
-        ):
+        node = gmsh.model.mesh.getNodes(0, tag)[1]
+        if len(node) != 3 or is_discrete(0, tag):
+            continue
+        if (node != gmsh.model.getValue(0, tag, [])).any():
             return f"point {tag} has moved away from its node"
+    # Cells that share the vertices of a facet are joined, which would close a gap between sides.
+    facets, owners = {}, dict[bytes, int]()
+    for _, side in entities(dim - 1):
+        facets[side] = set(map(bytes, _vertices(dim - 1, side)))
+        if is_discrete(dim - 1, side) or not len(gmsh.model.getAdjacencies(dim - 1, side)[0]):
+            continue
+        if others := {owners.setdefault(one, side) for one in facets[side]} - {side}:
+            return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
     faceted = any(is_discrete(*side) for side in entities(dim - 1))
     for _, tag in entities(dim):
-        if not len(mesh.getElementTypes(dim, tag)):
+        kinds = gmsh.model.mesh.getElementTypes(dim, tag)
+        if not len(kinds):
             return f"{PART[dim]} {tag} got no cells"
-        if faceted:
-            continue
-        given = set()
-        for side in model.getAdjacencies(dim, tag)[1].tolist():
-            own = list(map(bytes, _vertices(dim - 1, side)))
-            given.update(own)
-            if others := {owners.setdefault(facet, side) for facet in own} - {side}:
-                return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
-            if not len(mesh.getElementTypes(dim - 1, side)) and not _is_point(dim - 1, side):
-                return f"{PART[dim - 1]} {side} got no cells"
-        if any(_corner_count(kind) > dim + 1 for kind in mesh.getElementTypes(dim, tag)):
-            continue
-        cells = _vertices(dim, tag)
-        facets = np.concatenate([np.delete(cells, vertex, 1) for vertex in range(dim + 1)])
-        facets, uses = np.unique(facets, axis=0, return_counts=True)
-        if not given.issuperset(map(bytes, facets[uses == 1])):
-            return f"{PART[dim]} {tag} got cells that do not end at its sides"
+        simplicial = all(_corner_count(kind) == dim + 1 for kind in kinds)
+        if simplicial and not faceted and (fault := _unfilled(dim, tag, facets)):
+            return fault
     return None
+
+
+def _unfilled(dim: int, tag: int, facets_by_side: dict[int, set[bytes]]) -> str | None:
+    """Cells that do not overlap have a part's measure if they end at its sides, and only there."""
+    cells, sides = _vertices(dim, tag), gmsh.model.getAdjacencies(dim, tag)[1].tolist()
+    facets = np.concatenate([np.delete(cells, vertex, 1) for vertex in range(dim + 1)])
+    uses = Counter(map(bytes, facets))
+    for side in sides:
+        own = facets_by_side[side]
+        if not (own or _is_point(dim - 1, side)) or not own <= uses.keys():
+            return f"{PART[dim - 1]} {side} has no cells of {PART[dim]} {tag} beside it"
+    given = set().union(*(facets_by_side[side] for side in sides))
+    if any(count == 1 and facet not in given for facet, count in uses.items()):
+        return f"{PART[dim]} {tag} got cells that do not end at its sides"
+    return None
+
+
+def has_curved_crack(dim: int, curved: Collection[int]) -> bool:
+    """Whether a side that is only a mesh is a copy of one of the `curved` carriers' meshes."""
+
+    def centres(sides: Iterable[Entity]) -> set[bytes]:
+        mesh = gmsh.model.mesh
+        found = [
+            mesh.getBarycenters(kind, tag, False, True).reshape(-1, 3).astype(np.float32)
+            for _, tag in sides
+            for kind in mesh.getElementTypes(dim - 1, tag)
+        ]
+        return {bytes(row) for rows in found for row in rows}
+
+    sides = entities(dim - 1)
+    copies = centres(one for one in sides if is_discrete(*one))
+    return not copies.isdisjoint(centres(one for one in sides if carrier_number(*one) in curved))
 
 
 def _corner_count(kind: int) -> int:

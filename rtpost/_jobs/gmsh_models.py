@@ -7,7 +7,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from rtpost._jobs.gmsh_comparison import compared, discrete_sides, mismatch
+from rtpost._jobs.gmsh_comparison import compared, discrete_sides, has_curved_crack, mismatch
 from rtpost._jobs.gmsh_knots import Knots, spline_knots
 from rtpost._jobs.gmsh_session import (
     MODEL_OPTIONS,
@@ -119,6 +119,11 @@ def mesh_model(
         if dim > 1 and (fault := mismatch(dim)):
             cure = "remove the script's Mesh command, or " if scripted else ""
             raise RuntimeError(f"{fault}; {cure}see whether the boundary crosses or touches itself")
+        if scripted and given and has_curved_crack(dim, curved):
+            raise RuntimeError(
+                "one face of its crack is curved, and the other is only a mesh. Save the mesh as "
+                "a .msh file, or give each face a side of its own"
+            )
         groups, notes = physical_groups(), []
         unnamed = [entity for entity in entities(dim) if not groups[entity]]
         if not gmsh.model.getPhysicalGroups(dim) or gmsh.option.getNumber("Mesh.SaveAll"):
@@ -149,13 +154,27 @@ def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, 
                 continue
             ends = np.ravel(model.getParametrizationBounds(dim, tag))
             start, end = corners = model.reparametrizeOnSurface(dim, tag, ends, face).reshape(2, 2)
-            if np.isin(corners, (0, 1)).all():  # which leaves out the rim of a hole in the face
+            # That leaves out the rim of a hole, and an edge that has been moved off its face.
+            if np.isin(corners, (0, 1)).all() and _is_helix(tag, face, ends, corners):
                 slope = (end - start) / (ends[1] - ends[0])
                 along = start + np.outer(parameters - ends[0], slope)
                 points, tangents = _evaluated(2, face, along.ravel())
                 return points, slope[None] @ tangents
     points = model.getValue(dim, tag, parameters).reshape(-1, 3)
     return points, model.getDerivative(dim, tag, parameters).reshape(-1, dim, 3)
+
+
+def _is_helix(curve: int, face: int, ends: np.ndarray, corners: np.ndarray) -> bool:
+    """Whether a `curve` is the spline that gmsh lays through a helix at a twisted `face`'s edge.
+
+    The curve's parameter runs between its `ends`, and the face's between its `corners`.
+    """
+    spans = int(gmsh.option.getNumber("Geometry.ExtrudeSplinePoints"))
+    own = gmsh.model.getValue(1, curve, np.linspace(ends[0], ends[1], spans + 1))
+    exact = gmsh.model.getValue(2, face, np.linspace(corners[0], corners[1], 3 * spans + 1).ravel())
+    steps, noise = np.diff(exact.reshape(-1, 3), axis=0), 1e-12 * abs(own).max()
+    winding = np.ptp(np.linalg.norm(steps, axis=1)) <= noise < np.ptp(steps, axis=0).max()
+    return bool(winding and abs(own - exact.reshape(-1, 3)[::3].ravel()).max() <= noise)
 
 
 def _generate(dim: int) -> None:

@@ -22,6 +22,7 @@ class Case:
     reference: Bracket
     options: dict
     about: str
+    refusals: tuple = ()  # words with which a solve may decline
 
 
 class Refusal(Exception):  # noqa: N818
@@ -32,7 +33,7 @@ class Refusal(Exception):  # noqa: N818
     def of(cls, *reasons):
         try:
             yield
-        except rtpost.InputError as error:
+        except rtpost.RtpostError as error:
             raise cls(error) if any(one in str(error) for one in reasons) else error from None
 
 

@@ -103,7 +103,8 @@ def near_regions(draw):
         problem = rtpost.Problem(domain, boundary=conditions(ends), **coefficients)
     count = options["count"] + 1
     reference = stack_bracket(count, layers, ends[0], cross_section(count, [1], ends[1:]))
-    return Case([problem], reference, options, f"{route}, layers {layers}, walls {walls}")
+    about = f"{route}, layers {layers}, walls {walls}"
+    return Case([problem], reference, options, about, refusals=("too thin for rounding",))
 
 
 def far_gauge(draw):

@@ -61,10 +61,11 @@ def try_case(kind, seed, verbose=False, solver="hybrid", certify=False):
         if verbose:
             print(f"{kind} {seed}: {about}\n{case.reference}", flush=True)
         case.options["bounds"] = case.options.get("bounds", True) or certify
-        results = [
-            rtpost.solve(each, **case.options, solver=solver, progress=verbose)
-            for each in case.problems
-        ]
+        with Refusal.of(*case.refusals):
+            results = [
+                rtpost.solve(each, **case.options, solver=solver, progress=verbose)
+                for each in case.problems
+            ]
         if verbose:
             print(*results, sep="\n", flush=True)
         verdict = judge(results, case.reference, case.options)
