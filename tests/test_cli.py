@@ -220,6 +220,21 @@ def test_resuming_refuses_another_problem(command):
     assert rtpost.load("a").as_dict() == first
 
 
+def test_resuming_notices_that_a_curved_interface_has_moved(command, tmp_path):
+    def two_triangles(bulge):
+        places = [(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0), (1, 0.5), (0.5 + bulge, 0.5)]
+        nodes = "".join(f"{n}, {x}, {y}\n" for n, (x, y) in enumerate(places, 1))
+        (tmp_path / "pair.inp").write_text(
+            f"*NODE\n{nodes}8, 0.5, 1\n9, 0, 0.5\n"
+            "*ELEMENT, TYPE=CPS6, ELSET=low\n1, 1, 2, 3, 5, 6, 7\n"
+            "*ELEMENT, TYPE=CPS6, ELSET=high\n2, 1, 3, 4, 7, 8, 9\n"
+        )
+        return command("solve", "pair.inp", "--tol", "1e-3", "--out", "a", "--resume")
+
+    assert two_triangles(0.05).returncode == two_triangles(0.05).returncode == 0
+    assert_refused(two_triangles(0.0501), "belongs to another domain")
+
+
 def test_ranks_print_once_and_petsc_prints_elsewhere(command, tmp_path):
     assert command("solve", "l-shape", *QUICK, "--out", "a").returncode == 0
     words = ["solve", "l-shape", "--count", 2, "--tol", "1e-5", "--json", "--out", "a", "--resume"]

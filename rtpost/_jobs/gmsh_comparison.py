@@ -1,7 +1,7 @@
 """The mesh that gmsh has made, held against the model that it was given."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import gmsh
@@ -13,9 +13,12 @@ _EPS = np.finfo(float).eps
 _OFF_A_PLANE, _APART = 32 * _EPS, 1000 * _EPS  # beyond rounding, relative to the largest coordinate
 
 
-def mismatch(dim: int) -> str | None:
-    """How the mesh fails to be one of the model, which gmsh at most warns of; or None."""
-    for _, tag in entities(0):
+def mismatch(dim: int, *, scripted: bool) -> str | None:
+    """How the mesh fails to be one of the model, which gmsh at most warns of; or None.
+
+    A `scripted` mesh was made by a script, which may have gone on to change the model.
+    """
+    for _, tag in entities(0) if scripted else ():
         node = gmsh.model.mesh.getNodes(0, tag)[1]
         if len(node) != 3 or is_discrete(0, tag):
             continue
@@ -55,21 +58,46 @@ def _unfilled(dim: int, tag: int, facets_by_side: dict[int, set[bytes]]) -> str 
     return None
 
 
-def has_curved_crack(dim: int, curved: Collection[int]) -> bool:
-    """Whether a side that is only a mesh is a copy of one of the `curved` carriers' meshes."""
+def crack_fault(dim: int, curved: Collection[int]) -> str | None:
+    """How `Plugin(Crack)` has failed to open the model's sides in a script's own mesh; or None.
 
-    def centres(sides: Iterable[Entity]) -> set[bytes]:
-        mesh = gmsh.model.mesh
-        found = [
-            mesh.getBarycenters(kind, tag, False, True).reshape(-1, 3).astype(np.float32)
-            for _, tag in sides
-            for kind in mesh.getElementTypes(dim - 1, tag)
-        ]
-        return {bytes(row) for rows in found for row in rows}
+    The plugin copies a side's facets to a new side that is only a mesh. The `curved` sides are
+    given by their carriers' numbers.
+    """
+    uses = Counter(facet for part in entities(dim) for facet in _facets(dim, part))
+    facets = {side: set(_facets(dim, side)) for side in entities(dim - 1)}
+    parts = {side: len(gmsh.model.getAdjacencies(*side)[0]) for side in facets}
+    copies = set().union(*(facets[one] for one in facets if is_discrete(*one) and not parts[one]))
+    for side in (one for one in facets if not is_discrete(*one) and parts[one] != 1):
+        name = f"the crack along {PART[dim - 1]} {side[1]}"
+        if any(uses[facet] == 2 for facet in facets[side] & copies):
+            return (
+                f"{name} stays closed at a facet whose vertices are all on the crack's rim; "
+                "mesh the crack more finely"
+            )
+        if carrier_number(*side) in curved and any(uses[facet] == 1 for facet in facets[side]):
+            return (
+                f"one face of {name} is curved, and the other is only a mesh. Save the mesh as a "
+                ".msh file, or give each face a side of its own"
+            )
+    outer = {facet for facet, count in uses.items() if count == 1}
+    if outer.difference(*facets.values()) and not any(is_discrete(*one) for one in entities(dim)):
+        return (
+            "its mesh has a slit that is no side of the model; "
+            f"see whether the {PART[dim - 1]}s of a crack are all oriented alike"
+        )
+    return None
 
-    sides = entities(dim - 1)
-    copies = centres(one for one in sides if is_discrete(*one))
-    return not copies.isdisjoint(centres(one for one in sides if carrier_number(*one) in curved))
+
+def _facets(dim: int, entity: Entity) -> Iterator[bytes]:
+    """The sorted vertices of a side's elements, or of each facet of a part's cells of any shape."""
+    mesh, tag = gmsh.model.mesh, entity[1]
+    for kind in mesh.getElementTypes(*entity):
+        if dim == 2:
+            listed = [mesh.getElementEdgeNodes(kind, tag, True).reshape(-1, 2)]
+        else:
+            listed = [mesh.getElementFaceNodes(kind, n, tag, True).reshape(-1, n) for n in (3, 4)]
+        yield from (bytes(row) for rows in listed for row in np.sort(rows))
 
 
 def _corner_count(kind: int) -> int:
@@ -108,7 +136,7 @@ def compared(
     The `discrete_sides` before meshing are `given`, and the numbers of the `curved` carriers.
     A `scripted` mesh was there before, so what became of its sides is unknown.
     """
-    dim, notes = gmsh.model.getDimension(), []
+    dim, notes = gmsh.model.getDimension(), gmsh.model.getAttribute("alterations")
     parts = {part: gmsh.model.getAdjacencies(*part)[1].tolist() for part in entities(dim)}
     # gmsh can mesh a discrete side anew only once it has given it a boundary.
     bounded = any(len(gmsh.model.getAdjacencies(*side)[1]) for side in given)
@@ -150,8 +178,8 @@ def _gaps(
             bounds = np.ravel(gmsh.model.getParametrizationBounds(dim, tag))
             ends = gmsh.model.getValue(dim, tag, bounds).reshape(2, 3)
             for corner in gmsh.model.getAdjacencies(dim, tag)[1].tolist():
-                gap = np.linalg.norm(ends - gmsh.model.getValue(0, corner, []), axis=1).min()
-                node = nodes_of.get(carrier_number(0, corner), elements[:0])
+                node = nodes_of.get(carrier_number(0, corner), elements[:0]).ravel()
+                gap = np.linalg.norm(ends[:, None] - points[node], axis=2).min(0)
                 rows[:, node] = np.maximum(rows[:, node], gap)
         if number not in curved:
             offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]

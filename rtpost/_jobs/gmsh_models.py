@@ -7,7 +7,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from rtpost._jobs.gmsh_comparison import compared, discrete_sides, has_curved_crack, mismatch
+from rtpost._jobs.gmsh_comparison import compared, crack_fault, discrete_sides, mismatch
 from rtpost._jobs.gmsh_knots import Knots, spline_knots
 from rtpost._jobs.gmsh_session import (
     MODEL_OPTIONS,
@@ -39,12 +39,50 @@ def open_script(path: str) -> None:
 def open_cad(path: str) -> None:
     """Read STEP or BREP geometry, with touching parts joined and a group for each entity."""
     with session(MODEL_OPTIONS):
-        if len(gmsh.model.occ.importShapes(path)) > 1:
-            gmsh.model.occ.removeAllDuplicates()
+        gmsh.model.occ.importShapes(path, highestDimOnly=False)
         gmsh.model.occ.synchronize()
-        dim = gmsh.model.getDimension()
-        for of, tag in entities(dim) + entities(dim - 1) if dim > 0 else ():
+        if (dim := gmsh.model.getDimension()) < 1:
+            return
+        notes = _drop_loose_parts(dim)
+        if len(entities(dim)) > 1:
+            notes += _join_parts(dim)
+        gmsh.model.setAttribute("alterations", notes)
+        for of, tag in entities(dim) + entities(dim - 1):
             gmsh.model.addPhysicalGroup(of, [tag], tag)
+
+
+def _drop_loose_parts(dim: int) -> list[str]:
+    """Remove what belongs to no part of the dimension `dim`, with a note if it could bound one."""
+    sides = len(entities(dim - 1))
+    for lower in range(dim - 1, -1, -1):
+        # OpenCASCADE keeps those of them that are embedded in a part.
+        loose = [one for one in entities(lower) if not len(gmsh.model.getAdjacencies(*one)[0])]
+        gmsh.model.occ.remove(loose)
+        gmsh.model.occ.synchronize()
+    if not (dropped := sides - len(entities(dim - 1))):
+        return []
+    return [
+        f"The file has {PART[dim - 1]}s that bound no {PART[dim]} ({dropped} of them). "
+        "They are left out, and so is any body that they outline."
+    ]
+
+
+def _join_parts(dim: int) -> list[str]:
+    """Let parts that touch share their sides, with a note if a gap there cannot be measured."""
+
+    def curved_interfaces() -> int:
+        shared = (one for one in entities(dim - 1) if len(gmsh.model.getAdjacencies(*one)[0]) > 1)
+        return sum(gmsh.model.getType(*one) not in ("Point", "Line", "Plane") for one in shared)
+
+    before = curved_interfaces()
+    gmsh.model.occ.removeAllDuplicates()
+    gmsh.model.occ.synchronize()
+    if curved_interfaces() == before:
+        return []
+    return [
+        "Parts are joined along curved sides that agree to the file's tolerance, which is at least "
+        "1e-7 of its unit. The results leave out any film or gap between them."
+    ]
 
 
 def mesh_options(*names: str) -> list[float]:
@@ -116,14 +154,11 @@ def mesh_model(
             _generate(dim)
         if curved:
             mesh.setOrder(1)
-        if dim > 1 and (fault := mismatch(dim)):
+        if dim > 1 and (fault := mismatch(dim, scripted=scripted)):
             cure = "remove the script's Mesh command, or " if scripted else ""
             raise RuntimeError(f"{fault}; {cure}see whether the boundary crosses or touches itself")
-        if scripted and given and has_curved_crack(dim, curved):
-            raise RuntimeError(
-                "one face of its crack is curved, and the other is only a mesh. Save the mesh as "
-                "a .msh file, or give each face a side of its own"
-            )
+        if scripted and given and (fault := crack_fault(dim, curved)):
+            raise RuntimeError(fault)
         groups, notes = physical_groups(), []
         unnamed = [entity for entity in entities(dim) if not groups[entity]]
         if not gmsh.model.getPhysicalGroups(dim) or gmsh.option.getNumber("Mesh.SaveAll"):

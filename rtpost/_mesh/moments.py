@@ -45,28 +45,37 @@ def same_domain(first: Domain, second: Domain) -> bool:
             return False
         sizes = np.maximum(ours[1].real, theirs[1].real)
         tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes**power)
-        if MISFIT in first._layout.fields:  # each is as far from the geometry as its misfit says
-            tolerances[-1] += _misfit_volume(first, extent) + _misfit_volume(second, extent)
         if np.any(abs(ours[0] - theirs[0]) > tolerances):
             return False
-    return True
+    # Each is as far from the geometry as its misfit says.
+    slack = 0.0
+    if MISFIT in first._layout.fields:
+        slack = _misfit_volume(first, extent) + _misfit_volume(second, extent)
+    return _same_curves(first, second, _TOLERANCE + rounding, slack)
 
 
 def nearly_same_domain(first: Domain, second: Domain) -> bool:
     """Whether two curved meshes, made separately, agree in names and nearly in shape."""
     names = [(one.dim, one.regions, one.boundaries) for one in (first, second)]
-    if names[0] != names[1]:
-        return False
+    return names[0] == names[1] and _same_curves(first, second, _COARSE_FIT)
+
+
+def _same_curves(first: Domain, second: Domain, relative: float, slack: float = 0.0) -> bool:
+    """Whether the regions' `_curved_moments` agree, `relative` to the sum over all regions."""
     low, high = bounding_box(first)
-    ours, theirs = (
-        np.array([_curved_moment(one, low, np.max(high - low), t) for t in _PROBES[:, : one.dim]])
-        for one in (first, second)
-    )
-    return np.allclose(ours, theirs, rtol=_COARSE_FIT, atol=0)
+    for probe in _PROBES[:, : first.dim]:
+        ours, theirs = (
+            _curved_moments(one, low, np.max(high - low), probe) for one in (first, second)
+        )
+        if ours.shape != theirs.shape:
+            return False
+        if np.any(abs(ours - theirs) > relative * abs(ours).sum() + slack):
+            return False
+    return True
 
 
 def _misfit_volume(domain: Domain, extent: float) -> float:
-    """A bound on what the misfit does to `_curved_moment`."""
+    """A bound on what the misfit does to `_curved_moments`."""
     volumes = cell_volumes(domain) / extent**domain.dim
     return 100 * total(domain.comm, volumes @ misfits(domain))
 
@@ -92,25 +101,28 @@ def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.nda
     outline, outer = outline_facets(domain), layout.facet_labels != INTERIOR
     regions = _by_label(domain, layout.cell_labels[np.nonzero(outline)[0]], terms[outline])
     boundaries = _by_label(domain, layout.facet_labels[outer], terms[outer])
-    curved = _curved_moment(domain, origin, extent, probe)
-    return np.vstack([regions, boundaries, np.array([curved, abs(curved)])]).T
+    return np.vstack([regions, boundaries]).T
 
 
 def _by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    sums = np.zeros((max(domain.comm.allgather(labels.max(initial=0) + 1)), 2), complex)
+    count = max(domain.comm.allgather(labels.max(initial=0) + 1))
+    sums = np.zeros((count, *terms.shape[1:]), complex)
     np.add.at(sums, labels, terms)
     return total(domain.comm, sums)
 
 
-def _curved_moment(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> complex:
-    """The integral of (1 + t·x)² over the cells, if they are curved."""
+def _curved_moments(
+    domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray
+) -> np.ndarray:
+    """The integral of (1 + t·x)² over the cells of each label, if they are curved."""
     geometry = domain._layout.fields.get(GEOMETRY)
     if geometry is None:
-        return 0j
-    rule, moment = cell_rule(domain.dim, (domain.dim + 2) * geometry.degree - domain.dim), 0j
-    for start in range(0, len(geometry.values), _CELLS_AT_ONCE):
+        return np.zeros(0)
+    rule = cell_rule(domain.dim, (domain.dim + 2) * geometry.degree - domain.dim)
+    moments = np.empty(len(geometry.values), complex)
+    for start in range(0, len(moments), _CELLS_AT_ONCE):
         cells = slice(start, start + _CELLS_AT_ONCE)
         volumes = abs(np.linalg.det(jacobians(domain, rule.points, cells) / extent))
         weights = 1 + (positions(domain, rule.points, cells) - origin) / extent @ probe
-        moment += np.sum(volumes * weights**2 @ rule.weights)
-    return total(domain.comm, moment)
+        moments[cells] = volumes * weights**2 @ rule.weights
+    return _by_label(domain, domain._layout.cell_labels, moments)
