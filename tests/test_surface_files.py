@@ -58,6 +58,11 @@ def test_cavities_islands_and_separate_parts(tmp_path):
     assert "3 separate parts" in notes(domain)
 
 
+def test_a_cavity_under_the_same_name_as_the_outer_shell(tmp_path):
+    domain = shapes.read(write_stl(tmp_path, part=[5 * CUBE, 3 * CUBE + 1, CUBE + 2]))
+    assert [measure(domain), boundary_measure(domain, "part")] == close([125 - 27 + 1, 210])
+
+
 def test_tilted_faces_in_single_precision_get_no_flat_cells(tmp_path):
     angles = np.arange(32) * pi / 16
     points = np.array([(np.cos(t), np.sin(t), z) for z in (0, 2) for t in angles])

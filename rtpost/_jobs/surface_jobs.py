@@ -36,7 +36,7 @@ def fill(
     # A shell inside an odd number of others is a cavity in the innermost of them.
     solid_of = np.where(depths % 2, (around * (depths + 1)).argmax(axis=1), np.arange(len(shells)))
     try:
-        mesh = _tetrahedra(points, triangles, solid_of[shell_of], patch_of, options)
+        mesh = _tetrahedra(points, triangles, shell_of, solid_of, patch_of, options)
     except Exception as error:  # gmsh raises nothing more specific
         raise RuntimeError(f"gmsh could not fill it ({error}); {_CURE}") from None
     corners = np.concatenate([points, mesh["added"]])[mesh["cells"]]
@@ -98,6 +98,7 @@ def _encloses(shell: np.ndarray, point: np.ndarray) -> bool:
 def _tetrahedra(
     points: np.ndarray,
     triangles: np.ndarray,
+    shell_of: np.ndarray,
     solid_of: np.ndarray,
     patch_of: np.ndarray,
     options: dict[str, int],
@@ -107,14 +108,15 @@ def _tetrahedra(
         for name, value in {"General.Terminal": 0, "Mesh.Renumber": 0, **options}.items():
             gmsh.option.setNumber(name, value)
         model, mesh = gmsh.model, gmsh.model.mesh
-        pieces, piece_of = np.unique([solid_of, patch_of], axis=1, return_inverse=True)
+        # gmsh knows a region by its surfaces, so a cavity must share none with the outer shell.
+        pieces, piece_of = np.unique([shell_of, patch_of], axis=1, return_inverse=True)
         surfaces = np.array([model.addDiscreteEntity(2) for _ in pieces.T])
         mesh.addNodes(2, surfaces[0], np.arange(len(points)) + 1, points.ravel())
         for piece, surface in enumerate(surfaces):
             mesh.addElementsByType(surface, 2, [], triangles[piece_of.ravel() == piece].ravel() + 1)
         mesh.reclassifyNodes()
         for solid in np.unique(solid_of):
-            model.geo.addVolume([model.geo.addSurfaceLoop(surfaces[pieces[0] == solid])])
+            model.geo.addVolume([model.geo.addSurfaceLoop(surfaces[solid_of[pieces[0]] == solid])])
         model.geo.synchronize()
         mesh.generate(3)
         tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
