@@ -115,7 +115,7 @@ def test_a_short_crack_between_two_surfaces(tmp_path, kernel):
 @pytest.mark.parametrize(
     ("script", "fault"),
     [
-        (PLATE + "Compound Curve{1, 2}; Compound Surface{1}; Mesh 2;", "got no cells"),
+        (PLATE + "Compound Curve{1, 2}; Compound Surface{1}; Mesh 2;", "1 has no cells"),
         (OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Mesh 2; Disk(2) = {3, 0, 0, 1};", "2 got no cells"),
         (PLATE + "Mesh 2; Dilate{{0, 0, 0}, 2}{Surface{1};}", "point 2 has moved"),
     ],
@@ -239,13 +239,60 @@ def test_an_extruded_spline_whose_point_is_moved(tmp_path, spans):
     assert area - 1 == pytest.approx(0.04 / spans, rel=0.02)
 
 
+STRIP = OCC + points((0, 0), (1, 0)) + "Line(1) = {1, 2}; Extrude{0, 1, 0}{Curve{1}; LAYERS}"
+SLAB = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Extrude{0, 0, 1}{Surface{1}; LAYERS}"
+
+
+@pytest.mark.parametrize("layers", ["Layers{4};", "Layers{4}; Recombine;"])
+@pytest.mark.parametrize(
+    ("whole", "part", "hole"),
+    [
+        (STRIP, "Surface", "Rectangle(9) = {0.25, 0.25, 0, 0.5, 0.5};"),
+        (STRIP, "Surface", "Disk(9) = {0.5, 0.5, 0, 0.1};"),
+        (SLAB, "Volume", "Box(9) = {0.25, 0.25, 0.25, 0.5, 0.5, 0.5};"),
+    ],
+    ids=["square", "disk", "cube"],
+)
+def test_layers_that_gmsh_lays_over_a_hole_are_refused(tmp_path, whole, part, hole, layers):
+    script = whole.replace("LAYERS", layers) + hole
+    script += f"BooleanDifference{{{part}{{1}}; Delete;}}{{{part}{{9}}; Delete;}}\n"
+    with pytest.raises(InputError, match=r"has no cells of .* with Layers was changed"):
+        shapes.read(write_geo(tmp_path, script))
+
+
+def test_a_crack_elsewhere_does_not_hide_a_filled_hole(tmp_path):
+    script = STRIP.replace("LAYERS", "Layers{4};") + "Disk(9) = {0.5, 0.5, 0, 0.1};"
+    script += "BooleanDifference{Surface{1}; Delete;}{Surface{9}; Delete;}"
+    script += "Rectangle(2) = {2, 0, 0, 1, 1};" + points((2.2, 0.5), (2.8, 0.5), first=50)
+    script += "Line(50) = {50, 51};" + CRACK.replace("{9}", "{50}").replace("e{1}", "e{2}")
+    with pytest.raises(InputError, match="has no cells of surface 1"):
+        shapes.read(write_geo(tmp_path, script))
+
+
+def test_a_crack_may_part_two_surfaces(tmp_path):
+    script = """Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};
+        BooleanFragments{Surface{:}; Delete;}{} Physical Surface(1) = {1, 2};
+        Physical Curve(2) = {2}; Physical Point(3) = {2, 3}; Mesh 2;
+        Plugin(Crack).Dimension = 1; Plugin(Crack).PhysicalGroup = 2;
+        Plugin(Crack).OpenBoundaryPhysicalGroup = 3; Plugin(Crack).Run;\n"""
+    assert_holds(rtpost.solve(Problem(write_geo(tmp_path, OCC + script)), tol=1e-3), 2 * pi**2)
+
+
+def test_hexahedra_may_collapse_on_the_axis_of_an_extrusion(tmp_path):
+    script = """Recombine Surface{1};
+        Extrude{{0, 1, 0}, {0, 0, 0}, Pi / 2}{Surface{1}; Layers{4}; Recombine;}\n"""
+    result = rtpost.solve(Problem(write_geo(tmp_path, PLATE + script)), tol=0.1)
+    assert_holds(result, jn_zeros(2, 1)[0] ** 2 + pi**2)
+
+
 def cad_file(folder, script, name="model.step"):
     return save_with_gmsh(folder, OCC + script, name)
 
 
+@pytest.mark.parametrize("x", [0, 1e6])
 @pytest.mark.parametrize(("gap", "label"), [(0, "guaranteed"), (5e-8, "numerical")])
-def test_parts_of_a_cad_file_that_are_joined_across_a_gap(tmp_path, gap, label):
-    script = f"Rectangle(1) = {{0, 0, 0, 1, 1}}; Rectangle(2) = {{{1 + gap}, 0, 0, 1, 1}};"
+def test_parts_of_a_cad_file_that_are_joined_across_a_gap(tmp_path, x, gap, label):
+    script = f"Rectangle(1) = {{{x}, 0, 0, 1, 1}}; Rectangle(2) = {{{x + 1 + gap}, 0, 0, 1, 1}};"
     result = rtpost.solve(Problem(cad_file(tmp_path, script, "plates.brep")), tol=1e-3)
     assert (result.bounds, says(result, "gmsh has joined them")) == (label, gap > 0)
 
@@ -254,6 +301,21 @@ def test_curved_parts_of_a_cad_file_that_are_joined(tmp_path):
     script = """Disk(1) = {0, 0, 0, 2}; Disk(2) = {0, 0, 0, 1 + 2e-7};
         BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;} Disk(3) = {0, 0, 0, 1};"""
     assert says(coarsely(cad_file(tmp_path, script)), "joined along curved sides")
+
+
+@pytest.mark.parametrize("name", ["model.step", "model.brep"])
+def test_a_curved_side_that_is_joined_to_a_flat_one(tmp_path, name):
+    script = "Rectangle(1) = {0, 0, 0, 1, 1};"
+    script += points((1, 0), (2, 0), (2, 1), (1, 1), (1 + 1e-7, 0.5), first=5)
+    script += lines((5, 6), (6, 7), (7, 8), first=5) + "Bezier(8) = {8, 9, 5};"
+    script += "Curve Loop(2) = {5:8}; Plane Surface(2) = {2};"
+    result = rtpost.solve(Problem(cad_file(tmp_path, script, name)), tol=1e-3)
+    assert (result.bounds, says(result, "joined along curved sides")) == ("numerical", True)
+
+
+def test_curved_parts_that_meet_along_flat_sides_get_no_note(tmp_path):
+    script = "Cylinder(1) = {0, 0, 0, 0, 0, 1, 1}; Cylinder(2) = {0, 0, 1, 0, 0, 1, 1};"
+    assert not says(coarsely(cad_file(tmp_path, script)), "joined")
 
 
 @pytest.mark.parametrize("name", ["model.step", "model.brep"])

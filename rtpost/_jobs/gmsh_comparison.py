@@ -10,7 +10,8 @@ import numpy as np
 from rtpost._jobs.gmsh_session import PART, Entity, carrier_number, entities, is_discrete
 
 _EPS = np.finfo(float).eps
-_OFF_A_PLANE, _APART = 32 * _EPS, 1000 * _EPS  # beyond rounding, relative to the largest coordinate
+_ROUNDING = 32 * _EPS  # relative to the largest coordinate
+_APART = 1000 * _EPS  # relative to the model's size; a CAD file holds fewer digits than a float
 
 
 def mismatch(dim: int, *, scripted: bool) -> str | None:
@@ -27,33 +28,32 @@ def mismatch(dim: int, *, scripted: bool) -> str | None:
     # Cells that share the vertices of a facet are joined, which would close a gap between sides.
     facets, owners = {}, dict[bytes, int]()
     for _, side in entities(dim - 1):
-        facets[side] = set(map(bytes, _vertices(dim - 1, side)))
+        facets[side] = set(_facets(dim, (dim - 1, side)))
         if is_discrete(dim - 1, side) or not len(gmsh.model.getAdjacencies(dim - 1, side)[0]):
             continue
         if others := {owners.setdefault(one, side) for one in facets[side]} - {side}:
             return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
-    faceted = any(is_discrete(*side) for side in entities(dim - 1))
     for _, tag in entities(dim):
-        kinds = gmsh.model.mesh.getElementTypes(dim, tag)
-        if not len(kinds):
+        if not len(gmsh.model.mesh.getElementTypes(dim, tag)):
             return f"{PART[dim]} {tag} got no cells"
-        simplicial = all(_corner_count(kind) == dim + 1 for kind in kinds)
-        if simplicial and not faceted and (fault := _unfilled(dim, tag, facets)):
+        if not is_discrete(dim, tag) and (fault := _unfilled(dim, tag, facets)):
             return fault
     return None
 
 
 def _unfilled(dim: int, tag: int, facets_by_side: dict[int, set[bytes]]) -> str | None:
     """Cells that do not overlap have a part's measure if they end at its sides, and only there."""
-    cells, sides = _vertices(dim, tag), gmsh.model.getAdjacencies(dim, tag)[1].tolist()
-    facets = np.concatenate([np.delete(cells, vertex, 1) for vertex in range(dim + 1)])
-    uses = Counter(map(bytes, facets))
+    uses, sides = Counter(_facets(dim, (dim, tag))), gmsh.model.getAdjacencies(dim, tag)[1].tolist()
+    # A crack or a compound has sides that are only a mesh, and that the part does not list.
+    faceted = any(is_discrete(dim - 1, side) for side in facets_by_side)
     for side in sides:
+        if faceted and len(gmsh.model.getAdjacencies(dim - 1, side)[0]) > 1:
+            continue
         own = facets_by_side[side]
         if not (own or _is_point(dim - 1, side)) or not own <= uses.keys():
             return f"{PART[dim - 1]} {side} has no cells of {PART[dim]} {tag} beside it"
     given = set().union(*(facets_by_side[side] for side in sides))
-    if any(count == 1 and facet not in given for facet, count in uses.items()):
+    if not faceted and any(count == 1 and facet not in given for facet, count in uses.items()):
         return f"{PART[dim]} {tag} got cells that do not end at its sides"
     return None
 
@@ -97,22 +97,10 @@ def _facets(dim: int, entity: Entity) -> Iterator[bytes]:
             listed = [mesh.getElementEdgeNodes(kind, tag, True).reshape(-1, 2)]
         else:
             listed = [mesh.getElementFaceNodes(kind, n, tag, True).reshape(-1, n) for n in (3, 4)]
-        yield from (bytes(row) for rows in listed for row in np.sort(rows))
-
-
-def _corner_count(kind: int) -> int:
-    return gmsh.model.mesh.getElementProperties(kind)[5]
-
-
-def _vertices(dim: int, tag: int) -> np.ndarray:
-    """The sorted vertices (simplices, dim + 1) of an entity's simplices."""
-    kinds, cells, nodes = gmsh.model.mesh.getElements(dim, tag)
-    rows = [
-        listed.reshape(len(numbers), -1)[:, : dim + 1]
-        for kind, numbers, listed in zip(kinds, cells, nodes, strict=True)
-        if _corner_count(kind) == dim + 1
-    ]
-    return np.sort(np.concatenate([np.empty((0, dim + 1), np.uint64), *rows]))
+        for rows in map(np.sort, listed):
+            collapsed = (rows[:, 1:] == rows[:, :-1]).any(axis=1)  # as on the axis of an extrusion
+            yield from map(bytes, rows[~collapsed])
+            yield from (bytes(row) for row in map(np.unique, rows[collapsed]) if len(row) >= dim)
 
 
 def _is_point(dim: int, tag: int) -> bool:
@@ -152,8 +140,9 @@ def compared(
             f"takes it as lying inside. A slit needs two {PART[dim - 1]}s, of two {PART[dim]}s."
         )
     gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
-    gap, size = flat_gaps.max(initial=0), abs(listed["points"][:, :dim]).max(initial=0)
-    if gap > _APART * size and len(entities(dim)) > 1:
+    gap, points = flat_gaps.max(initial=0), listed["points"][:, :dim]
+    size, reach = abs(points - points[:1]).max(initial=0), abs(points).max(initial=0)
+    if gap > _APART * size + _ROUNDING * reach and len(entities(dim)) > 1:
         notes.append(
             f"Parts of the geometry miss each other by {gap / size:.0e} of its size, and gmsh has "
             "joined them. The results leave out any film or gap between them."
@@ -185,6 +174,6 @@ def _gaps(
             offsets = points[nodes := np.unique(elements)] - points[elements[0, 0]]
             along = np.linalg.svd(offsets, full_matrices=False)[2][:dim]
             heights = np.linalg.norm(offsets - offsets @ along.T @ along, axis=1)
-            beyond_rounding = heights > _OFF_A_PLANE * abs(points[nodes] * offsets.any(0)).max()
+            beyond_rounding = heights > _ROUNDING * abs(points[nodes] * offsets.any(0)).max()
             rows[:, nodes] = np.maximum(rows[:, nodes], heights * beyond_rounding)
     return gaps

@@ -24,6 +24,7 @@ from rtpost._jobs.gmsh_session import (
 )
 
 _ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")
+_QUADRATURE = 1e-6  # the relative error allowed for in OpenCASCADE's lengths and areas
 
 
 def open_script(path: str) -> None:
@@ -70,14 +71,19 @@ def _drop_loose_parts(dim: int) -> list[str]:
 def _join_parts(dim: int) -> list[str]:
     """Let parts that touch share their sides, with a note if a gap there cannot be measured."""
 
-    def curved_interfaces() -> int:
-        shared = (one for one in entities(dim - 1) if len(gmsh.model.getAdjacencies(*one)[0]) > 1)
-        return sum(gmsh.model.getType(*one) not in ("Point", "Line", "Plane") for one in shared)
+    def curved_sides() -> tuple[int, float]:
+        """The number of those between parts, and the measure of the others."""
+        flat = ("Point", "Line", "Plane")
+        curved = {one for one in entities(dim - 1) if gmsh.model.getType(*one) not in flat}
+        outer = {one for one in curved if len(gmsh.model.getAdjacencies(*one)[0]) < 2}
+        return len(curved - outer), sum(gmsh.model.occ.getMass(*one) for one in outer)
 
-    before = curved_interfaces()
-    gmsh.model.occ.removeAllDuplicates()
+    interfaces, measure = curved_sides()
+    gmsh.model.occ.removeAllDuplicates()  # users name sides by the tags that this call leaves
     gmsh.model.occ.synchronize()
-    if curved_interfaces() == before:
+    interfaces_now, measure_now = curved_sides()
+    # If a flat side takes the place of a curved one, only the measure shows it.
+    if interfaces_now == interfaces and measure_now >= (1 - _QUADRATURE) * measure:
         return []
     return [
         "Parts are joined along curved sides that agree to the file's tolerance, which is at least "
@@ -156,7 +162,10 @@ def mesh_model(
             mesh.setOrder(1)
         if dim > 1 and (fault := mismatch(dim, scripted=scripted)):
             cure = "remove the script's Mesh command, or " if scripted else ""
-            raise RuntimeError(f"{fault}; {cure}see whether the boundary crosses or touches itself")
+            raise RuntimeError(
+                f"{fault}; {cure}see whether the boundary crosses or touches itself, "
+                "or an extrusion with Layers was changed afterwards"
+            )
         if scripted and given and (fault := crack_fault(dim, curved)):
             raise RuntimeError(fault)
         groups, notes = physical_groups(), []
