@@ -285,6 +285,16 @@ def test_hexahedra_may_collapse_on_the_axis_of_an_extrusion(tmp_path):
     assert_holds(result, jn_zeros(2, 1)[0] ** 2 + pi**2)
 
 
+def test_a_model_in_metres_may_lose_its_coat(tmp_path):
+    script = """Disk(1) = {0, 0, 0, 10 * um}; Disk(2) = {0, 0, 0, 10.28 * um};
+        BooleanFragments{Surface{1, 2}; Delete;}{}\n"""
+    assert says(coarsely(write_geo(tmp_path, OCC + "um = 1e-6;" + script)), "in a smaller unit")
+    domain = shapes.read(write_geo(tmp_path, OCC + "um = 1;" + script), scale=1e-6)
+    result = rtpost.solve(Problem(domain), tol=1e-3)
+    assert not says(result, "in a smaller unit")
+    assert_holds(result, (jn_zeros(0, 1)[0] / 10.28e-6) ** 2)
+
+
 def cad_file(folder, script, name="model.step"):
     return save_with_gmsh(folder, OCC + script, name)
 

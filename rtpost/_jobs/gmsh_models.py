@@ -24,6 +24,7 @@ from rtpost._jobs.gmsh_session import (
 )
 
 _ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")
+_MERGED = 3e-7  # in the file's unit: the widest gap that OpenCASCADE's Boolean operations close
 _QUADRATURE = 1e-6  # the relative error allowed for in OpenCASCADE's lengths and areas
 
 
@@ -185,8 +186,21 @@ def mesh_model(
         if given and given == discrete_sides(dim):
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
         listed = export({entity: of for entity, of in groups.items() if entity not in unnamed})
+        notes += _note_if_small(listed["points"])
         listed |= compared(listed, given, curved, scripted=scripted)
         return listed | {"notes": tuple(notes)}, not (scripted and given)
+
+
+def _note_if_small(points: np.ndarray) -> list[str]:
+    """A note if OpenCASCADE's absolute tolerance is large beside the model with these `points`."""
+    size = abs(points - points[:1]).max(initial=0)
+    if not (gmsh.model.occ.getEntities(2) and 0 < size < 1e4 * _MERGED):
+        return []
+    return [
+        f"OpenCASCADE may merge sides that are up to {_MERGED:.0e} apart, which is "
+        f"{_MERGED / size:.0e} of this model's size, so a thin film or gap may be lost. "
+        "Write the geometry in a smaller unit, and convert it with `scale`."
+    ]
 
 
 def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
