@@ -33,19 +33,24 @@ def mismatch(dim: int, *, scripted: bool) -> str | None:
             continue
         if others := {owners.setdefault(one, side) for one in facets[side]} - {side}:
             return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
+    faceted = any(is_discrete(*side) for side in entities(dim - 1))
     for _, tag in entities(dim):
         if not len(gmsh.model.mesh.getElementTypes(dim, tag)):
             return f"{PART[dim]} {tag} got no cells"
-        if not is_discrete(dim, tag) and (fault := _unfilled(dim, tag, facets)):
+        if not is_discrete(dim, tag) and (fault := _unfilled(dim, tag, facets, faceted)):
             return fault
     return None
 
 
-def _unfilled(dim: int, tag: int, facets_by_side: dict[int, set[bytes]]) -> str | None:
-    """Cells that do not overlap have a part's measure if they end at its sides, and only there."""
+def _unfilled(
+    dim: int, tag: int, facets_by_side: dict[int, set[bytes]], faceted: bool
+) -> str | None:
+    """Cells that do not overlap have a part's measure if they end at its sides, and only there.
+
+    A `faceted` model has sides that are only a mesh. Those of a crack or a compound are not listed
+    by the part, so only its outer sides are checked for cells.
+    """
     uses, sides = Counter(_facets(dim, (dim, tag))), gmsh.model.getAdjacencies(dim, tag)[1].tolist()
-    # A crack or a compound has sides that are only a mesh, and that the part does not list.
-    faceted = any(is_discrete(dim - 1, side) for side in facets_by_side)
     for side in sides:
         if faceted and len(gmsh.model.getAdjacencies(dim - 1, side)[0]) > 1:
             continue
