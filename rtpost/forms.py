@@ -20,21 +20,20 @@ from dolfinx.fem import Function
 from ufl import Form, curl, div, dot, grad, inner, inv
 from ufl.core.expr import Expr
 
-from rtpost._errors import InputError
-from rtpost._problem.problem import Problem
-from rtpost._problem.specialties import NOT_FOR_BANK_WEISER, Specialty
-from rtpost._ufl import operators
-from rtpost._ufl.coefficients import Coefficients, as_constant, coefficients
-from rtpost._ufl.operators import by_cell, inverse_alpha, robin_alpha
-from rtpost._ufl.periodic import periodic_map
-from rtpost._ufl.requirements import (
+from rtpost._runtime.errors import InputError
+from rtpost._scalar.problem.problem import Problem
+from rtpost._scalar.problem.support import NOT_FOR_BANK_WEISER, Specialty
+from rtpost._scalar.ufl import operators
+from rtpost._scalar.ufl.checks import (
     coefficients_for,
     require_functions,
     require_no_drift,
     require_trace,
     require_without,
 )
-from rtpost._ufl.spaces import boundary_conditions, mixed_space, primal_space
+from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, coefficients
+from rtpost._scalar.ufl.operators import by_cell, inverse_alpha, robin_alpha
+from rtpost._scalar.ufl.spaces import boundary_conditions, mixed_space, periodic_map, primal_space
 
 __all__ = [
     "Coefficients",

@@ -15,8 +15,7 @@ A later region covers an earlier one, and the rest is "background".
 
 from typing import TYPE_CHECKING
 
-from rtpost._lazy import lazy_names
-from rtpost._meshing.builtin import (
+from rtpost._geometry.shapes.builtin import (
     annulus,
     ball,
     box,
@@ -33,12 +32,13 @@ from rtpost._meshing.builtin import (
     slit,
     square,
 )
-from rtpost._meshing.polygons import polygon
+from rtpost._geometry.shapes.polygons import polygon
+from rtpost._runtime.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from rtpost._readers.reading import read
+    from rtpost._geometry.readers.formats import read
 else:
-    __getattr__, __dir__ = lazy_names(__name__, {"rtpost._readers.reading": ["read"]})
+    __getattr__, __dir__ = lazy_names(__name__, {"rtpost._geometry.readers.formats": ["read"]})
 
 __all__ = [
     "annulus",

@@ -18,7 +18,7 @@ import rtpost  # noqa: F401  (it starts MPI, which PETSc needs before a test imp
 @pytest.fixture
 def unfollowed_jumps(monkeypatch):
     """Shapes keep their meshes, as files do, so that only the ranges can find a jump."""
-    monkeypatch.setattr("rtpost._driver.loop.along_jumps", lambda problem: problem)
+    monkeypatch.setattr("rtpost._api.solve.along_jumps", lambda problem: problem)
 
 
 @pytest.fixture

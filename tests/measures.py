@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 
 import rtpost
-from rtpost._mesh.domain import corners, jacobians, positions
-from rtpost._mesh.names import INTERIOR, find_groups
-from rtpost._mesh.polynomials import simplex
-from rtpost._mesh.refine import refinable, split_cells
-from rtpost._problem.problem import statement_of
+from rtpost._mesh.domain import corners, jacobians, physical_points
+from rtpost._mesh.layout import INTERIOR, find_groups
+from rtpost._mesh.primitives.reference_cell import simplex
+from rtpost._mesh.refinement.bisection import as_refinable, split_cells
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 _DEGREE = 15
 
@@ -38,7 +38,9 @@ def boundary_measure(domain, name=None):
 
 def boundary_points(domain, name=None):
     """Many points (points, dim) all over a named boundary, or over the whole boundary."""
-    pieces = [positions(domain, points, cells) for cells, points, _, _ in _facets(domain, name)]
+    pieces = [
+        physical_points(domain, points, cells) for cells, points, _, _ in _facets(domain, name)
+    ]
     return _gathered(domain, np.concatenate(pieces).reshape(-1, domain.dim))
 
 
@@ -53,7 +55,7 @@ def vertex_count(domain):
 
 def refined(domain):
     """The domain with every cell split."""
-    domain = refinable(domain)
+    domain = as_refinable(domain)
     return split_cells(domain, np.ones(len(corners(domain)), bool))[0]
 
 
@@ -92,7 +94,7 @@ def mesh_of(points, cells):
 
 def statement(*arguments, **keywords):
     """The inner record of `Problem(...)`."""
-    return statement_of(rtpost.Problem(*arguments, **keywords))
+    return scalar_problem_of(rtpost.Problem(*arguments, **keywords))
 
 
 def assert_encloses(result, exact):

@@ -11,10 +11,10 @@ from soak.transfer import Long, line_spectrum
 
 import rtpost
 from rtpost._mesh.domain import cell_axes, exact_nodes
-from rtpost._mesh.insertion import with_vertex
-from rtpost._mesh.names import INTERIOR
-from rtpost._mesh.refine import rebalanced, split_cells, uniformly_refined
-from rtpost._mesh.simplices import cross, facet_vertices
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.primitives.simplices import cross_2d, facet_vertices
+from rtpost._mesh.refinement.bisection import rebalanced, split_cells, uniformly_refined
+from rtpost._mesh.refinement.insertion import insert_vertex
 
 # Rotations times a whole number, which take dyadic points to dyadic points.
 TURNS = {2: np.array([[3, 4], [-4, 3]]), 3: np.array([[1, 2, 2], [2, 1, -2], [2, -2, 1]])}
@@ -91,7 +91,7 @@ def mangled(domain):
     cells, facets = np.nonzero(domain._layout.facet_labels != INTERIOR)
     mine = domain.comm.rank == np.argmax(domain.comm.allgather(len(cells)))
     where = (cells[0], np.roll([0, 0.3, 0.7], facets[0])) if mine else (None, None)
-    domain = with_vertex(domain, *where)
+    domain = insert_vertex(domain, *where)
     for _ in range(2):
         outer = (domain._layout.facet_labels == 0).any(1)
         domain = rebalanced(split_cells(domain, outer)[0])
@@ -106,10 +106,10 @@ def exact_corners(domain):
 def area_and_stray(domain, polygon):
     """The cells' area over the polygon's, and how far a node is off its side, in side lengths."""
     sides = np.roll(polygon, -1, 0) - polygon
-    areas = abs(cross(*np.moveaxis(rational(cell_axes(domain)), 1, 0)))
-    area = domain.comm.allreduce(areas.sum()) / abs(cross(polygon, sides).sum())
+    areas = abs(cross_2d(*np.moveaxis(rational(cell_axes(domain)), 1, 0)))
+    area = domain.comm.allreduce(areas.sum()) / abs(cross_2d(polygon, sides).sum())
     cells, facets = np.nonzero(domain._layout.facet_labels != INTERIOR)
     side = domain._layout.facet_labels[cells, facets][:, None]
     ends = exact_corners(domain)[cells[:, None], facet_vertices(2)[facets]]
-    strays = abs(cross(ends - polygon[side], sides[side])) / (sides[side] ** 2).sum(2)
+    strays = abs(cross_2d(ends - polygon[side], sides[side])) / (sides[side] ** 2).sum(2)
     return float(area), float(max(domain.comm.allgather(max(strays.flat, default=0))))

@@ -11,7 +11,7 @@ from soak.galerkin import smooth_bracket
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._problem.problem import statement_of
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 R = "hypot(x - 0.3, y - 0.42)"
@@ -136,13 +136,13 @@ def test_slow_convergence_at_an_axis_is_in_the_error(m):
     ],
 )
 def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
-    assert statement(shapes.square(1), A=A).facets.lifted.any() == lifted
+    assert statement(shapes.square(1), A=A).facets.ineffective.any() == lifted
 
 
 def test_a_condition_is_lifted_on_a_circle_but_not_under_a_drift():
-    assert statement(shapes.disk(), A="1 - x^2 - y^2").facets.lifted.any()
-    assert statement(shapes.square(), A="x", b=["x", 1]).facets.lifted.any()
-    assert not statement(shapes.square(), A="x", b=[0.3, 0]).facets.lifted.any()
+    assert statement(shapes.disk(), A="1 - x^2 - y^2").facets.ineffective.any()
+    assert statement(shapes.square(), A="x", b=["x", 1]).facets.ineffective.any()
+    assert not statement(shapes.square(), A="x", b=[0.3, 0]).facets.ineffective.any()
 
 
 def test_different_comparisons_with_equal_ranges_are_different_cases():
@@ -257,7 +257,7 @@ def test_a_pole_in_a_curved_cell():
 
 def test_a_pole_is_found_though_halving_widens_some_ranges():
     c = "-62/sqrt((x - 0.72772820768)^2 + (y - 0.22902490574)^2 + (z - 0.42525419388)^2)"
-    poles = statement(shapes.cube(4), c=c).survey.poles
+    poles = statement(shapes.cube(4), c=c).summary.poles
     np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 
@@ -294,7 +294,7 @@ def test_on_three_ranks():
 def test_a_strong_pole_is_seen_behind_a_larger_term(c, powers, offset):
     square = shapes.polygon(np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) + np.array([0, offset]))
     problem = Problem(square, c=c.format(r=f"hypot(x, y - {offset})"))
-    growth = statement_of(problem).survey.spreads["c"].growth.max(1)
+    growth = scalar_problem_of(problem).summary.ranges["c"].growth.max(1)
     np.testing.assert_allclose(growth[np.argmax(powers)], max(powers), atol=0.1)
     result = rtpost.solve(problem, tol=1e-6, max_unknowns=8000)
     assert result.bounds == "none"
@@ -307,7 +307,7 @@ def test_a_strong_pole_is_seen_behind_a_larger_term(c, powers, offset):
 )
 def test_a_weak_pole_is_not_taken_for_a_strong_one(c):
     problem = statement(shapes.square(4), c=c.format(r="hypot(x - 0.3, y - 0.4)"))
-    assert np.isfinite(problem.survey.spreads["c"].residues).all()
+    assert np.isfinite(problem.summary.ranges["c"].residues).all()
 
 
 def test_the_problem_below_may_have_more_ritz_values_than_the_sampled_one():

@@ -10,9 +10,9 @@ from measures import mesh_of
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._cells.pullback import pullbacks
-from rtpost._mesh.tensors import inverse
-from rtpost._problem.problem import statement_of
+from rtpost._mesh.primitives.tensors import inverse
+from rtpost._scalar.cells.pullback import pullbacks
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 
 @pytest.mark.parametrize("bounds", [True, False])
@@ -111,7 +111,7 @@ def test_a_piola_mapped_function_on_curved_cells():
     problem = Problem(disk, c=u[0])
     square = sum(
         (batch.rule.weights @ (batch.reaction**2 / batch.volume)).sum()
-        for batch in pullbacks(statement_of(problem), 16, 1)
+        for batch in pullbacks(scalar_problem_of(problem), 16, 1)
     )
     form = dolfinx.fem.form(u[0] ** 2 * ufl.dx(degree=24))
     assert square == pytest.approx(dolfinx.fem.assemble_scalar(form), rel=1e-9)

@@ -12,15 +12,16 @@ from soak import layered
 from soak.transfer import line_spectrum
 
 import rtpost
-from rtpost import _batched, shapes
-from rtpost._bounds.separator import LOWER, UPPER, Counter
-from rtpost._cells.poincare import poincare_constants
-from rtpost._cells.pullback import pullbacks
-from rtpost._elements.element import Element
-from rtpost._engine.pencil import Pencil
-from rtpost._problem.problem import statement_of
-from rtpost._spectrum.eigensolver import Eigensolver
-from rtpost._spectrum.lowest import find_eigenpairs
+from rtpost import shapes
+from rtpost._scalar import batched
+from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
+from rtpost._scalar.cells.poincare import poincare_constants
+from rtpost._scalar.cells.pullback import pullbacks
+from rtpost._scalar.element import Element
+from rtpost._scalar.pencil import ScalarPencil
+from rtpost._scalar.problem.problem import scalar_problem_of
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.pairs import Eigensolver
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])
@@ -118,15 +119,17 @@ def losing_solver(monkeypatch):
 
         monkeypatch.setattr(kind, "dominant", losing)
 
-    importlib.import_module("rtpost._plain")  # or else it is loaded on first use
-    for kind in Pencil.__subclasses__():
+    importlib.import_module("rtpost._scalar.ufl.engine")  # or else it is loaded on first use
+    for kind in ScalarPencil.__subclasses__():
         lose_in(kind)
     return losses
 
 
 def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
     problem = rtpost.Problem(shapes.square(4))
-    lossy = find_eigenpairs(_batched, statement_of(problem), Element("rt", 3, 2), 6, rough=1e-9)
+    lossy = lowest_eigenpairs(
+        batched, scalar_problem_of(problem), Element("rt", 3, 2), 6, rough=1e-9
+    )
     pairs = rtpost.Eigenpairs(problem, lossy.eigenvalues, lossy.unknowns, (), lossy)
     exact = references.box(4, 1, 1)
     assert pairs.eigenvalues[2] == pytest.approx(exact[3], rel=1e-5)  # so the loss is real
@@ -165,7 +168,7 @@ def test_it_is_found_wherever_it_stands_among_what_the_second_search_brings(
 def test_separator_never_undercounts_even_at_its_weakest(value):
     problem, exact = statement(shapes.square(1)), references.box(10, 1, 1)
     for side in (LOWER, UPPER):
-        counter = Counter(problem, side, 0, 10**5)
+        counter = EigenvalueCounter(problem, side, 0, 10**5)
         assert side * (counter.count(value, 0.9).below - np.sum(exact < value)) >= 0
         assert counter.count(value * 0.95, 0.003).below == np.sum(exact < value * 0.95)
 
@@ -176,7 +179,7 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
     kuhn = np.tril(np.ones((dim + 1, dim)), -1)
     points = kuhn + 0.2 * seed * np.random.default_rng(seed).standard_normal(kuhn.shape)
     problem = rtpost.Problem(mesh_of(points, [range(dim + 1)]), boundary="neumann")
-    (batch,) = pullbacks(statement_of(problem), 0, 1)
+    (batch,) = pullbacks(scalar_problem_of(problem), 0, 1)
     bound = (poincare_constants(batch) * batch.volume).item()
     first = rtpost.eigenpairs(rtpost.refine(problem), count=2, order=4).eigenvalues[1]
     assert 1 / first <= bound * (1 + 1e-6)
@@ -184,7 +187,7 @@ def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
 
 
 def test_without_a_count_there_is_a_note_and_no_interval(monkeypatch):
-    monkeypatch.setattr("rtpost._bounds.separator._resolving", lambda *_: None)
+    monkeypatch.setattr("rtpost._scalar.bounds.separators._resolving", lambda *_: None)
     result = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-6)
     assert (result.bounds, result.lower, result.modes[0].upper) == ("none", None, None)
     assert "could not be counted" in result.notes[0]

@@ -18,7 +18,7 @@ import rtpost
 import rtpost_checker
 from rtpost import Problem, shapes
 from rtpost._cli import main
-from rtpost._proof import witnesses
+from rtpost._scalar.proof import witnesses
 
 pytestmark = pytest.mark.usefixtures("no_views")
 
@@ -175,7 +175,7 @@ def test_windows():
     ],
 )
 def test_other_problems_are_refused_before_the_solve(problem, cause, monkeypatch):
-    monkeypatch.setattr("rtpost._driver.loop.first_mesh", None)
+    monkeypatch.setattr("rtpost._api.solve.first_mesh", None)
     with pytest.raises(rtpost.InputError, match=f"certify does not cover .*{cause}"):
         rtpost.solve(problem(), certify=True)
 
@@ -198,7 +198,9 @@ def test_a_failed_proof_keeps_the_ordinary_result(monkeypatch, tmp_path, capsys)
 
 
 def test_nothing_is_verified_that_the_checker_has_not_accepted(monkeypatch):
-    monkeypatch.setattr("rtpost._proof.proving.Prover._bound", lambda self, j, value, *_: value)
+    monkeypatch.setattr(
+        "rtpost._scalar.proof.prover.Prover._bound", lambda self, j, value, *_: value
+    )
     result = rtpost.solve(Problem("square"), tol=1e-4, certify=True)
     assert (result.bounds, result.certificate) == ("guaranteed", None)
     assert "lambda_1 does not follow" in result.notes[-1]

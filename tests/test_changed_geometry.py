@@ -14,7 +14,7 @@ from soak.details import notch_bracket, notch_script
 
 import rtpost
 from rtpost import InputError, Problem, shapes
-from rtpost._mesh.displacement import misfits
+from rtpost._mesh.distortion import misfits
 
 FILES = Path(__file__).parent / "data" / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -206,7 +206,7 @@ def test_a_failure_is_blamed_on_very_thin_cells(monkeypatch, gap, blamed):
     def failing(pairs):
         raise rtpost.SolverError("it failed")
 
-    monkeypatch.setattr("rtpost._driver.assessor.improve", failing)
+    monkeypatch.setattr("rtpost._scalar.adaptive.equation.improve", failing)
     with pytest.raises(rtpost.SolverError, match="it failed") as caught:
         rtpost.solve(plates(gap, "square", A=1))
     assert ("too thin for rounding" in str(caught.value)) == blamed
@@ -217,7 +217,7 @@ def test_a_later_solve_that_fails_loses_no_result(monkeypatch):
         raise rtpost.SolverError("it failed")
 
     def sabotage(result):
-        monkeypatch.setattr("rtpost._driver.assessor.improve", failing)
+        monkeypatch.setattr("rtpost._scalar.adaptive.equation.improve", failing)
 
     result = rtpost.solve(Problem("l-shape"), marking="dorfler", on_step=sabotage)
     assert (result.converged, says(result, "the next solve failed: it failed")) == (False, True)

@@ -11,8 +11,8 @@ from scipy.special import jn_zeros
 
 import rtpost
 from rtpost import InputError, Problem, shapes
-from rtpost._jobs.gmsh_comparison import mismatch
-from rtpost._jobs.gmsh_models import open_script
+from rtpost._geometry.worker.gmsh_comparison import mismatch
+from rtpost._geometry.worker.gmsh_models import open_script
 
 OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.optimize
 from flint import fmpq
 
-from rtpost._proof.stating import stated
+from rtpost._scalar.proof.certificate import problem_entry
 from rtpost_checker import NotProvedError
 from rtpost_checker.balls import Ball
 from rtpost_checker.counts import Form, at_least, at_most, losses
@@ -118,7 +118,7 @@ def unit_box(dim, n, alpha, A):
     ]
     nodes, cells = [tuple(fmpq(x, n) for x in point) for point in grid], np.array(cells)
     tiling = Tiling(nodes, cells, np.zeros(len(cells), int), np.full(cells.shape, float(alpha)))
-    return Mesh(Problem(stated(tiling, np.array([[*np.ravel(A), 0, 1]]))), tiling)
+    return Mesh(Problem(problem_entry(tiling, np.array([[*np.ravel(A), 0, 1]]))), tiling)
 
 
 def pulled(alpha):

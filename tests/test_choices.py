@@ -8,14 +8,14 @@ from test_tolerance import CASES, assert_enclosed
 
 import rtpost
 from rtpost import shapes
-from rtpost._batched import lifting
-from rtpost._batched.tables import value_table
-from rtpost._cells.pullback import pullbacks
-from rtpost._cells.weyl import Weyl
-from rtpost._elements.bases import nodal_basis
-from rtpost._elements.element import Element
-from rtpost._mesh.quadrature import cell_rule, product_rule
-from rtpost._problem.problem import statement_of
+from rtpost._mesh.primitives.bases import nodal_basis
+from rtpost._mesh.primitives.quadrature import cell_rule, product_rule
+from rtpost._scalar.batched import lifting
+from rtpost._scalar.batched.tables import value_table
+from rtpost._scalar.cells.a_priori import WeylLaw
+from rtpost._scalar.cells.pullback import pullbacks
+from rtpost._scalar.element import Element
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 EQUILATERAL = [[0, 0], [1, 0], [0.5, np.sqrt(0.75)]]
 
@@ -31,7 +31,7 @@ def equilateral_spectrum(count):
 def test_weyls_law_counts_the_walls(size, boundary, alpha):
     shape, stretch = (shapes.rectangle, shapes.box)[len(size) - 2], np.arange(1, len(size) + 1)
     problem = statement(shape(size * stretch), A=np.diag(stretch**2.0), boundary=boundary)
-    exact, weyl = known.box(150, *size, alpha=alpha), Weyl(problem)
+    exact, weyl = known.box(150, *size, alpha=alpha), WeylLaw(problem)
     # Without the walls, the counts would be off by a tenth in the plane and a third in space.
     counts = np.array([weyl.below(value) for value in exact[100:]])
     assert np.mean(counts / np.arange(100.5, 150)) == pytest.approx(1, abs=0.06)
@@ -82,7 +82,7 @@ def test_a_soft_film_on_a_free_wall_does_not_crowd_a_window():
     # The film adds next to no mass and, on a Neumann wall, holds nothing back.
     domain = shapes.rectangle((1, 1), regions={"film": {"rectangle": [0, 0, 1e-6, 1]}})
     problem = rtpost.Problem(domain, A={"film": 1e-6, "background": 1}, boundary="neumann")
-    assert Weyl(statement_of(problem)).below(25) < 20
+    assert WeylLaw(scalar_problem_of(problem)).below(25) < 20
     mode = rtpost.solve(
         problem, between=[15, 25], tol=1e-4, adapt=False, max_unknowns=20_000
     ).modes[0]

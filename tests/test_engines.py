@@ -15,8 +15,8 @@ from launch import ROOT, computed
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._problem.problem import statement_of
-from rtpost._problem.specialties import specialties
+from rtpost._scalar.problem.problem import scalar_problem_of
+from rtpost._scalar.problem.support import specialties
 
 SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": -0.5}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -112,7 +112,7 @@ def step(problem, element, order, solver):
         "ritz": improved.eigenfunctions(),
         "flux": improved.fluxes(),
     }
-    if ordinary := not specialties(statement_of(problem)):
+    if ordinary := not specialties(scalar_problem_of(problem)):
         functions["average"] = rtpost.vertex_averages(pairs)
     found = {name: np.array([f.x.array for f in group]) for name, group in functions.items()}
     found |= {name: value for name, value in vars(estimates).items() if name[0] != "_"}

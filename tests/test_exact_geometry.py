@@ -30,12 +30,12 @@ from slanted import (
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._mesh import refine
+from rtpost._geometry.any_domain import as_domain
 from rtpost._mesh.domain import cell_axes, corners, jacobians
-from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.insertion import with_vertex
-from rtpost._mesh.refine import divisible, split_cells, uniformly_refined
-from rtpost._readers.any_domain import as_domain
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.refinement import bisection
+from rtpost._mesh.refinement.bisection import divisible_cells, split_cells, uniformly_refined
+from rtpost._mesh.refinement.insertion import insert_vertex
 
 DATA = ROOT / "tests/data/geometry"
 FAR = 2.0**19 + 12345
@@ -196,7 +196,7 @@ def test_on_three_ranks(tmp_path):
     area, stray, lower, upper, parts = computed(
         f"""
         from slanted import *
-        from rtpost._mesh.components import components
+        from rtpost._mesh.connectivity import components
         vertices = np.array({QUADRILATERAL.tolist()}) + 1e6
         domain = mangled(rtpost.shapes.polygon(vertices))
         rtpost.save(rtpost.solve(rtpost.Problem(domain), order=0, adapt=False), "{tmp_path}/out")
@@ -229,9 +229,9 @@ def test_refinement_below_the_last_digit(dim):
 
 def test_cells_are_divisible_by_their_height():
     near, far = (as_domain(layered_box(2, 2**-30, offset)) for offset in (0, FAR))
-    assert divisible(near).all()
-    assert divisible(far).tolist() == (abs(np.linalg.det(cell_axes(far))) > 1e-6).tolist()
-    assert not divisible(far).all()
+    assert divisible_cells(near).all()
+    assert divisible_cells(far).tolist() == (abs(np.linalg.det(cell_axes(far))) > 1e-6).tolist()
+    assert not divisible_cells(far).all()
 
 
 def test_tiny_curved_cells_keep_their_shape():
@@ -266,7 +266,7 @@ def test_resuming_with_and_without_remainders(remainders, tmp_path):
 
 def test_doubled_arithmetic_against_fractions():
     a, b, c = np.random.default_rng(0).normal(size=(3, 200)) * np.array([[1e9], [1], [1e-200]])
-    found = ((Doubled.of(a) + Doubled.of(b)) * c / 7.0 - Doubled.of(b * c)).halved()
+    found = ((DoubleDouble.of(a) + DoubleDouble.of(b)) * c / 7.0 - DoubleDouble.of(b * c)).halved()
     exact = ((rational(a) + rational(b)) * rational(c) / 7 - rational(b * c)) / 2
     assert np.all(abs((rational(found.rounded) + rational(found.remainders)) / exact - 1) < 1e-30)
     assert found.rounded.tolist() == exact.astype(float).tolist()
@@ -288,7 +288,7 @@ def test_doubled_arithmetic_against_fractions():
 def test_a_new_vertex(shape, weights):
     domain = as_domain(shape)
     cell = int(np.argmax((domain._layout.facet_labels >= 0).sum(1)))
-    split = with_vertex(domain, cell, np.array(weights))
+    split = insert_vertex(domain, cell, np.array(weights))
     assert abs(corners(split) - weights @ corners(domain)[cell]).max(2).min() < 1e-15
     assert measure(split) == pytest.approx(measure(domain), rel=1e-13)
     for name in domain.boundaries:
@@ -301,10 +301,10 @@ def test_a_new_vertex(shape, weights):
 def test_separate_parts():
     count, pairs = computed(
         """
-        from rtpost._mesh.components import components
+        from rtpost._mesh.connectivity import components
         from rtpost._mesh.domain import corners
-        from rtpost._mesh.refine import uniformly_refined
-        from rtpost._readers.any_domain import as_domain
+        from rtpost._mesh.refinement.bisection import uniformly_refined
+        from rtpost._geometry.any_domain import as_domain
         # Three triangles in a row, which touch at their corners.
         points = [[0, 0], [1, 0], [2, 0], [3, 0], [0.5, 1], [1.5, 1], [2.5, 1]]
         cells = [[0, 1, 4], [1, 2, 5], [2, 3, 6]]
@@ -339,8 +339,8 @@ def test_separate_parts():
     ids=["all", "two"],
 )
 def test_another_order_of_refined_cells_is_noticed(marked, fault, monkeypatch):
-    honest = refine._position_when_made
-    monkeypatch.setattr(refine, "_position_when_made", lambda mesh: fault(honest(mesh)))
+    honest = bisection._position_when_made
+    monkeypatch.setattr(bisection, "_position_when_made", lambda mesh: fault(honest(mesh)))
     problem = rtpost.Problem(shapes.square(3))
     with pytest.raises(rtpost.SolverError, match="orders refined cells"):
         rtpost.refine(problem, np.ones(36, bool) if marked else None)

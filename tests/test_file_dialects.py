@@ -16,8 +16,8 @@ from mesh_writers import save_with_gmsh
 
 import rtpost
 from rtpost import shapes
-from rtpost._errors import InputError
 from rtpost._mesh.domain import is_curved
+from rtpost._runtime.errors import InputError
 
 SAMPLES = Path(__file__).parent / "data" / "meshes"
 CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rtpost import InputError, Problem, solve
-from rtpost._problem.formula import Formula, constant
+from rtpost._coefficients.formulas.parser import Formula, as_number
 
 POINT = np.array([0.3, 0.7, 1.1])
 
@@ -108,7 +108,7 @@ def test_huge_powers_overflow_at_once():
 def test_an_undefined_condition_chooses_nothing(text):
     np.testing.assert_array_equal(Formula(text)(np.array([[-1.0, 1.0]])), [np.nan, 1])
     with pytest.raises(InputError, match="must be finite"):
-        constant(text.replace("x", "-1"), "it")
+        as_number(text.replace("x", "-1"), "it")
 
 
 class Opaque:

@@ -16,15 +16,16 @@ from launch import python_command
 
 import rtpost
 from rtpost._cli import main
-from rtpost._heartbeat import doing, heartbeat, print_progress, pulse, watch
+from rtpost._runtime import heartbeat_child, progress
+from rtpost._runtime.progress import doing, heartbeat, print_progress
 
 # `stall` holds the GIL, as a factorisation does, until the test writes to the pipe named GATE.
 PRELUDE = """
 import ctypes, os, signal, sys
 from mpi4py import MPI
-import rtpost._driver.loop, rtpost._io.problem_file
-from rtpost._heartbeat import watch
-watch.INTERVAL = 0.05
+import rtpost._api.solve, rtpost._io.problem_file
+from rtpost._runtime import progress
+progress.INTERVAL = 0.05
 def stall():
     if MPI.COMM_WORLD.rank == 0:
         gate = os.open(os.environ["GATE"], os.O_RDWR)
@@ -73,7 +74,7 @@ def test_the_command_line_speaks_from_loading_to_saving(start, tmp_path, ranks):
     program = """
 from rtpost._cli import main, solving
 stall_in(rtpost._io.problem_file, "described_domain")
-stall_in(rtpost._driver.assessor, "improve")
+stall_in(rtpost._scalar.adaptive.equation, "improve")
 stall_in(solving, "save_data")
 solving.save_views = lambda *_: stall()
 sys.exit(main())
@@ -92,10 +93,10 @@ def test_it_outlasts_signals_but_not_the_run(start):
     program = """
 for number in (signal.SIGINT, signal.SIGTERM):
     signal.signal(number, lambda *_: None)
-with watch.heartbeat(True):
-    with watch.doing("waiting"):
+with progress.heartbeat(True):
+    with progress.doing("waiting"):
         stall()
-    stall_in(rtpost._driver.loop, "first_mesh")
+    stall_in(rtpost._api.solve, "first_mesh")
     rtpost.solve(rtpost.Problem("square"), progress=True)
 """
     process = start(program)
@@ -123,7 +124,7 @@ def children(monkeypatch):
 
 
 def test_one_child_serves_a_run_and_none_a_quiet_one(children, capfd, monkeypatch):
-    monkeypatch.setattr(watch, "INTERVAL", 1e6)
+    monkeypatch.setattr(progress, "INTERVAL", 1e6)
     assert main(["solve", "square", "--no-adapt", "--quiet"]) == 0
     rtpost.solve(rtpost.Problem("square"), adapt=False)
     assert not children
@@ -147,7 +148,7 @@ class Notebook(io.StringIO):
 
 
 def test_a_replaced_stream_gets_the_lines_itself(children, monkeypatch):
-    monkeypatch.setattr(watch, "INTERVAL", 0.01)
+    monkeypatch.setattr(progress, "INTERVAL", 0.01)
     threads = threading.active_count()
     with contextlib.redirect_stderr(Notebook()) as stream, doing("bounds"), heartbeat(True):
         assert stream.heard.wait(100)
@@ -181,10 +182,10 @@ def test_lines_come_after_silences_only(monkeypatch):
 
     inbox = SimpleNamespace(register=lambda *_: None, poll=poll)
     system = SimpleNamespace(getpid=int, getppid=int, read=lambda *_: script.pop(0)[1])
-    monkeypatch.setattr(pulse, "select", SimpleNamespace(poll=lambda: inbox, POLLIN=1))
-    monkeypatch.setattr(pulse, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    monkeypatch.setattr(pulse, "os", system)
-    pulse.beat(0, lines.append, 0, 0.0, 8.0)
+    monkeypatch.setattr(heartbeat_child, "select", SimpleNamespace(poll=lambda: inbox, POLLIN=1))
+    monkeypatch.setattr(heartbeat_child, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(heartbeat_child, "os", system)
+    heartbeat_child.beat(0, lines.append, 0, 0.0, 8.0)
     assert lines == [
         f"still {what} s\n" for what in ("one, after 15", "two, after 23", "two, after 31")
     ]

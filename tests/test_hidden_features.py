@@ -12,9 +12,9 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
-from rtpost._bounds.separator import energy_exceeds
-from rtpost._problem.bracket import bracket
-from rtpost._problem.problem import statement_of
+from rtpost._scalar.bounds.separators import proves_energy_bound
+from rtpost._scalar.problem.comparison import comparison_problems
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 FILES = Path(__file__).parent / "data" / "coefficients"
@@ -124,10 +124,12 @@ def test_half_the_energy_offsets_a_pole_as_theory_says():
     # Halving A doubles the binding energy, to 4.
     result = solved("hydrogen-2d", count=1, tol=1e-2)
     problem = statement(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
-    below, _ = bracket(problem, depth=0.0)  # the separator's theorem needs c bounded below
-    assert energy_exceeds(below, 0, 0.5, -6)
-    assert not energy_exceeds(below, 0, 0.5, -3.9)
-    assert not energy_exceeds(problem, 0, 0.5, -3.9)
+    below, _ = comparison_problems(
+        problem, depth=0.0
+    )  # the separator's theorem needs c bounded below
+    assert proves_energy_bound(below, 0, 0.5, -6)
+    assert not proves_energy_bound(below, 0, 0.5, -3.9)
+    assert not proves_energy_bound(problem, 0, 0.5, -3.9)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +147,7 @@ def test_an_axis_gets_estimates_at_once(name, order, lifted):
 
 def test_a_condition_holds_where_a_vanishes_slowly():
     problem = rtpost.Problem(shapes.square(), A="sqrt(x)", rho="sqrt(x)")
-    assert not statement_of(problem).facets.lifted.any()
+    assert not scalar_problem_of(problem).facets.ineffective.any()
 
 
 @pytest.mark.parametrize(

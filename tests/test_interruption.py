@@ -97,7 +97,7 @@ def test_a_save_is_finished_first_and_can_be_resumed(tmp_path, monkeypatch, caps
 
 
 def test_without_a_folder_the_result_is_printed(monkeypatch, capsys):
-    signal_on_call(monkeypatch, rtpost._driver.run.Assessor, "assess", signal.SIGINT, call=3)
+    signal_on_call(monkeypatch, rtpost._adapt.loop.Assessor, "assess", signal.SIGINT, call=3)
     answer = assert_best_so_far(main(ENDLESS), capsys.readouterr().out, "SIGINT")
     assert len(answer["history"]) == 2
 

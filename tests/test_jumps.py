@@ -15,9 +15,9 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._cli import main
-from rtpost._mesh.quadrature import cell_rule
-from rtpost._problem.jumps import along_jumps
-from rtpost._problem.site import Site
+from rtpost._coefficients.sites import SamplePoints
+from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 
 FILES = Path(__file__).parent / "data" / "coefficients"
 PI2 = np.pi**2
@@ -77,11 +77,13 @@ def test_a_tiny_round_well():
 )
 def test_the_coefficient_stays_the_same_and_is_smooth_on_each_cell(shape, c, constant):
     problem = statement(shape, c=c)
-    cut = along_jumps(problem)
-    assert problem.survey.broken
+    cut = fit_mesh_to_jumps(problem)
+    assert problem.summary.unfitted_jumps
     assert cut.coefficients["c"].cellwise_constant == constant
-    assert not cut.survey.broken
-    site = Site(cut.domain, cell_rule(cut.domain.dim, 12).points, np.arange(cut.domain.cells))
+    assert not cut.summary.unfitted_jumps
+    site = SamplePoints(
+        cut.domain, cell_rule(cut.domain.dim, 12).points, np.arange(cut.domain.cells)
+    )
     ours, theirs = (one.coefficients["c"].at(site) for one in (cut, problem))
     np.testing.assert_allclose(ours - theirs, 0, atol=1e-14)
 
@@ -103,10 +105,10 @@ BUMP = "500*exp(-((x - 0.5)^2 + (y - 0.5)^2)/1e-4)"
 )
 def test_no_answer_is_taken_from_a_tie_or_an_undefined_value(c):
     problem = statement("square", c=f"({c}) + (x > 0.75)")
-    cut = along_jumps(problem)
+    cut = fit_mesh_to_jumps(problem)
     assert cut is not problem
     points = np.random.default_rng(0).dirichlet(np.ones(3), 3000)[:, 1:]
-    site = Site(cut.domain, points, np.arange(cut.domain.cells))
+    site = SamplePoints(cut.domain, points, np.arange(cut.domain.cells))
     ours, theirs = (one.coefficients["c"].at(site) for one in (cut, problem))
     np.testing.assert_allclose(ours - theirs, 0, atol=1e-12)
 
@@ -114,7 +116,7 @@ def test_no_answer_is_taken_from_a_tie_or_an_undefined_value(c):
 @pytest.mark.parametrize("c", ["x*y < 0.1", "x < 1e-12", "sin(1e4*x) > 0", "x^2 - y < 0.1"])
 def test_other_jumps_are_left_to_the_ranges(c):
     problem = statement("square", c=c)
-    assert along_jumps(problem) is problem
+    assert fit_mesh_to_jumps(problem) is problem
 
 
 def test_a_mesh_that_the_user_has_fixed_or_refined_is_kept():

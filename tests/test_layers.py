@@ -9,27 +9,27 @@ from test_tolerance import assert_enclosed
 
 import rtpost
 from rtpost import shapes
-from rtpost._cells.layers import aspect_ratios
-from rtpost._mesh.domain import cell_entities, cell_volumes, layout_of, owned_cells, summed
-from rtpost._mesh.entities import entity_dofs
-from rtpost._mesh.layering import layering, with_layers
-from rtpost._mesh.names import INTERIOR
+from rtpost._mesh.connectivity import entity_dofs
+from rtpost._mesh.domain import cell_entities, cell_volumes, layout_of, owned_cells, sum_by_entity
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.refinement.layers import cut_layers, with_layers
+from rtpost._scalar.cells.resolution import aspect_ratios
 
 FICHERA, FICHERA_DIGIT = 10.532054, 1e-6
 
 
 def random_depths(domain, seed):
     vertices, random = entity_dofs(domain, 0), np.random.default_rng([seed, domain.comm.rank])
-    return vertices.spread(random.integers(-4, 4, vertices.owned).clip(0))
+    return vertices.scatter_to_cells(random.integers(-4, 4, vertices.owned).clip(0))
 
 
 def faults(domain, seed):
     """How far layers at random vertices are from tiling each cell, and from matching up."""
-    layers = layering(domain, random_depths(domain, seed))
+    layers = cut_layers(domain, random_depths(domain, seed))
     fine, dim = layers.fine, domain.dim
     facets = cell_entities(fine, dim - 1)
-    inside = summed(fine.mesh, dim - 1, facets, 1)[facets] == 2
-    volumes = layers.by_parent(cell_volumes(fine)[None])[0] / cell_volumes(domain)
+    inside = sum_by_entity(fine.mesh, dim - 1, facets, 1)[facets] == 2
+    volumes = layers.sum_by_parent(cell_volumes(fine)[None])[0] / cell_volumes(domain)
     sides = [boundary_measure(fine, n) / boundary_measure(domain, n) for n in domain.boundaries]
     assert fine.cells > 2 * domain.cells
     return {
@@ -76,8 +76,8 @@ def test_deep_layers_keep_a_curved_domain():
     disk = shapes.disk()
     vertices = entity_dofs(disk, 0)
     outermost = np.linalg.norm(all_corners(disk), axis=2) > 0.999
-    chosen = np.arange(vertices.owned) == np.argmax(vertices.collect(1.0 * outermost))
-    fine = with_layers(disk, vertices.spread(15 * chosen))
+    chosen = np.arange(vertices.owned) == np.argmax(vertices.sum_from_cells(1.0 * outermost))
+    fine = with_layers(disk, vertices.scatter_to_cells(15 * chosen))
     assert cell_volumes(fine).min() < 1e-18
     assert measure(fine) == pytest.approx(measure(disk), rel=1e-13)
     result = rtpost.solve(rtpost.Problem(fine), order=5, adapt=False)

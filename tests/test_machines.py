@@ -7,8 +7,8 @@ import pytest
 from launch import run
 
 import rtpost
-from rtpost import _machine
-from rtpost._linalg import solver
+from rtpost._linalg import linear_solver
+from rtpost._runtime import machine as _machine
 
 GIB = 2**30
 
@@ -126,7 +126,7 @@ def test_a_newer_dolfinx_is_tried_with_a_warning():
 
 
 def test_a_petsc_without_mumps_is_named(monkeypatch):
-    monkeypatch.setattr(solver, "has_package", lambda key: False)
+    monkeypatch.setattr(linear_solver, "has_package", lambda key: False)
     with pytest.raises(rtpost.SolverError, match="PETSc built with MUMPS"):
         rtpost.solve(rtpost.Problem("square"))
 

@@ -8,9 +8,9 @@ from scipy.special import h1vp, hankel1, jv, jvp
 from soak.galerkin import smooth_bracket
 
 from rtpost import InputError, Problem, shapes, solve
-from rtpost._batched import weakened_count
 from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._problem.problem import statement_of
+from rtpost._scalar.batched import weakened_count
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 PI = np.pi
 pytestmark = pytest.mark.complex_build
@@ -62,8 +62,8 @@ def test_no_magnetic_count_falls_short(order, share):
         for k in 2 * PI * np.arange(-1, 3)
     ]
     for index, value in enumerate(np.sort(families, None)[:3], 1):
-        assert weakened_count(statement_of(problem), order, value * (1 + 1e-9)) >= index
-        assert weakened_count(statement_of(problem), order, value * share) < index
+        assert weakened_count(scalar_problem_of(problem), order, value * (1 + 1e-9)) >= index
+        assert weakened_count(scalar_problem_of(problem), order, value * share) < index
 
 
 @needs_complex

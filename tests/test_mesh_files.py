@@ -17,9 +17,9 @@ from measures import boundary_measure, boundary_points, measure, notes, refined,
 from mesh_writers import save_with_gmsh, write_geo, write_msh
 
 from rtpost import shapes
-from rtpost._errors import InputError
+from rtpost._geometry.any_domain import as_domain
 from rtpost._mesh.domain import is_curved
-from rtpost._readers.any_domain import as_domain
+from rtpost._runtime.errors import InputError
 
 ROOT = Path(__file__).resolve().parents[1]
 SAMPLES = ROOT / "meshes"

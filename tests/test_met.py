@@ -9,8 +9,9 @@ import pytest
 from scipy.optimize import newton
 
 import rtpost
-from rtpost import Problem, _batched, shapes
+from rtpost import Problem, shapes
 from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._scalar import batched
 
 needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
 
@@ -21,8 +22,8 @@ def may_be_missing(result):
 
 def test_a_count_that_fails_leaves_the_tolerance_unmet(monkeypatch):
     """A mode too many is counted below every value, as if the solve had missed one."""
-    count = _batched.weakened_count
-    monkeypatch.setattr("rtpost._batched.weakened_count", lambda *given: count(*given) + 1)
+    count = batched.weakened_count
+    monkeypatch.setattr("rtpost._scalar.batched.weakened_count", lambda *given: count(*given) + 1)
     result = rtpost.solve(Problem(shapes.interval(1)), tol=1e-6)
     assert (result.bounds, result.converged) == ("none", False)
     assert may_be_missing(result)

@@ -11,8 +11,8 @@ from measures import mesh_of
 
 import rtpost
 from rtpost import shapes
-from rtpost._bounds.separator import LOWER, Counter
-from rtpost._problem.problem import statement_of
+from rtpost._scalar.bounds.separators import LOWER, EigenvalueCounter
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 # The lowest mode is in the narrow well. Its value is from a separated solve in one dimension.
@@ -95,7 +95,9 @@ def test_a_steep_negative_power_does_not_hide_a_well():
 
 def test_the_separator_counts_a_well_that_its_first_samples_miss():
     problem = rtpost.Problem(shapes.square(8), c=CORNER, boundary="neumann")
-    assert Counter(statement_of(problem), LOWER, 4, 10**6).count(1000.0, 0.1).below == 1
+    assert (
+        EigenvalueCounter(scalar_problem_of(problem), LOWER, 4, 10**6).count(1000.0, 0.1).below == 1
+    )
 
 
 @pytest.mark.parametrize("bounds", [True, False])

@@ -13,7 +13,7 @@ from scipy.special import jn_zeros, jv, yv
 import rtpost
 from rtpost import InputError, Problem, shapes, solve
 from rtpost._cli import main
-from rtpost._meshing.builtin import SHAPES
+from rtpost._geometry.shapes.builtin import SHAPES
 
 PI2 = np.pi**2
 SIZES = {"interval": 2, "rectangle": [2, 1], "box": [2, 1, 1], "ellipse": [2, 1]}

@@ -12,8 +12,8 @@ from mesh_writers import save_with_gmsh
 
 import rtpost
 from rtpost import shapes
-from rtpost._errors import InputError
 from rtpost._mesh.layout import DISTORTION
+from rtpost._runtime.errors import InputError
 
 CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()
 OCC = 'SetFactory("OpenCASCADE");\n'

@@ -9,9 +9,9 @@ from launch import run
 from references import L_SHAPE
 
 import rtpost
-from rtpost import _machine
-from rtpost._driver import certifying
-from rtpost._driver.assessor import Assessor
+from rtpost._runtime import machine
+from rtpost._scalar.adaptive import certification
+from rtpost._scalar.adaptive.equation import Assessor
 
 GREEDY = ["solve", "l-shape", "--order", "0", "--tol", "1e-9", "--json"]
 GREEDY += ["--max-unknowns", "50000000"]
@@ -20,11 +20,11 @@ COMMAND = "import sys, rtpost\nfrom mpi4py import MPI\nfrom rtpost._cli import m
 LIMIT = """
 import resource
 rtpost.solve(rtpost.Problem("square"), tol=1e-3)
-size = rtpost._machine._sizes(rtpost._machine._STATUS)["VmSize"] + {} * 10**6
+size = rtpost._runtime.machine._sizes(rtpost._runtime.machine._STATUS)["VmSize"] + {} * 10**6
 resource.setrlimit(resource.RLIMIT_AS, (size, resource.getrlimit(resource.RLIMIT_AS)[1]))
 """
 SECOND_SOLVE = """
-from rtpost._driver.assessor import Assessor
+from rtpost._scalar.adaptive.equation import Assessor
 calls = []
 def assess(self, problem, original=Assessor.assess):
     calls.append(None)
@@ -75,7 +75,7 @@ def test_where_cpp_cannot_pass_the_exception_on(tmp_path):
 
 
 def test_before_the_system_kills_the_process(tmp_path):
-    failure = "rtpost._cli.watchdog.spare_memory = lambda: -1; import time; time.sleep(100)"
+    failure = "rtpost._cli.interruption.spare_memory = lambda: -1; import time; time.sleep(100)"
     assert_command_keeps_it(SECOND_SOLVE.format(failure), tmp_path)
 
 
@@ -110,7 +110,7 @@ def test_without_a_finished_solve_there_is_an_error(monkeypatch):
 
 
 def test_a_proof_that_does_not_fit_leaves_the_ordinary_result(monkeypatch):
-    monkeypatch.setattr(certifying, "Prover", failing)
+    monkeypatch.setattr(certification, "Prover", failing)
     result = rtpost.solve(rtpost.Problem("square"), tol=1e-4, certify=True)
     assert (result.converged, result.bounds) == (True, "guaranteed")
     assert result.notes[-1] == "The result is not verified, since the memory ran out."
@@ -130,7 +130,7 @@ def test_gmsh_is_not_said_to_have_a_corrupt_file(tmp_path):
 
 @on_linux
 def test_the_default_limit_on_unknowns_heeds_ulimit(monkeypatch):
-    limit = _machine._sizes(_machine._STATUS)["VmSize"] + 10**8
+    limit = machine._sizes(machine._STATUS)["VmSize"] + 10**8
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (limit, limit))
     result = rtpost.solve(rtpost.Problem("square"), tol=1e-3)
     assert result.settings["max_unknowns"] < 2_000_000
@@ -152,5 +152,5 @@ def test_the_spare_memory_leaves_out_caches_and_a_margin(membership, files, tmp_
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     for name, path in {"_MEMBERSHIP": "membership", "_GROUPS": "", "_MEMINFO": "meminfo"}.items():
-        monkeypatch.setattr(_machine, name, tmp_path / path)
-    assert _machine.spare_memory() == pytest.approx(60e6, rel=1e-4)
+        monkeypatch.setattr(machine, name, tmp_path / path)
+    assert machine.spare_memory() == pytest.approx(60e6, rel=1e-4)

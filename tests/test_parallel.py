@@ -155,7 +155,7 @@ def test_an_error_on_one_rank_ends_the_job_with_one_message(error, message):
     program = f"""
 import rtpost
 from mpi4py import MPI
-from rtpost._batched import lifting
+from rtpost._scalar.batched import lifting
 def fail(*_):
     raise {error}
 if MPI.COMM_WORLD.rank == 1:

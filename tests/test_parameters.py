@@ -75,7 +75,7 @@ def test_a_problem_keeps_the_values_that_it_was_given():
 
 def test_a_long_chain_of_parameters():
     given = {f"p{k}": f"p{k + 1} + 1" for k in range(3000)} | {"p3000": 0}
-    assert statement("square", c="p0", parameters=given).survey.floor == 3000
+    assert statement("square", c="p0", parameters=given).summary.floor == 3000
 
 
 @pytest.mark.parametrize(

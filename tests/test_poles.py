@@ -7,14 +7,14 @@ from measures import assert_encloses, measure, statement
 from scipy.optimize import brentq
 
 from rtpost import InputError, Problem, shapes, solve
-from rtpost._bounds.obstacles import obstacle
-from rtpost._cells.singularities import at_poles
-from rtpost._driver.first_mesh import _with_poles_at_vertices
-from rtpost._mesh.domain import positions
-from rtpost._mesh.insertion import with_vertex_moved
-from rtpost._mesh.polynomials import lagrange_element
-from rtpost._problem.patch import Patch
-from rtpost._problem.taming import tamed_poles
+from rtpost._coefficients.sites import Subsimplices
+from rtpost._mesh.domain import physical_points
+from rtpost._mesh.primitives.reference_cell import lagrange_element
+from rtpost._mesh.refinement.insertion import move_nearest_vertex
+from rtpost._scalar.adaptive.first_mesh import _with_poles_at_vertices
+from rtpost._scalar.cells.singularities import vertices_at_poles
+from rtpost._scalar.problem.form_bounds import form_bounded_pole_heights
+from rtpost._scalar.problem.support import obstacle
 
 
 def in_unit_ball(dim, charge=1.0):
@@ -87,26 +87,28 @@ def test_all_curved_tetrahedra_at_a_pole_tame_it(shape, size, place):
     c = "-1/sqrt((x - {})^2 + (y - {})^2 + (z - {})^2)".format(*place)
     problem = _with_poles_at_vertices(statement(shape(size), c=c))
     assert obstacle(problem) is None
-    assert np.array_equal(tamed_poles(problem) > 0, at_poles(problem).any(1))
-    assert 1 <= problem.survey.spreads["c"].residues.max() < 30
+    assert np.array_equal(form_bounded_pole_heights(problem) > 0, vertices_at_poles(problem).any(1))
+    assert 1 <= problem.summary.ranges["c"].residues.max() < 30
 
 
 def test_small_pieces_of_curved_cells_stay_within_their_bulges():
     domain = shapes.disk()
-    pieces = Patch.of_cells(domain, np.arange(domain.cells), 0.0)
+    pieces = Subsimplices.of_cells(domain, np.arange(domain.cells), 0.0)
     for _ in range(30):
         pieces = pieces.halved().subset(slice(None, None, 3)).subset(slice(40))
         rows = zip(pieces.vertices.mean(1), pieces.cells, strict=True)
-        true = np.array([positions(domain, point[None], cell[None])[0, 0] for point, cell in rows])
+        true = np.array(
+            [physical_points(domain, point[None], cell[None])[0, 0] for point, cell in rows]
+        )
         assert np.all(abs(true - pieces.centres) <= pieces.curving.T + 1e-14)
 
 
 def test_moving_a_vertex_keeps_the_domain():
     point = np.array([0.02, 0.01])
-    moved = with_vertex_moved(shapes.disk(), point)
-    assert abs(positions(moved, lagrange_element(2, 1).points) - point).max(2).min() < 1e-15
+    moved = move_nearest_vertex(shapes.disk(), point)
+    assert abs(physical_points(moved, lagrange_element(2, 1).points) - point).max(2).min() < 1e-15
     assert measure(moved) == pytest.approx(np.pi, rel=1e-13)
-    assert with_vertex_moved(shapes.disk(), np.array([0.999, 0])) is None
+    assert move_nearest_vertex(shapes.disk(), np.array([0.999, 0])) is None
 
 
 def test_a_vertex_stays_on_a_jump():

@@ -9,8 +9,8 @@ from measures import all_corners, boundary_measure, boundary_points, measure
 
 import rtpost
 from rtpost import shapes
-from rtpost._errors import InputError
-from rtpost._jobs.runner import run_job
+from rtpost._geometry.worker.runner import run_job
+from rtpost._runtime.errors import InputError
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
@@ -138,6 +138,6 @@ def test_a_folded_mesh_is_refused(monkeypatch):
         mesh["points"][-1] = mesh["points"][0] + 1e-3
         return mesh
 
-    monkeypatch.setattr("rtpost._meshing.polygons.run_job", folding)
+    monkeypatch.setattr("rtpost._geometry.shapes.polygons.run_job", folding)
     with pytest.raises(rtpost.InputError, match="could not be meshed"):
         shapes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], n=6)

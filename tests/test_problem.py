@@ -12,7 +12,7 @@ from launch import ROOT
 import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.names import Group
+from rtpost._mesh.layout import Group
 
 CAVITY = ROOT / "meshes" / "cavity.msh"
 

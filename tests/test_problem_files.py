@@ -9,8 +9,8 @@ from launch import ROOT
 from references import PI2, VARIABLE_SQUARE, interval
 
 import rtpost
-from rtpost._limits import MAX_PROBLEM_FILE_BYTES
-from rtpost._problem.problem import statement_of
+from rtpost._runtime.limits import MAX_PROBLEM_FILE_BYTES
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 RECTANGLE = """\
 # Côté means side; 1,5 in a comment is no number.
@@ -120,7 +120,7 @@ def test_a_mesh_file_is_relative_to_the_problem_file(write, tmp_path):
 
 def test_commas_between_numbers_need_no_spaces(write):
     text = "[domain]\npolygon = [[0,0], [2,0], [0,1]]\n[coefficients]\nb = [1,5]\nc = 'max(1,5)'"
-    assert statement_of(rtpost.read_problem(write(text)).problem).description["b"] == "[1, 5]"
+    assert scalar_problem_of(rtpost.read_problem(write(text)).problem).description["b"] == "[1, 5]"
 
 
 REFUSED = [

@@ -7,12 +7,12 @@ from measures import statement
 
 import rtpost
 from rtpost import shapes
+from rtpost._coefficients.formulas.parser import Formula
+from rtpost._coefficients.ranges.arithmetic import Range
+from rtpost._coefficients.ranges.operand import RangeOperand
+from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import owned_cells
-from rtpost._problem.bracket import bracket, rough_cells
-from rtpost._problem.formula import Formula
-from rtpost._problem.site import Site
-from rtpost._ranges.arithmetic import Range
-from rtpost._ranges.operand import Operand
+from rtpost._scalar.problem.comparison import comparison_problems, nonsmooth_cells
 
 UNARY = [
     *["sin({})", "cos(5*{})", "exp({})", "exp(-30*({})^2)", "tanh(20*{})", "atan(9*{})", "abs({})"],
@@ -39,7 +39,7 @@ def samples(problem, name, count=300):
     dim = problem.domain.dim
     points = np.random.default_rng(0).dirichlet(np.full(dim + 1, 0.6), count)[:, 1:]
     points = points * (1 - 1e-6) + 1e-6 / (dim + 1)
-    site = Site(problem.domain, points, np.arange(owned_cells(problem.domain)))
+    site = SamplePoints(problem.domain, points, np.arange(owned_cells(problem.domain)))
     return problem.coefficients[name].at(site)
 
 
@@ -53,7 +53,7 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
     for _ in range(60):
         formula = random_formula(random, random.integers(1, 4), list("xyz")[: domain.dim])
         problem = statement(domain, c=formula)
-        values, found = samples(problem, "c"), problem.survey.spreads["c"]
+        values, found = samples(problem, "c"), problem.summary.ranges["c"]
         rounding = 1e-11 * (1 + abs(values).max())
         assert np.all(found.low - rounding <= values), formula
         assert np.all(values <= found.high + rounding), formula
@@ -64,7 +64,7 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
 )
 def test_ranges_hold_where_floating_point_decides_the_value(c):
     problem = statement(shapes.square(4), c=c)
-    values, found = samples(problem, "c"), problem.survey.spreads["c"]
+    values, found = samples(problem, "c"), problem.summary.ranges["c"]
     assert np.all((found.low <= values) & (values <= found.high))
 
 
@@ -72,7 +72,7 @@ def test_ranges_shrink_to_the_true_ones():
     widths = []
     for n in (8, 16, 32):
         problem = statement(shapes.square(n), c="x*(1 - x) + sin(x - y)*y")
-        values, found = samples(problem, "c"), problem.survey.spreads["c"]
+        values, found = samples(problem, "c"), problem.summary.ranges["c"]
         widths.append(np.max(found.high - found.low - np.ptp(values, axis=0)))
     assert widths[2] < widths[1] / 1.9 < widths[0] / 1.9**2
 
@@ -82,8 +82,8 @@ def test_ranges_shrink_to_the_true_ones():
 )
 def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
     problem = statement(shapes.square(8, diagonal="right"), c=c)
-    assert not rough_cells(problem).any()
-    assert not problem.survey.broken
+    assert not nonsmooth_cells(problem).any()
+    assert not problem.summary.unfitted_jumps
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
     ],
 )
 def test_a_narrow_feature_makes_its_cells_rough(c):
-    assert rough_cells(statement(shapes.square(8), c=c)).any()
+    assert nonsmooth_cells(statement(shapes.square(8), c=c)).any()
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,9 @@ def test_no_step_that_counts_as_smooth_is_steep(step):
     verdicts, t = set(), np.linspace(0, 1, 2000)
     for rate in np.geomspace(0.1, 30, 40):
         formula = Formula(step.format(f"{rate}*x"), None)
-        smooth = not formula([Operand(Range.near_affine(np.array([[0.0], [1.0]])))]).real.rough[0]
+        smooth = not formula(
+            [RangeOperand(Range.near_affine(np.array([[0.0], [1.0]])))]
+        ).real.roughness[0]
         values = formula(t[None])
         assert not smooth or abs(np.gradient(values, t)).max() < 14 * np.ptp(values), rate
         verdicts.add(smooth)
@@ -124,8 +126,8 @@ def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
     formula, verdicts = "x", []
     for _ in range(7):
         formula = square.replace("T", formula)
-        found = Formula(formula, None)([Operand(Range.near_affine(np.array([[0.0], [1.0]])))])
-        verdicts.append(bool(found.real.rough[0]))
+        found = Formula(formula, None)([RangeOperand(Range.near_affine(np.array([[0.0], [1.0]])))])
+        verdicts.append(bool(found.real.roughness[0]))
     assert not verdicts[0]
     assert all(verdicts[4:])  # x^32 and beyond
 
@@ -133,13 +135,13 @@ def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
 def test_a_bracket_lies_on_both_sides_of_each_coefficient():
     A = [["2 + (x < 0.3)", "0.5*sign(y - 0.4)"], ["0.5*sign(y - 0.4)", "3 + x"]]
     problem = statement(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
-    low, high = bracket(problem, 0)
+    low, high = comparison_problems(problem, 0)
     for name, (under, over) in {"c": (low, high), "rho": (high, low)}.items():
         values = samples(problem, name)
         # Not only at the same point: a sample must not overstate any value in a rough cell.
-        rough = problem.survey.spreads[name].slack > 0
+        roughness = problem.summary.ranges[name].oscillation > 0
         assert np.all((samples(under, name) <= values) & (values <= samples(over, name)))
-        assert np.all(samples(over, name).mean(0)[rough] > values.mean(0)[rough])
+        assert np.all(samples(over, name).mean(0)[roughness] > values.mean(0)[roughness])
     for first, second in [(low, problem), (problem, high)]:
         difference = samples(second, "A") - samples(first, "A")
         assert np.linalg.eigvalsh(difference.transpose(2, 3, 0, 1)).min() > -1e-14
@@ -149,16 +151,16 @@ def test_functions_of_the_ufl_coordinate_have_ranges_too():
     def well(x):
         return ufl.conditional(ufl.lt(abs(x[0] - 0.41), 1e-7), -1e9, 0)
 
-    assert statement(shapes.square(), c=well).survey.floor == -1e9
+    assert statement(shapes.square(), c=well).summary.floor == -1e9
 
 
 def test_poles_are_found_and_removable_ones_are_not():
-    survey = statement(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)").survey
-    np.testing.assert_allclose(survey.poles, [[0.3, 0.71]], atol=1e-13)
-    at_vertex = statement(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)").survey
-    assert 2 <= at_vertex.spreads["c"].residues.max() < 5
+    summary = statement(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)").summary
+    np.testing.assert_allclose(summary.poles, [[0.3, 0.71]], atol=1e-13)
+    at_vertex = statement(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)").summary
+    assert 2 <= at_vertex.ranges["c"].residues.max() < 5
     for c in ["(x - 0.3)/hypot(x - 0.3, y - 0.71)", "1/(x^2 - x + 0.26)"]:
-        assert not statement(shapes.square(3), c=c).survey.singular
+        assert not statement(shapes.square(3), c=c).summary.singular
 
 
 def test_a_negative_coefficient_that_no_sample_sees_is_refused():

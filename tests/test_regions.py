@@ -16,10 +16,9 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._cli import main
-from rtpost._errors import InputError
-from rtpost._mesh.domain import is_curved
-from rtpost._mesh.regions import region_numbers
-from rtpost._points.locating import Locator
+from rtpost._mesh.domain import is_curved, region_numbers
+from rtpost._mesh.functions.point_location import PointLocator
+from rtpost._runtime.errors import InputError
 
 SIDES = ["left", "right", "bottom", "top", "front", "back"]
 FIBRE = """
@@ -93,7 +92,7 @@ def test_round_regions_in_space():
     domain = shapes.box([1, 2, 3], regions={"bead": {"ball": [0, 0, 0, 0.8]}})
     assert measure(domain, "bead") == close(pi * 0.8**3 / 6, 1e-7)
     points = np.random.default_rng(0).random((500, 3)) * [0.9, 0.9, 0.9]
-    hits = Locator(domain.mesh).find(points)
+    hits = PointLocator(domain.mesh).find(points)
     beads = np.linalg.norm(points, axis=1) < 0.8
     assert np.array_equal(region_numbers(domain)[hits.cells], beads)
     for name, axis, at in zip(SIDES, [0, 0, 2, 2, 1, 1], [0, 1, 0, 3, 0, 2], strict=True):

@@ -11,16 +11,17 @@ from references import PI2
 from test_ranges import random_formula
 
 import rtpost
-from rtpost import Problem, _batched, shapes
-from rtpost._bounds import exact_rules
-from rtpost._bounds.lehmann import lehmann_bounds
-from rtpost._bounds.separator import LOWER, UPPER, Counter, Separator
-from rtpost._elements.bases import nodal_basis, orthonormal_basis
-from rtpost._elements.fields import Fields
+from rtpost import Problem, shapes
+from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.quadrature import cell_rule
-from rtpost._problem.problem import statement_of
-from rtpost._problem.site import Site
+from rtpost._mesh.functions.fields import Fields
+from rtpost._mesh.primitives.bases import nodal_basis, orthonormal_basis
+from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._scalar import batched
+from rtpost._scalar.bounds import trial as exact_rules
+from rtpost._scalar.bounds.lehmann import lehmann_bounds
+from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 SMOOTH = [
     *["exp(3*x - y)", "sin(9*x)*cos(4*y)", "sinh(2*x) + cosh(3*y)", "tanh(6*x - 3)", "tan(x*y)"],
@@ -37,7 +38,7 @@ def distances(problem, degree):
     """The root mean square of c less its projection, which no polynomial's distance is below."""
     dim, cells = problem.domain.dim, slice(0, owned_cells(problem.domain))
     rule = cell_rule(dim, 30)
-    values = problem.coefficients["c"].at(Site(problem.domain, rule.points, cells))
+    values = problem.coefficients["c"].at(SamplePoints(problem.domain, rule.points, cells))
     values = np.broadcast_to(values, (len(rule.weights), cells.stop))
     basis = orthonormal_basis(dim, degree).element.tabulate(0, rule.points)[0, :, :, 0]
     rest = values - basis @ (basis.T * rule.weights) @ values
@@ -78,9 +79,13 @@ def test_what_a_rule_misses_lies_below_its_bound(rule):
     problem = statement(shapes.square(n=3), A=A, c="20*cos(9*x*y)", rho="exp(3*y)")
     cells, basis = owned_cells(problem.domain), nodal_basis(2, 3)
     psi = Fields(basis, np.random.default_rng(0).normal(size=(4, cells, basis.size)))
-    coarse, fine = (problem.enclosing(1, np.tile(one, (cells, 1))) for one in (rule, (24, 0)))
-    errors = _batched.grams(coarse, psi, psi) - _batched.grams(fine, psi, psi)
-    for error, bound in zip(errors, _batched.Missed(problem, psi).in_grams(coarse), strict=True):
+    coarse, fine = (
+        problem.with_quadrature_bounds(1, np.tile(one, (cells, 1))) for one in (rule, (24, 0))
+    )
+    errors = batched.gram_matrices(coarse, psi, psi) - batched.gram_matrices(fine, psi, psi)
+    for error, bound in zip(
+        errors, batched.QuadratureRemainders(problem, psi).in_gram_matrices(coarse), strict=True
+    ):
         assert abs(error).max() > 1e-13
         assert abs(np.linalg.eigvalsh(error / np.sqrt(np.outer(*[bound.sum(1)] * 2)))).max() <= 1
 
@@ -97,7 +102,7 @@ def test_lehmanns_bounds_allow_for_errors_in_the_gram_matrices(seed):
     )
     errors = trial.T * exact @ trial - np.diag(values), trial.T @ trial - np.eye(4)
     residuals = exact[:, None] * trial - trial * values
-    defects = _batched.Defects(residuals.T / exact @ residuals, None, 0.0)
+    defects = batched.Defects(residuals.T / exact @ residuals, None, 0.0)
     doubts = abs(np.array(errors)).sum(2)
     lower, upper = (
         lehmann_bounds(values, defects, one, 3, 0.0, doubts)
@@ -146,7 +151,9 @@ def test_smooth_formulas_are_guaranteed_to_the_tolerance(name, first):
 @pytest.mark.parametrize("name", CASES)
 def test_they_hold_with_the_crudest_rule(name, monkeypatch):
     monkeypatch.setattr(exact_rules, "_LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
-    monkeypatch.setattr("rtpost._bounds.enclosure._accuracy", lambda *_: np.full((2, 99), np.inf))
+    monkeypatch.setattr(
+        "rtpost._scalar.bounds.enclosure._accuracy", lambda *_: np.full((2, 99), np.inf)
+    )
     problem, exact = CASES[name]
     assert_guaranteed(rtpost.solve(problem(), count=2, order=2, adapt=False, refine=1), exact[:2])
 
@@ -154,9 +161,9 @@ def test_they_hold_with_the_crudest_rule(name, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_counts_allow_for_the_remainders(name):
     problem, exact = CASES[name]
-    problem = statement_of(problem())
+    problem = scalar_problem_of(problem())
     for side in (LOWER, UPPER):
-        found = Counter(problem, side, 4, 10**5).count(exact[1] + side * 1e-7, 0.3)
+        found = EigenvalueCounter(problem, side, 4, 10**5).count(exact[1] + side * 1e-7, 0.3)
         assert not found.sampled
         assert found.below >= 2 if side == LOWER else found.below <= 1
 

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import jn_zeros, jnp_zeros, jv, spherical_jn, yv
 
 from rtpost import InputError, Problem, shapes, solve
-from rtpost._batched import weakened_count
-from rtpost._problem.problem import statement_of
+from rtpost._scalar.batched import weakened_count
+from rtpost._scalar.problem.problem import scalar_problem_of
 
 PI = np.pi
 HALF_DISK = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Rectangle(2) = {0, -2, 0, 2, 4};
@@ -82,7 +82,7 @@ def test_hydrogen():
 
 @pytest.mark.parametrize(("order", "degree"), [(0, 1), (0, 4), (1, 1), (1, 4), (2, 2)])
 def test_no_count_falls_short_on_a_coarse_mesh(order, degree):
-    problem = statement_of(Problem(shapes.square(6), azimuthal=order))
+    problem = scalar_problem_of(Problem(shapes.square(6), azimuthal=order))
     for index, value in enumerate(cylinder(order, 4), 1):
         assert weakened_count(problem, degree, value * (1 + 1e-9)) >= index
     assert weakened_count(problem, degree, 0.8 * cylinder(order, 1)[0]) == 0

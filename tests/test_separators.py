@@ -10,14 +10,15 @@ from measures import mesh_of, statement
 from soak.transfer import line_spectrum
 
 import rtpost
-from rtpost import _batched, shapes
-from rtpost._batched.tables import cell_matrices, derivative_table, value_table
-from rtpost._bounds.lehmann import lehmann_bounds
-from rtpost._bounds.separator import LOWER, UPPER, Separator
-from rtpost._cells.poincare import poincare_constants, trace_constants
-from rtpost._cells.pullback import pullbacks
-from rtpost._elements.bases import orthonormal_basis
-from rtpost._mesh.quadrature import facet_rule
+from rtpost import shapes
+from rtpost._mesh.primitives.bases import orthonormal_basis
+from rtpost._mesh.primitives.quadrature import facet_rule
+from rtpost._scalar import batched
+from rtpost._scalar.batched.tables import cell_matrices, derivative_table, value_table
+from rtpost._scalar.bounds.lehmann import lehmann_bounds
+from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
+from rtpost._scalar.cells.poincare import poincare_constants, trace_constants
+from rtpost._scalar.cells.pullback import pullbacks
 
 
 def threshold(count, place, low, high):
@@ -31,11 +32,11 @@ def threshold(count, place, low, high):
 
 def shortfalls(problem, order, place, exact):
     """How far the two forms' eigenvalues lie below and above the `exact` one."""
-    assert _batched.weakened_count(problem, order, exact) >= place
-    assert _batched.conforming_count(problem, order + 1, exact) < place
-    low = threshold(lambda s: _batched.weakened_count(problem, order, s), place, exact - 9, exact)
+    assert batched.weakened_count(problem, order, exact) >= place
+    assert batched.conforming_count(problem, order + 1, exact) < place
+    low = threshold(lambda s: batched.weakened_count(problem, order, s), place, exact - 9, exact)
     high = threshold(
-        lambda s: _batched.conforming_count(problem, order + 1, s), place, exact, exact + 9
+        lambda s: batched.conforming_count(problem, order + 1, s), place, exact, exact + 9
     )
     return np.array([exact - low, high - exact])
 
@@ -65,19 +66,19 @@ def test_variable_coefficients_keep_the_full_rate():
 def test_rounding_stays_on_the_safe_side(order):
     for boundary, exact in ("dirichlet", 5 * np.pi**2), ("neumann", np.pi**2):
         problem = statement(shapes.square(8), boundary=boundary)
-        assert _batched.weakened_count(problem, order, exact) == 3
-        assert _batched.conforming_count(problem, order + 1, exact) == 1
+        assert batched.weakened_count(problem, order, exact) == 3
+        assert batched.conforming_count(problem, order + 1, exact) == 1
         if order > 4:  # so it is rounding that was tried
-            assert _batched.weakened_count(problem, order, exact * (1 - 1e-10)) == 1
-            assert _batched.conforming_count(problem, order + 1, exact * (1 + 1e-9)) == 3
+            assert batched.weakened_count(problem, order, exact * (1 - 1e-10)) == 1
+            assert batched.conforming_count(problem, order + 1, exact * (1 + 1e-9)) == 3
 
 
 @pytest.mark.complex_build
 def test_the_gap_after_mode_496_on_a_few_hundred_cells():
     exact, problem = references.box(497, 1, 1), statement(shapes.square(8))
     middle = exact[-2:].mean()
-    assert _batched.weakened_count(problem, 8, middle) == 496
-    assert _batched.conforming_count(problem, 9, middle) == 496
+    assert batched.weakened_count(problem, 8, middle) == 496
+    assert batched.conforming_count(problem, 9, middle) == 496
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -111,7 +112,7 @@ def test_lehmanns_bounds_on_random_matrices():
         ) * random.standard_normal((30, 5))
         values, weights = scipy.linalg.eigh(trials.T * exact @ trials, trials.T @ trials)
         residuals = (exact[:, None] - values) * (trials @ weights)
-        defects = _batched.Defects(residuals.T / exact @ residuals, None, 0.0)
+        defects = batched.Defects(residuals.T / exact @ residuals, None, 0.0)
         high, low = (
             random.uniform(*exact[place - 1 : place + 1]) for place in (skipped + 5, skipped)
         )

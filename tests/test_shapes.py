@@ -22,11 +22,11 @@ from measures import (
 )
 
 from rtpost import shapes
-from rtpost._choices import DIAGONALS
-from rtpost._errors import InputError
+from rtpost._geometry.any_domain import as_domain
+from rtpost._geometry.shapes.builtin import SHAPES
 from rtpost._mesh.domain import is_curved
-from rtpost._meshing.builtin import SHAPES
-from rtpost._readers.any_domain import as_domain
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.limits import DIAGONALS
 
 COMM = MPI.COMM_WORLD
 MEASURES = {

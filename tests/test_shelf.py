@@ -11,13 +11,13 @@ import pytest
 from launch import computed
 
 import rtpost
-from rtpost._mesh.shelf import Shelf
+from rtpost._mesh.functions.storage import DiskStore
 
 
 def in_short_slices(count, **options):
     with (
-        mock.patch("rtpost._driver.slicing.SLICE", 25),
-        mock.patch("rtpost._driver.loop.SLICE", 25),
+        mock.patch("rtpost._adapt.eigensolves.SLICE", 25),
+        mock.patch("rtpost._api.solve.SLICE", 25),
     ):
         problem = rtpost.Problem(rtpost.shapes.rectangle((1.3, 1), n=6))
         return rtpost.solve(problem, count=count, adapt=False, **{"order": 5} | options)
@@ -26,7 +26,7 @@ def in_short_slices(count, **options):
 def test_arrays_come_back_and_the_file_goes_with_the_last_of_them():
     arrays = [np.arange(6.0).reshape(2, 3).T, np.zeros((2, 0)), np.arange(5000) * 1j]
     gc.collect()
-    before, shelf = len(os.listdir("/dev/fd")), Shelf()
+    before, shelf = len(os.listdir("/dev/fd")), DiskStore()
     fetchers = [shelf.put(array) for array in arrays]
     del shelf
     assert len(os.listdir("/dev/fd")) == before + 1

@@ -13,12 +13,13 @@ from measures import statement
 from references import PI2
 
 import rtpost
-from rtpost import Problem, _batched, shapes
-from rtpost._batched.eigenproblem import count_eigenvalues
-from rtpost._cells.pullback import pullbacks
-from rtpost._elements.element import Element
-from rtpost._post.postprocess import _shift
-from rtpost._spectrum.lowest import find_eigenpairs
+from rtpost import Problem, shapes
+from rtpost._scalar import batched
+from rtpost._scalar.batched.eigenproblem import count_eigenvalues
+from rtpost._scalar.cells.pullback import pullbacks
+from rtpost._scalar.element import Element
+from rtpost._scalar.postprocess import _source_shift
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"
@@ -43,7 +44,7 @@ def graded(dim, half_width, rounds):
 def test_eigensolver_and_inertia_see_one_density(element):
     problem = statement(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
     count = partial(count_eigenvalues, problem, element)
-    for index, value in enumerate(find_eigenpairs(_batched, problem, element, 3).eigenvalues):
+    for index, value in enumerate(lowest_eigenpairs(batched, problem, element, 3).eigenvalues):
         assert [count(value * (1 + e)) for e in (-1e-8, 1e-8)] == [index, index + 1]
 
 
@@ -51,9 +52,9 @@ def test_eigensolver_and_inertia_see_one_density(element):
 @pytest.mark.parametrize("hint", [None, 1.0])
 def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, width, hint):
     problem = statement(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
-    problem = replace(problem, survey=replace(problem.survey, floor=0.0 if hint else -np.inf))
+    problem = replace(problem, summary=replace(problem.summary, floor=0.0 if hint else -np.inf))
     element = Element("rt", 1, 2)
-    pairs = find_eigenpairs(_batched, problem, element, 1, spare=3, shift=hint)
+    pairs = lowest_eigenpairs(batched, problem, element, 1, spare=3, shift=hint)
     value, count = pairs.eigenvalues[0], partial(count_eigenvalues, problem, element)
     assert [count(value + e * abs(value)) for e in (-1e-6, 1e-6)] == [0, 1]
     assert value - 2 * abs(value) - 1 < pairs.floor < value
@@ -64,7 +65,9 @@ def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, 
     ("dim", "rounds", "exact", "error"), [(2, 35, -2, 1e-4), (3, 5, -0.5, 1e-2)]
 )
 def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
-    monkeypatch.setattr("rtpost._batched.system_layout.FACTOR_PER_SOLVE", 0)  # no inertia in 3D
+    monkeypatch.setattr(
+        "rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0
+    )  # no inertia in 3D
     radius = "+".join(f"{x}^2" for x in "xyz"[:dim])
     problem = Problem(graded(dim, 8, rounds), A=0.5, c=f"-1/sqrt({radius})")
     improved = rtpost.postprocess(rtpost.eigenpairs(problem, order=4 - dim))
@@ -91,10 +94,10 @@ def test_postprocess_meets_a_well_that_the_mixed_method_missed():
     (batch,) = pullbacks(statement(domain, c="x"), conforming.product_degree, 1)
     x, y = batch.site.x[:, 5, 15]  # a point of the conforming rule alone
     problem = statement(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
-    pairs = find_eigenpairs(_batched, problem, Element("rt", 1, 2), 1)
-    lowest = find_eigenpairs(_batched, problem, conforming, 1).eigenvalues[0]
+    pairs = lowest_eigenpairs(batched, problem, Element("rt", 1, 2), 1)
+    lowest = lowest_eigenpairs(batched, problem, conforming, 1).eigenvalues[0]
     assert lowest < 0 < pairs.eigenvalues[0]
-    assert 1 < _shift(pairs, conforming) / -lowest < 3
+    assert 1 < _source_shift(pairs, conforming) / -lowest < 3
 
 
 @pytest.mark.complex_build

@@ -7,8 +7,8 @@ from matplotlib.colors import to_rgb
 
 import rtpost
 from rtpost import plot, shapes
-from rtpost.plot._focus import AWAY, Focus
-from rtpost.plot._solid import Solid
+from rtpost.plot._focus import VIEW_DIRECTION, Focus
+from rtpost.plot._views import SolidView
 
 pytestmark = pytest.mark.filterwarnings("error")
 ONCE = {"adapt": False, "bounds": False}
@@ -17,7 +17,7 @@ ONCE = {"adapt": False, "bounds": False}
 def points_seen(domain, focus):
     position = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("P", 4, (3,))))
     position.interpolate(lambda x: x)
-    solid = Solid(domain, focus, 120)
+    solid = SolidView(domain, focus, 120)
     x = solid.values(position).real
     shown = np.isfinite(x[..., 0])
     area = shown.sum() * np.diff(solid.x)[0] * np.diff(solid.y)[0]
@@ -30,9 +30,9 @@ def test_each_pixel_shows_the_first_point_on_its_ray():
 
     cut = (-0.5, 0.5, -0.25)
     x, area = points_seen(shapes.fichera(), Focus((-1, -1, -1), (1, 1, 1), cut))
-    assert within(x + 1e-4 * AWAY).mean() > 0.999
-    assert not within(x[:, None] - np.linspace(1e-4, 4, 80)[:, None] * AWAY).any()
-    assert area == pytest.approx(abs(AWAY).sum(), rel=0.01)  # the shadow of a unit cube
+    assert within(x + 1e-4 * VIEW_DIRECTION).mean() > 0.999
+    assert not within(x[:, None] - np.linspace(1e-4, 4, 80)[:, None] * VIEW_DIRECTION).any()
+    assert area == pytest.approx(abs(VIEW_DIRECTION).sum(), rel=0.01)  # the shadow of a unit cube
 
 
 def test_a_ball_is_round_and_has_no_cracks():

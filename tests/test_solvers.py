@@ -18,11 +18,11 @@ from measures import mesh_of, statement
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._batched import weakened_count
-from rtpost._batched.dense import invert
 from rtpost._linalg import inertia, krylov
+from rtpost._linalg.linear_solver import LinearSolver
 from rtpost._linalg.petsc import temporary_options
-from rtpost._linalg.solver import LinearSolver
+from rtpost._scalar.batched import weakened_count
+from rtpost._scalar.batched.dense import invert
 
 ONCE = {"adapt": False, "bounds": False}
 
@@ -47,7 +47,7 @@ def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, mo
     problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
     direct = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     assert not iterations(caplog)
-    monkeypatch.setattr("rtpost._batched.system_layout.FACTOR_PER_SOLVE", 0)
+    monkeypatch.setattr("rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0)
     iterated = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     np.testing.assert_allclose(iterated.eigenvalues, direct.eigenvalues, rtol=1e-10)
     coarse = max(iterations(caplog))
@@ -91,7 +91,7 @@ def stretched_cube():
 def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "rtpost")
     direct = rtpost.solve(stretched_cube(), order=2, **ONCE)
-    monkeypatch.setattr("rtpost._batched.system_layout.FACTOR_PER_SOLVE", 0)
+    monkeypatch.setattr("rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0)
     result = rtpost.solve(stretched_cube(), order=2, **ONCE)
     assert "factoring instead" in caplog.text
     assert max(iterations(caplog)) <= 100
@@ -101,8 +101,8 @@ def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog
         pytest.raises(rtpost.SolverError, match=r"DIVERGED_MAX_IT$"),
     ):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
-    monkeypatch.setattr("rtpost._linalg.solver.megabytes_for_factors", lambda comm: 1)
-    monkeypatch.setattr("rtpost._linalg.solver.MAX_ITERATIONS", 40)
+    monkeypatch.setattr("rtpost._linalg.linear_solver.megabytes_for_factors", lambda comm: 1)
+    monkeypatch.setattr("rtpost._linalg.linear_solver.MAX_ITERATIONS", 40)
     with pytest.raises(rtpost.SolverError, match=r"Stretched cells.*out of memory"):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
 
@@ -123,7 +123,9 @@ def layered_fichera(layers, ratio):
 
 def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "rtpost")
-    monkeypatch.setattr("rtpost._batched.system_layout.FACTOR_PER_SOLVE", 0)  # as on a larger mesh
+    monkeypatch.setattr(
+        "rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0
+    )  # as on a larger mesh
     result = rtpost.solve(Problem(layered_fichera(3, 0.04)), order=2, adapt=False)
     assert "factoring instead" in caplog.text
     assert result.bounds == "guaranteed"
@@ -133,9 +135,9 @@ def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
 def test_no_option_falsifies_a_count():
     counts = computed(
         """
-        from rtpost._batched import weakened_count
+        from rtpost._scalar.batched import weakened_count
         from rtpost._linalg.petsc import temporary_options
-        from rtpost._problem.problem import statement_of
+        from rtpost._scalar.problem.problem import scalar_problem_of
         problem, answer = rtpost.Problem(rtpost.shapes.square(64)), []
         for options in (
             {"mat_mumps_icntl_13": 0},

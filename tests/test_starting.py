@@ -9,15 +9,15 @@ import pytest
 from launch import run
 
 import rtpost
-from rtpost._choices import SHAPE_NAMES, SOLVERS
-from rtpost._driver.options import ENGINES
-from rtpost._meshing.builtin import SHAPES
+from rtpost._adapt.options import ENGINES
+from rtpost._geometry.shapes.builtin import SHAPES
+from rtpost._runtime.limits import SHAPE_NAMES, SOLVERS
 
 STACK = {"dolfinx", "petsc4py", "slepc4py", "numpy", "scipy"}
 RARELY_NEEDED = {
     *("shapely", "h5py", "gmsh", "meshio", "matplotlib", "dolfinx.fem.petsc"),
     *("scipy.optimize", "scipy.spatial", "scipy.special"),
-    *("rtpost._plain", "rtpost._readers.reading", "rtpost._io"),
+    *("rtpost._scalar.ufl.engine", "rtpost._geometry.readers.formats", "rtpost._io"),
 }
 
 
@@ -101,7 +101,7 @@ def test_a_blas_that_is_loaded_late_is_limited_too():
         import os, threadpoolctl
         for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
             os.environ.pop(name, None)
-        from rtpost._runtime import one_blas_thread
+        from rtpost._runtime.startup import one_blas_thread
         with one_blas_thread():
             import scipy.linalg
         with one_blas_thread():

@@ -16,9 +16,9 @@ import rtpost
 from rtpost import shapes
 from rtpost._io import storage
 from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._mesh.domain import jacobians, positions
-from rtpost._mesh.functions import to_cells
-from rtpost._mesh.moments import same_domain
+from rtpost._mesh.domain import jacobians, physical_points
+from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
+from rtpost._mesh.same_domain import same_domain
 
 STORED = ROOT / "tests/data/result-format-1"
 CAVITY = ROOT / "meshes/cavity.msh"
@@ -28,11 +28,15 @@ def sampled(result):
     """Each cell's point, area and field values, in an order that the partition does not affect."""
     domain = result.domain
     reference = np.array([[0.2, 0.3, 0.1][: domain.dim]])
-    x = positions(domain, reference)[:, 0]
+    x = physical_points(domain, reference)[:, 0]
     points, cells = np.pad(x, [(0, 0), (0, 3 - domain.dim)]), np.arange(len(x), dtype=np.int32)
     functions = [f for mode in result.modes for f in (mode.eigenfunction, mode.flux)]
     domain.mesh.topology.create_entity_permutations()
-    columns = [x, np.linalg.det(jacobians(domain, reference)), to_cells(result.indicators)]
+    columns = [
+        x,
+        np.linalg.det(jacobians(domain, reference)),
+        to_cell_coefficients(result.indicators),
+    ]
     columns += [function.eval(points, cells) for function in functions]
     columns += [domain._layout.cell_labels, domain._layout.facet_labels]
     rows = np.concatenate(domain.comm.allgather(np.column_stack(columns)))

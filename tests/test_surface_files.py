@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 
 import rtpost
 from rtpost import shapes
-from rtpost._errors import InputError
+from rtpost._geometry.readers import enclosed
 from rtpost._mesh.layout import DISTORTION
-from rtpost._readers import enclosed
+from rtpost._runtime.errors import InputError
 
 CORNERS = np.array(list(product((0.0, 1.0), repeat=3)))
 CUBE = CORNERS[ConvexHull(CORNERS).simplices]  # its triangles face either way

@@ -16,11 +16,11 @@ from soak.rounds import ring_values
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._cli import main
-from rtpost._errors import InputError
-from rtpost._jobs.runner import Worker
-from rtpost._mesh.displacement import misfits
-from rtpost._mesh.domain import positions
-from rtpost._mesh.quadrature import facet_rule
+from rtpost._geometry.worker.runner import Worker
+from rtpost._mesh.distortion import misfits
+from rtpost._mesh.domain import physical_points
+from rtpost._mesh.primitives.quadrature import facet_rule
+from rtpost._runtime.errors import InputError
 
 FILES = Path(__file__).parent / "data" / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -110,7 +110,7 @@ def test_the_misfit_bounds_the_distance_and_falls_with_refinement(tmp_path):
         domain, gap = problem.domain, 0
         for facet in range(3):
             cells = np.flatnonzero(domain._layout.facet_labels[:, facet] >= 0)
-            x, y = positions(domain, facet_rule(2, 60, facet).points, cells).T
+            x, y = physical_points(domain, facet_rule(2, 60, facet).points, cells).T
             own = (0.3 * abs(np.hypot(x, y / 0.3) - 1)).max(0)
             assert np.all(own <= 0.1 * misfits(domain)[cells] + 1e-14)
             gap = own.max(initial=gap)

@@ -204,8 +204,8 @@ def test_all_bound_states_of_a_well_in_a_large_box():
 
 @pytest.mark.parametrize("bounds", [True, False])
 def test_slices_join_up(monkeypatch, bounds):
-    for module in ("slicing", "loop"):
-        monkeypatch.setattr(f"rtpost._driver.{module}.SLICE", 25)
+    for module in ("_adapt.eigensolves", "_api.solve"):
+        monkeypatch.setattr(f"rtpost.{module}.SLICE", 25)
     result = rtpost.solve(Problem("square"), count=70, tol=1e-5, bounds=bounds)
     assert result.converged
     assert [mode.index for mode in result.modes] == list(range(1, 71))

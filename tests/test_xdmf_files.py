@@ -11,7 +11,7 @@ from launch import ROOT
 from measures import boundary_measure, boundary_points, measure
 
 from rtpost import shapes
-from rtpost._errors import InputError
+from rtpost._runtime.errors import InputError
 
 MESHES = ROOT / "meshes"
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rtpost._choices import (
+from rtpost._runtime.errors import InputError, unknown_name
+from rtpost._runtime.limits import (
     DIAGONALS,
     ELEMENTS,
     ESTIMATORS,
@@ -15,8 +16,7 @@ from rtpost._choices import (
     SHAPE_NAMES,
     SOLVERS,
 )
-from rtpost._errors import InputError, unknown_name
-from rtpost._version import __version__
+from rtpost._runtime.version import __version__
 
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
 type _Flags = dict[str, tuple[str | None, str]]

@@ -10,9 +10,8 @@ from mpi4py import MPI
 from rtpost._cli import status
 from rtpost._cli.arguments import parse
 from rtpost._cli.streams import silenced_off_root, take_over_streams, tell
-from rtpost._errors import InputError, InstallationError
-from rtpost._runtime import STARTED, loading
-from rtpost._stack import load_stack
+from rtpost._runtime.errors import InputError, InstallationError
+from rtpost._runtime.startup import STARTED, load_stack, loading
 from rtpost_command import verify
 
 

@@ -8,15 +8,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost import _machine
 from rtpost._cli import status
 from rtpost._cli.source import Source
 from rtpost._cli.streams import show
 from rtpost._io.folder import json_text
 from rtpost._io.versions import versions
-from rtpost._linalg.petsc import PACKAGES, has_package
+from rtpost._linalg.petsc import SOLVER_PACKAGES, has_package
 from rtpost._mesh.domain import Domain, bounding_box, is_curved, layout_of, topology_of
-from rtpost._parallel import on_root
+from rtpost._runtime import machine
+from rtpost._runtime.parallel import on_root
 
 
 def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
@@ -25,10 +25,10 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
         "format": 1,
         "versions": versions(),
         "scalar": np.dtype(PETSc.ScalarType).name,
-        "solvers": {name: has_package(key) for key, name in PACKAGES.items()},
+        "solvers": {name: has_package(key) for key, name in SOLVER_PACKAGES.items()},
         "ranks": comm.size,
-        "cores": _machine.cores(),
-        "memory": _machine.memory(),
+        "cores": machine.cores(),
+        "memory": machine.memory(),
         "mesh": None,
     }
     if arguments.source is not None:

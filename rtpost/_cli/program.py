@@ -8,21 +8,20 @@ from mpi4py import MPI
 
 from rtpost._cli import status
 from rtpost._cli.info import show_info
-from rtpost._cli.interruption import Interruption
+from rtpost._cli.interruption import Interruption, watchdog
 from rtpost._cli.solving import Solving
 from rtpost._cli.streams import tell
-from rtpost._cli.watchdog import watchdog
-from rtpost._errors import InputError, OutOfMemoryError, RtpostError
-from rtpost._guard import abort, guarded
-from rtpost._heartbeat import heartbeat
-from rtpost._parallel import lasting
+from rtpost._runtime.errors import InputError, OutOfMemoryError, RtpostError
+from rtpost._runtime.guard import abort, guarded
+from rtpost._runtime.parallel import persistent_comm
+from rtpost._runtime.progress import heartbeat
 
 
 class Program:
     """One command on all ranks. `start` is the time from which the heartbeat counts."""
 
     def __init__(self, start: float | None) -> None:
-        self._comm, self._start = lasting(MPI.COMM_WORLD), start
+        self._comm, self._start = persistent_comm(MPI.COMM_WORLD), start
         self._interruption = Interruption()
         self._solving: Solving | None = None
 

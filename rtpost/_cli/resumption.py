@@ -4,19 +4,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtpost._driver.options import checked_options, is_affordable
-from rtpost._driver.result import Result
-from rtpost._driver.values import truth
-from rtpost._elements.element import order_range
-from rtpost._errors import InputError
+from rtpost._adapt.options import checked_options, is_affordable
+from rtpost._adapt.result import Result
+from rtpost._adapt.values import checked_boolean
+from rtpost._coefficients.formulas.parser import normalise_formula
+from rtpost._mesh.curved.fitting import with_true_geometry
 from rtpost._mesh.domain import Domain, is_curved, layout_of
-from rtpost._mesh.following import with_model
-from rtpost._mesh.layout import CARRIERS
-from rtpost._mesh.moments import nearly_same_domain, same_domain
-from rtpost._problem.formula import folded
-from rtpost._problem.jumps import along_jumps
-from rtpost._problem.problem import Problem, restated, statement_of
-from rtpost._problem.statement import Statement
+from rtpost._mesh.layout import CAD_ENTITIES
+from rtpost._mesh.same_domain import nearly_same_domain, same_domain
+from rtpost._runtime.errors import InputError
+from rtpost._scalar.element import order_range
+from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
+from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _CURE = "Give the problem that it came from, or start again with --overwrite"
 
@@ -25,9 +25,9 @@ def resumed(
     problem: Problem, options: dict[str, Any], saved: Result, folder: Path
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem on the saved mesh, and the options with which to go on. Collective."""
-    statement = statement_of(problem)
+    statement = scalar_problem_of(problem)
     before, now = (one.get("parameters", "") for one in (saved.problem, statement.description))
-    if folded(before) != folded(now):
+    if normalise_formula(before) != normalise_formula(now):
         raise InputError(
             f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
             f"and {_beyond(now, before)} here. {_CURE}"
@@ -44,31 +44,32 @@ def resumed(
         # On a mesh that is already large, the order would be lowered, and accuracy lost.
         highest = order_range(element.family, element.dim)[-1]
         options["order"] = min(max(element.order, saved.settings["order"]), highest)
-    return restated(problem, statement), options
+    return with_scalar_problem(problem, statement), options
 
 
 def _on_saved_mesh(
-    problem: Statement, options: dict[str, Any], saved: Domain, folder: Path
-) -> Statement | None:
+    problem: ScalarProblem, options: dict[str, Any], saved: Domain, folder: Path
+) -> ScalarProblem | None:
     """The problem there; or None if a new first mesh can follow what the saved one cannot."""
-    cut = along_jumps(problem)
+    cut = fit_mesh_to_jumps(problem)
     if cut is not problem and same_domain(cut.domain, saved):
         problem = cut
     model = layout_of(problem.domain).model
-    frozen = model is not None and CARRIERS not in layout_of(saved).fields
+    frozen = model is not None and CAD_ENTITIES not in layout_of(saved).fields
     if not (nearly_same_domain if frozen else same_domain)(problem.domain, saved):
         other = "domain, or to another first mesh of it" if is_curved(saved) else "domain"
         raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_CURE}")
     # A proof starts from the user's own vertices, which a saved mesh no longer tells apart.
-    if frozen or truth(options["certify"], "certify"):
+    if frozen or checked_boolean(options["certify"], "certify"):
         return None
     if cut is not problem and is_affordable(cut, options):
         return None
-    return problem.on(with_model(saved, model) if model else saved)
+    return problem.on(with_true_geometry(saved, model) if model else saved)
 
 
 def _beyond(parameters: str, others: str) -> str:
-    shared = set(folded(others).split(", "))
+    shared = set(normalise_formula(others).split(", "))
     return (
-        ", ".join(one for one in parameters.split(", ") if folded(one) not in shared) or "nothing"
+        ", ".join(one for one in parameters.split(", ") if normalise_formula(one) not in shared)
+        or "nothing"
     )

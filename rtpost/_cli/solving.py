@@ -1,27 +1,28 @@
 """`rtpost solve`."""
 
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
+from rtpost._adapt.loop import EXHAUSTED
+from rtpost._adapt.result import Result, Step
+from rtpost._api.solve import solve
 from rtpost._cli import status
 from rtpost._cli.interruption import Interruption
-from rtpost._cli.petsc_options import in_database, unused
 from rtpost._cli.resumption import resumed
 from rtpost._cli.source import Source
 from rtpost._cli.streams import show, tell
-from rtpost._driver.loop import solve
-from rtpost._driver.result import Result, Step
-from rtpost._driver.run import EXHAUSTED
-from rtpost._errors import InputError
-from rtpost._heartbeat import doing
 from rtpost._io.folder import check_free, holds_result, json_text
 from rtpost._io.storage import add_note, claimed, load, save_data, save_views
-from rtpost._parallel import on_root
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.parallel import on_root
+from rtpost._runtime.progress import doing
 
 
 class Solving:
@@ -135,3 +136,27 @@ class Solving:
     def _warn(self, message: str) -> None:
         if self._comm.rank == 0:
             tell(f"warning: {message}")
+
+
+"""PETSc options on the command line."""
+
+
+@contextmanager
+def in_database(options: dict[str, str | None]) -> Iterator[None]:
+    """Give PETSc the options for the block, and -log_view until it prints the log at exit."""
+    database = PETSc.Options()
+    for name, value in options.items():
+        database[name] = value
+    if "log_view" in options:
+        PETSc.Log.begin()
+    try:
+        yield
+    finally:
+        for name in options.keys() - {"log_view"}:
+            del database[name]
+
+
+def unused(options: dict[str, str | None]) -> list[str]:
+    """The options that no solver has read."""
+    database = PETSc.Options()
+    return [name for name in options if name != "log_view" and not database.used(name)]

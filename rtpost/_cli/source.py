@@ -8,10 +8,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+from rtpost._adapt.options import checked_options
+from rtpost._adapt.window import SELECTORS
 from rtpost._cli.arguments import DOMAIN_FLAGS, as_typed
-from rtpost._driver.options import checked_options
-from rtpost._driver.window_keys import SELECTORS
-from rtpost._errors import InputError, blamed_on
+from rtpost._geometry.readers.formats import READERS, has_unsupported_suffix
 from rtpost._io.problem_file import (
     SECTIONS,
     SOLVE_DEFAULTS,
@@ -22,9 +22,8 @@ from rtpost._io.problem_file import (
     read_tables,
 )
 from rtpost._mesh.domain import Domain
-from rtpost._problem.problem import Problem, statement_of
-from rtpost._readers.foreign import is_foreign
-from rtpost._readers.reading import READERS
+from rtpost._runtime.errors import InputError, blamed_on
+from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 
 
 class Source:
@@ -39,7 +38,7 @@ class Source:
         if self._is_problem_file:
             with blamed_on(word):
                 self._tables = read_tables(path, comm)
-        elif path.suffix.lower() in READERS or is_foreign(path):
+        elif path.suffix.lower() in READERS or has_unsupported_suffix(path):
             self._tables["domain"] = {"file": path}
         elif not path.suffix and os.sep not in word:
             self._tables["domain"] = {"shape": word}
@@ -68,7 +67,7 @@ class Source:
         """Every keyword of `solve`, checked before anything is written. Collective."""
         with self.solving():
             options = SOLVE_DEFAULTS | described_options(self._tables)
-            checked_options(statement_of(problem), options)
+            checked_options(scalar_problem_of(problem), options)
         return options
 
     def solving(self) -> AbstractContextManager[None]:

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
-from rtpost._errors import InputError
+from rtpost._runtime.errors import InputError
 
 
 class _Outlet(io.FileIO):

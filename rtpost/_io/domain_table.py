@@ -7,22 +7,21 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rtpost._choices import DIAGONALS
-from rtpost._driver.values import keyword, whole_number
-from rtpost._errors import InputError
-from rtpost._limits import MAX_CELLS
+from rtpost._adapt.values import checked_integer, checked_keyword
+from rtpost._coefficients.formulas.parameters import substitute_parameters
+from rtpost._coefficients.formulas.parser import Parameters, as_real_number
+from rtpost._geometry.readers.formats import read
+from rtpost._geometry.shapes.builtin import SHAPES, with_size_keyword
+from rtpost._geometry.shapes.polygons import polygon
 from rtpost._mesh.domain import Domain
-from rtpost._meshing.builtin import SHAPES, sized
-from rtpost._meshing.polygons import polygon
-from rtpost._problem.formula import Parameters, real_constant
-from rtpost._problem.parameters import evaluated
-from rtpost._readers.reading import read
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.limits import DIAGONALS, MAX_CELLS
 
 _KINDS = ("shape", "polygon", "file")
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "n": lambda value: whole_number(value, "n", 1, MAX_CELLS),
-    "diagonal": lambda value: keyword(value, "diagonal", DIAGONALS),
-    "scale": lambda value: real_constant(value, "scale"),
+    "n": lambda value: checked_integer(value, "n", 1, MAX_CELLS),
+    "diagonal": lambda value: checked_keyword(value, "diagonal", DIAGONALS),
+    "scale": lambda value: as_real_number(value, "scale"),
     "size": lambda value: _numbers(value, "size"),
     "origin": lambda value: _numbers(value, "origin"),
     "facets": lambda value: _path(value, "facets"),
@@ -42,7 +41,7 @@ def described_domain(
 ) -> Domain:
     """The domain of `table` and `regions`, whose files are relative to `folder`. Collective."""
     table = table | {
-        key: evaluated(table[key], key, parameters) for key in _NUMERIC if key in table
+        key: substitute_parameters(table[key], key, parameters) for key in _NUMERIC if key in table
     }
     kinds = [kind for kind in _KINDS if kind in table]
     if len(kinds) != 1:
@@ -52,7 +51,7 @@ def described_domain(
     make: Callable[..., Domain]
     leading: list[Any] = []
     if kind == "shape":
-        name = keyword(table[kind], kind, tuple(SHAPES))
+        name = checked_keyword(table[kind], kind, tuple(SHAPES))
         make, title = SHAPES[name], f"the shape {name!r}"
     elif kind == "polygon":
         make, title, leading = polygon, "a polygon", [_vertices(table[kind], kind)]
@@ -73,7 +72,7 @@ def described_domain(
         keywords["regions"] = {
             name: _region(given, f"region {name!r}", parameters) for name, given in regions.items()
         }
-    return make(*leading, **sized(make, keywords), comm=comm)
+    return make(*leading, **with_size_keyword(make, keywords), comm=comm)
 
 
 def _region(given: Any, name: str, parameters: Parameters) -> Any:
@@ -82,13 +81,16 @@ def _region(given: Any, name: str, parameters: Parameters) -> Any:
         return [_region(part, name, parameters) for part in given]
     if not isinstance(given, dict):
         return given
-    return {key: _numbers(evaluated(value, name, parameters), name) for key, value in given.items()}
+    return {
+        key: _numbers(substitute_parameters(value, name, parameters), name)
+        for key, value in given.items()
+    }
 
 
 def _numbers(given: Any, name: str) -> Any:
     if isinstance(given, list):
         return [_numbers(entry, name) for entry in given]
-    return real_constant(given, name)
+    return as_real_number(given, name)
 
 
 def _path(given: Any, key: str) -> Path:

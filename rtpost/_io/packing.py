@@ -11,29 +11,29 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rtpost._driver.result import Mode, Result, Step
-from rtpost._elements.bases import interval_fluxes
-from rtpost._mesh.carriers import Carriers
-from rtpost._mesh.displacement import inexact
+from rtpost._adapt.result import Mode, Result, Step
+from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, topology_of
-from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.functions import from_cells, to_cells
+from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients, to_cell_coefficients
 from rtpost._mesh.layout import (
-    CARRIERS,
+    CAD_ENTITIES,
     DISTORTION,
+    FILM_THICKNESS,
     GEOMETRY,
-    JOINS,
     MISFIT,
-    SHAPE,
+    RELATIVE_GEOMETRY,
+    CadEntities,
+    Group,
     Layout,
     MeshArrays,
 )
-from rtpost._mesh.names import Group
-from rtpost._mesh.polynomials import CellPolynomial, simplex
-from rtpost._parallel import anywhere, fetch
+from rtpost._mesh.primitives.bases import interval_flux_element
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.reference_cell import CellPolynomial, simplex
+from rtpost._runtime.parallel import fetch_rows, global_any
 
-_STORED_FIELDS = (GEOMETRY, SHAPE, DISTORTION, CARRIERS, MISFIT, JOINS)
+_STORED_FIELDS = (GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, CAD_ENTITIES, MISFIT, FILM_THICKNESS)
 
 
 def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -57,8 +57,8 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     }
     functions = {name: group for name, group in functions.items() if group}
     for name, group in functions.items():
-        values = np.stack([to_cells(function) for function in group], axis=1)
-        is_complex = np.iscomplexobj(values) and anywhere(comm, values.imag)
+        values = np.stack([to_cell_coefficients(function) for function in group], axis=1)
+        is_complex = np.iscomplexobj(values) and global_any(comm, values.imag)
         arrays[name] = values if is_complex else values.real
     description = {
         "points": comm.allgather(len(mesh.points)),
@@ -85,9 +85,9 @@ def unpacked(
     origin = topology_of(domain).original_cell_index
 
     def functions(name: str) -> list[dolfinx.fem.Function]:
-        values = fetch(comm, read(name, description["cells"]), origin)
+        values = fetch_rows(comm, read(name, description["cells"]), origin)
         space = _space(domain, description["elements"][name])
-        return from_cells(space, values.swapaxes(0, 1), values.dtype, name)
+        return from_cell_coefficients(space, values.swapaxes(0, 1), values.dtype, name)
 
     modes = record["modes"]
     values, raw = _numbers(
@@ -149,7 +149,7 @@ def _described(function: dolfinx.fem.Function) -> dict[str, Any]:
 
 def _space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpace:
     if domain.dim == 1 and described["family"] == "custom":
-        fluxes = basix.ufl.wrap_element(interval_fluxes(described["degree"]))
+        fluxes = basix.ufl.wrap_element(interval_flux_element(described["degree"]))
         return dolfinx.fem.functionspace(domain.mesh, fluxes)
     element = basix.ufl.element(
         basix.ElementFamily[described["family"]],
@@ -173,7 +173,9 @@ def _domain(
         regions=tuple(map(_group, description["regions"])),
         boundaries=tuple(map(_group, description["boundaries"])),
         fields={
-            key: (Carriers if key == CARRIERS else CellPolynomial)(degrees[key], read(key, rows))
+            key: (CadEntities if key == CAD_ENTITIES else CellPolynomial)(
+                degrees[key], read(key, rows)
+            )
             for key in degrees
         },
         notes=tuple(description["domain_notes"]),
@@ -181,9 +183,11 @@ def _domain(
     )
     points = read("points", description["points"])
     remainders = 0 * points if exact is None else read("remainders", description["points"])
-    domain = distribute(comm, MeshArrays(Doubled(points, remainders), read("cells", rows), layout))
+    domain = distribute(
+        comm, MeshArrays(DoubleDouble(points, remainders), read("cells", rows), layout)
+    )
     # A mesh that was saved without remainders was also refined without them.
-    return inexact(domain) if exact is None else domain
+    return with_rounded_nodes(domain) if exact is None else domain
 
 
 def _group(described: dict[str, Any]) -> Group:

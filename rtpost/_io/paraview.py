@@ -15,17 +15,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rtpost._driver.result import Result, numbered
-from rtpost._errors import InputError
-from rtpost._guard import guarded
-from rtpost._mesh.domain import jacobians, owned_cells
-from rtpost._mesh.drafts import drafted
-from rtpost._mesh.functions import to_cells
-from rtpost._mesh.regions import region_numbers
-from rtpost._parallel import anywhere, offset, shared_errors
-from rtpost._points.locating import cell_maps
-from rtpost._points.sampler import Sampler
-from rtpost._points.subdivision import subdivision
+from rtpost._adapt.result import Result, modes_by_index
+from rtpost._mesh.domain import jacobians, owned_cells, region_numbers
+from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
+from rtpost._mesh.functions.evaluation import CellSampler
+from rtpost._mesh.functions.point_location import cell_maps
+from rtpost._mesh.primitives.reference_cell import subdivision
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.files import atomic_write
+from rtpost._runtime.guard import guarded
+from rtpost._runtime.parallel import global_any, global_offset, shared_errors
 
 type _Arrays = Iterable[tuple[str, np.ndarray]]
 
@@ -53,9 +52,9 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
             with shared_errors(comm), _writing(folder):
                 index.with_suffix("").mkdir(parents=True, exist_ok=True)
                 if comm.rank == min(pieces):
-                    head = drafts.enter_context(drafted(index))
+                    head = drafts.enter_context(atomic_write(index))
                 if comm.rank in pieces:
-                    piece = drafts.enter_context(drafted(index.parent / pieces[comm.rank]))
+                    piece = drafts.enter_context(atomic_write(index.parent / pieces[comm.rank]))
                     declarations = _write_piece(piece, sections)
                 if comm.rank == min(pieces):
                     _write_index(head, declarations, list(pieces.values()))
@@ -89,22 +88,24 @@ def _sections(result: Result) -> dict[str, _Arrays]:
     connectivity[inverted, :, :2] = connectivity[inverted, :, 1::-1]
     count = cells * len(simplices)
 
-    functions = {f"p_{number}": mode.eigenfunction for number, mode in numbered(result).items()}
-    functions |= {f"u_{number}": mode.flux for number, mode in numbered(result).items()}
-    is_complex = anywhere(domain.comm, [f.x.array.imag.any() for f in functions.values()])
-    domain.mesh.topology.create_entity_permutations()  # collective, and a `Sampler` needs them
+    functions = {
+        f"p_{number}": mode.eigenfunction for number, mode in modes_by_index(result).items()
+    }
+    functions |= {f"u_{number}": mode.flux for number, mode in modes_by_index(result).items()}
+    is_complex = global_any(domain.comm, [f.x.array.imag.any() for f in functions.values()])
+    domain.mesh.topology.create_entity_permutations()  # collective, and a `CellSampler` needs them
 
     def point_data() -> Iterator[tuple[str, np.ndarray]]:
         for name, function in functions.items():
-            values = _by_point(Sampler(function, maps).in_every_cell(points))
+            values = _by_point(CellSampler(function, maps).in_every_cell(points))
             yield name + "_real" * is_complex, values.real
             if is_complex:
                 yield name + "_imag", values.imag
 
     cell_data = {
-        "indicator": to_cells(result.indicators)[:, 0].real,
+        "indicator": to_cell_coefficients(result.indicators)[:, 0].real,
         "region": region_numbers(domain),
-        "cell": offset(domain.comm, cells) + np.arange(cells),
+        "cell": global_offset(domain.comm, cells) + np.arange(cells),
     }
     return {
         "Points": [("points", _by_point(maps.at(points)))],

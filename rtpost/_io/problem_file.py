@@ -10,16 +10,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rtpost._driver.loop import solve
-from rtpost._driver.values import whole_number
-from rtpost._errors import InputError, blamed_on, unknown_name
-from rtpost._heartbeat import doing
+from rtpost._adapt.values import checked_integer
+from rtpost._api.solve import solve
+from rtpost._coefficients.formulas.parameters import checked_parameters, substitute_parameters
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
 from rtpost._io.toml_text import read_toml
 from rtpost._mesh.domain import Domain
-from rtpost._parallel import lasting, on_root
-from rtpost._problem.parameters import checked_parameters, evaluated
-from rtpost._problem.problem import Problem
+from rtpost._runtime.errors import InputError, blamed_on, unknown_name
+from rtpost._runtime.parallel import on_root, persistent_comm
+from rtpost._runtime.progress import doing
+from rtpost._scalar.problem.problem import Problem
 
 type Tables = dict[str, dict[str, Any]]
 
@@ -67,7 +67,7 @@ def read_problem(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORL
 
 def read_tables(path: Path, comm: MPI.Comm) -> Tables:
     """Every section of the file, with its keys checked and spelled as in the manual. Collective."""
-    comm = lasting(comm)
+    comm = persistent_comm(comm)
     return comm.bcast(on_root(comm, lambda: _checked(read_toml(path))))
 
 
@@ -95,7 +95,7 @@ def described_options(tables: Tables) -> dict[str, Any]:
     """The keywords of `solve` that `tables` gives, free of parameters."""
     parameters = checked_parameters(tables["parameters"])
     return {
-        key: evaluated(value, key, parameters) if key in _NUMERIC_OPTIONS else value
+        key: substitute_parameters(value, key, parameters) if key in _NUMERIC_OPTIONS else value
         for key, value in tables["solve"].items()
     }
 
@@ -103,7 +103,7 @@ def described_options(tables: Tables) -> dict[str, Any]:
 def _checked(document: dict[str, Any]) -> Tables:
     # The format comes first, since a newer one may have keys that are unknown here.
     for given in (value for key, value in document.items() if _folded(key) == "format"):
-        if (number := whole_number(given, "format", 1, 10**6)) > _FORMAT:
+        if (number := checked_integer(given, "format", 1, 10**6)) > _FORMAT:
             raise InputError(
                 f"it has format {number}, and this rtpost reads format {_FORMAT}; upgrade rtpost"
             )

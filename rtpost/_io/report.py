@@ -9,13 +9,13 @@ from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtpost._driver.result import Result, Step
-from rtpost._driver.table import as_html, html_table, is_zero, window_name
-from rtpost._errors import InputError
-from rtpost._guard import guarded
+from rtpost._adapt.result import Result, Step
+from rtpost._adapt.table import as_html, html_table, is_zero, window_name
 from rtpost._io.versions import versions
-from rtpost._mesh.drafts import drafted
-from rtpost._parallel import on_root
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.files import atomic_write
+from rtpost._runtime.guard import guarded
+from rtpost._runtime.parallel import on_root
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +58,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
 def _write(path: Path, page: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with drafted(path) as draft:
+        with atomic_write(path) as draft:
             draft.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error

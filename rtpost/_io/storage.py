@@ -15,17 +15,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._driver.result import FORMAT as RECORD_FORMAT
-from rtpost._driver.result import Certificate, Result, for_keeping
-from rtpost._errors import InputError
-from rtpost._guard import guarded
+from rtpost._adapt.result import FORMAT as RECORD_FORMAT
+from rtpost._adapt.result import Certificate, Result, make_releasable
 from rtpost._io import folder as files
+from rtpost._io.folder import read_share, write_piece
 from rtpost._io.packing import packed, unpacked
 from rtpost._io.paraview import write_fields
-from rtpost._io.pieces import read_share, write_piece
 from rtpost._io.report import write_report
-from rtpost._mesh.drafts import drafted
-from rtpost._parallel import lasting, on_root, shared_errors
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.files import atomic_write
+from rtpost._runtime.guard import guarded
+from rtpost._runtime.parallel import on_root, persistent_comm, shared_errors
 
 _DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
 _MANIFEST = "manifest.json"
@@ -57,7 +57,7 @@ def claimed(folder: Path, comm: MPI.Comm) -> Iterator[None]:
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """The result that `save` or `--out` wrote to `folder`, distributed over `comm`. Collective."""
-    path, comm = Path(folder), lasting(comm)
+    path, comm = Path(folder), persistent_comm(comm)
     with guarded(comm):
         record, data, manifest = comm.bcast(on_root(comm, lambda: _committed(path)))
 
@@ -70,7 +70,7 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Res
         if proof := manifest.get("certificate"):
             contents = on_root(comm, lambda: _certificate_files(data))
             result = replace(result, certificate=Certificate(proof["statement"], contents or {}))
-        return for_keeping(result)
+        return make_releasable(result)
 
 
 def save_data(result: Result, folder: Path) -> None:
@@ -122,7 +122,7 @@ def save_views(result: Result, folder: Path) -> None:
 def add_note(folder: Path, note: str, **changes: Any) -> None:
     """Add a note to the saved result and change other fields, atomically and on this rank alone."""
     record, *_ = _committed(folder)
-    with files.writing_to(folder), drafted(folder / files.RECORD) as draft:
+    with files.writing_to(folder), atomic_write(folder / files.RECORD) as draft:
         files.write_json(draft, {**record, **changes, "notes": [*record["notes"], note]})
 
 

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from rtpost._errors import InputError
-from rtpost._limits import MAX_PROBLEM_FILE_BYTES
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.limits import MAX_PROBLEM_FILE_BYTES
 
 _STRING_OR_COMMENT = re.compile(
     r'''("""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)''', re.DOTALL

@@ -11,7 +11,7 @@ from slepc4py import SLEPc
 import dolfinx
 import numpy as np
 
-from rtpost._version import __version__
+from rtpost._runtime.version import __version__
 
 _OPTIONAL = {"gmsh": "gmsh", "h5py": "h5py", "python-flint": "flint"}  # and their modules
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rtpost._linalg.petsc import distributed_matrix
-from rtpost._parallel import lasting
+from rtpost._runtime.parallel import persistent_comm
 
 
 class SharedDofs:
@@ -28,13 +28,13 @@ class SharedDofs:
     ) -> None:
         self.phases = phases
         self.index_map = index_map
-        self.comm = lasting(index_map.comm)
+        self.comm = persistent_comm(index_map.comm)
         self.block_size = block_size
         self.cell_dofs = np.ascontiguousarray(cell_dofs, np.intp)
         self.owned = index_map.size_local * block_size
         self._vectors: dict[np.dtype, dolfinx.la.Vector] = {}
 
-    def collect(self, values: np.ndarray) -> np.ndarray:
+    def sum_from_cells(self, values: np.ndarray) -> np.ndarray:
         """For each owned dof, the sum of its entries in all cells, without their phases."""
         if self.phases is not None:
             values = values * self.phases.conj()
@@ -44,7 +44,7 @@ class SharedDofs:
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array[: self.owned].copy()
 
-    def spread(self, owned: np.ndarray) -> np.ndarray:
+    def scatter_to_cells(self, owned: np.ndarray) -> np.ndarray:
         """The (cells, n) array of the owned dofs' values."""
         values = self.with_ghosts(owned)[self.cell_dofs]
         return values if self.phases is None else values * self.phases
@@ -58,7 +58,7 @@ class SharedDofs:
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Each entry replaced by the sum over the cells that share it."""
-        return self.spread(self.collect(values))
+        return self.scatter_to_cells(self.sum_from_cells(values))
 
     def global_numbers(self) -> np.ndarray:
         """Those of the `cell_dofs`."""
@@ -83,20 +83,20 @@ class FreeDofs:
 
     def __init__(self, dofs: SharedDofs, fixed: np.ndarray) -> None:
         self.dofs = dofs
-        count = dofs.with_phases(None).collect
+        count = dofs.with_phases(None).sum_from_cells
         used = count(np.ones(fixed.shape)) > 0
         self._free = np.flatnonzero(used & (count(fixed.astype(float)) == 0))
         self.owned = len(self._free)
         self._starts = np.cumsum([0, *dofs.comm.allgather(self.owned)])
         self.size = int(self._starts[-1])
 
-    def collect(self, values: np.ndarray) -> np.ndarray:
+    def sum_from_cells(self, values: np.ndarray) -> np.ndarray:
         """For each owned free dof, the sum of its entries in all cells."""
-        return self.dofs.collect(values)[self._free]
+        return self.dofs.sum_from_cells(values)[self._free]
 
-    def spread(self, free: np.ndarray) -> np.ndarray:
+    def scatter_to_cells(self, free: np.ndarray) -> np.ndarray:
         """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
-        return self.dofs.spread(self._padded(free, 0))
+        return self.dofs.scatter_to_cells(self._padded(free, 0))
 
     def with_phases(self, phases: np.ndarray | None) -> "FreeDofs":
         """The same dofs with other `phases`."""

@@ -9,15 +9,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost._errors import SolverError
-from rtpost._linalg.defaults import Symmetry
+from rtpost._linalg.linear_solver import LinearSolver, SingularError
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, hidden_options
-from rtpost._linalg.solver import LinearSolver, SingularError
-from rtpost._parallel import total
+from rtpost._linalg.solver_options import Symmetry
+from rtpost._runtime.errors import SolverError
+from rtpost._runtime.parallel import global_sum
 
 logger = logging.getLogger("rtpost")
 
-HALF_SUFFICES = not COMPLEX_BUILD  # whether the factorisation reads only the upper triangle
+READS_UPPER_TRIANGLE = not COMPLEX_BUILD  # whether the factorisation reads only the upper triangle
 _PREFIX = "rtpost_count_"
 # Printing, orderings and memory. Other options may change what the pivots mean, or go uncounted.
 _HARMLESS = ("ksp_view", *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)))
@@ -111,7 +111,7 @@ def _same_inertia(solver: LinearSolver, matrix: PETSc.Mat, scales: np.ndarray) -
             if solver.attempt(image.array_r) < 0:
                 return False
             error.array[:] -= solver.solution
-            if total(solver.comm, np.sum(abs(scales * error.array_r) ** 2)) < _CHANCE**2:
+            if global_sum(solver.comm, np.sum(abs(scales * error.array_r) ** 2)) < _CHANCE**2:
                 return True
     return False
 

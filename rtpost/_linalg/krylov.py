@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, temporary_options
-from rtpost._parallel import offset, total
+from rtpost._runtime.parallel import global_offset, global_sum
 
 _PREFIX = "rtpost_"
 
@@ -30,7 +30,7 @@ class Operator:
     @property
     def size(self) -> int:
         """The dimension. Collective."""
-        return total(self.comm, self.owned)
+        return global_sum(self.comm, self.owned)
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, as a PETSc shell matrix calls it."""
@@ -112,12 +112,12 @@ def _whole_space(operator: Operator, size: int, known: np.ndarray | None) -> np.
     basis = np.eye(size)
     if known is not None and len(known):
         basis = scipy.linalg.null_space(np.hstack(operator.comm.allgather(known)).conj()).T
-    first = offset(operator.comm, operator.owned)
+    first = global_offset(operator.comm, operator.owned)
     return operator.comm.bcast(basis)[:, first : first + operator.owned]
 
 
 def _real_span(comm: MPI.Comm, basis: np.ndarray) -> np.ndarray:
     parts = np.concatenate([basis.real, basis.imag])
-    squares, directions = comm.bcast(np.linalg.eigh(total(comm, parts @ parts.T)))
+    squares, directions = comm.bcast(np.linalg.eigh(global_sum(comm, parts @ parts.T)))
     keep = squares > 1e-6
     return (directions[:, keep] / np.sqrt(squares[keep])).T @ parts

@@ -4,23 +4,28 @@ import ctypes
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from rtpost._errors import RtpostError
+from rtpost._runtime.errors import RtpostError
 
 COMPLEX_BUILD = np.issubdtype(PETSc.ScalarType, np.complexfloating)
-PACKAGES = {"mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}  # that the default options name
+SOLVER_PACKAGES = {
+    "mumps": "MUMPS",
+    "superlu_dist": "SuperLU_DIST",
+}  # that the default options name
 _sharing = ContextVar("sharing", default=False)
 
 
 @contextmanager
-def sharing_the_interpreter() -> Iterator[None]:
+def releasing_the_gil() -> Iterator[None]:
     """Let other threads run during `set_up` within the block. They must not use PETSc."""
     token = _sharing.set(True)
     try:
@@ -97,7 +102,7 @@ class Resources:
             self._owned.pop().destroy()
 
     @contextmanager
-    def unless_failed(self) -> Iterator[None]:
+    def destroyed_on_failure(self) -> Iterator[None]:
         """For constructors: destroy what is owned only if the block fails."""
         try:
             yield
@@ -145,3 +150,19 @@ def matrix_times(matrix: PETSc.Mat, rows: np.ndarray, *, real: bool = True) -> n
     x.destroy()
     y.destroy()
     return products
+
+
+"""The work arrays of BLAS. OpenBLAS ends the process if it finds no memory for them."""
+
+
+@cache
+def reserve_blas_buffers() -> None:
+    """Have NumPy's, SciPy's and PETSc's BLAS take them now, while there is room. They keep them."""
+    np.linalg.cholesky(np.eye(2))
+    scipy.linalg.cholesky(np.eye(2))
+    matrix = PETSc.Mat().createDense(2, array=np.eye(2, dtype=PETSc.ScalarType), comm=MPI.COMM_SELF)
+    matrix.assemble()
+    order = PETSc.IS().createStride(2, comm=MPI.COMM_SELF)
+    matrix.factorLU(order, order)
+    matrix.destroy()
+    order.destroy()

@@ -12,10 +12,8 @@ import ufl
 
 from rtpost._mesh.domain import Domain, exact_nodes, global_vertices
 from rtpost._mesh.layout import MeshArrays
-from rtpost._mesh.polynomials import (
-    simplex,
-)
-from rtpost._parallel import fetch, total
+from rtpost._mesh.primitives.reference_cell import simplex
+from rtpost._runtime.parallel import fetch_rows, global_sum
 
 MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
 
@@ -38,7 +36,7 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
     """
     points = np.ascontiguousarray(piece.points.rounded)
     dim = points.shape[1]
-    few = total(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
+    few = global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
     if (few or in_place) and comm.size > 1:
         partitioner = dolfinx.mesh.create_cell_partitioner(
@@ -47,8 +45,8 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
     origin = mesh.topology.original_cell_index
-    layout = piece.layout.moved(lambda rows: fetch(comm, rows, origin))
-    remainders = fetch(comm, piece.points.remainders, mesh.geometry.input_global_indices)
+    layout = piece.layout.moved(lambda rows: fetch_rows(comm, rows, origin))
+    remainders = fetch_rows(comm, piece.points.remainders, mesh.geometry.input_global_indices)
     return Domain(mesh, layout, remainders)
 
 

@@ -12,11 +12,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rtpost._errors import InputError
-from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.layout import GEOMETRY, SHAPE, Layout
-from rtpost._mesh.names import INTERIOR
-from rtpost._mesh.polynomials import (
+from rtpost._mesh.layout import GEOMETRY, INTERIOR, RELATIVE_GEOMETRY, Layout
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.reference_cell import (
     CellPolynomial,
     barycentric,
     edge_ends,
@@ -24,8 +22,9 @@ from rtpost._mesh.polynomials import (
     lagrange_element,
     simplex,
 )
-from rtpost._mesh.simplices import axes, check_not_degenerate
-from rtpost._parallel import anywhere, box_around, lasting, shared_errors
+from rtpost._mesh.primitives.simplices import check_not_degenerate, edge_vectors
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.parallel import global_any, global_bounding_box, persistent_comm, shared_errors
 
 
 class Domain:
@@ -44,7 +43,7 @@ class Domain:
     ) -> None:
         # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
         self._base = base
-        self._comm = lasting(base.comm)
+        self._comm = persistent_comm(base.comm)
         self._layout = layout
         # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
         # it off a slanted side. None stands for zeros.
@@ -120,7 +119,7 @@ def with_layout(domain: Domain, layout: Layout) -> Domain:
     return with_plan(result, domain._plan)
 
 
-def relabelled(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
+def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
     """The domain with these cell `labels`, of which label i is a part of the old `origins[i]`."""
     regions = tuple(
         replace(group, labels=tuple(np.flatnonzero(np.isin(origins, group.labels)).tolist()))
@@ -141,14 +140,14 @@ def plan_of(domain: Domain) -> Any:
     return domain._plan
 
 
-def as_it_stands(domain: Domain) -> Domain:
+def with_current_nodes(domain: Domain) -> Domain:
     """The domain, if a user may have moved the nodes of its `mesh` in place. Collective."""
     geometry, mesh = domain._layout.fields.get(GEOMETRY), vars(domain).get("mesh")
     moved = domain._checksum != zlib.crc32(domain._base.geometry.x)
     if geometry and domain._refinable and mesh:
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
         moved |= bool(np.any(abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)))
-    if not anywhere(domain.comm, moved):
+    if not global_any(domain.comm, moved):
         return domain
     if geometry:
         raise InputError(
@@ -193,7 +192,7 @@ def global_vertices(domain: Domain) -> np.ndarray:
     return domain._base.topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
 
 
-def summed(
+def sum_by_entity(
     mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, terms: np.ndarray | int
 ) -> np.ndarray:
     """For each local entity, the sum of the whole numbers that all ranks give for it."""
@@ -204,26 +203,26 @@ def summed(
     return sums.array.astype(np.int64)
 
 
-def outline_facets(domain: Domain) -> np.ndarray:
+def boundary_and_interface_facets(domain: Domain) -> np.ndarray:
     """Which facets (cells, dim + 1) lie on the boundary or between regions. Collective."""
     dim, layout = domain.dim, domain._layout
     facets = cell_entities(domain, dim - 1)
     labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
-    between = summed(domain._base, dim - 1, facets, labels)[facets] != 2 * labels
+    between = sum_by_entity(domain._base, dim - 1, facets, labels)[facets] != 2 * labels
     return between | (layout.facet_labels != INTERIOR)
 
 
-def exact_nodes(domain: Domain, nodes: np.ndarray) -> Doubled:
+def exact_nodes(domain: Domain, nodes: np.ndarray) -> DoubleDouble:
     """The true coordinates of some of the straight mesh's `nodes`."""
     rounded = domain._base.geometry.x.take(nodes, axis=0)[..., : domain.dim].astype(float)
     if domain._remainders is None:
-        return Doubled.of(rounded)
-    return Doubled(rounded, domain._remainders.take(nodes, axis=0))
+        return DoubleDouble.of(rounded)
+    return DoubleDouble(rounded, domain._remainders.take(nodes, axis=0))
 
 
 def has_remainders(domain: Domain) -> bool:
     """Whether some node of `domain.mesh` is rounded. Collective."""
-    return anywhere(domain.comm, domain._remainders is not None)
+    return global_any(domain.comm, domain._remainders is not None)
 
 
 def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -233,9 +232,9 @@ def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarr
 
 def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """The edges (cells, dim, dim) from each straight cell's first vertex, to a relative ε."""
-    edges = axes(corners(domain, cells))
+    edges = edge_vectors(corners(domain, cells))
     if domain._remainders is not None:
-        edges += axes(domain._remainders.take(domain._corner_nodes[cells], axis=0))
+        edges += edge_vectors(domain._remainders.take(domain._corner_nodes[cells], axis=0))
     return edges
 
 
@@ -262,7 +261,7 @@ def diameters(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.nda
     return edge_lengths(domain, cells).max(1)
 
 
-def positions(
+def physical_points(
     domain: Domain, points: np.ndarray, cells: slice | np.ndarray = slice(None)
 ) -> np.ndarray:
     """Physical coordinates (cells, points, dim) of reference points."""
@@ -277,13 +276,13 @@ def jacobians(
     """∂x/∂X as (cells, points, dim, dim); straight cells have one entry for all points."""
     if is_curved(domain):
         fields = domain._layout.fields
-        return fields.get(SHAPE, fields[GEOMETRY]).derivative(points, cells)
+        return fields.get(RELATIVE_GEOMETRY, fields[GEOMETRY]).derivative(points, cells)
     return cell_axes(domain, cells).transpose(0, 2, 1)[:, None]
 
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of the straight mesh."""
-    return box_around(domain.comm, domain._base.geometry.x[:, : domain.dim])
+    return global_bounding_box(domain.comm, domain._base.geometry.x[:, : domain.dim])
 
 
 def extent(domain: Domain) -> float:
@@ -294,3 +293,15 @@ def extent(domain: Domain) -> float:
 def largest_coordinate(domain: Domain) -> float:
     """The largest modulus of a coordinate of the straight mesh. Collective."""
     return np.max(np.abs(bounding_box(domain)))
+
+
+"""One region for each cell, for showing regions that may overlap."""
+
+
+def region_numbers(domain: Domain) -> np.ndarray:
+    """For each owned cell, the number of the least inclusive region that holds it, or else −1."""
+    layout = domain._layout
+    numbers = np.full(len(layout.cell_labels), -1, np.int64)
+    for region in sorted(layout.regions, key=lambda region: -len(region.labels)):
+        numbers[np.isin(layout.cell_labels, region.labels)] = region.number
+    return numbers

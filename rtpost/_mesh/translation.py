@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._errors import blamed_on
-from rtpost._mesh.displacement import inexact
+from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, corners
-from rtpost._mesh.doubled import Doubled
-from rtpost._mesh.layout import GEOMETRY, SHAPE, MeshArrays, Projection, TrueGeometry
-from rtpost._mesh.simplices import check_not_degenerate
-from rtpost._parallel import shared_errors
+from rtpost._mesh.layout import GEOMETRY, RELATIVE_GEOMETRY, MeshArrays, Projection, TrueGeometry
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.simplices import check_not_degenerate
+from rtpost._runtime.errors import blamed_on
+from rtpost._runtime.parallel import shared_errors
 
 
-def translated(domain: Domain, shift: Doubled) -> Domain:
+def translated(domain: Domain, shift: DoubleDouble) -> Domain:
     """The domain with `shift` added to its points. Collective.
 
     Vertices keep the remainders of the sums. The nodes of curved cells have none, so their
@@ -27,14 +27,16 @@ def translated(domain: Domain, shift: Doubled) -> Domain:
     piece = to_arrays(domain)
     fields, model = dict(piece.layout.fields), piece.layout.model
     if curved := fields.get(GEOMETRY):
-        fields.setdefault(SHAPE, replace(curved, values=curved.values - curved.values[:, :1]))
-        fields[GEOMETRY] = replace(curved, values=(Doubled.of(curved.values) + shift).rounded)
+        fields.setdefault(
+            RELATIVE_GEOMETRY, replace(curved, values=curved.values - curved.values[:, :1])
+        )
+        fields[GEOMETRY] = replace(curved, values=(DoubleDouble.of(curved.values) + shift).rounded)
     layout = replace(piece.layout, fields=fields, model=model and _Translated(model, shift.rounded))
     with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
         check_not_degenerate(corners(domain) + shift.rounded)
     moved = MeshArrays(piece.points + shift, piece.cells, layout)
     domain = distribute(domain.comm, moved, in_place=True)
-    return inexact(domain) if curved else domain
+    return with_rounded_nodes(domain) if curved else domain
 
 
 @dataclass(frozen=True, eq=False)

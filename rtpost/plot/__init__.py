@@ -11,12 +11,10 @@ A 3D domain is shown from outside, cut open where that helps, or as the slice th
 In 1D, functions are curves.
 """
 
-from rtpost.plot._bands import bands
-from rtpost.plot._cells import indicators, mesh
-from rtpost.plot._fields import flux, mode, modes
-from rtpost.plot._history import convergence, effectivity
-from rtpost.plot._spectrum import spectrum
-from rtpost.plot._tables import table
+from rtpost.plot._convergence import convergence, effectivity, table
+from rtpost.plot._meshes import indicators, mesh
+from rtpost.plot._modes import flux, mode, modes
+from rtpost.plot._spectrum import bands, spectrum
 
 __all__ = [
     "bands",

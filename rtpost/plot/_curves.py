@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rtpost._errors import InputError
-from rtpost._mesh.domain import Domain, bounding_box, corners, outline_facets
-from rtpost._points.evaluation import Probe
-from rtpost.plot._canvas import BLUE, GREY, INK, RED
+from rtpost._mesh.domain import Domain, boundary_and_interface_facets, bounding_box, corners
+from rtpost._mesh.functions.evaluation import LocatedPoints
+from rtpost._runtime.errors import InputError
+from rtpost.plot._figure import BLUE, GREY, INK, RED
 
 PANEL = (3.4, 2.1)  # inches, for one of several
 
@@ -19,7 +19,7 @@ _IN_CELLS = np.array([1e-4, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1 - 1e-
 _MOST_INTERFACES = 60
 
 
-class Line:
+class LineView:
     """Points along `domain`, which crowd where its cells do. Collective; only rank 0 can draw."""
 
     def __init__(self, domain: Domain, plane: object) -> None:
@@ -31,8 +31,10 @@ class Line:
         own = (some[:, :1] + np.diff(some) * _IN_CELLS).ravel()
         even = np.linspace(self._low, self._high, _EVEN_POINTS)
         self.x = np.unique(np.concatenate([even, *comm.allgather(own)]))
-        self._probe = Probe(domain.mesh, self.x[: None if comm.rank == 0 else 0, None])
-        outline = np.unique(np.concatenate(comm.allgather(ends[:, ::-1][outline_facets(domain)])))
+        self._probe = LocatedPoints(domain.mesh, self.x[: None if comm.rank == 0 else 0, None])
+        outline = np.unique(
+            np.concatenate(comm.allgather(ends[:, ::-1][boundary_and_interface_facets(domain)]))
+        )
         self._interfaces = outline[1:-1] if len(outline) <= _MOST_INTERFACES else outline[:0]
 
     def values(self, function: Any) -> np.ndarray:

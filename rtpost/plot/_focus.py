@@ -13,19 +13,18 @@ from rtpost._mesh.domain import (
     corners,
     is_curved,
     layout_of,
-    positions,
+    physical_points,
+    region_numbers,
 )
-from rtpost._mesh.names import INTERIOR
-from rtpost._mesh.polynomials import barycentric
-from rtpost._mesh.regions import region_numbers
-from rtpost._parallel import box_around, gathered, largest, total
-from rtpost._points.locating import cell_maps
-from rtpost._points.sampler import Sampler
-from rtpost._points.subdivision import subdivision
+from rtpost._mesh.functions.evaluation import CellSampler
+from rtpost._mesh.functions.point_location import cell_maps
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.primitives.reference_cell import barycentric, subdivision
+from rtpost._runtime.parallel import allgather_rows, global_bounding_box, global_max, global_sum
 
 type Point = tuple[float, ...]
 
-AWAY = -np.array([12, 8, 7]) / 257**0.5  # the direction in which a solid is seen
+VIEW_DIRECTION = -np.array([12, 8, 7]) / 257**0.5  # the direction in which a solid is seen
 
 _SAMPLES = 100_000  # about so many in all, and at least each cell's vertices
 _FAINT = 0.05  # of its peak: below this a mode has died away
@@ -58,13 +57,13 @@ def on_regions(domain: Domain) -> Focus:
     numbers, volumes = region_numbers(domain), cell_volumes(domain)
     moments = volumes[:, None] * np.insert(corners(domain).mean(1), 0, 1, axis=1)
     sums = [moments[numbers == region.number].sum(0) for region in layout_of(domain).regions]
-    volume, *moment = min(tuple(one) for one in total(domain.comm, np.array(sums)) if one[0])
+    volume, *moment = min(tuple(one) for one in global_sum(domain.comm, np.array(sums)) if one[0])
     return replace(whole, cut=tuple(np.divide(moment, volume)))
 
 
 def node_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of the nodes, also of curved cells. Collective."""
-    return box_around(domain.comm, domain.mesh.geometry.x[:, : domain.dim])
+    return global_bounding_box(domain.comm, domain.mesh.geometry.x[:, : domain.dim])
 
 
 def foci(domain: Domain, modes: Sequence[dolfinx.fem.Function], *, zoom: bool) -> list[Focus]:
@@ -76,17 +75,17 @@ def foci(domain: Domain, modes: Sequence[dolfinx.fem.Function], *, zoom: bool) -
     whole, maps = Focus.whole(domain), cell_maps(domain.mesh)
     parts = int(np.clip((_SAMPLES / domain.cells) ** (1 / domain.dim), 1, 12))
     reference = subdivision(domain.dim, parts)[0]
-    x = positions(domain, reference)
+    x = physical_points(domain, reference)
     spacing = np.ptp(x, axis=1) / parts
     in_sight = _facing_viewer(domain, reference) if domain.dim == 3 else None
     boxes, found = [], []
     for mode in modes:
-        sizes = abs(Sampler(mode, maps).in_every_cell(reference))
-        peak = largest(domain.comm, sizes)
+        sizes = abs(CellSampler(mode, maps).in_every_cell(reference))
+        peak = global_max(domain.comm, sizes)
         lit = np.nonzero(sizes >= _FAINT * peak)
         around = np.concatenate([x[lit] + sign * spacing[lit[0]] / 2 for sign in (-1, 1)])
-        boxes.append(box_around(domain.comm, around))
-        hidden = in_sight is not None and largest(domain.comm, sizes[in_sight]) < peak / 2
+        boxes.append(global_bounding_box(domain.comm, around))
+        hidden = in_sight is not None and global_max(domain.comm, sizes[in_sight]) < peak / 2
         found.append(
             replace(whole, cut=_farthest_peak(domain, x, sizes, whole) if hidden else None)
         )
@@ -114,7 +113,9 @@ def _zoomed(whole: Focus, low: np.ndarray, high: np.ndarray) -> Focus:
 
 def _facing_viewer(domain: Domain, reference: np.ndarray) -> np.ndarray:
     """Which samples (cells, points) lie on a part of the boundary that is turned to the viewer."""
-    inwards = AWAY @ np.linalg.inv(cell_axes(domain))  # how the reference coordinates change
+    inwards = VIEW_DIRECTION @ np.linalg.inv(
+        cell_axes(domain)
+    )  # how the reference coordinates change
     facing = np.insert(inwards, 0, -inwards.sum(1), axis=1) > 0
     facets = facing & (layout_of(domain).facet_labels != INTERIOR)
     return facets @ (barycentric(reference) < 1e-9).T
@@ -122,8 +123,8 @@ def _facing_viewer(domain: Domain, reference: np.ndarray) -> np.ndarray:
 
 def _farthest_peak(domain: Domain, x: np.ndarray, sizes: np.ndarray, whole: Focus) -> Point:
     """Of equal peaks, this is the one at which a cut opens most of the domain."""
-    depths = (x - whole.high) / np.subtract(whole.high, whole.low) @ AWAY
+    depths = (x - whole.high) / np.subtract(whole.high, whole.low) @ VIEW_DIRECTION
     scores = (sizes * (1 + 0.05 * depths)).ravel()
     best = np.argsort(scores)[-1:]
-    scores, points = gathered(domain.comm, scores[best], x.reshape(-1, 3)[best])
+    scores, points = allgather_rows(domain.comm, scores[best], x.reshape(-1, 3)[best])
     return tuple(points[scores.argmax()])

@@ -7,13 +7,18 @@ import dolfinx
 import numpy as np
 
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.polynomials import barycentric
-from rtpost._parallel import to_root
-from rtpost._points.locating import POINTS_AT_ONCE, cell_maps, deepest, mapped, sketch
-from rtpost._points.sampler import Sampler
+from rtpost._mesh.functions.evaluation import CellSampler
+from rtpost._mesh.functions.point_location import (
+    POINTS_AT_ONCE,
+    cell_maps,
+    deepest_hits,
+    low_degree_maps,
+    map_reference_points,
+)
+from rtpost._mesh.primitives.reference_cell import barycentric
+from rtpost._runtime.parallel import gather_rows
 from rtpost.plot._focus import Focus
-from rtpost.plot._lines import Cut
-from rtpost.plot._surfaces import Triangles, in_section, on_boundary
+from rtpost.plot._sections import Cut, Triangles, in_section, on_boundary
 
 _PAIRS_AT_ONCE = 500_000  # of a triangle and a pixel
 _FACET_NORMALS = np.vstack([np.ones(3), -np.eye(3)])  # of the reference cell
@@ -44,7 +49,7 @@ class Rays:
     """
 
     def __init__(self, domain: Domain, focus: Focus, camera: Camera) -> None:
-        self._comm, self._maps = domain.comm, sketch(cell_maps(domain.mesh))
+        self._comm, self._maps = domain.comm, low_degree_maps(cell_maps(domain.mesh))
         self._count = np.prod(camera.shape) if domain.comm.rank == 0 else 0
         planes, entered, starts, ends = _entries(focus, camera)
         rows = [np.empty((0, 7))]  # the pixel, the depth, the cell, reference X, and the surface
@@ -58,15 +63,15 @@ class Rays:
                 rows.append(found[through[found[:, 0].astype(int)]])
         own = _nearest(np.concatenate(rows))
         self._cells, self._reference = own[:, 2].astype(int), own[:, 3:6]
-        pixels, depths = to_root(self._comm, own[:, :2]).T
-        self._seen = deepest(pixels, -depths)
+        pixels, depths = gather_rows(self._comm, own[:, :2]).T
+        self._seen = deepest_hits(pixels, -depths)
         self._pixels = pixels[self._seen].astype(int)
         self.depths = self._by_pixel(own[:, 1])
         self.normals = self._by_pixel(self._normals(own[:, 6].astype(int)))
 
     def values(self, function: dolfinx.fem.Function) -> np.ndarray:
         """A function on the mesh, for each pixel."""
-        return self._by_pixel(Sampler(function, self._maps).at(self._cells, self._reference))
+        return self._by_pixel(CellSampler(function, self._maps).at(self._cells, self._reference))
 
     def cellwise(self, values: np.ndarray) -> np.ndarray:
         """Numbers that are given for each owned cell, for each pixel."""
@@ -74,14 +79,16 @@ class Rays:
 
     def _by_pixel(self, own: np.ndarray) -> np.ndarray:
         result = np.full((self._count, *own.shape[1:]), np.nan * own.dtype.type(1))
-        result[self._pixels] = to_root(self._comm, own)[self._seen]
+        result[self._pixels] = gather_rows(self._comm, own)[self._seen]
         return result
 
     def _normals(self, surfaces: np.ndarray) -> np.ndarray:
         """A surface is a facet's number, or for a section −1 less the axis."""
         normals, facets = np.eye(3)[(-1 - surfaces).clip(0)], np.flatnonzero(surfaces >= 0)
         for some in np.array_split(facets, len(facets) // POINTS_AT_ONCE + 1):
-            _, jacobians = mapped(self._maps, self._cells[some], self._reference[some])
+            _, jacobians = map_reference_points(
+                self._maps, self._cells[some], self._reference[some]
+            )
             # Unlike an inverse, these exist for a cell that rounding has made flat.
             cofactors = np.cross(jacobians[..., [1, 2, 0]], jacobians[..., [2, 0, 1]], axis=1)
             cofactors[np.linalg.det(jacobians) < 0] *= -1
@@ -129,4 +136,4 @@ def _met(triangles: Triangles, camera: Camera, surface: int) -> Iterator[np.ndar
 
 
 def _nearest(rows: np.ndarray) -> np.ndarray:
-    return rows[deepest(rows[:, 0], -rows[:, 1])]
+    return rows[deepest_hits(rows[:, 0], -rows[:, 1])]

@@ -7,16 +7,20 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from rtpost._driver.quantity import Quantity
-from rtpost._driver.result import Result, numbered
-from rtpost._driver.table import window_name
-from rtpost._driver.window_keys import SELECTORS
-from rtpost._guard import guarded
-from rtpost.plot._canvas import (
+from rtpost._adapt.quantity import Quantity
+from rtpost._adapt.result import Result, modes_by_index
+from rtpost._adapt.table import inner_ends, window_name
+from rtpost._adapt.window import SELECTORS
+from rtpost._api.bands import Bands
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.guard import guarded
+from rtpost.plot._figure import (
     BLUE,
     CHART_SIZE,
     GREY,
     INK,
+    ORANGE,
+    SAND,
     File,
     colour_bar,
     comm_of,
@@ -48,7 +52,7 @@ class _Shown:
 
     def __init__(self, result: Result) -> None:
         settings, modes = result.settings, result.modes
-        self.numbers = np.array(list(numbered(result)), int)
+        self.numbers = np.array(list(modes_by_index(result)), int)
         self.windowed = bool(settings.keys() & {*SELECTORS})
         self.bounded = result.bounds != "none"
         self.values, self.errors, self.label = result.eigenvalues, result.errors, "eigenvalue"
@@ -119,3 +123,40 @@ def _decades(errors: np.ndarray) -> tuple[float, float]:
     known = errors[(errors > 0) & np.isfinite(errors)]
     exponents = np.floor(np.log10(known if len(known) else [1e-16]))
     return 10 ** exponents.min(), 10 ** (exponents.max() + 1)
+
+
+"""The band diagram."""
+
+
+def bands(bands: Bands, *, ax: Axes | None = None, path: File | None = None) -> Figure | None:
+    """Each band over the length of the path, or its real part, with the `gaps` shaded."""
+    if not isinstance(bands, Bands):
+        raise InputError(f"this picture needs what `bands` returns, not {type(bands).__name__}")
+    steps = np.linalg.norm(np.diff(bands.points, axis=0), axis=1)
+    along, values = np.append(0, np.cumsum(steps)), bands.values
+    label = Quantity.from_settings(bands[0].settings).label
+
+    def draw(ax: Axes) -> None:
+        ax.plot(along, values.real, "o-", color=BLUE, linewidth=1.2, markersize=2.5, clip_on=False)
+        for gap in bands.gaps:
+            low, high = gap.bottom[1], gap.top[0]
+            ax.axhspan(low, high, color=SAND, linewidth=0)
+            if high - low > 0.05 * (np.nanmax(values) - np.nanmin(values)):
+                place, text = (
+                    (0.5, (low + high) / 2),
+                    "gap from {} to {}".format(*inner_ends(low, high, 5)),
+                )
+                where = "axes fraction", "data"
+                note = ax.annotate(text, place, xycoords=where, ha="center", va="center")
+                note.set(color=ORANGE, bbox={"color": SAND, "pad": 0})  # hides the grid's lines
+        if bands.labels:
+            ax.set_xticks(along[list(bands.labels)], bands.labels.values(), parse_math=False)
+            ax.grid(axis="x", color=GREY, linewidth=0.6)
+        else:
+            ax.set_xlabel("distance along the path of Bloch vectors")
+        ax.set_ylabel(f"Re {label}" if np.iscomplexobj(values) else label)
+        ax.margins(x=0)
+        ax.set_title("Bands" if bands.converged else "Bands (tolerance not met)", size="medium")
+
+    with guarded(comm := bands[0].domain.comm):
+        return picture(comm, draw, CHART_SIZE, ax, path)

@@ -1,0 +1,222 @@
+"""What the public steps return. Each holds an inner record, which stays private."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from rtpost._adapt.equation import Enclosure
+from rtpost._adapt.options import ENGINES, element_for, estimator_for
+from rtpost._adapt.refinement.marking import marked
+from rtpost._adapt.values import checked_fraction, checked_integer, checked_keyword
+from rtpost._mesh.curved.fitting import refit_if_possible
+from rtpost._mesh.domain import owned_cells, topology_of
+from rtpost._mesh.functions.fields import to_functions
+from rtpost._mesh.refinement.bisection import (
+    as_refinable,
+    rebalanced,
+    split_cells,
+    uniformly_refined,
+)
+from rtpost._runtime.errors import InputError, SolverError
+from rtpost._runtime.guard import guarded
+from rtpost._runtime.limits import MARKINGS, MAX_COUNT, MAX_UNKNOWNS, SOLVERS
+from rtpost._runtime.parallel import fetch_rows, global_any
+from rtpost._scalar.bounds.comparison import squeezed
+from rtpost._scalar.bounds.enclosure import Encloser
+from rtpost._scalar.estimates import Estimates, estimate_errors
+from rtpost._scalar.postprocess import Improvement, postprocess_pairs
+from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
+from rtpost._scalar.problem.support import Specialty, obstacle, refuse
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """The discrete eigenpairs (λₕ, pₕ, uₕ), by increasing real part, with (ρpₕ, pₕ) = 1.
+
+    Attributes:
+        problem: The problem that they belong to.
+        eigenvalues: λₕ, which is no bound; complex if any is.
+        unknowns: The dimension of the method's space, flux plus scalar.
+        notes: What the user should know about them.
+    """
+
+    problem: Problem
+    eigenvalues: np.ndarray
+    unknowns: int
+    notes: tuple[str, ...]
+    _pairs: DiscreteEigenpairs = field(repr=False)
+
+    def eigenfunctions(self) -> list[dolfinx.fem.Function]:
+        """Each pₕ. Collective."""
+        return to_functions(self.problem.domain, self._pairs.fields.p, "p")
+
+    def fluxes(self) -> list[dolfinx.fem.Function]:
+        """Each uₕ, for a mixed element. Collective."""
+        if self._pairs.fields.u is None:
+            raise InputError("element 'lagrange' has no flux of its own; postprocess it first")
+        return to_functions(self.problem.domain, self._pairs.fields.u, "u")
+
+
+@dataclass(frozen=True, eq=False)
+class Improved:
+    """Conforming functions ψ, one for each discrete eigenpair, and the eigenvalues that they give.
+
+    Attributes:
+        pairs: The discrete eigenpairs.
+        eigenvalues: λ̂ₕ, the Ritz values on the span of the ψ's. For a self-adjoint problem they
+            are upper bounds. A very coarse mesh may give fewer of them than there are pairs.
+        quotients: Each ψ's own Rayleigh quotient, as the papers define λ̂ₕ. A Bank–Weiser
+            correction that would overshoot is damped first.
+    """
+
+    pairs: Eigenpairs
+    eigenvalues: np.ndarray
+    quotients: np.ndarray
+    _improvement: Improvement = field(repr=False)
+
+    def eigenfunctions(self, count: int | None = None) -> list[dolfinx.fem.Function]:
+        """The first `count` Ritz functions; ρ-orthonormal if self-adjoint. Collective."""
+        return self._improvement.eigenfunctions(slice(count), self._improvement.pairs.element)
+
+    def fluxes(self, count: int | None = None) -> list[dolfinx.fem.Function]:
+        """The H(div) fluxes that go with `eigenfunctions`. Collective."""
+        return self._improvement.fluxes(slice(count), self._improvement.pairs.element)
+
+    def psi(self) -> list[dolfinx.fem.Function]:
+        """Each ψ as the papers define it, neither normalised nor combined. Collective."""
+        return to_functions(self.pairs.problem.domain, self._improvement.psi, "psi")
+
+
+def pairs_of(pairs: Eigenpairs) -> DiscreteEigenpairs:
+    """The record behind `pairs`."""
+    return pairs._pairs
+
+
+def improvement_of(improved: Improved) -> Improvement:
+    """The record behind `improved`."""
+    return improved._improvement
+
+
+"""The steps of the adaptive loop, for writing another loop. All are collective."""
+
+
+def eigenpairs(
+    problem: Problem, *, count: int = 1, element: str = "rt", order: int = 1, solver: str = "hybrid"
+) -> Eigenpairs:
+    """The lowest `count` discrete eigenpairs on the problem's mesh. Keywords are as in `solve`."""
+    with guarded(problem.domain.comm):
+        statement = scalar_problem_of(problem).as_it_stands()
+        chosen = element_for(statement, element, order)
+        count = checked_integer(count, "count", 1, MAX_COUNT)
+        engine = ENGINES[checked_keyword(solver, "solver", SOLVERS)]
+        pairs = lowest_eigenpairs(engine, statement, chosen, count)
+        problem = with_scalar_problem(problem, statement)
+        return Eigenpairs(problem, pairs.eigenvalues, pairs.unknowns, pairs.notes, pairs)
+
+
+def postprocess(pairs: Eigenpairs) -> Improved:
+    """Improve `pairs`: by a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}, or by Bank–Weiser for "lagrange"."""
+    with guarded(pairs.problem.domain.comm):
+        found = postprocess_pairs(pairs_of(pairs))
+        return Improved(pairs, found.eigenvalues, found.quotients, found)
+
+
+def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
+    """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
+    inner = pairs_of(pairs)
+    refuse(inner.problem, "vertex_averages", Specialty.PERIODIC)
+    averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
+    return to_functions(pairs.problem.domain, averages, "average")
+
+
+def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
+    """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
+    with guarded(improved.pairs.problem.domain.comm):
+        inner = improvement_of(improved)
+        estimator = estimator_for(inner.pairs.problem, inner.pairs.element, estimator)
+        estimates = estimate_errors(inner, estimator)
+        squeeze = squeezed(inner, len(inner.eigenvalues), estimator)
+        return squeeze.estimates(estimates) if squeeze else estimates
+
+
+def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
+    """Enclose the first `count` eigenvalues; by default, as many as `improved` has.
+
+    The bounds are sharpest and cheapest when a gap follows them. So compute a few more eigenpairs
+    than `count`, to let the next gap be seen. Raises `InputError` if the theory does not apply.
+    """
+    inner = improvement_of(improved)
+    problem, values = inner.pairs.problem, inner.eigenvalues
+    with guarded(problem.domain.comm):
+        if reason := obstacle(problem):
+            raise InputError(f"no bounds are known when {reason}")
+        count = checked_integer(len(values) if count is None else count, "count", 1, len(values))
+        estimator = estimator_for(problem, inner.pairs.element, None)
+        squeeze = squeezed(inner, count, estimator)
+        errors = ((squeeze and squeeze.below_estimates) or estimate_errors(inner, estimator)).errors
+        encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS, errors)
+        encloser.find_separators(errors, thorough=True)
+        found = encloser.enclosure(np.zeros(count), at_any_width=not encloser.has_separators)
+        if not found:
+            raise SolverError(
+                "the mesh is too coarse for bounds with these coefficients; refine it"
+            )
+        return Enclosure(
+            np.minimum(found.lower[:count], values[:count]),
+            np.maximum(found.upper[:count], values[:count]),
+            found.kind,
+            found.allowance[:count],
+            found.indicators[:count],
+        )
+
+
+def mark(
+    problem: Problem, indicators: Any, *, marking: str = "dorfler", theta: float = 0.5
+) -> np.ndarray:
+    """Flags for this rank's cells to refine, chosen across all ranks.
+
+    `indicators` are squares, by cell or as (modes, cells), which are then summed over the modes.
+    "maximum" flags η_K ≥ θ max η_K, and "dorfler" the fewest cells with Σ η_K² ≥ θ η².
+    """
+    comm = problem.domain.comm
+    with guarded(comm):
+        squares = _by_cell(
+            problem, np.atleast_2d(np.asarray(indicators, float)).sum(0), "indicators"
+        )
+        if global_any(comm, ~((squares >= 0) & np.isfinite(squares))):
+            raise InputError("indicators must be finite and not negative")
+        theta = checked_fraction(theta, "theta", up_to_one=True)
+        return marked(comm, squares, checked_keyword(marking, "marking", MARKINGS), theta)
+
+
+def refine(problem: Problem, marked: Any = None) -> Problem:
+    """The same problem on a finer, rebalanced mesh, with the cells that `marked` flags split.
+
+    By default every cell is. Names, curved cells and coefficients carry over.
+    """
+    with guarded(problem.domain.comm):
+        statement = scalar_problem_of(problem).as_it_stands()
+        given = statement.domain
+        if marked is None:
+            return with_scalar_problem(
+                problem, statement.on(refit_if_possible(uniformly_refined(given)))
+            )
+        flags = np.asarray(marked)
+        if global_any(given.comm, flags.dtype != bool):
+            raise InputError("marked must hold a boolean for each cell, as `mark` returns")
+        flags = _by_cell(problem, flags, "marked")
+        domain = as_refinable(given)
+        if domain is not given:
+            flags = fetch_rows(given.comm, flags, topology_of(domain).original_cell_index)
+        finer = refit_if_possible(split_cells(domain, flags)[0])
+        return with_scalar_problem(problem, statement.on(rebalanced(finer)))
+
+
+def _by_cell(problem: Problem, values: np.ndarray, name: str) -> np.ndarray:
+    if global_any(problem.domain.comm, values.shape != (owned_cells(problem.domain),)):
+        raise InputError(f"{name} must have one entry for each cell that this rank owns")
+    return values

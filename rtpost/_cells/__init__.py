@@ -1,1 +1,0 @@
-"""What the coefficients and the geometry say about each cell, before any solve."""

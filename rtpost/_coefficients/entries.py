@@ -1,0 +1,130 @@
+"""A coefficient's entries, read from any of the forms that users give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from rtpost._coefficients.formulas.parser import Formula, Parameters, as_number
+from rtpost._coefficients.formulas.ufl_expressions import Expression
+from rtpost._coefficients.sites import SamplePoints
+from rtpost._mesh.domain import Domain, is_curved
+from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
+from rtpost._mesh.primitives.reference_cell import CellPolynomial
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.parallel import global_any
+
+_PIOLA_DEGREE = 9  # for RT and the like, which are no polynomials on curved cells
+
+type _Entry = float | complex | Callable[[SamplePoints], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class UflEntry:
+    """An entry that the user has `given` in UFL. `keys` name its functions' copies in a domain."""
+
+    given: ufl.core.expr.Expr
+    expression: Expression
+    keys: dict[Any, str]
+
+    def __call__(self, site: Any) -> Any:
+        return self.expression(
+            site.x if self.expression.uses_coordinate else None,
+            lambda function: site.field(self.keys[function], function.ufl_shape),
+        )
+
+
+class EntryReader:
+    """Reads the values given for one coefficient, and notes what they need.
+
+    `fields` and `cellwise_constant` are as in `Coefficient`, for all that has been read.
+    """
+
+    def __init__(self, name: str, domain: Domain, parameters: Parameters | None) -> None:
+        self._name, self._domain, self._parameters = name, domain, parameters
+        self.fields: dict[str, CellPolynomial] = {}
+        self.cellwise_constant = True
+        self._keys: dict[Any, str] = {}
+
+    def entries(self, given: Any) -> np.ndarray:
+        """An array in the shape of `given`, of numbers and functions of a site."""
+        if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+            given = _call(given, self._domain)
+        if isinstance(given, ufl.core.expr.Expr) and given.ufl_shape:
+            height, *widths = given.ufl_shape
+            given = [given[(row, ...) if widths else row] for row in range(height)]
+        if isinstance(given, np.ndarray):
+            given = given.tolist()
+        if not isinstance(given, list | tuple):
+            entry = np.empty((), object)
+            entry[()] = self._entry(given)
+            return entry
+        rows = [self.entries(row) for row in given[:4]]
+        if len({row.shape for row in rows}) != 1 or len(given) > 3:
+            raise InputError("its rows must have the same length, which is the dimension")
+        return np.stack(rows)
+
+    def _entry(self, given: Any) -> _Entry:
+        if isinstance(given, ufl.core.expr.Expr):
+            return self._from_ufl(given)
+        if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
+            if formula.axes > self._domain.dim:
+                raise InputError(
+                    f"{given!r} uses {'xyz'[formula.axes - 1]}, but {_lacking(self._domain)}"
+                )
+            self.cellwise_constant = False
+            return lambda site: formula(site.x)
+        return as_number(given, "its value", self._parameters)
+
+    def _from_ufl(self, given: ufl.core.expr.Expr) -> _Entry:
+        expression, keys = Expression(given), self._keys
+        for function in expression.functions:
+            if function not in keys:
+                keys[function] = key = f"{self._name}:{len(keys)}"
+                self.fields[key] = _cell_polynomial(function, self._domain)
+                self.cellwise_constant &= self.fields[key].degree == 0
+        if expression.axes > self._domain.dim:
+            raise InputError(f"it uses x[{expression.axes - 1}], but {_lacking(self._domain)}")
+        self.cellwise_constant &= not expression.uses_coordinate
+        return UflEntry(given, expression, keys)
+
+
+def _lacking(domain: Domain) -> str:
+    return f"the domain is {'one' if domain.dim == 1 else 'two'}-dimensional"
+
+
+def _call(function: Callable[[Any], Any], domain: Domain) -> Any:
+    try:
+        return function(ufl.SpatialCoordinate(domain.mesh))
+    except Exception as error:
+        raise InputError(
+            f"its function raised {type(error).__name__}: {error}. "
+            "It receives the UFL coordinate x, so use ufl.sin and the like, not NumPy's"
+        ) from error
+
+
+def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
+    if (
+        not isinstance(function, dolfinx.fem.Function)
+        or function.function_space.mesh is not domain.mesh
+    ):
+        raise InputError("a Function must live on the problem's own mesh")
+    element = function.ufl_element()
+    unusual = element.is_quadrature or element.is_mixed or element.is_symmetric
+    if unusual or element.polyset_type != basix.PolysetType.standard:
+        raise InputError("a Function must not be in a quadrature, mixed, symmetric or macro space")
+    degree, shape = element.embedded_superdegree, function.ufl_shape
+    if is_curved(domain) and element.map_type != basix.MapType.identity:
+        degree = max(degree, _PIOLA_DEGREE)
+    space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
+    broken = dolfinx.fem.Function(space, dtype=function.dtype)
+    broken.interpolate(function)
+    values = to_cell_coefficients(broken)
+    if not global_any(domain.comm, values.imag):
+        values = values.real
+    nodes = space.dofmap.list.shape[1]
+    return CellPolynomial(degree, values.reshape(len(values), nodes, space.dofmap.bs))

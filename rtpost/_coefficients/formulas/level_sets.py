@@ -1,0 +1,249 @@
+"""Where a formula's comparisons change their answers, found in closed form so that none is missed.
+
+A value is described by its *branches*: smooth functions, one of which it equals at each point. A
+branch gives the cuts on which it takes a given value, or raises `UnknownError`.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from rtpost._coefficients.formulas.expression_graph import KINKS, STEPS, Call
+from rtpost._geometry.shapes.bodies import Cut, Plane, Quadric
+
+_MAX_BRANCHES = 256
+_MAX_PERIODS = 100
+
+
+class UnknownError(Exception):
+    """A level set is not made of cuts, or they cannot be found."""
+
+
+@dataclass(frozen=True)
+class _Polynomial:
+    """Of degree 2 at most. Its terms are the axes that they multiply, and exact factors."""
+
+    terms: frozenset[tuple[tuple[int, ...], Fraction]]
+    factors: tuple["_Polynomial", ...] = field(default=(), compare=False)  # if it is a product
+
+    @classmethod
+    def summed(cls, terms: Iterable[tuple[tuple[int, ...], Fraction]]) -> "_Polynomial":
+        sums: dict[tuple[int, ...], Fraction] = {}
+        for axes, factor in terms:
+            key = tuple(sorted(axes))
+            sums[key] = sums.get(key, Fraction(0)) + factor
+        return cls(frozenset(term for term in sums.items() if term[1]))
+
+    @property
+    def degree(self) -> int:
+        return max((len(axes) for axes, _ in self.terms), default=0)
+
+    def factor(self, *axes: int) -> Fraction:
+        return dict(self.terms).get(tuple(sorted(axes)), Fraction(0))
+
+    def level(self, value: float, bounds: np.ndarray) -> set[Cut]:
+        if self.factors and value == 0:
+            return set().union(*(one.level(0.0, bounds) for one in self.factors))
+        axes = range(bounds.shape[1])
+        slopes, rest = [self.factor(a) for a in axes], Fraction(value) - self.factor()
+        if self.degree < 2:
+            return {_plane(slopes, rest)} if self.degree else set()
+        squares = [[self.factor(a, b) / (1 if a == b else 2) for b in axes] for a in axes]
+        lead = max(axes, key=lambda a: abs(squares[a][a]))
+        if not (weight := squares[lead][lead]):
+            raise UnknownError
+        normal = [entry / weight for entry in squares[lead]]
+        if all(
+            squares[a][b] == weight * normal[a] * normal[b]
+            and slopes[a] == slopes[lead] * normal[a]
+            for a, b in product(axes, axes)
+        ):
+            middle = -slopes[lead] / weight / 2
+            square = rest / weight + middle**2
+            half = Fraction(math.sqrt(abs(square)))
+            return {_plane(normal, middle + side * half) for side in (-1, 1) if square >= 0}
+        weights = [squares[a][a] / weight for a in axes]
+        mixed = any(squares[a][b] for a, b in product(axes, axes) if a != b)
+        unbounded = any(
+            w < 0 or (slope and not w) for w, slope in zip(weights, slopes, strict=True)
+        )
+        if mixed or unbounded or (len(axes) == 3 and not {*weights} <= {0, 1}):
+            raise UnknownError
+        centre = [w and -slope / weight / w / 2 for w, slope in zip(weights, slopes, strict=True)]
+        square = rest / weight + sum(w * x**2 for w, x in zip(weights, centre, strict=True))
+        if square <= 0:
+            return set()
+        reach = (math.sqrt(square / w) if w else math.inf for w in weights)
+        return {Quadric(tuple(map(float, centre)), tuple(reach))}
+
+
+@dataclass(frozen=True, eq=False)
+class _Composed:
+    """Any other branch. `level` takes the value and the domain's bounds."""
+
+    level: Callable[[float, np.ndarray], set[Cut]]
+
+
+type _Branch = _Polynomial | _Composed
+
+
+@dataclass(frozen=True)
+class _Value:
+    branches: frozenset[_Branch]
+    jumps: frozenset[Cut] = frozenset()
+
+
+def questions(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
+    """The cuts, where known, of the steps in the `result` and of the kinks that no step hides."""
+    values: dict[Call, _Value] = {}
+    found: dict[Call, set[Cut]] = {}
+    unknown = suppress(UnknownError, KeyError, ArithmeticError, ValueError)
+
+    def operands(call: Call) -> list[_Value]:
+        return [values[one] if isinstance(one, Call) else _number(one) for one in call.operands]
+
+    for call in result.needs():
+        with unknown:
+            if call.function in (*STEPS, *KINKS):
+                given = operands(call)
+                excess = _applied(np.subtract, given) if len(given) == 2 else given[0]
+                levels = [one.level(0.0, bounds) for one in excess.branches]
+                found[call] = set(excess.jumps).union(*levels)
+        with unknown:
+            if call.function is None:
+                values[call] = _Value(
+                    frozenset([_Polynomial.summed([(call.operands, Fraction(1))])])
+                )
+            elif call.function in STEPS:
+                answers = (-1, 0, 1) if call.function is np.sign else (0, 1)
+                values[call] = _Value(frozenset(map(_constant, answers)), frozenset(found[call]))
+            else:
+                values[call] = _applied(call.function, operands(call))
+    shaping = set(result.needs(lambda call: call in found and call.function in STEPS))
+    return {call: cuts for call, cuts in found.items() if call.function in STEPS or call in shaping}
+
+
+def _plane(normal: list[Fraction], offset: Fraction) -> Plane:
+    largest = max(normal, key=abs)
+    return Plane(tuple(float(entry / largest) for entry in normal), float(offset / largest))
+
+
+def _constant(value: float) -> _Polynomial:
+    return _Polynomial.summed([((), Fraction(value))])
+
+
+def _number(value: Any) -> _Value:
+    if np.iscomplexobj(value):
+        raise UnknownError
+    return _Value(frozenset([_constant(float(value))]))
+
+
+def _as_number(branch: _Branch) -> float | None:
+    constant = isinstance(branch, _Polynomial) and not branch.degree
+    return float(branch.factor()) if isinstance(branch, _Polynomial) and constant else None
+
+
+def _applied(function: Any, operands: list[_Value]) -> _Value:
+    """The value of a function that is continuous wherever its operands are."""
+    each = [one.branches for one in operands]
+    if function in (np.maximum, np.minimum):
+        branches = each[0] | each[1]
+    elif function is np.where and None not in map(_as_number, each[0]):
+        branches = each[1] | each[2]
+    elif function is np.abs:
+        branches = each[0] | {_smooth(np.negative, one) for one in each[0]}
+    elif math.prod(map(len, each)) <= _MAX_BRANCHES:
+        branches = frozenset(_smooth(function, *ones) for ones in product(*each))
+    else:
+        raise UnknownError
+    return _Value(branches, frozenset().union(*(one.jumps for one in operands)))
+
+
+def _smooth(function: Any, *operands: _Branch) -> _Branch:
+    """The branch that is a `function` of others."""
+    numbers, first, last = list(map(_as_number, operands)), operands[0], operands[-1]
+    if None not in numbers:
+        with np.errstate(all="ignore"):
+            return _constant(float(function(*numbers)))
+    if function is np.negative:
+        return _smooth(np.multiply, first, _constant(-1))
+    if function is np.subtract:
+        return _smooth(np.add, first, _smooth(np.negative, last))
+    if function is np.hypot:
+        return _smooth(np.sqrt, _smooth(np.add, *(_smooth(np.multiply, x, x) for x in operands)))
+    if function is np.power and numbers[1] == 2:
+        return _smooth(np.multiply, first, first)
+    if function is np.divide and isinstance(last, _Polynomial) and numbers[1] is not None:
+        return _smooth(np.multiply, first, _Polynomial.summed([((), 1 / last.factor())]))
+    if function is np.multiply and 0 in numbers:
+        return _constant(0)
+    if function is np.add and 0 in numbers:
+        return operands[numbers.index(None)]
+    if isinstance(first, _Polynomial) and isinstance(last, _Polynomial):
+        if function is np.add:
+            return _Polynomial.summed([*first.terms, *last.terms])
+        if function is np.multiply and first.degree + last.degree <= 2:
+            pairs = product(first.terms, last.terms)
+            expanded = _Polynomial.summed((a + b, f * g) for (a, f), (b, g) in pairs)
+            return replace(expanded, factors=(first, last))
+
+    def level(value: float, bounds: np.ndarray) -> set[Cut]:
+        if function is np.multiply and value == 0:
+            return first.level(0.0, bounds) | last.level(0.0, bounds)
+        if first is last and len(operands) == 2 and function is np.multiply:
+            inner, values = first, _roots(value, 2)
+        elif numbers.count(None) == 1:
+            inner = operands[numbers.index(None)]
+            values = _preimages(function, value, numbers, inner, bounds)
+        else:
+            raise UnknownError
+        return set().union(*(inner.level(one, bounds) for one in values if math.isfinite(one)))
+
+    return _Composed(level)
+
+
+def _preimages(
+    function: Any, value: float, numbers: list[Any], inner: _Branch, bounds: np.ndarray
+) -> list[float]:
+    """Where the `function` takes a `value` or has a pole, in the operand that is None in `numbers`.
+
+    A spare one costs only a needless cut. Those that are not finite stand for none.
+    """
+    other = next((number for number in numbers if number is not None), 0.0)
+    with np.errstate(all="ignore"):
+        if function in _INVERSES:
+            return [float(_INVERSES[function](np.float64(value), other))]
+        if function is np.divide:
+            return [0.0, float(np.divide(other, value))]
+        if function is np.power and numbers[0] is None:
+            return _roots(value, other) + [0.0] * (other < 0)
+        if function in (np.sin, np.cos) and isinstance(inner, _Polynomial) and inner.degree == 1:
+            slopes = [float(inner.factor(axis)) for axis in range(bounds.shape[1])]
+            ends = np.sort(bounds * slopes, axis=0).sum(1) + float(inner.factor())
+            first, last = np.round(ends / (2 * np.pi))
+            if last - first < _MAX_PERIODS:
+                peaks = np.pi * (2 * np.arange(first - 1, last + 2) + (function is np.sin) / 2)
+                return np.add.outer(peaks, np.arccos(value) * np.array([-1, 1])).ravel().tolist()
+    raise UnknownError
+
+
+def _roots(value: float, exponent: float) -> list[float]:
+    with np.errstate(all="ignore"):
+        root = float(np.power(abs(value), np.divide(1, exponent)))
+    return [root, -root]
+
+
+_INVERSES: dict[Any, Callable[[Any, float], Any]] = {
+    np.add: np.subtract,
+    np.multiply: np.divide,
+    np.sqrt: lambda value, _: value**2 if value >= 0 else np.nan,
+    np.exp: lambda value, _: np.log(value),
+    np.log: lambda value, _: np.exp(value),
+    np.tanh: lambda value, _: np.arctanh(value),
+}

@@ -1,0 +1,199 @@
+"""Ranges as operands of NumPy's functions, so that whatever evaluates a formula also bounds it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rtpost._coefficients.ranges.arithmetic import Range, chosen, decided, indicator, larger
+from rtpost._coefficients.ranges.elementary import ELEMENTARY, ERF, power
+
+_ZERO, _ONE = Range.constant(0), Range.constant(1)
+
+
+class NoRangeError(Exception):
+    """A function has no rule for ranges, such as Bessel's, or a root of a complex number."""
+
+
+@dataclass(frozen=True)
+class RangeOperand:
+    """The ranges of a function's real part, and of its imaginary part if it has one.
+
+    Operands with equal `origin`s were computed alike, and so stand for the same function.
+    """
+
+    real: Range
+    imag: Range | None = None
+    origin: Hashable = field(default_factory=object, kw_only=True)
+
+    @classmethod
+    def of(cls, value: Any) -> "RangeOperand":
+        """`value` itself, or the operand of a number."""
+        if isinstance(value, RangeOperand):
+            return value
+        imag = Range.constant(np.imag(value)) if np.any(np.imag(value)) else None
+        return cls(Range.constant(np.real(value)), imag, origin=np.asarray(value).tobytes())
+
+    def __array_ufunc__(self, function: Callable[..., Any], _: str, *inputs: Any) -> "RangeOperand":
+        operands = [RangeOperand.of(value) for value in inputs]
+        origin = hash((function, *(operand.origin for operand in operands)))
+        if function is np.sign:
+            return np.subtract(np.greater(inputs[0], 0.0), np.less(inputs[0], 0.0))
+        result = self._applied(function, inputs, operands)
+        return RangeOperand(result.real, result.imag, origin=origin)
+
+    def _applied(
+        self, function: Any, inputs: Any, operands: list["RangeOperand"]
+    ) -> "RangeOperand":
+        if function is np.power and not isinstance(inputs[1], RangeOperand):
+            if operands[0].imag is None and operands[1].imag is None:
+                exponent = float(np.real(inputs[1]))
+                return RangeOperand(operands[0].real.mapped(power(exponent)) if exponent else _ONE)
+            if inputs[1] == 2:
+                return _product(operands[0], operands[0])
+        if function is np.multiply and inputs[0] is inputs[1] and self.imag is None:
+            return RangeOperand(_square(self.real))
+        if all(operand.imag is None for operand in operands):
+            if function in _COMPARISONS:
+                return RangeOperand(_COMPARISONS[function](*operands))
+            if function in _REAL:
+                return RangeOperand(_REAL[function](*(operand.real for operand in operands)))
+            if function.__name__ == "erf":
+                return RangeOperand(operands[0].real.mapped(ERF))
+        if function not in _COMPLEX:
+            raise NoRangeError
+        return _COMPLEX[function](*operands)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        if function is np.iscomplexobj:
+            return self.imag is not None
+        return self.__array_ufunc__(function, "", *arguments)
+
+
+def _square(x: Range) -> Range:
+    return x.mapped(power(2))
+
+
+def _quotient(x: Range, y: Range) -> Range:
+    return x * y.mapped(power(-1))
+
+
+def _less(x: Range, y: Range) -> Range:
+    excess = x - y
+    return indicator(excess.high < 0, excess.low >= 0)
+
+
+def _asked(x: RangeOperand, y: RangeOperand) -> Range:
+    """x < y, as a question that a formula may ask again, or the other way round."""
+    return decided(
+        _less(x.real, y.real), (x.origin, y.origin), x.real.roughness + y.real.roughness == 0
+    )
+
+
+def _nonzero(x: Range) -> Range:
+    return indicator((x.low > 0) | (x.high < 0), x.size == 0)
+
+
+def _general_power(base: Range, exponent: Range) -> Range:
+    size = (exponent * _absolute(base).mapped(ELEMENTARY[np.log])).mapped(ELEMENTARY[np.exp])
+    return size * Range.anywhere_in(np.where(base.low < 0, -1.0, 1.0), 1.0, base.low < 0)
+
+
+def _absolute(x: Range) -> Range:
+    return larger(x, -x).within(np.zeros(1), x.size)
+
+
+def _angle(y: Range, x: Range) -> Range:
+    """atan2, from whichever of y/x and x/y is finite. It jumps across the negative x-axis."""
+    atan, quarter = ELEMENTARY[np.atan], Range.constant(np.pi / 2)
+    side = _ONE - Range.constant(2) * _less(y, _ZERO)
+    by_x = _quotient(y, x).mapped(atan) + side * (quarter + quarter) * _less(x, _ZERO)
+    by_y = side * quarter - _quotient(x, y).mapped(atan)
+    flat = np.maximum(x.low, -x.high) > np.maximum(y.low, -y.high)
+    angle = chosen(indicator(flat, ~flat), by_x, by_y)
+    # Where y vanishes on more than a line, the signs of zeros choose between −π, 0 and π.
+    lost = (y.low <= 0) & (y.high >= 0) & ((y.size == 0) | (y.roughness > 0)) & (x.low <= 0)
+    low, high = np.array([-np.pi]), np.array([np.pi])
+    anything = Range.anywhere_in(low, high, np.ones(1, bool))
+    return chosen(indicator(lost, ~lost), anything, angle).within(low, high)
+
+
+def _mapping(function: np.ufunc) -> Callable[[Range], Range]:
+    return lambda x: x.mapped(ELEMENTARY[function])
+
+
+_COMPARISONS: dict[Any, Callable[..., Range]] = {
+    np.less: _asked,
+    np.greater: lambda x, y: _asked(y, x),
+    np.less_equal: lambda x, y: _ONE - _asked(y, x),
+    np.greater_equal: lambda x, y: _ONE - _asked(x, y),
+}
+
+_REAL: dict[Any, Callable[..., Range]] = {
+    **{function: _mapping(function) for function in ELEMENTARY},
+    np.add: Range.__add__,
+    np.subtract: Range.__sub__,
+    np.multiply: Range.__mul__,
+    np.negative: Range.__neg__,
+    np.divide: _quotient,
+    np.power: _general_power,
+    np.log10: lambda x: x.mapped(ELEMENTARY[np.log]) * Range.constant(1 / np.log(10)),
+    np.tan: lambda x: _quotient(x.mapped(ELEMENTARY[np.sin]), x.mapped(ELEMENTARY[np.cos])),
+    np.hypot: lambda x, y: (_square(x) + _square(y)).mapped(power(0.5)),
+    np.atan2: _angle,
+    np.abs: _absolute,
+    np.maximum: larger,
+    np.minimum: lambda x, y: -larger(-x, -y),
+    np.equal: lambda x, y: _ONE - _nonzero(x - y),
+    np.not_equal: lambda x, y: _nonzero(x - y),
+    np.logical_and: lambda x, y: _nonzero(x) * _nonzero(y),
+    np.logical_or: lambda x, y: larger(_nonzero(x), _nonzero(y)),
+    np.logical_not: lambda x: _ONE - _nonzero(x),
+    np.where: chosen,
+}
+
+
+def _sum(x: RangeOperand, y: RangeOperand) -> RangeOperand:
+    return RangeOperand(x.real + y.real, (x.imag or _ZERO) + (y.imag or _ZERO))
+
+
+def _negative(x: RangeOperand) -> RangeOperand:
+    return RangeOperand(-x.real, x.imag and -x.imag)
+
+
+def _product(x: RangeOperand, y: RangeOperand) -> RangeOperand:
+    a, b, c, d = x.real, x.imag or _ZERO, y.real, y.imag or _ZERO
+    return RangeOperand(a * c - b * d, a * d + b * c)
+
+
+def _norm(x: RangeOperand) -> Range:
+    return _square(x.real) + _square(x.imag or _ZERO)
+
+
+def _reciprocal(x: RangeOperand) -> RangeOperand:
+    if x.imag is None:
+        return RangeOperand(x.real.mapped(power(-1)))
+    return RangeOperand(_quotient(x.real, _norm(x)), _quotient(-x.imag, _norm(x)))
+
+
+def _exponential(x: RangeOperand) -> RangeOperand:
+    size, angle = x.real.mapped(ELEMENTARY[np.exp]), x.imag or _ZERO
+    return RangeOperand(*(size * angle.mapped(ELEMENTARY[part]) for part in (np.cos, np.sin)))
+
+
+_COMPLEX: dict[Any, Callable[..., RangeOperand]] = {
+    np.add: _sum,
+    np.subtract: lambda x, y: _sum(x, _negative(y)),
+    np.multiply: _product,
+    np.negative: _negative,
+    np.divide: lambda x, y: _product(x, _reciprocal(y)),
+    np.exp: _exponential,
+    np.abs: lambda x: RangeOperand(_norm(x).mapped(power(0.5))),
+    np.conj: lambda x: replace(x, imag=x.imag and -x.imag),
+    np.real: lambda x: RangeOperand(x.real),
+    np.imag: lambda x: RangeOperand(x.imag or _ZERO),
+    np.where: lambda test, x, y: RangeOperand(
+        chosen(test.real, x.real, y.real), chosen(test.real, x.imag or _ZERO, y.imag or _ZERO)
+    ),
+}

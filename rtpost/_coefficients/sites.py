@@ -1,0 +1,300 @@
+"""The points of cells at which coefficients are evaluated."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import basix
+import numpy as np
+
+from rtpost._coefficients.ranges.arithmetic import Range
+from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
+from rtpost._mesh.domain import Domain, corners, is_curved, layout_of, physical_points
+from rtpost._mesh.layout import GEOMETRY
+from rtpost._mesh.primitives.reference_cell import (
+    CellPolynomial,
+    barycentric,
+    lagrange_element,
+    simplex,
+    subdivision,
+)
+from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.primitives.tensors import batches
+
+
+class SamplePoints:
+    """The same reference `points` in each of some `cells`."""
+
+    def __init__(self, domain: Domain, points: np.ndarray, cells: slice | np.ndarray) -> None:
+        self.domain, self.points, self.cells = domain, points, cells
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """Coordinates (dim, points, cells)."""
+        return np.ascontiguousarray(physical_points(self.domain, self.points, self.cells).T)
+
+    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Values (*shape, points, cells) of one of the domain's cellwise polynomials."""
+        field = layout_of(self.domain).fields[key]
+        values = field.at(self.points if field.degree else self.points[:1], self.cells).T
+        return values.reshape(*shape, *values.shape[1:])
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The cells, as an array."""
+        cells = self.cells
+        return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+
+    def subset(self, rows: slice | np.ndarray) -> "SamplePoints":
+        """The site in those of its cells that `rows` selects."""
+        return SamplePoints(self.domain, self.points, self.indices[rows])
+
+
+"""Simplices inside a mesh's cells, on which coefficients are bounded and not sampled."""
+
+
+_MAX_STRETCH = 0.25
+_MAX_DEGREE = 10  # beyond which Bernstein's coefficients lose too many digits
+_FLAT = 0.01  # a bulge, over the simplex's width, that adds little to its ranges
+_TINY = 1e8  # last digits: the width at which a simplex is straight to rounding
+_NODAL_ROUNDING = 1000 * np.finfo(float).eps  # of a polynomial's Bernstein coefficients
+
+
+@dataclass(frozen=True)
+class Subsimplices:
+    """One simplex in each of some `cells`. It stands in for a `Site`, and gives ranges.
+
+    `vertices` (simplices, dim + 1, dim) are in reference coordinates. Each simplex is grown by
+    about the length `margin`, or shrunk if that is negative, but by no more than a quarter.
+
+    In curved cells, a simplex lies within `bulges` (simplices, dim) of the straight one with the
+    vertices `images`. Where those are not given, they are computed from the cell's map.
+    """
+
+    domain: Domain
+    cells: np.ndarray
+    margin: float
+    vertices: np.ndarray
+    whole: bool = False
+    images: np.ndarray | None = None
+    bulges: np.ndarray | None = None
+
+    @classmethod
+    def of_cells(cls, domain: Domain, cells: np.ndarray, margin: float) -> "Subsimplices":
+        """The cells themselves."""
+        vertices = basix.geometry(simplex(domain.dim))
+        every = np.broadcast_to(vertices, (len(cells), *vertices.shape))
+        return cls(domain, cells, margin, every, whole=True)
+
+    @classmethod
+    def joined(cls, patches: list["Subsimplices"]) -> "Subsimplices":
+        """All the simplices of `patches`, which come from `halved`, with no margin."""
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(one, name) for one in patches])
+            for name in patches[0]._arrays
+        }
+        return replace(patches[0], margin=0.0, **arrays)
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The coordinates, as an array of operands."""
+        points = self.points
+        offsets = points - points.mean(0)
+        stretch = np.clip(len(points) * self.margin / self.widths, -_MAX_STRETCH, _MAX_STRETCH)
+        moved = (points + stretch * offsets).swapaxes(0, 1)
+        if not is_curved(self.domain):
+            ranges = list(map(Range.near_affine, moved))
+        elif self.whole:
+            axes = zip(self._bernstein(GEOMETRY), moved, strict=True)
+            ranges = [self._range(curved, flat, self.margin) for curved, flat in axes]
+        else:
+            ranges = list(map(Range.near_affine, moved, self.curving))
+        return np.fromiter(
+            (RangeOperand(one, origin=axis) for axis, one in enumerate(ranges)), object
+        )
+
+    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | RangeOperand:
+        """One of the domain's cellwise polynomials, as an operand or an array of them."""
+        dim = self.domain.dim
+        if self.whole or not layout_of(self.domain).fields[key].degree:
+            ranges = [
+                [self._range(part, part[: dim + 1], 0.0) for part in _parts(values)]
+                for values in self._bernstein(key)
+            ]
+        else:
+            ranges = [
+                [Range.near_affine(part, bulge + self._noise(key)) for part in _parts(values)]
+                for values, bulge in zip(self._at_vertices(key), self._bulges(key), strict=True)
+            ]
+        operands = [RangeOperand(*parts, origin=(key, index)) for index, parts in enumerate(ranges)]
+        return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
+
+    def range_of(self, entry: Any) -> RangeOperand:
+        """The range on each simplex of a coefficient's entry: a number, or a function of a site."""
+        return RangeOperand.of(entry(self) if callable(entry) else entry)
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The longest side of each simplex's bounding box."""
+        return np.ptp(self.points, axis=0).max(0) + np.finfo(float).tiny
+
+    @property
+    def centres(self) -> np.ndarray:
+        """The centroids (simplices, dim)."""
+        return self.points.mean(0).T
+
+    def jacobian_deviations(self) -> np.ndarray:
+        """Bounds on ‖DΦ − I‖, where Φ takes the straight simplex of `points` to each whole cell."""
+        if not is_curved(self.domain):
+            return np.zeros(len(self.cells))
+        field, dim = layout_of(self.domain).fields[GEOMETRY], self.domain.dim
+        values = field.values[self.cells] - field.values[self.cells, :1]
+        slopes = np.einsum("anm,cmk->cnak", _derivatives(dim, field.degree, 1), values)
+        # DΦ is a convex combination of its Bernstein coefficients.
+        gradients = np.linalg.inv(values[:, None, 1 : dim + 1]) @ slopes
+        return np.linalg.norm(gradients - np.eye(dim), 2, axis=(2, 3)).max(1)
+
+    def subset(self, rows: slice | np.ndarray) -> "Subsimplices":
+        """Those simplices that `rows` selects."""
+        return replace(self, **{name: values[rows] for name, values in self._arrays.items()})
+
+    def on_facet(self, facet: int) -> "Subsimplices":
+        """One facet of each simplex, as a flat simplex."""
+        ends = facet_vertices(self.domain.dim)[facet]
+        return Subsimplices(self.domain, self.cells, 0.0, self.vertices[:, [*ends, ends[0]]])
+
+    def halved(self) -> "Subsimplices":
+        """Each simplex cut into 2^dim of half its size."""
+        dim = self.domain.dim
+        points, children = subdivision(dim, 2, oriented=False)
+
+        def split(values: np.ndarray) -> np.ndarray:
+            return values[:, children].reshape(-1, dim + 1, dim)
+
+        weights, cells = barycentric(points), np.repeat(self.cells, len(children))
+        places = weights @ self.vertices
+        halves = Subsimplices(self.domain, cells, self.margin, split(places))
+        if not is_curved(self.domain):
+            return halves
+        # A map of high degree is dear, so nearly straight simplices are cut as they are.
+        ends = self.points.transpose(2, 0, 1)
+        images, bulges = (
+            ends[:, :1] + weights @ (ends - ends[:, :1]),
+            self.curving.T.copy(),
+        )
+        # Its rounding would shift tiny ones past a pole, so it is last used where bulges vanish.
+        digits = np.finfo(float).eps * abs(corners(self.domain, self.cells)).max((1, 2))
+        slight = np.where(self.widths > _TINY * digits, _FLAT * self.widths, 0)
+        bent = bulges.max(1) > np.maximum(slight, digits)
+        images[bent] = _values(
+            layout_of(self.domain).fields[GEOMETRY], self.cells[bent], places[bent]
+        )
+        bulges, bent = bulges.repeat(len(children), 0), bent.repeat(len(children))
+        bulges[bent] = halves.subset(bent).curving.T
+        return replace(halves, images=split(images), bulges=bulges)
+
+    @property
+    def curving(self) -> np.ndarray:
+        """How far (dim, simplices) each simplex may be from the straight one through `points`."""
+        if self.bulges is not None:
+            return self.bulges.T
+        return self._bulges(GEOMETRY) if is_curved(self.domain) else np.zeros((1, 1))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The vertices, as (dim + 1, dim, simplices)."""
+        if self.images is not None:
+            return np.ascontiguousarray(self.images.transpose(1, 2, 0))
+        if is_curved(self.domain):
+            return self._at_vertices(GEOMETRY).swapaxes(0, 1)
+        points = corners(self.domain, self.cells)
+        if not self.whole:
+            points = points[:, :1] + self.vertices @ (points[:, 1:] - points[:, :1])
+        return np.ascontiguousarray(points.transpose(1, 2, 0))
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        """The fields that have a row for each simplex."""
+        named = {name: getattr(self, name) for name in ("cells", "vertices", "images", "bulges")}
+        return {name: values for name, values in named.items() if values is not None}
+
+    def _at_vertices(self, key: str) -> np.ndarray:
+        """A field's values, as (components, dim + 1, simplices)."""
+        field = layout_of(self.domain).fields[key]
+        if self.whole:
+            return field.values[self.cells, : self.domain.dim + 1].T
+        return _values(field, self.cells, self.vertices).T
+
+    def _bulges(self, key: str) -> np.ndarray:
+        """How far a field's components are from affine on each simplex, by their curvature."""
+        field, dim = layout_of(self.domain).fields[key], self.domain.dim
+        cells, rows = np.unique(self.cells, return_inverse=True)
+        values, extents = field.values[cells], np.ptp(self.vertices, axis=1)
+        second = np.tensordot(_derivatives(dim, field.degree, 2), values - values[:, :1], (3, 1))
+        return np.einsum("abck,ca,cb->kc", abs(second).max(2)[:, :, rows], extents, extents) / 8
+
+    def _noise(self, key: str) -> np.ndarray:
+        """The rounding in a field's values, if the simplices are to be grown."""
+        values = layout_of(self.domain).fields[key].values[self.cells]
+        return (self.margin > 0) * _NODAL_ROUNDING * abs(values).max((1, 2))
+
+    def _bernstein(self, key: str) -> np.ndarray:
+        """A field's coefficients (components, nodes, cells), those at the vertices first."""
+        field: CellPolynomial = layout_of(self.domain).fields[key]
+        values = field.values[self.cells]
+        if not field.degree:
+            return values.T
+        if field.degree > _MAX_DEGREE:
+            raise NoRangeError
+        change = _bernstein_basis(self.domain.dim, values.shape[1])[1]
+        return (values[:, :1] + change @ (values - values[:, :1])).T
+
+    def _range(self, coefficients: np.ndarray, affine: np.ndarray, margin: float) -> Range:
+        """A polynomial lies between its Bernstein coefficients, and so does its bulge."""
+        dim = self.domain.dim
+        if len(coefficients) == 1:
+            return Range.constant(coefficients)
+        weights, _ = _bernstein_basis(dim, len(coefficients))
+        low, high = coefficients.min(0), coefficients.max(0)
+        noise = np.sign(self.margin) * _NODAL_ROUNDING * np.maximum(-low, high)
+        most = _MAX_STRETCH * (high - low)
+        bulge = abs(coefficients - weights @ coefficients[: dim + 1]).max(0)
+        radius, margin = np.maximum(bulge + np.minimum(noise, most), 0), margin + noise
+        margin = np.clip(margin, -most, most)
+        return Range.near_affine(affine, radius).within(low - margin, high + margin)
+
+
+def _values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Those (cells, points, components) at reference `points` (cells, points, dim)."""
+    _, count, dim = points.shape
+    element = lagrange_element(dim, field.degree)
+    found = np.empty((len(cells), count, field.values.shape[2]), field.values.dtype)
+    for rows in batches(len(cells), count * element.dim):
+        values = field.values[cells[rows]]
+        table = element.tabulate(0, points[rows].reshape(-1, dim)).reshape(-1, count, element.dim)
+        found[rows] = values[:, :1] + table @ (values - values[:, :1])
+    return found
+
+
+@cache
+def _derivatives(dim: int, degree: int, order: int) -> np.ndarray:
+    """The matrices from nodal values to the Bernstein coefficients of each derivative."""
+    element = lagrange_element(dim, degree)
+    table, change = element.tabulate(order, element.points), _bernstein_basis(dim, element.dim)[1]
+    rows = [basix.index(*np.bincount(axes, minlength=dim)) for axes in np.ndindex((dim,) * order)]
+    return (change @ table[rows, :, :, 0]).reshape((dim,) * order + change.shape)
+
+
+def _parts(values: np.ndarray) -> list[np.ndarray]:
+    return [values.real, values.imag] if np.iscomplexobj(values) else [values]
+
+
+@cache
+def _bernstein_basis(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The barycentric places of `size` coefficients, and the matrix to them from nodal values."""
+    degree = next(n for n in range(1, size) if lagrange_element(dim, n).dim == size)
+    variant = basix.LagrangeVariant.bernstein
+    element = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant)
+    nodes = lagrange_element(dim, degree).points
+    change = np.linalg.inv(element.tabulate(0, nodes)[0, :, :, 0])
+    return np.round(change @ barycentric(nodes) * degree) / degree, change

@@ -1,1 +1,0 @@
-"""The adaptive loop and its result."""

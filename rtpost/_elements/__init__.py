@@ -1,1 +1,0 @@
-"""The finite elements, and the functions that the engines hand to the other layers."""

@@ -1,1 +1,0 @@
-"""What the spectrum, the postprocess and the estimates ask of an engine."""

@@ -1,0 +1,207 @@
+"""From the elements that a file lists to a checked mesh with labels."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from rtpost._geometry.element_lists.conformity import (
+    coincident_facets,
+    count_parts,
+    doubled_side_nodes,
+    paired_facets,
+    separated,
+)
+from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, as_simplices
+from rtpost._mesh.curved.cell_maps import (
+    check_not_inverted,
+    curved_facets,
+    curved_mesh_note,
+    facet_bulges,
+    has_curved_rims,
+    interpolate_cell_maps,
+    straightening_distortion,
+)
+from rtpost._mesh.distortion import add_distortion
+from rtpost._mesh.layout import (
+    CAD_ENTITIES,
+    GEOMETRY,
+    INTERIOR,
+    CadEntities,
+    Group,
+    Layout,
+    MeshArrays,
+)
+from rtpost._mesh.periodic import UNUSED_LINKS_NOTE
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.reference_cell import CellPolynomial
+from rtpost._mesh.primitives.simplices import (
+    check_finite,
+    check_not_degenerate,
+    check_planar,
+    facet_vertices,
+    format_point,
+    heights,
+    number_vertex_sets,
+)
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.limits import check_cell_count
+
+
+def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
+    """The mesh of the elements of the highest dimension, with coordinates times `scale`."""
+    points, cell_blocks = _cell_blocks(mesh, scale)
+    dim = points.shape[1]
+    facet_blocks = [block for block in mesh.blocks if block.dim == dim - 1 and block.groups]
+    names = [
+        {n: text for (d, n), text in mesh.names.items() if d == of and text} for of in range(4)
+    ]
+
+    # Version 2 of the .msh format lists an element once for each of its groups.
+    listed = np.concatenate([block.nodes[:, : dim + 1] for block in cell_blocks])
+    cell_numbers = number_vertex_sets(listed)
+    kept = np.unique(cell_numbers, return_index=True)[1]
+    cells = listed[kept]
+    vertices = points[cells]
+    check_not_degenerate(vertices)
+    cell_labels, regions = labelled(len(cells), _members(cell_blocks, cell_numbers), names[dim])
+
+    of_cells = cells[:, facet_vertices(dim)].reshape(-1, dim)
+    numbers = number_vertex_sets(
+        np.concatenate([of_cells, *(b.nodes[:, :dim] for b in facet_blocks)])
+    )
+    facets = numbers[: cells.size].reshape(cells.shape)
+    pairs = paired_facets(points, cells, facets)
+    sharing = np.bincount(facets.ravel(), minlength=numbers.max() + 1)
+    members = _members(facet_blocks, numbers[cells.size :])
+    outer = {number: items[sharing[items] == 1] for number, items in members.items()}
+    labels, boundaries = labelled(len(sharing), outer, names[dim - 1])
+    labels[sharing == 2] = INTERIOR
+
+    inside = (number for number, items in members.items() if (sharing[items] == 2).any())
+    notes = mesh.notes + partly_inside_notes(boundaries, inside)
+    notes += (UNUSED_LINKS_NOTE,) if mesh.periodic else ()
+    notes += _topology_notes(
+        coincident_facets(vertices, sharing[facets] == 1), count_parts(cells, pairs)
+    )
+    fields = {}
+    outline = sharing[facets] == 1
+    outline.flat[pairs[:, np.not_equal(*cell_labels[pairs // (dim + 1)])]] = True
+    geometry = _high_order_geometry(cell_blocks, points, kept)
+    if geometry and (
+        curved_facets(geometry)[outline].any()
+        or (dim == 3 and has_curved_rims(geometry, cells, labels[facets]))
+    ):
+        check_not_inverted(geometry)
+        fields[GEOMETRY] = geometry
+        notes += (curved_mesh_note(geometry.degree),)
+    elif geometry:
+        bulge, extent = facet_bulges(geometry)[outline].max(), np.ptp(vertices, axis=(0, 1)).max()
+        fields = straightening_distortion(vertices, geometry.degree, bulge, extent)
+    if (
+        mesh.carriers
+        and (carriers := CadEntities.from_elements(cells, mesh.carriers)).values.max() > 0
+    ):
+        fields[CAD_ENTITIES] = carriers
+    if mesh.gaps is not None:
+        slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
+        fields = add_distortion(fields, slopes)
+    alterations = mesh.alterations + doubled_side_nodes(cell_blocks, points)
+    layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes, alterations)
+    originals, cells = separated(cells, pairs)
+    return MeshArrays(DoubleDouble.of(mesh.points[originals, :dim]) * scale, cells, layout)
+
+
+def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Block]]:
+    """The points, in as many dimensions as the cells have, and the cells as simplices."""
+    dim = mesh.dim
+    if dim < 2:
+        raise InputError(
+            "it has no triangles or tetrahedra. If there are physical groups, gmsh saves only "
+            "their elements, so add a Physical Surface or Physical Volume"
+        )
+    blocks = [block for block in mesh.blocks if block.dim == dim and len(block.nodes)]
+    check_cell_count(sum(len(block.nodes) for block in blocks))
+    used = np.concatenate([block.nodes.ravel() for block in blocks])
+    if used.min() < 0 or used.max() >= len(mesh.points):
+        raise InputError("it is corrupt: some cells refer to nodes that it does not have")
+    coordinates = mesh.points[np.bincount(used, minlength=len(mesh.points)) > 0]
+    check_finite(coordinates)
+    if dim == 2:
+        check_planar(coordinates.min(axis=0), coordinates.max(axis=0))
+    points = scale * mesh.points[:, :dim]
+    for index, block in enumerate(blocks):
+        blocks[index], points = as_simplices(block, points)
+    return points, blocks
+
+
+def _members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
+    """For each group, its share of `numbers`, which has an entry for each element of the blocks."""
+    pieces = defaultdict(list)
+    end = 0
+    for block in blocks:
+        start, end = end, end + len(block.nodes)
+        for group in block.groups:
+            pieces[group].append(numbers[start:end])
+    return {group: np.concatenate(items) for group, items in pieces.items()}
+
+
+def _high_order_geometry(
+    blocks: Sequence[Block], points: np.ndarray, kept: np.ndarray
+) -> CellPolynomial | None:
+    """The map of the `kept` cells, or None if they have only their vertices."""
+    degree = max(block.degree for block in blocks)
+    if degree == 1:
+        return None
+    maps = [
+        interpolate_cell_maps(block.reference, points[block.nodes], degree).values
+        for block in blocks
+    ]
+    return CellPolynomial(degree, np.concatenate(maps)[kept])
+
+
+def _topology_notes(coincident: np.ndarray, parts: int) -> tuple[str, ...]:
+    notes = []
+    if len(coincident):
+        notes.append(
+            f"Boundary facets lie on top of each other, as at {format_point(coincident[0])}, and are "
+            "taken as a slit. If the two sides should be joined, merge their nodes."
+        )
+    if parts > 1:
+        notes.append(f"The mesh has {parts} separate parts; their eigenvalues are listed together.")
+    return tuple(notes)
+
+
+"""Labels for cells and boundary facets, from the groups that they belong to."""
+
+
+def labelled(
+    count: int, members: Mapping[int, np.ndarray], names: Mapping[int, str]
+) -> tuple[np.ndarray, tuple[Group, ...]]:
+    """A label for each of `count` items, and the groups, whose `members` are given by number.
+
+    Items share a label if they are in the same groups, so no group has that of an item in none.
+    """
+    labels = np.zeros(count, np.int64)
+    unused = 1
+    for items in members.values():
+        earlier, split = np.unique(labels[items], return_inverse=True)
+        labels[items] = unused + split
+        unused += len(earlier)
+    labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    groups = tuple(
+        Group(number, names.get(number), tuple(np.unique(labels[members[number]]).tolist()))
+        for number in sorted(members)
+    )
+    return labels, groups
+
+
+def partly_inside_notes(groups: Iterable[Group], inside: Iterable[int]) -> tuple[str, ...]:
+    """A note on each boundary whose number is among those of the groups with interior facets."""
+    numbers = set(inside)
+    return tuple(
+        f"The group {str(group)!r} lies partly inside the domain. "
+        "Boundary conditions apply only to its part on the boundary."
+        for group in groups
+        if group.labels and group.number in numbers
+    )

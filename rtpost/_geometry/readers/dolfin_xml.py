@@ -1,0 +1,144 @@
+"""Legacy DOLFIN's XML meshes, with the markers in them and in dolfin-convert's companion files.
+
+meshio would ignore the markers in the mesh, and fails on those of facets.
+"""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from rtpost._geometry.element_lists.element_mesh import ElementMesh, unsupported_cells
+from rtpost._geometry.readers.conventions import (
+    block_of,
+    by_tag,
+    in_space,
+    is_whole,
+    parsing,
+    positions,
+    unused_tags_notes,
+)
+from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._runtime.errors import InputError
+
+_SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}
+_MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")
+_UNSET = -(2**62)  # stands for the largest unsigned integers, by which DOLFIN means no marker
+
+
+def read_dolfin(path: Path) -> ElementMesh:
+    """The mesh in an .xml file. The companions' markers go before those in the mesh."""
+    with parsing("DOLFIN mesh"):
+        mesh = ElementTree.parse(path).find(".//mesh")
+        if mesh is None:
+            raise InputError("it is not a DOLFIN mesh, which has the tag mesh")
+        if (shape := mesh.attrib["celltype"]) not in ("triangle", "tetrahedron"):
+            raise unsupported_cells(shape)
+        dim = 2 if shape == "triangle" else 3
+        points = _listed(mesh, "vertices", list("xyz"[: int(mesh.attrib["dim"])]), float)
+        # DOLFIN sorts each cell's vertices before it numbers anything.
+        cells = np.sort(_listed(mesh, "cells", [f"v{n}" for n in range(dim + 1)], np.int64))
+    files = [path.with_name(f"{path.stem}_{of}_region.xml") for of in ("physical", "facet")]
+    tags: dict[int, np.ndarray] = {}
+    ignored = []
+    for file in [*filter(Path.is_file, files), path]:
+        try:
+            with parsing("file of DOLFIN's markers"):
+                roots = mesh.findall("domains") if file == path else [ElementTree.parse(file)]
+                for marker in (m for root in roots for tag in _MARKERS for m in root.iter(tag)):
+                    if (of := int(marker.get("dim", -1))) in tags:
+                        ignored.append(marker.get("name", file.name))
+                    elif of in (dim, dim - 1) and marker.find(_MARKERS[0]) is None:
+                        if is_whole(values := _values(marker)):
+                            tags[of] = _tags(marker, values, cells, of == dim, tags.get(dim))
+                        else:
+                            ignored.append(marker.get("name", file.name))
+        except InputError as error:
+            raise InputError(f"{file.name}: {error}" if file != path else str(error)) from None
+    blocks = by_tag(block_of(shape, cells), tags.get(dim), _UNSET)
+    if dim - 1 in tags:
+        blocks += by_tag(block_of(_SHAPES[dim - 1], _facets(cells)), tags[dim - 1], _UNSET)
+    return ElementMesh(in_space(points), blocks, notes=unused_tags_notes(ignored))
+
+
+def _listed(mesh: Element, tag: str, keys: list[str], dtype: type) -> np.ndarray:
+    parent = mesh.findall(tag)[0]
+    if len(parent) != int(parent.attrib["size"]):
+        raise ValueError(f"it does not list the {tag} that it announces")
+    return _table(parent, keys, dtype)[_order(parent)]
+
+
+def _table(parent: Element, keys: list[str], dtype: type) -> np.ndarray:
+    rows = [[item.attrib[key] for key in keys] for item in parent]
+    return np.array(rows, dtype).reshape(-1, len(keys))
+
+
+def _order(parent: Element) -> np.ndarray:
+    return positions(_table(parent, ["index"], np.int64).ravel(), np.arange(len(parent)))
+
+
+def _facets(cells: np.ndarray) -> np.ndarray:
+    return cells[:, facet_vertices(cells.shape[1] - 1)].reshape(cells.size, cells.shape[1] - 1)
+
+
+def _values(marker: Element) -> np.ndarray:
+    # Under NumPy 2, meshio writes np.int64(1) for 1.
+    words = (re.sub(r"np\.\w+\((.*)\)", r"\1", item.attrib["value"]) for item in marker)
+    return np.array([{"false": "0", "true": "1"}.get(word, word) for word in words], float)
+
+
+def _tags(
+    marker: Element,
+    values: np.ndarray,
+    cells: np.ndarray,
+    of_cells: bool,
+    regions: np.ndarray | None,
+) -> np.ndarray:
+    """A tag for each cell, or for each facet of each cell, from the marker's whole `values`."""
+    values = np.where(abs(values) < 2**32 - 1, values, _UNSET).astype(np.int64)
+    if marker.tag == _MARKERS[0]:
+        tags = np.full((len(cells), 1 if of_cells else cells.shape[1]), _UNSET)
+        places = _table(marker, ["cell_index", "local_entity"], np.int64)
+        if ((places < 0) | (places >= tags.shape)).any():
+            raise InputError("it marks cells that the mesh does not have")
+        tags[tuple(places.T)] = values
+        return tags.ravel()
+    values = values[_order(marker)]
+    if not of_cells:
+        return _by_facet_number(values, cells, regions)
+    if len(values) != len(cells):
+        raise InputError(f"it marks {len(values)} cells, but the mesh has {len(cells)}")
+    return values
+
+
+def _by_facet_number(
+    values: np.ndarray, cells: np.ndarray, regions: np.ndarray | None
+) -> np.ndarray:
+    """The tags of the cells' facets, from `values` in an order that the file does not state.
+
+    Later releases of DOLFIN number the facets by their vertices, and earlier ones as they meet
+    them. The right order puts the marked facets on boundaries and interfaces.
+    """
+    _, first, numbers, sharing = np.unique(
+        _facets(cells), axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(values) != len(first):
+        raise InputError(f"it marks {len(values)} facets, but the mesh has {len(first)}")
+    numbers = numbers.ravel()
+    inside = sharing == 2
+    if regions is not None:
+        own = np.repeat(regions, cells.shape[1])
+        inside[numbers[own != own[first][numbers]]] = False
+    kinds, counts = np.unique(values, return_counts=True)
+    plain = 0 if 0 in kinds else kinds[counts.argmax()]
+    orders = (values, values[np.argsort(np.argsort(first))])
+    astray = [np.count_nonzero(inside & (order != plain)) for order in orders]
+    if 4 * min(astray) > np.count_nonzero(values != plain):
+        raise InputError(
+            "its numbers of facets do not fit the mesh, as many marked ones lie inside a region; "
+            "convert the original mesh again, or load the markers in DOLFIN and save them as XDMF"
+        )
+    tags = orders[np.argmin(astray)]
+    return np.where((sharing == 2) & (tags == plain), _UNSET, tags)[numbers]

@@ -1,0 +1,193 @@
+"""The simple bodies that outlines and regions are made of."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from itertools import product
+
+import numpy as np
+
+from rtpost._geometry.shapes.outlines import signed_area
+from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING
+from rtpost._runtime.lazy import shapely
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """A body of some `kind`, with rows of coordinates in its `arrays`.
+
+    | kind | arrays |
+    | --- | --- |
+    | polygon | the vertices of its outline, and those of each hole; in 3D, a flat sheet |
+    | line | its two ends |
+    | box | its lowest and its highest corner |
+    | ellipse, ball | the centre and the half-axes |
+    | cylinder | the centre of its base, its axis, and its radius three times |
+    """
+
+    kind: str
+    arrays: Sequence[np.ndarray]
+
+    @classmethod
+    def of(cls, kind: str, *rows: Sequence[float] | np.ndarray) -> "Body":
+        """A body with one array, of these `rows`."""
+        return cls(kind, [np.array(rows, float)])
+
+    @classmethod
+    def between(
+        cls, low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray
+    ) -> "Body":
+        """The interval, the rectangle or the box with these corners."""
+        if len(low) != 2:
+            return cls.of("box", low, high)
+        return cls.of("polygon", low, (high[0], low[1]), high, (low[0], high[1]))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lowest and the highest coordinates."""
+        rows = self.arrays[0]
+        if self.kind in ("ellipse", "ball"):
+            rows = rows[0] + np.outer([-1, 1], rows[1])
+        elif self.kind == "cylinder":
+            across = rows[2] * (rows[1] == 0)
+            rows = rows[0] + np.array([-across, rows[1] + across])
+        return np.array([rows.min(0), rows.max(0)])
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether its sides are flat, and each is normal to an axis."""
+        if self.kind != "polygon":
+            return self.kind == "box"
+        return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """About the distance of each point from its boundary, and negative inside."""
+        return self._measured(points)[0]
+
+    def nearest_sides(self, points: np.ndarray) -> np.ndarray:
+        """The side that each point is nearest to, from 0.
+
+        Those of a box are the lowest and the highest on each axis, and those of a cylinder are the
+        curved one, the base and the top.
+        """
+        return self._measured(points)[1]
+
+    def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.kind == "polygon":
+            ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
+            tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))
+            (_, sides), gaps = tree.query_nearest(
+                shapely.points(points), None, True, all_matches=False
+            )
+            inside = shapely.contains_xy(shapely.Polygon(self.arrays[0], self.arrays[1:]), points)
+            return np.where(inside, -gaps, gaps), sides
+        (low, high), rows = self.bounds, self.arrays[0]
+        each = np.stack([low - points, points - high], axis=2)
+        if self.kind == "box":
+            each = each.reshape(len(points), 2 * len(low))
+        elif self.kind == "cylinder":
+            radii = np.linalg.norm((points - rows[0]) * (rows[1] == 0), axis=1)
+            each = np.column_stack([radii - rows[2, 0], each[:, rows[1].argmax()]])
+        else:
+            each = rows[1].min() * (
+                np.linalg.norm((points - rows[0]) / rows[1], axis=1)[:, None] - 1
+            )
+        return each.max(1), each.argmax(1)
+
+    def moved(self, shift: np.ndarray | float) -> "Body":
+        """The body with `shift` added to its points."""
+        arrays = [rows.copy() for rows in self.arrays]
+        for rows in arrays:
+            rows[: None if self.kind in ("polygon", "line", "box") else 1] += shift
+        return Body(self.kind, arrays)
+
+    def in_frame(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
+        """The kind and the arrays for gmsh: in space, and in the coordinates (x − origin)/unit."""
+        arrays = self.moved(-origin).arrays
+        # gmsh takes a loop for a hole only if it turns the same way as the first.
+        if self.kind == "polygon":
+            arrays = [loop[::-1] if signed_area(loop) < 0 else loop for loop in arrays]
+        return self.kind, [np.pad(rows / unit, ((0, 0), (0, 3 - len(origin)))) for rows in arrays]
+
+
+"""The lines, planes and round surfaces along which a formula may jump."""
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The points with normal·x = offset. The normal's largest entry is 1."""
+
+    normal: tuple[float, ...]
+    offset: float
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether it is normal to an axis."""
+        return bool(np.count_nonzero(self.normal) == 1)
+
+    def scaled(self, factor: float) -> "Plane":
+        """Its image when all coordinates are multiplied."""
+        return Plane(self.normal, self.offset * factor)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """About the signed distances of points from it."""
+        return points @ self.normal - self.offset
+
+    def is_close_to(self, other: "Cut", near: float) -> bool:
+        """Whether the two are parallel, and within this distance."""
+        if not isinstance(other, Plane) or abs(self.offset - other.offset) > near:
+            return False
+        return np.allclose(self.normal, other.normal, 0, COORDINATE_ROUNDING)
+
+    def crosses_box(self, bounds: np.ndarray) -> bool:
+        """Whether it passes through the box with these lowest and highest coordinates."""
+        heights = self.distances(np.array(list(product(*bounds.T))))
+        return bool(heights.min() < 0 < heights.max())
+
+    def body(self, bounds: np.ndarray) -> Body:
+        """A piece of it that reaches across that box."""
+        middle, reach, steep = bounds.mean(0), np.ptp(bounds, axis=0), self.normal.index(1)
+        signs = [(-1,), (1,)] if len(middle) == 2 else [(-1, -1), (1, -1), (1, 1), (-1, 1)]
+        points = (middle + reach * np.insert(signs, steep, 0, axis=1)) * (
+            np.eye(len(middle))[steep] == 0
+        )
+        points[:, steep] = -self.distances(points)
+        return Body.of("line" if len(middle) == 2 else "polygon", *points)
+
+
+@dataclass(frozen=True)
+class Quadric:
+    """An ellipse with these half-axes, a sphere, or a cylinder, one of whose half-axes is ∞."""
+
+    centre: tuple[float, ...]
+    half_axes: tuple[float, ...]
+    is_upright = False
+
+    def scaled(self, factor: float) -> "Quadric":
+        """Its image when all coordinates are multiplied."""
+        return Quadric(*(tuple(factor * x for x in row) for row in (self.centre, self.half_axes)))
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """About the signed distances of points from it."""
+        return (np.linalg.norm((points - self.centre) / self.half_axes, axis=-1) - 1) * min(
+            self.half_axes
+        )
+
+    def is_close_to(self, other: "Cut", near: float) -> bool:
+        """Whether their centres and half-axes are within this distance."""
+        return isinstance(other, Quadric) and np.allclose(astuple(self), astuple(other), 0, near)
+
+    def crosses_box(self, bounds: np.ndarray) -> bool:
+        """Whether it passes through the box with these lowest and highest coordinates."""
+        outermost = self.distances(np.array(list(product(*bounds.T)))).max()
+        return bool(self.distances(np.clip(self.centre, *bounds)) < 0 < outermost)
+
+    def body(self, bounds: np.ndarray) -> Body:
+        """What it encloses, as far as that box reaches."""
+        if not (along := np.isinf(self.half_axes)).any():
+            return Body.of("ellipse" if len(along) == 2 else "ball", self.centre, self.half_axes)
+        height = np.ptp(bounds, axis=0) * along
+        base = np.where(along, bounds[0] - height, self.centre)
+        return Body.of("cylinder", base, 3 * height, [min(self.half_axes)] * 3)
+
+
+type Cut = Plane | Quadric

@@ -1,0 +1,71 @@
+"""The unit disk: rings of triangles, the outermost of them curved."""
+
+import numpy as np
+
+from rtpost._mesh.layout import GEOMETRY, INTERIOR, Group, Layout, MeshArrays
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.reference_cell import CellPolynomial, barycentric, lagrange_element
+from rtpost._runtime.limits import check_cell_count
+
+# On 16 arcs or more, polynomials of degree 8 are the circle to rounding.
+MIN_RINGS = 2
+_SECTORS = 8
+_DEGREE = 8
+
+
+def disk_arrays(rings: int, radius: float) -> MeshArrays:
+    """The mesh whose k-th ring of nodes has 8k of them."""
+    check_cell_count(_SECTORS * rings**2)
+    circles = [_on_circle(np.arange(_SECTORS * k) / (_SECTORS * k)) for k in range(1, rings + 1)]
+    points = np.concatenate([[(0, 0)], *(c * (k / rings) for k, c in enumerate(circles, 1))])
+    cells = np.concatenate([_ring_cells(k) for k in range(1, rings + 1)])
+    arcs = _SECTORS * rings
+
+    nodes = barycentric(lagrange_element(2, _DEGREE).points)
+    values = nodes @ points[cells]
+    values[-arcs:] += _bulges(arcs, nodes)
+    facet_labels = np.full(cells.shape, INTERIOR, np.int32)
+    facet_labels[-arcs:, 0] = 0
+    layout = Layout(
+        cell_labels=np.zeros(len(cells), np.int32),
+        facet_labels=facet_labels,
+        boundaries=(Group(1, "outer", (0,)),),
+        fields={GEOMETRY: CellPolynomial(_DEGREE, radius * values)},
+        notes=("The results refer to the true disk: curved cells follow its circle to rounding.",),
+    )
+    return MeshArrays(DoubleDouble.of(radius * points), cells, layout)
+
+
+def _on_circle(turns: np.ndarray) -> np.ndarray:
+    return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
+
+
+def _node(ring: int, step: np.ndarray) -> np.ndarray:
+    if ring == 0:
+        return np.zeros_like(step)
+    return 1 + _SECTORS * ring * (ring - 1) // 2 + step % (_SECTORS * ring)
+
+
+def _ring_cells(ring: int) -> np.ndarray:
+    """The cells just inside a ring of nodes. The last ones have facet 0 on that ring, in order."""
+    inner, outer = np.arange(_SECTORS * (ring - 1)), np.arange(_SECTORS * ring)
+    above = inner + inner // max(ring - 1, 1) + 1
+    below = outer - outer // ring
+    on_inner = [_node(ring, above), _node(ring - 1, inner + 1), _node(ring - 1, inner)]
+    on_outer = [_node(ring - 1, below), _node(ring, outer), _node(ring, outer + 1)]
+    return np.concatenate([on_inner, on_outer], axis=1).T
+
+
+def _bulges(arcs: int, nodes: np.ndarray) -> np.ndarray:
+    """Displacements λ₁λ₂ d(s) / (s(1 − s)) of the nodes, with s = (1 + λ₂ − λ₁)/2.
+
+    d leads from the chord to the arc. This blending (Szabó and Babuška) is smooth at the vertices.
+    """
+    s = (1 + nodes[:, 2] - nodes[:, 1]) / 2
+    product = nodes[:, 1] * nodes[:, 2]
+    weight = np.divide(product, s * (1 - s), out=np.zeros_like(s), where=product > 1e-12)
+    start = np.arange(arcs)[:, None]
+    chord = (1 - s[:, None]) * _on_circle(start / arcs) + s[:, None] * _on_circle(
+        (start + 1) / arcs
+    )
+    return weight[:, None] * (_on_circle((start + s) / arcs) - chord)

@@ -1,0 +1,121 @@
+"""Where a mesh has one side for two given ones, and so has lost the film between them.
+
+The film's material is not known until the problem is stated. So this module finds only its
+thickness, and `_problem.films` what it can do to an eigenvalue.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from rtpost._geometry.shapes.bodies import Body, Cut, Plane
+from rtpost._geometry.shapes.plan import MeshPlan
+from rtpost._mesh.domain import Domain, corners, layout_of, with_layout
+from rtpost._mesh.layout import FILM_THICKNESS
+from rtpost._mesh.primitives.reference_cell import CellPolynomial
+from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, format_point
+from rtpost._runtime.lazy import shapely
+
+_PARALLEL = 1 - 1e-6  # the cosine between two normals
+
+# Some points by their rows, the unit normals of sides near them, their signed distances from those,
+# and whether the sides are curved.
+type Heights = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def with_joins(domain: Domain, plan: MeshPlan, cuts: Sequence[Cut], reach: np.ndarray) -> Domain:
+    """The `domain` with the field `FILM_THICKNESS`, if it has joined some sides of the `plan` or `cuts`.
+
+    The mesher joins sides within the `half_axes` along each axis. That and the cuts are in the plan's
+    lengths. If more than rounding is lost, it also gets a note among its `alterations`. Collective.
+    """
+    vertices = corners(domain) / plan.scale
+    points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
+    slits = [slit.moved(plan.origin) for slit in plan.slits]
+    sides = plan.outline, *plan.holes, *slits, *plan.region_bodies, *cuts
+    found = [one for side in sides for one in _heights(side, points, reach.max())]
+    rows, normals, heights, curved = map(np.concatenate, zip(*found, strict=True))
+    near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
+    order = near[np.argsort(rows[near])]
+    gaps, rounding = np.zeros(len(points)), 8 * COORDINATE_ROUNDING * abs(plan.outline.bounds).max()
+    # Where two curved surfaces cross, OpenCASCADE only approximates the curve.
+    exact = (np.bincount(rows[near], curved[near], len(points)) < 2) | (domain.dim < 3)
+    for apart in count(1):
+        one, other = np.array([order[:-apart], order[apart:]])
+        if not (same := rows[one] == rows[other]).any():
+            break
+        cosines = np.vecdot(normals[one], normals[other])
+        between = abs(heights[one] - np.sign(cosines) * heights[other])
+        # Sides that cross have been joined only if the node is off one by more than rounding.
+        off = np.maximum(abs(heights[one]), abs(heights[other]))
+        crossing = (off > rounding) & exact[rows[one]]
+        between = np.where(abs(cosines) > _PARALLEL, between, 2 * off * crossing)
+        np.maximum.at(gaps, rows[one], between * same)
+    mine = (gaps.max(), *points[gaps.argmax()]) if len(gaps) else (0.0,)
+    widest, *where = max(domain.comm.allgather(mine))
+    if not widest:
+        return domain
+    thickness = plan.scale * gaps[nodes].reshape(-1, domain.dim + 1, 1)
+    layout = layout_of(domain)
+    layout = replace(layout, fields={**layout.fields, FILM_THICKNESS: CellPolynomial(1, thickness)})
+    if widest > rounding:
+        note = (
+            f"Two sides near {format_point(plan.scale * np.array(where))} are only "
+            f"{plan.scale * widest:.1e} apart, and are taken to touch. The errors include an "
+            "estimate of what the film between them does."
+        )
+        layout = replace(layout, alterations=(*layout.alterations, note))
+    return with_layout(domain, layout)
+
+
+def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Heights]:
+    """The heights of `points` above each smooth part of the `side`, if they may be within reach."""
+    rows = np.arange(len(points))
+    if isinstance(side, Plane):
+        length = np.linalg.norm(side.normal)
+        normals = np.broadcast_to(np.divide(side.normal, length), points.shape)
+        yield rows, normals, side.distances(points) / length, np.zeros(len(rows), bool)
+        return
+    if not isinstance(side, Body):
+        yield _above_quadric(rows, points, np.array(side.centre), np.array(side.half_axes))
+        return
+    (low, high), first = side.bounds, side.arrays[0]
+    rows = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(1))
+    points = points[rows]
+    if side.kind in ("polygon", "line"):
+        yield _above_segments(rows, points, side.arrays, reach)
+    if side.kind in ("ellipse", "ball"):
+        yield _above_quadric(rows, points, *first)
+    if side.kind == "cylinder":
+        yield _above_quadric(rows, points, first[0], np.where(first[1], np.inf, first[2]))
+    if side.kind in ("box", "cylinder"):
+        for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
+            normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
+            for end in (low, high):
+                yield rows, normals, points[:, axis] - end[axis], np.zeros(len(rows), bool)
+
+
+def _above_quadric(
+    rows: np.ndarray, points: np.ndarray, centre: np.ndarray, half_axes: np.ndarray
+) -> Heights:
+    relative = (points - centre) / half_axes
+    radii = np.linalg.norm(relative, axis=1)
+    rows, relative, radii = (one[radii > 0.5] for one in (rows, relative, radii))
+    gradients = relative / half_axes / radii[:, None]
+    lengths = np.linalg.norm(gradients, axis=1)
+    return rows, gradients / lengths[:, None], (radii - 1) / lengths, np.ones(len(rows), bool)
+
+
+def _above_segments(
+    rows: np.ndarray, points: np.ndarray, loops: Sequence[np.ndarray], reach: float
+) -> Heights:
+    ends = np.concatenate([np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in loops])
+    # A side that two regions share must round alike for both.
+    ends = np.sort(ends @ (1, 1j), axis=1).view(float).reshape(-1, 2, 2)
+    tree = shapely.STRtree(shapely.linestrings(ends))
+    own, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
+    starts, along = ends[sides, 0], ends[sides, 1] - ends[sides, 0]
+    normals = along[:, ::-1] * (1, -1) / np.hypot(*along.T)[:, None]
+    return rows[own], normals, np.vecdot(points[own] - starts, normals), np.zeros(len(own), bool)

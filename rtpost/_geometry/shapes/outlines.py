@@ -1,0 +1,224 @@
+"""Closed polygonal outlines: what they enclose, and whether they bound a domain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, cross_2d, format_point
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.lazy import shapely
+from rtpost._runtime.limits import MAX_POLYGON_VERTICES
+
+_CLOSEST = 1e-10  # relative to the polygon: sides that come closer are taken to touch
+
+
+def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Which points lie inside the outline (vertices, 2)."""
+    return shapely.contains_xy(shapely.Polygon(outline), points)
+
+
+def signed_area(outline: np.ndarray) -> float:
+    """The enclosed area, negative if the outline runs clockwise."""
+    relative = outline - outline[0]
+    return float(cross_2d(relative, np.roll(relative, -1, axis=0)).sum() / 2)
+
+
+def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:
+    """For each vertex of the outlines, counted through, the index of the next in its outline."""
+    ends = np.cumsum([len(outline) for outline in outlines])
+    following = np.arange(1, ends[-1] + 1)
+    following[ends - 1] = [0, *ends[:-1]]
+    return following
+
+
+def distance_to_segment(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Distances between points and segments, which broadcast against each other."""
+    along, offset = end - start, points - start
+    fraction = np.clip((offset * along).sum(axis=-1) / (along * along).sum(axis=-1), 0, 1)
+    return np.linalg.norm(offset - fraction[..., None] * along, axis=-1)
+
+
+def checked_outlines(vertices: object, holes: object) -> list[np.ndarray]:
+    """The polygon's outline and then those of its holes, if together they bound a domain."""
+    if not isinstance(holes, Sequence | np.ndarray):
+        raise InputError("holes must be a list of polygons, each a list of [x, y] vertices")
+    if isinstance(vertices, shapely.Geometry):
+        vertices, *own = _rings(vertices, "the polygon")
+        holes = [*own, *holes]
+    outlines = [_as_outline(given, _title(index)) for index, given in enumerate([vertices, *holes])]
+    if (count := sum(map(len, outlines))) > MAX_POLYGON_VERTICES:
+        raise InputError(
+            f"the polygon has {count:,} vertices, and the limit is {MAX_POLYGON_VERTICES:,}"
+        )
+    _check_sides_apart(outlines)
+    # No sides meet, so one vertex tells where a whole hole lies.
+    probes = np.array([outline[0] for outline in outlines])
+    for index, outline in enumerate(outlines if len(outlines) > 1 else ()):
+        misplaced = encloses(outline, probes) != (index == 0)
+        misplaced[[0, index]] = False
+        if misplaced.any():
+            raise InputError(
+                f"{_title(int(misplaced.argmax()))} lies {'inside' if index else 'outside'} "
+                f"{_title(index)}; holes must lie inside the polygon and apart from each other"
+            )
+    return outlines
+
+
+def _title(index: int) -> str:
+    return f"hole {index}" if index else "the polygon"
+
+
+def _rings(given: "shapely.Geometry", title: str) -> list[np.ndarray]:
+    parts = shapely.get_parts(given)
+    if len(parts) != 1 or not isinstance(parts[0], shapely.Polygon) or given.is_empty:
+        raise InputError(f"{title} must be one shapely Polygon, not {given.wkt:.40}")
+    return [np.array(ring.coords) for ring in shapely.get_rings(parts[0])]
+
+
+def _as_outline(given: object, title: str) -> np.ndarray:
+    if isinstance(given, shapely.Geometry):
+        given, *islands = _rings(given, title)
+        if islands:
+            raise InputError(f"{title} must have no holes of its own")
+    try:
+        outline = np.asarray(given)
+        valid = outline.ndim == 2 and outline.shape[1] == 2 and outline.dtype.kind not in "bc"
+        outline = outline.astype(float) if valid else outline
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not valid:
+        raise InputError(f"{title} must be a list of [x, y] vertices, each a pair of real numbers")
+    if not np.isfinite(outline).all():
+        raise InputError(f"{title} has a vertex whose coordinates are not finite numbers")
+    # A closing vertex that was computed, as cos 2π is, equals the first only to rounding.
+    if (
+        len(outline) > 1
+        and np.abs(outline[-1] - outline[0]).max() <= COORDINATE_ROUNDING * abs(outline).max()
+    ):
+        outline = outline[:-1]
+    if len(outline) < 3:
+        raise InputError(f"{title} needs at least 3 different vertices, and has {len(outline)}")
+    return outline
+
+
+def _check_sides_apart(outlines: list[np.ndarray]) -> None:
+    starts, following = np.concatenate(outlines), successors(outlines)
+    ends = starts[following]
+    owners = np.repeat(np.arange(len(outlines)), [len(outline) for outline in outlines])
+    gap = (
+        _CLOSEST * np.ptp(outlines[0], axis=0).max()
+        + COORDINATE_ROUNDING * np.abs(outlines[0]).max()
+    )
+    repeated = np.linalg.norm(ends - starts, axis=1) <= gap
+    if repeated.any():
+        side = repeated.argmax()
+        raise InputError(f"{_title(owners[side])} repeats the vertex {format_point(starts[side])}")
+
+    sides = shapely.linestrings(np.stack([starts, ends], axis=1))
+    i, j = shapely.STRtree(sides).query(sides, "dwithin", gap)
+    # A side meets the next at their common vertex. They clash only if one's other end is near too.
+    chained = j == following[i]
+    near = np.minimum(
+        distance_to_segment(ends[j], starts[i], ends[i]),
+        distance_to_segment(starts[i], starts[j], ends[j]),
+    )
+    if len(
+        clashes := np.flatnonzero(np.where(chained, near <= gap, (i != j) & (i != following[j])))
+    ):
+        one, other = i[clashes[0]], j[clashes[0]]
+        earlier, later = sorted(owners[[one, other]])
+        raise InputError(
+            f"{_title(later)} crosses or touches "
+            f"{'itself' if earlier == later else _title(earlier)}: the side from "
+            f"{format_point(starts[one])} to {format_point(ends[one])} meets the one from "
+            f"{format_point(starts[other])} to {format_point(ends[other])}. Check the vertices and their order"
+        )
+
+
+"""Where a polygon's sides need nodes, so that few triangles with good angles can fill it."""
+
+
+GROWTH = 0.7  # by how much cell size may grow over a unit of distance
+_SLENDERNESS = 1.8  # the longest piece of a side, relative to the local width or cell size
+_NEIGHBOURS = 16
+_MOST_ADDED_NODES = 20_000  # an extremely thin part gets poor angles rather than more cells
+
+
+@dataclass(frozen=True)
+class BoundaryNodes:
+    """Nodes in order along the outlines. Each starts a piece, `fractions` along one of `sides`."""
+
+    sides: np.ndarray
+    fractions: np.ndarray
+
+    def on(self, outlines: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The nodes' rounded coordinates on each outline."""
+        first_sides = np.cumsum([len(outline) for outline in outlines[:-1]])
+        return np.split(self.exactly_on(outlines).rounded, np.searchsorted(self.sides, first_sides))
+
+    def exactly_on(self, outlines: Sequence[np.ndarray]) -> DoubleDouble:
+        """All the nodes' coordinates; the outlines' own vertices keep every bit."""
+        starts = DoubleDouble.of(np.concatenate(outlines))
+        along = starts[successors(outlines)] - starts
+        return starts[self.sides] + along[self.sides] * self.fractions[:, None]
+
+    def halved(self, pieces: np.ndarray) -> "BoundaryNodes":
+        """With a node more in the middle of each flagged piece."""
+        ends = np.roll(self.fractions, -1)
+        middles = (self.fractions + np.where(ends == 0, 1, ends)) / 2
+        after = np.flatnonzero(pieces) + 1
+        return BoundaryNodes(
+            np.insert(self.sides, after, self.sides[pieces]),
+            np.insert(self.fractions, after, middles[pieces]),
+        )
+
+
+def boundary_nodes(outlines: Sequence[np.ndarray], longest: float) -> BoundaryNodes:
+    """Nodes at most `longest` apart, and closer where the domain is thin or has short sides."""
+    counts = np.ceil(piece_lengths(outlines) / longest * (1 - 1e-9)).astype(int)
+    nodes = BoundaryNodes(
+        np.repeat(np.arange(len(counts)), counts),
+        np.concatenate([np.arange(count) / count for count in counts]),
+    )
+    most = len(nodes.sides) + _MOST_ADDED_NODES
+    while len(nodes.sides) < most and (pieces := _too_long(outlines, nodes)).any():
+        nodes = nodes.halved(pieces)
+    return nodes
+
+
+def piece_lengths(loops: Sequence[np.ndarray]) -> np.ndarray:
+    """The distance from each point of the closed loops to the next."""
+    points = np.concatenate(loops)
+    return np.linalg.norm(points[successors(loops)] - points, axis=1)
+
+
+def node_sizes(loops: Sequence[np.ndarray]) -> np.ndarray:
+    """The cell size at each point of the loops: the length of the shorter piece that it ends."""
+    lengths = piece_lengths(loops)
+    return np.minimum(lengths, lengths[np.argsort(successors(loops))])
+
+
+def _too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarray:
+    loops = nodes.on(outlines)
+    starts = np.concatenate(loops)
+    ends = starts[successors(loops)]
+    middles = (starts + ends) / 2
+
+    # Lifted by their sizes, the nearest node gives the least √(size² + (GROWTH · distance)²).
+    lifted = scipy.spatial.KDTree(np.column_stack([starts, node_sizes(loops) / GROWTH]))
+    size = GROWTH * lifted.query(np.pad(middles, ((0, 0), (0, 1))))[0]
+
+    # Only nodes across the domain narrow it. Adjacent sides are left out, or a sharp corner
+    # would be refined without end.
+    near = scipy.spatial.KDTree(starts).query(middles, min(_NEIGHBOURS, len(starts)))[1]
+    following, own, other = successors(outlines), nodes.sides[:, None], nodes.sides[near]
+    apart = (other != own) & (other != following[own]) & (following[other] != own)
+    turns = [np.sign(signed_area(outline)) * (-1 if i else 1) for i, outline in enumerate(outlines)]
+    inwards = np.repeat(turns, [len(loop) for loop in loops])[:, None]
+    across = inwards * cross_2d((ends - starts)[:, None], starts[near] - starts[:, None]) > 0
+    distances = distance_to_segment(starts[near], starts[:, None], ends[:, None])
+    width = np.where(apart & across, distances, np.inf).min(axis=1)
+    return piece_lengths(loops) > _SLENDERNESS * np.minimum(size, width)

@@ -1,0 +1,151 @@
+"""A plan's bodies, cut against each other by OpenCASCADE and meshed by gmsh."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rtpost._geometry.cad.model import Model, first_mesh_of
+from rtpost._geometry.shapes.bodies import Body, Cut
+from rtpost._geometry.shapes.outlines import boundary_nodes, node_sizes
+from rtpost._geometry.shapes.plan import MeshPlan, region_groups, region_labels
+from rtpost._geometry.worker.runner import Worker
+from rtpost._mesh.curved.spline_deviation import LOST_DETAIL_NOTE
+from rtpost._mesh.layout import GEOMETRY, INTERIOR, MeshArrays
+from rtpost._mesh.primitives.reference_cell import CellPolynomial, facet_centres
+from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, facet_vertices, format_point
+from rtpost._runtime.errors import InputError, blamed_on
+from rtpost._runtime.limits import check_cell_count
+
+# By dimension. OpenCASCADE joins whatever is closer than 1e-7, and fails on far larger models.
+_MODEL_SIZE = {2: 2.0**13, 3: 2.0**10}
+_MESHED_TO = {2: 1e-10, 3: 1e-9}  # relative to that size
+_FARTHEST = 1e4  # times the size of the domain
+_MOST_ACROSS = {2: 500, 3: 20}  # cells, unless n asks for more
+
+
+def joining_distance(plan: MeshPlan) -> float:
+    """The distance, before `scale`, within which gmsh may take two sides of the plan for one."""
+    bounds = plan.outline.bounds
+    return (
+        _MESHED_TO[bounds.shape[1]] * np.ptp(bounds, axis=0).max()
+        + COORDINATE_ROUNDING * abs(bounds).max()
+    )
+
+
+def fragmented(plan: MeshPlan, cuts: Sequence[Cut]) -> MeshArrays:
+    """The whole mesh."""
+    bounds, largest = plan.outline.bounds, _cell_size(plan)
+    dim = bounds.shape[1]
+    # A power of two and a multiple of the size leave the coordinates their digits.
+    unit = 2.0 ** np.ceil(np.log2(np.ptp(bounds, axis=0).max()))
+    origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
+    for region in plan.regions:
+        if (
+            max(abs(body.bounds - origin).max() for body in region.bodies)
+            > _FARTHEST * np.ptp(bounds, axis=0).max()
+        ):
+            raise InputError(
+                f"region {region.name!r} reaches too far beyond the domain to be meshed"
+            )
+    knives = plan.region_bodies + [cut.body(bounds) for cut in cuts]
+    knives += [slit.moved(plan.origin) for slit in plan.slits]
+    (outline,), *others = (
+        [body.in_frame(origin, unit) for body in bodies]
+        for bodies in ([plan.outline], plan.holes, knives)
+    )
+    shifts = [np.pad(one.shift, (0, 3 - dim)) / (unit * plan.scale) for one in plan.periods]
+    load = partial(_opened, (outline, *others, largest / unit, shifts))
+    model = Model(load, unit * plan.scale, (*origin * plan.scale, 0.0)[:3])
+    sizes = np.concatenate([np.empty((0, dim + 1)), *_local_sizes(plan, largest)])
+    sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
+    with blamed_on("the domain could not be meshed"):
+        mesh = _labelled(plan, cuts, first_mesh_of(model, sizes))
+    tip = plan.origin * plan.scale
+    return _slit_open(mesh, len(plan.boundaries) - 1, tip) if plan.slits else mesh
+
+
+@contextmanager
+def _opened(arguments: tuple, worker: Worker) -> Iterator[None]:
+    yield worker.call("open_bodies", *arguments)
+
+
+def _cell_size(plan: MeshPlan) -> float:
+    lengths = np.sort(np.ptp(plan.outline.bounds, axis=0))
+    dim, thickness = len(lengths), min(plan.thickness, lengths[0])
+    size = min(np.exp(np.log(lengths).mean()) / 2, 2 * thickness)
+    size = min(max(size, lengths[-1] / _MOST_ACROSS[dim]), 1 / plan.n if plan.n else np.inf)
+    check_cell_count(2**dim * np.prod(lengths[1:] / size) * max(thickness / size, 1))
+    return size
+
+
+def _local_sizes(plan: MeshPlan, largest: float) -> Iterator[np.ndarray]:
+    """Rows of a point and the size of cells there, for short sides and narrow parts."""
+    outlines = [body.arrays for body in plan.region_bodies if body.kind == "polygon"]
+    if plan.outline.kind == "polygon" and not plan.lattice:
+        outlines.append([body.arrays[0] for body in (plan.outline, *plan.holes)])
+    for own in outlines:
+        loops = boundary_nodes(own, max(largest, np.ptp(own[0], axis=0).max() / 20)).on(own)
+        yield np.column_stack([np.concatenate(loops), 1.5 * node_sizes(loops)])
+    for low, high in (body.bounds for body in plan.region_bodies if body.kind == "box"):
+        yield np.array([(*(low + high) / 2, np.median(high - low))])
+
+
+def _labelled(plan: MeshPlan, cuts: Sequence[Cut], mesh: MeshArrays) -> MeshArrays:
+    """The `mesh` with the plan's labels, once it is seen to end and to part where it must."""
+    layout, dim = mesh.layout, mesh.cells.shape[1] - 1
+    geometry = layout.fields.get(GEOMETRY, CellPolynomial(1, mesh.points.rounded[mesh.cells]))
+    vertices, outer = geometry.values[:, : dim + 1] / plan.scale, layout.facet_labels != INTERIOR
+    centres = geometry.at(np.full((1, dim), 1 / (dim + 1)))[:, 0] / plan.scale
+    middles = geometry.at(facet_centres(dim))[outer] / plan.scale
+
+    near, bodies = joining_distance(plan), (plan.outline, *plan.holes)
+    cells, facets = np.nonzero(outer)
+    ends = vertices[cells[:, None], facet_vertices(dim)[facets]]
+    gaps = abs(np.array([body.distances(middles) for body in bodies]))
+    # The middle of a facet that has stayed straight may be nearer to another side than to its own.
+    apart = [
+        abs(body.distances(ends.reshape(-1, dim)).reshape(-1, dim)).max(1) > near for body in bodies
+    ]
+    hole, facet_labels = np.lexsort(np.array([gaps, apart]), axis=0)[0], layout.facet_labels.copy()
+    sides = np.where(hole, hole - len(gaps), plan.outline.nearest_sides(middles))
+    facet_labels[outer] = np.take(plan.labels, sides)
+
+    widths = np.ptp(vertices, axis=1).max(1)[cells]
+    faults = [middles[gaps.min(0) > widths / 4]]
+    lowest, highest = vertices.min(1), vertices.max(1)
+    for one in (*plan.region_bodies, *cuts):
+        low, high = one.bounds if isinstance(one, Body) else (-np.inf, np.inf)
+        rows = np.flatnonzero(((highest > low) & (lowest < high)).all(1))
+        heights = one.distances(vertices[rows].reshape(-1, dim)).reshape(-1, dim + 1)
+        faults.append(centres[rows[(heights.min(1) < -near) & (heights.max(1) > near)]])
+    if len(wrong := np.concatenate(faults)):
+        raise InputError(
+            f"gmsh did not cut its parts against each other at {format_point(wrong[0])}; "
+            "see whether they almost touch there"
+        )
+    layout = replace(
+        layout,
+        cell_labels=region_labels(plan.regions, vertices, centres, near),
+        facet_labels=facet_labels,
+        regions=region_groups(plan.regions),
+        boundaries=plan.boundaries,
+        # `joins` tells more exactly what was joined.
+        alterations=tuple(note for note in layout.alterations if note.startswith(LOST_DETAIL_NOTE)),
+    )
+    return replace(mesh, layout=layout)
+
+
+def _slit_open(mesh: MeshArrays, label: int, tip: np.ndarray | float) -> MeshArrays:
+    """The whole mesh, cut open from the `tip` in the direction of x."""
+    x, y = (mesh.points.rounded - tip).T
+    near, cells = _MESHED_TO[2] * x.max() + COORDINATE_ROUNDING * np.abs(tip).max(), mesh.cells
+    on = (abs(y) <= near) & (x >= -near)
+    labels = np.where(on[cells][:, facet_vertices(2)].all(2), label, mesh.layout.facet_labels)
+    doubled = on & (x > near)
+    copies = len(x) + np.cumsum(doubled) - 1
+    cells = np.where(doubled[cells] & (y[cells].sum(1, keepdims=True) < 0), copies[cells], cells)
+    layout = replace(mesh.layout, facet_labels=labels)
+    return MeshArrays(mesh.points.joined(mesh.points[doubled]), cells, layout)

@@ -1,0 +1,93 @@
+"""Sums over the cells that share a vertex, an edge or a facet."""
+
+import basix
+import numpy as np
+import scipy.sparse.csgraph
+
+from rtpost._linalg.dofs import SharedDofs
+from rtpost._mesh.domain import (
+    Domain,
+    cell_entities,
+    cell_vertices,
+    layout_of,
+    owned_cells,
+    topology_of,
+)
+from rtpost._mesh.periodic import identify_periodic_dofs, periodic_facets, two_sided_facets
+from rtpost._mesh.primitives.reference_cell import facet_centres, simplex
+from rtpost._runtime.parallel import global_offset, global_sum
+
+
+def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
+    """One dof on each entity of dimension `dim`, shared with its periodic copies. Collective."""
+    cell = simplex(domain.dim)
+    centres = basix.geometry(cell)[basix.topology(cell)[dim]].mean(1)
+    if dim == domain.dim - 1:
+        centres = facet_centres(domain.dim)
+    return identify_periodic_dofs(domain, nonperiodic_entity_dofs(domain, dim), centres)
+
+
+def nonperiodic_entity_dofs(domain: Domain, dim: int) -> SharedDofs:
+    """One dof on each entity of the mesh itself."""
+    entities = cell_entities(domain, dim)
+    return SharedDofs(topology_of(domain).index_map(dim), 1, entities)
+
+
+def vertex_dofs(domain: Domain) -> SharedDofs:
+    """As `entity_dofs` for vertices, which in 1D would list a cell's ends as facets. Collective."""
+    return identify_periodic_dofs(
+        domain, nonperiodic_vertex_dofs(domain), basix.geometry(simplex(domain.dim))
+    )
+
+
+def nonperiodic_vertex_dofs(domain: Domain) -> SharedDofs:
+    """One dof on each vertex of the mesh itself."""
+    return SharedDofs(topology_of(domain).index_map(0), 1, cell_vertices(domain))
+
+
+def periodic_vertices(domain: Domain) -> np.ndarray:
+    """Flags (cells, dim + 1) for the vertices on periodic sides. Collective."""
+    facets = periodic_facets(domain)
+    if not layout_of(domain).periods:
+        return facets
+    return nonperiodic_vertex_dofs(domain).summed(facets @ (1 - np.eye(domain.dim + 1))) > 0
+
+
+"""The separate parts of a domain."""
+
+
+def sums_by_component(domain: Domain, *terms: np.ndarray) -> np.ndarray:
+    """The sums (terms, parts) over each part of `terms` given by owned cell. Collective."""
+    parts, count = components(domain)
+    return global_sum(domain.comm, np.array([np.bincount(parts, one, count) for one in terms]))
+
+
+def components(domain: Domain) -> tuple[np.ndarray, int]:
+    """Each owned cell's part, and the number of parts. Facets join cells. Collective."""
+    comm, facets = domain.comm, entity_dofs(domain, domain.dim - 1)
+    cells, sides = np.nonzero(two_sided_facets(domain))
+    inner = facets.cell_dofs[cells, sides]
+    pieces, count = _joined(cells, inner, owned_cells(domain))
+    pieces += global_offset(comm, count)
+    # An interior facet that this rank sees once leads to another rank's piece.
+    leaving = np.bincount(inner)[inner] == 1
+    numbers = facets.index_map.local_to_global(inner[leaving].astype(np.int32))
+    ends, shared = np.concatenate(comm.allgather([pieces[cells[leaving]], numbers]), axis=1)
+    parts, count = _joined(ends, np.unique(shared, return_inverse=True)[1], global_sum(comm, count))
+    return parts[pieces], count
+
+
+def graph_components(count: int, links: np.ndarray) -> np.ndarray:
+    """The connected part of each of `count` items, of which `links` (2, pairs) join some."""
+    graph = scipy.sparse.coo_array(
+        (np.ones(links.shape[1], bool), tuple(links)), shape=(count, count)
+    )
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _joined(items: np.ndarray, links: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+    """The class of each of `count` items, and how many there are, if equal `links` join `items`."""
+    holder = np.empty(links.max(initial=0) + 1, items.dtype)
+    holder[links] = items
+    labels = graph_components(count, np.array([items, holder[links]]))
+    return labels.astype(np.int64), int(labels.max(initial=-1)) + 1

@@ -1,0 +1,132 @@
+"""Curved cells: from another program's nodes to ours, and whether they are straight or inverted."""
+
+from itertools import permutations
+
+import basix
+import numpy as np
+
+from rtpost._mesh.distortion import add_distortion
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.primitives.reference_cell import (
+    CellPolynomial,
+    barycentric,
+    lagrange_element,
+    simplex,
+)
+from rtpost._mesh.primitives.simplices import (
+    COORDINATE_ROUNDING,
+    edge_vectors,
+    format_point,
+    heights,
+    inward_normals,
+)
+from rtpost._runtime.errors import InputError
+
+_CELLS_AT_ONCE = 4096
+
+
+def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int) -> CellPolynomial:
+    """The map of `degree` that takes the `reference` points to `nodes` (cells, points, dim).
+
+    The points determine a polynomial of that degree or a lower one, and start with the vertices.
+    """
+    dim = reference.shape[1]
+    ours = lagrange_element(dim, degree).points
+    theirs = next(
+        element
+        for element in (lagrange_element(dim, lower) for lower in range(1, degree + 1))
+        if element.dim == len(reference)
+    )
+    at_ours, at_theirs = (theirs.tabulate(0, points)[0, :, :, 0] for points in (ours, reference))
+    # Interpolating differences keeps the digits of cells that are far from the origin.
+    values = nodes[:, :1] + at_ours @ np.linalg.inv(at_theirs) @ (nodes - nodes[:, :1])
+    values[:, : dim + 1] = nodes[:, : dim + 1]
+    return CellPolynomial(degree, values)
+
+
+def node_bulges(geometry: CellPolynomial) -> np.ndarray:
+    """How far the nodes (cells, nodes, dim) are from where straight cells would have them."""
+    dim = geometry.values.shape[2]
+    relative = geometry.values - geometry.values[:, :1]
+    return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
+
+
+def curved_facets(geometry: CellPolynomial) -> np.ndarray:
+    """Which facets (cells, dim + 1) leave the plane of their vertices by more than rounding."""
+    return facet_bulges(geometry) > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max(initial=0)
+
+
+def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
+    """How far each facet (cells, dim + 1) leaves the plane of its vertices."""
+    dim = geometry.values.shape[2]
+    normals = inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
+    on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
+    return (np.abs(node_bulges(geometry) @ normals) * on_facet).max(axis=1)
+
+
+def straightening_distortion(
+    vertices: np.ndarray, degree: int, bulge: float, extent: float
+) -> dict[str, CellPolynomial]:
+    """The fields that say what is lost if cells of `degree` are taken as straight.
+
+    The outline has at most this `bulge`. Far from the origin, rounding alone can leave one that
+    matters beside the domain's `extent`.
+    """
+    if bulge <= 2 * COORDINATE_ROUNDING * extent:
+        return {}
+    # Markov's inequality, with room for the polynomial between its nodes.
+    slopes = 4 * degree**2 * bulge / heights(vertices).min(1)
+    return add_distortion({}, slopes)
+
+
+def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether an edge curves within flat boundary facets, where their `labels` change or they fold.
+
+    That is the rim of a round port or crack. `cells` holds the vertices of a whole 3D mesh.
+    """
+    weights, offsets = (
+        barycentric(lagrange_element(3, geometry.degree).points),
+        node_bulges(geometry),
+    )
+    sides = []
+    for facet, apex in permutations(range(4), 2):
+        rows, ends = np.flatnonzero(labels[:, facet] != INTERIOR), [*{0, 1, 2, 3} - {facet, apex}]
+        along, across = edge_vectors(geometry.values[rows][:, [*ends, apex]]).swapaxes(0, 1)
+        inward = np.cross(np.cross(along, across), along)
+        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+        nodes = offsets[rows][:, weights[:, facet] + weights[:, apex] < 1e-12]
+        bulge = abs(np.vecdot(nodes, inward[:, None])).max(axis=1)
+        sides.append((np.sort(cells[rows][:, ends]), labels[rows, facet], inward, bulge))
+    pairs, owners, inward, bulge = map(np.concatenate, zip(*sides, strict=True))
+    _, first, edges = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    folds = np.zeros((len(first), 3))
+    np.add.at(folds, edges, inward)
+    seams = (owners != owners[first][edges]) | (np.linalg.norm(folds, axis=1) > 1.9)[edges]
+    return bool((bulge[seams] > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max()).any())
+
+
+def check_not_inverted(geometry: CellPolynomial) -> None:
+    """Refuse cells whose Jacobian, sampled on a fine lattice, vanishes or changes sign."""
+    dim = geometry.values.shape[2]
+    samples = basix.create_lattice(
+        simplex(dim), 2 * geometry.degree + 2, basix.LatticeType.equispaced, True
+    )
+    vertices = geometry.values[:, : dim + 1]
+    for start in range(0, len(vertices), _CELLS_AT_ONCE):
+        cells = slice(start, start + _CELLS_AT_ONCE)
+        straight = np.linalg.det(edge_vectors(vertices[cells]))
+        ratios = np.linalg.det(geometry.derivative(samples, cells)) / straight[:, None]
+        inverted = ~(ratios > 1e-10).all(axis=1)
+        if inverted.any():
+            raise InputError(
+                f"the curved cell at {format_point(vertices[cells][inverted][0].mean(axis=0))} is "
+                "inverted. Use smaller cells there, or gmsh's option Mesh.HighOrderOptimize"
+            )
+
+
+def curved_mesh_note(degree: int) -> str:
+    """The note that says which domain a mesh with curved cells stands for."""
+    return (
+        f"The results refer to the domain that the mesh's curved cells of degree {degree} cover. "
+        "Refinement keeps that domain, and comes no closer to the geometry it was made from."
+    )

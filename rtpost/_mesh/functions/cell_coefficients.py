@@ -1,0 +1,68 @@
+"""DOLFINx functions from cellwise coefficients and back."""
+
+from collections.abc import Iterable
+
+import dolfinx
+import numpy as np
+
+
+def from_cell_coefficients(
+    space: dolfinx.fem.FunctionSpace, coefficients: Iterable[np.ndarray], dtype: np.dtype, name: str
+) -> list[dolfinx.fem.Function]:
+    """A function for each (owned cells, dofs) array of coefficients in the reference basis."""
+    # Copies share one set of communicators, of which MPI has few.
+    blank = dolfinx.fem.Function(space, dtype=np.result_type(dtype, dolfinx.default_scalar_type))
+    functions = []
+    for index, values in enumerate(coefficients):
+        function = blank.copy()
+        function.name = f"{name}_{index + 1}"
+        function.x.array[_cell_dofs(space)] = apply_dof_transformation(
+            space, values, "Tt_inv_apply"
+        )
+        function.x.scatter_forward()
+        functions.append(function)
+    return functions
+
+
+def sum_cell_coefficients(
+    space: dolfinx.fem.FunctionSpace, values: np.ndarray, dtype: np.dtype, *, orient: bool = True
+) -> dolfinx.fem.Function:
+    """As `from_cell_coefficients`, but a dof gets the sum of what its cells give. Collective.
+
+    Weights for the dofs, unlike coefficients, must not take the signs that `orient` them.
+    """
+    function = dolfinx.fem.Function(space, dtype=dtype)
+    values = np.broadcast_to(values, _cell_dofs(space).shape)
+    values = apply_dof_transformation(space, values, "Tt_inv_apply") if orient else values
+    np.add.at(function.x.array, _cell_dofs(space), values)
+    function.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    function.x.scatter_forward()
+    return function
+
+
+def to_cell_coefficients(function: dolfinx.fem.Function) -> np.ndarray:
+    """The inverse of `from_cell_coefficients`; the components of a blocked space follow each other."""
+    space = function.function_space
+    return apply_dof_transformation(space, function.x.array[_cell_dofs(space)], "Tt_apply")
+
+
+def _cell_dofs(space: dolfinx.fem.FunctionSpace) -> np.ndarray:
+    topology, block = space.mesh.topology, space.dofmap.bs
+    dofs = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    if block == 1:
+        return dofs
+    return (block * dofs[:, :, None] + np.arange(block)).reshape(len(dofs), dofs.shape[1] * block)
+
+
+def apply_dof_transformation(
+    space: dolfinx.fem.FunctionSpace, values: np.ndarray, transform: str
+) -> np.ndarray:
+    """Cellwise `values` after one of the element's dof transformations."""
+    if not space.element.needs_dof_transformations:
+        return values
+    space.mesh.topology.create_entity_permutations()
+    orientation = space.mesh.topology.get_cell_permutation_info()[: len(values)]
+    result = np.array(values, order="C")
+    if len(result):
+        getattr(space.element, transform)(result.reshape(-1), orientation, 1)
+    return result

@@ -1,0 +1,135 @@
+"""Cellwise polynomials, which follow a mesh exactly through refinement and rebalancing."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import basix
+import numpy as np
+
+from rtpost._mesh.primitives.simplices import edge_vectors
+
+
+def simplex(dim: int) -> basix.CellType:
+    """The reference cell of dimension `dim`."""
+    kinds = basix.CellType
+    return (kinds.point, kinds.interval, kinds.triangle, kinds.tetrahedron)[dim]
+
+
+def facet_centres(dim: int) -> np.ndarray:
+    """Those of the reference cell, where facet f is opposite vertex f."""
+    return (1 - np.eye(dim + 1)[:, 1:]) / dim
+
+
+def facet_order(dim: int) -> slice:
+    """Puts Basix's facets in rtpost's order, in which facet f is opposite vertex f.
+
+    The two differ only on an interval, where Basix's facet i is vertex i.
+    """
+    return slice(None, None, -1 if dim == 1 else 1)
+
+
+@cache
+def edge_ends(dim: int) -> np.ndarray:
+    """The two local vertices of each local edge."""
+    return np.array(basix.topology(simplex(dim))[1])
+
+
+@cache
+def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Basix's P_degree as DOLFINx makes it by default; its `points` are the nodes."""
+    degree = degree if dim else 0  # on a point all polynomials are constant
+    return basix.create_element(
+        basix.ElementFamily.P,
+        simplex(dim),
+        degree,
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=degree == 0,
+    )
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of reference points; coordinate f vanishes on facet f."""
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
+
+
+def _table(degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
+    """The Lagrange basis (derivatives, points, nodes). Batch after batch asks for the same."""
+    return _kept_table(degree, derivatives, points.shape, points.astype(float).tobytes())
+
+
+@lru_cache(maxsize=8)
+def _kept_table(degree: int, derivatives: int, shape: tuple[int, ...], data: bytes) -> np.ndarray:
+    points = np.frombuffer(data).reshape(shape)
+    return lagrange_element(shape[1], degree).tabulate(derivatives, points)[..., 0]
+
+
+@dataclass(frozen=True)
+class CellPolynomial:
+    """Values (cells, nodes, components) at the nodes of `lagrange_element(dim, degree)`."""
+
+    degree: int
+    values: np.ndarray
+
+    def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Values (cells, points, components) at reference points."""
+        return _table(self.degree, 0, points)[0] @ self.values[cells]
+
+    def of_degree(self, degree: int) -> "CellPolynomial":
+        """A vector field with as many components as dimensions, at the nodes of that `degree`."""
+        if degree == self.degree:
+            return CellPolynomial(degree, self.values.copy())
+        first, dim = self.values[:, :1], self.values.shape[2]
+        table = lagrange_element(dim, self.degree).tabulate(0, lagrange_element(dim, degree).points)
+        relative = np.tensordot(self.values - first, table[0, :, :, 0], (1, 1))
+        values = np.add(first, relative.swapaxes(1, 2), order="C")
+        values[:, : dim + 1] = self.values[:, : dim + 1]
+        return CellPolynomial(degree, values)
+
+    def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Reference derivatives (cells, points, components, dim) at reference points."""
+        table, values = _table(self.degree, 1, points)[1:], self.values[cells]
+        # Differences keep their digits on cells that are tiny beside their coordinates.
+        slopes = np.tensordot(values - values[:, :1], table, (1, 2))
+        return slopes.transpose(0, 3, 1, 2)
+
+    def restricted(self, parents: np.ndarray, corners: np.ndarray) -> "CellPolynomial":
+        """The same function on child cells, whose vertices are `corners` in reference coordinates.
+
+        Children are made by bisecting edges, so they come in few patterns.
+        """
+        values = self.values[parents]
+        if self.degree > 0 and len(parents):
+            element = lagrange_element(corners.shape[2], self.degree)
+            patterns = corners.reshape(len(corners), -1)
+            order = np.lexsort(patterns.T)
+            starts = np.flatnonzero(np.diff(patterns[order], axis=0).any(1)) + 1
+            for children in np.split(order, starts):
+                nodes = barycentric(element.points) @ corners[children[0]]
+                table = element.tabulate(0, nodes)[0, :, :, 0]
+                # Values at the parent's own nodes are copied, or each refinement would add noise.
+                whole = np.round(table)
+                copied = (abs(table - whole) < 1e-13).all(1, keepdims=True)
+                values[children] = np.where(copied, whole, table) @ values[children]
+        return CellPolynomial(self.degree, values)
+
+
+"""The reference cell cut into equal small simplices."""
+
+
+@cache
+def subdivision(dim: int, parts: int, *, oriented: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Reference points, and the `parts`^dim simplices between them, perhaps positively `oriented`.
+
+    This is Freudenthal's triangulation of parts ≥ y₁ ≥ … ≥ y_dim ≥ 0, with Xᵢ = yᵢ − yᵢ₊₁.
+    Tetrahedra that are cut again and again keep their shapes only if they are not `oriented`.
+    """
+    orders = itertools.permutations(np.eye(dim, dtype=int))
+    paths = np.array([np.cumsum([np.zeros(dim, int), *steps], axis=0) for steps in orders])
+    boxes = np.indices((parts,) * dim).reshape(dim, -1).T
+    vertices = -np.diff((boxes[:, None, None] + paths).reshape(-1, dim + 1, dim), append=0)
+    vertices = vertices[(vertices >= 0).all(axis=(1, 2))]
+    flipped = oriented & (np.linalg.det(edge_vectors(vertices)) < 0)
+    vertices[flipped, :2] = vertices[flipped, 1::-1]
+    points, simplices = np.unique(vertices.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / parts, simplices.reshape(-1, dim + 1)

@@ -1,0 +1,108 @@
+"""Pointwise algebra on small tensors whose indices come first and whose cells come last.
+
+A scalar field is (points, cells), a matrix field (dim, dim, points, cells), and a set of vector
+fields (dim, modes, points, cells). One point stands for all, where a field is cellwise constant.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+_CYCLIC = ((1, 2), (2, 0), (0, 1))
+
+
+def adjugate(matrix: np.ndarray) -> np.ndarray:
+    """det(matrix) times its inverse."""
+    if len(matrix) == 1:
+        return np.ones_like(matrix)
+    if len(matrix) == 2:
+        return np.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
+    return np.array(
+        [
+            [matrix[k, i] * matrix[n, j] - matrix[k, j] * matrix[n, i] for k, n in _CYCLIC]
+            for i, j in _CYCLIC
+        ]
+    )
+
+
+def absolute_adjugate(sizes: np.ndarray) -> np.ndarray:
+    """The adjugate without cancellation, of a matrix whose entries have these absolute `sizes`."""
+    if len(sizes) <= 2:
+        return abs(adjugate(sizes))
+    return np.array(
+        [
+            [sizes[k, i] * sizes[n, j] + sizes[k, j] * sizes[n, i] for k, n in _CYCLIC]
+            for i, j in _CYCLIC
+        ]
+    )
+
+
+def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
+    """The determinant, by expansion along the first row."""
+    return (matrix[0] * its_adjugate[:, 0]).sum(0)
+
+
+def definite_determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
+    """That of a positive definite matrix. Expansion would lose its condition number twice over."""
+    if len(matrix) <= 2:
+        return determinant(matrix, its_adjugate)
+    return determinant(its_adjugate[1:, 1:] / matrix[0, 0], adjugate(its_adjugate[1:, 1:]))
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix or scalar field."""
+    if matrix.ndim == 2:
+        return 1 / matrix
+    cofactors = adjugate(matrix)
+    return cofactors / definite_determinant(matrix, cofactors)
+
+
+def times(tensor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A scalar or matrix field times a set of vector fields, or times another matrix field."""
+    if tensor.ndim == 2:
+        return tensor * vectors
+    if tensor.shape[2] == 1 and vectors.shape[2] > 1 and vectors.mT.flags.c_contiguous:
+        product = np.empty((len(tensor), *vectors.mT.shape[1:]), np.result_type(tensor, vectors))
+        matrices = np.ascontiguousarray(tensor[:, :, 0].transpose(2, 0, 1))
+        np.matmul(matrices, vectors.transpose(1, 3, 0, 2), out=product.transpose(1, 2, 0, 3))
+        return product.mT
+    product = tensor[:, 0, None] * vectors[0]
+    for column in range(1, len(vectors)):
+        product += tensor[:, column, None] * vectors[column]
+    return product
+
+
+def congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """outer · inner · outerᵀ, for a scalar or matrix field `inner`."""
+    if inner.ndim == 2:
+        return times(outer, outer.swapaxes(0, 1)) * inner
+    return times(outer, times(inner, outer.swapaxes(0, 1)))
+
+
+def modulus(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite field of about the size of a complex one, and itself where it is real.
+
+    Its inverse bounds the other's: for a matrix, that is diagonal with the rows' absolute sums.
+    """
+    if np.isrealobj(matrix) or matrix.ndim == 2:
+        return abs(matrix) if matrix.ndim == 2 else matrix
+    diagonal = np.eye(len(matrix))[..., None, None] / abs(inverse(matrix)).sum(1)
+    return np.where(matrix.imag.any((0, 1)), diagonal, matrix.real)
+
+
+def largest_by_cell(values: np.ndarray) -> np.ndarray:
+    """The largest entry on each cell, whatever axes come before that of the cells."""
+    return values.max(tuple(range(values.ndim - 1)))
+
+
+"""Slices of the cells whose arrays fit in the cache."""
+
+
+_BATCH_ENTRIES = 2**17  # a batch's largest array stays in cache
+
+
+def batches(cells: int, entries_per_cell: int, least: int = 32) -> Iterator[slice]:
+    """Consecutive slices that cover `cells` cells, each of at `least` so many."""
+    step = max(_BATCH_ENTRIES // entries_per_cell, least)
+    for start in range(0, cells, step):
+        yield slice(start, min(start + step, cells))

@@ -1,0 +1,238 @@
+"""Refinement and rebalancing that keep names, the exact geometry and cellwise data."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
+
+import dolfinx
+import numpy as np
+
+from rtpost._mesh.connectivity import entity_dofs, nonperiodic_vertex_dofs
+from rtpost._mesh.distortion import barycentric_rounding
+from rtpost._mesh.distribution import MIN_CELLS_PER_RANK, distribute, to_arrays
+from rtpost._mesh.domain import (
+    Domain,
+    cell_entities,
+    corners,
+    diameters,
+    exact_nodes,
+    extent,
+    owned_cells,
+    topology_of,
+)
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.primitives.reference_cell import edge_ends
+from rtpost._mesh.refinement.insertion import split_at_new_vertices
+from rtpost._runtime.errors import SolverError
+from rtpost._runtime.parallel import global_any, global_max, global_offset
+
+_MAX_IMBALANCE = 1.2
+_SHEAR = np.eye(3) + 1e-3 * np.triu(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]]))
+_MAX_GRAININESS = 1 / 64  # halves of a coarser-grained cell could be flat in `Domain.mesh`
+# The parent's facet on which each facet lies, for the four children that `uniform_refine` makes.
+_QUARTERS_FACETS = np.array([(-1, 2, 1), (-1, 0, 2), (-1, 1, 0), (-1, -1, -1)], np.int8)
+
+
+def as_refinable(domain: Domain) -> Domain:
+    """The domain on a straight, unghosted mesh, which DOLFINx's refinement needs."""
+    return domain if domain._refinable else distribute(domain.comm, to_arrays(domain))
+
+
+def divisible_cells(domain: Domain) -> np.ndarray:
+    """Which cells are long and high enough beside their coordinates to be split."""
+    magnitudes = abs(corners(domain)).max((1, 2))
+    # In 1D, grading would soon pass the depth to which ranges can follow a pole.
+    least = (1e-11 if domain.dim == 1 else 1e-60) * extent(domain)
+    long = diameters(domain) > np.maximum(1e-13 * magnitudes, least)
+    return long & (barycentric_rounding(domain) < _MAX_GRAININESS)
+
+
+def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """Bisect the edges flagged in (cells, edges per cell), and as many more as conformity needs.
+
+    Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
+    stay matched.
+    """
+    if domain.dim == 1:
+        return halved_intervals(domain, edges[:, 0])
+    if not domain._layout.periods:
+        mesh, parents, facets = _bisected(domain, edges)
+        return _inheriting(domain, mesh, parents, facets), parents
+    shared, split = entity_dofs(domain, 1), edges
+    while True:
+        edges = shared.summed(split * 1.0) > 0
+        with _without_ties(domain) as shear:
+            mesh, parents, facets = _bisected(domain, edges)
+        mesh.geometry.x[:] = mesh.geometry.x @ np.linalg.inv(shear)
+        split = _edges_split(domain, mesh, parents, facets)
+        if not global_any(domain.comm, (shared.summed(split * 1.0) > 0) & ~split):
+            return _inheriting(domain, mesh, parents, facets), parents
+
+
+def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """Bisect every edge of the flagged cells, as `split_edges` does."""
+    return split_edges(domain, np.broadcast_to(marked[:, None], cell_entities(domain, 1).shape))
+
+
+def uniformly_refined(domain: Domain) -> Domain:
+    """Each interval split into two, triangle into four like it, or tetrahedron into eight."""
+    domain = as_refinable(domain)
+    if domain.dim != 2:  # repeated bisection keeps tetrahedra in better shape
+        return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
+    domain._base.topology.create_entities(1)
+    mesh = dolfinx.mesh.uniform_refine(domain._base)
+    parents, quarters = np.divmod(_position_when_made(mesh), 4)
+    fine = _inheriting(domain, mesh, parents, _QUARTERS_FACETS[quarters])
+    # That mesh claims three coordinates, which would upset the Piola map; so it is built anew.
+    return distribute(domain.comm, to_arrays(fine))
+
+
+def rebalanced(domain: Domain) -> Domain:
+    """The domain, partitioned anew if one rank has too large a share."""
+    share = domain.cells / domain.comm.size
+    most = global_max(domain.comm, owned_cells(domain))
+    if share < MIN_CELLS_PER_RANK or most <= _MAX_IMBALANCE * share:
+        return domain
+    return distribute(domain.comm, to_arrays(domain))
+
+
+def _bisected(
+    domain: Domain, edges: np.ndarray
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray, np.ndarray]:
+    """DOLFINx's refinement, with the parents and their facets as `_inheriting` takes them."""
+    mesh, parents, facets = dolfinx.mesh.refine(
+        domain._base,
+        np.unique(cell_entities(domain, 1)[edges]),
+        partitioner=None,
+        option=dolfinx.mesh.RefinementOption.parent_cell_and_facet,
+    )
+    made = _position_when_made(mesh)
+    return mesh, parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0)
+
+
+@contextmanager
+def _without_ties(domain: Domain) -> Iterator[np.ndarray]:
+    """Shear the nodes within the block, and give the matrix.
+
+    DOLFINx cuts a face from its longest edge, and breaks ties by the numbers of its vertices.
+    Those differ between a face and its translate, but sheared lengths do not.
+    """
+    x, shear = domain._base.geometry.x, _SHEAR if domain.dim == 3 else np.eye(3)
+    kept = x.copy()
+    x[:] = kept @ shear
+    try:
+        yield shear
+    finally:
+        x[:] = kept
+
+
+def _edges_split(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """Flags (cells, edges) for the coarse edges that `mesh` has halved."""
+    ends = _halved_edges(coarse, mesh, parents, facets)[:, mesh.geometry.dofmaps[0]]
+    between = (ends[..., None] == coarse._corner_nodes[parents, None]).any(0)
+    split = np.zeros(cell_entities(coarse, 1).shape, bool)
+    np.logical_or.at(split, parents, between[..., edge_ends(coarse.dim)].all(3).any(1))
+    return split
+
+
+def _position_when_made(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    # DOLFINx lists parents in the order in which it made the cells, and then renumbers them.
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    return mesh.topology.original_cell_index - cells.local_range[0]
+
+
+def _inheriting(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> Domain:
+    """The refined `mesh` with exact midpoints, and the labels and fields of the cells' `parents`.
+
+    `facets` (cells, dim + 1) holds the parent's facet on which each facet lies, or −1.
+    """
+    old, dim = coarse._layout, coarse.dim
+    ends = _halved_edges(coarse, mesh, parents, facets)
+    points = (exact_nodes(coarse, ends[0]) + exact_nodes(coarse, ends[1])).halved()
+    _check_parents(coarse, mesh, parents, ends, points.rounded)
+    mesh.geometry.x[:, :dim] = points.rounded
+
+    inherited = old.facet_labels.take((dim + 1) * parents[:, None] + facets, mode="clip")
+    inner = np.empty((len(parents), 0, dim))
+    if any(field.degree for field in old.fields.values()):
+        matches = ends[:, mesh.geometry.dofmaps[0], None] == coarse._corner_nodes[parents, None, 1:]
+        inner = matches.mean(0)
+    layout = replace(
+        old,
+        cell_labels=old.cell_labels[parents],
+        facet_labels=np.where(facets < 0, INTERIOR, inherited),
+        fields=old.restricted_fields(parents, inner),
+    )
+    return Domain(mesh, layout, points.remainders)
+
+
+def _check_parents(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, ends: np.ndarray, x: np.ndarray
+) -> None:
+    """The order in which DOLFINx makes cells is not documented, so see that it is as assumed.
+
+    Each node must lie at `x`, between its two `ends`, and these be vertices of its cells' parents.
+    """
+    nodes, vertices = mesh.geometry.dofmaps[0], coarse._corner_nodes[parents]
+    rounding = 8 * np.finfo(float).eps * abs(coarse._base.geometry.x).max(initial=0)
+    misplaced = np.any(abs(mesh.geometry.x[:, : coarse.dim] - x) > rounding)
+    for end in ends:
+        own = end[nodes]
+        misplaced |= not reduce(np.logical_or, (own == v[:, None] for v in vertices.T)).all()
+    if global_any(coarse.comm, misplaced):
+        raise SolverError(
+            f"DOLFINx {dolfinx.__version__} orders refined cells in a way that rtpost does not "
+            "know, so their names would be wrong; use DOLFINx 0.11"
+        )
+
+
+def _halved_edges(
+    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """The two coarse nodes (2, nodes) between which each node lies; an old node has itself twice.
+
+    Coordinates cannot tell this in very thin cells, but the facets that a node is on do.
+    """
+    nodes, count = mesh.geometry.dofmaps[0], len(mesh.geometry.x)
+    home = np.empty(count, parents.dtype)
+    home[nodes] = parents[:, None]
+    # Bit f stands for facet f of a node's home. A vertex is on all its cell's facets but one.
+    bits = np.array([1, 2, 4, 8, 0], np.uint8)[facets]
+    touched = (reduce(np.bitwise_or, bits.T)[:, None] - bits) * (home[nodes] == parents[:, None])
+    on = np.zeros(count, np.uint8)
+    np.bitwise_or.at(on, nodes.ravel(), touched.ravel())
+    off = np.arange(16)[:, None] & 1 << np.arange(coarse.dim + 1) == 0
+    first_and_last = np.array([off.argmax(1), coarse.dim - off[:, ::-1].argmax(1)])
+    return coarse._corner_nodes[home, first_and_last[:, on]]
+
+
+"""Refinement in 1D, where DOLFINx does not say which facets children inherit."""
+
+
+def halved_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """The domain with the flagged cells halved, and each new cell's parent, on the same rank."""
+    comm, piece, split = domain.comm, to_arrays(domain), np.flatnonzero(marked)
+    # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
+    old = global_offset(comm, len(piece.points) + len(split)) + np.arange(
+        len(piece.points) + len(split)
+    )
+    old, new = np.split(old, [len(piece.points)])
+    numbers = np.zeros(len(marked), np.int64)
+    numbers[split] = new
+    first, second = (exact_nodes(domain, ends) for ends in domain._corner_nodes[split].T)
+    piece = replace(
+        piece, cells=nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
+    )
+    piece = split_at_new_vertices(
+        piece, np.outer(marked, [0.5, 0.5]), numbers, (first + second).halved()
+    )
+    finer = distribute(comm, piece, in_place=True)
+    parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
+    return finer, parents[
+        topology_of(finer).original_cell_index - global_offset(comm, len(parents))
+    ]

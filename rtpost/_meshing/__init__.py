@@ -1,1 +1,0 @@
-"""First meshes for the built-in shapes and for polygons."""

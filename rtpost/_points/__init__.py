@@ -1,1 +1,0 @@
-"""DOLFINx functions at points: finding the cells, and evaluating there."""

@@ -1,1 +1,0 @@
-"""From a discrete eigenpair to a better one, and to error indicators."""

@@ -1,1 +1,0 @@
-"""Coefficients and boundary conditions, validated once, and the forms they define."""

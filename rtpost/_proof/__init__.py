@@ -1,1 +1,0 @@
-"""Certificates: all that `rtpost_checker` needs to prove the bounds anew."""

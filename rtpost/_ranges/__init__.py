@@ -1,1 +1,0 @@
-"""Interval arithmetic on simplices: what a formula can do between the points that sample it."""

@@ -1,1 +1,0 @@
-"""Domains from files and from DOLFINx meshes: reading them, and checking what they hold."""

@@ -1,0 +1,24 @@
+"""Files that get their names only when they are whole."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[Path]:
+    """The file to write in place of `path`, which it replaces unless the block fails."""
+    if path.exists() and not path.is_file():  # a device or a pipe must stay what it is
+        yield path
+        return
+    final = Path(os.path.realpath(path))
+    draft = final.with_name(f".rtpost-draft-{os.getpid()}-{final.name[-100:]}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())  # a network file system may report a full disk only now
+        draft.replace(final)
+    finally:
+        with suppress(OSError):
+            draft.unlink()

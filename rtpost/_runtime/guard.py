@@ -1,0 +1,136 @@
+"""What happens when one rank fails while the others go on."""
+
+import gc
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from os import _exit
+from typing import NoReturn
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from rtpost._runtime.errors import OutOfMemoryError, RtpostError, SolverError
+from rtpost._runtime.parallel import ensure_free_communicators
+from rtpost._runtime.startup import one_blas_thread
+
+_PATIENCE = 3.0  # seconds for the other ranks to fail too
+_PETSC_OUT_OF_MEMORY = 55
+_MUMPS_OUT_OF_MEMORY = "INFOG(1)=-13,"  # as PETSc words it for a solve with the factors
+_active: ContextVar[Callable[[BaseException], int] | None] = ContextVar("guarded", default=None)
+
+
+def report_failure(error: BaseException) -> int:
+    """Print one line about an error on this rank alone, and return the job's exit status."""
+    detail = ": ".join(filter(None, [type(error).__name__, str(error)]))
+    print(f"rtpost: error on rank {MPI.COMM_WORLD.rank}: {detail}", file=sys.stderr)
+    return 1
+
+
+@contextmanager
+def guarded(
+    comm: MPI.Comm, last_words: Callable[[BaseException], int] = report_failure
+) -> Iterator[None]:
+    """Run a collective task so that a failure on some ranks cannot leave the others waiting.
+
+    If every rank fails, each raises its error as usual. Otherwise a failed rank calls
+    `last_words` and aborts the job. PETSc's errors and lack of memory become `SolverError`.
+    """
+    if _active.get():
+        with _named_errors():
+            yield
+        return
+    token = _active.set(last_words)
+    failures = comm.Dup() if comm.size > 1 else None  # the task's collectives cannot match these
+    try:
+        with _named_errors(), one_blas_thread():
+            ensure_free_communicators(comm)
+            yield
+    except (Exception, KeyboardInterrupt) as error:
+        if failures:
+            _wait_for_all(failures, partial(last_words, error))
+        raise
+    finally:
+        _active.reset(token)
+        if failures:
+            failures.Free()
+
+
+def unless_out_of_memory[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """The outcome of a part of a `guarded` task, or None if the memory ran out. Collective.
+
+    The ranks can go on together only if all of them failed at the same place.
+    """
+    failures = comm.Dup()
+    try:
+        with _named_errors():
+            return task()
+    except OutOfMemoryError as error:
+        place = _place(error)
+        _wait_for_all(failures, partial(_active.get() or report_failure, error))
+        if len(set(failures.allgather(place))) > 1:
+            raise
+    finally:
+        failures.Free()
+    gc.collect()
+    return None
+
+
+def _place(error: BaseException | None) -> tuple[tuple[str, int], ...]:
+    """The lines that led to an error and its causes. Their local variables are released."""
+    if error is None:
+        return ()
+    lines = [(at.f_code.co_name, line) for at, line in traceback.walk_tb(error.__traceback__)]
+    traceback.clear_frames(error.__traceback__)
+    return (*lines, *_place(error.__cause__))
+
+
+@contextmanager
+def _named_errors() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as raised:
+        raise OutOfMemoryError.at() from raised
+    except (PETSc.Error, SystemError) as raised:
+        error = raised.__cause__ if isinstance(raised, SystemError) else raised
+        if not isinstance(error, PETSc.Error):  # slepc4py may wrap PETSc's in a SystemError
+            raise
+        if isinstance(error.__cause__, RtpostError | KeyboardInterrupt):
+            raise error.__cause__ from None  # it came from our own shell matrix
+        if isinstance(error.__cause__, PETSc.Error):  # and so did this
+            error = error.__cause__
+        exhausted = error.ierr == _PETSC_OUT_OF_MEMORY or _MUMPS_OUT_OF_MEMORY in str(error)
+        if exhausted or isinstance(error.__cause__, MemoryError):
+            raise OutOfMemoryError.at("in PETSc") from error
+        reason = (str(error.__cause__ or "") or str(error)).splitlines()[-1].partition("] ")
+        raise SolverError(f"PETSc failed: {reason[2] or reason[0]}") from error
+
+
+def patience(comm: MPI.Comm) -> float:
+    """Seconds until this rank ends the job. Lower ranks come first, so that one message appears."""
+    return _PATIENCE + 0.5 * min(comm.rank, 10)
+
+
+def _wait_for_all(failures: MPI.Comm, last_words: Callable[[], int]) -> None:
+    everyone = failures.Ibarrier()
+    deadline = time.monotonic() + patience(failures)
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            abort(failures, last_words())
+        time.sleep(0.01)
+
+
+def abort(comm: MPI.Comm, status: int) -> NoReturn:
+    """End every rank of the job with `status`, without a banner."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.1)  # the launcher drops output that it has not yet read
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
+    if comm.size > 1:
+        comm.Abort(status)
+    _exit(status)

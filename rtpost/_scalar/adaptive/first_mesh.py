@@ -1,0 +1,305 @@
+"""The mesh to start from: as given, unless adapting from a hopeless one."""
+
+from collections import deque
+
+import numpy as np
+
+from rtpost._adapt.options import Options, cells_for_modes
+from rtpost._adapt.refinement.error_model import Cells, Errors, Model
+from rtpost._adapt.refinement.grading import gradings
+from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
+from rtpost._coefficients.sites import Subsimplices
+from rtpost._mesh.connectivity import periodic_vertices
+from rtpost._mesh.curved.fitting import refit_if_possible
+from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, longest_edges, owned_cells
+from rtpost._mesh.functions.point_location import PointLocator, map_reference_points
+from rtpost._mesh.primitives.reference_cell import barycentric, edge_ends
+from rtpost._mesh.primitives.simplices import heights
+from rtpost._mesh.primitives.tensors import largest_by_cell
+from rtpost._mesh.refinement.bisection import (
+    as_refinable,
+    divisible_cells,
+    rebalanced,
+    split_cells,
+    split_edges,
+    uniformly_refined,
+)
+from rtpost._mesh.refinement.insertion import insert_vertex, move_nearest_vertex
+from rtpost._mesh.refinement.layers import with_layers
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.parallel import global_any, global_max
+from rtpost._scalar.adaptive.cost_model import Outlook, is_foreseeable
+from rtpost._scalar.cells.dofs import mixed_spectrum_size
+from rtpost._scalar.cells.pullback import mean_diffusion_and_density
+from rtpost._scalar.cells.resolution import peclet_numbers
+from rtpost._scalar.cells.singularities import vertices_at_poles
+from rtpost._scalar.problem.comparison import nonsmooth_magnetic_cells
+from rtpost._scalar.problem.form_bounds import (
+    CRITICAL_STRENGTH,
+    MAX_BOUNDED_STRENGTH,
+    hardy_strengths,
+)
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.problem.support import obstacle
+from rtpost._scalar.problem.symmetry import axis_width
+
+_CELLS_FOR_SAMPLING = 100  # where coefficients vary
+_CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
+_HALVINGS_AT_ONCE = 8  # of the cell at a pole, between two looks at it
+_LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
+_LIGHT = 1e-6  # of the mean density: a cell's own modes are then far above the wanted ones
+_MOST_WARP = 0.5  # of a curved cell at a pole, whose bounds need less than 1
+_POLE_SEARCHES = 8  # each finds one pole in a cell
+
+
+def first_mesh(problem: ScalarProblem, options: Options) -> ScalarProblem:
+    """The problem on that mesh. Collective."""
+    domain = problem.domain
+    for _ in range(options.refine):
+        domain = refit_if_possible(uniformly_refined(domain))
+    if not options.adapt:
+        return _on(problem, domain)
+    least = cells_for_modes(options.element, options.span.stop)
+    varying = not problem.constant_on_cells
+    domain = as_refinable(domain)
+    while domain.cells < least or (
+        varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
+    ):
+        domain = _denser(domain)
+    domain = _with_enough_mass(problem, domain, options)
+    if domain.dim == 1 and problem.azimuthal is not None:
+        domain = _resolving_radii(domain)
+    if varying:
+        problem = _with_poles_at_vertices(_on(problem, domain))
+        domain = _resolving_features(problem, options)
+        problem = _with_poles_at_vertices(_on(problem, domain))
+        problem = _resolving_potential(_resolving_attractions(problem), options)
+        domain = problem.domain
+    elif (
+        problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
+    ):
+        domain = foreseen_mesh(_on(problem, domain), options)
+    return _on(problem, _resolving_layers(problem, domain, options))
+
+
+def _denser(domain: Domain) -> Domain:
+    if domain.dim > 1:
+        return uniformly_refined(domain)
+    # Splitting a thin layer would only add rounding.
+    lengths = diameters(domain)
+    return rebalanced(split_cells(domain, lengths > global_max(domain.comm, lengths) / 100)[0])
+
+
+def _on(problem: ScalarProblem, domain: Domain) -> ScalarProblem:
+    return problem if domain is problem.domain else problem.on(domain)
+
+
+def _has_room(domain: Domain, options: Options) -> bool:
+    return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
+
+
+def _with_enough_mass(problem: ScalarProblem, domain: Domain, options: Options) -> Domain:
+    """Refine where the mass is, until the discrete problem has many more modes than are wanted."""
+    element = options.element
+    least = cells_for_modes(element, options.span.stop) * element.scalar.size
+    while not problem.full_mass and _has_room(domain, options):
+        moved = problem.moved_to(domain)
+        own = mean_diffusion_and_density(moved)[1] - problem.boundary.steklov_density
+        heavy = ~moved.massless & (own > _LIGHT * problem.summary.density)
+        marked = heavy | (moved.facets.steklov.any(1) & (domain.dim > 1))
+        if mixed_spectrum_size(moved, element, heavy) >= least or not global_any(
+            domain.comm, marked
+        ):
+            break
+        domain = rebalanced(split_cells(domain, marked)[0])
+    return domain
+
+
+def _resolving_radii(domain: Domain) -> Domain:
+    """In 1D, the modes around a thin wire vary like the logarithm of the radius."""
+    while True:
+        radii = np.sort(corners(domain)[..., 0])
+        wide = (radii[:, 0] > axis_width(domain)) & (radii[:, 1] > 2 * radii[:, 0])
+        if not global_any(domain.comm, wide := wide & divisible_cells(domain)):
+            return rebalanced(domain)
+        domain = split_cells(domain, wide)[0]
+
+
+def _with_poles_at_vertices(given: ScalarProblem, *, moving: bool = True) -> ScalarProblem:
+    problem = given
+    for _ in range(_POLE_SEARCHES):
+        domain, poles = problem.domain, problem.summary.poles
+        while len(poles):  # each cell around a pole has found it
+            domain = _with_vertex_at(domain, poles[0], moving=moving)
+            poles = poles[np.linalg.norm(poles - poles[0], axis=1) > pole_tolerance(domain)]
+        if domain is problem.domain:
+            break
+        problem = problem.on(domain)
+    if (
+        moving and problem.summary.unfitted_jumps != given.summary.unfitted_jumps
+    ):  # a vertex has left a jump
+        return _with_poles_at_vertices(given, moving=False)
+    return problem
+
+
+def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domain:
+    comm, near = domain.comm, pole_tolerance(domain)
+    while True:
+        locator = PointLocator(domain.mesh)
+        hits = locator.find(point[None])
+        depths = comm.allgather(hits.depths.max(initial=-np.inf))
+        cell = weights = None
+        on_seams = periodic_vertices(domain)
+        if comm.rank == np.argmax(depths) and len(hits.cells):
+            # In a curved cell, it takes one more step of Newton's method to be exact to rounding.
+            cell, ((x,), (jacobian,)) = (
+                hits.cells[0],
+                map_reference_points(locator.maps, hits.cells, hits.reference),
+            )
+            step = np.linalg.solve(jacobian, point - locator.maps.values[cell, 0] - x)
+            weights = barycentric(hits.reference[0] + step)
+            weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
+            if on_seams[cell, weights > 0].all() and not weights.all():
+                weights = None  # one side would get a vertex, and not the other
+        found = comm.bcast(weights, root=int(np.argmax(depths)))
+        if found is None or np.count_nonzero(found) <= 1:
+            return domain
+        if found[found > 0].min() >= _LEAST_WEIGHT:
+            return insert_vertex(domain, cell, weights)
+        # A vertex on the nearest facet or edge, or the nearest vertex, may be free to move there.
+        nearest = None if weights is None else weights * (weights >= _LEAST_WEIGHT)
+        if moving and (moved := move_nearest_vertex(insert_vertex(domain, cell, nearest), point)):
+            return moved
+        domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
+
+
+def _resolving_features(problem: ScalarProblem, options: Options) -> Domain:
+    """Refine towards poles, and where what a cell may hide could bind a mode or wall one in.
+
+    Solves would find those cells too, but at a far higher price.
+    """
+    domain, summary = problem.domain, problem.summary
+    if not {"A", "c", "rho"} <= set(summary.ranges):
+        return domain
+    comm, dim, residues = domain.comm, domain.dim, summary.ranges["c"].residues
+    charge = global_max(comm, [0, *residues[np.isfinite(residues)]])
+    # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
+    # In 1D, where the mode vanishes there, they hold (Zh/A)², as they do on an axis.
+    power = dim - 1 if dim > 1 and problem.azimuthal is None else 2
+    bearable = max(options.tol, 1e-9) ** (1 / power) if charge else 1
+    most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
+    fresh = np.ones(owned_cells(domain), bool)
+    while _has_room(domain, options):
+        A, c, rho = (
+            find_cell_ranges(problem.coefficients[n], domain, fresh, positive=n != "c")
+            for n in ("A", "c", "rho")
+        )
+        if not (A and c and rho):
+            break
+        sizes, walls = diameters(domain), largest_by_cell(A.oscillation)
+        strength = sizes**2 * (c.oscillation + 20 * summary.scale * rho.oscillation)
+        strength += walls * sizes / np.linalg.norm(high - low)
+        limits = np.where(fresh & ~A.singular & divisible_cells(domain), A.least, np.inf)
+        strong = strength > limits * np.where(
+            A.unfitted_jumps | c.unfitted_jumps | rho.unfitted_jumps, 1, bearable
+        )
+        poles = vertices_at_poles(problem.moved_to(domain))
+        spokes, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
+        coarse = charge * sizes > bearable * limits
+        coarse[rows] |= Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations() > _MOST_WARP
+        # In space, splitting all edges of a cell spreads to many others.
+        edges = strong[:, None] & (longest_edges(domain) | (dim < 3)) | spokes & coarse[:, None]
+        if not global_any(comm, edges):
+            break
+        finer, parents = split_edges(domain, edges)
+        if finer.cells > most:
+            break
+        domain, fresh = finer, np.bincount(parents)[parents] > 1
+    return rebalanced(domain)
+
+
+def _resolving_attractions(problem: ScalarProblem) -> ScalarProblem:
+    """In 1D, grade towards a pole like −1/r² until it has bounds; refuse one that is critical."""
+    while True:
+        domain, strengths = problem.domain, hardy_strengths(problem)
+        if global_any(domain.comm, (strengths >= CRITICAL_STRENGTH) & ~divisible_cells(domain)):
+            raise InputError(
+                "c has a pole at an end that attracts about as strongly as -A/(4*r^2), or more so. "
+                "Beyond that critical strength there is no lowest eigenvalue, and at it no mesh "
+                "resolves the modes. If that term comes from polar coordinates, leave it out, and "
+                "multiply A, c and rho by r"
+            )
+        if not global_any(
+            domain.comm, marked := (strengths > MAX_BOUNDED_STRENGTH) & divisible_cells(domain)
+        ):
+            return problem
+        for _ in range(_HALVINGS_AT_ONCE):
+            ends = (
+                vertices_at_poles(problem.moved_to(domain)).any(1)
+                & marked
+                & divisible_cells(domain)
+            )
+            domain, parents = split_cells(domain, ends)
+            marked = marked[parents]
+        problem = problem.on(rebalanced(domain))
+
+
+def _resolving_potential(problem: ScalarProblem, options: Options) -> ScalarProblem:
+    """Bounds need a mesh on which samples miss nothing of a magnetic potential, if one is cheap."""
+    finer, most = problem, problem.domain.cells + _CELLS_FOR_FEATURES
+    while options.bounds and not obstacle(finer) and _has_room(domain := finer.domain, options):
+        if not global_any(
+            domain.comm, hidden := nonsmooth_magnetic_cells(finer) & divisible_cells(domain)
+        ):
+            return finer
+        if (domain := split_cells(domain, hidden)[0]).cells > most:
+            break
+        finer = finer.on(rebalanced(domain))
+    return problem
+
+
+def _resolving_layers(problem: ScalarProblem, domain: Domain, options: Options) -> Domain:
+    """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
+
+    Such layers come from convection, and from negative Robin coefficients.
+    """
+    while (problem.summary.convective or problem.negative_robin) and _has_room(domain, options):
+        peclet = peclet_numbers(problem.moved_to(domain))
+        coarse = peclet > 2 * options.element.scalar.degree + 2
+        if not global_any(domain.comm, coarse):
+            break
+        domain = rebalanced(split_cells(domain, coarse)[0])
+    return domain
+
+
+"""A first mesh that suits the waves and the corners, as far as they can be foreseen."""
+
+
+_MOST_ADDED = 200_000  # unknowns; a larger mesh is worth a small solve to measure the errors first
+
+
+def foreseen_mesh(problem: ScalarProblem, options: Options) -> Domain:
+    """A mesh on which one solve may well meet the tolerance; or else the given one. Collective.
+
+    It takes the modes to fill all the room that they have, as they do in Weyl's law.
+    """
+    domain, element, degree = problem.domain, options.element, options.element.order + 2
+    if not is_foreseeable(problem):
+        return domain
+    outlook = Outlook.of(problem, options.span, options.tol, bounds=options.bounds)
+    limit = min(element.unknowns(domain) + _MOST_ADDED, options.max_unknowns / 2)
+    if outlook.cells(element) * element.unknowns_per_cell > limit:
+        return domain
+    # Layers along an edge cost too much to be laid on a guess.
+    cells = Cells.of(problem, degree, layers=domain.dim == 2)
+    core = outlook.corners(degree) * cells.most.any(1)
+    errors = Errors.foreseen(outlook.waves(degree), core, cells, problem, degree)
+    plans = gradings(
+        problem, cells, errors, 0 * core, Model(degree), lambda one: one.unknowns(element) <= limit
+    )
+    last = deque(plans, maxlen=1)
+    if not last or (plan := last.pop()).error > 1:
+        return domain
+    if global_any(domain.comm, plan.depths):
+        return with_layers(plan.domain, plan.depths)
+    return rebalanced(plan.domain)

@@ -1,0 +1,181 @@
+"""Static condensation: cell interiors are eliminated in batches, and the rest goes to PETSc."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from rtpost._linalg import inertia
+from rtpost._linalg.dofs import FreeDofs
+from rtpost._linalg.linear_solver import LinearSolver
+from rtpost._linalg.petsc import Resources
+from rtpost._linalg.solver_options import Symmetry, reads_upper_triangle
+from rtpost._runtime.parallel import global_any, global_sum
+from rtpost._scalar.batched.dense import apply, invert
+
+
+@dataclass(frozen=True)
+class CellLayout:
+    """Which of a cell's `size` dofs are its own, and how the others are numbered.
+
+    `coarse`, if given, holds a subspace for multigrid: its dofs, and the matrix from a cell's
+    coarse dofs to its shared ones. `weights` (cells, shared), if given, multiply the shared dofs
+    and their equations; neighbours must agree on them.
+    """
+
+    size: int
+    interior: slice
+    shared: slice
+    free: FreeDofs
+    dim: int
+    coarse: tuple[FreeDofs, np.ndarray] | None = None
+    weights: np.ndarray | None = None
+
+
+class CondensedSystem(Resources):
+    """The sum of the cell matrices that `blocks` yields, batch by batch.
+
+    An `INDEFINITE` one is ready to have its eigenvalues counted, and any other to be solved.
+    """
+
+    def __init__(
+        self,
+        layout: CellLayout,
+        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
+        symmetry: Symmetry,
+        *,
+        prefix: str,
+        dtype: type,
+    ) -> None:
+        super().__init__(layout.free.dofs.comm)
+        self._layout, self._real = layout, dtype is float
+        self._negative_in_cells = 0
+        schur = self._eliminate(blocks, symmetry, dtype)
+        self._matrix = self._solver = None
+        if not layout.free.size:
+            return
+        if layout.weights is not None:
+            schur *= layout.weights[:, :, None] / layout.weights[:, None]
+        counting = symmetry is Symmetry.INDEFINITE
+        half = inertia.READS_UPPER_TRIANGLE if counting else reads_upper_triangle(symmetry, prefix)
+        self._matrix = self.own(layout.free.assemble(schur, upper=half and not layout.coarse))
+        del schur  # before the factorisation, which sets the peak of memory
+        if counting:
+            return
+        with self.destroyed_on_failure():
+            self._solver = self.own(
+                LinearSolver(
+                    self.comm,
+                    self._matrix,
+                    symmetry,
+                    prefix=prefix,
+                    real=self._real,
+                    dim=layout.dim,
+                    block_size=layout.free.dofs.block_size,
+                    prolongation=self._prolongation(),
+                )
+            )
+
+    @property
+    def factored(self) -> bool:
+        """Whether the solves are direct."""
+        return not self._solver or self._solver.factored
+
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Cell values (modes, cells, size) of the solution, for cell loads of the same shape.
+
+        A load may be narrower, if only the interior is loaded and the interior comes first.
+        """
+        layout = self._layout
+        inverse, extension, restriction = self._inverse, self._extension, self._restriction
+        if transposed:
+            inverse, extension, restriction = inverse.mT, restriction.mT, extension.mT
+        inner = load[..., layout.interior]
+        solution = np.zeros((*load.shape[:2], layout.size), np.result_type(load, inverse))
+        if self._solver:
+            outer = apply(restriction, inner)
+            if load.shape[2] == layout.size:
+                outer += load[..., layout.shared]
+            weights = layout.weights
+            if weights is not None:
+                weights = 1 / weights if transposed else weights
+                outer *= weights
+            free = layout.free.conjugate() if transposed else layout.free
+            rhs = np.array([free.sum_from_cells(cell_values) for cell_values in outer])
+            del outer
+            for mode, values in enumerate(self._solver.solve(rhs, transposed=transposed)):
+                solution[mode, :, layout.shared] = free.scatter_to_cells(values)
+            if weights is not None:
+                solution[..., layout.shared] /= weights
+        solution[..., layout.interior] = apply(inverse, inner) + apply(
+            extension, solution[..., layout.shared]
+        )
+        return solution
+
+    def negative_eigenvalues(self) -> int:
+        """How many eigenvalues of an `INDEFINITE` system are negative (Haynsworth's formula)."""
+        shared, layout = 0, self._layout
+        if self._matrix:
+            block_size = layout.free.dofs.block_size
+            shared = inertia.negative_eigenvalues(
+                self.comm, self._matrix, layout.dim, block_size, real=self._real
+            )
+        return shared + global_sum(self.comm, self._negative_in_cells)
+
+    def definite(self) -> bool | None:
+        """Whether an `INDEFINITE` system is definite after all; None if multigrid cannot tell."""
+        if global_any(self.comm, self._negative_in_cells):
+            return False
+        if self._matrix and (prolongation := self._prolongation()):
+            dim = self._layout.dim
+            return inertia.definite_by_multigrid(self.comm, self._matrix, dim, prolongation)
+        return not self.negative_eigenvalues()
+
+    def _prolongation(self) -> PETSc.Mat | None:
+        layout = self._layout
+        if layout.coarse is None or not layout.coarse[0].size:
+            return None
+        coarse, interpolation = layout.coarse
+        dofs = layout.free.dofs
+        sharing = dofs.summed(np.ones(dofs.cell_dofs.shape))
+        return self.own(layout.free.assemble(interpolation / sharing[:, :, None], coarse))
+
+    def _eliminate(
+        self,
+        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
+        symmetry: Symmetry,
+        dtype: type,
+    ) -> np.ndarray:
+        inner, outer = self._layout.interior, self._layout.shared
+        cells, shared = self._layout.free.dofs.cell_dofs.shape
+        interior = self._layout.size - shared
+        schur: np.ndarray = np.empty((cells, shared, shared), dtype)
+        self._inverse: np.ndarray = np.empty((cells, interior, interior), dtype)
+        self._extension: np.ndarray = np.empty((cells, interior, shared), dtype)
+        self._restriction = self._extension.mT
+        if separate := symmetry is Symmetry.NONE or dtype is complex:
+            self._restriction = np.empty((cells, shared, interior), dtype)
+        for batch, block in blocks:
+            if not interior:
+                schur[batch] = block
+                continue
+            own = block[:, inner, inner]
+            inverse = invert(own) if symmetry is Symmetry.DEFINITE else np.linalg.inv(own)
+            self._inverse[batch] = inverse
+            self._extension[batch] = extension = -inverse @ block[:, inner, outer]
+            schur[batch] = block[:, outer, outer] + block[:, outer, inner] @ extension
+            if separate:
+                self._restriction[batch] = block[:, outer, inner] @ -inverse
+            if symmetry is Symmetry.INDEFINITE:
+                self._negative_in_cells += _count_negative(own)
+        return schur
+
+
+def _count_negative(blocks: np.ndarray) -> int:
+    try:
+        np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        return int((np.linalg.eigvalsh(blocks) <= 0).sum())
+    return 0

@@ -1,0 +1,165 @@
+"""The flux u = −M⁻¹D x that a cell's unknowns x = (p, p̂) determine, and its energy xᵀDᵀM⁻¹D x.
+
+M is the flux's mass matrix, and D x = (p, div v) − ⟨p̂, v·n⟩ is the same for every cell.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rtpost._mesh.primitives import tensors
+from rtpost._mesh.primitives.bases import orthonormal_basis
+from rtpost._mesh.primitives.quadrature import cell_rule, facet_normals, facet_rule
+from rtpost._scalar.batched.dense import apply, invert
+from rtpost._scalar.batched.fluxes import add_axis_penalty
+from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
+from rtpost._scalar.cells.pullback import Pullback
+from rtpost._scalar.element import Element
+
+_THIN = 50  # a cell's anisotropy, beyond which an explicit inverse of M loses too many digits
+_MASS_ROUNDING = 32 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """DᵀM⁻¹D by cell, and the map from x to u, both as if b and m were 0.
+
+    For the drift's W x = (A⁻¹b p, v) and the magnetic T x = (im p, v), u gains M⁻¹(W − T) p, which
+    is the `drift`. The transposed problem's gains M⁻¹T p instead, which is the `swirl`.
+    """
+
+    energies: np.ndarray
+    flux: Callable[[np.ndarray], np.ndarray]
+    drift: np.ndarray | None = None
+    turns: np.ndarray | None = None  # T
+    swirl: np.ndarray | None = None
+
+
+class SplitFluxes(NamedTuple):
+    """An orthonormal basis of the fluxes: the vectors with entries in P_k, and RT's few others.
+
+    Each entry of the others is orthogonal to P_k. So a constant A leaves M block diagonal, and
+    its large block is A⁻¹ times the identity. For the first kind, the tables have a component
+    for each axis and a point for each function of P_k.
+    """
+
+    gradients: Table  # −D, for the first kind
+    functions: Table  # their coefficients in the element's basis
+    others: Table  # at quadrature points
+    other_gradients: np.ndarray
+    other_functions: np.ndarray
+
+
+def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
+    """That of a batch, whose rule must suit the element. `regular` fluxes vanish on an axis."""
+    problem = batch.problem
+    if batch.compliance.shape[2] > 1 or problem.summary.convective or problem.magnetic:
+        return _by_inversion(batch, element, regular=regular)
+    split, stiffness = split_fluxes(element), batch.stiffness
+    energies = cell_matrices(stiffness, split.gradients, split.gradients)
+    # However thin the cell, this block is well conditioned.
+    lift = invert(cell_matrices(batch.compliance, split.others, split.others))
+    lift = lift @ split.other_gradients
+    energies += split.other_gradients.T @ lift
+
+    def flux(x: np.ndarray) -> np.ndarray:
+        first = split.functions.moments(tensors.times(stiffness, split.gradients.evaluate(x)))
+        return first + apply(lift, x) @ split.other_functions
+
+    return Lifting(energies, flux)
+
+
+def _by_inversion(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
+    coupling, vectors = coupling_matrix(element), value_table(element.flux, batch.rule)
+    mass, size = cell_matrices(batch.compliance, vectors, vectors), element.flux.size
+    if regular:
+        add_axis_penalty(mass, batch, element.flux)
+    thin, roots = _inverse_roots(batch, vectors, mass)
+    mass[thin] = np.eye(size)
+    inverse = invert(mass) if np.isrealobj(mass) else np.linalg.inv(mass)
+    lift = (inverse.reshape(-1, size) @ -coupling).reshape(len(mass), size, -1)
+    energies, halves = -coupling.T @ lift, roots @ coupling
+    inverse[thin], lift[thin] = roots.mT @ roots, -roots.mT @ halves
+    energies[thin] = halves.mT @ halves
+    drift = None
+    if batch.problem.summary.convective:
+        pull, scalars = tensors.times(batch.compliance, batch.drift), element.scalar
+        drift = inverse @ cell_matrices(pull, vectors, value_table(scalars, batch.rule))
+    if not batch.problem.magnetic:
+        return Lifting(energies, partial(apply, lift), drift)
+    swirl = inverse @ (turns := turn_matrices(batch, element))
+    drift = -swirl if drift is None else drift - swirl
+    return Lifting(energies, partial(apply, lift), drift, turns, swirl)
+
+
+def turn_matrices(batch: Pullback, element: Element) -> np.ndarray:
+    """T, whose rows belong to the fluxes and whose columns to p."""
+    vectors, scalars = (value_table(one, batch.rule) for one in (element.flux, element.scalar))
+    return cell_matrices(batch.magnetic_coupling, vectors, scalars)
+
+
+def _inverse_roots(
+    batch: Pullback, basis: Table, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the batch's cells are thin, and for each of those an R with M⁻¹ = RᵀR.
+
+    In a cell of aspect ratio r, DᵀM⁻¹D is rounded by εr³ of a neighbour's stiffness, which leaves
+    nothing from r = 1e5 on. (RD)ᵀRD is rounded by εr.
+    """
+    if np.iscomplexobj(mass):  # which has no such root
+        return np.zeros(len(mass), bool), mass[:0]
+    diagonal = np.einsum("aaqc->ca", batch.mean(batch.compliance))
+    thin = diagonal.sum(1) * batch.mean(np.trace(batch.stiffness))[0] > _THIN
+    thin |= batch.axial
+    # Rounding may have made M indefinite, so its diagonal is raised by that much.
+    gross = diagonal[thin] @ (basis.weighted * basis.values).sum(1)
+    raised = mass[thin] + _MASS_ROUNDING * gross[:, None] * np.eye(mass.shape[1])
+    return thin, np.linalg.inv(np.linalg.cholesky(raised))
+
+
+@cache
+def coupling_matrix(element: Element) -> np.ndarray:
+    """D, whose rows belong to the fluxes and whose columns to (p, p̂)."""
+    flux, rule = element.flux, cell_rule(element.dim, 2 * element.scalar.degree)
+    divergence = (
+        derivative_table(flux, rule).weighted[0].T @ value_table(element.scalar, rule).values[0]
+    )
+    return np.hstack([divergence, -np.eye(flux.size, flux.on_facets)])
+
+
+@cache
+def split_fluxes(element: Element) -> SplitFluxes:
+    """Those of a mixed element."""
+    dim, degree = element.dim, 2 * element.order + 2
+    # Basix orders this basis by degree, so it starts with that of P_k.
+    richer, rule = orthonormal_basis(dim, element.order + 1), cell_rule(dim, degree)
+    table, size = value_table(richer, rule), orthonormal_basis(dim, element.order).size
+    values, count = table.values[0], element.flux.size - dim * size
+    # RT adds x times the polynomials of degree k, of which only the highest terms are new.
+    added = table.weighted[0, :, size:].T @ (
+        rule.points.T[..., None] * values[:, size - count : size]
+    )
+    others = np.linalg.qr(np.vstack(added))[0].reshape(added.shape)
+
+    traces = value_table(element.flux.trace, cell_rule(dim - 1, degree)).values[0]
+    by_parts = [
+        -derivative_table(richer, rule).weighted.mT @ value_table(element.scalar, rule).values[0]
+    ]
+    for facet, normal in enumerate(facet_normals(dim)):
+        moments = value_table(richer, facet_rule(dim, degree, facet)).weighted[0].T @ traces
+        by_parts.append(np.multiply.outer(normal, moments))
+    gradients = np.concatenate(by_parts, axis=2)
+
+    other_values, basis = values[:, size:] @ others, value_table(element.flux, rule).weighted
+    coordinates = [*(values[:, :size].T @ basis), (other_values.mT @ basis).sum(0)]
+    functions = np.linalg.inv(np.vstack(coordinates)).T
+    return SplitFluxes(
+        Table(gradients[:, :size], np.ones(size)),
+        Table(functions[: dim * size].reshape(dim, size, -1), np.ones(size)),
+        Table(other_values, rule.weights),
+        (others.mT @ gradients[:, size:]).sum(0),
+        functions[dim * size :],
+    )

@@ -1,0 +1,45 @@
+"""The unknowns that boundary conditions leave free, and those that have mass."""
+
+import numpy as np
+
+from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.functions.fields import function_space
+from rtpost._mesh.periodic import identify_periodic_dofs
+from rtpost._mesh.primitives.bases import Basis
+from rtpost._mesh.primitives.reference_cell import barycentric
+from rtpost._runtime.parallel import global_any, global_sum
+from rtpost._scalar.element import Element
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
+
+
+def nodes_on_dirichlet(problem: ScalarProblem, nodes: np.ndarray) -> np.ndarray:
+    """Whether each of the reference `nodes` lies on a Dirichlet facet, as (cells, nodes)."""
+    return problem.facets.dirichlet @ (barycentric(nodes).T < 1e-12)
+
+
+def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:
+    """The continuous space's dofs at some of each cell's `nodes`, without the Dirichlet ones."""
+    dofmap = function_space(problem.domain, basis).dofmap
+    dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])
+    points = basis.element.points[nodes]
+    dofs = identify_periodic_dofs(problem.domain, dofs, points, problem.bloch_factors)
+    return FreeDofs(dofs, nodes_on_dirichlet(problem, points))
+
+
+def mixed_spectrum_size(
+    problem: ScalarProblem, element: Element, heavy: np.ndarray | None = None
+) -> int:
+    """How many eigenvalues a mixed method has, if the `heavy` cells have mass. Collective."""
+    heavy = ~problem.massless if heavy is None else heavy
+    counts = np.array([np.sum(heavy), np.count_nonzero(problem.facets.steklov)])
+    cells, facets = global_sum(problem.domain.comm, counts).tolist()
+    return element.scalar.size * cells + element.flux.trace.size * facets
+
+
+def spectrum_size(problem: ScalarProblem) -> float:
+    """How many eigenvalues there are: few if all mass lies at an interval's ends. Collective."""
+    comm = problem.domain.comm
+    if problem.domain.dim > 1 or problem.full_mass or global_any(comm, ~problem.massless):
+        return np.inf
+    return global_sum(comm, int(np.count_nonzero(problem.facets.steklov)))

@@ -1,0 +1,262 @@
+"""The boundary conditions of a problem, facet by facet."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtpost._coefficients.cell_ranges import facet_range, rounding_length
+from rtpost._coefficients.coefficient import Coefficient, assign_labels
+from rtpost._coefficients.formulas.parser import Parameters
+from rtpost._coefficients.ranges.arithmetic import Range
+from rtpost._coefficients.ranges.operand import RangeOperand
+from rtpost._coefficients.sites import SamplePoints, Subsimplices
+from rtpost._mesh.domain import Domain, cell_volumes, corners, jacobians, layout_of
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.periodic import periodic_facets
+from rtpost._mesh.primitives.quadrature import facet_normals, facet_to_cell_points
+from rtpost._mesh.primitives.reference_cell import CellPolynomial
+from rtpost._mesh.primitives.simplices import heights
+from rtpost._runtime.parallel import global_any, global_max, global_sum, shared_errors
+from rtpost._scalar.problem.conditions import (
+    DIRICHLET,
+    NEUMANN,
+    WITH_VALUES,
+    checked_condition,
+    periods_of,
+)
+from rtpost._scalar.problem.symmetry import axis_facets, axis_width
+
+_LEEWAY = "alpha:step", "alpha:limit"  # keys of fields
+
+
+@dataclass(frozen=True)
+class FacetConditions:
+    """(cells, facets) arrays for u·n + αp = λσp. Periodic facets have no condition."""
+
+    dirichlet: np.ndarray
+    neumann: np.ndarray
+    robin: np.ndarray  # α where it is a finite number, and 0 elsewhere
+    steklov: np.ndarray  # σ
+    formula: np.ndarray  # which of the `formulas` gives α; or −1
+    ends: np.ndarray  # (2, cells, facets): bounds on Re α
+    oscillation: np.ndarray  # how far a sample of α may be from the values around it
+    ineffective: np.ndarray  # where Neumann's condition has replaced one that would have no effect
+    overridden_by_axis: np.ndarray  # where the axis has replaced a condition that was given by name
+    neumann_by_axis: np.ndarray  # where the axis has replaced any other condition by Neumann's
+    trace_unknown: np.ndarray  # where the mixed method has p as an unknown, rather than divide by α
+
+
+class BoundaryConditions:
+    """The condition of every boundary label. Making it is collective.
+
+    On the axis of a body of revolution, the `azimuthal` order decides the condition.
+    """
+
+    def __init__(
+        self, given: Any, domain: Domain, parameters: Parameters, azimuthal: int | None
+    ) -> None:
+        if not isinstance(given, Mapping) or _is_one_condition(given, domain):
+            given = {"default": "dirichlet" if given is None else given}
+        stated = {
+            key: checked_condition(key, value, domain, parameters) for key, value in given.items()
+        }
+        texts = {key: repr(one) for key, one in stated.items()}
+        keys, default = assign_labels(texts, layout_of(domain).boundaries, "boundary", "boundary")
+        self.periods = periods_of(domain, stated, keys, default)
+        self.formulas = [one.formula for one in stated.values() if one.formula]
+        self._by_label = {label: stated[key] for label, key in keys.items()}
+        self._default = stated.get(default, DIRICHLET)
+        self._on_axis = None if azimuthal is None else DIRICHLET if azimuthal else NEUMANN
+        self._rounding, self._axis_width = rounding_length(domain), axis_width(domain)
+        self._change: Callable[[Any], Any] = lambda alpha: alpha
+        self._lean = 0
+        alphas = np.array([one.alpha for one in stated.values() if one != DIRICHLET])
+        self.has_robin = bool(alphas.any() or self.formulas)
+        self.is_complex = np.iscomplexobj(alphas)
+        self.pull = float(-np.min(alphas.real, initial=0))  # the size of the most negative α
+        self.steklov_density = 0.0  # ∫σ over the domain's volume
+
+    @property
+    def has_trace_unknowns(self) -> bool:
+        """Whether some facets may be `trace_unknown`."""
+        return bool(self.steklov_density or self.formulas or (self.has_robin and self._on_axis))
+
+    def examine(self, domain: Domain) -> None:
+        """Learn what takes a look at the facets, on the problem's first mesh. Collective."""
+        comm, conditions = domain.comm, [*self._by_label.values(), self._default]
+        if not (self.formulas or any(one.sigma for one in conditions)):
+            return
+        with shared_errors(comm):
+            facets = self.on(domain)
+            twists = [found.imag is not None for *_, found in self._ranges(domain, facets.formula)]
+        self.is_complex |= global_any(comm, twists)
+        self.pull = max(self.pull, global_max(comm, -facets.ends[0]))
+        volumes = cell_volumes(domain)
+        masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
+        self.steklov_density = global_sum(comm, masses) / global_sum(comm, volumes.sum())
+
+    def mapped(self, change: Callable[[Any], Any]) -> "BoundaryConditions":
+        """The conditions with a `change` of each α, which keeps 0 and uses only NumPy's ufuncs."""
+        other = copy.copy(self)
+        other._change = lambda alpha: change(self._change(alpha))
+        other.is_complex = self.is_complex and np.iscomplexobj(change(1j))
+        return other
+
+    def leaning(
+        self, side: int, facets: FacetConditions
+    ) -> tuple["BoundaryConditions", dict[str, CellPolynomial]]:
+        """With α as low (`side` −1) or as high (1) as its samples may hide.
+
+        The domain must carry the fields, so that it stays one problem on a count's finer mesh.
+        """
+        other = copy.copy(self)
+        other._lean = side
+        limits = side * (side * facets.ends[int(side > 0)]).max(1)
+        values = facets.oscillation.max(1), limits
+        return other, {
+            key: CellPolynomial(0, one[:, None, None])
+            for key, one in zip(_LEEWAY, values, strict=True)
+        }
+
+    def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
+        """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
+        labels = layout_of(domain).facet_labels
+        outer = (labels != INTERIOR) & ~periodic_facets(domain)
+        present, where = np.unique(labels[outer], return_inverse=True)
+        table = [self._by_label.get(label, self._default) for label in present.tolist()]
+        table += [self._on_axis or NEUMANN, NEUMANN]
+        rows = np.full(labels.shape, -1)
+        rows[outer] = where
+        axis = outer & (self._on_axis is not None and axis_facets(domain, self._axis_width))
+        named = np.isin(labels, [n for n, one in self._by_label.items() if one != self._on_axis])
+        neumann_by_axis = axis & np.array([one != NEUMANN for one in table])[rows]
+        neumann_by_axis &= self._on_axis == NEUMANN
+        rows[axis] = -2
+
+        def column(values: list[Any]) -> np.ndarray:
+            return np.array(values)[rows]
+
+        alpha, sigma = column([one.alpha for one in table]), column([one.sigma for one in table])
+        formula = column([self.formulas.index(c.formula) if c.formula else -1 for c in table])
+        lifted = unreached & ~axis & ((alpha.real > 0) | (formula >= 0) & (not self.pull))
+        alpha[lifted], formula[lifted] = 0, -1
+        dirichlet = np.isinf(alpha)
+        alpha = self._change(np.where(dirichlet, 0, alpha))
+        alpha = alpha.astype(complex) if self.is_complex else alpha.real
+        ends, oscillation = np.array([alpha.real] * 2), np.zeros(labels.shape)
+        for cells, facet, found in self._ranges(domain, formula):
+            real, imag = found.real, found.imag or Range.constant(0)
+            ends[0, cells, facet], ends[1, cells, facet] = real.low, real.high
+            oscillation[cells, facet] = (
+                np.fmin(2 * real.roughness, real.high - real.low) + 2 * imag.roughness
+            )
+        neumann = outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0)
+        trace_unknown = (sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None)
+        return FacetConditions(
+            dirichlet,
+            neumann,
+            alpha,
+            sigma,
+            formula,
+            ends,
+            oscillation,
+            lifted,
+            axis & named,
+            neumann_by_axis,
+            trace_unknown,
+        )
+
+    def alpha(self, facets: FacetConditions, site: SamplePoints, facet: int) -> np.ndarray:
+        """α (points, cells) on one facet of the site's cells; one point stands for all."""
+        alpha, which = facets.robin[None, site.cells, facet], facets.formula[site.cells, facet]
+        if (which >= 0).any():
+            alpha = alpha.repeat(len(site.points), axis=0)
+        for index in np.unique(which[which >= 0]):
+            own = site.subset(which == index)
+            values = self.alpha_from_values(self.formulas[index].at(own), own)
+            alpha[:, which == index] = values if self.is_complex else values.real
+        return alpha
+
+    def alpha_from_values(self, values: Any, site: Any) -> Any:
+        """α from a formula's `values` at a `site`. They may be arrays or symbols."""
+        if side := self._lean:
+            step, limit = (site.field(key, ()) for key in _LEEWAY)
+            room = np.multiply(side, np.subtract(limit, np.real(values)))
+            values = np.add(values, np.multiply(side, np.minimum(step, room)))
+        return self._change(values)
+
+    def _ranges(
+        self, domain: Domain, formula: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, int, RangeOperand]]:
+        """Some cells, one of their facets, and the range of α's formula on it."""
+        for index, facet in np.ndindex(len(self.formulas), domain.dim + 1):
+            if len(cells := np.flatnonzero(formula[:, facet] == index)):
+                patch = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
+                yield cells, facet, facet_range(self.formulas[index], patch, self._rounding)
+
+
+def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
+    return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
+
+
+"""Boundary facets towards which A vanishes, as it does on the axis of a body of revolution."""
+
+
+_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])  # in a cell, at which coefficients are compared
+_TOLERANCE = 1e-3  # of the power of the distance that those comparisons give, at most
+
+
+def unreached(
+    domain: Domain, coefficients: Mapping[str, Coefficient], rounding: float
+) -> np.ndarray:
+    """The facets (cells, dim + 1) on which a boundary condition has no effect.
+
+    If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
+    as little energy as one likes. A condition there only slows convergence; unless c grows like
+    dᵃ⁻² or b·n like dᵃ⁻¹, or faster. A's zero must lie within the length `rounding` of the facet.
+    """
+    dim, outer = domain.dim, layout_of(domain).facet_labels != INTERIOR
+    flags = np.zeros_like(outer)
+    inside = np.full((1, dim), 1 / (dim + 1))
+    for facet, normal in enumerate(facet_normals(dim)):
+        cells = np.flatnonzero(outer[:, facet])
+        # Off the facet's centre, so that a zero at a point is not taken for one along it.
+        foot = facet_to_cell_points(np.full((1, dim - 1), 1 / np.pi), facet)
+        site = SamplePoints(domain, foot + _DEPTHS[:, None] * (inside - foot), cells)
+        normals = normal @ np.linalg.inv(jacobians(domain, foot, cells)[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        A, b, c = (coefficients[name].at(site).real for name in ("A", "b", "c"))
+        if A.ndim > 2:
+            A = np.einsum("ca,abqc,cb->qc", normals, A, normals)
+        b = np.einsum("ca,aqc->qc", normals, b)
+        A, b, c, _ = np.broadcast_arrays(A, b, c, site.x[0])
+        with np.errstate(all="ignore"):
+            decay, nearer = _powers(A)
+            doubt = np.fmin(2 * abs(decay - nearer) + 1e-12, _TOLERANCE)
+            slope = A[1] / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
+            nothing = slope * rounding + 2 * A[1] * _DEPTHS[-1] / _DEPTHS[1]
+            sides = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
+            positive = (A[-1] > nothing) | (_roughness(coefficients["A"], sides, normals) > nothing)
+            confined = (c[1] > 0) & (_powers(c)[0] < decay - 2 + _TOLERANCE)
+            swept = (abs(b[1]) > nothing) & (_powers(b)[0] < decay - 1 + _TOLERANCE)
+        flags[cells, facet] = (decay > 1 - doubt) & ~(positive | confined | swept)
+    return flags
+
+
+def _roughness(A: Coefficient, patch: Subsimplices, normals: np.ndarray) -> np.ndarray:
+    """How much of n·An a sample on each simplex may miss."""
+    roughness = np.zeros(len(normals))
+    for cells, entries in A.pieces(patch.domain):
+        rows = np.isin(patch.cells, cells)
+        for index in np.ndindex(entries.shape):
+            if callable(entry := entries[index]):
+                weights = abs(normals[rows][:, list(index)].prod(1))
+                roughness[rows] += weights * patch.subset(rows).range_of(entry).real.roughness
+    return roughness
+
+
+def _powers(values: np.ndarray) -> np.ndarray:
+    return np.diff(np.log(values[:3] / values[0]), axis=0) / np.diff(np.log(_DEPTHS[:3]))[:, None]

@@ -1,0 +1,188 @@
+"""The statement of an eigenvalue problem, apart from how it is solved."""
+
+import copy
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rtpost._coefficients.coefficient import Coefficient
+from rtpost._coefficients.formulas.parameters import checked_parameters, describe_parameters
+from rtpost._coefficients.sites import SamplePoints
+from rtpost._geometry.any_domain import as_domain
+from rtpost._geometry.shapes.meshing import with_periodic_sides
+from rtpost._mesh.connectivity import sums_by_component
+from rtpost._mesh.domain import Domain, owned_cells, with_fields
+from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._runtime.errors import InputError
+from rtpost._runtime.guard import guarded
+from rtpost._runtime.parallel import global_any
+from rtpost._scalar.problem.boundary import BoundaryConditions
+from rtpost._scalar.problem.films import worst_film
+from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.problem.summary import CoefficientSummary, massless_cells, summary
+from rtpost._scalar.problem.symmetry import (
+    check_axial_periods,
+    check_periodic_potential,
+    checked_azimuthal,
+    checked_bloch,
+)
+
+
+class Problem:
+    """−div(A∇p + b p) + c p = λρp, with p = 0, u·n = 0 or u·n + αp = 0 for u = A∇p + b p.
+
+    Args:
+        domain: A shape or its name, a file's path, a shapely polygon, or a DOLFINx mesh or
+            `MeshData`.
+        A: A positive scalar, or a symmetric positive definite matrix; or a complex one.
+        b: A vector, possibly complex.
+        c: A scalar of either sign, possibly complex.
+        rho: A positive or complex scalar. It may be 0 on regions, or everywhere if a boundary has
+            a Steklov condition.
+        boundary: "dirichlet" (the default), "neumann", "periodic", {"robin": α} or, for
+            u·n = λσp, {"steklov": σ}; or a dict from boundary names or numbers, and "default", to
+            these and to {"periodic": the name of the side that it is a translate of}.
+        parameters: A dict of named constants for the formulas. Each is a number or a formula.
+        magnetic: A real vector m, with which ∇ − im takes the place of ∇.
+        bloch: The k of p(x + L) = exp(i k·L) p(x), for the shift L of each pair of periodic sides.
+        azimuthal: The n of a mode p·exp(inφ) of a body of revolution, whose radius is x.
+
+    A coefficient is a number, an array, a formula, a function of the UFL coordinate `x`, a
+    `dolfinx.fem.Function`, or a dict from region names or numbers, and "default", to these.
+    Collective; invalid input raises `InputError` on every rank.
+    """
+
+    def __init__(
+        self,
+        domain: Any,
+        A: Any = 1.0,
+        b: Any = None,
+        c: Any = 0.0,
+        rho: Any = 1.0,
+        boundary: Any = None,
+        parameters: Any = None,
+        *,
+        magnetic: Any = None,
+        bloch: Any = None,
+        azimuthal: Any = None,
+    ) -> None:
+        values = checked_parameters(parameters)
+        domain = as_domain(domain)
+        dim, start = domain.dim, time.perf_counter()
+        if b is None or (np.isscalar(b) and b in (0, "0")):
+            b = [0.0] * dim
+        given = {"A": A, "b": b, "c": c, "rho": rho}
+        given |= {} if _is_zero(magnetic) else {"magnetic": magnetic}
+        symmetry = {"bloch": bloch, "azimuthal": azimuthal}
+        description = {name: _describe(value) for name, value in given.items()}
+        description["boundary"] = _describe(boundary or "dirichlet")
+        description |= {key: _describe(one) for key, one in symmetry.items() if one is not None}
+        if parameters:
+            description["parameters"] = describe_parameters(parameters, values)
+        shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "magnetic": ((dim,),)}
+        with guarded(domain.comm):
+            order = checked_azimuthal(azimuthal, domain, values)
+            conditions = BoundaryConditions(boundary, domain, values, order)
+            domain = with_periodic_sides(domain, conditions.periods)
+            if order is not None:
+                check_axial_periods(domain)
+            vector = checked_bloch(bloch, domain, values)
+            coefficients = {
+                name: Coefficient(name, value, domain, shapes.get(name, ((),)), values)
+                for name, value in given.items()
+            }
+            every = *coefficients.values(), *conditions.formulas
+            if fields := {key: field for one in every for key, field in one.fields.items()}:
+                domain = with_fields(domain, fields)
+            conditions.examine(domain)
+
+            def stated(facts: CoefficientSummary) -> ScalarProblem:
+                parts = domain, coefficients, conditions, facts, description
+                film = worst_film(domain, coefficients, facts)
+                return ScalarProblem(*parts, 0.0, bloch=vector, azimuthal=order, film=film)
+
+            statement = _surveyed(stated, domain, coefficients, conditions.steklov_density)
+            _check_every_part_has_mass(statement)
+            if statement.magnetic and conditions.periods:
+                check_periodic_potential(coefficients["magnetic"], domain)
+            self._statement = replace(statement, seconds=time.perf_counter() - start)
+
+    @property
+    def domain(self) -> Domain:
+        """The mesh, with its names."""
+        return self._statement.domain
+
+    @property
+    def self_adjoint(self) -> bool:
+        """Whether b = 0 and the coefficients are real, so that the eigenvalues are real too."""
+        return self._statement.self_adjoint
+
+    def __repr__(self) -> str:
+        kind = "self-adjoint" if self.self_adjoint else "not self-adjoint"
+        return f"<Problem: {kind}, on {self.domain.cells} cells in {self.domain.dim}D>"
+
+
+def scalar_problem_of(problem: Problem) -> ScalarProblem:
+    """What the inner layers read of a user's problem."""
+    return problem._statement
+
+
+def with_scalar_problem(problem: Problem, statement: ScalarProblem) -> Problem:
+    """The user's problem, on the mesh of `statement`."""
+    if statement is problem._statement:
+        return problem
+    other = copy.copy(problem)
+    other._statement = statement
+    return other
+
+
+def _is_zero(vector: Any) -> bool:
+    entries = vector if isinstance(vector, list | tuple) else [vector]
+    return vector is None or all(np.isscalar(one) and one in (0, "0") for one in entries)
+
+
+def _surveyed(
+    stated: Callable[[CoefficientSummary], ScalarProblem],
+    domain: Domain,
+    coefficients: dict[str, Coefficient],
+    steklov_density: float,
+) -> ScalarProblem:
+    """The problem. If a formula for ρ is 0 in places, those must first become regions."""
+    rho, cells = coefficients["rho"], owned_cells(domain)
+    if not rho.cellwise_constant:
+        samples = rho.at(SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, cells)))
+        if global_any(domain.comm, (samples == 0) & ~massless_cells(rho, domain)):
+            unit = {"rho": Coefficient("rho", 1, domain, ((),))}
+            whole = stated(summary(domain, coefficients | unit, steklov_density))
+            if (cut := fit_mesh_to_jumps(whole)) is not whole:
+                return cut
+    return stated(summary(domain, coefficients, steklov_density))
+
+
+def _check_every_part_has_mass(problem: ScalarProblem) -> None:
+    if problem.summary.massless:
+        heavy = ~problem.massless | problem.facets.steklov.any(1)
+        if not sums_by_component(problem.domain, heavy).all():
+            raise InputError(
+                "a separate part of the domain has no mass: rho is 0 in it, and none of its sides "
+                "has a Steklov condition. Leave that part out"
+            )
+
+
+def _describe(given: Any) -> str:
+    """A coefficient or condition as the user gave it, in one line for a report."""
+    if isinstance(given, Mapping):
+        return "{" + ", ".join(f"{key}: {_describe(value)}" for key, value in given.items()) + "}"
+    if isinstance(given, list | tuple) or np.ndim(given if isinstance(given, np.ndarray) else 0):
+        return "[" + ", ".join(map(_describe, given)) + "]"
+    if isinstance(given, dolfinx.fem.Function):
+        return f"the Function {given.name}"
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        return "a function of x"
+    return str(given)

@@ -1,0 +1,222 @@
+"""A problem's coefficients and measures in UFL."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from rtpost._coefficients.sites import SamplePoints
+from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
+from rtpost._mesh.functions.fields import Eigenfields, Fields, to_functions
+from rtpost._mesh.primitives.quadrature import QuadratureRule, cell_rule
+from rtpost._mesh.primitives.tensors import batches
+from rtpost._runtime.errors import InputError
+from rtpost._scalar.cells.pullback import Pullback, quadrature_degree
+from rtpost._scalar.problem.problem import Problem, scalar_problem_of
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.ufl.symbolic import as_alpha, as_expression
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """What the forms read of a problem. `dataclasses.replace` gives an altered copy.
+
+    In a body of revolution, all but `magnetic` have the radius r as a factor, and c includes m²A/r.
+
+    Attributes:
+        A: A scalar or a matrix.
+        b: A vector.
+        c: A scalar.
+        rho: A scalar.
+        alpha: The Robin coefficient, with values on facets only. The forms read it on the
+            problem's Robin facets alone.
+        sigma: The Steklov weight, with values on facets only, and 0 where there is none.
+        magnetic: The vector m of ∇ − im.
+        n: The outward normal.
+        dx: The measure of the cells, without tags.
+        ds: The measure of the whole boundary, without tags.
+    """
+
+    A: Expr
+    b: Expr
+    c: Expr
+    rho: Expr
+    alpha: Expr
+    n: Expr
+    dx: ufl.Measure
+    ds: ufl.Measure
+    _problem: ScalarProblem = field(repr=False)
+    # UFL conditions, or None for nowhere: on facets with an α, and on those that divide by it
+    _on_robin: Expr | None = field(repr=False)
+    _untraced: Expr | None = field(repr=False)
+    _dtype: np.dtype = field(repr=False)  # of every function and constant in a form
+    sigma: Expr
+    magnetic: Expr
+
+
+def coefficients(
+    problem: Problem | Coefficients, *, quadrature_degree: int | None = None
+) -> Coefficients:
+    """The problem's coefficients as UFL expressions on `problem.domain.mesh`. Collective.
+
+    Numbers become constants, and formulas expressions of the coordinate. Your own UFL expressions,
+    functions and constants stay themselves until the mesh is refined. UFL estimates the
+    `quadrature_degree`, unless it is given.
+    """
+    if isinstance(problem, Coefficients):
+        if quadrature_degree is None:
+            return problem
+        rule = {"quadrature_degree": checked_degree(quadrature_degree, "quadrature_degree", 0)}
+        return replace(problem, dx=problem.dx(metadata=rule), ds=problem.ds(metadata=rule))
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"a form needs an rtpost.Problem or its coefficients, not {type(problem).__name__}"
+        )
+    statement, dtype = scalar_problem_of(problem), np.dtype(dolfinx.default_scalar_type)
+    given = {n: as_expression(one, statement.domain) for n, one in statement.coefficients.items()}
+    if (order := statement.azimuthal) is not None:
+        r, A = ufl.SpatialCoordinate(statement.domain.mesh)[0], given["A"]
+        given |= {name: r * given[name] for name in ("A", "b", "c", "rho")}
+        given["c"] += order**2 * (A[0, 0] if A.ufl_shape else A) / r
+    k = _completed(statement, given, dtype, {}, {})
+    return coefficients(k, quadrature_degree=quadrature_degree)
+
+
+def checked_degree(degree: object, name: str, least: int) -> int:
+    """A polynomial degree that a user gave as the argument `name`."""
+    if not isinstance(degree, int | np.integer) or degree < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {degree!r}")
+    return int(degree)
+
+
+def sampled_coefficients(problem: ScalarProblem, degree: int, *data: np.ndarray) -> Coefficients:
+    """The coefficients as functions at the points of the rule for polynomials of `degree`.
+
+    Their values then never change a compiled form. They are complex if any of the `data` is.
+    """
+    domain, degree = problem.domain, quadrature_degree(problem, degree)
+    dtype = np.result_type(dolfinx.default_scalar_type, *data)
+    rule = cell_rule(domain.dim, degree)
+    given = {n: _at_points(problem, n, rule, dtype) for n in problem.coefficients if n != "b"}
+    drifts = problem.summary.convective
+    given["b"] = _at_points(problem, "b", rule, dtype) if drifts else ufl.zero(domain.dim)
+    return _completed(
+        problem, given, dtype, _custom(rule), _custom(cell_rule(domain.dim - 1, degree))
+    )
+
+
+def as_constant(k: Coefficients, value: Any) -> Expr:
+    """A number or an array as a constant, so that its value does not change the compiled form."""
+    if isinstance(value, Expr):
+        return value
+    if np.asarray(value).dtype.kind not in "iufc":
+        raise InputError(f"a form needs a number or a UFL expression, not {value!r}")
+    return dolfinx.fem.Constant(k._problem.domain.mesh, np.asarray(value, k._dtype))
+
+
+def as_functions(k: Coefficients, fields: Fields) -> list[dolfinx.fem.Function]:
+    """`fields` as functions that fit into forms with `k`."""
+    cast = Fields(fields.basis, fields.coefficients.astype(k._dtype, copy=False))
+    return to_functions(k._problem.domain, cast, "f")
+
+
+def traces_of(k: Coefficients, fields: Eigenfields) -> list[Any]:
+    """The third part of each mixed function, or None for each if there is none."""
+    return as_functions(k, fields.trace) if fields.trace else [None] * len(fields.p)
+
+
+def cellwise(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem.Function:
+    """The function with constant `values` (cells, *shape) on the cells."""
+    space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:] or None))
+    return from_cell_coefficients(
+        space, [values.reshape(len(values), space.dofmap.bs)], dtype, "f"
+    )[0]
+
+
+def _completed(
+    problem: ScalarProblem, given: dict[str, Expr], dtype: np.dtype, inside: dict, outside: dict
+) -> Coefficients:
+    mesh, facets, boundary = problem.domain.mesh, problem.facets, problem.boundary
+    r = 1 if problem.azimuthal is None else ufl.SpatialCoordinate(mesh)[0]
+
+    def where(flags: np.ndarray) -> Expr:
+        return ufl.gt(abs(_by_facet(problem, flags, dtype)), 0)
+
+    on_robin = untraced = None
+    alpha = _robin(problem, dtype) if boundary.has_robin else ufl.zero()
+    if boundary.has_robin and boundary.has_trace_unknowns:
+        on_robin = where((facets.robin != 0) | (facets.formula >= 0))
+        untraced = where((facets.robin != 0) & ~facets.trace_unknown)
+    elif boundary.has_robin:
+        on_robin = untraced = ufl.gt(abs(alpha), 0)
+    return Coefficients(
+        **({"magnetic": ufl.zero(problem.domain.dim)} | given),
+        alpha=r * alpha,
+        sigma=r * _by_facet(problem, facets.steklov, dtype)
+        if boundary.steklov_density
+        else ufl.zero(),
+        n=ufl.FacetNormal(mesh),
+        dx=ufl.dx(mesh, metadata=inside),
+        ds=ufl.ds(mesh, metadata=outside),
+        _problem=problem,
+        _on_robin=on_robin,
+        _untraced=untraced,
+        _dtype=dtype,
+    )
+
+
+def _custom(rule: QuadratureRule) -> dict[str, Any]:
+    if not rule.points.size:  # a point needs no rule
+        return {}
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": rule.points,
+        "quadrature_weights": rule.weights,
+    }
+
+
+def _at_points(
+    problem: ScalarProblem, name: str, rule: QuadratureRule, dtype: np.dtype
+) -> dolfinx.fem.Function:
+    domain, coefficient = problem.domain, problem.coefficients[name]
+    shape, cells = coefficient.shape, owned_cells(domain)
+    if coefficient.cellwise_constant and problem.azimuthal is None:
+        values = coefficient.at(SamplePoints(domain, rule.points[:1], slice(0, cells)))
+        values = np.broadcast_to(values, (*shape, 1, cells))[..., 0, :]
+        return cellwise(domain, np.moveaxis(values, -1, 0), dtype)
+    size = len(rule.weights) * int(np.prod(shape))
+    values = np.empty((cells, len(rule.weights), *shape), dtype)
+    for rows in batches(cells, size):
+        samples = Pullback(problem, rule, rows).capped_coefficient(name)
+        values[rows] = np.moveaxis(samples, (-1, -2), (0, 1))
+    element = basix.ufl.quadrature_element(
+        domain.mesh.basix_cell(), shape, points=rule.points, weights=rule.weights
+    )
+    space = dolfinx.fem.functionspace(domain.mesh, element)
+    return from_cell_coefficients(space, [values.reshape(cells, size)], dtype, name)[0]
+
+
+def _robin(problem: ScalarProblem, dtype: np.dtype) -> Expr:
+    boundary, facets = problem.boundary, problem.facets
+    alpha = _by_facet(problem, facets.robin, dtype)
+    for index, formula in enumerate(boundary.formulas):
+        values = as_alpha(boundary, formula, problem.domain)
+        here = ufl.gt(abs(_by_facet(problem, facets.formula == index, dtype)), 0)
+        alpha = ufl.conditional(here, values, alpha)
+    return alpha
+
+
+def _by_facet(problem: ScalarProblem, values: np.ndarray, dtype: np.dtype) -> Expr:
+    """From a function with an entry for each facet of a cell, so that `ds` needs no tags."""
+    domain = problem.domain
+    by_facet = cellwise(domain, values * 1.0, dtype)
+    # Facet 0 alone has a positive reference normal, and facet i + 1 has the normal −eᵢ.
+    normal, value = ufl.classes.ReferenceNormal(domain.mesh), by_facet[0]
+    for axis in range(domain.dim):
+        value = ufl.conditional(ufl.lt(normal[axis], -0.9), by_facet[axis + 1], value)
+    return value

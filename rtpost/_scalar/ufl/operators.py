@@ -1,0 +1,200 @@
+"""The papers' operators that UFL has no word for: projections, averages and jumps.
+
+Each is computed at once, and is collective. rtpost's meshes have no ghost cells, so there is no
+`dS`. What crosses a facet is summed on the dofs that its two cells share.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.fem import Function, FunctionSpace, functionspace
+from ufl import dot, grad, inner
+from ufl.core.expr import Expr
+
+from rtpost._mesh.domain import diameters, layout_of
+from rtpost._mesh.functions.cell_coefficients import (
+    from_cell_coefficients,
+    sum_cell_coefficients,
+    to_cell_coefficients,
+)
+from rtpost._mesh.functions.fields import function_space
+from rtpost._mesh.layout import INTERIOR
+from rtpost._mesh.primitives.bases import flux_basis
+from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._runtime.errors import InputError
+from rtpost._scalar.cells.pullback import mean_diffusion_and_density
+from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.ufl.assembly import vector
+from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, cellwise
+from rtpost._scalar.ufl.spaces import facet_dofs
+
+# DOLFINx wants one list of facets for all the terms of a form.
+_sides: WeakKeyDictionary[ScalarProblem, list[tuple[int, np.ndarray]]] = WeakKeyDictionary()
+
+
+def by_cell(*forms: ufl.Form) -> ufl.Form:
+    """A linear form on DG₀ whose entries are each cell's share of a functional.
+
+    For several functionals, the space has a component for each.
+    """
+    domain = forms[0].ufl_domain()
+    mesh = dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
+    test = ufl.TestFunction(functionspace(mesh, ("DG", 0, (len(forms),))))
+    return ufl.Form(
+        [
+            integral.reconstruct(integrand=inner(integral.integrand(), test[index]))
+            for index, form in enumerate(forms)
+            for integral in form.integrals()
+        ]
+    )
+
+
+def cell_integrals(k: Coefficients, *forms: ufl.Form) -> np.ndarray:
+    """The functionals' values on each cell, as (forms, cells)."""
+    return to_cell_coefficients(vector(k, by_cell(*forms))).T
+
+
+def robin_alpha(k: Coefficients) -> Expr:
+    """α on the problem's Robin facets, and 0 on the others, however α has been altered."""
+    return ufl.zero() if k._on_robin is None else ufl.conditional(k._on_robin, k.alpha, 0)
+
+
+def inverse_alpha(k: Coefficients) -> Expr:
+    """1/α on the problem's Robin facets, unless p is an unknown there, and 0 on the others."""
+    if k._untraced is None:
+        return ufl.zero()
+    if isinstance(ufl.as_ufl(k.alpha), ufl.classes.Zero):
+        raise InputError("this form divides by alpha; state a Neumann condition in place of 0")
+    return ufl.conditional(k._untraced, 1 / k.alpha, 0)
+
+
+def on_traced(k: Coefficients, value: Expr) -> Expr:
+    """`value` where p is an unknown of the mixed method, and 0 on other Robin facets."""
+    return value if k._untraced is None else ufl.conditional(k._untraced, 0, value)
+
+
+def compliance(k: Coefficients) -> Expr:
+    """A⁻¹; or, where that is complex, the diagonal matrix of its rows' absolute sums."""
+    inverse = ufl.inv(k.A)
+    if "A" not in k._problem.summary.lossy:
+        return inverse
+    if not k.A.ufl_shape:
+        return abs(inverse)
+    axes = range(k.A.ufl_shape[0])
+    sums = ufl.diag(ufl.as_vector([sum(abs(inverse[i, j]) for j in axes) for i in axes]))
+    loss = sum(abs(ufl.imag(k.A[i, j])) for i in axes for j in axes)
+    return ufl.conditional(ufl.gt(ufl.real(loss), 0), sums, inverse)
+
+
+def largest_drift(k: Coefficients) -> Expr:
+    """The largest |b|_{A⁻¹}/√ρ."""
+    return as_constant(k, k._problem.summary.drift)
+
+
+def cell_diameter(k: Coefficients) -> Function:
+    """h_K, which UFL knows only for straight cells."""
+    return cellwise(k._problem.domain, diameters(k._problem.domain), k._dtype)
+
+
+def edge_length(k: Coefficients) -> Expr:
+    """h_E; on a curved edge, the rate at which its length grows with its own coordinate."""
+    if k._problem.domain.dim == 1:
+        return ufl.as_ufl(1)
+    return abs(ufl.classes.FacetJacobianDeterminant(k._problem.domain.mesh))
+
+
+def jumping_sides(k: Coefficients) -> ufl.Measure:
+    """Each cell's own sides, but for those with a Neumann or a Robin condition."""
+    problem = k._problem
+    if problem not in _sides:
+        counted = (layout_of(problem.domain).facet_labels == INTERIOR) | problem.facets.dirichlet
+        _sides[problem] = [(1, np.argwhere(counted).astype(np.int32).ravel())]
+    mesh, rule = problem.domain.mesh, k.ds.metadata()
+    return ufl.Measure("ds", mesh, 1, metadata=rule, subdomain_data=_sides[problem])
+
+
+def richer_space(p: Function) -> FunctionSpace:
+    """Broken polynomials of one degree more than p's."""
+    return functionspace(p.function_space.mesh, ("DG", p.ufl_element().degree + 1))
+
+
+def scalar_projection(k: Coefficients, f: Expr, like: Function) -> Function:
+    """Qₕf, among the broken polynomials of the degree of `like`."""
+    return _projection(k, f, "DG", like.ufl_element().degree, 1)
+
+
+def curl_projection(k: Coefficients, w: Expr, u: Function) -> Function:
+    """w in a broken Nédélec space. That holds A⁻¹(u − b p) unless the coefficients vary."""
+    degree = u.ufl_element().degree + 1 + (not k._problem.piecewise_constant)
+    return _projection(k, w, "N1curl", degree, ufl.Jacobian(k._problem.domain.mesh).T)
+
+
+def tangential_jump(k: Coefficients, w: Function) -> Expr:
+    """A field whose tangential component on a cell's side is w's jump; on the boundary, w's own."""
+    return 2 * w - sum_cell_coefficients(_joined_space(w), to_cell_coefficients(w), k._dtype)
+
+
+def vertex_average(k: Coefficients, p: Function) -> Function:
+    """Λₕp: the P₁ function whose value at a vertex is p's mean over the cells around it."""
+    integrals, volumes = cell_integrals(k, p * k.dx, 1 * k.dx)[..., None]
+    space = functionspace(p.function_space.mesh, ("Lagrange", 1))
+    return weighted_mean(k, space, integrals / volumes, volumes.real)
+
+
+def mean_flux(k: Coefficients, p: Function) -> Function:
+    """A∇p in RT_k, with the mean of its normal components on facets, or the boundary's own."""
+    problem, mesh = k._problem, k._problem.domain.mesh
+    piola = ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh)
+    if problem.domain.dim == 1:  # where RT_k is P_{k+1}
+        broken = _projection(k, (k.A * grad(p))[0], "DG", p.ufl_element().degree + 1, 1)
+        space = function_space(problem.domain, flux_basis(1, "rt", p.ufl_element().degree))
+    else:
+        broken = _projection(k, k.A * grad(p), "RT", p.ufl_element().degree + 1, piola)
+        space = _joined_space(broken)
+    # Across a jump in A, the stiffer side's flux is the less accurate.
+    sigma = weighted_mean(
+        k, space, to_cell_coefficients(broken), 1 / mean_diffusion_and_density(problem)[0][:, None]
+    )
+    natural = problem.facets.neumann | (problem.facets.robin != 0) | problem.facets.trace_unknown
+    dofs = facet_dofs(problem.domain, space, natural)
+    sigma.x.array[dofs] = 0
+    if k._on_robin is not None:
+        # With this weight, the normal components of a facet's basis functions are orthonormal.
+        outflow = (
+            inner(-robin_alpha(k) * p, dot(ufl.TestFunction(space), k.n)) * edge_length(k) * k.ds
+        )
+        sigma.x.array[dofs] = vector(k, outflow).x.array[dofs]
+    return sigma
+
+
+def weighted_mean(
+    k: Coefficients, space: FunctionSpace, values: np.ndarray, weights: np.ndarray
+) -> Function:
+    """The function whose dofs are means of their cells' `values`, with a column of `weights`."""
+    mean = sum_cell_coefficients(space, weights * values, k._dtype)
+    mean.x.array[:] /= sum_cell_coefficients(space, weights, k._dtype, orient=False).x.array
+    return mean
+
+
+def _projection(k: Coefficients, f: Expr, family: str, degree: int, pullback: Any) -> Function:
+    """The L² projection on the reference cell, to which `pullback` takes the family's values."""
+    mesh = k._problem.domain.mesh
+    element = basix.ufl.element(family, mesh.basix_cell(), degree, discontinuous=True)
+    space = functionspace(mesh, element)
+    product = inner(pullback * f, pullback * ufl.TestFunction(space))
+    loads = to_cell_coefficients(vector(k, product / abs(ufl.JacobianDeterminant(mesh)) * k.dx))
+    rule = cell_rule(mesh.topology.dim, 2 * degree)
+    table = element.basix_element.tabulate(0, rule.points)[0]
+    gram = np.einsum("q,qia,qja->ij", rule.weights, table, table, optimize=True)
+    return from_cell_coefficients(
+        space, [np.linalg.solve(gram, loads.T).T], k._dtype, "projection"
+    )[0]
+
+
+def _joined_space(broken: Function) -> FunctionSpace:
+    element = broken.ufl_element()
+    return functionspace(broken.function_space.mesh, (element.family_name, element.degree))

@@ -1,1 +1,0 @@
-"""Measuring errors against known solutions, and their rates of convergence."""
