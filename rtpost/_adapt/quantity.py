@@ -19,26 +19,31 @@ class Quantity:
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Quantity":
-        """That of a result."""
+        """The quantity that a result's `settings` name."""
         return cls(settings.get("quantity"), settings.get("wavelength"))
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords of `solve` that name the quantity; none for λ itself."""
+        given = {"quantity": self.name, "wavelength": self.wavelength}
+        return {key: value for key, value in given.items() if value}
 
     @property
     def label(self) -> str:
-        """Its name in a sentence or on an axis."""
+        """The quantity's name in a sentence or on an axis."""
         return (self.name or "eigenvalue").replace("-", " ")
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """Its values, which are complex where the root is."""
+        """The quantity for the eigenvalues `values`. It is complex where the root is."""
         sign, factor = self._form
         return factor * np.sqrt(sign * values + 0j) if self.name else values
 
     def eigenvalue(self, value: complex) -> complex:
-        """The inverse of `of`."""
+        """The eigenvalue at which the quantity has this `value`."""
         sign, factor = self._form
         return sign * (value / factor) * (value / factor) if self.name else value
 
     def error(self, value: complex, error: float) -> float:
-        """The most that it changes, if the eigenvalue `value` does by `error`."""
+        """The most that the quantity changes, if the eigenvalue `value` does by `error`."""
         if not self.name:
             return error
         size = abs(value)
@@ -46,10 +51,13 @@ class Quantity:
             return self._form[1] * math.sqrt(error)
         return self._form[1] * error / (math.sqrt(size) + math.sqrt(size - error) + 1e-300)
 
-    def reading(
+    def with_bounds(
         self, value: complex, error: float, lower: float | None, upper: float | None
     ) -> tuple[float | complex | None, float | None, float | None]:
-        """A mode's value and its bounds. All are None if a real λ surely has no real root."""
+        """The quantity and its bounds, for an eigenvalue with its `error` and any bounds.
+
+        All three are None if a real eigenvalue surely has no real root.
+        """
         sign, factor = self._form
         if isinstance(value, complex) and self.name:
             return factor * cmath.sqrt(sign * value + 0j), None, None
@@ -68,6 +76,7 @@ class Quantity:
 
     @property
     def _form(self) -> tuple[int, float]:
+        """The sign and the factor in factor·√(sign·λ)."""
         if self.wavelength:
             return -1, self.wavelength / (2 * math.pi)
         return 1, 1 / (2 * math.pi) if self.name == "frequency" else 1.0

@@ -84,7 +84,7 @@ def inner_ends(low: float, high: float, least: int = 6) -> tuple[str, str]:
 
 
 def _rows(record: dict[str, Any]) -> list[list[str]]:
-    """With a quantity, the bounds and the error are its own, and the eigenvalue comes last."""
+    """The table's head and rows. A quantity has its own bounds and error, and then λ comes last."""
     modes, quantity = record["modes"], Quantity.from_settings(record["settings"])
     prefix = "value_" * bool(quantity.name)
     columns = {quantity.label: ("value" if prefix else "eigenvalue", ROUND_HALF_EVEN)}
@@ -115,6 +115,7 @@ def _rows(record: dict[str, Any]) -> list[list[str]]:
 
 
 def _last_digit(error: float) -> int:
+    """The power of ten of the last digit to print, which is the error's second."""
     return Decimal(error).adjusted() - 1
 
 
@@ -123,7 +124,7 @@ def _to_digit(value: Decimal, digit: int, rounding: str) -> Decimal:
 
 
 def _rounded(value: float, digit: int, rounding: str, *, keep: bool = False) -> str:
-    """The `value` to that decimal `digit`. If it is larger, or to `keep`, it gets four at least."""
+    """`value` rounded at the digit 10^`digit`; to four digits at least if larger, or to `keep`."""
     exact = Decimal(value)
     if keep or exact.adjusted() > digit:
         digit = min(digit, exact.adjusted() - 3)

@@ -1,7 +1,10 @@
-"""Which eigenvalues are asked for: by their places, near a target, or between two values."""
+"""The window of wanted eigenvalues: by their places, near a target, or between two values.
+
+See docs/windows.md. A *place* is the position of an eigenvalue in the spectrum, from 0.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +15,19 @@ from rtpost._adapt.values import checked_integer, checked_keyword
 from rtpost._coefficients.formulas.parser import as_number, as_real_number
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import MAX_COUNT, QUANTITIES
-from rtpost._scalar.cells.a_priori import WeylLaw
-from rtpost._scalar.cells.dofs import spectrum_size
-from rtpost._scalar.problem.scalar_problem import ScalarProblem
+
+SELECTORS = ("first", "near", "between")  # the keywords that move the window from the bottom
 
 
 @dataclass(frozen=True)
 class Window(ABC):
-    """Places in the spectrum count from 0, and all values but the user's own are eigenvalues."""
+    """A part of the spectrum. The user names it in a `quantity`; its methods take eigenvalues."""
 
     quantity: Quantity
 
     @abstractmethod
-    def span(self, problem: ScalarProblem) -> range:
-        """About which places it takes, before any solve. Collective."""
+    def expected_places(self, below: Callable[[float], float]) -> range:
+        """About which places the window takes, given an estimated count `below` a value."""
 
     @abstractmethod
     def candidates(self, below: Callable[[float], int]) -> range:
@@ -48,17 +50,16 @@ class Window(ABC):
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
-        """The keywords of `solve` that name it, as JSON values."""
+        """The keywords of `solve` that name the window, as JSON values."""
 
     @property
     def ends(self) -> list[float]:
-        """The eigenvalues by which it is named, in order. The candidates must reach past them."""
+        """The values that name the window, in order. The candidates must reach past them."""
         return []
 
-    @staticmethod
-    def not_ordered() -> InputError:
-        """The error for a window by places or values, where the spectrum is not real."""
-        return InputError(
+    def places_without_counts(self) -> range:
+        """The places to compute if the spectrum is not real, or an `InputError` if it must be."""
+        raise InputError(
             "first and between need a self-adjoint problem (b = 0, real coefficients); use near"
         )
 
@@ -70,11 +71,14 @@ class ByPlace(Window):
     skipped: int
     count: int
 
-    def span(self, problem: ScalarProblem) -> range:
+    def expected_places(self, below: Callable[[float], float]) -> range:
         return range(self.skipped, self.skipped + self.count)
 
     def candidates(self, below: Callable[[float], int]) -> range:
         return range(self.skipped, self.skipped + self.count)
+
+    def places_without_counts(self) -> range:
+        return super().places_without_counts() if self.skipped else range(self.count)
 
     def members(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         return np.ones(len(values), bool)
@@ -102,13 +106,16 @@ class Near(Window):
     def ends(self) -> list[float]:
         return [self.centre.real]
 
-    def span(self, problem: ScalarProblem) -> range:
-        start = max(int(WeylLaw(problem).below(self.centre.real)) - self.count // 2, 0)
+    def expected_places(self, below: Callable[[float], float]) -> range:
+        start = max(int(below(self.centre.real)) - self.count // 2, 0)
         return range(start, start + self.count)
 
     def candidates(self, below: Callable[[float], int]) -> range:
         middle, half = below(self.centre.real), min(self.count, self.count // 2 + 3) + 1
         return range(max(middle - half, 0), max(middle + half, self.count + 1))
+
+    def places_without_counts(self) -> range:
+        return range(self.count)
 
     def members(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         # Of equal values, those whose places are nearer to the target's come first.
@@ -152,9 +159,9 @@ class Between(Window):
     def ends(self) -> list[float]:
         return sorted(self.quantity.eigenvalue(end).real for end in self.given)
 
-    def span(self, problem: ScalarProblem) -> range:
-        low, high = map(WeylLaw(problem).below, self.ends)
-        # The law leaves out the boundary, which matters in thin domains. The mesh will tell more.
+    def expected_places(self, below: Callable[[float], float]) -> range:
+        low, high = map(below, self.ends)
+        # An estimate such as Weyl's law may be far off in thin domains. The mesh will tell more.
         if high - low > 10 * MAX_COUNT:
             raise self._too_many(high - low)
         return range(int(low), int(high) + 1)
@@ -183,37 +190,21 @@ class Between(Window):
         )
 
 
-"""The keywords of `solve` that choose the eigenvalues, and the window that they mean."""
-
-
-SELECTORS = ("first", "near", "between")
-
-
-def checked_window(problem: ScalarProblem, given: dict[str, Any]) -> Window:
-    """The window, or an `InputError` that names the keys at fault."""
-    if len(chosen := [key for key in SELECTORS if given[key] is not None]) > 1:
+def checked_window(given: Mapping[str, Any]) -> Window:
+    """The window that the keywords of `solve` name, or an `InputError` on the keys at fault."""
+    count, first, near, between = (given.get(key) for key in ("count", *SELECTORS))
+    if len(chosen := [key for key in SELECTORS if given.get(key) is not None]) > 1:
         raise InputError(f"give at most one of first, near and between, not {' and '.join(chosen)}")
-    quantity = _quantity(given["quantity"], given["wavelength"])
-    count = checked_integer(1 if given["count"] is None else given["count"], "count", 1, MAX_COUNT)
-    first = checked_integer(1 if given["first"] is None else given["first"], "first", 1, 10**12)
-    if first + count - 1 > (size := spectrum_size(problem)):
-        raise InputError(f"all the mass lies at the ends, so the eigenvalues number only {size}")
-    if given["near"] is not None:
-        target = _in_range(as_number(given["near"], "near"), "near", quantity)
-        if target.imag and problem.self_adjoint:
-            raise InputError("near must be real, since this problem's eigenvalues are")
-        return Near(quantity, target, count)
-    if not problem.self_adjoint and (first > 1 or given["between"] is not None):
-        raise Window.not_ordered()
-    if problem.summary.sector >= np.pi / 2:
-        raise InputError(
-            "A and rho are so far from real that no eigenvalue need be the lowest; give near"
-        )
-    if given["between"] is None:
-        return ByPlace(quantity, first - 1, count)
-    if given["count"] is not None:
+    quantity = _quantity(given.get("quantity"), given.get("wavelength"))
+    number = checked_integer(1 if count is None else count, "count", 1, MAX_COUNT)
+    first = checked_integer(1 if first is None else first, "first", 1, 10**12)
+    if near is not None:
+        return Near(quantity, _in_range(as_number(near, "near"), "near", quantity), number)
+    if between is None:
+        return ByPlace(quantity, first - 1, number)
+    if count is not None:
         raise InputError("between gives all the eigenvalues in it, so it takes no count")
-    return Between(quantity, _interval(given["between"], quantity))
+    return Between(quantity, _interval(between, quantity))
 
 
 def _quantity(name: Any, wavelength: Any) -> Quantity:

@@ -16,7 +16,7 @@ from rtpost._api.solve import solve, solved
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.limits import MAX_COUNT
-from rtpost._scalar.adaptive import method
+from rtpost._scalar.adaptive.start import CONFORMING_INSTEAD
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 from rtpost._scalar.problem.symmetry import checked_bloch
 
@@ -139,7 +139,7 @@ class Bands:
     def _interval(self, lower: float, upper: float) -> Interval | None:
         if not self._quantity.name:
             return float(lower), float(upper)
-        _, low, high = self._quantity.reading(upper, upper - lower, lower, upper)
+        _, low, high = self._quantity.with_bounds(upper, upper - lower, lower, upper)
         return None if low is None or high is None else (low, high)
 
 
@@ -187,7 +187,7 @@ def bands(
             result, statement = solved(statement, given)
             statement = replace(statement, adapted=True, seconds=0.0)
             given["refine"] = 0
-            if method.NOTE not in result.notes:  # or else the order is another element's
+            if CONFORMING_INSTEAD not in result.notes:  # or else the order is another element's
                 given["order"] = result.settings["order"]
             results.append(_sharing_spaces(result, results[-1]) if results else result)
     names = {

@@ -1,23 +1,24 @@
-"""`solve`, and what it prepares for the adaptive loop."""
+"""`solve`: check the options, make the first mesh, run the adaptive loop, and prove if asked."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from rtpost._adapt.clock import Clock
-from rtpost._adapt.loop import Run
-from rtpost._adapt.options import Options, checked_options, is_affordable
+from rtpost._adapt import tuning
+from rtpost._adapt.history import Clock
+from rtpost._adapt.loop import AdaptiveRun
 from rtpost._adapt.result import Result, make_releasable
+from rtpost._adapt.step import StepResult
 from rtpost._adapt.values import checked_boolean
 from rtpost._adapt.window import ByPlace
 from rtpost._runtime.errors import InputError
-from rtpost._runtime.guard import guarded
+from rtpost._runtime.guard import guarded, unless_out_of_memory
 from rtpost._runtime.lazy import LazyModule
 from rtpost._runtime.progress import heartbeat
-from rtpost._scalar.adaptive import method
-from rtpost._scalar.adaptive.cost_model import SLICE
-from rtpost._scalar.adaptive.first_mesh import first_mesh
-from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
+from rtpost._scalar.adaptive.equation import ScalarEquation
+from rtpost._scalar.adaptive.options import checked_options
+from rtpost._scalar.adaptive.start import first_equation
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from rtpost._scalar.adaptive import certification
 else:
     certification = LazyModule("rtpost._scalar.adaptive.certification")
-
-_PILOT = 24  # modes
 
 
 def solve(
@@ -97,31 +96,44 @@ def solved(problem: ScalarProblem, given: dict[str, Any]) -> tuple[Result, Scala
     progress = checked_boolean(given["progress"] or False, "progress")
     with heartbeat(progress and problem.domain.comm.rank == 0):
         clock = Clock(problem.seconds)
-        start, options, notes = _prepared(problem, given, clock)
-        run = Run(start, options, clock, progress, given["on_step"])
-        return run.result(problem, notes)
+        options = checked_options(problem, given)
+        start = certification.with_ancestors(problem) if options.certify else problem
+        equation, notes = first_equation(start, options, clock)
+        equation = _adapted_to_highest_modes(equation, clock)
+        run = AdaptiveRun(equation, clock, progress=progress, on_step=given["on_step"])
+        run.history.notes += notes
+        best = run.finish()
+        if options.certify and not run.out_of_memory:
+            return _certified(problem, run, best, clock), _problem_of(best)
+        return run.result(best), _problem_of(best)
 
 
-def _prepared(
-    problem: ScalarProblem, given: dict[str, Any], clock: Clock
-) -> tuple[ScalarProblem, Options, list[str]]:
-    """The problem on the first mesh of the loop, the options that suit it, and any note."""
-    options = checked_options(problem, given)
-    if options.certify:
-        problem = certification.with_ancestors(problem)
-    with clock.phase("refine"):
-        cut = fit_mesh_to_jumps(problem) if options.adapt else problem
-        if cut is not problem and is_affordable(cut, given):
-            problem, options = cut, checked_options(cut, given)
-        start = first_mesh(problem, options)
-    if problem.summary.unfitted_jumps:
-        # Only now is it known whether the mesh follows the jumps, and so which order suits.
-        options = replace(options, element=checked_options(start, given | {"refine": 0}).element)
-    with clock.phase("solve"):
-        safe = method.without_spurious_modes(start, options)
-    span = options.span
-    if options.adapt and problem.self_adjoint and span.stop - span.start > SLICE:
-        # The highest modes ask most of the mesh, and a few of them adapt it at a small price.
-        top = ByPlace(options.window.quantity, span.stop - _PILOT, _PILOT)
-        start = Run(start, replace(safe, window=top), clock, False, None).best().problem
-    return start, safe, [] if safe is options else [method.NOTE]
+def _adapted_to_highest_modes(equation: ScalarEquation, clock: Clock) -> ScalarEquation:
+    """For a window of several slices, the equation on the mesh that its top modes need.
+
+    Those ask most of the mesh, and a pilot run for a few of them adapts it at a small price.
+    """
+    options, places = equation.options, equation.options.places
+    long = places.stop - places.start > tuning.SLICE_SIZE
+    if not (long and options.adapt and equation.self_adjoint):
+        return equation
+    top = ByPlace(options.window.quantity, places.stop - tuning.PILOT_MODES, tuning.PILOT_MODES)
+    pilot = AdaptiveRun(ScalarEquation(equation.problem, replace(options, window=top)), clock)
+    return ScalarEquation(_problem_of(pilot.adapt()), options)
+
+
+def _certified(given: ScalarProblem, run: AdaptiveRun, best: StepResult, clock: Clock) -> Result:
+    """The result of `best` with a certificate, or with a note on why it has none."""
+    comm = given.domain.comm
+    run.report(best)
+    with clock.phase("certify"):
+        prove = partial(certification.certified_result, given, best, run.result)
+        result = unless_out_of_memory(comm, prove)
+    if not result:
+        run.history.notes.append("The result is not verified, since the memory ran out.")
+    return replace(result or run.result(best), seconds=comm.bcast(clock.seconds()))
+
+
+def _problem_of(step: StepResult) -> ScalarProblem:
+    assert isinstance(step.equation, ScalarEquation)
+    return step.equation.problem

@@ -1,4 +1,7 @@
-"""What the public steps return. Each holds an inner record, which stays private."""
+"""The steps of the adaptive loop as public functions, for writing another loop.
+
+All are collective. `Eigenpairs` and `Improved` each wrap an inner record, which stays private.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,8 +10,7 @@ import dolfinx
 import numpy as np
 
 from rtpost._adapt.equation import Enclosure
-from rtpost._adapt.options import ENGINES, element_for, estimator_for
-from rtpost._adapt.refinement.marking import marked
+from rtpost._adapt.refinement.marking import RULES
 from rtpost._adapt.values import checked_fraction, checked_integer, checked_keyword
 from rtpost._mesh.curved.fitting import refit_if_possible
 from rtpost._mesh.domain import owned_cells, topology_of
@@ -23,12 +25,13 @@ from rtpost._runtime.errors import InputError, SolverError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.limits import MARKINGS, MAX_COUNT, MAX_UNKNOWNS, SOLVERS
 from rtpost._runtime.parallel import fetch_rows, global_any
-from rtpost._scalar.bounds.comparison import squeezed
+from rtpost._scalar.adaptive.options import ENGINES, supported_element, supported_estimator
+from rtpost._scalar.bounds.comparison import compare, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
-from rtpost._scalar.estimates import Estimates, estimate_errors
+from rtpost._scalar.estimates import Estimates
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
-from rtpost._scalar.problem.support import Specialty, obstacle, refuse
+from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
 
@@ -101,20 +104,17 @@ def improvement_of(improved: Improved) -> Improvement:
     return improved._improvement
 
 
-"""The steps of the adaptive loop, for writing another loop. All are collective."""
-
-
 def eigenpairs(
     problem: Problem, *, count: int = 1, element: str = "rt", order: int = 1, solver: str = "hybrid"
 ) -> Eigenpairs:
     """The lowest `count` discrete eigenpairs on the problem's mesh. Keywords are as in `solve`."""
     with guarded(problem.domain.comm):
-        statement = scalar_problem_of(problem).as_it_stands()
-        chosen = element_for(statement, element, order)
+        scalar = scalar_problem_of(problem).as_it_stands()
+        chosen = supported_element(scalar, element, order)
         count = checked_integer(count, "count", 1, MAX_COUNT)
         engine = ENGINES[checked_keyword(solver, "solver", SOLVERS)]
-        pairs = lowest_eigenpairs(engine, statement, chosen, count)
-        problem = with_scalar_problem(problem, statement)
+        pairs = lowest_eigenpairs(engine, scalar, chosen, count)
+        problem = with_scalar_problem(problem, scalar)
         return Eigenpairs(problem, pairs.eigenvalues, pairs.unknowns, pairs.notes, pairs)
 
 
@@ -128,7 +128,7 @@ def postprocess(pairs: Eigenpairs) -> Improved:
 def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
     """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
     inner = pairs_of(pairs)
-    refuse(inner.problem, "vertex_averages", Specialty.PERIODIC)
+    require_support(inner.problem, "vertex_averages")
     averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
     return to_functions(pairs.problem.domain, averages, "average")
 
@@ -137,10 +137,9 @@ def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
     """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
     with guarded(improved.pairs.problem.domain.comm):
         inner = improvement_of(improved)
-        estimator = estimator_for(inner.pairs.problem, inner.pairs.element, estimator)
-        estimates = estimate_errors(inner, estimator)
-        squeeze = squeezed(inner, len(inner.eigenvalues), estimator)
-        return squeeze.estimates(estimates) if squeeze else estimates
+        estimator = supported_estimator(inner.pairs.problem, inner.pairs.element, estimator)
+        comparison = compare(inner, len(inner.eigenvalues))
+        return estimate_with_comparison(inner, comparison, estimator)[0]
 
 
 def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
@@ -152,13 +151,12 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
     inner = improvement_of(improved)
     problem, values = inner.pairs.problem, inner.eigenvalues
     with guarded(problem.domain.comm):
-        if reason := obstacle(problem):
-            raise InputError(f"no bounds are known when {reason}")
+        require_support(problem, "bounds")
         count = checked_integer(len(values) if count is None else count, "count", 1, len(values))
-        estimator = estimator_for(problem, inner.pairs.element, None)
-        squeeze = squeezed(inner, count, estimator)
-        errors = ((squeeze and squeeze.below_estimates) or estimate_errors(inner, estimator)).errors
-        encloser = Encloser(inner, squeeze, slice(0, count), MAX_UNKNOWNS, errors)
+        estimator = supported_estimator(problem, inner.pairs.element, None)
+        comparison = compare(inner, count)
+        _, errors = estimate_with_comparison(inner, comparison, estimator)
+        encloser = Encloser(inner, comparison, slice(0, count), MAX_UNKNOWNS, errors)
         encloser.find_separators(errors, thorough=True)
         found = encloser.enclosure(np.zeros(count), at_any_width=not encloser.has_separators)
         if not found:
@@ -190,7 +188,7 @@ def mark(
         if global_any(comm, ~((squares >= 0) & np.isfinite(squares))):
             raise InputError("indicators must be finite and not negative")
         theta = checked_fraction(theta, "theta", up_to_one=True)
-        return marked(comm, squares, checked_keyword(marking, "marking", MARKINGS), theta)
+        return RULES[checked_keyword(marking, "marking", MARKINGS)](comm, squares, theta)
 
 
 def refine(problem: Problem, marked: Any = None) -> Problem:
@@ -199,11 +197,11 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
     By default every cell is. Names, curved cells and coefficients carry over.
     """
     with guarded(problem.domain.comm):
-        statement = scalar_problem_of(problem).as_it_stands()
-        given = statement.domain
+        scalar = scalar_problem_of(problem).as_it_stands()
+        given = scalar.domain
         if marked is None:
             return with_scalar_problem(
-                problem, statement.on(refit_if_possible(uniformly_refined(given)))
+                problem, scalar.on(refit_if_possible(uniformly_refined(given)))
             )
         flags = np.asarray(marked)
         if global_any(given.comm, flags.dtype != bool):
@@ -213,7 +211,7 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
         if domain is not given:
             flags = fetch_rows(given.comm, flags, topology_of(domain).original_cell_index)
         finer = refit_if_possible(split_cells(domain, flags)[0])
-        return with_scalar_problem(problem, statement.on(rebalanced(finer)))
+        return with_scalar_problem(problem, scalar.on(rebalanced(finer)))
 
 
 def _by_cell(problem: Problem, values: np.ndarray, name: str) -> np.ndarray:

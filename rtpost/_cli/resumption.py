@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtpost._adapt.options import checked_options, is_affordable
 from rtpost._adapt.result import Result
 from rtpost._adapt.values import checked_boolean
 from rtpost._coefficients.formulas.parser import normalise_formula
@@ -13,6 +12,7 @@ from rtpost._mesh.domain import Domain, is_curved, layout_of
 from rtpost._mesh.layout import CAD_ENTITIES
 from rtpost._mesh.same_domain import nearly_same_domain, same_domain
 from rtpost._runtime.errors import InputError
+from rtpost._scalar.adaptive.options import checked_options
 from rtpost._scalar.element import order_range
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
@@ -62,7 +62,7 @@ def _on_saved_mesh(
     # A proof starts from the user's own vertices, which a saved mesh no longer tells apart.
     if frozen or checked_boolean(options["certify"], "certify"):
         return None
-    if cut is not problem and is_affordable(cut, options):
+    if cut is not problem and checked_options(cut, options).allow_new_mesh(cut):
         return None
     return problem.on(with_true_geometry(saved, model) if model else saved)
 

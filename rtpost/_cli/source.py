@@ -8,7 +8,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rtpost._adapt.options import checked_options
 from rtpost._adapt.window import SELECTORS
 from rtpost._cli.arguments import DOMAIN_FLAGS, as_typed
 from rtpost._geometry.readers.formats import READERS, has_unsupported_suffix
@@ -23,6 +22,7 @@ from rtpost._io.problem_file import (
 )
 from rtpost._mesh.domain import Domain
 from rtpost._runtime.errors import InputError, blamed_on
+from rtpost._scalar.adaptive.options import checked_options
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 
 

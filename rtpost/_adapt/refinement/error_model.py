@@ -1,71 +1,74 @@
-"""How the error of each cell will fall when the cell is split, or cut into layers."""
+"""The error model: how the error of a cell falls when the cell is split, or cut into layers.
+
+The error falls like h^(2p) where the modes are smooth, for the degree p, and like h^(2γ) at a
+singularity r^γ. See docs/methods.md#the-default-loop and docs/methods.md#layers.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from rtpost._adapt import tuning
+from rtpost._adapt.refinement.regularity import Regularity
 from rtpost._mesh.connectivity import entity_dofs
 from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths
 from rtpost._mesh.primitives.reference_cell import edge_ends
 from rtpost._mesh.refinement.layers import LAYER_RATIO, LayeredMesh, max_layer_depths
 from rtpost._runtime.parallel import global_any, global_sum
-from rtpost._scalar.cells.singularities import sharp_edges, singular_exponents, vertices_at_poles
-from rtpost._scalar.problem.scalar_problem import ScalarProblem
-
-_RING_DIGITS = 1.15  # per degree, by which a cell beside a singular one is more accurate than it
-_LAYER_DIGITS = 0.8  # the same for layers
-_AT_JUNCTIONS = 1  # over degree³: the share of a cell's error that layers leave where edges meet
-_BY_A_VERTEX = 0.15  # the error of a cell that meets a sharp edge in a point, and not in an edge
-_RINGS = 6  # of cells around a singular one, beyond which little of its error is left
 
 
-def left_by_layers(degree: int, gamma: np.ndarray) -> np.ndarray:
+def share_left_by_layers(degree: int, gamma: np.ndarray) -> np.ndarray:
     """The share of a singular cell's error that no number of layers removes."""
-    return 10 ** (-_LAYER_DIGITS * (degree - gamma))
+    return 10 ** (-tuning.LAYER_DIGITS * (degree - gamma))
 
 
 @dataclass(frozen=True)
-class Cells:
-    """What the model knows of each cell. An error falls like h^(2·rate)."""
+class CellRates:
+    """The shape of each cell, and the rate at which its error falls."""
 
-    rates: np.ndarray  # the least of the exponents at the vertices, and of the degree
-    singular_edges: np.ndarray  # (cells, edges): those that end at a singular vertex
+    exponents: np.ndarray  # the least of the γ at the vertices, and of the degree
+    singular_edges: np.ndarray  # (cells, edges): flags for the edges at a singular vertex
     lengths: np.ndarray  # (cells, edges)
     volumes: np.ndarray
-    most: np.ndarray  # (cells, vertices): how many layers there may be
+    max_layers: np.ndarray  # (cells, vertices): how many layers there may be
     junctions: np.ndarray  # (cells, vertices): where three or more layered edges meet
-    left: np.ndarray  # as `left_by_layers` gives it; 1 without layers
+    left: np.ndarray  # as `share_left_by_layers` gives it; 1 without layers
     contact: np.ndarray  # how much of the singularity a cell holds, for its size
-    chords: np.ndarray  # (cells, edges): those that join layered vertices, but are not singular
+    chords: np.ndarray  # (cells, edges): edges that join layered vertices, but are not sharp
 
     @classmethod
-    def of(cls, problem: ScalarProblem, degree: int, *, layers: bool) -> "Cells":
-        """Those of the problem's mesh, which may or may not get `layers`. Collective."""
-        domain, ends = problem.domain, edge_ends(problem.domain.dim)
-        gamma = np.minimum(singular_exponents(problem), degree)
+    def of(cls, regularity: Regularity, degree: int, *, layers: bool) -> "CellRates":
+        """The rates for elements of this `degree`, on a mesh that may get `layers`. Collective."""
+        domain, ends = regularity.domain, edge_ends(regularity.domain.dim)
+        gamma = np.minimum(regularity.exponents(), degree)
         rates, singular = gamma.min(1), (gamma < degree)[:, ends].any(2)
-        most, chords = np.zeros(gamma.shape, int), singular & False
-        junctions = most > 0
+        max_layers, chords = np.zeros(gamma.shape, int), singular & False
+        junctions = max_layers > 0
         left, contact = np.ones((2, len(gamma)))
         if layers:
-            sharp, meeting = sharp_edges(problem) if domain.dim == 3 else (chords, gamma < degree)
-            most = max_layer_depths(domain, (meeting > 0) & ~vertices_at_poles(problem))
-            chords, layered = (most > 0)[:, ends].all(2) & ~sharp, most.any(1)
-            left[layered] = left_by_layers(degree, rates[layered])
-            junctions = (most > 0) & (meeting > 2)
+            sharp, meeting = (
+                regularity.sharp_edges() if domain.dim == 3 else (chords, gamma < degree)
+            )
+            max_layers = max_layer_depths(domain, (meeting > 0) & ~regularity.poles())
+            chords, layered = (max_layers > 0)[:, ends].all(2) & ~sharp, max_layers.any(1)
+            left[layered] = share_left_by_layers(degree, rates[layered])
+            junctions = (max_layers > 0) & (meeting > 2)
             junction = junctions.any(1)
-            left[junction] = left[junction].clip(_AT_JUNCTIONS / degree**3)
-            contact[layered & ~sharp.any(1) & ~junction] = _BY_A_VERTEX
+            left[junction] = left[junction].clip(tuning.JUNCTION_SHARE / degree**3)
+            contact[layered & ~sharp.any(1) & ~junction] = tuning.VERTEX_CONTACT
         shapes = edge_lengths(domain), cell_volumes(domain)
-        return cls(rates, singular, *shapes, most, junctions, left, contact, chords)
+        return cls(rates, singular, *shapes, max_layers, junctions, left, contact, chords)
 
-    def edges_to_split(self, domain: Domain, marked: np.ndarray, *, gently: bool) -> np.ndarray:
-        """Each `marked` cell is bisected; or, if singular and not `gently`, halved at its vertex.
+    def edges_to_split(
+        self, domain: Domain, marked: np.ndarray, *, bisect_only: bool
+    ) -> np.ndarray:
+        """Flags (cells, edges) for the edges whose splitting refines the `marked` cells.
 
+        A cell is bisected; or, if it is singular and not `bisect_only`, halved at its vertex.
         At a junction, all cells around it are halved together. Collective.
         """
         longest = self.lengths == self.lengths.max(1, keepdims=True)
-        halved = self.singular_edges.any(1, keepdims=True) & (not gently)
+        halved = self.singular_edges.any(1, keepdims=True) & (not bisect_only)
         edges = np.where(halved, self.singular_edges, longest) & marked[:, None]
         if not global_any(domain.comm, self.junctions):
             return edges
@@ -73,45 +76,49 @@ class Cells:
         spokes = centres[:, edge_ends(domain.dim)].any(2)
         return np.where(self.junctions.any(1, keepdims=True), spokes, edges)
 
-    def kept(self, depths: np.ndarray) -> np.ndarray:
-        """The share of each cell's `core` error that is still there with so many layers."""
-        layered = self.most > 0
-        shares = layered * LAYER_RATIO ** (2 * self.rates[:, None] * depths)
+    def core_shares(self, depths: np.ndarray) -> np.ndarray:
+        """The share of each cell's `core` error that is still there with `depths` layers."""
+        layered = self.max_layers > 0
+        shares = layered * LAYER_RATIO ** (2 * self.exponents[:, None] * depths)
         return shares.sum(1) / layered.sum(1).clip(1)
 
 
 @dataclass(frozen=True)
-class Errors:
+class CellErrors:
     """The parts (modes, cells) of the errors, in units of each mode's tolerance.
 
     `core` is what a singular cell has without layers. Layers move it into their innermost cells,
     where it shrinks. They leave the part `singular`, which only splitting the cell lessens.
-    It is not known how much a core would grow with fewer layers than were `laid` in each cell.
+    `smooth` is all the rest. `layers_cut` is how many layers each cell had when its error was
+    measured; it is not known how much its core would grow with fewer.
     """
 
     smooth: np.ndarray
     singular: np.ndarray
     core: np.ndarray
-    laid: np.ndarray
+    layers_cut: np.ndarray
 
     @classmethod
-    def measured(cls, errors: np.ndarray, cells: Cells, degree: int) -> "Errors":
-        """From the `errors` on a mesh without layers."""
-        core = errors * (cells.rates < degree)
+    def measured(cls, errors: np.ndarray, cells: CellRates, degree: int) -> "CellErrors":
+        """The parts of the `errors` that a solve has found on a mesh without layers."""
+        core = errors * (cells.exponents < degree)
         return cls(errors - core, core * cells.left, core, 0 * cells.left)
 
     @classmethod
-    def foreseen(
-        cls, waves: np.ndarray, core: np.ndarray, cells: Cells, problem: ScalarProblem, degree: int
-    ) -> "Errors":
-        """With what the singularities add to the errors of `waves` in the nearest cells."""
-        vertices, reached = entity_dofs(problem.domain, 0), cells.rates < degree
-        ring, smooth = core * 10 ** (-_RING_DIGITS * (degree - cells.rates)), waves.copy()
+    def predicted(
+        cls, waves: np.ndarray, core: np.ndarray, cells: CellRates, domain: Domain, degree: int
+    ) -> "CellErrors":
+        """The parts before any solve, from the predicted errors of `waves` and singular `core`s.
+
+        Each singularity adds to the smooth errors of the rings of cells around it. Collective.
+        """
+        vertices, reached = entity_dofs(domain, 0), cells.exponents < degree
+        ring, smooth = core * 10 ** (-tuning.RING_DIGITS * (degree - cells.exponents)), waves.copy()
 
         def around(values: np.ndarray) -> np.ndarray:
-            return vertices.summed(np.repeat(values[:, None], cells.most.shape[1], 1)).sum(1)
+            return vertices.summed(np.repeat(values[:, None], cells.max_layers.shape[1], 1)).sum(1)
 
-        for distance in range(1, _RINGS + 1):
+        for distance in range(1, tuning.RINGS + 1):
             count = around(reached * 1.0)
             ring = np.array([around(row) for row in ring]) / count.clip(1) * ~reached
             smooth += ring / distance ** (2 * degree)
@@ -119,10 +126,10 @@ class Errors:
         return cls(smooth, core * cells.left, core, 0 * cells.left)
 
     @classmethod
-    def in_layers(
-        cls, errors: np.ndarray, cells: Cells, layers: LayeredMesh, degree: int
-    ) -> "Errors":
-        """Those of the coarse `cells`, from the `errors` in their `layers`. Collective."""
+    def measured_in_layers(
+        cls, errors: np.ndarray, cells: CellRates, layers: LayeredMesh, degree: int
+    ) -> "CellErrors":
+        """The parts in the coarse `cells`, from the `errors` in their `layers`. Collective."""
         inner = layers.vertex_depths.any(1)
         core, deep, outer = (
             layers.sum_by_parent(errors * flags)
@@ -130,58 +137,65 @@ class Errors:
         )
         cut = layers.depths.any(1)
         # From slab to slab the singular part falls by σ^(2γ), and the smooth part far more.
-        rings = np.where(layers.depths.max(1) > 1, deep / LAYER_RATIO ** (2 * cells.rates), np.inf)
-        singular = np.where(cut, np.minimum(outer, rings), outer * (cells.rates < degree))
-        core = np.where(cut, core / cells.kept(layers.depths).clip(1e-300), singular)
-        laid = layers.depths.sum(1) / np.count_nonzero(cells.most, axis=1).clip(1)
-        return cls(outer - singular, np.where(cut, singular, core * cells.left), core, laid)
+        rings = np.where(
+            layers.depths.max(1) > 1, deep / LAYER_RATIO ** (2 * cells.exponents), np.inf
+        )
+        singular = np.where(cut, np.minimum(outer, rings), outer * (cells.exponents < degree))
+        core = np.where(cut, core / cells.core_shares(layers.depths).clip(1e-300), singular)
+        layers_cut = layers.depths.sum(1) / np.count_nonzero(cells.max_layers, axis=1).clip(1)
+        return cls(outer - singular, np.where(cut, singular, core * cells.left), core, layers_cut)
 
-    def depths(self, cells: Cells, problem: ScalarProblem, allowed: float) -> np.ndarray:
-        """The layers at each vertex that bring every mode's core to what is `allowed`."""
-        vertices, layered = entity_dofs(problem.domain, 0), cells.most > 0
+    def layer_depths(self, cells: CellRates, domain: Domain, allowed: float) -> np.ndarray:
+        """How many layers each vertex needs, so that every mode's core is within `allowed`."""
+        vertices, layered = entity_dofs(domain, 0), cells.max_layers > 0
         shares = layered / layered.sum(1, keepdims=True).clip(1)
         loads = vertices.sum_from_cells(self.core.max(0)[:, None] * shares)
-        rates, laid = (
+        rates, layers_cut = (
             vertices.sum_from_cells(one[:, None] * shares)
             / vertices.sum_from_cells(shares).clip(1e-300)
-            for one in (cells.rates, self.laid)
+            for one in (cells.exponents, self.layers_cut)
         )
         gains = LAYER_RATIO ** (2 * rates.clip(0.01))
         # Each vertex gets the same limit: the highest of these that will do.
-        comm = problem.domain.comm
+        comm = domain.comm
         limits = allowed / max(global_sum(comm, np.count_nonzero(loads)), 1) * 1.5 ** np.arange(8)
         depths = np.ceil(np.log((loads / limits[:, None]).clip(1)) / -np.log(gains))
-        depths = np.maximum(depths, laid.round())
+        depths = np.maximum(depths, layers_cut.round())
         enough = np.count_nonzero(global_sum(comm, (gains**depths) @ loads)[1:] <= allowed)
-        return np.minimum(vertices.scatter_to_cells(depths[enough].astype(int)), cells.most)
+        return np.minimum(vertices.scatter_to_cells(depths[enough].astype(int)), cells.max_layers)
 
 
 @dataclass(frozen=True)
-class Model:
+class ErrorModel:
     """Errors fall like h^(2·degree) where the solution is smooth, and slower at singular vertices.
 
-    The cautions multiply the two kinds of exponent.
+    The two factors multiply the exponents, and are corrected from solve to solve.
     """
 
     degree: int
-    smooth_caution: float = 1.0
-    singular_caution: float = 1.0
+    smooth_factor: float = 1.0
+    singular_factor: float = 1.0
 
-    def refined(
-        self, errors: Errors, cells: Cells, children: Cells, parents: np.ndarray, dim: int
-    ) -> Errors:
-        """The children's errors."""
-        rates, volume = cells.rates[parents], children.volumes / cells.volumes[parents]
+    def children_errors(
+        self,
+        errors: CellErrors,
+        cells: CellRates,
+        children: CellRates,
+        parents: np.ndarray,
+        dim: int,
+    ) -> CellErrors:
+        """The errors of the `children`, whose `parents` among the `cells` have these `errors`."""
+        rates, volume = cells.exponents[parents], children.volumes / cells.volumes[parents]
         diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
-        smooth = volume ** (1 + 2 * self.smooth_caution * self.degree / dim)
-        singular = volume * diameter ** (2 * self.singular_caution * rates - min(dim, 2))
-        still = children.rates < self.degree
-        beside = ~still * 10 ** (-_RING_DIGITS * self.smooth_caution * (self.degree - rates))
+        smooth = volume ** (1 + 2 * self.smooth_factor * self.degree / dim)
+        singular = volume * diameter ** (2 * self.singular_factor * rates - min(dim, 2))
+        still = children.exponents < self.degree
+        beside = ~still * 10 ** (-tuning.RING_DIGITS * self.smooth_factor * (self.degree - rates))
         singular *= np.where(still, children.contact / cells.contact[parents], 1)
         core = errors.core[:, parents] * singular
-        return Errors(
+        return CellErrors(
             errors.smooth[:, parents] * smooth + core * beside,
             errors.singular[:, parents] * (still * singular * children.left / cells.left[parents]),
             core * still,
-            errors.laid[parents] - np.log(diameter) / np.log(LAYER_RATIO),
+            errors.layers_cut[parents] - np.log(diameter) / np.log(LAYER_RATIO),
         )

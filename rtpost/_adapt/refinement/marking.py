@@ -1,4 +1,8 @@
-"""Which cells to refine. Every choice is global, and treats cells with equal indicators alike."""
+"""Marking rules: which cells to refine, given the squared indicators η_K² of this rank's cells.
+
+Every choice is global, and treats cells with equal indicators alike. All functions are collective.
+See docs/methods.md#the-classical-loop.
+"""
 
 from mpi4py import MPI
 
@@ -6,17 +10,24 @@ import numpy as np
 
 from rtpost._runtime.parallel import global_max, global_sum
 
-_TIE = 1e-7  # so that rounding does not part the cells of a symmetric mesh
+_TIE = 1e-7  # relative; so that rounding does not part the cells of a symmetric mesh
 
 
-def marked(comm: MPI.Comm, squares: np.ndarray, marking: str, theta: float) -> np.ndarray:
-    """Flags for the cells with η_K ≥ θ max η, or for the fewest with Σ η_K² ≥ θ η² (Dörfler)."""
-    if marking == "maximum":
-        return squares >= (1 - _TIE) * theta**2 * global_max(comm, squares)
-    return all_but(comm, squares, (1 - theta) * global_sum(comm, squares.sum()))
+def mark_dorfler(comm: MPI.Comm, squares: np.ndarray, theta: float) -> np.ndarray:
+    """Flags for the fewest cells with Σ η_K² ≥ θ η²."""
+    return mark_all_but(comm, squares, (1 - theta) * global_sum(comm, squares.sum()))
 
 
-def all_but(comm: MPI.Comm, squares: np.ndarray, rest: float) -> np.ndarray:
+def mark_maximum(comm: MPI.Comm, squares: np.ndarray, theta: float) -> np.ndarray:
+    """Flags for the cells with η_K ≥ θ max η_K."""
+    return squares >= (1 - _TIE) * theta**2 * global_max(comm, squares)
+
+
+# The keyword `marking` takes these names. `_runtime.limits.MARKINGS` lists them for `--help`.
+RULES = {"dorfler": mark_dorfler, "maximum": mark_maximum}
+
+
+def mark_all_but(comm: MPI.Comm, squares: np.ndarray, rest: float) -> np.ndarray:
     """Flags for the fewest cells that leave at most `rest` of the sum unflagged; at least one."""
     # Non-negative floats sort as their bits do, so three histograms find the threshold's first 33.
     keys, prefix = np.ascontiguousarray(abs(squares), float).view(np.int64), 0

@@ -1,242 +1,177 @@
-"""From an assessment to the next mesh."""
-
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain
+"""The loop's last phase: whether to stop, and otherwise which mesh comes next."""
 
 import numpy as np
 
-from rtpost._adapt.options import Options
-from rtpost._adapt.refinement.error_model import Cells, Errors, Model
-from rtpost._adapt.refinement.grading import Plan, gradings
-from rtpost._adapt.refinement.marking import marked
-from rtpost._adapt.step import Assessment, Slice
-from rtpost._mesh.domain import Domain
-from rtpost._mesh.refinement.bisection import divisible_cells, rebalanced, split_cells
-from rtpost._mesh.refinement.layers import LayeredMesh, cut_layers
-from rtpost._runtime.limits import MAX_UNKNOWNS
-from rtpost._runtime.parallel import global_any, global_max, global_sum
-from rtpost._scalar.cells.rounding import rigid_cells
-from rtpost._scalar.cells.singularities import singular_exponents
-from rtpost._scalar.problem.scalar_problem import ScalarProblem
-
-_MAX_GROWTH = 16  # of the cells in one step, beyond which a prediction is not worth following
-_FREE_CELLS = 1500  # that any step may add
-_DEAR = {1: 100_000, 2: 100_000, 3: 45_000}  # unknowns, by dimension; more if the limit is raised
-_FORESIGHT = 50_000  # cells, beyond which a forecast is extrapolated
-_VAGUE = 0.3  # relative error
-_DOUBT = 2  # by which a forecast may overstate an error, unless that comes from ranges
+from rtpost._adapt import tuning
+from rtpost._adapt.equation import Equation
+from rtpost._adapt.history import History
+from rtpost._adapt.refinement.geometry import refine_towards_geometry
+from rtpost._adapt.refinement.graded_steps import GradedSteps
+from rtpost._adapt.refinement.marking import RULES
+from rtpost._adapt.step import Slice, StepResult
+from rtpost._mesh.domain import Domain, layout_of
+from rtpost._mesh.refinement.bisection import (
+    divisible_cells,
+    rebalanced,
+    split_cells,
+    uniformly_refined,
+)
+from rtpost._runtime.parallel import global_any, global_sum
 
 
 class Refiner:
-    """Makes each next mesh, and learns from how well its last prediction held."""
+    """Makes the meshes of the run with this `history`. Its methods are collective.
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
-        self._model = Model(degree=1)
-        self._promise: tuple[float, float] | None = None  # the error before, and the one predicted
-        self._within_reach: float | None = None  # in tolerances, once that is known to be too much
-        self._layers: LayeredMesh | None = None  # the last that were made
+    There are four reasons to refine, in this order: curved cells are too far from the geometry, a
+    cell may hide a mode, no count confirms the modes, and the errors are too large.
+    """
 
-    def unlayered(self, problem: ScalarProblem) -> ScalarProblem:
-        """The problem on the mesh to refine: bisection does not suit stretched cells."""
-        layers = self._layers_of(problem.domain)
-        return problem.on(layers.coarse) if layers else problem
+    def __init__(self, equation: Equation, history: History) -> None:
+        self._options, self._unknowns, self._history = equation.options, equation.unknowns, history
+        self._graded = GradedSteps(equation.options, equation.unknowns)
+        self._geometry_exhausted = False  # whether refitting has fallen short of its goal
+        self._recounted = False  # whether a failed count has had its second, finer mesh
+        self._uncountable = False  # whether bounds were given up, since that did not help
 
-    def by_unlayered_cell(self, domain: Domain, values: np.ndarray) -> np.ndarray:
-        """The sums of `values` (rows, cells) over the cells of that mesh."""
-        layers = self._layers_of(domain)
-        return layers.sum_by_parent(values) if layers else values
+    def seeks_bounds(self, step: StepResult) -> bool:
+        """Whether bounds are still to be had after this step."""
+        return step.equation.seeks_bounds and not self._uncountable
 
-    def fits(self, domain: Domain) -> bool:
-        """Whether `domain` is within `max_unknowns`."""
-        return self._options.element.unknowns(domain) <= self._options.max_unknowns
+    def is_finished(self, step: StepResult) -> bool:
+        """Whether none of the four reasons to refine holds."""
+        if self._geometry_limits(step) or self._awaits_bounds(step):
+            return False
+        return step.settled and not step.missed_depth
 
-    def next_mesh(self, assessment: Assessment, *, provisional: bool, wary: bool) -> Domain | None:
-        """A finer mesh, or None if none worth a solve fits.
+    def refine(self, step: StepResult) -> Equation | None:
+        """The equation on the next mesh; or None to stop, with a note if that is too early."""
+        if self._geometry_limits(step) and (closer := self._closer_to_geometry(step)):
+            self._history.supersede_best()  # the problem itself has changed a little
+            return step.equation.on(closer, nested=False)
+        finer = self._finer_mesh(step)
+        return step.equation.on(finer) if finer else None
 
-        If `provisional`, the estimates are soon to give way to sharper bounds, so it aims less far.
-        If `wary`, the last refinement did not help, so this one is small.
-        """
-        problem = assessment.problem
-        domain, options = problem.domain, self._options
-        errors, rough = scaled_indicators(assessment, options)
-        if options.marking:
-            squares = errors.sum(0) * divisible_cells(domain)
-            finer, _ = split_cells(
-                domain, marked(domain.comm, squares, options.marking, options.theta)
-            )
-            return rebalanced(finer) if self.fits(finer) else None
-        current = global_sum(domain.comm, errors.sum(1)).max()
-        psi, scalar = assessment.slices[-1].improved.psi.basis, options.element.scalar
-        sharp = assessment.enclosed or assessment.slices[-1].sharp
-        self._model = replace(self._model, degree=psi.degree if sharp else scalar.degree + 1)
-        self._learn(problem, errors, current)
-        scale = min(30 / current, 1) if provisional else 1
-        enough = (2 if wary else _MAX_GROWTH) * domain.cells + _FREE_CELLS
-        errors, comm = (errors - rough) * scale, domain.comm
-        start = Plan(domain, np.zeros(0, int), global_sum(comm, (errors + rough).sum(1)).max())
-        sure = global_sum(comm, rough.sum(1)).max() / start.error
-        plan = self._chosen(
-            start,
-            self._gradings(problem, errors, rough),
-            enough,
-            hopeless=1 / (sure + (1 - sure) / _DOUBT),
-            vague=assessment.relative_error > _VAGUE,
-        )
-        self._promise = None if provisional else (current, plan.error)
-        if plan is start or plan.error > max(1, 0.8 * start.error):
+    def _finer_mesh(self, step: StepResult) -> Domain | None:
+        """A refinement of the step's mesh, or None."""
+        history, awaits_bounds = self._history, self._awaits_bounds(step)
+        if step.settled or (awaits_bounds and step.relative_error < tuning.RESOLVED):
+            if step.missed_depth and (finer := self._resolving_missed_modes(step)):
+                history.supersede_best()
+                return finer
+            if step.settled:
+                return self._mesh_for_recount(step.domain) if awaits_bounds else None
+        classical = self._options.marking is not None
+        limit = tuning.MAX_STALLED_CLASSICAL if classical else tuning.MAX_STALLED_GRADED
+        if history.stalled >= limit:
+            history.notes.append("Refinement stopped, as the error no longer fell.")
             return None
-        depths = plan.depths
-        while global_any(comm, depths):
-            if self.fits((layers := cut_layers(plan.domain, depths)).fine):
-                self._layers = layers
-                return layers.fine
-            depths = depths.clip(max=int(global_max(comm, depths)) - 1)
-        return None if plan.domain is domain else rebalanced(plan.domain)
+        errors, oscillation = scaled_indicators(step)
+        if self._options.marking:
+            finer = self._marked_and_split(step.domain, errors.sum(0), self._options.marking)
+        else:
+            finer = self._graded.next_mesh(
+                step, errors, oscillation, provisional=awaits_bounds, cautious=history.stalled > 0
+            )
+        if finer is None:
+            history.notes.append(self._why_no_finer_mesh(step, errors))
+        return finer
 
-    def without_blind_spots(self, assessment: Assessment) -> Domain | None:
+    def _fits(self, domain: Domain) -> bool:
+        return self._unknowns(domain) <= self._options.max_unknowns
+
+    def _awaits_bounds(self, step: StepResult) -> bool:
+        return self.seeks_bounds(step) and not step.enclosed
+
+    def _geometry_limits(self, step: StepResult) -> bool:
+        """Whether the misfit of curved cells stands in the way of `tol`, and can be lessened."""
+        if self._geometry_exhausted or layout_of(step.domain).model is None:
+            return False
+        unmet = step.relative_error > self._options.tol
+        return unmet and step.misfit_error > tuning.MAX_MISFIT_ERROR
+
+    def _closer_to_geometry(self, step: StepResult) -> Domain | None:
+        """A mesh whose curved cells have a far smaller misfit, or None."""
+        domain, weights = step.domain, step.misfit_weights
+        if layers := self._graded.layers_of(domain):
+            domain, weights = layers.coarse, layers.sum_by_parent(weights)
+        closer, error = refine_towards_geometry(domain, weights, self._fits)
+        self._geometry_exhausted = error > tuning.MAX_MISFIT_ERROR
+        return closer
+
+    def _marked_and_split(self, domain: Domain, squares: np.ndarray, marking: str) -> Domain | None:
+        """One step of the classical loop, or None if its mesh would be too large."""
+        squares = squares * divisible_cells(domain)
+        finer, _ = split_cells(domain, RULES[marking](domain.comm, squares, self._options.theta))
+        return rebalanced(finer) if self._fits(finer) else None
+
+    def _resolving_missed_modes(self, step: StepResult) -> Domain | None:
         """A mesh on which no wanted mode can be missed, or None if none fits."""
-        problem = start = self.unlayered(assessment.problem)
-        lookout = max(assessment.slices, key=lambda one: one.missed_depth).lookout
+        equation = start = self._graded.without_layers(step.equation)
+        worst = max(step.slices, key=lambda part: part.missed_depth)
         while True:
-            domain = problem.domain
-            if not global_any(
-                domain.comm, blind := (lookout.depths(problem) > 0) & divisible_cells(domain)
-            ):
-                return None if problem is start else rebalanced(domain)
-            if not self.fits(finer := split_cells(domain, blind)[0]):
+            domain = equation.domain
+            coarse = (equation.missed_mode_depths(worst) > 0) & divisible_cells(domain)
+            if not global_any(domain.comm, coarse):
+                return None if equation is start else rebalanced(domain)
+            if not self._fits(finer := split_cells(domain, coarse)[0]):
                 return None
-            problem = problem.on(finer)
+            equation = equation.on(finer)
 
-    def limit_reached(self, assessment: Assessment) -> str:
-        """The note that says why `next_mesh` gave none."""
-        domain, options = assessment.domain, self._options
-        errors, _ = scaled_indicators(assessment, options)
+    def _mesh_for_recount(self, domain: Domain) -> Domain | None:
+        """The uniform refinement of a small mesh, once; after that, None.
+
+        When the modes are resolved but not counted, another may be hiding between the nodes.
+        """
+        if not self._recounted and domain.cells < tuning.RECOUNT_CELLS:
+            self._recounted = True
+            self._history.restart_from_best()
+            if self._fits(finer := uniformly_refined(domain)):
+                return finer
+        self._uncountable = True
+        return None
+
+    def _why_no_finer_mesh(self, step: StepResult, errors: np.ndarray) -> str:
+        """The note for a step with these cell `errors` that could not be refined."""
+        domain, options = step.domain, self._options
         stuck, whole = global_sum(
             domain.comm, np.array([errors[:, ~divisible_cells(domain)].sum(), errors.sum()])
         )
         # In 1D, grading towards a pole reaches its end long before the mesh is large.
-        small = domain.dim == 1 and 4 * options.element.unknowns(domain) < options.max_unknowns
-        if stuck > whole / 2 or (small and assessment.problem.summary.singular):
+        small = domain.dim == 1 and 4 * self._unknowns(domain) < options.max_unknowns
+        if stuck > whole / 2 or (small and step.equation.regularity().singular_coefficients):
             return "Refinement stopped, as cells at a singular point are too small to split."
         limit = f"max_unknowns = {options.max_unknowns:,}"
         limit += " (about what the memory holds)" * options.limited_by_memory
-        if self._within_reach:
+        if error := self._graded.error_at_limit:
             return (
                 f"Refinement stopped early, since even at {limit} "
-                f"the error would be about {self._within_reach * options.tol:.0e}. To go on, ask "
+                f"the error would be about {error * options.tol:.0e}. To go on, ask "
                 "for such a tolerance, or raise max_unknowns."
             )
         return f"Refinement stopped at {limit}."
 
-    def _layers_of(self, domain: Domain) -> LayeredMesh | None:
-        return self._layers if self._layers and self._layers.fine is domain else None
 
-    def _gradings(
-        self, problem: ScalarProblem, errors: np.ndarray, rough: np.ndarray
-    ) -> Iterator[Plan]:
-        options, degree, layers = self._options, self._model.degree, self._layers_of(problem.domain)
-        rough, problem = self.by_unlayered_cell(problem.domain, rough), self.unlayered(problem)
-        # In the plane, the first mesh has had its layers, and bisection goes on from them.
-        cells = Cells.of(problem, degree, layers=problem.domain.dim == 3 and options.element.mixed)
-        if layers:
-            parts = Errors.in_layers(errors, cells, layers, degree)
-        else:
-            parts = Errors.measured(errors, cells, degree)
-
-        def fits(plan: Plan) -> bool:
-            return plan.unknowns(options.element) <= options.max_unknowns
-
-        return gradings(problem, cells, parts, rough, self._model, fits)
-
-    def _chosen(
-        self, start: Plan, meshes: Iterator[Plan], enough: int, *, hopeless: float, vague: bool
-    ) -> Plan:
-        """The first of `meshes` with `enough` cells, or the last; but no dear one in vain.
-
-        It is in vain if the error forecast for the largest mesh is above `hopeless`. If the
-        eigenvalues are still `vague`, so is a forecast, and a cheap mesh comes first.
-        """
-        options, cheap, chosen = self._options, start, start
-        dear = _DEAR[start.domain.dim] * max(1, options.max_unknowns / MAX_UNKNOWNS)
-        plans = []
-        for plan in meshes:
-            plans.append((chosen.cells, chosen.error))
-            chosen = plan
-            if chosen.unknowns(options.element) <= dear:
-                cheap = chosen
-            elif self._within_reach or (vague and cheap.error < start.error / 2):
-                return cheap
-            if chosen.cells >= enough:
-                break
-        if chosen is cheap or (forecast := self._forecast(chosen, meshes, plans)) <= hopeless:
-            return chosen
-        self._within_reach = forecast
-        return cheap
-
-    def _forecast(
-        self, start: Plan, meshes: Iterator[Plan], plans: list[tuple[int, float]]
-    ) -> float:
-        """The predicted error on the last of `meshes`, which is the largest that fits.
-
-        `plans` holds the cells and errors of the meshes before `start`.
-        """
-        far = max(_FORESIGHT, min(2 * start.cells, 2 * _FORESIGHT), 2 * plans[0][0])
-        for plan in chain([start], meshes):
-            plans.append((size := plan.cells, plan.error))
-            if size > far:
-                cells, before = [one for one in plans if 2 * one[0] < size][-1]
-                rate = np.log(before / plan.error) / np.log(size / cells)
-                growth = self._options.max_unknowns / plan.unknowns(self._options.element)
-                return plan.error / growth**rate
-        return plans[-1][1]
-
-    def _learn(self, problem: ScalarProblem, errors: np.ndarray, achieved: float) -> None:
-        """Correct the model by how far its last prediction was off."""
-        if not self._promise or self._promise[1] > self._promise[0] / 10:
-            return
-        before, predicted = self._promise
-        ratio = np.log(before / achieved) / np.log(before / predicted)
-        if ratio > 1:
-            self._model = replace(
-                self._model, singular_caution=min(self._model.singular_caution * ratio, 1.2)
-            )
-        elif ratio < 0.8:
-            singular = singular_exponents(problem).min(1) < self._model.degree
-            there, elsewhere = global_sum(
-                problem.domain.comm,
-                np.array([errors[:, singular].sum(), errors[:, ~singular].sum()]),
-            )
-            model, factor = self._model, max(ratio, 0.3)
-            if there > elsewhere:
-                self._model = replace(
-                    model, singular_caution=max(model.singular_caution * factor, 0.1)
-                )
-            else:
-                self._model = replace(model, smooth_caution=max(model.smooth_caution * factor, 0.4))
-
-
-def scaled_indicators(assessment: Assessment, options: Options) -> tuple[np.ndarray, np.ndarray]:
+def scaled_indicators(step: StepResult) -> tuple[np.ndarray, np.ndarray]:
     """The cells' errors (modes, cells), in units of what each mode may have beside rounding.
 
-    The second array is the part of the first that rough coefficients cause.
+    The second array is the part of the first that coefficients cause which are not smooth.
     """
-    errors, rough = zip(*(_scaled(one, options) for one in assessment.slices), strict=True)
-    return np.concatenate(errors), np.concatenate(rough)
+    errors, oscillation = zip(*map(_scaled_indicators, step.slices), strict=True)
+    return np.concatenate(errors), np.concatenate(oscillation)
 
 
-def _scaled(one: Slice, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    if options.estimator_given:
-        indicators = one.estimates.indicators[: one.wanted.stop]
-        scales = np.arange(len(indicators)) >= one.wanted.start
+def _scaled_indicators(part: Slice) -> tuple[np.ndarray, np.ndarray]:
+    equation = part.equation
+    if equation.options.estimator_given:  # the papers mark by their estimator as it is
+        indicators = part.estimate.indicators[: part.wanted.stop]
+        scales = np.arange(len(indicators)) >= part.wanted.start
     else:
-        indicators = (one.enclosure or one.estimates).indicators[: len(one.errors)]
-        wanted = (one.errors - one.floors) / (one.targets - one.floors)
-        sums = global_sum(one.improved.pairs.problem.domain.comm, indicators.sum(1))
-        scales = np.divide(wanted, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
-    indicators = indicators * ~rigid_cells(one.improved.pairs.problem, one.values)
-    rough = np.zeros_like(indicators)
-    if one.squeeze:
-        rough[: one.wanted.stop] = one.squeeze.shares
-    return indicators * scales[:, None], rough * scales[:, None]
+        indicators = part.indicators[: len(part.errors)]
+        excess = (part.errors - part.floors) / (part.targets - part.floors)
+        sums = global_sum(equation.domain.comm, indicators.sum(1))
+        scales = np.divide(excess, sums, out=np.zeros_like(sums), where=sums > 0).clip(0)
+    indicators = indicators * ~equation.regularity().rigid_cells(part.values)
+    oscillation = np.zeros_like(indicators)
+    if part.estimate.oscillation is not None:
+        oscillation[: part.wanted.stop] = part.estimate.oscillation
+    return indicators * scales[:, None], oscillation * scales[:, None]

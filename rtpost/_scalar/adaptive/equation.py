@@ -1,29 +1,44 @@
-"""Which eigenvalues may be exactly zero, so that no relative tolerance can apply to them."""
+"""The phases of the adaptive loop for −div(A∇p + b p) + c p = λρp.
 
-from dataclasses import replace
+    solve        the discrete eigenpairs (λₕ, pₕ, uₕ)        docs/methods.md#the-discrete-eigenpair
+    postprocess  conforming ψ, and their Ritz values λ̂ₕ      docs/methods.md#the-postprocess
+    estimate     the distances between the two               docs/methods.md#error-estimates
+    bound        a separator, and Lehmann–Goerisch bounds    docs/bounds.md
+
+Where a coefficient is not smooth within some cell, each phase treats the two comparison problems
+of `_scalar.bounds.comparison` too.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Concatenate
 
 import numpy as np
 
-from rtpost._adapt.clock import Clock
-from rtpost._adapt.eigensolves import Orders, next_part, up_to_a_gap
-from rtpost._adapt.options import Options, element_for
-from rtpost._adapt.step import Assessment, Slice
-from rtpost._adapt.window import ByPlace, Near
-from rtpost._mesh.functions.storage import DiskStore
+from rtpost._adapt.equation import Eigensolve, Equation
+from rtpost._adapt.step import Slice, StepResult
+from rtpost._adapt.window import Near
+from rtpost._mesh.domain import Domain
 from rtpost._runtime.errors import InputError, SolverError
 from rtpost._runtime.parallel import global_any, global_sum
-from rtpost._scalar import batched
-from rtpost._scalar.adaptive.cost_model import spare_modes
-from rtpost._scalar.bounds.comparison import squeezed
+from rtpost._scalar.adaptive import tuning
+from rtpost._scalar.adaptive.notes import mesh_may_hide_modes, scalar_notes
+from rtpost._scalar.adaptive.options import ScalarOptions, supported_element
+from rtpost._scalar.adaptive.orders import SliceOrders
+from rtpost._scalar.adaptive.records import ScalarBounds, ScalarEstimate, ScalarModes, ScalarPairs
+from rtpost._scalar.adaptive.regularity import ScalarRegularity
+from rtpost._scalar.bounds.comparison import ComparisonProblems, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
 from rtpost._scalar.cells.a_priori import count_floating_parts
 from rtpost._scalar.cells.dofs import spectrum_size
-from rtpost._scalar.cells.resolution import thin_cells
-from rtpost._scalar.estimates import estimate_errors
+from rtpost._scalar.cells.resolution import ResolutionCheck, explain_thin_cell_failures, thin_cells
+from rtpost._scalar.element import Element
+from rtpost._scalar.estimates import rounding_floors_of
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.support import obstacle
+from rtpost._scalar.problem.support import obstacle_to_bounds
 from rtpost._scalar.spectrum.interior import (
     InertiaCounts,
     eigenpairs_at,
@@ -33,278 +48,302 @@ from rtpost._scalar.spectrum.interior import (
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import EIGENVECTOR_ACCURACY, DiscreteEigenpairs
 
-_TINY = 1e-9  # beside the other eigenvalues, or beside the terms that make one up
+
+@dataclass
+class _Findings:
+    """What earlier eigensolves have found that saves work in later ones, on finer meshes too."""
+
+    accuracy: float  # that eigenvectors need if a separator will check them
+    shift: float | None = None  # that suited the last eigensolve
+    counts: dict[float, int] = field(default_factory=dict)  # of discrete eigenvalues, below values
+    separators: dict[int, Separator] = field(default_factory=dict)  # by side
+    counted_places: range | None = None  # of the wanted modes, if those separators suffice for all
+    obstacle: str | None = None  # to bounds; they are not sought again once a mesh has shown one
 
 
-def possibly_zero(improved: Improvement) -> np.ndarray:
+type _Phase[**P, T] = Callable[Concatenate["ScalarEquation", P], T]
+
+
+def _explaining_failures[**P, T](phase: _Phase[P, T]) -> _Phase[P, T]:
+    """The method, with a hint in its `SolverError`s if very thin cells are their likely cause."""
+
+    @wraps(phase)
+    def explained(self: "ScalarEquation", /, *args: P.args, **keywords: P.kwargs) -> T:
+        with explain_thin_cell_failures(self.problem):
+            return phase(self, *args, **keywords)
+
+    return explained
+
+
+class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
+    """The scalar `problem` on its mesh, with the element and the engine of `options`."""
+
+    options: ScalarOptions
+
+    def __init__(
+        self, problem: ScalarProblem, options: ScalarOptions, earlier: _Findings | None = None
+    ) -> None:
+        super().__init__(problem.domain, options)
+        loosest = tuning.MAX_EIGENVECTOR_ERROR
+        accuracy = float(np.clip(1e-3 * np.sqrt(options.tol), EIGENVECTOR_ACCURACY, loosest))
+        self.problem, self._found = problem, earlier or _Findings(accuracy)
+        self.settings = {"element": options.element.family, "order": options.element.order}
+        self.description, self.self_adjoint = problem.description, problem.self_adjoint
+        self.spectrum_size, self.counted_places = spectrum_size(problem), self._found.counted_places
+        self.obstacle = self._found.obstacle or obstacle_to_bounds(problem)
+        self._counts = self._slice_counts = self._inertia_counts(options.element)
+        self._orders = SliceOrders(options.element, range(0), options.tol, free=False)
+        self._accuracies: list[float] = []  # that the slices on this mesh turned out to need
+
+    def on(self, domain: Domain, *, nested: bool = True) -> "ScalarEquation":
+        accuracy = min([self._found.accuracy, *self._accuracies])
+        found = replace(self._found, accuracy=accuracy, obstacle=self.obstacle)
+        if not nested:  # a count of the true eigenvalues holds for one domain only
+            found = replace(found, separators={}, counted_places=None)
+        return ScalarEquation(self.problem.on(domain), self.options, found)
+
+    def unknowns(self, domain: Domain) -> int:
+        return self.options.element.unknowns(domain)
+
+    @_explaining_failures
+    def count_below(self, value: float) -> int:
+        return self._counts.dimension if value == np.inf else self._counts.count_below(value)
+
+    @_explaining_failures
+    def solve(self, task: Eigensolve) -> ScalarPairs:
+        # A finer mesh may show what was hidden: a drift, say.
+        supported_element(self.problem, self.options.element.family, 1)
+        spoilt = task.rejected.modes if task.rejected and _is_unconfirmed(task.rejected) else None
+        if spoilt:
+            pairs = spoilt.improved.pairs
+        elif self.self_adjoint:
+            pairs = self._self_adjoint_pairs(task)
+        else:
+            pairs = self._two_sided_pairs(task)
+        # Without jumps, the lower comparison problem is close to the sampled one, and may use its
+        # pairs. That could miss one of its modes, so a separator must then confirm their number.
+        close = self.options.adapt and not self.problem.summary.unfitted_jumps
+        if task.counted or (self.seeks_bounds and close and not spoilt):
+            return ScalarPairs(pairs, None)
+        if comparison := ComparisonProblems.of(self.problem, pairs.eigenvalues[0]):
+            count = task.wanted.stop - pairs.skipped
+            comparison = comparison.solved(pairs, count, self._found.accuracy)
+        return ScalarPairs(pairs, comparison)
+
+    @_explaining_failures
+    def postprocess(self, task: Eigensolve, pairs: ScalarPairs) -> ScalarModes:
+        sampled, placed = pairs.sampled, pairs.sampled.near is None
+        if task.rejected and task.rejected.modes.improved.pairs is sampled:
+            improved = task.rejected.modes.improved
+        else:
+            improved = postprocess_pairs(sampled)
+        needed = task.wanted.stop if placed else len(sampled.eigenvalues)
+        if sampled.skipped + len(improved.eigenvalues) < needed:
+            if global_any(self.domain.comm, thin_cells(self.problem)):
+                raise SolverError("the postprocess has lost a mode")
+            raise InputError(
+                f"this mesh is too coarse to postprocess {needed:,} eigenvalues; "
+                "raise refine or order"
+            )
+        values = improved.eigenvalues
+        wanted = task.wanted_among(values, sampled.skipped) if placed else slice(0, needed)
+        problems = pairs.comparison or ComparisonProblems.of(self.problem, values[0])
+        return ScalarModes(
+            values=values,
+            raw=sampled.eigenvalues,
+            wanted=wanted,
+            degree=improved.psi.basis.degree,
+            scale=self.problem.summary.scale,
+            skipped=sampled.skipped,
+            placed=placed,
+            exhaustive=sampled.exhaustive and not self._may_hide_modes,
+            notes=sampled.notes,
+            improved=improved,
+            comparison=problems.postprocess(improved, wanted.stop) if problems else None,
+            element=self.options.element,
+        )
+
+    @_explaining_failures
+    def estimate(self, modes: ScalarModes) -> ScalarEstimate:
+        sharp = modes.wanted if self._estimates_by_defects() else None
+        found, gap_errors = estimate_with_comparison(
+            modes.improved, modes.comparison, self.options.estimator, sharp
+        )
+        possibly_zero = _possibly_zero(modes.improved)
+        if not np.isfinite(found.errors).all():
+            raise SolverError("the error estimate is not finite; are the coefficients?")
+        return ScalarEstimate(
+            errors=found.errors,
+            indicators=found.indicators,
+            degree=modes.degree if sharp else self.options.element.scalar.degree + 1,
+            floors=rounding_floors_of(found),
+            raw_errors=found.raw_errors,
+            eta_u=found.eta_u,
+            eta_p=found.eta_p,
+            possibly_zero=possibly_zero,
+            oscillation=modes.comparison.shares if modes.comparison else None,
+            gap_errors=gap_errors,
+        )
+
+    @_explaining_failures
+    def bound(self, task: Eigensolve, part: Slice[ScalarModes]) -> ScalarBounds:
+        assert isinstance(part.estimate, ScalarEstimate)
+        modes, errors, targets = part.modes, part.estimate.gap_errors, part.targets
+        adapt, limit = self.options.adapt, self.options.max_unknowns
+        # While the errors are large, a narrow gap and a dear count are left for a finer mesh.
+        resolved = (errors[part.wanted] <= tuning.RESOLVED_TARGETS * targets[part.wanted]).all()
+        thorough = bool(resolved) or not adapt
+        encloser = Encloser(
+            modes.improved, modes.comparison, part.wanted, limit, errors, targets if adapt else None
+        )
+        encloser.reuse_separators(self._found.separators)
+        if not task.counted:
+            encloser.find_separators(errors, thorough=thorough)
+            self._found.separators = encloser.separators
+        enclosure = None
+        if encloser.has_separators or (thorough and not task.counted):
+            enclosure = encloser.enclosure(targets if thorough else None)
+        return ScalarBounds(enclosure, encloser.has_separators, encloser)
+
+    def accepts(self, task: Eigensolve, part: Slice[ScalarModes]) -> bool:
+        order = part.modes.improved.pairs.element.order
+        if _is_unconfirmed(part) or not self._orders.accepts(order, part):
+            return False
+        counted = part.bounds and part.bounds.counted and part.enclosure
+        whole = part.places == task.candidates
+        self._found.counted_places = part.places if counted and whole else None
+        self._accuracies.append(_sufficient_accuracy(part))
+        return True
+
+    def regularity(self) -> ScalarRegularity:
+        return ScalarRegularity(self.problem, self.options.element)
+
+    def missed_mode_depths(self, part: Slice[ScalarModes]) -> np.ndarray:
+        return _resolution_check(part).depths(self.problem)
+
+    def notes(self, step: StepResult[ScalarModes]) -> Iterable[str]:
+        return scalar_notes(self.problem, step)
+
+    @cached_property
+    def _may_hide_modes(self) -> bool:
+        return mesh_may_hide_modes(self.problem)
+
+    def _inertia_counts(self, element: Element) -> InertiaCounts:
+        found = self._found
+        return InertiaCounts(self.options.engine, self.problem, element, found.counts, found.shift)
+
+    def _self_adjoint_pairs(self, task: Eigensolve) -> DiscreteEigenpairs:
+        """The discrete eigenpairs of `task`, for real eigenvalues."""
+        options, found, wanted, computed = self.options, self._found, task.wanted, task.computed
+        if task.counted:  # the separators say how many modes lie around the wanted ones
+            below = found.separators.get(UPPER)
+            computed = range(below.below if below else 0, found.separators[LOWER].below)
+            counts = self._counts
+        else:
+            counts = self._counts_for_slice(task)
+        # Separators confirm the count however rough the vectors are, and so do inertias inside.
+        checked = task.counted or (computed.start and self.seeks_bounds and options.adapt)
+        accuracy = found.accuracy if checked else None
+        if wanted.start:
+            require_enough_eigenvalues(wanted.stop, counts.dimension)
+        if computed.start:
+            computed = range(computed.start, min(computed.stop, counts.dimension))
+            pairs = eigenpairs_at(counts, computed, accuracy)
+        else:
+            pairs = lowest_eigenpairs(
+                options.engine,
+                self.problem,
+                counts.element,
+                wanted.stop,
+                spare=computed.stop - wanted.stop,
+                rough=accuracy,
+                shift=found.shift,
+                all_copies=self.seeks_bounds,
+            )
+        found.shift, found.counts = pairs.shift_hint, counts.known_counts
+        return pairs
+
+    def _counts_for_slice(self, task: Eigensolve) -> InertiaCounts:
+        """The discrete problem for the task's slice, at the order that its waves need."""
+        options = self.options
+        if task.candidates != self._orders.candidates:  # the slices begin, or begin again
+            free = options.adapt and not options.order_given
+            self._orders = SliceOrders(options.element, task.candidates, options.tol, free=free)
+            self._slice_counts, self._accuracies = self._counts, []
+        if (element := self._orders.element_for(task.wanted)) != self._slice_counts.element:
+            self._slice_counts = self._inertia_counts(element)
+        return self._slice_counts
+
+    def _two_sided_pairs(self, task: Eigensolve) -> DiscreteEigenpairs:
+        """The discrete eigenpairs of `task` with their adjoints, for complex eigenvalues."""
+        options, count = self.options, len(task.wanted)
+        given, spare = (options.engine, self.problem, options.element), len(task.computed) - count
+        if isinstance(options.window, Near):
+            return eigenpairs_near(*given, options.window.centre, count, spare)
+        pairs = lowest_eigenpairs(*given, count, spare=spare, shift=self._found.shift)
+        self._found.shift = pairs.shift_hint
+        return pairs
+
+    def _estimates_by_defects(self) -> bool:
+        """Whether estimates steer a graded refinement for good, and may rest on the defects.
+
+        See docs/methods.md#a-sharper-estimate-for-adaptive-solves.
+        """
+        options, problem = self.options, self.problem
+        if self.seeks_bounds or not options.adapt or options.marking or not options.element.mixed:
+            return False
+        return not (
+            options.compiles_forms or obstacle_to_bounds(problem) or problem.floor_is_unknown
+        )
+
+
+def _is_unconfirmed(part: Slice[ScalarModes]) -> bool:
+    """Whether the lower comparison problem used the sampled pairs, and got no bounds from them."""
+    comparison = part.modes.comparison
+    return bool(comparison and not comparison.solved_below and not part.enclosure)
+
+
+def _possibly_zero(improved: Improvement) -> np.ndarray:
     """Flags for the modes that are constants, or whose energies cancel. Collective.
 
     Any other eigenvalue, however tiny, is known not to be zero.
     """
     problem, sizes = improved.pairs.problem, abs(improved.eigenvalues)
-    flags = sizes <= _TINY * np.maximum(sizes.max(), problem.summary.scale)
+    flags = sizes <= tuning.NEGLIGIBLE_EIGENVALUE * np.maximum(sizes.max(), problem.summary.scale)
     if flags.any():
         psi = improved.ritz_functions(flags)
         kinetic = improved.pairs.engine.cell_terms(problem, psi.conjugate(), psi).diffusion.real
         kinetic = global_sum(problem.domain.comm, kinetic.sum(1))
-        cancelled = sizes[flags] <= _TINY * kinetic
-        flags[flags] = cancelled | (
-            sizes[flags].argsort().argsort() < count_floating_parts(problem)
-        )
+        cancelled = sizes[flags] <= tuning.NEGLIGIBLE_EIGENVALUE * kinetic
+        constant = sizes[flags].argsort().argsort() < count_floating_parts(problem)
+        flags[flags] = cancelled | constant
     return flags
 
 
-"""One pass on one mesh: solve, postprocess, estimate and bound, slice by slice."""
+def _sufficient_accuracy(part: Slice[ScalarModes]) -> float:
+    """The relative residual of eigenvectors that leaves the wanted eigenvalues their accuracy.
+
+    A residual r moves an eigenvalue by r² over its gap to the modes that were not computed.
+    """
+    values, floor, wanted = part.modes.values, part.modes.improved.pairs.floor, part.wanted
+    gaps, heights = (values[-1] - values)[wanted], (values - floor)[wanted]
+    residuals = np.sqrt(part.allowed_errors[wanted]) * np.sqrt(gaps) / heights
+    return max(float(np.min(residuals)) / 100, EIGENVECTOR_ACCURACY)
 
 
-_WIDE = 0.3  # relative width
-_WITHIN_REACH = 100  # tolerances, from which on estimates no longer wait for a good gap
-NO_COUNT = (
-    "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"
-)
-
-
-class Assessor:
-    """Assesses a problem on one mesh after another, and keeps what holds for them all."""
-
-    def __init__(self, options: Options, clock: Clock) -> None:
-        self._options, self._clock = options, clock
-        self._reason = None if options.bounds else "none were asked for"
-        self._rough = float(np.clip(1e-3 * np.sqrt(options.tol), EIGENVECTOR_ACCURACY, 1e-5))
-        self._separators: dict[int, Separator] = {}
-        self._places: range | None = None  # for which those are enough
-        self._shift: float | None = None
-        self._marks: dict[float, int] = {}
-
-    @property
-    def bounding(self) -> bool:
-        """Whether bounds are still sought."""
-        return self._reason is None
-
-    @property
-    def excuse(self) -> str:
-        """The note for a result without bounds."""
-        return f"The errors are estimates. There are no bounds, since {self._reason or NO_COUNT}."
-
-    def give_up(self, reason: str) -> None:
-        """Go on without bounds."""
-        self._reason = reason
-        self.forget_separators()
-
-    def forget_separators(self) -> None:
-        """Count the eigenvalues anew on the next mesh."""
-        self._separators, self._places = {}, None
-
-    def assess(self, problem: ScalarProblem) -> Assessment:
-        """Solve on the problem's mesh, with bounds if separators are at hand or can be found."""
-        options, window = self._options, self._options.window
-        # A finer mesh may show what was hidden: a drift, say, or a pole.
-        element_for(problem, options.element.family, 1)
-        if self.bounding and (reason := obstacle(problem)):
-            self.give_up(reason)
-        if not problem.self_adjoint:
-            return Assessment((self._two_sided(problem),))
-        census = InertiaCounts(options.engine, problem, options.element, self._marks, self._shift)
-        if found := self._between_separators(census):
-            return found
-        with self._clock.phase("solve"):
-            places = window.candidates(census.below)
-        if (size := spectrum_size(problem)) < places.stop:
-            places = range(int(size))
-        while True:
-            found = Assessment(self._slices(census, places))
-            low, high = found.open_ends(surely=True)
-            if not (low or (high and places.stop < census.dimension)):
-                break
-            more = 4 + len(places) // 4
-            stop = min(places.stop + high * more, census.dimension)
-            places = range(max(places.start - low * more, 0), stop)
-        encloser = found.slices[0].encloser
-        whole = len(found.slices) == 1 and found.enclosed and encloser and encloser.has_separators
-        self._places = places if whole else None
-        self._rough = min(self._rough, *map(_sufficient_accuracy, found.slices))
-        return found
-
-    def with_any_bounds(self, assessment: Assessment) -> Assessment:
-        """`assessment` with bounds of any width, where it has none or very wide ones."""
-
-        def widely(one: Slice) -> Slice:
-            # A squeeze is wide for reasons that no separator mends.
-            if not one.encloser or (one.enclosure and (one.squeeze or one.relative_error < _WIDE)):
-                return one
-            with self._clock.phase("bounds"):
-                aims = replace(one, enclosure=None).targets
-                enclosure = one.encloser.enclosure(aims, at_any_width=True)
-            return replace(one, enclosure=enclosure or one.enclosure)
-
-        return Assessment(tuple(map(widely, assessment.slices))) if self.bounding else assessment
-
-    def _between_separators(self, census: InertiaCounts) -> Assessment | None:
-        """The separators have counted the eigenvalues, so a lost one would show against them."""
-        if not (places := self._places):
-            return None
-        low, high = self._separators.get(UPPER), self._separators[LOWER]
-        computed = range(low.below if low else 0, high.below)
-        improved = self._improved(self._pairs(census, places, computed, self._rough), places)
-        one = self._estimated(improved, places, carried=True)
-        found = Assessment((self._enclosed(one, anew=False),))
-        return found if found.enclosed and not any(found.open_ends(surely=True)) else None
-
-    def _slices(self, census: InertiaCounts, places: range) -> tuple[Slice, ...]:
-        options, start, slices = self._options, places.start, []
-        orders, shelf = Orders(options, places), DiskStore()
-        while start < places.stop:
-            part = next_part(range(start, places.stop))
-            while True:
-                if (element := orders.element_for(part)) != census.element:
-                    census = InertiaCounts(
-                        options.engine, census.problem, element, self._marks, self._shift
-                    )
-                one = self._slice(census, part, last=part.stop == places.stop)
-                if orders.accepts(one):
-                    break
-            if one.places != places:
-                one.move_to_disk(shelf)
-            slices.append(one)
-            start = one.places.stop
-        return tuple(slices)
-
-    def _slice(self, census: InertiaCounts, part: range, *, last: bool) -> Slice:
-        spare = spare_modes(part)
-        if not self.bounding:
-            spare = max(2 * spare // 3, 2) if self._options.adapt or not last else 0
-        computed = range(max(part.start - spare, 0), part.stop + spare)
-        # Inside the spectrum, inertias confirm the count however rough the vectors are.
-        rough = self._rough if computed.start and self.bounding and self._options.adapt else None
-        improved = self._improved(self._pairs(census, part, computed, rough), part)
-        return self._bounded(improved, part if last else up_to_a_gap(part, improved))
-
-    def _two_sided(self, problem: ScalarProblem) -> Slice:
-        options, window = self._options, self._options.window
-        given, spare = (options.engine, problem, options.element), 2 * options.adapt
-        with self._clock.phase("solve"):
-            if isinstance(window, Near):
-                pairs = eigenpairs_near(*given, window.centre, window.count, spare)
-                places = range(len(pairs.eigenvalues))
-            elif isinstance(window, ByPlace) and not window.skipped:
-                pairs = lowest_eigenpairs(*given, window.count, spare=spare, shift=self._shift)
-                places, self._shift = range(window.count), pairs.shift_hint
-            else:
-                raise window.not_ordered()
-        return self._estimated(self._improved(pairs, places), places, carried=False)
-
-    def _pairs(
-        self, census: InertiaCounts, wanted: range, computed: range, rough: float | None = None
-    ) -> DiscreteEigenpairs:
-        with self._clock.phase("solve"):
-            if wanted.start:
-                require_enough_eigenvalues(wanted.stop, census.dimension)
-            if computed.start:
-                computed = range(computed.start, min(computed.stop, census.dimension))
-                pairs = eigenpairs_at(census, computed, rough)
-            else:
-                given = census.engine, census.problem, census.element, wanted.stop
-                spare = computed.stop - wanted.stop
-                pairs = lowest_eigenpairs(
-                    *given, spare=spare, rough=rough, shift=self._shift, all_copies=self.bounding
-                )
-        self._shift, self._marks = pairs.shift_hint, census.known_counts
-        return pairs
-
-    def _improved(self, pairs: DiscreteEigenpairs, wanted: range) -> Improvement:
-        with self._clock.phase("postprocess"):
-            improved = postprocess_pairs(pairs)
-        if pairs.skipped + len(improved.eigenvalues) < wanted.stop:
-            if global_any(pairs.problem.domain.comm, thin_cells(pairs.problem)):
-                raise SolverError("the postprocess has lost a mode")
-            raise InputError(
-                f"this mesh is too coarse to postprocess {wanted.stop:,} eigenvalues; "
-                "raise refine or order"
-            )
-        return improved
-
-    def _bounded(self, improved: Improvement, places: range) -> Slice:
-        if (
-            self.bounding
-            and self._options.adapt
-            and not improved.pairs.problem.summary.unfitted_jumps
-        ):
-            # Without jumps, the first mesh leaves the problem below close to the sampled one.
-            one = self._enclosed(self._estimated(improved, places, carried=True), anew=True)
-            if one.enclosure or not one.squeeze:
-                return one
-        one = self._estimated(improved, places, carried=False)
-        return self._enclosed(one, anew=True) if self.bounding else one
-
-    def _estimated(self, improved: Improvement, places: range, *, carried: bool) -> Slice:
-        """If `carried`, the problem below takes these pairs, and only a separator can check it."""
-        options, skipped = self._options, improved.pairs.skipped
-        wanted = slice(places.start - skipped, places.stop - skipped)
-        sharp = wanted if self._sharpening(improved.pairs.problem) else None
-        with self._clock.phase("estimate"):
-            squeeze = squeezed(
-                improved,
-                wanted.stop,
-                options.estimator,
-                carried=carried,
-                rough=self._rough,
-                sharp=sharp,
-            )
-            # The errors of the problem below take the place of these.
-            estimates = estimate_errors(improved, options.estimator, None if squeeze else sharp)
-            if squeeze:
-                estimates = squeeze.estimates(estimates)
-            zeros = possibly_zero(improved)
-        if not np.isfinite(estimates.errors).all():
-            raise SolverError("the error estimate is not finite; are the coefficients?")
-        return Slice(
-            improved,
-            estimates,
-            wanted,
-            options.window,
-            options.tol,
-            squeeze,
-            zeros,
-            sharp=bool(sharp),
-        )
-
-    def _sharpening(self, problem: ScalarProblem) -> bool:
-        """Whether estimates steer a graded refinement for good, and may rest on the defects."""
-        options = self._options
-        if self.bounding or not options.adapt or options.marking or not options.element.mixed:
-            return False
-        return options.engine is batched and not (obstacle(problem) or problem.floor_is_unknown)
-
-    def _enclosed(self, one: Slice, *, anew: bool) -> Slice:
-        """With bounds from the separators at hand; or, if `anew`, from others."""
-        options, squeeze = self._options, one.squeeze
-        errors = ((squeeze and squeeze.below_estimates) or one.estimates).errors
-        resolved = errors[one.wanted] <= _WITHIN_REACH * one.targets[one.wanted]
-        thorough = bool(resolved.all()) or not options.adapt
-        with self._clock.phase("bounds"):
-            encloser = Encloser(
-                one.improved,
-                squeeze,
-                one.wanted,
-                options.max_unknowns,
-                errors,
-                one.targets if options.adapt else None,
-            )
-            encloser.reuse_separators(self._separators)
-            if anew:
-                encloser.find_separators(errors, thorough=thorough)
-                self._separators = encloser.separators
-            enclosure = None
-            if encloser.has_separators or (anew and thorough):
-                enclosure = encloser.enclosure(one.targets if thorough else None)
-        return replace(one, encloser=encloser, enclosure=enclosure)
-
-
-def _sufficient_accuracy(one: Slice) -> float:
-    """That of eigenvectors. A residual r moves an eigenvalue by r² over the gap to the unknown."""
-    values, pairs = one.improved.eigenvalues, one.improved.pairs
-    gaps, heights = (values[-1] - values)[one.wanted], (values - pairs.floor)[one.wanted]
-    return max(
-        float(np.min(np.sqrt(one.allowed[one.wanted]) * np.sqrt(gaps) / heights)) / 100,
-        EIGENVECTOR_ACCURACY,
-    )
+def _resolution_check(part: Slice[ScalarModes]) -> ResolutionCheck:
+    """How well a cell must resolve a mode, so that one among the wanted would have been found."""
+    modes, options, last = part.modes, part.equation.options, part.wanted.stop - 1
+    pairs = (modes.comparison.below if modes.comparison else modes.improved).pairs
+    values, raw = part.values.real, pairs.eigenvalues.real
+    margin = raw[-1] - values[last]
+    if pairs.skipped:
+        margin = min(margin, values[part.wanted.start] - raw[0])
+    if pairs.near is not None and isinstance(options.window, Near):
+        distances = np.sort(abs(pairs.eigenvalues - pairs.near))
+        margin = distances[-1] - distances[: options.window.count][-1]
+    slight = 10 * max(options.tol, part.relative_error)
+    # With no spare mode, any error at all could put a mode out of sight.
+    share = slight if len(raw) > part.wanted.stop else max(slight, 0.01)
+    margin = max(margin, slight * part.sizes[last])
+    return ResolutionCheck(pairs.element, values[last], margin, share)

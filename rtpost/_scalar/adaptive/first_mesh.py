@@ -1,12 +1,15 @@
-"""The mesh to start from: as given, unless adapting from a hopeless one."""
+"""The mesh on which the adaptive loop begins; see docs/methods.md#the-first-mesh.
+
+It is the given one, refined until a solve on it can show where to refine further. All functions
+are collective.
+"""
 
 from collections import deque
 
 import numpy as np
 
-from rtpost._adapt.options import Options, cells_for_modes
-from rtpost._adapt.refinement.error_model import Cells, Errors, Model
-from rtpost._adapt.refinement.grading import gradings
+from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
+from rtpost._adapt.refinement.grading import GradedMesh, graded_meshes
 from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.connectivity import periodic_vertices
@@ -28,7 +31,10 @@ from rtpost._mesh.refinement.insertion import insert_vertex, move_nearest_vertex
 from rtpost._mesh.refinement.layers import with_layers
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any, global_max
-from rtpost._scalar.adaptive.cost_model import Outlook, is_foreseeable
+from rtpost._scalar.adaptive import tuning
+from rtpost._scalar.adaptive.cost_model import CostModel, obeys_weyl_law
+from rtpost._scalar.adaptive.options import ScalarOptions, cells_for_modes
+from rtpost._scalar.adaptive.regularity import ScalarRegularity
 from rtpost._scalar.cells.dofs import mixed_spectrum_size
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
 from rtpost._scalar.cells.resolution import peclet_numbers
@@ -40,49 +46,42 @@ from rtpost._scalar.problem.form_bounds import (
     hardy_strengths,
 )
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.support import obstacle
+from rtpost._scalar.problem.support import obstacle_to_bounds
 from rtpost._scalar.problem.symmetry import axis_width
 
-_CELLS_FOR_SAMPLING = 100  # where coefficients vary
-_CELLS_FOR_FEATURES = 3000  # that may be added around narrow features
-_HALVINGS_AT_ONCE = 8  # of the cell at a pole, between two looks at it
-_LEAST_WEIGHT = 0.08  # of a new vertex in its cell, so that the pieces keep a fair shape
-_LIGHT = 1e-6  # of the mean density: a cell's own modes are then far above the wanted ones
-_MOST_WARP = 0.5  # of a curved cell at a pole, whose bounds need less than 1
-_POLE_SEARCHES = 8  # each finds one pole in a cell
 
-
-def first_mesh(problem: ScalarProblem, options: Options) -> ScalarProblem:
-    """The problem on that mesh. Collective."""
+def first_mesh(problem: ScalarProblem, options: ScalarOptions) -> ScalarProblem:
+    """The problem on its first mesh. Without `adapt`, that has only the uniform refinements."""
     domain = problem.domain
     for _ in range(options.refine):
         domain = refit_if_possible(uniformly_refined(domain))
     if not options.adapt:
         return _on(problem, domain)
-    least = cells_for_modes(options.element, options.span.stop)
+    least = cells_for_modes(options.element, options.places.stop)
     varying = not problem.constant_on_cells
     domain = as_refinable(domain)
     while domain.cells < least or (
-        varying and domain.cells < _CELLS_FOR_SAMPLING and _has_room(domain, options)
+        varying and domain.cells < tuning.CELLS_FOR_SAMPLING and _has_room(domain, options)
     ):
-        domain = _denser(domain)
+        domain = _refined_evenly(domain)
     domain = _with_enough_mass(problem, domain, options)
     if domain.dim == 1 and problem.azimuthal is not None:
-        domain = _resolving_radii(domain)
+        domain = _graded_towards_axis(domain)
     if varying:
         problem = _with_poles_at_vertices(_on(problem, domain))
-        domain = _resolving_features(problem, options)
+        domain = _refined_at_features(problem, options)
         problem = _with_poles_at_vertices(_on(problem, domain))
-        problem = _resolving_potential(_resolving_attractions(problem), options)
+        problem = _refined_for_magnetic_potential(_graded_towards_hardy_poles(problem), options)
         domain = problem.domain
     elif (
         problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
     ):
-        domain = foreseen_mesh(_on(problem, domain), options)
-    return _on(problem, _resolving_layers(problem, domain, options))
+        domain = _a_priori_mesh(_on(problem, domain), options)
+    return _on(problem, _refined_for_boundary_layers(problem, domain, options))
 
 
-def _denser(domain: Domain) -> Domain:
+def _refined_evenly(domain: Domain) -> Domain:
+    """The uniform refinement; in 1D, without splitting the very short cells."""
     if domain.dim > 1:
         return uniformly_refined(domain)
     # Splitting a thin layer would only add rounding.
@@ -94,29 +93,29 @@ def _on(problem: ScalarProblem, domain: Domain) -> ScalarProblem:
     return problem if domain is problem.domain else problem.on(domain)
 
 
-def _has_room(domain: Domain, options: Options) -> bool:
+def _has_room(domain: Domain, options: ScalarOptions) -> bool:
+    """Whether a uniform refinement would stay within `max_unknowns`."""
     return options.element.unknowns(domain) * 2**domain.dim <= options.max_unknowns
 
 
-def _with_enough_mass(problem: ScalarProblem, domain: Domain, options: Options) -> Domain:
+def _with_enough_mass(problem: ScalarProblem, domain: Domain, options: ScalarOptions) -> Domain:
     """Refine where the mass is, until the discrete problem has many more modes than are wanted."""
     element = options.element
-    least = cells_for_modes(element, options.span.stop) * element.scalar.size
+    least = cells_for_modes(element, options.places.stop) * element.scalar.size
     while not problem.full_mass and _has_room(domain, options):
         moved = problem.moved_to(domain)
         own = mean_diffusion_and_density(moved)[1] - problem.boundary.steklov_density
-        heavy = ~moved.massless & (own > _LIGHT * problem.summary.density)
+        heavy = ~moved.massless & (own > tuning.LIGHT_DENSITY * problem.summary.density)
         marked = heavy | (moved.facets.steklov.any(1) & (domain.dim > 1))
-        if mixed_spectrum_size(moved, element, heavy) >= least or not global_any(
-            domain.comm, marked
-        ):
+        enough = mixed_spectrum_size(moved, element, heavy) >= least
+        if enough or not global_any(domain.comm, marked):
             break
         domain = rebalanced(split_cells(domain, marked)[0])
     return domain
 
 
-def _resolving_radii(domain: Domain) -> Domain:
-    """In 1D, the modes around a thin wire vary like the logarithm of the radius."""
+def _graded_towards_axis(domain: Domain) -> Domain:
+    """A 1D mesh graded towards a thin wire, around which the modes vary like log r."""
     while True:
         radii = np.sort(corners(domain)[..., 0])
         wide = (radii[:, 0] > axis_width(domain)) & (radii[:, 1] > 2 * radii[:, 0])
@@ -126,8 +125,9 @@ def _resolving_radii(domain: Domain) -> Domain:
 
 
 def _with_poles_at_vertices(given: ScalarProblem, *, moving: bool = True) -> ScalarProblem:
+    """The problem on a mesh with a vertex at each pole. If `moving`, a near vertex may go there."""
     problem = given
-    for _ in range(_POLE_SEARCHES):
+    for _ in range(tuning.POLE_SEARCHES):
         domain, poles = problem.domain, problem.summary.poles
         while len(poles):  # each cell around a pole has found it
             domain = _with_vertex_at(domain, poles[0], moving=moving)
@@ -135,21 +135,21 @@ def _with_poles_at_vertices(given: ScalarProblem, *, moving: bool = True) -> Sca
         if domain is problem.domain:
             break
         problem = problem.on(domain)
-    if (
-        moving and problem.summary.unfitted_jumps != given.summary.unfitted_jumps
-    ):  # a vertex has left a jump
+    if moving and problem.summary.unfitted_jumps != given.summary.unfitted_jumps:
+        # A moved vertex has left a jump, which the mesh then no longer follows.
         return _with_poles_at_vertices(given, moving=False)
     return problem
 
 
 def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domain:
+    """The mesh with a vertex at `point`: a new one, or if `moving` perhaps the nearest one."""
     comm, near = domain.comm, pole_tolerance(domain)
     while True:
         locator = PointLocator(domain.mesh)
         hits = locator.find(point[None])
         depths = comm.allgather(hits.depths.max(initial=-np.inf))
         cell = weights = None
-        on_seams = periodic_vertices(domain)
+        is_periodic = periodic_vertices(domain)
         if comm.rank == np.argmax(depths) and len(hits.cells):
             # In a curved cell, it takes one more step of Newton's method to be exact to rounding.
             cell, ((x,), (jacobian,)) = (
@@ -159,22 +159,22 @@ def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domai
             step = np.linalg.solve(jacobian, point - locator.maps.values[cell, 0] - x)
             weights = barycentric(hits.reference[0] + step)
             weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
-            if on_seams[cell, weights > 0].all() and not weights.all():
+            if is_periodic[cell, weights > 0].all() and not weights.all():
                 weights = None  # one side would get a vertex, and not the other
         found = comm.bcast(weights, root=int(np.argmax(depths)))
         if found is None or np.count_nonzero(found) <= 1:
             return domain
-        if found[found > 0].min() >= _LEAST_WEIGHT:
+        if found[found > 0].min() >= tuning.MIN_VERTEX_WEIGHT:
             return insert_vertex(domain, cell, weights)
         # A vertex on the nearest facet or edge, or the nearest vertex, may be free to move there.
-        nearest = None if weights is None else weights * (weights >= _LEAST_WEIGHT)
+        nearest = None if weights is None else weights * (weights >= tuning.MIN_VERTEX_WEIGHT)
         if moving and (moved := move_nearest_vertex(insert_vertex(domain, cell, nearest), point)):
             return moved
         domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
 
 
-def _resolving_features(problem: ScalarProblem, options: Options) -> Domain:
-    """Refine towards poles, and where what a cell may hide could bind a mode or wall one in.
+def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Domain:
+    """Refine towards poles, and where a cell may hide a well or a barrier that matters to a mode.
 
     Solves would find those cells too, but at a far higher price.
     """
@@ -186,8 +186,8 @@ def _resolving_features(problem: ScalarProblem, options: Options) -> Domain:
     # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
     # In 1D, where the mode vanishes there, they hold (Zh/A)², as they do on an axis.
     power = dim - 1 if dim > 1 and problem.azimuthal is None else 2
-    bearable = max(options.tol, 1e-9) ** (1 / power) if charge else 1
-    most, (low, high) = domain.cells + _CELLS_FOR_FEATURES, bounding_box(domain)
+    tolerated = max(options.tol, 1e-9) ** (1 / power) if charge else 1
+    most, (low, high) = domain.cells + tuning.CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(owned_cells(domain), bool)
     while _has_room(domain, options):
         A, c, rho = (
@@ -196,19 +196,21 @@ def _resolving_features(problem: ScalarProblem, options: Options) -> Domain:
         )
         if not (A and c and rho):
             break
-        sizes, walls = diameters(domain), largest_by_cell(A.oscillation)
+        sizes, barriers = diameters(domain), largest_by_cell(A.oscillation)
         strength = sizes**2 * (c.oscillation + 20 * summary.scale * rho.oscillation)
-        strength += walls * sizes / np.linalg.norm(high - low)
+        strength += barriers * sizes / np.linalg.norm(high - low)
         limits = np.where(fresh & ~A.singular & divisible_cells(domain), A.least, np.inf)
-        strong = strength > limits * np.where(
-            A.unfitted_jumps | c.unfitted_jumps | rho.unfitted_jumps, 1, bearable
-        )
+        jumps = A.unfitted_jumps | c.unfitted_jumps | rho.unfitted_jumps
+        strong = strength > limits * np.where(jumps, 1, tolerated)
         poles = vertices_at_poles(problem.moved_to(domain))
-        spokes, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
-        coarse = charge * sizes > bearable * limits
-        coarse[rows] |= Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations() > _MOST_WARP
+        pole_edges, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
+        coarse = charge * sizes > tolerated * limits
+        coarse[rows] |= (
+            Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations()
+            > tuning.MAX_JACOBIAN_DEVIATION
+        )
         # In space, splitting all edges of a cell spreads to many others.
-        edges = strong[:, None] & (longest_edges(domain) | (dim < 3)) | spokes & coarse[:, None]
+        edges = strong[:, None] & (longest_edges(domain) | (dim < 3)) | pole_edges & coarse[:, None]
         if not global_any(comm, edges):
             break
         finer, parents = split_edges(domain, edges)
@@ -218,7 +220,7 @@ def _resolving_features(problem: ScalarProblem, options: Options) -> Domain:
     return rebalanced(domain)
 
 
-def _resolving_attractions(problem: ScalarProblem) -> ScalarProblem:
+def _graded_towards_hardy_poles(problem: ScalarProblem) -> ScalarProblem:
     """In 1D, grade towards a pole like −1/r² until it has bounds; refuse one that is critical."""
     while True:
         domain, strengths = problem.domain, hardy_strengths(problem)
@@ -229,11 +231,10 @@ def _resolving_attractions(problem: ScalarProblem) -> ScalarProblem:
                 "resolves the modes. If that term comes from polar coordinates, leave it out, and "
                 "multiply A, c and rho by r"
             )
-        if not global_any(
-            domain.comm, marked := (strengths > MAX_BOUNDED_STRENGTH) & divisible_cells(domain)
-        ):
+        marked = (strengths > MAX_BOUNDED_STRENGTH) & divisible_cells(domain)
+        if not global_any(domain.comm, marked):
             return problem
-        for _ in range(_HALVINGS_AT_ONCE):
+        for _ in range(tuning.HALVINGS_AT_ONCE):
             ends = (
                 vertices_at_poles(problem.moved_to(domain)).any(1)
                 & marked
@@ -244,13 +245,18 @@ def _resolving_attractions(problem: ScalarProblem) -> ScalarProblem:
         problem = problem.on(rebalanced(domain))
 
 
-def _resolving_potential(problem: ScalarProblem, options: Options) -> ScalarProblem:
-    """Bounds need a mesh on which samples miss nothing of a magnetic potential, if one is cheap."""
-    finer, most = problem, problem.domain.cells + _CELLS_FOR_FEATURES
-    while options.bounds and not obstacle(finer) and _has_room(domain := finer.domain, options):
-        if not global_any(
-            domain.comm, hidden := nonsmooth_magnetic_cells(finer) & divisible_cells(domain)
-        ):
+def _refined_for_magnetic_potential(
+    problem: ScalarProblem, options: ScalarOptions
+) -> ScalarProblem:
+    """Refine until the magnetic potential is smooth on each cell, as bounds need, if cheap."""
+    finer, most = problem, problem.domain.cells + tuning.CELLS_FOR_FEATURES
+    while (
+        options.bounds
+        and not obstacle_to_bounds(finer)
+        and _has_room(domain := finer.domain, options)
+    ):
+        hidden = nonsmooth_magnetic_cells(finer) & divisible_cells(domain)
+        if not global_any(domain.comm, hidden):
             return finer
         if (domain := split_cells(domain, hidden)[0]).cells > most:
             break
@@ -258,10 +264,12 @@ def _resolving_potential(problem: ScalarProblem, options: Options) -> ScalarProb
     return problem
 
 
-def _resolving_layers(problem: ScalarProblem, domain: Domain, options: Options) -> Domain:
-    """Cells far wider than a boundary layer would put spurious eigenvalues among the lowest.
+def _refined_for_boundary_layers(
+    problem: ScalarProblem, domain: Domain, options: ScalarOptions
+) -> Domain:
+    """Refine where a drift or a negative Robin coefficient makes boundary layers.
 
-    Such layers come from convection, and from negative Robin coefficients.
+    Cells far wider than such a layer would put spurious eigenvalues among the lowest.
     """
     while (problem.summary.convective or problem.negative_robin) and _has_room(domain, options):
         peclet = peclet_numbers(problem.moved_to(domain))
@@ -272,34 +280,30 @@ def _resolving_layers(problem: ScalarProblem, domain: Domain, options: Options) 
     return domain
 
 
-"""A first mesh that suits the waves and the corners, as far as they can be foreseen."""
+def _a_priori_mesh(problem: ScalarProblem, options: ScalarOptions) -> Domain:
+    """A mesh on which one solve may well meet the tolerance; or else the given one.
 
-
-_MOST_ADDED = 200_000  # unknowns; a larger mesh is worth a small solve to measure the errors first
-
-
-def foreseen_mesh(problem: ScalarProblem, options: Options) -> Domain:
-    """A mesh on which one solve may well meet the tolerance; or else the given one. Collective.
-
-    It takes the modes to fill all the room that they have, as they do in Weyl's law.
+    It takes the modes to fill the whole domain, as they do in Weyl's law.
     """
     domain, element, degree = problem.domain, options.element, options.element.order + 2
-    if not is_foreseeable(problem):
+    if not obeys_weyl_law(problem):
         return domain
-    outlook = Outlook.of(problem, options.span, options.tol, bounds=options.bounds)
-    limit = min(element.unknowns(domain) + _MOST_ADDED, options.max_unknowns / 2)
-    if outlook.cells(element) * element.unknowns_per_cell > limit:
+    model = CostModel.of(problem, options.places, options.tol, bounds=options.bounds)
+    limit = min(element.unknowns(domain) + tuning.MAX_A_PRIORI_UNKNOWNS, options.max_unknowns / 2)
+    if model.cells(element) * element.unknowns_per_cell > limit:
         return domain
-    # Layers along an edge cost too much to be laid on a guess.
-    cells = Cells.of(problem, degree, layers=domain.dim == 2)
-    core = outlook.corners(degree) * cells.most.any(1)
-    errors = Errors.foreseen(outlook.waves(degree), core, cells, problem, degree)
-    plans = gradings(
-        problem, cells, errors, 0 * core, Model(degree), lambda one: one.unknowns(element) <= limit
-    )
-    last = deque(plans, maxlen=1)
-    if not last or (plan := last.pop()).error > 1:
+
+    def fits(mesh: GradedMesh) -> bool:
+        return mesh.unknowns(element.unknowns) <= limit
+
+    # Layers along an edge cost too much to be cut on a guess.
+    regularity = ScalarRegularity(problem, element)
+    rates = CellRates.of(regularity, degree, layers=domain.dim == 2)
+    core = model.corner_errors(degree) * rates.max_layers.any(1)
+    errors = CellErrors.predicted(model.wave_errors(degree), core, rates, domain, degree)
+    last = deque(graded_meshes(regularity, rates, errors, 0 * core, ErrorModel(degree), fits), 1)
+    if not last or (mesh := last.pop()).error > 1:
         return domain
-    if global_any(domain.comm, plan.depths):
-        return with_layers(plan.domain, plan.depths)
-    return rebalanced(plan.domain)
+    if global_any(domain.comm, mesh.depths):
+        return with_layers(mesh.domain, mesh.depths)
+    return rebalanced(mesh.domain)

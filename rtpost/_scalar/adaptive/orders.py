@@ -1,22 +1,23 @@
-"""The order of the elements, where the user has given none."""
+"""The order of the elements, where the user has given none; see docs/methods.md#the-order."""
 
 import math
+from dataclasses import replace
 
+from rtpost._adapt import tuning as loop_tuning
+from rtpost._adapt.step import Slice
 from rtpost._runtime.parallel import global_any
-from rtpost._scalar.adaptive.cost_model import Outlook, is_foreseeable
+from rtpost._scalar.adaptive import tuning
+from rtpost._scalar.adaptive.cost_model import CostModel, obeys_weyl_law
+from rtpost._scalar.cells.resolution import dispersion_constant
 from rtpost._scalar.cells.singularities import SHARP_EXPONENT, singular_exponents
 from rtpost._scalar.element import Element, order_range
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-
-_HIGH = 300  # modes, whose waves need more cells than corners do
-_FOR_GAPS = 1e-4  # the accuracy that may be needed to tell close modes apart
-_UNSEEN = 30  # cells, that a feature takes before any accuracy is asked
 
 
 def suitable_order(
     problem: ScalarProblem,
     family: str,
-    span: range,
+    places: range,
     tol: float,
     *,
     room: float,
@@ -31,26 +32,25 @@ def suitable_order(
     orders = [lowest, *(k for k in higher if Element(family, k, dim).unknowns_per_cell <= room)]
     if family == "lagrange":
         return orders[-1]
-    usual = max(_usual_order(problem, tol, span.stop, adapt=adapt), lowest)
+    usual = max(_usual_order(problem, tol, places.stop, adapt=adapt), lowest)
     usual = max(k for k in orders if k <= usual)
     if not (adapt and problem.self_adjoint) or problem.summary.unfitted_jumps:
         return usual
     # Features need small cells at any order, and forms of high order are slow to compile.
-    most = orders[-1] if is_foreseeable(problem) and not compiled else usual
+    most = orders[-1] if obeys_weyl_law(problem) and not compiled else usual
     # A low order is dear for whatever was not foreseen, unless the mesh is large beside that.
-    cells, sharpness = problem.domain.cells * 2 ** (dim * refine), min(tol, _FOR_GAPS)
-    least = min(
-        k for k in orders if k == usual or cells > _UNSEEN * sharpness ** (-dim / (2 * k + 4))
-    )
-    outlook = Outlook.of(problem, span, tol, bounds=bounds)
-    return min(range(least, most + 1), key=lambda k: outlook.work(Element(family, k, dim), refine))
+    cells, sharpness = problem.domain.cells * 2 ** (dim * refine), min(tol, tuning.GAP_ACCURACY)
+    needed = {k: tuning.CELLS_PER_FEATURE * sharpness ** (-dim / (2 * k + 4)) for k in orders}
+    least = min(k for k in orders if k == usual or cells > needed[k])
+    model = CostModel.of(problem, places, tol, bounds=bounds)
+    return min(range(least, most + 1), key=lambda k: model.work(Element(family, k, dim), refine))
 
 
 def _usual_order(problem: ScalarProblem, tol: float, height: float, *, adapt: bool) -> int:
-    """One that suits so many digits of the mode at this `height` in the spectrum."""
+    """An order that suits `tol` for the mode with the index `height`, by a rule of thumb."""
     # High modes are short waves, and their narrow gaps cost digits too.
     digits, dim = -math.log10(tol) + 6 * math.log10(max(height / 12, 1)), problem.domain.dim
-    best = min(round(0.4 * digits + 1.2), 7 if height < _HIGH else 9)
+    best = min(round(0.4 * digits + 1.2), 7 if height < tuning.HIGH_MODE else 9)
     if dim == 3:
         # Without layers, a singular edge needs many small cells at any order.
         singular = not adapt and global_any(
@@ -60,3 +60,38 @@ def _usual_order(problem: ScalarProblem, tol: float, height: float, *, adapt: bo
     if adapt and problem.summary.unfitted_jumps:
         best = max(best - 2, 3 - dim)  # so does a jump that the mesh does not follow
     return best
+
+
+class SliceOrders:
+    """The order of each slice of a long window, whose highest modes have the element `top`.
+
+    The mesh suits those modes, so longer waves may meet `tol` at a lower order, if that is `free`.
+    """
+
+    def __init__(self, top: Element, candidates: range, tol: float, *, free: bool) -> None:
+        self.candidates, self._top, self._tol = candidates, top, tol
+        free = free and top.mixed and len(candidates) > loop_tuning.SLICE_SIZE
+        self._least = min(2, top.order) if free else top.order
+        self._last = top.order, candidates.stop, tol  # of a slice: its order, last index and error
+        self._has_failed = False
+
+    def element_for(self, wanted: range) -> Element:
+        """The cheapest element for the `wanted` places, by the last slice's dispersion error."""
+        order, height, error = self._last
+        phase = (error / dispersion_constant(order + 2)) ** (1 / (order + 2))
+        phase *= (wanted.stop / height) ** (2 / self._top.dim)
+        for order in range(self._least, self._top.order):
+            error = dispersion_constant(order + 2) * phase ** (order + 2) * wanted.stop / height
+            if error < self._tol:
+                return replace(self._top, order=order)
+        return self._top
+
+    def accepts(self, order: int, part: Slice) -> bool:
+        """Learn from a slice of this `order`. False if a higher order might have settled it."""
+        if order < self._top.order and not part.settled:
+            # A second failure shows that the errors are not those of waves.
+            self._least = self._top.order if self._has_failed else order + 1
+            self._has_failed = True
+            return False
+        self._last = order, part.places.stop, part.relative_error
+        return True

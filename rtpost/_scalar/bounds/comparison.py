@@ -1,10 +1,13 @@
-"""What cells that may hide something from samples add to the error of a solve.
+"""The eigenpairs of the two comparison problems, for coefficients that are not smooth in a cell.
 
-The problems of `comparison_problems` are solved too. The true eigenvalues lie between theirs, so a well that
-no sample has found shows as a wide interval, and draws refinement to itself.
+Quadrature may miss a part of such a coefficient. The true eigenvalues lie between those of a
+problem below and a problem above, which `_scalar.problem.comparison` states. So a well that no
+sample has found shows as a wide interval, and draws refinement to itself. All is collective. See
+docs/coefficients.md#the-comparison-problems.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -27,104 +30,135 @@ _WALL = 30  # times A/h², from which on c forces ψ down within one cell
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The solves below and above a `sampled` one, for its first len(`shares`) modes.
+    """The postprocessed eigenpairs of the problems below and above the sampled one.
 
-    `shares` (modes, cells) divide the uncertainty of those among the cells that cause it. Values
-    under `limit` say nothing of the true problem.
+    Attributes:
+        below: The ψ's and Ritz values of the problem below.
+        above: The ψ's and Ritz values of the problem above.
+        solved_below: Whether the problem below has had an eigensolve of its own. If not, it may
+            have a further mode, so a separator must confirm their number.
+        shares: Each cell's share of the distance between the two, as (modes, cells).
+        limit: The value under which the problem below says nothing of the true one.
     """
 
-    sampled: Improvement
     below: Improvement
     above: Improvement
-    below_estimates: Estimates | None  # unless `below` comes from the sampled pairs
+    solved_below: bool
     shares: np.ndarray
     limit: float
 
-    def estimates(self, sampled: Estimates) -> Estimates:
-        """The `sampled` solve's estimates, with errors that cover what it may have missed."""
-        errors, indicators = sampled.errors.copy(), sampled.indicators.copy()
-        shared, count = min(len(errors), len(self.below.eigenvalues)), len(self.shares)
-        if self.below_estimates:
-            errors[:shared] = self.below_estimates.errors[:shared]
-            indicators[:shared] = self.below_estimates.indicators[:shared]
-        errors[:count] += global_sum(self.sampled.pairs.problem.domain.comm, self.shares.sum(1))
-        indicators[:count] += self.shares
-        return replace(sampled, errors=errors, indicators=indicators)
+
+@dataclass(frozen=True, eq=False)
+class ComparisonProblems:
+    """The problems `below` and `above` a sampled one, for eigenvalues above `limit`."""
+
+    below: ScalarProblem
+    above: ScalarProblem
+    limit: float
+    pairs_below: DiscreteEigenpairs | None = None
+
+    @classmethod
+    def of(cls, problem: ScalarProblem, lowest: complex) -> Self | None:
+        """The two for modes from about the value `lowest` on, or None if all cells are smooth."""
+        summary, comm = problem.summary, problem.domain.comm
+        if not global_any(comm, nonsmooth_cells(problem)):
+            return None
+        floor = -np.inf if problem.floor_is_unknown else summary.floor
+        depth = max(0, min(-floor, 4 * abs(lowest) + summary.scale))
+        rho = summary.ranges.get("rho")
+        limited = depth < -floor and rho is not None and global_any(comm, rho.oscillation)
+        return cls(*comparison_problems(problem, depth), -depth if limited else -np.inf)
+
+    def solved(self, sampled: DiscreteEigenpairs, count: int, accuracy: float | None) -> Self:
+        """The problems with the eigenpairs of that below, at the places of the `sampled` ones.
+
+        The first `count` are wanted. Their eigenvectors need only this `accuracy`, if it is given.
+        """
+        given, modes = (sampled.engine, self.below, sampled.element), len(sampled.eigenvalues)
+        if sampled.near is not None:
+            pairs = eigenpairs_near(*given, sampled.near, modes, 0)
+        elif sampled.skipped:
+            counts = InertiaCounts(*given, sampled.known_counts, sampled.shift_hint)
+            pairs = eigenpairs_at(counts, range(sampled.skipped, sampled.skipped + modes), accuracy)
+        else:
+            shift = sampled.shift_hint
+            pairs = lowest_eigenpairs(
+                *given, count, spare=modes - count, shift=shift, rough=accuracy
+            )
+        return replace(self, pairs_below=pairs)
+
+    def postprocess(self, sampled: Improvement, count: int) -> Comparison:
+        """Ritz values of both problems for the first `count` modes, from the `sampled` ψ's."""
+        pairs, problem = sampled.pairs, sampled.pairs.problem
+        summary, comm, values = problem.summary, problem.domain.comm, sampled.eigenvalues[:count]
+        # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope depends on A.
+        A_moves = "A" in summary.ranges and global_any(comm, summary.ranges["A"].oscillation)
+
+        def from_sampled_pairs(other: ScalarProblem, *, new_psi: bool) -> Improvement:
+            if new_psi:
+                return postprocess_pairs(replace(pairs, problem=other))
+            return reuse_trial_functions(sampled, other)
+
+        above = from_sampled_pairs(self.above, new_psi=A_moves or summary.c_contrast > _WALL)
+        if self.pairs_below:
+            below = postprocess_pairs(self.pairs_below)
+        else:
+            below = from_sampled_pairs(self.below, new_psi=A_moves)
+        if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
+            raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
+        shares = _first_order_shares(sampled, count)
+        shares += nonintegrable_pole_errors(problem, sampled.ritz_functions(slice(count)))
+        cells = nonsmooth_cells(problem)
+        for side in (below, above):
+            psi = side.ritz_functions(slice(count))
+            most, least = (
+                pairs.engine.cell_terms(end, psi.conjugate(), psi)
+                for end in (self.above, self.below)
+            )
+            kinetic, _, potential, robin, mass = np.subtract(most, least).real
+            changes = abs(kinetic) + abs(robin) + abs(potential - values.real[:, None] * mass)
+            changes = cells * changes
+            sums = global_sum(comm, changes.sum(1)) + 1e-300
+            shares += changes / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
+        return Comparison(below, above, bool(self.pairs_below), shares, self.limit)
 
 
-def squeezed(
-    sampled: Improvement,
-    count: int,
-    estimator: str,
-    *,
-    carried: bool = False,
-    rough: float | None = None,
-    sharp: slice | None = None,
-) -> Comparison | None:
-    """The squeeze of the first `count` modes, or None if no cell can hide anything. Collective.
-
-    If `carried`, the problem below starts from the sampled pairs too. That may miss one of
-    its modes, so a separator must then confirm their number. Its eigenvectors need only the
-    accuracy `rough`, if that is given. `sharp` is as in `estimate_errors`.
-    """
-    pairs, problem = sampled.pairs, sampled.pairs.problem
-    summary, comm, cells = problem.summary, problem.domain.comm, nonsmooth_cells(problem)
-    if not count or not global_any(comm, cells):
+def compare(sampled: Improvement, count: int) -> Comparison | None:
+    """State, solve and postprocess the comparison problems for the first `count` modes, if any."""
+    if not count or not (
+        problems := ComparisonProblems.of(sampled.pairs.problem, sampled.eigenvalues[0])
+    ):
         return None
-    values = sampled.eigenvalues[:count]
-    floor = -np.inf if problem.floor_is_unknown else summary.floor
-    depth = max(0, min(-floor, 4 * abs(values[0]) + summary.scale))
-    low, high = comparison_problems(problem, depth)
-    # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope there depends on A.
-    stiffened = "A" in summary.ranges and global_any(comm, summary.ranges["A"].oscillation)
-
-    def nearby(other: ScalarProblem, *, anew: bool) -> Improvement:
-        return (
-            postprocess_pairs(replace(pairs, problem=other))
-            if anew
-            else reuse_trial_functions(sampled, other)
-        )
-
-    above, estimates = nearby(high, anew=stiffened or summary.c_contrast > _WALL), None
-    if not carried:
-        below = postprocess_pairs(_corresponding_pairs(pairs, low, count, rough))
-        estimates = estimate_errors(below, estimator, sharp)
-    else:
-        below = nearby(low, anew=stiffened)
-    if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
-        raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
-    shares = _skew_shares(sampled, count) + nonintegrable_pole_errors(
-        problem, sampled.ritz_functions(slice(count))
-    )
-    for side in (below, above):
-        psi = side.ritz_functions(slice(count))
-        most, least = (pairs.engine.cell_terms(end, psi.conjugate(), psi) for end in (high, low))
-        kinetic, _, potential, robin, mass = np.subtract(most, least).real
-        pulls = cells * (abs(kinetic) + abs(robin) + abs(potential - values.real[:, None] * mass))
-        sums = global_sum(comm, pulls.sum(1)) + 1e-300
-        shares += pulls / sums[:, None] * abs(side.eigenvalues[:count] - values)[:, None]
-    rho = summary.ranges.get("rho")
-    limited = depth < -floor and rho is not None and global_any(comm, rho.oscillation)
-    return Comparison(sampled, below, above, estimates, shares, -depth if limited else -np.inf)
+    return problems.solved(sampled.pairs, count, None).postprocess(sampled, count)
 
 
-def _corresponding_pairs(
-    pairs: DiscreteEigenpairs, problem: ScalarProblem, count: int, rough: float | None
-) -> DiscreteEigenpairs:
-    """A similar problem's pairs in the places of `pairs`, of which the first `count` are wanted."""
-    engine, element, modes = pairs.engine, pairs.element, len(pairs.eigenvalues)
-    if pairs.near is not None:
-        return eigenpairs_near(engine, problem, element, pairs.near, modes, 0)
-    if pairs.skipped:
-        census = InertiaCounts(engine, problem, element, pairs.known_counts, pairs.shift_hint)
-        return eigenpairs_at(census, range(pairs.skipped, pairs.skipped + modes), rough)
-    return lowest_eigenpairs(
-        engine, problem, element, count, spare=modes - count, shift=pairs.shift_hint, rough=rough
-    )
+def estimate_with_comparison(
+    sampled: Improvement, comparison: Comparison | None, estimator: str, sharp: slice | None = None
+) -> tuple[Estimates, np.ndarray]:
+    """Estimates that cover what the samples may have missed, and the errors that judge the gaps.
+
+    The latter are those of the problem below, if it was solved. `sharp` is as in `estimate_errors`.
+    """
+    if not comparison:
+        found = estimate_errors(sampled, estimator, sharp)
+        return found, found.errors
+    found, count = estimate_errors(sampled, estimator), len(comparison.shares)
+    errors = gap_errors = found.errors.copy()
+    indicators = found.indicators.copy()
+    if comparison.solved_below:
+        below = estimate_errors(comparison.below, estimator, sharp)
+        shared, gap_errors = min(len(errors), len(below.errors)), below.errors
+        errors[:shared], indicators[:shared] = below.errors[:shared], below.indicators[:shared]
+    errors[:count] += global_sum(sampled.pairs.problem.domain.comm, comparison.shares.sum(1))
+    indicators[:count] += comparison.shares
+    return replace(found, errors=errors, indicators=indicators), gap_errors
 
 
-def _skew_shares(sampled: Improvement, count: int) -> np.ndarray:
-    """To first order, the effect of the slack in what no min–max orders: b, m and complex parts."""
+def _first_order_shares(sampled: Improvement, count: int) -> np.ndarray:
+    """The effect (modes, cells) of the oscillation of b, m and complex parts, to first order.
+
+    The min–max principle does not order problems that differ in those.
+    """
     problem, engine = sampled.pairs.problem, sampled.pairs.engine
     shares, ranges = np.zeros((count, owned_cells(problem.domain))), problem.summary.ranges
     if sampled.adjoint_psi is None and not problem.magnetic:

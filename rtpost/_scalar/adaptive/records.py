@@ -1,0 +1,84 @@
+"""What the scalar equation's phases return: the loop's records, with the functions behind them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from rtpost._adapt.equation import Bounds, Enclosure, ErrorEstimate, Modes
+from rtpost._mesh.functions.storage import DiskStore
+from rtpost._scalar import batched
+from rtpost._scalar.bounds.comparison import Comparison, ComparisonProblems
+from rtpost._scalar.bounds.enclosure import Encloser
+from rtpost._scalar.bounds.trial import rounding_cause
+from rtpost._scalar.element import Element
+from rtpost._scalar.postprocess import Improvement
+from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarPairs:
+    """The outcome of the phase solve.
+
+    Attributes:
+        sampled: The discrete eigenpairs, for the coefficients as quadrature samples them.
+        comparison: The comparison problems, if the lower one has had an eigensolve of its own.
+    """
+
+    sampled: DiscreteEigenpairs
+    comparison: ComparisonProblems | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScalarModes(Modes):
+    """The outcome of the phase postprocess.
+
+    Attributes:
+        improved: The conforming functions ψ, and their Ritz values.
+        comparison: The same for the comparison problems, if some cell is not smooth.
+        element: The element in whose spaces the result's functions are. A slice of long waves may
+            have been solved at a lower order.
+    """
+
+    improved: Improvement
+    comparison: Comparison | None
+    element: Element
+
+    def fields(self, rows: np.ndarray) -> Iterator[tuple[str, list[dolfinx.fem.Function]]]:
+        yield "eigenfunction", self.improved.eigenfunctions(rows, self.element)
+        yield "flux", self.improved.fluxes(rows, self.element)
+
+    def shape_sensitivities(self, values: np.ndarray) -> np.ndarray:
+        psi = self.improved.ritz_functions(self.wanted)
+        return batched.distortion_sensitivities(self.improved.pairs.problem, psi, values)
+
+    def rounding_cause(self, row: int, floor: float) -> str | None:
+        return rounding_cause(self.improved, row, floor)
+
+    def move_to_disk(self, store: DiskStore) -> None:
+        others = (self.comparison.below, self.comparison.above) if self.comparison else ()
+        for improved in (self.improved, *others):
+            improved.move_to_disk(store)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScalarEstimate(ErrorEstimate):
+    """The outcome of the phase estimate.
+
+    Attributes:
+        gap_errors: The errors from which a gap must stand out to get a separator. They are those
+            of the lower comparison problem, if that has had an eigensolve of its own.
+    """
+
+    gap_errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarBounds(Bounds):
+    """The outcome of the phase bound. Its `encloser` keeps the separators, for a proof."""
+
+    encloser: Encloser
+
+    def at_any_width(self, targets: np.ndarray) -> Enclosure | None:
+        return self.encloser.enclosure(targets, at_any_width=True)
