@@ -1,4 +1,7 @@
-"""A coefficient on each straight cell, as its range and as a polynomial with a remainder."""
+"""A coefficient on each straight cell, as its range and as a polynomial with a remainder.
+
+The remainders bound the error of quadrature; see docs/bounds.md#formulas.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -6,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._coefficients.ranges.taylor import REACHES, Expanding, Expansion
+from rtpost._coefficients.ranges.taylor import ENLARGEMENTS, Expansion, ExpansionOperand
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.domain import layout_of
 from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
@@ -14,9 +17,10 @@ from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
 
 @dataclass(frozen=True)
 class CellExpansions:
-    """Arrays are shaped (*the coefficient's shape, cells), but `radii` has the reaches first.
+    """The range and the `Expansion` of each entry of a coefficient on each cell.
 
-    A cell that was cut into pieces has the worst of theirs, and no `centre`.
+    Arrays are shaped (*the coefficient's shape, cells), but `radii` has the enlargements first. A
+    cell that was cut into pieces has the worst bounds of its pieces, and NaN for its `centre`.
     """
 
     low: np.ndarray
@@ -27,39 +31,47 @@ class CellExpansions:
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], cells: int) -> "CellExpansions":
-        """A coefficient that is yet to be filled in."""
+        """The expansions of 0, for `fill` to overwrite."""
         low, high, centre, roughness = np.zeros((4, *shape, cells))
-        return cls(low, high, centre, np.zeros((len(REACHES), *shape, cells)), roughness)
+        return cls(low, high, centre, np.zeros((len(ENLARGEMENTS), *shape, cells)), roughness)
 
-    def fill(self, place: tuple[int, ...], entry: Any, patch: Subsimplices, pieces: int) -> None:
-        """Put in an `entry`, a number or a function, from so many `pieces` of each cell."""
+    def fill(
+        self, component: tuple[int, ...], entry: Any, simplices: Subsimplices, pieces: int
+    ) -> None:
+        """Expand an `entry` on `simplices`, so many `pieces` of each cell, and store it."""
         with np.errstate(all="ignore"):
-            found = Expanding.of(entry(_Site(patch)) if callable(entry) else np.asarray(entry))
-        centre, radii, roughness = vars(found.expansion).values()
+            found = ExpansionOperand.of(
+                entry(_ExpansionSite(simplices)) if callable(entry) else np.asarray(entry)
+            )
+        expansion = found.expansion
         parts = (
             -found.range.low,
             found.range.high,
-            centre if pieces == 1 else [np.nan],
-            radii,
-            roughness,
+            expansion.centre if pieces == 1 else [np.nan],
+            expansion.radii,
+            expansion.roughness,
         )
-        index: Any = (..., *place, patch.cells[::pieces])
-        for array, part in zip(vars(self).values(), map(np.asarray, parts), strict=True):
+        arrays = self.low, self.high, self.centre, self.radii, self.roughness
+        index: Any = (..., *component, simplices.cells[::pieces])
+        for array, part in zip(arrays, map(np.asarray, parts), strict=True):
             array[index] = part.reshape(*part.shape[:-1], -1, min(pieces, part.shape[-1])).max(-1)
         self.low[index] *= -1
 
-    def entry(self, place: tuple[int, ...] = (), cells: Any = slice(None)) -> Expansion:
+    def entry(self, component: tuple[int, ...] = (), cells: Any = slice(None)) -> Expansion:
         """One entry's expansion on some cells."""
-        index: Any = (..., *place, cells)
+        index: Any = (..., *component, cells)
         return Expansion(*(a[index] for a in (self.centre, self.radii, self.roughness)))
 
     def remainders(self, degree: Any, cells: Any = slice(None)) -> np.ndarray:
-        """Those of all entries, as (*shape, cells); or with the rows of `degree` between."""
+        """Each entry's distance from a polynomial of this `degree`, as (*shape, cells).
+
+        If `degree` is shaped (rows, cells), the result is shaped (*shape, rows, cells).
+        """
         found = []
-        for place in np.ndindex(shape := self.low.shape[:-1]):
-            half = (self.high - self.low)[place][cells] / 2
+        for component in np.ndindex(shape := self.low.shape[:-1]):
+            half = (self.high - self.low)[component][cells] / 2
             with np.errstate(all="ignore"):
-                own = self.entry(place, cells).remainder(degree) if half.any() else np.inf
+                own = self.entry(component, cells).remainder(degree) if half.any() else np.inf
             found.append(np.broadcast_to(np.fmin(own, half), np.broadcast(degree, half).shape))
         return np.reshape(found, (*shape, *found[0].shape))
 
@@ -69,55 +81,58 @@ class CellExpansions:
         return remainders if remainders.ndim == 2 else remainders.sum(0).max(0)
 
     @np.errstate(invalid="ignore")  # an unbounded range leaves an undefined remainder
-    def changed(self, low: np.ndarray, high: np.ndarray, factor: Any) -> "CellExpansions":
-        """That of a rising function of the coefficient, which takes its ends to these.
+    def transformed(self, low: np.ndarray, high: np.ndarray, factor: Any) -> "CellExpansions":
+        """The expansions of g(f), for a rising g that takes f's ends to `low` and `high`.
 
-        The function less `factor` times its argument must be monotone.
+        g(t) − `factor`·t must be monotone too.
         """
         first, last = low - factor * self.low, high - factor * self.high
         roughness = factor * self.roughness + abs(last - first) / 2
         flat = high - low <= 2 * roughness
         centre = np.where(flat, (low + high) / 2, factor * self.centre + (first + last) / 2)
-        radii, roughness = (
-            np.where(flat, 0, factor * self.radii),
-            np.where(flat, (high - low) / 2, roughness),
-        )
+        radii = np.where(flat, 0, factor * self.radii)
+        roughness = np.where(flat, (high - low) / 2, roughness)
         return CellExpansions(low, high, centre, radii, roughness)
 
 
 @dataclass(frozen=True)
-class _Site:
-    """Stands in for a `Site`, and gives expansions."""
+class _ExpansionSite:
+    """A site on which entries evaluate to expansions."""
 
-    patch: Subsimplices
+    simplices: Subsimplices
 
     @cached_property
     def x(self) -> np.ndarray:
-        """The coordinates."""
-        points = self.patch.points
+        """The expansions of the coordinates, as an array of `dim` operands."""
+        points = self.simplices.points
         centres, spans = points.mean(0), abs(points - points.mean(0)).max(0)
-        axes = zip(self.patch.x, centres, spans, strict=True)
+        axes = zip(self.simplices.x, centres, spans, strict=True)
         return np.fromiter(
-            (Expanding(x, Expansion(centre, REACHES * span, 0 * span)) for x, centre, span in axes),
+            (
+                ExpansionOperand(x, Expansion(centre, ENLARGEMENTS * span, 0 * span))
+                for x, centre, span in axes
+            ),
             object,
         )
 
-    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | Expanding:
+    def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | ExpansionOperand:
         """One of the domain's cellwise polynomials, by its monomials about each centroid."""
-        patch, field = self.patch, layout_of(self.patch.domain).fields[key]
-        element = lagrange_element(patch.domain.dim, field.degree)
-        places = (barycentric(element.points) @ patch.vertices).reshape(-1, patch.domain.dim)
-        table = element.tabulate(0, places).reshape(len(patch.cells), element.dim, element.dim)
-        values = field.values[patch.cells].real
-        to_monomials, degrees = _monomials(patch.domain.dim, field.degree)
+        simplices, field = self.simplices, layout_of(self.simplices.domain).fields[key]
+        element = lagrange_element(simplices.domain.dim, field.degree)
+        places = (barycentric(element.points) @ simplices.vertices).reshape(
+            -1, simplices.domain.dim
+        )
+        table = element.tabulate(0, places).reshape(len(simplices.cells), element.dim, element.dim)
+        values = field.values[simplices.cells].real
+        to_monomials, degrees = _monomials(simplices.domain.dim, field.degree)
         terms = to_monomials @ table @ (values - values[:, :1])
         centres = (values[:, 0] + terms[:, 0]).T
         sizes = abs(terms[:, 1:]).T
         with np.errstate(over="ignore"):
-            radii = np.minimum(REACHES ** degrees[1:], 1e200) @ sizes
-        operands = np.asarray(patch.field(key, shape), object).ravel()
+            radii = np.minimum(ENLARGEMENTS ** degrees[1:], 1e200) @ sizes
+        operands = np.asarray(simplices.field(key, shape), object).ravel()
         found = [
-            Expanding(operand, Expansion(centre, radius, 0 * centre))
+            ExpansionOperand(operand, Expansion(centre, radius, 0 * centre))
             for operand, centre, radius in zip(operands, centres, radii, strict=True)
         ]
         return np.fromiter(found, object).reshape(shape) if shape else found[0]
@@ -125,9 +140,9 @@ class _Site:
 
 @cache
 def _monomials(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix from nodal values to the factors of monomials, and the degrees of those.
+    """The matrix from nodal values to the coefficients of monomials, and the monomials' degrees.
 
-    They are about the centroid, and at most 1 in the cell. The constant comes first.
+    The monomials are about the centroid, and at most 1 in the cell. The constant comes first.
     """
     powers = np.array([one for one in np.ndindex((degree + 1,) * dim) if sum(one) <= degree])
     offsets = ((dim + 1) * lagrange_element(dim, degree).points - 1) / dim

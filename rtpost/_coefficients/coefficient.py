@@ -1,4 +1,4 @@
-"""A coefficient in any of the forms that users give, reduced to values at points of cells."""
+"""A coefficient in any of the forms that users give, with its values, ranges and expansions."""
 
 import copy
 from collections import defaultdict
@@ -21,8 +21,10 @@ from rtpost._runtime.errors import InputError, blamed_on
 class Coefficient:
     """A scalar, vector or matrix field, with one of the `shapes` allowed.
 
-    `fields` holds the DOLFINx functions in it as cellwise polynomials, which the domain must
-    carry. It is `cellwise_constant` if that is plain from its form.
+    `region_entries` pairs each list of cell labels (None for all cells) with the array of entries
+    that holds there. A scalar entry may stand for a multiple of the identity matrix. `fields` holds
+    the DOLFINx functions among the entries as cellwise polynomials, which the domain must carry.
+    `cellwise_constant` is true if the form of the entries shows that they are constant on cells.
     """
 
     def __init__(
@@ -35,39 +37,41 @@ class Coefficient:
     ) -> None:
         self.name = name
         by_labels = (
-            _by_region(name, given, domain, parameters)
+            _values_by_region(name, given, domain, parameters)
             if isinstance(given, Mapping)
             else [(None, given)]
         )
         reader = EntryReader(name, domain, parameters)
         with blamed_on(f"coefficient {name}"):
-            self._pieces = [(labels, reader.entries(value)) for labels, value in by_labels]
+            self.region_entries = [(labels, reader.entries(value)) for labels, value in by_labels]
         self.fields, self.cellwise_constant = reader.fields, reader.cellwise_constant
         if shapes == ((1,),):  # a vector in 1D needs no brackets
-            self._pieces = [(labels, np.atleast_1d(entries)) for labels, entries in self._pieces]
-        for _, entries in self._pieces:
+            self.region_entries = [
+                (labels, np.atleast_1d(entries)) for labels, entries in self.region_entries
+            ]
+        for _, entries in self.region_entries:
             if entries.shape not in shapes:
                 allowed = " or ".join(map(_shape_name, shapes))
                 raise InputError(
                     f"coefficient {name} must be {allowed} in {domain.dim}D, "
                     f"not {_shape_name(entries.shape)}"
                 )
-        self.shape = max(entries.shape for _, entries in self._pieces)
+        self.shape = max(entries.shape for _, entries in self.region_entries)
 
     @property
     def may_jump(self) -> bool:
-        """Whether it is given by region or as a function on the mesh."""
-        return len(self._pieces) > 1 or bool(self.fields)
+        """Whether the coefficient is given by region, or as a function on the mesh."""
+        return len(self.region_entries) > 1 or bool(self.fields)
 
     def at(self, site: SamplePoints) -> np.ndarray:
         """Values (*shape, points, cells); an axis along which they are constant may be 1 long."""
-        if self._pieces[0][0] is None:
-            return _values(self._pieces[0][1], site)
+        if self.region_entries[0][0] is None:
+            return _entry_values(self.region_entries[0][1], site)
         cell_labels = layout_of(site.domain).cell_labels[site.cells]
         parts = []
-        for labels, entries in self._pieces:
+        for labels, entries in self.region_entries:
             rows = np.isin(cell_labels, labels or [])
-            values = _values(entries, site.subset(rows))
+            values = _entry_values(entries, site.subset(rows))
             if entries.shape != self.shape:
                 values = np.multiply.outer(np.eye(self.shape[0]), values)
             parts.append((rows, values))
@@ -80,63 +84,54 @@ class Coefficient:
 
     def in_each_region(self, site: SamplePoints) -> Iterator[np.ndarray]:
         """The values that the site would have in each region, also in one that has no cells."""
-        return (_values(entries, site) for _, entries in self._pieces)
+        return (_entry_values(entries, site) for _, entries in self.region_entries)
 
     def ends(self, site: SamplePoints, margin: float) -> np.ndarray:
-        """Bounds (2, cells) on a real scalar in the site's cells, each grown by `margin`."""
-        patch = Subsimplices.of_cells(site.domain, site.indices, margin)
-        ends = np.outer([-np.inf, np.inf], np.ones(len(patch.cells)))
+        """Lower and upper bounds (2, cells) on a real scalar, on cells grown by `margin`."""
+        simplices = Subsimplices.of_cells(site.domain, site.indices, margin)
+        ends = np.outer([-np.inf, np.inf], np.ones(len(simplices.cells)))
         for cells, entries in self.pieces(site.domain):
-            rows, entry = np.isin(patch.cells, cells), entries[()]
+            rows, entry = np.isin(simplices.cells, cells), entries[()]
             with suppress(NoRangeError), np.errstate(all="ignore"):
-                found = patch.subset(rows).range_of(entry).real
+                found = simplices.subset(rows).range_of(entry).real
                 ends[0, rows], ends[1, rows] = found.low, found.high
         return ends
 
-    def expanded(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
-        """A real scalar or matrix on this rank's cells, each halved so many times.
+    def expansions(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
+        """The expansions of a real scalar or matrix on this rank's cells.
 
-        Their ranges are those of pieces that are grown by `margin`.
+        Each cell is first halved as often as `halvings` says, and its pieces are grown by `margin`.
         """
         found = CellExpansions.zeros(self.shape, len(halvings))
         for cells, entries in self.pieces(domain):
             for times in np.unique(halvings[cells]):
-                patch = Subsimplices.of_cells(domain, cells[halvings[cells] == times], margin)
+                simplices = Subsimplices.of_cells(domain, cells[halvings[cells] == times], margin)
                 for _ in range(times):
-                    patch = patch.halved()
-                for place in np.ndindex(self.shape):
-                    if entries.shape == self.shape or place[0] == place[1]:
-                        entry = entries[place[: entries.ndim]]
-                        found.fill(place, entry, patch, 2 ** (domain.dim * times))
+                    simplices = simplices.halved()
+                for component in np.ndindex(self.shape):
+                    if entries.shape == self.shape or component[0] == component[1]:
+                        entry = entries[component[: entries.ndim]]
+                        found.fill(component, entry, simplices, 2 ** (domain.dim * times))
         return found
 
     def times(self, factor: float) -> "Coefficient":
-        """A positive multiple of it, for `at`, `ends` and `expanded` only."""
-        multiple = copy.copy(self)
-        multiple.fields = {}
-        vars(multiple)["at"] = lambda site: factor * self.at(site)
-        vars(multiple)["ends"] = lambda site, margin: factor * self.ends(site, margin)
+        """The coefficient times a positive `factor`, for `at`, `ends` and `expansions` only."""
+        return _Multiple(self, factor)
 
-        def expanded(*arguments: Any) -> CellExpansions:
-            own = self.expanded(*arguments)
-            return own.changed(factor * own.low, factor * own.high, factor)
-
-        vars(multiple)["expanded"] = expanded
-        return multiple
-
-    def divided(
+    def split_by_cases(
         self,
         origins: list[int],
         case: Callable[[int, Any], Hashable],
         simplified: Callable[[Any, Any], Any],
     ) -> "Coefficient":
-        """The same on a mesh whose label i is a part of the label `origins[i]`.
+        """The coefficient on a mesh whose label i is a part of the old label `origins[i]`.
 
-        There each entry is `simplified` for the `case` that the label is to it.
+        `case(label, entry)` says which branches an entry takes on a label, and `simplified(entry,
+        case)` gives the entry that is left of it there.
         """
         other = copy.copy(self)
-        other._pieces = []
-        for own, entries in self._pieces:
+        other.region_entries = []
+        for own, entries in self.region_entries:
             cases = defaultdict(list)
             for label, origin in enumerate(origins):
                 if own is None or origin in own:
@@ -144,20 +139,71 @@ class Coefficient:
             for key, labels in cases.items():
                 found = np.fromiter(map(simplified, entries.flat, key), object)
                 everywhere = len(labels) == len(origins)
-                other._pieces.append((None if everywhere else labels, found.reshape(entries.shape)))
-        other.shape = max(entries.shape for _, entries in other._pieces)
-        formulas = any(callable(one) for _, entries in other._pieces for one in entries.flat)
+                other.region_entries.append(
+                    (None if everywhere else labels, found.reshape(entries.shape))
+                )
+        other.shape = max(entries.shape for _, entries in other.region_entries)
+        formulas = any(callable(one) for _, entries in other.region_entries for one in entries.flat)
         other.cellwise_constant |= not formulas
         return other
 
     def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """This rank's cells in each region, with the entries there: numbers or functions."""
+        """For each region, this rank's cells in it and the array of entries there."""
         labels = layout_of(domain).cell_labels
-        for own, entries in self._pieces:
+        for own, entries in self.region_entries:
             yield np.flatnonzero(np.isin(labels, labels if own is None else own)), entries
 
 
-def _values(entries: np.ndarray, site: SamplePoints) -> np.ndarray:
+class _Multiple(Coefficient):
+    """A positive multiple of a `base` coefficient, whose fields the domain already carries."""
+
+    def __init__(self, base: Coefficient, factor: float) -> None:
+        self.name, self.shape, self.fields = base.name, base.shape, {}
+        self.region_entries, self.cellwise_constant = base.region_entries, base.cellwise_constant
+        self._base, self._factor = base, factor
+
+    def at(self, site: SamplePoints) -> np.ndarray:
+        return self._factor * self._base.at(site)
+
+    def ends(self, site: SamplePoints, margin: float) -> np.ndarray:
+        return self._factor * self._base.ends(site, margin)
+
+    def expansions(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
+        base, factor = self._base.expansions(domain, margin, halvings), self._factor
+        return base.transformed(factor * base.low, factor * base.high, factor)
+
+
+def assign_labels(
+    given: Mapping[Any, Any],
+    groups: tuple[Group, ...],
+    kind: str,
+    subject: str,
+    parameters: Parameters | None = None,
+) -> tuple[dict[int, Any], Any]:
+    """The key of `given` that applies to each label of `groups`, and the key of the default.
+
+    The keys are names or numbers of regions or boundaries. `kind` and `subject` word the errors.
+    """
+    keys: dict[int, Any] = {}
+    default = None
+    names = {group.name for group in groups}
+    for key in given:
+        if str(key).strip().casefold() == "default" and key not in names:
+            default = key
+            continue
+        matches = find_groups(groups, key, kind)
+        if not any(group.labels for group in matches):
+            raise InputError(f"{subject}: {key!r} lies inside the domain, not on its boundary")
+        for label in (label for group in matches for label in group.labels):
+            other = keys.setdefault(label, key)
+            if not _same_value(given[other], given[key], parameters):
+                raise InputError(
+                    f"{subject}: the groups {other!r} and {key!r} overlap, but their values differ"
+                )
+    return keys, default
+
+
+def _entry_values(entries: np.ndarray, site: SamplePoints) -> np.ndarray:
     values = [np.atleast_2d(entry(site) if callable(entry) else entry) for entry in entries.flat]
     stacked = np.array(np.broadcast_arrays(*values)) if entries.shape else values[0][None]
     if np.iscomplexobj(stacked) and not stacked.imag.any():
@@ -165,9 +211,10 @@ def _values(entries: np.ndarray, site: SamplePoints) -> np.ndarray:
     return stacked.reshape(*entries.shape, *stacked.shape[1:])
 
 
-def _by_region(
+def _values_by_region(
     name: str, given: Mapping[Any, Any], domain: Domain, parameters: Parameters | None
 ) -> list[tuple[Any, Any]]:
+    """The cell labels and the value for each key of `given`, which must cover all cells."""
     layout = layout_of(domain)
     keys, default = assign_labels(
         given, layout.regions, "region", f"coefficient {name}", parameters
@@ -188,42 +235,12 @@ def _shape_name(shape: tuple[int, ...]) -> str:
     return f"a {'×'.join(map(str, shape))} matrix"
 
 
-"""Values that users give by the name or number of a region or boundary."""
-
-
-def assign_labels(
-    given: Mapping[Any, Any],
-    groups: tuple[Group, ...],
-    kind: str,
-    subject: str,
-    parameters: Parameters | None = None,
-) -> tuple[dict[int, Any], Any]:
-    """The key of `given` that applies to each label of `groups`, and the key of the default."""
-    keys: dict[int, Any] = {}
-    default = None
-    names = {group.name for group in groups}
-    for key in given:
-        if str(key).strip().casefold() == "default" and key not in names:
-            default = key
-            continue
-        matches = find_groups(groups, key, kind)
-        if not any(group.labels for group in matches):
-            raise InputError(f"{subject}: {key!r} lies inside the domain, not on its boundary")
-        for label in (label for group in matches for label in group.labels):
-            other = keys.setdefault(label, key)
-            if not _same(given[other], given[key], parameters):
-                raise InputError(
-                    f"{subject}: the groups {other!r} and {key!r} overlap, but their values differ"
-                )
-    return keys, default
-
-
-def _same(first: Any, second: Any, parameters: Parameters | None) -> bool:
+def _same_value(first: Any, second: Any, parameters: Parameters | None) -> bool:
     if isinstance(first, list | tuple | np.ndarray) and isinstance(
         second, list | tuple | np.ndarray
     ):
         return len(first) == len(second) and all(
-            _same(a, b, parameters) for a, b in zip(first, second, strict=True)
+            _same_value(a, b, parameters) for a, b in zip(first, second, strict=True)
         )
     try:
         return as_number(first, "", parameters) == as_number(second, "", parameters)

@@ -1,4 +1,7 @@
-"""A coefficient's entries, read from any of the forms that users give."""
+"""The entries of a coefficient, read from numbers, formulas, UFL or DOLFINx functions.
+
+An *entry* is one scalar component. It is a number, or a function that takes a site (see `sites`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ import numpy as np
 import ufl
 
 from rtpost._coefficients.formulas.parser import Formula, Parameters, as_number
-from rtpost._coefficients.formulas.ufl_expressions import Expression
+from rtpost._coefficients.formulas.ufl_expressions import UflExpression
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import Domain, is_curved
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
@@ -28,7 +31,7 @@ class UflEntry:
     """An entry that the user has `given` in UFL. `keys` name its functions' copies in a domain."""
 
     given: ufl.core.expr.Expr
-    expression: Expression
+    expression: UflExpression
     keys: dict[Any, str]
 
     def __call__(self, site: Any) -> Any:
@@ -39,9 +42,9 @@ class UflEntry:
 
 
 class EntryReader:
-    """Reads the values given for one coefficient, and notes what they need.
+    """The reader of the values that are given for one coefficient.
 
-    `fields` and `cellwise_constant` are as in `Coefficient`, for all that has been read.
+    `fields` and `cellwise_constant` are as in `Coefficient`, for all that has been read so far.
     """
 
     def __init__(self, name: str, domain: Domain, parameters: Parameters | None) -> None:
@@ -51,9 +54,9 @@ class EntryReader:
         self._keys: dict[Any, str] = {}
 
     def entries(self, given: Any) -> np.ndarray:
-        """An array in the shape of `given`, of numbers and functions of a site."""
+        """The entries of `given`, as an object array of its shape."""
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
-            given = _call(given, self._domain)
+            given = _call_with_coordinate(given, self._domain)
         if isinstance(given, ufl.core.expr.Expr) and given.ufl_shape:
             height, *widths = given.ufl_shape
             given = [given[(row, ...) if widths else row] for row in range(height)]
@@ -74,30 +77,32 @@ class EntryReader:
         if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
             if formula.axes > self._domain.dim:
                 raise InputError(
-                    f"{given!r} uses {'xyz'[formula.axes - 1]}, but {_lacking(self._domain)}"
+                    f"{given!r} uses {'xyz'[formula.axes - 1]}, but {_dimension_text(self._domain)}"
                 )
             self.cellwise_constant = False
             return lambda site: formula(site.x)
         return as_number(given, "its value", self._parameters)
 
     def _from_ufl(self, given: ufl.core.expr.Expr) -> _Entry:
-        expression, keys = Expression(given), self._keys
+        expression, keys = UflExpression(given), self._keys
         for function in expression.functions:
             if function not in keys:
                 keys[function] = key = f"{self._name}:{len(keys)}"
                 self.fields[key] = _cell_polynomial(function, self._domain)
                 self.cellwise_constant &= self.fields[key].degree == 0
         if expression.axes > self._domain.dim:
-            raise InputError(f"it uses x[{expression.axes - 1}], but {_lacking(self._domain)}")
+            raise InputError(
+                f"it uses x[{expression.axes - 1}], but {_dimension_text(self._domain)}"
+            )
         self.cellwise_constant &= not expression.uses_coordinate
         return UflEntry(given, expression, keys)
 
 
-def _lacking(domain: Domain) -> str:
+def _dimension_text(domain: Domain) -> str:
     return f"the domain is {'one' if domain.dim == 1 else 'two'}-dimensional"
 
 
-def _call(function: Callable[[Any], Any], domain: Domain) -> Any:
+def _call_with_coordinate(function: Callable[[Any], Any], domain: Domain) -> Any:
     try:
         return function(ufl.SpatialCoordinate(domain.mesh))
     except Exception as error:
@@ -108,22 +113,23 @@ def _call(function: Callable[[Any], Any], domain: Domain) -> Any:
 
 
 def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
+    """A DOLFINx function as a polynomial on each cell, which can follow the mesh's refinement."""
     if (
         not isinstance(function, dolfinx.fem.Function)
         or function.function_space.mesh is not domain.mesh
     ):
         raise InputError("a Function must live on the problem's own mesh")
     element = function.ufl_element()
-    unusual = element.is_quadrature or element.is_mixed or element.is_symmetric
-    if unusual or element.polyset_type != basix.PolysetType.standard:
+    unsupported = element.is_quadrature or element.is_mixed or element.is_symmetric
+    if unsupported or element.polyset_type != basix.PolysetType.standard:
         raise InputError("a Function must not be in a quadrature, mixed, symmetric or macro space")
     degree, shape = element.embedded_superdegree, function.ufl_shape
     if is_curved(domain) and element.map_type != basix.MapType.identity:
         degree = max(degree, _PIOLA_DEGREE)
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
-    broken = dolfinx.fem.Function(space, dtype=function.dtype)
-    broken.interpolate(function)
-    values = to_cell_coefficients(broken)
+    discontinuous = dolfinx.fem.Function(space, dtype=function.dtype)
+    discontinuous.interpolate(function)
+    values = to_cell_coefficients(discontinuous)
     if not global_any(domain.comm, values.imag):
         values = values.real
     nodes = space.dofmap.list.shape[1]

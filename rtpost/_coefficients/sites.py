@@ -1,4 +1,9 @@
-"""The points of cells at which coefficients are evaluated."""
+"""The sites at which a coefficient's entries are evaluated: points, or small simplices.
+
+A *site* is any object with coordinates `x` and a method `field(key, shape)`, which gives one of the
+domain's cellwise polynomials. An entry applies NumPy's functions to these. So it returns values at
+`SamplePoints`, and ranges on `Subsimplices`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -21,9 +26,15 @@ from rtpost._mesh.primitives.reference_cell import (
 from rtpost._mesh.primitives.simplices import facet_vertices
 from rtpost._mesh.primitives.tensors import batches
 
+_MAX_STRETCH = 0.25  # the most that a margin grows or shrinks a simplex, relative to its size
+_MAX_DEGREE = 10  # of a field, beyond which its Bernstein coefficients lose too many digits
+_NEGLIGIBLE_BULGE = 0.01  # relative to a simplex's width; such a bulge adds little to its ranges
+_STRAIGHT_WIDTH = 1e8  # in last digits: the width at which a simplex is straight to rounding
+_NODAL_ROUNDING = 1000 * np.finfo(float).eps  # the relative error of Bernstein coefficients
+
 
 class SamplePoints:
-    """The same reference `points` in each of some `cells`."""
+    """The same reference `points` (points, dim) in each of some `cells`."""
 
     def __init__(self, domain: Domain, points: np.ndarray, cells: slice | np.ndarray) -> None:
         self.domain, self.points, self.cells = domain, points, cells
@@ -41,31 +52,22 @@ class SamplePoints:
 
     @property
     def indices(self) -> np.ndarray:
-        """The cells, as an array."""
+        """The cells' indices, as an array even if `cells` is a slice."""
         cells = self.cells
         return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
 
     def subset(self, rows: slice | np.ndarray) -> "SamplePoints":
-        """The site in those of its cells that `rows` selects."""
+        """The same points in the cells that `rows` selects."""
         return SamplePoints(self.domain, self.points, self.indices[rows])
-
-
-"""Simplices inside a mesh's cells, on which coefficients are bounded and not sampled."""
-
-
-_MAX_STRETCH = 0.25
-_MAX_DEGREE = 10  # beyond which Bernstein's coefficients lose too many digits
-_FLAT = 0.01  # a bulge, over the simplex's width, that adds little to its ranges
-_TINY = 1e8  # last digits: the width at which a simplex is straight to rounding
-_NODAL_ROUNDING = 1000 * np.finfo(float).eps  # of a polynomial's Bernstein coefficients
 
 
 @dataclass(frozen=True)
 class Subsimplices:
-    """One simplex in each of some `cells`. It stands in for a `Site`, and gives ranges.
+    """One simplex inside each of the `cells`, which may repeat. As a site, it gives ranges.
 
-    `vertices` (simplices, dim + 1, dim) are in reference coordinates. Each simplex is grown by
-    about the length `margin`, or shrunk if that is negative, but by no more than a quarter.
+    `vertices` (simplices, dim + 1, dim) are in reference coordinates, and `whole` says that they
+    span the cells. Each simplex is grown by about the length `margin`, or shrunk if that is
+    negative, but by no more than a quarter.
 
     In curved cells, a simplex lies within `bulges` (simplices, dim) of the straight one with the
     vertices `images`. Where those are not given, they are computed from the cell's map.
@@ -81,23 +83,22 @@ class Subsimplices:
 
     @classmethod
     def of_cells(cls, domain: Domain, cells: np.ndarray, margin: float) -> "Subsimplices":
-        """The cells themselves."""
+        """The whole `cells`, each grown by `margin`."""
         vertices = basix.geometry(simplex(domain.dim))
         every = np.broadcast_to(vertices, (len(cells), *vertices.shape))
         return cls(domain, cells, margin, every, whole=True)
 
     @classmethod
-    def joined(cls, patches: list["Subsimplices"]) -> "Subsimplices":
-        """All the simplices of `patches`, which come from `halved`, with no margin."""
+    def joined(cls, parts: list["Subsimplices"]) -> "Subsimplices":
+        """The concatenation of `parts` that come from `halved`, with no margin."""
         arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(one, name) for one in patches])
-            for name in patches[0]._arrays
+            name: np.concatenate([getattr(one, name) for one in parts]) for name in parts[0]._arrays
         }
-        return replace(patches[0], margin=0.0, **arrays)
+        return replace(parts[0], margin=0.0, **arrays)
 
     @cached_property
     def x(self) -> np.ndarray:
-        """The coordinates, as an array of operands."""
+        """The ranges of the coordinates, as an array of `dim` operands."""
         points = self.points
         offsets = points - points.mean(0)
         stretch = np.clip(len(points) * self.margin / self.widths, -_MAX_STRETCH, _MAX_STRETCH)
@@ -105,8 +106,8 @@ class Subsimplices:
         if not is_curved(self.domain):
             ranges = list(map(Range.near_affine, moved))
         elif self.whole:
-            axes = zip(self._bernstein(GEOMETRY), moved, strict=True)
-            ranges = [self._range(curved, flat, self.margin) for curved, flat in axes]
+            axes = zip(self._bernstein_coefficients(GEOMETRY), moved, strict=True)
+            ranges = [self._bernstein_range(curved, flat, self.margin) for curved, flat in axes]
         else:
             ranges = list(map(Range.near_affine, moved, self.curving))
         return np.fromiter(
@@ -114,17 +115,25 @@ class Subsimplices:
         )
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | RangeOperand:
-        """One of the domain's cellwise polynomials, as an operand or an array of them."""
+        """The ranges of one of the domain's cellwise polynomials: an operand, or an array."""
         dim = self.domain.dim
         if self.whole or not layout_of(self.domain).fields[key].degree:
             ranges = [
-                [self._range(part, part[: dim + 1], 0.0) for part in _parts(values)]
-                for values in self._bernstein(key)
+                [
+                    self._bernstein_range(part, part[: dim + 1], 0.0)
+                    for part in _real_and_imaginary(values)
+                ]
+                for values in self._bernstein_coefficients(key)
             ]
         else:
             ranges = [
-                [Range.near_affine(part, bulge + self._noise(key)) for part in _parts(values)]
-                for values, bulge in zip(self._at_vertices(key), self._bulges(key), strict=True)
+                [
+                    Range.near_affine(part, bulge + self._field_rounding(key))
+                    for part in _real_and_imaginary(values)
+                ]
+                for values, bulge in zip(
+                    self._at_vertices(key), self._field_bulges(key), strict=True
+                )
             ]
         operands = [RangeOperand(*parts, origin=(key, index)) for index, parts in enumerate(ranges)]
         return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
@@ -144,18 +153,21 @@ class Subsimplices:
         return self.points.mean(0).T
 
     def jacobian_deviations(self) -> np.ndarray:
-        """Bounds on ‖DΦ − I‖, where Φ takes the straight simplex of `points` to each whole cell."""
+        """Bounds on ‖DΦ − I‖, where Φ maps the straight simplex of `points` onto each cell.
+
+        See docs/coefficients.md#a-pole-at-a-vertex. The simplices must be whole cells.
+        """
         if not is_curved(self.domain):
             return np.zeros(len(self.cells))
         field, dim = layout_of(self.domain).fields[GEOMETRY], self.domain.dim
         values = field.values[self.cells] - field.values[self.cells, :1]
-        slopes = np.einsum("anm,cmk->cnak", _derivatives(dim, field.degree, 1), values)
+        slopes = np.einsum("anm,cmk->cnak", _derivative_matrices(dim, field.degree, 1), values)
         # DΦ is a convex combination of its Bernstein coefficients.
         gradients = np.linalg.inv(values[:, None, 1 : dim + 1]) @ slopes
         return np.linalg.norm(gradients - np.eye(dim), 2, axis=(2, 3)).max(1)
 
     def subset(self, rows: slice | np.ndarray) -> "Subsimplices":
-        """Those simplices that `rows` selects."""
+        """The simplices that `rows` selects."""
         return replace(self, **{name: values[rows] for name, values in self._arrays.items()})
 
     def on_facet(self, facet: int) -> "Subsimplices":
@@ -176,17 +188,18 @@ class Subsimplices:
         halves = Subsimplices(self.domain, cells, self.margin, split(places))
         if not is_curved(self.domain):
             return halves
-        # A map of high degree is dear, so nearly straight simplices are cut as they are.
+        # A map of high degree is costly, so nearly straight simplices are cut as they are.
         ends = self.points.transpose(2, 0, 1)
-        images, bulges = (
-            ends[:, :1] + weights @ (ends - ends[:, :1]),
-            self.curving.T.copy(),
-        )
-        # Its rounding would shift tiny ones past a pole, so it is last used where bulges vanish.
+        images = ends[:, :1] + weights @ (ends - ends[:, :1])
+        bulges = self.curving.T.copy()
+        # The map's rounding would shift tiny simplices past a pole. So the map is used for the last
+        # time at the size where bulges vanish.
         digits = np.finfo(float).eps * abs(corners(self.domain, self.cells)).max((1, 2))
-        slight = np.where(self.widths > _TINY * digits, _FLAT * self.widths, 0)
+        slight = np.where(
+            self.widths > _STRAIGHT_WIDTH * digits, _NEGLIGIBLE_BULGE * self.widths, 0
+        )
         bent = bulges.max(1) > np.maximum(slight, digits)
-        images[bent] = _values(
+        images[bent] = _polynomial_values(
             layout_of(self.domain).fields[GEOMETRY], self.cells[bent], places[bent]
         )
         bulges, bent = bulges.repeat(len(children), 0), bent.repeat(len(children))
@@ -198,11 +211,11 @@ class Subsimplices:
         """How far (dim, simplices) each simplex may be from the straight one through `points`."""
         if self.bulges is not None:
             return self.bulges.T
-        return self._bulges(GEOMETRY) if is_curved(self.domain) else np.zeros((1, 1))
+        return self._field_bulges(GEOMETRY) if is_curved(self.domain) else np.zeros((1, 1))
 
     @cached_property
     def points(self) -> np.ndarray:
-        """The vertices, as (dim + 1, dim, simplices)."""
+        """The vertices in physical coordinates, as (dim + 1, dim, simplices)."""
         if self.images is not None:
             return np.ascontiguousarray(self.images.transpose(1, 2, 0))
         if is_curved(self.domain):
@@ -219,27 +232,29 @@ class Subsimplices:
         return {name: values for name, values in named.items() if values is not None}
 
     def _at_vertices(self, key: str) -> np.ndarray:
-        """A field's values, as (components, dim + 1, simplices)."""
+        """A field's values at the vertices, as (components, dim + 1, simplices)."""
         field = layout_of(self.domain).fields[key]
         if self.whole:
             return field.values[self.cells, : self.domain.dim + 1].T
-        return _values(field, self.cells, self.vertices).T
+        return _polynomial_values(field, self.cells, self.vertices).T
 
-    def _bulges(self, key: str) -> np.ndarray:
+    def _field_bulges(self, key: str) -> np.ndarray:
         """How far a field's components are from affine on each simplex, by their curvature."""
         field, dim = layout_of(self.domain).fields[key], self.domain.dim
         cells, rows = np.unique(self.cells, return_inverse=True)
         values, extents = field.values[cells], np.ptp(self.vertices, axis=1)
-        second = np.tensordot(_derivatives(dim, field.degree, 2), values - values[:, :1], (3, 1))
+        second = np.tensordot(
+            _derivative_matrices(dim, field.degree, 2), values - values[:, :1], (3, 1)
+        )
         return np.einsum("abck,ca,cb->kc", abs(second).max(2)[:, :, rows], extents, extents) / 8
 
-    def _noise(self, key: str) -> np.ndarray:
+    def _field_rounding(self, key: str) -> np.ndarray:
         """The rounding in a field's values, if the simplices are to be grown."""
         values = layout_of(self.domain).fields[key].values[self.cells]
         return (self.margin > 0) * _NODAL_ROUNDING * abs(values).max((1, 2))
 
-    def _bernstein(self, key: str) -> np.ndarray:
-        """A field's coefficients (components, nodes, cells), those at the vertices first."""
+    def _bernstein_coefficients(self, key: str) -> np.ndarray:
+        """A field's Bernstein coefficients (components, nodes, cells), the vertices' first."""
         field: CellPolynomial = layout_of(self.domain).fields[key]
         values = field.values[self.cells]
         if not field.degree:
@@ -249,8 +264,13 @@ class Subsimplices:
         change = _bernstein_basis(self.domain.dim, values.shape[1])[1]
         return (values[:, :1] + change @ (values - values[:, :1])).T
 
-    def _range(self, coefficients: np.ndarray, affine: np.ndarray, margin: float) -> Range:
-        """A polynomial lies between its Bernstein coefficients, and so does its bulge."""
+    def _bernstein_range(
+        self, coefficients: np.ndarray, affine: np.ndarray, margin: float
+    ) -> Range:
+        """The range of a polynomial. It lies between its Bernstein `coefficients`.
+
+        So does its distance from the `affine` function with the same values at the vertices.
+        """
         dim = self.domain.dim
         if len(coefficients) == 1:
             return Range.constant(coefficients)
@@ -264,8 +284,8 @@ class Subsimplices:
         return Range.near_affine(affine, radius).within(low - margin, high + margin)
 
 
-def _values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Those (cells, points, components) at reference `points` (cells, points, dim)."""
+def _polynomial_values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A field's values (cells, points, components) at reference `points` (cells, points, dim)."""
     _, count, dim = points.shape
     element = lagrange_element(dim, field.degree)
     found = np.empty((len(cells), count, field.values.shape[2]), field.values.dtype)
@@ -277,7 +297,7 @@ def _values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.
 
 
 @cache
-def _derivatives(dim: int, degree: int, order: int) -> np.ndarray:
+def _derivative_matrices(dim: int, degree: int, order: int) -> np.ndarray:
     """The matrices from nodal values to the Bernstein coefficients of each derivative."""
     element = lagrange_element(dim, degree)
     table, change = element.tabulate(order, element.points), _bernstein_basis(dim, element.dim)[1]
@@ -285,13 +305,13 @@ def _derivatives(dim: int, degree: int, order: int) -> np.ndarray:
     return (change @ table[rows, :, :, 0]).reshape((dim,) * order + change.shape)
 
 
-def _parts(values: np.ndarray) -> list[np.ndarray]:
+def _real_and_imaginary(values: np.ndarray) -> list[np.ndarray]:
     return [values.real, values.imag] if np.iscomplexobj(values) else [values]
 
 
 @cache
 def _bernstein_basis(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The barycentric places of `size` coefficients, and the matrix to them from nodal values."""
+    """The nodes of `size` Bernstein coefficients, and the matrix to them from nodal values."""
     degree = next(n for n in range(1, size) if lagrange_element(dim, n).dim == size)
     variant = basix.LagrangeVariant.bernstein
     element = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant)

@@ -1,4 +1,8 @@
-"""A formula or a UFL expression as the list of NumPy calls that it makes on the coordinates."""
+"""A formula or a UFL expression as the graph of NumPy calls that it makes on the coordinates.
+
+A *step* is a comparison or `sign`, and a *kink* is `abs`, `min` or `max`. Each switches branches
+where its *excess* changes sign, which is its first operand less any second one.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,60 +14,63 @@ import numpy as np
 COMPARISONS = (np.less, np.greater, np.less_equal, np.greater_equal, np.equal, np.not_equal)
 STEPS = (np.sign, *COMPARISONS)
 KINKS = (np.abs, np.maximum, np.minimum)
-_NOISE = 16 * np.finfo(float).eps
+_NOISE = 16 * np.finfo(float).eps  # the relative error that `certain_signs` gives each call
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A `function` of numbers and earlier calls; or, without one, the coordinate `operands[0]`."""
+    """A `function` of numbers and earlier calls; or, without one, the coordinate `operands[0]`.
+
+    All calls of one formula append themselves to the same `graph`, in the order of evaluation.
+    """
 
     function: Any
     operands: tuple[Any, ...]
-    tape: list["Call"]
+    graph: list["Call"]
 
     def __post_init__(self) -> None:
-        self.tape.append(self)
+        self.graph.append(self)
 
     def __array_ufunc__(self, function: np.ufunc, _: str, *operands: Any) -> "Call":
-        return Call(function, operands, self.tape)
+        return Call(function, operands, self.graph)
 
     def __array_function__(self, function: Any, _: Any, operands: Any, keywords: Any) -> Any:
-        return function is not np.iscomplexobj and Call(function, operands, self.tape)
+        return function is not np.iscomplexobj and Call(function, operands, self.graph)
 
-    def given(self, values: Mapping["Call", Any]) -> list[Any]:
-        """Its operands, with the `values` of those that are calls."""
+    def operand_values(self, values: Mapping["Call", Any]) -> list[Any]:
+        """The call's operands, with the `values` in place of those that are calls."""
         return [values[one] if isinstance(one, Call) else one for one in self.operands]
 
-    def needs(self, opaque: Callable[["Call"], bool] = lambda call: False) -> list["Call"]:
-        """In order, the calls that its value comes from, without looking into `opaque` ones."""
+    def dependencies(self, opaque: Callable[["Call"], bool] = lambda call: False) -> list["Call"]:
+        """The calls that this one's value comes from, in order, not looking into `opaque` ones."""
         needed = {self}
-        for call in reversed(self.tape):
+        for call in reversed(self.graph):
             if call in needed and not opaque(call):
                 needed.update(one for one in call.operands if isinstance(one, Call))
-        return [call for call in self.tape if call in needed]
+        return [call for call in self.graph if call in needed]
 
 
-def traced(entry: Callable[[Any], Any], dim: int) -> Any:
+def record_graph(entry: Callable[[Any], Any], dim: int) -> Any:
     """The last call that a coefficient's `entry` makes, or its value if that is a number."""
-    tape: list[Call] = []
+    graph: list[Call] = []
     return entry(
-        SimpleNamespace(x=np.fromiter((Call(None, (a,), tape) for a in range(dim)), object))
+        SimpleNamespace(x=np.fromiter((Call(None, (a,), graph) for a in range(dim)), object))
     )
 
 
-def replayed(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
+def evaluate_graph(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
     """The `result` at the coordinates `x`, given the `signs` of some steps' and kinks' excesses.
 
-    An excess is the first operand, less any second. Whatever these signs make constant is a number.
+    Whatever these signs make constant is returned as a number.
     """
     values: dict[Call, Any] = {}
     with np.errstate(all="ignore"):
-        for call in result.needs(lambda call: call in signs and call.function in STEPS):
+        for call in result.dependencies(lambda call: call in signs and call.function in STEPS):
             function, sign = call.function, signs.get(call)
             if sign and function in STEPS:
                 values[call] = float(function(*(sign, 0)[: function.nin]))
                 continue
-            given = call.given(values)
+            given = call.operand_values(values)
             if function is None:
                 values[call] = x[given[0]]
             elif sign and function is np.abs:
@@ -81,17 +88,17 @@ def replayed(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
     return values[result]
 
 
-def sure_signs(result: Call, x: np.ndarray) -> dict[Call, np.ndarray]:
-    """For each step and kink, the sign of its excess in each cell; or 0 where that is in doubt.
+def certain_signs(result: Call, x: np.ndarray) -> dict[Call, np.ndarray]:
+    """For each step and kink, the sign of its excess in each cell; or 0 where that is uncertain.
 
-    `x` (dim, points, cells) are samples. At each, every call errs by some last digits in a way of
-    its own, so a sign that rounding has made does not hold at them all.
+    `x` (dim, points, cells) are samples. At each sample, every call is perturbed in its last
+    digits, so a sign that is due to rounding does not hold at them all.
     """
     values: dict[Call, Any] = {}
     signs, errors = {}, np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        for call in result.needs():
-            given = call.given(values)
+        for call in result.dependencies():
+            given = call.operand_values(values)
             if call.function is None:
                 values[call] = x[given[0]]
                 continue

@@ -1,7 +1,8 @@
-"""Where a formula's comparisons change their answers, found in closed form so that none is missed.
+"""Where a formula's steps and kinks switch branches, found in closed form so that none is missed.
 
-A value is described by its *branches*: smooth functions, one of which it equals at each point. A
-branch gives the cuts on which it takes a given value, or raises `UnknownError`.
+See docs/coefficients.md#jumps-that-the-mesh-follows. Each intermediate value is described by its
+*branches*: smooth functions, one of which it equals at each point. A branch gives the cuts (planes
+and quadrics) on which it takes a given value, or raises `UnknownLevelSetError`.
 """
 
 import math
@@ -17,17 +18,17 @@ import numpy as np
 from rtpost._coefficients.formulas.expression_graph import KINKS, STEPS, Call
 from rtpost._geometry.shapes.bodies import Cut, Plane, Quadric
 
-_MAX_BRANCHES = 256
-_MAX_PERIODS = 100
+_MAX_BRANCHES = 256  # of one value; beyond that its level sets count as unknown
+_MAX_PERIODS = 100  # of a sine or a cosine within the domain
 
 
-class UnknownError(Exception):
+class UnknownLevelSetError(Exception):
     """A level set is not made of cuts, or they cannot be found."""
 
 
 @dataclass(frozen=True)
 class _Polynomial:
-    """Of degree 2 at most. Its terms are the axes that they multiply, and exact factors."""
+    """A branch of degree 2 at most. A term is the axes that it multiplies, and an exact factor."""
 
     terms: frozenset[tuple[tuple[int, ...], Fraction]]
     factors: tuple["_Polynomial", ...] = field(default=(), compare=False)  # if it is a product
@@ -47,9 +48,10 @@ class _Polynomial:
     def factor(self, *axes: int) -> Fraction:
         return dict(self.terms).get(tuple(sorted(axes)), Fraction(0))
 
-    def level(self, value: float, bounds: np.ndarray) -> set[Cut]:
+    def level_set(self, value: float, bounds: np.ndarray) -> set[Cut]:
+        """The planes, or the ellipse, sphere or cylinder, on which the polynomial is `value`."""
         if self.factors and value == 0:
-            return set().union(*(one.level(0.0, bounds) for one in self.factors))
+            return set().union(*(one.level_set(0.0, bounds) for one in self.factors))
         axes = range(bounds.shape[1])
         slopes, rest = [self.factor(a) for a in axes], Fraction(value) - self.factor()
         if self.degree < 2:
@@ -57,7 +59,7 @@ class _Polynomial:
         squares = [[self.factor(a, b) / (1 if a == b else 2) for b in axes] for a in axes]
         lead = max(axes, key=lambda a: abs(squares[a][a]))
         if not (weight := squares[lead][lead]):
-            raise UnknownError
+            raise UnknownLevelSetError
         normal = [entry / weight for entry in squares[lead]]
         if all(
             squares[a][b] == weight * normal[a] * normal[b]
@@ -74,7 +76,7 @@ class _Polynomial:
             w < 0 or (slope and not w) for w, slope in zip(weights, slopes, strict=True)
         )
         if mixed or unbounded or (len(axes) == 3 and not {*weights} <= {0, 1}):
-            raise UnknownError
+            raise UnknownLevelSetError
         centre = [w and -slope / weight / w / 2 for w, slope in zip(weights, slopes, strict=True)]
         square = rest / weight + sum(w * x**2 for w, x in zip(weights, centre, strict=True))
         if square <= 0:
@@ -84,49 +86,61 @@ class _Polynomial:
 
 
 @dataclass(frozen=True, eq=False)
-class _Composed:
-    """Any other branch. `level` takes the value and the domain's bounds."""
+class _Composition:
+    """A branch that is no such polynomial. `level_set` takes the value and the domain's bounds."""
 
-    level: Callable[[float, np.ndarray], set[Cut]]
+    level_set: Callable[[float, np.ndarray], set[Cut]]
 
 
-type _Branch = _Polynomial | _Composed
+type _Branch = _Polynomial | _Composition
 
 
 @dataclass(frozen=True)
-class _Value:
+class _Piecewise:
+    """An intermediate value: its branches, and the cuts across which it may jump."""
+
     branches: frozenset[_Branch]
     jumps: frozenset[Cut] = frozenset()
 
 
-def questions(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
-    """The cuts, where known, of the steps in the `result` and of the kinks that no step hides."""
-    values: dict[Call, _Value] = {}
+def switching_cuts(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
+    """The cuts, where known, of each step in `result` and of each kink that no step hides.
+
+    `bounds` (2, dim) is the domain's bounding box.
+    """
+    values: dict[Call, _Piecewise] = {}
     found: dict[Call, set[Cut]] = {}
-    unknown = suppress(UnknownError, KeyError, ArithmeticError, ValueError)
+    unknown = suppress(UnknownLevelSetError, KeyError, ArithmeticError, ValueError)
 
-    def operands(call: Call) -> list[_Value]:
-        return [values[one] if isinstance(one, Call) else _number(one) for one in call.operands]
+    def operands(call: Call) -> list[_Piecewise]:
+        return [
+            values[one] if isinstance(one, Call) else _constant_piecewise(one)
+            for one in call.operands
+        ]
 
-    for call in result.needs():
+    for call in result.dependencies():
         with unknown:
             if call.function in (*STEPS, *KINKS):
                 given = operands(call)
-                excess = _applied(np.subtract, given) if len(given) == 2 else given[0]
-                levels = [one.level(0.0, bounds) for one in excess.branches]
+                excess = _apply_to_pieces(np.subtract, given) if len(given) == 2 else given[0]
+                levels = [one.level_set(0.0, bounds) for one in excess.branches]
                 found[call] = set(excess.jumps).union(*levels)
         with unknown:
             if call.function is None:
-                values[call] = _Value(
+                values[call] = _Piecewise(
                     frozenset([_Polynomial.summed([(call.operands, Fraction(1))])])
                 )
             elif call.function in STEPS:
                 answers = (-1, 0, 1) if call.function is np.sign else (0, 1)
-                values[call] = _Value(frozenset(map(_constant, answers)), frozenset(found[call]))
+                values[call] = _Piecewise(
+                    frozenset(map(_constant, answers)), frozenset(found[call])
+                )
             else:
-                values[call] = _applied(call.function, operands(call))
-    shaping = set(result.needs(lambda call: call in found and call.function in STEPS))
-    return {call: cuts for call, cuts in found.items() if call.function in STEPS or call in shaping}
+                values[call] = _apply_to_pieces(call.function, operands(call))
+    unhidden = set(result.dependencies(lambda call: call in found and call.function in STEPS))
+    return {
+        call: cuts for call, cuts in found.items() if call.function in STEPS or call in unhidden
+    }
 
 
 def _plane(normal: list[Fraction], offset: Fraction) -> Plane:
@@ -138,49 +152,52 @@ def _constant(value: float) -> _Polynomial:
     return _Polynomial.summed([((), Fraction(value))])
 
 
-def _number(value: Any) -> _Value:
+def _constant_piecewise(value: Any) -> _Piecewise:
     if np.iscomplexobj(value):
-        raise UnknownError
-    return _Value(frozenset([_constant(float(value))]))
+        raise UnknownLevelSetError
+    return _Piecewise(frozenset([_constant(float(value))]))
 
 
-def _as_number(branch: _Branch) -> float | None:
+def _constant_value(branch: _Branch) -> float | None:
     constant = isinstance(branch, _Polynomial) and not branch.degree
     return float(branch.factor()) if isinstance(branch, _Polynomial) and constant else None
 
 
-def _applied(function: Any, operands: list[_Value]) -> _Value:
-    """The value of a function that is continuous wherever its operands are."""
+def _apply_to_pieces(function: Any, operands: list[_Piecewise]) -> _Piecewise:
+    """The result of a `function` that is continuous wherever its operands are."""
     each = [one.branches for one in operands]
     if function in (np.maximum, np.minimum):
         branches = each[0] | each[1]
-    elif function is np.where and None not in map(_as_number, each[0]):
+    elif function is np.where and None not in map(_constant_value, each[0]):
         branches = each[1] | each[2]
     elif function is np.abs:
-        branches = each[0] | {_smooth(np.negative, one) for one in each[0]}
+        branches = each[0] | {_apply_to_branches(np.negative, one) for one in each[0]}
     elif math.prod(map(len, each)) <= _MAX_BRANCHES:
-        branches = frozenset(_smooth(function, *ones) for ones in product(*each))
+        branches = frozenset(_apply_to_branches(function, *ones) for ones in product(*each))
     else:
-        raise UnknownError
-    return _Value(branches, frozenset().union(*(one.jumps for one in operands)))
+        raise UnknownLevelSetError
+    return _Piecewise(branches, frozenset().union(*(one.jumps for one in operands)))
 
 
-def _smooth(function: Any, *operands: _Branch) -> _Branch:
-    """The branch that is a `function` of others."""
-    numbers, first, last = list(map(_as_number, operands)), operands[0], operands[-1]
+def _apply_to_branches(function: Any, *operands: _Branch) -> _Branch:
+    """The branch that is a `function` of other branches."""
+    numbers, first, last = list(map(_constant_value, operands)), operands[0], operands[-1]
     if None not in numbers:
         with np.errstate(all="ignore"):
             return _constant(float(function(*numbers)))
     if function is np.negative:
-        return _smooth(np.multiply, first, _constant(-1))
+        return _apply_to_branches(np.multiply, first, _constant(-1))
     if function is np.subtract:
-        return _smooth(np.add, first, _smooth(np.negative, last))
+        return _apply_to_branches(np.add, first, _apply_to_branches(np.negative, last))
     if function is np.hypot:
-        return _smooth(np.sqrt, _smooth(np.add, *(_smooth(np.multiply, x, x) for x in operands)))
+        return _apply_to_branches(
+            np.sqrt,
+            _apply_to_branches(np.add, *(_apply_to_branches(np.multiply, x, x) for x in operands)),
+        )
     if function is np.power and numbers[1] == 2:
-        return _smooth(np.multiply, first, first)
+        return _apply_to_branches(np.multiply, first, first)
     if function is np.divide and isinstance(last, _Polynomial) and numbers[1] is not None:
-        return _smooth(np.multiply, first, _Polynomial.summed([((), 1 / last.factor())]))
+        return _apply_to_branches(np.multiply, first, _Polynomial.summed([((), 1 / last.factor())]))
     if function is np.multiply and 0 in numbers:
         return _constant(0)
     if function is np.add and 0 in numbers:
@@ -193,19 +210,19 @@ def _smooth(function: Any, *operands: _Branch) -> _Branch:
             expanded = _Polynomial.summed((a + b, f * g) for (a, f), (b, g) in pairs)
             return replace(expanded, factors=(first, last))
 
-    def level(value: float, bounds: np.ndarray) -> set[Cut]:
+    def level_set(value: float, bounds: np.ndarray) -> set[Cut]:
         if function is np.multiply and value == 0:
-            return first.level(0.0, bounds) | last.level(0.0, bounds)
+            return first.level_set(0.0, bounds) | last.level_set(0.0, bounds)
         if first is last and len(operands) == 2 and function is np.multiply:
             inner, values = first, _roots(value, 2)
         elif numbers.count(None) == 1:
             inner = operands[numbers.index(None)]
             values = _preimages(function, value, numbers, inner, bounds)
         else:
-            raise UnknownError
-        return set().union(*(inner.level(one, bounds) for one in values if math.isfinite(one)))
+            raise UnknownLevelSetError
+        return set().union(*(inner.level_set(one, bounds) for one in values if math.isfinite(one)))
 
-    return _Composed(level)
+    return _Composition(level_set)
 
 
 def _preimages(
@@ -213,7 +230,7 @@ def _preimages(
 ) -> list[float]:
     """Where the `function` takes a `value` or has a pole, in the operand that is None in `numbers`.
 
-    A spare one costs only a needless cut. Those that are not finite stand for none.
+    A superfluous preimage costs only a needless cut. Preimages that are not finite stand for none.
     """
     other = next((number for number in numbers if number is not None), 0.0)
     with np.errstate(all="ignore"):
@@ -230,7 +247,7 @@ def _preimages(
             if last - first < _MAX_PERIODS:
                 peaks = np.pi * (2 * np.arange(first - 1, last + 2) + (function is np.sin) / 2)
                 return np.add.outer(peaks, np.arccos(value) * np.array([-1, 1])).ravel().tolist()
-    raise UnknownError
+    raise UnknownLevelSetError
 
 
 def _roots(value: float, exponent: float) -> list[float]:
@@ -239,6 +256,7 @@ def _roots(value: float, exponent: float) -> list[float]:
     return [root, -root]
 
 
+# From the result and the other operand, the operand that varies.
 _INVERSES: dict[Any, Callable[[Any, float], Any]] = {
     np.add: np.subtract,
     np.multiply: np.divide,

@@ -1,4 +1,8 @@
-"""What formulas can do. Operands meet only NumPy's functions, so they may be ranges too."""
+"""The operators, functions and comparisons that a formula may use.
+
+Operands meet only NumPy's functions, so they may be ranges or expansions as well as numbers. A new
+function needs an entry in `FUNCTIONS`, and rules in `ranges/operand.py` and `ranges/taylor.py`.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -17,20 +21,20 @@ class Operation(NamedTuple):
     real_operands: int = 0
 
 
-def _plain(function: np.ufunc) -> Operation:
+def _from_ufunc(function: np.ufunc) -> Operation:
     is_real = function in (np.minimum, np.maximum, np.atan2, np.hypot)
     return Operation(function.__name__, function, function.nin, function.nin if is_real else 0)
 
 
-def _undefined_with(value: Any, *causes: Any) -> Any:
-    """`value`, but NaN where one of `causes` is: NumPy would take a side there."""
+def _propagate_nan(value: Any, *causes: Any) -> Any:
+    """`value`, but NaN where one of the `causes` is NaN, since NumPy would take a side there."""
     if not all(isinstance(one, float | np.generic | np.ndarray) for one in (value, *causes)):
         return value
     return np.where(reduce(np.logical_or, map(np.isnan, causes)), np.nan, value)[()]
 
 
 def _choice(condition: Any, value: Any, otherwise: Any) -> Any:
-    return _undefined_with(np.where(condition, value, otherwise), condition)
+    return _propagate_nan(np.where(condition, value, otherwise), condition)
 
 
 def _reciprocal_of(function: np.ufunc) -> Callable[[Any], Any]:
@@ -57,15 +61,15 @@ RECIPROCAL_HYPERBOLICS = {
     "acoth": _of_reciprocal(np.atanh),
 }
 OPERATORS = {
-    "+": _plain(np.add),
-    "-": _plain(np.subtract),
-    "*": _plain(np.multiply),
-    "/": _plain(np.divide),
-    "negative": _plain(np.negative),
+    "+": _from_ufunc(np.add),
+    "-": _from_ufunc(np.subtract),
+    "*": _from_ufunc(np.multiply),
+    "/": _from_ufunc(np.divide),
+    "negative": _from_ufunc(np.negative),
 }
 FUNCTIONS = {
     **{
-        name: _plain(getattr(np, name))
+        name: _from_ufunc(getattr(np, name))
         for name in [
             *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"),
             *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"),
@@ -73,9 +77,9 @@ FUNCTIONS = {
         ]
     },
     **{name: Operation(name, function, 1) for name, function in RECIPROCAL_HYPERBOLICS.items()},
-    "ln": _plain(np.log),
-    "min": _plain(np.minimum),
-    "max": _plain(np.maximum),
+    "ln": _from_ufunc(np.log),
+    "min": _from_ufunc(np.minimum),
+    "max": _from_ufunc(np.maximum),
     "erf": Operation("erf", lambda x: scipy.special.erf(x), 1),
     "if": Operation("the condition of if", _choice, 3, 1),
 }
@@ -89,19 +93,19 @@ COMPARISONS: dict[str, np.ufunc] = {
 }
 
 
-def is_monotone(symbols: list[str]) -> bool:
+def is_one_way_chain(symbols: list[str]) -> bool:
     """Whether the comparisons all point one way. Languages disagree on other chains."""
     tests = {COMPARISONS[symbol] for symbol in symbols}
     ways = ({np.less, np.less_equal}, {np.greater, np.greater_equal}, {np.equal})
     return any(tests <= way for way in ways)
 
 
-def chain(symbols: list[str]) -> Operation:
-    """1.0 where each operand compares with the next as `symbols` say, and otherwise 0.0."""
+def comparison_chain(symbols: list[str]) -> Operation:
+    """The operation a < b ≤ c …: 1.0 where all the `symbols` hold, and otherwise 0.0."""
 
     def compare(*operands: Any) -> Any:
         links = zip(symbols, operands, operands[1:], strict=False)
         truths = (COMPARISONS[symbol](left, right) for symbol, left, right in links)
-        return _undefined_with(reduce(np.multiply, truths, 1.0), *operands)
+        return _propagate_nan(reduce(np.multiply, truths, 1.0), *operands)
 
     return Operation("a comparison", compare, len(symbols) + 1, len(symbols) + 1)

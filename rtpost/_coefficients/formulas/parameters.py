@@ -9,8 +9,8 @@ from rtpost._coefficients.formulas.parser import (
     RESERVED,
     Parameters,
     as_number,
+    formula_tokens,
     normalise_formula,
-    words,
 )
 from rtpost._runtime.errors import InputError
 
@@ -23,14 +23,14 @@ def checked_parameters(given: Any) -> Parameters:
         raise InputError(f"parameters must be a dict from names to numbers, not {given!r:.60}")
     spellings = _spellings(given)
     values: dict[str, float | complex] = dict.fromkeys(spellings, 0.0)  # to suggest any of them
-    for name in _in_order_of_need({name: given[key] for name, key in spellings.items()}):
+    for name in _dependency_order({name: given[key] for name, key in spellings.items()}):
         key = spellings[name]
         values[name] = as_number(given[key], f"parameter {key!r}", values)
     return values
 
 
 def describe_parameters(given: Mapping[str, Any], values: Parameters) -> str:
-    """The names and values in one line, which does not depend on their order."""
+    """The parameters' names and values in one line, which does not depend on their order."""
     return ", ".join(
         f"{key} = {values[normalise_formula(key)]:.15g}"
         for key in sorted(given, key=normalise_formula)
@@ -38,7 +38,7 @@ def describe_parameters(given: Mapping[str, Any], values: Parameters) -> str:
 
 
 def substitute_parameters(given: Any, name: str, parameters: Parameters) -> Any:
-    """`given` with a number in place of each formula, in lists too. The rest is left to check."""
+    """`given` with a number in place of each formula, in lists too. Other values pass unchecked."""
     if isinstance(given, list):
         return [substitute_parameters(entry, name, parameters) for entry in given]
     if not (parameters and isinstance(given, str)):
@@ -48,6 +48,7 @@ def substitute_parameters(given: Any, name: str, parameters: Parameters) -> Any:
 
 
 def _spellings(given: Mapping[Any, Any]) -> dict[str, str]:
+    """The user's spelling of each parameter, by its normalised name. Invalid names are refused."""
     spellings: dict[str, str] = {}
     for key in given:
         name = normalise_formula(key) if isinstance(key, str) else ""
@@ -66,14 +67,17 @@ def _spellings(given: Mapping[Any, Any]) -> dict[str, str]:
     return spellings
 
 
-def _in_order_of_need(given: dict[str, Any]) -> list[str]:
+def _dependency_order(given: dict[str, Any]) -> list[str]:
+    """The names, each after those that its formula uses. A cycle is refused."""
     # Lists, not sets, so that every rank meets the same fault first.
-    needs = {
-        name: [word for word in words(value) if word in given] if isinstance(value, str) else []
+    dependencies = {
+        name: [word for word in formula_tokens(value) if word in given]
+        if isinstance(value, str)
+        else []
         for name, value in given.items()
     }
     try:
-        return list(TopologicalSorter(needs).static_order())
+        return list(TopologicalSorter(dependencies).static_order())
     except CycleError as error:
         cycle = error.args[1][::-1]
         path = " needs ".join(cycle if len(cycle) < 10 else [*cycle[:8], "...", cycle[-1]])

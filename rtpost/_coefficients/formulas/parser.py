@@ -1,4 +1,13 @@
-"""Formulas in x, y and z. They are parsed to a list of NumPy calls, and never run as Python."""
+"""The parser of formulas in x, y and z. A formula becomes NumPy calls, and never runs as Python.
+
+The parser descends recursively, with one method of `Formula` for each rule of this grammar:
+
+    comparison = sum {("<" | "<=" | "==" | ...) sum}
+    sum        = product {("+" | "-") product}
+    product    = factor {("*" | "/") factor}
+    factor     = ("+" | "-") factor | atom [("^" | "**") factor]
+    atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
+"""
 
 import re
 import unicodedata
@@ -13,13 +22,13 @@ from rtpost._coefficients.formulas.operations import (
     OPERATORS,
     RECIPROCAL_HYPERBOLICS,
     Operation,
-    chain,
-    is_monotone,
+    comparison_chain,
+    is_one_way_chain,
 )
 from rtpost._runtime.errors import InputError, blamed_on, unknown_name
 from rtpost._runtime.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 
-type Parameters = Mapping[str, float | complex]  # by their `normalise_formula` names
+type Parameters = Mapping[str, float | complex]  # by their names after `normalise_formula`
 
 _AXES = {"x": 0, "y": 1, "z": 2}
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
@@ -28,10 +37,11 @@ _TOKEN = re.compile(
     r"|[^\W\d]\w*|\*\*|&&|\|\||<>|[<>=!~/]=|=[<>]|\S"
 )
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
-_TYPOGRAPHY = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥") | _FULL_WIDTH
-_CURES = {
-    symbol: cure
-    for symbols, cure in {
+_PLAIN_SIGNS = str.maketrans("−–×·⩽≦⩾≧", "--**≤≤≥≥") | _FULL_WIDTH
+# What an error message suggests for the syntax of other languages.
+_HINTS = {
+    symbol: hint
+    for symbols, hint in {
         ",": "write decimals with a point, not a comma",
         "=": "the comparisons are <, <=, >, >=, == and !=",
         "=<": "write <=",
@@ -48,6 +58,7 @@ _CURES = {
     }.items()
     for symbol in symbols.split()
 }
+# The names that a parameter may not have, and what each of them is.
 RESERVED = {
     **dict.fromkeys(_AXES, "a coordinate"),
     **dict.fromkeys(_CONSTANTS, "a built-in constant"),
@@ -59,10 +70,10 @@ RESERVED = {
 
 def normalise_formula(text: str) -> str:
     """`text` as formulas read it: without capitals, and with one form of each sign."""
-    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).casefold()
+    return unicodedata.normalize("NFC", text).translate(_PLAIN_SIGNS).casefold()
 
 
-def words(text: str) -> list[str]:
+def formula_tokens(text: str) -> list[str]:
     """The numbers, names and signs of a formula."""
     return [token[0] for token in _TOKEN.finditer(normalise_formula(text))]
 
@@ -104,13 +115,13 @@ class Formula:
         while symbol := self._take(*COMPARISONS):
             self._sum(depth)
             symbols.append(symbol)
-        if len(symbols) > 1 and not is_monotone(symbols):
+        if len(symbols) > 1 and not is_one_way_chain(symbols):
             self._refuse(
                 "a chain of comparisons must run one way, as 0 < x <= 1 does; "
                 "put each comparison in parentheses"
             )
         if symbols:
-            self._program.append(chain(symbols))
+            self._program.append(comparison_chain(symbols))
 
     def _sum(self, depth: int) -> None:
         self._product(depth)
@@ -153,32 +164,33 @@ class Formula:
         elif word in self._parameters:
             self._program.append(self._parameters[word])
         elif word in FUNCTIONS:
-            cure = _CURES.get(word)
+            hint = _HINTS.get(word)
             for opener in "(,,"[: FUNCTIONS[word].arity]:
-                self._expect(opener, cure)
+                self._expect(opener, hint)
                 self._comparison(depth)
-            self._expect(")", cure)
+            self._expect(")", hint)
             self._program.append(FUNCTIONS[word])
         else:
             names = [*self._parameters, *_AXES, "pi", "e", *FUNCTIONS]
-            self._refuse(_CURES.get(word) or str(unknown_name("name", word, names)))
+            self._refuse(_HINTS.get(word) or str(unknown_name("name", word, names)))
 
     def _take(self, *symbols: str) -> str | None:
+        """Consume and return the next token if it is one of the `symbols`."""
         return self._tokens.pop()[0] if self._tokens and self._tokens[-1][0] in symbols else None
 
-    def _expect(self, symbol: str, cure: str | None = None) -> None:
+    def _expect(self, symbol: str, hint: str | None = None) -> None:
         if not self._take(symbol):
-            self._refuse_next(repr(symbol), cure)
+            self._refuse_next(repr(symbol), hint)
 
     def _refuse_next(self, expected: str, usage: str | None = None) -> NoReturn:
         if not self._tokens:
             self._refuse(f"it ends where {expected} should follow")
         token = self._tokens[-1]
-        cures = [_CURES.get(token[0]), usage]
-        if not any(cures) and (token[0][0].isalnum() or token[0] == "("):
-            cures = ["write products with *, and powers with ^"]
+        hints = [_HINTS.get(token[0]), usage]
+        if not any(hints) and (token[0][0].isalnum() or token[0] == "("):
+            hints = ["write products with *, and powers with ^"]
         fault = f"expected {expected} at character {token.start() + 1}, not {token[0]!r}"
-        self._refuse("; ".join(filter(None, dict.fromkeys([fault, *cures]))))
+        self._refuse("; ".join(filter(None, dict.fromkeys([fault, *hints]))))
 
     def _refuse(self, reason: str) -> NoReturn:
         shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."
@@ -203,7 +215,7 @@ def as_number(value: Any, name: str, parameters: Parameters | None = None) -> fl
 
 
 def as_real_number(value: Any, name: str) -> float:
-    """As `as_number`, for a real number."""
+    """`value`, a number or a formula without coordinates, as a finite real number."""
     number = as_number(value, name)
     if isinstance(number, complex):
         raise InputError(f"{name} must be real, not {value!r}")

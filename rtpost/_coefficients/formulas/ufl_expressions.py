@@ -1,6 +1,6 @@
-"""Values of scalar UFL expressions, through NumPy's functions.
+"""The evaluation of scalar UFL expressions through NumPy's functions.
 
-These accept ranges as well as points, which `dolfinx.fem.Expression` does not, and compile nothing.
+Unlike `dolfinx.fem.Expression`, this accepts ranges as well as points, and compiles nothing.
 """
 
 from collections.abc import Callable
@@ -64,8 +64,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-class Expression:
-    """A scalar UFL expression of the coordinate, constants and functions."""
+class UflExpression:
+    """A scalar UFL expression of the coordinate, constants and DOLFINx `functions`.
+
+    `axes` counts the coordinates that it needs.
+    """
 
     def __init__(self, scalar: ufl.core.expr.Expr) -> None:
         lowered = expand_indices(expand_derivatives(scalar))
@@ -93,6 +96,7 @@ class Expression:
 
 
 def _step(node: Any) -> Any:
+    """The function that evaluates a UFL `node` from its operands; or an input node itself."""
     if isinstance(node, classes.SpatialCoordinate | classes.Coefficient):
         return node
     if isinstance(node, classes.Indexed):

@@ -1,4 +1,7 @@
-"""The functions of one variable: their slopes, and the scale on which each is smooth."""
+"""The elementary functions, with their slopes and the scale on which each is smooth.
+
+docs/coefficients.md#ranges says when a coefficient counts as smooth on a cell.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,14 +10,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-# A function is smooth on a cell if it varies there no faster than exp(2·MAX_SWING·t) on
-# 0 < t < 1, and its nearest singularity is at least 1/MAX_RATIO of the cell away. The coarsest
-# quadrature rules still see all of such a function.
-MAX_SWING = 6.0
+# A function is smooth on a cell if it varies there no faster than exp(2·MAX_VARIATION·t) on
+# 0 < t < 1, and its nearest singularity is at least 1/MAX_RATIO of the cell's width away. The
+# coarsest quadrature rules still see all of such a function.
+MAX_VARIATION = 6.0
 MAX_RATIO = 12.0
-# Nor may several steps together give a slope of more than this many ranges to the cell's width.
-MAX_PACE = 4 * MAX_SWING
-_MAX_PHASE = 1e12
+# A smooth function's slope times the cell's width is at most this many times its range.
+MAX_STEEPNESS = 4 * MAX_VARIATION
+_MAX_PHASE = 1e12  # beyond this argument, sin and cos are given their full range
+
 
 type _Function = Callable[[np.ndarray], np.ndarray]
 type _Ends = tuple[np.ndarray, np.ndarray]
@@ -22,38 +26,50 @@ type _Ends = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Elementary:
-    """A function that, like its slope, is monotone on each side of 0, or each quarter period."""
+    """A real function of one variable, as interval arithmetic needs to know it.
+
+    The function and its slope are monotone on each side of 0, or else on each quarter period.
+    """
 
     value: _Function
     slope: _Function
     singularities: tuple[complex, ...] = ()  # on or above the real axis
-    # Over which it changes by a factor of e to e² where it is steepest, given the range of |x|.
-    length: Callable[[np.ndarray, np.ndarray], Any] = lambda near, far: np.inf
+    # From the least and the largest |x|: the distance over which the function changes by a factor
+    # of e to e², where it is steepest.
+    growth_length: Callable[[np.ndarray, np.ndarray], Any] = lambda near, far: np.inf
     domain: tuple[float, float] = (-np.inf, np.inf)
     periodic: bool = False
-    power: float = 0.0  # if it is x^power
+    power: float = 0.0  # the exponent, if the function is a power of x
 
     def ranges(self, low: np.ndarray, high: np.ndarray) -> tuple[_Ends, _Ends]:
-        """The least and the largest value between `low` and `high`, and the same for the slope."""
+        """The least and largest value between `low` and `high`, and the least and largest slope."""
         if self.periodic:
-            # The turns near a huge argument are lost in its rounding.
+            # The turning points near a huge argument are lost in its rounding.
             part = (high - low < 2 * np.pi) & (abs(low) < _MAX_PHASE)
             low, high = np.where(part, low, 0), np.where(part, high, 2 * np.pi)
-            turns = (np.ceil(low / (np.pi / 2)) + np.arange(4)[:, None]) * (np.pi / 2)
+            turning_points = (np.ceil(low / (np.pi / 2)) + np.arange(4)[:, None]) * (np.pi / 2)
         else:
             # A pole at 0 has two sides.
-            turns, low, high = np.array([[-0.0], [0.0]]), low + 0.0, -(0.0 - high)
-        points = np.vstack([low, high, np.where((low < turns) & (turns < high), turns, low)])
+            turning_points, low, high = np.array([[-0.0], [0.0]]), low + 0.0, -(0.0 - high)
+        points = np.vstack(
+            [
+                low,
+                high,
+                np.where((low < turning_points) & (turning_points < high), turning_points, low),
+            ]
+        )
         values, slopes = self.value(points), self.slope(points)
         return (values.min(0), values.max(0)), (slopes.min(0), slopes.max(0))
 
-    def scale(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """By how much an argument between `low` and `high` may swing, for a smooth result."""
-        scale = MAX_SWING * self.length(abs(np.clip(0, low, high)), np.maximum(-low, high))
+    def smooth_variation(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The largest `variation` of an argument in [low, high] that gives a smooth result."""
+        smooth_variation = MAX_VARIATION * self.growth_length(
+            abs(np.clip(0, low, high)), np.maximum(-low, high)
+        )
         for point in self.singularities:
             distance = abs(np.clip(point.real, low, high) - point)
-            scale = np.minimum(scale, MAX_RATIO * distance)
-        return scale
+            smooth_variation = np.minimum(smooth_variation, MAX_RATIO * distance)
+        return smooth_variation
 
 
 def power(exponent: float) -> Elementary:
@@ -63,14 +79,15 @@ def power(exponent: float) -> Elementary:
         lambda x: x**exponent,
         lambda x: exponent * x ** (exponent - 1),
         singularities=() if whole and exponent > 0 else (0,),
-        length=lambda near, far: 2 * (far if exponent > 0 else near) / abs(exponent),
+        growth_length=lambda near, far: 2 * (far if exponent > 0 else near) / abs(exponent),
         domain=(-np.inf if whole else 0, np.inf),
         power=exponent,
     )
 
 
 def _exponential(value: _Function, slope: _Function, *, periodic: bool = False) -> Elementary:
-    return Elementary(value, slope, length=lambda near, far: 1.0, periodic=periodic)
+    """A function that grows or oscillates like exp(x) or exp(ix), on the scale 1."""
+    return Elementary(value, slope, growth_length=lambda near, far: 1.0, periodic=periodic)
 
 
 _UNIT, _POSITIVE = (-1.0, 1.0), (0.0, np.inf)
@@ -90,9 +107,9 @@ ELEMENTARY: dict[np.ufunc, Elementary] = {
     np.acosh: Elementary(np.acosh, lambda x: (x * x - 1) ** -0.5, (1,), domain=(1, np.inf)),
     np.atanh: Elementary(np.atanh, lambda x: 1 / (1 - x * x), _UNIT, domain=_UNIT),
 }
-# It stands apart, since its function as a key would load scipy.special.
+# erf is not in the table, since its ufunc as a key would load scipy.special.
 ERF = Elementary(
     lambda x: scipy.special.erf(x),
     lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x),
-    length=lambda near, far: 1 / np.maximum(near, 1 / 0.7),
+    growth_length=lambda near, far: 1 / np.maximum(near, 1 / 0.7),
 )

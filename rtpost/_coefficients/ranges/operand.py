@@ -1,4 +1,7 @@
-"""Ranges as operands of NumPy's functions, so that whatever evaluates a formula also bounds it."""
+"""Ranges as operands of NumPy's functions, so that evaluating a formula also bounds it.
+
+The tables `_REAL_RULES` and `_COMPLEX_RULES` give the rule for each function.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -6,7 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._coefficients.ranges.arithmetic import Range, chosen, decided, indicator, larger
+from rtpost._coefficients.ranges.arithmetic import (
+    Range,
+    indicator,
+    maximum,
+    select,
+    truth_in_current_case,
+)
 from rtpost._coefficients.ranges.elementary import ELEMENTARY, ERF, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
@@ -29,7 +38,7 @@ class RangeOperand:
 
     @classmethod
     def of(cls, value: Any) -> "RangeOperand":
-        """`value` itself, or the operand of a number."""
+        """`value` itself if it is an operand, or else the operand of that number."""
         if isinstance(value, RangeOperand):
             return value
         imag = Range.constant(np.imag(value)) if np.any(np.imag(value)) else None
@@ -40,10 +49,10 @@ class RangeOperand:
         origin = hash((function, *(operand.origin for operand in operands)))
         if function is np.sign:
             return np.subtract(np.greater(inputs[0], 0.0), np.less(inputs[0], 0.0))
-        result = self._applied(function, inputs, operands)
+        result = self._apply_rule(function, inputs, operands)
         return RangeOperand(result.real, result.imag, origin=origin)
 
-    def _applied(
+    def _apply_rule(
         self, function: Any, inputs: Any, operands: list["RangeOperand"]
     ) -> "RangeOperand":
         if function is np.power and not isinstance(inputs[1], RangeOperand):
@@ -55,15 +64,15 @@ class RangeOperand:
         if function is np.multiply and inputs[0] is inputs[1] and self.imag is None:
             return RangeOperand(_square(self.real))
         if all(operand.imag is None for operand in operands):
-            if function in _COMPARISONS:
-                return RangeOperand(_COMPARISONS[function](*operands))
-            if function in _REAL:
-                return RangeOperand(_REAL[function](*(operand.real for operand in operands)))
+            if function in _COMPARISON_RULES:
+                return RangeOperand(_COMPARISON_RULES[function](*operands))
+            if function in _REAL_RULES:
+                return RangeOperand(_REAL_RULES[function](*(operand.real for operand in operands)))
             if function.__name__ == "erf":
                 return RangeOperand(operands[0].real.mapped(ERF))
-        if function not in _COMPLEX:
+        if function not in _COMPLEX_RULES:
             raise NoRangeError
-        return _COMPLEX[function](*operands)
+        return _COMPLEX_RULES[function](*operands)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if function is np.iscomplexobj:
@@ -84,9 +93,9 @@ def _less(x: Range, y: Range) -> Range:
     return indicator(excess.high < 0, excess.low >= 0)
 
 
-def _asked(x: RangeOperand, y: RangeOperand) -> Range:
-    """x < y, as a question that a formula may ask again, or the other way round."""
-    return decided(
+def _less_in_current_case(x: RangeOperand, y: RangeOperand) -> Range:
+    """The range of x < y, consistent with the other places where a formula compares x and y."""
+    return truth_in_current_case(
         _less(x.real, y.real), (x.origin, y.origin), x.real.roughness + y.real.roughness == 0
     )
 
@@ -96,42 +105,43 @@ def _nonzero(x: Range) -> Range:
 
 
 def _general_power(base: Range, exponent: Range) -> Range:
+    """The range of base^exponent, for an exponent that varies."""
     size = (exponent * _absolute(base).mapped(ELEMENTARY[np.log])).mapped(ELEMENTARY[np.exp])
-    return size * Range.anywhere_in(np.where(base.low < 0, -1.0, 1.0), 1.0, base.low < 0)
+    return size * Range.between(np.where(base.low < 0, -1.0, 1.0), 1.0, base.low < 0)
 
 
 def _absolute(x: Range) -> Range:
-    return larger(x, -x).within(np.zeros(1), x.size)
+    return maximum(x, -x).within(np.zeros(1), x.size)
 
 
-def _angle(y: Range, x: Range) -> Range:
-    """atan2, from whichever of y/x and x/y is finite. It jumps across the negative x-axis."""
+def _atan2(y: Range, x: Range) -> Range:
+    """The range of atan2, from whichever of y/x and x/y is finite. It jumps at y = 0, x < 0."""
     atan, quarter = ELEMENTARY[np.atan], Range.constant(np.pi / 2)
     side = _ONE - Range.constant(2) * _less(y, _ZERO)
     by_x = _quotient(y, x).mapped(atan) + side * (quarter + quarter) * _less(x, _ZERO)
     by_y = side * quarter - _quotient(x, y).mapped(atan)
     flat = np.maximum(x.low, -x.high) > np.maximum(y.low, -y.high)
-    angle = chosen(indicator(flat, ~flat), by_x, by_y)
+    angle = select(indicator(flat, ~flat), by_x, by_y)
     # Where y vanishes on more than a line, the signs of zeros choose between −π, 0 and π.
-    lost = (y.low <= 0) & (y.high >= 0) & ((y.size == 0) | (y.roughness > 0)) & (x.low <= 0)
+    ambiguous = (y.low <= 0) & (y.high >= 0) & ((y.size == 0) | (y.roughness > 0)) & (x.low <= 0)
     low, high = np.array([-np.pi]), np.array([np.pi])
-    anything = Range.anywhere_in(low, high, np.ones(1, bool))
-    return chosen(indicator(lost, ~lost), anything, angle).within(low, high)
+    anything = Range.between(low, high, np.ones(1, bool))
+    return select(indicator(ambiguous, ~ambiguous), anything, angle).within(low, high)
 
 
-def _mapping(function: np.ufunc) -> Callable[[Range], Range]:
+def _elementary_rule(function: np.ufunc) -> Callable[[Range], Range]:
     return lambda x: x.mapped(ELEMENTARY[function])
 
 
-_COMPARISONS: dict[Any, Callable[..., Range]] = {
-    np.less: _asked,
-    np.greater: lambda x, y: _asked(y, x),
-    np.less_equal: lambda x, y: _ONE - _asked(y, x),
-    np.greater_equal: lambda x, y: _ONE - _asked(x, y),
+_COMPARISON_RULES: dict[Any, Callable[..., Range]] = {
+    np.less: _less_in_current_case,
+    np.greater: lambda x, y: _less_in_current_case(y, x),
+    np.less_equal: lambda x, y: _ONE - _less_in_current_case(y, x),
+    np.greater_equal: lambda x, y: _ONE - _less_in_current_case(x, y),
 }
 
-_REAL: dict[Any, Callable[..., Range]] = {
-    **{function: _mapping(function) for function in ELEMENTARY},
+_REAL_RULES: dict[Any, Callable[..., Range]] = {
+    **{function: _elementary_rule(function) for function in ELEMENTARY},
     np.add: Range.__add__,
     np.subtract: Range.__sub__,
     np.multiply: Range.__mul__,
@@ -141,16 +151,16 @@ _REAL: dict[Any, Callable[..., Range]] = {
     np.log10: lambda x: x.mapped(ELEMENTARY[np.log]) * Range.constant(1 / np.log(10)),
     np.tan: lambda x: _quotient(x.mapped(ELEMENTARY[np.sin]), x.mapped(ELEMENTARY[np.cos])),
     np.hypot: lambda x, y: (_square(x) + _square(y)).mapped(power(0.5)),
-    np.atan2: _angle,
+    np.atan2: _atan2,
     np.abs: _absolute,
-    np.maximum: larger,
-    np.minimum: lambda x, y: -larger(-x, -y),
+    np.maximum: maximum,
+    np.minimum: lambda x, y: -maximum(-x, -y),
     np.equal: lambda x, y: _ONE - _nonzero(x - y),
     np.not_equal: lambda x, y: _nonzero(x - y),
     np.logical_and: lambda x, y: _nonzero(x) * _nonzero(y),
-    np.logical_or: lambda x, y: larger(_nonzero(x), _nonzero(y)),
+    np.logical_or: lambda x, y: maximum(_nonzero(x), _nonzero(y)),
     np.logical_not: lambda x: _ONE - _nonzero(x),
-    np.where: chosen,
+    np.where: select,
 }
 
 
@@ -167,14 +177,16 @@ def _product(x: RangeOperand, y: RangeOperand) -> RangeOperand:
     return RangeOperand(a * c - b * d, a * d + b * c)
 
 
-def _norm(x: RangeOperand) -> Range:
+def _squared_modulus(x: RangeOperand) -> Range:
     return _square(x.real) + _square(x.imag or _ZERO)
 
 
 def _reciprocal(x: RangeOperand) -> RangeOperand:
     if x.imag is None:
         return RangeOperand(x.real.mapped(power(-1)))
-    return RangeOperand(_quotient(x.real, _norm(x)), _quotient(-x.imag, _norm(x)))
+    return RangeOperand(
+        _quotient(x.real, _squared_modulus(x)), _quotient(-x.imag, _squared_modulus(x))
+    )
 
 
 def _exponential(x: RangeOperand) -> RangeOperand:
@@ -182,18 +194,18 @@ def _exponential(x: RangeOperand) -> RangeOperand:
     return RangeOperand(*(size * angle.mapped(ELEMENTARY[part]) for part in (np.cos, np.sin)))
 
 
-_COMPLEX: dict[Any, Callable[..., RangeOperand]] = {
+_COMPLEX_RULES: dict[Any, Callable[..., RangeOperand]] = {
     np.add: _sum,
     np.subtract: lambda x, y: _sum(x, _negative(y)),
     np.multiply: _product,
     np.negative: _negative,
     np.divide: lambda x, y: _product(x, _reciprocal(y)),
     np.exp: _exponential,
-    np.abs: lambda x: RangeOperand(_norm(x).mapped(power(0.5))),
+    np.abs: lambda x: RangeOperand(_squared_modulus(x).mapped(power(0.5))),
     np.conj: lambda x: replace(x, imag=x.imag and -x.imag),
     np.real: lambda x: RangeOperand(x.real),
     np.imag: lambda x: RangeOperand(x.imag or _ZERO),
     np.where: lambda test, x, y: RangeOperand(
-        chosen(test.real, x.real, y.real), chosen(test.real, x.imag or _ZERO, y.imag or _ZERO)
+        select(test.real, x.real, y.real), select(test.real, x.imag or _ZERO, y.imag or _ZERO)
     ),
 }

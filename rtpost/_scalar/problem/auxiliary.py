@@ -1,4 +1,4 @@
-"""Simpler problems on the same mesh, which say something about a given one."""
+"""Simpler problems on the same mesh, whose norms, scales or spectra tell about a given problem."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,8 +12,8 @@ from rtpost._mesh.primitives import tensors
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 
-class _Derived(Coefficient):
-    """A coefficient that is known only by its values."""
+class _PointwiseCoefficient(Coefficient):
+    """A coefficient that is computed from the values of its `sources`, and so has no ranges."""
 
     def __init__(
         self,
@@ -21,8 +21,8 @@ class _Derived(Coefficient):
         at: Callable[[SamplePoints], np.ndarray],
         *sources: Coefficient,
     ) -> None:
-        self.shape, self.fields, self._at = shape, {}, at
-        self._pieces = sources[0]._pieces if sources else []
+        self.name, self.shape, self.fields, self._at = "derived", shape, {}, at
+        self.region_entries = sources[0].region_entries if sources else []
         self.cellwise_constant = all(one.cellwise_constant for one in sources)
 
     def at(self, site: SamplePoints) -> np.ndarray:
@@ -30,23 +30,26 @@ class _Derived(Coefficient):
 
 
 def laplacian_problem(problem: ScalarProblem) -> ScalarProblem:
-    """The Laplacian, whose energy and mass are plain squared norms, but for a radius."""
+    """The problem with A = ρ = 1 and b = c = 0, whose energy and mass are plain squared norms.
+
+    In a body of revolution, both keep the radius as their weight.
+    """
     given: dict[str, Any] = {"A": 1, "b": [0] * problem.domain.dim, "c": 0, "rho": 1}
     changed = {
         name: Coefficient(name, value, problem.domain, (np.shape(value),))
         for name, value in given.items()
     }
-    facts = replace(
+    summary = replace(
         problem.summary, real=True, convective=False, lossy=(), c_contrast=0.0, rho_contrast=0.0
     )
-    return problem.with_coefficients(changed, replace(facts, massless=False))
+    return problem.with_coefficients(changed, replace(summary, massless=False))
 
 
 def modulus_problem(problem: ScalarProblem) -> ScalarProblem:
-    """The problem with positive coefficients of the size of a complex A and ρ in their place."""
+    """The problem with the moduli |A| and |ρ| in place of a complex A and ρ."""
 
     def modulus(one: Coefficient) -> Coefficient:
-        return _Derived(one.shape, lambda site: tensors.modulus(one.at(site)), one)
+        return _PointwiseCoefficient(one.shape, lambda site: tensors.modulus(one.at(site)), one)
 
     if not (names := problem.summary.lossy):
         return problem
@@ -55,27 +58,31 @@ def modulus_problem(problem: ScalarProblem) -> ScalarProblem:
 
 
 def positive_model_problem(problem: ScalarProblem) -> ScalarProblem:
-    """One whose waves, corners and layers look much alike, with a positive A and ρ, and no axis."""
-    facts, facets = problem.summary, problem.facets
+    """A problem with similar waves, corners and layers, but a positive A and ρ, and no axis.
+
+    Code that only steers a solve, such as Weyl's law, reads this model.
+    """
+    summary = problem.summary
     if problem.azimuthal is not None:
-        problem = replace(problem, azimuthal=None)
-        vars(problem)["facets"] = facets
-    if not problem.full_mass:  # the sides' mass is spread over all cells, and any left get the mean
+        problem = problem.without_axis()
+    if not problem.full_mass:
+        # The boundary's mass is spread over all cells, and massless cells get the mean density.
         rho, steklov_density = problem.coefficients["rho"], problem.boundary.steklov_density
 
         def filled(site: SamplePoints) -> np.ndarray:
-            return np.where((own := rho.at(site)) == 0, facts.density, own + steklov_density)
+            return np.where((own := rho.at(site)) == 0, summary.density, own + steklov_density)
 
-        changed: dict[str, Coefficient] = {"rho": _Derived((), filled, rho)}
-        problem = problem.with_coefficients(changed, replace(facts, massless=False))
+        changed: dict[str, Coefficient] = {"rho": _PointwiseCoefficient((), filled, rho)}
+        problem = problem.with_coefficients(changed, replace(summary, massless=False))
     return modulus_problem(problem)
 
 
 def self_adjoint_minorant(problem: ScalarProblem, tilt: float = 0.0) -> ScalarProblem:
-    """A self-adjoint problem whose energy is at most Re a + `tilt`·Im a, for this one's energy a.
+    """A self-adjoint problem whose energy is at most Re a + `tilt`·Im a, for the given energy a.
 
     By Young's inequality, the drift's term is at least −½(A∇p, ∇p) − ½(1 + tilt²)(|b|²_{A⁻¹} p, p).
-    Of a complex A or ρ it keeps the modulus, and is then only about as large.
+    A complex A or ρ is replaced by its modulus, and the inequality then holds only roughly. See
+    docs/methods.md#problems-that-are-not-self-adjoint.
     """
     if problem.self_adjoint:
         return problem
@@ -92,8 +99,8 @@ def self_adjoint_minorant(problem: ScalarProblem, tilt: float = 0.0) -> ScalarPr
 
     changed = {
         "A": A.times(0.5) if problem.summary.convective else A,
-        "b": _Derived(b.shape, lambda site: np.zeros((*b.shape, 1, 1))),
-        "c": _Derived((), lowered, A, b, c),
+        "b": _PointwiseCoefficient(b.shape, lambda site: np.zeros((*b.shape, 1, 1))),
+        "c": _PointwiseCoefficient((), lowered, A, b, c),
     }
     below = problem.with_coefficients(
         changed, replace(problem.summary, real=True, convective=False)

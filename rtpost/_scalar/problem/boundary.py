@@ -1,4 +1,4 @@
-"""The boundary conditions of a problem, facet by facet."""
+"""The boundary conditions of a problem, by label and facet by facet."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -29,30 +29,39 @@ from rtpost._scalar.problem.conditions import (
 )
 from rtpost._scalar.problem.symmetry import axis_facets, axis_width
 
-_LEEWAY = "alpha:step", "alpha:limit"  # keys of fields
+_PUSH_FIELDS = "alpha:step", "alpha:limit"  # the keys of the domain's fields that `pushed` needs
+# The distances from a facet, relative to its cell, at which the decay of A is measured.
+_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])
+_POWER_TOLERANCE = 1e-3  # the largest uncertainty of a power that is measured at those depths
 
 
 @dataclass(frozen=True)
 class FacetConditions:
-    """(cells, facets) arrays for u·n + αp = λσp. Periodic facets have no condition."""
+    """The condition u·n + αp = λσp on each facet, in arrays shaped (cells, dim + 1).
 
-    dirichlet: np.ndarray
-    neumann: np.ndarray
+    This is all that the engines read. Interior and periodic facets have no flag, and α = σ = 0.
+    """
+
+    dirichlet: np.ndarray  # flags
+    neumann: np.ndarray  # flags
     robin: np.ndarray  # α where it is a finite number, and 0 elsewhere
     steklov: np.ndarray  # σ
-    formula: np.ndarray  # which of the `formulas` gives α; or −1
-    ends: np.ndarray  # (2, cells, facets): bounds on Re α
+    formula: np.ndarray  # the index of α's formula in `BoundaryConditions.formulas`, or −1
+    ends: np.ndarray  # (2, cells, facets): lower and upper bounds on Re α
     oscillation: np.ndarray  # how far a sample of α may be from the values around it
     ineffective: np.ndarray  # where Neumann's condition has replaced one that would have no effect
-    overridden_by_axis: np.ndarray  # where the axis has replaced a condition that was given by name
+    overridden_by_axis: np.ndarray  # where the axis has replaced a condition given by name
     neumann_by_axis: np.ndarray  # where the axis has replaced any other condition by Neumann's
-    trace_unknown: np.ndarray  # where the mixed method has p as an unknown, rather than divide by α
+    trace_unknown: np.ndarray  # where the mixed method solves for p, and does not divide by α
 
 
 class BoundaryConditions:
-    """The condition of every boundary label. Making it is collective.
+    """The condition of every boundary label, for any refinement of the domain. Collective.
 
-    On the axis of a body of revolution, the `azimuthal` order decides the condition.
+    `periods` are the pairs of periodic sides, and `formulas` are the Robin coefficients that vary.
+    `negative_robin` is the size of the most negative α, or 0. On the axis of a body of revolution,
+    the `azimuthal` order decides the condition. Call `measure_facets` once the domain has its
+    fields.
     """
 
     def __init__(
@@ -72,62 +81,72 @@ class BoundaryConditions:
         self._on_axis = None if azimuthal is None else DIRICHLET if azimuthal else NEUMANN
         self._rounding, self._axis_width = rounding_length(domain), axis_width(domain)
         self._change: Callable[[Any], Any] = lambda alpha: alpha
-        self._lean = 0
+        self._push_side = 0
         alphas = np.array([one.alpha for one in stated.values() if one != DIRICHLET])
         self.has_robin = bool(alphas.any() or self.formulas)
         self.is_complex = np.iscomplexobj(alphas)
-        self.pull = float(-np.min(alphas.real, initial=0))  # the size of the most negative α
+        self.negative_robin = float(-np.min(alphas.real, initial=0))
         self.steklov_density = 0.0  # ∫σ over the domain's volume
 
     @property
     def has_trace_unknowns(self) -> bool:
-        """Whether some facets may be `trace_unknown`."""
+        """Whether some facets may be flagged in `FacetConditions.trace_unknown`."""
         return bool(self.steklov_density or self.formulas or (self.has_robin and self._on_axis))
 
-    def examine(self, domain: Domain) -> None:
-        """Learn what takes a look at the facets, on the problem's first mesh. Collective."""
+    def measure_facets(self, domain: Domain) -> None:
+        """Complete `is_complex`, `negative_robin` and `steklov_density` from the facets.
+
+        Collective. `domain` is the problem's first mesh.
+        """
         comm, conditions = domain.comm, [*self._by_label.values(), self._default]
         if not (self.formulas or any(one.sigma for one in conditions)):
             return
         with shared_errors(comm):
             facets = self.on(domain)
-            twists = [found.imag is not None for *_, found in self._ranges(domain, facets.formula)]
-        self.is_complex |= global_any(comm, twists)
-        self.pull = max(self.pull, global_max(comm, -facets.ends[0]))
+            complex_parts = [
+                found.imag is not None for *_, found in self._formula_ranges(domain, facets.formula)
+            ]
+        self.is_complex |= global_any(comm, complex_parts)
+        self.negative_robin = max(self.negative_robin, global_max(comm, -facets.ends[0]))
         volumes = cell_volumes(domain)
         masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
         self.steklov_density = global_sum(comm, masses) / global_sum(comm, volumes.sum())
 
     def mapped(self, change: Callable[[Any], Any]) -> "BoundaryConditions":
-        """The conditions with a `change` of each α, which keeps 0 and uses only NumPy's ufuncs."""
+        """The conditions with `change`(α) for α. It must keep 0, and use only NumPy's ufuncs."""
         other = copy.copy(self)
         other._change = lambda alpha: change(self._change(alpha))
         other.is_complex = self.is_complex and np.iscomplexobj(change(1j))
         return other
 
-    def leaning(
+    def pushed(
         self, side: int, facets: FacetConditions
     ) -> tuple["BoundaryConditions", dict[str, CellPolynomial]]:
-        """With α as low (`side` −1) or as high (1) as its samples may hide.
+        """The conditions with α lowered (`side` −1) or raised (1) by its oscillation.
 
-        The domain must carry the fields, so that it stays one problem on a count's finer mesh.
+        Also returns the fields that say by how much. The domain must carry them, so that the
+        problem stays the same on the finer mesh of a count. See
+        docs/bounds.md#robin-coefficients-given-by-formulas.
         """
         other = copy.copy(self)
-        other._lean = side
+        other._push_side = side
         limits = side * (side * facets.ends[int(side > 0)]).max(1)
         values = facets.oscillation.max(1), limits
         return other, {
             key: CellPolynomial(0, one[:, None, None])
-            for key, one in zip(_LEEWAY, values, strict=True)
+            for key, one in zip(_PUSH_FIELDS, values, strict=True)
         }
 
-    def on(self, domain: Domain, unreached: np.ndarray | bool = False) -> FacetConditions:
-        """The conditions on the facets of `domain`'s cells; none holds on those `unreached`."""
+    def on(self, domain: Domain, degenerate: np.ndarray | bool = False) -> FacetConditions:
+        """The conditions on the facets of `domain`'s cells.
+
+        On the facets flagged as `degenerate`, Neumann's condition replaces one that has no effect.
+        """
         labels = layout_of(domain).facet_labels
         outer = (labels != INTERIOR) & ~periodic_facets(domain)
         present, where = np.unique(labels[outer], return_inverse=True)
         table = [self._by_label.get(label, self._default) for label in present.tolist()]
-        table += [self._on_axis or NEUMANN, NEUMANN]
+        table += [self._on_axis or NEUMANN, NEUMANN]  # row −2 is the axis, and −1 has no condition
         rows = np.full(labels.shape, -1)
         rows[outer] = where
         axis = outer & (self._on_axis is not None and axis_facets(domain, self._axis_width))
@@ -141,36 +160,37 @@ class BoundaryConditions:
 
         alpha, sigma = column([one.alpha for one in table]), column([one.sigma for one in table])
         formula = column([self.formulas.index(c.formula) if c.formula else -1 for c in table])
-        lifted = unreached & ~axis & ((alpha.real > 0) | (formula >= 0) & (not self.pull))
-        alpha[lifted], formula[lifted] = 0, -1
+        ineffective = (
+            degenerate & ~axis & ((alpha.real > 0) | (formula >= 0) & (not self.negative_robin))
+        )
+        alpha[ineffective], formula[ineffective] = 0, -1
         dirichlet = np.isinf(alpha)
         alpha = self._change(np.where(dirichlet, 0, alpha))
         alpha = alpha.astype(complex) if self.is_complex else alpha.real
         ends, oscillation = np.array([alpha.real] * 2), np.zeros(labels.shape)
-        for cells, facet, found in self._ranges(domain, formula):
+        for cells, facet, found in self._formula_ranges(domain, formula):
             real, imag = found.real, found.imag or Range.constant(0)
             ends[0, cells, facet], ends[1, cells, facet] = real.low, real.high
-            oscillation[cells, facet] = (
-                np.fmin(2 * real.roughness, real.high - real.low) + 2 * imag.roughness
-            )
+            real_oscillation = np.fmin(2 * real.roughness, real.high - real.low)
+            oscillation[cells, facet] = real_oscillation + 2 * imag.roughness
         neumann = outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0)
         trace_unknown = (sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None)
         return FacetConditions(
-            dirichlet,
-            neumann,
-            alpha,
-            sigma,
-            formula,
-            ends,
-            oscillation,
-            lifted,
-            axis & named,
-            neumann_by_axis,
-            trace_unknown,
+            dirichlet=dirichlet,
+            neumann=neumann,
+            robin=alpha,
+            steklov=sigma,
+            formula=formula,
+            ends=ends,
+            oscillation=oscillation,
+            ineffective=ineffective,
+            overridden_by_axis=axis & named,
+            neumann_by_axis=neumann_by_axis,
+            trace_unknown=trace_unknown,
         )
 
     def alpha(self, facets: FacetConditions, site: SamplePoints, facet: int) -> np.ndarray:
-        """α (points, cells) on one facet of the site's cells; one point stands for all."""
+        """α (points, cells) on one facet of the site's cells; with one point if it is constant."""
         alpha, which = facets.robin[None, site.cells, facet], facets.formula[site.cells, facet]
         if (which >= 0).any():
             alpha = alpha.repeat(len(site.points), axis=0)
@@ -181,42 +201,40 @@ class BoundaryConditions:
         return alpha
 
     def alpha_from_values(self, values: Any, site: Any) -> Any:
-        """α from a formula's `values` at a `site`. They may be arrays or symbols."""
-        if side := self._lean:
-            step, limit = (site.field(key, ()) for key in _LEEWAY)
+        """α from its formula's `values` at a `site`, after any `pushed` and `mapped`.
+
+        The values may be arrays or UFL expressions.
+        """
+        if side := self._push_side:
+            step, limit = (site.field(key, ()) for key in _PUSH_FIELDS)
             room = np.multiply(side, np.subtract(limit, np.real(values)))
             values = np.add(values, np.multiply(side, np.minimum(step, room)))
         return self._change(values)
 
-    def _ranges(
+    def _formula_ranges(
         self, domain: Domain, formula: np.ndarray
     ) -> Iterator[tuple[np.ndarray, int, RangeOperand]]:
-        """Some cells, one of their facets, and the range of α's formula on it."""
+        """For each formula and local facet: the cells that have it, the facet, and α's range."""
         for index, facet in np.ndindex(len(self.formulas), domain.dim + 1):
             if len(cells := np.flatnonzero(formula[:, facet] == index)):
-                patch = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
-                yield cells, facet, facet_range(self.formulas[index], patch, self._rounding)
+                simplices = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
+                yield cells, facet, facet_range(self.formulas[index], simplices, self._rounding)
 
 
 def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
+    """Whether a dict is one condition such as {"robin": 2}, and not one by boundary names."""
     return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
 
 
-"""Boundary facets towards which A vanishes, as it does on the axis of a body of revolution."""
-
-
-_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])  # in a cell, at which coefficients are compared
-_TOLERANCE = 1e-3  # of the power of the distance that those comparisons give, at most
-
-
-def unreached(
+def degenerate_facets(
     domain: Domain, coefficients: Mapping[str, Coefficient], rounding: float
 ) -> np.ndarray:
-    """The facets (cells, dim + 1) on which a boundary condition has no effect.
+    """Flags (cells, dim + 1) for the facets where A vanishes, so that a condition has no effect.
 
     If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
-    as little energy as one likes. A condition there only slows convergence; unless c grows like
+    as little energy as one likes. A condition there only slows convergence, unless c grows like
     dᵃ⁻² or b·n like dᵃ⁻¹, or faster. A's zero must lie within the length `rounding` of the facet.
+    See docs/coefficients.md#zeros-of-a.
     """
     dim, outer = domain.dim, layout_of(domain).facet_labels != INTERIOR
     flags = np.zeros_like(outer)
@@ -234,29 +252,34 @@ def unreached(
         b = np.einsum("ca,aqc->qc", normals, b)
         A, b, c, _ = np.broadcast_arrays(A, b, c, site.x[0])
         with np.errstate(all="ignore"):
-            decay, nearer = _powers(A)
-            doubt = np.fmin(2 * abs(decay - nearer) + 1e-12, _TOLERANCE)
+            decay, nearer = _powers_of_depth(A)
+            uncertainty = np.fmin(2 * abs(decay - nearer) + 1e-12, _POWER_TOLERANCE)
             slope = A[1] / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
-            nothing = slope * rounding + 2 * A[1] * _DEPTHS[-1] / _DEPTHS[1]
+            negligible = slope * rounding + 2 * A[1] * _DEPTHS[-1] / _DEPTHS[1]
             sides = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
-            positive = (A[-1] > nothing) | (_roughness(coefficients["A"], sides, normals) > nothing)
-            confined = (c[1] > 0) & (_powers(c)[0] < decay - 2 + _TOLERANCE)
-            swept = (abs(b[1]) > nothing) & (_powers(b)[0] < decay - 1 + _TOLERANCE)
-        flags[cells, facet] = (decay > 1 - doubt) & ~(positive | confined | swept)
+            positive = (A[-1] > negligible) | (
+                _normal_roughness(coefficients["A"], sides, normals) > negligible
+            )
+            confined = (c[1] > 0) & (_powers_of_depth(c)[0] < decay - 2 + _POWER_TOLERANCE)
+            crossed_by_drift = (abs(b[1]) > negligible) & (
+                _powers_of_depth(b)[0] < decay - 1 + _POWER_TOLERANCE
+            )
+        flags[cells, facet] = (decay > 1 - uncertainty) & ~(positive | confined | crossed_by_drift)
     return flags
 
 
-def _roughness(A: Coefficient, patch: Subsimplices, normals: np.ndarray) -> np.ndarray:
+def _normal_roughness(A: Coefficient, simplices: Subsimplices, normals: np.ndarray) -> np.ndarray:
     """How much of n·An a sample on each simplex may miss."""
     roughness = np.zeros(len(normals))
-    for cells, entries in A.pieces(patch.domain):
-        rows = np.isin(patch.cells, cells)
+    for cells, entries in A.pieces(simplices.domain):
+        rows = np.isin(simplices.cells, cells)
         for index in np.ndindex(entries.shape):
             if callable(entry := entries[index]):
                 weights = abs(normals[rows][:, list(index)].prod(1))
-                roughness[rows] += weights * patch.subset(rows).range_of(entry).real.roughness
+                roughness[rows] += weights * simplices.subset(rows).range_of(entry).real.roughness
     return roughness
 
 
-def _powers(values: np.ndarray) -> np.ndarray:
+def _powers_of_depth(values: np.ndarray) -> np.ndarray:
+    """The powers of the depth that `values` show between each two of the first three `_DEPTHS`."""
     return np.diff(np.log(values[:3] / values[0]), axis=0) / np.diff(np.log(_DEPTHS[:3]))[:, None]

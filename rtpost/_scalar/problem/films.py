@@ -1,4 +1,8 @@
-"""The worst material that a film may have which the mesh has lost between two joined sides."""
+"""The worst material that may fill a film between two sides, which the mesh has joined into one.
+
+See docs/meshes.md#sides-that-nearly-touch. The film's effect is part of
+docs/bounds.md#the-allowance-for-rounding.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_max
 from rtpost._scalar.problem.summary import CoefficientSummary
 
-_SLIGHT = 1e-3  # the relative effect up to which a film counts as a small perturbation
+_MAX_EFFECT = 1e-3  # the relative effect up to which a film counts as a small perturbation
 
 
 @dataclass(frozen=True)
@@ -23,33 +27,34 @@ class Film:
     """The extremes of the coefficients of all regions, since any of them may fill the film."""
 
     softest: float  # the least eigenvalue of A
-    stiffest: float  # the largest
+    stiffest: float  # the largest eigenvalue of A
     reaction: float  # the largest |c|, with what a drift and a magnetic potential add to it
     density: float  # the largest |ρ|
     cause: str  # a clause that says where the film is
 
 
 def worst_film(
-    domain: Domain, coefficients: Mapping[str, Coefficient], facts: CoefficientSummary
+    domain: Domain, coefficients: Mapping[str, Coefficient], summary: CoefficientSummary
 ) -> Film | None:
-    """None if the mesh joins no sides. A film that may be more than slight is refused. Collective.
+    """The extremes of a lost film's material, or None if the mesh joins no sides. Collective.
 
-    `facts` may belong to another mesh of the same problem.
+    A film that may be more than a small perturbation is refused. The `summary` may belong to
+    another mesh of the same problem.
     """
     if (joins := layout_of(domain).fields.get(FILM_THICKNESS)) is None:
         return None
     comm, thickness = domain.comm, joins.values[..., 0]
     site = SamplePoints(domain, cell_rule(domain.dim, 2).points, np.flatnonzero(thickness.any(1)))
     widest = global_max(comm, thickness)
-    margin = widest + facts.rounding
-    sizes = {name: _sizes(one, site, margin) for name, one in coefficients.items()}
+    margin = widest + summary.rounding
+    sizes = {name: _sizes_in_all_regions(one, site, margin) for name, one in coefficients.items()}
     most = {name: global_max(comm, [0, *one]) for name, one in sizes.items()}
     softest = -global_max(comm, -sizes["A"])
     reaction = most["c"] + most["b"] ** 2 / softest + most["A"] * most.get("magnetic", 0) ** 2
     where = min(np.concatenate(comm.allgather(corners(domain)[thickness == widest])).tolist())
     cause = f"two sides near {format_point(np.array(where))} are only {widest:.1e} apart"
-    masses = (most["rho"] + reaction / facts.scale) / facts.density
-    if widest / extent(domain) * max(most["A"] / softest, masses) > _SLIGHT:
+    masses = (most["rho"] + reaction / summary.scale) / summary.density
+    if widest / extent(domain) * max(most["A"] / softest, masses) > _MAX_EFFECT:
         raise InputError(
             f"{cause}, which is too close to mesh, and the coefficients differ so much that the "
             "film between them may matter. Give them the same coordinates if they are meant to "
@@ -59,8 +64,10 @@ def worst_film(
     return Film(softest, most["A"], reaction, most["rho"], cause)
 
 
-def _sizes(coefficient: Coefficient, site: SamplePoints, margin: float) -> np.ndarray:
-    """Moduli, or singular values, that the coefficient takes in some region; none 0 or infinite."""
+def _sizes_in_all_regions(
+    coefficient: Coefficient, site: SamplePoints, margin: float
+) -> np.ndarray:
+    """The finite, nonzero moduli or singular values that the coefficient takes in any region."""
     found = [np.empty(0)]
     with np.errstate(all="ignore"):  # a formula may be undefined outside its own region
         for values in coefficient.in_each_region(site):

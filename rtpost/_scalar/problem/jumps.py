@@ -1,7 +1,8 @@
-"""A shape or a polygon, meshed again along the jumps and kinks of its coefficients' formulas.
+"""A new mesh of a shape or a polygon, which follows the jumps and kinks of the coefficients.
 
-No cell then has both answers to a comparison. So the cells are sorted into regions by their
-answers, and in each of those the formulas are smooth, and often mere numbers.
+See docs/coefficients.md#jumps-that-the-mesh-follows. No cell of that mesh has both answers to a
+comparison. So the cells are sorted into regions by their answers, and in each region the formulas
+are smooth, and often mere numbers.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,8 +14,13 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.cell_ranges import rounding_length
-from rtpost._coefficients.formulas.expression_graph import Call, replayed, sure_signs, traced
-from rtpost._coefficients.formulas.level_sets import questions
+from rtpost._coefficients.formulas.expression_graph import (
+    Call,
+    certain_signs,
+    evaluate_graph,
+    record_graph,
+)
+from rtpost._coefficients.formulas.level_sets import switching_cuts
 from rtpost._coefficients.formulas.parser import as_number
 from rtpost._geometry.shapes.bodies import Cut, Quadric
 from rtpost._geometry.shapes.meshing import mesh_along_cuts
@@ -34,73 +40,76 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import summary
+from rtpost._scalar.problem.summary import summarise_coefficients
 
-_MAX_CUTS = 200
-_SAMPLES = 24  # in each cell, well inside it
-_FINEST = 1e-8  # relative to the domain: a thinner skin or a smaller disk could be lost in meshing
+_MAX_CUTS = 200  # the most planes and quadrics that a mesh is fitted to
+_SAMPLES = 24  # the points well inside each cell at which the branches are read
+_FINEST_GAP = 1e-8  # relative to the domain; a thinner gap could be lost in meshing
+_LEAST_RADIUS = 100  # of a quadric, in finest gaps
 
 
 def fit_mesh_to_jumps(problem: ScalarProblem) -> ScalarProblem:
-    """The problem on such a mesh; or the same problem, if there can be none. Collective."""
+    """The problem on a mesh that follows its jumps, or else `problem` itself. Collective."""
     plan, dim = plan_of(problem.domain), problem.domain.dim
     if plan is None:
         return problem
     bounds = plan.outline.bounds * plan.scale
-    results = {entry: traced(entry, dim) for entry in _formulas(problem)}
-    asked = {
-        entry: questions(result, bounds) if isinstance(result, Call) else {}
-        for entry, result in results.items()
+    graphs = {entry: record_graph(entry, dim) for entry in _formulas(problem)}
+    switches = {
+        entry: switching_cuts(graph, bounds) if isinstance(graph, Call) else {}
+        for entry, graph in graphs.items()
     }
-    every = {cut for own in asked.values() for cuts in own.values() for cut in cuts}
+    every = {cut for own in switches.values() for cuts in own.values() for cut in cuts}
     near = rounding_length(problem.domain)
-    cuts = _distinct(meeting := [cut for cut in every if cut.crosses_box(bounds)], near)
+    cuts = _distinct_cuts(meeting := [cut for cut in every if cut.crosses_box(bounds)], near)
     if not 0 < len(cuts) <= _MAX_CUTS or _are_too_fine(cuts, problem.domain, near):
         return problem
     try:
-        twins = sorted(set(meeting).difference(cuts), key=repr)
-        domain = mesh_along_cuts(plan, cuts, problem.domain.comm, twins)
+        duplicates = sorted(set(meeting).difference(cuts), key=repr)
+        domain = mesh_along_cuts(plan, cuts, problem.domain.comm, duplicates)
         film = worst_film(domain, problem.coefficients, problem.summary)
     except InputError:
         return problem
 
-    calls = [call for own in asked.values() for call in own]
+    # Each distinct row of an old label and the signs of all switches becomes a new label.
+    calls = [call for own in switches.values() for call in own]
     weights = 1 + 3 * np.random.default_rng(0).random((_SAMPLES, dim + 1))
     samples = physical_points(domain, weights[:, 1:] / weights.sum(1, keepdims=True)).T
     answers = [layout_of(domain).cell_labels]
-    for entry, own in asked.items():
-        signs = sure_signs(results[entry], samples) if own else {}
+    for entry, own in switches.items():
+        signs = certain_signs(graphs[entry], samples) if own else {}
         answers += [signs[call] for call in own]
     own_rows, rows = np.unique(np.column_stack(answers), axis=0, return_inverse=True)
-    kinds = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
-    labels = np.array([kinds.index(row) for row in own_rows.tolist()], np.int32)[rows]
-    origins = [kind[0] for kind in kinds]
+    cases = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
+    labels = np.array([cases.index(row) for row in own_rows.tolist()], np.int32)[rows]
+    origins = [case[0] for case in cases]
     domain = with_rounded_nodes(with_cell_labels(domain, labels, origins))
 
-    def decided(label: int, entry: Any) -> tuple[tuple[Call, float], ...]:
-        known = zip(calls, kinds[label][1:], strict=True)
+    def known_signs(label: int, entry: Any) -> tuple[tuple[Call, float], ...]:
+        known = zip(calls, cases[label][1:], strict=True)
         return tuple(
             (call, float(answer))
             for call, answer in known
-            if answer and call in asked.get(entry, ())
+            if answer and call in switches.get(entry, ())
         )
 
     coefficients = {
-        name: one.divided(origins, decided, partial(_simplified, results, dim))
+        name: one.split_by_cases(origins, known_signs, partial(_simplified_entry, graphs, dim))
         for name, one in problem.coefficients.items()
     }
-    facts = summary(domain, coefficients, problem.boundary.steklov_density)
-    return replace(problem, domain=domain, coefficients=coefficients, summary=facts, film=film)
+    summary = summarise_coefficients(domain, coefficients, problem.boundary.steklov_density)
+    return replace(problem, domain=domain, coefficients=coefficients, summary=summary, film=film)
 
 
 def _formulas(problem: ScalarProblem) -> Iterator[Callable[[Any], Any]]:
+    """The entries of all coefficients and Robin conditions that are not numbers."""
     for coefficient in (*problem.coefficients.values(), *problem.boundary.formulas):
         for _, entries in coefficient.pieces(problem.domain):
             yield from filter(callable, entries.flat)
 
 
-def _distinct(cuts: list[Cut], near: float) -> list[Cut]:
-    """One of those that differ only by rounding, in an order that all ranks share."""
+def _distinct_cuts(cuts: list[Cut], near: float) -> list[Cut]:
+    """The `cuts` that differ by more than `near`, in an order that all ranks share."""
     kept: list[Cut] = []
     for cut in sorted(cuts, key=repr)[: 4 * _MAX_CUTS]:
         if not any(cut.is_close_to(other, near) for other in kept):
@@ -110,21 +119,23 @@ def _distinct(cuts: list[Cut], near: float) -> list[Cut]:
 
 def _are_too_fine(cuts: list[Cut], domain: Domain, near: float) -> bool:
     """Whether a cut almost touches a vertex or another cut, or encloses almost nothing."""
-    finest = _FINEST * extent(domain)
+    finest = _FINEST_GAP * extent(domain)
     cells, facets = np.nonzero(boundary_and_interface_facets(domain))
     vertices = corners(domain)[cells[:, None], facet_vertices(domain.dim)[facets]]
     gaps = (abs(cut.distances(vertices)) for cut in cuts)
     grazing = [((near < gap) & (gap < finest)).any() for gap in gaps]
     crowded = any(one.is_close_to(other, finest) for one, other in combinations(cuts, 2))
-    tiny = any(isinstance(cut, Quadric) and min(cut.half_axes) < 100 * finest for cut in cuts)
+    tiny = any(
+        isinstance(cut, Quadric) and min(cut.half_axes) < _LEAST_RADIUS * finest for cut in cuts
+    )
     return global_any(domain.comm, grazing) or crowded or tiny
 
 
-def _simplified(results: dict[Any, Any], dim: int, entry: Any, answers: tuple) -> Any:
-    """The `entry` with these `answers`, as a number or a shorter formula."""
+def _simplified_entry(graphs: dict[Any, Any], dim: int, entry: Any, answers: tuple) -> Any:
+    """The `entry` with these `answers` to its switches, as a number or a shorter formula."""
     if not answers:
         return entry
-    result = traced(lambda site: replayed(results[entry], site.x, dict(answers)), dim)
-    if not isinstance(result, Call):
-        return as_number(np.asarray(result).item(), "a coefficient")
-    return lambda site: replayed(result, site.x, {})
+    graph = record_graph(lambda site: evaluate_graph(graphs[entry], site.x, dict(answers)), dim)
+    if not isinstance(graph, Call):
+        return as_number(np.asarray(graph).item(), "a coefficient")
+    return lambda site: evaluate_graph(graph, site.x, {})

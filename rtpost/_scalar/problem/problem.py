@@ -1,4 +1,4 @@
-"""The statement of an eigenvalue problem, apart from how it is solved."""
+"""The public `Problem`, which checks a user's input and makes a `ScalarProblem` of it."""
 
 import copy
 import time
@@ -25,7 +25,11 @@ from rtpost._scalar.problem.boundary import BoundaryConditions
 from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import CoefficientSummary, massless_cells, summary
+from rtpost._scalar.problem.summary import (
+    CoefficientSummary,
+    massless_cells,
+    summarise_coefficients,
+)
 from rtpost._scalar.problem.symmetry import (
     check_axial_periods,
     check_periodic_potential,
@@ -72,7 +76,7 @@ class Problem:
         bloch: Any = None,
         azimuthal: Any = None,
     ) -> None:
-        values = checked_parameters(parameters)
+        constants = checked_parameters(parameters)
         domain = as_domain(domain)
         dim, start = domain.dim, time.perf_counter()
         if b is None or (np.isscalar(b) and b in (0, "0")):
@@ -84,44 +88,46 @@ class Problem:
         description["boundary"] = _describe(boundary or "dirichlet")
         description |= {key: _describe(one) for key, one in symmetry.items() if one is not None}
         if parameters:
-            description["parameters"] = describe_parameters(parameters, values)
+            description["parameters"] = describe_parameters(parameters, constants)
         shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "magnetic": ((dim,),)}
         with guarded(domain.comm):
-            order = checked_azimuthal(azimuthal, domain, values)
-            conditions = BoundaryConditions(boundary, domain, values, order)
+            order = checked_azimuthal(azimuthal, domain, constants)
+            conditions = BoundaryConditions(boundary, domain, constants, order)
             domain = with_periodic_sides(domain, conditions.periods)
             if order is not None:
                 check_axial_periods(domain)
-            vector = checked_bloch(bloch, domain, values)
+            bloch_vector = checked_bloch(bloch, domain, constants)
             coefficients = {
-                name: Coefficient(name, value, domain, shapes.get(name, ((),)), values)
+                name: Coefficient(name, value, domain, shapes.get(name, ((),)), constants)
                 for name, value in given.items()
             }
             every = *coefficients.values(), *conditions.formulas
             if fields := {key: field for one in every for key, field in one.fields.items()}:
                 domain = with_fields(domain, fields)
-            conditions.examine(domain)
+            conditions.measure_facets(domain)
 
-            def stated(facts: CoefficientSummary) -> ScalarProblem:
-                parts = domain, coefficients, conditions, facts, description
-                film = worst_film(domain, coefficients, facts)
-                return ScalarProblem(*parts, 0.0, bloch=vector, azimuthal=order, film=film)
+            def with_summary(summary: CoefficientSummary) -> ScalarProblem:
+                parts = domain, coefficients, conditions, summary, description
+                film = worst_film(domain, coefficients, summary)
+                return ScalarProblem(*parts, 0.0, bloch=bloch_vector, azimuthal=order, film=film)
 
-            statement = _surveyed(stated, domain, coefficients, conditions.steklov_density)
-            _check_every_part_has_mass(statement)
-            if statement.magnetic and conditions.periods:
+            scalar = _summarised_problem(
+                with_summary, domain, coefficients, conditions.steklov_density
+            )
+            _check_every_part_has_mass(scalar)
+            if scalar.magnetic and conditions.periods:
                 check_periodic_potential(coefficients["magnetic"], domain)
-            self._statement = replace(statement, seconds=time.perf_counter() - start)
+            self._scalar = replace(scalar, seconds=time.perf_counter() - start)
 
     @property
     def domain(self) -> Domain:
         """The mesh, with its names."""
-        return self._statement.domain
+        return self._scalar.domain
 
     @property
     def self_adjoint(self) -> bool:
         """Whether b = 0 and the coefficients are real, so that the eigenvalues are real too."""
-        return self._statement.self_adjoint
+        return self._scalar.self_adjoint
 
     def __repr__(self) -> str:
         kind = "self-adjoint" if self.self_adjoint else "not self-adjoint"
@@ -129,16 +135,16 @@ class Problem:
 
 
 def scalar_problem_of(problem: Problem) -> ScalarProblem:
-    """What the inner layers read of a user's problem."""
-    return problem._statement
+    """The record that the inner layers read of a user's problem."""
+    return problem._scalar
 
 
-def with_scalar_problem(problem: Problem, statement: ScalarProblem) -> Problem:
-    """The user's problem, on the mesh of `statement`."""
-    if statement is problem._statement:
+def with_scalar_problem(problem: Problem, scalar: ScalarProblem) -> Problem:
+    """A copy of the user's `problem` that wraps `scalar`, the same problem on another mesh."""
+    if scalar is problem._scalar:
         return problem
     other = copy.copy(problem)
-    other._statement = statement
+    other._scalar = scalar
     return other
 
 
@@ -147,28 +153,34 @@ def _is_zero(vector: Any) -> bool:
     return vector is None or all(np.isscalar(one) and one in (0, "0") for one in entries)
 
 
-def _surveyed(
-    stated: Callable[[CoefficientSummary], ScalarProblem],
+def _summarised_problem(
+    with_summary: Callable[[CoefficientSummary], ScalarProblem],
     domain: Domain,
     coefficients: dict[str, Coefficient],
     steklov_density: float,
 ) -> ScalarProblem:
-    """The problem. If a formula for ρ is 0 in places, those must first become regions."""
+    """The problem that `with_summary` makes from the coefficients' summary. Collective.
+
+    ρ may be 0 only on whole regions. So if a formula for ρ vanishes in places, the mesh is first
+    fitted to its jumps, which makes regions of those places.
+    """
     rho, cells = coefficients["rho"], owned_cells(domain)
     if not rho.cellwise_constant:
         samples = rho.at(SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, cells)))
         if global_any(domain.comm, (samples == 0) & ~massless_cells(rho, domain)):
             unit = {"rho": Coefficient("rho", 1, domain, ((),))}
-            whole = stated(summary(domain, coefficients | unit, steklov_density))
-            if (cut := fit_mesh_to_jumps(whole)) is not whole:
-                return cut
-    return stated(summary(domain, coefficients, steklov_density))
+            unfitted = with_summary(
+                summarise_coefficients(domain, coefficients | unit, steklov_density)
+            )
+            if (fitted := fit_mesh_to_jumps(unfitted)) is not unfitted:
+                return fitted
+    return with_summary(summarise_coefficients(domain, coefficients, steklov_density))
 
 
 def _check_every_part_has_mass(problem: ScalarProblem) -> None:
     if problem.summary.massless:
-        heavy = ~problem.massless | problem.facets.steklov.any(1)
-        if not sums_by_component(problem.domain, heavy).all():
+        has_mass = ~problem.massless | problem.facets.steklov.any(1)
+        if not sums_by_component(problem.domain, has_mass).all():
             raise InputError(
                 "a separate part of the domain has no mass: rho is 0 in it, and none of its sides "
                 "has a Steklov condition. Leave that part out"

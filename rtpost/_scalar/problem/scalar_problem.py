@@ -1,8 +1,7 @@
-"""A validated problem, as the inner layers read it."""
+"""The scalar eigenproblem on one mesh, validated, as all inner layers read it."""
 
-import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +19,13 @@ from rtpost._mesh.domain import (
 )
 from rtpost._mesh.periodic import with_periods
 from rtpost._runtime.errors import InputError
-from rtpost._scalar.problem.boundary import BoundaryConditions, FacetConditions, unreached
+from rtpost._scalar.problem.boundary import BoundaryConditions, FacetConditions, degenerate_facets
 from rtpost._scalar.problem.films import Film
-from rtpost._scalar.problem.summary import CoefficientSummary, massless_cells, summary
+from rtpost._scalar.problem.summary import (
+    CoefficientSummary,
+    massless_cells,
+    summarise_coefficients,
+)
 from rtpost._scalar.problem.symmetry import bloch_factors
 
 _COMPLEX_ADVICE = (
@@ -32,22 +35,36 @@ _COMPLEX_ADVICE = (
 )
 
 
+@dataclass
+class _Cache:
+    """The costly data of one problem, which it computes on first use or inherits from another."""
+
+    facets: FacetConditions | None = None
+    massless: np.ndarray | None = None
+    expansions: dict[str, CellExpansions] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class ScalarProblem:
-    """−div(A∇p + b p) + c p = λρp on one mesh, with ∇ − im for ∇ if it is `magnetic`."""
+    """−div(A∇p + b p) + c p = λρp on one mesh, with ∇ − im for ∇ if it is `magnetic`.
+
+    The public `Problem` builds one from a user's input. It does not change: `on` gives the problem
+    on a finer mesh, and the other methods give variants on the same mesh.
+    """
 
     domain: Domain
-    coefficients: Mapping[str, Coefficient]
+    coefficients: Mapping[str, Coefficient]  # "A", "b", "c", "rho", and perhaps "magnetic"
     boundary: BoundaryConditions
     summary: CoefficientSummary
-    description: dict[str, str]  # as the user gave it, for reports
-    seconds: float  # that checking it took
+    description: dict[str, str]  # the coefficients and conditions as given, for reports
+    seconds: float  # spent on checking the input
     adapted: bool = False  # whether the mesh comes from a solve of this problem
-    bloch: tuple[float, ...] | None = None
-    azimuthal: int | None = None
+    bloch: tuple[float, ...] | None = None  # the vector k
+    azimuthal: int | None = None  # the order n, for a body of revolution
     spare_degree: int = 0  # see `with_quadrature_bounds`
-    rules: np.ndarray | None = None
+    rules: np.ndarray | None = None  # see `with_quadrature_bounds`
     film: Film | None = None  # what may lie between given sides that the mesh takes for one
+    _cache: _Cache = field(default_factory=_Cache, init=False, repr=False)  # `replace` empties it
 
     def __post_init__(self) -> None:
         if self.dtype is complex and not COMPLEX_BUILD:
@@ -56,24 +73,30 @@ class ScalarProblem:
                 cause = "a magnetic potential needs" if self.magnetic else "this Bloch vector needs"
             raise InputError(f"{cause} {_COMPLEX_ADVICE}")
 
-    @cached_property
+    @property
     def facets(self) -> FacetConditions:
-        """The condition on each facet of each cell."""
-        if "A" in self.summary.singular:
-            lifted = unreached(self.domain, self.coefficients, self.summary.rounding)
-            return self.boundary.on(self.domain, lifted)
-        return self.boundary.on(self.domain)
+        """The boundary condition on each facet of each cell."""
+        if self._cache.facets is None:
+            degenerate = "A" in self.summary.singular and degenerate_facets(
+                self.domain, self.coefficients, self.summary.rounding
+            )
+            self._cache.facets = self.boundary.on(self.domain, degenerate)
+        return self._cache.facets
 
-    @cached_property
+    @property
     def massless(self) -> np.ndarray:
         """Flags for the cells with ρ = 0."""
-        if not self.summary.massless:
-            return np.zeros(owned_cells(self.domain), bool)
-        return massless_cells(self.coefficients["rho"], self.domain)
+        if self._cache.massless is None:
+            self._cache.massless = (
+                massless_cells(self.coefficients["rho"], self.domain)
+                if self.summary.massless
+                else np.zeros(owned_cells(self.domain), bool)
+            )
+        return self._cache.massless
 
     @cached_property
     def bloch_factors(self) -> np.ndarray | None:
-        """Bloch's factor for each pair of periodic sides, unless there is no Bloch vector."""
+        """exp(i k·L) for each pair of periodic sides, or None without a Bloch vector."""
         return bloch_factors(self.domain, self.bloch)
 
     @property
@@ -83,13 +106,10 @@ class ScalarProblem:
 
     @cached_property
     def dtype(self) -> type:
-        """That of the matrices."""
+        """The scalar type of the problem's matrices: float or complex."""
         real = self.summary.real and not (self.boundary.is_complex or self.magnetic)
-        return (
-            float
-            if real and (self.bloch_factors is None or np.isrealobj(self.bloch_factors))
-            else complex
-        )
+        real = real and (self.bloch_factors is None or np.isrealobj(self.bloch_factors))
+        return float if real else complex
 
     @property
     def self_adjoint(self) -> bool:
@@ -112,14 +132,16 @@ class ScalarProblem:
         """Whether quadrature is exact, or its error is bounded."""
         return self.piecewise_constant or bool(self.spare_degree)
 
-    @cached_property
+    @property
     def expanded(self) -> dict[str, CellExpansions]:
         """A, c and ρ as polynomials with remainders, if the cells are straight."""
-        names, margin = ("A", "c", "rho"), -self.summary.rounding
-        halvings = self._halvings()
-        return {
-            name: self.coefficients[name].expanded(self.domain, margin, halvings) for name in names
-        }
+        if self._cache.expansions is None:
+            margin, halvings = -self.summary.rounding, self._halvings()
+            self._cache.expansions = {
+                name: self.coefficients[name].expansions(self.domain, margin, halvings)
+                for name in ("A", "c", "rho")
+            }
+        return self._cache.expansions
 
     @property
     def full_mass(self) -> bool:
@@ -129,25 +151,28 @@ class ScalarProblem:
     @property
     def negative_robin(self) -> float:
         """The size of the most negative Robin coefficient, or 0."""
-        return self.boundary.pull
+        return self.boundary.negative_robin
 
     @property
     def floor_is_unknown(self) -> bool:
-        """Whether the energy has a negative part that no multiple of the mass offsets."""
-        return bool(self.negative_robin or self.summary.sinks)
+        """Whether the energy has a negative part that no multiple of the mass offsets.
+
+        `summary.floor` is then not a lower bound on the spectrum.
+        """
+        return bool(self.negative_robin or self.summary.negative_where_massless)
 
     def on(self, domain: Domain) -> "ScalarProblem":
-        """The same problem on a refinement of its domain. Collective."""
-        if self.constant_on_cells:
-            return self.moved_to(domain)
+        """This problem on a refinement of its domain. Collective."""
         moved = self.moved_to(domain)
-        facts = summary(
+        if self.constant_on_cells:
+            return moved
+        summary = summarise_coefficients(
             moved.domain, self.coefficients, self.boundary.steklov_density, self.summary
         )
-        return replace(moved, summary=facts)
+        return replace(moved, summary=summary)
 
     def moved_to(self, domain: Domain) -> "ScalarProblem":
-        """As `on`, but without a new look at the coefficients."""
+        """This problem on a refinement, with the summary of the old mesh. `on` renews that."""
         if layout_of(domain).periods != self.boundary.periods:  # a saved mesh has none
             domain = with_periods(domain, self.boundary.periods)
         return replace(self, domain=domain)
@@ -155,39 +180,50 @@ class ScalarProblem:
     def with_quadrature_bounds(
         self, spare_degree: int, rules: np.ndarray | None = None
     ) -> "ScalarProblem":
-        """The problem, such that its rules spare this degree, and bounds allow for the remainders.
+        """The problem whose bounds account for the error of quadrature.
 
-        With 0 its coefficients are only sampled again. `rules` (cells, 2) give each cell a degree
-        of its own, and a number of times that it is halved. They hold on this mesh alone.
+        Its rules are exact for coefficients of the degree `spare_degree`, and the remainders cover
+        the rest; see docs/bounds.md#formulas. With 0, the coefficients are only sampled. `rules`
+        (cells, 2) give each cell a spare degree of its own, and the number of times that it is
+        halved for quadrature. They hold on this mesh alone.
         """
-        other = copy.copy(self)
-        vars(other).update(spare_degree=int(spare_degree), rules=rules)
-        if not np.array_equal(self._halvings(), other._halvings()):
-            vars(other).pop("expanded", None)
+        other = replace(self, spare_degree=int(spare_degree), rules=rules)
+        other._cache.facets, other._cache.massless = self._cache.facets, self._cache.massless
+        if np.array_equal(self._halvings(), other._halvings()):
+            other._cache.expansions = self._cache.expansions
         return other
 
-    def _halvings(self) -> np.ndarray:
-        return np.zeros(owned_cells(self.domain), int) if self.rules is None else self.rules[:, 1]
-
     def as_it_stands(self) -> "ScalarProblem":
-        """The problem, if a user may have moved its mesh's nodes since it was made. Collective."""
+        """The problem on its mesh's present nodes, which a user may have moved. Collective."""
         if (domain := with_current_nodes(self.domain)) is self.domain:
             return self
         if self.boundary.periods:
             raise InputError("the nodes of a periodic problem's mesh were moved; state it again")
-        facts = summary(domain, self.coefficients, self.boundary.steklov_density)
-        return replace(self, domain=domain, summary=facts)
+        summary = summarise_coefficients(domain, self.coefficients, self.boundary.steklov_density)
+        return replace(self, domain=domain, summary=summary)
 
     def with_coefficients(
-        self, changed: Mapping[str, Coefficient], facts: CoefficientSummary
+        self, changed: Mapping[str, Coefficient], summary: CoefficientSummary
     ) -> "ScalarProblem":
-        """A problem on the same mesh with some coefficients `changed`, and the `facts` given."""
-        fields = {key: field for one in changed.values() for key, field in one.fields.items()}
+        """A problem on the same mesh with some coefficients `changed`, and their `summary`.
+
+        It keeps this problem's facet conditions and massless cells.
+        """
+        fields = {key: values for one in changed.values() for key, values in one.fields.items()}
         domain = with_fields(self.domain, fields) if fields else self.domain
         other = replace(
-            self, domain=domain, coefficients={**self.coefficients, **changed}, summary=facts
+            self, domain=domain, coefficients={**self.coefficients, **changed}, summary=summary
         )
-        vars(other)["facets"] = self.facets
-        if facts.massless:  # which a derived ρ no longer shows
-            vars(other)["massless"] = self.massless
+        other._cache.facets = self.facets
+        if summary.massless:  # which a derived ρ no longer shows
+            other._cache.massless = self.massless
         return other
+
+    def without_axis(self) -> "ScalarProblem":
+        """The plane problem on a body of revolution's section, with the same facet conditions."""
+        other = replace(self, azimuthal=None)
+        other._cache.facets = self.facets
+        return other
+
+    def _halvings(self) -> np.ndarray:
+        return np.zeros(owned_cells(self.domain), int) if self.rules is None else self.rules[:, 1]

@@ -1,4 +1,7 @@
-"""What periodic sides, a Bloch vector and an azimuthal order ask of a problem."""
+"""The axis of a body of revolution and Bloch's phases, with the checks of their input.
+
+See docs/kinds.md#bodies-of-revolution and docs/kinds.md#bloch-waves-and-bands.
+"""
 
 from typing import Any
 
@@ -16,19 +19,19 @@ from rtpost._mesh.primitives.simplices import facet_vertices, format_point
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_max, shared_errors
 
-_MAX_AZIMUTHAL = 10**6
-_ON_AXIS = 1e-10  # of the largest radius
-_SAME_FLUX = 1e-6  # in radians, or relative to the largest along a facet
-_REAL = 32 * np.finfo(float).eps  # an angle is a multiple of π if it is this near, relatively
+_MAX_AZIMUTHAL = 10**6  # the largest order that is accepted
+_AXIS_WIDTH = 1e-10  # relative to the largest radius
+_CIRCULATION_TOLERANCE = 1e-6  # in radians, or relative to the largest circulation along a facet
+_PHASE_ROUNDING = 32 * np.finfo(float).eps  # a phase this near to a multiple of π counts as one
 
 
 def axis_width(domain: Domain) -> float:
-    """The distance within which a side lies on the axis, where a mesher meant it. Collective.
+    """The distance from x = 0 within which a side counts as lying on the axis. Collective.
 
     A domain that stays clear of the axis by more than rounding surrounds a wire, however thin.
     """
     (low, high), rounding = bounding_box(domain), rounding_length(domain)
-    return rounding + (_ON_AXIS * float(high[0]) if low[0] <= rounding else 0)
+    return rounding + (_AXIS_WIDTH * float(high[0]) if low[0] <= rounding else 0)
 
 
 def axis_facets(domain: Domain, width: float) -> np.ndarray:
@@ -39,14 +42,14 @@ def axis_facets(domain: Domain, width: float) -> np.ndarray:
 
 
 def radius_taken_for_axis(domain: Domain, facets: np.ndarray) -> float:
-    """The radius of some `facets` that are taken for the axis, or 0 if it is noise. Collective."""
+    """The largest radius of `facets` that count as the axis; 0 if it is rounding. Collective."""
     radius = global_max(domain.comm, corners(domain)[:, facet_vertices(domain.dim), 0][facets])
     clear = bounding_box(domain)[0][0] > 0
     return radius if radius > (0 if clear else rounding_length(domain)) else 0.0
 
 
 def checked_azimuthal(given: Any, domain: Domain, parameters: Parameters) -> int | None:
-    """The order, if the domain can be turned about the axis x = 0. Collective."""
+    """The `given` azimuthal order, once the domain is seen to lie in x ≥ 0. Collective."""
     if given is None:
         return None
     order = as_number(given, "azimuthal", parameters)
@@ -76,7 +79,7 @@ def check_axial_periods(domain: Domain) -> None:
 
 
 def checked_bloch(given: Any, domain: Domain, parameters: Parameters) -> tuple[float, ...] | None:
-    """The vector k, if the domain has periodic sides."""
+    """The `given` Bloch vector k, once the domain is seen to have periodic sides."""
     if given is None:
         return None
     listed = given.tolist() if isinstance(given, np.ndarray) else given
@@ -105,14 +108,15 @@ def check_periodic_potential(magnetic: Coefficient, domain: Domain) -> None:
 
     vertices = corners(domain)[found.cells[:, None], found.vertices]
     circulations = found.sample(places, potential) @ (vertices[:, 1:] - vertices[:, :1]).mT
-    allowed = _SAME_FLUX * global_max(domain.comm, [1, *abs(circulations).ravel()])
+    allowed = _CIRCULATION_TOLERANCE * global_max(domain.comm, [1, *abs(circulations).ravel()])
     jumping = (abs(found.jumps(domain.comm, circulations)) > allowed).any((1, 2))
     with shared_errors(domain.comm):
         if jumping.any():
             raise InputError(
                 "the magnetic potential must repeat along periodic sides, but differs from that "
-                f"of the opposite side near {format_point(vertices[jumping][0].mean(0))}. A field with "
-                "a net flux through a cell that is periodic in two directions has no such potential"
+                f"of the opposite side near {format_point(vertices[jumping][0].mean(0))}. "
+                "A field with a net flux through a cell that is periodic in two directions has no "
+                "such potential"
             )
 
 
@@ -122,5 +126,5 @@ def bloch_factors(domain: Domain, bloch: tuple[float, ...] | None) -> np.ndarray
         return None
     shifts = np.array([one.shift for one in layout_of(domain).periods])
     factors = np.exp(1j * shifts @ bloch)
-    real = abs(factors.imag) <= _REAL * abs(shifts) @ np.abs(bloch)
+    real = abs(factors.imag) <= _PHASE_ROUNDING * abs(shifts) @ np.abs(bloch)
     return np.sign(factors.real) if real.all() else factors
