@@ -59,18 +59,20 @@ _BOUNDARY_FLAG: _Flags = {
         "the default condition: dirichlet, neumann, periodic, robin=ALPHA or steklov=SIGMA",
     )
 }
-_SOURCES = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
+_SOURCE_HELP = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
     "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed, "
     "or cut short by a signal or for lack of memory."
 )
-_SIGNED = ("--near", "--between", "--origin")
+_FLAGS_WITH_SIGNED_VALUES = ("--near", "--between", "--origin")
 _PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
 _PETSC_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and raises its errors as `InputError`."""
+
     def __init__(self, **keywords: Any) -> None:
         # Scripts that abbreviated a flag would break when another is added.
         super().__init__(allow_abbrev=False, **keywords)
@@ -81,12 +83,14 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The command and its flags, with PETSc's as `petsc`. Help raises `SystemExit`."""
-    words, petsc = _split_options(words)
+    words, petsc = _split_off_petsc_options(words)
     parser = _Parser(prog="rtpost", description="Elliptic eigenvalues to a tolerance, with bounds.")
     parser.add_argument("--version", action="version", version=f"rtpost {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
-    _add_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
+    _add_solve_arguments(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
+    _add_info_arguments(
+        commands.add_parser("info", help="show versions, and a mesh's size and names")
+    )
     commands.add_parser("verify", help="check the certificate of a stored result")
     command = commands.choices.get(words[0]) if words else None
     if command:
@@ -95,7 +99,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     flag = None
     for place, word in enumerate(words):
         flag = word if word.startswith("--") else flag
-        words[place] += " " * (flag in _SIGNED and bool(re.match(r"-[\d.]", word)))
+        words[place] += " " * (
+            flag in _FLAGS_WITH_SIGNED_VALUES and bool(re.match(r"-[\d.]", word))
+        )
     arguments = parser.parse_args(words, argparse.Namespace(petsc=petsc))
     if arguments.command == "solve" and not arguments.out:
         for flag in ("resume", "overwrite"):
@@ -104,19 +110,19 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
-def as_typed(flags: dict[str, Any]) -> str:
-    """The flags that set these keys."""
+def flags_as_text(flags: dict[str, Any]) -> str:
+    """The flags that set these keys, as a user would type them: "--count 3 --no-adapt"."""
 
     def typed(key: str, value: Any) -> str:
         if isinstance(value, bool):
-            return _flag(key if value else f"no_{key}")
+            return _flag_of(key if value else f"no_{key}")
         words = value if isinstance(value, list) else [value]
-        return " ".join([_flag(key), *(word.strip() for word in words)])
+        return " ".join([_flag_of(key), *(word.strip() for word in words)])
 
     return " ".join(typed(key, value) for key, value in flags.items())
 
 
-def _split_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
+def _split_off_petsc_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
     """The words that are not PETSc's, and PETSc's options with their values, if any."""
     others: list[str] = []
     options: dict[str, str | None] = {}
@@ -132,23 +138,27 @@ def _split_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | Non
     return others, options
 
 
-def _flag(key: str) -> str:
+def _flag_of(key: str) -> str:
+    """The flag for a key of a problem file: --max-unknowns for max_unknowns."""
     return "--" + key.replace("_", "-")
 
 
 def _check_flags(words: list[str], command: argparse.ArgumentParser) -> None:
-    """argparse would neither suggest the nearest flag, nor tell it from the value after it."""
+    """Refuse a flag that `command` does not have, and suggest the nearest.
+
+    argparse would neither do the latter, nor tell the flag from the value after it.
+    """
     valid = sorted(set(re.findall(r"--[a-z-]*[a-z]", command.format_usage())))
     for word in words:
         name = word.partition("=")[0]
         if re.match(r"--?[A-Za-z]", name) and name not in (*valid, "-h", "--help"):
             error = unknown_name("flag", name, valid)
-            is_petscs = "_" in name and not name.startswith("--")
-            raise InputError(f"give {name} to PETSc in PETSC_OPTIONS") if is_petscs else error
+            is_petsc_option = "_" in name and not name.startswith("--")
+            raise InputError(f"give {name} to PETSc in PETSC_OPTIONS") if is_petsc_option else error
 
 
-def _add_solve(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="PROBLEM", help=_SOURCES)
+def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="PROBLEM", help=_SOURCE_HELP)
     for title, flags in {
         "solving (these override a file's [solve])": _SOLVE_FLAGS,
         "the domain (these override a file's)": DOMAIN_FLAGS | _BOUNDARY_FLAG,
@@ -156,28 +166,30 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for key, (value, text) in flags.items():
             if value is None:
-                group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=text)
+                group.add_argument(_flag_of(key), action=argparse.BooleanOptionalAction, help=text)
             elif value.endswith(" ..."):
-                group.add_argument(_flag(key), metavar=value.split()[0], nargs="+", help=text)
+                group.add_argument(_flag_of(key), metavar=value.split()[0], nargs="+", help=text)
             elif " " in value:
-                group.add_argument(_flag(key), metavar=tuple(value.split()), nargs=2, help=text)
+                group.add_argument(_flag_of(key), metavar=tuple(value.split()), nargs=2, help=text)
             else:
-                group.add_argument(_flag(key), metavar=value, help=text)
+                group.add_argument(_flag_of(key), metavar=value, help=text)
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     output.add_argument("--quiet", action="store_true", help="print no progress")
-    output.add_argument("--out", metavar="DIR", type=_folder, help="save each step, and a report")
+    output.add_argument(
+        "--out", metavar="DIR", type=_output_folder, help="save each step, and a report"
+    )
     earlier = output.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue from the mesh in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
 
 
-def _add_info(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="MESH", nargs="?", help=_SOURCES)
+def _add_info_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="MESH", nargs="?", help=_SOURCE_HELP)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def _folder(word: str) -> Path:
+def _output_folder(word: str) -> Path:
     if not word:  # an unset shell variable, which would mean the working folder
         raise argparse.ArgumentTypeError("the folder's name is empty")
     return Path(word)

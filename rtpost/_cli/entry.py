@@ -9,10 +9,9 @@ from mpi4py import MPI
 
 from rtpost._cli import status
 from rtpost._cli.arguments import parse
-from rtpost._cli.streams import silenced_off_root, take_over_streams, tell
+from rtpost._cli.streams import print_message, silenced_off_root, take_over_streams
 from rtpost._runtime.errors import InputError, InstallationError
-from rtpost._runtime.startup import STARTED, load_stack, loading
-from rtpost_command import verify
+from rtpost._runtime.startup import START_TIME, load_fenicsx, loading
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -21,17 +20,19 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:
         take_over_streams()
         warnings.showwarning = _show_warning
-        words, start = sys.argv[1:], STARTED
+        words, start = sys.argv[1:], START_TIME
     with silenced_off_root(MPI.COMM_WORLD):
-        if [*words[:1]] == ["verify"]:
+        if [*words[:1]] == ["verify"]:  # `rtpost_command` does this itself, without MPI
+            from rtpost_checker.__main__ import main as verify
+
             return verify(words[1:])
         try:
             arguments = parse(words)
-            load_stack()
+            load_fenicsx()
         except SystemExit:  # after --help or --version
             return status.SUCCESS
         except (InputError, InstallationError) as error:
-            tell(f"error: {error}")
+            print_message(f"error: {error}")
             return status.BAD_INPUT
     with loading():
         from rtpost._cli.program import Program
@@ -39,4 +40,4 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tell(f"warning: {message}")
+    print_message(f"warning: {message}")

@@ -1,4 +1,4 @@
-"""`rtpost info`."""
+"""`rtpost info`: the installed versions, the machine, and a mesh's size and names."""
 
 from argparse import Namespace
 from typing import Any
@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from rtpost._cli import status
-from rtpost._cli.source import Source
-from rtpost._cli.streams import show
+from rtpost._cli.source import ProblemSource
+from rtpost._cli.streams import print_result
 from rtpost._io.folder import json_text
 from rtpost._io.versions import versions
 from rtpost._linalg.petsc import SOLVER_PACKAGES, has_package
@@ -32,12 +32,13 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
         "mesh": None,
     }
     if arguments.source is not None:
-        record["mesh"] = _mesh_record(Source(arguments.source, {}, comm).domain())
-    on_root(comm, lambda: show(json_text(record) if arguments.json else _as_text(record)))
+        record["mesh"] = _mesh_record(ProblemSource(arguments.source, {}, comm).domain())
+    on_root(comm, lambda: print_result(json_text(record) if arguments.json else _as_text(record)))
     return status.SUCCESS
 
 
 def _mesh_record(domain: Domain) -> dict[str, Any]:
+    """The entry "mesh" of `rtpost info --json`. Collective."""
     layout = layout_of(domain)
     return {
         "dimension": domain.dim,
@@ -54,6 +55,7 @@ def _mesh_record(domain: Domain) -> dict[str, Any]:
 
 
 def _as_text(record: dict[str, Any]) -> str:
+    """The record of `show_info` as a table of two columns."""
     rows = [(name, number or "not found") for name, number in record["versions"].items()]
     rows += [(name, "in PETSc" if has else "not found") for name, has in record["solvers"].items()]
     kind = "complex" if "complex" in record["scalar"] else "real"
@@ -71,7 +73,7 @@ def _as_text(record: dict[str, Any]) -> str:
             ("mesh", f"{mesh['cells']:,} {cells}, {mesh['vertices']:,} vertices"),
             ("extent", " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["extent"])),
             *(
-                (key, ", ".join(map(_title, mesh[key])) or "none")
+                (key, ", ".join(map(_group_title, mesh[key])) or "none")
                 for key in ("regions", "boundaries")
             ),
             *(("note", note) for note in mesh["notes"]),
@@ -79,5 +81,6 @@ def _as_text(record: dict[str, Any]) -> str:
     return "\n".join(f"{name:14}{value}".rstrip() for name, value in rows)
 
 
-def _title(group: dict[str, Any]) -> str:
+def _group_title(group: dict[str, Any]) -> str:
+    """A region or a part of the boundary as "name (number)", or as its number alone."""
     return f"{group['name']} ({group['number']})" if group["name"] else str(group["number"])

@@ -10,7 +10,7 @@ from rtpost._cli import status
 from rtpost._cli.info import show_info
 from rtpost._cli.interruption import Interruption, watchdog
 from rtpost._cli.solving import Solving
-from rtpost._cli.streams import tell
+from rtpost._cli.streams import print_message
 from rtpost._runtime.errors import InputError, OutOfMemoryError, RtpostError
 from rtpost._runtime.guard import abort, guarded
 from rtpost._runtime.parallel import persistent_comm
@@ -31,25 +31,26 @@ class Program:
         spare = comm.Dup()  # the ranks may leave `comm` in the middle of different calls
         with (
             self._interruption.handled(),
-            watchdog(comm, self._interruption, self._last_words),
+            watchdog(comm, self._interruption, self._report_failure),
             ExitStack() as until_exit,
         ):
             try:
-                with guarded(comm, self._last_words):
-                    return self._command(arguments, until_exit)
+                with guarded(comm, self._report_failure):
+                    return self._run_command(arguments, until_exit)
             except (Exception, KeyboardInterrupt) as error:
-                with self._interruption.busy:
-                    self._interruption.answered = True
-                code = spare.bcast(self._last_words(error) if comm.rank == 0 else None)
-                in_step = isinstance(error, RtpostError) and not self._interruption.cause
-                in_step &= not isinstance(error, OutOfMemoryError)
-                if comm.size > 1 and not spare.allreduce(in_step, MPI.LAND):
+                with self._interruption.lock:
+                    self._interruption.reported = True
+                code = spare.bcast(self._report_failure(error) if comm.rank == 0 else None)
+                failed_together = isinstance(error, RtpostError) and not self._interruption.cause
+                failed_together &= not isinstance(error, OutOfMemoryError)
+                if comm.size > 1 and not spare.allreduce(failed_together, MPI.LAND):
                     abort(spare, code)  # shutting PETSc down is collective, and could hang
                 return code
             finally:
                 spare.Free()
 
-    def _command(self, arguments: Namespace, until_exit: ExitStack) -> int:
+    def _run_command(self, arguments: Namespace, until_exit: ExitStack) -> int:
+        """Run `info` or `solve`. What the command enters in `until_exit` outlasts any failure."""
         quiet = getattr(arguments, "quiet", False)
         with heartbeat(self._comm.rank == 0 and not quiet, self._start):
             if arguments.command == "info":
@@ -57,21 +58,21 @@ class Program:
             self._solving = Solving(arguments, self._interruption, self._comm)
             return self._solving.run(until_exit)
 
-    def _last_words(self, error: BaseException) -> int:
+    def _report_failure(self, error: BaseException) -> int:
         """Say why the run ends, from this rank alone, and return the exit status."""
-        with self._interruption.busy:
-            self._interruption.answered = True
+        with self._interruption.lock:
+            self._interruption.reported = True
         # Libraries may turn an interruption into an error of their own.
         if isinstance(error, KeyboardInterrupt) or self._interruption.cause:
             if self._solving:
-                return self._solving.interrupted()
-            tell("interrupted")
+                return self._solving.report_interruption()
+            print_message("interrupted")
             return status.INTERRUPTED_WITHOUT_RESULT
         if isinstance(error, OutOfMemoryError) and self._solving and self._solving.has_result:
-            return self._solving.exhausted()
+            return self._solving.report_out_of_memory()
         if isinstance(error, RtpostError):
-            tell(f"error: {error}")
+            print_message(f"error: {error}")
             return status.BAD_INPUT if isinstance(error, InputError) else status.FAILURE
         traceback.print_exception(error)
-        tell(f"error: an internal fault on rank {self._comm.rank}; the traceback is above")
+        print_message(f"error: an internal fault on rank {self._comm.rank}; the traceback is above")
         return status.FAILURE

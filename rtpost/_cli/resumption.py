@@ -1,4 +1,7 @@
-"""Continuing from a saved result."""
+"""`--resume`: checking that a saved result belongs to the problem, and going on from its mesh.
+
+See docs/command-line.md#interrupting-and-resuming.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -18,58 +21,61 @@ from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_CURE = "Give the problem that it came from, or start again with --overwrite"
+_ADVICE = "Give the problem that it came from, or start again with --overwrite"
 
 
-def resumed(
+def resume_from(
     problem: Problem, options: dict[str, Any], saved: Result, folder: Path
 ) -> tuple[Problem, dict[str, Any]]:
     """The problem on the saved mesh, and the options with which to go on. Collective."""
-    statement = scalar_problem_of(problem)
-    before, now = (one.get("parameters", "") for one in (saved.problem, statement.description))
+    scalar = scalar_problem_of(problem)
+    before, now = (one.get("parameters", "") for one in (saved.problem, scalar.description))
     if normalise_formula(before) != normalise_formula(now):
         raise InputError(
-            f"the result in {folder} has other parameters: {_beyond(before, now)} there, "
-            f"and {_beyond(now, before)} here. {_CURE}"
+            f"the result in {folder} has other parameters: {_parameters_not_in(before, now)} "
+            f"there, and {_parameters_not_in(now, before)} here. {_ADVICE}"
         )
-    for name in sorted({*statement.description, *saved.problem} - {"parameters"}):
-        old, new = (one.get(name, "none") for one in (saved.problem, statement.description))
+    for name in sorted({*scalar.description, *saved.problem} - {"parameters"}):
+        old, new = (one.get(name, "none") for one in (saved.problem, scalar.description))
         if old != new:
-            raise InputError(f"the result in {folder} has {name} = {old}, not {new}. {_CURE}")
-    if (continued := _on_saved_mesh(statement, options, saved.domain, folder)) is None:
+            raise InputError(f"the result in {folder} has {name} = {old}, not {new}. {_ADVICE}")
+    if (continued := _on_saved_mesh(scalar, options, saved.domain, folder)) is None:
         return problem, options
-    statement, options = replace(continued, adapted=True), options | {"refine": 0}
-    element = checked_options(statement, options).element
+    scalar, options = replace(continued, adapted=True), options | {"refine": 0}
+    element = checked_options(scalar, options).element
     if options["order"] is None and element.family == saved.settings["element"]:
         # On a mesh that is already large, the order would be lowered, and accuracy lost.
         highest = order_range(element.family, element.dim)[-1]
         options["order"] = min(max(element.order, saved.settings["order"]), highest)
-    return with_scalar_problem(problem, statement), options
+    return with_scalar_problem(problem, scalar), options
 
 
 def _on_saved_mesh(
     problem: ScalarProblem, options: dict[str, Any], saved: Domain, folder: Path
 ) -> ScalarProblem | None:
-    """The problem there; or None if a new first mesh can follow what the saved one cannot."""
-    cut = fit_mesh_to_jumps(problem)
-    if cut is not problem and same_domain(cut.domain, saved):
-        problem = cut
+    """The problem on the `saved` mesh, or None if a new first mesh would serve better.
+
+    A new mesh can follow the true geometry or the coefficients' jumps where the saved one cannot.
+    Raises an `InputError` if the saved mesh belongs to another domain.
+    """
+    fitted = fit_mesh_to_jumps(problem)
+    if fitted is not problem and same_domain(fitted.domain, saved):
+        problem = fitted
     model = layout_of(problem.domain).model
-    frozen = model is not None and CAD_ENTITIES not in layout_of(saved).fields
-    if not (nearly_same_domain if frozen else same_domain)(problem.domain, saved):
+    lacks_cad_entities = model is not None and CAD_ENTITIES not in layout_of(saved).fields
+    if not (nearly_same_domain if lacks_cad_entities else same_domain)(problem.domain, saved):
         other = "domain, or to another first mesh of it" if is_curved(saved) else "domain"
-        raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_CURE}")
+        raise InputError(f"the mesh saved in {folder} belongs to another {other}. {_ADVICE}")
     # A proof starts from the user's own vertices, which a saved mesh no longer tells apart.
-    if frozen or checked_boolean(options["certify"], "certify"):
+    if lacks_cad_entities or checked_boolean(options["certify"], "certify"):
         return None
-    if cut is not problem and is_affordable(cut, options):
+    if fitted is not problem and is_affordable(fitted, options):
         return None
     return problem.on(with_true_geometry(saved, model) if model else saved)
 
 
-def _beyond(parameters: str, others: str) -> str:
+def _parameters_not_in(parameters: str, others: str) -> str:
+    """The entries of the comma-separated `parameters` that `others` lacks, or "nothing"."""
     shared = set(normalise_formula(others).split(", "))
-    return (
-        ", ".join(one for one in parameters.split(", ") if normalise_formula(one) not in shared)
-        or "nothing"
-    )
+    extra = [one for one in parameters.split(", ") if normalise_formula(one) not in shared]
+    return ", ".join(extra) or "nothing"

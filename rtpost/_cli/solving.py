@@ -1,4 +1,4 @@
-"""`rtpost solve`."""
+"""`rtpost solve`: solves, saves each step, and prints the best result however the run ends."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,23 +15,23 @@ from rtpost._adapt.result import Result, Step
 from rtpost._api.solve import solve
 from rtpost._cli import status
 from rtpost._cli.interruption import Interruption
-from rtpost._cli.resumption import resumed
-from rtpost._cli.source import Source
-from rtpost._cli.streams import show, tell
-from rtpost._io.folder import check_free, holds_result, json_text
-from rtpost._io.storage import add_note, claimed, load, save_data, save_views
+from rtpost._cli.resumption import resume_from
+from rtpost._cli.source import ProblemSource
+from rtpost._cli.streams import print_message, print_result
+from rtpost._io.folder import check_can_save, holds_result, json_text
+from rtpost._io.storage import add_note, load, locked_folder, save_data, save_views
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import on_root
 from rtpost._runtime.progress import doing
 
 
 class Solving:
-    """One run, which knows at any moment the best result that it could report."""
+    """One run of `rtpost solve`, which knows at any moment the best result that it could report."""
 
     def __init__(self, arguments: Namespace, interruption: Interruption, comm: MPI.Comm) -> None:
         self._arguments, self._interruption, self._comm = arguments, interruption, comm
         self._folder: Path | None = arguments.out
-        self._earlier: tuple[Step, ...] = ()
+        self._earlier_history: tuple[Step, ...] = ()
         self._best: Result | None = None
         self._best_is_saved = False
         self._status: int | None = None  # set once the result is printed
@@ -39,28 +39,28 @@ class Solving:
     def run(self, until_exit: ExitStack) -> int:
         """Solve, save and print, and return the exit status. Collective."""
         arguments = self._arguments
-        source = Source(arguments.source, vars(arguments), self._comm)
+        source = ProblemSource(arguments.source, vars(arguments), self._comm)
         problem = source.problem()
         options = source.options(problem)
-        if self._folder:  # `interrupted` writes there too, after this has ended
-            until_exit.enter_context(claimed(self._folder, self._comm))
+        if self._folder:  # `report_interruption` writes there too, after this has ended
+            until_exit.enter_context(locked_folder(self._folder, self._comm))
         with doing("opening the saved result"):
-            if self._folder and (saved := self._open(self._folder)):
-                problem, options = resumed(problem, options, saved, self._folder)
-                self._earlier, self._best, self._best_is_saved = saved.history, saved, True
-        with in_database(arguments.petsc), source.solving():
+            if self._folder and (saved := self._open_folder(self._folder)):
+                problem, options = resume_from(problem, options, saved, self._folder)
+                self._earlier_history, self._best, self._best_is_saved = saved.history, saved, True
+        with _petsc_options(arguments.petsc), source.blaming_options():
             result = solve(problem, **options, progress=not arguments.quiet, on_step=self._on_step)
-            for name in unused(arguments.petsc):
+            for name in _unused_petsc_options(arguments.petsc):
                 self._warn(f"no solver used the PETSc option -{name}")
         exhausted = EXHAUSTED in result.notes
         met = result.converged or not (result.settings["adapt"] or exhausted)
         proved = result.certificate or not result.settings.get("certify")
-        with self._interruption.held():
+        with self._interruption.deferred():
             try:
-                best = self._keep(result)
+                best = self._keep_as_best(result)
             finally:
                 self._status = status.SUCCESS if met and proved else status.FELL_SHORT
-                on_root(self._comm, self._show_best)
+                on_root(self._comm, self._print_best)
         if exhausted:
             self._warn("out of memory; this is the best result so far")
         elif not met:
@@ -74,54 +74,63 @@ class Solving:
 
     @property
     def has_result(self) -> bool:
-        """Whether there is one to report."""
+        """Whether there is a result to report."""
         return self._best is not None
 
-    def interrupted(self) -> int:
+    def report_interruption(self) -> int:
         """Report the best result so far from this rank alone, and return the exit status."""
-        cause = self._interruption.cause or self._interruption.heard or "Ctrl-C"
+        cause = self._interruption.cause or self._interruption.watchdog_cause or "Ctrl-C"
         note = f"The run was interrupted by {cause}. This is the best result so far."
-        return self._cut_short("interrupted", note)
+        return self._report_early_end("interrupted", note)
 
-    def exhausted(self) -> int:
-        """The same, when the memory has run out and the ranks cannot go on together."""
-        return self._cut_short("out of memory", EXHAUSTED, converged=False)
+    def report_out_of_memory(self) -> int:
+        """Report the best result so far from this rank alone, and return the exit status.
 
-    def _cut_short(self, event: str, note: str, **changes: Any) -> int:
+        This serves when the memory has run out and the ranks cannot go on together.
+        """
+        return self._report_early_end("out of memory", EXHAUSTED, converged=False)
+
+    def _report_early_end(self, event: str, note: str, **changes: Any) -> int:
+        """Print the best result with a `note` and `changes` to its fields, and amend the saved one.
+
+        `event` names the cause on standard error. Returns the exit status.
+        """
         if self._status is not None:
-            tell(f"{event} after the result was complete")
+            print_message(f"{event} after the result was complete")
             return self._status
         if self._best is None:
-            tell(f"{event} before the first result")
+            print_message(f"{event} before the first result")
             return status.INTERRUPTED_WITHOUT_RESULT
         self._best = replace(self._best, notes=(*self._best.notes, note), **changes)
         try:
-            self._show_best()
+            self._print_best()
             if self._folder and self._best_is_saved:
                 add_note(self._folder, note, **changes)
         except InputError as error:
-            tell(f"warning: {error}")
-        tell(f"{event}; --resume continues from here" if self._best_is_saved else event)
+            print_message(f"warning: {error}")
+        print_message(f"{event}; --resume continues from here" if self._best_is_saved else event)
         return status.FELL_SHORT
 
-    def _open(self, folder: Path) -> Result | None:
+    def _open_folder(self, folder: Path) -> Result | None:
         """Check the folder, and return the result in it if that is to be resumed."""
         comm, arguments = self._comm, self._arguments
         resuming = arguments.resume and comm.bcast(holds_result(folder))
-        on_root(comm, lambda: check_free(folder, overwrite=resuming or arguments.overwrite))
+        on_root(comm, lambda: check_can_save(folder, overwrite=resuming or arguments.overwrite))
         if arguments.resume and not resuming:
             self._warn(f"{folder} holds no result to resume, so the run starts afresh")
         return load(folder, comm) if resuming else None
 
     def _on_step(self, result: Result) -> None:
-        with self._interruption.held():
+        """Keep the result of a step of the adaptive loop; a signal waits for the save."""
+        with self._interruption.deferred():
             try:
-                self._keep(result)
+                self._keep_as_best(result)
             except InputError as error:  # a full disk need not end the solve
                 self._warn(f"this step is not saved: {error}")
 
-    def _keep(self, result: Result) -> Result:
-        self._best = replace(result, history=(*self._earlier, *result.history))
+    def _keep_as_best(self, result: Result) -> Result:
+        """Record `result`, with the history from before `--resume`, and save it. Collective."""
+        self._best = replace(result, history=(*self._earlier_history, *result.history))
         self._best_is_saved = False
         if self._folder:
             with doing("saving"):
@@ -129,20 +138,17 @@ class Solving:
             self._best_is_saved = True
         return self._best
 
-    def _show_best(self) -> None:
-        if self._best:
-            show(json_text(self._best.as_dict()) if self._arguments.json else str(self._best))
+    def _print_best(self) -> None:
+        if best := self._best:
+            print_result(json_text(best.as_dict()) if self._arguments.json else str(best))
 
     def _warn(self, message: str) -> None:
         if self._comm.rank == 0:
-            tell(f"warning: {message}")
-
-
-"""PETSc options on the command line."""
+            print_message(f"warning: {message}")
 
 
 @contextmanager
-def in_database(options: dict[str, str | None]) -> Iterator[None]:
+def _petsc_options(options: dict[str, str | None]) -> Iterator[None]:
     """Give PETSc the options for the block, and -log_view until it prints the log at exit."""
     database = PETSc.Options()
     for name, value in options.items():
@@ -156,7 +162,7 @@ def in_database(options: dict[str, str | None]) -> Iterator[None]:
             del database[name]
 
 
-def unused(options: dict[str, str | None]) -> list[str]:
-    """The options that no solver has read."""
+def _unused_petsc_options(options: dict[str, str | None]) -> list[str]:
+    """The names of the `options` that no solver has read."""
     database = PETSc.Options()
     return [name for name in options if name != "log_view" and not database.used(name)]

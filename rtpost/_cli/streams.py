@@ -13,7 +13,7 @@ from mpi4py import MPI
 from rtpost._runtime.errors import InputError
 
 
-class _Outlet(io.FileIO):
+class _TolerantFile(io.FileIO):
     """A file that discards what it cannot write for a `harmless` reason, as when `head` ends."""
 
     harmless: type[OSError]
@@ -34,9 +34,10 @@ def take_over_streams() -> None:
 
 
 def _reopened(stream: TextIO | None, harmless: type[OSError]) -> TextIO:
+    """A copy of `stream` on a descriptor of its own, which ignores `harmless` errors."""
     if stream is None:  # it was closed when the process started
         return open(os.devnull, "w", encoding="utf-8")
-    outlet = _Outlet(os.dup(stream.fileno()), "w")
+    outlet = _TolerantFile(os.dup(stream.fileno()), "w")
     outlet.harmless = harmless
     return io.TextIOWrapper(
         io.BufferedWriter(outlet), stream.encoding, "backslashreplace", line_buffering=True
@@ -53,8 +54,8 @@ def silenced_off_root(comm: MPI.Comm) -> Iterator[None]:
             yield
 
 
-def show(text: str) -> None:
-    """Print the result."""
+def print_result(text: str) -> None:
+    """Print `text` to standard output; raise an `InputError` if that fails."""
     try:
         print(text, flush=True)
     except OSError as error:
@@ -62,6 +63,6 @@ def show(text: str) -> None:
         raise InputError(f"cannot write to standard output ({error.strerror})") from None
 
 
-def tell(message: object) -> None:
-    """Print a message about the run."""
+def print_message(message: object) -> None:
+    """Print a message about the run to standard error."""
     print(f"rtpost: {message}", file=sys.stderr, flush=True)

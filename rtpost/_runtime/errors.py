@@ -4,9 +4,9 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-DOLFINX = 0, 11
-STACK_ADVICE = (
-    "rtpost needs DOLFINx {}.{} with petsc4py and slepc4py; ".format(*DOLFINX)
+DOLFINX_SERIES = 0, 11  # the supported series, as (major, minor)
+INSTALL_ADVICE = (
+    "rtpost needs DOLFINx {}.{} with petsc4py and slepc4py; ".format(*DOLFINX_SERIES)
     + "docs/installing.md says how to get them."
 )
 MEMORY_ADVICE = "Loosen tol, lower max_unknowns, order or refine, or use more nodes."
@@ -39,11 +39,14 @@ class InstallationError(RtpostError, ImportError):
 
 @contextmanager
 def required(library: str) -> Iterator[None]:
-    """Around the import of a part of FEniCSx, which pip does not bring unless it is asked to."""
+    """Turn a failed import of `library` within the block into an `InstallationError`.
+
+    pip does not bring the parts of FEniCSx unless it is asked to.
+    """
     try:
         yield
     except ImportError as error:
-        raise InstallationError(f"cannot import {library} ({error}). {STACK_ADVICE}") from error
+        raise InstallationError(f"cannot import {library} ({error}). {INSTALL_ADVICE}") from error
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -60,7 +63,7 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
 
 @contextmanager
 def blamed_on(source: str) -> Iterator[None]:
-    """Put `source` before the message of any `InputError`."""
+    """Put `source`, such as a file's name, before the message of any `InputError` in the block."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Files that get their names only when they are whole."""
+"""Writing a file so that it appears whole or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from pathlib import Path
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """The file to write in place of `path`, which it replaces unless the block fails."""
+    """Yield a draft to write to, which replaces `path` when the block ends without an error."""
     if path.exists() and not path.is_file():  # a device or a pipe must stay what it is
         yield path
         return

@@ -1,4 +1,7 @@
-"""What happens when one rank fails while the others go on."""
+"""Ending a collective task when some of its ranks fail, while the others would wait for ever.
+
+Every public entry point runs within `guarded`.
+"""
 
 import gc
 import os
@@ -19,13 +22,17 @@ from rtpost._runtime.errors import OutOfMemoryError, RtpostError, SolverError
 from rtpost._runtime.parallel import ensure_free_communicators
 from rtpost._runtime.startup import one_blas_thread
 
-_PATIENCE = 3.0  # seconds for the other ranks to fail too
-_PETSC_OUT_OF_MEMORY = 55
+_GRACE_SECONDS = 3.0  # how long a failed rank waits for the others to fail too
+_SECONDS_PER_RANK = 0.5  # each higher rank waits this much longer
+_STAGGERED_RANKS = 10  # ranks above this one wait no longer than it does
+_PETSC_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 _MUMPS_OUT_OF_MEMORY = "INFOG(1)=-13,"  # as PETSc words it for a solve with the factors
-_active: ContextVar[Callable[[BaseException], int] | None] = ContextVar("guarded", default=None)
+
+# The `report` of the outermost `guarded` block, or None outside one.
+_reporter: ContextVar[Callable[[BaseException], int] | None] = ContextVar("guarded", default=None)
 
 
-def report_failure(error: BaseException) -> int:
+def _print_failure(error: BaseException) -> int:
     """Print one line about an error on this rank alone, and return the job's exit status."""
     detail = ": ".join(filter(None, [type(error).__name__, str(error)]))
     print(f"rtpost: error on rank {MPI.COMM_WORLD.rank}: {detail}", file=sys.stderr)
@@ -34,29 +41,30 @@ def report_failure(error: BaseException) -> int:
 
 @contextmanager
 def guarded(
-    comm: MPI.Comm, last_words: Callable[[BaseException], int] = report_failure
+    comm: MPI.Comm, report: Callable[[BaseException], int] = _print_failure
 ) -> Iterator[None]:
     """Run a collective task so that a failure on some ranks cannot leave the others waiting.
 
-    If every rank fails, each raises its error as usual. Otherwise a failed rank calls
-    `last_words` and aborts the job. PETSc's errors and lack of memory become `SolverError`.
+    If every rank fails, each raises its error as usual. Otherwise a failed rank calls `report`,
+    which prints the error and returns an exit status, and aborts the job. PETSc's errors and lack
+    of memory become `SolverError`. Within another such block, only that conversion is done.
     """
-    if _active.get():
-        with _named_errors():
+    if _reporter.get():
+        with _as_solver_errors():
             yield
         return
-    token = _active.set(last_words)
+    token = _reporter.set(report)
     failures = comm.Dup() if comm.size > 1 else None  # the task's collectives cannot match these
     try:
-        with _named_errors(), one_blas_thread():
+        with _as_solver_errors(), one_blas_thread():
             ensure_free_communicators(comm)
             yield
     except (Exception, KeyboardInterrupt) as error:
         if failures:
-            _wait_for_all(failures, partial(last_words, error))
+            _abort_unless_all_failed(failures, partial(report, error))
         raise
     finally:
-        _active.reset(token)
+        _reporter.reset(token)
         if failures:
             failures.Free()
 
@@ -68,11 +76,11 @@ def unless_out_of_memory[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     """
     failures = comm.Dup()
     try:
-        with _named_errors():
+        with _as_solver_errors():
             return task()
     except OutOfMemoryError as error:
-        place = _place(error)
-        _wait_for_all(failures, partial(_active.get() or report_failure, error))
+        place = _error_location(error)
+        _abort_unless_all_failed(failures, partial(_reporter.get() or _print_failure, error))
         if len(set(failures.allgather(place))) > 1:
             raise
     finally:
@@ -81,17 +89,40 @@ def unless_out_of_memory[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     return None
 
 
-def _place(error: BaseException | None) -> tuple[tuple[str, int], ...]:
-    """The lines that led to an error and its causes. Their local variables are released."""
+def seconds_before_abort(comm: MPI.Comm) -> float:
+    """How long this rank waits before it ends the job.
+
+    Lower ranks wait less, so that only one message appears.
+    """
+    return _GRACE_SECONDS + _SECONDS_PER_RANK * min(comm.rank, _STAGGERED_RANKS)
+
+
+def abort(comm: MPI.Comm, status: int) -> NoReturn:
+    """End every rank of the job with `status`, without a banner."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.1)  # the launcher drops output that it has not yet read
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
+    if comm.size > 1:
+        comm.Abort(status)
+    _exit(status)
+
+
+def _error_location(error: BaseException | None) -> tuple[tuple[str, int], ...]:
+    """The functions and lines that led to an error and its causes.
+
+    The local variables of those calls are released, which gives their memory back.
+    """
     if error is None:
         return ()
     lines = [(at.f_code.co_name, line) for at, line in traceback.walk_tb(error.__traceback__)]
     traceback.clear_frames(error.__traceback__)
-    return (*lines, *_place(error.__cause__))
+    return (*lines, *_error_location(error.__cause__))
 
 
 @contextmanager
-def _named_errors() -> Iterator[None]:
+def _as_solver_errors() -> Iterator[None]:
+    """Turn `MemoryError` and PETSc's errors within the block into rtpost's own."""
     try:
         yield
     except MemoryError as raised:
@@ -111,26 +142,11 @@ def _named_errors() -> Iterator[None]:
         raise SolverError(f"PETSc failed: {reason[2] or reason[0]}") from error
 
 
-def patience(comm: MPI.Comm) -> float:
-    """Seconds until this rank ends the job. Lower ranks come first, so that one message appears."""
-    return _PATIENCE + 0.5 * min(comm.rank, 10)
-
-
-def _wait_for_all(failures: MPI.Comm, last_words: Callable[[], int]) -> None:
+def _abort_unless_all_failed(failures: MPI.Comm, report: Callable[[], int]) -> None:
+    """Wait for the other ranks to fail too; if they do not, call `report` and end the job."""
     everyone = failures.Ibarrier()
-    deadline = time.monotonic() + patience(failures)
+    deadline = time.monotonic() + seconds_before_abort(failures)
     while not everyone.Test():
         if time.monotonic() > deadline:
-            abort(failures, last_words())
+            abort(failures, report())
         time.sleep(0.01)
-
-
-def abort(comm: MPI.Comm, status: int) -> NoReturn:
-    """End every rank of the job with `status`, without a banner."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.1)  # the launcher drops output that it has not yet read
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a banner of its own
-    if comm.size > 1:
-        comm.Abort(status)
-    _exit(status)

@@ -1,6 +1,6 @@
-"""What prints the lines, and the child's program: `pulse.py PARENT START INTERVAL`.
+"""The loop that prints the heartbeat, run as `heartbeat_child.py PARENT START INTERVAL`.
 
-It imports next to nothing, so that it starts within milliseconds.
+The module imports next to nothing, so that the child process starts within milliseconds.
 """
 
 import os
@@ -9,27 +9,28 @@ import sys
 import time
 from collections.abc import Callable
 
-_GLANCE = 0.5  # seconds between looks at whether the run still exists
+_POLL_SECONDS = 0.5  # between checks of whether the run still exists
 
 
 def beat(
-    news: int, write: Callable[[str], object], run: int, start: float, interval: float
+    inbox: int, write: Callable[[str], object], run_pid: int, start: float, interval: float
 ) -> None:
-    """Write a line after each `interval` of silence, until `news` or the process `run` ends.
+    """Write a line after each `interval` of silence, until `inbox` or the process `run_pid` ends.
 
-    A line of `news` names the present activity. An empty one says that the run itself has spoken.
+    Each line that arrives on the descriptor `inbox` names the present activity. An empty line says
+    that the run itself has printed something.
     """
     activity, unfinished = b"working", b""
     due = max(start + interval, time.monotonic() + interval / 4)  # a short run may load slowly
-    inbox = select.poll()
-    inbox.register(news, select.POLLIN)
+    poller = select.poll()
+    poller.register(inbox, select.POLLIN)
     while True:
-        has_news = inbox.poll(1000 * min(max(due - time.monotonic(), 0), _GLANCE))
+        has_message = poller.poll(1000 * min(max(due - time.monotonic(), 0), _POLL_SECONDS))
         now = time.monotonic()
-        if run not in (os.getpid(), os.getppid()):  # a fork of it may still hold `news` open
+        if run_pid not in (os.getpid(), os.getppid()):  # a fork of it may still hold `inbox` open
             return
-        if has_news:
-            if not (received := os.read(news, 4096)):
+        if has_message:
+            if not (received := os.read(inbox, 4096)):
                 return
             *lines, unfinished = (unfinished + received).split(b"\n")
             activity = next(filter(None, reversed(lines)), activity)

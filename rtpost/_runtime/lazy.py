@@ -10,9 +10,10 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rtpost._runtime.startup import load_stack, loading
+from rtpost._runtime.startup import load_fenicsx, loading
 
-_WITHOUT_STACK = ("rtpost._runtime.errors", "rtpost._runtime.version")
+# The public names in these can be looked up even if FEniCSx is missing or too old.
+_MODULES_WITHOUT_FENICSX = ("rtpost._runtime.errors", "rtpost._runtime.version")
 
 
 class LazyModule:
@@ -36,9 +37,10 @@ else:
 def lazy_names(
     module: str, homes: dict[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """`__getattr__` and `__dir__` for a `module` that offers the names listed under their homes.
+    """`__getattr__` and `__dir__` for a `module` whose public names are imported on first use.
 
-    A name whose home is `module` itself is a submodule.
+    `homes` lists the names under the modules that define them. A name that is listed under `module`
+    itself is a submodule.
     """
     home_of = {name: home for home, names in homes.items() for name in names}
     namespace = vars(sys.modules[module])
@@ -46,8 +48,8 @@ def lazy_names(
     def look_up(name: str) -> Any:
         if name not in home_of:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        if home_of[name] not in _WITHOUT_STACK:
-            load_stack()
+        if home_of[name] not in _MODULES_WITHOUT_FENICSX:
+            load_fenicsx()
         with loading():
             if home_of[name] == module:
                 return import_module(f"{module}.{name}")

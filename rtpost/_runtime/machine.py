@@ -15,26 +15,27 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 _STATUS, _MEMINFO = Path("/proc/self/status"), Path("/proc/meminfo")
 # By controller: a group's limit, and the parts of its memory that the system cannot reclaim.
-_USAGE = {
+_MEMORY_FILES = {
     "": ("memory.max", ("anon", "shmem")),
     "memory": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
-_MOST = 0.75
-_MARGIN, _WIDEST_MARGIN = 0.04, 200e6  # a share of the memory, and bytes
+_NEAR_LIMIT = 0.75  # the share of `ulimit -v` beyond which a failure is put down to memory
+# What `spare_memory` holds back: this share of the memory, but at most so many bytes.
+_MARGIN, _WIDEST_MARGIN = 0.04, 200e6
 
 
 def cores() -> float:
     """How many cores the processes of this job have on this machine; a quota may be a fraction."""
     quotas = [
-        *_limits("", "cpu.max"),
-        *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+        *_group_limits("", "cpu.max"),
+        *_group_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ]
     return min([_allowed_cores(), *(quota / period for quota, period in quotas)])
 
 
 def memory() -> int:
     """How many bytes of memory the processes of this job have on this machine."""
-    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    limits = [*_group_limits("", "memory.max"), *_group_limits("memory", "memory.limit_in_bytes")]
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([installed, *(limit for (limit,) in limits)])
 
@@ -54,15 +55,17 @@ def address_space() -> float:
 def has_neared_address_space_limit() -> bool:
     """Whether this process has ever taken most of what `ulimit -v` allows."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return limit != resource.RLIM_INFINITY and _sizes(_STATUS).get("VmPeak", 0) > _MOST * limit
+    return (
+        limit != resource.RLIM_INFINITY and _sizes(_STATUS).get("VmPeak", 0) > _NEAR_LIMIT * limit
+    )
 
 
 def spare_memory() -> float:
     """How many more bytes the job can fill, with a margin, before the system kills a process."""
     machine = _sizes(_MEMINFO)
     rooms = [machine.get("MemAvailable", math.inf)]
-    for controller, (file, names) in _USAGE.items():
-        for group in _groups(controller):
+    for controller, (file, names) in _MEMORY_FILES.items():
+        for group in _control_groups(controller):
             with suppress(OSError, ValueError):
                 limit, used = int((group / file).read_text()), _sizes(group / "memory.stat")
                 rooms.append(limit - sum(used.get(name, 0) for name in names))
@@ -78,23 +81,30 @@ def _sizes(table: Path) -> dict[str, int]:
 
 
 def _allowed_cores() -> int:
+    """The number of cores on which this process or its launcher may be scheduled."""
     # A launcher may bind each rank to one core, and itself keeps the whole job's.
     with suppress(AttributeError, OSError):  # only Linux tells
         return len(os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid()))
     return os.cpu_count() or 1
 
 
-def _limits(controller: str, *files: str) -> Iterator[list[int]]:
-    """The numbers in `files`, for each group that sets a limit. Version 2 names no `controller`."""
-    for group in _groups(controller):
+def _group_limits(controller: str, *files: str) -> Iterator[list[int]]:
+    """The numbers in `files`, for each control group that sets a limit.
+
+    In version 2 of the control groups, `controller` is the empty string.
+    """
+    for group in _control_groups(controller):
         with suppress(OSError, ValueError):  # no limit is no file, "max", or −1
             numbers = [int(word) for file in files for word in (group / file).read_text().split()]
             if numbers and min(numbers) > 0:
                 yield numbers
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """This process's group and those above it. A container may see only the topmost folder."""
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of the groups above it.
+
+    A container may see only the topmost of them.
+    """
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text(errors="surrogateescape").splitlines():
             _, controllers, path = line.split(":", 2)

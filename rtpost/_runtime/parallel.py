@@ -1,4 +1,12 @@
-"""Reductions and error handling that keep MPI ranks in step."""
+"""Collective operations: reductions, exchanges of rows, shared errors, and communicators.
+
+Every function here but `release_when_short` must be called by all ranks of `comm` together. A
+distributed array is held as consecutive pieces of rows, in the order of the ranks.
+
+MPICH has only about 2,000 communicators, and each result that a user keeps holds ten or twenty. So
+their holders register with `release_when_short`, and `ensure_free_communicators` makes the old ones
+give theirs up.
+"""
 
 import weakref
 from collections import Counter
@@ -13,20 +21,14 @@ import numpy as np
 from rtpost._runtime import machine
 from rtpost._runtime.errors import RtpostError, SolverError
 
-_communicators: list[MPI.Comm] = []
+_AMPLE_COMMS = 128  # while so many communicators are free, no holder is asked to release its own
+_NEEDED_COMMS = 32  # with fewer free, a task is refused; a solve takes about 25 at once
+_RECENT_HOLDERS = 16  # the newest are never asked, since a user may be combining their functions
 
-
-def persistent_comm(comm: MPI.Comm) -> MPI.Comm:
-    """rtpost's own communicator for the ranks of `comm`. Collective the first time.
-
-    mpi4py attaches a lock to each communicator that sends Python objects, and deadlocks if DOLFINx
-    frees such a communicator while an exception unwinds. These are never freed.
-    """
-    for own in _communicators:
-        if own.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
-            return own
-    _communicators.append(comm.Dup())
-    return _communicators[-1]
+_persistent_comms: list[MPI.Comm] = []
+_holder_counts: Counter[int] = Counter()  # by id(comm); the same on all of its ranks
+# Each holder's method `release`, by id(comm) and the holder's serial number.
+_releases: dict[tuple[int, int], weakref.WeakMethod[Callable[[], None]]] = {}
 
 
 def global_sum(comm: MPI.Comm, values: Any) -> Any:
@@ -44,6 +46,16 @@ def global_min(comm: MPI.Comm, values: Any) -> float:
     return -global_max(comm, -np.asarray(values, float))
 
 
+def global_any(comm: MPI.Comm, flags: Any) -> bool:
+    """Whether any entry on any rank is true."""
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+def global_offset(comm: MPI.Comm, size: int) -> int:
+    """The global index of this rank's first item, when the rank holds `size` items."""
+    return int(comm.exscan(size) or 0)
+
+
 def global_bounding_box(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of all ranks' `points` (n, dim)."""
     low = np.array([global_min(comm, axis) for axis in points.T])
@@ -58,14 +70,41 @@ def memory_per_rank(comm: MPI.Comm) -> float:
     return global_min(comm, share)
 
 
-def global_any(comm: MPI.Comm, flags: Any) -> bool:
-    """Whether any entry on any rank is true."""
-    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows with the global indices `wanted`, of the array of which this rank holds `rows`."""
+    if comm.size == 1:
+        return rows[wanted]
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    order = np.argsort(wanted)
+    requests = np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1]))
+    answers = [rows[indices - starts[comm.rank]] for indices in comm.alltoall(requests)]
+    result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
+    result[order] = np.concatenate(comm.alltoall(answers))
+    return result
 
 
-def global_offset(comm: MPI.Comm, size: int) -> int:
-    """How many items the lower ranks hold, when this one holds `size`."""
-    return int(comm.exscan(size) or 0)
+def scatter_rows(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """This rank's `size` rows of the distributed array a with a[places] = rows.
+
+    `places` holds global indices. This is the inverse of `fetch_rows`.
+    """
+    starts = np.cumsum([0, *comm.allgather(size)])
+    order = np.argsort(places)
+    parts = np.split(order, np.searchsorted(places[order], starts[1:-1]))
+    result = np.empty((size, *rows.shape[1:]), rows.dtype)
+    for where, values in comm.alltoall([(places[part], rows[part]) for part in parts]):
+        result[where - starts[comm.rank]] = values
+    return result
+
+
+def allgather_rows(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Each of the distributed `arrays` whole, on every rank."""
+    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
+
+
+def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' `rows` on rank 0, and an empty array on the others."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
 
 
 @contextmanager
@@ -91,80 +130,53 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
         return task() if comm.rank == 0 else None
 
 
-def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Rows, by global index, of an array whose consecutive pieces `rows` lie on the ranks."""
-    if comm.size == 1:
-        return rows[wanted]
-    starts = np.cumsum([0, *comm.allgather(len(rows))])
-    order = np.argsort(wanted)
-    requests = np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1]))
-    answers = [rows[indices - starts[comm.rank]] for indices in comm.alltoall(requests)]
-    result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
-    result[order] = np.concatenate(comm.alltoall(answers))
-    return result
+def persistent_comm(comm: MPI.Comm) -> MPI.Comm:
+    """rtpost's own communicator for the ranks of `comm`. Collective the first time.
 
-
-def scatter_rows(comm: MPI.Comm, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
-    """The inverse of `fetch_rows`: this rank's `size` rows of the array with `rows` at `places`."""
-    starts = np.cumsum([0, *comm.allgather(size)])
-    order = np.argsort(places)
-    parts = np.split(order, np.searchsorted(places[order], starts[1:-1]))
-    result = np.empty((size, *rows.shape[1:]), rows.dtype)
-    for where, values in comm.alltoall([(places[part], rows[part]) for part in parts]):
-        result[where - starts[comm.rank]] = values
-    return result
-
-
-def allgather_rows(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Each array joined with those of all other ranks, in rank order."""
-    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
-
-
-def gather_rows(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' `rows` on rank 0, and none on the others. Collective."""
-    return np.concatenate(comm.gather(rows) or [rows[:0]])
-
-
-"""MPI's communicators, of which MPICH has about 2,000, while a result holds ten or twenty."""
-
-
-_AMPLE, _NEEDED = 128, 32  # free communicators; a solve takes about 25 at once
-_RECENT = 16  # holders that are never asked, since a user may be combining their functions
-
-_serials: Counter[int] = Counter()  # by communicator; the same on all of its ranks
-_holders: dict[tuple[int, int], weakref.WeakMethod[Callable[[], None]]] = {}
+    mpi4py attaches a lock to each communicator that sends Python objects, and deadlocks if DOLFINx
+    frees such a communicator while an exception unwinds. These are never freed.
+    """
+    for own in _persistent_comms:
+        if own.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return own
+    _persistent_comms.append(comm.Dup())
+    return _persistent_comms[-1]
 
 
 def release_when_short(comm: MPI.Comm, release: Callable[[], None]) -> None:
-    """Call the method `release` once, if communicators run short. It must not communicate.
+    """Have the method `release` called once, if communicators run short. It must not communicate.
 
-    All ranks of `comm` must make the same offers, and `release` is then called on all or on none.
+    All ranks of `comm` must register the same holders in the same order. `release` is then called
+    on all of them or on none.
     """
-    _serials[id(comm)] += 1
-    key = id(comm), _serials[id(comm)]
-    _holders[key] = weakref.WeakMethod(release, lambda _: _holders.pop(key, None))
+    _holder_counts[id(comm)] += 1
+    key = id(comm), _holder_counts[id(comm)]
+    _releases[key] = weakref.WeakMethod(release, lambda _: _releases.pop(key, None))
 
 
 def ensure_free_communicators(comm: MPI.Comm) -> None:
-    """See to it that a task will find the communicators that it needs. Collective."""
-    if _free(comm) == _AMPLE:
+    """Make old holders release communicators if few are free, and raise if too few remain."""
+    if _count_free_communicators(comm) == _AMPLE_COMMS:
         return
-    for key in _holders.copy():
-        old = key[0] == id(comm) and key[1] <= _serials[id(comm)] - _RECENT
-        if old and (holder := _holders.pop(key, None)) and (release := holder()):
+    for key in _releases.copy():
+        old = key[0] == id(comm) and key[1] <= _holder_counts[id(comm)] - _RECENT_HOLDERS
+        if old and (holder := _releases.pop(key, None)) and (release := holder()):
             release()
-    if _free(comm) < _NEEDED:
+    if _count_free_communicators(comm) < _NEEDED_COMMS:
         raise SolverError(
             "MPI has run out of communicators. Each Problem, Domain, mesh and function that the "
             "program keeps holds a few; in a long sweep, keep only the results"
         )
 
 
-def _free(comm: MPI.Comm) -> float:
-    """How many more every rank can have, up to `_AMPLE`. MPI tells only by refusing."""
+def _count_free_communicators(comm: MPI.Comm) -> float:
+    """How many more communicators every rank can create, up to `_AMPLE_COMMS`.
+
+    MPI tells this only by refusing one.
+    """
     taken: list[MPI.Comm] = []
     with suppress(MPI.Exception):
-        while len(taken) < _AMPLE:
+        while len(taken) < _AMPLE_COMMS:
             taken.append(MPI.COMM_SELF.Dup())
     for one in taken:
         one.Free()

@@ -1,4 +1,8 @@
-"""Starts and informs the pulse. It is a process, since PETSc holds the GIL while it factors."""
+"""Lines of progress, and a heartbeat: a line on standard error when a run has long been silent.
+
+A child process prints the heartbeat (`heartbeat_child.py`), since PETSc holds the GIL while it
+factors. The run tells it through a socket what it is doing. See docs/command-line.md#progress.
+"""
 
 import io
 import os
@@ -15,7 +19,8 @@ from pathlib import Path
 
 from rtpost._runtime.heartbeat_child import beat
 
-INTERVAL = 8.0  # seconds; the promise is ten, also on a busy machine
+INTERVAL = 8.0  # seconds of silence; the manual promises at most ten, also on a busy machine
+# What the heartbeat calls each timed phase.
 _PHRASES = {
     "refine": "refining the mesh",
     "solve": "solving the eigenvalue problem",
@@ -29,22 +34,25 @@ _activity: ContextVar[str] = ContextVar("activity", default="working")
 
 
 @contextmanager
-def heartbeat(wanted: bool, start: float | None = None) -> Iterator[None]:
-    """Break the silences within the block, unless an outer one does. `start` is monotonic time."""
-    if not wanted or _outbox.get() or sys.stderr is None:
+def heartbeat(enabled: bool, start: float | None = None) -> Iterator[None]:
+    """Print a heartbeat during the block, unless an outer block already does.
+
+    The lines count their seconds from `start`, a value of `time.monotonic`; by default from now.
+    """
+    if not enabled or _outbox.get() or sys.stderr is None:
         yield
         return
     settings = (os.getpid(), time.monotonic() if start is None else start, INTERVAL)
     # Both ends stay open here, so that sending cannot raise SIGPIPE, whose handler may be PETSc's.
-    outbox, news = socket.socketpair()
-    with outbox, news, ExitStack() as stack:
+    outbox, inbox = socket.socketpair()
+    with outbox, inbox, ExitStack() as stack:
         outbox.setblocking(False)
         stack.callback(_outbox.reset, _outbox.set(outbox))
         _send(_activity.get())
         try:
-            _start_process(news, settings, stack)
+            _start_process(inbox, settings, stack)
         except (OSError, ValueError):
-            _start_thread(news, settings, stack)
+            _start_thread(inbox, settings, stack)
         yield
 
 
@@ -67,12 +75,14 @@ def print_progress(line: str) -> None:
 
 
 def _send(line: str) -> None:
+    """Send one line to the printer of the heartbeat, if there is one."""
     if outbox := _outbox.get():
-        with suppress(OSError):  # a pulse that has stopped reading must not stop the run
+        with suppress(OSError):  # a printer that has stopped reading must not stop the run
             outbox.send(f"{line}\n".encode())
 
 
-def _start_process(news: socket.socket, settings: tuple[float, ...], stack: ExitStack) -> None:
+def _start_process(inbox: socket.socket, settings: tuple[float, ...], stack: ExitStack) -> None:
+    """Print the heartbeat from a child process, which ends when `stack` closes."""
     # A notebook's stream has a descriptor too, but that leads to the server's terminal.
     if not isinstance(sys.stderr, io.TextIOWrapper) or not sys.executable:
         raise io.UnsupportedOperation
@@ -82,7 +92,7 @@ def _start_process(news: socket.socket, settings: tuple[float, ...], stack: Exit
     try:
         child = subprocess.Popen(
             [sys.executable, "-I", "-S", program, *map(str, settings)],
-            stdin=news.fileno(),
+            stdin=inbox.fileno(),
             stdout=sys.stderr.fileno(),
             stderr=subprocess.DEVNULL,
         )
@@ -92,8 +102,11 @@ def _start_process(news: socket.socket, settings: tuple[float, ...], stack: Exit
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _start_thread(news: socket.socket, settings: tuple[float, ...], stack: ExitStack) -> None:
-    """The second best, which must wait for any call that holds the GIL."""
+def _start_thread(inbox: socket.socket, settings: tuple[float, ...], stack: ExitStack) -> None:
+    """Print the heartbeat from a thread, where no child process can.
+
+    A thread is second best, since it must wait for any call that holds the GIL.
+    """
     stream = sys.stderr
 
     def write(line: str) -> None:
@@ -101,16 +114,10 @@ def _start_thread(news: socket.socket, settings: tuple[float, ...], stack: ExitS
         stream.flush()
 
     def stop() -> None:
-        news.shutdown(socket.SHUT_RD)
+        inbox.shutdown(socket.SHUT_RD)
         thread.join()
 
-    thread = threading.Thread(target=beat, args=(news.fileno(), write, *settings), daemon=True)
+    thread = threading.Thread(target=beat, args=(inbox.fileno(), write, *settings), daemon=True)
     with suppress(RuntimeError):  # no thread can be started either
         thread.start()
         stack.callback(stop)
-
-
-"""A line on standard error whenever a run has been silent for long."""
-
-
-__all__ = ["doing", "heartbeat", "print_progress"]

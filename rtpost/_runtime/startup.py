@@ -1,4 +1,9 @@
-"""Starts MPI before PETSc and DOLFINx bind to it, and keeps ranks from fighting over cores."""
+"""The start of MPI, PETSc, SLEPc and DOLFINx, in the order that they need.
+
+Importing this module starts MPI, which must come before PETSc and DOLFINx bind to it. So
+`rtpost/__init__.py` imports it first. The other libraries wait for `load_fenicsx`. The module also
+keeps the ranks from competing for cores, by spinning or through BLAS's threads.
+"""
 
 import gc
 import os
@@ -15,17 +20,19 @@ from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
-from rtpost._runtime.errors import DOLFINX, STACK_ADVICE, InstallationError, required
+from rtpost._runtime.errors import DOLFINX_SERIES, INSTALL_ADVICE, InstallationError, required
 from rtpost._runtime.machine import cores
-from rtpost_command import stop_on_signals
 
 # `python -m rtpost` imports the package, and so starts MPI, before it runs the command.
+# Only in that case does the package import the command.
 if sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] == "rtpost":
+    from rtpost_command import stop_on_signals
+
     stop_on_signals()
 
 # MPI waits by spinning, which starves the other ranks when they outnumber the cores.
-_NEIGHBOURS = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
-if _NEIGHBOURS and int(_NEIGHBOURS) > cores():
+_LOCAL_RANKS = os.environ.get("MPI_LOCALNRANKS") or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
+if _LOCAL_RANKS and int(_LOCAL_RANKS) > cores():
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
@@ -33,7 +40,7 @@ if _NEIGHBOURS and int(_NEIGHBOURS) > cores():
 with required("mpi4py"):
     from mpi4py import MPI
 
-STARTED = time.monotonic()  # before the slow imports
+START_TIME = time.monotonic()  # taken before the slow imports, so that the heartbeat counts them
 
 # Starting these is collective, so it cannot wait for a first use that only some ranks may make.
 if MPI.COMM_WORLD.size > 1:
@@ -47,9 +54,9 @@ def loading() -> Iterator[None]:
 
     Garbage collection pauses too, as it would search the new modules again and again in vain.
     """
-    at_risk = "petsc4py.PETSc" not in sys.modules
-    allowed = threading.current_thread() is threading.main_thread()
-    numbers = signal.valid_signals() if at_risk and allowed else ()
+    petsc_may_start = "petsc4py.PETSc" not in sys.modules
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    signals = signal.valid_signals() if petsc_may_start and in_main_thread else ()
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -57,7 +64,7 @@ def loading() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
-        for number in numbers:
+        for number in signals:
             # Python does not see PETSc's changes, and so still reports the earlier handler.
             if (handler := signal.getsignal(number)) not in (None, signal.SIG_DFL):
                 signal.signal(number, handler)
@@ -71,23 +78,23 @@ def one_blas_thread() -> AbstractContextManager[object]:
 
 
 @lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> ThreadpoolController:
-    """Sought anew when the number of `modules` changes, as any import may bring its own BLAS."""
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """The controller of the BLAS libraries that are loaded.
+
+    `module_count` is only the cache's key, since any import may bring a BLAS of its own.
+    """
     return ThreadpoolController()
 
 
-"""Whether the installed FEniCSx is one that rtpost can use."""
-
-
 @cache
-def load_stack() -> None:
-    """Import PETSc, SLEPc and DOLFINx, or say what is wrong with them."""
+def load_fenicsx() -> None:
+    """Import PETSc, SLEPc and DOLFINx; raise an `InstallationError` if rtpost cannot use them."""
     for name in ("petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
         with required(name), loading():
             import_module(name)
     found = import_module("dolfinx").__version__
     series = tuple(map(int, re.findall(r"\d+", found)[:2]))
-    if series < DOLFINX:
-        raise InstallationError(f"DOLFINx {found} is too old. {STACK_ADVICE}")
-    if series > DOLFINX:
-        warnings.warn(f"DOLFINx {found} is untested, and may fail. {STACK_ADVICE}", stacklevel=1)
+    if series < DOLFINX_SERIES:
+        raise InstallationError(f"DOLFINx {found} is too old. {INSTALL_ADVICE}")
+    if series > DOLFINX_SERIES:
+        warnings.warn(f"DOLFINx {found} is untested, and may fail. {INSTALL_ADVICE}", stacklevel=1)
