@@ -1,4 +1,12 @@
-"""The folder of a saved result, in which one atomic rename of result.json commits each save."""
+"""The files in the folder of a saved result, its lock, and the atomic commit of a save.
+
+    result.json             the numbers; the only file that says which save is the result
+    rtpost-data-N/          a manifest, and the arrays as one piece-RANK.npz for each rank
+    report.html, fields*    the views, which are for people and are never read back
+
+A save fills a new data folder, with a draft of result.json in it. One rename of that draft commits
+the save. The pieces can be read back on any number of ranks.
+"""
 
 import fcntl
 import json
@@ -19,40 +27,40 @@ import numpy as np
 
 from rtpost._runtime.errors import InputError
 
-RECORD = "result.json"
-REPORT = "report.html"
-_LOCK = ".rtpost-lock"
-_DRAFT = "draft.json"
-_DATA = re.compile(r"rtpost-data-([0-9]+)")
+RECORD_FILE = "result.json"
+REPORT_FILE = "report.html"
+_LOCK_FILE = ".rtpost-lock"
+_DRAFT_FILE = "draft.json"
+_DATA_FOLDER = re.compile(r"rtpost-data-([0-9]+)")
 
 
 def holds_result(folder: Path) -> bool:
     """Whether a save has been committed to `folder`."""
-    return os.path.lexists(folder / RECORD)
+    return os.path.lexists(folder / RECORD_FILE)
 
 
 def view_files(folder: Path) -> list[Path]:
     """The files in `folder` that are made from a result for people to look at."""
     pieces = [path for path in folder.glob("fields/*.vtu") if path.stem.isdigit()]
-    return list(filter(os.path.lexists, [folder / REPORT, folder / "fields.pvtu", *pieces]))
+    return list(filter(os.path.lexists, [folder / REPORT_FILE, folder / "fields.pvtu", *pieces]))
 
 
 def data_folders(folder: Path) -> dict[int, Path]:
     """The folders of arrays by serial number. There are several only if a save was cut short."""
-    matches = (_DATA.fullmatch(path.name) for path in folder.iterdir())
+    matches = (_DATA_FOLDER.fullmatch(path.name) for path in folder.iterdir())
     return {int(match[1]): folder / match[0] for match in matches if match}
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Create `folder`, and hold a lock in it, which the system releases if the process dies."""
-    path = folder / _LOCK  # a file, as network file systems do not share the locks on folders
+    path = folder / _LOCK_FILE  # a file, as network file systems do not share the locks on folders
     with ExitStack() as stack:
-        with writing_to(folder):
+        with reporting_write_errors(folder):
             folder.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
             stack.callback(os.close, descriptor)
-        if not _takes_lock(descriptor):
+        if not _try_lock(descriptor):
             raise InputError(
                 f"another run is writing to {folder}; wait for its end, or choose another folder"
             )
@@ -60,7 +68,8 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def _takes_lock(descriptor: int) -> bool:
+def _try_lock(descriptor: int) -> bool:
+    """Try to lock an open file without waiting, and return whether this run may write."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -68,12 +77,12 @@ def _takes_lock(descriptor: int) -> bool:
     return os.fstat(descriptor).st_nlink > 0  # or its last holder has only just removed it
 
 
-def check_free(folder: Path, *, overwrite: bool) -> None:
+def check_can_save(folder: Path, *, overwrite: bool) -> None:
     """Check that a save to `folder` can succeed and is allowed."""
-    with writing_to(folder):
+    with reporting_write_errors(folder):
         with tempfile.TemporaryFile(dir=folder):
             pass
-        taken = [folder / RECORD] * holds_result(folder) + view_files(folder)
+        taken = [folder / RECORD_FILE] * holds_result(folder) + view_files(folder)
     if taken and not overwrite:
         raise InputError(
             f"{taken[0]} exists already. Choose another folder, replace it with --overwrite "
@@ -85,7 +94,7 @@ def check_free(folder: Path, *, overwrite: bool) -> None:
 
 def new_data_folder(folder: Path) -> Path:
     """An empty folder for the arrays of the next save."""
-    with writing_to(folder):
+    with reporting_write_errors(folder):
         data = folder / f"rtpost-data-{max(data_folders(folder), default=0) + 1}"
         data.mkdir()
     return data
@@ -93,18 +102,18 @@ def new_data_folder(folder: Path) -> Path:
 
 def draft_record(data: Path, record: dict[str, Any]) -> None:
     """Write the result.json that goes with `data`, so that `commit` needs no room on the disk."""
-    write_json(data / _DRAFT, record)
+    write_json(data / _DRAFT_FILE, record)
 
 
 def commit(data: Path) -> None:
     """Make the drafted record, with its arrays in `data`, the result, and delete the one before."""
     folder = data.parent
-    with writing_to(folder):
-        _sync(data)
+    with reporting_write_errors(folder):
+        _sync_folder(data)
         for stale in view_files(folder):
             stale.unlink()
-        (data / _DRAFT).replace(folder / RECORD)
-        _sync(folder)
+        (data / _DRAFT_FILE).replace(folder / RECORD_FILE)
+        _sync_folder(folder)
         for other in data_folders(folder).values():
             if other != data:
                 shutil.rmtree(other, ignore_errors=True)
@@ -131,7 +140,7 @@ def durable_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def writing_to(folder: Path) -> Iterator[None]:
+def reporting_write_errors(folder: Path) -> Iterator[None]:
     """Turn the system's errors into one that names `folder`."""
     try:
         yield
@@ -140,19 +149,17 @@ def writing_to(folder: Path) -> Iterator[None]:
         raise InputError(f"cannot write to {folder} ({reason}); choose another folder") from None
 
 
-def _sync(folder: Path) -> None:
+def _sync_folder(folder: Path) -> None:
+    """Write the folder's list of files through to the disk."""
     descriptor = os.open(folder, os.O_RDONLY)
     with suppress(OSError):  # not every file system can sync a folder
         os.fsync(descriptor)
     os.close(descriptor)
 
 
-"""Distributed arrays as one .npz file for each rank, read back on any number of ranks."""
-
-
 def write_piece(data: Path, rank: int, arrays: dict[str, np.ndarray]) -> None:
-    """Write the rows that `rank` holds."""
-    with durable_file(_piece(data, rank)) as file:
+    """Write the rows of the distributed `arrays` that `rank` holds, into the folder `data`."""
+    with durable_file(_piece_path(data, rank)) as file:
         np.savez(
             file, allow_pickle=False, **{k: np.ascontiguousarray(a) for k, a in arrays.items()}
         )
@@ -163,18 +170,19 @@ def read_share(data: Path, name: str, rows: Sequence[int], comm: MPI.Comm) -> np
     starts = np.cumsum([0, *rows]).tolist()
     first, last = (starts[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     parts = [
-        _read_rows(_piece(data, piece), name, max(first - start, 0), min(last - start, size))
+        _read_rows(_piece_path(data, piece), name, max(first - start, 0), min(last - start, size))
         for piece, (start, size) in enumerate(zip(starts, rows, strict=False))
         if start < last and first < start + size
     ]
-    return np.concatenate(parts) if parts else _read_rows(_piece(data, 0), name, 0, 0)
+    return np.concatenate(parts) if parts else _read_rows(_piece_path(data, 0), name, 0, 0)
 
 
-def _piece(data: Path, rank: int) -> Path:
+def _piece_path(data: Path, rank: int) -> Path:
     return data / f"piece-{rank}.npz"
 
 
 def _read_rows(path: Path, name: str, first: int, last: int) -> np.ndarray:
+    """The rows first:last of the array `name` in an .npz file."""
     # np.load would read the whole array, which may be too large for this rank.
     with ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
         np.lib.format.read_magic(file)

@@ -1,4 +1,4 @@
-"""A result as plain arrays and JSON values, and back."""
+"""A result as plain arrays and JSON values, and back. The keys are part of the stored format."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -32,12 +32,18 @@ from rtpost._mesh.primitives.bases import interval_flux_element
 from rtpost._mesh.primitives.double_double import DoubleDouble
 from rtpost._mesh.primitives.reference_cell import CellPolynomial, simplex
 from rtpost._runtime.parallel import fetch_rows, global_any
+from rtpost._scalar.notation import MODE_FIELDS
 
+# The fields of a mesh's `Layout` that are saved. The others belong to a problem's coefficients.
 _STORED_FIELDS = (GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, CAD_ENTITIES, MISFIT, FILM_THICKNESS)
 
 
-def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """What `result.as_dict()` leaves out: a description, and this rank's arrays. Collective."""
+def pack_result(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What `result.as_dict()` leaves out: a description, and this rank's arrays. Collective.
+
+    The arrays have a row for each point or each cell. A function's array has the shape
+    (cells, modes, basis functions).
+    """
     mesh, comm = to_arrays(result.domain), result.domain.comm
     layout = mesh.layout
     arrays = {
@@ -50,11 +56,8 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     geometry = layout.fields.get(GEOMETRY)
     kept = {key: layout.fields[key] for key in _STORED_FIELDS if key in layout.fields}
     arrays |= {key: field.values for key, field in kept.items()}
-    functions = {
-        "eigenfunction": [mode.eigenfunction for mode in result.modes],
-        "flux": [mode.flux for mode in result.modes],
-        "indicators": [result.indicators],
-    }
+    functions = {name: [getattr(mode, name) for mode in result.modes] for name in MODE_FIELDS}
+    functions["indicators"] = [result.indicators]
     functions = {name: group for name, group in functions.items() if group}
     for name, group in functions.items():
         values = np.stack([to_cell_coefficients(function) for function in group], axis=1)
@@ -69,40 +72,43 @@ def packed(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "domain_alterations": layout.alterations,
         "geometry_degree": geometry.degree if geometry else None,
         "exact_geometry": {key: field.degree for key, field in kept.items() if key != GEOMETRY},
-        "elements": {name: _described(group[0]) for name, group in functions.items()},
+        "elements": {name: _describe_element(group[0]) for name, group in functions.items()},
     }
     return description, arrays
 
 
-def unpacked(
+def unpack_result(
     record: dict[str, Any],
     description: dict[str, Any],
     read: Callable[[str, list[int]], np.ndarray],
     comm: MPI.Comm,
 ) -> Result:
-    """The inverse of `packed`. `read` gives a share of an array, from its pieces' lengths."""
-    domain = _domain(description, read, comm)
+    """The result from its `as_dict()`, `record`, and from what `pack_result` gave. Collective.
+
+    `read(name, rows)` returns this rank's share of an array whose pieces have so many `rows`.
+    """
+    domain = _unpack_domain(description, read, comm)
     origin = topology_of(domain).original_cell_index
 
     def functions(name: str) -> list[dolfinx.fem.Function]:
         values = fetch_rows(comm, read(name, description["cells"]), origin)
-        space = _space(domain, description["elements"][name])
+        space = _unpack_space(domain, description["elements"][name])
         return from_cell_coefficients(space, values.swapaxes(0, 1), values.dtype, name)
 
     modes = record["modes"]
-    values, raw = _numbers(
+    values, raw = _join_real_and_imaginary(
         [[mode[key] for mode in modes] for key in ("eigenvalue", "raw")],
         [[mode[key] for mode in modes] for key in ("imag", "raw_imag")],
     )
-    pairs = zip(functions("eigenfunction"), functions("flux"), strict=True) if modes else ()
+    fields = zip(*map(functions, MODE_FIELDS), strict=True) if modes else ()
     return Result(
         modes=tuple(
-            _mode(mode, value, raw_value, *pair)
-            for mode, value, raw_value, pair in zip(modes, values, raw, pairs, strict=True)
+            _unpack_mode(mode, value, raw_value, dict(zip(MODE_FIELDS, own, strict=True)))
+            for mode, value, raw_value, own in zip(modes, values, raw, fields, strict=True)
         ),
-        # Before there were windows, bounds meant that none of the lowest was missing.
+        # Older records lack this key; there, bounds mean that none of the lowest is missing.
         complete=record.get("complete", record["bounds"] != "none"),
-        history=tuple(map(_step, record["history"])),
+        history=tuple(map(_unpack_step, record["history"])),
         notes=tuple(record["notes"]),
         domain=domain,
         indicators=functions("indicators")[0],
@@ -113,31 +119,31 @@ def unpacked(
     )
 
 
-def _mode(
+def _unpack_mode(
     record: dict[str, Any],
     eigenvalue: complex,
     raw: complex,
-    eigenfunction: dolfinx.fem.Function,
-    flux: dolfinx.fem.Function,
+    fields: dict[str, dolfinx.fem.Function],
 ) -> Mode:
     value = record.get("value")
     if value is not None and isinstance(eigenvalue, complex):
         value = complex(value, record["value_imag"])
     if index := record["index"]:
-        eigenfunction.name, flux.name = f"eigenfunction_{index}", f"flux_{index}"
+        for name, function in fields.items():
+            function.name = f"{name}_{index}"
     return Mode(
         **{key: record[key] for key in ("index", "lower", "upper", "error", "eta_u", "eta_p")},
         eigenvalue=eigenvalue,
         raw=raw,
-        eigenfunction=eigenfunction,
-        flux=flux,
+        **fields,
         value=value,
         value_lower=record.get("value_lower"),
         value_upper=record.get("value_upper"),
     )
 
 
-def _described(function: dolfinx.fem.Function) -> dict[str, Any]:
+def _describe_element(function: dolfinx.fem.Function) -> dict[str, Any]:
+    """The finite element of `function`, as JSON values."""
     element = function.function_space.element.basix_element
     return {
         "family": element.family.name,
@@ -147,7 +153,8 @@ def _described(function: dolfinx.fem.Function) -> dict[str, Any]:
     }
 
 
-def _space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpace:
+def _unpack_space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpace:
+    """The function space on `domain` of an element from `_describe_element`."""
     if domain.dim == 1 and described["family"] == "custom":
         fluxes = basix.ufl.wrap_element(interval_flux_element(described["degree"]))
         return dolfinx.fem.functionspace(domain.mesh, fluxes)
@@ -161,17 +168,18 @@ def _space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.FunctionSpa
     return dolfinx.fem.functionspace(domain.mesh, element)
 
 
-def _domain(
+def _unpack_domain(
     description: dict[str, Any], read: Callable[[str, list[int]], np.ndarray], comm: MPI.Comm
 ) -> Domain:
+    """The saved mesh with its names and its geometry, distributed over `comm`. Collective."""
     rows, degree = description["cells"], description["geometry_degree"]
-    exact = description.get("exact_geometry")
-    degrees = ({GEOMETRY: degree} if degree else {}) | (exact or {})
+    exact_geometry = description.get("exact_geometry")
+    degrees = ({GEOMETRY: degree} if degree else {}) | (exact_geometry or {})
     layout = Layout(
         cell_labels=read("cell_labels", rows),
         facet_labels=read("facet_labels", rows),
-        regions=tuple(map(_group, description["regions"])),
-        boundaries=tuple(map(_group, description["boundaries"])),
+        regions=tuple(map(_unpack_group, description["regions"])),
+        boundaries=tuple(map(_unpack_group, description["boundaries"])),
         fields={
             key: (CadEntities if key == CAD_ENTITIES else CellPolynomial)(
                 degrees[key], read(key, rows)
@@ -182,26 +190,26 @@ def _domain(
         alterations=tuple(description.get("domain_alterations", ())),
     )
     points = read("points", description["points"])
-    remainders = 0 * points if exact is None else read("remainders", description["points"])
+    remainders = 0 * points if exact_geometry is None else read("remainders", description["points"])
     domain = distribute(
         comm, MeshArrays(DoubleDouble(points, remainders), read("cells", rows), layout)
     )
     # A mesh that was saved without remainders was also refined without them.
-    return with_rounded_nodes(domain) if exact is None else domain
+    return with_rounded_nodes(domain) if exact_geometry is None else domain
 
 
-def _group(described: dict[str, Any]) -> Group:
+def _unpack_group(described: dict[str, Any]) -> Group:
     return Group(described["number"], described["name"], tuple(described["labels"]))
 
 
-def _step(record: dict[str, Any]) -> Step:
+def _unpack_step(record: dict[str, Any]) -> Step:
     fields = {key: record[key] for key in ("cells", "unknowns", "error")}
     for key in ("eigenvalues", "raw", "raw_errors"):
-        fields[key] = tuple(_numbers(record[key], record[f"{key}_imag"]))
+        fields[key] = tuple(_join_real_and_imaginary(record[key], record[f"{key}_imag"]))
     return Step(**fields)
 
 
-def _numbers(real: list[Any], imaginary: list[Any]) -> list[Any]:
+def _join_real_and_imaginary(real: list[Any], imaginary: list[Any]) -> list[Any]:
     """Complex numbers if any has an imaginary part, and otherwise floats."""
     values = np.array(real, float) + 1j * np.array(imaginary, float)
     return (values if values.imag.any() else values.real).tolist()

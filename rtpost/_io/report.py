@@ -16,6 +16,7 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.files import atomic_write
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import on_root
+from rtpost._scalar.notation import EQUATION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +37,7 @@ _PAGE = """<!DOCTYPE html>
 </body>
 </html>
 """
-_EQUATION = '<p class="equation">−div(A∇p + b p) + c p = λρp</p>'
+_EQUATION_HTML = f'<p class="equation">{EQUATION}</p>'
 
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
@@ -52,10 +53,10 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
             "The mesh": plot.mesh(result),
             "The error indicators": plot.indicators(result),
         }
-        on_root(result.domain.comm, lambda: _write(Path(path), _page(result, modes, figures)))
+        on_root(result.domain.comm, lambda: _write_page(Path(path), _page(result, modes, figures)))
 
 
-def _write(path: Path, page: str) -> None:
+def _write_page(path: Path, page: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as draft:
@@ -67,6 +68,7 @@ def _write(path: Path, page: str) -> None:
 def _page(
     result: Result, modes: Mapping[str, "Figure | None"], figures: Mapping[str, "Figure | None"]
 ) -> str:
+    """The whole page. `modes` and `figures` hold the pictures by their descriptions."""
     seconds = {phase: f"{time:.2f}" for phase, time in result.seconds.items()}
     software = {
         **versions(),
@@ -76,14 +78,14 @@ def _page(
     body = [
         _verdict(result),
         _section("Eigenvalues", as_html(result.as_dict())),
-        _section("Problem", _EQUATION + _definitions(_problem(result))),
+        _section("Problem", _EQUATION_HTML + _definition_list(_problem_entries(result))),
         _section("Eigenfunctions", _images(modes)) if modes else "",
         _section("Accuracy and mesh", f'<div class="pictures">{_images(figures)}</div>'),
-        _section("History", _history(result)),
+        _section("History", _history_table(result)),
         '<div class="columns">',
-        _section("Settings", _definitions(result.settings)),
-        _section("Seconds", _definitions(seconds)),
-        _section("Versions", _definitions(software)),
+        _section("Settings", _definition_list(result.settings)),
+        _section("Seconds", _definition_list(seconds)),
+        _section("Versions", _definition_list(software)),
         "</div>",
     ]
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
@@ -91,6 +93,7 @@ def _page(
 
 
 def _verdict(result: Result) -> str:
+    """The opening sentence: which eigenvalues these are, and whether they meet the tolerance."""
     tol = f"the relative tolerance {result.settings['tol']:g}"
     subject = escape(window_name(result.as_dict()))
     if result.converged:
@@ -98,7 +101,7 @@ def _verdict(result: Result) -> str:
     return f'<p class="unmet">{subject}; {tol} was <strong>not met</strong>.</p>'
 
 
-def _problem(result: Result) -> dict[str, str]:
+def _problem_entries(result: Result) -> dict[str, str]:
     domain = result.domain
     return {
         **result.problem,
@@ -108,8 +111,8 @@ def _problem(result: Result) -> dict[str, str]:
     }
 
 
-def _history(result: Result) -> str:
-    def first(step: Step) -> str:
+def _history_table(result: Result) -> str:
+    def first_eigenvalue(step: Step) -> str:
         if not step.eigenvalues:
             return "none"
         value, error = step.eigenvalues[0], result.modes[0].error if result.modes else step.error
@@ -117,7 +120,7 @@ def _history(result: Result) -> str:
         return "0" if zero else f"{value:#.13g}"
 
     rows = (
-        [str(k), f"{s.cells:,}", f"{s.unknowns:,}", first(s), f"{s.error:.1e}"]
+        [str(k), f"{s.cells:,}", f"{s.unknowns:,}", first_eigenvalue(s), f"{s.error:.1e}"]
         for k, s in enumerate(result.history, 1)
     )
     return html_table(["solve", "cells", "unknowns", "first eigenvalue", "largest error"], rows)
@@ -127,7 +130,8 @@ def _section(title: str, content: str) -> str:
     return f"<section><h2>{title}</h2>\n{content}</section>"
 
 
-def _definitions(entries: Mapping[str, object]) -> str:
+def _definition_list(entries: Mapping[str, object]) -> str:
+    """The `entries` that have a value, as an HTML list of definitions."""
     items = (
         f"<dt>{escape(name)}</dt><dd>{escape(str(value))}</dd>"
         for name, value in entries.items()
@@ -137,6 +141,7 @@ def _definitions(entries: Mapping[str, object]) -> str:
 
 
 def _images(figures: Mapping[str, "Figure | None"]) -> str:
+    """The `figures` as <img> tags that hold their PNG data."""
     tags = []
     for description, figure in figures.items():
         assert figure is not None  # this is rank 0

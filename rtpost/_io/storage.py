@@ -1,4 +1,7 @@
-"""Saving a result to a folder, and loading it on any number of ranks."""
+"""Saving a result to a folder, and loading it on any number of ranks.
+
+See docs/command-line.md#the-stored-format.
+"""
 
 import json
 import os
@@ -19,7 +22,7 @@ from rtpost._adapt.result import FORMAT as RECORD_FORMAT
 from rtpost._adapt.result import Certificate, Result, make_releasable
 from rtpost._io import folder as files
 from rtpost._io.folder import read_share, write_piece
-from rtpost._io.packing import packed, unpacked
+from rtpost._io.packing import pack_result, unpack_result
 from rtpost._io.paraview import write_fields
 from rtpost._io.report import write_report
 from rtpost._runtime.errors import InputError
@@ -28,7 +31,7 @@ from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import on_root, persistent_comm, shared_errors
 
 _DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
-_MANIFEST = "manifest.json"
+_MANIFEST_FILE = "manifest.json"
 
 
 def save(result: Result, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -41,14 +44,14 @@ def save(result: Result, folder: str | os.PathLike[str], *, overwrite: bool = Fa
     if not isinstance(result, Result):
         raise InputError(f"save needs an rtpost.Result, not {type(result).__name__}")
     comm = result.domain.comm
-    with guarded(comm), claimed(Path(folder), comm):
-        on_root(comm, lambda: files.check_free(Path(folder), overwrite=overwrite))
+    with guarded(comm), locked_folder(Path(folder), comm):
+        on_root(comm, lambda: files.check_can_save(Path(folder), overwrite=overwrite))
         save_data(result, Path(folder))
         save_views(result, Path(folder))
 
 
 @contextmanager
-def claimed(folder: Path, comm: MPI.Comm) -> Iterator[None]:
+def locked_folder(folder: Path, comm: MPI.Comm) -> Iterator[None]:
     """Create `folder`, and keep other runs from writing to it within the block. Collective."""
     with ExitStack() as stack:
         on_root(comm, lambda: stack.enter_context(files.locked(folder)))
@@ -59,14 +62,14 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Res
     """The result that `save` or `--out` wrote to `folder`, distributed over `comm`. Collective."""
     path, comm = Path(folder), persistent_comm(comm)
     with guarded(comm):
-        record, data, manifest = comm.bcast(on_root(comm, lambda: _committed(path)))
+        record, data, manifest = comm.bcast(on_root(comm, lambda: _read_committed(path)))
 
         def read(name: str, rows: list[int]) -> np.ndarray:
-            with shared_errors(comm), _reading(path):
+            with shared_errors(comm), _reporting_read_errors(path):
                 return read_share(data, name, rows, comm)
 
-        with _reading(path):
-            result = unpacked(record, manifest, read, comm)
+        with _reporting_read_errors(path):
+            result = unpack_result(record, manifest, read, comm)
         if proof := manifest.get("certificate"):
             contents = on_root(comm, lambda: _certificate_files(data))
             result = replace(result, certificate=Certificate(proof["statement"], contents or {}))
@@ -74,26 +77,31 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Res
 
 
 def save_data(result: Result, folder: Path) -> None:
-    """Replace the result in a claimed `folder` by all that `load` needs. Collective."""
+    """Replace the result in a locked `folder` by all that `load` needs. Collective."""
     comm, record = result.domain.comm, result.as_dict()
-    description, arrays = packed(result)
+    description, arrays = pack_result(result)
     data = comm.bcast(on_root(comm, lambda: files.new_data_folder(folder)))
-    with _discarded_on_failure(data, comm), shared_errors(comm), files.writing_to(folder):
+    with (
+        _discarded_on_failure(data, comm),
+        shared_errors(comm),
+        files.reporting_write_errors(folder),
+    ):
         write_piece(data, comm.rank, arrays)
         if comm.rank == 0:
-            manifest = {"format": _DATA_FORMAT, "belongs_to": _identity(record), **description}
+            manifest = {"format": _DATA_FORMAT, "belongs_to": _fingerprint(record), **description}
             if proof := result.certificate:
                 manifest["certificate"] = {"statement": proof.statement}
                 for name, content in proof.files.items():
                     with files.durable_file(data / name) as file:
                         file.write(content)
-            files.write_json(data / _MANIFEST, manifest)
+            files.write_json(data / _MANIFEST_FILE, manifest)
             files.draft_record(data, record)
     on_root(comm, lambda: files.commit(data))
 
 
 @contextmanager
 def _discarded_on_failure(data: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Delete the new folder `data` if the block fails."""
     try:
         yield
     except BaseException:
@@ -107,7 +115,7 @@ def save_views(result: Result, folder: Path) -> None:
     comm = result.domain.comm
     writers: dict[str, tuple[Callable[[Result, Path], object], Path]] = {
         "fields": (write_fields, folder),
-        "report": (write_report, folder / files.REPORT),
+        "report": (write_report, folder / files.REPORT_FILE),
     }
     for name, (write, path) in writers.items():
         try:
@@ -121,38 +129,43 @@ def save_views(result: Result, folder: Path) -> None:
 
 def add_note(folder: Path, note: str, **changes: Any) -> None:
     """Add a note to the saved result and change other fields, atomically and on this rank alone."""
-    record, *_ = _committed(folder)
-    with files.writing_to(folder), atomic_write(folder / files.RECORD) as draft:
+    record, *_ = _read_committed(folder)
+    with files.reporting_write_errors(folder), atomic_write(folder / files.RECORD_FILE) as draft:
         files.write_json(draft, {**record, **changes, "notes": [*record["notes"], note]})
 
 
 def _certificate_files(data: Path) -> dict[str, bytes]:
-    with _reading(data.parent):
+    with _reporting_read_errors(data.parent):
         return {path.name: path.read_bytes() for path in data.glob("certificate.*")}
 
 
-def _identity(record: dict[str, Any]) -> dict[str, Any]:
-    """What ties the arrays to result.json, which thus needs no field beyond those of `--json`."""
+def _fingerprint(record: dict[str, Any]) -> dict[str, Any]:
+    """The values by which a manifest is matched with its result.json.
+
+    With these, result.json needs no field beyond those of `--json`.
+    """
     values = [mode["eigenvalue"] for mode in record["modes"]]
     return {"eigenvalues": values, "cells": record["cells"], "seconds": record["seconds"]["total"]}
 
 
-def _committed(folder: Path) -> tuple[dict[str, Any], Path, dict[str, Any]]:
-    """result.json, the folder of its arrays, and their manifest."""
+def _read_committed(folder: Path) -> tuple[dict[str, Any], Path, dict[str, Any]]:
+    """The content of result.json, the folder of its arrays, and their manifest."""
     if not files.holds_result(folder):
-        raise InputError(f"{folder} holds no saved result: there is no {folder / files.RECORD}")
-    with _reading(folder):
-        record = json.loads((folder / files.RECORD).read_bytes())
+        raise InputError(
+            f"{folder} holds no saved result: there is no {folder / files.RECORD_FILE}"
+        )
+    with _reporting_read_errors(folder):
+        record = json.loads((folder / files.RECORD_FILE).read_bytes())
         _check_format(folder, record["format"], RECORD_FORMAT)
         for _, data in sorted(files.data_folders(folder).items(), reverse=True):
             manifest = None
             with suppress(FileNotFoundError, json.JSONDecodeError):  # a save that was cut short
-                manifest = json.loads((data / _MANIFEST).read_bytes())
+                manifest = json.loads((data / _MANIFEST_FILE).read_bytes())
             if manifest:
                 _check_format(folder, manifest["format"], _DATA_FORMAT)
-                if manifest["belongs_to"] == _identity(record):
+                if manifest["belongs_to"] == _fingerprint(record):
                     return record, data, manifest
-    raise InputError(f"{folder} has no rtpost-data folder that belongs to its {files.RECORD}")
+    raise InputError(f"{folder} has no rtpost-data folder that belongs to its {files.RECORD_FILE}")
 
 
 def _check_format(folder: Path, found: int, newest: int) -> None:
@@ -163,7 +176,8 @@ def _check_format(folder: Path, found: int, newest: int) -> None:
 
 
 @contextmanager
-def _reading(folder: Path) -> Iterator[None]:
+def _reporting_read_errors(folder: Path) -> Iterator[None]:
+    """Turn the errors that a damaged file can cause into one that names `folder`."""
     try:
         yield
     except InputError:

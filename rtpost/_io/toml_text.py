@@ -17,7 +17,8 @@ _INNERMOST_ARRAY = re.compile(r"\[[^\[\]{}=]*\]")
 _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])\d+,\d+")
 _COMMA_THEN_SPACE = re.compile(r",\s+[^\s\]]")
 _DECIMAL_POINT = "write decimals with a point, not a comma"
-_CURES = {
+# For a line that is not valid TOML: the advice of the first pattern that it matches.
+_ADVICE = {
     r"^```": "remove the lines of ``` that were copied with it",
     r"=\s*[-+]?\d+(?:\.\d+)*,\d": f"{_DECIMAL_POINT}, and thousands as 2_000_000",
     r"[“”„‘’]": 'use straight quotes, "like these"',
@@ -30,21 +31,21 @@ _CURES = {
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file in UTF-8 or UTF-16, with any line ends."""
-    text = re.sub(r"\r\n?", "\n", _decoded(_content(path)))
-    pieces = _STRING_OR_COMMENT.split(text)
-    pieces[::2] = map(_tidied, pieces[::2])
+    text = re.sub(r"\r\n?", "\n", _decoded(_read_bytes(path)))
+    pieces = _STRING_OR_COMMENT.split(text)  # code at even places; strings and comments at odd
+    pieces[::2] = map(_with_plain_characters, pieces[::2])
     try:
         tables = tomllib.loads("".join(pieces))
     except RecursionError:
         raise InputError("its brackets are nested too deeply") from None
     except ValueError as error:
-        raise InputError(_explained(error, text.split("\n"))) from None
-    pieces[1::2] = (_blanked(piece) for piece in pieces[1::2])
+        raise InputError(_syntax_error_message(error, text.split("\n"))) from None
+    pieces[1::2] = (_without_content(piece) for piece in pieces[1::2])
     _check_commas("".join(pieces))
     return tables
 
 
-def _content(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_PROBLEM_FILE_BYTES + 1)
@@ -66,22 +67,26 @@ def _decoded(content: bytes) -> str:
         raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
 
 
-def _tidied(code: str) -> str:
+def _with_plain_characters(code: str) -> str:
     """Text outside strings and comments, with plain spaces, minus signs and booleans."""
     plain = re.sub(r"[^\S\n]", " ", code).replace("−", "-")
     return _BOOLEAN_VALUE.sub(lambda match: match[0].lower(), plain)
 
 
-def _blanked(piece: str) -> str:
+def _without_content(piece: str) -> str:
+    """A comment as nothing, and a string as an empty one followed by as many line ends."""
     return "" if piece.startswith("#") else '""' + "\n" * piece.count("\n")
 
 
-def _explained(error: ValueError, lines: list[str]) -> str:
+def _syntax_error_message(error: ValueError, lines: list[str]) -> str:
+    """The parser's `error`, with the line at fault and advice on the likely mistake."""
     place = re.search(r"at line (\d+)", str(error))
     line = lines[int(place[1]) - 1] if place else next(filter(str.strip, reversed(lines)))
     line = line.partition("#")[0].strip()
-    cures = [f"; {cure}" for pattern, cure in _CURES.items() if re.search(pattern, line[:200])]
-    return f"it is not valid TOML: {error}, in {line[:70]!r}{''.join(cures[:1])}"
+    matches = [
+        f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line[:200])
+    ]
+    return f"it is not valid TOML: {error}, in {line[:70]!r}{''.join(matches[:1])}"
 
 
 def _check_commas(code: str) -> None:

@@ -1,4 +1,4 @@
-"""The software that computes a result."""
+"""The versions of rtpost and of the software under it, for the report and `rtpost info`."""
 
 import platform
 from importlib.metadata import PackageNotFoundError, version
@@ -13,7 +13,7 @@ import numpy as np
 
 from rtpost._runtime.version import __version__
 
-_OPTIONAL = {"gmsh": "gmsh", "h5py": "h5py", "python-flint": "flint"}  # and their modules
+_OPTIONAL = {"gmsh": "gmsh", "h5py": "h5py", "python-flint": "flint"}  # module by distribution
 
 
 def versions() -> dict[str, str | None]:
@@ -26,11 +26,11 @@ def versions() -> dict[str, str | None]:
         "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
         "MPI": " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()),
         "NumPy": np.__version__,
-        **{name: _optional(name, module) for name, module in _OPTIONAL.items()},
+        **{name: _optional_version(name, module) for name, module in _OPTIONAL.items()},
     }
 
 
-def _optional(name: str, module: str) -> str | None:
+def _optional_version(name: str, module: str) -> str | None:
     try:
         return version(name)
     except PackageNotFoundError:  # conda and Spack may leave no record of a module

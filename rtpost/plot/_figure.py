@@ -24,11 +24,12 @@ type File = str | os.PathLike[str]
 
 INK, GREY, BLUE, RED = "#22262b", "#7d858f", "#2166ac", "#c2402f"
 SAND, ORANGE = "#f3d3ae", "#a85d12"
-# Without their darkest ends, so that lines show on all of them.
-HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.78, 256)))
-SIGNED = ListedColormap(colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
+# Colour maps without their darkest ends, so that lines show on all of their colours.
+HEAT_COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.78, 256)))
+SIGNED_COLOURS = ListedColormap(colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
 CHART_SIZE = (5.6, 3.9)  # inches
 _DPI = 150
+_NEGLIGIBLE_IMAGINARY = 1e-8  # relative to the function's largest modulus
 
 
 class _NotebookFigure(Figure):
@@ -40,7 +41,7 @@ class _NotebookFigure(Figure):
         return image.getvalue()
 
 
-def picture(
+def draw_figure(
     comm: MPI.Comm,
     draw: Callable[..., object],
     size: tuple[float, float],
@@ -50,7 +51,11 @@ def picture(
     panels: int = 1,
     columns: int = 1,
 ) -> Figure | None:
-    """Call `draw` on rank 0 with the axes of each panel, whose `size` is in inches. Collective."""
+    """Call `draw` on rank 0 with the axes of each panel, and save the figure to any `path`.
+
+    `size` is that of one panel, in inches. Collective, but `draw` must not communicate: so every
+    picture first samples its values on all ranks. Ranks other than 0 get None.
+    """
 
     def drawn() -> Figure:
         axes = _new_axes(size, panels, columns) if ax is None else _given_axes(ax, panels)
@@ -63,6 +68,11 @@ def picture(
     return on_root(comm, drawn)
 
 
+def is_nearly_real(values: np.ndarray, size: float) -> bool:
+    """Whether the imaginary parts of a function of this `size` are mere rounding errors."""
+    return not (abs(values.imag) > _NEGLIGIBLE_IMAGINARY * size).any()
+
+
 def colour_bar(ax: Axes, colours: ScalarMappable, label: str, extend: str = "neither") -> None:
     """A slim colour bar, as tall as `ax`."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.035, 1)), extend=extend)
@@ -71,14 +81,14 @@ def colour_bar(ax: Axes, colours: ScalarMappable, label: str, extend: str = "nei
     bar.ax.yaxis.get_offset_text().set(size="small", horizontalalignment="left")
 
 
-def comm_of(result: Result) -> MPI.Comm:
-    """The communicator of `result`, once it is known to be one."""
+def checked_comm(result: Result) -> MPI.Comm:
+    """The communicator of `result`; raises an `InputError` if that is not a `Result`."""
     if not isinstance(result, Result):
         raise InputError(f"this picture needs a result of solve, not {type(result).__name__}")
     return result.domain.comm
 
 
-def mode_at(result: Result, index: int | None) -> Mode:
+def checked_mode(result: Result, index: int | None) -> Mode:
     """The mode that has the number `index` in the result's table; by default its first."""
     if not (modes := modes_by_index(result)):
         raise InputError("this result has no mode to draw, since its window is empty")

@@ -26,15 +26,20 @@ type Point = tuple[float, ...]
 
 VIEW_DIRECTION = -np.array([12, 8, 7]) / 257**0.5  # the direction in which a solid is seen
 
-_SAMPLES = 100_000  # about so many in all, and at least each cell's vertices
-_FAINT = 0.05  # of its peak: below this a mode has died away
-_PADDING = 0.15  # of the box in which it has not
-_WORTH_ZOOMING = 0.4  # of the domain's length
+_SAMPLES = 100_000  # about so many values of a mode are taken, and at least the cells' vertices
+_FAINT_LEVEL = 0.05  # below this share of its peak, a mode is taken to have died away
+_PADDING = 0.15  # room around the box in which a mode lives, as a share of its sides
+_MAX_ZOOMED_SHARE = 0.4  # a box is zoomed to only if some side is at most this share
+_MAX_JOINT_GROWTH = 3  # two modes share a box if that is less than so many times either's own
 
 
 @dataclass(frozen=True)
 class Focus:
-    """A box. In 3D, what lies above `cut` in all three coordinates is taken away."""
+    """The part of a domain that a picture shows: the box from `low` to `high`.
+
+    In 3D, what lies above the point `cut` in all three coordinates is taken away. `zoomed` says
+    that the box is smaller than the domain.
+    """
 
     low: Point
     high: Point
@@ -44,12 +49,12 @@ class Focus:
     @classmethod
     def whole(cls, domain: Domain) -> "Focus":
         """All of the domain, cut open to its middle. Collective."""
-        low, high = node_box(domain)
+        low, high = node_bounding_box(domain)
         margin = 0.01 * (high - low) * is_curved(domain)  # cells bulge between their nodes
         return cls(tuple(low - margin), tuple(high + margin), tuple((low + high) / 2))
 
 
-def on_regions(domain: Domain) -> Focus:
+def focus_on_regions(domain: Domain) -> Focus:
     """All of the domain, cut open to the middle of its smallest region. Collective."""
     whole = Focus.whole(domain)
     if domain.dim < 3 or len(domain.regions) < 2:
@@ -61,52 +66,62 @@ def on_regions(domain: Domain) -> Focus:
     return replace(whole, cut=tuple(np.divide(moment, volume)))
 
 
-def node_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+def node_bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of the nodes, also of curved cells. Collective."""
     return global_bounding_box(domain.comm, domain.mesh.geometry.x[:, : domain.dim])
 
 
-def foci(domain: Domain, modes: Sequence[dolfinx.fem.Function], *, zoom: bool) -> list[Focus]:
-    """For each eigenfunction. Those that live in much the same place share a box. Collective.
+def focus_on_modes(
+    domain: Domain, modes: Sequence[dolfinx.fem.Function], *, zoom: bool
+) -> list[Focus]:
+    """The focus of each eigenfunction in `modes`. Collective.
 
-    In 3D the cut goes through a peak, unless the mode shows well on the boundary.
-    The mesh is fine where the modes are, so samples in every cell find even the smallest.
+    With `zoom`, its box is where the mode lives, and modes that live in much the same place share
+    one. In 3D the cut goes through a peak, unless the mode shows well on the boundary. The mesh is
+    fine where the modes are, so samples in every cell find even the smallest.
     """
     whole, maps = Focus.whole(domain), cell_maps(domain.mesh)
-    parts = int(np.clip((_SAMPLES / domain.cells) ** (1 / domain.dim), 1, 12))
-    reference = subdivision(domain.dim, parts)[0]
+    divisions = int(np.clip((_SAMPLES / domain.cells) ** (1 / domain.dim), 1, 12))
+    reference = subdivision(domain.dim, divisions)[0]
     x = physical_points(domain, reference)
-    spacing = np.ptp(x, axis=1) / parts
+    spacing = np.ptp(x, axis=1) / divisions
     in_sight = _facing_viewer(domain, reference) if domain.dim == 3 else None
-    boxes, found = [], []
+    boxes, focuses = [], []
     for mode in modes:
-        sizes = abs(CellSampler(mode, maps).in_every_cell(reference))
-        peak = global_max(domain.comm, sizes)
-        lit = np.nonzero(sizes >= _FAINT * peak)
-        around = np.concatenate([x[lit] + sign * spacing[lit[0]] / 2 for sign in (-1, 1)])
+        moduli = abs(CellSampler(mode, maps).in_every_cell(reference))
+        peak = global_max(domain.comm, moduli)
+        significant = np.nonzero(moduli >= _FAINT_LEVEL * peak)
+        around = np.concatenate(
+            [x[significant] + sign * spacing[significant[0]] / 2 for sign in (-1, 1)]
+        )
         boxes.append(global_bounding_box(domain.comm, around))
-        hidden = in_sight is not None and global_max(domain.comm, sizes[in_sight]) < peak / 2
-        found.append(
-            replace(whole, cut=_farthest_peak(domain, x, sizes, whole) if hidden else None)
+        hidden = in_sight is not None and global_max(domain.comm, moduli[in_sight]) < peak / 2
+        focuses.append(
+            replace(whole, cut=_farthest_peak(domain, x, moduli, whole) if hidden else None)
         )
     if not zoom:
-        return found
+        return focuses
     lows, highs = np.swapaxes(boxes, 0, 1)
     joint = np.maximum(highs[:, None], highs) - np.minimum(lows[:, None], lows)
-    alike = np.all(joint < 3 * np.minimum((highs - lows)[:, None], highs - lows), axis=-1)
+    alike = np.all(
+        joint < _MAX_JOINT_GROWTH * np.minimum((highs - lows)[:, None], highs - lows), axis=-1
+    )
     return [
-        _zoomed(focus, lows[others].min(0), highs[others].max(0))
-        for focus, others in zip(found, alike | np.eye(len(found), dtype=bool), strict=True)
+        _zoomed_to(focus, lows[others].min(0), highs[others].max(0))
+        for focus, others in zip(focuses, alike | np.eye(len(focuses), dtype=bool), strict=True)
     ]
 
 
-def _zoomed(whole: Focus, low: np.ndarray, high: np.ndarray) -> Focus:
-    """The box with some room around it, and more across it if it is narrow."""
+def _zoomed_to(whole: Focus, low: np.ndarray, high: np.ndarray) -> Focus:
+    """`whole` narrowed to the box from `low` to `high`, unless that would gain little.
+
+    The box gets some room around it, and more across it if it is narrow.
+    """
     sides = high - low
     reach = (0.5 + _PADDING) * np.clip(sides.max() / 2, sides, 4 * sides)
     start = np.maximum((low + high) / 2 - reach, whole.low)
     end = np.minimum((low + high) / 2 + reach, whole.high)
-    if np.all(end - start > _WORTH_ZOOMING * np.subtract(whole.high, whole.low)):
+    if np.all(end - start > _MAX_ZOOMED_SHARE * np.subtract(whole.high, whole.low)):
         return whole
     return replace(whole, low=tuple(start), high=tuple(end), zoomed=True)
 
@@ -121,10 +136,14 @@ def _facing_viewer(domain: Domain, reference: np.ndarray) -> np.ndarray:
     return facets @ (barycentric(reference) < 1e-9).T
 
 
-def _farthest_peak(domain: Domain, x: np.ndarray, sizes: np.ndarray, whole: Focus) -> Point:
-    """Of equal peaks, this is the one at which a cut opens most of the domain."""
+def _farthest_peak(domain: Domain, x: np.ndarray, moduli: np.ndarray, whole: Focus) -> Point:
+    """The sample point `x` at which a mode's modulus peaks. Collective.
+
+    Of equal peaks, the farthest from the viewer is taken, since a cut there opens most of the
+    domain.
+    """
     depths = (x - whole.high) / np.subtract(whole.high, whole.low) @ VIEW_DIRECTION
-    scores = (sizes * (1 + 0.05 * depths)).ravel()
+    scores = (moduli * (1 + 0.05 * depths)).ravel()
     best = np.argsort(scores)[-1:]
     scores, points = allgather_rows(domain.comm, scores[best], x.reshape(-1, 3)[best])
     return tuple(points[scores.argmax()])

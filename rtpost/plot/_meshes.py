@@ -16,13 +16,21 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_max
 from rtpost.plot._curves import LineView
-from rtpost.plot._figure import CHART_SIZE, GREY, HEAT, File, colour_bar, comm_of, picture
-from rtpost.plot._focus import on_regions
-from rtpost.plot._views import PixelView, Plane, view_of
+from rtpost.plot._figure import (
+    CHART_SIZE,
+    GREY,
+    HEAT_COLOURS,
+    File,
+    checked_comm,
+    colour_bar,
+    draw_figure,
+)
+from rtpost.plot._focus import focus_on_regions
+from rtpost.plot._views import PixelView, Plane, choose_view
 
-_MOST_REGIONS_NAMED = 8
+_MAX_REGIONS_NAMED = 8
 _DECADES = 6  # of indicators, below the largest
-_PLAIN = "#eef2f7"
+_PLAIN_COLOUR = "#eef2f7"
 
 
 def mesh(
@@ -42,9 +50,9 @@ def mesh(
     with guarded(domain.comm):
         if domain.dim == 1:
             labels = f"{domain.cells:,} cells", "cell length"
-            return _steps(domain, diameters(domain), labels, np.inf, plane, ax, path)
-        view = view_of(domain, on_regions(domain), plane)
-        with_edges = view.find_cell_edges()
+            return _step_chart(domain, diameters(domain), labels, np.inf, plane, ax, path)
+        view = choose_view(domain, focus_on_regions(domain), plane)
+        with_edges = view.include_cell_edges()
         values = view.cellwise(region_numbers(domain) if with_edges else diameters(domain))
 
         def draw(ax: Axes) -> None:
@@ -53,9 +61,9 @@ def mesh(
             else:
                 scale = _log_scale(np.nanmax(values, initial=0), np.nanmin(values, initial=np.inf))
                 colour_bar(ax, view.paint(ax, values, cmap="Blues_r", norm=scale), "cell diameter")
-            view.finish(ax, f"{domain.cells:,} cells")
+            view.decorate(ax, f"{domain.cells:,} cells")
 
-        return picture(domain.comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+        return draw_figure(domain.comm, draw, view.panel_size(), ax, path)
 
 
 def indicators(
@@ -66,26 +74,28 @@ def indicators(
     path: File | None = None,
 ) -> Figure | None:
     """Each cell's squared error indicator, summed over the modes, on a logarithmic scale."""
-    with guarded(comm := comm_of(result)):
+    with guarded(comm := checked_comm(result)):
         if result.domain.dim == 1:
             labels = "Error indicators", "squared indicator"
             squares = to_cell_coefficients(result.indicators)[:, 0].real
-            return _steps(result.domain, squares, labels, _DECADES, plane, ax, path)
-        view = view_of(result.domain, on_regions(result.domain), plane)
-        view.find_cell_edges()
+            return _step_chart(result.domain, squares, labels, _DECADES, plane, ax, path)
+        view = choose_view(result.domain, focus_on_regions(result.domain), plane)
+        view.include_cell_edges()
         values = view.values(result.indicators).real
         top = global_max(comm, result.indicators.x.array.real)
 
         def draw(ax: Axes) -> None:
             scale = _log_scale(top, max(np.nanmin(values, initial=top), top / 10**_DECADES))
-            image = view.paint(ax, np.maximum(values, np.finfo(float).tiny), cmap=HEAT, norm=scale)
+            image = view.paint(
+                ax, np.maximum(values, np.finfo(float).tiny), cmap=HEAT_COLOURS, norm=scale
+            )
             colour_bar(ax, image, "squared indicator", extend="min")
-            view.finish(ax, "Error indicators")
+            view.decorate(ax, "Error indicators")
 
-        return picture(comm, draw, view.size(3.6, (1.7, 0.9)), ax, path)
+        return draw_figure(comm, draw, view.panel_size(), ax, path)
 
 
-def _steps(
+def _step_chart(
     domain: Domain,
     by_cell: np.ndarray,
     labels: tuple[str, str],
@@ -94,15 +104,18 @@ def _steps(
     ax: Axes | None,
     path: File | None,
 ) -> Figure | None:
-    """A number on each cell of a domain in 1D. The `labels` are the title and the number's name."""
+    """The picture of a number on each cell of a 1D domain, over so many `decades` at most.
+
+    The `labels` are the title and the number's name.
+    """
     line = LineView(domain, plane)
     values = line.cellwise(by_cell)
 
     def draw(ax: Axes) -> None:
         line.steps(ax, values, labels[1], decades)
-        line.finish(ax, labels[0])
+        line.decorate(ax, labels[0])
 
-    return picture(domain.comm, draw, CHART_SIZE, ax, path)
+    return draw_figure(domain.comm, draw, CHART_SIZE, ax, path)
 
 
 def _log_scale(top: float, bottom: float) -> LogNorm:
@@ -112,15 +125,16 @@ def _log_scale(top: float, bottom: float) -> LogNorm:
 
 
 def _paint_regions(ax: Axes, view: PixelView, domain: Domain, numbers: np.ndarray) -> None:
+    """Colour the pixels by their regions' `numbers`, with a legend if the regions are few."""
     regions = layout_of(domain).regions if len(domain.regions) > 1 else ()
     pastels = [to_hex(colormaps["Pastel1"](k)) for k in (1, 4, 2, 0, 3, 5, 6, 7)]
     colours = [pastels[k % len(pastels)] for k in range(len(regions))]
     places = np.where(np.isnan(numbers), np.nan, 0)
     for place, region in enumerate(regions, 1):
         places[numbers == region.number] = place
-    palette = ListedColormap([_PLAIN, *colours])
+    palette = ListedColormap([_PLAIN_COLOUR, *colours])
     view.paint(ax, places, cmap=palette, vmin=-0.5, vmax=len(regions) + 0.5)
-    if 0 < len(regions) <= _MOST_REGIONS_NAMED:
+    if 0 < len(regions) <= _MAX_REGIONS_NAMED:
         patches = [Patch(facecolor=colour, edgecolor=GREY, label="region") for colour in colours]
         legend = ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         # As labels, names would be read as formulas, or dropped for a leading underscore.

@@ -18,17 +18,19 @@ from rtpost._mesh.functions.point_location import (
 from rtpost._mesh.primitives.reference_cell import barycentric
 from rtpost._runtime.parallel import gather_rows
 from rtpost.plot._focus import Focus
-from rtpost.plot._sections import Cut, Triangles, in_section, on_boundary
+from rtpost.plot._sections import AxisPlane, Triangles, boundary_triangles, section_triangles
 
-_PAIRS_AT_ONCE = 500_000  # of a triangle and a pixel
+_PAIRS_AT_ONCE = 500_000  # pairs of a triangle and a pixel in one batch, to bound the memory
+_CLEARANCE = 1e-6  # of the box's sides; its faces and those of the cut are moved by this
+_THINNEST_WALL = 0.02  # of the box's sides; the cut leaves at least this much behind it
 _FACET_NORMALS = np.vstack([np.ones(3), -np.eye(3)])  # of the reference cell
 
 
 @dataclass(frozen=True)
 class Camera:
-    """Maps x to (x − `origin`) @ `matrix`: the column, the row, and the depth along the ray.
+    """A parallel projection, from x to (x − `origin`) @ `matrix`: column, row and depth.
 
-    Every coordinate falls along a ray.
+    The depth is measured along the ray, on which all three coordinates of x decrease.
     """
 
     origin: np.ndarray
@@ -43,47 +45,53 @@ class Camera:
 
 
 class Rays:
-    """Serves as a `Probe` of the points that rank 0 sees. Collective.
+    """The point of the domain that each pixel shows, with the methods of `LocatedPoints`.
 
-    There, `depths` and outward `normals` have an entry for each pixel, which is NaN for a miss.
+    Collective. On rank 0, `depths` and the outward `normals` have an entry for each pixel, which is
+    NaN where the ray misses. On the other ranks they are empty.
     """
 
     def __init__(self, domain: Domain, focus: Focus, camera: Camera) -> None:
         self._comm, self._maps = domain.comm, low_degree_maps(cell_maps(domain.mesh))
         self._count = np.prod(camera.shape) if domain.comm.rank == 0 else 0
-        planes, entered, starts, ends = _entries(focus, camera)
-        rows = [np.empty((0, 7))]  # the pixel, the depth, the cell, reference X, and the surface
+        planes, entered, starts, ends = _ray_intervals(focus, camera)
+        hits = [np.empty((0, 7))]  # with the columns that `_hits` describes
         for facet in range(4):
-            for found in _met(on_boundary(domain, facet), camera, facet):
-                pixels, depths = found[:, 0].astype(int), found[:, 1]
-                rows.append(_nearest(found[(starts[pixels] < depths) & (depths < ends[pixels])]))
+            for batch in _hits(boundary_triangles(domain, facet), camera, facet):
+                pixels, depths = batch[:, 0].astype(int), batch[:, 1]
+                within = (starts[pixels] < depths) & (depths < ends[pixels])
+                hits.append(_nearest_hits(batch[within]))
         for number, plane in enumerate(planes):
             through = (entered == number) & (starts < ends)
-            for found in _met(in_section(domain, plane), camera, -1 - plane[0]):
-                rows.append(found[through[found[:, 0].astype(int)]])
-        own = _nearest(np.concatenate(rows))
+            for batch in _hits(section_triangles(domain, plane), camera, -1 - plane[0]):
+                hits.append(batch[through[batch[:, 0].astype(int)]])
+        own = _nearest_hits(np.concatenate(hits))
         self._cells, self._reference = own[:, 2].astype(int), own[:, 3:6]
         pixels, depths = gather_rows(self._comm, own[:, :2]).T
-        self._seen = deepest_hits(pixels, -depths)
-        self._pixels = pixels[self._seen].astype(int)
+        self._visible_hits = deepest_hits(pixels, -depths)
+        self._pixels = pixels[self._visible_hits].astype(int)
         self.depths = self._by_pixel(own[:, 1])
         self.normals = self._by_pixel(self._normals(own[:, 6].astype(int)))
 
     def values(self, function: dolfinx.fem.Function) -> np.ndarray:
-        """A function on the mesh, for each pixel."""
+        """The value of `function` at each pixel's point, on rank 0. Collective."""
         return self._by_pixel(CellSampler(function, self._maps).at(self._cells, self._reference))
 
     def cellwise(self, values: np.ndarray) -> np.ndarray:
-        """Numbers that are given for each owned cell, for each pixel."""
+        """A number that is given for each owned cell, at each pixel's point. Collective."""
         return self._by_pixel(values[self._cells].astype(float))
 
     def _by_pixel(self, own: np.ndarray) -> np.ndarray:
+        """Values at this rank's hits, gathered into an array over all pixels on rank 0."""
         result = np.full((self._count, *own.shape[1:]), np.nan * own.dtype.type(1))
-        result[self._pixels] = gather_rows(self._comm, own)[self._seen]
+        result[self._pixels] = gather_rows(self._comm, own)[self._visible_hits]
         return result
 
     def _normals(self, surfaces: np.ndarray) -> np.ndarray:
-        """A surface is a facet's number, or for a section −1 less the axis."""
+        """The outward normals (hits, 3) at this rank's hits, not normalised.
+
+        `surfaces` is the last column of the hits; see `_hits`.
+        """
         normals, facets = np.eye(3)[(-1 - surfaces).clip(0)], np.flatnonzero(surfaces >= 0)
         for some in np.array_split(facets, len(facets) // POINTS_AT_ONCE + 1):
             _, jacobians = map_reference_points(
@@ -96,44 +104,58 @@ class Rays:
         return normals
 
 
-def _entries(focus: Focus, camera: Camera) -> tuple[list[Cut], np.ndarray, np.ndarray, np.ndarray]:
-    """The planes of its near faces; and by which, and between which depths, each ray passes."""
+def _ray_intervals(
+    focus: Focus, camera: Camera
+) -> tuple[list[AxisPlane], np.ndarray, np.ndarray, np.ndarray]:
+    """Where each ray passes through the box of `focus`, less the corner that is cut away.
+
+    Returns the planes that bound this body towards the viewer; and for each pixel the number of the
+    plane through which its ray enters, and the depths at which it enters and leaves.
+    """
     low, high = np.array(focus.low), np.array(focus.high)
-    hair = 1e-6 * (high - low)  # a plane along the mesh's facets would meet the cells on both sides
-    corners = [high + hair]
+    # A plane along the mesh's facets would meet the cells on both sides.
+    clearance = _CLEARANCE * (high - low)
+    corners = [high + clearance]
     crossings = camera.depths_of(corners[0])
     entered, starts = crossings.argmax(1), crossings.max(1)
     if focus.cut:
-        corners.append(np.clip(focus.cut, low + 0.02 * (high - low), high) - hair)
+        corners.append(np.clip(focus.cut, low + _THINNEST_WALL * (high - low), high) - clearance)
         crossings = camera.depths_of(corners[1])
         entered = np.where(crossings.min(1) > starts, 3 + crossings.argmin(1), entered)
         starts = np.maximum(starts, crossings.min(1))
     planes = [(axis, corner[axis]) for corner in corners for axis in range(3)]
-    return planes, entered, starts, camera.depths_of(low - hair).min(1)
+    return planes, entered, starts, camera.depths_of(low - clearance).min(1)
 
 
-def _met(triangles: Triangles, camera: Camera, surface: int) -> Iterator[np.ndarray]:
-    """Batches of rows for `Rays`: one for each triangle and each pixel within it."""
-    seen = (triangles.vertices[..., :3] - camera.origin) @ camera.matrix
-    carried = np.concatenate([seen[..., 2:], triangles.vertices[..., 3:]], -1)
-    first = np.ceil(seen[..., :2].min(1)).clip(0, camera.shape).astype(int)
-    sizes = (np.floor(seen[..., :2].max(1)) + 1).clip(0, camera.shape).astype(int) - first
-    edges = seen[:, 1:, :2] - seen[:, :1, :2]
+def _hits(triangles: Triangles, camera: Camera, surface: int) -> Iterator[np.ndarray]:
+    """Batches of hits (n, 7): one for each triangle and each pixel within its projection.
+
+    The columns are the pixel, the depth, the cell, the three reference coordinates, and `surface`.
+    That is a facet's local number, or −1 − axis for a section normal to that axis.
+    """
+    projected = (triangles.vertices[..., :3] - camera.origin) @ camera.matrix
+    depth_and_reference = np.concatenate([projected[..., 2:], triangles.vertices[..., 3:]], -1)
+    # Each triangle is tested against the pixels of its bounding rectangle.
+    first = np.ceil(projected[..., :2].min(1)).clip(0, camera.shape).astype(int)
+    sizes = (np.floor(projected[..., :2].max(1)) + 1).clip(0, camera.shape).astype(int) - first
+    edges = projected[:, 1:, :2] - projected[:, :1, :2]
     visible = np.flatnonzero((sizes > 0).all(1) & (abs(np.linalg.det(edges)) > 1e-9))
     batches = np.cumsum(sizes[visible].prod(1)) // _PAIRS_AT_ONCE
-    for some in np.split(visible, np.flatnonzero(np.diff(batches)) + 1):
-        counts = sizes[some].prod(1)
-        place = np.repeat(np.arange(len(some)), counts)
-        which, step = some[place], np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
-        pixels = first[which] + np.column_stack(np.divmod(step, sizes[which, 0])[::-1])
-        inverses = np.linalg.inv(edges[some])[place]
-        weights = barycentric(np.einsum("pi,pij->pj", pixels - seen[which, 0, :2], inverses))
+    for batch in np.split(visible, np.flatnonzero(np.diff(batches)) + 1):
+        counts = sizes[batch].prod(1)
+        place = np.repeat(np.arange(len(batch)), counts)
+        triangle, step = batch[place], np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
+        pixels = first[triangle] + np.column_stack(np.divmod(step, sizes[triangle, 0])[::-1])
+        inverses = np.linalg.inv(edges[batch])[place]
+        offsets = pixels - projected[triangle, 0, :2]
+        weights = barycentric(np.einsum("pi,pij->pj", offsets, inverses))
         inside = weights.min(1) >= -1e-9
-        which, numbers = which[inside], pixels[inside] @ (1, camera.shape[0])
-        values = np.einsum("pv,pva->pa", weights[inside], carried[which])
-        cells, surfaces = triangles.cells[which], np.full(len(which), surface)
+        triangle, numbers = triangle[inside], pixels[inside] @ (1, camera.shape[0])
+        values = np.einsum("pv,pva->pa", weights[inside], depth_and_reference[triangle])
+        cells, surfaces = triangles.cells[triangle], np.full(len(triangle), surface)
         yield np.column_stack([numbers, values[:, 0], cells, values[:, 1:], surfaces])
 
 
-def _nearest(rows: np.ndarray) -> np.ndarray:
-    return rows[deepest_hits(rows[:, 0], -rows[:, 1])]
+def _nearest_hits(hits: np.ndarray) -> np.ndarray:
+    """For each pixel that has `hits`, the one of least depth."""
+    return hits[deepest_hits(hits[:, 0], -hits[:, 1])]
