@@ -65,7 +65,7 @@ _EPILOG = (
     "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed, "
     "or cut short by a signal or for lack of memory."
 )
-_FLAGS_WITH_SIGNED_VALUES = ("--near", "--between", "--origin")
+_SIGNED_FLAGS = ("--near", "--between", "--origin")  # their values may start with a minus
 _PETSC_OPTION = re.compile(r"-(rtpost_\w+|log_view)")
 _PETSC_VALUE = re.compile(r"(?!-[-A-Za-z]).+")
 
@@ -87,10 +87,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="rtpost", description="Elliptic eigenvalues to a tolerance, with bounds.")
     parser.add_argument("--version", action="version", version=f"rtpost {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_solve_arguments(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
-    _add_info_arguments(
-        commands.add_parser("info", help="show versions, and a mesh's size and names")
-    )
+    _define_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
+    _define_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
     commands.add_parser("verify", help="check the certificate of a stored result")
     command = commands.choices.get(words[0]) if words else None
     if command:
@@ -99,9 +97,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     flag = None
     for place, word in enumerate(words):
         flag = word if word.startswith("--") else flag
-        words[place] += " " * (
-            flag in _FLAGS_WITH_SIGNED_VALUES and bool(re.match(r"-[\d.]", word))
-        )
+        words[place] += " " * (flag in _SIGNED_FLAGS and bool(re.match(r"-[\d.]", word)))
     arguments = parser.parse_args(words, argparse.Namespace(petsc=petsc))
     if arguments.command == "solve" and not arguments.out:
         for flag in ("resume", "overwrite"):
@@ -157,7 +153,7 @@ def _check_flags(words: list[str], command: argparse.ArgumentParser) -> None:
             raise InputError(f"give {name} to PETSc in PETSC_OPTIONS") if is_petsc_option else error
 
 
-def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
+def _define_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="PROBLEM", help=_SOURCE_HELP)
     for title, flags in {
         "solving (these override a file's [solve])": _SOLVE_FLAGS,
@@ -176,20 +172,18 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     output.add_argument("--quiet", action="store_true", help="print no progress")
-    output.add_argument(
-        "--out", metavar="DIR", type=_output_folder, help="save each step, and a report"
-    )
+    output.add_argument("--out", metavar="DIR", type=_folder, help="save each step, and a report")
     earlier = output.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue from the mesh in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
 
 
-def _add_info_arguments(parser: argparse.ArgumentParser) -> None:
+def _define_info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="MESH", nargs="?", help=_SOURCE_HELP)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def _output_folder(word: str) -> Path:
+def _folder(word: str) -> Path:
     if not word:  # an unset shell variable, which would mean the working folder
         raise argparse.ArgumentTypeError("the folder's name is empty")
     return Path(word)

@@ -25,11 +25,9 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "scale": lambda value: as_real_number(value, "scale"),
     "size": lambda value: _real_numbers(value, "size"),
     "origin": lambda value: _real_numbers(value, "origin"),
-    "facets": lambda value: _checked_path(value, "facets"),
+    "facets": lambda value: _as_path(value, "facets"),
     "sides": lambda value: value,
-    "holes": lambda value: [
-        _checked_vertices(hole, "each hole") for hole in _checked_list(value, "holes")
-    ],
+    "holes": lambda value: [_as_vertices(hole, "each hole") for hole in _as_list(value, "holes")],
 }
 DOMAIN_KEYS = (*_KINDS, *_CONVERTERS)
 _NUMERIC_KEYS = ("n", "scale", "size", "origin", "polygon", "holes")  # may use parameters
@@ -59,15 +57,13 @@ def described_domain(
         name = checked_keyword(table[kind], kind, tuple(SHAPES))
         make, title = SHAPES[name], f"the shape {name!r}"
     elif kind == "polygon":
-        make, title, positional = polygon, "a polygon", [_checked_vertices(table[kind], kind)]
+        make, title, positional = polygon, "a polygon", [_as_vertices(table[kind], kind)]
     else:
-        make, title, positional = read, "a mesh file", [folder / _checked_path(table[kind], kind)]
+        make, title, positional = read, "a mesh file", [folder / _as_path(table[kind], kind)]
     allowed = [key for key in _CONVERTERS if key in inspect.signature(make).parameters]
     keys = [key for key in table if key != kind]
-    if inapplicable := [key for key in keys if key not in allowed]:
-        raise InputError(
-            f"{inapplicable[0]} does not apply to {title}, which takes {', '.join(allowed)}"
-        )
+    if extra := [key for key in keys if key not in allowed]:
+        raise InputError(f"{extra[0]} does not apply to {title}, which takes {', '.join(allowed)}")
     keywords = {key: _CONVERTERS[key](table[key]) for key in keys}
     if "facets" in keywords:
         keywords["facets"] = folder / keywords["facets"]
@@ -102,7 +98,7 @@ def _real_numbers(given: Any, name: str) -> Any:
     return as_real_number(given, name)
 
 
-def _checked_path(given: Any, key: str) -> Path:
+def _as_path(given: Any, key: str) -> Path:
     if isinstance(given, Path):
         return given
     if not isinstance(given, str) or any(character < " " for character in given):
@@ -110,15 +106,15 @@ def _checked_path(given: Any, key: str) -> Path:
     return Path(given.strip().replace("\\", "/"))
 
 
-def _checked_list(given: Any, name: str) -> list[Any]:
+def _as_list(given: Any, name: str) -> list[Any]:
     if not isinstance(given, list):
         raise InputError(f"{name} must be a list in [brackets], not {given!r}")
     return given
 
 
-def _checked_vertices(given: Any, name: str) -> list[list[float]]:
+def _as_vertices(given: Any, name: str) -> list[list[float]]:
     """The vertices [x, y] of a polygon, as floats."""
-    for vertex in _checked_list(given, name):
+    for vertex in _as_list(given, name):
         if not isinstance(vertex, list) or len(vertex) != 2:
             is_long = isinstance(vertex, list) and len(vertex) > 2
             advice = "; write decimals with a point, not a comma" if is_long else ""

@@ -27,22 +27,22 @@ import numpy as np
 
 from rtpost._runtime.errors import InputError
 
-RECORD_FILE = "result.json"
-REPORT_FILE = "report.html"
-_LOCK_FILE = ".rtpost-lock"
-_DRAFT_FILE = "draft.json"
+RECORD = "result.json"
+REPORT = "report.html"
+_LOCK = ".rtpost-lock"
+_DRAFT = "draft.json"
 _DATA_FOLDER = re.compile(r"rtpost-data-([0-9]+)")
 
 
 def holds_result(folder: Path) -> bool:
     """Whether a save has been committed to `folder`."""
-    return os.path.lexists(folder / RECORD_FILE)
+    return os.path.lexists(folder / RECORD)
 
 
 def view_files(folder: Path) -> list[Path]:
     """The files in `folder` that are made from a result for people to look at."""
     pieces = [path for path in folder.glob("fields/*.vtu") if path.stem.isdigit()]
-    return list(filter(os.path.lexists, [folder / REPORT_FILE, folder / "fields.pvtu", *pieces]))
+    return list(filter(os.path.lexists, [folder / REPORT, folder / "fields.pvtu", *pieces]))
 
 
 def data_folders(folder: Path) -> dict[int, Path]:
@@ -54,9 +54,9 @@ def data_folders(folder: Path) -> dict[int, Path]:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Create `folder`, and hold a lock in it, which the system releases if the process dies."""
-    path = folder / _LOCK_FILE  # a file, as network file systems do not share the locks on folders
+    path = folder / _LOCK  # a file, as network file systems do not share the locks on folders
     with ExitStack() as stack:
-        with reporting_write_errors(folder):
+        with writing_to(folder):
             folder.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
             stack.callback(os.close, descriptor)
@@ -79,10 +79,10 @@ def _try_lock(descriptor: int) -> bool:
 
 def check_can_save(folder: Path, *, overwrite: bool) -> None:
     """Check that a save to `folder` can succeed and is allowed."""
-    with reporting_write_errors(folder):
+    with writing_to(folder):
         with tempfile.TemporaryFile(dir=folder):
             pass
-        taken = [folder / RECORD_FILE] * holds_result(folder) + view_files(folder)
+        taken = [folder / RECORD] * holds_result(folder) + view_files(folder)
     if taken and not overwrite:
         raise InputError(
             f"{taken[0]} exists already. Choose another folder, replace it with --overwrite "
@@ -94,7 +94,7 @@ def check_can_save(folder: Path, *, overwrite: bool) -> None:
 
 def new_data_folder(folder: Path) -> Path:
     """An empty folder for the arrays of the next save."""
-    with reporting_write_errors(folder):
+    with writing_to(folder):
         data = folder / f"rtpost-data-{max(data_folders(folder), default=0) + 1}"
         data.mkdir()
     return data
@@ -102,17 +102,17 @@ def new_data_folder(folder: Path) -> Path:
 
 def draft_record(data: Path, record: dict[str, Any]) -> None:
     """Write the result.json that goes with `data`, so that `commit` needs no room on the disk."""
-    write_json(data / _DRAFT_FILE, record)
+    write_json(data / _DRAFT, record)
 
 
 def commit(data: Path) -> None:
     """Make the drafted record, with its arrays in `data`, the result, and delete the one before."""
     folder = data.parent
-    with reporting_write_errors(folder):
+    with writing_to(folder):
         _sync_folder(data)
         for stale in view_files(folder):
             stale.unlink()
-        (data / _DRAFT_FILE).replace(folder / RECORD_FILE)
+        (data / _DRAFT).replace(folder / RECORD)
         _sync_folder(folder)
         for other in data_folders(folder).values():
             if other != data:
@@ -140,7 +140,7 @@ def durable_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def reporting_write_errors(folder: Path) -> Iterator[None]:
+def writing_to(folder: Path) -> Iterator[None]:
     """Turn the system's errors into one that names `folder`."""
     try:
         yield

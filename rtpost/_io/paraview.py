@@ -50,7 +50,7 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
         pieces = {rank: f"fields/{rank}.vtu" for rank, size in enumerate(sizes) if size}
         # No file replaces an earlier one until every rank has written its own.
         with ExitStack() as drafts:
-            with shared_errors(comm), _reporting_write_errors(folder):
+            with shared_errors(comm), _writing_fields_to(folder):
                 index.with_suffix("").mkdir(parents=True, exist_ok=True)
                 if comm.rank == min(pieces):
                     index_draft = drafts.enter_context(atomic_write(index))
@@ -59,7 +59,7 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
                     declarations = _write_piece(piece, sections)
                 if comm.rank == min(pieces):
                     _write_index(index_draft, declarations, list(pieces.values()))
-            with shared_errors(comm), _reporting_write_errors(folder):
+            with shared_errors(comm), _writing_fields_to(folder):
                 drafts.close()
                 for file in index.with_suffix("").glob("*.vtu") if comm.rank == 0 else ():
                     if file.stem.isdigit() and f"fields/{file.name}" not in pieces.values():
@@ -68,7 +68,7 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def _reporting_write_errors(folder: str | os.PathLike[str]) -> Iterator[None]:
+def _writing_fields_to(folder: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -109,7 +109,7 @@ def options_from_tables(tables: Tables) -> dict[str, Any]:
 def _checked_tables(document: dict[str, Any]) -> Tables:
     """Every section of a parsed file, with its keys checked and spelled as in the manual."""
     # The format comes first, since a newer one may have keys that are unknown here.
-    for given in (value for key, value in document.items() if _normalised_key(key) == "format"):
+    for given in (value for key, value in document.items() if _casefolded(key) == "format"):
         if (number := checked_integer(given, "format", 1, 10**6)) > _FORMAT:
             raise InputError(
                 f"it has format {number}, and this rtpost reads format {_FORMAT}; upgrade rtpost"
@@ -131,20 +131,19 @@ def _checked_tables(document: dict[str, Any]) -> Tables:
     return tables
 
 
-def _normalised_key(key: str) -> str:
+def _casefolded(key: str) -> str:
+    """A key without regard to case, to spaces around it, or to - in place of _."""
     return key.strip().casefold().replace("-", "_")
 
 
 def _with_valid_keys(table: dict[str, Any], valid: Iterable[str], kind: str) -> dict[str, Any]:
     """`table` with its keys spelled as in `valid`. Any other is refused as an unknown `kind`."""
-    spellings = {_normalised_key(key): key for key in valid}
+    spellings = {_casefolded(key): key for key in valid}
     for key in table:
-        if _normalised_key(key) in spellings:
+        if _casefolded(key) in spellings:
             continue
         for section, keys in _SECTION_KEYS.items():
-            if _normalised_key(key) in map(_normalised_key, keys) and not isinstance(
-                table[key], dict
-            ):
+            if _casefolded(key) in map(_casefolded, keys) and not isinstance(table[key], dict):
                 raise InputError(f"the key {key!r} belongs under [{section}]")
         raise unknown_name(kind, key, spellings.values())
     return _with_spellings(table, spellings)
@@ -159,7 +158,7 @@ def _with_spellings(table: dict[str, Any], spellings: dict[str, str]) -> dict[st
     """`table` with its keys as `spellings` has them. Two keys that then coincide are refused."""
     given_as: dict[str, str] = {}
     for key in table:
-        first = given_as.setdefault(spellings.get(_normalised_key(key), key), key)
+        first = given_as.setdefault(spellings.get(_casefolded(key), key), key)
         if first != key:
             raise InputError(f"{first!r} and {key!r} are the same key; remove one of them")
     return {name: table[key] for name, key in given_as.items()}

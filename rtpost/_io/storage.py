@@ -31,7 +31,7 @@ from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import on_root, persistent_comm, shared_errors
 
 _DATA_FORMAT = 1  # `load` must go on reading every format that was ever written
-_MANIFEST_FILE = "manifest.json"
+_MANIFEST = "manifest.json"
 
 
 def save(result: Result, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -65,10 +65,10 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Res
         record, data, manifest = comm.bcast(on_root(comm, lambda: _read_committed(path)))
 
         def read(name: str, rows: list[int]) -> np.ndarray:
-            with shared_errors(comm), _reporting_read_errors(path):
+            with shared_errors(comm), _reading_from(path):
                 return read_share(data, name, rows, comm)
 
-        with _reporting_read_errors(path):
+        with _reading_from(path):
             result = unpack_result(record, manifest, read, comm)
         if proof := manifest.get("certificate"):
             contents = on_root(comm, lambda: _certificate_files(data))
@@ -81,11 +81,7 @@ def save_data(result: Result, folder: Path) -> None:
     comm, record = result.domain.comm, result.as_dict()
     description, arrays = pack_result(result)
     data = comm.bcast(on_root(comm, lambda: files.new_data_folder(folder)))
-    with (
-        _discarded_on_failure(data, comm),
-        shared_errors(comm),
-        files.reporting_write_errors(folder),
-    ):
+    with _discarded_on_failure(data, comm), shared_errors(comm), files.writing_to(folder):
         write_piece(data, comm.rank, arrays)
         if comm.rank == 0:
             manifest = {"format": _DATA_FORMAT, "belongs_to": _fingerprint(record), **description}
@@ -94,7 +90,7 @@ def save_data(result: Result, folder: Path) -> None:
                 for name, content in proof.files.items():
                     with files.durable_file(data / name) as file:
                         file.write(content)
-            files.write_json(data / _MANIFEST_FILE, manifest)
+            files.write_json(data / _MANIFEST, manifest)
             files.draft_record(data, record)
     on_root(comm, lambda: files.commit(data))
 
@@ -115,7 +111,7 @@ def save_views(result: Result, folder: Path) -> None:
     comm = result.domain.comm
     writers: dict[str, tuple[Callable[[Result, Path], object], Path]] = {
         "fields": (write_fields, folder),
-        "report": (write_report, folder / files.REPORT_FILE),
+        "report": (write_report, folder / files.REPORT),
     }
     for name, (write, path) in writers.items():
         try:
@@ -130,12 +126,12 @@ def save_views(result: Result, folder: Path) -> None:
 def add_note(folder: Path, note: str, **changes: Any) -> None:
     """Add a note to the saved result and change other fields, atomically and on this rank alone."""
     record, *_ = _read_committed(folder)
-    with files.reporting_write_errors(folder), atomic_write(folder / files.RECORD_FILE) as draft:
+    with files.writing_to(folder), atomic_write(folder / files.RECORD) as draft:
         files.write_json(draft, {**record, **changes, "notes": [*record["notes"], note]})
 
 
 def _certificate_files(data: Path) -> dict[str, bytes]:
-    with _reporting_read_errors(data.parent):
+    with _reading_from(data.parent):
         return {path.name: path.read_bytes() for path in data.glob("certificate.*")}
 
 
@@ -151,21 +147,19 @@ def _fingerprint(record: dict[str, Any]) -> dict[str, Any]:
 def _read_committed(folder: Path) -> tuple[dict[str, Any], Path, dict[str, Any]]:
     """The content of result.json, the folder of its arrays, and their manifest."""
     if not files.holds_result(folder):
-        raise InputError(
-            f"{folder} holds no saved result: there is no {folder / files.RECORD_FILE}"
-        )
-    with _reporting_read_errors(folder):
-        record = json.loads((folder / files.RECORD_FILE).read_bytes())
+        raise InputError(f"{folder} holds no saved result: there is no {folder / files.RECORD}")
+    with _reading_from(folder):
+        record = json.loads((folder / files.RECORD).read_bytes())
         _check_format(folder, record["format"], RECORD_FORMAT)
         for _, data in sorted(files.data_folders(folder).items(), reverse=True):
             manifest = None
             with suppress(FileNotFoundError, json.JSONDecodeError):  # a save that was cut short
-                manifest = json.loads((data / _MANIFEST_FILE).read_bytes())
+                manifest = json.loads((data / _MANIFEST).read_bytes())
             if manifest:
                 _check_format(folder, manifest["format"], _DATA_FORMAT)
                 if manifest["belongs_to"] == _fingerprint(record):
                     return record, data, manifest
-    raise InputError(f"{folder} has no rtpost-data folder that belongs to its {files.RECORD_FILE}")
+    raise InputError(f"{folder} has no rtpost-data folder that belongs to its {files.RECORD}")
 
 
 def _check_format(folder: Path, found: int, newest: int) -> None:
@@ -176,7 +170,7 @@ def _check_format(folder: Path, found: int, newest: int) -> None:
 
 
 @contextmanager
-def _reporting_read_errors(folder: Path) -> Iterator[None]:
+def _reading_from(folder: Path) -> Iterator[None]:
     """Turn the errors that a damaged file can cause into one that names `folder`."""
     try:
         yield

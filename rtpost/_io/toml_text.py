@@ -83,10 +83,8 @@ def _syntax_error_message(error: ValueError, lines: list[str]) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = lines[int(place[1]) - 1] if place else next(filter(str.strip, reversed(lines)))
     line = line.partition("#")[0].strip()
-    matches = [
-        f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line[:200])
-    ]
-    return f"it is not valid TOML: {error}, in {line[:70]!r}{''.join(matches[:1])}"
+    advice = [f"; {text}" for pattern, text in _ADVICE.items() if re.search(pattern, line[:200])]
+    return f"it is not valid TOML: {error}, in {line[:70]!r}{''.join(advice[:1])}"
 
 
 def _check_commas(code: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from typing import Any
 
 from mpi4py import MPI
 
@@ -42,40 +43,28 @@ def convergence(
     """
     with guarded(comm := checked_comm(result)):
         unknowns = np.array([step.unknowns for step in result.history], float)
-        rates = (
-            _optimal_rates(result) if slopes is None else _checked_numbers(slopes, "slopes").real
-        )
+        rates = _optimal_rates(result) if slopes is None else _finite_numbers(slopes, "slopes").real
         reported = np.array([step.error for step in result.history])
         if exact is None:
-            raw, improved = _largest_by_step(_history_table(result, "raw_errors")), reported
+            raw, improved = _row_maxima(_by_step(result, "raw_errors")), reported
         else:
             raw, improved = (
-                _largest_by_step(_true_errors(result, key, exact)) for key in ("raw", "eigenvalues")
+                _row_maxima(_true_errors(result, key, exact)) for key in ("raw", "eigenvalues")
             )
 
         def draw(ax: Axes) -> None:
-            label = "error of $λ_h$" + ", estimated" * (exact is None)
-            ax.plot(unknowns, _positive_or_nan(raw), "o-", color=BLUE, markersize=4, label=label)
+            def curve(errors: np.ndarray, style: str, **options: Any) -> None:
+                ax.plot(unknowns, _positive(errors), style, markersize=4, **options)
+
+            curve(raw, "o-", color=BLUE, label="error of $λ_h$" + ", estimated" * (exact is None))
+            label = r"error of $\hat{λ}_h$"
             if exact is not None:
-                label = r"error of $\hat{λ}_h$"
-                ax.plot(
-                    unknowns, _positive_or_nan(improved), "s-", color=RED, markersize=4, label=label
-                )
-            label = (
-                r"error of $\hat{λ}_h$, estimated" if result.bounds == "none" else "upper − lower"
-            )
-            ax.plot(
-                unknowns,
-                _positive_or_nan(reported),
-                "^--",
-                color=INK,
-                markersize=4,
-                lw=1,
-                label=label,
-            )
+                curve(improved, "s-", color=RED, label=label)
+            label = f"{label}, estimated" if result.bounds == "none" else "upper − lower"
+            curve(reported, "^--", color=INK, lw=1, label=label)
             for place, rate in enumerate(rates):
                 _draw_reference_line(ax, unknowns, improved if place else raw, rate, place)
-            if not np.isfinite(_positive_or_nan(np.array([raw, improved, reported]))).any():
+            if not np.isfinite(_positive(np.array([raw, improved, reported]))).any():
                 # As for an empty window. Logarithmic axes need some range.
                 ax.update_datalim([(unknowns[0], 1e-16), (unknowns[-1], 1)])
                 ax.autoscale_view()
@@ -100,9 +89,7 @@ def effectivity(
         rounding = _ROUNDING_LEVEL * abs(result.eigenvalues[:count]).max(initial=0)
         known = abs(errors) > rounding
         ratios = np.full(errors.shape, np.nan)
-        ratios[known] = (
-            _history_table(result, "raw_errors")[:, :count][known] / errors[known]
-        ).real
+        ratios[known] = (_by_step(result, "raw_errors")[:, :count][known] / errors[known]).real
 
         def draw(ax: Axes) -> None:
             ax.axhline(1, color=GREY, linewidth=1)
@@ -155,7 +142,7 @@ def table(
         return draw_figure(comm, draw, CHART_SIZE, ax, path)
 
 
-def _checked_numbers(given: object, name: str) -> np.ndarray:
+def _finite_numbers(given: object, name: str) -> np.ndarray:
     try:
         values = np.atleast_1d(np.array(given, complex))
     except (TypeError, ValueError):
@@ -165,7 +152,7 @@ def _checked_numbers(given: object, name: str) -> np.ndarray:
     return values
 
 
-def _history_table(result: Result, key: str) -> np.ndarray:
+def _by_step(result: Result, key: str) -> np.ndarray:
     """The field `key` of every `Step`, as (steps, modes); NaN where a coarse mesh lacked a mode."""
     table = np.full((len(result.history), len(result.modes)), np.nan, complex)
     for row, step in zip(table, result.history, strict=True):
@@ -180,17 +167,17 @@ def _history_table(result: Result, key: str) -> np.ndarray:
 
 def _true_errors(result: Result, key: str, exact: ArrayLike) -> np.ndarray:
     """`exact` less the field `key` of every `Step`, as (steps, exact values)."""
-    values = _checked_numbers(exact, "exact")[: len(result.modes)]
+    values = _finite_numbers(exact, "exact")[: len(result.modes)]
     if not len(values):
         raise InputError("exact must hold at least the first eigenvalue")
-    return values - _history_table(result, key)[:, : len(values)]
+    return values - _by_step(result, key)[:, : len(values)]
 
 
-def _largest_by_step(errors: np.ndarray) -> np.ndarray:
+def _row_maxima(errors: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(abs(errors), axis=1, initial=np.nan)
 
 
-def _positive_or_nan(errors: np.ndarray) -> np.ndarray:
+def _positive(errors: np.ndarray) -> np.ndarray:
     """`errors` with NaN for those that a logarithmic axis cannot show."""
     return np.where((errors > 0) & np.isfinite(errors), errors, np.nan)
 
@@ -204,7 +191,7 @@ def _draw_reference_line(
     ax: Axes, unknowns: np.ndarray, errors: np.ndarray, rate: float, place: int
 ) -> None:
     """Draw N^−rate just below the last of `errors`. Its `place` in the list sets its style."""
-    known = np.isfinite(_positive_or_nan(errors))
+    known = np.isfinite(_positive(errors))
     unknowns, errors = unknowns[known], errors[known]
     if len(set(unknowns)) < 2:
         return

@@ -25,8 +25,8 @@ type File = str | os.PathLike[str]
 INK, GREY, BLUE, RED = "#22262b", "#7d858f", "#2166ac", "#c2402f"
 SAND, ORANGE = "#f3d3ae", "#a85d12"
 # Colour maps without their darkest ends, so that lines show on all of their colours.
-HEAT_COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.78, 256)))
-SIGNED_COLOURS = ListedColormap(colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
+HEAT_MAP = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.78, 256)))
+SIGNED_MAP = ListedColormap(colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
 CHART_SIZE = (5.6, 3.9)  # inches
 _DPI = 150
 _NEGLIGIBLE_IMAGINARY = 1e-8  # relative to the function's largest modulus

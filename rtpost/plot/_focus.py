@@ -30,7 +30,7 @@ _SAMPLES = 100_000  # about so many values of a mode are taken, and at least the
 _FAINT_LEVEL = 0.05  # below this share of its peak, a mode is taken to have died away
 _PADDING = 0.15  # room around the box in which a mode lives, as a share of its sides
 _MAX_ZOOMED_SHARE = 0.4  # a box is zoomed to only if some side is at most this share
-_MAX_JOINT_GROWTH = 3  # two modes share a box if that is less than so many times either's own
+_MAX_GROWTH = 3  # two modes share a box if that is less than so many times either's own
 
 
 @dataclass(frozen=True)
@@ -90,22 +90,17 @@ def focus_on_modes(
     for mode in modes:
         moduli = abs(CellSampler(mode, maps).in_every_cell(reference))
         peak = global_max(domain.comm, moduli)
-        significant = np.nonzero(moduli >= _FAINT_LEVEL * peak)
-        around = np.concatenate(
-            [x[significant] + sign * spacing[significant[0]] / 2 for sign in (-1, 1)]
-        )
+        alive = np.nonzero(moduli >= _FAINT_LEVEL * peak)
+        around = np.concatenate([x[alive] + sign * spacing[alive[0]] / 2 for sign in (-1, 1)])
         boxes.append(global_bounding_box(domain.comm, around))
         hidden = in_sight is not None and global_max(domain.comm, moduli[in_sight]) < peak / 2
-        focuses.append(
-            replace(whole, cut=_farthest_peak(domain, x, moduli, whole) if hidden else None)
-        )
+        cut = _farthest_peak(domain, x, moduli, whole) if hidden else None
+        focuses.append(replace(whole, cut=cut))
     if not zoom:
         return focuses
     lows, highs = np.swapaxes(boxes, 0, 1)
     joint = np.maximum(highs[:, None], highs) - np.minimum(lows[:, None], lows)
-    alike = np.all(
-        joint < _MAX_JOINT_GROWTH * np.minimum((highs - lows)[:, None], highs - lows), axis=-1
-    )
+    alike = np.all(joint < _MAX_GROWTH * np.minimum((highs - lows)[:, None], highs - lows), axis=-1)
     return [
         _zoomed_to(focus, lows[others].min(0), highs[others].max(0))
         for focus, others in zip(focuses, alike | np.eye(len(focuses), dtype=bool), strict=True)

@@ -19,7 +19,7 @@ from rtpost.plot._curves import LineView
 from rtpost.plot._figure import (
     CHART_SIZE,
     GREY,
-    HEAT_COLOURS,
+    HEAT_MAP,
     File,
     checked_comm,
     colour_bar,
@@ -67,11 +67,7 @@ def mesh(
 
 
 def indicators(
-    result: Result,
-    *,
-    plane: Plane | None = None,
-    ax: Axes | None = None,
-    path: File | None = None,
+    result: Result, *, plane: Plane | None = None, ax: Axes | None = None, path: File | None = None
 ) -> Figure | None:
     """Each cell's squared error indicator, summed over the modes, on a logarithmic scale."""
     with guarded(comm := checked_comm(result)):
@@ -86,9 +82,8 @@ def indicators(
 
         def draw(ax: Axes) -> None:
             scale = _log_scale(top, max(np.nanmin(values, initial=top), top / 10**_DECADES))
-            image = view.paint(
-                ax, np.maximum(values, np.finfo(float).tiny), cmap=HEAT_COLOURS, norm=scale
-            )
+            positive = np.maximum(values, np.finfo(float).tiny)
+            image = view.paint(ax, positive, cmap=HEAT_MAP, norm=scale)
             colour_bar(ax, image, "squared indicator", extend="min")
             view.decorate(ax, "Error indicators")
 

@@ -20,9 +20,9 @@ from rtpost._scalar.notation import MODE_FIELDS
 from rtpost.plot._curves import PANEL_SIZE, LineView
 from rtpost.plot._figure import (
     CHART_SIZE,
-    HEAT_COLOURS,
+    HEAT_MAP,
     INK,
-    SIGNED_COLOURS,
+    SIGNED_MAP,
     File,
     checked_comm,
     checked_mode,
@@ -151,7 +151,7 @@ def flux(
         def draw(ax: Axes) -> None:
             sizes = np.linalg.norm(values, axis=-1)
             top = _scale_top(sizes, _FLUX_PERCENTILE)
-            image = view.paint(ax, sizes, cmap=HEAT_COLOURS, vmin=0, vmax=top)
+            image = view.paint(ax, sizes, cmap=HEAT_MAP, vmin=0, vmax=top)
             _draw_arrows(ax, view, view.in_plane(values.real) / np.maximum(sizes, top)[..., None])
             colour_bar(ax, image, f"|{_FLUX_SYMBOL}|", extend="max")
             view.decorate(ax, f"Flux,  {_titles(result, [chosen])[0]}")
@@ -160,9 +160,8 @@ def flux(
 
 
 def _focuses(result: Result, chosen: list[Mode], zoom: bool) -> list[Focus]:
-    return focus_on_modes(
-        result.domain, [one.eigenfunction for one in chosen], zoom=checked_boolean(zoom, "zoom")
-    )
+    functions = [one.eigenfunction for one in chosen]
+    return focus_on_modes(result.domain, functions, zoom=checked_boolean(zoom, "zoom"))
 
 
 def _mode_views(
@@ -194,9 +193,8 @@ def _draw_curves(
 
     def draw(*axes: Axes) -> None:
         for ax, (values, title, focus) in zip(axes, panels, strict=True):
-            line.curve(
-                ax, values, _FLUX_SYMBOL if fluxes else _MODE_SYMBOL, _PARTS[part] if part else None
-            )
+            symbol = _FLUX_SYMBOL if fluxes else _MODE_SYMBOL
+            line.curve(ax, values, symbol, _PARTS[part] if part else None)
             line.decorate(ax, "Flux,  " * fluxes + title)
             if focus.zoomed:
                 ax.set_xlim(*focus.low, *focus.high)
@@ -218,7 +216,7 @@ def _paint_mode(
     part = part or ("real" if real else "abs")
     take, label = _PARTS[part]
     shown = take(values)
-    colours, bottom = ("YlGnBu", 0.0) if part == "abs" else (SIGNED_COLOURS, -top)
+    colours, bottom = ("YlGnBu", 0.0) if part == "abs" else (SIGNED_MAP, -top)
     image = view.paint(ax, shown, cmap=colours, vmin=bottom, vmax=top)
     # No level is 0, whose contour would trace rounding errors wherever the mode has died away.
     levels = top * np.linspace(-0.9, 0.9, 10)

@@ -15,8 +15,8 @@ from rtpost._runtime.parallel import gather_rows
 
 type AxisPlane = tuple[int, float]  # the axis normal to a plane, and the plane's coordinate on it
 
-_CURVED_FACET_DIVISIONS = {2: 12, 3: 4}  # of each edge, by the domain's dimension
-_CURVED_SUBCELLS = 200_000  # a curved mesh is cut into about so many straight pieces
+_FACET_DIVISIONS = {2: 12, 3: 4}  # of each edge of a curved facet, by the domain's dimension
+_SUBCELLS = 200_000  # a curved mesh is cut into about so many straight pieces
 # With a tetrahedron's vertices sorted by height: by how many lie above a plane, the edges on which
 # the section's triangles have their vertices.
 _SECTION_EDGES = [
@@ -51,15 +51,11 @@ def cells_near_plane(domain: Domain, plane: AxisPlane | None) -> np.ndarray:
 def facet_lines(domain: Domain, facets: np.ndarray, plane: AxisPlane | None) -> np.ndarray:
     """The flagged facets, or in 3D their traces on a plane, as (lines, points, 2) on rank 0."""
     dim, shown = domain.dim, facets & cells_near_plane(domain, plane)[:, None]
-    points, simplices = subdivision(
-        dim - 1, _CURVED_FACET_DIVISIONS[dim] if is_curved(domain) else 1
-    )
+    points, simplices = subdivision(dim - 1, _FACET_DIVISIONS[dim] if is_curved(domain) else 1)
     lines = []
     for facet, vertices in enumerate(lagrange_element(dim, 1).points[facet_vertices(dim)]):
         x = physical_points(domain, barycentric(points) @ vertices, np.flatnonzero(shown[:, facet]))
-        lines.append(
-            x if plane is None else _triangle_traces(x[:, simplices].reshape(-1, 3, 3), plane)
-        )
+        lines.append(x if plane is None else _traces(x[:, simplices].reshape(-1, 3, 3), plane))
     return gather_rows(domain.comm, np.concatenate(lines))
 
 
@@ -88,7 +84,7 @@ def section_triangles(domain: Domain, plane: AxisPlane) -> Triangles:
     return Triangles(np.concatenate(owners), np.concatenate(triangles))
 
 
-def _triangle_traces(triangles: np.ndarray, plane: AxisPlane) -> np.ndarray:
+def _traces(triangles: np.ndarray, plane: AxisPlane) -> np.ndarray:
     """The segments (n, 2, 2) in which `plane` meets `triangles` (m, 3, 3), in its coordinates."""
     axis, level = plane
     above = triangles[..., axis] > level
@@ -100,9 +96,7 @@ def _triangle_traces(triangles: np.ndarray, plane: AxisPlane) -> np.ndarray:
 
 def _divisions(domain: Domain) -> int:
     """Into how many parts each edge of a cell is divided, so that curved cells look curved."""
-    return (
-        int(np.clip((_CURVED_SUBCELLS / domain.cells) ** (1 / 3), 1, 6)) if is_curved(domain) else 1
-    )
+    return int(np.clip((_SUBCELLS / domain.cells) ** (1 / 3), 1, 6)) if is_curved(domain) else 1
 
 
 def _subdivide(
