@@ -1,4 +1,9 @@
-"""Weyl's law: about how many eigenvalues lie below a value, before any solve."""
+"""What is known of the spectrum before a solve. Everything here is collective.
+
+Weyl's law tells about how many eigenvalues lie below a value. The range of c/ρ tells where the
+spectrum starts, and the floating parts of the domain how many eigenvalues are 0. The size of the
+stiffness matrices tells how far rounding may move an eigenvalue.
+"""
 
 from itertools import compress
 from math import gamma
@@ -17,14 +22,17 @@ from rtpost._scalar.element import Element
 from rtpost._scalar.problem.auxiliary import modulus_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_MOST_BY_WALLS = 3  # a factor; their term overstates what narrow channels and thin layers do
+# The most by which Weyl's boundary term may change N(λ). That term overstates the effect of narrow
+# channels and thin layers.
+_MAX_BOUNDARY_FACTOR = 3
+_VERY_THIN_ASPECT_RATIO = 150  # above which a cell counts in `thin_cell_rounding`
 
 
 class WeylLaw:
-    """N(λ) ≈ ∫ (λρ − c)₊^(d/2) / √det A, times the unit ball's volume over (2π)^d. Collective.
+    """Weyl's law for the number N(λ) of eigenvalues below λ, with its boundary term.
 
-    Neumann walls add a quarter of the like integral in their own dimension, and Dirichlet walls
-    take as much away.
+    N(λ) ≈ ∫ (λρ − c)₊^(d/2) / √det A, times the unit ball's volume over (2π)^d. Neumann sides add a
+    quarter of the like integral in their own dimension, and Dirichlet sides subtract as much.
     """
 
     def __init__(self, problem: ScalarProblem) -> None:
@@ -35,29 +43,32 @@ class WeylLaw:
             rho = batch.coefficient("rho")
             slowness = tensors.inverse(batch.coefficient("A")) * rho * self._unit
             if slowness.ndim == 2:
-                states = slowness**self._power
+                bulk = slowness**self._power
             else:
-                states = np.sqrt(abs(tensors.determinant(slowness, tensors.adjugate(slowness))))
-            states = states * batch.volume * batch.rule.weights[:, None]
-            potentials = np.broadcast_to(batch.coefficient("c").real / rho, states.shape)
+                bulk = np.sqrt(abs(tensors.determinant(slowness, tensors.adjugate(slowness))))
+            bulk = bulk * batch.volume * batch.rule.weights[:, None]
+            potentials = np.broadcast_to(batch.coefficient("c").real / rho, bulk.shape)
             # A facet's measure is d times its cell's over the height, both in wavelengths.
             slopes = np.einsum("fa,abqc,fb->fqc", normals, batch.stiffness, normals)
             signs = facets.neumann[batch.cells] * 1.0 - facets.dirichlet[batch.cells]
-            walls = np.einsum("cf,fqc->qc", signs, np.sqrt(abs(slopes)))
-            walls = dim * states * walls / np.sqrt(batch.density * self._unit)
-            parts.append(np.array([potentials.T, states.T, walls.T]))
-        self._potentials, states, walls = np.hstack(parts[1:] or parts)
-        self._states, self._walls = states * _ball(dim), walls * _ball(dim - 1) / 4
+            boundary = np.einsum("cf,fqc->qc", signs, np.sqrt(abs(slopes)))
+            boundary = dim * bulk * boundary / np.sqrt(batch.density * self._unit)
+            parts.append(np.array([potentials.T, bulk.T, boundary.T]))
+        self._potentials, bulk, boundary = np.hstack(parts[1:] or parts)
+        self._bulk = bulk * _weyl_constant(dim)
+        self._boundary = boundary * _weyl_constant(dim - 1) / 4
 
     def below(self, value: float) -> float:
-        """N(value)."""
-        heights = self._heights(value)
-        terms = self._states * heights**self._power, self._walls * heights ** (self._power - 0.5)
-        inside, walls = global_sum(self._comm, np.array([term.sum() for term in terms]))
-        return float(np.clip(inside + walls, inside / _MOST_BY_WALLS, inside * _MOST_BY_WALLS))
+        """About how many eigenvalues lie below `value`."""
+        kinetic = self._kinetic_energies(value)
+        terms = self._bulk * kinetic**self._power, self._boundary * kinetic ** (self._power - 0.5)
+        bulk, boundary = global_sum(self._comm, np.array([term.sum() for term in terms]))
+        least, most = bulk / _MAX_BOUNDARY_FACTOR, bulk * _MAX_BOUNDARY_FACTOR
+        return float(np.clip(bulk + boundary, least, most))
 
     def value(self, count: float) -> float:
-        """The λ at which N reaches `count`, to a percent of its height."""
+        """The λ at which N reaches `count`, to a percent of its distance from the least c/ρ."""
+        # Bisect the logarithm of that distance.
         floor, low, high = global_min(self._comm, self._potentials), -100.0, 200.0
         while high - low > 0.01:
             middle = (low + high) / 2
@@ -66,90 +77,87 @@ class WeylLaw:
         return float(floor + self._unit * np.exp(high))
 
     def kinetic_shares(self, value: float) -> np.ndarray:
-        """The share of a typical mode's energy, near `value`, that A gives it in each cell."""
-        heights = self._heights(value)
-        states = (self._states * heights**self._power).sum(1)
-        energy = global_sum(self._comm, states.sum())
-        slopes = np.power(heights, self._power - 1, out=np.zeros_like(heights), where=heights > 0)
-        mass = global_sum(self._comm, np.sum(self._states * slopes))
-        return states / max(energy, mass * abs(value) / self._unit, 1e-300)
+        """Each cell's kinetic energy, as a share of the energy of a typical mode near `value`."""
+        kinetic = self._kinetic_energies(value)
+        bulk = (self._bulk * kinetic**self._power).sum(1)
+        energy = global_sum(self._comm, bulk.sum())
+        slopes = np.power(kinetic, self._power - 1, out=np.zeros_like(kinetic), where=kinetic > 0)
+        mass = global_sum(self._comm, np.sum(self._bulk * slopes))
+        return bulk / max(energy, mass * abs(value) / self._unit, 1e-300)
 
-    def _heights(self, value: float) -> np.ndarray:
+    def _kinetic_energies(self, value: float) -> np.ndarray:
+        """(value − c/ρ)₊ in units of the problem's scale, as (cells, points)."""
         with np.errstate(over="ignore"):
             return ((value - self._potentials) / self._unit).clip(0, 1e100)
-
-
-def _ball(dim: int) -> float:
-    """The unit ball's volume over (2π)^dim."""
-    return 1 / ((4 * np.pi) ** (dim / 2) * gamma(dim / 2 + 1))
-
-
-"""Measures of a whole problem that are sums or extremes over its cells. All are collective."""
-
-
-_THIN = 150  # the aspect ratio from which on a cell is thin
-
-
-def eigenvalue_rounding(problem: ScalarProblem) -> float:
-    """About how far rounding in a stiffness matrix may move an eigenvalue.
-
-    It is large where very stiff or very thin cells float on soft ones, and if a separate part is
-    so small that rounding swamps its constant mode.
-    """
-    comm, scale = problem.domain.comm, problem.summary.scale
-    noise, mass = _noise_and_mass(problem)
-    whole = np.divide(*global_sum(comm, np.array([noise.sum(), mass.sum()])))
-    if not global_any(comm, noise > scale * mass):
-        return whole
-    noise, mass, held = sums_by_component(
-        problem.domain, noise, mass, problem.facets.dirichlet.any(1)
-    )
-    return np.max(noise / mass, where=(held == 0) & (noise > scale * mass), initial=whole)
-
-
-def thin_cell_rounding(problem: ScalarProblem) -> float:
-    """The same for a mode that lives in thin cells alone, as that of a narrow channel does."""
-    noise, mass = _noise_and_mass(problem)
-    return global_max(problem.domain.comm, [0, *(noise / mass)[aspect_ratios(problem) > _THIN]])
-
-
-def _noise_and_mass(problem: ScalarProblem) -> np.ndarray:
-    """The rounding in each cell's stiffness matrix, and the cell's mass."""
-    noise, mass = both = np.empty((2, owned_cells(problem.domain)))
-    for batch in model_pullbacks(problem):
-        noise[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
-        mass[batch.cells] = batch.mean(batch.density)[0]
-    return both
 
 
 def potential_range(problem: ScalarProblem, element: Element) -> tuple[float, float]:
     """The least and the largest Re c/ρ at the quadrature points of `element`'s matrices.
 
-    Less what an imaginary b can take, the least is a floor for the discrete spectrum.
+    The energy that an imaginary b can take away is subtracted from c. So the least value is a lower
+    bound on the discrete spectrum.
     """
     extremes = [0.0] if problem.boundary.steklov_density else []
     if "rho" in problem.summary.lossy:
         extremes.append(problem.summary.floor)
     degree = 0 if problem.piecewise_constant else element.product_degree
     for batch in pullbacks(modulus_problem(problem), degree, element.dim**2):
-        net = batch.reaction.real
+        reaction = batch.reaction.real
         if problem.summary.convective and problem.dtype is complex:
-            net = net - drift_squared(batch, batch.drift.imag) / 4
-        if (heavy := ~problem.massless[batch.cells]).any():
-            potential = net[:, heavy] / batch.density[:, heavy]
+            reaction = reaction - drift_squared(batch, batch.drift.imag) / 4
+        if (with_mass := ~problem.massless[batch.cells]).any():
+            potential = reaction[:, with_mass] / batch.density[:, with_mass]
             extremes += [potential.min(), potential.max()]
     return global_min(problem.domain.comm, extremes), global_max(problem.domain.comm, extremes)
 
 
 def count_floating_parts(problem: ScalarProblem) -> int:
-    """On how many parts of the domain a constant has no energy, but for a magnetic potential."""
+    """The number of connected parts on which a constant has no energy, magnetic terms aside."""
     facets, layout = problem.facets, layout_of(problem.domain)
-    held = (facets.dirichlet | (facets.robin != 0) | facets.ends.any(0)).any(1)
+    anchored = (facets.dirichlet | (facets.robin != 0) | facets.ends.any(0)).any(1)
     if problem.bloch_factors is not None:
         for period in compress(layout.periods, abs(problem.bloch_factors - 1) > 1e-14):
-            held |= np.isin(layout.facet_labels, period.images).any(1)
+            anchored |= np.isin(layout.facet_labels, period.images).any(1)
     for batch in pullbacks(problem, 0, 1):
-        held[batch.cells] |= batch.reaction.any(0)
+        anchored[batch.cells] |= batch.reaction.any(0)
     if c := problem.summary.ranges.get("c"):
-        held |= (c.low != 0) | (c.high != 0) | (c.imaginary != 0)
-    return int(np.sum(sums_by_component(problem.domain, held) == 0))
+        anchored |= (c.low != 0) | (c.high != 0) | (c.imaginary != 0)
+    return int(np.sum(sums_by_component(problem.domain, anchored) == 0))
+
+
+def eigenvalue_rounding(problem: ScalarProblem) -> float:
+    """About how far rounding in a stiffness matrix may move an eigenvalue.
+
+    The result is large where very stiff or very thin cells float on soft ones, and if a separate
+    part is so small that rounding swamps its constant mode.
+    """
+    comm, scale = problem.domain.comm, problem.summary.scale
+    rounding, mass = _stiffness_rounding_and_mass(problem)
+    whole = np.divide(*global_sum(comm, np.array([rounding.sum(), mass.sum()])))
+    if not global_any(comm, rounding > scale * mass):
+        return whole
+    rounding, mass, anchored = sums_by_component(
+        problem.domain, rounding, mass, problem.facets.dirichlet.any(1)
+    )
+    return np.max(rounding / mass, where=(anchored == 0) & (rounding > scale * mass), initial=whole)
+
+
+def thin_cell_rounding(problem: ScalarProblem) -> float:
+    """About how far rounding may move the eigenvalue of a mode confined to very thin cells."""
+    rounding, mass = _stiffness_rounding_and_mass(problem)
+    very_thin = aspect_ratios(problem) > _VERY_THIN_ASPECT_RATIO
+    return global_max(problem.domain.comm, [0, *(rounding / mass)[very_thin]])
+
+
+def _weyl_constant(dim: int) -> float:
+    """The unit ball's volume over (2π)^dim."""
+    return 1 / ((4 * np.pi) ** (dim / 2) * gamma(dim / 2 + 1))
+
+
+def _stiffness_rounding_and_mass(problem: ScalarProblem) -> np.ndarray:
+    """The rounding error in each cell's stiffness matrix, and the cell's mass, as (2, cells)."""
+    rounding, mass = both = np.empty((2, owned_cells(problem.domain)))
+    for batch in model_pullbacks(problem):
+        rounding[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
+        mass[batch.cells] = batch.mean(batch.density)[0]
+    return both

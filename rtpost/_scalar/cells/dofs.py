@@ -1,4 +1,4 @@
-"""The unknowns that boundary conditions leave free, and those that have mass."""
+"""The unknowns that Dirichlet conditions leave free, and how many eigenvalues there are."""
 
 import numpy as np
 
@@ -19,7 +19,11 @@ def nodes_on_dirichlet(problem: ScalarProblem, nodes: np.ndarray) -> np.ndarray:
 
 
 def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:
-    """The continuous space's dofs at some of each cell's `nodes`, without the Dirichlet ones."""
+    """The free dofs of the continuous space at some of each cell's `nodes`. Collective.
+
+    Dirichlet dofs are left out, and those on periodic sides are identified, with their Bloch
+    factors.
+    """
     dofmap = function_space(problem.domain, basis).dofmap
     dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])
     points = basis.element.points[nodes]
@@ -30,7 +34,10 @@ def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(N
 def mixed_spectrum_size(
     problem: ScalarProblem, element: Element, heavy: np.ndarray | None = None
 ) -> int:
-    """How many eigenvalues a mixed method has, if the `heavy` cells have mass. Collective."""
+    """How many finite eigenvalues a mixed method has. Collective.
+
+    `heavy` flags the cells that are taken to have mass; by default those with ρ ≠ 0.
+    """
     heavy = ~problem.massless if heavy is None else heavy
     counts = np.array([np.sum(heavy), np.count_nonzero(problem.facets.steklov)])
     cells, facets = global_sum(problem.domain.comm, counts).tolist()
@@ -38,7 +45,10 @@ def mixed_spectrum_size(
 
 
 def spectrum_size(problem: ScalarProblem) -> float:
-    """How many eigenvalues there are: few if all mass lies at an interval's ends. Collective."""
+    """How many eigenvalues the continuous problem has. Collective.
+
+    That is ∞ unless all mass lies at the ends of an interval.
+    """
     comm = problem.domain.comm
     if problem.domain.dim > 1 or problem.full_mass or global_any(comm, ~problem.massless):
         return np.inf

@@ -1,7 +1,8 @@
-"""A weight under which a problem with strong drift is nearly self-adjoint.
+"""An exponential weight under which a problem with a strong drift is nearly self-adjoint.
 
-If b = 2A∇φ + r, then e^φ p has the same eigenvalues as p, and only r acts on it as a drift.
-Without the weight, rounding is amplified by as much as e^φ varies.
+If b = 2A∇φ + r, then e^φ p has the same eigenvalues as p, and only r acts on it as a drift. Without
+the weight, rounding is amplified by as much as e^φ varies. See "Strong convection" in
+docs/methods.md#problems-that-are-not-self-adjoint.
 """
 
 from dataclasses import dataclass, replace
@@ -23,40 +24,51 @@ from rtpost._runtime.parallel import global_max, global_min
 from rtpost._scalar.cells.pullback import Pullback, model_pullbacks
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_WEAK = 10  # the domain's Péclet number, up to which no weight is needed
-_WIDEST = 300  # the range of φ, beyond which squares of e^φ would overflow
-_STEP = 1e-5  # of differences, in reference coordinates
-_ANCHOR = 1e-10  # of the diagonal, which fixes φ's constant
+_STRONG_PECLET = 10  # the Péclet number of the domain, above which the weight is needed
+_MAX_PHI_RANGE = 300  # beyond which squares of e^φ would overflow
+_DIFFERENCE_STEP = 1e-5  # of the central differences for div b, in reference coordinates
+_INFLOW_TOLERANCE = 1e-5  # b flows in where b·n is below minus this times |b|
+_SAMPLING_DEGREE = 6  # of the rules at whose points b·n and div b are sampled
+_REGULARISATION = 1e-10  # the relative increase of the diagonal that fixes the constant in φ
 
 
 @dataclass(frozen=True)
 class DriftWeight:
-    """φ at each cell's vertices, and the largest |r|_{A⁻¹}/√ρ, or b's own if that is less."""
+    """The weight e^φ.
+
+    Attributes:
+        phi: φ at each cell's vertices, as (cells, dim + 1).
+        drift: The largest remaining drift |r|_{A⁻¹}/√ρ, or the same for b if that is less.
+        overflows: Whether φ was left at 0 because e^φ would overflow.
+    """
 
     phi: np.ndarray
     drift: float
-    overflows: bool = False  # and so φ is left at 0
+    overflows: bool = False
 
     @property
     def weights(self) -> np.ndarray:
-        """e^φ on each cell, as a column."""
+        """e^φ at each cell's centroid, as (cells, 1)."""
         return np.exp(self.phi.mean(1, keepdims=True))
 
 
 def has_strong_drift(problem: ScalarProblem) -> bool:
-    """Whether the drift needs a weight."""
-    return bool(problem.summary.drift > _WEAK * np.sqrt(problem.summary.scale))
+    """Whether the drift is so strong that the problem needs a `DriftWeight`."""
+    return bool(problem.summary.drift > _STRONG_PECLET * np.sqrt(problem.summary.scale))
 
 
 def drift_weight(problem: ScalarProblem) -> DriftWeight:
-    """The weight whose φ, linear on each cell, makes r least in the mean square. Collective."""
+    """The weight whose piecewise linear φ makes r least in the mean square. Collective.
+
+    If the drift is weak, φ is 0.
+    """
     domain, drift = problem.domain, problem.summary.drift
     unweighted = DriftWeight(np.zeros((owned_cells(domain), domain.dim + 1)), drift)
     if not has_strong_drift(problem):
         return unweighted
-    phi, speeds = _potential(problem), []
+    phi, speeds = _least_squares_phi(problem), []
     low, high = global_min(domain.comm, phi), global_max(domain.comm, phi)
-    if high - low > _WIDEST:
+    if high - low > _MAX_PHI_RANGE:
         return replace(unweighted, overflows=True)
     phi -= (low + high) / 2
     for batch in model_pullbacks(problem):
@@ -73,41 +85,40 @@ def drift_energy_bound(problem: ScalarProblem) -> float:
     That part has the real part ½⟨b·n p, p⟩ − ½(div b p, p). κ is ∞ unless b is real and smooth, and
     flows in only through Dirichlet sides.
     """
-    domain, b, facts = problem.domain, problem.coefficients["b"], problem.summary
-    rough = b.may_jump or "b" in (*facts.unfitted_jumps, *facts.singular, *facts.only_sampled)
-    if rough or problem.azimuthal is not None:
+    domain, b, summary = problem.domain, problem.coefficients["b"], problem.summary
+    nonsmooth = *summary.unfitted_jumps, *summary.singular, *summary.only_sampled
+    if b.may_jump or "b" in nonsmooth or problem.azimuthal is not None:
         return np.inf
-    dim, most = domain.dim, [0.0]
-    unfixed = (layout_of(domain).facet_labels != INTERIOR) & ~problem.facets.dirichlet
+    dim, bounds = domain.dim, [0.0]
+    non_dirichlet = (layout_of(domain).facet_labels != INTERIOR) & ~problem.facets.dirichlet
     for facet, normal in enumerate(facet_normals(dim)):
-        site = SamplePoints(
-            domain, facet_rule(dim, 6, facet).points, np.flatnonzero(unfixed[:, facet])
-        )
+        points = facet_rule(dim, _SAMPLING_DEGREE, facet).points
+        site = SamplePoints(domain, points, np.flatnonzero(non_dirichlet[:, facet]))
         normals = normal @ np.linalg.inv(jacobians(domain, site.points, site.cells))
         flows = b.at(site).T.real * normals
         sizes = np.linalg.norm(b.at(site).T, axis=2) * np.linalg.norm(normals, axis=2)
-        most += [np.inf] * bool((flows.sum(2) < -_STEP * sizes).any())
-    points = cell_rule(dim, 6).points
+        if (flows.sum(2) < -_INFLOW_TOLERANCE * sizes).any():
+            bounds.append(np.inf)
+    points, steps = cell_rule(dim, _SAMPLING_DEGREE).points, _DIFFERENCE_STEP * np.eye(dim)
     for cells in batches(owned_cells(domain), len(points) * dim**2):
         site = SamplePoints(domain, points, cells)
         ahead, behind = (
-            np.array(
-                [b.at(SamplePoints(domain, points + step, cells)) for step in sign * np.eye(dim)]
-            ).T
-            for sign in (_STEP, -_STEP)
+            np.array([b.at(SamplePoints(domain, points + step, cells)) for step in signed]).T
+            for signed in (steps, -steps)
         )
-        slopes = (ahead - behind) @ np.linalg.inv(jacobians(domain, points, cells)) / (2 * _STEP)
+        inverse_jacobians = np.linalg.inv(jacobians(domain, points, cells))
+        slopes = (ahead - behind) @ inverse_jacobians / (2 * _DIFFERENCE_STEP)
         rates = np.trace(slopes, axis1=2, axis2=3) / problem.coefficients["rho"].at(site).T
-        most.append(np.inf if np.iscomplexobj(ahead) else rates.real.max() / 2)
-    return global_max(domain.comm, most)
+        bounds.append(np.inf if np.iscomplexobj(ahead) else rates.real.max() / 2)
+    return global_max(domain.comm, bounds)
 
 
 def drift_squared(batch: Pullback, drift: np.ndarray) -> np.ndarray:
-    """|b|²_{A⁻¹} |det J|, for a `drift` that is pulled back like the batch's own."""
+    """|b|²_{A⁻¹} |det J| at each point, for a `drift` b that is pulled back as `batch.drift` is."""
     return (drift.conj() * tensors.times(batch.compliance, drift)).real.sum((0, 1))
 
 
-def _potential(problem: ScalarProblem) -> np.ndarray:
+def _least_squares_phi(problem: ScalarProblem) -> np.ndarray:
     """φ in P₁ with (2A∇φ − Re b, ∇v) = 0 for all v, at each cell's vertices."""
     domain, dim = problem.domain, problem.domain.dim
     slopes = -facet_normals(dim)  # of the barycentric coordinates
@@ -119,7 +130,7 @@ def _potential(problem: ScalarProblem) -> np.ndarray:
         loads[batch.cells] = (slopes @ batch.mean(batch.drift.real)[:, 0, 0]).T / 2
     free = FreeDofs(vertex_dofs(domain), np.zeros(loads.shape, bool))
     with Resources(domain.comm) as work:
-        matrix = work.own(free.assemble(blocks * (1 + _ANCHOR * np.eye(dim + 1))))
+        matrix = work.own(free.assemble(blocks * (1 + _REGULARISATION * np.eye(dim + 1))))
         solver = LinearSolver(
             domain.comm, matrix, Symmetry.DEFINITE, prefix="rtpost_balance_", real=True, dim=dim
         )

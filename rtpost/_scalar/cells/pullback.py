@@ -1,9 +1,12 @@
 """The problem on a batch of cells, pulled back to the reference cell.
 
 With K = |det J| J⁻¹ and the Piola flux û = K u, the equation keeps its form there:
-û = stiffness ∇p + drift p, and −div û + reaction p = λ density p. So curved cells are just
-variable coefficients, and the methods never see the geometry. In a body of revolution, every
-coefficient also has the radius r as a factor, and c gains m²A/r².
+
+    û = stiffness ∇p + drift p,    −div û + reaction p = λ density p.
+
+So curved cells are just variable coefficients, and the methods never see the geometry. In a body of
+revolution, every coefficient also has the radius r as a factor, and c gains m²A/r² for the
+azimuthal order m.
 """
 
 from collections.abc import Iterator
@@ -25,26 +28,38 @@ from rtpost._mesh.primitives.quadrature import (
 )
 from rtpost._mesh.primitives.reference_cell import barycentric, subdivision
 from rtpost._mesh.primitives.tensors import batches
-from rtpost._scalar.cells.remainders import HIGHEST_WALL, least_diffusion
+from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, diffusion_minimum
 from rtpost._scalar.problem.auxiliary import positive_model_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_EXTRA_DEGREE = {1: 4, 2: 4, 3: 2}  # for variable coefficients, by dimension
-_AXIAL = 0.01  # of its cell's largest radius, below which a vertex counts as on the axis
+# By dimension: the degree that a rule adds for variable coefficients.
+_EXTRA_DEGREE = {1: 4, 2: 4, 3: 2}
+_AXIS_TOLERANCE = 0.01  # a vertex is on the axis if its r is below this share of its cell's largest
 
 
 @dataclass(frozen=True)
 class RobinSide:
-    """Those `rows` of a batch whose local facet `facet` has one kind of û·n̂ + alpha p = λ mass p.
+    """The facets of a batch that share a local number and a kind of Robin or Steklov condition.
 
-    `alpha` and `mass` (points, rows) include the facet's surface element.
+    The pulled-back condition is û·n̂ + alpha p = λ mass p.
+
+    Attributes:
+        facet: The local number of the facets in their cells.
+        rows: Their cells, numbered within the batch.
+        cells: The same cells, numbered in the mesh.
+        rule: A quadrature rule on the facet, in the coordinates of the reference cell.
+        trace_rule: The same rule, in the coordinates of the reference facet.
+        alpha: α times the surface element, as (points, rows).
+        mass: The Steklov coefficient σ times the surface element, as (points, rows).
+        trace_unknown: Whether the mixed method keeps the trace of p as an unknown there.
+        by_formula: Whether α is given by a formula.
     """
 
     facet: int
     rows: np.ndarray
-    cells: slice | np.ndarray  # the same cells, numbered in the mesh
+    cells: slice | np.ndarray
     rule: QuadratureRule
-    trace_rule: QuadratureRule  # the same points, in the facet's own coordinates
+    trace_rule: QuadratureRule
     alpha: np.ndarray
     mass: np.ndarray
     trace_unknown: bool
@@ -52,7 +67,17 @@ class RobinSide:
 
 
 class Pullback:
-    """Coefficients at the points of `rule` in `cells`, laid out as `tensors` describes."""
+    """The pulled-back coefficients at the points of `rule` in `cells`, each computed on first use.
+
+    A scalar field has the shape (points, cells), and a tensor field (rows, columns, points, cells).
+    A field that is constant on each cell has one point.
+
+    Attributes:
+        jacobian: J, the gradient of the map from the reference cell.
+        volume: |det J|.
+        orientation: The sign of det J, for each cell.
+        piola: K = |det J| J⁻¹.
+    """
 
     def __init__(
         self, problem: ScalarProblem, rule: QuadratureRule, cells: slice | np.ndarray
@@ -69,7 +94,10 @@ class Pullback:
         self.piola = adjugate * self.orientation
 
     def coefficient(self, name: str) -> np.ndarray:
-        """A, b, c or rho as the forms have it."""
+        """Samples of "A", "b", "c", "rho" or "magnetic", not pulled back.
+
+        In a body of revolution they include the factor r, and c includes the `centrifugal` term.
+        """
         values = self.problem.coefficients[name].at(self.site)
         if self.problem.azimuthal is None or name == "magnetic":
             return values
@@ -77,12 +105,12 @@ class Pullback:
 
     @cached_property
     def radius(self) -> np.ndarray:
-        """r in a body of revolution, and otherwise 1."""
+        """The distance r from the axis in a body of revolution, and otherwise 1."""
         return np.ones((1, 1)) if self.problem.azimuthal is None else abs(self.site.x[0])
 
     @cached_property
     def centrifugal(self) -> np.ndarray | float:
-        """m²A/r, where A acts around the axis as it does along the radius."""
+        """The term m²A/r of the azimuthal order m. A acts around the axis as along the radius."""
         if not (order := self.problem.azimuthal):
             return 0.0
         A = self.problem.coefficients["A"].at(self.site)
@@ -90,23 +118,27 @@ class Pullback:
 
     @cached_property
     def vertex_radii(self) -> np.ndarray:
-        """r at each cell's vertices, in a body of revolution."""
+        """The radius r at each cell's vertices in a body of revolution, as (cells, dim + 1)."""
         return abs(corners(self.problem.domain, self.cells)[..., 0])
 
     @cached_property
     def axial_vertices(self) -> np.ndarray:
-        """Flags (cells, dim + 1) for those that lie on the axis, or nearly so."""
-        return self.vertex_radii < _AXIAL * self.vertex_radii.max(1, keepdims=True)
+        """Flags (cells, dim + 1) for the vertices that lie on the axis, or nearly so."""
+        return self.vertex_radii < _AXIS_TOLERANCE * self.vertex_radii.max(1, keepdims=True)
 
     @cached_property
     def axial(self) -> np.ndarray:
-        """Flags for the cells with such a vertex."""
+        """Flags for the cells that have a vertex on the axis (docs/bounds.md#the-axis)."""
         if self.problem.azimuthal is None:
             return np.zeros(self.volume.shape[1], bool)
         return self.axial_vertices.any(1)
 
     def radial_weight(self, points: np.ndarray | None = None) -> np.ndarray:
-        """The affine ℓ of mean 1 that is like r in the `axial` cells; 1 in the others."""
+        """The weight ℓ at reference `points`, by default the rule's, as (points, cells).
+
+        In an `axial` cell, ℓ is affine, has the mean 1, and is proportional to r at the vertices.
+        In any other cell it is 1.
+        """
         if not self.axial.any():
             return np.ones((1, len(self.axial)))
         weights = barycentric(self.rule.points if points is None else points)
@@ -114,79 +146,79 @@ class Pullback:
 
     @cached_property
     def stiffness(self) -> np.ndarray:
-        """K A Kᵀ / |det J|."""
+        """The pulled-back A, which is K A Kᵀ / |det J|."""
         return tensors.congruent(self.piola, self.coefficient("A") / self.volume)
 
     @cached_property
     def compliance(self) -> np.ndarray:
-        """The inverse of `stiffness`."""
+        """The pulled-back A⁻¹, which is the inverse of `stiffness`."""
         return self.pull_back_compliance(tensors.inverse(self.coefficient("A")))
 
-    def pull_back_compliance(self, softness: np.ndarray) -> np.ndarray:
-        """Jᵀ·softness·J / |det J|, which is how A⁻¹ is pulled back."""
-        return tensors.congruent(self.jacobian.swapaxes(0, 1), softness / self.volume)
+    def pull_back_compliance(self, inverse_diffusion: np.ndarray) -> np.ndarray:
+        """Jᵀ·inverse_diffusion·J / |det J|, for a field that transforms as A⁻¹ does."""
+        return tensors.congruent(self.jacobian.swapaxes(0, 1), inverse_diffusion / self.volume)
 
     @cached_property
     def diffusion_lower_bound(self) -> np.ndarray:
-        """A's samples; or, if the problem is `enclosing`, a constant that A is nowhere below."""
+        """A constant below A on each cell if quadrature errors are bounded, or else A's samples."""
         if self.problem.spare_degree:
-            return least_diffusion(self.problem, self.cells)
+            return diffusion_minimum(self.problem, self.cells)
         return self.coefficient("A")
 
     @cached_property
     def compliance_upper_bound(self) -> np.ndarray:
-        """The `compliance` of that."""
+        """The pulled-back inverse of `diffusion_lower_bound`."""
         if self.problem.spare_degree:
             return self.pull_back_compliance(tensors.inverse(self.diffusion_lower_bound))
         return self.compliance
 
     @cached_property
-    def strength(self) -> np.ndarray:
-        """The mean of A's eigenvalues."""
+    def mean_diffusivity(self) -> np.ndarray:
+        """The mean of A's eigenvalues at each point, trace(A)/dim, not pulled back."""
         A = self.coefficient("A")
         return (A if A.ndim == 2 else np.trace(A) / len(A)) * np.ones_like(self.volume)
 
     @cached_property
     def drift(self) -> np.ndarray:
-        """K b, as a matrix of one column."""
+        """The pulled-back b, which is K b, as a matrix of one column."""
         return tensors.times(self.piola, self.coefficient("b")[:, None])
 
     @cached_property
     def magnetic_coupling(self) -> np.ndarray:
-        """i Jᵀm for the magnetic potential m, as a matrix of one column."""
+        """The term i Jᵀm of the magnetic potential m, as a matrix of one column."""
         potential = self.coefficient("magnetic")[:, None]
         return 1j * tensors.times(self.jacobian.swapaxes(0, 1), potential)
 
     @cached_property
     def reaction(self) -> np.ndarray:
-        """c |det J|. A wall is cut off where rounding would lose the rest of its cell."""
+        """The pulled-back c, c |det J|. It is capped where rounding would lose the other terms."""
         reaction = self.coefficient("c") * self.volume
-        if self.problem.summary.c_contrast > HIGHEST_WALL:
-            ceiling = HIGHEST_WALL * (abs(reaction).min(0) + np.trace(self.stiffness))
+        if self.problem.summary.c_contrast > MAX_CELL_CONTRAST:
+            ceiling = MAX_CELL_CONTRAST * (abs(reaction).min(0) + np.trace(self.stiffness))
             reaction = np.where(reaction.real > ceiling, ceiling, reaction)
         return reaction
 
     @cached_property
     def density(self) -> np.ndarray:
-        """ρ |det J|. Its dips are filled where rounding would lose them beside its peak."""
+        """The pulled-back ρ, ρ |det J|. It is raised where rounding would lose it beside a peak."""
         density = self.coefficient("rho") * self.volume
-        if self.problem.summary.rho_contrast > HIGHEST_WALL:
-            density = np.maximum(density, density.max(0) / HIGHEST_WALL)
+        if self.problem.summary.rho_contrast > MAX_CELL_CONTRAST:
+            density = np.maximum(density, density.max(0) / MAX_CELL_CONTRAST)
         return density
 
     def capped_coefficient(self, name: str) -> np.ndarray:
-        """A, b, c or rho, with walls cut off and dips filled as in `reaction` and `density`."""
+        """As `coefficient`, but with c capped as in `reaction`, and ρ raised as in `density`."""
         if name in ("c", "rho"):
             return (self.reaction if name == "c" else self.density) / self.volume
         return self.coefficient(name)
 
     def flux(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """The flux of functions with the given reference values and gradients."""
+        """The Piola flux û of functions with the given values and reference gradients."""
         flux = tensors.times(self.stiffness, gradients)
         return flux + tensors.times(self.drift, values) if self.problem.summary.convective else flux
 
     def mean(self, field: np.ndarray) -> np.ndarray:
-        """The mean over the reference cell, as a cellwise constant field."""
+        """The mean of `field` over the reference cell, as a field with one point."""
         if field.shape[-2] == 1:
             return field
         return (self.rule.weights / self.rule.weights.sum() @ field)[..., None, :]
@@ -215,6 +247,34 @@ class Pullback:
                 )
 
 
+def pullbacks(
+    problem: ScalarProblem, degree: int, width: int, *, at_points: bool = False
+) -> Iterator[Pullback]:
+    """This rank's cells in batches, with a rule for a coefficient times a polynomial of `degree`.
+
+    The batches are sized for arrays with `width` numbers at each point. An integrand that is not a
+    coefficient times two polynomials needs samples `at_points`. The ranks have different numbers of
+    batches, so a loop over them must not communicate.
+    """
+    dim = problem.domain.dim
+    if problem.rules is None:
+        rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
+        rule = rule_for(dim, quadrature_degree(problem, degree))
+        for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
+            yield Pullback(problem, rule, cells)
+        return
+    for spare_degree, halvings in np.unique(problem.rules, axis=0).tolist():
+        rule = _composite_rule(cell_rule(dim, degree + spare_degree), halvings)
+        matching = np.flatnonzero((problem.rules == (spare_degree, halvings)).all(1))
+        for rows in batches(len(matching), width * len(rule.weights), least=1):
+            yield Pullback(problem, rule, matching[rows])
+
+
+def model_pullbacks(problem: ScalarProblem) -> Iterator[Pullback]:
+    """Batches of the `positive_model_problem` with a low-order rule, for steering the solve."""
+    return pullbacks(positive_model_problem(problem), 0, problem.domain.dim**2)
+
+
 def quadrature_degree(problem: ScalarProblem, degree: int) -> int:
     """The degree of the rule for a polynomial of `degree` times the problem's coefficients."""
     if problem.piecewise_constant:
@@ -224,49 +284,21 @@ def quadrature_degree(problem: ScalarProblem, degree: int) -> int:
     return degree + _EXTRA_DEGREE[problem.domain.dim] + 2 * is_curved(problem.domain)
 
 
-def pullbacks(
-    problem: ScalarProblem, degree: int, width: int, *, at_points: bool = False
-) -> Iterator[Pullback]:
-    """All owned cells in batches, for integrands of `degree` and `width` numbers at each point.
-
-    An integrand that is not a coefficient times two polynomials needs samples `at_points`.
-    """
-    dim = problem.domain.dim
-    if problem.rules is None:
-        rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
-        rule = rule_for(dim, quadrature_degree(problem, degree))
-        for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
-            yield Pullback(problem, rule, cells)
-        return
-    for spare, halvings in np.unique(problem.rules, axis=0).tolist():
-        rule = _in_pieces(cell_rule(dim, degree + spare), halvings)
-        own = np.flatnonzero((problem.rules == (spare, halvings)).all(1))
-        for rows in batches(len(own), width * len(rule.weights), least=1):
-            yield Pullback(problem, rule, own[rows])
+def mean_diffusion_and_density(problem: ScalarProblem) -> np.ndarray:
+    """Each cell's mean of trace(A)/dim and its mean of ρ in the model problem, as (2, cells)."""
+    means = np.empty((2, owned_cells(problem.domain)))
+    for batch in model_pullbacks(problem):
+        means[0, batch.cells] = batch.mean(batch.mean_diffusivity)[0]
+        means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
+    return means
 
 
 @cache
-def _in_pieces(rule: QuadratureRule, halvings: int) -> QuadratureRule:
-    """The rule on each of the pieces that `Patch.halved` makes in so many steps."""
+def _composite_rule(rule: QuadratureRule, halvings: int) -> QuadratureRule:
+    """`rule` on each piece of a cell that is halved `halvings` times, as in `Patch.halved`."""
     if not halvings:
         return rule
-    points, children = subdivision(dim := rule.points.shape[1], 2, oriented=False)
-    finer = _in_pieces(rule, halvings - 1)
-    places = barycentric(finer.points) @ points[children]
-    return QuadratureRule(
-        places.reshape(-1, dim), np.tile(finer.weights / len(children), len(children))
-    )
-
-
-def model_pullbacks(problem: ScalarProblem) -> Iterator[Pullback]:
-    """Batches of the `positive_model_problem` with a few samples in each cell, to steer by."""
-    return pullbacks(positive_model_problem(problem), 0, problem.domain.dim**2)
-
-
-def mean_diffusion_and_density(problem: ScalarProblem) -> np.ndarray:
-    """Each cell's mean `strength` of A, and its mean ρ."""
-    means = np.empty((2, owned_cells(problem.domain)))
-    for batch in model_pullbacks(problem):
-        means[0, batch.cells] = batch.mean(batch.strength)[0]
-        means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
-    return means
+    nodes, children = subdivision(dim := rule.points.shape[1], 2, oriented=False)
+    finer = _composite_rule(rule, halvings - 1)
+    points = (barycentric(finer.points) @ nodes[children]).reshape(-1, dim)
+    return QuadratureRule(points, np.tile(finer.weights / len(children), len(children)))

@@ -1,4 +1,10 @@
-"""What the separator's proof makes of the terms without derivatives; see docs/bounds.md."""
+"""The terms without derivatives in the separator's weakened form, and the loss θ_K of each cell.
+
+The weakened form replaces v by its projection Πv in ((c − sρ)v, v) and ⟨(α − sσ)v, v⟩, and gives up
+the share θ_K of the gradient term in return (docs/bounds.md#the-separator). The batched engine adds
+the gradient term and counts. Throughout, `value` is the separator s, `order` is the degree m on
+which Π projects, and n stands for c − sρ on a cell or α − sσ on a facet.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,197 +22,220 @@ from rtpost._scalar.cells.remainders import (
 from rtpost._scalar.problem.auxiliary import positive_model_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
+MAX_THETA = 0.4  # the largest θ_K that a count's mesh may have
+
 
 @dataclass(frozen=True)
 class ReactionSplit:
-    """(nv, v) ≥ (net·Πv, Πv) − price·‖(1 − Π)(net·Πv)‖² − loss·(the energy that P_m misses).
+    """A lower bound on (nv, v), on cells or on facets, in terms of the projection Πv.
 
-    It is on a cell or on a facet. Where it is `useless`, the price takes most of a positive n.
-    In the `axial` cells, `reaction` is a multiple of their `radial_weight`, and Πv the mean under that.
+    By Young's inequality (docs/bounds.md#variable-coefficients-and-curved-cells),
+
+        (nv, v) ≥ (reaction·Πv, Πv) − penalty·‖(1 − Π)(reaction·Πv)‖² − loss·‖∇(v − Rv)‖²_A.
+
+    Attributes:
+        reaction: The pulled-back samples of n, or of a function below it, as (points, cells).
+        penalty: The manual's 1/t. It is 0 where n is constant.
+        loss: This term's part of θ_K.
+        too_coarse: Flags for the cells where the penalty cancels most of a positive n.
+        uses_minimum: Flags for the cells where the least value of n has replaced n.
+        radial_weight: The weight ℓ, if some cells are `axial`.
+        axial: Flags for the cells where `reaction` is a multiple of ℓ, and Πv is the mean under ℓ.
     """
 
     reaction: np.ndarray
     penalty: np.ndarray
     loss: np.ndarray
-    useless: np.ndarray
-    wall: np.ndarray  # where the least n has taken the place of n
+    too_coarse: np.ndarray
+    uses_minimum: np.ndarray
     radial_weight: np.ndarray | None = None
     axial: np.ndarray | None = None
 
 
 class WeakenedTerms:
-    """The splits of c − sρ and of α − sσ on a batch, and θ_K, the sum of their losses.
+    """The terms without derivatives of the weakened form at s = `value`, on a batch of cells.
 
-    A magnetic potential loses μ = δ·max|m|_A, which is its `magnetic_loss`, at the price δ²/μ. If the
-    problem is `enclosing`, the cell's net is lowered by the `doubt` that quadrature leaves.
+    Attributes:
+        cell: The split of c − sρ, lowered by `remainder`.
+        sides: Each group of Robin or Steklov facets, with its split of α − sσ.
+        remainder: The most that quadrature may add to c − sρ, or 0 if that is not bounded.
+        magnetic_loss: μ = δ·max|m|_A of docs/bounds.md#magnetic-fields, or 0 without a potential.
+        magnetic_penalty: δ²/μ, or 0 where μ = 0.
+        theta: The sum θ_K of all losses of each cell, with μ.
+        effective_loss: `theta`, tripled if there is a potential. A count needs it to be below 1.
     """
 
     def __init__(self, batch: Pullback, value: float, order: int) -> None:
-        net, constants = batch.reaction - value * batch.density, poincare_constants(batch, order)
-        least = _least_net(batch, value) if len(net) > 1 else net
-        self.cell = _split(net, least, batch.rule.weights, constants)
+        reaction = batch.reaction - value * batch.density
+        constants = poincare_constants(batch, order)
+        least = _reaction_lower_bound(batch, value) if len(reaction) > 1 else reaction
+        self.cell = _split_reaction(reaction, least, batch.rule.weights, constants)
         if batch.axial.any():
-            profile = batch.radial_weight()
-            least = np.where(np.isfinite(least), least, (net / profile).min(0))
-            self.cell = _by_means(self.cell, batch.axial, profile, least, constants)
-        self.doubt: np.ndarray | float = 0.0
-        if batch.problem.spare_degree and len(net) > 1:
-            self.doubt = _doubt(batch, value, self.cell)
-            self.cell = replace(self.cell, reaction=self.cell.reaction - self.doubt)
+            radial_weight = batch.radial_weight()
+            least = np.where(np.isfinite(least), least, (reaction / radial_weight).min(0))
+            self.cell = _split_on_axis(self.cell, batch.axial, radial_weight, least, constants)
+        self.remainder: np.ndarray | float = 0.0
+        if batch.problem.spare_degree and len(reaction) > 1:
+            self.remainder = _quadrature_remainder(batch, value, self.cell)
+            self.cell = replace(self.cell, reaction=self.cell.reaction - self.remainder)
         self.theta = self.cell.loss[0].copy()
         self.sides: list[tuple[RobinSide, ReactionSplit]] = []
         for side in batch.robin_sides(2 * order):
-            traces, net = (
-                trace_constants(batch, order)[:, side.rows],
-                side.alpha - value * side.mass,
-            )
-            split = _split(net, net.min(0), side.rule.weights, traces)
+            reaction = side.alpha - value * side.mass
+            traces = trace_constants(batch, order)[:, side.rows]
+            split = _split_reaction(reaction, reaction.min(0), side.rule.weights, traces)
             if (axial := batch.axial[side.rows]).any():
-                profile = batch.radial_weight(side.rule.points)[:, side.rows]
-                split = _by_means(split, axial, profile, (net / profile).min(0), traces)
+                radial_weight = batch.radial_weight(side.rule.points)[:, side.rows]
+                least = (reaction / radial_weight).min(0)
+                split = _split_on_axis(split, axial, radial_weight, least, traces)
             self.sides.append((side, split))
             self.theta[side.rows] += split.loss[0]
+        self.magnetic_loss: np.ndarray | float = 0.0
+        self.magnetic_penalty: np.ndarray | float = 0.0
         if batch.problem.magnetic:
-            squares = -(
-                batch.magnetic_coupling * tensors.times(batch.stiffness, batch.magnetic_coupling)
-            ).real.sum((0, 1))
-            self.magnetic_loss = np.sqrt(constants[0] * squares.max(0))
-            self.magnetic_penalty = constants[0] / np.where(
-                self.magnetic_loss, self.magnetic_loss, np.inf
-            )
-            self.theta += self.magnetic_loss
-        self.effective_loss = self.theta * (
-            3 if batch.problem.magnetic else 1
-        )  # which must stay below 1
+            coupling = batch.magnetic_coupling
+            squares = -(coupling * tensors.times(batch.stiffness, coupling)).real.sum((0, 1))
+            self.magnetic_loss = mu = np.sqrt(constants[0] * squares.max(0))
+            self.magnetic_penalty = constants[0] / np.where(mu, mu, np.inf)
+            self.theta += mu
+        self.effective_loss = self.theta * (3 if batch.problem.magnetic else 1)
 
 
 def cell_losses(
-    problem: ScalarProblem, value: float, order: int = 0, doubt: float = 1.0, allowed: float = 0.0
+    problem: ScalarProblem,
+    value: float,
+    order: int = 0,
+    max_remainder: float = 1.0,
+    max_theta: float = 0.0,
 ) -> np.ndarray:
-    """θ_K at `value`, for this rank's cells.
+    """The loss θ_K at `value` for each of this rank's cells.
 
-    It is above the `allowed` θ_K in a cell that is useless anyway, or whose remainders would cost a
-    mode more than the relative `doubt`.
+    A cell that must be refined for another reason gets a loss above `max_theta`. Such a cell is
+    `too_coarse`, or its `relative_remainders` exceed `max_remainder`.
     """
-    found = np.empty(owned_cells(problem.domain))
+    losses = np.empty(owned_cells(problem.domain))
     degree = 0 if problem.piecewise_constant else 2 * order + 2
     for batch in pullbacks(problem, degree, problem.domain.dim**2):
-        weakening = WeakenedTerms(batch, value, order)
-        excess = 4.0 * weakening.cell.useless[0]
+        terms = WeakenedTerms(batch, value, order)
+        excess = 4.0 * terms.cell.too_coarse[0]
         if problem.spare_degree:  # halving a cell quarters θ, and does more to a remainder
-            vague = _vagueness(batch, value, weakening.doubt) / doubt
-            excess = np.maximum(excess, np.minimum(vague ** (2 / (problem.spare_degree + 1)), 4))
-        found[batch.cells] = np.maximum(weakening.effective_loss, allowed * excess)
-    return found
+            ratios = _relative_remainders(batch, value, terms.remainder) / max_remainder
+            excess = np.maximum(excess, np.minimum(ratios ** (2 / (problem.spare_degree + 1)), 4))
+        losses[batch.cells] = np.maximum(terms.effective_loss, max_theta * excess)
+    return losses
 
 
-def vagueness(problem: ScalarProblem, value: float, order: int) -> np.ndarray:
-    """About what a mode loses, relatively, if all cells have the remainders of each one."""
-    found = np.empty(owned_cells(problem.domain))
+def relative_remainders(problem: ScalarProblem, value: float, order: int) -> np.ndarray:
+    """For each cell, about the relative error of a count if all cells had its remainders."""
+    remainders = np.empty(owned_cells(problem.domain))
     for batch in pullbacks(problem, 2 * order + 2, problem.domain.dim**2):
-        found[batch.cells] = _vagueness(batch, value, WeakenedTerms(batch, value, order).doubt)
-    return found
+        terms = WeakenedTerms(batch, value, order)
+        remainders[batch.cells] = _relative_remainders(batch, value, terms.remainder)
+    return remainders
 
 
 def squared_phases(problem: ScalarProblem, value: float) -> np.ndarray:
     """(κh)² for this rank's cells, where κ is the wavenumber at `value` and h the diameter."""
-    return cell_losses(positive_model_problem(problem), value, 1) / legendre_constant(
-        problem.domain.dim, 1
-    )
+    losses = cell_losses(positive_model_problem(problem), value, 1)
+    return losses / legendre_constant(problem.domain.dim, 1)
 
 
 def axial_losses(problem: ScalarProblem, value: float) -> np.ndarray:
-    """About what a mode loses, relatively, if all `axial` cells are as large as each one.
+    """For each cell, about the relative error of a count if all `axial` cells were of its size.
 
-    They hold a share of about (κh)² of its energy. For the azimuthal order 1, the separator
-    loses much of that, and otherwise about another (κh)² of it.
+    The axial cells hold a share of about (κh)² of a mode's energy. For the azimuthal order 1, the
+    weakened form loses much of that share, and otherwise about another (κh)² of it. Cells off the
+    axis get 0.
     """
     loss = np.zeros(owned_cells(problem.domain))
     for batch in pullbacks(problem, 0, problem.domain.dim**2):
-        net = value * batch.density + batch.centrifugal * batch.volume - batch.reaction
-        phases = poincare_constants(batch)[0] * (net / batch.radial_weight()).max(0).clip(0)
+        kinetic = value * batch.density + batch.centrifugal * batch.volume - batch.reaction
+        phases = poincare_constants(batch)[0] * (kinetic / batch.radial_weight()).max(0).clip(0)
         for side in batch.robin_sides(0):
-            pull = (value * side.mass - side.alpha).mean(0).clip(0)
-            phases[side.rows] += (trace_constants(batch, 0)[0, side.rows] * pull) ** 2
+            attraction = (value * side.mass - side.alpha).mean(0).clip(0)
+            phases[side.rows] += (trace_constants(batch, 0)[0, side.rows] * attraction) ** 2
         loss[batch.cells] = batch.axial * phases ** (1 if abs(problem.azimuthal or 0) == 1 else 2)
     return loss
 
 
-def _split(
-    net: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np.ndarray
+def _split_reaction(
+    reaction: np.ndarray, least: np.ndarray, weights: np.ndarray, constant: np.ndarray
 ) -> ReactionSplit:
-    """For samples `reaction` of an n ≥ `least`, where ‖v − Πv‖² ≤ constant·(the energy missed)."""
-    if len(net) == 1:
-        return ReactionSplit(
-            net, 0 * net, constant * np.maximum(-net, 0), *np.zeros((2, *net.shape), bool)
-        )
+    """The split of an n ≥ `least`, whose samples are `reaction`, for a rule with these `weights`.
+
+    `constant` is that of the Poincaré inequality on cells, or of the trace inequality on facets.
+    """
+    if len(reaction) == 1:
+        loss, nowhere = constant * np.maximum(-reaction, 0), np.zeros(reaction.shape, bool)
+        return ReactionSplit(reaction, 0 * reaction, loss, nowhere, nowhere)
     shares = weights[None] / weights.sum()
-    mean = shares @ net
-    deviation = np.sqrt(shares @ (net - mean) ** 2)
-    lowest = np.minimum(net.min(0), np.where(np.isfinite(least), least, np.inf))
-    # Young's inequality, with this weight, splits the cost of n's variation evenly.
-    pace = np.sqrt(constant * (abs(mean) + deviation)) + 1e-150
-    weight = np.maximum(deviation / pace, lowest)
-    price = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 1e-300)
-    # On a large cell in a high wall, that cost is most of the wall.
-    crude = (pace > 1) & (deviation * price * deviation > mean / 2)
-    wall = crude & (least > 0)
-    loss = ~wall * constant * (weight - lowest)
-    return ReactionSplit(np.where(wall, least, net), ~wall * price, loss, crude & ~wall, wall)
+    mean = shares @ reaction
+    deviation = np.sqrt(shares @ (reaction - mean) ** 2)
+    lowest = np.minimum(reaction.min(0), np.where(np.isfinite(least), least, np.inf))
+    # This t in Young's inequality shares the cost of n's variation evenly between penalty and loss.
+    phase = np.sqrt(constant * (abs(mean) + deviation)) + 1e-150
+    t = np.maximum(deviation / phase, lowest)
+    penalty = np.divide(1, t, out=np.zeros_like(t), where=t > 1e-300)
+    # On a large cell where c is high and steep, that cost would cancel most of n.
+    costly = (phase > 1) & (deviation * penalty * deviation > mean / 2)
+    uses_minimum = costly & (least > 0)
+    loss = ~uses_minimum * constant * (t - lowest)
+    reaction, penalty = np.where(uses_minimum, least, reaction), ~uses_minimum * penalty
+    return ReactionSplit(reaction, penalty, loss, costly & ~uses_minimum, uses_minimum)
 
 
-def _doubt(batch: Pullback, value: float, split: ReactionSplit) -> np.ndarray:
-    """By how much the rule may overrate the terms in Πv, as a constant to take from the net."""
+def _quadrature_remainder(batch: Pullback, value: float, split: ReactionSplit) -> np.ndarray:
+    """The most that the rule may add to the terms in Πv, as a constant to subtract from n.
+
+    See "The count" in docs/bounds.md#formulas.
+    """
     problem, degree, volume = batch.problem, batch.problem.spare_degree + 2, batch.volume[0]
-    net, mean = (
-        shifted_reaction_expansion(problem, batch.cells, value),
-        split.reaction.mean(0) / volume,
-    )
+    reaction = shifted_reaction_expansion(problem, batch.cells, value)
+    mean = split.reaction.mean(0) / volume
     low, high = shifted_reaction_range(problem, batch.cells, value)
     with np.errstate(all="ignore"):
-        swing = np.maximum(high - mean, mean - low)
-        # Without a price nothing offsets n's variation, so the net must fall to its least value.
+        deviation = np.maximum(high - mean, mean - low)
+        # Without a penalty nothing offsets n's variation, so n must fall to its least value.
         linear = np.minimum(
-            np.where(split.penalty[0], net.remainder(degree), np.inf), (high - low) / 2
+            np.where(split.penalty[0], reaction.remainder(degree), np.inf), (high - low) / 2
         )
-        square = np.minimum((net - mean).power(2).remainder(degree), swing**2 / 2)
-    doubt = 2 * linear + split.penalty[0] * volume * (2 * square + 4 * swing * linear)
-    # A wall has its least value for a net, which is exact.
-    return doubt * volume * ~split.wall
+        square = np.minimum((reaction - mean).power(2).remainder(degree), deviation**2 / 2)
+    remainder = 2 * linear + split.penalty[0] * volume * (2 * square + 4 * deviation * linear)
+    # Where a constant has replaced n, quadrature is exact.
+    return remainder * volume * ~split.uses_minimum
 
 
-def _vagueness(batch: Pullback, value: float, doubt: np.ndarray | float) -> np.ndarray:
-    """The remainders, relative to the coefficients."""
+def _relative_remainders(
+    batch: Pullback, value: float, remainder: np.ndarray | float
+) -> np.ndarray:
+    """The `remainder` of c − sρ plus the remainder of A⁻¹, each relative to its coefficient."""
     problem = batch.problem
-    height = problem.summary.diffusion_energy(value)
-    net = np.maximum(abs(batch.reaction - value * batch.density), height * batch.density)
-    vagueness = (doubt / (net.max(0) + 1e-300)).ravel()
+    energy = problem.summary.diffusion_energy(value)
+    reaction = np.maximum(abs(batch.reaction - value * batch.density), energy * batch.density)
+    of_reaction = (remainder / (reaction.max(0) + 1e-300)).ravel()
     if batch.compliance.shape[2] == 1:
-        return vagueness
-    A = batch.mean(batch.coefficient("A"))
-    relative = tensors.times(
-        A, inverse_diffusion_remainder(problem, batch.cells, 0.4 * batch.diffusion_lower_bound)
-    )
-    return vagueness + 2 * (relative if A.ndim == 2 else np.trace(relative))[0]
+        return of_reaction
+    A, offset = batch.mean(batch.coefficient("A")), MAX_THETA * batch.diffusion_lower_bound
+    of_diffusion = tensors.times(A, inverse_diffusion_remainder(problem, batch.cells, offset))
+    return of_reaction + 2 * (of_diffusion if A.ndim == 2 else np.trace(of_diffusion))[0]
 
 
-def _by_means(
+def _split_on_axis(
     split: ReactionSplit,
     axial: np.ndarray,
-    profile: np.ndarray,
+    radial_weight: np.ndarray,
     least: np.ndarray,
     constant: np.ndarray,
 ) -> ReactionSplit:
-    """`split`, but in the `axial` cells n gives way to `least` times the `radial_weight`."""
+    """`split`, with n replaced by `least`·ℓ in the `axial` cells (docs/bounds.md#the-axis)."""
     loss = np.where(axial, constant * np.maximum(-least, 0), split.loss)
-    net = np.where(axial, least * profile, split.reaction)
-    return ReactionSplit(
-        net, split.penalty * ~axial, loss, split.useless & ~axial, split.wall, profile, axial
-    )
+    reaction = np.where(axial, least * radial_weight, split.reaction)
+    penalty, coarse = split.penalty * ~axial, split.too_coarse & ~axial
+    return ReactionSplit(reaction, penalty, loss, coarse, split.uses_minimum, radial_weight, axial)
 
 
-def _least_net(batch: Pullback, value: float) -> np.ndarray:
-    """A lower bound on the net over the `radial_weight`, from ranges, as samples may miss a dip."""
+def _reaction_lower_bound(batch: Pullback, value: float) -> np.ndarray:
+    """A lower bound on the pulled-back (c − sρ)/ℓ, from ranges, since samples may miss a dip."""
     problem = batch.problem
     if problem.spare_degree:
         return shifted_reaction_range(problem, batch.cells, value)[0] * batch.volume
