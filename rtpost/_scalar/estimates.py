@@ -1,4 +1,9 @@
-"""Error estimates and cell indicators for postprocessed eigenpairs."""
+"""Error estimates and cell indicators for postprocessed eigenpairs.
+
+The estimates come from the distance between the discrete solution and ψ, and gain terms for
+quadrature, singular coefficients and rounding. Start at `estimate_errors`, and see
+docs/methods.md#error-estimates.
+"""
 
 from dataclasses import dataclass, field
 
@@ -15,11 +20,11 @@ from rtpost._scalar.cells.pole_errors import nonintegrable_pole_errors
 from rtpost._scalar.cells.resolution import bubble_mode_depths
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import RITZ_ROUNDING, Engine
-from rtpost._scalar.postprocess import Improvement, norms
+from rtpost._scalar.postprocess import Improvement, mass_norms
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_BEYOND_DEFECT = 2  # an error along mode j exceeds its defect by λⱼ/(λⱼ − λ)
-_HALVINGS = 50  # that take a cell down to the rounding of its coordinates
+_DEFECT_FACTOR = 2  # an error over its defect. The part along mode j has the ratio λⱼ/(λⱼ − λ)
+_MAX_HALVINGS = 50  # so many take a cell down to the rounding of its coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,61 @@ class Estimates:
     _floors: np.ndarray = field(repr=False)
 
 
-def rounding_floors_of(estimates: Estimates) -> np.ndarray:
-    """The part of the `errors` that stands for rounding."""
-    return estimates._floors
+def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None = None) -> Estimates:
+    """The error estimates of `improved`, with the indicators of `estimator`. Collective.
+
+    For mixed elements the estimates are about as large as the error of λₕ. The `sharp` modes of a
+    self-adjoint problem get estimates as small as the error of λ̂ₕ, for the price of one more
+    solve.
+    """
+    pairs, comm = improved.pairs, improved.pairs.problem.domain.comm
+    engine, problem = pairs.engine, pairs.problem
+    distances = engine.postprocess_distances(problem, pairs.eigenvalues, pairs.fields, improved.psi)
+    flux, indicators = distances.flux, distances.energy
+    if improved.corrections:  # conforming elements
+        flux = indicators = improved.corrections.energies
+        raw_errors = -global_sum(comm, (flux + distances.signed).sum(1))
+        depths = bubble_mode_depths(problem, pairs.element.order, improved.eigenvalues)
+        errors = _conforming_errors(improved) + global_sum(comm, depths.sum(1))
+        indicators = _by_ritz_function(improved, indicators) + depths
+    elif pairs.adjoint and improved.adjoint_psi:  # mixed elements, not self-adjoint
+        # The two-sided quotient's error is a(e, e*) − λ(ρe, e*): a sum of local products.
+        adjoint = engine.postprocess_distances(
+            problem, pairs.eigenvalues, pairs.adjoint, improved.adjoint_psi, transposed=True
+        )
+        right = _combined_norms(improved.weights, distances.energy)
+        indicators = right * _combined_norms(improved.adjoint_weights, adjoint.energy)
+        errors = global_sum(comm, indicators.sum(1))
+        raw_errors = improved.quotients - pairs.eigenvalues
+    else:  # mixed elements, self-adjoint
+        raw_errors = global_sum(comm, distances.signed.sum(1))
+        errors = _combined_norms(improved.weights, global_sum(comm, indicators.sum(1))) ** 2
+        indicators = _by_ritz_function(improved, indicators)
+        if sharp:
+            errors[sharp], indicators[sharp] = _sharper_estimates(
+                improved, sharp, errors, indicators
+            )
+    if not problem.piecewise_constant:
+        tests = (psi := improved.ritz_functions()).conjugate()
+        if improved.adjoint_psi:
+            tests = improved.adjoint_psi.combined(improved.adjoint_weights)
+        unresolved = quadrature_errors(engine, problem, tests, psi, improved.eigenvalues)
+        unresolved += nonintegrable_pole_errors(problem, psi)
+        errors = errors + global_sum(comm, unresolved.sum(1))
+        indicators = indicators + unresolved
+    if (strongly_singular := problem.summary.strongly_singular) is not None:
+        # At a singularity the error may fall arbitrarily slowly. Indicators see one scale of it,
+        # and each smaller scale may hold as much.
+        smaller_scales = _MAX_HALVINGS * strongly_singular * indicators
+        errors = errors + global_sum(comm, smaller_scales.sum(1))
+        indicators = indicators + smaller_scales
+    if estimator == "residual" and pairs.fields.u:
+        indicators = engine.residual_indicators(problem, pairs.fields.u, pairs.fields.p)
+    eta_u, eta_p = np.sqrt(global_sum(comm, np.array([flux.sum(1), distances.scalar.sum(1)])))
+    floors = _rounding_floors(improved)
+    return Estimates(
+        errors + floors, raw_errors, eta_u, eta_p, indicators, flux, distances.scalar, floors
+    )
 
 
 def checked_estimator(estimator: str | None, element: Element) -> str:
@@ -64,127 +121,18 @@ def checked_estimator(estimator: str | None, element: Element) -> str:
     return estimator or fitting[0]
 
 
-def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None = None) -> Estimates:
-    """The estimates of `improved`, with `estimator`'s indicators.
-
-    For mixed elements they are about as large as the error of λₕ. The `sharp` modes of a
-    self-adjoint problem get estimates as small as that of λ̂ₕ, for the price of one more solve.
-    """
-    pairs, comm = improved.pairs, improved.pairs.problem.domain.comm
-    engine, problem = pairs.engine, pairs.problem
-    gaps = engine.postprocess_distances(problem, pairs.eigenvalues, pairs.fields, improved.psi)
-    flux, indicators = gaps.flux, gaps.energy
-    if improved.corrections:
-        flux = indicators = improved.corrections.energies
-        raw_errors = -global_sum(comm, (flux + gaps.signed).sum(1))
-        unseen = bubble_mode_depths(problem, pairs.element.order, improved.eigenvalues)
-        errors = _conforming_errors(improved) + global_sum(comm, unseen.sum(1))
-        indicators = _by_ritz_function(improved, indicators) + unseen
-    elif pairs.adjoint and improved.adjoint_psi:
-        # The two-sided quotient's error is a(e, e*) − λ(ρe, e*): a sum of local products.
-        adjoint = engine.postprocess_distances(
-            problem, pairs.eigenvalues, pairs.adjoint, improved.adjoint_psi, transposed=True
-        )
-        indicators = _mixed_by(improved.weights, gaps.energy) * _mixed_by(
-            improved.adjoint_weights, adjoint.energy
-        )
-        errors = global_sum(comm, indicators.sum(1))
-        raw_errors = improved.quotients - pairs.eigenvalues
-    else:
-        raw_errors = global_sum(comm, gaps.signed.sum(1))
-        errors = _mixed_by(improved.weights, global_sum(comm, indicators.sum(1))) ** 2
-        indicators = _by_ritz_function(improved, indicators)
-        if sharp:
-            errors[sharp], indicators[sharp] = _sharpened(improved, sharp, errors, indicators)
-    if not problem.piecewise_constant:
-        tests = (psi := improved.ritz_functions()).conjugate()
-        if improved.adjoint_psi:
-            tests = improved.adjoint_psi.combined(improved.adjoint_weights)
-        sampling = quadrature_errors(engine, problem, tests, psi, improved.eigenvalues)
-        sampling += nonintegrable_pole_errors(problem, psi)
-        errors = errors + global_sum(comm, sampling.sum(1))
-        indicators = indicators + sampling
-    if (strongly_singular := problem.summary.strongly_singular) is not None:
-        # At a singularity the error may fall arbitrarily slowly. Indicators see one scale of it,
-        # and each smaller scale may hold as much.
-        further = _HALVINGS * strongly_singular * indicators
-        errors, indicators = errors + global_sum(comm, further.sum(1)), indicators + further
-    if estimator == "residual" and pairs.fields.u:
-        indicators = engine.residual_indicators(problem, pairs.fields.u, pairs.fields.p)
-    eta_u, eta_p = np.sqrt(global_sum(comm, np.array([flux.sum(1), gaps.scalar.sum(1)])))
-    floors = _rounding_floors(improved)
-    return Estimates(
-        errors + floors, raw_errors, eta_u, eta_p, indicators, flux, gaps.scalar, floors
-    )
-
-
-def _rounding_floors(improved: Improvement) -> np.ndarray:
-    """The part of each estimated error that stands for rounding, which no refinement removes.
-
-    Rounding in the quotient counts as it is. That in the eigenfunctions counts by its square, and
-    comes from the matrices and, far from self-adjointness, from the eigenvalue's condition number.
-    """
-    pairs, problem, values = improved.pairs, improved.pairs.problem, improved.eigenvalues
-    if not len(values):
-        return np.zeros(0)
-    height = abs(values - pairs.floor) + problem.summary.scale
-    relative = improved.psi.basis.degree**2 * eigenvalue_rounding(problem) / height
-    if adjoint := improved.adjoint_psi:
-        right = norms(pairs, improved.psi.scaled(pairs.weights), improved.weights)
-        left = norms(pairs, adjoint.scaled(1 / pairs.weights), improved.adjoint_weights)
-        relative += 100 * RITZ_ROUNDING * right * left
-    geometric = pairs.engine.geometric_rounding(problem, improved.ritz_functions(), values)
-    return RITZ_ROUNDING * (abs(values) + height) + relative**2 * height + geometric
-
-
-def _mixed_by(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Bounds on the norms of the combinations `weights` of errors with the given squared norms."""
-    return abs(weights).T @ np.sqrt(squares)
-
-
-def _by_ritz_function(improved: Improvement, indicators: np.ndarray) -> np.ndarray:
-    """Means of the pairs' `indicators`, since the postprocess may swap or mix close modes."""
-    shares = abs(improved.weights.T) ** 2
-    return shares / shares.sum(1, keepdims=True) @ indicators
-
-
-def _sharpened(
-    improved: Improvement, modes: slice, errors: np.ndarray, indicators: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The defects of some `modes` in place of their `errors` and `indicators`, if smaller."""
-    pairs, values = improved.pairs, improved.eigenvalues
-    psi, own = improved.ritz_functions(modes), errors[modes]
-    defects = batched.defects(pairs.problem, psi, values[modes], values[-1])
-    # The defect understates the part of the error that lies along nearby modes which were not
-    # computed. The mixed method mixes those in by about its own error over the gap.
-    gaps = np.minimum(values[-1] - values, values - values[0] if pairs.skipped else np.inf)[modes]
-    mixing = errors.max() / np.maximum(gaps, errors.max() + 1e-300)
-    sharper = _BEYOND_DEFECT * defects.diagonal + mixing * own
-    by_cell = _BEYOND_DEFECT * defects.by_cell + mixing[:, None] * indicators[modes]
-    better = sharper < own
-    return np.where(better, sharper, own), np.where(better[:, None], by_cell, indicators[modes])
-
-
-def _conforming_errors(improved: Improvement) -> np.ndarray:
-    # Bank and Weiser's estimate is too small near singular points, and the defect never is.
-    values = improved.eigenvalues
-    if not len(values):
-        return values
-    psi = improved.ritz_functions()
-    defects = batched.defects(improved.pairs.problem, psi, values, values[-1])
-    return _BEYOND_DEFECT * defects.diagonal
-
-
-"""The error that quadrature makes where coefficients vary within cells, or cells are curved."""
+def rounding_floors_of(estimates: Estimates) -> np.ndarray:
+    """The part of `estimates.errors` that is due to rounding, which no refinement removes."""
+    return estimates._floors
 
 
 def quadrature_errors(
     engine: Engine, problem: ScalarProblem, test: Fields, trial: Fields, values: np.ndarray
 ) -> np.ndarray:
-    """By how much a(trial, test) − λ(ρ trial, test) may be off, as (modes, cells).
+    """About the error of quadrature in a(trial, test) − λ(ρ trial, test), as (modes, cells).
 
-    It is a multiple of the change under a finer rule. Without it a coefficient that the mesh does
-    not resolve would go unnoticed, since the flux and ψ both see only the samples.
+    The estimate is a multiple of the change under a finer rule. Without it a coefficient that the
+    mesh does not resolve would go unnoticed, since the flux and ψ both see only the samples.
     """
     if problem.piecewise_constant:
         return np.zeros((len(trial), owned_cells(problem.domain)))
@@ -196,6 +144,69 @@ def quadrature_errors(
     first = terms(0)
     # What is left of an exact zero is rounding, which has its own allowance.
     noise = 16 * np.finfo(float).eps * abs(first).sum(0)
-    return QUADRATURE_SAFETY * np.maximum(
-        abs((first - terms(FINER_RULE_DEGREES)).sum(0)) - noise, 0
-    )
+    change = abs((first - terms(FINER_RULE_DEGREES)).sum(0))
+    return QUADRATURE_SAFETY * np.maximum(change - noise, 0)
+
+
+def _rounding_floors(improved: Improvement) -> np.ndarray:
+    """The part of each estimated error that is due to rounding.
+
+    Rounding in the Rayleigh quotient counts in full. Rounding in the eigenfunctions counts by its
+    square. It comes from the matrices and, far from self-adjointness, from the eigenvalue's
+    condition number.
+    """
+    pairs, problem, values = improved.pairs, improved.pairs.problem, improved.eigenvalues
+    if not len(values):
+        return np.zeros(0)
+    height = abs(values - pairs.floor) + problem.summary.scale
+    relative = improved.psi.basis.degree**2 * eigenvalue_rounding(problem) / height
+    if adjoint := improved.adjoint_psi:
+        right = mass_norms(pairs, improved.psi.scaled(pairs.weights), improved.weights)
+        left = mass_norms(pairs, adjoint.scaled(1 / pairs.weights), improved.adjoint_weights)
+        relative += 100 * RITZ_ROUNDING * right * left
+    geometric = pairs.engine.geometric_rounding(problem, improved.ritz_functions(), values)
+    return RITZ_ROUNDING * (abs(values) + height) + relative**2 * height + geometric
+
+
+def _combined_norms(weights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Bounds on the norms of combinations of errors, by the triangle inequality.
+
+    The errors have the squared norms `squares`, and each column of `weights` is one combination.
+    """
+    return abs(weights).T @ np.sqrt(squares)
+
+
+def _by_ritz_function(improved: Improvement, indicators: np.ndarray) -> np.ndarray:
+    """Each Ritz function's mean of the pairs' `indicators`, since close modes may swap or mix."""
+    shares = abs(improved.weights.T) ** 2
+    return shares / shares.sum(1, keepdims=True) @ indicators
+
+
+def _sharper_estimates(
+    improved: Improvement, modes: slice, errors: np.ndarray, indicators: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `errors` and `indicators` of `modes`, or estimates from their defects if smaller.
+
+    See docs/methods.md#a-sharper-estimate-for-adaptive-solves.
+    """
+    pairs, values = improved.pairs, improved.eigenvalues
+    psi, coarse = improved.ritz_functions(modes), errors[modes]
+    defects = batched.defects(pairs.problem, psi, values[modes], values[-1])
+    # The defect understates the part of the error that lies along nearby modes which were not
+    # computed. The mixed method mixes those in by about its own error over the gap.
+    gaps = np.minimum(values[-1] - values, values - values[0] if pairs.skipped else np.inf)[modes]
+    mixing = errors.max() / np.maximum(gaps, errors.max() + 1e-300)
+    sharper = _DEFECT_FACTOR * defects.diagonal + mixing * coarse
+    by_cell = _DEFECT_FACTOR * defects.by_cell + mixing[:, None] * indicators[modes]
+    better = sharper < coarse
+    return np.where(better, sharper, coarse), np.where(better[:, None], by_cell, indicators[modes])
+
+
+def _conforming_errors(improved: Improvement) -> np.ndarray:
+    """Estimates from the defects, since Bank and Weiser's is too small near singular points."""
+    values = improved.eigenvalues
+    if not len(values):
+        return values
+    psi = improved.ritz_functions()
+    defects = batched.defects(improved.pairs.problem, psi, values, values[-1])
+    return _DEFECT_FACTOR * defects.diagonal

@@ -1,1 +1,13 @@
-"""To be described."""
+"""Lower and upper bounds on the eigenvalues of self-adjoint problems, by docs/bounds.md.
+
+Ritz values are upper bounds. A separator proves that at most N eigenvalues lie below a number, and
+Lehmann and Goerisch's theorem turns it and the defects of the Ritz functions into lower bounds.
+Start at `enclosure`.
+
+- `enclosure`: `Encloser`, which takes one solve from its separators to its intervals.
+- `separators`: the counts that prove a separator, each with its own order and mesh.
+- `placement`: where to put separators.
+- `trial`: the Ritz pairs, their quadrature rules and defects, and the allowance for rounding.
+- `lehmann`: Lehmann and Goerisch's theorem, as dense linear algebra.
+- `comparison`: the problems below and above one whose coefficients are not smooth.
+"""

@@ -1,4 +1,8 @@
-"""Intervals that contain the true eigenvalues."""
+"""From one solve to intervals that contain the true eigenvalues.
+
+An `Encloser` first gathers separators, from a coarser mesh or by new counts, and then combines them
+with the trial functions (docs/bounds.md#outline-and-notation).
+"""
 
 from functools import cache
 
@@ -8,55 +12,58 @@ from rtpost._adapt.equation import Enclosure
 from rtpost._mesh.domain import layout_of
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.bounds.comparison import Comparison
-from rtpost._scalar.bounds.placement import beside_modes, in_best_gap, kinetic_heights
+from rtpost._scalar.bounds.placement import (
+    kinetic_energies,
+    separator_in_gap,
+    separators_beside_modes,
+)
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
-from rtpost._scalar.bounds.trial import Evidence, Trial
+from rtpost._scalar.bounds.trial import Evidence, TrialFunctions
 from rtpost._scalar.cells.dofs import spectrum_size
 from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.comparison import nonsmooth_magnetic_cells
 
-
-def _accuracy(
-    values: np.ndarray, wanted: slice, errors: np.ndarray, targets: np.ndarray | None
-) -> np.ndarray:
-    """For each mode, what quadrature should err by at most, and what it must to be bounded."""
-    goals, limits = accuracy = np.full((2, len(values) + wanted.stop), np.inf)
-    goals[: len(errors)] = errors / 100
-    limits[wanted] = errors[wanted] / 3 if targets is None else targets[wanted] / 10
-    goals[wanted] = np.minimum(goals, limits / 10)[wanted]
-    return accuracy + 100 * np.finfo(float).eps * abs(values).max()
+# The factors by which the error of quadrature is kept below a mode's own error.
+_GOAL = 100  # the factor to aim for, relative to the estimated error
+_LIMIT_ON_FIXED_MESH = 3  # the least factor, relative to the estimated error
+_LIMIT_IF_ADAPTIVE = 10  # the least factor, relative to the target of refinement
 
 
 class Encloser:
     """Bounds the `wanted` modes of one solve. Its methods are collective.
 
-    With a `squeeze`, lower bounds come from its problem below, and upper ones from that above.
-    `separators` holds those in gaps, which serve for later meshes too. `evidence` is that of the
-    last enclosure.
+    Args:
+        improved: The postprocessed solve.
+        comparison: The solves of the problems below and above, if the coefficients need them.
+            They then give the lower and the upper bounds.
+        wanted: The modes to bound, among those of `improved`.
+        max_unknowns: The user's limit, from which that on a count follows.
+        errors: The estimated error of each mode, which decides the rules for formulas.
+        targets: The errors that an adaptive solve aims at, which do so too.
 
-    The estimated `errors`, and any `targets` of refinement, decide the rules for formulas.
+    Attributes:
+        separators: By side, the separators that lie in gaps. They serve on later meshes too.
+        evidence: What the latest successful `enclosure` rests on, or None before there is one.
     """
-
-    evidence: Evidence
 
     def __init__(
         self,
         improved: Improvement,
-        squeeze: Comparison | None,
+        comparison: Comparison | None,
         wanted: slice,
         max_unknowns: float,
         errors: np.ndarray,
         targets: np.ndarray | None = None,
     ) -> None:
-        self._improved, self._squeeze, self._wanted = improved, squeeze, wanted
-        self._max_unknowns = max_unknowns
-        self._accuracy = _accuracy(improved.eigenvalues, wanted, errors, targets)
-        if squeeze:  # the slack is a remainder that no rule lessens
-            comm = improved.pairs.problem.domain.comm
-            self._accuracy[:, : wanted.stop] += global_sum(comm, squeeze.shares.sum(1))
+        problem = improved.pairs.problem
+        self._improved, self._comparison, self._wanted = improved, comparison, wanted
+        self._max_unknowns, comm = max_unknowns, problem.domain.comm
+        self._tolerances = _accuracy(improved.eigenvalues, wanted, errors, targets)
+        if comparison:  # the coefficients' oscillation is an error that no rule lessens
+            self._tolerances[:, : wanted.stop] += global_sum(comm, comparison.shares.sum(1))
         self._solves = {
-            LOWER: squeeze.below if squeeze else improved,
-            UPPER: squeeze.above if squeeze else improved,
+            LOWER: comparison.below if comparison else improved,
+            UPPER: comparison.above if comparison else improved,
         }
         # From the bottom of the spectrum, Ritz values are upper bounds by themselves.
         self._counters = {
@@ -64,9 +71,10 @@ class Encloser:
             for side, one in self._solves.items()
             if side == LOWER or improved.pairs.skipped
         }
+        # No comparison problem covers what the samples of a magnetic potential may miss.
+        self._unresolved = global_any(comm, nonsmooth_magnetic_cells(problem))
         self.separators: dict[int, Separator] = {}
-        problem = improved.pairs.problem
-        self._unresolved = global_any(problem.domain.comm, nonsmooth_magnetic_cells(problem))
+        self.evidence: Evidence | None = None
 
     @property
     def has_separators(self) -> bool:
@@ -74,31 +82,37 @@ class Encloser:
         return len(self.separators) == len(self._counters)
 
     def reuse_separators(self, separators: dict[int, Separator]) -> None:
-        """Take those `separators` of a coarser mesh that agree with the Ritz values here."""
+        """Take those `separators` of a coarser mesh that agree with the Ritz values here.
+
+        A count is repeated if the comparison problems have changed with the mesh, or if its errors
+        of quadrature can now be bounded.
+        """
         skipped = self._improved.pairs.skipped
         for side in sorted(separators.keys() & self._counters.keys()):
-            one = separators[side]
-            stale = self._squeeze or (one.sampled and self._counters[side].with_quadrature_bounds)
-            found = self._counters[side].renewed(one) if stale else one
-            seen = int(np.sum(self._solves[side].eigenvalues < one.value))
+            old, counter = separators[side], self._counters[side]
+            stale = self._comparison or (old.sampled and counter.bounds_quadrature)
+            found = counter.recount(old) if stale else old
+            seen = int(np.sum(self._solves[side].eigenvalues < old.value))
             outside = seen >= self._wanted.stop if side == LOWER else seen <= self._wanted.start
             if found and outside and found.below == skipped + seen:
                 self.separators[side] = found
 
     def find_separators(self, errors: np.ndarray, *, thorough: bool) -> None:
-        """Look for the separators that are lacking, in gaps that stand out from the `errors`."""
+        """Look for the separators that are lacking, in gaps that stand out from the `errors`.
+
+        Unless `thorough`, narrow gaps and expensive counts are left for a finer mesh.
+        """
         if self._unresolved:
             return
-        heights, pairs = cache(kinetic_heights), self._improved.pairs
-        if pairs.skipped + len(values := self._improved.eigenvalues) == spectrum_size(
-            pairs.problem
-        ):
+        pairs, values = self._improved.pairs, self._improved.eigenvalues
+        if pairs.skipped + len(values) == spectrum_size(pairs.problem):  # so no count is needed
             beyond = values[-1] + abs(values[-1]) + pairs.problem.summary.scale
             self.separators[LOWER] = Separator(beyond, pairs.skipped + len(values))
+        energies = cache(kinetic_energies)  # both sides may have the same solve
         for side, counter in self._counters.items():
-            one = self._solves[side]
-            found = self.separators.get(side) or in_best_gap(
-                counter, one, heights(one), errors, self._wanted, thorough=thorough
+            solve = self._solves[side]
+            found = self.separators.get(side) or separator_in_gap(
+                counter, solve, energies(solve), errors, self._wanted, thorough=thorough
             )
             if found:
                 self.separators[side] = found
@@ -106,59 +120,92 @@ class Encloser:
                 return
 
     def enclosure(self, aims: np.ndarray | None, *, at_any_width: bool = False) -> Enclosure | None:
-        """The bounds, or None if there are none, or the facts contradict each other.
+        """The bounds; or None if there are none, or if they contradict each other.
 
-        With `aims`, bounds that are needlessly wider than those get separators of their own.
-        Only the wanted modes' intervals are true. The others serve to steer refinement.
+        A mode whose interval is needlessly wider than its entry of `aims` gets a separator of its
+        own, which may lie far away if `at_any_width`. Only the intervals of the wanted modes are
+        true. The others serve to steer refinement.
         """
-        if self._unresolved:
+        if self._unresolved or not (trials := self._trial_functions()):
             return None
-        wanted, squeeze, separators = self._wanted, self._squeeze, list(self.separators.values())
-        skipped, top = self._improved.pairs.skipped, self.separators.get(LOWER)
-        modes = top.below - skipped if top else wanted.stop
-        limits = self._max_unknowns, self._accuracy
-        low = Trial(self._solves[LOWER], modes, *limits, top.value if top else -np.inf)
-        high = Trial(self._solves[UPPER], wanted.stop, *limits) if squeeze else low
-        if len(low.values) < modes or len(high.values) < wanted.stop:
-            return None
-        trials = {LOWER: low, UPPER: high}
+        wanted, comparison, low, high = self._wanted, self._comparison, trials[LOWER], trials[UPPER]
+        separators = list(self.separators.values())
         for side, counter in self._counters.items():
             if not np.isfinite(trials[side].defects.matrix).all():
                 return None
             if aims is not None:
-                more = beside_modes(
+                more = separators_beside_modes(
                     counter, trials[side], separators, wanted, aims / 4, at_any_width=at_any_width
                 )
                 if more is None:
                     return None
                 separators = more
-        lower, upper = (one.bounds(separators, side) for side, one in trials.items())
-        # The spare modes on each side matter as much as that side's separator needs them.
-        bottom = (
-            self.separators[UPPER].below - skipped if UPPER in self.separators else wanted.start
-        )
-        widths, inner = (low.values - lower).clip(0), slice(bottom, wanted.stop)
-        widths[: wanted.start] = 0
-        widths[inner] += np.minimum(
-            (upper - high.values).clip(0), np.ptp([*low.values, low.floor])
-        )[inner]
+
+        lower, upper = low.bounds(separators, LOWER), high.bounds(separators, UPPER)
+        widths = self._widths(low, low.values - lower, upper - high.values)
         shares = low.defects.by_cell * (widths / np.maximum(low.defects.diagonal, 1e-300))[:, None]
-        shares += 2 * low.sampling
+        shares += 2 * low.quadrature_indicators
         lower = np.maximum.accumulate(low.widened(lower, LOWER))[wanted]
         upper = high.widened(upper, UPPER)[wanted]
         if not (np.all(lower <= upper) and np.isfinite(upper).all()):
             return None  # as when coefficients are sampled too sparsely
-        if squeeze:
-            shares[: wanted.stop] += squeeze.shares
-            if lower[0] < squeeze.limit:
+        if comparison:
+            shares[: wanted.stop] += comparison.shares
+            if lower[0] < comparison.limit:
                 return None
+
         ends = np.array([low.widened(low.values - widths, LOWER), low.widened(low.values, UPPER)])
         ends[:, wanted] = lower, upper
-        sampled = [not one.problem.quadrature_is_bounded for one in (low, high)] + [
-            s.sampled for s in separators
-        ]
-        altered = layout_of(low.problem.domain).alterations
-        kind = "numerical" if any(sampled) or altered else "guaranteed"
         lower, upper = low.problem.domain.comm.bcast(ends)
-        self.evidence = Evidence(self._solves[LOWER], modes, low.defects.norm, separators)
-        return Enclosure(lower, upper, kind, low.allowance, shares)
+        self.evidence = Evidence(self._solves[LOWER], len(low.values), low.defects.norm, separators)
+        return Enclosure(lower, upper, _kind(low, high, separators), low.allowance, shares)
+
+    def _trial_functions(self) -> dict[int, TrialFunctions] | None:
+        """The trial functions for each side, or None if too few of them are independent."""
+        top, limits = self.separators.get(LOWER), (self._max_unknowns, self._tolerances)
+        modes = top.below - self._improved.pairs.skipped if top else self._wanted.stop
+        high = low = TrialFunctions(
+            self._solves[LOWER], modes, *limits, top.value if top else -np.inf
+        )
+        if self._comparison:
+            high = TrialFunctions(
+                self._solves[UPPER], self._wanted.stop, *limits, lehmann=UPPER in self._counters
+            )
+        enough = len(low.values) >= modes and len(high.values) >= self._wanted.stop
+        return {LOWER: low, UPPER: high} if enough else None
+
+    def _widths(self, low: TrialFunctions, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        """Each mode's width for steering, from how far its bounds lie `below` and `above` it.
+
+        A spare mode counts only on the side whose separator needs it.
+        """
+        wanted, bottom = self._wanted, self.separators.get(UPPER)
+        start = bottom.below - self._improved.pairs.skipped if bottom else wanted.start
+        widths, inner = below.clip(0), slice(start, wanted.stop)
+        widths[: wanted.start] = 0
+        widths[inner] += np.minimum(above.clip(0), np.ptp([*low.values, low.floor]))[inner]
+        return widths
+
+
+def _kind(low: TrialFunctions, high: TrialFunctions, separators: list[Separator]) -> str:
+    """Which of docs/bounds.md#the-four-kinds-of-result the bounds are."""
+    bounded = low.problem.quadrature_is_bounded and high.problem.quadrature_is_bounded
+    sampled = not bounded or any(one.sampled for one in separators)
+    return "numerical" if sampled or layout_of(low.problem.domain).alterations else "guaranteed"
+
+
+def _accuracy(
+    values: np.ndarray, wanted: slice, errors: np.ndarray, targets: np.ndarray | None
+) -> np.ndarray:
+    """A goal and a limit (2, modes) for the error of quadrature in each eigenvalue.
+
+    The bounds are only "numerical" if no rule meets the limits (docs/bounds.md#formulas).
+    """
+    goals, limits = tolerances = np.full((2, len(values) + wanted.stop), np.inf)
+    goals[: len(errors)] = errors / _GOAL
+    if targets is None:
+        limits[wanted] = errors[wanted] / _LIMIT_ON_FIXED_MESH
+    else:
+        limits[wanted] = targets[wanted] / _LIMIT_IF_ADAPTIVE
+    goals[wanted] = np.minimum(goals, limits / 10)[wanted]
+    return tolerances + 100 * np.finfo(float).eps * abs(values).max()

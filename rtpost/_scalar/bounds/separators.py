@@ -1,4 +1,14 @@
-"""Proofs that at most, or at least, so many eigenvalues lie below a value; see docs/bounds.md."""
+"""Separators: proofs that at most, or at least, so many eigenvalues lie below a value.
+
+A proof counts the negative eigenvalues of a matrix: that of the weakened form for "at most"
+(docs/bounds.md#the-separator), and that of a conforming space for "at least"
+(docs/bounds.md#inside-the-spectrum). The batched engine assembles and factors those matrices. This
+module chooses the order, the mesh and the quadrature rule of each count
+(docs/bounds.md#the-size-of-a-count).
+
+Throughout, `loss` is the relative error that a count may make in the eigenvalue of a wave, and θ_K
+is the loss of a single cell.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,70 +23,91 @@ from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar import batched
 from rtpost._scalar.cells.poincare import legendre_constant
 from rtpost._scalar.cells.remainders import can_bound_quadrature
-from rtpost._scalar.cells.weakened_form import axial_losses, cell_losses, squared_phases, vagueness
+from rtpost._scalar.cells.weakened_form import (
+    MAX_THETA,
+    axial_losses,
+    cell_losses,
+    relative_remainders,
+    squared_phases,
+)
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 LOWER, UPPER = 1, -1  # the side of the eigenvalues on which a separator gives bounds
-_MARGIN = 1e-14  # relative; counts are taken so far beyond s, to clear the rounding of c − sρ
-_MAX_LOSS = 0.4
+# A count is taken this far beyond s, relatively, to clear the rounding of c − sρ.
+_ROUNDING_MARGIN = 1e-14
+_AUXILIARY_LOSS = 0.4  # times the `share` of an energy bound; the loss of the count that proves it
 _MAX_ROUNDS = 40  # of refinement; each at least bisects every cell that is too large
-_LEAST_EQUATIONS = 150_000  # that a count may have, however low `max_unknowns` is
-_SPARE_DEGREES = {1: (4, 8, 16, 24), 2: (4, 8, 12), 3: (2, 4, 6)}  # of a count's rule, by dimension
-_LENIENCE = 8
-_MOST_GROWTH = 16  # of a count's mesh, for the sake of remainders
-_FILL = {1: 10, 2: 1, 3: 4}  # by dimension: how much dearer an equation is to factor
+_LEAST_EQUATIONS = 150_000  # a count may have so many equations, however low `max_unknowns` is
+# By dimension: the degrees that a count's rule may spare for the coefficients, in the order in
+# which they are tried.
+_SPARE_DEGREES = {1: (4, 8, 16, 24), 2: (4, 8, 12), 3: (2, 4, 6)}
+_FIRST_TRY_REMAINDERS = 8  # times `loss`; the relative remainders that a first count accepts
+_MAX_MESH_GROWTH = 16  # the factor by which a count's mesh may grow to make the remainders small
+_EQUATION_COST = {1: 10, 2: 1, 3: 4}  # by dimension: the relative cost of factoring an equation
 
 
 @dataclass(frozen=True)
 class Separator:
-    """At most `below` eigenvalues are smaller than `value`; or at least, if `side` is `UPPER`."""
+    """The fact that at most `below` eigenvalues are smaller than `value`; for `UPPER`, at least.
+
+    Attributes:
+        value: The number s.
+        below: The count N.
+        side: `LOWER` if it gives lower bounds, and `UPPER` if it gives upper bounds.
+        order: The order m of its count.
+        loss: The relative error that its count was meant to stay within.
+        sampled: Whether its count holds only up to errors of quadrature.
+    """
 
     value: float
     below: int
     side: int = LOWER
-    order: int = 0  # of its proof
-    loss: float = 1.0  # the relative error that its proof was meant to stay within
-    sampled: bool = False  # whether its proof holds only up to quadrature
+    order: int = 0
+    loss: float = 1.0
+    sampled: bool = False
 
 
 class EigenvalueCounter:
-    """Makes the separators of one `side`, for a solve whose ψ's have the given `degree`."""
+    """Proves the separators of one `side`, for a solve whose ψ's have `degree`. Collective."""
 
     def __init__(self, problem: ScalarProblem, side: int, degree: int, max_unknowns: float) -> None:
         self._problem, self.side, self._degree = problem, side, degree
         dim, cells = problem.domain.dim, problem.domain.cells
-        self._limit = max(max_unknowns / _FILL[dim], _LEAST_EQUATIONS, (dim + 1) * cells)
-        self.with_quadrature_bounds = can_bound_quadrature(problem)
+        affordable = max_unknowns / _EQUATION_COST[dim]
+        self._max_equations = max(affordable, _LEAST_EQUATIONS, (dim + 1) * cells)
+        self.bounds_quadrature = can_bound_quadrature(problem)
 
     def count(self, value: float, loss: float, least_order: int = 0) -> Separator | None:
-        """The separator at `value`, from a form whose waves err by about `loss`, relatively.
+        """The separator at `value`, from a count whose relative error is about `loss`.
 
-        None if that form would be too large. Collective.
+        None if that count would have too many equations.
         """
         problem, dim = self._problem, self._problem.domain.dim
-        least_order = max(least_order, int(problem.azimuthal is not None))  # which holds r
-        beyond = value + self.side * _MARGIN * (abs(value) + problem.summary.scale)
+        least_order = max(least_order, int(problem.azimuthal is not None))  # P_m must hold r
+        beyond = value + self.side * _ROUNDING_MARGIN * (abs(value) + problem.summary.scale)
         order = self._cheapest_order(beyond, loss, least_order)
-        cells = self._limit / _equations_per_cell(dim, order)
-        finer = _resolving(problem, beyond, order, loss, cells, self.side)
-        if finer and self.with_quadrature_bounds:
-            # Few modes live where the remainders are largest, so a first try allows for more.
-            doubt = loss * (1 if least_order else _LENIENCE)
-            finer = _enclosing(finer, beyond, order, loss, doubt, cells, self.side) or finer
+        max_cells = self._max_equations / _equations_per_cell(dim, order)
+        finer = _resolving(problem, beyond, order, loss, max_cells, self.side)
         if finer is None:
             return None
+        if self.bounds_quadrature:
+            # Few modes live where the remainders are largest, so a first try allows for more.
+            max_remainder = loss * (1 if least_order else _FIRST_TRY_REMAINDERS)
+            finer = _with_bounded_quadrature(
+                finer, beyond, order, loss, max_cells, self.side, max_remainder
+            )
         if self.side == LOWER:
             below = batched.weakened_count(finer, order, beyond)
         else:
             below = batched.conforming_count(finer, order + 1, beyond)
-        return Separator(
-            value, below, self.side, order, loss, sampled=not finer.quadrature_is_bounded
-        )
+        sampled = not finer.quadrature_is_bounded
+        return Separator(value, below, self.side, order, loss, sampled)
 
     def counts(self, value: float, loss: float, least_order: int = 0) -> Iterator[Separator]:
-        """Ever sharper separators at `value`, up to one that is as sharp as the ψ's are.
+        """Separators at `value` of rising orders, up to the degree of the ψ's.
 
-        Waves are all that `loss` foresees. At corners and in walls, only the solve's order will do.
+        `loss` predicts the error only for smooth waves. At corners and in steep potentials, a count
+        may need the order of the solve.
         """
         while found := self.count(value, loss, least_order):
             yield found
@@ -84,11 +115,12 @@ class EigenvalueCounter:
                 return
             least_order = max(found.order + 1, self._degree - 2)
 
-    def renewed(self, separator: Separator) -> Separator | None:
-        """A separator of a similar problem, proved for this one in the same way."""
+    def recount(self, separator: Separator) -> Separator | None:
+        """Repeat for this problem the count that proved the `separator` of a similar problem."""
         return self.count(separator.value, separator.loss, separator.order)
 
     def _cheapest_order(self, value: float, loss: float, least: int) -> int:
+        """The order, from `least` up, whose count is predicted to reach `loss` with least work."""
         problem, dim = self._problem, self._problem.domain.dim
         phases = squared_phases(problem, value)
         # At any order, a curved cell costs about as much as its map has nodes.
@@ -104,79 +136,51 @@ class EigenvalueCounter:
 
 
 def proves_energy_bound(
-    problem: ScalarProblem, max_unknowns: float, share: float, floor: float, *, surely: bool = False
+    problem: ScalarProblem,
+    max_unknowns: float,
+    share: float,
+    floor: float,
+    *,
+    rigorous: bool = False,
 ) -> bool:
-    """Whether it can be proved that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v).
+    """Whether a count proves that a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v).
 
-    If `surely`, the proof must not rest on samples.
+    If `rigorous`, a count that holds only up to quadrature does not suffice. Collective.
     """
-    rest, value, loss = _surplus(problem, share, floor)
-    found = EigenvalueCounter(rest, LOWER, 0, max_unknowns).count(value, loss)
-    return found is not None and not (found.below or (surely and found.sampled))
+    auxiliary, value, loss = _auxiliary_problem(problem, share, floor)
+    found = EigenvalueCounter(auxiliary, LOWER, 0, max_unknowns).count(value, loss)
+    return found is not None and not (found.below or (rigorous and found.sampled))
 
 
-def mesh_for_all(
+def mesh_for_counts(
     problem: ScalarProblem,
     separators: list[Separator],
     norms: list[batched.CoerciveNorm],
     order: int,
     max_cells: float,
 ) -> Domain | None:
-    """One mesh on which counts of this `order` can prove them all, unless it is too large."""
+    """One mesh on which counts of `order` can prove all `separators` and `norms`. Collective.
+
+    None if it would have over `max_cells` cells.
+    """
     needs = [(problem, one.value, one.loss) for one in separators]
-    needs += [_surplus(problem, one.share, one.floor) for one in norms if one.share < 1]
+    needs += [_auxiliary_problem(problem, one.share, one.floor) for one in norms if one.share < 1]
     domain = problem.domain
     for counted, value, loss in needs:
-        if not (
-            finer := _resolving(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
-        ):
+        finer = _resolving(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
+        if finer is None:
             return None
         domain = finer.domain
     return domain
 
 
-def _surplus(
-    problem: ScalarProblem, share: float, floor: float
-) -> tuple[ScalarProblem, float, float]:
-    """A problem, a value that is below its eigenvalues if `proves_energy_bound`, and a count's loss."""
-    factor, on_pulls = 1 / (1 - share), (1 + share) / (1 - share)
-    rest = problem.with_coefficients(
-        {"c": problem.coefficients["c"].times(factor)}, problem.summary
-    )
-    if problem.negative_robin:
-        boundary = problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(on_pulls, a)))
-        rest = replace(rest, boundary=boundary)
-    return rest, factor * floor, 0.4 * share
-
-
-def _equations_per_cell(dim: int, order: int) -> float:
-    return (dim + 1) / 2 * comb(order + dim - 1, order)
-
-
 def allowed_theta(dim: int, order: int, loss: float) -> float:
-    """The θ_K at which a wave loses `loss`: θ_K times the share of energy that P_order misses."""
+    """The θ_K with which a count has the relative error `loss` for a wave.
+
+    That error is θ_K times the share of the wave's energy that P_order misses.
+    """
     missed = (32 * legendre_constant(dim, order)) ** -order / factorial(order) ** 2
-    return min((loss / missed) ** (1 / (order + 1)), _MAX_LOSS)
-
-
-def _enclosing(
-    problem: ScalarProblem,
-    value: float,
-    order: int,
-    loss: float,
-    doubt: float,
-    max_cells: float,
-    side: int,
-) -> ScalarProblem | None:
-    """As `_resolving`, with remainders that cost at most `doubt`. A finer rule is tried first."""
-    for degree in _SPARE_DEGREES[problem.domain.dim]:
-        problem = problem.with_quadrature_bounds(degree)
-        if not global_any(problem.domain.comm, vagueness(problem, value, order) > doubt):
-            break
-    most = min(max_cells, _MOST_GROWTH * max(problem.domain.cells, 1000))
-    with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
-        found = _resolving(problem, value, order, loss, most, side, doubt)
-    return found if found and can_bound_quadrature(found) else None
+    return min((loss / missed) ** (1 / (order + 1)), MAX_THETA)
 
 
 def _resolving(
@@ -186,16 +190,16 @@ def _resolving(
     loss: float,
     max_cells: float,
     side: int,
-    doubt: float = 1.0,
+    max_remainder: float = 1.0,
 ) -> ScalarProblem | None:
-    """The problem on a mesh that suits the `loss` at `value`, or None if it would be too large."""
+    """The problem on a mesh where a count at `value` errs by `loss`; None if that is too large."""
     dim, comm = problem.domain.dim, problem.domain.comm
     theta = allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
-        excess = cell_losses(problem, value, order, doubt, theta) / theta
+        excess = cell_losses(problem, value, order, max_remainder, theta) / theta
         excess = np.nan_to_num(excess, nan=np.inf)
         if side == LOWER and problem.azimuthal is not None:
-            # Those cells are of the order 0, so the higher orders of later tries ask for more.
+            # Axial cells stay at the order 0, so a retry at a higher order must refine them.
             excess = np.maximum(excess, np.sqrt(axial_losses(problem, value) * order / loss))
         if global_sum(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:
             return None
@@ -211,3 +215,50 @@ def _resolving(
         finer, _ = split_edges(domain, edges & (excess > 1)[:, None])
         problem = problem.moved_to(rebalanced(finer))
     return None
+
+
+def _with_bounded_quadrature(
+    problem: ScalarProblem,
+    value: float,
+    order: int,
+    loss: float,
+    max_cells: float,
+    side: int,
+    max_remainder: float,
+) -> ScalarProblem:
+    """The problem with a rule and a mesh whose relative remainders are at most `max_remainder`.
+
+    A finer rule is tried before a finer mesh. If neither suffices, the problem is returned as it
+    was given.
+    """
+    domain, bounded = problem.domain, problem
+    for degree in _SPARE_DEGREES[domain.dim]:
+        bounded = bounded.with_quadrature_bounds(degree)
+        if not global_any(domain.comm, relative_remainders(bounded, value, order) > max_remainder):
+            break
+    max_cells = min(max_cells, _MAX_MESH_GROWTH * max(domain.cells, 1000))
+    with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
+        finer = _resolving(bounded, value, order, loss, max_cells, side, max_remainder)
+    return finer if finer and can_bound_quadrature(finer) else problem
+
+
+def _auxiliary_problem(
+    problem: ScalarProblem, share: float, floor: float
+) -> tuple[ScalarProblem, float, float]:
+    """The problem, value and loss of the count behind `proves_energy_bound`.
+
+    The bound holds if no eigenvalue of this problem lies below the value
+    (docs/bounds.md#deep-wells-and-small-cells).
+    """
+    factor, alpha_factor = 1 / (1 - share), (1 + share) / (1 - share)
+    c = problem.coefficients["c"].times(factor)
+    auxiliary = problem.with_coefficients({"c": c}, problem.summary)
+    if problem.negative_robin:  # only the negative values of α are scaled
+        boundary = problem.boundary.mapped(lambda a: np.minimum(a, np.multiply(alpha_factor, a)))
+        auxiliary = replace(auxiliary, boundary=boundary)
+    return auxiliary, factor * floor, _AUXILIARY_LOSS * share
+
+
+def _equations_per_cell(dim: int, order: int) -> float:
+    """About how many unknowns on facets a count of `order` has for each cell."""
+    return (dim + 1) / 2 * comb(order + dim - 1, order)
