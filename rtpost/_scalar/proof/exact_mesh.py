@@ -1,4 +1,9 @@
-"""A problem's mesh and data, gathered on one rank, in the order that certificates have."""
+"""A problem's mesh on one rank, with nodes as rationals that lie exactly on the user's sides.
+
+Floating-point nodes lie only near slanted sides, but the checker requires the mesh to fill the
+stated domain exactly (docs/certificates.md#lemma-2-the-mesh). So `nodes_on_sides` moves the nodes
+of the first mesh onto the sides, and `refined_nodes` moves those of a refinement along with them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,22 +26,33 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost_checker.mesh import Tiling
 from rtpost_checker.problem import Point, nearest_floats, rational
 
-_UNSORTED = 4  # cells, whose order does not matter
+_DISSECTION_LEAF = 4  # nested dissection leaves groups of so many cells in any order
+# The most that a mesher misplaces a node, relative to max|x|.
+_MESHER_ERROR = 64 * np.finfo(float).eps
+_NEGLIGIBLE = 1e-12  # a barycentric coordinate below this share of its largest in a cell is 0
 
 
 @dataclass(frozen=True)
-class WholeMesh:
-    """`alpha` is infinite on Dirichlet facets. A row of `materials` holds A's entries, c and ρ."""
+class GatheredMesh:
+    """All cells of a mesh, with their coefficients and boundary conditions.
+
+    Attributes:
+        nodes: The exact coordinates of the nodes.
+        points: The same coordinates, rounded.
+        cells: The nodes of each cell, in the solver's order.
+        alpha: α on each facet of each cell, or ∞ for a Dirichlet condition.
+        materials: For each cell, the entries of A, and then c and ρ.
+    """
 
     nodes: list[Point]
-    points: np.ndarray  # the same, rounded
+    points: np.ndarray
     cells: np.ndarray
     alpha: np.ndarray
     materials: np.ndarray
 
     @classmethod
-    def of(cls, problem: ScalarProblem) -> "WholeMesh":
-        """That of the problem on rank 0, and an empty one on the others. Collective."""
+    def of(cls, problem: ScalarProblem) -> "GatheredMesh":
+        """The mesh of `problem` on rank 0, and an empty mesh on the other ranks. Collective."""
         domain, facets, piece = problem.domain, problem.facets, to_arrays(problem.domain)
         dim, count = domain.dim, owned_cells(domain)
         site = SamplePoints(domain, lagrange_element(dim, 0).points, slice(0, count))
@@ -53,70 +69,31 @@ class WholeMesh:
                 np.column_stack([np.broadcast_to(one[0], count) for one in columns]),
             )
         )
-        nodes = list(map(tuple, exactly(rounded) + exactly(remainders)))
+        nodes = list(map(tuple, as_rationals(rounded) + as_rationals(remainders)))
         return cls(nodes, rounded, cells, alpha.astype(float), materials.astype(float))
 
     @property
-    def ranks(self) -> np.ndarray:
-        """Each cell's corners, by the rising numbers of their nodes."""
+    def corner_order(self) -> np.ndarray:
+        """The permutation of each cell's corners that puts the numbers of their nodes in order."""
         return np.argsort(self.cells, axis=1)
 
     def by_rising_nodes(self, columns: np.ndarray) -> np.ndarray:
-        """An array with a column for each corner or facet, in that order."""
-        return np.take_along_axis(columns, self.ranks, 1)
+        """An array with a column for each corner or facet, with each row in `corner_order`."""
+        return np.take_along_axis(columns, self.corner_order, 1)
 
 
-def exactly(values: Any) -> np.ndarray:
-    """Floats as an array of rationals."""
-    floats = np.asarray(values, float)
-    return np.array([*map(rational, floats.ravel().tolist()), fmpq(0)])[:-1].reshape(floats.shape)
+def nodes_on_sides(mesh: GatheredMesh, tiling: Tiling, plan: MeshPlan) -> tuple[list[Point], bool]:
+    """The nodes of a plan's first mesh, moved exactly onto its sides and vertices.
 
-
-def dissection_order(centres: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """The cells, such that halving their list again and again parts few `neighbours` (2, pairs)."""
-    sides = np.zeros((len(centres), centres.shape[1]), bool)
-
-    def ordered(cells: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
-        if len(cells) <= _UNSORTED:
-            return [cells]
-        sides[cells] = centres[cells].argsort(0).argsort(0) >= len(cells) // 2
-        first, second = sides[pairs]
-        axis = np.argmin((first != second).sum(0))
-        own, first, second = sides[cells, axis], first[:, axis], second[:, axis]
-        low = ordered(cells[~own], pairs[:, ~first & ~second])
-        return low + ordered(cells[own], pairs[:, first & second])
-
-    return np.concatenate(ordered(np.arange(len(centres)), neighbours))
-
-
-"""Nodes as rationals that lie exactly on the user's sides, where floats lie only near them."""
-
-
-_MISPLACED = 64 * np.finfo(float).eps  # the most that a mesher moves a node, relative to max|x|
-_NEGLIGIBLE = 1e-12  # of a barycentric coordinate, beside its largest value in a cell
-
-
-@dataclass(frozen=True, eq=False)
-class _Side:
-    """A flat part of a plan, with exact `corners` as rows. It may be `outer`, or an interface."""
-
-    corners: np.ndarray
-    normal: np.ndarray
-    outer: bool
-
-    def excess(self, nodes: np.ndarray) -> Any:
-        """0 for those that lie in its plane."""
-        return (nodes - self.corners[0]) @ self.normal
-
-
-def on_sides(mesh: WholeMesh, tiling: Tiling, plan: MeshPlan) -> tuple[list[Point], bool]:
-    """The nodes of a plan's first mesh, and whether they have its very sides and vertices."""
-    reach, sides = _MISPLACED * abs(mesh.points).max(), list(_sides(plan))
+    The flag tells whether that succeeded for all of them.
+    """
+    tolerance, sides = _MESHER_ERROR * abs(mesh.points).max(), list(_plan_sides(plan))
     cells, facets = np.array([place for *place, _ in tiling.faces()]).T
-    nodes = tiling.cells[cells][np.arange(tiling.dim + 1) != facets[:, None]].reshape(
-        len(cells), -1
+    on_facet = np.arange(tiling.dim + 1) != facets[:, None]
+    nodes = tiling.cells[cells][on_facet].reshape(len(cells), -1)
+    nearest = _nearest_sides(
+        sides, np.array(mesh.nodes)[nodes], tiling.outer[cells, facets], tolerance
     )
-    nearest = _nearest(sides, np.array(mesh.nodes)[nodes], tiling.outer[cells, facets], reach)
     own_sides = defaultdict(set)
     for row, side in zip(nodes.tolist(), nearest.tolist(), strict=True):
         for node in row:
@@ -124,73 +101,24 @@ def on_sides(mesh: WholeMesh, tiling: Tiling, plan: MeshPlan) -> tuple[list[Poin
 
     vertices = np.concatenate([side.corners for side in sides])
     distances, closest = scipy.spatial.KDTree(mesh.points).query(nearest_floats(vertices))
-    matches = list(
-        zip(closest[distances <= reach].tolist(), vertices[distances <= reach], strict=True)
-    )
+    near = distances <= tolerance
+    matches = list(zip(closest[near].tolist(), vertices[near], strict=True))
     given = dict(matches)
     placed, faithful = list(mesh.nodes), bool(np.all(nearest >= 0))
     for node, numbers in own_sides.items():
         start = given.get(node, np.array(placed[node]))
         own = [sides[number] for number in sorted(numbers) if number >= 0]
-        placed[node] = tuple(point := _projected(start, own, reach))
-        faithful &= not any(side.excess(point) for side in own)
+        placed[node] = tuple(point := _projected(start, own, tolerance))
+        faithful &= not any(side.offset_from_plane(point) for side in own)
     return placed, faithful and all(placed[node] == tuple(vertex) for node, vertex in matches)
 
 
-def _sides(plan: MeshPlan) -> Iterator[_Side]:
-    """Those of the outline come first, and so prevail."""
-    outer = [*plan.given_bodies, *plan.slits]
-    for number, body in enumerate([*outer, *plan.region_bodies]):
-        for rows in body.arrays:
-            points = exactly(rows) + exactly(plan.origin * (number < len(outer)))
-            points = points * rational(plan.scale)
-            if body.kind == "box":
-                corners = np.array(list(product(*points.T)))
-                for axis, end in product(range(len(points.T)), points):
-                    normal = exactly(np.eye(len(end))[axis])
-                    yield _Side(corners[corners[:, axis] == end[axis]], normal, number < len(outer))
-            elif body.kind in ("polygon", "line"):
-                for ends in np.stack([points, np.roll(points, -1, 0)], 1):
-                    x, y = ends[1] - ends[0]
-                    yield _Side(ends, np.array([y, -x]), number < len(outer))
-
-
-def _nearest(sides: list[_Side], facets: np.ndarray, outer: np.ndarray, reach: float) -> np.ndarray:
-    """The number of the side on which each facet lies, or −1."""
-    nearest, gaps, centres = (
-        np.full(len(facets), -1),
-        np.full(len(facets), reach),
-        nearest_floats(facets).mean(1),
-    )
-    for number, side in enumerate(sides):
-        corners, normal = nearest_floats(side.corners), nearest_floats(side.normal)
-        within = (corners.min(0) - reach <= centres) & (centres <= corners.max(0) + reach)
-        rows = np.flatnonzero(within.all(1) & (outer == side.outer))
-        own = abs(nearest_floats(side.excess(facets[rows]))).max(1) / np.linalg.norm(normal)
-        nearer = own < gaps[rows]
-        nearest[rows[nearer]], gaps[rows[nearer]] = number, own[nearer]
-    return nearest
-
-
-def _projected(node: np.ndarray, sides: list[_Side], reach: float) -> np.ndarray:
-    """The nearest point on the sides, but for any that would take it far from where it is."""
-    taken: list[np.ndarray] = []
-    for side in sides:
-        free = side.normal - sum(one * (side.normal @ one / (one @ one)) for one in taken)
-        if any(free):
-            step = free * (side.excess(node) / (free @ free))
-            if max(map(abs, step)) <= rational(float(8 * reach)):
-                node = node - step
-                taken.append(free)
-    return node
-
-
 def refined_nodes(
-    fine: WholeMesh, ancestors: np.ndarray, first: WholeMesh, placed: list[Point]
+    fine: GatheredMesh, ancestors: np.ndarray, first: GatheredMesh, placed: list[Point]
 ) -> list[Point]:
-    """The nodes of a refinement, after those of the `first` mesh have moved to where `placed`.
+    """The nodes of the `fine` mesh, after those of the `first` mesh have moved to `placed`.
 
-    Each keeps its barycentric coordinates in the cell that it came from, and those that are 0 but
+    Each node keeps its barycentric coordinates in its cell's ancestor. Coordinates that are 0 but
     for rounding become 0.
     """
 
@@ -206,7 +134,100 @@ def refined_nodes(
     for node, place in zip(*np.unique(fine.cells, return_index=True), strict=True):
         cell, corner = divmod(place, fine.cells.shape[1])
         rows = np.array([weights(ancestors[cell], one) for one in fine.cells[cell]])
-        own = exactly(rows[corner] * (rows[corner] > _NEGLIGIBLE * rows.max(0)))
-        own[rows[corner].argmax()] += 1 - own.sum()
-        nodes[node] = tuple(own @ np.array([placed[one] for one in first.cells[ancestors[cell]]]))
+        coordinates = as_rationals(rows[corner] * (rows[corner] > _NEGLIGIBLE * rows.max(0)))
+        coordinates[rows[corner].argmax()] += 1 - coordinates.sum()
+        nodes[node] = tuple(
+            coordinates @ np.array([placed[one] for one in first.cells[ancestors[cell]]])
+        )
     return nodes
+
+
+def as_rationals(values: Any) -> np.ndarray:
+    """An array of the rationals that equal the floats in `values`."""
+    floats = np.asarray(values, float)
+    # The extra entry makes this an array of objects even if it is empty.
+    return np.array([*map(rational, floats.ravel().tolist()), fmpq(0)])[:-1].reshape(floats.shape)
+
+
+def dissection_order(centres: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """A nested dissection order of the cells, which makes the checker's elimination cheap.
+
+    Halving the list again and again separates few of the pairs of `neighbours` (2, pairs).
+    """
+    sides = np.zeros((len(centres), centres.shape[1]), bool)
+
+    def ordered(cells: np.ndarray, pairs: np.ndarray) -> list[np.ndarray]:
+        if len(cells) <= _DISSECTION_LEAF:
+            return [cells]
+        sides[cells] = centres[cells].argsort(0).argsort(0) >= len(cells) // 2
+        first, second = sides[pairs]
+        axis = np.argmin((first != second).sum(0))
+        own, first, second = sides[cells, axis], first[:, axis], second[:, axis]
+        low = ordered(cells[~own], pairs[:, ~first & ~second])
+        return low + ordered(cells[own], pairs[:, first & second])
+
+    return np.concatenate(ordered(np.arange(len(centres)), neighbours))
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """A flat side or interface of the given geometry, with its exact `corners` as rows.
+
+    It is `outer` if it is a part of the boundary.
+    """
+
+    corners: np.ndarray
+    normal: np.ndarray
+    outer: bool
+
+    def offset_from_plane(self, nodes: np.ndarray) -> Any:
+        """The signed distance of `nodes` from the side's plane, times the length of `normal`."""
+        return (nodes - self.corners[0]) @ self.normal
+
+
+def _plan_sides(plan: MeshPlan) -> Iterator[_Side]:
+    """The flat sides of `plan`. Boundary sides come first, and so prevail over interfaces."""
+    outer = [*plan.given_bodies, *plan.slits]
+    for number, body in enumerate([*outer, *plan.region_bodies]):
+        for rows in body.arrays:
+            points = as_rationals(rows) + as_rationals(plan.origin * (number < len(outer)))
+            points = points * rational(plan.scale)
+            if body.kind == "box":
+                corners = np.array(list(product(*points.T)))
+                for axis, end in product(range(len(points.T)), points):
+                    normal = as_rationals(np.eye(len(end))[axis])
+                    yield _Side(corners[corners[:, axis] == end[axis]], normal, number < len(outer))
+            elif body.kind in ("polygon", "line"):
+                for ends in np.stack([points, np.roll(points, -1, 0)], 1):
+                    x, y = ends[1] - ends[0]
+                    yield _Side(ends, np.array([y, -x]), number < len(outer))
+
+
+def _nearest_sides(
+    sides: list[_Side], facets: np.ndarray, outer: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """The number of the side on which each facet lies within `tolerance`, or −1."""
+    nearest, gaps = np.full(len(facets), -1), np.full(len(facets), tolerance)
+    centres = nearest_floats(facets).mean(1)
+    for number, side in enumerate(sides):
+        corners, normal = nearest_floats(side.corners), nearest_floats(side.normal)
+        within = (corners.min(0) - tolerance <= centres) & (centres <= corners.max(0) + tolerance)
+        rows = np.flatnonzero(within.all(1) & (outer == side.outer))
+        offsets = nearest_floats(side.offset_from_plane(facets[rows]))
+        distances = abs(offsets).max(1) / np.linalg.norm(normal)
+        nearer = distances < gaps[rows]
+        nearest[rows[nearer]], gaps[rows[nearer]] = number, distances[nearer]
+    return nearest
+
+
+def _projected(node: np.ndarray, sides: list[_Side], tolerance: float) -> np.ndarray:
+    """The projection of `node` on all `sides`, skipping any side that would move it far."""
+    taken: list[np.ndarray] = []
+    for side in sides:
+        free = side.normal - sum(one * (side.normal @ one / (one @ one)) for one in taken)
+        if any(free):
+            step = free * (side.offset_from_plane(node) / (free @ free))
+            if max(map(abs, step)) <= rational(float(8 * tolerance)):
+                node = node - step
+                taken.append(free)
+    return node

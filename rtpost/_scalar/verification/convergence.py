@@ -8,7 +8,7 @@ import numpy as np
 from rtpost._adapt.table import html_table
 from rtpost._runtime.errors import InputError, unknown_name
 
-_DIRECTIONS = {"h": 1, "N": -1}
+_RATE_SIGNS = {"h": 1, "N": -1}  # by measure of size: errors behave like size^(sign·rate)
 
 
 class ConvergenceTable:
@@ -23,8 +23,8 @@ class ConvergenceTable:
     """
 
     def __init__(self, against: str = "h", *, title: str = "") -> None:
-        if against not in _DIRECTIONS:
-            raise unknown_name("measure of size", against, _DIRECTIONS)
+        if against not in _RATE_SIGNS:
+            raise unknown_name("measure of size", against, _RATE_SIGNS)
         self._against, self._title = against, title
         self._columns: dict[str, list[float | complex]] = {against: []}
         self._error_names: list[str] = []
@@ -93,8 +93,9 @@ class ConvergenceTable:
         return html_table(head, rows, self._title)
 
     def _logarithms(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the sizes, signed so that slopes are rates, and of a column."""
         with np.errstate(divide="ignore"):
-            return _DIRECTIONS[self._against] * np.log(self[self._against]), np.log(abs(self[name]))
+            return _RATE_SIGNS[self._against] * np.log(self[self._against]), np.log(abs(self[name]))
 
     def _as_strings(self) -> list[list[str]]:
         """Each printed column, from its heading down to the line of fitted rates."""
@@ -111,6 +112,11 @@ class ConvergenceTable:
         return columns
 
 
+def headings(table: ConvergenceTable) -> tuple[str, str, list[str]]:
+    """The table's measure of size, its title, and the names of its columns of errors."""
+    return table._against, table._title, table._error_names
+
+
 def _right_aligned(cells: list[str]) -> list[str]:
     # An accent, such as the hat of λ̂, takes no room.
     widths = [sum(not unicodedata.combining(letter) for letter in cell) for cell in cells]
@@ -118,12 +124,8 @@ def _right_aligned(cells: list[str]) -> list[str]:
 
 
 def _size_text(size: float | complex) -> str:
+    """A size as it is printed: a whole number, a fraction such as 1/16, or else four digits."""
     size = size.real
     if size == round(size):
         return f"{round(size):,}"
     return f"1/{round(1 / size)}" if np.isclose(round(1 / size) * size, 1) else f"{size:.4g}"
-
-
-def headings(table: ConvergenceTable) -> tuple[str, str, list[str]]:
-    """The table's measure of size, its title, and the names of its columns of errors."""
-    return table._against, table._title, table._error_names

@@ -1,4 +1,8 @@
-"""The eigenfunctions to measure against, sampled on the cells of the mesh under test."""
+"""The errors of a discrete eigenfunction, against a known or a finer solution.
+
+Start at `measure_errors`, and see docs/papers.md#measuring-errors. Fields at quadrature points are
+in physical coordinates here, and have the shape (components, functions, points, cells).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,91 +38,11 @@ from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.support import Specialty, refuse
 
-
-class Solution(Protocol):
-    """An eigenpair that is taken as exact."""
-
-    eigenvalue: float | complex
-
-    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
-        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
-
-
-class KnownSolution:
-    """A function of the UFL coordinate. Its eigenvalue is its Rayleigh quotient."""
-
-    def __init__(self, function: Callable[[Any], Any], problem: ScalarProblem, degree: int) -> None:
-        domain = problem.domain
-        self._value = Coefficient("exact", function, domain, ((),))
-        if self._value.fields:
-            raise InputError("exact may depend on x alone; give a finer solution as a Mode")
-        slope = [0.0] * domain.dim if self._value.cellwise_constant else _gradient_of(function)
-        self._gradient = Coefficient("exact", slope, domain, ((domain.dim,),))
-        parts = (
-            self._energy_and_mass(b, degree)
-            for b in pullbacks(problem, degree, domain.dim, at_points=True)
-        )
-        energy, mass = global_sum(domain.comm, sum(parts, np.zeros(2)))
-        if not (np.isfinite(energy) and abs(mass) > 0):
-            raise InputError("exact must be finite, and not zero everywhere")
-        self.eigenvalue = energy / mass
-
-    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
-        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
-        ones = np.ones((1, 1, *batch.site.x.shape[1:]))
-        return ones * self._value.at(batch.site), ones * self._gradient.at(batch.site)[:, None]
-
-    def _energy_and_mass(self, batch: Pullback, degree: int) -> np.ndarray:
-        p, gradient = self.at(batch)
-        squares = abs(p[0, 0]) ** 2
-        diffusion = (flux(batch, p, gradient) * gradient.conj()).sum((0, 1))
-        energy = batch.rule.weights @ (batch.volume * diffusion + batch.reaction * squares)
-        robin = 0
-        for side in batch.robin_sides(degree):
-            trace = self._value.at(SamplePoints(batch.problem.domain, side.rule.points, side.cells))
-            robin += (side.rule.weights[:, None] * side.alpha * abs(trace) ** 2).sum()
-        mass = batch.rule.weights @ (batch.density * squares)
-        return np.array([energy.sum() + robin, mass.sum()])
-
-
-class FinerSolution:
-    """A mode of a more accurate solve, on any mesh of the same domain."""
-
-    def __init__(self, mode: Mode, problem: ScalarProblem, degree: int) -> None:
-        domain = problem.domain
-        rule = cell_rule(domain.dim, quadrature_degree(problem, degree))
-        # All at once, as evaluation is collective and ranks differ in their numbers of batches.
-        x = SamplePoints(domain, rule.points, slice(0, owned_cells(domain))).x
-        points = x.reshape(domain.dim, -1).T
-        self._p = evaluate(mode.eigenfunction, points).reshape(1, 1, *x.shape[1:])
-        self._u = evaluate(mode.flux, points).T.reshape(domain.dim, 1, *x.shape[1:])
-        self.eigenvalue = mode.eigenvalue
-        if global_any(domain.comm, np.isnan(self._p)):
-            raise InputError("the finer solution's mesh does not cover this one")
-
-    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
-        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
-        p = self._p[..., batch.cells]
-        diffusive = self._u[..., batch.cells] - batch.coefficient("b")[:, None] * p
-        return p, tensors.times(tensors.inverse(batch.coefficient("A")), diffusive)
-
-
-def flux(batch: Pullback, p: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """A∇p + b p in physical coordinates."""
-    return tensors.times(batch.coefficient("A"), gradient) + batch.coefficient("b")[:, None] * p
-
-
-def _gradient_of(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda x: ufl.grad(function(x))
-
-
-"""The errors of a discrete eigenfunction, against a known or a finer solution."""
-
-
 type Exact = Callable[[Any], Any] | Mode
 
 _NORMALISATIONS = ("density", "flux")
-_EXTRA_DEGREE = {1: 10, 2: 10, 3: 6}  # of quadrature, by dimension, since p is no polynomial
+# By dimension: added to the rule's degree, as p is no polynomial.
+_EXTRA_DEGREE = {1: 10, 2: 10, 3: 6}
 _LEAST_OVERLAP = 0.1  # below this, pₕ approximates some other eigenfunction
 _DEPENDENT = 1e-10  # the least eigenvalue of a normalised Gram matrix that counts
 
@@ -182,38 +106,38 @@ def measure_errors(
     with guarded(problem.domain.comm):
         index = checked_integer(index, "index", 1, len(improved.pairs.eigenvalues))
         by_flux = checked_keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"
-        return _Comparison(improvement_of(improved), index, exact).norms(by_flux=by_flux)
+        return _ErrorMeasure(improvement_of(improved), index, exact).norms(by_flux=by_flux)
 
 
-class _Comparison:
-    """Fields are in physical coordinates, as (components, functions, points, cells)."""
+class _ErrorMeasure:
+    """Compares the mode `index` of `improved` with the span of the `exact` functions."""
 
     def __init__(self, improved: Improvement, index: int, exact: Exact | Sequence[Exact]) -> None:
         self._problem = problem = improved.pairs.problem
         mode, fields = slice(index - 1, index), improved.pairs.fields
-        self._p, self._u, self._psi = (
-            fields.p[mode],
-            fields.u and fields.u[mode],
-            improved.psi[mode],
-        )
+        self._p, self._u = fields.p[mode], fields.u and fields.u[mode]
+        self._psi = improved.psi[mode]
         self._degree = 2 * self._psi.basis.degree + _EXTRA_DEGREE[problem.domain.dim]
         members: Sequence[Any] = exact if isinstance(exact, list | tuple) else [exact]
         if not members or not all(isinstance(one, Mode) or callable(one) for one in members):
             raise InputError("exact must be a function of x, a Mode, or a list of these")
-        self._solutions: list[Solution] = [
-            FinerSolution(one, problem, self._degree)
+        self._solutions: list[_Reference] = [
+            _FinerSolution(one, problem, self._degree)
             if isinstance(one, Mode)
-            else KnownSolution(one, problem, self._degree)
+            else _KnownSolution(one, problem, self._degree)
             for one in members
         ]
 
     def norms(self, *, by_flux: bool) -> ErrorNorms:
+        """All error norms, with the normalisation "flux" if `by_flux`, and otherwise "density"."""
         weights, first_norm = self._alignment()
         scale = 1.0
         if by_flux:
             weights = weights * first_norm
             scale = self._flux_ratio(weights)
-        squares = self._summed(lambda batch: _squares(batch, self._errors(batch, weights, scale)))
+        squares = self._integrate(
+            lambda batch: _squared_norms(batch, self._error_fields(batch, weights, scale))
+        )
         p, u, psi, grad_psi, *mixed = np.sqrt(squares).tolist()
         div_u, projection = mixed or (None, None)
         h_div = None if div_u is None else float(np.hypot(u, div_u))
@@ -221,7 +145,8 @@ class _Comparison:
             p=p, u=u, div_u=div_u, h_div=h_div, projection=projection, psi=psi, grad_psi=grad_psi
         )
 
-    def _summed(self, integrals: Callable[[Pullback], np.ndarray]) -> np.ndarray:
+    def _integrate(self, integrals: Callable[[Pullback], np.ndarray]) -> np.ndarray:
+        """The sum of `integrals` over the batches of all ranks."""
         domain = self._problem.domain
         batches = pullbacks(
             self._problem, self._degree, domain.dim * len(self._solutions), at_points=True
@@ -236,7 +161,7 @@ class _Comparison:
             both = np.concatenate([exact, values_at(self._p, batch.rule, batch.cells)], 1)
             return gram(exact.conj(), batch.density * both, batch.rule.weights)
 
-        matrix = self._summed(products)
+        matrix = self._integrate(products)
         mass, moments = matrix[:, :-1], matrix[:, -1]
         norms = np.sqrt(np.diag(mass).real)
         if np.linalg.eigvalsh(mass / np.outer(norms, norms))[0] < _DEPENDENT:
@@ -255,9 +180,9 @@ class _Comparison:
 
         def squares(batch: Pullback) -> np.ndarray:
             p, gradient, _ = self._exact(batch, weights)
-            return _squares(batch, [flux(batch, p, gradient), self._discrete_flux(batch)])
+            return _squared_norms(batch, [_flux(batch, p, gradient), self._discrete_flux(batch)])
 
-        exact, discrete = self._summed(squares)
+        exact, discrete = self._integrate(squares)
         if not exact:
             raise InputError("normalisation 'flux' needs an eigenfunction whose flux is not zero")
         return float(np.sqrt(exact / discrete))
@@ -272,19 +197,21 @@ class _Comparison:
         return [np.sum(parts, axis=0) for parts in zip(*terms, strict=True)]
 
     def _discrete_flux(self, batch: Pullback) -> np.ndarray:
+        """uₕ, which is A∇pₕ for conforming elements."""
         if self._u is None:
             return tensors.times(batch.coefficient("A"), _gradient(batch, self._p))
         return tensors.times(
             batch.jacobian / batch.volume, values_at(self._u, batch.rule, batch.cells)
         )
 
-    def _errors(self, batch: Pullback, weights: np.ndarray, scale: float) -> list[np.ndarray]:
+    def _error_fields(self, batch: Pullback, weights: np.ndarray, scale: float) -> list[np.ndarray]:
+        """The errors of pₕ, uₕ, ψ and ∇ψ; for mixed elements also that of div uₕ, and Pₕp − pₕ."""
         rule, cells = batch.rule, batch.cells
         p, gradient, divergence = self._exact(batch, weights)
         error = p - scale * values_at(self._p, rule, cells)
         errors = [
             error,
-            flux(batch, p, gradient) - scale * self._discrete_flux(batch),
+            _flux(batch, p, gradient) - scale * self._discrete_flux(batch),
             p - scale * values_at(self._psi, rule, cells),
             gradient - scale * _gradient(batch, self._psi),
         ]
@@ -299,11 +226,88 @@ class _Comparison:
         ]
 
 
+class _Reference(Protocol):
+    """An eigenpair that is taken as exact, sampled on the cells of the mesh under test."""
+
+    eigenvalue: float | complex
+
+    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
+        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
+
+
+class _KnownSolution:
+    """An eigenfunction given as a function of the UFL coordinate, with its Rayleigh quotient."""
+
+    def __init__(self, function: Callable[[Any], Any], problem: ScalarProblem, degree: int) -> None:
+        domain = problem.domain
+        self._value = Coefficient("exact", function, domain, ((),))
+        if self._value.fields:
+            raise InputError("exact may depend on x alone; give a finer solution as a Mode")
+        slope = [0.0] * domain.dim if self._value.cellwise_constant else _ufl_gradient(function)
+        self._gradient = Coefficient("exact", slope, domain, ((domain.dim,),))
+        batches = pullbacks(problem, degree, domain.dim, at_points=True)
+        parts = (self._energy_and_mass(batch, degree) for batch in batches)
+        energy, mass = global_sum(domain.comm, sum(parts, np.zeros(2)))
+        if not (np.isfinite(energy) and abs(mass) > 0):
+            raise InputError("exact must be finite, and not zero everywhere")
+        self.eigenvalue = energy / mass
+
+    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
+        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
+        ones = np.ones((1, 1, *batch.site.x.shape[1:]))
+        return ones * self._value.at(batch.site), ones * self._gradient.at(batch.site)[:, None]
+
+    def _energy_and_mass(self, batch: Pullback, degree: int) -> np.ndarray:
+        p, gradient = self.at(batch)
+        squares = abs(p[0, 0]) ** 2
+        diffusion = (_flux(batch, p, gradient) * gradient.conj()).sum((0, 1))
+        energy = batch.rule.weights @ (batch.volume * diffusion + batch.reaction * squares)
+        robin = 0
+        for side in batch.robin_sides(degree):
+            trace = self._value.at(SamplePoints(batch.problem.domain, side.rule.points, side.cells))
+            robin += (side.rule.weights[:, None] * side.alpha * abs(trace) ** 2).sum()
+        mass = batch.rule.weights @ (batch.density * squares)
+        return np.array([energy.sum() + robin, mass.sum()])
+
+
+class _FinerSolution:
+    """A mode of a more accurate solve, on any mesh of the same domain."""
+
+    def __init__(self, mode: Mode, problem: ScalarProblem, degree: int) -> None:
+        domain = problem.domain
+        rule = cell_rule(domain.dim, quadrature_degree(problem, degree))
+        # All at once, as evaluation is collective and ranks differ in their numbers of batches.
+        x = SamplePoints(domain, rule.points, slice(0, owned_cells(domain))).x
+        points = x.reshape(domain.dim, -1).T
+        self._p = evaluate(mode.eigenfunction, points).reshape(1, 1, *x.shape[1:])
+        self._u = evaluate(mode.flux, points).T.reshape(domain.dim, 1, *x.shape[1:])
+        self.eigenvalue = mode.eigenvalue
+        if global_any(domain.comm, np.isnan(self._p)):
+            raise InputError("the finer solution's mesh does not cover this one")
+
+    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
+        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
+        p = self._p[..., batch.cells]
+        diffusive = self._u[..., batch.cells] - batch.coefficient("b")[:, None] * p
+        return p, tensors.times(tensors.inverse(batch.coefficient("A")), diffusive)
+
+
+def _flux(batch: Pullback, p: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """A∇p + b p in physical coordinates."""
+    return tensors.times(batch.coefficient("A"), gradient) + batch.coefficient("b")[:, None] * p
+
+
+def _ufl_gradient(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: ufl.grad(function(x))
+
+
 def _gradient(batch: Pullback, functions: Fields) -> np.ndarray:
+    """The gradients of `functions` in physical coordinates."""
     inverse_transpose = batch.piola.swapaxes(0, 1) / batch.volume
     return tensors.times(inverse_transpose, gradients_at(functions, batch.rule, batch.cells))
 
 
-def _squares(batch: Pullback, fields: list[np.ndarray]) -> np.ndarray:
+def _squared_norms(batch: Pullback, fields: list[np.ndarray]) -> np.ndarray:
+    """The squared L² norm of each of `fields` over the batch."""
     measure = batch.rule.weights[:, None] * batch.volume
     return np.array([(measure * abs(field) ** 2).sum() for field in fields])
