@@ -109,9 +109,8 @@ def reuse_trial_functions(improved: Improvement, problem: ScalarProblem) -> Impr
 
 def mass_norms(pairs: DiscreteEigenpairs, functions: Fields, weights: np.ndarray) -> np.ndarray:
     """The |ρ|-weighted L² norms of `functions.combined(weights)`, which may be complex."""
-    _, mass = pairs.engine.gram_matrices(
-        modulus_problem(pairs.problem), functions.conjugate(), functions
-    )
+    problem = modulus_problem(pairs.problem)
+    _, mass = pairs.engine.gram_matrices(problem, functions.conjugate(), functions)
     return np.sqrt(quadratic_forms(mass, weights).real)
 
 

@@ -25,8 +25,8 @@ from rtpost._scalar.problem.comparison import nonsmooth_magnetic_cells
 
 # The factors by which the error of quadrature is kept below a mode's own error.
 _GOAL = 100  # the factor to aim for, relative to the estimated error
-_LIMIT_ON_FIXED_MESH = 3  # the least factor, relative to the estimated error
-_LIMIT_IF_ADAPTIVE = 10  # the least factor, relative to the target of refinement
+_FIXED_LIMIT = 3  # the least factor on a fixed mesh, relative to the estimated error
+_ADAPTIVE_LIMIT = 10  # the least factor, relative to the target of refinement
 
 
 class Encloser:
@@ -162,16 +162,13 @@ class Encloser:
 
     def _trial_functions(self) -> dict[int, TrialFunctions] | None:
         """The trial functions for each side, or None if too few of them are independent."""
-        top, limits = self.separators.get(LOWER), (self._max_unknowns, self._tolerances)
-        modes = top.below - self._improved.pairs.skipped if top else self._wanted.stop
-        high = low = TrialFunctions(
-            self._solves[LOWER], modes, *limits, top.value if top else -np.inf
-        )
+        top, solves, stop = self.separators.get(LOWER), self._solves, self._wanted.stop
+        modes = top.below - self._improved.pairs.skipped if top else stop
+        limits = self._max_unknowns, self._tolerances
+        high = low = TrialFunctions(solves[LOWER], modes, *limits, top.value if top else -np.inf)
         if self._comparison:
-            high = TrialFunctions(
-                self._solves[UPPER], self._wanted.stop, *limits, lehmann=UPPER in self._counters
-            )
-        enough = len(low.values) >= modes and len(high.values) >= self._wanted.stop
+            high = TrialFunctions(solves[UPPER], stop, *limits, lehmann=UPPER in self._counters)
+        enough = len(low.values) >= modes and len(high.values) >= stop
         return {LOWER: low, UPPER: high} if enough else None
 
     def _widths(self, low: TrialFunctions, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -203,9 +200,7 @@ def _accuracy(
     """
     goals, limits = tolerances = np.full((2, len(values) + wanted.stop), np.inf)
     goals[: len(errors)] = errors / _GOAL
-    if targets is None:
-        limits[wanted] = errors[wanted] / _LIMIT_ON_FIXED_MESH
-    else:
-        limits[wanted] = targets[wanted] / _LIMIT_IF_ADAPTIVE
+    sizes, factor = (errors, _FIXED_LIMIT) if targets is None else (targets, _ADAPTIVE_LIMIT)
+    limits[wanted] = sizes[wanted] / factor
     goals[wanted] = np.minimum(goals, limits / 10)[wanted]
     return tolerances + 100 * np.finfo(float).eps * abs(values).max()

@@ -48,9 +48,8 @@ def lehmann_bounds(
         typical = np.sqrt(gaps[used].min() * gaps[used].max())
         # The pencil of docs/bounds.md#formulas: `right` x = (1/μ) diag(`left`) x.
         left = shifted**2 * gaps - remainder * (1 + side * (gaps**2 * (1 + 1 / typical) + typical))
-        right = side * defects.matrix / s + np.diag(
-            shifted * gaps - remainder + side * gaps**2 * on_mass
-        )
+        diagonal = shifted * gaps - remainder + side * gaps**2 * on_mass
+        right = side * defects.matrix / s + np.diag(diagonal)
         used &= left > 0
         scales = left[used] ** -0.5
         inverses = np.linalg.eigvalsh(np.outer(scales, scales) * right[np.ix_(used, used)])[::-1]

@@ -38,11 +38,8 @@ def separator_in_gap(
     side, values = counter.side, improved.eigenvalues
     # The `errors` may be those of a similar problem, which had fewer or more Ritz values.
     errors = np.append(errors, np.full(len(values), np.inf))[: len(values)]
-    outward = (
-        np.arange(wanted.stop - 1, len(values))
-        if side == LOWER
-        else np.arange(wanted.start, -1, -1)
-    )
+    first, end = (wanted.stop - 1, len(values)) if side == LOWER else (wanted.start, -1)
+    outward = np.arange(first, end, side)
     inner, outer = outward[:-1], outward[1:]
     # The estimates are generous, and a wrong guess costs only a failed proof.
     gaps = abs(values[outer] - values[inner]) - errors[outer] / 4

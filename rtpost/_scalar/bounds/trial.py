@@ -169,9 +169,8 @@ class TrialFunctions:
 
 def ritz_pairs(problem: ScalarProblem, psi: Fields) -> tuple[np.ndarray, Fields]:
     """The Ritz values and functions in the span of `psi`, integrated anew. Collective."""
-    values, weights = rayleigh_ritz(
-        problem.domain.comm, *batched.gram_matrices(problem, psi.conjugate(), psi)
-    )
+    energy, mass = batched.gram_matrices(problem, psi.conjugate(), psi)
+    values, weights = rayleigh_ritz(problem.domain.comm, energy, mass)
     return values, psi.combined(weights)
 
 

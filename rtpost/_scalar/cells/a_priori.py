@@ -136,9 +136,8 @@ def eigenvalue_rounding(problem: ScalarProblem) -> float:
     whole = np.divide(*global_sum(comm, np.array([rounding.sum(), mass.sum()])))
     if not global_any(comm, rounding > scale * mass):
         return whole
-    rounding, mass, anchored = sums_by_component(
-        problem.domain, rounding, mass, problem.facets.dirichlet.any(1)
-    )
+    anchored = problem.facets.dirichlet.any(1)
+    rounding, mass, anchored = sums_by_component(problem.domain, rounding, mass, anchored)
     return np.max(rounding / mass, where=(anchored == 0) & (rounding > scale * mass), initial=whole)
 
 

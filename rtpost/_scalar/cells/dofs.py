@@ -21,8 +21,7 @@ def nodes_on_dirichlet(problem: ScalarProblem, nodes: np.ndarray) -> np.ndarray:
 def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:
     """The free dofs of the continuous space at some of each cell's `nodes`. Collective.
 
-    Dirichlet dofs are left out, and those on periodic sides are identified, with their Bloch
-    factors.
+    Dirichlet dofs are left out, and periodic ones are identified, with their Bloch factors.
     """
     dofmap = function_space(problem.domain, basis).dofmap
     dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])

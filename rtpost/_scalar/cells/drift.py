@@ -72,9 +72,8 @@ def drift_weight(problem: ScalarProblem) -> DriftWeight:
         return replace(unweighted, overflows=True)
     phi -= (low + high) / 2
     for batch in model_pullbacks(problem):
-        slope = tensors.times(
-            batch.stiffness, (phi[batch.cells, 1:] - phi[batch.cells, :1]).T[:, None, None]
-        )
+        gradient = (phi[batch.cells, 1:] - phi[batch.cells, :1]).T[:, None, None]
+        slope = tensors.times(batch.stiffness, gradient)
         speeds.append(np.max(drift_squared(batch, batch.drift - 2 * slope) / batch.density))
     return DriftWeight(phi, min(np.sqrt(global_max(domain.comm, speeds)), drift))
 

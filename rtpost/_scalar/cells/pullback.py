@@ -231,9 +231,8 @@ class Pullback:
         facets, degree = problem.facets, quadrature_degree(problem, degree)
         sigma = facets.steklov[self.cells]
         kinds = facets.robin[self.cells] != 0, facets.formula[self.cells] >= 0, sigma > 0
-        for (facet, normal), (kind, flags) in product(
-            enumerate(facet_normals(dim)), enumerate(kinds)
-        ):
+        normals = enumerate(facet_normals(dim))
+        for (facet, normal), (kind, flags) in product(normals, enumerate(kinds)):
             if (rows := np.flatnonzero(flags[:, facet])).size:
                 rule, trace_rule = facet_rule(dim, degree, facet), cell_rule(dim - 1, degree)
                 side = Pullback(problem, rule, cells := self.site.subset(rows).indices)

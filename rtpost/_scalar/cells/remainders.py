@@ -81,9 +81,8 @@ def shifted_reaction_expansion(problem: ScalarProblem, cells: Cells, value: floa
     """The expansion of c − value·ρ on each cell, or just its range where it has no expansion."""
     c, rho = (problem.expanded[name].entry((), cells) for name in ("c", "rho"))
     with np.errstate(all="ignore"):
-        return (c - rho * value).or_else(
-            Expansion.between(*shifted_reaction_range(problem, cells, value))
-        )
+        low, high = shifted_reaction_range(problem, cells, value)
+        return (c - rho * value).or_else(Expansion.between(low, high))
 
 
 def shifted_reaction_range(

@@ -53,18 +53,15 @@ class ResolutionCheck:
         constant = dispersion_constant(degree)
         depths = np.zeros(owned_cells(problem.domain))
         # At a singular corner, conforming eigenvalues are too high, and mixed ones too low.
-        corners = (
-            None if self.element.mixed else singular_exponents(problem).min(1).clip(max=degree)
-        )
+        corners = None if self.element.mixed else singular_exponents(problem).min(1)
         for batch in model_pullbacks(problem):
             with np.errstate(all="ignore"):
                 energies, phases, lengthwise, gains = self._local_waves(batch)
                 errors = constant * phases**degree * gains  # relative to the kinetic energy
                 if corners is not None:
-                    gamma = corners[batch.cells]
-                    errors = np.fmax(
-                        errors, (gamma < degree) * (phases / (2 * degree) ** 4) ** gamma
-                    )
+                    gamma = corners[batch.cells].clip(max=degree)
+                    at_corners = (gamma < degree) * (phases / (2 * degree) ** 4) ** gamma
+                    errors = np.fmax(errors, at_corners)
                     # Interpolation fails on flat cells, so conforming elements lock there.
                     errors = np.fmax(errors, constant * lengthwise**degree * _obtuseness(batch))
                 failing = (errors > self.share) & (errors * energies > self.margin)

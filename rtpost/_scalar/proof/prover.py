@@ -48,9 +48,8 @@ class Prover:
         ancestors = layout_of(problem.domain).fields[_ANCESTORS].values[:, 0, 0]
         ancestors = gather_rows(self._comm, ancestors.astype(int))
         self.files: dict[str, bytes] = {}
-        self.note = self._on_root(
-            partial(self._write_and_check, *meshes, ancestors, evidence, witnesses)
-        )
+        task = partial(self._write_and_check, *meshes, ancestors, evidence, witnesses)
+        self.note = self._on_root(task)
 
     def bounds(self, places: range, values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
         """Proved lower and upper bounds (2, modes), sought near the `ordinary` ones.

@@ -6,7 +6,7 @@ in physical coordinates here, and have the shape (components, functions, points,
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import ufl
@@ -121,7 +121,7 @@ class _ErrorMeasure:
         members: Sequence[Any] = exact if isinstance(exact, list | tuple) else [exact]
         if not members or not all(isinstance(one, Mode) or callable(one) for one in members):
             raise InputError("exact must be a function of x, a Mode, or a list of these")
-        self._solutions: list[_Reference] = [
+        self._solutions: list[_KnownSolution | _FinerSolution] = [
             _FinerSolution(one, problem, self._degree)
             if isinstance(one, Mode)
             else _KnownSolution(one, problem, self._degree)
@@ -224,15 +224,6 @@ class _ErrorMeasure:
             divergence - scale * divergences_at(self._u, rule, cells) / batch.volume,
             table.evaluate(apply(inverse_mass, table.moments(batch.volume * error))),
         ]
-
-
-class _Reference(Protocol):
-    """An eigenpair that is taken as exact, sampled on the cells of the mesh under test."""
-
-    eigenvalue: float | complex
-
-    def at(self, batch: Pullback) -> tuple[np.ndarray, np.ndarray]:
-        """p and ∇p in physical coordinates, each as (components, 1, points, cells)."""
 
 
 class _KnownSolution:
