@@ -1,1 +1,22 @@
-"""Distributed linear algebra: condense, factor, solve, count inertia, find eigenpairs."""
+"""Distributed linear algebra, from matrices to eigenpairs and counts. It knows no equation or mesh.
+
+Start at `matrices.py`: `MatrixEigenproblem` takes two Hermitian PETSc matrices and gives any of
+their eigenpairs, by way of most of the other modules. Each imports only those above it.
+
+    petsc           PETSc's options, the lifetimes of its objects, and matrices from local rows
+    dofs            sums and assembly over degrees of freedom that cells and ranks share
+    solver_options  `Symmetry`, and the default PETSc options of each kind of linear solve
+    linear_solver   `LinearSolver`: a factorisation, or multigrid that falls back on one
+    inertia         the number of negative eigenvalues of a Hermitian matrix
+    ritz            Rayleigh–Ritz for small Gram matrices, and the order and clusters of values
+    krylov          the calls to SLEPc
+    pencil          `Pencil`: K x = λ M x, ready to solve at one shift. The searches see only this
+    eigensolver     `Eigensolver`: a pencil's eigenpairs nearest to its pole, checked and complete
+    lowest          the lowest eigenpairs of a Hermitian pencil, moving the shift if they crowd
+    interior        `HermitianEigenproblem`: inertia counts, and the eigenpairs at given places
+    non_hermitian   the eigenpairs nearest to a complex target, and their left eigenvectors
+    matrices        `MatrixPencil` and `MatrixEigenproblem`, for assembled matrices
+
+Functions that take a communicator or a distributed object are collective. Sets of distributed
+vectors are NumPy arrays with one vector in each row, of which a rank holds its owned entries.
+"""

@@ -1,4 +1,8 @@
-"""Degrees of freedom that neighbouring cells share, and sums over them across ranks."""
+"""Degrees of freedom (dofs) that neighbouring cells share: sums over them, and assembly.
+
+A *cell array* (cells, n) has an entry for each of the n dofs of each cell on this rank. An *owned
+array* has one for each dof that the rank owns. Whatever turns one into the other is collective.
+"""
 
 import copy
 from functools import cached_property
@@ -14,9 +18,10 @@ from rtpost._runtime.parallel import persistent_comm
 
 
 class SharedDofs:
-    """Ties the entries of (cells, n) arrays together through `cell_dofs`, their local indices.
+    """The map between cell arrays and owned arrays. `cell_dofs` holds each entry's local dof.
 
-    An entry is its dof times its phase, if there are `phases`. Those have the size 1.
+    If there are `phases` (cells, n), which have the modulus 1, an entry is its dof's value times
+    its phase. That is how Bloch conditions join periodic sides.
     """
 
     def __init__(
@@ -35,7 +40,7 @@ class SharedDofs:
         self._vectors: dict[np.dtype, dolfinx.la.Vector] = {}
 
     def sum_from_cells(self, values: np.ndarray) -> np.ndarray:
-        """For each owned dof, the sum of its entries in all cells, without their phases."""
+        """For each owned dof, the sum of its entries in all cells, each divided by its phase."""
         if self.phases is not None:
             values = values * self.phases.conj()
         vector = self._vector(values.dtype)
@@ -45,7 +50,7 @@ class SharedDofs:
         return vector.array[: self.owned].copy()
 
     def scatter_to_cells(self, owned: np.ndarray) -> np.ndarray:
-        """The (cells, n) array of the owned dofs' values."""
+        """The cell array whose dofs have the values in the owned array `owned`."""
         values = self.with_ghosts(owned)[self.cell_dofs]
         return values if self.phases is None else values * self.phases
 
@@ -57,29 +62,34 @@ class SharedDofs:
         return vector.array
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Each entry replaced by the sum over the cells that share it."""
+        """The cell array `values`, with each entry replaced by the sum over those of its dof."""
         return self.scatter_to_cells(self.sum_from_cells(values))
 
     def global_numbers(self) -> np.ndarray:
-        """Those of the `cell_dofs`."""
+        """The cell array of the dofs' global numbers."""
         blocks, within = np.divmod(self.cell_dofs, self.block_size)
         numbers = self.index_map.local_to_global(blocks.ravel().astype(np.int32))
         return numbers.reshape(blocks.shape) * self.block_size + within
 
     def with_phases(self, phases: np.ndarray | None) -> "SharedDofs":
-        """The same dofs with other `phases`."""
+        """A copy of these dofs that has other `phases`."""
         other = copy.copy(self)
         other.phases = phases
         return other
 
     def _vector(self, dtype: np.dtype) -> dolfinx.la.Vector:
+        """A ghosted work vector of this type, made once."""
         if dtype not in self._vectors:
             self._vectors[dtype] = dolfinx.la.vector(self.index_map, self.block_size, dtype)
         return self._vectors[dtype]
 
 
 class FreeDofs:
-    """Numbers the shared dofs that no cell flags as `fixed` (to zero) from 0, rank by rank."""
+    """The unknowns of a linear system: those of `dofs` that are not fixed to zero.
+
+    `fixed` is a cell array of flags, and one cell's flag suffices. The free dofs are numbered from
+    0, rank by rank. There are `size` in all, of which this rank has `owned`.
+    """
 
     def __init__(self, dofs: SharedDofs, fixed: np.ndarray) -> None:
         self.dofs = dofs
@@ -95,17 +105,17 @@ class FreeDofs:
         return self.dofs.sum_from_cells(values)[self._free]
 
     def scatter_to_cells(self, free: np.ndarray) -> np.ndarray:
-        """The (cells, n) array of the free dofs' values, with zeros at fixed ones."""
+        """The cell array whose owned free dofs have the values `free`, with zeros at fixed dofs."""
         return self.dofs.scatter_to_cells(self._padded(free, 0))
 
     def with_phases(self, phases: np.ndarray | None) -> "FreeDofs":
-        """The same dofs with other `phases`."""
+        """A copy of these dofs that has other `phases`."""
         other = copy.copy(self)
         other.dofs = self.dofs.with_phases(phases)
         return other
 
     def conjugate(self) -> "FreeDofs":
-        """The dofs of the transposed problem."""
+        """The dofs of the transposed problem, whose phases are conjugate."""
         return self if self.dofs.phases is None else self.with_phases(self.dofs.phases.conj())
 
     def assemble(
@@ -113,19 +123,23 @@ class FreeDofs:
     ) -> PETSc.Mat:
         """The sum of cell matrices (cells, n, n'), whose columns belong to `columns` or to self.
 
-        It overwrites `blocks`. With `upper`, only half of a symmetric matrix is stored.
+        `blocks` is overwritten. With `upper`, only the upper triangle of a symmetric sum is stored.
         """
         columns = columns or self
         if self.dofs.phases is not None and columns.dofs.phases is not None:
             blocks = blocks * (self.dofs.phases.conj()[:, :, None] * columns.dofs.phases[:, None])
-        (row_numbers, rows), (column_numbers, cell_columns) = self._local, columns._local
+        (row_numbers, rows), (column_numbers, cell_columns) = (
+            self._local_numbering,
+            columns._local_numbering,
+        )
         cells, height, width = blocks.shape
         # SciPy's product drops zeros, so zeroing an entry is the quickest way to leave it out.
-        first, second = (
+        global_rows, global_columns = (
             np.append(row_numbers, -1)[rows],
             np.append(column_numbers, -1)[cell_columns],
         )
-        blocks *= second[:, None, :] >= (first[:, :, None] if upper else 0)
+        blocks *= global_columns[:, None, :] >= (global_rows[:, :, None] if upper else 0)
+        # `stacked` has the cell matrices' rows one below the other, and `adder` sums them by dof.
         index = np.int32 if blocks.size < 2**31 else np.int64
         stacked = scipy.sparse.csr_array(
             (
@@ -150,13 +164,17 @@ class FreeDofs:
         return distributed_matrix(comm, local, columns.owned, upper=upper)
 
     def _padded(self, free: np.ndarray, filler: int) -> np.ndarray:
+        """The owned array with the values `free` at the free dofs, and `filler` at the others."""
         owned = np.full(self.dofs.owned, filler, free.dtype)
         owned[self._free] = free
         return owned
 
     @cached_property
-    def _local(self) -> tuple[np.ndarray, np.ndarray]:
-        """Global numbers of the owned, then the ghosted free dofs; and each cell's, or -1."""
+    def _local_numbering(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's free dofs: their global numbers, and a cell array of indices into those.
+
+        The owned dofs come before the ghosts, and a fixed dof has the index −1.
+        """
         first = self._starts[self.dofs.comm.rank]
         numbers = self.dofs.with_ghosts(self._padded(first + np.arange(self.owned), -1))
         free = numbers >= 0
@@ -171,12 +189,12 @@ class FreeDofs:
         owned = scipy.sparse.csr_array(
             (data[:split], columns[:split], starts[: self.owned + 1]), shape=(self.owned, width)
         )
-        rows = np.repeat(self._local[0][self.owned :], np.diff(starts[self.owned :]))
+        rows = np.repeat(self._local_numbering[0][self.owned :], np.diff(starts[self.owned :]))
         owners = np.searchsorted(self._starts, rows, side="right") - 1
-        parcels = [
+        outgoing = [
             (rows[mine] - self._starts[rank], columns[split:][mine], data[split:][mine])
             for rank in range(comm.size)
             for mine in [owners == rank]
         ]
-        i, j, values = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+        i, j, values = map(np.concatenate, zip(*comm.alltoall(outgoing), strict=True))
         return owned + scipy.sparse.csr_array((values, (i.astype(j.dtype), j)), shape=owned.shape)

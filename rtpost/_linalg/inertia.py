@@ -1,4 +1,8 @@
-"""How many eigenvalues of a Hermitian matrix are negative, by Sylvester's law."""
+"""How many eigenvalues of a Hermitian matrix are negative, by Sylvester's law of inertia.
+
+The count is that of the negative pivots of an LDLᴴ factorisation, which is first tested by
+iterative refinement; see docs/bounds.md#the-count.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -20,13 +24,16 @@ logger = logging.getLogger("rtpost")
 READS_UPPER_TRIANGLE = not COMPLEX_BUILD  # whether the factorisation reads only the upper triangle
 _PREFIX = "rtpost_count_"
 # Printing, orderings and memory. Other options may change what the pivots mean, or go uncounted.
-_HARMLESS = ("ksp_view", *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)))
+_HARMLESS_OPTIONS = (
+    "ksp_view",
+    *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)),
+)
 _LOWERINGS = (0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the diagonal, relative, on successive attempts
 # PETSc refuses a pivot whose imaginary part exceeds 1000 ε, however large the pivot is. This factor
 # on each side keeps them below that, and leaves the factors to `_same_inertia`.
-_SMALL = 2.0**-30
-_REFINEMENTS = 12
-_CHANCE = 1e-9  # that wrong factors pass their test
+_COMPLEX_SCALING = 2.0**-30
+_MAX_REFINEMENTS = 12  # steps of iterative refinement, within which the factors must pass
+_FALSE_PASS_CHANCE = 1e-9  # that wrong factors pass their test
 
 
 def negative_eigenvalues(
@@ -34,12 +41,13 @@ def negative_eigenvalues(
 ) -> int:
     """How many eigenvalues of `matrix` are negative. Those within rounding of 0 count too.
 
-    It may scale the matrix, and lower its diagonal, which can only raise the count.
+    The matrix may be left scaled, or with a lowered diagonal, which can only raise the count. `dim`
+    and `block_size` are those of `LinearSolver`.
     """
     with Resources(comm) as work:
         diagonal, lowered = work.own(matrix.getDiagonal()), work.own(matrix.createVecRight())
         if not real:
-            lowered.array[:] = _SMALL * 2.0 ** -(np.frexp(diagonal.array_r.real)[1] // 2)
+            lowered.array[:] = _COMPLEX_SCALING * 2.0 ** -(np.frexp(diagonal.array_r.real)[1] // 2)
             matrix.diagonalScale(lowered, lowered)
             diagonal.array[:] = (diagonal.array_r * lowered.array_r**2).real
             matrix.setDiagonal(diagonal)
@@ -50,7 +58,7 @@ def negative_eigenvalues(
                 lowered.array[:] = diagonal.array_r - lowering * sizes
                 matrix.setDiagonal(lowered)
             try:
-                with _solver(comm, matrix, dim, block_size, real=real) as solver:
+                with _counting_solver(comm, matrix, dim, block_size, real=real) as solver:
                     if _same_inertia(solver, matrix, np.sqrt(np.where(sizes, sizes, 1))):
                         return solver.negative_pivots()
             except SingularError:
@@ -66,13 +74,13 @@ def definite_by_multigrid(
     While CG meets only positive curvature, no error along a negative direction shrinks. So it
     converges for a random right-hand side only if there is no such direction.
     """
-    with _solver(comm, matrix, dim, prolongation=prolongation) as solver:
-        reason = solver.attempt(_noise(comm, matrix))
+    with _counting_solver(comm, matrix, dim, prolongation=prolongation) as solver:
+        reason = solver.attempt(_random_entries(comm, matrix))
     return None if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else reason > 0
 
 
 @contextmanager
-def _solver(
+def _counting_solver(
     comm: MPI.Comm,
     matrix: PETSc.Mat,
     dim: int,
@@ -81,8 +89,9 @@ def _solver(
     *,
     real: bool = True,
 ) -> Iterator[LinearSolver]:
+    """A solver for `matrix` that ignores those of the user's options that could falsify a count."""
     with (
-        hidden_options(_PREFIX, but=_HARMLESS),
+        hidden_options(_PREFIX, but=_HARMLESS_OPTIONS),
         LinearSolver(
             comm,
             matrix,
@@ -98,23 +107,28 @@ def _solver(
 
 
 def _same_inertia(solver: LinearSolver, matrix: PETSc.Mat, scales: np.ndarray) -> bool:
-    """Whether iterative refinement with the factors F of K converges.
+    """Whether the `solver`'s factors F have the inertia of the `matrix` K.
 
+    The test is that iterative refinement converges, in the norm with the weights `scales`.
     Then I − F⁻¹K has no eigenvalue of size 1 or more, so no matrix between F and K is singular.
     Along such an eigenvalue, the error would keep its first size, which is random and about 1.
     """
     with Resources(solver.comm) as work:
         error, image = map(work.own, matrix.createVecs())
-        error.array[:] = _noise(solver.comm, matrix) / scales
-        for _ in range(_REFINEMENTS):
+        error.array[:] = _random_entries(solver.comm, matrix) / scales
+        for _ in range(_MAX_REFINEMENTS):
             matrix.mult(error, image)
             if solver.attempt(image.array_r) < 0:
                 return False
             error.array[:] -= solver.solution
-            if global_sum(solver.comm, np.sum(abs(scales * error.array_r) ** 2)) < _CHANCE**2:
+            if (
+                global_sum(solver.comm, np.sum(abs(scales * error.array_r) ** 2))
+                < _FALSE_PASS_CHANCE**2
+            ):
                 return True
     return False
 
 
-def _noise(comm: MPI.Comm, matrix: PETSc.Mat) -> np.ndarray:
+def _random_entries(comm: MPI.Comm, matrix: PETSc.Mat) -> np.ndarray:
+    """This rank's entries of a standard normal vector for `matrix`, the same on every call."""
     return np.random.default_rng(comm.rank).standard_normal(matrix.getLocalSize()[0])

@@ -1,4 +1,4 @@
-"""Dominant invariant subspaces of an operator, from SLEPc."""
+"""The calls to SLEPc's Krylov–Schur method, which give dominant invariant subspaces."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,17 +14,21 @@ import scipy.linalg
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, temporary_options
 from rtpost._runtime.parallel import global_offset, global_sum
 
-_PREFIX = "rtpost_"
+_PREFIX = "rtpost_"  # of the options of SLEPc's solver
+_DEPENDENT = 1e-6  # the least Gram eigenvalue that counts, among real and imaginary parts
 
 
 @dataclass(frozen=True)
 class Operator:
-    """A linear map of distributed vectors. `apply` maps the rows, `owned` long, of an array."""
+    """A linear map of distributed vectors, of which this rank has `owned` entries.
+
+    `apply` maps each row of an array (vectors, owned).
+    """
 
     comm: MPI.Comm
     owned: int
     apply: Callable[[np.ndarray], np.ndarray]
-    symmetric: bool
+    hermitian: bool
     real: bool
 
     @property
@@ -38,27 +42,37 @@ class Operator:
 
 
 @dataclass(frozen=True)
-class Effort:
-    """The accuracy to reach, within so many `restarts` of a basis of at least `width` vectors."""
+class KrylovSettings:
+    """Reach the tolerance `tol` within so many `restarts`, with at least `min_basis` vectors."""
 
     tol: float
     restarts: int
-    width: int = 0
+    min_basis: int = 0
 
     def basis_size(self, count: int) -> int:
         """How many Krylov vectors serve for `count` eigenvalues."""
-        return max(min(2 * count + 4, 3 * count // 2 + 24), 10, self.width)
+        return max(min(2 * count + 4, 3 * count // 2 + 24), 10, self.min_basis)
 
-    def fills(self, size: int, count: int, known: np.ndarray | None) -> bool:
-        """Whether the basis would take so much of a space of this `size` that all of it serves."""
+    def fills_space(self, size: int, count: int, known: np.ndarray | None) -> bool:
+        """Whether the Krylov and the `known` vectors would fill half of a space of this `size`.
+
+        Rayleigh–Ritz on the whole space then replaces the iteration.
+        """
         return size <= 2 * (self.basis_size(count) + (0 if known is None else len(known)))
 
 
 def dominant_subspace(
-    operator: Operator, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
+    operator: Operator,
+    count: int,
+    start: np.ndarray,
+    known: np.ndarray | None,
+    settings: KrylovSettings,
 ) -> np.ndarray:
-    """Orthonormal rows that span the eigenvectors of the `count` largest eigenvalues."""
-    if effort.fills(size := operator.size, count, known):
+    """Orthonormal rows that span the eigenvectors of the `count` eigenvalues of largest modulus.
+
+    The arguments and the number of rows are as in `Pencil.dominant`.
+    """
+    if settings.fills_space(size := operator.size, count, known):
         return _whole_space(operator, size, known)
     with Resources(operator.comm) as work:
         sizes = ((operator.owned, size),) * 2
@@ -66,17 +80,23 @@ def dominant_subspace(
         shell.setUp()
         eps, kinds = work.own(SLEPc.EPS().create(operator.comm)), SLEPc.EPS.ProblemType
         eps.setOperators(shell)
-        eps.setProblemType(kinds.HEP if operator.symmetric else kinds.NHEP)
-        configure(eps, count, effort, {"eps_largest_magnitude": True})
+        eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
+        configure(eps, count, settings, {"eps_largest_magnitude": True})
         basis = invariant_subspace(work, eps, shell, start, known)
-    return _real_span(operator.comm, basis) if COMPLEX_BUILD and operator.real else basis
+    if COMPLEX_BUILD and operator.real:
+        parts = np.concatenate([basis.real, basis.imag])
+        gram = global_sum(operator.comm, parts @ parts.T)
+        return orthonormal_span(operator.comm, parts, gram, _DEPENDENT)
+    return basis
 
 
-def configure(eps: SLEPc.EPS, count: int, effort: Effort, options: dict[str, Any]) -> None:
-    """Set the solver's sizes and `options`, unless the user has given others."""
+def configure(
+    eps: SLEPc.EPS, count: int, settings: KrylovSettings, options: dict[str, Any]
+) -> None:
+    """Prepare `eps` for `count` eigenvalues. The user's options override those given here."""
     eps.setOptionsPrefix(_PREFIX)
-    eps.setDimensions(count, effort.basis_size(count))
-    eps.setTolerances(effort.tol, effort.restarts)
+    eps.setDimensions(count, settings.basis_size(count))
+    eps.setTolerances(settings.tol, settings.restarts)
     with temporary_options(_PREFIX, options):
         eps.setFromOptions()
 
@@ -84,7 +104,10 @@ def configure(eps: SLEPc.EPS, count: int, effort: Effort, options: dict[str, Any
 def invariant_subspace(
     work: Resources, eps: SLEPc.EPS, matrix: PETSc.Mat, start: np.ndarray, known: np.ndarray | None
 ) -> np.ndarray:
-    """Rows that span what `eps` finds from `start`, with the rows of `known` deflated."""
+    """Run `eps` from `start`, with the rows of `known` deflated, for rows that span what it finds.
+
+    Vectors are laid out as for `matrix`, and `work` takes over the PETSc objects that are made.
+    """
 
     def vector(values: np.ndarray) -> PETSc.Vec:
         result = work.own(matrix.createVecRight())
@@ -108,16 +131,19 @@ def invariant_subspace(
     return found
 
 
+def orthonormal_span(
+    comm: MPI.Comm, rows: np.ndarray, gram: np.ndarray, threshold: float
+) -> np.ndarray:
+    """An orthonormal basis for `rows`, less the directions where `gram` is below `threshold`."""
+    squares, directions = comm.bcast(np.linalg.eigh(gram))
+    keep = squares > threshold
+    return (directions[:, keep] / np.sqrt(squares[keep])).T @ rows
+
+
 def _whole_space(operator: Operator, size: int, known: np.ndarray | None) -> np.ndarray:
+    """Orthonormal rows that span the complement of the `known` ones."""
     basis = np.eye(size)
     if known is not None and len(known):
         basis = scipy.linalg.null_space(np.hstack(operator.comm.allgather(known)).conj()).T
     first = global_offset(operator.comm, operator.owned)
     return operator.comm.bcast(basis)[:, first : first + operator.owned]
-
-
-def _real_span(comm: MPI.Comm, basis: np.ndarray) -> np.ndarray:
-    parts = np.concatenate([basis.real, basis.imag])
-    squares, directions = comm.bcast(np.linalg.eigh(global_sum(comm, parts @ parts.T)))
-    keep = squares > 1e-6
-    return (directions[:, keep] / np.sqrt(squares[keep])).T @ parts

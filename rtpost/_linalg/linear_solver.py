@@ -1,4 +1,7 @@
-"""When to give an iteration up, and how much memory a factorisation may take in its place."""
+"""Sparse linear solves: by factorisation, or by multigrid that factors instead if it stalls.
+
+See docs/methods.md#linear-solvers.
+"""
 
 import logging
 from typing import Any
@@ -27,53 +30,21 @@ from rtpost._linalg.solver_options import (
 from rtpost._runtime.errors import OutOfMemoryError, SolverError
 from rtpost._runtime.parallel import memory_per_rank
 
-USUAL_ITERATIONS = {2: 50, 3: 100}  # by dimension; multigrid that works needs fewer
-_FACTORING_SPEED = 15  # in 3D, factoring costs as much as equations²/entries iterations over this
-
-
-def iterations_per_factoring(matrix: PETSc.Mat, dim: int) -> int:
-    """About how many iterations cost as much as a factorisation, where it matters. Collective."""
-    if dim == 2:
-        return 0
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    return int(matrix.getSize()[0] ** 2 / (_FACTORING_SPEED * entries))
-
-
-class StallTest:
-    """A convergence test that ends an iteration whose rate will not do within `limit` steps."""
-
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self._first = self._least = 0.0
-
-    def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> int:
-        if not step:
-            self._first = self._least = residual
-        self._least = min(self._least, residual)
-        on_course = self._least <= self._first * ksp.rtol ** (step / self.limit)
-        reasons = PETSc.KSP.ConvergedReason
-        # CG often idles at first, while it finds the few modes that the cycle misses.
-        return reasons.ITERATING if on_course or 4 * step < self.limit else reasons.DIVERGED_MAX_IT
-
-
-def megabytes_for_factors(comm: MPI.Comm) -> int:
-    """Half of each rank's memory. Collective."""
-    return int(memory_per_rank(comm) / 2e6)
-
-
-"""Sparse linear solves: by factorisation, or by a Krylov method with a multigrid cycle."""
-
-
 logger = logging.getLogger("rtpost")
 
-_WORKSPACE_TOO_SMALL = {-8, -9, -11, -12, -14, -15, -17, -20}  # MUMPS's INFOG(1)
+_MAX_BACKWARD_ERROR = 1e-8  # normwise, of the first solve with a new solver
+_PIVOT_THRESHOLD = 0.5  # of the largest entry in a column; MUMPS's default is 0.01
+_WORKSPACE_PERCENT = (100, 400, 1600)  # MUMPS's ICNTL(14), on successive retries
+_USUAL_ITERATIONS = {2: 50, 3: 100}  # by dimension; multigrid that works needs fewer
+_FACTORING_SPEED = 15  # in 3D, factoring costs as much as equations²/entries iterations over this
+
+# MUMPS's error codes, in INFOG(1).
+_WORKSPACE_TOO_SMALL = {-8, -9, -11, -12, -14, -15, -17, -20}
 _OUT_OF_MEMORY = {-5, -7, -13, -19}
 _SINGULAR = -10
-_WORKSPACE_PERCENT = (100, 400, 1600)  # ICNTL(14), on successive retries
-_MAX_BACKWARD_ERROR = 1e-8
-_PIVOT_THRESHOLD = 0.5  # of the largest entry in a column; MUMPS's default is 0.01
+
 _STALL_ADVICE = ". Stretched cells or a strongly anisotropic A can cause this."
-_CHOICES = ("ksp_type", "ksp_max_it", "pc_type")  # a user who sets one has chosen the solver
+_SOLVER_CHOICES = ("ksp_type", "ksp_max_it", "pc_type")  # a user who sets one has chosen the solver
 
 
 class SingularError(SolverError):
@@ -85,7 +56,8 @@ class LinearSolver(Resources):
 
     With a `prolongation` from a coarse space it iterates, unless that stalls; otherwise it factors.
     `dim`, the dimension of the mesh, picks the fill-reducing ordering, which treats `block_size`
-    consecutive rows as one.
+    consecutive rows as one. `real` says that the matrix has real entries, in either build of PETSc.
+    The residual of the first solve is checked, since the user's options may give a wrong answer.
     """
 
     def __init__(
@@ -102,8 +74,8 @@ class LinearSolver(Resources):
     ) -> None:
         super().__init__(comm)
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
-        self._credit = iterations_per_factoring(matrix, dim) if prolongation else 0
-        self._checked = False
+        self._iteration_budget = _iterations_per_factoring(matrix, dim) if prolongation else 0
+        self._residual_checked = False
         # Around a periodic domain, a drift makes the factors grow exponentially under lax pivoting.
         pivoting = {"mat_mumps_cntl_1": _PIVOT_THRESHOLD} if symmetry is Symmetry.NONE else {}
         if not real and symmetry is not Symmetry.INDEFINITE:
@@ -125,20 +97,24 @@ class LinearSolver(Resources):
         with self.destroyed_on_failure():
             self.ksp = self._set_up(options, prolongation)
         # Stretched cells and strong anisotropy defeat multigrid.
-        self._fallback, self._stall, self._advice = None, StallTest(MAX_ITERATIONS), ""
-        self._failure = SolverError
-        if prolongation and not any(map(given.hasName, _CHOICES)):
-            self._fallback = direct
-            self.ksp.addConvergenceTest(self._stall)
+        self._fallback_options, self._stall_test, self._advice = (
+            None,
+            _StallTest(MAX_ITERATIONS),
+            "",
+        )
+        self._error_type = SolverError
+        if prolongation and not any(map(given.hasName, _SOLVER_CHOICES)):
+            self._fallback_options = direct
+            self.ksp.addConvergenceTest(self._stall_test)
 
     @property
     def factored(self) -> bool:
         """Whether the solves are direct."""
-        return _package(self.ksp) is not None
+        return _factor_package(self.ksp) is not None
 
     @property
     def solution(self) -> np.ndarray:
-        """What the last `attempt` left."""
+        """The owned entries of the solution that the last `attempt` gave."""
         return self._solution.array_r.copy()
 
     def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -146,8 +122,9 @@ class LinearSolver(Resources):
         if np.iscomplexobj(rhs) and not COMPLEX_BUILD:
             parts = self.solve(np.concatenate([rhs.real, rhs.imag]), transposed=transposed)
             return parts[: len(rhs)] + 1j * parts[len(rhs) :]
-        together = len(rhs) > 2 and _package(self.ksp) == "mumps" and not transposed
-        alone = rhs[: int(not self._checked)] if together else rhs
+        together = len(rhs) > 2 and _factor_package(self.ksp) == "mumps" and not transposed
+        # Only a single solve has its residual checked, so the very first is made alone.
+        alone = rhs[: int(not self._residual_checked)] if together else rhs
         solutions = np.empty(rhs.shape, PETSc.ScalarType)
         for index, row in enumerate(alone):
             solutions[index] = self._solve_one(row, transposed)
@@ -157,19 +134,19 @@ class LinearSolver(Resources):
 
     def attempt(self, rhs: np.ndarray, *, transposed: bool = False) -> int:
         """PETSc's converged reason for one solve, which is neither checked nor repeated."""
-        if self._fallback:
-            self._stall.limit = max(USUAL_ITERATIONS[self._dim], self._credit)
+        if self._fallback_options:
+            self._stall_test.limit = max(_USUAL_ITERATIONS[self._dim], self._iteration_budget)
         self._rhs.array[:] = rhs
         (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._rhs, self._solution)
         if not self.factored:
             logger.debug("%sksp: %d iterations", self._prefix, self.ksp.getIterationNumber())
-            self._credit -= self.ksp.getIterationNumber()
+            self._iteration_budget -= self.ksp.getIterationNumber()
         return self.ksp.getConvergedReason()
 
     def negative_pivots(self) -> int:
         """How many pivots of an `INDEFINITE` matrix's factors are not positive."""
         factors = self.ksp.getPC().getFactorMatrix()
-        if _package(self.ksp) == "mumps":
+        if _factor_package(self.ksp) == "mumps":
             return factors.getMumpsInfog(12)
         try:
             negative, zero, _ = factors.getInertia()
@@ -178,6 +155,7 @@ class LinearSolver(Resources):
         return int(self.comm.bcast(negative + zero))
 
     def _set_up(self, options: dict[str, Any], prolongation: PETSc.Mat | None = None) -> PETSc.KSP:
+        """A solver with these default `options`, factored. MUMPS gets more workspace on demand."""
         for retry in ({}, *({"mat_mumps_icntl_14": percent} for percent in _WORKSPACE_PERCENT)):
             ksp = self.own(PETSc.KSP().create(self._matrix.comm))
             ksp.setOptionsPrefix(self._prefix)
@@ -192,13 +170,15 @@ class LinearSolver(Resources):
                 temporary_options(self._prefix, retry, override=True),
             ):
                 ksp.setFromOptions()
-                if (package := _package(ksp)) in SOLVER_PACKAGES and not has_package(package):
+                if (package := _factor_package(ksp)) in SOLVER_PACKAGES and not has_package(
+                    package
+                ):
                     raise SolverError(
                         f"this solve needs a PETSc built with {SOLVER_PACKAGES[package]}; "
                         "docs/installing.md says how to get one"
                     )
                 set_up(ksp)
-            code = pc.getFactorMatrix().getMumpsInfog(1) if _package(ksp) == "mumps" else 0
+            code = pc.getFactorMatrix().getMumpsInfog(1) if _factor_package(ksp) == "mumps" else 0
             if code >= 0:
                 return ksp
             pc.destroy()
@@ -213,32 +193,35 @@ class LinearSolver(Resources):
         raise kind(f"MUMPS could not factor {size:,} equations (INFOG(1) = {code})")
 
     def _solve_one(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """The solution for one right-hand side, by a factorisation if multigrid fails."""
         while fault := self._fault(self.attempt(rhs, transposed=transposed), transposed):
-            if not self._fallback:
-                raise self._failure(f"the linear solver -{self._prefix}ksp {fault}{self._advice}")
-            self._factor_instead(self._fallback)
+            if not self._fallback_options:
+                raise self._error_type(
+                    f"the linear solver -{self._prefix}ksp {fault}{self._advice}"
+                )
+            self._factor_instead(self._fallback_options)
         return self.solution
 
     def _factor_instead(self, options: dict[str, Any]) -> None:
-        """Go over to factoring; or, if that cannot be done, give the iteration all its time."""
+        """Replace multigrid by a factorisation; or, if that fails, let it iterate to the limit."""
         logger.info("multigrid converges slowly; factoring instead")
-        self._fallback, self._stall.limit = None, MAX_ITERATIONS
+        self._fallback_options, self._stall_test.limit = None, MAX_ITERATIONS
         try:
             ksp = self._set_up(options | {"mat_mumps_icntl_23": megabytes_for_factors(self.comm)})
         except SolverError as error:
             self._advice = f"{_STALL_ADVICE} Factoring failed too: {error}"
             if isinstance(error, OutOfMemoryError):
-                self._failure = OutOfMemoryError
+                self._error_type = OutOfMemoryError
         else:
             self.ksp.destroy()
-            self.ksp, self._checked = ksp, False
+            self.ksp, self._residual_checked = ksp, False
 
     def _fault(self, reason: int, transposed: bool) -> str | None:
         """What is wrong with the last attempt, if anything."""
         if reason < 0:
             names = vars(PETSc.KSP.ConvergedReason)
             return f"failed: {next(name for name, code in names.items() if code == reason)}"
-        if self._checked:
+        if self._residual_checked:
             return None
         matrix, solution = self._matrix, self._solution
         scale = matrix.norm(PETSc.NormType.INFINITY) * solution.norm() + self._rhs.norm()
@@ -246,10 +229,11 @@ class LinearSolver(Resources):
         (matrix.multTransposeAdd if transposed else matrix.multAdd)(solution, self._rhs, self._rhs)
         if not (residual := self._rhs.norm()) <= _MAX_BACKWARD_ERROR * scale:
             return f"left a relative residual of {residual / scale:.1e}; check its PETSc options"
-        self._checked = scale > 0
+        self._residual_checked = scale > 0
         return None
 
     def _solve_together(self, rhs: np.ndarray) -> np.ndarray:
+        """The solutions for all the rows of `rhs`, in one pass through the factors."""
         size = (self._matrix.getSizes()[0], (None, len(rhs)))
         with Resources(self.comm) as work:
             columns, solutions = (
@@ -262,6 +246,37 @@ class LinearSolver(Resources):
             return solutions.getDenseArray().T.copy()
 
 
-def _package(ksp: PETSc.KSP) -> str | None:
+def _factor_package(ksp: PETSc.KSP) -> str | None:
+    """The name of the package that factors for `ksp`, or None if it does not factor."""
     pc = ksp.getPC()
     return pc.getFactorSolverType() if pc.getType() in ("lu", "cholesky") else None
+
+
+def _iterations_per_factoring(matrix: PETSc.Mat, dim: int) -> int:
+    """About how many iterations cost as much as a factorisation, where it matters. Collective."""
+    if dim == 2:
+        return 0
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return int(matrix.getSize()[0] ** 2 / (_FACTORING_SPEED * entries))
+
+
+class _StallTest:
+    """A convergence test that ends an iteration whose rate will not do within `limit` steps."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._first = self._least = 0.0
+
+    def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> int:
+        if not step:
+            self._first = self._least = residual
+        self._least = min(self._least, residual)
+        on_course = self._least <= self._first * ksp.rtol ** (step / self.limit)
+        reasons = PETSc.KSP.ConvergedReason
+        # CG often idles at first, while it finds the few modes that the cycle misses.
+        return reasons.ITERATING if on_course or 4 * step < self.limit else reasons.DIVERGED_MAX_IT
+
+
+def megabytes_for_factors(comm: MPI.Comm) -> int:
+    """The memory that factors may take in place of multigrid: half of each rank's. Collective."""
+    return int(memory_per_rank(comm) / 2e6)

@@ -1,4 +1,4 @@
-"""PETSc options, object lifetimes, and matrices from local pieces."""
+"""Working with PETSc: its options, the lifetimes of its objects, and matrices from local rows."""
 
 import ctypes
 from collections.abc import Collection, Iterator, Mapping
@@ -11,7 +11,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from rtpost._runtime.errors import RtpostError
@@ -21,22 +20,25 @@ SOLVER_PACKAGES = {
     "mumps": "MUMPS",
     "superlu_dist": "SuperLU_DIST",
 }  # that the default options name
-_sharing = ContextVar("sharing", default=False)
+_gil_released = ContextVar("gil_released", default=False)
 
 
 @contextmanager
 def releasing_the_gil() -> Iterator[None]:
     """Let other threads run during `set_up` within the block. They must not use PETSc."""
-    token = _sharing.set(True)
+    token = _gil_released.set(True)
     try:
         yield
     finally:
-        _sharing.reset(token)
+        _gil_released.reset(token)
 
 
 def set_up(ksp: PETSc.KSP) -> None:
-    """Factor, or make the preconditioner. petsc4py would always hold Python's lock meanwhile."""
-    library = (ctypes.CDLL if _sharing.get() else ctypes.PyDLL)(PETSc.__file__)
+    """Factor the matrix of `ksp`, or make its preconditioner.
+
+    This calls the C library directly, since petsc4py would always hold the GIL meanwhile.
+    """
+    library = (ctypes.CDLL if _gil_released.get() else ctypes.PyDLL)(PETSc.__file__)
     for function in (library.KSPSetUp, library.KSPSetUpOnBlocks):
         if code := function(ctypes.c_void_p(ksp.handle)):
             raise PETSc.Error(code)
@@ -68,7 +70,7 @@ def temporary_options(
 
 @contextmanager
 def hidden_options(prefix: str, *, but: Collection[str]) -> Iterator[None]:
-    """Take the options under `prefix` away within the block, `but` for some."""
+    """Remove the user's options under `prefix` within the block, except those named in `but`."""
     database = PETSc.Options()
     hidden = {
         name: value
@@ -85,7 +87,10 @@ def hidden_options(prefix: str, *, but: Collection[str]) -> Iterator[None]:
 
 
 class Resources:
-    """Owns PETSc objects and other `Resources`, and destroys them at the end of a `with` block."""
+    """Owns PETSc objects and other `Resources`, and destroys them at the end of a `with` block.
+
+    Destruction is collective, so it cannot be left to Python's garbage collector.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
@@ -97,7 +102,7 @@ class Resources:
         return resource
 
     def destroy(self) -> None:
-        """Destroy all that is owned. Collective."""
+        """Destroy all that is owned, the latest first. Collective."""
         while self._owned:
             self._owned.pop().destroy()
 
@@ -139,7 +144,10 @@ def distributed_matrix(
 
 
 def matrix_times(matrix: PETSc.Mat, rows: np.ndarray, *, real: bool = True) -> np.ndarray:
-    """The products of a square matrix, whose entries may be `real`, and the `rows`. Collective."""
+    """The products of a square matrix and each of the vectors in `rows`. Collective.
+
+    If the matrix is `real`, real vectors get real products, and complex ones work in any build.
+    """
     if real and np.iscomplexobj(rows):
         return matrix_times(matrix, rows.real) + 1j * matrix_times(matrix, rows.imag)
     products, (x, y) = np.empty(rows.shape, float if real else complex), matrix.createVecs()
@@ -152,12 +160,12 @@ def matrix_times(matrix: PETSc.Mat, rows: np.ndarray, *, real: bool = True) -> n
     return products
 
 
-"""The work arrays of BLAS. OpenBLAS ends the process if it finds no memory for them."""
-
-
 @cache
 def reserve_blas_buffers() -> None:
-    """Have NumPy's, SciPy's and PETSc's BLAS take them now, while there is room. They keep them."""
+    """Have the BLAS of NumPy, SciPy and PETSc allocate their work arrays now, while there is room.
+
+    OpenBLAS ends the process if it finds no memory for them. Once allocated, they are kept.
+    """
     np.linalg.cholesky(np.eye(2))
     scipy.linalg.cholesky(np.eye(2))
     matrix = PETSc.Mat().createDense(2, array=np.eye(2, dtype=PETSc.ScalarType), comm=MPI.COMM_SELF)

@@ -1,4 +1,8 @@
-"""The PETSc options that each kind of linear solve starts from."""
+"""The default PETSc options of each kind of linear solve, and the `Symmetry` that selects them.
+
+The user's options override these; see docs/methods.md#linear-solvers. `dim` is always the
+dimension of the mesh that a matrix comes from.
+"""
 
 from enum import Enum
 from typing import Any
@@ -7,27 +11,30 @@ from petsc4py import PETSc
 
 from rtpost._linalg.petsc import COMPLEX_BUILD
 
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS = 2000  # of a Krylov method that nothing can replace
 
 
 class Symmetry(Enum):
-    """What is known of a matrix. All but the last are Hermitian."""
+    """What is known of a matrix, and what it is for. All kinds but `NONE` are Hermitian."""
 
-    DEFINITE = "definite"
-    INDEFINITE = "indefinite"  # and its negative eigenvalues are to be counted
-    PIVOTED = "pivoted"  # indefinite too, but to be solved with
+    DEFINITE = "definite"  # positive definite
+    INDEFINITE = "indefinite"  # to have its negative eigenvalues counted
+    PIVOTED = "pivoted"  # indefinite, and to be solved with
     NONE = "none"
 
 
 def reads_upper_triangle(symmetry: Symmetry, prefix: str) -> bool:
-    """Whether factoring reads only the upper triangle: the user has chosen no other solver."""
+    """Whether the factorisation under the options `prefix` needs only a matrix's upper triangle.
+
+    That holds for real Cholesky factors by MUMPS, and so unless the user has chosen another solver.
+    """
     options = PETSc.Options(prefix)
     chosen = options.hasName("pc_type") or options.hasName("pc_factor_mat_solver_type")
     return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
 
 
 def factor_options(symmetry: Symmetry, dim: int, ranks: int = 1) -> dict[str, Any]:
-    """A direct solve."""
+    """The options of a direct solve on so many `ranks`."""
     options: dict[str, Any] = {
         "ksp_type": "preonly",
         "pc_type": "lu" if symmetry is Symmetry.NONE else "cholesky",
@@ -57,7 +64,7 @@ def factor_options(symmetry: Symmetry, dim: int, ranks: int = 1) -> dict[str, An
 
 
 def krylov_options(symmetry: Symmetry) -> dict[str, Any]:
-    """An iteration, with any preconditioner."""
+    """The options of CG or GMRES, apart from the preconditioner."""
     return {
         "ksp_type": "gmres" if symmetry in (Symmetry.NONE, Symmetry.PIVOTED) else "cg",
         "ksp_rtol": 1e-10,
@@ -67,7 +74,7 @@ def krylov_options(symmetry: Symmetry) -> dict[str, Any]:
 
 
 def multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
-    """An iteration with a two-level cycle."""
+    """The options of CG or GMRES, preconditioned by a two-level multigrid cycle."""
     definite = symmetry is not Symmetry.NONE  # or to be tested for that
     options = krylov_options(symmetry) | {
         "pc_type": "mg",

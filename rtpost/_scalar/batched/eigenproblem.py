@@ -1,4 +1,7 @@
-"""The discrete eigenproblem as a shell matrix for SLEPc, around a condensed source solver."""
+"""The batched engine's discrete eigenproblem: its pencil, and its inertia counts.
+
+SLEPc gets no matrices, but only the solution operator of a statically condensed source problem.
+"""
 
 import copy
 from collections.abc import Callable
@@ -7,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from rtpost._linalg import krylov
-from rtpost._linalg.krylov import Effort
+from rtpost._linalg.krylov import KrylovSettings
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._runtime.parallel import global_sum
@@ -17,19 +20,59 @@ from rtpost._scalar.batched.mass import MassCoordinates
 from rtpost._scalar.batched.source_solver import SourceSolver
 from rtpost._scalar.cells.drift import drift_weight, has_strong_drift
 from rtpost._scalar.element import Element
-from rtpost._scalar.pencil import ScalarPencil
+from rtpost._scalar.pencil import ScalarPencil, pencil_properties
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_MANY = 200  # solves, beyond which a second factorisation in 3D costs less than a deflated run
+_MANY_SOLVES = 200  # beyond which an inertia count in 3D costs less than a deflated search
+
+
+def pencil(
+    problem: ScalarProblem, element: Element, shift: complex, solves: int, *, inside: bool = False
+) -> ScalarPencil:
+    """`Engine.pencil`. The number of `solves` decides between factoring and multigrid."""
+    solver = _source_solver(problem, element, shift, solves, inside=inside)
+    return _ShellPencil(problem, element, solver, solves)
+
+
+def count_eigenvalues(problem: ScalarProblem, element: Element, value: float) -> int:
+    """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
+    with _source_solver(problem, element, -value, None) as solver:
+        return solver.system.negative_eigenvalues()
+
+
+def is_definite(problem: ScalarProblem, element: Element, shift: float) -> bool:
+    """Whether all discrete eigenvalues exceed −shift: by CG on a large system, or by a count."""
+    with _source_solver(problem, element, shift, 0) as solver:
+        definite = solver.system.definite()
+    return not count_eigenvalues(problem, element, -shift) if definite is None else definite
+
+
+def _source_solver(
+    problem: ScalarProblem,
+    element: Element,
+    shift: complex,
+    solves: int | None,
+    *,
+    inside: bool = False,
+) -> SourceSolver:
+    """The solver of the shifted source problem for `element`; see `SourceSolver`."""
+    if element.mixed:
+        return HybridSolver(problem, element, shift, solves=solves, inside=inside)
+    return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)
 
 
 class _ShellPencil(ScalarPencil):
-    """Vectors are cellwise coordinates in which (ρ·, ·) is the Euclidean product."""
+    """The pencil of a source `solver`, which it takes over, as a PETSc shell matrix.
+
+    Vectors are `MassCoordinates`, in which (|ρ|·, ·) is the Euclidean product. Solutions are the
+    solver's: arrays (functions, cells, unknowns of a cell), in which p comes first.
+    """
 
     def __init__(
         self, problem: ScalarProblem, element: Element, solver: SourceSolver, solves: int
     ) -> None:
-        super().__init__(problem, solver.shift)
+        super().__init__(pencil_properties(problem), solver.shift)
+        self.problem = problem
         self._element, self._solves, self._transposed = element, solves, False
         self._mass = MassCoordinates(problem, element)
         self._weights = drift_weight(problem).weights if has_strong_drift(problem) else None
@@ -43,7 +86,7 @@ class _ShellPencil(ScalarPencil):
         return other
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        if self.problem.dtype is float and not vectors.imag.any():
+        if self.real and not vectors.imag.any():
             vectors = vectors.real
         loads = self._mass.loads(vectors)
         if self._weights is not None:
@@ -51,18 +94,18 @@ class _ShellPencil(ScalarPencil):
         return self._solver.solve(loads, transposed=self._transposed)
 
     def dominant(
-        self, count: int, start: np.ndarray, known: np.ndarray | None, effort: Effort
+        self, count: int, start: np.ndarray, known: np.ndarray | None, settings: KrylovSettings
     ) -> np.ndarray:
         operator = krylov.Operator(
             self.comm,
             start.size,
-            lambda vectors: self.unit * self.vectors(self.solve(vectors)),
-            symmetric=self.problem.self_adjoint,
-            real=self.problem.dtype is float,
+            lambda vectors: self.operator_scale * self.vectors(self.solve(vectors)),
+            hermitian=self.hermitian,
+            real=self.real,
         )
-        return krylov.dominant_subspace(operator, count, start, known, effort)
+        return krylov.dominant_subspace(operator, count, start, known, settings)
 
-    def noise(self, seed: int, *, positive: bool = False) -> np.ndarray:
+    def random_vector(self, seed: int, *, positive: bool = False) -> np.ndarray:
         random = np.random.default_rng([self.comm.rank, seed])
         if not positive:
             return random.standard_normal((1, self._mass.size))
@@ -95,40 +138,8 @@ class _ShellPencil(ScalarPencil):
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return self._solver.energies(tests, trials)
 
-    def counter(self) -> Callable[[float], int] | None:
-        cheap = self._solver.system.factored and (self._element.dim < 3 or self._solves > _MANY)
+    def inertia_counter(self) -> Callable[[float], int] | None:
+        cheap = self._solver.system.factored and (
+            self._element.dim < 3 or self._solves > _MANY_SOLVES
+        )
         return partial(count_eigenvalues, self.problem, self._element) if cheap else None
-
-
-def pencil(
-    problem: ScalarProblem, element: Element, shift: complex, solves: int, *, inside: bool = False
-) -> ScalarPencil:
-    """The discrete eigenproblem, for about so many `solves`."""
-    solver = _source_solver(problem, element, shift, solves, inside=inside)
-    return _ShellPencil(problem, element, solver, solves)
-
-
-def count_eigenvalues(problem: ScalarProblem, element: Element, value: float) -> int:
-    """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
-    with _source_solver(problem, element, -value, None) as solver:
-        return solver.system.negative_eigenvalues()
-
-
-def is_definite(problem: ScalarProblem, element: Element, shift: float) -> bool:
-    """Whether all discrete eigenvalues exceed −shift."""
-    with _source_solver(problem, element, shift, 0) as solver:
-        definite = solver.system.definite()
-    return not count_eigenvalues(problem, element, -shift) if definite is None else definite
-
-
-def _source_solver(
-    problem: ScalarProblem,
-    element: Element,
-    shift: complex,
-    solves: int | None,
-    *,
-    inside: bool = False,
-) -> SourceSolver:
-    if element.mixed:
-        return HybridSolver(problem, element, shift, solves=solves, inside=inside)
-    return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)

@@ -1,4 +1,7 @@
-"""Shifts that put the whole discrete spectrum to the right of zero, and not far from it."""
+"""A shift whose pole, −shift, lies below the whole discrete spectrum, and not far from it.
+
+See docs/methods.md#finding-the-lowest-eigenvalues, under "Choosing the shift".
+"""
 
 from collections.abc import Callable
 
@@ -11,49 +14,55 @@ from rtpost._scalar.engine import Engine
 from rtpost._scalar.problem.auxiliary import self_adjoint_minorant
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-_NEAR = 100  # times the survey's scale: a shift of this size is as good as any smaller one
-_CLEARANCE = 1.25  # since bisection may end arbitrarily close to an eigenvalue
+_SMALL_SHIFT = 100  # times the summary's scale: a shift of this size is as good as any smaller one
+_MAX_DEPTH = 1e6  # times its natural size: a depth below the least c/ρ at which the search gives up
+_CLEARANCE = (
+    1.25  # a factor on the shift, since bisection may end arbitrarily close to an eigenvalue
+)
 
 
 def definite_shift(
     engine: Engine, problem: ScalarProblem, element: Element, hint: float | None = None
 ) -> tuple[float, bool]:
-    """A shift that makes all discrete eigenvalues positive, and whether it had to be sought.
+    """A shift with Re λₕ + shift > 0 for all discrete eigenvalues, and whether it had to be sought.
 
-    It is `hint`, if that does. Otherwise it passes the lowest eigenvalue by about that
-    eigenvalue's size at most, however deep c is in places.
+    The shift is `hint`, if that will do. Otherwise −shift lies below the lowest eigenvalue by about
+    that eigenvalue's size at most, however deep c is in places. A shift that had to be sought, by
+    tests of definiteness, is worth keeping as the next mesh's hint.
     """
 
-    def safe_at(shift: float) -> bool:
+    def is_safe(shift: float) -> bool:
         return engine.is_definite(self_adjoint_minorant(problem), element, shift)
 
     floor, ceiling = potential_range(problem, element)
     scale = problem.summary.scale
-    if hint is not None and ((hint >= -floor and not problem.floor_is_unknown) or safe_at(hint)):
+    if hint is not None and ((hint >= -floor and not problem.floor_is_unknown) or is_safe(hint)):
         return hint, True
-    margin = _margin(problem, floor, safe_at) if problem.floor_is_unknown else scale
-    safe, low = margin - floor, max(-ceiling, _NEAR * scale / 2, hint or 0)
-    if -floor <= 2 * low or problem.summary.lossy:  # of which no inertia tells
+    margin = _depth_below_floor(problem, floor, is_safe) if problem.floor_is_unknown else scale
+    safe, low = margin - floor, max(-ceiling, _SMALL_SHIFT * scale / 2, hint or 0)
+    if -floor <= 2 * low or problem.summary.lossy:  # no inertia locates a lossy spectrum
         return safe, False
-    # A finer mesh seldom lowers the eigenvalue by much, and a wide well is seldom far too deep.
-    # The samples at a pole always are.
+    # Bisect the logarithm of the shift. A finer mesh seldom lowers the eigenvalue by much, and the
+    # samples at a pole of c lie far too deep, so those start low. A wide well is seldom too deep.
     trial = 2 * low if low == hint or len(problem.summary.poles) else safe / 2
     high = safe
     while high > 2 * low:
-        low, high = (low, trial) if safe_at(trial) else (trial, high)
+        low, high = (low, trial) if is_safe(trial) else (trial, high)
         trial = np.sqrt(low * high)
     return min(_CLEARANCE * high, safe), True
 
 
-def _margin(problem: ScalarProblem, floor: float, safe_at: Callable[[float], bool]) -> float:
-    """How far below `floor` to go for the states of a `floor_is_unknown` problem."""
+def _depth_below_floor(
+    problem: ScalarProblem, floor: float, is_safe: Callable[[float], bool]
+) -> float:
+    """How far below `floor`, the least c/ρ, the eigenvalues can lie if that is no lower bound."""
     summary = problem.summary
-    # They lie near −α²/(aρ), and deeper in sharp corners.
-    pull = problem.negative_robin / summary.least_impedance
-    depth = summary.scale + 4 * pull**2 + 8 * pull * np.sqrt(summary.scale)
-    while problem.self_adjoint and not safe_at(depth - floor):
+    # The modes that a Robin coefficient α < 0 binds lie near −α²/(aρ), and deeper in sharp corners.
+    decay = problem.negative_robin / summary.least_impedance
+    depth = summary.scale + 4 * decay**2 + 8 * decay * np.sqrt(summary.scale)
+    while problem.self_adjoint and not is_safe(depth - floor):
         depth *= 4
-        if depth > 1e6 * (summary.scale + pull**2):
+        if depth > _MAX_DEPTH * (summary.scale + decay**2):
             if not problem.full_mass:
                 raise InputError(
                     "where rho is 0, a negative c or Robin coefficient makes the energy negative "
