@@ -24,13 +24,10 @@ logger = logging.getLogger("rtpost")
 READS_UPPER_TRIANGLE = not COMPLEX_BUILD  # whether the factorisation reads only the upper triangle
 _PREFIX = "rtpost_count_"
 # Printing, orderings and memory. Other options may change what the pivots mean, or go uncounted.
-_HARMLESS_OPTIONS = (
-    "ksp_view",
-    *(f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 23)),
-)
+_HARMLESS_OPTIONS = ("ksp_view", *(f"mat_mumps_icntl_{n}" for n in (1, 2, 3, 4, 7, 14, 23)))
 _LOWERINGS = (0, 1e-14, 1e-12, 1e-10, 1e-8)  # of the diagonal, relative, on successive attempts
 # PETSc refuses a pivot whose imaginary part exceeds 1000 ε, however large the pivot is. This factor
-# on each side keeps them below that, and leaves the factors to `_same_inertia`.
+# on each side keeps them below that, and leaves it to `_same_inertia` to judge the factors.
 _COMPLEX_SCALING = 2.0**-30
 _MAX_REFINEMENTS = 12  # steps of iterative refinement, within which the factors must pass
 _FALSE_PASS_CHANCE = 1e-9  # that wrong factors pass their test
@@ -39,14 +36,14 @@ _FALSE_PASS_CHANCE = 1e-9  # that wrong factors pass their test
 def negative_eigenvalues(
     comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int, *, real: bool = True
 ) -> int:
-    """How many eigenvalues of `matrix` are negative. Those within rounding of 0 count too.
+    """How many eigenvalues of `matrix` are negative. Any within rounding of 0 count too.
 
     The matrix may be left scaled, or with a lowered diagonal, which can only raise the count. `dim`
     and `block_size` are those of `LinearSolver`.
     """
     with Resources(comm) as work:
         diagonal, lowered = work.own(matrix.getDiagonal()), work.own(matrix.createVecRight())
-        if not real:
+        if not real:  # scale by powers of 2, which is exact, to a small and real diagonal
             lowered.array[:] = _COMPLEX_SCALING * 2.0 ** -(np.frexp(diagonal.array_r.real)[1] // 2)
             matrix.diagonalScale(lowered, lowered)
             diagonal.array[:] = (diagonal.array_r * lowered.array_r**2).real
@@ -121,10 +118,8 @@ def _same_inertia(solver: LinearSolver, matrix: PETSc.Mat, scales: np.ndarray) -
             if solver.attempt(image.array_r) < 0:
                 return False
             error.array[:] -= solver.solution
-            if (
-                global_sum(solver.comm, np.sum(abs(scales * error.array_r) ** 2))
-                < _FALSE_PASS_CHANCE**2
-            ):
+            squared_error = global_sum(solver.comm, np.sum(abs(scales * error.array_r) ** 2))
+            if squared_error < _FALSE_PASS_CHANCE**2:
                 return True
     return False
 

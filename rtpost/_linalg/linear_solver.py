@@ -74,6 +74,7 @@ class LinearSolver(Resources):
     ) -> None:
         super().__init__(comm)
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
+        # How many more iterations, over all solves, still cost less than a factorisation.
         self._iteration_budget = _iterations_per_factoring(matrix, dim) if prolongation else 0
         self._residual_checked = False
         # Around a periodic domain, a drift makes the factors grow exponentially under lax pivoting.
@@ -96,13 +97,9 @@ class LinearSolver(Resources):
             options |= krylov_options(symmetry)
         with self.destroyed_on_failure():
             self.ksp = self._set_up(options, prolongation)
-        # Stretched cells and strong anisotropy defeat multigrid.
-        self._fallback_options, self._stall_test, self._advice = (
-            None,
-            _StallTest(MAX_ITERATIONS),
-            "",
-        )
-        self._error_type = SolverError
+        # Stretched cells and strong anisotropy defeat multigrid, so factoring stands by.
+        self._fallback_options, self._stall_test = None, _StallTest(MAX_ITERATIONS)
+        self._error_type, self._advice = SolverError, ""
         if prolongation and not any(map(given.hasName, _SOLVER_CHOICES)):
             self._fallback_options = direct
             self.ksp.addConvergenceTest(self._stall_test)
@@ -170,9 +167,8 @@ class LinearSolver(Resources):
                 temporary_options(self._prefix, retry, override=True),
             ):
                 ksp.setFromOptions()
-                if (package := _factor_package(ksp)) in SOLVER_PACKAGES and not has_package(
-                    package
-                ):
+                package = _factor_package(ksp)
+                if package in SOLVER_PACKAGES and not has_package(package):
                     raise SolverError(
                         f"this solve needs a PETSc built with {SOLVER_PACKAGES[package]}; "
                         "docs/installing.md says how to get one"

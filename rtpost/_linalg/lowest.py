@@ -12,7 +12,7 @@ from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY, ROUGH_ACCURACY, Eig
 from rtpost._linalg.pencil import Pencil
 
 MAX_SHIFT_MOVES = 8  # each costs a factorisation
-_CROWDED = 1.5  # the ratio of the last eigenvalue's distance from the pole to the first one's
+_CROWDED = 1.5  # all are crowded if the last is less than so many times as far off as the first
 _APPROACH = 0.98  # the share of its distance from the lowest eigenvalue that the pole moves
 _SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
 

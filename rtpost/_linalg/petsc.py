@@ -16,10 +16,8 @@ import scipy.sparse
 from rtpost._runtime.errors import RtpostError
 
 COMPLEX_BUILD = np.issubdtype(PETSc.ScalarType, np.complexfloating)
-SOLVER_PACKAGES = {
-    "mumps": "MUMPS",
-    "superlu_dist": "SuperLU_DIST",
-}  # that the default options name
+# The packages that the default options ask for: PETSc's key for each, and its own name.
+SOLVER_PACKAGES = {"mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}
 _gil_released = ContextVar("gil_released", default=False)
 
 
