@@ -1,6 +1,47 @@
-"""The default engine: the integrals of `rtpost.forms` as matrix products over batches of cells.
+"""The default engine, `solver="hybrid"`: the integrals of `rtpost.forms` as matrix products.
 
-Besides the functions of an `Engine`, it has those on which the bounds rest.
+It works on batches of cells, pulled back to the reference cell, and compiles nothing. Other
+packages call it as `batched.name`, and the names are of two kinds.
+
+The functions of an `Engine`, which `ufl.engine` has too:
+
+    pencil, count_eigenvalues, is_definite          the discrete eigenproblem
+    solve_source_problems, corrections              the postprocess
+    gram_matrices, cell_terms, exponential_moments  integrals of given functions
+    postprocess_distances, residual_indicators,     the error estimates
+    vertex_averages, geometric_rounding
+
+The integrals and counts on which the bounds rest, whichever engine solved the problem. The bounds
+also call `gram_matrices` and `cell_terms`.
+
+    weakened_count, conforming_count      docs/bounds.md#the-separator
+    defects, Defects, CoerciveNorm        docs/bounds.md#lower-bounds
+    QuadratureRemainders                  docs/bounds.md#formulas
+    rounding_parts, summation_rounding,   docs/bounds.md#the-allowance-for-rounding
+    distortion_sensitivities
+    certificate_fluxes                    docs/certificates.md#lemma-5-residuals
+
+Start at `hybrid` for a solve, and at `counting` and `equilibration` for the bounds. Each module
+imports only those above it:
+
+    dense          algebra on stacks of small matrices
+    tables         basis functions at quadrature points, and their integrals as matrix products
+    condensation   static condensation of cell matrices into one PETSc matrix
+    source_solver  the base class of the two discretisations, and the choice of multigrid
+    fluxes         H(div) fluxes: their facet dofs, normal continuity, and regularity on an axis
+    lifting        the elimination of the flux on each cell
+    hybrid         the source problem in the hybridised mixed method
+    integrals      the energy and the mass of given functions
+    conforming     the source problem in Lagrange elements
+    mass           the mass matrix, in blocks on cells and on facets
+    eigenproblem   the eigenproblem as an operator for SLEPc
+    estimators     the postprocess's error estimators, and the residual indicator
+    bank_weiser    the local corrections of conforming eigenfunctions
+    counting       counts of the true eigenvalues below a value
+    coercivity     the norm in which the defects measure residuals
+    remainders     bounds on the errors of quadrature
+    equilibration  equilibrated fluxes, and the defects
+    rounding       the terms of the allowance for rounding
 """
 
 from rtpost._scalar.batched.bank_weiser import corrections

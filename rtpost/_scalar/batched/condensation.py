@@ -1,4 +1,12 @@
-"""Static condensation: cell interiors are eliminated in batches, and the rest goes to PETSc."""
+"""Static condensation: cell interiors are eliminated in batches, and the rest goes to PETSc.
+
+Split a cell's matrix K and its unknowns x into interior (i) and shared (s) parts. Then K x = f is
+
+    (K_ss − K_si K_ii⁻¹ K_is) x_s = f_s − K_si K_ii⁻¹ f_i,    x_i = K_ii⁻¹ f_i − K_ii⁻¹ K_is x_s.
+
+Only the Schur complements on the left are assembled. The code calls −K_ii⁻¹ K_is the *extension*,
+and −K_si K_ii⁻¹ the *restriction*. Nothing here depends on the equation.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,11 +26,18 @@ from rtpost._scalar.batched.dense import apply, invert
 
 @dataclass(frozen=True)
 class CellLayout:
-    """Which of a cell's `size` dofs are its own, and how the others are numbered.
+    """How a cell's dofs split into interior and shared ones, and how the shared ones are numbered.
 
-    `coarse`, if given, holds a subspace for multigrid: its dofs, and the matrix from a cell's
-    coarse dofs to its shared ones. `weights` (cells, shared), if given, multiply the shared dofs
-    and their equations; neighbours must agree on them.
+    Attributes:
+        size: The number of dofs on a cell.
+        interior: The dofs that belong to the cell alone.
+        shared: The dofs that neighbours may have too.
+        free: The global numbering of the shared dofs that no essential condition fixes.
+        dim: The dimension of the mesh.
+        coarse: A coarse space for multigrid, or None to factor the system. It consists of its
+            dofs, and the matrix from a cell's coarse dofs to its shared ones.
+        weights: Factors (cells, shared) for the shared dofs and their equations, if any.
+            Neighbours must agree on them.
     """
 
     size: int
@@ -35,9 +50,9 @@ class CellLayout:
 
 
 class CondensedSystem(Resources):
-    """The sum of the cell matrices that `blocks` yields, batch by batch.
+    """The global system of the cell matrices that `blocks` yields, as pairs (cells, matrices).
 
-    An `INDEFINITE` one is ready to have its eigenvalues counted, and any other to be solved.
+    An `INDEFINITE` system is ready to have its eigenvalues counted, and any other to be solved.
     """
 
     def __init__(
@@ -59,8 +74,8 @@ class CondensedSystem(Resources):
         if layout.weights is not None:
             schur *= layout.weights[:, :, None] / layout.weights[:, None]
         counting = symmetry is Symmetry.INDEFINITE
-        half = inertia.READS_UPPER_TRIANGLE if counting else reads_upper_triangle(symmetry, prefix)
-        self._matrix = self.own(layout.free.assemble(schur, upper=half and not layout.coarse))
+        upper = inertia.READS_UPPER_TRIANGLE if counting else reads_upper_triangle(symmetry, prefix)
+        self._matrix = self.own(layout.free.assemble(schur, upper=upper and not layout.coarse))
         del schur  # before the factorisation, which sets the peak of memory
         if counting:
             return
@@ -84,7 +99,7 @@ class CondensedSystem(Resources):
         return not self._solver or self._solver.factored
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """Cell values (modes, cells, size) of the solution, for cell loads of the same shape.
+        """The solutions (modes, cells, size) for cell loads of the same shape. Collective.
 
         A load may be narrower, if only the interior is loaded and the interior comes first.
         """
@@ -92,30 +107,32 @@ class CondensedSystem(Resources):
         inverse, extension, restriction = self._inverse, self._extension, self._restriction
         if transposed:
             inverse, extension, restriction = inverse.mT, restriction.mT, extension.mT
-        inner = load[..., layout.interior]
+        interior_load = load[..., layout.interior]
         solution = np.zeros((*load.shape[:2], layout.size), np.result_type(load, inverse))
         if self._solver:
-            outer = apply(restriction, inner)
+            shared_load = apply(restriction, interior_load)
             if load.shape[2] == layout.size:
-                outer += load[..., layout.shared]
+                shared_load += load[..., layout.shared]
             weights = layout.weights
             if weights is not None:
                 weights = 1 / weights if transposed else weights
-                outer *= weights
+                shared_load *= weights
             free = layout.free.conjugate() if transposed else layout.free
-            rhs = np.array([free.sum_from_cells(cell_values) for cell_values in outer])
-            del outer
+            rhs = np.array([free.sum_from_cells(cell_values) for cell_values in shared_load])
+            del shared_load
             for mode, values in enumerate(self._solver.solve(rhs, transposed=transposed)):
                 solution[mode, :, layout.shared] = free.scatter_to_cells(values)
             if weights is not None:
                 solution[..., layout.shared] /= weights
-        solution[..., layout.interior] = apply(inverse, inner) + apply(
-            extension, solution[..., layout.shared]
-        )
+        extended = apply(extension, solution[..., layout.shared])
+        solution[..., layout.interior] = apply(inverse, interior_load) + extended
         return solution
 
     def negative_eigenvalues(self) -> int:
-        """How many eigenvalues of an `INDEFINITE` system are negative (Haynsworth's formula)."""
+        """How many eigenvalues of an `INDEFINITE` system are negative. Collective.
+
+        The counts of the interior blocks and of the Schur complement add up (Haynsworth's formula).
+        """
         shared, layout = 0, self._layout
         if self._matrix:
             block_size = layout.free.dofs.block_size
@@ -125,7 +142,7 @@ class CondensedSystem(Resources):
         return shared + global_sum(self.comm, self._negative_in_cells)
 
     def definite(self) -> bool | None:
-        """Whether an `INDEFINITE` system is definite after all; None if multigrid cannot tell."""
+        """Whether an `INDEFINITE` system is positive definite; None if multigrid cannot tell."""
         if global_any(self.comm, self._negative_in_cells):
             return False
         if self._matrix and (prolongation := self._prolongation()):
@@ -134,11 +151,13 @@ class CondensedSystem(Resources):
         return not self.negative_eigenvalues()
 
     def _prolongation(self) -> PETSc.Mat | None:
+        """The matrix from the coarse space to the free shared dofs, or None without multigrid."""
         layout = self._layout
         if layout.coarse is None or not layout.coarse[0].size:
             return None
         coarse, interpolation = layout.coarse
         dofs = layout.free.dofs
+        # Assembly adds up the cells' entries, so each cell gives only its share.
         sharing = dofs.summed(np.ones(dofs.cell_dofs.shape))
         return self.own(layout.free.assemble(interpolation / sharing[:, :, None], coarse))
 
@@ -148,32 +167,34 @@ class CondensedSystem(Resources):
         symmetry: Symmetry,
         dtype: type,
     ) -> np.ndarray:
-        inner, outer = self._layout.interior, self._layout.shared
+        """The Schur complements (cells, shared, shared). Stores the cell matrices for `solve`."""
+        i, s = self._layout.interior, self._layout.shared
         cells, shared = self._layout.free.dofs.cell_dofs.shape
         interior = self._layout.size - shared
         schur: np.ndarray = np.empty((cells, shared, shared), dtype)
         self._inverse: np.ndarray = np.empty((cells, interior, interior), dtype)
         self._extension: np.ndarray = np.empty((cells, interior, shared), dtype)
         self._restriction = self._extension.mT
-        if separate := symmetry is Symmetry.NONE or dtype is complex:
+        if unsymmetric := symmetry is Symmetry.NONE or dtype is complex:
             self._restriction = np.empty((cells, shared, interior), dtype)
-        for batch, block in blocks:
+        for batch, K in blocks:
             if not interior:
-                schur[batch] = block
+                schur[batch] = K
                 continue
-            own = block[:, inner, inner]
-            inverse = invert(own) if symmetry is Symmetry.DEFINITE else np.linalg.inv(own)
+            K_ii = K[:, i, i]
+            inverse = invert(K_ii) if symmetry is Symmetry.DEFINITE else np.linalg.inv(K_ii)
             self._inverse[batch] = inverse
-            self._extension[batch] = extension = -inverse @ block[:, inner, outer]
-            schur[batch] = block[:, outer, outer] + block[:, outer, inner] @ extension
-            if separate:
-                self._restriction[batch] = block[:, outer, inner] @ -inverse
+            self._extension[batch] = extension = -inverse @ K[:, i, s]
+            schur[batch] = K[:, s, s] + K[:, s, i] @ extension
+            if unsymmetric:
+                self._restriction[batch] = K[:, s, i] @ -inverse
             if symmetry is Symmetry.INDEFINITE:
-                self._negative_in_cells += _count_negative(own)
+                self._negative_in_cells += _count_negative(K_ii)
         return schur
 
 
 def _count_negative(blocks: np.ndarray) -> int:
+    """How many eigenvalues of the Hermitian `blocks`, all together, are not positive."""
     try:
         np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:

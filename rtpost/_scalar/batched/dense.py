@@ -1,4 +1,4 @@
-"""Dense algebra on many small matrices at once.
+"""Dense linear algebra on many small matrices at once.
 
 Cell matrices are stacked as (cells, rows, columns), and cell vectors as (modes, cells, entries).
 """
@@ -7,7 +7,8 @@ import numpy as np
 
 from rtpost._mesh.primitives.tensors import batches
 
-_WORTH_BLAS = 150  # entries of a matrix, from which on a call for each product pays
+_MIN_BLAS_ENTRIES = 150  # of a matrix, above which a BLAS call for each cell beats `einsum`
+_MAX_UNBLOCKED_SIZE = 4  # of a matrix, up to which `invert` does not split it into blocks
 
 
 def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -15,7 +16,7 @@ def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if blocks.shape[1:] == (1, 1):
         return blocks[:, 0] * vectors
     if len(vectors) <= 2 or 1 in blocks.shape[1:]:
-        if blocks.shape[1] * blocks.shape[2] > _WORTH_BLAS and blocks.dtype == vectors.dtype:
+        if blocks.shape[1] * blocks.shape[2] > _MIN_BLAS_ENTRIES and blocks.dtype == vectors.dtype:
             return (blocks @ vectors[..., None])[..., 0]
         return np.einsum("cij,mcj->mci", blocks, vectors)
     result = np.empty((*vectors.shape[:2], blocks.shape[1]), np.result_type(blocks, vectors))
@@ -27,27 +28,28 @@ def apply(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def invert(blocks: np.ndarray) -> np.ndarray:
-    """Inverses of matrices that need no pivoting, such as definite ones.
+    """The inverses of matrices that need no pivoting, such as definite ones.
 
     Block elimination turns the work into matrix products, which at these sizes run several times
     faster than LAPACK does.
     """
     size = blocks.shape[-1]
-    if size <= 4:
+    if size <= _MAX_UNBLOCKED_SIZE:
         return _invert_small(blocks)
     head, tail = slice(size // 2), slice(size // 2, size)
-    first = invert(blocks[:, head, head])
-    right, below = first @ blocks[:, head, tail], blocks[:, tail, head] @ first
-    last = invert(blocks[:, tail, tail] - blocks[:, tail, head] @ right)
+    head_inverse = invert(blocks[:, head, head])
+    right, below = head_inverse @ blocks[:, head, tail], blocks[:, tail, head] @ head_inverse
+    schur_inverse = invert(blocks[:, tail, tail] - blocks[:, tail, head] @ right)
     inverse = np.empty_like(blocks)
-    inverse[:, tail, tail] = last
-    inverse[:, head, tail] = corner = right @ -last
-    inverse[:, tail, head] = -last @ below
-    inverse[:, head, head] = first - corner @ below
+    inverse[:, tail, tail] = schur_inverse
+    inverse[:, head, tail] = corner = right @ -schur_inverse
+    inverse[:, tail, head] = -schur_inverse @ below
+    inverse[:, head, head] = head_inverse - corner @ below
     return inverse
 
 
 def _invert_small(blocks: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan elimination without pivoting, with the cells along the innermost axis."""
     work = blocks.transpose(1, 2, 0).copy()
     for pivot in range(len(work)):
         reciprocal = 1 / work[pivot, pivot]
@@ -61,7 +63,10 @@ def _invert_small(blocks: np.ndarray) -> np.ndarray:
 
 
 def solve_lower(triangles: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """triangles⁻¹ · loads, by substitution in blocks, for which NumPy has no routine."""
+    """L⁻¹·loads for each lower triangular L, by block substitution, which NumPy lacks.
+
+    The `loads` are (cells, rows, columns), or one matrix for all cells.
+    """
     shape = len(triangles), *loads.shape[-2:]
     solution = np.array(np.broadcast_to(loads, shape), np.result_type(triangles, loads))
 

@@ -1,4 +1,9 @@
-"""How far a flux is from A∇ψ + bψ, and a discrete eigenfunction from ψ."""
+"""The error estimators of `rtpost.forms`, cell by cell; see docs/methods.md#error-estimates.
+
+`postprocess_distances` compares the discrete eigenpairs with the postprocessed functions ψ.
+`residual_indicators` is the alternative of the paper on non-self-adjoint problems, [NSA] in
+`rtpost.forms`; see docs/papers.md#convection-and-complex-coefficients.
+"""
 
 from dataclasses import dataclass
 
@@ -10,9 +15,9 @@ from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._mesh.layout import INTERIOR
 from rtpost._mesh.primitives import tensors
 from rtpost._mesh.primitives.bases import flux_basis, nodal_basis
-from rtpost._mesh.primitives.quadrature import cell_rule, facet_normals
-from rtpost._scalar.batched.fluxes import jumps, projected, trace_dofs
-from rtpost._scalar.batched.integrals import slopes_of
+from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._scalar.batched.fluxes import normal_components, normal_jumps, project_flux, trace_dofs
+from rtpost._scalar.batched.integrals import covariant_gradients
 from rtpost._scalar.batched.tables import cell_squares, divergences_at, gram, value_table, values_at
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._scalar.engine import PostprocessDistances
@@ -20,48 +25,30 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 
 @dataclass(frozen=True)
-class Term:
-    """A field on some `cells` or on one facet of each, and its `image` under a positive weight."""
+class WeightedResidual:
+    """One term ∫ conj(r)·W r of an estimator or a defect, for each mode, with a positive weight W.
+
+    Attributes:
+        cells: The cells over which, or over one facet of which, the integrals are taken.
+        field: r, as (components, modes, points, cells).
+        image: W r, in the same shape.
+        weights: The quadrature weights.
+        signs: By cell, the sign of the term in the signed estimate of λ − λₕ.
+    """
 
     cells: slice | np.ndarray
     field: np.ndarray
     image: np.ndarray
     weights: np.ndarray
-    signs: np.ndarray | float = 1.0  # by cell, of the weight that the energy has in its place
+    signs: np.ndarray | float = 1.0
 
     def squares(self) -> np.ndarray:
-        """The squared norms, as (modes, cells)."""
+        """The squared weighted norms, as (modes, cells)."""
         return cell_squares(self.field, self.image, self.weights)
 
     def products(self) -> np.ndarray:
-        """The Gram matrix of the modes."""
+        """The Gram matrix ∫ conj(rᵢ)·W rⱼ of the modes, summed over the cells."""
         return gram(self.field.conj(), self.image, self.weights)
-
-
-def flux_gap(batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = False) -> Term:
-    """u − A∇ψ − bψ, weighted by A⁻¹. The transposed problem's flux has no b."""
-    rule, cells = batch.rule, batch.cells
-    slopes = slopes_of(batch, psi, transposed=transposed)
-    gap = values_at(u, rule, cells) - tensors.times(batch.stiffness, slopes)
-    if batch.problem.summary.convective and not transposed:
-        gap = gap - tensors.times(batch.drift, values_at(psi, rule, cells))
-    # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
-    softness = tensors.inverse(tensors.modulus(batch.diffusion_lower_bound)) / batch.volume
-    image = tensors.times(softness, tensors.times(batch.jacobian, gap))
-    return Term(cells, gap, tensors.times(batch.jacobian.swapaxes(0, 1), image), rule.weights)
-
-
-def normal_components(u: Fields, side: RobinSide) -> np.ndarray:
-    """The reference ones, as (1, modes, points, cells)."""
-    normal = facet_normals(u.basis.dim)[side.facet]
-    return np.tensordot(normal, values_at(u, side.rule, side.cells), 1)[None]
-
-
-def robin_gap(side: RobinSide, u: Fields, psi: Fields) -> Term:
-    """u·n + αψ on facets where α is a number, weighted by 1/|α|."""
-    gap = normal_components(u, side) + side.alpha * values_at(psi, side.rule, side.cells)
-    signs = (side.alpha.real / abs(side.alpha))[0]
-    return Term(side.cells, gap, gap / abs(side.alpha), side.rule.weights, signs)
 
 
 def postprocess_distances(
@@ -72,71 +59,92 @@ def postprocess_distances(
     *,
     transposed: bool = False,
 ) -> PostprocessDistances:
-    """The squared distances by cell between the discrete eigenpairs and their ψ's."""
-    found = PostprocessDistances(*np.zeros((4, len(psi), owned_cells(problem.domain))))
+    """The squared distances by cell between the discrete eigenpairs and their functions ψ."""
+    distances = PostprocessDistances(*np.zeros((4, len(psi), owned_cells(problem.domain))))
     for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
         rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
-        gap = values_at(fields.p, rule, cells)[0] - values_at(psi, rule, cells)[0]
-        squares = (gap.conj() * gap).real
-        if problem.piecewise_constant:
+        difference = values_at(fields.p, rule, cells)[0] - values_at(psi, rule, cells)[0]
+        squares = (difference.conj() * difference).real
+        if problem.piecewise_constant:  # the weights below are constant, so integrate only once
             squares, weights = (weights @ squares)[:, None], np.ones(1)
-        net = batch.reaction - values[:, None, None] * batch.density
-        size = abs(net) + problem.summary.drift**2 * abs(batch.density)
-        found.scalar[:, cells] = weights @ (batch.volume * squares)
-        found.energy[:, cells] = weights @ (size * squares)
-        found.signed[:, cells] = weights @ (net.real * squares)
+        reaction = batch.reaction - values[:, None, None] * batch.density
+        size = abs(reaction) + problem.summary.drift**2 * abs(batch.density)
+        distances.scalar[:, cells] = weights @ (batch.volume * squares)
+        distances.energy[:, cells] = weights @ (size * squares)
+        distances.signed[:, cells] = weights @ (reaction.real * squares)
         if fields.u is None:
             continue
-        term = flux_gap(batch, fields.u, psi, transposed=transposed)
+        term = flux_residual(batch, fields.u, psi, transposed=transposed)
         metric = tensors.congruent(batch.jacobian.swapaxes(0, 1), 1 / batch.volume)
-        found.flux[:, cells] = cell_squares(
-            term.field, tensors.times(metric, term.field), rule.weights
-        )
+        image = tensors.times(metric, term.field)
+        distances.flux[:, cells] = cell_squares(term.field, image, rule.weights)
         sides = list(batch.robin_sides(2 * psi.basis.degree))
-        for part in (
-            term,
-            *(robin_gap(one, fields.u, psi) for one in sides if not one.trace_unknown),
-        ):
+        robin = [_robin_residual(side, fields.u, psi) for side in sides if not side.trace_unknown]
+        for part in (term, *robin):
             squares = part.squares()
-            found.energy[:, part.cells] += squares
-            found.signed[:, part.cells] += part.signs * squares
+            distances.energy[:, part.cells] += squares
+            distances.signed[:, part.cells] += part.signs * squares
+        # Where p̂ is an unknown, p̂ − ψ has the weight α − λσ, as pₕ − ψ has c − λρ in the cells.
         for side in (one for one in sides if one.trace_unknown):
             assert fields.trace
-            gap = normal_components(fields.trace, side) - values_at(psi, side.rule, side.cells)
-            squares, net = abs(gap[0]) ** 2, side.alpha - values[:, None, None] * side.mass
-            found.energy[:, side.cells] += side.rule.weights @ (abs(net) * squares)
-            found.signed[:, side.cells] += side.rule.weights @ (net.real * squares)
-    return found
+            trace = normal_components(fields.trace, side)
+            squares = abs((trace - values_at(psi, side.rule, side.cells))[0]) ** 2
+            reaction = side.alpha - values[:, None, None] * side.mass
+            distances.energy[:, side.cells] += side.rule.weights @ (abs(reaction) * squares)
+            distances.signed[:, side.cells] += side.rule.weights @ (reaction.real * squares)
+    return distances
 
 
-"""Vertex averaging (5.29) and the residual indicator (5.34) for mixed eigenpairs in 2D.
+def flux_residual(
+    batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = False
+) -> WeightedResidual:
+    """u − A∇ψ − bψ, weighted by A⁻¹. The transposed problem's flux has no b."""
+    rule, cells = batch.rule, batch.cells
+    gradients = covariant_gradients(batch, psi, transposed=transposed)
+    difference = values_at(u, rule, cells) - tensors.times(batch.stiffness, gradients)
+    if batch.problem.summary.convective and not transposed:
+        difference = difference - tensors.times(batch.drift, values_at(psi, rule, cells))
+    # In a very thin cell, `batch.compliance` has lost the direction across it to rounding.
+    compliance = tensors.inverse(tensors.modulus(batch.diffusion_lower_bound)) / batch.volume
+    image = tensors.times(compliance, tensors.times(batch.jacobian, difference))
+    image = tensors.times(batch.jacobian.swapaxes(0, 1), image)
+    return WeightedResidual(cells, difference, image, rule.weights)
 
-The equation numbers are those of the paper on non-self-adjoint problems; see docs/papers.md.
-"""
+
+def _robin_residual(side: RobinSide, u: Fields, psi: Fields) -> WeightedResidual:
+    """u·n + αψ on facets where α is a number, weighted by 1/|α|."""
+    residual = normal_components(u, side) + side.alpha * values_at(psi, side.rule, side.cells)
+    signs = (side.alpha.real / abs(side.alpha))[0]
+    return WeightedResidual(
+        side.cells, residual, residual / abs(side.alpha), side.rule.weights, signs
+    )
 
 
 def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndarray:
-    """h²‖rot w‖² + ‖Λₕpₕ − pₕ‖² + ‖c − Qₕc‖² + Σ h_E‖[w·t]‖², with w = A⁻¹(uₕ − b pₕ) ≈ ∇p."""
+    """The indicator [NSA] (5.34) of mixed eigenpairs in 2D, as (modes, cells). Collective.
+
+    With w = A⁻¹(uₕ − b pₕ) ≈ ∇p, it is
+
+        h²‖rot w‖² + ‖Λₕpₕ − pₕ‖² + ‖c − Qₕc‖² + Σ h_E‖[w·t]‖².
+    """
     domain = problem.domain
-    # Turned by a right angle, w is a flux: rot becomes div, and tangential jumps normal ones.
+    # Rotated by a right angle, w is a flux: rot becomes div, and tangential jumps normal ones.
     # The basis holds w if A is cellwise constant and b quadratic; otherwise w is projected.
     basis = flux_basis(2, "rt", u.basis.degree + (not problem.piecewise_constant))
-    turned = Fields(basis, np.empty((*u.coefficients.shape[:2], basis.size), u.coefficients.dtype))
+    rotated = Fields(basis, np.empty((*u.coefficients.shape[:2], basis.size), u.coefficients.dtype))
     averaged = vertex_averages(problem, p)
     indicators = np.zeros((len(p), owned_cells(domain)))
     for batch in pullbacks(problem, 2 * basis.degree, 2 * len(p)):
         rule, cells = batch.rule, batch.cells
         scalar = values_at(p, rule, cells)
-        w = tensors.times(
-            batch.compliance, values_at(u, rule, cells) - tensors.times(batch.drift, scalar)
-        )
-        turned.coefficients[:, cells] = projected(
-            basis, rule, batch.orientation * np.array([w[1], -w[0]])
-        )
+        diffusive = values_at(u, rule, cells) - tensors.times(batch.drift, scalar)
+        w = tensors.times(batch.compliance, diffusive)
+        w_rotated = batch.orientation * np.array([w[1], -w[0]])
+        rotated.coefficients[:, cells] = project_flux(basis, rule, w_rotated)
         c = batch.coefficient("c") * np.ones_like(scalar[:, :1])
         tests = value_table(p.basis, rule)
         for field, weight in (
-            (divergences_at(turned, rule, cells), diameters(domain, cells) ** 2 / batch.volume),
+            (divergences_at(rotated, rule, cells), diameters(domain, cells) ** 2 / batch.volume),
             (values_at(averaged, rule, cells) - scalar, batch.volume),
             (c - tests.evaluate(tests.moments(c)), batch.volume),
         ):
@@ -144,15 +152,16 @@ def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndar
     # In the edge's own coordinate, h_E‖·‖²_E is the plain square of the flux density.
     table = value_table(basis.trace, cell_rule(1, 2 * basis.trace.degree))
     inverse_mass = np.linalg.inv(table.mass)
-    moments = jumps(trace_dofs(problem, basis), turned.coefficients)
+    moments = normal_jumps(trace_dofs(problem, basis), rotated.coefficients)
     moments = moments.reshape(*indicators.shape, 3, basis.trace.size)
     counted = (layout_of(domain).facet_labels == INTERIOR) | problem.facets.dirichlet
     return indicators + (counted * np.vecdot(moments, moments @ inverse_mass).real).sum(2)
 
 
 def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
-    """Λₕp: the P₁ functions whose vertex values are p's means over the patches."""
+    """Λₕp of [NSA] (5.29): the P₁ functions whose vertex values are p's means over the patches."""
     dim = problem.domain.dim
+    # The first row integrates 1, which gives the volumes.
     integrals = np.empty((len(p) + 1, owned_cells(problem.domain)), p.coefficients.dtype)
     for batch in pullbacks(problem, p.basis.degree, len(p)):
         values = values_at(p, batch.rule, batch.cells)[0]

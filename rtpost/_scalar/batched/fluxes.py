@@ -1,4 +1,8 @@
-"""How the cells' dofs join up across the mesh."""
+"""Fluxes in H(div): their dofs on facets, their normal continuity, and their regularity on an axis.
+
+A flux is held cell by cell, in a basis whose first dofs are moments of the outward normal component
+on each facet. It is *broken* if those of neighbouring cells need not cancel.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -8,23 +12,37 @@ import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import cell_entities, global_vertices, topology_of
+from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.periodic import identify_periodic_dofs, two_sided_facets
 from rtpost._mesh.primitives.bases import Basis, FluxBasis
-from rtpost._mesh.primitives.quadrature import QuadratureRule
+from rtpost._mesh.primitives.quadrature import QuadratureRule, facet_normals
 from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
 from rtpost._mesh.primitives.simplices import facet_vertices
-from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
+from rtpost._scalar.batched.tables import (
+    Table,
+    cell_matrices,
+    derivative_table,
+    value_table,
+    values_at,
+)
 from rtpost._scalar.cells.poincare import poincare_constants
-from rtpost._scalar.cells.pullback import Pullback
+from rtpost._scalar.cells.pullback import Pullback, RobinSide
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
+
+_AXIS_PENALTY = 1000  # times the cost of bringing a flux to 0 in a layer beside the axis
+_ZERO_COORDINATE = 1e-12  # below which a reference node's barycentric coordinate counts as 0
 
 
 def trace_dofs(problem: ScalarProblem, flux: FluxBasis) -> SharedDofs:
-    """The nodes of the flux's trace on each facet, matched between its two cells."""
+    """The global numbering of the nodes of the flux's trace, matched across each facet.
+
+    A periodic facet shares its dofs with its translate.
+    """
     domain, dim, trace = problem.domain, flux.dim, flux.trace
     facets = cell_entities(domain, dim - 1)
     dofs = facets[:, :, None] * trace.size
     if trace.size > 1:
+        # Both cells of a facet number its nodes by the order of its vertices' global numbers.
         ordering = np.argsort(global_vertices(domain)[:, facet_vertices(dim)], axis=-1)
         dofs = dofs + _node_permutations(trace)[tuple(np.moveaxis(ordering, -1, 0))]
     dofs = dofs.reshape(len(facets), (dim + 1) * trace.size)
@@ -34,7 +52,7 @@ def trace_dofs(problem: ScalarProblem, flux: FluxBasis) -> SharedDofs:
 
 
 def free_traces(problem: ScalarProblem, flux: FluxBasis) -> FreeDofs:
-    """Those of `trace_dofs` that are not on Dirichlet facets."""
+    """The `trace_dofs` that are not on Dirichlet facets."""
     fixed = np.repeat(problem.facets.dirichlet, flux.trace.size, axis=1)
     return FreeDofs(trace_dofs(problem, flux), fixed)
 
@@ -49,49 +67,51 @@ def _node_permutations(trace: Basis) -> np.ndarray:
     return table
 
 
-"""Broken fluxes: projecting onto them, and joining them up into H(div)."""
-
-
-def projected(basis: FluxBasis, rule: QuadratureRule, field: np.ndarray) -> np.ndarray:
-    """Coefficients (modes, cells, n) of the L² projection of a field on the reference cell."""
+def project_flux(basis: FluxBasis, rule: QuadratureRule, field: np.ndarray) -> np.ndarray:
+    """The coefficients (modes, cells, n) of a field's L² projection on the reference cell."""
     table = value_table(basis, rule)
     return table.moments(field) @ np.linalg.inv(table.mass)
 
 
-def jumps(traces: SharedDofs, fluxes: np.ndarray) -> np.ndarray:
-    """The jumps of the normal components, as facet dofs; on the boundary, the components."""
+def normal_components(u: Fields, side: RobinSide) -> np.ndarray:
+    """The reference normal components of fluxes on some facets, as (1, modes, points, cells)."""
+    normal = facet_normals(u.basis.dim)[side.facet]
+    return np.tensordot(normal, values_at(u, side.rule, side.cells), 1)[None]
+
+
+def normal_jumps(traces: SharedDofs, fluxes: np.ndarray) -> np.ndarray:
+    """The jumps of broken fluxes' normal components, as (modes, cells, facet dofs). Collective.
+
+    On the boundary, the jump is the normal component itself.
+    """
     return np.array([traces.summed(u[:, : traces.cell_dofs.shape[1]]) for u in fluxes])
 
 
-def join(
+def make_conforming(
     problem: ScalarProblem, traces: SharedDofs, fluxes: np.ndarray, shares: np.ndarray | float = 0.5
 ) -> None:
-    """Make normal components continuous, and zero on Neumann facets, in place.
+    """Make normal components continuous, and zero on Neumann facets, in place. Collective.
 
-    Each side of a facet gives way by its share (cells, facets) of the jump.
+    Each side of a facet is corrected by its share (cells, facets) of the jump.
     """
     interior = two_sided_facets(problem.domain)
     shares = np.repeat(np.where(interior, shares, problem.facets.neumann), traces.block_size, 1)
-    fluxes[..., : shares.shape[1]] -= shares * jumps(traces, fluxes)
+    fluxes[..., : shares.shape[1]] -= shares * normal_jumps(traces, fluxes)
 
 
-"""What keeps fluxes regular on the axis of a body of revolution; see docs/bounds.md.
+def axis_penalty_terms(batch: Pullback, basis: Basis) -> Iterator[tuple[Table, np.ndarray]]:
+    """The penalty that keeps fluxes regular on an axis; see docs/bounds.md#the-axis.
 
-A flux has the weight 1/r in the bounds, and for the order 0 so has its divergence. Quadrature
-would miss that the integral is infinite unless they vanish on the axis, so they pay a penalty.
-"""
-
-
-_PENALTY = 1000  # times the cost of bringing a flux to 0 in a layer beside the axis
-
-
-def axis_weights(batch: Pullback, basis: Basis) -> Iterator[tuple[Table, np.ndarray]]:
-    """Tables of the flux `basis` at nodes, and their weights in the batch's `axial` cells."""
+    In the bounds a flux has the weight 1/r, and for the azimuthal order 0 so has its divergence.
+    Quadrature would not notice that the integrals are infinite unless they vanish on the axis. Each
+    term is a table of the flux `basis` at nodes, and the nodes' weights in the batch's `axial`
+    cells.
+    """
     if not (rows := batch.axial).any():
         return
-    rule = _nodes(basis.dim, basis.degree)
-    on_axis = barycentric(rule.points) @ ~batch.axial_vertices[rows].T < 1e-12
-    weights = _PENALTY * on_axis / basis.degree
+    rule = _boundary_nodes(basis.dim, basis.degree)
+    on_axis = barycentric(rule.points) @ ~batch.axial_vertices[rows].T < _ZERO_COORDINATE
+    weights = _AXIS_PENALTY * on_axis / basis.degree
     yield value_table(basis, rule), weights * batch.mean(batch.compliance)[..., rows]
     if batch.problem.azimuthal == 0:
         constants = poincare_constants(batch)[:, rows] / basis.degree**2
@@ -99,13 +119,14 @@ def axis_weights(batch: Pullback, basis: Basis) -> Iterator[tuple[Table, np.ndar
 
 
 def add_axis_penalty(matrices: np.ndarray, batch: Pullback, basis: Basis) -> None:
-    """Add it to the mass `matrices` of the flux `basis`."""
-    for table, weights in axis_weights(batch, basis):
+    """Add the `axis_penalty_terms` to the mass `matrices` of the flux `basis`, in place."""
+    for table, weights in axis_penalty_terms(batch, basis):
         matrices[batch.axial] += cell_matrices(weights, table, table)
 
 
 @cache
-def _nodes(dim: int, degree: int) -> QuadratureRule:
+def _boundary_nodes(dim: int, degree: int) -> QuadratureRule:
+    """The Lagrange nodes on the boundary of the reference cell, as a rule with unit weights."""
     points = lagrange_element(dim, degree).points
-    points = points[barycentric(points).min(1) < 1e-12]
+    points = points[barycentric(points).min(1) < _ZERO_COORDINATE]
     return QuadratureRule(points, np.ones(len(points)))

@@ -1,4 +1,7 @@
-"""The forms a(·, ·) and (ρ·, ·) of given functions, without conjugates."""
+"""The energy a(·, ·) and the mass (ρ·, ·) of given functions, without conjugates.
+
+With a magnetic potential m, derivatives are covariant: ∇ − im takes the place of ∇.
+"""
 
 import numpy as np
 
@@ -13,14 +16,14 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 
 def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.ndarray:
-    """a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked."""
+    """The matrices a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), as (2, i, j). Collective."""
     degree = 2 * trial.basis.degree
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
     energy, mass = both = np.zeros((2, len(test), len(trial)), dtype)
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
         rule = batch.rule
-        q, test_slope, p, slope = _sampled(batch, test, trial)
-        energy += gram(test_slope, batch.flux(p, slope), rule.weights)
+        q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
+        energy += gram(grad_q, batch.flux(p, grad_p), rule.weights)
         mass += gram(q, batch.density * p, rule.weights)
         if batch.reaction.any():
             energy += gram(q, batch.reaction * p, rule.weights)
@@ -32,17 +35,17 @@ def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.nda
 
 
 def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int = 0) -> CellTerms:
-    """The parts of those matrices' diagonals, by cell."""
+    """The terms of a(trialᵢ, testᵢ) and the mass by cell, with a rule of `finer` degree."""
     degree = 2 * trial.basis.degree + finer
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
     terms = CellTerms(*np.zeros((5, len(trial), owned_cells(problem.domain)), dtype))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
         cells, weights = batch.cells, batch.rule.weights
-        q, test_slope, p, slope = _sampled(batch, test, trial)
-        flux, product = tensors.times(batch.stiffness, slope), (p * q)[0]
-        terms.diffusion[:, cells] = weights @ (flux * test_slope).sum(0)
+        q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
+        flux, product = tensors.times(batch.stiffness, grad_p), (p * q)[0]
+        terms.diffusion[:, cells] = weights @ (flux * grad_q).sum(0)
         if problem.summary.convective:
-            terms.drift[:, cells] = weights @ (tensors.times(batch.drift, p) * test_slope).sum(0)
+            terms.drift[:, cells] = weights @ (tensors.times(batch.drift, p) * grad_q).sum(0)
         terms.reaction[:, cells] = weights @ (batch.reaction * product)
         terms.mass[:, cells] = weights @ (batch.density * product)
         for side in batch.robin_sides(degree):
@@ -55,42 +58,41 @@ def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int =
 def exponential_moments(
     problem: ScalarProblem, fields: Fields, origin: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """The integrals of each function times each exp(slope·(x − origin))."""
+    """∫ f·exp(slope·(x − origin)) for each function f, as (functions, slopes). Collective."""
     sums = np.zeros((len(fields), len(slopes)), fields.coefficients.dtype)
-    for batch in pullbacks(
-        problem, fields.basis.degree + 1, len(fields) + len(slopes), at_points=True
-    ):
-        probes = np.exp(np.tensordot(slopes, batch.site.x - origin[:, None, None], 1))
+    width = len(fields) + len(slopes)
+    for batch in pullbacks(problem, fields.basis.degree + 1, width, at_points=True):
+        exponentials = np.exp(np.tensordot(slopes, batch.site.x - origin[:, None, None], 1))
         values = values_at(fields, batch.rule, batch.cells)
-        sums += gram(values, batch.volume * probes[None], batch.rule.weights)
+        sums += gram(values, batch.volume * exponentials[None], batch.rule.weights)
     return global_sum(problem.domain.comm, sums)
 
 
-def _sampled(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, ...]:
-    """The values and the slopes of the tests, and then of the trials."""
-    own = values_at(trial, batch.rule, batch.cells), slopes_of(batch, trial)
-    if test is trial and not batch.problem.magnetic:
-        return own + own
-    return values_at(test, batch.rule, batch.cells), slopes_of(batch, test, transposed=True), *own
+def covariant_gradients(batch: Pullback, fields: Fields, *, transposed: bool = False) -> np.ndarray:
+    """(∇ − im)f on the reference cell, as (dim, modes, points, cells).
 
-
-"""Gradients and divergences with ∇ − im in place of ∇, where there is a magnetic potential m."""
-
-
-def slopes_of(batch: Pullback, fields: Fields, *, transposed: bool = False) -> np.ndarray:
-    """(∇ − im)f. Tests take no conjugate, so they and the transposed problem have −m."""
-    slopes = gradients_at(fields, batch.rule, batch.cells)
+    Test functions take no conjugate, so they and the `transposed` problem have −m in place of m.
+    """
+    gradients = gradients_at(fields, batch.rule, batch.cells)
     if not batch.problem.magnetic:
-        return slopes
-    turn = batch.magnetic_coupling * values_at(fields, batch.rule, batch.cells)
-    return slopes + turn if transposed else slopes - turn
+        return gradients
+    magnetic = batch.magnetic_coupling * values_at(fields, batch.rule, batch.cells)
+    return gradients + magnetic if transposed else gradients - magnetic
 
 
-def divergences_of(batch: Pullback, fluxes: Fields) -> np.ndarray:
-    """(∇ − im)·u."""
+def covariant_divergences(batch: Pullback, fluxes: Fields) -> np.ndarray:
+    """(∇ − im)·u on the reference cell, as (1, modes, points, cells)."""
     divergences = divergences_at(fluxes, batch.rule, batch.cells)
     if not batch.problem.magnetic:
         return divergences
-    return divergences - (batch.magnetic_coupling * values_at(fluxes, batch.rule, batch.cells)).sum(
-        0
-    )
+    magnetic = batch.magnetic_coupling * values_at(fluxes, batch.rule, batch.cells)
+    return divergences - magnetic.sum(0)
+
+
+def _values_and_gradients(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, ...]:
+    """The values and the covariant gradients of the test functions, and then of the trial ones."""
+    p, grad_p = values_at(trial, batch.rule, batch.cells), covariant_gradients(batch, trial)
+    if test is trial and not batch.problem.magnetic:
+        return p, grad_p, p, grad_p
+    q = values_at(test, batch.rule, batch.cells)
+    return q, covariant_gradients(batch, test, transposed=True), p, grad_p

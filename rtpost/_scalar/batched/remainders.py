@@ -1,7 +1,8 @@
-"""Bounds on what the rules of an `enclosing` problem miss of the integrals of some functions.
+"""Bounds on the errors of quadrature, from the coefficients' remainders.
 
-Each function is split into its orthogonal parts of degree k. The large parts have low degrees, and
-leave most of a rule's degree to the coefficient, whose remainder is then very small.
+Each function is split into its orthogonal parts of each degree. The large parts have low degrees,
+and leave most of a rule's degree to the coefficient, whose remainder is then very small. See
+docs/bounds.md#formulas.
 """
 
 from math import comb
@@ -21,7 +22,11 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 
 class QuadratureRemainders:
-    """For the functions `psi`. Each method takes their problem with the rules in question."""
+    """Bounds on the errors of quadrature in the integrals of the functions `psi`.
+
+    Each method takes the problem anew, with the `rules` whose errors are wanted. So several choices
+    of rules can be tried on one splitting of the functions.
+    """
 
     def __init__(self, problem: ScalarProblem, psi: Fields) -> None:
         dim, degree, cells = problem.domain.dim, psi.basis.degree, owned_cells(problem.domain)
@@ -34,31 +39,32 @@ class QuadratureRemainders:
             return np.sqrt(np.add.reduceat(squares, starts, axis=2))
 
         # The norms of the parts of ∇ψ and of ψ, as (modes, cells, degrees).
-        self._slopes, self._values = np.zeros((2, len(psi), cells, degree + 1))
+        self._gradient_norms, self._value_norms = np.zeros((2, len(psi), cells, degree + 1))
         for rows in batches(cells, dim * len(psi) * len(rule.weights)):
             batch = Pullback(problem, rule, rows)
-            slopes = tensors.times(batch.piola.swapaxes(0, 1), gradients_at(psi, rule, rows))
-            self._slopes[:, rows] = norms(slopes / np.sqrt(batch.volume))
-            self._values[:, rows] = norms(values_at(psi, rule, rows) * np.sqrt(batch.volume))
+            gradients = tensors.times(batch.piola.swapaxes(0, 1), gradients_at(psi, rule, rows))
+            self._gradient_norms[:, rows] = norms(gradients / np.sqrt(batch.volume))
+            self._value_norms[:, rows] = norms(values_at(psi, rule, rows) * np.sqrt(batch.volume))
 
     def in_gram_matrices(self, problem: ScalarProblem) -> np.ndarray:
-        """Diagonals above the errors of the energy's and the mass's matrices, as (2, modes, cells).
+        """The diagonals D_K and D_M that dominate the errors of the energy and mass matrices.
 
-        Gershgorin's theorem gives them from bounds on the entries. Collective.
+        They are split by cell, as (2, modes, cells). Gershgorin's theorem gives them from bounds on
+        the entries. Collective.
         """
-        sums = self._degrees[:, None] + self._degrees
-        spare = _spare_degrees(problem) + np.arange(sums.max(), -1, -1)[:, None]
+        product_degrees = self._degrees[:, None] + self._degrees
+        spare = _spare_degrees(problem) + np.arange(product_degrees.max(), -1, -1)[:, None]
 
         def diagonal(name: str, norms: np.ndarray) -> np.ndarray:
-            remainders = 2 * problem.expanded[name].remainder_norms(spare).T[:, sums]
-            halves = (norms.swapaxes(0, 1) @ remainders).swapaxes(0, 1)
-            weights = (
-                np.sqrt(global_sum(problem.domain.comm, (halves * norms).sum((1, 2)))) + 1e-150
-            )
-            return weights[:, None] * (halves * (norms / weights[:, None, None]).sum(0)).sum(2)
+            remainders = 2 * problem.expanded[name].remainder_norms(spare).T[:, product_degrees]
+            images = (norms.swapaxes(0, 1) @ remainders).swapaxes(0, 1)
+            # Gershgorin's theorem is applied with each mode scaled by the root of its own error.
+            own = global_sum(problem.domain.comm, (images * norms).sum((1, 2)))
+            weights = np.sqrt(own) + 1e-150
+            return weights[:, None] * (images * (norms / weights[:, None, None]).sum(0)).sum(2)
 
-        energy = diagonal("A", self._slopes) + diagonal("c", self._values)
-        return np.array([energy, diagonal("rho", self._values)])
+        energy = diagonal("A", self._gradient_norms) + diagonal("c", self._value_norms)
+        return np.array([energy, diagonal("rho", self._value_norms)])
 
     def in_residuals(self, problem: ScalarProblem, values: np.ndarray) -> np.ndarray:
         """How far (λρ − c)ψ and A∇ψ are from polynomials whose squares the rules integrate.
@@ -67,10 +73,14 @@ class QuadratureRemainders:
         """
         spare = _spare_degrees(problem) // 2 + self._degrees[::-1, None]
         A, c, rho = (problem.expanded[name].remainder_norms(spare).T for name in ("A", "c", "rho"))
-        net = c + abs(values)[:, None, None] * rho
-        return np.array([(net * self._values).sum(2), (A * self._slopes).sum(2)]) ** 2
+        reaction = c + abs(values)[:, None, None] * rho
+        return (
+            np.array([(reaction * self._value_norms).sum(2), (A * self._gradient_norms).sum(2)])
+            ** 2
+        )
 
 
 def _spare_degrees(problem: ScalarProblem) -> np.ndarray:
+    """For each cell, the degree that its rule has to spare for the coefficients."""
     assert problem.rules is not None
     return problem.rules[:, 0]

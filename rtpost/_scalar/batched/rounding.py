@@ -1,5 +1,9 @@
-"""What rounding in the sums, the cells and the coordinates does to a Rayleigh quotient."""
+"""The effect of rounding in the sums, the cells and the coordinates on a Rayleigh quotient.
 
+These are the terms of docs/bounds.md#the-allowance-for-rounding.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,114 +23,112 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _EPS = np.finfo(float).eps
 _CURVED_ROUNDING = 8  # how much more a curved cell's Jacobian is rounded than a straight one's
+_LONG_SUM = 1e4  # cells, beyond which the rounding of a sum grows as their number's fourth root
 
 
 class RoundingParts(NamedTuple):
-    """Bounds on the error, each with an entry for every mode."""
+    """Bounds on the parts of the rounding error in Ritz values. Each has an entry per mode."""
 
     summation: np.ndarray  # rounding in the sums that make up the energy
     cancellation: np.ndarray  # what cancellation within those sums adds to that
-    thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
-    displaced: np.ndarray  # cells off the sides, films that were lost, formulas at rounded points
-
-
-def summation_rounding(problem: ScalarProblem) -> float:
-    """The relative error of an integral over the mesh. Longer sums round more."""
-    return RITZ_ROUNDING * max(1, problem.domain.cells / 1e4) ** 0.25
+    thin: np.ndarray  # T: cancellation in det J, its adjugate, and the product of that with A
+    displaced: np.ndarray  # D + F: displaced cells, lost films, and formulas at rounded points
 
 
 def rounding_parts(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> RoundingParts:
-    """The parts for the normalised `psi` and their `values`. Collective."""
+    """The rounding errors in the Ritz `values` of the normalised functions `psi`. Collective."""
     errors = np.array([coefficient_rounding_errors(problem, name) for name in ("A", "c", "rho")])
     sums = np.zeros((4, len(psi)))
-    for batch in pullbacks(
-        modulus_problem(problem), 2 * psi.basis.degree, problem.domain.dim * len(psi)
-    ):
+    width = problem.domain.dim * len(psi)
+    for batch in pullbacks(modulus_problem(problem), 2 * psi.basis.degree, width):
         sums += np.sum(_cell_parts(batch, psi, values, errors[:, batch.cells])[0], axis=2)
     return RoundingParts(*global_sum(problem.domain.comm, sums))
 
 
-def distortion_sensitivities(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
-    """By how much a distortion of 1 in each cell may move the `values`, as (modes, cells)."""
-    found = np.zeros((len(psi), owned_cells(problem.domain)))
-    for batch in pullbacks(
-        modulus_problem(problem), 2 * psi.basis.degree, problem.domain.dim * len(psi)
-    ):
-        found[:, batch.cells] = _cell_parts(batch, psi, values, np.zeros(3))[1]
-    return found
+def summation_rounding(problem: ScalarProblem) -> float:
+    """The relative rounding error 100 ε g of an integral over the mesh. Longer sums round more."""
+    return RITZ_ROUNDING * max(1, problem.domain.cells / _LONG_SUM) ** 0.25
 
 
 def geometric_rounding(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
-    """The parts `thin` and `displaced`, where they can matter."""
+    """The `thin` and `displaced` parts together, or 0 where the data are exact. Collective."""
     if has_exact_data(problem):
         return np.zeros(len(psi))
     parts = rounding_parts(problem, psi, values)
     return parts.thin + parts.displaced
 
 
+def distortion_sensitivities(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
+    """How far a distortion ‖DΦ − I‖ = 1 in each cell may move the `values`, as (modes, cells)."""
+    sensitivities = np.zeros((len(psi), owned_cells(problem.domain)))
+    width = problem.domain.dim * len(psi)
+    for batch in pullbacks(modulus_problem(problem), 2 * psi.basis.degree, width):
+        sensitivities[:, batch.cells] = _cell_parts(batch, psi, values, np.zeros(3))[1]
+    return sensitivities
+
+
 def _cell_parts(
     batch: Pullback, psi: Fields, values: np.ndarray, errors: np.ndarray
 ) -> tuple[RoundingParts, np.ndarray]:
+    """The `RoundingParts` and the `distortion_sensitivities` of a batch, each as (modes, cells).
+
+    `errors` holds the rounding errors of A, c and ρ in each cell.
+    """
     problem, rule, cells = batch.problem, batch.rule, batch.cells
     domain, degree = problem.domain, 2 * psi.basis.degree
-    slope, value = gradients_at(psi, rule, cells), values_at(psi, rule, cells)
-    gradient = tensors.times(batch.piola.swapaxes(0, 1), slope)  # times |det J|
+    reference_gradient, value = gradients_at(psi, rule, cells), values_at(psi, rule, cells)
+    gradient = tensors.times(batch.piola.swapaxes(0, 1), reference_gradient)  # times |det J|
     flux = tensors.times(batch.coefficient("A") / batch.volume, gradient)
 
-    def mass(weight: np.ndarray) -> np.ndarray:
-        return cell_squares(value, weight * value, rule.weights)
+    def squared_norm(field: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return cell_squares(field, weight * field, rule.weights)
 
+    mass = partial(squared_norm, value)
     energy = cell_squares(gradient, flux, rule.weights)
-    gross = cell_squares(
-        slope, np.einsum("aaqc->aqc", batch.stiffness)[:, None] * slope, rule.weights
-    )
-    others = np.zeros_like(energy)
+    diagonal = np.einsum("aaqc->aqc", batch.stiffness)[:, None]
+    gross = squared_norm(reference_gradient, diagonal)  # the energy without cross terms
+    other_terms = np.zeros_like(energy)
     for side in batch.robin_sides(degree):
         trace = values_at(psi, side.rule, side.cells)
         size = abs(side.alpha) + abs(values)[:, None, None] * side.mass
-        others[:, side.rows] += cell_squares(trace, size * trace, side.rule.weights)
+        other_terms[:, side.rows] += cell_squares(trace, size * trace, side.rule.weights)
     if problem.magnetic:  # whose terms cancel much of the energy
-        others += mass(
-            abs(
-                batch.magnetic_coupling * tensors.times(batch.stiffness, batch.magnetic_coupling)
-            ).sum((0, 1))
-        )
+        m = batch.magnetic_coupling
+        other_terms += mass(abs(m * tensors.times(batch.stiffness, m)).sum((0, 1)))
     # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
-    swelling = energy + others + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    by_volume = (
+        energy + other_terms + mass(abs(batch.reaction - values[:, None, None] * batch.density))
+    )
     squares = cell_squares(gradient, gradient, rule.weights)
-    shearing = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
+    by_shape = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
 
+    # Thin cells: compare each product with the same one in absolute values, where nothing cancels.
     sizes = abs(batch.jacobian)
     cofactors = tensors.absolute_adjugate(sizes)
-    noise = tensors.times(cofactors.swapaxes(0, 1), abs(slope))
-    thin = swelling * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
-    thin += cell_squares(noise, abs(flux), rule.weights)
+    gross_gradient = tensors.times(cofactors.swapaxes(0, 1), abs(reference_gradient))
+    thin = by_volume * (tensors.determinant(sizes, cofactors) / batch.volume).max(0)
+    thin += cell_squares(gross_gradient, abs(flux), rule.weights)
     if (A := batch.coefficient("A")).ndim > 2:
         # A slanted anisotropy cancels within the stiffness, on cells stretched the same way.
-        unsigned = tensors.times(abs(batch.piola).swapaxes(0, 1), abs(slope))
+        unsigned = tensors.times(abs(batch.piola).swapaxes(0, 1), abs(reference_gradient))
         thin += cell_squares(unsigned, tensors.times(abs(A) / batch.volume, unsigned), rule.weights)
     thin *= 2 * domain.dim * _EPS * (_CURVED_ROUNDING if is_curved(domain) else 1)
 
-    # The remainders are rounded too, which shows in cells that are thinner than a last digit.
+    # Displaced cells. The nodes' remainders are rounded too, which shows in cells that are thinner
+    # than a last digit.
     moved = distortions(domain, cells) + 4 * _EPS * barycentric_rounding(domain, cells)
-    displaced = moved * (swelling + shearing)
+    displaced = moved * (by_volume + by_shape)
     if errors.any():
         A, c, rho = errors
-        displaced += cell_squares(
-            gradient, A * batch.radius / batch.volume * gradient, rule.weights
-        )
+        displaced += squared_norm(gradient, A * batch.radius / batch.volume)
         displaced += (c + abs(values)[:, None] * rho) * mass(batch.volume * batch.radius)
     if (film := problem.film) and FILM_THICKNESS in layout_of(domain).fields:
         # Across a film the flux is continuous, and along it the gradient.
-        inside = film.stiffest * cell_squares(
-            gradient, batch.radius / batch.volume * gradient, rule.weights
-        )
-        inside += (
-            cell_squares(flux, batch.volume / batch.radius * flux, rule.weights) / film.softest
-        )
+        in_film = film.stiffest * squared_norm(gradient, batch.radius / batch.volume)
+        in_film += squared_norm(flux, batch.volume / batch.radius) / film.softest
         weights = film.reaction + abs(values)[:, None] * film.density
-        inside += weights * mass(batch.volume * batch.radius)
-        displaced += film_volume_fractions(domain, cells) * (swelling + inside)
-    summation = summation_rounding(problem) * (energy + others + mass(abs(batch.reaction)))
+        in_film += weights * mass(batch.volume * batch.radius)
+        displaced += film_volume_fractions(domain, cells) * (by_volume + in_film)
+    summation = summation_rounding(problem) * (energy + other_terms + mass(abs(batch.reaction)))
     cancellation = summation_rounding(problem) * (gross - energy)
-    return RoundingParts(summation, cancellation, thin, displaced), swelling + shearing
+    return RoundingParts(summation, cancellation, thin, displaced), by_volume + by_shape

@@ -1,4 +1,8 @@
-"""What the hybridised and the conforming discretisation share: a solver for the source problem."""
+"""What the hybridised and the conforming discretisation share.
+
+Both are a `SourceSolver` around a condensed system. The functions here choose between factoring
+that system and multigrid, and scale it if the drift is strong. See docs/methods.md#linear-solvers.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -17,16 +21,25 @@ from rtpost._scalar.cells.drift import drift_weight, has_strong_drift
 from rtpost._scalar.cells.resolution import aspect_ratios
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
+# When multigrid takes the place of a factorisation. Sizes are numbers of condensed equations.
+FACTOR_PER_SOLVE = 10_000  # in 3D, the size per right-hand side up to which factoring is quicker
+_MAX_FACTORED_3D = 500_000  # the size beyond which the factors take too much memory
+_STRETCHED_RATIO = 10  # a cell's length over its thickness, beyond which it slows multigrid down
+_STRETCHED_ONE_IN = 20  # multigrid is slow if more than one cell in so many is stretched
+_STRETCHED_SLOWDOWN = 50  # how many times longer it then takes
+_MIN_MULTIGRID_2D = 40_000  # in 2D, multigrid is quicker only above this size
+_MAX_MULTIGRID_SOLVES_2D = 3  # and only for this many right-hand sides at most
+
 
 class SourceSolver(Resources, ABC):
-    """Solves −div(A∇p + b p) + (c + shift·ρ) p = f, or the transposed problem.
+    """A solver for −div(A∇p + b p) + (c + shift·ρ) p = f, and for the transposed problem.
 
-    Loads are moments (modes, cells, n) against the scalar basis. A solution is an array
-    (modes, cells, n') that starts with the n coefficients of p; the rest is the solver's own.
-    Loads may be that wide too.
-    Solvers are told how many `solves` to expect: None if they only count eigenvalues, and 0
-    if they only say whether there are any to count. A shift that is `inside` the spectrum
-    rules out multigrid.
+    A *load* holds the moments (modes, cells, n) of f against the scalar basis. A *solution* is an
+    array (modes, cells, n') that starts with the n coefficients of p, and the rest is the solver's
+    own. Loads may be that wide too.
+
+    A subclass is told how many `solves` to expect: None if it only counts eigenvalues, and 0 if it
+    only tests definiteness. A shift that is `inside` the spectrum rules out multigrid.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
@@ -37,7 +50,7 @@ class SourceSolver(Resources, ABC):
         self.problem, self.shift = problem, shift
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The solutions for the loads."""
+        """The solutions for the loads. Collective."""
         return self.system.solve(load, transposed=transposed)
 
     def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray | None:
@@ -45,31 +58,21 @@ class SourceSolver(Resources, ABC):
         return None
 
     def trace(self, solutions: np.ndarray) -> np.ndarray | None:
-        """Those of their `Eigenfields.trace`, if they have one."""
+        """The coefficients of the solutions' `Eigenfields.trace`, if the problem has one."""
         return None
 
     @abstractmethod
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """a(trialᵢ, testᵢ), with the digits that condensation loses. Collective."""
+        """a(trialᵢ, testᵢ) for pairs of solutions, without condensation's rounding. Collective."""
 
 
 def symmetry_of(problem: ScalarProblem, solves: int | None, *, inside: bool) -> Symmetry:
-    """What is known of the matrices of a solver for so many `solves`."""
+    """The symmetry of the condensed matrix, for `solves` and `inside` as in `SourceSolver`."""
     if not solves:
         return Symmetry.INDEFINITE
     if not problem.self_adjoint:
         return Symmetry.NONE
     return Symmetry.PIVOTED if inside else Symmetry.DEFINITE
-
-
-"""The layout of a condensed system for its solver: multigrid or factors, and its weights."""
-
-
-FACTOR_PER_SOLVE = 10_000  # equations for each right-hand side, up to which factoring wins in 3D
-_NEVER_FACTOR = 500_000  # equations in 3D, for the sake of memory
-_STRETCHED = 10  # a cell's length over its thickness
-_STALLED = 50  # how many times longer multigrid takes if some of the cells are so stretched
-_PLANE_SOLVES, _PLANE_SIZE = 3, 40_000  # in 2D multigrid wins only for few solves of large systems
 
 
 def cell_layout(
@@ -80,7 +83,7 @@ def cell_layout(
     nodes: np.ndarray,
     solves: int | None,
 ) -> CellLayout:
-    """The layout of a system whose shared dofs are values at reference `nodes`.
+    """The layout of a system whose shared dofs are values at reference `nodes`. Collective.
 
     If multigrid is quicker than factoring for this many `solves`, continuous P₁ is its coarse
     space. With `solves` None the system is always factored.
@@ -93,22 +96,26 @@ def cell_layout(
 
 
 def _multigrid_wins(problem: ScalarProblem, equations: int, solves: int) -> bool:
+    """Whether multigrid should be quicker than factoring, or the factors too large."""
     domain = problem.domain
     if problem.bloch_factors is not None or problem.magnetic or problem.summary.lossy:
         return False  # P₁ without phases, and PETSc's PᵀAP without a conjugate, do not suit these
     if domain.dim == 1:  # the factors have no fill
         return False
     if domain.dim == 2:
-        return equations > _PLANE_SIZE and 0 < solves <= _PLANE_SOLVES
-    if equations <= (factored := FACTOR_PER_SOLVE * max(solves, 1)):
-        return equations > _NEVER_FACTOR
-    stretched = global_sum(domain.comm, np.count_nonzero(aspect_ratios(problem) > _STRETCHED))
-    slowness = _STALLED if stretched > domain.cells / 20 else 1
-    return equations > min(slowness * factored, _NEVER_FACTOR)
+        return equations > _MIN_MULTIGRID_2D and 0 < solves <= _MAX_MULTIGRID_SOLVES_2D
+    if equations <= (break_even := FACTOR_PER_SOLVE * max(solves, 1)):
+        return equations > _MAX_FACTORED_3D
+    stretched = global_sum(domain.comm, np.count_nonzero(aspect_ratios(problem) > _STRETCHED_RATIO))
+    slowdown = _STRETCHED_SLOWDOWN if stretched > domain.cells / _STRETCHED_ONE_IN else 1
+    return equations > min(slowdown * break_even, _MAX_FACTORED_3D)
 
 
-def balanced(problem: ScalarProblem, layout: CellLayout, nodes: np.ndarray) -> CellLayout:
-    """`layout` with weights at its shared `nodes`, for pivots and residuals to be judged by."""
+def with_drift_weights(problem: ScalarProblem, layout: CellLayout, nodes: np.ndarray) -> CellLayout:
+    """`layout` with the weights e^φ at its shared `nodes`, if the drift is strong.
+
+    The scaled system is nearly self-adjoint, so its pivots and residuals are comparable in size.
+    """
     if not has_strong_drift(problem):
         return layout
     return replace(layout, weights=np.exp(drift_weight(problem).phi @ barycentric(nodes).T))

@@ -1,6 +1,8 @@
 """Basis functions at quadrature points, and integrals of them over batches of cells.
 
 Each integral is a matrix product, so it runs at BLAS speed at any order and nothing is compiled.
+All integrals are over the reference cell, since `Pullback` puts the geometry into the coefficients.
+A *field* is an array (components, modes, points, cells) of values at the points.
 """
 
 from functools import cache, cached_property, lru_cache, reduce
@@ -11,12 +13,18 @@ from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.primitives.bases import Basis
 from rtpost._mesh.primitives.quadrature import QuadratureRule
 
-_MANY_POINTS = 32
-_MAX_PRODUCT_ENTRIES = 2**19  # for a stored table of all products of two bases
+_MANY_POINTS = 32  # in a rule, from which on all modes are evaluated in one matrix product
+_MAX_PRODUCT_ENTRIES = 2**19  # in a cached table of all products of two bases
 
 
 class Table:
-    """`values` (components, points, functions) of a basis or its derivatives, under `weights`."""
+    """A basis or its derivatives at quadrature points.
+
+    Attributes:
+        values: (components, points, functions).
+        weights: The quadrature weights, (points,).
+        weighted: The `values` times the `weights`.
+    """
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         self.values, self.weights = np.ascontiguousarray(values), weights
@@ -28,7 +36,7 @@ class Table:
         return cell_matrices(np.ones((1, 1)), self, self)[0]
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
-        """The field (components, modes, points, cells) of coefficients (modes, cells, n)."""
+        """The field of the functions with these `coefficients` (modes, cells, functions)."""
         components, points, size = self.values.shape
         if points < _MANY_POINTS:
             return self.values[:, None] @ coefficients.mT
@@ -37,7 +45,7 @@ class Table:
         return field.reshape(components, *coefficients.shape[:2], points).mT
 
     def moments(self, field: np.ndarray) -> np.ndarray:
-        """Integrals (modes, cells, functions) of a field times each basis function."""
+        """The integrals (modes, cells, functions) of a field times each basis function."""
         components, modes, points, cells = field.shape
         if not field.mT.flags.c_contiguous:
             return (field.mT @ self.weighted[:, None]).sum(0)
@@ -48,64 +56,57 @@ class Table:
 @cache
 def value_table(basis: Basis, rule: QuadratureRule) -> Table:
     """The basis functions at the rule's points."""
-    return _changed(basis, rule, basis.element.tabulate(0, rule.points)[0].transpose(2, 0, 1))
+    values = basis.element.tabulate(0, rule.points)[0].transpose(2, 0, 1)
+    return _table_from_basix(basis, rule, values)
 
 
 @cache
 def derivative_table(basis: Basis, rule: QuadratureRule) -> Table:
     """The gradients of scalar basis functions, or the divergences of vector ones."""
     table = basis.element.tabulate(1, rule.points)[1:]
-    scalar = table.shape[-1] == 1
-    return _changed(basis, rule, table[..., 0] if scalar else np.einsum("aqia->qi", table)[None])
-
-
-def _changed(basis: Basis, rule: QuadratureRule, values: np.ndarray) -> Table:
-    values = values if rule.mixing is None else rule.mixing @ values
-    return Table(values if basis.change is None else values @ basis.change, rule.weights)
+    values = table[..., 0] if table.shape[-1] == 1 else np.einsum("aqia->qi", table)[None]
+    return _table_from_basix(basis, rule, values)
 
 
 def values_at(fields: Fields, rule: QuadratureRule, cells: slice | np.ndarray) -> np.ndarray:
-    """Reference values (components, modes, points, cells)."""
+    """The reference values (components, modes, points, cells) of some functions."""
     return value_table(fields.basis, rule).evaluate(fields.coefficients[:, cells])
 
 
-def divergences_at(fields: Fields, rule: QuadratureRule, cells: slice | np.ndarray) -> np.ndarray:
-    """Reference divergences (1, modes, points, cells) of fluxes."""
-    return derivative_table(fields.basis, rule).evaluate(fields.coefficients[:, cells])
-
-
 def gradients_at(fields: Fields, rule: QuadratureRule, cells: slice | np.ndarray) -> np.ndarray:
-    """Reference gradients (dim, modes, points, cells) of functions in a nodal basis."""
+    """The reference gradients (dim, modes, points, cells) of functions in a nodal basis."""
     nodal = fields.coefficients[:, cells]
     # Without its constant part, a nearly flat function keeps its gradient's digits.
     return derivative_table(fields.basis, rule).evaluate(nodal - nodal[..., :1])
 
 
+def divergences_at(fields: Fields, rule: QuadratureRule, cells: slice | np.ndarray) -> np.ndarray:
+    """The reference divergences (1, modes, points, cells) of fluxes."""
+    return derivative_table(fields.basis, rule).evaluate(fields.coefficients[:, cells])
+
+
 def cell_matrices(coefficient: np.ndarray, test: Table, trial: Table) -> np.ndarray:
-    """∫ testᵢ · coefficient trialⱼ as (cells, i, j), for a scalar or matrix field."""
+    """∫ testᵢ · coefficient trialⱼ on each cell, as (cells, i, j).
+
+    The `coefficient` is (points, cells) or (rows, columns, points, cells), with one point if it is
+    constant on each cell.
+    """
     if coefficient.ndim == 2:
         coefficient = np.multiply.outer(np.eye(len(test.values)), coefficient)
     rows, columns, points, cells = coefficient.shape
     height, width = test.values.shape[2], trial.values.shape[2]
     if points == 1 or rows * columns * points * height * width <= _MAX_PRODUCT_ENTRIES:
-        products = _products(test, trial, points == 1)
+        products = _basis_products(test, trial, points == 1)
         return (coefficient.reshape(-1, cells).T @ products).reshape(cells, height, width)
-    fluxes = coefficient.transpose(2, 3, 0, 1).reshape(points, -1, columns) @ trial.values.swapaxes(
-        0, 1
-    )
-    fluxes = fluxes.reshape(points, cells, rows, width).swapaxes(0, 1).reshape(cells, -1, width)
-    return test.weighted.swapaxes(0, 1).reshape(-1, height).T @ fluxes
-
-
-@lru_cache(maxsize=32)
-def _products(test: Table, trial: Table, summed: bool) -> np.ndarray:
-    left, right = test.weighted[:, None], trial.values[None]
-    products = left.mT @ right if summed else left[..., None] * right[..., None, :]
-    return products.reshape(np.prod(products.shape[:-2]), -1)
+    # That table would be too large, so apply the coefficient to the trial functions first.
+    images = coefficient.transpose(2, 3, 0, 1).reshape(points, -1, columns)
+    images = images @ trial.values.swapaxes(0, 1)
+    images = images.reshape(points, cells, rows, width).swapaxes(0, 1).reshape(cells, -1, width)
+    return test.weighted.swapaxes(0, 1).reshape(-1, height).T @ images
 
 
 def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """∫ testᵢ · trialⱼ over the batch, for fields (components, modes, points, cells)."""
+    """The matrix ∫ testᵢ · trialⱼ of two fields, summed over the batch, without a conjugate."""
     components, _, points, cells = test.shape
     test = test * weights[:, None]
     if test.mT.flags.c_contiguous:
@@ -115,7 +116,27 @@ def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 
 def cell_squares(field: np.ndarray, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """∫ conj(field) · image on each cell, as (modes, cells), where that is real."""
+    """Re ∫ conj(field) · image on each cell, as (modes, cells).
+
+    If `image` is a positive weight times `field`, these are the squared weighted norms.
+    """
     if np.iscomplexobj(field):
         field = field.conj()
     return (weights @ (field * image).real).sum(0)
+
+
+def _table_from_basix(basis: Basis, rule: QuadratureRule, values: np.ndarray) -> Table:
+    """The table for Basix's `values`, after the rule's mixing of points and the change of basis."""
+    values = values if rule.mixing is None else rule.mixing @ values
+    return Table(values if basis.change is None else values @ basis.change, rule.weights)
+
+
+@lru_cache(maxsize=32)
+def _basis_products(test: Table, trial: Table, summed: bool) -> np.ndarray:
+    """The weighted products testᵢ·trialⱼ, with a column for each (i, j).
+
+    There is a row for each pair of components and each point, unless the points are `summed`.
+    """
+    left, right = test.weighted[:, None], trial.values[None]
+    products = left.mT @ right if summed else left[..., None] * right[..., None, :]
+    return products.reshape(np.prod(products.shape[:-2]), -1)
