@@ -24,6 +24,7 @@ from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.problem import Problem
 from rtpost._scalar.problem.support import NOT_FOR_BANK_WEISER, Specialty
 from rtpost._scalar.ufl import operators
+from rtpost._scalar.ufl.assembly import by_cell
 from rtpost._scalar.ufl.checks import (
     coefficients_for,
     require_functions,
@@ -32,7 +33,7 @@ from rtpost._scalar.ufl.checks import (
     require_without,
 )
 from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, coefficients
-from rtpost._scalar.ufl.operators import by_cell, inverse_alpha, robin_alpha
+from rtpost._scalar.ufl.operators import inverse_alpha, robin_alpha
 from rtpost._scalar.ufl.spaces import boundary_conditions, mixed_space, periodic_map, primal_space
 
 __all__ = [
@@ -110,8 +111,8 @@ def mass(
     Where one of the `traces` is given, its `trace` stands for p or q on the boundary.
     """
     k = coefficients_for(problem, p, q)
-    rim = (f if t is None else trace(k, t) for f, t in zip((p, q), traces, strict=True))
-    return inner(k.rho * p, q) * k.dx + k.sigma * inner(*rim) * k.ds
+    on_boundary = (f if t is None else trace(k, t) for f, t in zip((p, q), traces, strict=True))
+    return inner(k.rho * p, q) * k.dx + k.sigma * inner(*on_boundary) * k.ds
 
 
 def eta_u_squared(problem: _Given, u: Expr, psi: Expr) -> Form:
@@ -135,9 +136,9 @@ def raw_error(
     the third part of the mixed function, if it has one.
     """
     k = coefficients_for(problem, u, p, psi)
-    net = k.c - as_constant(k, value) * k.rho
-    inside = _flux_energy(k, u, psi, inverse_alpha(k)) + eta_p_squared(k, p, psi, weight=net)
-    return inside + _trace_energy(k, value, t, psi, lambda net: net)
+    reaction = k.c - as_constant(k, value) * k.rho
+    errors = _flux_error(k, u, psi, inverse_alpha(k)) + eta_p_squared(k, p, psi, weight=reaction)
+    return errors + _trace_error(k, value, t, psi, lambda weight: weight)
 
 
 def postprocess_indicator(
@@ -148,12 +149,10 @@ def postprocess_indicator(
     It takes the place of η_K² = η_u² + η_p² of [Kim], Section 4.2, which depends on the units.
     """
     k = coefficients_for(problem, u, p, psi)
-    net = k.c - as_constant(k, value) * k.rho
-    weight = abs(net) + operators.largest_drift(k) ** 2 * abs(k.rho)
-    inside = _flux_energy(k, u, psi, abs(inverse_alpha(k))) + eta_p_squared(
-        k, p, psi, weight=weight
-    )
-    return inside + _trace_energy(k, value, t, psi, abs)
+    reaction = k.c - as_constant(k, value) * k.rho
+    weight = abs(reaction) + operators.largest_drift(k) ** 2 * abs(k.rho)
+    errors = _flux_error(k, u, psi, abs(inverse_alpha(k))) + eta_p_squared(k, p, psi, weight=weight)
+    return errors + _trace_error(k, value, t, psi, abs)
 
 
 def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
@@ -173,7 +172,7 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
         h**2 * _square(curl(w)) * k.dx
         + _square(operators.vertex_average(k, p) - p) * k.dx
         + _square(k.c - operators.scalar_projection(k, k.c, p)) * k.dx
-        + h_E * _square(dot(operators.tangential_jump(k, w), t)) * operators.jumping_sides(k)
+        + h_E * _square(dot(operators.tangential_jump(k, w), t)) * operators.jump_measure(k)
     )
 
 
@@ -201,26 +200,33 @@ def bank_weiser(
 
 
 def _grad(k: Coefficients, f: Expr) -> Expr:
+    """The covariant gradient (∇ − im)f."""
     return grad(f) - 1j * k.magnetic * f
 
 
 def _flux(k: Coefficients, psi: Expr) -> Expr:
+    """The flux A(∇ − im)ψ + bψ."""
     return k.A * _grad(k, psi) + k.b * psi
 
 
-def _flux_energy(k: Coefficients, u: Expr, psi: Expr, resistance: Expr) -> Form:
-    gap, outflow = u - _flux(k, psi), dot(u, k.n) + k.alpha * psi
-    return inner(operators.compliance(k) * gap, gap) * k.dx + resistance * _square(outflow) * k.ds
+def _flux_error(k: Coefficients, u: Expr, psi: Expr, robin_weight: Expr) -> Form:
+    """‖u − A∇ψ − bψ‖²_{A⁻¹}, plus ‖u·n + αψ‖² on the boundary with the weight `robin_weight`."""
+    error, outflow = u - _flux(k, psi), dot(u, k.n) + k.alpha * psi
+    return (
+        inner(operators.compliance(k) * error, error) * k.dx
+        + robin_weight * _square(outflow) * k.ds
+    )
 
 
-def _trace_energy(
+def _trace_error(
     k: Coefficients, value: Any, t: Expr | None, psi: Expr, size: Callable[[Expr], Expr]
 ) -> Form | int:
+    """‖trace(t) − ψ‖² with the weight size(α − λσ), where p is an unknown on the boundary."""
     require_trace(k, given=t is not None)
     if t is None:
         return 0
-    net = operators.on_traced(k, robin_alpha(k) - as_constant(k, value) * k.sigma)
-    return size(net) * _square(trace(k, t) - psi) * k.ds
+    weight = operators.on_trace_facets(k, robin_alpha(k) - as_constant(k, value) * k.sigma)
+    return size(weight) * _square(trace(k, t) - psi) * k.ds
 
 
 def _square(f: Expr) -> Expr:

@@ -1,4 +1,4 @@
-"""The choice of finite element."""
+"""The finite elements of the scalar equation; see docs/methods.md#the-discrete-eigenpair."""
 
 from dataclasses import dataclass
 from math import comb, factorial
@@ -17,7 +17,13 @@ from rtpost._runtime.limits import MAX_ORDER
 
 @dataclass(frozen=True)
 class Element:
-    """RT_k × DG_k, BDM_k × DG_{k−1}, or conforming P_k."""
+    """RT_k × DG_k, BDM_k × DG_{k−1}, or conforming P_k.
+
+    Attributes:
+        family: "rt", "bdm" or "lagrange".
+        order: k. Raviart–Thomas elements are numbered from 0.
+        dim: The dimension of the cells.
+    """
 
     family: str
     order: int
@@ -42,7 +48,11 @@ class Element:
 
     @property
     def product_degree(self) -> int:
-        """The degree of its matrices' integrands. One rule for all makes them one problem."""
+        """The degree of a product of two basis functions.
+
+        All of the element's matrices use the rule for this degree, so that they state one discrete
+        problem even where quadrature is not exact.
+        """
         return 2 * (self.flux if self.mixed else self.scalar).degree
 
     def unknowns(self, domain: Domain) -> int:
@@ -62,13 +72,14 @@ class Element:
         if not self.mixed:
             return k**dim / factorial(dim)
         traces, scalars = comb(k + dim - 1, k), comb(k + dim, k)
+        # Two cells share each facet, so half of a facet's dofs count for each.
         if self.family == "rt":
             return (dim + 1) * scalars - (dim - 1) * traces / 2
         return (dim + 1) * (scalars - traces / 2) - traces
 
 
 def order_range(family: str, dim: int) -> range:
-    """The orders that rtpost offers."""
+    """The orders that rtpost offers for an element family in `dim` dimensions."""
     return range(int(family != "rt"), 3 if family == "lagrange" else MAX_ORDER[dim] + 1)
 
 

@@ -1,6 +1,7 @@
-"""The operations of Kim's method. `_plain` does them by the UFL forms, and `_batched` quickly.
+"""What the eigensolver, the postprocess and the estimates ask of an engine.
 
-An engine is a module with these functions, all collective. Arrays by cell are (modes, cells).
+An *engine* is a module with the functions of `Engine`. `ufl.engine` compiles `rtpost.forms`, and
+`batched` computes the same integrals as matrix products; see docs/forms.md#the-two-engines.
 """
 
 from typing import NamedTuple, Protocol
@@ -13,21 +14,24 @@ from rtpost._scalar.element import Element
 from rtpost._scalar.pencil import ScalarPencil
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-RITZ_ROUNDING = 100 * np.finfo(float).eps  # of a Ritz value, relative to the terms that make it up
+RITZ_ROUNDING = 100 * np.finfo(float).eps  # a Ritz value's error, relative to its terms
 
 
 class CellTerms(NamedTuple):
-    """The parts of a(trial, test), and (ρ trial, test), by cell."""
+    """The terms of a(p, q), and the mass, for pairs of functions. Each is (modes, cells)."""
 
-    diffusion: np.ndarray
-    drift: np.ndarray
-    reaction: np.ndarray
-    robin: np.ndarray
-    mass: np.ndarray
+    diffusion: np.ndarray  # (A∇p, ∇q)
+    drift: np.ndarray  # (b p, ∇q)
+    reaction: np.ndarray  # (c p, q)
+    robin: np.ndarray  # ⟨αp, q⟩
+    mass: np.ndarray  # (ρp, q) + ⟨σp, q⟩
 
 
 class PostprocessDistances(NamedTuple):
-    """Squared distances between discrete eigenpairs and their ψ's, by cell. Without uₕ, less."""
+    """Squared distances between discrete eigenpairs and their functions ψ. Each is (modes, cells).
+
+    A conforming element has no uₕ, so the terms with uₕ are left out.
+    """
 
     flux: np.ndarray  # `forms.eta_u_squared`
     scalar: np.ndarray  # `forms.eta_p_squared`
@@ -36,15 +40,18 @@ class PostprocessDistances(NamedTuple):
 
 
 class BankWeiserCorrections(NamedTuple):
-    """Bank and Weiser's ε averaged at the nodes, the mean flux, and ‖∇ε‖²_A by cell."""
+    """The solutions ε of Bank and Weiser's local problems, one for each mode."""
 
-    functions: Fields
-    flux: Fields
-    energies: np.ndarray
+    functions: Fields  # ε, averaged at the nodes so that it is continuous
+    flux: Fields  # A∇pₕ, with its normal components averaged on facets
+    energies: np.ndarray  # ‖∇ε‖²_A before the averaging, as (modes, cells)
 
 
 class Engine(Protocol):
-    """No product below takes a conjugate, and (ρ·, ·) includes the mass on Steklov facets."""
+    """The operations that depend on how the equations are evaluated. All are collective.
+
+    No product takes a conjugate, and (ρ·, ·) includes the mass on Steklov facets.
+    """
 
     def pencil(
         self,
@@ -55,9 +62,9 @@ class Engine(Protocol):
         *,
         inside: bool = False,
     ) -> ScalarPencil:
-        """The discrete eigenproblem, for about so many `solves`.
+        """The discrete eigenproblem, ready for about so many `solves` with K + shift·M.
 
-        Unless it is `inside` the spectrum, −shift is to the left of it.
+        The point −shift must lie to the left of the spectrum, unless `inside` is set.
         """
 
     def count_eigenvalues(self, problem: ScalarProblem, element: Element, value: float) -> int:
@@ -74,25 +81,31 @@ class Engine(Protocol):
         fields: Eigenfields,
         adjoint: Eigenfields | None,
     ) -> tuple[Fields, Fields | None]:
-        """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), and the same transposed for `adjoint`."""
+        """ψ in `basis` with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), for each p of `fields`.
+
+        The second result solves the transposed problem for `adjoint`, if that is given.
+        """
 
     def corrections(
         self, problem: ScalarProblem, element: Element, values: np.ndarray, p: Fields
     ) -> BankWeiserCorrections:
-        """The solutions of `forms.bank_weiser`."""
+        """The solutions of `forms.bank_weiser` for the conforming eigenpairs (`values`, `p`)."""
 
     def gram_matrices(self, problem: ScalarProblem, test: Fields, trial: Fields) -> np.ndarray:
-        """The matrices a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked."""
+        """The matrices a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), as (2, i, j)."""
 
     def cell_terms(
         self, problem: ScalarProblem, test: Fields, trial: Fields, finer: int = 0
     ) -> CellTerms:
-        """Those matrices' diagonals, by a rule that is so many degrees `finer`."""
+        """The terms of a(trialᵢ, testᵢ) and (ρ trialᵢ, testᵢ) by cell.
+
+        The degree of the quadrature rule is raised by `finer`.
+        """
 
     def exponential_moments(
         self, problem: ScalarProblem, fields: Fields, origin: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
-        """The integrals (fields, slopes) of each function times exp(slope·(x − origin))."""
+        """The integrals (functions, slopes) of each function times exp(slope·(x − origin))."""
 
     def postprocess_distances(
         self,
@@ -103,13 +116,13 @@ class Engine(Protocol):
         *,
         transposed: bool = False,
     ) -> PostprocessDistances:
-        """The distances between the discrete eigenpairs and their ψ's."""
+        """The distances between the discrete eigenpairs (`values`, `fields`) and their `psi`."""
 
     def vertex_averages(self, problem: ScalarProblem, p: Fields) -> Fields:
         """Λₕp: the P₁ functions whose vertex values are p's means over the patches."""
 
     def residual_indicators(self, problem: ScalarProblem, u: Fields, p: Fields) -> np.ndarray:
-        """`forms.residual_indicator` by cell."""
+        """`forms.residual_indicator` for each mixed eigenfunction, as (modes, cells)."""
 
     def geometric_rounding(
         self, problem: ScalarProblem, psi: Fields, values: np.ndarray

@@ -41,7 +41,7 @@ def require_functions(**named: Any) -> None:
 
 
 def require_without(k: Coefficients, *among: Specialty) -> None:
-    """Refuse a problem with any of these specialties, or by default any at all."""
+    """Refuse a problem that is of any of these kinds, or by default of any special kind."""
     refuse(k._problem, "this form", *among)
 
 

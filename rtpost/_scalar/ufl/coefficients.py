@@ -1,4 +1,9 @@
-"""A problem's coefficients and measures in UFL."""
+"""A problem's coefficients and measures in UFL.
+
+There are two ways to make `Coefficients`. The public `coefficients` gives symbolic expressions,
+which a user can read and alter. The engine uses `sampled_coefficients`, whose values at quadrature
+points are those of the batched engine. By convention, both are named `k`.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,7 +24,8 @@ from rtpost._runtime.errors import InputError
 from rtpost._scalar.cells.pullback import Pullback, quadrature_degree
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.ufl.symbolic import as_alpha, as_expression
+from rtpost._scalar.ufl.assembly import Assembler
+from rtpost._scalar.ufl.symbolic import as_expression, robin_expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +57,18 @@ class Coefficients:
     dx: ufl.Measure
     ds: ufl.Measure
     _problem: ScalarProblem = field(repr=False)
-    # UFL conditions, or None for nowhere: on facets with an α, and on those that divide by it
+    # UFL conditions, or None for nowhere. The first holds on Robin facets, and the second on those
+    # of them where the mixed form has the term 1/α, and not p as an unknown.
     _on_robin: Expr | None = field(repr=False)
-    _untraced: Expr | None = field(repr=False)
+    _divides_by_alpha: Expr | None = field(repr=False)
     _dtype: np.dtype = field(repr=False)  # of every function and constant in a form
     sigma: Expr
     magnetic: Expr
+
+    @property
+    def _assembler(self) -> Assembler:
+        """The assembler for forms with these coefficients."""
+        return Assembler(self._problem.domain, self._dtype)
 
 
 def coefficients(
@@ -77,37 +89,31 @@ def coefficients(
         raise InputError(
             f"a form needs an rtpost.Problem or its coefficients, not {type(problem).__name__}"
         )
-    statement, dtype = scalar_problem_of(problem), np.dtype(dolfinx.default_scalar_type)
-    given = {n: as_expression(one, statement.domain) for n, one in statement.coefficients.items()}
-    if (order := statement.azimuthal) is not None:
-        r, A = ufl.SpatialCoordinate(statement.domain.mesh)[0], given["A"]
+    scalar, dtype = scalar_problem_of(problem), np.dtype(dolfinx.default_scalar_type)
+    given = {n: as_expression(one, scalar.domain) for n, one in scalar.coefficients.items()}
+    if (order := scalar.azimuthal) is not None:
+        r, A = ufl.SpatialCoordinate(scalar.domain.mesh)[0], given["A"]
         given |= {name: r * given[name] for name in ("A", "b", "c", "rho")}
         given["c"] += order**2 * (A[0, 0] if A.ufl_shape else A) / r
-    k = _completed(statement, given, dtype, {}, {})
+    k = _with_boundary_terms(scalar, given, dtype, {}, {})
     return coefficients(k, quadrature_degree=quadrature_degree)
-
-
-def checked_degree(degree: object, name: str, least: int) -> int:
-    """A polynomial degree that a user gave as the argument `name`."""
-    if not isinstance(degree, int | np.integer) or degree < least:
-        raise InputError(f"{name} must be a whole number from {least}, not {degree!r}")
-    return int(degree)
 
 
 def sampled_coefficients(problem: ScalarProblem, degree: int, *data: np.ndarray) -> Coefficients:
     """The coefficients as functions at the points of the rule for polynomials of `degree`.
 
-    Their values then never change a compiled form. They are complex if any of the `data` is.
+    New values then need no new compilation. The functions are complex if any of the `data` is.
     """
     domain, degree = problem.domain, quadrature_degree(problem, degree)
     dtype = np.result_type(dolfinx.default_scalar_type, *data)
     rule = cell_rule(domain.dim, degree)
-    given = {n: _at_points(problem, n, rule, dtype) for n in problem.coefficients if n != "b"}
+    given = {
+        n: _quadrature_function(problem, n, rule, dtype) for n in problem.coefficients if n != "b"
+    }
     drifts = problem.summary.convective
-    given["b"] = _at_points(problem, "b", rule, dtype) if drifts else ufl.zero(domain.dim)
-    return _completed(
-        problem, given, dtype, _custom(rule), _custom(cell_rule(domain.dim - 1, degree))
-    )
+    given["b"] = _quadrature_function(problem, "b", rule, dtype) if drifts else ufl.zero(domain.dim)
+    metadata = _rule_metadata(rule), _rule_metadata(cell_rule(domain.dim - 1, degree))
+    return _with_boundary_terms(problem, given, dtype, *metadata)
 
 
 def as_constant(k: Coefficients, value: Any) -> Expr:
@@ -120,57 +126,68 @@ def as_constant(k: Coefficients, value: Any) -> Expr:
 
 
 def as_functions(k: Coefficients, fields: Fields) -> list[dolfinx.fem.Function]:
-    """`fields` as functions that fit into forms with `k`."""
+    """`fields` as DOLFINx functions with the scalar type of `k`. Collective."""
     cast = Fields(fields.basis, fields.coefficients.astype(k._dtype, copy=False))
     return to_functions(k._problem.domain, cast, "f")
 
 
-def traces_of(k: Coefficients, fields: Eigenfields) -> list[Any]:
-    """The third part of each mixed function, or None for each if there is none."""
+def trace_functions(k: Coefficients, fields: Eigenfields) -> list[Any]:
+    """The third part of each mixed eigenfunction, or None for each if there is no such part."""
     return as_functions(k, fields.trace) if fields.trace else [None] * len(fields.p)
 
 
-def cellwise(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem.Function:
-    """The function with constant `values` (cells, *shape) on the cells."""
+def cellwise_constant(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem.Function:
+    """The DG₀ function with the `values` (cells, *shape)."""
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:] or None))
-    return from_cell_coefficients(
-        space, [values.reshape(len(values), space.dofmap.bs)], dtype, "f"
-    )[0]
+    rows = values.reshape(len(values), space.dofmap.bs)
+    return from_cell_coefficients(space, [rows], dtype, "f")[0]
 
 
-def _completed(
-    problem: ScalarProblem, given: dict[str, Expr], dtype: np.dtype, inside: dict, outside: dict
+def checked_degree(degree: object, name: str, least: int) -> int:
+    """A polynomial degree that a user gave as the argument `name`, or an `InputError`."""
+    if not isinstance(degree, int | np.integer) or degree < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {degree!r}")
+    return int(degree)
+
+
+def _with_boundary_terms(
+    problem: ScalarProblem,
+    given: dict[str, Expr],
+    dtype: np.dtype,
+    dx_metadata: dict,
+    ds_metadata: dict,
 ) -> Coefficients:
+    """The coefficients `given` in the cells, completed by α, σ, and measures with this metadata."""
     mesh, facets, boundary = problem.domain.mesh, problem.facets, problem.boundary
     r = 1 if problem.azimuthal is None else ufl.SpatialCoordinate(mesh)[0]
 
     def where(flags: np.ndarray) -> Expr:
-        return ufl.gt(abs(_by_facet(problem, flags, dtype)), 0)
+        return ufl.gt(abs(_facetwise_constant(problem, flags, dtype)), 0)
 
-    on_robin = untraced = None
-    alpha = _robin(problem, dtype) if boundary.has_robin else ufl.zero()
+    steklov = boundary.steklov_density
+    on_robin = divides_by_alpha = None
+    alpha = _robin_coefficient(problem, dtype) if boundary.has_robin else ufl.zero()
     if boundary.has_robin and boundary.has_trace_unknowns:
         on_robin = where((facets.robin != 0) | (facets.formula >= 0))
-        untraced = where((facets.robin != 0) & ~facets.trace_unknown)
+        divides_by_alpha = where((facets.robin != 0) & ~facets.trace_unknown)
     elif boundary.has_robin:
-        on_robin = untraced = ufl.gt(abs(alpha), 0)
+        on_robin = divides_by_alpha = ufl.gt(abs(alpha), 0)
     return Coefficients(
         **({"magnetic": ufl.zero(problem.domain.dim)} | given),
         alpha=r * alpha,
-        sigma=r * _by_facet(problem, facets.steklov, dtype)
-        if boundary.steklov_density
-        else ufl.zero(),
+        sigma=r * _facetwise_constant(problem, facets.steklov, dtype) if steklov else ufl.zero(),
         n=ufl.FacetNormal(mesh),
-        dx=ufl.dx(mesh, metadata=inside),
-        ds=ufl.ds(mesh, metadata=outside),
+        dx=ufl.dx(mesh, metadata=dx_metadata),
+        ds=ufl.ds(mesh, metadata=ds_metadata),
         _problem=problem,
         _on_robin=on_robin,
-        _untraced=untraced,
+        _divides_by_alpha=divides_by_alpha,
         _dtype=dtype,
     )
 
 
-def _custom(rule: QuadratureRule) -> dict[str, Any]:
+def _rule_metadata(rule: QuadratureRule) -> dict[str, Any]:
+    """The metadata with which a UFL measure uses `rule`."""
     if not rule.points.size:  # a point needs no rule
         return {}
     return {
@@ -180,15 +197,16 @@ def _custom(rule: QuadratureRule) -> dict[str, Any]:
     }
 
 
-def _at_points(
+def _quadrature_function(
     problem: ScalarProblem, name: str, rule: QuadratureRule, dtype: np.dtype
 ) -> dolfinx.fem.Function:
+    """The coefficient `name` as a function on the points of `rule`, or in DG₀ if that holds it."""
     domain, coefficient = problem.domain, problem.coefficients[name]
     shape, cells = coefficient.shape, owned_cells(domain)
     if coefficient.cellwise_constant and problem.azimuthal is None:
         values = coefficient.at(SamplePoints(domain, rule.points[:1], slice(0, cells)))
         values = np.broadcast_to(values, (*shape, 1, cells))[..., 0, :]
-        return cellwise(domain, np.moveaxis(values, -1, 0), dtype)
+        return cellwise_constant(domain, np.moveaxis(values, -1, 0), dtype)
     size = len(rule.weights) * int(np.prod(shape))
     values = np.empty((cells, len(rule.weights), *shape), dtype)
     for rows in batches(cells, size):
@@ -201,20 +219,21 @@ def _at_points(
     return from_cell_coefficients(space, [values.reshape(cells, size)], dtype, name)[0]
 
 
-def _robin(problem: ScalarProblem, dtype: np.dtype) -> Expr:
+def _robin_coefficient(problem: ScalarProblem, dtype: np.dtype) -> Expr:
+    """α as one expression, from the numbers and the formulas on each facet."""
     boundary, facets = problem.boundary, problem.facets
-    alpha = _by_facet(problem, facets.robin, dtype)
+    alpha = _facetwise_constant(problem, facets.robin, dtype)
     for index, formula in enumerate(boundary.formulas):
-        values = as_alpha(boundary, formula, problem.domain)
-        here = ufl.gt(abs(_by_facet(problem, facets.formula == index, dtype)), 0)
+        values = robin_expression(boundary, formula, problem.domain)
+        here = ufl.gt(abs(_facetwise_constant(problem, facets.formula == index, dtype)), 0)
         alpha = ufl.conditional(here, values, alpha)
     return alpha
 
 
-def _by_facet(problem: ScalarProblem, values: np.ndarray, dtype: np.dtype) -> Expr:
-    """From a function with an entry for each facet of a cell, so that `ds` needs no tags."""
+def _facetwise_constant(problem: ScalarProblem, values: np.ndarray, dtype: np.dtype) -> Expr:
+    """An expression with the `values` (cells, facets) on each facet, so that `ds` needs no tags."""
     domain = problem.domain
-    by_facet = cellwise(domain, values * 1.0, dtype)
+    by_facet = cellwise_constant(domain, values * 1.0, dtype)
     # Facet 0 alone has a positive reference normal, and facet i + 1 has the normal −eᵢ.
     normal, value = ufl.classes.ReferenceNormal(domain.mesh), by_facet[0]
     for axis in range(domain.dim):

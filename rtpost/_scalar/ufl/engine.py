@@ -1,6 +1,8 @@
 """The plain engine, `solver="ufl"`: DOLFINx assembles `rtpost.forms`, and SLEPc gets the matrices.
 
-Its functions are those of an `Engine`.
+The functions of this module are those of an `Engine`, and all are collective. The three that pose
+the discrete eigenproblem come from `eigenproblem`. The others follow in the order of a solve: the
+postprocess, the integrals of its functions, and the estimators.
 """
 
 from dataclasses import replace
@@ -22,13 +24,13 @@ from rtpost._scalar.element import Element
 from rtpost._scalar.engine import BankWeiserCorrections, CellTerms, PostprocessDistances
 from rtpost._scalar.problem.auxiliary import laplacian_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.ufl import assembly, operators
-from rtpost._scalar.ufl.assembly import owned_entries, real_unless
+from rtpost._scalar.ufl import operators
+from rtpost._scalar.ufl.assembly import cell_values, owned_entries, real_unless_complex
 from rtpost._scalar.ufl.coefficients import (
     as_constant,
     as_functions,
     sampled_coefficients,
-    traces_of,
+    trace_functions,
 )
 from rtpost._scalar.ufl.constraint import PeriodicConstraint
 from rtpost._scalar.ufl.eigenproblem import count_eigenvalues, factored, is_definite, pencil
@@ -48,8 +50,6 @@ __all__ = [
     "vertex_averages",
 ]
 
-"""The two ways to improve an eigenfunction: Kim's source solve, and Bank–Weiser's local ones."""
-
 
 def solve_source_problems(
     problem: ScalarProblem,
@@ -58,7 +58,10 @@ def solve_source_problems(
     fields: Eigenfields,
     adjoint: Eigenfields | None,
 ) -> tuple[Fields, Fields | None]:
-    """The solutions for the loads ρp, and the transposed ones, from one factorisation."""
+    """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for each p of `fields`.
+
+    The second result solves the transposed problem for `adjoint`, with the same factors.
+    """
     k = sampled_coefficients(problem, 2 * basis.degree)
     space = forms.primal_space(k, basis.degree)
     psi, phi = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -71,16 +74,15 @@ def solve_source_problems(
         def solved(f: Eigenfields, *, transposed: bool) -> Fields:
             # In the real build, eigenfunctions may be complex though the matrix is not.
             k_f, loads = sampled_coefficients(problem, 2 * basis.degree, f.p.coefficients), []
-            for p, t in zip(as_functions(k_f, f.p), traces_of(k_f, f), strict=True):
-                load = assembly.vector(k_f, forms.mass(k_f, p, phi, traces=(t, None)))
+            for p, t in zip(as_functions(k_f, f.p), trace_functions(k_f, f), strict=True):
+                load = k_f._assembler.vector(forms.mass(k_f, p, phi, traces=(t, None)))
                 load.x.array[condition.dof_indices()[0]] = 0
                 loads.append(owned_entries(load))
-            rows = real_unless(np.array(loads), problem.dtype, f.p.coefficients)
-            rows = solver.solve(
-                constraint.reduced(rows, transposed=transposed), transposed=transposed
-            )
+            rows = real_unless_complex(np.array(loads), problem.dtype, f.p.coefficients)
+            rows = constraint.reduced(rows, transposed=transposed)
+            rows = solver.solve(rows, transposed=transposed)
             rows = constraint.expanded(rows, transposed=transposed)
-            return Fields(basis, assembly.cell_values(space, rows))
+            return Fields(basis, cell_values(space, rows))
 
         psi = solved(fields, transposed=False)
         return psi, solved(adjoint, transposed=True) if adjoint else None
@@ -89,7 +91,7 @@ def solve_source_problems(
 def corrections(
     problem: ScalarProblem, element: Element, values: np.ndarray, p: Fields
 ) -> BankWeiserCorrections:
-    """Solve the local problems for each P_k eigenfunction, and average at the nodes."""
+    """Solve `forms.bank_weiser` for each eigenpair in P_k, and average at the nodes."""
     domain, richer = problem.domain, nodal_basis(element.dim, element.order + 1)
     k = sampled_coefficients(problem, 2 * richer.degree)
     fluxes, residuals = [], []
@@ -97,9 +99,10 @@ def corrections(
         flux = operators.mean_flux(k, function)
         left, right = forms.bank_weiser(k, value, function, flux=flux)
         fluxes.append(to_cell_coefficients(flux).real)
-        residuals.append(to_cell_coefficients(assembly.vector(k, right)).real)
-    stiffness, loads = assembly.cell_blocks(k, left).real, np.array(residuals)
+        residuals.append(to_cell_coefficients(k._assembler.vector(right)).real)
+    stiffness, loads = k._assembler.cell_matrices(left).real, np.array(residuals)
     local = np.empty_like(loads)
+    # The local space, with the basis N, depends on which of a cell's facets are Dirichlet ones.
     patterns, pattern_of = np.unique(problem.facets.dirichlet, axis=0, return_inverse=True)
     for index, pattern in enumerate(patterns):
         cells, N = pattern_of.ravel() == index, bank_weiser_space(p.basis, richer, tuple(pattern))
@@ -108,85 +111,59 @@ def corrections(
 
     space = forms.primal_space(k, richer.degree)
     (condition,) = forms.boundary_conditions(k, space)
-    # Across a jump in A the stiffer side has more say, as an error there costs more energy.
-    strength, averaged = mean_diffusion_and_density(problem)[0][:, None], np.empty_like(local)
+    # Across a jump in A the stiffer side has more weight, as an error there costs more energy.
+    diffusion, averaged = mean_diffusion_and_density(problem)[0][:, None], np.empty_like(local)
     for epsilon, result in zip(local, averaged, strict=True):
-        mean = operators.weighted_mean(k, space, epsilon, strength)
+        mean = operators.weighted_mean(k, space, epsilon, diffusion)
         condition.set(mean.x.array)
         result[:] = to_cell_coefficients(mean).real
     sigma = to_fields(domain, element.flux, np.array(fluxes))
     return BankWeiserCorrections(Fields(richer, averaged), sigma, np.vecdot(local, loads))
 
 
-"""The forms a(·, ·) and (ρ·, ·) of given functions, without conjugates."""
-
-
 def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.ndarray:
-    """a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), stacked.
+    """The matrices a(trialⱼ, testᵢ) and (ρ trialⱼ, testᵢ), as (2, i, j).
 
-    Each comes from the gradients of trialⱼ, which do not cancel as a matrix's entries would.
+    Each column comes from the gradients of trialⱼ, which do not cancel as a matrix's entries would.
     """
     data = test.coefficients, trial.coefficients
     k = sampled_coefficients(problem, 2 * trial.basis.degree, *data)
     tests, trials = as_functions(k, test), as_functions(k, trial)
     rows, phi = np.array([*map(owned_entries, tests)]), ufl.TestFunction(tests[0].function_space)
     columns = [
-        [rows @ owned_entries(assembly.vector(k, form(k, psi, phi))) for psi in trials]
+        [rows @ owned_entries(k._assembler.vector(form(k, psi, phi))) for psi in trials]
         for form in (forms.primal, forms.mass)
     ]
-    return real_unless(global_sum(problem.domain.comm, np.array(columns).mT), problem.dtype, *data)
+    matrices = global_sum(problem.domain.comm, np.array(columns).mT)
+    return real_unless_complex(matrices, problem.dtype, *data)
 
 
 def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int = 0) -> CellTerms:
-    """The parts of those matrices' diagonals, by cell."""
+    """The terms of a(trialᵢ, testᵢ) and the mass by cell, with a rule of `finer` degree."""
     data = test.coefficients, trial.coefficients
     k = sampled_coefficients(problem, 2 * trial.basis.degree + finer, *data)
+    # Each term is `forms.primal` with all coefficients but one set to 0.
     nothing = replace(k, A=ufl.zero(), b=0 * k.b, c=ufl.zero(), alpha=ufl.zero())
     parts = [replace(nothing, **{name: getattr(k, name)}) for name in ("A", "b", "c", "alpha")]
     terms = np.zeros((5, *trial.coefficients.shape[:2]), complex)
     pairs = zip(as_functions(k, trial), as_functions(k, test.conjugate()), strict=True)
     for mode, (psi, phi) in enumerate(pairs):
         energies = [forms.primal(part, psi, phi) for part in parts]
-        terms[:, mode] = operators.cell_integrals(k, *energies, forms.mass(k, psi, phi))
-    return CellTerms(*real_unless(terms, problem.dtype, *data))
+        terms[:, mode] = k._assembler.cell_integrals(*energies, forms.mass(k, psi, phi))
+    return CellTerms(*real_unless_complex(terms, problem.dtype, *data))
 
 
 def exponential_moments(
     problem: ScalarProblem, fields: Fields, origin: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """The integrals of each function times each exp(slope·(x − origin))."""
+    """The integrals (functions, slopes) of each function times exp(slope·(x − origin))."""
     k = sampled_coefficients(problem, fields.basis.degree + 1, fields.coefficients)
     functions = as_functions(k, fields)
     q, x = ufl.TestFunction(functions[0].function_space), ufl.SpatialCoordinate(problem.domain.mesh)
-    probes = [ufl.exp(dot(as_constant(k, one), x - as_constant(k, origin))) for one in slopes]
-    columns = [owned_entries(assembly.vector(k, inner(probe, q) * k.dx)).real for probe in probes]
+    exponentials = [ufl.exp(dot(as_constant(k, one), x - as_constant(k, origin))) for one in slopes]
+    columns = [owned_entries(k._assembler.vector(inner(e, q) * k.dx)).real for e in exponentials]
     sums = np.array([*map(owned_entries, functions)]) @ np.array(columns).T
-    return real_unless(global_sum(problem.domain.comm, sums), fields.coefficients)
-
-
-def geometric_rounding(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
-    """To first order, what rounded coordinates do to the Ritz `values` of the normalised `psi`.
-
-    DOLFINx sees only the rounded nodes, where the batched engine has their remainders too.
-    """
-    domain = problem.domain
-    if has_exact_data(problem) and not has_remainders(domain):
-        return np.zeros(len(psi))
-    own, plain = (
-        cell_terms(one, psi.conjugate(), psi) for one in (problem, laplacian_problem(problem))
-    )
-    slopes, squares, sizes = abs(plain.diffusion), abs(plain.mass), abs(values)[:, None]
-    stiffest = domain.dim * mean_diffusion_and_density(problem)[0] * slopes
-    energies = (
-        stiffest + abs(own.drift) + abs(own.robin) + abs(own.reaction) + sizes * abs(own.mass)
-    )
-    A, c, rho = (coefficient_rounding_errors(problem, name) for name in ("A", "c", "rho"))
-    moved = 2 * (barycentric_rounding(domain) + distortions(domain, slice(None)))
-    errors = moved * energies + A * slopes + (c + sizes * rho) * squares
-    return global_sum(domain.comm, errors.sum(1))
-
-
-"""The estimators of `rtpost.forms`, cell by cell."""
+    return real_unless_complex(global_sum(problem.domain.comm, sums), fields.coefficients)
 
 
 def postprocess_distances(
@@ -197,7 +174,7 @@ def postprocess_distances(
     *,
     transposed: bool = False,
 ) -> PostprocessDistances:
-    """The squared distances by cell between the discrete eigenpairs and their ψ's."""
+    """The squared distances by cell between the discrete eigenpairs and their functions ψ."""
     k = sampled_coefficients(problem, 2 * psi.basis.degree, values, psi.coefficients)
     if transposed:  # that problem's flux is A(∇ + im)p
         k = replace(k, b=0 * k.b, magnetic=-k.magnetic)
@@ -207,40 +184,58 @@ def postprocess_distances(
         fluxes,
         as_functions(k, fields.p),
         as_functions(k, psi),
-        traces_of(k, fields),
+        trace_functions(k, fields),
         strict=True,
     )
-    found = np.zeros((4, *psi.coefficients.shape[:2]))
-    for mode, (value, u, p, better, t) in enumerate(modes):
+    distances = np.zeros((4, *psi.coefficients.shape[:2]))
+    for mode, (value, u, p, improved, t) in enumerate(modes):
         if u is None:
-            net = k.c - as_constant(k, value) * k.rho
-            parts = [
-                forms.eta_p_squared(k, p, better, weight=weight) for weight in (0, 1, net, abs(net))
-            ]
+            reaction = k.c - as_constant(k, value) * k.rho
+            weights = 0, 1, reaction, abs(reaction)
+            parts = [forms.eta_p_squared(k, p, improved, weight=weight) for weight in weights]
         else:
             parts = [
-                forms.eta_u_squared(k, u, better),
-                forms.eta_p_squared(k, p, better),
-                forms.raw_error(k, value, u, p, better, t),
-                forms.postprocess_indicator(k, value, u, p, better, t),
+                forms.eta_u_squared(k, u, improved),
+                forms.eta_p_squared(k, p, improved),
+                forms.raw_error(k, value, u, p, improved, t),
+                forms.postprocess_indicator(k, value, u, p, improved, t),
             ]
-        found[:, mode] = operators.cell_integrals(k, *parts).real
-    return PostprocessDistances(*found)
+        distances[:, mode] = k._assembler.cell_integrals(*parts).real
+    return PostprocessDistances(*distances)
 
 
 def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
     """Λₕp: the P₁ functions whose vertex values are p's means over the patches."""
     k = sampled_coefficients(problem, p.basis.degree, p.coefficients)
-    averages = [
-        to_cell_coefficients(operators.vertex_average(k, one)) for one in as_functions(k, p)
-    ]
-    return Fields(nodal_basis(p.basis.dim, 1), real_unless(np.array(averages), p.coefficients))
+    means = [to_cell_coefficients(operators.vertex_average(k, one)) for one in as_functions(k, p)]
+    return Fields(nodal_basis(p.basis.dim, 1), real_unless_complex(np.array(means), p.coefficients))
 
 
 def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndarray:
-    """`forms.residual_indicator` by cell."""
+    """`forms.residual_indicator` for each mixed eigenfunction, as (modes, cells)."""
     degree = u.basis.degree + 1 + (not problem.piecewise_constant)  # of its projected w
     k = sampled_coefficients(problem, 2 * degree, u.coefficients)
     modes = zip(as_functions(k, u), as_functions(k, p), strict=True)
-    squares = [operators.cell_integrals(k, forms.residual_indicator(k, *mode)) for mode in modes]
+    squares = [k._assembler.cell_integrals(forms.residual_indicator(k, *mode)) for mode in modes]
     return np.concatenate(squares).real
+
+
+def geometric_rounding(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
+    """To first order, what rounded coordinates do to the Ritz `values` of the normalised `psi`.
+
+    DOLFINx sees only the rounded nodes, whereas the batched engine has their remainders too.
+    """
+    domain = problem.domain
+    if has_exact_data(problem) and not has_remainders(domain):
+        return np.zeros(len(psi))
+    terms = cell_terms(problem, psi.conjugate(), psi)
+    laplacian = cell_terms(laplacian_problem(problem), psi.conjugate(), psi)
+    gradient_squares, squares = abs(laplacian.diffusion), abs(laplacian.mass)
+    sizes = abs(values)[:, None]
+    diffusion = domain.dim * mean_diffusion_and_density(problem)[0] * gradient_squares
+    energies = diffusion + abs(terms.drift) + abs(terms.robin) + abs(terms.reaction)
+    energies = energies + sizes * abs(terms.mass)
+    A, c, rho = (coefficient_rounding_errors(problem, name) for name in ("A", "c", "rho"))
+    moved = 2 * (barycentric_rounding(domain) + distortions(domain, slice(None)))
+    errors = moved * energies + A * gradient_squares + (c + sizes * rho) * squares
+    return global_sum(domain.comm, errors.sum(1))

@@ -1,4 +1,4 @@
-"""Form compilation that survives concurrent jobs and killed compilers."""
+"""Form compilation that survives concurrent jobs and killed compilers. It knows no equation."""
 
 import fcntl
 import os
@@ -9,45 +9,35 @@ from pathlib import Path
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import ufl
 from cffi import VerificationError
 
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import shared_errors
-from rtpost._scalar.ufl.coefficients import Coefficients
 
 # By default FFCx takes a basis function's value for 1 if it is within 1e-6 of it.
 _EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
-def compiled(k: Coefficients, form: ufl.Form) -> dolfinx.fem.Form:
-    """`dolfinx.fem.form`, in a folder of the form cache that one job at a time may write."""
+def compiled(form: ufl.Form, comm: MPI.Comm, dtype: np.dtype) -> dolfinx.fem.Form:
+    """`dolfinx.fem.form`, in a folder of the form cache that one job at a time may write.
+
+    It is collective on `comm`, which must be the domain's.
+    """
     folder = dolfinx.jit.get_options()["cache_dir"] / "rtpost"
-    with _exclusive(k._problem.domain.comm, folder), _named_failure():
+    with _cache_lock(comm, folder), _compiler_errors():
         return dolfinx.fem.form(
             form,
-            dtype=k._dtype,
+            dtype=dtype,
             form_compiler_options=_EXACT_TABLES,
             jit_options={"cache_dir": folder},
         )
 
 
 @contextmanager
-def _named_failure() -> Iterator[None]:
-    try:
-        yield
-    except (VerificationError, RuntimeError) as error:
-        # On several ranks, DOLFINx raises one error on all in place of the compiler's.
-        if not isinstance(error, VerificationError) and "JIT" not in str(error):
-            raise
-        raise SolverError(
-            "cannot compile a UFL form, which needs a C compiler and Python's headers; the "
-            f"default solver needs neither ({' '.join(str(error).split())})"
-        ) from error
-
-
-@contextmanager
-def _exclusive(comm: MPI.Comm, folder: Path) -> Iterator[None]:
+def _cache_lock(comm: MPI.Comm, folder: Path) -> Iterator[None]:
+    """Hold the lock of a cache `folder` on rank 0, and clear away unfinished compilations."""
     lock = None
     with shared_errors(comm):
         try:
@@ -67,3 +57,18 @@ def _exclusive(comm: MPI.Comm, folder: Path) -> Iterator[None]:
                 if name.endswith(".c") and f"{name}.cached" not in names:
                     (folder / name).unlink()
         yield
+
+
+@contextmanager
+def _compiler_errors() -> Iterator[None]:
+    """Turn a failure of the C compiler into a `SolverError` that says what is needed."""
+    try:
+        yield
+    except (VerificationError, RuntimeError) as error:
+        # On several ranks, DOLFINx raises one error on all in place of the compiler's.
+        if not isinstance(error, VerificationError) and "JIT" not in str(error):
+            raise
+        raise SolverError(
+            "cannot compile a UFL form, which needs a C compiler and Python's headers; the "
+            f"default solver needs neither ({' '.join(str(error).split())})"
+        ) from error

@@ -1,4 +1,8 @@
-"""The spaces of the forms, and their essential boundary conditions."""
+"""The function spaces of the forms, and their essential and periodic conditions.
+
+Essential conditions are DOLFINx's own. Periodic and Bloch conditions are a matrix P that gives all
+dofs from the free ones, which `constraint` applies to the engine's systems.
+"""
 
 from petsc4py import PETSc
 
@@ -24,25 +28,29 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.ufl.checks import require_meshes
 from rtpost._scalar.ufl.coefficients import Coefficients, checked_degree, coefficients
 
+type _Links = tuple[
+    np.ndarray, np.ndarray, np.ndarray
+]  # the rows, columns and values of entries of P
+
 
 def mixed_space(problem: Problem | Coefficients, order: int, element: str = "rt") -> FunctionSpace:
     """RT_k × DG_k, or for the `element` "bdm" BDM_k × DG_{k−1}, where k is the `order`.
 
     With Steklov facets, or a Robin coefficient that varies, a third part holds p's `trace` there.
     """
-    statement = statement_behind(problem)
-    domain = statement.domain
+    scalar = _scalar_problem(problem)
+    domain = scalar.domain
     if element not in ("rt", "bdm"):
         raise unknown_name("mixed element", element, ("rt", "bdm"))
     chosen = checked_element(element, order, domain.dim)
     parts = [ufl_element(chosen.flux), ufl_element(chosen.scalar)]
-    parts += parts[: statement.boundary.has_trace_unknowns]
+    parts += parts[: scalar.boundary.has_trace_unknowns]
     return dolfinx.fem.functionspace(domain.mesh, basix.ufl.mixed_element(parts))
 
 
 def primal_space(problem: Problem | Coefficients, degree: int) -> FunctionSpace:
     """Continuous P_degree. Kim's postprocess of RT_k has the degree k + 2."""
-    domain = statement_behind(problem).domain
+    domain = _scalar_problem(problem).domain
     return function_space(domain, nodal_basis(domain.dim, checked_degree(degree, "degree", 1)))
 
 
@@ -54,18 +62,40 @@ def boundary_conditions(
     The other conditions are natural, and lie in the forms, or periodic. Of a mixed space's third
     part, only the dofs that give p's `trace` are left free.
     """
-    statement = statement_behind(problem)
-    require_meshes(statement.domain.mesh.ufl_domain(), space.ufl_domain())
+    scalar = _scalar_problem(problem)
+    require_meshes(scalar.domain.mesh.ufl_domain(), space.ufl_domain())
     part = space.sub(0) if space.ufl_element().is_mixed else space
-    essential = {"HDiv": statement.facets.neumann, "H1": statement.facets.dirichlet}
+    essential = {"HDiv": scalar.facets.neumann, "H1": scalar.facets.dirichlet}
     if (kind := part.ufl_element().sobolev_space.name) not in essential:
         raise InputError(f"essential conditions need a space in H(div) or H1, not in {kind}")
-    dofs = facet_dofs(statement.domain, part, essential[kind])
+    dofs = facet_dofs(scalar.domain, part, essential[kind])
     if space.ufl_element().num_sub_elements == 3 and space.ufl_element().is_mixed:
         trace = space.sub(2)
-        own = facet_dofs(statement.domain, trace, statement.facets.trace_unknown)
+        own = facet_dofs(scalar.domain, trace, scalar.facets.trace_unknown)
         dofs = np.union1d(dofs, np.setdiff1d(trace.dofmap.list, own))
     return [dolfinx.fem.dirichletbc(dolfinx.fem.Function(space), dofs)]
+
+
+def periodic_map(problem: Problem | Coefficients, space: FunctionSpace) -> PETSc.Mat:
+    """The square P for which Py obeys the periodic conditions, whatever y is. Collective.
+
+    The problem's matrices are PᴴKP and PᴴMP. A dof that depends on others has a zero column, and
+    0 on the diagonal; any other has 1 there. `space` is a `mixed_space` or a `primal_space`.
+    """
+    scalar = _scalar_problem(problem)
+    require_meshes(scalar.domain.mesh.ufl_domain(), space.ufl_domain())
+    comm, index_map = scalar.domain.comm, space.dofmap.index_map
+    rows, columns, entries = np.empty((3, 0), int)
+    if scalar.boundary.periods:
+        dofs = SharedDofs(index_map, 1, space.dofmap.list[: owned_cells(scalar.domain)])
+        links = _flux_links if space.ufl_element().is_mixed else _nodal_links
+        rows, columns, entries = links(scalar, space, dofs.global_numbers())
+    first, last = index_map.local_range
+    own, free = (first <= rows) & (rows < last), np.setdiff1d(np.arange(first, last), rows)
+    places = np.append(rows[own], free) - first, np.append(columns[own], free)
+    shape = last - first, index_map.size_global
+    local = scipy.sparse.csr_array((np.append(entries[own], np.ones(len(free))), places), shape)
+    return distributed_matrix(comm, local, last - first, upper=False)
 
 
 def facet_dofs(domain: Domain, space: FunctionSpace, flags: np.ndarray) -> np.ndarray:
@@ -75,8 +105,8 @@ def facet_dofs(domain: Domain, space: FunctionSpace, flags: np.ndarray) -> np.nd
     return dolfinx.fem.locate_dofs_topological(space, domain.dim - 1, facets)
 
 
-def statement_behind(problem: Problem | Coefficients) -> ScalarProblem:
-    """The record of a problem, or of the one that some coefficients belong to."""
+def _scalar_problem(problem: Problem | Coefficients) -> ScalarProblem:
+    """The `ScalarProblem` behind a public problem or its coefficients."""
     return (
         scalar_problem_of(problem)
         if isinstance(problem, Problem)
@@ -84,36 +114,11 @@ def statement_behind(problem: Problem | Coefficients) -> ScalarProblem:
     )
 
 
-"""Periodic and Bloch conditions, as a matrix that gives all dofs from those that are free."""
-
-
-type _Links = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and entries
-
-
-def periodic_map(problem: Problem | Coefficients, space: FunctionSpace) -> PETSc.Mat:
-    """The square P for which Py obeys the periodic conditions, whatever y is. Collective.
-
-    The problem's matrices are PᴴKP and PᴴMP. A dof that depends on others has a zero column, and
-    0 on the diagonal; any other has 1 there. `space` is a `mixed_space` or a `primal_space`.
-    """
-    statement = statement_behind(problem)
-    require_meshes(statement.domain.mesh.ufl_domain(), space.ufl_domain())
-    comm, index_map = statement.domain.comm, space.dofmap.index_map
-    rows, columns, entries = np.empty((3, 0), int)
-    if statement.boundary.periods:
-        dofs = SharedDofs(index_map, 1, space.dofmap.list[: owned_cells(statement.domain)])
-        links = _flux_links if space.ufl_element().is_mixed else _nodal_links
-        rows, columns, entries = links(statement, space, dofs.global_numbers())
-    first, last = index_map.local_range
-    own, free = (first <= rows) & (rows < last), np.setdiff1d(np.arange(first, last), rows)
-    places = np.append(rows[own], free) - first, np.append(columns[own], free)
-    shape = last - first, index_map.size_global
-    local = scipy.sparse.csr_array((np.append(entries[own], np.ones(len(free))), places), shape)
-    return distributed_matrix(comm, local, last - first, upper=False)
-
-
 def _nodal_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarray) -> _Links:
-    """A node has the value of the first of its translates, or 0 if any is on a Dirichlet side."""
+    """The entries of P for the dependent dofs of a primal space, with these global `numbers`.
+
+    A node has the value of the first of its translates, or 0 if any is on a Dirichlet side.
+    """
     if space.ufl_element().sobolev_space.name != "H1":
         raise InputError("periodic conditions need a mixed space or a primal one")
     free = free_nodal_dofs(problem, nodal_basis(problem.domain.dim, space.ufl_element().degree))
@@ -126,30 +131,34 @@ def _nodal_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarr
 
 
 def _flux_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarray) -> _Links:
-    """What flows out through a facet flows in through its translate, times Bloch's factor."""
+    """The entries of P for the dependent dofs of a mixed space, with these global `numbers`.
+
+    What flows out through a facet flows in through its translate, times Bloch's factor.
+    """
     domain, element = problem.domain, space.ufl_element().sub_elements[0]
     is_rt = element.family_name != "BDM"
     basis = flux_basis(domain.dim, "rt" if is_rt else "bdm", element.degree - is_rt)
-    found, size = periodic_facet_pairs(domain), basis.trace.size
-    moments = found.in_shared_order(basis.trace_nodes, np.arange(basis.on_facets).reshape(-1, size))
+    pairs, size = periodic_facet_pairs(domain), basis.trace.size
+    moments = pairs.in_shared_order(basis.trace_nodes, np.arange(basis.on_facets).reshape(-1, size))
     columns = np.array([_dolfinx_dofs(basis, facet) for facet in range(domain.dim + 1)])
-    cells, columns = found.cells[:, None], columns[found.facets]
+    cells, columns = pairs.cells[:, None], columns[pairs.facets]
     # DOLFINx's dofs of the fluxes that have one moment on each facet, and no other.
     blocks = np.empty((len(cells), size, size))
     for index, column in enumerate(moments.T):
         unit = np.zeros((1, owned_cells(domain), basis.size))
-        unit[0, found.cells, column] = 1
+        unit[0, pairs.cells, column] = 1
         (values,) = dolfinx_coefficients(domain, Fields(basis, unit))
         blocks[..., index] = apply_dof_transformation(space.sub(0), values, "Tt_inv_apply")[
             cells, columns
         ]
     dofs, blocks = allgather_rows(domain.comm, numbers[cells, columns], blocks)
-    entries = -blocks[found.images] @ np.linalg.inv(blocks[found.sources])
+    entries = -blocks[pairs.images] @ np.linalg.inv(blocks[pairs.sources])
     if problem.bloch_factors is not None:
-        entries = entries * problem.bloch_factors[found.periods, None, None]
-    rows, columns = np.broadcast_arrays(dofs[found.images, :, None], dofs[found.sources, None])
+        entries = entries * problem.bloch_factors[pairs.periods, None, None]
+    rows, columns = np.broadcast_arrays(dofs[pairs.images, :, None], dofs[pairs.sources, None])
     return rows.ravel(), columns.ravel(), entries.ravel()
 
 
 def _dolfinx_dofs(basis: FluxBasis, facet: int) -> np.ndarray:
+    """The local dofs of DOLFINx's flux element that lie on one facet."""
     return np.flatnonzero(basis.change[:, basis.facet_dofs(facet)].any(1))

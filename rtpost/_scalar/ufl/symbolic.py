@@ -1,4 +1,8 @@
-"""Coefficients as UFL expressions. Formulas call only NumPy's functions, which map to UFL's."""
+"""Coefficients as UFL expressions.
+
+A formula calls only NumPy's functions. So it is translated by evaluating it on `_Symbol`s, which
+answer each NumPy function with its counterpart in UFL.
+"""
 
 import operator
 from collections.abc import Callable
@@ -17,16 +21,18 @@ from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._scalar.problem.boundary import BoundaryConditions
 
 
-def _real(function: Callable[..., Any]) -> Callable[..., Any]:
-    # In the complex build, UFL orders only what it knows to be real.
+def _of_real_parts(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of the operands' real parts. In the complex build, UFL orders nothing else."""
     return lambda *operands: function(*map(ufl.real, operands))
 
 
-def _truth(condition: Callable[..., Any]) -> Callable[..., Any]:
+def _as_indicator(condition: Callable[..., Any]) -> Callable[..., Any]:
+    """A UFL comparison as a function with the values 1 and 0."""
     return lambda left, right: ufl.conditional(condition(left, right), 1.0, 0.0)
 
 
 def _bessel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A Bessel function of UFL, applied to the real part of its argument."""
     return lambda order, x: function(order, ufl.real(x))
 
 
@@ -46,24 +52,24 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.asinh: lambda x: ufl.sign(ufl.real(x)) * ufl.ln(abs(x) + ufl.sqrt(x * x + 1)),
     np.acosh: lambda x: ufl.ln(x + ufl.sqrt(x + 1) * ufl.sqrt(x - 1)),
     np.atanh: lambda x: (ufl.ln(1 + x) - ufl.ln(1 - x)) / 2,
-    np.sign: _real(ufl.sign),
-    np.atan2: _real(ufl.atan2),
-    np.minimum: _real(ufl.min_value),
-    np.maximum: _real(ufl.max_value),
-    np.less: _real(_truth(ufl.lt)),
-    np.less_equal: _real(_truth(ufl.le)),
-    np.greater: _real(_truth(ufl.gt)),
-    np.greater_equal: _real(_truth(ufl.ge)),
-    np.equal: _truth(ufl.eq),
-    np.not_equal: _truth(ufl.ne),
+    np.sign: _of_real_parts(ufl.sign),
+    np.atan2: _of_real_parts(ufl.atan2),
+    np.minimum: _of_real_parts(ufl.min_value),
+    np.maximum: _of_real_parts(ufl.max_value),
+    np.less: _of_real_parts(_as_indicator(ufl.lt)),
+    np.less_equal: _of_real_parts(_as_indicator(ufl.le)),
+    np.greater: _of_real_parts(_as_indicator(ufl.gt)),
+    np.greater_equal: _of_real_parts(_as_indicator(ufl.ge)),
+    np.equal: _as_indicator(ufl.eq),
+    np.not_equal: _as_indicator(ufl.ne),
     np.logical_and: operator.mul,
-    np.logical_or: _real(ufl.max_value),
+    np.logical_or: _of_real_parts(ufl.max_value),
     np.logical_not: lambda truth: 1 - truth,
     np.where: lambda truth, value, otherwise: ufl.conditional(ufl.ne(truth, 0), value, otherwise),
 }
-# By name, since these functions as keys would load scipy.special.
+# These are looked up by name, since the functions themselves would load scipy.special.
 _SPECIAL = {
-    "erf": _real(ufl.erf),
+    "erf": _of_real_parts(ufl.erf),
     "jv": _bessel(ufl.bessel_J),
     "yv": _bessel(ufl.bessel_Y),
     "iv": _bessel(ufl.bessel_I),
@@ -79,7 +85,7 @@ class _Symbol:
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any) -> "_Symbol":
         symbolic = _SPECIAL.get(function.__name__) or _FUNCTIONS[function]
-        return _Symbol(symbolic(*map(_unwrapped, operands)))
+        return _Symbol(symbolic(*map(_to_ufl, operands)))
 
     def __array_function__(self, function: Any, types: Any, operands: Any, keywords: Any) -> Any:
         if function is np.iscomplexobj:  # a valid problem orders only what is real
@@ -87,7 +93,8 @@ class _Symbol:
         return self.__array_ufunc__(function, "__call__", *operands)
 
 
-def _unwrapped(operand: Any) -> Expr:
+def _to_ufl(operand: Any) -> Expr:
+    """The UFL expression of a `_Symbol` or of a number."""
     if isinstance(operand, _Symbol):
         return operand.expression
     number = np.asarray(operand).item()
@@ -96,21 +103,22 @@ def _unwrapped(operand: Any) -> Expr:
     return ufl.as_ufl(int(number.real) if whole else number)
 
 
-class _Everywhere:
-    """Stands in for a `Site`, with expressions in the place of values at points."""
+class _SymbolicPoints:
+    """Stands in for `SamplePoints`, with expressions in the place of values at points."""
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
         self.x = _symbols(ufl.SpatialCoordinate(domain.mesh))
 
     def field(self, key: str, shape: tuple[int, ...]) -> Any:
+        """The cellwise polynomial that the domain holds under `key`, as symbols of this `shape`."""
         polynomial = layout_of(self._domain).fields[key]
-        return _symbols(_function(self._domain, polynomial.degree, shape, polynomial.values))
+        return _symbols(_broken_function(self._domain, polynomial.degree, shape, polynomial.values))
 
 
 def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
-    """The coefficient on `domain.mesh`. Collective."""
-    site, regions = _Everywhere(domain), np.zeros((owned_cells(domain), 1, 1))
+    """The coefficient as a UFL expression on `domain.mesh`, in all its regions. Collective."""
+    site, regions = _SymbolicPoints(domain), np.zeros((owned_cells(domain), 1, 1))
     pieces = []
     for index, (cells, entries) in enumerate(coefficient.pieces(domain)):
         regions[cells] = index
@@ -120,19 +128,20 @@ def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
         )
     expression, *others = pieces
     if others:
-        region = ufl.real(_function(domain, 0, (), regions))
+        region = ufl.real(_broken_function(domain, 0, (), regions))
         for index, piece in enumerate(others):
             expression = ufl.conditional(ufl.gt(region, index + 0.5), piece, expression)
     return expression
 
 
-def as_alpha(boundary: BoundaryConditions, formula: Coefficient, domain: Domain) -> Expr:
-    """One of the conditions' formulas for α, on `domain.mesh`. Collective."""
+def robin_expression(boundary: BoundaryConditions, formula: Coefficient, domain: Domain) -> Expr:
+    """One of the boundary's formulas for α as a UFL expression on `domain.mesh`. Collective."""
     values = _Symbol(as_expression(formula, domain))
-    return _unwrapped(boundary.alpha_from_values(values, _Everywhere(domain)))
+    return _to_ufl(boundary.alpha_from_values(values, _SymbolicPoints(domain)))
 
 
-def _tensor(entries: np.ndarray, site: _Everywhere, mesh: dolfinx.mesh.Mesh) -> Expr:
+def _tensor(entries: np.ndarray, site: _SymbolicPoints, mesh: dolfinx.mesh.Mesh) -> Expr:
+    """The UFL scalar or tensor of one region's `entries`; a `Constant` if all are numbers."""
     if not any(map(callable, entries.flat)):
         return dolfinx.fem.Constant(mesh, entries.astype(dolfinx.default_scalar_type))
     scalars = np.empty(entries.shape, object)
@@ -140,20 +149,22 @@ def _tensor(entries: np.ndarray, site: _Everywhere, mesh: dolfinx.mesh.Mesh) -> 
         if isinstance(entry, UflEntry) and extract_domains(entry.given) == (mesh.ufl_domain(),):
             scalars[index] = entry.given
         else:
-            scalars[index] = _unwrapped(entry(site) if callable(entry) else entry)
+            scalars[index] = _to_ufl(entry(site) if callable(entry) else entry)
     return ufl.as_tensor(scalars.tolist()) if entries.shape else scalars[()]
 
 
 def _symbols(tensor: Expr) -> Any:
+    """An array with a `_Symbol` for each entry of `tensor`, or one `_Symbol` for a scalar."""
     symbols = np.empty(tensor.ufl_shape, object)
     for index in np.ndindex(symbols.shape):
         symbols[index] = _Symbol(tensor[index] if index else tensor)
     return symbols[()]
 
 
-def _function(
+def _broken_function(
     domain: Domain, degree: int, shape: tuple[int, ...], values: np.ndarray
 ) -> dolfinx.fem.Function:
+    """The DG function with the coefficients `values` (cells, nodes, components)."""
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", degree, shape or None))
     rows = values.reshape(len(values), values.shape[1] * values.shape[2])
     return from_cell_coefficients(space, [rows], values.dtype, "coefficient")[0]
