@@ -80,18 +80,17 @@ class CondensedSystem(Resources):
         if counting:
             return
         with self.destroyed_on_failure():
-            self._solver = self.own(
-                LinearSolver(
-                    self.comm,
-                    self._matrix,
-                    symmetry,
-                    prefix=prefix,
-                    real=self._real,
-                    dim=layout.dim,
-                    block_size=layout.free.dofs.block_size,
-                    prolongation=self._prolongation(),
-                )
+            solver = LinearSolver(
+                self.comm,
+                self._matrix,
+                symmetry,
+                prefix=prefix,
+                real=self._real,
+                dim=layout.dim,
+                block_size=layout.free.dofs.block_size,
+                prolongation=self._prolongation(),
             )
+            self._solver = self.own(solver)
 
     @property
     def factored(self) -> bool:

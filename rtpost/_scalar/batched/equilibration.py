@@ -140,11 +140,8 @@ def equilibrated_flux(
     """
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
-    scalar, flux = element.scalar, element.flux
-    p, facet_loads = (
-        slice(scalar.size),
-        bool(problem.negative_robin or problem.boundary.steklov_density),
-    )
+    scalar, flux, p = element.scalar, element.flux, slice(element.scalar.size)
+    facet_loads = bool(problem.negative_robin or problem.boundary.steklov_density)
     shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * facet_loads
     loads = np.zeros(shape, problem.dtype)
     for batch in pullbacks(problem, element.product_degree, len(psi)):
@@ -158,19 +155,15 @@ def equilibrated_flux(
             loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
 
     solves = len(psi) if problem.domain.dim == 3 else len(psi) + _EXTRA_SOLVES
-    with HybridSolver(
-        problem, element, 0.0, solves=solves, prefix="rtpost_flux_", weights=norm
-    ) as solver:
+    solver = HybridSolver(problem, element, 0.0, solves=solves, prefix="rtpost_flux_", weights=norm)
+    with solver:
         solutions = solver.solve(loads)
         sigma = Fields(element.flux, solver.flux(solutions))
         make_conforming(problem, solver.traces, sigma.coefficients)
         # Rounding upsets the balance in small or thin cells, and one more solve restores it.
         if norm.least_mass or solver.system.factored:
-            w, loads, imbalance = (
-                Fields(scalar, solutions[..., p]),
-                loads[..., p],
-                np.zeros(len(psi)),
-            )
+            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
+            imbalance = np.zeros(len(psi))  # squared, in the weight of the defect
             for batch in pullbacks(problem, element.product_degree, len(psi)):
                 rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
                 loads[:, cells] += value_table(scalar, rule).moments(
@@ -178,10 +171,8 @@ def equilibrated_flux(
                 )
                 mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
                 imbalance += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
-            if (
-                global_sum(problem.domain.comm, imbalance).max()
-                > _NEGLIGIBLE_IMBALANCE * norm.margin
-            ):
+            imbalance = global_sum(problem.domain.comm, imbalance)
+            if imbalance.max() > _NEGLIGIBLE_IMBALANCE * norm.margin:
                 sigma.coefficients[:] += solver.flux(solver.solve(loads))
                 make_conforming(problem, solver.traces, sigma.coefficients)
     return sigma

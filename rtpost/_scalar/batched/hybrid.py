@@ -78,14 +78,10 @@ class HybridSolver(SourceSolver):
         self.dimension = mixed_spectrum_size(problem, element)
         self._liftings: list[tuple[slice | np.ndarray, Lifting]] = []
         self._reaction_blocks: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
+        layout = with_drift_weights(problem, layout, flux.trace_nodes)
+        blocks, symmetry = self._cell_matrices(), symmetry_of(problem, solves, inside=inside)
         self.system = self.own(
-            CondensedSystem(
-                with_drift_weights(problem, layout, flux.trace_nodes),
-                self._cell_matrices(),
-                symmetry_of(problem, solves, inside=inside),
-                prefix=prefix,
-                dtype=problem.dtype,
-            )
+            CondensedSystem(layout, blocks, symmetry, prefix=prefix, dtype=problem.dtype)
         )
 
     def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray:

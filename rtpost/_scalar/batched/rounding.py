@@ -96,9 +96,8 @@ def _cell_parts(
         m = batch.magnetic_coupling
         other_terms += mass(abs(m * tensors.times(batch.stiffness, m)).sum((0, 1)))
     # What a relative change of a cell's volume, and one of its shape, do to the Rayleigh quotient.
-    by_volume = (
-        energy + other_terms + mass(abs(batch.reaction - values[:, None, None] * batch.density))
-    )
+    shifted_reaction = batch.reaction - values[:, None, None] * batch.density
+    by_volume = energy + other_terms + mass(abs(shifted_reaction))
     squares = cell_squares(gradient, gradient, rule.weights)
     by_shape = 2 * np.sqrt(squares) * np.sqrt(cell_squares(flux, flux, rule.weights))
 

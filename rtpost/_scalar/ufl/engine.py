@@ -179,14 +179,8 @@ def postprocess_distances(
     if transposed:  # that problem's flux is A(∇ + im)p
         k = replace(k, b=0 * k.b, magnetic=-k.magnetic)
     fluxes = as_functions(k, fields.u) if fields.u else [None] * len(psi)
-    modes = zip(
-        values,
-        fluxes,
-        as_functions(k, fields.p),
-        as_functions(k, psi),
-        trace_functions(k, fields),
-        strict=True,
-    )
+    scalars, psis = as_functions(k, fields.p), as_functions(k, psi)
+    modes = zip(values, fluxes, scalars, psis, trace_functions(k, fields), strict=True)
     distances = np.zeros((4, *psi.coefficients.shape[:2]))
     for mode, (value, u, p, improved, t) in enumerate(modes):
         if u is None:
