@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from rtpost._adapt.result import Certificate, Mode, Result, Step
     from rtpost._api.bands import Bands, Gap, bands
     from rtpost._api.solve import solve
-    from rtpost._api.steps import (
+    from rtpost._io.problem_file import ProblemFile, read_problem
+    from rtpost._io.storage import load, save
+    from rtpost._mesh.domain import Domain
+    from rtpost._mesh.functions.evaluation import evaluate
+    from rtpost._runtime.errors import InputError, RtpostError, SolverError
+    from rtpost._runtime.version import __version__ as __version__
+    from rtpost._scalar.estimates import Estimates
+    from rtpost._scalar.problem.problem import Problem
+    from rtpost._scalar.steps import (
         Eigenpairs,
         Improved,
         bound,
@@ -22,14 +30,6 @@ if TYPE_CHECKING:
         refine,
         vertex_averages,
     )
-    from rtpost._io.problem_file import ProblemFile, read_problem
-    from rtpost._io.storage import load, save
-    from rtpost._mesh.domain import Domain
-    from rtpost._mesh.functions.evaluation import evaluate
-    from rtpost._runtime.errors import InputError, RtpostError, SolverError
-    from rtpost._runtime.version import __version__ as __version__
-    from rtpost._scalar.estimates import Estimates
-    from rtpost._scalar.problem.problem import Problem
     from rtpost._scalar.verification.convergence import ConvergenceTable
     from rtpost._scalar.verification.norms import ErrorNorms, measure_errors
 else:
@@ -41,7 +41,7 @@ else:
             "rtpost._api.bands": ["Bands", "Gap", "bands"],
             "rtpost._api.solve": ["solve"],
             "rtpost._adapt.result": ["Certificate", "Mode", "Result", "Step"],
-            "rtpost._api.steps": [
+            "rtpost._scalar.steps": [
                 "Eigenpairs",
                 "Improved",
                 "bound",

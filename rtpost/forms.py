@@ -22,15 +22,14 @@ from ufl.core.expr import Expr
 
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.problem import Problem
-from rtpost._scalar.problem.support import NOT_FOR_BANK_WEISER, Specialty
 from rtpost._scalar.ufl import operators
 from rtpost._scalar.ufl.assembly import by_cell
 from rtpost._scalar.ufl.checks import (
     coefficients_for,
+    require_defined,
     require_functions,
     require_no_drift,
     require_trace,
-    require_without,
 )
 from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, coefficients
 from rtpost._scalar.ufl.operators import inverse_alpha, robin_alpha
@@ -164,7 +163,7 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
     k = coefficients_for(problem, u, p)
     if k.n.ufl_shape != (2,):
         raise InputError("the residual indicator is defined in 2D only")
-    require_without(k)
+    require_defined(k, "residual_indicator")
     require_functions(u=u, p=p)
     w = operators.curl_projection(k, inv(k.A) * (u - k.b * p), u)
     h, h_E, t = operators.cell_diameter(k), operators.edge_length(k), ufl.perp(k.n)
@@ -187,7 +186,7 @@ def bank_weiser(
     """
     k = coefficients_for(problem, p)
     require_no_drift(k)
-    require_without(k, Specialty.PERIODIC, *NOT_FOR_BANK_WEISER)
+    require_defined(k, "bank_weiser")
     require_functions(p=p)
     sigma = operators.mean_flux(k, p) if flux is None else flux
     richer = operators.richer_space(p)

@@ -13,6 +13,7 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
+from rtpost._linalg.eigensolver import Eigensolver
 from rtpost._scalar import batched
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
 from rtpost._scalar.cells.poincare import poincare_constants
@@ -21,7 +22,6 @@ from rtpost._scalar.element import Element
 from rtpost._scalar.pencil import ScalarPencil
 from rtpost._scalar.problem.problem import scalar_problem_of
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
-from rtpost._scalar.spectrum.pairs import Eigensolver
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])

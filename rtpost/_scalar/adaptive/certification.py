@@ -34,8 +34,9 @@ def certified_result(
         if layout_of(best.domain).alterations:
             raise NotProvedError("the mesh does not have the geometry that was given")
         bounds = [part.bounds for part in best.slices if isinstance(part.bounds, ScalarBounds)]
+        evidence = [found.encloser.evidence for found in bounds if found.encloser.evidence]
         solved = best.slices[0].modes.improved.pairs.problem
-        prover = Prover(given, solved, [found.encloser.evidence for found in bounds])
+        prover = Prover(given, solved, evidence)
         verified = StepResult(tuple(_verified(part, prover) for part in best.slices))
         if verified.relative_error > tuning.MAX_CERTIFIED_WIDENING * max(best.relative_error, tol):
             raise NotProvedError(

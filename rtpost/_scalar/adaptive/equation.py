@@ -19,6 +19,8 @@ import numpy as np
 from rtpost._adapt.equation import Eigensolve, Equation
 from rtpost._adapt.step import Slice, StepResult
 from rtpost._adapt.window import Near
+from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY
+from rtpost._linalg.interior import require_enough_eigenvalues
 from rtpost._mesh.domain import Domain
 from rtpost._runtime.errors import InputError, SolverError
 from rtpost._runtime.parallel import global_any, global_sum
@@ -39,14 +41,9 @@ from rtpost._scalar.estimates import rounding_floors_of
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.support import obstacle_to_bounds
-from rtpost._scalar.spectrum.interior import (
-    InertiaCounts,
-    eigenpairs_at,
-    eigenpairs_near,
-    require_enough_eigenvalues,
-)
+from rtpost._scalar.spectrum.interior import InertiaCounts, eigenpairs_at, eigenpairs_near
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
-from rtpost._scalar.spectrum.pairs import EIGENVECTOR_ACCURACY, DiscreteEigenpairs
+from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
 
 
 @dataclass

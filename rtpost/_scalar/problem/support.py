@@ -5,7 +5,6 @@ The manual has the same facts in docs/kinds.md and docs/coefficients.md#what-to-
 """
 
 from collections.abc import Callable
-from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,37 +188,3 @@ def obstacle_to_bounds(problem: ScalarProblem) -> str | None:
 def _ruling_out(problem: ScalarProblem, method: str) -> Feature | None:
     """The first feature of the problem that rules the `method` out."""
     return next((feature for feature in SUPPORT[method].features if feature.test(problem)), None)
-
-
-# OLD
-class Specialty(Enum):
-    """What a problem may have, as messages name it."""
-
-    PERIODIC = "periodic sides"
-    AXIS = "an azimuthal order"
-    UNEVEN_MASS = "a Steklov condition or rho = 0"
-    MAGNETIC = "a magnetic potential"
-    VARYING_ROBIN = "a Robin coefficient that varies"
-    LOSSY = "a complex A or rho"
-
-
-NOT_FOR_BANK_WEISER = Specialty.UNEVEN_MASS, Specialty.MAGNETIC, Specialty.LOSSY
-
-
-def specialties(problem: ScalarProblem, *among: Specialty) -> list[Specialty]:
-    """Those that the problem has, `among` some or else of all."""
-    present = {
-        Specialty.PERIODIC: problem.boundary.periods,
-        Specialty.AXIS: problem.azimuthal is not None,
-        Specialty.UNEVEN_MASS: not problem.full_mass,
-        Specialty.MAGNETIC: problem.magnetic,
-        Specialty.VARYING_ROBIN: problem.boundary.formulas,
-        Specialty.LOSSY: problem.summary.lossy,
-    }
-    return [one for one in among or Specialty if present[one]]
-
-
-def refuse(problem: ScalarProblem, subject: str, *among: Specialty) -> None:
-    """Raise if the problem has any of these specialties, or by default any at all."""
-    for one in specialties(problem, *among):
-        raise InputError(f"{subject} is not defined for a problem with {one.value}")

@@ -49,8 +49,6 @@ class InertiaCounts(HermitianEigenproblem[ScalarPencil]):
         super().__init__(problem.domain.dim, hints)
         self.engine, self.problem, self.element, self._shift = engine, problem, element, shift
 
-    below = HermitianEigenproblem.count_below  # a shorter name
-
     @cached_property
     def floor(self) -> float:
         return -definite_shift(self.engine, self.problem, self.element, self._shift)[0]

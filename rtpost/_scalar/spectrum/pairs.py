@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtpost._linalg.eigensolver import (
-    EIGENVECTOR_ACCURACY,  # noqa: F401 (moved)
-    Eigensolver,  # noqa: F401 (moved)
     RitzPairs,
 )
 from rtpost._linalg.non_hermitian import biorthonormal_solutions

@@ -8,7 +8,7 @@ from ufl.domain import extract_domains
 
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.problem import Problem
-from rtpost._scalar.problem.support import Specialty, refuse
+from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.ufl.coefficients import Coefficients, coefficients
 
 
@@ -40,9 +40,9 @@ def require_functions(**named: Any) -> None:
             )
 
 
-def require_without(k: Coefficients, *among: Specialty) -> None:
-    """Refuse a problem that is of any of these kinds, or by default of any special kind."""
-    refuse(k._problem, "this form", *among)
+def require_defined(k: Coefficients, form: str) -> None:
+    """Refuse a problem for which the `form` with this name is not defined."""
+    require_support(k._problem, f"forms.{form}")
 
 
 def require_trace(k: Coefficients, *, given: bool) -> None:

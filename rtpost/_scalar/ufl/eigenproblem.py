@@ -29,7 +29,7 @@ from rtpost._scalar.cells.drift import drift_weight, has_strong_drift
 from rtpost._scalar.element import Element
 from rtpost._scalar.pencil import ScalarPencil, pencil_properties
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.support import Specialty, refuse
+from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.ufl import assembly
 from rtpost._scalar.ufl.assembly import owned_entries
 from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, sampled_coefficients
@@ -42,7 +42,7 @@ def pencil(
 ) -> ScalarPencil:
     """`Engine.pencil`. The shifted matrix is always factored, however few the `solves`."""
     if not element.mixed:
-        refuse(problem, "element 'lagrange' with solver 'ufl'", Specialty.PERIODIC)
+        require_support(problem, "element 'lagrange' with solver 'ufl'")
     k, space, shifted, mass = _forms(problem, element, shift)
     constraint = PeriodicConstraint(problem, k, space)
     K, M = constraint.matrix(shifted, 1.0), _mass_matrix(problem, k, space, mass)
@@ -120,7 +120,7 @@ def _mass_matrix(
     mass: Callable[[Coefficients], ufl.Form],
 ) -> PETSc.Mat:
     """The matrix of the form `mass(k)`, with zero rows where a dof has no mass."""
-    matrix = assembly.matrix(k, mass(k), 0.0)
+    matrix = k._assembler.matrix(mass(k), forms.boundary_conditions(k, space), 0.0)
     if problem.boundary.steklov_density:
         # The trace on a cell's other facets gets a mass from rounding, and so false eigenvalues.
         others = problem.facets.trace_unknown & (problem.facets.steklov == 0)

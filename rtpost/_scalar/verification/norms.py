@@ -13,7 +13,6 @@ import ufl
 
 from rtpost._adapt.result import Mode
 from rtpost._adapt.values import checked_integer, checked_keyword
-from rtpost._api.steps import Improved, improvement_of
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import owned_cells
@@ -36,7 +35,8 @@ from rtpost._scalar.batched.tables import (
 from rtpost._scalar.cells.pullback import Pullback, pullbacks, quadrature_degree
 from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.support import Specialty, refuse
+from rtpost._scalar.problem.support import require_support
+from rtpost._scalar.steps import Improved, improvement_of
 
 type Exact = Callable[[Any], Any] | Mode
 
@@ -95,14 +95,7 @@ def measure_errors(
             f"measure_errors needs what `postprocess` returns, not {type(improved).__name__}"
         )
     problem = improvement_of(improved).pairs.problem
-    refuse(
-        problem,
-        "measure_errors",
-        Specialty.AXIS,
-        Specialty.UNEVEN_MASS,
-        Specialty.MAGNETIC,
-        Specialty.LOSSY,
-    )
+    require_support(problem, "measure_errors")
     with guarded(problem.domain.comm):
         index = checked_integer(index, "index", 1, len(improved.pairs.eigenvalues))
         by_flux = checked_keyword(normalisation, "normalisation", _NORMALISATIONS) == "flux"
