@@ -1,7 +1,10 @@
-"""What a solve returns."""
+"""What a solve returns: `Result`, with its `Mode`s, its `Step`s and any `Certificate`.
+
+Their functions and domain may be handles that load on first use; see `_mesh/functions/storage.py`.
+"""
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -10,25 +13,22 @@ from numpy.typing import ArrayLike
 from rtpost._adapt.table import as_html, as_text
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.functions.evaluation import evaluate
-from rtpost._mesh.functions.storage import DiskStore, Held, Holdings, ShelvedFunction
+from rtpost._mesh.functions.storage import (
+    DiskStore,
+    Handle,
+    LoadsHandles,
+    in_space_of,
+    store_on_disk,
+    store_with_domain,
+    unloaded,
+)
 
-FORMAT = 1
-
-
-class _Fetching:
-    """A record whose attributes may hold stand-ins for a mesh or functions that are put away."""
-
-    if not TYPE_CHECKING:  # or else any name would pass for an attribute
-
-        def __getattribute__(self, name: str) -> Any:
-            value = object.__getattribute__(self, name)
-            if isinstance(value, ShelvedFunction):  # in a result that has no `Holdings` yet
-                value = vars(self)[name] = value.fetched()
-            return value.fetched() if isinstance(value, Held) else value
+FORMAT = 1  # the version of `Result.as_dict` and of stored results
+_MODE_FUNCTIONS = ("eigenfunction", "flux")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Mode(_Fetching):
+class Mode(LoadsHandles):
     """One eigenvalue with its eigenfunction.
 
     Attributes:
@@ -101,7 +101,7 @@ class Certificate:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(_Fetching):
+class Result(LoadsHandles):
     """Eigenvalues with their errors and eigenfunctions. The numbers are the same on every rank.
 
     Attributes:
@@ -137,8 +137,8 @@ class Result(_Fetching):
     @property
     def cells(self) -> int:
         """The number of cells of `domain`."""
-        domain = vars(self)["domain"]  # one rank alone may ask, so nothing is fetched
-        return (domain.holdings if isinstance(domain, Held) else domain).cells
+        domain = unloaded(self, "domain")  # one rank alone may ask, and loading can be collective
+        return (domain.storage if isinstance(domain, Handle) else domain).cells
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -187,16 +187,47 @@ class Result(_Fetching):
 
 
 def make_releasable(result: Result) -> Result:
-    """The result as users get it, which can give up its communicators. Collective."""
-    modes, count = result.modes, len(result.modes)
-    functions = [vars(mode)[name] for name in ("eigenfunction", "flux") for mode in modes]
-    holdings = Holdings(result.domain, [*functions, result.indicators])
-    held: list[Any] = [Held(holdings, place) for place in (*range(2 * count + 1), None)]
+    """The result as users get it, which can give up its MPI communicators. Collective."""
+    functions = [unloaded(mode, name) for name in _MODE_FUNCTIONS for mode in result.modes]
+    handles: list[Any] = store_with_domain([*functions, result.indicators], result.domain)
     modes = tuple(
-        replace(mode, eigenfunction=held[place], flux=held[count + place])
-        for place, mode in enumerate(modes)
+        replace(mode, eigenfunction=handles[place], flux=handles[len(result.modes) + place])
+        for place, mode in enumerate(result.modes)
     )
-    return replace(result, modes=modes, indicators=held[-2], domain=held[-1])
+    return replace(result, modes=modes, indicators=handles[-2], domain=handles[-1])
+
+
+def named_functions(
+    functions: list[dolfinx.fem.Function], letter: str, numbers: np.ndarray, store: DiskStore | None
+) -> list[Any]:
+    """The `functions`, named `letter`_number, for a `Mode`; on disk if a `store` is given."""
+    for function, number in zip(functions, numbers, strict=True):
+        function.name = f"{letter}_{number}"
+    return functions if store is None else store_on_disk(functions, store)
+
+
+def in_spaces_of(previous: Result, result: Result) -> Result:
+    """`result` in the function spaces of `previous`, if both have the same mesh and element.
+
+    Every space takes MPI communicators, of which there are few.
+    """
+    kinds = {
+        (one.settings["element"], one.settings["order"], one.modes[0].flux.dtype)
+        for one in (result, previous)
+    }
+    if result.domain is not previous.domain or len(kinds) > 1:
+        return result
+
+    def shared(record: Mode | Result, template: Mode | Result, *names: str) -> dict[str, Any]:
+        functions = {name: getattr(record, name) for name in names}
+        return {
+            name: in_space_of(getattr(template, name), function.name, function.x.array)
+            for name, function in functions.items()
+        }
+
+    first = previous.modes[0]
+    modes = tuple(replace(one, **shared(one, first, *_MODE_FUNCTIONS)) for one in result.modes)
+    return replace(result, modes=modes, **shared(result, previous, "indicators"))
 
 
 def modes_by_index(result: Result) -> dict[int, Mode]:
@@ -205,7 +236,8 @@ def modes_by_index(result: Result) -> dict[int, Mode]:
 
 
 def _mode_record(mode: Mode, with_quantity: bool) -> dict[str, Any]:
-    reading = {
+    """A mode's numbers for `Result.as_dict`, with real and imaginary parts apart."""
+    quantity = {
         "value": None if mode.value is None else mode.value.real,
         "value_imag": None if mode.value is None else mode.value.imag,
         "value_lower": mode.value_lower,
@@ -218,25 +250,15 @@ def _mode_record(mode: Mode, with_quantity: bool) -> dict[str, Any]:
         "raw": mode.raw.real,
         "raw_imag": mode.raw.imag,
         **{name: getattr(mode, name) for name in ("lower", "upper", "error", "eta_u", "eta_p")},
-        **(reading if with_quantity else {}),
+        **(quantity if with_quantity else {}),
     }
 
 
 def _step_record(step: Step) -> dict[str, Any]:
+    """A step's numbers for `Result.as_dict`, with real and imaginary parts apart."""
     record = asdict(step)
     for name in ("eigenvalues", "raw", "raw_errors"):
         values = record[name]
         record[name] = [value.real for value in values]
         record[f"{name}_imag"] = [value.imag for value in values]
     return record
-
-
-def named_functions(
-    functions: list[dolfinx.fem.Function], letter: str, numbers: np.ndarray, shelf: DiskStore | None
-) -> list[Any]:
-    """The functions with their names, as a `Mode` takes them."""
-    for function, number in zip(functions, numbers, strict=True):
-        function.name = f"{letter}_{number}"
-    if shelf is None:
-        return functions
-    return [ShelvedFunction(functions[0], one.name, shelf.put(one.x.array)) for one in functions]

@@ -1,4 +1,4 @@
-"""Solves along a path of Bloch vectors, and the gaps between their bands."""
+"""Band structures: solves along a path of Bloch vectors, and the gaps between their bands."""
 
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dolfinx.fem import Function
 
 from rtpost._adapt.quantity import Quantity
-from rtpost._adapt.result import Result, make_releasable
+from rtpost._adapt.result import Result, in_spaces_of, make_releasable
 from rtpost._adapt.table import KINDS_OF_BOUNDS, inner_ends
 from rtpost._adapt.values import checked_integer
 from rtpost._api.solve import solve, solved
@@ -30,7 +29,7 @@ class Gap:
     Attributes:
         band: The index of the band before it.
         bottom: An interval that holds its lower edge, in the `quantity` if one was asked for.
-        top: One that holds its upper edge.
+        top: An interval that holds its upper edge.
     """
 
     band: int
@@ -40,13 +39,13 @@ class Gap:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Bands:
-    """The results along a path. It has their number as its length, and may be indexed like them.
+    """The results along a path of Bloch vectors, as a sequence with one result for each point.
 
     Arrays are shaped (points, bands).
 
     Attributes:
         points: The Bloch vectors, as rows.
-        results: The result at each.
+        results: The result at each point.
         labels: The names of some points, by their rows.
     """
 
@@ -75,17 +74,17 @@ class Bands:
 
     @property
     def errors(self) -> np.ndarray:
-        """Their errors."""
+        """The error of each λ̂ₕ."""
         return np.array([one.errors for one in self])
 
     @property
     def lower(self) -> np.ndarray | None:
-        """Their lower bounds, or None if some point has none."""
+        """The lower bounds on the eigenvalues, or None if some point has none."""
         return np.array([one.lower for one in self]) if self._bounded else None
 
     @property
     def upper(self) -> np.ndarray | None:
-        """Their upper bounds, or None if some point has none."""
+        """The upper bounds on the eigenvalues, or None if some point has none."""
         return np.array([one.upper for one in self]) if self._bounded else None
 
     @property
@@ -99,7 +98,7 @@ class Bands:
 
     @property
     def gaps(self) -> tuple[Gap, ...]:
-        """Those that the bounds prove at these points. Other Bloch vectors may narrow them."""
+        """The gaps that the bounds prove at these points. Other Bloch vectors may narrow them."""
         lower, upper, gaps = self.lower, self.upper, []
         if lower is None or upper is None or len({one.modes[0].index for one in self}) > 1:
             return ()
@@ -137,6 +136,7 @@ class Bands:
         return Quantity.from_settings(self[0].settings)
 
     def _interval(self, lower: float, upper: float) -> Interval | None:
+        """Bounds on an eigenvalue as bounds on the `quantity`, or None if that has none."""
         if not self._quantity.name:
             return float(lower), float(upper)
         _, low, high = self._quantity.reading(upper, upper - lower, lower, upper)
@@ -156,7 +156,7 @@ def bands(
     Each solve starts from the mesh and the order that the last one ended with.
 
     Args:
-        problem: One with periodic sides. A Bloch vector of its own is not used.
+        problem: A problem with periodic sides. A Bloch vector of its own is not used.
         points: The Bloch vectors.
         steps: Into how many equal steps the way from each of them to the next is divided.
         labels: A name for each of the `points`, for the plot.
@@ -165,7 +165,7 @@ def bands(
     if not isinstance(problem, Problem):
         raise InputError(f"bands needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        given, statement = _keywords(options), scalar_problem_of(problem).as_it_stands()
+        given, statement = _solve_keywords(options), scalar_problem_of(problem).as_it_stands()
         if (
             isinstance(points, str | Mapping)
             or not np.iterable(points)
@@ -189,40 +189,15 @@ def bands(
             given["refine"] = 0
             if method.NOTE not in result.notes:  # or else the order is another element's
                 given["order"] = result.settings["order"]
-            results.append(_sharing_spaces(result, results[-1]) if results else result)
+            results.append(in_spaces_of(results[-1], result) if results else result)
     names = {
         steps * index: str(name) for index, name in enumerate([] if labels is None else labels)
     }
     return Bands(points=path, results=tuple(map(make_releasable, results)), labels=names)
 
 
-def _sharing_spaces(result: Result, before: Result) -> Result:
-    """`result` in the function spaces of the one `before`, as MPI has communicators for few."""
-    first = before.modes[0]
-    kinds = {
-        (one.settings["element"], one.settings["order"], one.modes[0].flux.dtype)
-        for one in (result, before)
-    }
-    if result.domain is not before.domain or len(kinds) > 1:
-        return result
-
-    def moved(function: Function, like: Function) -> Function:
-        copy = like.copy()
-        copy.name, copy.x.array[:] = function.name, function.x.array
-        return copy
-
-    modes = tuple(
-        replace(
-            mode,
-            eigenfunction=moved(mode.eigenfunction, first.eigenfunction),
-            flux=moved(mode.flux, first.flux),
-        )
-        for mode in result.modes
-    )
-    return replace(result, modes=modes, indicators=moved(result.indicators, before.indicators))
-
-
-def _keywords(options: dict[str, Any]) -> dict[str, Any]:
+def _solve_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """All the keywords of `solve`, with the user's `options` in place of their defaults."""
     _, *keywords = inspect.signature(solve).parameters.values()
     defaults = {one.name: one.default for one in keywords}
     for name in options.keys() - defaults.keys():

@@ -1,4 +1,14 @@
-"""Arrays and functions that wait on disk, so that memory need hold only one slice of the modes."""
+"""Keeping the functions of a result for later, when memory or MPI communicators are scarce.
+
+A record such as `Result` holds a `Handle` in place of a function or a domain, and reading the
+attribute loads what the handle stands for. Behind its handle, a function has one of three forms:
+
+- In memory, as a DOLFINx function.
+- On disk, after `store_on_disk`. A long window of modes thus needs memory for only one slice.
+  Any rank may load such a function alone.
+- Released, at some time after `store_with_domain`. When communicators run short, the domain and
+  its functions turn into plain arrays, and loading any of them is then collective.
+"""
 
 import os
 import tempfile
@@ -7,10 +17,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
+from dolfinx.fem import Function
 
 from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, plan_of, topology_of, with_plan
@@ -21,13 +32,13 @@ from rtpost._runtime.parallel import fetch_rows, release_when_short
 
 
 class DiskStore:
-    """A temporary file without a name. It goes when nothing can fetch from it any more."""
+    """A nameless temporary file of arrays, which is deleted when nothing can read it any more."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
 
     def put(self, array: np.ndarray) -> Callable[[], np.ndarray]:
-        """What fetches `array`. That stays in memory if the disk has no room for it."""
+        """Write `array`, and return a function that reads it. A full disk leaves it in memory."""
         if not array.size:
             return lambda: array
         try:
@@ -39,106 +50,133 @@ class DiskStore:
                 rest = rest[self._file.write(rest) :]
         except OSError:
             return lambda: array
-        return partial(self._fetch, start, array.dtype, array.shape)
+        return partial(self._read, start, array.dtype, array.shape)
 
-    def _fetch(self, start: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    def _read(self, start: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
         # A map needs no file position, which threads and forked processes would share.
         assert self._file
         return np.asarray(np.memmap(self._file, dtype, "r", start, shape))
 
 
 @dataclass(frozen=True)
-class ShelvedFunction:
-    """All that it takes to make a function again, without communication."""
+class Handle:
+    """Stands in a record for one item of a `storage`: a function, or a domain."""
 
-    blank: dolfinx.fem.Function
-    name: str
-    values: Callable[[], np.ndarray]
-
-    def fetched(self) -> dolfinx.fem.Function:
-        """The function."""
-        function = self.blank.copy()
-        function.name, function.x.array[:] = self.name, self.values()
-        return function
+    storage: "_Storage"
+    index: int
 
 
-"""The mesh and the functions of a result, which turn into arrays if communicators run short."""
+class LoadsHandles:
+    """A base for records. An attribute that holds a `Handle` reads as what that stands for."""
+
+    if not TYPE_CHECKING:  # or else any name would pass for an attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            value = unloaded(self, name)
+            return value.storage.load(value.index) if isinstance(value, Handle) else value
+
+
+def unloaded(record: LoadsHandles, name: str) -> Any:
+    """The attribute `name` as the record holds it, which may be a `Handle`."""
+    return object.__getattribute__(record, name)
+
+
+def store_on_disk(functions: list[Function], store: DiskStore) -> list[Handle]:
+    """Handles for `functions` of one space, whose dofs wait in `store` until they are used."""
+    items = [_OnDisk(functions[0], one.name, store.put(one.x.array)) for one in functions]
+    return _Storage(items).handles()
+
+
+def store_with_domain(functions: list[Function | Handle], domain: Domain) -> list[Handle]:
+    """Handles for `functions` and then for their `domain`, which can release their communicators.
+
+    Functions that are on disk stay there. Collective.
+    """
+    items = [one.storage.items[one.index] if isinstance(one, Handle) else one for one in functions]
+    return _Storage(items, domain).handles()
+
+
+def in_space_of(template: Function, name: str, dofs: np.ndarray) -> Function:
+    """A function with these `dofs` that shares the space and the communicators of `template`."""
+    function = template.copy()
+    function.name, function.x.array[:] = name, dofs
+    return function
 
 
 @dataclass(frozen=True)
-class _PackedFunction:
+class _OnDisk:
+    """A function whose dofs are on disk. One rank alone can make it again."""
+
+    template: Function
+    name: str
+    read_dofs: Callable[[], np.ndarray]
+
+    def load(self) -> Function:
+        return in_space_of(self.template, self.name, self.read_dofs())
+
+
+@dataclass(frozen=True)
+class _Released:
+    """A function without its mesh: its element, and its coefficients on each cell."""
+
     element: Any
     dtype: np.dtype
     name: str
-    by_cell: Callable[[], np.ndarray]
+    read_coefficients: Callable[[], np.ndarray]
 
     @classmethod
-    def of(
-        cls, kept: dolfinx.fem.Function | ShelvedFunction, shelf: DiskStore
-    ) -> "_PackedFunction":
-        function = kept.fetched() if isinstance(kept, ShelvedFunction) else kept
+    def of(cls, item: Function | _OnDisk, store: DiskStore) -> "_Released":
+        """The released form of `item`, which is in `store` if the item was on disk."""
+        function = item.load() if isinstance(item, _OnDisk) else item
         values = to_cell_coefficients(function)
-        by_cell = (lambda: values) if function is kept else shelf.put(values)
-        return cls(function.function_space.ufl_element(), function.dtype, function.name, by_cell)
+        read = (lambda: values) if function is item else store.put(values)
+        return cls(function.function_space.ufl_element(), function.dtype, function.name, read)
 
 
-class Holdings:
-    """A domain and functions on it. Once they are packed, the next use of any is collective."""
+class _Storage:
+    """The `items` behind some handles: functions in any of their forms, and last any `domain`.
 
-    def __init__(
-        self, domain: Domain, functions: list[dolfinx.fem.Function | ShelvedFunction]
-    ) -> None:
-        self.cells, self._comm, self._plan = domain.cells, domain.comm, plan_of(domain)
-        self._hold(domain, functions)
+    Only a storage with a domain is ever released. It does not refer to its handles, so that it is
+    freed with the last of them, and not by a garbage collection that differs between ranks.
+    """
 
-    def domain(self) -> Domain:
-        """The domain."""
-        if self._domain is None:
+    def __init__(self, functions: list[Any], domain: Domain | None = None) -> None:
+        self.items = functions
+        if domain:
+            self.cells, self._comm, self._plan = domain.cells, domain.comm, plan_of(domain)
+            self._hold(functions, domain)
+
+    def handles(self) -> list[Handle]:
+        """A handle for each item."""
+        return [Handle(self, index) for index in range(len(self.items))]
+
+    def load(self, index: int) -> Any:
+        """The function or the domain, which then stays in memory. Collective if released."""
+        if isinstance(self.items[-1], MeshArrays):
             with guarded(self._comm):
-                return self._unpack()
-        return self._domain
+                self._restore()
+        if isinstance(item := self.items[index], _OnDisk):
+            self.items[index] = item.load()
+        return self.items[index]
 
-    def function(self, place: int) -> dolfinx.fem.Function:
-        """One of the functions. A shelved one is fetched, and then stays in memory."""
-        self.domain()
-        if isinstance(function := self._functions[place], ShelvedFunction):
-            self._functions[place] = function.fetched()
-        return self._functions[place]
+    def _hold(self, functions: list[Any], domain: Domain) -> None:
+        self.items = [*functions, domain]
+        release_when_short(self._comm, self._release)
 
-    def _hold(self, domain: Domain, functions: list[Any]) -> None:
-        self._domain: Domain | None = domain
-        self._functions = functions
-        self._packed: tuple[MeshArrays, list[_PackedFunction]] | None = None
-        release_when_short(self._comm, self._pack)
+    def _release(self) -> None:
+        """Turn all items into plain arrays, without communication."""
+        (*functions, domain), store = self.items, DiskStore()
+        self.items = [*(_Released.of(one, store) for one in functions), to_arrays(domain)]
 
-    def _pack(self) -> None:
-        assert self._domain
-        shelf = DiskStore()
-        functions = [_PackedFunction.of(function, shelf) for function in self._functions]
-        self._packed, self._domain, self._functions = (to_arrays(self._domain), functions), None, []
-
-    def _unpack(self) -> Domain:
-        assert self._packed
-        comm, (arrays, packed) = self._comm, self._packed
+    def _restore(self) -> None:
+        """Make the domain and the functions again, with every cell on its old rank. Collective."""
+        comm, (*released, arrays) = self._comm, self.items
         domain = with_plan(distribute(comm, arrays, in_place=True), self._plan)
         origin, functions = topology_of(domain).original_cell_index, []
-        for (element, dtype), alike in groupby(packed, lambda one: (one.element, one.dtype)):
+        for (element, dtype), alike in groupby(released, lambda one: (one.element, one.dtype)):
             space = dolfinx.fem.functionspace(domain.mesh, element)
-            values = (fetch_rows(comm, one.by_cell(), origin) for one in alike)
+            values = (fetch_rows(comm, one.read_coefficients(), origin) for one in alike)
             functions += from_cell_coefficients(space, values, dtype, "")
-        for function, one in zip(functions, packed, strict=True):
+        for function, one in zip(functions, released, strict=True):
             function.name = one.name
-        self._hold(domain, functions)
-        return domain
-
-
-@dataclass(frozen=True)
-class Held:
-    """Stands for a function of `holdings`, or without a `place` for their domain."""
-
-    holdings: Holdings
-    place: int | None = None
-
-    def fetched(self) -> Any:
-        """What this stands for."""
-        return self.holdings.domain() if self.place is None else self.holdings.function(self.place)
+        self._hold(functions, domain)
