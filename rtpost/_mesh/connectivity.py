@@ -1,4 +1,7 @@
-"""Sums over the cells that share a vertex, an edge or a facet."""
+"""Which cells touch: one dof on each vertex, edge or facet, and the connected components.
+
+The dofs serve to sum values over the cells that share an entity, across ranks and periodic sides.
+"""
 
 import basix
 import numpy as np
@@ -28,20 +31,23 @@ def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
 
 
 def nonperiodic_entity_dofs(domain: Domain, dim: int) -> SharedDofs:
-    """One dof on each entity of the mesh itself."""
+    """One dof on each entity of dimension `dim`; periodic copies have their own."""
     entities = cell_entities(domain, dim)
     return SharedDofs(topology_of(domain).index_map(dim), 1, entities)
 
 
 def vertex_dofs(domain: Domain) -> SharedDofs:
-    """As `entity_dofs` for vertices, which in 1D would list a cell's ends as facets. Collective."""
+    """One dof on each vertex, shared with its periodic copies. Collective.
+
+    In 1D this differs from `entity_dofs`, which lists a cell's ends in the order of its facets.
+    """
     return identify_periodic_dofs(
         domain, nonperiodic_vertex_dofs(domain), basix.geometry(simplex(domain.dim))
     )
 
 
 def nonperiodic_vertex_dofs(domain: Domain) -> SharedDofs:
-    """One dof on each vertex of the mesh itself."""
+    """One dof on each vertex; periodic copies have their own."""
     return SharedDofs(topology_of(domain).index_map(0), 1, cell_vertices(domain))
 
 
@@ -53,40 +59,45 @@ def periodic_vertices(domain: Domain) -> np.ndarray:
     return nonperiodic_vertex_dofs(domain).summed(facets @ (1 - np.eye(domain.dim + 1))) > 0
 
 
-"""The separate parts of a domain."""
-
-
 def sums_by_component(domain: Domain, *terms: np.ndarray) -> np.ndarray:
-    """The sums (terms, parts) over each part of `terms` given by owned cell. Collective."""
+    """The sums (terms, components) of cellwise `terms` over each component. Collective."""
     parts, count = components(domain)
     return global_sum(domain.comm, np.array([np.bincount(parts, one, count) for one in terms]))
 
 
 def components(domain: Domain) -> tuple[np.ndarray, int]:
-    """Each owned cell's part, and the number of parts. Facets join cells. Collective."""
+    """Each owned cell's connected component, and the number of components. Collective.
+
+    Cells are connected through interior and periodic facets. Each rank finds the pieces of its own
+    cells, and then all ranks join those pieces.
+    """
     comm, facets = domain.comm, entity_dofs(domain, domain.dim - 1)
     cells, sides = np.nonzero(two_sided_facets(domain))
     inner = facets.cell_dofs[cells, sides]
-    pieces, count = _joined(cells, inner, owned_cells(domain))
+    pieces, count = _components_by_shared_link(cells, inner, owned_cells(domain))
     pieces += global_offset(comm, count)
     # An interior facet that this rank sees once leads to another rank's piece.
     leaving = np.bincount(inner)[inner] == 1
     numbers = facets.index_map.local_to_global(inner[leaving].astype(np.int32))
     ends, shared = np.concatenate(comm.allgather([pieces[cells[leaving]], numbers]), axis=1)
-    parts, count = _joined(ends, np.unique(shared, return_inverse=True)[1], global_sum(comm, count))
+    parts, count = _components_by_shared_link(
+        ends, np.unique(shared, return_inverse=True)[1], global_sum(comm, count)
+    )
     return parts[pieces], count
 
 
 def graph_components(count: int, links: np.ndarray) -> np.ndarray:
-    """The connected part of each of `count` items, of which `links` (2, pairs) join some."""
+    """The connected component of each of `count` nodes, for the edges `links` (2, edges)."""
     graph = scipy.sparse.coo_array(
         (np.ones(links.shape[1], bool), tuple(links)), shape=(count, count)
     )
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-def _joined(items: np.ndarray, links: np.ndarray, count: int) -> tuple[np.ndarray, int]:
-    """The class of each of `count` items, and how many there are, if equal `links` join `items`."""
+def _components_by_shared_link(
+    items: np.ndarray, links: np.ndarray, count: int
+) -> tuple[np.ndarray, int]:
+    """Each of `count` items' component, and their number, if `items` with equal `links` connect."""
     holder = np.empty(links.max(initial=0) + 1, items.dtype)
     holder[links] = items
     labels = graph_components(count, np.array([items, holder[links]]))

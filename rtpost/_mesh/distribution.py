@@ -15,11 +15,11 @@ from rtpost._mesh.layout import MeshArrays
 from rtpost._mesh.primitives.reference_cell import simplex
 from rtpost._runtime.parallel import fetch_rows, global_sum
 
-MIN_CELLS_PER_RANK = 16  # graph partitioners fail on less, and it would gain nothing
+MIN_CELLS_PER_RANK = 16  # graph partitioners fail on fewer, and sharing them would gain nothing
 
 
 def to_arrays(domain: Domain) -> MeshArrays:
-    """This rank's piece of the domain; `distribute` is the inverse."""
+    """This rank's piece of the domain, which holds no communicator; `distribute` is the inverse."""
     topology, geometry = domain._base.topology, domain._base.geometry
     vertices = topology.index_map(0)
     nodes = np.empty(vertices.size_local + vertices.num_ghosts, np.int32)
@@ -30,17 +30,19 @@ def to_arrays(domain: Domain) -> MeshArrays:
 
 
 def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> Domain:
-    """Partition the ranks' pieces into a domain. Cells keep the order of their vertices.
+    """Partition the ranks' pieces into a domain. Collective.
 
-    If `in_place`, they keep their ranks too.
+    Cells keep the order of their vertices. If `in_place`, they keep their ranks too.
     """
     points = np.ascontiguousarray(piece.points.rounded)
     dim = points.shape[1]
-    few = global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
+    too_few_cells = global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
-    if (few or in_place) and comm.size > 1:
+    if (too_few_cells or in_place) and comm.size > 1:
         partitioner = dolfinx.mesh.create_cell_partitioner(
-            partial(_all_on, comm.rank if in_place else 0), dolfinx.mesh.GhostMode.none, 2
+            partial(_send_all_cells_to, comm.rank if in_place else 0),
+            dolfinx.mesh.GhostMode.none,
+            2,
         )
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
@@ -51,10 +53,11 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
 
 
 def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
-    """Partition a mesh that rank 0 holds; the other ranks pass None."""
+    """Partition a mesh that rank 0 holds; the other ranks pass None. Collective."""
     empty = comm.bcast(None if whole is None else whole.emptied())
     return distribute(comm, empty if whole is None else whole)
 
 
-def _all_on(rank: int, comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
+def _send_all_cells_to(rank: int, comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
+    """A partitioner for DOLFINx that sends all of this rank's cells to `rank`."""
     return dolfinx.cpp.graph.AdjacencyList_int32(np.full((graph.num_nodes, 1), rank, np.int32))

@@ -1,4 +1,9 @@
-"""A distributed simplicial mesh with named regions and boundaries."""
+"""`Domain`, a distributed simplicial mesh with names, and the topology and geometry of its cells.
+
+`Domain` is public, so what only the package needs of it is in the functions of this module. The
+*straight mesh* has the domain's vertices, joined by flat cells. Curved cells are polynomials in its
+layout. See docs/meshes.md#exact-geometry for the remainders of the nodes.
+"""
 
 import zlib
 from collections.abc import Mapping
@@ -48,20 +53,20 @@ class Domain:
         # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
         # it off a slanted side. None stands for zeros.
         self._remainders = remainders if remainders is not None and remainders.any() else None
-        self._checksum = zlib.crc32(base.geometry.x)
+        self._checksum = zlib.crc32(base.geometry.x)  # see `with_current_nodes`
         self._refinable = refinable
         self._plan: Any = None  # see `with_plan`
+        self._mesh: dolfinx.mesh.Mesh | None = None  # made on first use
 
-    @cached_property
+    @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh, with curved cells if the domain has them."""
-        geometry = self._layout.fields.get(GEOMETRY)
-        if geometry is None or not self._refinable:
-            return self._base
-        element = dolfinx.fem.coordinate_element(lagrange_element(self.dim, geometry.degree))
-        curved = dolfinx.fem.interpolate_geometry(self._base, element)
-        curved.geometry.x[curved.geometry.dofmaps[0], : self.dim] = geometry.values
-        return curved
+        if self._mesh is None:
+            geometry = self._layout.fields.get(GEOMETRY)
+            self._mesh = (
+                _curved_mesh(self._base, geometry) if geometry and self._refinable else self._base
+            )
+        return self._mesh
 
     @property
     def comm(self) -> MPI.Comm:
@@ -70,7 +75,7 @@ class Domain:
 
     @property
     def dim(self) -> int:
-        """1, 2 or 3."""
+        """The dimension: 1, 2 or 3."""
         return self._base.topology.dim
 
     @property
@@ -93,6 +98,7 @@ class Domain:
 
     @cached_property
     def _corner_nodes(self) -> np.ndarray:
+        """The geometry nodes (owned cells, dim + 1) at the vertices of the straight cells."""
         return self._base.geometry.dofmaps[0][: owned_cells(self), : self.dim + 1]
 
 
@@ -106,6 +112,33 @@ def topology_of(domain: Domain) -> dolfinx.mesh.Topology:
     return domain._base.topology
 
 
+def plan_of(domain: Domain) -> Any:
+    """The plan of a shape or a polygon that still has its first mesh; or else None."""
+    return domain._plan
+
+
+def owned_cells(domain: Domain) -> int:
+    """The number of cells that this rank owns."""
+    return len(domain._layout.cell_labels)
+
+
+def is_curved(domain: Domain) -> bool:
+    """Whether the cells are mapped by polynomials of degree above one."""
+    return GEOMETRY in domain._layout.fields
+
+
+def region_numbers(domain: Domain) -> np.ndarray:
+    """For each owned cell, the number of the least inclusive region that holds it, or else −1.
+
+    Regions may overlap, and a picture can show only one on each cell.
+    """
+    layout = domain._layout
+    numbers = np.full(len(layout.cell_labels), -1, np.int64)
+    for region in sorted(layout.regions, key=lambda region: -len(region.labels)):
+        numbers[np.isin(layout.cell_labels, region.labels)] = region.number
+    return numbers
+
+
 def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
     """The domain on the same mesh, carrying these `fields` too."""
     layout = replace(domain._layout, fields={**domain._layout.fields, **fields})
@@ -115,12 +148,12 @@ def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
 def with_layout(domain: Domain, layout: Layout) -> Domain:
     """The domain on the same mesh and with the same plan, but with another `layout`."""
     result = Domain(domain._base, layout, domain._remainders, refinable=domain._refinable)
-    result.mesh = domain.mesh
+    result._mesh = domain.mesh
     return with_plan(result, domain._plan)
 
 
 def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
-    """The domain with these cell `labels`, of which label i is a part of the old `origins[i]`."""
+    """The domain with new cell `labels`; label i is a part of the old label `origins[i]`."""
     regions = tuple(
         replace(group, labels=tuple(np.flatnonzero(np.isin(origins, group.labels)).tolist()))
         for group in domain._layout.regions
@@ -130,19 +163,21 @@ def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> 
 
 
 def with_plan(domain: Domain, plan: Any) -> Domain:
-    """The new domain, with the `_meshing.plans.Plan` of it. No domain made from this one has it."""
+    """Attach to a newly made `domain` the plan from which it was meshed, and return it.
+
+    A plan describes a shape or a polygon, so that `rtpost._geometry` can mesh it again. Refined
+    domains do not inherit it.
+    """
     domain._plan = plan
     return domain
 
 
-def plan_of(domain: Domain) -> Any:
-    """The plan of a shape or a polygon whose mesh is still the first; or else None."""
-    return domain._plan
-
-
 def with_current_nodes(domain: Domain) -> Domain:
-    """The domain, if a user may have moved the nodes of its `mesh` in place. Collective."""
-    geometry, mesh = domain._layout.fields.get(GEOMETRY), vars(domain).get("mesh")
+    """The domain, made anew if the user has moved the nodes of its `mesh`. Collective.
+
+    A curved domain cannot follow such a change, and raises `InputError`.
+    """
+    geometry, mesh = domain._layout.fields.get(GEOMETRY), domain._mesh
     moved = domain._checksum != zlib.crc32(domain._base.geometry.x)
     if geometry and domain._refinable and mesh:
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
@@ -159,20 +194,11 @@ def with_current_nodes(domain: Domain) -> Domain:
     return Domain(domain._base, domain._layout, refinable=domain._refinable)
 
 
-def owned_cells(domain: Domain) -> int:
-    """The number of cells that this rank owns."""
-    return len(domain._layout.cell_labels)
-
-
-def is_curved(domain: Domain) -> bool:
-    """Whether the cells are mapped by polynomials of degree above one."""
-    return GEOMETRY in domain._layout.fields
-
-
 def cell_entities(domain: Domain, dim: int) -> np.ndarray:
     """Local indices (owned cells, entities) of each cell's entities of dimension `dim`.
 
-    Facet f is opposite vertex f. That reverses an interval's ends, so see `cell_vertices`.
+    Facet f is opposite vertex f. That reverses an interval's ends, so use `cell_vertices` for
+    vertices.
     """
     topology = domain._base.topology
     topology.create_connectivity(domain.dim, dim)
@@ -195,7 +221,10 @@ def global_vertices(domain: Domain) -> np.ndarray:
 def sum_by_entity(
     mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, terms: np.ndarray | int
 ) -> np.ndarray:
-    """For each local entity, the sum of the whole numbers that all ranks give for it."""
+    """For each local entity of dimension `dim`, the sum of its integer `terms`. Collective.
+
+    `entities` holds the local index to which each term belongs. The sums run over all ranks.
+    """
     sums = dolfinx.la.vector(mesh.topology.index_map(dim))
     np.add.at(sums.array, entities, terms)
     sums.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -204,7 +233,7 @@ def sum_by_entity(
 
 
 def boundary_and_interface_facets(domain: Domain) -> np.ndarray:
-    """Which facets (cells, dim + 1) lie on the boundary or between regions. Collective."""
+    """Flags (cells, dim + 1) for facets on the boundary or between regions. Collective."""
     dim, layout = domain.dim, domain._layout
     facets = cell_entities(domain, dim - 1)
     labels = np.repeat(layout.cell_labels[:, None], dim + 1, 1)
@@ -213,7 +242,7 @@ def boundary_and_interface_facets(domain: Domain) -> np.ndarray:
 
 
 def exact_nodes(domain: Domain, nodes: np.ndarray) -> DoubleDouble:
-    """The true coordinates of some of the straight mesh's `nodes`."""
+    """The double-double coordinates of some of the straight mesh's `nodes`."""
     rounded = domain._base.geometry.x.take(nodes, axis=0)[..., : domain.dim].astype(float)
     if domain._remainders is None:
         return DoubleDouble.of(rounded)
@@ -221,7 +250,7 @@ def exact_nodes(domain: Domain, nodes: np.ndarray) -> DoubleDouble:
 
 
 def has_remainders(domain: Domain) -> bool:
-    """Whether some node of `domain.mesh` is rounded. Collective."""
+    """Whether some node of `domain.mesh` differs from its exact position. Collective."""
     return global_any(domain.comm, domain._remainders is not None)
 
 
@@ -231,7 +260,11 @@ def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarr
 
 
 def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
-    """The edges (cells, dim, dim) from each straight cell's first vertex, to a relative ε."""
+    """The edge vectors (cells, dim, dim) from each straight cell's first vertex, as rows.
+
+    They include the nodes' remainders, so they are accurate relative to their own length.
+    Differences of `corners` are not.
+    """
     edges = edge_vectors(corners(domain, cells))
     if domain._remainders is not None:
         edges += edge_vectors(domain._remainders.take(domain._corner_nodes[cells], axis=0))
@@ -251,7 +284,7 @@ def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.
 
 
 def longest_edges(domain: Domain) -> np.ndarray:
-    """Which edges (cells, edges) are the longest of their cell."""
+    """Flags (cells, edges) for the longest edges of each cell."""
     lengths = edge_lengths(domain)
     return lengths == lengths.max(1, keepdims=True)
 
@@ -281,7 +314,7 @@ def jacobians(
 
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest coordinates of the straight mesh."""
+    """The lowest and the highest coordinates of the straight mesh. Collective."""
     return global_bounding_box(domain.comm, domain._base.geometry.x[:, : domain.dim])
 
 
@@ -295,13 +328,10 @@ def largest_coordinate(domain: Domain) -> float:
     return np.max(np.abs(bounding_box(domain)))
 
 
-"""One region for each cell, for showing regions that may overlap."""
-
-
-def region_numbers(domain: Domain) -> np.ndarray:
-    """For each owned cell, the number of the least inclusive region that holds it, or else −1."""
-    layout = domain._layout
-    numbers = np.full(len(layout.cell_labels), -1, np.int64)
-    for region in sorted(layout.regions, key=lambda region: -len(region.labels)):
-        numbers[np.isin(layout.cell_labels, region.labels)] = region.number
-    return numbers
+def _curved_mesh(base: dolfinx.mesh.Mesh, geometry: CellPolynomial) -> dolfinx.mesh.Mesh:
+    """A DOLFINx mesh with the topology of `base`, whose cells have the maps `geometry`."""
+    dim = base.topology.dim
+    element = dolfinx.fem.coordinate_element(lagrange_element(dim, geometry.degree))
+    curved = dolfinx.fem.interpolate_geometry(base, element)
+    curved.geometry.x[curved.geometry.dofmaps[0], :dim] = geometry.values
+    return curved

@@ -1,6 +1,7 @@
-"""The names and numbers of a mesh's regions or boundaries.
+"""The names, labels and cellwise polynomials that go with a straight mesh, as plain data.
 
-Groups may overlap, so a cell or facet carries one integer label that stands for a set of groups.
+Named regions may overlap, and so may named boundaries. Each cell and each boundary facet therefore
+carries one integer *label*, which stands for the set of groups that it belongs to.
 """
 
 import unicodedata
@@ -18,11 +19,20 @@ from rtpost._mesh.primitives.simplices import number_vertex_sets
 from rtpost._runtime.errors import unknown_name
 
 INTERIOR = -1  # the label of a facet between two cells
+FLAT_ENTITY = -1  # in `CadEntities`: a corner, a straight line or a plane
+
+# The keys of `Layout.fields`. Stored results contain these strings.
+GEOMETRY = "geometry"  # the map from the reference cell to each curved cell
+RELATIVE_GEOMETRY = "shape"  # that map less a constant on each cell, so tiny cells keep digits
+CAD_ENTITIES = "carriers"  # see `CadEntities`
+DISTORTION = "distortion"  # a bound on ‖DΦ − I‖ due to rounded nodes; see `distortion.py`
+MISFIT = "misfit"  # a bound on ‖DΦ − I‖ due to the distance of curved cells from the CAD model
+FILM_THICKNESS = "joins"  # the distance between two given sides that the mesh has merged
 
 
 @dataclass(frozen=True)
 class Group:
-    """A physical group, and the labels of the cells or boundary facets that belong to it.
+    """A named region or boundary, and the labels of the cells or facets that belong to it.
 
     A group of facets that lies wholly inside the domain has no labels.
     """
@@ -35,28 +45,16 @@ class Group:
         return self.name or str(self.number)
 
 
-@dataclass(frozen=True)
-class Period:
-    """Boundary facets with the labels `images` are ones with the labels `sources`, moved."""
-
-    sources: tuple[int, ...]
-    images: tuple[int, ...]
-    shift: tuple[float, ...]
-    names: str  # of the two sides, for messages
-
-    @property
-    def labels(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The sources and the images."""
-        return self.sources, self.images
-
-
 def numbered_groups(names: Iterable[str | None]) -> tuple[Group, ...]:
     """A group for each of the `names`, with numbers from 1 and labels from 0."""
     return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
 
 
 def find_groups(groups: tuple[Group, ...], key: str | int, kind: str) -> list[Group]:
-    """The groups that `key` means: by exact name, else by number, else by name in any case."""
+    """The groups that `key` means: by exact name, else by number, else by name in any case.
+
+    If there is none, the `InputError` calls the groups by their `kind`.
+    """
     text = unicodedata.normalize("NFC", str(key))
     names = [unicodedata.normalize("NFC", group.name or "") for group in groups]
     for matches in (
@@ -69,23 +67,124 @@ def find_groups(groups: tuple[Group, ...], key: str | int, kind: str) -> list[Gr
     raise unknown_name(kind, key, map(str, groups))
 
 
-"""The true curves and surfaces on which a cell's vertices, edges and faces lie."""
+@dataclass(frozen=True)
+class Period:
+    """Two periodic sides: the facets labelled `images` are those labelled `sources` + `shift`."""
+
+    sources: tuple[int, ...]
+    images: tuple[int, ...]
+    shift: tuple[float, ...]
+    names: str  # the two sides in words, for messages
+
+    @property
+    def labels(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The labels of the source side and of the image side."""
+        return self.sources, self.images
 
 
-FLAT_ENTITY = (
-    -1
-)  # a corner, a line or a plane. Curved carriers have positive numbers, and 0 is none.
+@dataclass(frozen=True)
+class Projection:
+    """The projection onto the curves and surfaces of a CAD model.
+
+    Attributes:
+        steps: From the numbers of CAD entities and points near them, the vectors that take those
+            points onto them.
+        probes: For each spline's number, points in every knot span, and the unit tangents of a
+            curve or normals of a surface there. Both arrays are (n, 3).
+    """
+
+    steps: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    probes: Mapping[int, tuple[np.ndarray, np.ndarray]]
+
+
+class TrueGeometry(Protocol):
+    """The CAD model that a mesh was made for, which `rtpost._geometry` implements."""
+
+    def opened(self) -> AbstractContextManager[Projection]:
+        """The projection onto the model, or an `InputError` if it cannot be read again."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a domain knows beyond its straight mesh. Arrays have a row per owned cell.
+
+    Attributes:
+        cell_labels: The label of each cell.
+        facet_labels: (cells, dim + 1): `INTERIOR`, or on the boundary a label of at least 0.
+        regions: The groups of cells.
+        boundaries: The groups of facets.
+        fields: Cellwise polynomials, by the keys at the top of this module. Other keys belong to
+            functions that the user gave on the mesh.
+        notes: What the user should know of how the mesh relates to the given domain.
+        alterations: Notes on changes to the given domain, after which no bound is guaranteed.
+        model: The true geometry, if curved cells can be fitted to it.
+        periods: The periodic sides, on which every refinement keeps the mesh matched.
+    """
+
+    cell_labels: np.ndarray
+    facet_labels: np.ndarray
+    regions: tuple[Group, ...] = ()
+    boundaries: tuple[Group, ...] = ()
+    fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    alterations: tuple[str, ...] = ()
+    model: TrueGeometry | None = None
+    periods: tuple[Period, ...] = ()
+
+    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Layout":
+        """The layout with `move` applied to every array that has a row per cell."""
+        return replace(
+            self,
+            cell_labels=move(self.cell_labels),
+            facet_labels=move(self.facet_labels),
+            fields={key: replace(f, values=move(f.values)) for key, f in self.fields.items()},
+        )
+
+    def restricted_fields(
+        self, parents: np.ndarray, inner: np.ndarray
+    ) -> dict[str, CellPolynomial]:
+        """The fields on child cells, whose vertices have the reference coordinates `inner`."""
+        fields = dict(self.fields)
+        if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
+            fields[RELATIVE_GEOMETRY] = replace(
+                geometry, values=geometry.values - geometry.values[:, :1]
+            )
+        return {key: field.restricted(parents, inner) for key, field in fields.items()}
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    """A mesh, or one rank's piece of it, as plain arrays.
+
+    `cells` (cells, dim + 1) holds indices into all ranks' `points` (points, dim), in rank order.
+    """
+
+    points: DoubleDouble
+    cells: np.ndarray
+    layout: Layout
+
+    def emptied(self) -> "MeshArrays":
+        """A piece with the same names and shapes but no cells, for a rank that holds none."""
+        return MeshArrays(self.points[:0], self.cells[:0], self.layout.moved(lambda rows: rows[:0]))
 
 
 @dataclass(frozen=True)
 class CadEntities(CellPolynomial):
-    """`values[cell, mask]` is the carrier of the part whose vertices are the bits of `mask`."""
+    """The curves and surfaces of a CAD model on which a cell's vertices, edges and faces lie.
+
+    `values[cell, mask]` belongs to the sub-simplex whose local vertices are the bits of `mask`. It
+    is 0 for no entity, `FLAT_ENTITY`, or the positive number of a curved entity. That number modulo
+    4 is the entity's dimension.
+    """
 
     @classmethod
     def from_elements(
         cls, cells: np.ndarray, elements: Sequence[tuple[int, np.ndarray]]
     ) -> "CadEntities":
-        """From each carrier's number and the vertices of its elements. Later ones prevail."""
+        """The entities of `cells`, from each entity's number and its elements' vertices.
+
+        Where `elements` overlap, the later ones prevail.
+        """
         values = np.zeros((len(cells), 2 ** cells.shape[1]), np.int32)
         for size in range(1, cells.shape[1]):
             subsets = list(combinations(range(cells.shape[1]), size))
@@ -105,12 +204,16 @@ class CadEntities(CellPolynomial):
         return cls(0, values)
 
     def of_facets(self) -> np.ndarray:
-        """The carriers (cells, dim + 1) of the facets."""
+        """The entities (cells, dim + 1) on which the facets lie."""
         whole = self.values.shape[1] - 1
         return self.values[:, whole - (1 << np.arange(whole.bit_length()))]
 
     def restricted(self, parents: np.ndarray, corners: np.ndarray) -> "CadEntities":
-        """A part of a child lies in the part of its parent that its vertices lie between."""
+        """The entities of child cells.
+
+        A sub-simplex of a child gets the entity of the smallest sub-simplex of its parent that
+        holds it.
+        """
         supports = vertex_masks(barycentric(corners))
         masks = np.zeros((len(parents), 1), int)
         for support in supports.T:
@@ -119,94 +222,5 @@ class CadEntities(CellPolynomial):
 
 
 def vertex_masks(weights: np.ndarray) -> np.ndarray:
-    """For points with these barycentric coordinates, the part of the cell that each lies in."""
+    """The bit mask of the smallest sub-simplex that holds each point, by barycentric `weights`."""
     return (weights > 1e-12) @ (1 << np.arange(weights.shape[-1]))
-
-
-"""The names, labels and cellwise polynomials that go with a straight mesh, as plain data."""
-
-
-# Keys of `Layout.fields`.
-GEOMETRY = "geometry"  # the map of curved cells
-RELATIVE_GEOMETRY = (
-    "shape"  # that map less a constant on each cell, which keeps its digits in refinement
-)
-DISTORTION = "distortion"  # see `displacement.inexact`
-CAD_ENTITIES = "carriers"  # see `carriers.Carriers`
-MISFIT = "misfit"  # as `DISTORTION`, but for the distance of curved cells from their carriers
-FILM_THICKNESS = (
-    "joins"  # the distance between given sides that the mesh takes for one; see `_meshing.joins`
-)
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The way onto the true curves and surfaces, and some points in each knot span of them.
-
-    From the numbers of carriers and points near them, `steps` gives the steps onto them. For each
-    spline's number, `probes` has points and unit tangents of a curve or normals, each (n, 3).
-    """
-
-    steps: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    probes: Mapping[int, tuple[np.ndarray, np.ndarray]]
-
-
-class TrueGeometry(Protocol):
-    """The curves and surfaces that a mesh was made for."""
-
-    def opened(self) -> AbstractContextManager[Projection]:
-        """The projection onto them. It raises `InputError` if they are no longer to be had."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """All that a domain knows beyond its straight mesh. Arrays have a row per owned cell.
-
-    `facet_labels[cell, f]` belongs to the facet opposite local vertex f: `INTERIOR`, or at least
-    0 on the boundary. `notes` tell the user how the mesh relates to the domain that they gave.
-    `alterations` are notes on changes to that domain, after which no bound is guaranteed.
-    """
-
-    cell_labels: np.ndarray
-    facet_labels: np.ndarray
-    regions: tuple[Group, ...] = ()
-    boundaries: tuple[Group, ...] = ()
-    fields: Mapping[str, CellPolynomial] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    alterations: tuple[str, ...] = ()
-    model: TrueGeometry | None = None
-    periods: tuple[Period, ...] = ()  # on whose sides every refinement matches
-
-    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Layout":
-        """The layout with `move` applied to every array of cell rows."""
-        return replace(
-            self,
-            cell_labels=move(self.cell_labels),
-            facet_labels=move(self.facet_labels),
-            fields={key: replace(f, values=move(f.values)) for key, f in self.fields.items()},
-        )
-
-    def restricted_fields(
-        self, parents: np.ndarray, inner: np.ndarray
-    ) -> dict[str, CellPolynomial]:
-        """The fields on child cells, whose vertices are `inner` in their parents' coordinates."""
-        fields = dict(self.fields)
-        if shape := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
-            fields[RELATIVE_GEOMETRY] = replace(shape, values=shape.values - shape.values[:, :1])
-        return {key: field.restricted(parents, inner) for key, field in fields.items()}
-
-
-@dataclass(frozen=True)
-class MeshArrays:
-    """A mesh, or one rank's piece of it, as plain arrays.
-
-    `cells` (cells, dim + 1) holds indices into all ranks' `points` (points, dim), in rank order.
-    """
-
-    points: DoubleDouble
-    cells: np.ndarray
-    layout: Layout
-
-    def emptied(self) -> "MeshArrays":
-        """A piece with the same names and shapes but no cells, for a rank that holds none."""
-        return MeshArrays(self.points[:0], self.cells[:0], self.layout.moved(lambda rows: rows[:0]))

@@ -1,4 +1,7 @@
-"""Whether two meshes cover the same domain, judged by integrals that refinement preserves."""
+"""Whether two meshes cover the same domain, judged by integrals that refinement preserves.
+
+This tells whether a stored result may be resumed for a problem.
+"""
 
 import numpy as np
 
@@ -21,15 +24,15 @@ from rtpost._mesh.primitives.quadrature import cell_rule, facet_normals
 from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, facet_vertices
 from rtpost._runtime.parallel import global_sum
 
-_CELLS_AT_ONCE = 1024
-_TOLERANCE = 1e-12  # relative to each outline
-_COARSE_FIT = 1e-4  # relative, of cells of degree 4 that do not follow their geometry
+_CELLS_AT_ONCE = 1024  # limits the memory for quadrature on curved cells
+_TOLERANCE = 1e-12  # relative to the size of each integral
+_COARSE_FIT = 1e-4  # the relative error of cells of degree 4 that were not fitted to the geometry
 # Vectors t that no symmetry of a domain respects. In the unit box, 1 + t·x has no zero.
 _PROBES = np.array([[2.3 + 1.1j, 0.4 - 3.7j, 1.3 + 0.7j], [0.3 + 2.9j, 3.1 + 0.6j, 0.9 - 1.9j]])
 
 
 def same_domain(first: Domain, second: Domain) -> bool:
-    """Whether the names agree, and integrals over each region and boundary do. Collective."""
+    """Whether the names agree, and the integrals over each region and boundary. Collective."""
     names = [(one.dim, one._layout.regions, one._layout.boundaries) for one in (first, second)]
     if names[0] != names[1]:
         return False
@@ -39,28 +42,33 @@ def same_domain(first: Domain, second: Domain) -> bool:
     if any(DISTORTION in one._layout.fields for one in (first, second)):
         rounding = 100 * COORDINATE_ROUNDING * np.max(np.abs([low, high])) / extent
     for probe in _PROBES[:, : first.dim]:
-        ours, theirs = (_invariants(one, low, extent, probe) for one in (first, second))
+        ours, theirs = (_boundary_integrals(one, low, extent, probe) for one in (first, second))
         if ours.shape != theirs.shape:
             return False
         sizes = np.maximum(ours[1].real, theirs[1].real)
         tolerances = _TOLERANCE * sizes + rounding * np.maximum(sizes, sizes**power)
         if np.any(abs(ours[0] - theirs[0]) > tolerances):
             return False
-    # Each is as far from the geometry as its misfit says.
-    slack = 0.0
+    # Each mesh may be as far from the true geometry as its misfit says.
+    absolute = 0.0
     if MISFIT in first._layout.fields:
-        slack = _misfit_volume(first, extent) + _misfit_volume(second, extent)
-    return _same_curves(first, second, _TOLERANCE + rounding, slack)
+        absolute = _misfit_allowance(first, extent) + _misfit_allowance(second, extent)
+    return _same_curved_moments(first, second, _TOLERANCE + rounding, absolute)
 
 
 def nearly_same_domain(first: Domain, second: Domain) -> bool:
-    """Whether two curved meshes, made separately, agree in names and nearly in shape."""
+    """Whether two separately made curved meshes agree in names and nearly in shape."""
     names = [(one.dim, one.regions, one.boundaries) for one in (first, second)]
-    return names[0] == names[1] and _same_curves(first, second, _COARSE_FIT)
+    return names[0] == names[1] and _same_curved_moments(first, second, _COARSE_FIT)
 
 
-def _same_curves(first: Domain, second: Domain, relative: float, slack: float = 0.0) -> bool:
-    """Whether the regions' `_curved_moments` agree, `relative` to the sum over all regions."""
+def _same_curved_moments(
+    first: Domain, second: Domain, relative: float, absolute: float = 0.0
+) -> bool:
+    """Whether the regions' `_curved_moments` agree. Collective.
+
+    The tolerance is `relative` times the sum over all regions, plus `absolute`.
+    """
     low, high = bounding_box(first)
     for probe in _PROBES[:, : first.dim]:
         ours, theirs = (
@@ -68,22 +76,25 @@ def _same_curves(first: Domain, second: Domain, relative: float, slack: float = 
         )
         if ours.shape != theirs.shape:
             return False
-        if np.any(abs(ours - theirs) > relative * abs(ours).sum() + slack):
+        if np.any(abs(ours - theirs) > relative * abs(ours).sum() + absolute):
             return False
     return True
 
 
-def _misfit_volume(domain: Domain, extent: float) -> float:
-    """A bound on what the misfit does to `_curved_moments`."""
+def _misfit_allowance(domain: Domain, extent: float) -> float:
+    """A bound on the change that the misfit can make to `_curved_moments`."""
     volumes = cell_volumes(domain) / extent**domain.dim
     return 100 * global_sum(domain.comm, volumes @ misfits(domain))
 
 
-def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray) -> np.ndarray:
-    """Integrals of powers of 1/(1 + t·x) over each label's outline, and a row of their sizes.
+def _boundary_integrals(
+    domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray
+) -> np.ndarray:
+    """Integrals over the boundary of each label's cells and over each label's facets.
 
-    On a simplex with m vertices, the mean of the m-th power is the product of the vertices' values.
-    They depend on all moments.
+    The integrand is 1/(1 + t·x)ᵐ, where t is the `probe` and x is scaled to the unit box. On a
+    facet with m vertices its mean is the product of 1/(1 + t·x) over those, and it depends on all
+    moments. A second row holds the sizes against which rounding is measured.
     """
     layout, dim = domain._layout, domain.dim
     vertices = (exact_nodes(domain, domain._corner_nodes) - DoubleDouble.of(origin)).rounded
@@ -98,12 +109,13 @@ def _invariants(domain: Domain, origin: np.ndarray, extent: float, probe: np.nda
     sizes = abs(terms) + 1e-3 * (diameters(domain)[:, None] / extent) ** (dim - 1)
     terms = np.stack([terms, sizes], axis=2)
     outline, outer = boundary_and_interface_facets(domain), layout.facet_labels != INTERIOR
-    regions = _by_label(domain, layout.cell_labels[np.nonzero(outline)[0]], terms[outline])
-    boundaries = _by_label(domain, layout.facet_labels[outer], terms[outer])
+    regions = _sum_by_label(domain, layout.cell_labels[np.nonzero(outline)[0]], terms[outline])
+    boundaries = _sum_by_label(domain, layout.facet_labels[outer], terms[outer])
     return np.vstack([regions, boundaries]).T
 
 
-def _by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _sum_by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The sums of `terms` for each label, over all ranks."""
     count = max(domain.comm.allgather(labels.max(initial=0) + 1))
     sums = np.zeros((count, *terms.shape[1:]), complex)
     np.add.at(sums, labels, terms)
@@ -113,7 +125,7 @@ def _by_label(domain: Domain, labels: np.ndarray, terms: np.ndarray) -> np.ndarr
 def _curved_moments(
     domain: Domain, origin: np.ndarray, extent: float, probe: np.ndarray
 ) -> np.ndarray:
-    """The integral of (1 + t·x)² over the cells of each label, if they are curved."""
+    """The integral of (1 + t·x)² over each label's cells; empty if the cells are straight."""
     geometry = domain._layout.fields.get(GEOMETRY)
     if geometry is None:
         return np.zeros(0)
@@ -124,4 +136,4 @@ def _curved_moments(
         volumes = abs(np.linalg.det(jacobians(domain, rule.points, cells) / extent))
         weights = 1 + (physical_points(domain, rule.points, cells) - origin) / extent @ probe
         moments[cells] = volumes * weights**2 @ rule.weights
-    return _by_label(domain, domain._layout.cell_labels, moments)
+    return _sum_by_label(domain, domain._layout.cell_labels, moments)

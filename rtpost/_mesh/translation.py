@@ -1,4 +1,4 @@
-"""A domain moved by a vector."""
+"""A domain moved by a vector, with its CAD model; see docs/meshes.md#moving-and-scaling."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +31,9 @@ def translated(domain: Domain, shift: DoubleDouble) -> Domain:
             RELATIVE_GEOMETRY, replace(curved, values=curved.values - curved.values[:, :1])
         )
         fields[GEOMETRY] = replace(curved, values=(DoubleDouble.of(curved.values) + shift).rounded)
-    layout = replace(piece.layout, fields=fields, model=model and _Translated(model, shift.rounded))
+    layout = replace(
+        piece.layout, fields=fields, model=model and _TranslatedGeometry(model, shift.rounded)
+    )
     with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
         check_not_degenerate(corners(domain) + shift.rounded)
     moved = MeshArrays(piece.points + shift, piece.cells, layout)
@@ -40,8 +42,8 @@ def translated(domain: Domain, shift: DoubleDouble) -> Domain:
 
 
 @dataclass(frozen=True, eq=False)
-class _Translated:
-    """The curves and surfaces of a `model`, with `shift` added to their points."""
+class _TranslatedGeometry:
+    """The `TrueGeometry` of a `model` with `shift` added to its points."""
 
     model: TrueGeometry
     shift: np.ndarray

@@ -1,4 +1,4 @@
-"""Files that get their names only when they are whole."""
+"""Writing a file so that a failure or an interruption leaves no partial one under its name."""
 
 import os
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from pathlib import Path
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """The file to write in place of `path`, which it replaces unless the block fails."""
+    """Yield a temporary path to write to, which replaces `path` unless the block fails."""
     if path.exists() and not path.is_file():  # a device or a pipe must stay what it is
         yield path
         return

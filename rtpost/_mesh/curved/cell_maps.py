@@ -1,4 +1,7 @@
-"""Curved cells: from another program's nodes to ours, and whether they are straight or inverted."""
+"""The maps of a given high-order mesh: their interpolation, and whether they are flat or inverted.
+
+See docs/meshes.md#curved-meshes.
+"""
 
 from itertools import permutations
 
@@ -22,13 +25,16 @@ from rtpost._mesh.primitives.simplices import (
 )
 from rtpost._runtime.errors import InputError
 
-_CELLS_AT_ONCE = 4096
+_CELLS_AT_ONCE = 4096  # limits the memory for sampling Jacobians
+_MIN_VOLUME_RATIO = 1e-10  # det J of a valid cell, relative to that of the straight cell
+_FOLDED_BACK = 1.9  # the length of the sum of two facets' unit conormals, which is 2 at a crack
 
 
 def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int) -> CellPolynomial:
-    """The map of `degree` that takes the `reference` points to `nodes` (cells, points, dim).
+    """The maps of `degree` that take `reference` points to `nodes` (cells, points, dim).
 
-    The points determine a polynomial of that degree or a lower one, and start with the vertices.
+    The points are another program's nodes. They start with the vertices, and determine a polynomial
+    of that degree or a lower one.
     """
     dim = reference.shape[1]
     ours = lagrange_element(dim, degree).points
@@ -45,7 +51,7 @@ def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int)
 
 
 def node_bulges(geometry: CellPolynomial) -> np.ndarray:
-    """How far the nodes (cells, nodes, dim) are from where straight cells would have them."""
+    """The offsets (cells, nodes, dim) of the nodes from where straight cells would have them."""
     dim = geometry.values.shape[2]
     relative = geometry.values - geometry.values[:, :1]
     return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
@@ -67,10 +73,10 @@ def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
 def straightening_distortion(
     vertices: np.ndarray, degree: int, bulge: float, extent: float
 ) -> dict[str, CellPolynomial]:
-    """The fields that say what is lost if cells of `degree` are taken as straight.
+    """The layout's fields that allow for taking cells of `degree` as straight.
 
-    The outline has at most this `bulge`. Far from the origin, rounding alone can leave one that
-    matters beside the domain's `extent`.
+    `bulge` is the largest on the boundary and the interfaces. Far from the origin, rounding alone
+    can leave one that matters beside the domain's `extent`. Otherwise no field is needed.
     """
     if bulge <= 2 * COORDINATE_ROUNDING * extent:
         return {}
@@ -80,9 +86,10 @@ def straightening_distortion(
 
 
 def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether an edge curves within flat boundary facets, where their `labels` change or they fold.
+    """Whether flat boundary facets meet in a curved edge, as at a round port or crack.
 
-    That is the rim of a round port or crack. `cells` holds the vertices of a whole 3D mesh.
+    Only edges count at which the facets' `labels` change, or the boundary folds back on itself.
+    `cells` holds the vertices of a whole 3D mesh.
     """
     weights, offsets = (
         barycentric(lagrange_element(3, geometry.degree).points),
@@ -97,16 +104,18 @@ def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndar
         nodes = offsets[rows][:, weights[:, facet] + weights[:, apex] < 1e-12]
         bulge = abs(np.vecdot(nodes, inward[:, None])).max(axis=1)
         sides.append((np.sort(cells[rows][:, ends]), labels[rows, facet], inward, bulge))
-    pairs, owners, inward, bulge = map(np.concatenate, zip(*sides, strict=True))
+    pairs, side_labels, inward, bulge = map(np.concatenate, zip(*sides, strict=True))
     _, first, edges = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     folds = np.zeros((len(first), 3))
     np.add.at(folds, edges, inward)
-    seams = (owners != owners[first][edges]) | (np.linalg.norm(folds, axis=1) > 1.9)[edges]
-    return bool((bulge[seams] > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max()).any())
+    rims = (side_labels != side_labels[first][edges]) | (
+        np.linalg.norm(folds, axis=1) > _FOLDED_BACK
+    )[edges]
+    return bool((bulge[rims] > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max()).any())
 
 
 def check_not_inverted(geometry: CellPolynomial) -> None:
-    """Refuse cells whose Jacobian, sampled on a fine lattice, vanishes or changes sign."""
+    """Raise `InputError` if det J, sampled on a fine lattice, vanishes or changes sign."""
     dim = geometry.values.shape[2]
     samples = basix.create_lattice(
         simplex(dim), 2 * geometry.degree + 2, basix.LatticeType.equispaced, True
@@ -116,7 +125,7 @@ def check_not_inverted(geometry: CellPolynomial) -> None:
         cells = slice(start, start + _CELLS_AT_ONCE)
         straight = np.linalg.det(edge_vectors(vertices[cells]))
         ratios = np.linalg.det(geometry.derivative(samples, cells)) / straight[:, None]
-        inverted = ~(ratios > 1e-10).all(axis=1)
+        inverted = ~(ratios > _MIN_VOLUME_RATIO).all(axis=1)
         if inverted.any():
             raise InputError(
                 f"the curved cell at {format_point(vertices[cells][inverted][0].mean(axis=0))} is "

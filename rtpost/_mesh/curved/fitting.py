@@ -1,4 +1,9 @@
-"""Curved cells that follow the true geometry, and their misfit; see docs/geometry.md."""
+"""Fitting curved cells to the true geometry, and measuring the misfit that remains.
+
+The misfit of a cell bounds ‖DΦ − I‖ in it, for a map Φ from the mesh onto the true domain. See
+docs/geometry.md#the-misfit and docs/geometry.md#how-the-misfit-is-measured. This is the only
+refinement step that changes the meshed domain.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -41,48 +46,26 @@ from rtpost._mesh.primitives.tensors import batches
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any, on_root
 
-MAX_GEOMETRY_DEGREE = 8
+MAX_GEOMETRY_DEGREE = 8  # the highest degree to which the cells' maps are raised
 _EXTRA_DEGREE = {2: 4, 3: 2}  # of the nodes at which the misfit is measured, by dimension
-_SAFETY = 2  # on the misfit, for what lies between those nodes
-_LARGE = 1.0  # a misfit that is shared with the neighbouring cells
+_MISFIT_SAFETY = 2  # a factor for what lies between those nodes
+_NONLOCAL_MISFIT = 1.0  # a cell with a larger misfit gives this one to its neighbours
 _NOISE = 32 * np.finfo(float).eps  # of a point on a surface, relative to the largest coordinate
-_LEAST_VOLUME = 0.02  # of det J well inside a valid cell, relative to what it was
-
-
-@contextmanager
-def open_projection(domain: Domain) -> Iterator[Projection | None]:
-    """On rank 0, the projection onto the true geometry. Collective."""
-    model = domain._layout.model
-    assert model
-    with ExitStack() as stack:
-        yield on_root(domain.comm, lambda: stack.enter_context(model.opened()))
-
-
-def refit_if_possible(domain: Domain) -> Domain:
-    """A refined domain that has followed its geometry, if that is still to be had. Collective."""
-    if domain._layout.model and global_any(domain.comm, misfits(domain)):
-        with suppress(InputError), open_projection(domain) as project:
-            return fit_to_geometry(domain, project)[0]
-    return domain
-
-
-def with_true_geometry(domain: Domain, model: TrueGeometry) -> Domain:
-    """A stored domain, held anew against the `model` whose carriers it names. Collective."""
-    fields = dict(domain._layout.fields)
-    fields[MISFIT] = CellPolynomial(0, np.ones_like(fields[MISFIT].values))
-    layout = replace(domain._layout, fields=fields, model=model)
-    domain = Domain(domain._base, layout, domain._remainders)
-    with open_projection(domain) as project:
-        return fit_to_geometry(domain, project)[0]
+# The least det J of a valid cell, relative to that of the straight cell before it was moved.
+_MIN_INTERIOR_VOLUME = 0.02
+_MIN_BOUNDARY_VOLUME = -1e-6
 
 
 def fit_to_geometry(
     domain: Domain, project: Projection | None, degree: int | None = None
 ) -> tuple[Domain, np.ndarray, np.ndarray]:
-    """The domain with its cells moved onto their carriers, those that stuck, and its `spline_deviations`.
+    """Move the cells onto their CAD entities, and measure their misfit. Collective.
 
-    A cell that would fold keeps its shape, and with it its misfit. The cells get an even `degree`
-    that is no lower than theirs, if one is given. Collective; only rank 0 needs to `project`.
+    A cell that would fold keeps its shape, and with it its misfit. If a `degree` is given, the
+    cells get it; it must be even, and no lower than theirs. Only rank 0 needs to `project`.
+
+    Returns:
+        The fitted domain, flags for the cells that kept their shape, and the `spline_deviations`.
     """
     dim, fields = domain.dim, dict(domain._layout.fields)
     active = (fields[CAD_ENTITIES].values > 0).any(1)
@@ -94,44 +77,75 @@ def fit_to_geometry(
         key: fields[key].of_degree(degree) for key in fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}
     }
     rows, vertices = np.flatnonzero(active), cell_entities(domain, 0)
-    mover = _Mover(domain, rows, fields[GEOMETRY], project)
+    projector = _NodeProjector(domain, rows, fields[GEOMETRY], project)
     shape = CellPolynomial(degree, fields.get(RELATIVE_GEOMETRY, fields[GEOMETRY]).values[rows])
 
-    carriers, stuck = fields[CAD_ENTITIES].values[rows], np.zeros(len(active), bool)
-    free = carriers
+    entities, stuck = fields[CAD_ENTITIES].values[rows], np.zeros(len(active), bool)
+    free = entities
     while True:
         shift = CellPolynomial(1, np.zeros((len(rows), dim + 1, dim)))
         # Polynomials follow the projection of a close curve far better than that of a chord.
         for stage in range(2, degree + 1, 2):
-            shift = mover.onto(free, shift.of_degree(stage), evenly=True)
+            shift = projector.onto(free, shift.of_degree(stage), evenly=True)
         moved = CellPolynomial(degree, shape.values + shift.values)
-        folded = rows[_folded(shift, moved) & ~stuck[rows]]
+        folded = rows[_folded_cells(shift, moved) & ~stuck[rows]]
         if not global_any(domain.comm, len(folded)):
             break
+        # Try again, with every sub-simplex held still that lies between vertices of stuck cells.
         stuck[folded] = True
         held = vertex_masks(
             sum_by_entity(domain._base, 0, vertices[stuck].ravel(), 1)[vertices[rows]]
         )
-        free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], carriers, 0)
+        free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], entities, 0)
 
+    # What a higher degree would still move is the displacement Φ − I.
     sampled = shift.of_degree(degree + _EXTRA_DEGREE[dim])
-    rest = replace(sampled, values=mover.onto(carriers, sampled).values - sampled.values)
+    remaining = replace(sampled, values=projector.onto(entities, sampled).values - sampled.values)
     misfit = np.zeros(len(active))
-    misfit[rows] = _SAFETY * _slopes(rest, moved)
+    misfit[rows] = _MISFIT_SAFETY * _gradient_norms(remaining, moved)
     for key in fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}:
         fields[key].values[rows] += shift.values
     domain = Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders)
     # A detail of a spline may lie between all the nodes, and reach far beyond the cell.
-    sines, depths = found = spline_deviations(domain, project)
-    misfit = np.maximum(misfit, _SAFETY * (sines + np.maximum(depths, depths**dim)))
+    sines, depths = deviations = spline_deviations(domain, project)
+    misfit = np.maximum(misfit, _MISFIT_SAFETY * (sines + np.maximum(depths, depths**dim)))
     # A map with a large gradient cannot be confined to one cell.
-    beside = sum_by_entity(domain._base, 0, vertices[misfit > _LARGE].ravel(), 1)[vertices].any(1)
-    fields[MISFIT] = CellPolynomial(0, np.maximum(misfit, beside * _LARGE)[:, None, None])
-    return domain, stuck, found
+    beside = sum_by_entity(domain._base, 0, vertices[misfit > _NONLOCAL_MISFIT].ravel(), 1)[
+        vertices
+    ].any(1)
+    fields[MISFIT] = CellPolynomial(0, np.maximum(misfit, beside * _NONLOCAL_MISFIT)[:, None, None])
+    return domain, stuck, deviations
 
 
-class _Mover:
-    """Finds the displacements that take some `rows` of a domain's cells onto their carriers."""
+@contextmanager
+def open_projection(domain: Domain) -> Iterator[Projection | None]:
+    """The projection onto the true geometry on rank 0, and None on the others. Collective."""
+    model = domain._layout.model
+    assert model
+    with ExitStack() as stack:
+        yield on_root(domain.comm, lambda: stack.enter_context(model.opened()))
+
+
+def refit_if_possible(domain: Domain) -> Domain:
+    """A refined domain fitted to its geometry, if that can still be read. Collective."""
+    if domain._layout.model and global_any(domain.comm, misfits(domain)):
+        with suppress(InputError), open_projection(domain) as project:
+            return fit_to_geometry(domain, project)[0]
+    return domain
+
+
+def with_true_geometry(domain: Domain, model: TrueGeometry) -> Domain:
+    """A stored domain, fitted anew to the `model` whose entities it names. Collective."""
+    fields = dict(domain._layout.fields)
+    fields[MISFIT] = CellPolynomial(0, np.ones_like(fields[MISFIT].values))
+    layout = replace(domain._layout, fields=fields, model=model)
+    domain = Domain(domain._base, layout, domain._remainders)
+    with open_projection(domain) as project:
+        return fit_to_geometry(domain, project)[0]
+
+
+class _NodeProjector:
+    """Finds the displacements that take some `rows` of a domain's cells onto their CAD entities."""
 
     def __init__(
         self, domain: Domain, rows: np.ndarray, geometry: CellPolynomial, project: Projection | None
@@ -142,52 +156,59 @@ class _Mover:
         self._noise = _NOISE * largest_coordinate(domain)
 
     def onto(
-        self, carriers: np.ndarray, shift: CellPolynomial, *, evenly: bool = False
+        self, entities: np.ndarray, shift: CellPolynomial, *, evenly: bool = False
     ) -> CellPolynomial:
         """`shift`, corrected at the vertices, then along the edges, and then in the faces.
 
-        Nodes go to their nearest points, after those on edges have been spaced `evenly`.
+        Nodes go to their nearest points on the `entities`. If `evenly`, the nodes on edges are
+        first spaced by arc length.
         """
         dim, values = shift.values.shape[2], shift.values.copy()
         places = self._geometry.of_degree(shift.degree).values
-        masks, codes, extension = _nodes(dim, shift.degree)
+        masks, codes, extension = _blending_functions(dim, shift.degree)
         for size in range(1, dim + 1):
             nodes = np.flatnonzero(np.bitwise_count(masks) == size)
-            cell, own = np.nonzero(carriers[:, masks[nodes]] > 0)
+            cell, own = np.nonzero(entities[:, masks[nodes]] > 0)
             node, points = nodes[own], places + values
             keys = np.where(codes[node], self._vertices[cell] * (codes.max() + 1) + codes[node], 0)
             steps = np.zeros((len(values), len(nodes), dim))
-            slides = _slides(points, shift.degree) if evenly and size == 2 else steps
+            slides = _arc_length_steps(points, shift.degree) if evenly and size == 2 else steps
             steps[cell, own] = self._steps(
-                keys, carriers[cell, masks[node]], points[cell, node], slides[cell, own]
+                keys, entities[cell, masks[node]], points[cell, node], slides[cell, own]
             )
             values += np.tensordot(steps, extension[:, nodes], (1, 1)).swapaxes(1, 2)
         return replace(shift, values=values)
 
     def _steps(self, *mine: np.ndarray) -> np.ndarray:
-        """From points to their carriers. Points with equal keys, on any rank, get equal steps."""
-        everyones = self._comm.gather(mine)
+        """The vectors from points to their CAD entities, which rank 0 computes. Collective.
 
-        def shares() -> list[np.ndarray]:
+        The arguments are the points' keys, entities, coordinates and steps along their edges.
+        Points with equal keys, on any rank, get equal vectors, so that the mesh stays conforming.
+        """
+        from_ranks = self._comm.gather(mine)
+
+        def steps_by_rank() -> list[np.ndarray]:
             assert self._project
-            keys, carriers, points, slides = map(np.concatenate, zip(*everyones, strict=True))
+            keys, entities, points, slides = map(np.concatenate, zip(*from_ranks, strict=True))
             _, first, copies = np.unique(
                 number_vertex_sets(keys), return_index=True, return_inverse=True
             )
-            steps = slides[first] + self._project.steps(carriers[first], (points + slides)[first])
+            steps = slides[first] + self._project.steps(entities[first], (points + slides)[first])
             # Rounding must not bend a cell that is not much larger than it.
             steps[abs(steps).max(1) <= self._noise] = 0
-            return np.split(steps[copies], np.cumsum([len(one[0]) for one in everyones[:-1]]))
+            return np.split(steps[copies], np.cumsum([len(one[0]) for one in from_ranks[:-1]]))
 
-        return self._comm.scatter(on_root(self._comm, shares))
+        return self._comm.scatter(on_root(self._comm, steps_by_rank))
 
 
 @cache
-def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's part of the cell, codes for its barycentric coordinates, and its function.
+def _blending_functions(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each Lagrange node: its sub-simplex, integer barycentric codes, and blending function.
 
-    That function is 1 there, and 0 at the part's other nodes and on facets that lack the part. It
-    is Szabó and Babuška's blend: the part's bubble, times a polynomial in its own coordinates.
+    The sub-simplex is a `vertex_masks` entry. The blending function is a column of values at all
+    nodes. It is 1 at its node, and 0 at the sub-simplex's other nodes and on the facets that lack
+    the sub-simplex. This is Szabó and Babuška's blend: the bubble times a polynomial in its own
+    coordinates.
     """
     weights = barycentric(lagrange_element(dim, degree).points)
     masks, extension = vertex_masks(weights), np.zeros((len(weights),) * 2)
@@ -204,7 +225,7 @@ def _nodes(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return masks, codes, extension
 
 
-def _slides(points: np.ndarray, degree: int) -> np.ndarray:
+def _arc_length_steps(points: np.ndarray, degree: int) -> np.ndarray:
     """Steps along the edges that space their inner nodes by arc length, which suits polynomials."""
     cells, _, dim = points.shape
     line, ends = lagrange_element(1, degree), edge_ends(dim)
@@ -225,44 +246,50 @@ def _slides(points: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _lattice(dim: int, degree: int, margin: float) -> np.ndarray:
+    """Equispaced reference points, drawn towards the cell's centre by the fraction `margin`."""
     points = basix.create_lattice(simplex(dim), degree, basix.LatticeType.equispaced, True)
     return points * (1 - margin) + margin / (dim + 1)
 
 
-def _inverted(
+def _adjugate_and_determinant(
     geometry: CellPolynomial, points: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The adjugate and the determinant of J, as `tensors` lays them out."""
+    """The adjugate and the determinant of the Jacobian matrix, as `tensors` lays them out."""
     jacobian = np.ascontiguousarray(geometry.derivative(points, cells).transpose(2, 3, 1, 0))
     adjugate = tensors.adjugate(jacobian)
     return adjugate, tensors.determinant(jacobian, adjugate)
 
 
-def _shifted(shift: CellPolynomial) -> Iterator[np.ndarray]:
+def _shifted_cells(shift: CellPolynomial) -> Iterator[np.ndarray]:
     """The cells in which `shift` is not 0, in batches."""
     rows = np.flatnonzero(shift.values.any((1, 2)))
     return (rows[part] for part in batches(len(rows), 9 * shift.values.shape[1]))
 
 
-def _folded(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
-    """Which cells the `shift` has made invalid. At a cusp, det J is 0 on a valid one's boundary."""
+def _folded_cells(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
+    """Flags for the cells that `shift` has made invalid; `geometry` includes the shift.
+
+    At a cusp, det J is 0 on the boundary of a valid cell, so the test is stricter well inside.
+    """
     dim, folded = shift.values.shape[2], np.zeros(len(shift.values), bool)
     outer, inner = (_lattice(dim, shift.degree, margin) for margin in (0, 0.1))
-    for cells in _shifted(shift):
+    for cells in _shifted_cells(shift):
         before = np.linalg.det(
             edge_vectors((geometry.values[cells] - shift.values[cells])[:, : dim + 1])
         )
-        for points, least in ((outer, -1e-6), (inner, _LEAST_VOLUME)):
-            folded[cells] |= ~(_inverted(geometry, points, cells)[1] / before > least).all(0)
+        for points, least in ((outer, _MIN_BOUNDARY_VOLUME), (inner, _MIN_INTERIOR_VOLUME)):
+            folded[cells] |= ~(
+                _adjugate_and_determinant(geometry, points, cells)[1] / before > least
+            ).all(0)
     return folded
 
 
-def _slopes(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
-    """The largest norm of the gradient of `shift` in each cell."""
+def _gradient_norms(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
+    """The largest norm of the physical gradient of `shift` in each cell."""
     slopes = np.zeros(len(shift.values))
     points = _lattice(shift.values.shape[2], shift.degree, 0.01)
-    for cells in _shifted(shift):
-        adjugate, determinant = _inverted(geometry, points, cells)
+    for cells in _shifted_cells(shift):
+        adjugate, determinant = _adjugate_and_determinant(geometry, points, cells)
         gradient = tensors.times(shift.derivative(points, cells).transpose(2, 3, 1, 0), adjugate)
         slopes[cells] = (np.linalg.norm(gradient, axis=(0, 1)) / abs(determinant)).max(0)
     return slopes

@@ -1,1 +1,8 @@
-"""To be described."""
+"""Finite element functions on a domain.
+
+- `cell_coefficients.py`: between a DOLFINx function and its coefficients on each cell.
+- `storage.py`: functions that wait on disk, or without MPI communicators, until they are used.
+- `fields.py`: `Fields`, the arrays in which the engines return functions. Start here.
+- `point_location.py`: the cell that holds a point, and the point's reference coordinates.
+- `evaluation.py`: the values of a function at points, and the public `evaluate`.
+"""

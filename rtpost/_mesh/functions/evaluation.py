@@ -1,4 +1,8 @@
-"""Functions at physical points, whichever ranks ask and whichever hold the cells."""
+"""The values of DOLFINx functions at points. Nothing here compiles a form.
+
+`evaluate` and `LocatedPoints` take physical points, whichever ranks ask and whichever hold the
+cells. `CellSampler` takes reference points in a rank's own cells.
+"""
 
 import math
 
@@ -18,6 +22,12 @@ from rtpost._mesh.primitives.reference_cell import CellPolynomial, simplex
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import persistent_comm, shared_errors
+
+_SUPPORTED_MAPS = (
+    basix.MapType.identity,
+    basix.MapType.contravariantPiola,
+    basix.MapType.covariantPiola,
+)
 
 
 def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
@@ -46,13 +56,17 @@ def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
         )
     with guarded(comm):
         with shared_errors(comm):
-            coordinates = _coordinates(points, dim)
+            coordinates = _checked_points(points, dim)
         values = LocatedPoints(mesh, coordinates.reshape(-1, dim)).values(function)
         return values.reshape(coordinates.shape[:-1] + values.shape[1:])
 
 
 class LocatedPoints:
-    """Each rank's `points` (n, dim), located once in `mesh` for many functions. Collective."""
+    """Each rank's `points` (n, dim), located once in `mesh` for many functions. Collective.
+
+    A rank sends each point to the ranks whose bounding boxes hold it. Of their answers, it takes
+    the one from the cell that the point is deepest in.
+    """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> None:
         self._comm = comm = persistent_comm(mesh.comm)
@@ -70,48 +84,29 @@ class LocatedPoints:
         askers = np.searchsorted(starts, hits.points, side="right") - 1
         places = comm.alltoall(np.split(hits.points - starts[askers], self._splits))
         answered = np.concatenate([own[found] for own, found in zip(asked, places, strict=True)])
-        self._best = deepest_hits(answered, self._returned(hits.depths))
+        self._best = deepest_hits(answered, self._exchange(hits.depths))
         self._found = answered[self._best]
 
     def values(self, function: dolfinx.fem.Function) -> np.ndarray:
-        """A function on the mesh, at this rank's points."""
-        return self._in_order(
+        """The values of `function` at this rank's points, and NaN outside. Collective."""
+        return self._values_by_point(
             CellSampler(function, self._maps).at(self._hits.cells, self._hits.reference)
         )
 
     def cellwise(self, values: np.ndarray) -> np.ndarray:
-        """Numbers that are given for each owned cell, at this rank's points."""
-        return self._in_order(values[self._hits.cells].astype(float))
+        """The `values`, one for each owned cell, at this rank's points. Collective."""
+        return self._values_by_point(values[self._hits.cells].astype(float))
 
-    def _returned(self, answers: np.ndarray) -> np.ndarray:
-        """All ranks' answers to this one, from this rank's answers to all."""
+    def _exchange(self, answers: np.ndarray) -> np.ndarray:
+        """Send this rank's `answers` to the ranks that asked, and receive those for its points."""
         return np.concatenate(self._comm.alltoall(np.split(answers, self._splits)))
 
-    def _in_order(self, answers: np.ndarray) -> np.ndarray:
+    def _values_by_point(self, answers: np.ndarray) -> np.ndarray:
+        """The best answer for each of this rank's points, or NaN where there is none."""
         missing = complex(np.nan, np.nan) if np.iscomplexobj(answers) else np.nan
         result = np.full((self._count, *answers.shape[1:]), missing, answers.dtype)
-        result[self._found] = self._returned(answers)[self._best]
+        result[self._found] = self._exchange(answers)[self._best]
         return result
-
-
-def _coordinates(points: ArrayLike, dim: int) -> np.ndarray:
-    try:
-        array = np.asarray(points).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"points must be an array of real numbers, shaped (n, {dim})") from None
-    if dim == 1 and array.ndim < 2:
-        return array[..., None]
-    if array.shape == (0,):
-        return array.reshape(0, dim)
-    if array.shape[-1:] != (dim,):
-        raise InputError(f"points must be shaped (n, {dim}), not {array.shape}")
-    return array
-
-
-"""A DOLFINx function's values at reference points of its cells. Nothing here compiles a form."""
-
-
-_MAPS = (basix.MapType.identity, basix.MapType.contravariantPiola, basix.MapType.covariantPiola)
 
 
 class CellSampler:
@@ -129,7 +124,7 @@ class CellSampler:
         table = self._element.tabulate(0, reference)[0]
         values = np.einsum("pdv,cdb->cpvb", table, self.coefficients, optimize=True)
         if self._element.map_type != basix.MapType.identity:
-            values = self._pushed_forward(self._maps.derivative(reference), values)
+            values = self._push_forward(self._maps.derivative(reference), values)
         return values.reshape(len(values), len(reference), *self._shape)
 
     def at(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -141,22 +136,39 @@ class CellSampler:
             values = table.transpose(0, 2, 1) @ self.coefficients[cells[batch]]
             if self._element.map_type != basix.MapType.identity:
                 _, jacobians = map_reference_points(self._maps, cells[batch], reference[batch])
-                values = self._pushed_forward(jacobians, values)
+                values = self._push_forward(jacobians, values)
             result[batch] = values.reshape(-1, *self._shape)
         return result
 
-    def _pushed_forward(self, jacobians: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _push_forward(self, jacobians: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Reference `values` after the element's Piola map."""
         if self._element.map_type == basix.MapType.covariantPiola:
             return np.linalg.solve(jacobians.swapaxes(-1, -2), values)
         return jacobians @ values / np.linalg.det(jacobians)[..., None, None]
 
 
+def _checked_points(points: ArrayLike, dim: int) -> np.ndarray:
+    """The user's `points` as an array (..., dim), or an `InputError`."""
+    try:
+        array = np.asarray(points).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"points must be an array of real numbers, shaped (n, {dim})") from None
+    if dim == 1 and array.ndim < 2:
+        return array[..., None]
+    if array.shape == (0,):
+        return array.reshape(0, dim)
+    if array.shape[-1:] != (dim,):
+        raise InputError(f"points must be shaped (n, {dim}), not {array.shape}")
+    return array
+
+
 def _basix_element(space: dolfinx.fem.FunctionSpace) -> basix.finite_element.FiniteElement:
+    """The Basix element of `space`, or an `InputError` if it cannot be evaluated."""
     described = space.ufl_element()
     if not (described.is_mixed or described.is_quadrature):
         element = space.element.basix_element
         components = element.value_size * space.dofmap.bs
-        if element.map_type in _MAPS and components == math.prod(space.value_shape):
+        if element.map_type in _SUPPORTED_MAPS and components == math.prod(space.value_shape):
             return element
     raise InputError(
         "only functions in Lagrange, H(div) and H(curl) spaces can be evaluated; "

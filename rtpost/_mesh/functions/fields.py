@@ -1,4 +1,4 @@
-"""Functions given cell by cell in a reference basis, and the same as DOLFINx functions."""
+"""`Fields`: functions given cell by cell in a reference basis, and their DOLFINx counterparts."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,21 +16,25 @@ from rtpost._mesh.primitives.reference_cell import lagrange_element
 
 
 class Fields:
-    """Several functions, by their `coefficients` (modes, owned cells, basis functions)."""
+    """Several functions, by their `coefficients` (modes, owned cells, basis functions).
+
+    Scalar functions are mapped from the reference cell by composition. Fluxes are mapped by the
+    Piola map J û / |det J|, which keeps the outward direction on cells of either orientation.
+    """
 
     def __init__(self, basis: Basis, coefficients: np.ndarray) -> None:
         self.basis = basis
-        self._held: np.ndarray | Callable[[], np.ndarray] = coefficients
+        self._coefficients: np.ndarray | Callable[[], np.ndarray] = coefficients
 
     @property
     def coefficients(self) -> np.ndarray:
-        """The array, which is read-only after `move_to_disk`."""
-        return self._held() if callable(self._held) else self._held
+        """The array of coefficients, which is read-only after `move_to_disk`."""
+        return self._coefficients() if callable(self._coefficients) else self._coefficients
 
-    def move_to_disk(self, shelf: DiskStore) -> None:
-        """Move the coefficients out of memory."""
-        if not callable(self._held):
-            self._held = shelf.put(self._held)
+    def move_to_disk(self, store: DiskStore) -> None:
+        """Move the coefficients out of memory, into `store`."""
+        if not callable(self._coefficients):
+            self._coefficients = store.put(self._coefficients)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -56,16 +60,17 @@ class Fields:
         return Fields(richer, self.coefficients @ matrix.T)
 
     def conjugate(self) -> "Fields":
-        """The complex conjugates."""
+        """The complex conjugates of the functions."""
         real = np.isrealobj(self.coefficients)
         return self if real else Fields(self.basis, self.coefficients.conj())
 
 
 @dataclass(frozen=True)
 class Eigenfields:
-    """pₕ, and uₕ if the element is mixed.
+    """Discrete eigenfunctions: the scalars pₕ, and the fluxes uₕ if the element is mixed.
 
-    If some facets are `traced`, the reference normal component of `trace` is p̂ₕ on them.
+    If the problem needs the traces p̂ₕ on some facets, they are the reference normal component of
+    `trace`.
     """
 
     p: Fields
@@ -84,40 +89,42 @@ def function_space(domain: Domain, basis: Basis) -> dolfinx.fem.FunctionSpace:
 
 
 def ufl_element(basis: Basis) -> Any:
-    """The element of that space. It is nodal if it is scalar."""
+    """The UFL element with the span of `basis`. A scalar element is nodal."""
     if basis.element.discontinuous:
         return basix.ufl.element("DG", basis.element.cell_type, basis.degree)
     return basix.ufl.wrap_element(basis.element)
 
 
 def to_functions(domain: Domain, fields: Fields, name: str) -> list[dolfinx.fem.Function]:
-    """`fields` as DOLFINx functions. Collective."""
+    """`fields` as DOLFINx functions, called `name`_1, `name`_2, and so on. Collective."""
     space, values = function_space(domain, fields.basis), dolfinx_coefficients(domain, fields)
     return from_cell_coefficients(space, values, fields.coefficients.dtype, name)
 
 
 def dolfinx_coefficients(domain: Domain, fields: Fields) -> Iterable[np.ndarray]:
-    """Each function's coefficients, as `from_cell_coefficients` takes them."""
-    if (change := _to_dolfinx(fields.basis)) is None:
+    """Each function's cell coefficients in the basis of `ufl_element`."""
+    if (change := _change_of_basis(fields.basis)) is None:
         return fields.coefficients
-    signs = _signs(domain, fields.basis)
+    signs = _orientation_signs(domain, fields.basis)
     return (signs * (one @ change.T) for one in fields.coefficients)
 
 
 def to_fields(domain: Domain, basis: Basis, values: np.ndarray) -> Fields:
-    """The inverse of `to_functions`, from what `to_cells` gives for each function."""
-    if (change := _to_dolfinx(basis)) is not None:
-        values = _signs(domain, basis) * (values @ np.linalg.inv(change).T)
+    """The inverse of `to_functions`, from each function's `to_cell_coefficients`."""
+    if (change := _change_of_basis(basis)) is not None:
+        values = _orientation_signs(domain, basis) * (values @ np.linalg.inv(change).T)
     return Fields(basis, values)
 
 
-def _to_dolfinx(basis: Basis) -> np.ndarray | None:
+def _change_of_basis(basis: Basis) -> np.ndarray | None:
+    """The matrix from coefficients in `basis` to DOLFINx's, or None if they are the same."""
     if basis.element.discontinuous:
         return basis.element.tabulate(0, ufl_element(basis).basix_element.points)[0, :, :, 0]
     return basis.change
 
 
-def _signs(domain: Domain, basis: Basis) -> np.ndarray | float:
+def _orientation_signs(domain: Domain, basis: Basis) -> np.ndarray | float:
+    """The factor ±1 on each cell between coefficients in `basis` and DOLFINx's."""
     if not isinstance(basis, FluxBasis):
         return 1.0
     # DOLFINx's Piola map divides by det J, and that of `Fields` by its absolute value.

@@ -1,4 +1,4 @@
-"""Basix's bases on the reference cell."""
+"""Bases of the scalar and the H(div) finite elements on the reference cell, from Basix."""
 
 from functools import cache
 
@@ -21,7 +21,7 @@ from rtpost._mesh.primitives.reference_cell import (
 
 
 class Basis:
-    """A Basix element's functions, recombined by the matrix `change` if there is one."""
+    """The functions of a Basix `element`, or their combinations by the columns of `change`."""
 
     def __init__(
         self, element: basix.finite_element.FiniteElement, change: np.ndarray | None = None
@@ -32,9 +32,10 @@ class Basis:
 
 
 class FluxBasis(Basis):
-    """An H(div) basis whose first dofs are the outward flux's moments against `trace`, by facet.
+    """An H(div) basis whose first dofs are the outward flux's moments against `trace`.
 
-    Neighbours then match if their dofs on a facet add up to zero.
+    These `on_facets` dofs come facet by facet, and the interior dofs follow. The normal flux is
+    continuous between two cells if their dofs at the same `trace_nodes` add up to zero.
     """
 
     change: np.ndarray
@@ -58,19 +59,19 @@ class FluxBasis(Basis):
         super().__init__(element, change)
 
     def facet_dofs(self, facet: int) -> slice:
-        """Where the dofs of a local facet are."""
+        """The positions in the basis of the dofs of a local facet."""
         return slice(facet * self.trace.size, (facet + 1) * self.trace.size)
 
 
 @cache
 def nodal_basis(dim: int, degree: int) -> Basis:
-    """Lagrange's basis of P_degree, with DOLFINx's order of dofs: those inside the cell last."""
+    """The Lagrange basis of P_degree, in DOLFINx's order, which has the interior dofs last."""
     return Basis(lagrange_element(dim, degree))
 
 
 @cache
 def orthonormal_basis(dim: int, degree: int) -> Basis:
-    """An orthonormal basis of P_degree."""
+    """A basis of P_degree that is orthonormal in L² of the reference cell."""
     variant = basix.LagrangeVariant.legendre
     return Basis(
         basix.create_element(
@@ -113,7 +114,11 @@ def interval_flux_element(degree: int) -> basix.finite_element.FiniteElement:
 
 @cache
 def bank_weiser_space(basis: Basis, richer: Basis, dirichlet: tuple[bool, ...]) -> np.ndarray:
-    """Columns that span the richer functions which vanish at `basis`'s nodes and on some facets."""
+    """The local space of the Bank–Weiser estimator, as columns in the `richer` basis.
+
+    Its functions vanish at the nodes of `basis`, and on the facets that `dirichlet` flags. See
+    docs/methods.md#the-estimate-for-lagrange-elements.
+    """
     at_nodes = richer.element.tabulate(0, basis.element.points)[0, :, :, 0]
     on_facets = (barycentric(richer.element.points) < 1e-12) @ np.array(dirichlet)
     return scipy.linalg.null_space(np.vstack([at_nodes, np.eye(richer.size)[on_facets]]), 1e-10)

@@ -1,4 +1,7 @@
-"""Cellwise polynomials, which follow a mesh exactly through refinement and rebalancing."""
+"""The reference simplex, its Lagrange elements, and functions that are polynomials on each cell.
+
+Vertex 0 is the origin, vertex i is the i-th unit vector, and facet f is opposite vertex f.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -16,23 +19,47 @@ def simplex(dim: int) -> basix.CellType:
     return (kinds.point, kinds.interval, kinds.triangle, kinds.tetrahedron)[dim]
 
 
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of reference points; coordinate f vanishes on facet f."""
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
+
+
 def facet_centres(dim: int) -> np.ndarray:
-    """Those of the reference cell, where facet f is opposite vertex f."""
+    """The midpoints (dim + 1, dim) of the reference cell's facets."""
     return (1 - np.eye(dim + 1)[:, 1:]) / dim
 
 
 def facet_order(dim: int) -> slice:
-    """Puts Basix's facets in rtpost's order, in which facet f is opposite vertex f.
+    """The slice that puts Basix's facets in the order in which facet f is opposite vertex f.
 
-    The two differ only on an interval, where Basix's facet i is vertex i.
+    The two orders differ only on an interval, where Basix's facet i is vertex i.
     """
     return slice(None, None, -1 if dim == 1 else 1)
 
 
 @cache
 def edge_ends(dim: int) -> np.ndarray:
-    """The two local vertices of each local edge."""
+    """The two local vertices (edges, 2) of each local edge."""
     return np.array(basix.topology(simplex(dim))[1])
+
+
+@cache
+def subdivision(dim: int, parts: int, *, oriented: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The reference cell cut into `parts`^dim equal simplices: their points and vertices.
+
+    This is Freudenthal's triangulation of parts ≥ y₁ ≥ … ≥ y_dim ≥ 0, with Xᵢ = yᵢ − yᵢ₊₁. If
+    `oriented`, all simplices have a positive orientation. Tetrahedra that are cut again and again
+    keep their shapes only without that.
+    """
+    orders = itertools.permutations(np.eye(dim, dtype=int))
+    paths = np.array([np.cumsum([np.zeros(dim, int), *steps], axis=0) for steps in orders])
+    boxes = np.indices((parts,) * dim).reshape(dim, -1).T
+    vertices = -np.diff((boxes[:, None, None] + paths).reshape(-1, dim + 1, dim), append=0)
+    vertices = vertices[(vertices >= 0).all(axis=(1, 2))]
+    flipped = oriented & (np.linalg.det(edge_vectors(vertices)) < 0)
+    vertices[flipped, :2] = vertices[flipped, 1::-1]
+    points, simplices = np.unique(vertices.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / parts, simplices.reshape(-1, dim + 1)
 
 
 @cache
@@ -48,35 +75,22 @@ def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElemen
     )
 
 
-def barycentric(points: np.ndarray) -> np.ndarray:
-    """Barycentric coordinates of reference points; coordinate f vanishes on facet f."""
-    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
-
-
-def _table(degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
-    """The Lagrange basis (derivatives, points, nodes). Batch after batch asks for the same."""
-    return _kept_table(degree, derivatives, points.shape, points.astype(float).tobytes())
-
-
-@lru_cache(maxsize=8)
-def _kept_table(degree: int, derivatives: int, shape: tuple[int, ...], data: bytes) -> np.ndarray:
-    points = np.frombuffer(data).reshape(shape)
-    return lagrange_element(shape[1], degree).tabulate(derivatives, points)[..., 0]
-
-
 @dataclass(frozen=True)
 class CellPolynomial:
-    """Values (cells, nodes, components) at the nodes of `lagrange_element(dim, degree)`."""
+    """A polynomial on each cell, which refinement and rebalancing carry along exactly.
+
+    `values` (cells, nodes, components) holds it at the nodes of `lagrange_element(dim, degree)`.
+    """
 
     degree: int
     values: np.ndarray
 
     def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Values (cells, points, components) at reference points."""
-        return _table(self.degree, 0, points)[0] @ self.values[cells]
+        return _lagrange_table(self.degree, 0, points)[0] @ self.values[cells]
 
     def of_degree(self, degree: int) -> "CellPolynomial":
-        """A vector field with as many components as dimensions, at the nodes of that `degree`."""
+        """The interpolant of that `degree`, of a field with `dim` components."""
         if degree == self.degree:
             return CellPolynomial(degree, self.values.copy())
         first, dim = self.values[:, :1], self.values.shape[2]
@@ -88,15 +102,16 @@ class CellPolynomial:
 
     def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Reference derivatives (cells, points, components, dim) at reference points."""
-        table, values = _table(self.degree, 1, points)[1:], self.values[cells]
+        table, values = _lagrange_table(self.degree, 1, points)[1:], self.values[cells]
         # Differences keep their digits on cells that are tiny beside their coordinates.
         slopes = np.tensordot(values - values[:, :1], table, (1, 2))
         return slopes.transpose(0, 3, 1, 2)
 
     def restricted(self, parents: np.ndarray, corners: np.ndarray) -> "CellPolynomial":
-        """The same function on child cells, whose vertices are `corners` in reference coordinates.
+        """The same function on child cells.
 
-        Children are made by bisecting edges, so they come in few patterns.
+        Child i lies in the cell `parents[i]`, where its vertices have the reference coordinates
+        `corners[i]`. Children come in few patterns, so one table serves many of them.
         """
         values = self.values[parents]
         if self.degree > 0 and len(parents):
@@ -108,28 +123,20 @@ class CellPolynomial:
                 nodes = barycentric(element.points) @ corners[children[0]]
                 table = element.tabulate(0, nodes)[0, :, :, 0]
                 # Values at the parent's own nodes are copied, or each refinement would add noise.
-                whole = np.round(table)
-                copied = (abs(table - whole) < 1e-13).all(1, keepdims=True)
-                values[children] = np.where(copied, whole, table) @ values[children]
+                rounded = np.round(table)
+                copied = (abs(table - rounded) < 1e-13).all(1, keepdims=True)
+                values[children] = np.where(copied, rounded, table) @ values[children]
         return CellPolynomial(self.degree, values)
 
 
-"""The reference cell cut into equal small simplices."""
+def _lagrange_table(degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:
+    """The Lagrange basis (derivatives, points, nodes), cached as every batch asks for the same."""
+    return _cached_lagrange_table(degree, derivatives, points.shape, points.astype(float).tobytes())
 
 
-@cache
-def subdivision(dim: int, parts: int, *, oriented: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Reference points, and the `parts`^dim simplices between them, perhaps positively `oriented`.
-
-    This is Freudenthal's triangulation of parts ≥ y₁ ≥ … ≥ y_dim ≥ 0, with Xᵢ = yᵢ − yᵢ₊₁.
-    Tetrahedra that are cut again and again keep their shapes only if they are not `oriented`.
-    """
-    orders = itertools.permutations(np.eye(dim, dtype=int))
-    paths = np.array([np.cumsum([np.zeros(dim, int), *steps], axis=0) for steps in orders])
-    boxes = np.indices((parts,) * dim).reshape(dim, -1).T
-    vertices = -np.diff((boxes[:, None, None] + paths).reshape(-1, dim + 1, dim), append=0)
-    vertices = vertices[(vertices >= 0).all(axis=(1, 2))]
-    flipped = oriented & (np.linalg.det(edge_vectors(vertices)) < 0)
-    vertices[flipped, :2] = vertices[flipped, 1::-1]
-    points, simplices = np.unique(vertices.reshape(-1, dim), axis=0, return_inverse=True)
-    return points / parts, simplices.reshape(-1, dim + 1)
+@lru_cache(maxsize=8)
+def _cached_lagrange_table(
+    degree: int, derivatives: int, shape: tuple[int, ...], data: bytes
+) -> np.ndarray:
+    points = np.frombuffer(data).reshape(shape)
+    return lagrange_element(shape[1], degree).tabulate(derivatives, points)[..., 0]

@@ -4,10 +4,10 @@ import numpy as np
 
 from rtpost._runtime.errors import InputError
 
-COORDINATE_ROUNDING = (
-    16 * np.finfo(float).eps
-)  # of a coordinate, relative to its size, once it has been text
-_FLATTEST = 1e-13  # the least height of a cell, relative to its width
+# The relative error of a coordinate that has been written as text and read back.
+COORDINATE_ROUNDING = 16 * np.finfo(float).eps
+_MIN_RELATIVE_HEIGHT = 1e-13  # a cell's height over its width, below which it is degenerate
+_MAX_TILT = 1e-9  # the range of z on a plane mesh, relative to its size
 
 
 def facet_vertices(dim: int) -> np.ndarray:
@@ -16,14 +16,14 @@ def facet_vertices(dim: int) -> np.ndarray:
 
 
 def edge_vectors(vertices: np.ndarray) -> np.ndarray:
-    """The edges from each cell's first vertex to its others, as rows."""
+    """The edges (cells, dim, dim) from each cell's first vertex to its others, as rows."""
     return vertices[:, 1:] - vertices[:, :1]
 
 
 def barycentric_gradients(vertices: np.ndarray) -> np.ndarray:
     """The gradients (cells, dim, dim + 1) of the barycentric coordinates, as columns."""
-    slopes = np.linalg.inv(edge_vectors(vertices))
-    return np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2)
+    gradients = np.linalg.inv(edge_vectors(vertices))
+    return np.concatenate([-gradients.sum(2, keepdims=True), gradients], 2)
 
 
 def heights(vertices: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def inward_normals(vertices: np.ndarray) -> np.ndarray:
 
 
 def number_vertex_sets(rows: np.ndarray) -> np.ndarray:
-    """Numbers from 0, which are equal for rows that hold the same vertices in any order."""
+    """A number from 0 for each row, equal for rows with the same vertices in any order."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
     numbers = np.zeros(len(rows), np.int64)
@@ -47,7 +47,7 @@ def number_vertex_sets(rows: np.ndarray) -> np.ndarray:
 
 
 def cross_2d(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The signed area spanned by plane vectors."""
+    """The signed area of the parallelogram that two plane vectors span."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
@@ -57,18 +57,18 @@ def format_point(point: np.ndarray) -> str:
 
 
 def check_finite(coordinates: np.ndarray) -> None:
-    """Refuse NaN and infinity."""
+    """Raise `InputError` if a coordinate is NaN or infinite."""
     if not np.isfinite(coordinates).all():
         raise InputError("some node coordinates are not finite numbers")
 
 
 def check_not_degenerate(vertices: np.ndarray) -> None:
-    """Refuse cells whose area or volume is zero to rounding."""
+    """Raise `InputError` if a cell's length, area or volume is zero to rounding."""
     check_finite(vertices)
     edges = edge_vectors(vertices)
     width = np.abs(edges).max(axis=(1, 2)) + np.finfo(float).tiny
     height = np.abs(np.linalg.det(edges / width[:, None, None])) * width
-    flat = height <= _FLATTEST * width + np.spacing(np.abs(vertices).max(axis=(1, 2)))
+    flat = height <= _MIN_RELATIVE_HEIGHT * width + np.spacing(np.abs(vertices).max(axis=(1, 2)))
     if flat.any():
         measure = ("length", "area", "volume")[vertices.shape[2] - 1]
         raise InputError(
@@ -78,9 +78,9 @@ def check_not_degenerate(vertices: np.ndarray) -> None:
 
 
 def check_planar(low: np.ndarray, high: np.ndarray) -> None:
-    """Refuse a surface whose bounding box in space shows that z is not constant on it."""
+    """Raise `InputError` unless z is constant in the bounding box from `low` to `high`."""
     extent = high - low
-    if extent[2] > 1e-9 * extent.max() + COORDINATE_ROUNDING * abs(high[2]):
+    if extent[2] > _MAX_TILT * extent.max() + COORDINATE_ROUNDING * abs(high[2]):
         raise InputError(
             f"the surface is tilted or curved (z runs from {low[2]:.6g} to {high[2]:.6g}). "
             "A 2D mesh must lie in a plane z = constant, and a 3D mesh needs tetrahedra, "

@@ -1,18 +1,30 @@
-"""Pointwise algebra on small tensors whose indices come first and whose cells come last.
+"""Pointwise algebra on small tensors, for batches of cells.
 
-A scalar field is (points, cells), a matrix field (dim, dim, points, cells), and a set of vector
-fields (dim, modes, points, cells). One point stands for all, where a field is cellwise constant.
+Tensor indices come first and cells come last. A scalar field is (points, cells), a matrix field
+(dim, dim, points, cells), and a set of vector fields (dim, modes, points, cells). A field that is
+constant on each cell has one point, which broadcasts.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-_CYCLIC = ((1, 2), (2, 0), (0, 1))
+_BATCH_ENTRIES = 2**17  # in the largest array of a batch, which then stays in the cache
+_CYCLIC = ((1, 2), (2, 0), (0, 1))  # the two indices that follow each of 0, 1 and 2
+
+
+def batches(cells: int, entries_per_cell: int, least: int = 32) -> Iterator[slice]:
+    """Consecutive slices that cover `cells` cells, and whose arrays fit in the cache.
+
+    Every slice but the last has at `least` so many cells.
+    """
+    step = max(_BATCH_ENTRIES // entries_per_cell, least)
+    for start in range(0, cells, step):
+        yield slice(start, min(start + step, cells))
 
 
 def adjugate(matrix: np.ndarray) -> np.ndarray:
-    """det(matrix) times its inverse."""
+    """The adjugate det(M) M⁻¹ of a matrix field M."""
     if len(matrix) == 1:
         return np.ones_like(matrix)
     if len(matrix) == 2:
@@ -26,7 +38,10 @@ def adjugate(matrix: np.ndarray) -> np.ndarray:
 
 
 def absolute_adjugate(sizes: np.ndarray) -> np.ndarray:
-    """The adjugate without cancellation, of a matrix whose entries have these absolute `sizes`."""
+    """The adjugate with every term added, of a matrix with entries of absolute `sizes`.
+
+    This bounds the true adjugate entry by entry, and sets the scale of its rounding errors.
+    """
     if len(sizes) <= 2:
         return abs(adjugate(sizes))
     return np.array(
@@ -38,12 +53,16 @@ def absolute_adjugate(sizes: np.ndarray) -> np.ndarray:
 
 
 def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
-    """The determinant, by expansion along the first row."""
+    """The determinant of a matrix field, by expansion along the first row."""
     return (matrix[0] * its_adjugate[:, 0]).sum(0)
 
 
 def definite_determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
-    """That of a positive definite matrix. Expansion would lose its condition number twice over."""
+    """The determinant of a positive definite matrix field.
+
+    In 3D this uses a minor of the adjugate, since `determinant` would lose the digits of the
+    condition number twice over.
+    """
     if len(matrix) <= 2:
         return determinant(matrix, its_adjugate)
     return determinant(its_adjugate[1:, 1:] / matrix[0, 0], adjugate(its_adjugate[1:, 1:]))
@@ -80,9 +99,10 @@ def congruent(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
 
 
 def modulus(matrix: np.ndarray) -> np.ndarray:
-    """A positive definite field of about the size of a complex one, and itself where it is real.
+    """A real positive definite field of about the size of a complex scalar or matrix field M.
 
-    Its inverse bounds the other's: for a matrix, that is diagonal with the rows' absolute sums.
+    A scalar gives |M|, and a real matrix gives M. A complex matrix gives the diagonal matrix whose
+    inverse holds the absolute row sums of M⁻¹, and so bounds M⁻¹.
     """
     if np.isrealobj(matrix) or matrix.ndim == 2:
         return abs(matrix) if matrix.ndim == 2 else matrix
@@ -93,16 +113,3 @@ def modulus(matrix: np.ndarray) -> np.ndarray:
 def largest_by_cell(values: np.ndarray) -> np.ndarray:
     """The largest entry on each cell, whatever axes come before that of the cells."""
     return values.max(tuple(range(values.ndim - 1)))
-
-
-"""Slices of the cells whose arrays fit in the cache."""
-
-
-_BATCH_ENTRIES = 2**17  # a batch's largest array stays in cache
-
-
-def batches(cells: int, entries_per_cell: int, least: int = 32) -> Iterator[slice]:
-    """Consecutive slices that cover `cells` cells, each of at `least` so many."""
-    step = max(_BATCH_ENTRIES // entries_per_cell, least)
-    for start in range(0, cells, step):
-        yield slice(start, min(start + step, cells))

@@ -1,4 +1,9 @@
-"""Refinement and rebalancing that keep names, the exact geometry and cellwise data."""
+"""Refinement by bisecting edges, and rebalancing.
+
+DOLFINx makes the child cells. This module gives them their parents' labels and fields, and puts the
+new nodes at exact midpoints, so that refinement never changes the domain. See
+docs/meshes.md#exact-geometry.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,47 +32,39 @@ from rtpost._mesh.refinement.insertion import split_at_new_vertices
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any, global_max, global_offset
 
-_MAX_IMBALANCE = 1.2
+_MAX_IMBALANCE = 1.2  # the most cells on one rank, relative to the mean
+_MAX_BARYCENTRIC_ROUNDING = 1 / 64  # beyond which a cell's halves could be flat in `Domain.mesh`
+# A divisible cell's least diameter, relative to its coordinates and to the domain's extent. In 1D,
+# grading would soon pass the depth to which the ranges of coefficients can follow a pole.
+_MIN_LENGTH_TO_COORDINATE = 1e-13
+_MIN_LENGTH_TO_EXTENT = {1: 1e-11, 2: 1e-60, 3: 1e-60}
+# A map near the identity under which no two edges of a face are equally long.
 _SHEAR = np.eye(3) + 1e-3 * np.triu(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]]))
-_MAX_GRAININESS = 1 / 64  # halves of a coarser-grained cell could be flat in `Domain.mesh`
 # The parent's facet on which each facet lies, for the four children that `uniform_refine` makes.
 _QUARTERS_FACETS = np.array([(-1, 2, 1), (-1, 0, 2), (-1, 1, 0), (-1, -1, -1)], np.int8)
 
 
-def as_refinable(domain: Domain) -> Domain:
-    """The domain on a straight, unghosted mesh, which DOLFINx's refinement needs."""
-    return domain if domain._refinable else distribute(domain.comm, to_arrays(domain))
-
-
-def divisible_cells(domain: Domain) -> np.ndarray:
-    """Which cells are long and high enough beside their coordinates to be split."""
-    magnitudes = abs(corners(domain)).max((1, 2))
-    # In 1D, grading would soon pass the depth to which ranges can follow a pole.
-    least = (1e-11 if domain.dim == 1 else 1e-60) * extent(domain)
-    long = diameters(domain) > np.maximum(1e-13 * magnitudes, least)
-    return long & (barycentric_rounding(domain) < _MAX_GRAININESS)
-
-
 def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
-    """Bisect the edges flagged in (cells, edges per cell), and as many more as conformity needs.
+    """Bisect the flagged `edges` (cells, edges), and others as conformity needs. Collective.
 
     Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
     stay matched.
     """
     if domain.dim == 1:
-        return halved_intervals(domain, edges[:, 0])
+        return _bisect_intervals(domain, edges[:, 0])
     if not domain._layout.periods:
-        mesh, parents, facets = _bisected(domain, edges)
-        return _inheriting(domain, mesh, parents, facets), parents
+        mesh, parents, facets = _dolfinx_bisection(domain, edges)
+        return _child_domain(domain, mesh, parents, facets), parents
+    # Conformity may split an edge on one periodic side only. Then its copies are flagged too.
     shared, split = entity_dofs(domain, 1), edges
     while True:
         edges = shared.summed(split * 1.0) > 0
-        with _without_ties(domain) as shear:
-            mesh, parents, facets = _bisected(domain, edges)
+        with _sheared_nodes(domain) as shear:
+            mesh, parents, facets = _dolfinx_bisection(domain, edges)
         mesh.geometry.x[:] = mesh.geometry.x @ np.linalg.inv(shear)
-        split = _edges_split(domain, mesh, parents, facets)
+        split = _split_edge_flags(domain, mesh, parents, facets)
         if not global_any(domain.comm, (shared.summed(split * 1.0) > 0) & ~split):
-            return _inheriting(domain, mesh, parents, facets), parents
+            return _child_domain(domain, mesh, parents, facets), parents
 
 
 def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
@@ -76,20 +73,20 @@ def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]
 
 
 def uniformly_refined(domain: Domain) -> Domain:
-    """Each interval split into two, triangle into four like it, or tetrahedron into eight."""
+    """The domain with each cell split into 2^dim; triangles into similar ones. Collective."""
     domain = as_refinable(domain)
     if domain.dim != 2:  # repeated bisection keeps tetrahedra in better shape
         return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
     domain._base.topology.create_entities(1)
     mesh = dolfinx.mesh.uniform_refine(domain._base)
     parents, quarters = np.divmod(_position_when_made(mesh), 4)
-    fine = _inheriting(domain, mesh, parents, _QUARTERS_FACETS[quarters])
+    fine = _child_domain(domain, mesh, parents, _QUARTERS_FACETS[quarters])
     # That mesh claims three coordinates, which would upset the Piola map; so it is built anew.
     return distribute(domain.comm, to_arrays(fine))
 
 
 def rebalanced(domain: Domain) -> Domain:
-    """The domain, partitioned anew if one rank has too large a share."""
+    """The domain, partitioned anew if one rank has too large a share. Collective."""
     share = domain.cells / domain.comm.size
     most = global_max(domain.comm, owned_cells(domain))
     if share < MIN_CELLS_PER_RANK or most <= _MAX_IMBALANCE * share:
@@ -97,10 +94,51 @@ def rebalanced(domain: Domain) -> Domain:
     return distribute(domain.comm, to_arrays(domain))
 
 
-def _bisected(
+def as_refinable(domain: Domain) -> Domain:
+    """The domain on a straight, unghosted mesh, which DOLFINx's refinement needs. Collective."""
+    return domain if domain._refinable else distribute(domain.comm, to_arrays(domain))
+
+
+def divisible_cells(domain: Domain) -> np.ndarray:
+    """Flags for the cells that are long and high enough beside their coordinates to split."""
+    magnitudes = abs(corners(domain)).max((1, 2))
+    least = _MIN_LENGTH_TO_EXTENT[domain.dim] * extent(domain)
+    long = diameters(domain) > np.maximum(_MIN_LENGTH_TO_COORDINATE * magnitudes, least)
+    return long & (barycentric_rounding(domain) < _MAX_BARYCENTRIC_ROUNDING)
+
+
+def _bisect_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """The 1D domain with the `marked` cells halved, and each new cell's parent.
+
+    DOLFINx's refinement does not say which facets the children of an interval inherit, so it is not
+    used.
+    """
+    comm, piece, split = domain.comm, to_arrays(domain), np.flatnonzero(marked)
+    # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
+    old = global_offset(comm, len(piece.points) + len(split)) + np.arange(
+        len(piece.points) + len(split)
+    )
+    old, new = np.split(old, [len(piece.points)])
+    numbers = np.zeros(len(marked), np.int64)
+    numbers[split] = new
+    first, second = (exact_nodes(domain, ends) for ends in domain._corner_nodes[split].T)
+    piece = replace(
+        piece, cells=nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
+    )
+    piece = split_at_new_vertices(
+        piece, np.outer(marked, [0.5, 0.5]), numbers, (first + second).halved()
+    )
+    finer = distribute(comm, piece, in_place=True)
+    parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
+    return finer, parents[
+        topology_of(finer).original_cell_index - global_offset(comm, len(parents))
+    ]
+
+
+def _dolfinx_bisection(
     domain: Domain, edges: np.ndarray
 ) -> tuple[dolfinx.mesh.Mesh, np.ndarray, np.ndarray]:
-    """DOLFINx's refinement, with the parents and their facets as `_inheriting` takes them."""
+    """DOLFINx's refined mesh, with the parents and their facets as `_child_domain` takes them."""
     mesh, parents, facets = dolfinx.mesh.refine(
         domain._base,
         np.unique(cell_entities(domain, 1)[edges]),
@@ -112,11 +150,11 @@ def _bisected(
 
 
 @contextmanager
-def _without_ties(domain: Domain) -> Iterator[np.ndarray]:
-    """Shear the nodes within the block, and give the matrix.
+def _sheared_nodes(domain: Domain) -> Iterator[np.ndarray]:
+    """Shear the domain's nodes slightly while the block runs, and yield the shear matrix.
 
-    DOLFINx cuts a face from its longest edge, and breaks ties by the numbers of its vertices.
-    Those differ between a face and its translate, but sheared lengths do not.
+    DOLFINx cuts a face from its longest edge, and breaks ties by the numbers of its vertices. Those
+    differ between a face and its periodic translate, but sheared lengths do not.
     """
     x, shear = domain._base.geometry.x, _SHEAR if domain.dim == 3 else np.eye(3)
     kept = x.copy()
@@ -127,11 +165,11 @@ def _without_ties(domain: Domain) -> Iterator[np.ndarray]:
         x[:] = kept
 
 
-def _edges_split(
+def _split_edge_flags(
     coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
 ) -> np.ndarray:
     """Flags (cells, edges) for the coarse edges that `mesh` has halved."""
-    ends = _halved_edges(coarse, mesh, parents, facets)[:, mesh.geometry.dofmaps[0]]
+    ends = _parent_nodes(coarse, mesh, parents, facets)[:, mesh.geometry.dofmaps[0]]
     between = (ends[..., None] == coarse._corner_nodes[parents, None]).any(0)
     split = np.zeros(cell_entities(coarse, 1).shape, bool)
     np.logical_or.at(split, parents, between[..., edge_ends(coarse.dim)].all(3).any(1))
@@ -139,12 +177,16 @@ def _edges_split(
 
 
 def _position_when_made(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Each refined cell's position in DOLFINx's list of parents.
+
+    That list is in the order in which the cells were made, and DOLFINx renumbers them afterwards.
+    """
     # DOLFINx lists parents in the order in which it made the cells, and then renumbers them.
     cells = mesh.topology.index_map(mesh.topology.dim)
     return mesh.topology.original_cell_index - cells.local_range[0]
 
 
-def _inheriting(
+def _child_domain(
     coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
 ) -> Domain:
     """The refined `mesh` with exact midpoints, and the labels and fields of the cells' `parents`.
@@ -152,7 +194,7 @@ def _inheriting(
     `facets` (cells, dim + 1) holds the parent's facet on which each facet lies, or −1.
     """
     old, dim = coarse._layout, coarse.dim
-    ends = _halved_edges(coarse, mesh, parents, facets)
+    ends = _parent_nodes(coarse, mesh, parents, facets)
     points = (exact_nodes(coarse, ends[0]) + exact_nodes(coarse, ends[1])).halved()
     _check_parents(coarse, mesh, parents, ends, points.rounded)
     mesh.geometry.x[:, :dim] = points.rounded
@@ -174,9 +216,10 @@ def _inheriting(
 def _check_parents(
     coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, ends: np.ndarray, x: np.ndarray
 ) -> None:
-    """The order in which DOLFINx makes cells is not documented, so see that it is as assumed.
+    """Raise `SolverError` unless DOLFINx made the cells in the undocumented order assumed.
 
-    Each node must lie at `x`, between its two `ends`, and these be vertices of its cells' parents.
+    Each node must lie at `x`, between its two `ends`, and these must be vertices of its cells'
+    parents.
     """
     nodes, vertices = mesh.geometry.dofmaps[0], coarse._corner_nodes[parents]
     rounding = 8 * np.finfo(float).eps * abs(coarse._base.geometry.x).max(initial=0)
@@ -191,7 +234,7 @@ def _check_parents(
         )
 
 
-def _halved_edges(
+def _parent_nodes(
     coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
 ) -> np.ndarray:
     """The two coarse nodes (2, nodes) between which each node lies; an old node has itself twice.
@@ -209,30 +252,3 @@ def _halved_edges(
     off = np.arange(16)[:, None] & 1 << np.arange(coarse.dim + 1) == 0
     first_and_last = np.array([off.argmax(1), coarse.dim - off[:, ::-1].argmax(1)])
     return coarse._corner_nodes[home, first_and_last[:, on]]
-
-
-"""Refinement in 1D, where DOLFINx does not say which facets children inherit."""
-
-
-def halved_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
-    """The domain with the flagged cells halved, and each new cell's parent, on the same rank."""
-    comm, piece, split = domain.comm, to_arrays(domain), np.flatnonzero(marked)
-    # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
-    old = global_offset(comm, len(piece.points) + len(split)) + np.arange(
-        len(piece.points) + len(split)
-    )
-    old, new = np.split(old, [len(piece.points)])
-    numbers = np.zeros(len(marked), np.int64)
-    numbers[split] = new
-    first, second = (exact_nodes(domain, ends) for ends in domain._corner_nodes[split].T)
-    piece = replace(
-        piece, cells=nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
-    )
-    piece = split_at_new_vertices(
-        piece, np.outer(marked, [0.5, 0.5]), numbers, (first + second).halved()
-    )
-    finer = distribute(comm, piece, in_place=True)
-    parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
-    return finer, parents[
-        topology_of(finer).original_cell_index - global_offset(comm, len(parents))
-    ]

@@ -1,4 +1,4 @@
-"""New vertices at given points of a mesh."""
+"""A vertex at a given point of a mesh, by splitting the cells there or by moving a vertex."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ from rtpost._mesh.primitives.double_double import DoubleDouble
 from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
 from rtpost._runtime.parallel import global_any, global_offset, global_sum
 
-_MOST_STRAIN = 0.5  # the norm of the gradient of a displacement
+_MAX_STRAIN = 0.5  # the largest norm of the displacement's gradient when a vertex is moved
 
 
 def insert_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) -> Domain:
@@ -40,7 +40,7 @@ def insert_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) 
         used = np.flatnonzero(weights)
         shares = np.take(weights, used) / np.sum(weights)
         vertices = exact_nodes(domain, domain._corner_nodes[cell, used])
-        # Steps along its edges stay on the entity, though the shares add up to 1 only roughly.
+        # Steps along its edges stay on the entity, though the weights add up to 1 only roughly.
         steps = (vertices - vertices[:1]) * shares[:, None]
         point = sum((steps[[index]] for index in range(1, len(used))), vertices[:1])
         given = piece.cells[cell, used], shares, point
@@ -60,24 +60,27 @@ def insert_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) 
 def move_nearest_vertex(domain: Domain, point: np.ndarray) -> Domain | None:
     """The same domain with its nearest vertex moved to `point`. Collective.
 
-    None if that would move a side, an interface or a function on the mesh, or strain a cell much.
+    Returns None if that would move a side, an interface or a function on the mesh, or strain a cell
+    much.
     """
     comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
     fields = dict(piece.layout.fields)
     places = fields[GEOMETRY].values[:, : dim + 1] if GEOMETRY in fields else corners(domain)
     steps = (point - places).reshape(-1, dim)
-    lengths, offer = np.linalg.norm(steps, axis=1), (np.inf, -1, ())
+    lengths, nearest = np.linalg.norm(steps, axis=1), (np.inf, -1, ())
     if len(lengths):
-        offer = lengths.min(), piece.cells.flat[lengths.argmin()], tuple(steps[lengths.argmin()])
-    length, number, step = min(comm.allgather(offer))
+        nearest = lengths.min(), piece.cells.flat[lengths.argmin()], tuple(steps[lengths.argmin()])
+    length, number, step = min(comm.allgather(nearest))
     cells, vertices = np.nonzero(piece.cells == number)
     # Each cell around it changes by the step times the vertex's barycentric coordinate.
     slopes = np.vstack([-np.ones(dim), np.eye(dim)])[vertices, None, None]
     inverses = np.linalg.inv(jacobians(domain, lagrange_element(dim, 4).points, cells))
-    strained = length * np.linalg.norm(slopes @ inverses, axis=-1) > _MOST_STRAIN
-    held = boundary_and_interface_facets(domain)[cells] & (np.arange(dim + 1) != vertices[:, None])
-    carried = fields.keys() - {GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, MISFIT, CAD_ENTITIES}
-    if carried or global_any(comm, strained.any() or held.any()):
+    strained = length * np.linalg.norm(slopes @ inverses, axis=-1) > _MAX_STRAIN
+    on_side = boundary_and_interface_facets(domain)[cells] & (
+        np.arange(dim + 1) != vertices[:, None]
+    )
+    user_fields = fields.keys() - {GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, MISFIT, CAD_ENTITIES}
+    if user_fields or global_any(comm, strained.any() or on_side.any()):
         return None
     for key in fields.keys() - {CAD_ENTITIES}:
         fields[key] = field = replace(fields[key], values=fields[key].values.copy())
@@ -85,31 +88,32 @@ def move_nearest_vertex(domain: Domain, point: np.ndarray) -> Domain | None:
             hats = barycentric(lagrange_element(dim, field.degree).points).T[vertices]
             field.values[cells] += hats[..., None] * step
         else:
-            field.values[cells] /= 1 - _MOST_STRAIN
+            field.values[cells] /= 1 - _MAX_STRAIN
     owned = global_offset(comm, len(piece.points)) + np.arange(len(piece.points))
     points = piece.points + DoubleDouble.of(np.outer(owned == number, step))
     return distribute(comm, MeshArrays(points, piece.cells, replace(piece.layout, fields=fields)))
 
 
 def split_at_new_vertices(
-    piece: MeshArrays, shares: np.ndarray, numbers: np.ndarray, points: DoubleDouble
+    piece: MeshArrays, weights: np.ndarray, numbers: np.ndarray, points: DoubleDouble
 ) -> MeshArrays:
-    """The `piece` with more `points`, and each cell split at the vertex that `numbers` gives it.
+    """The `piece` with more `points`, and each cell split at the vertex `numbers[cell]`.
 
-    That vertex has the barycentric coordinates `shares`, which are all 0 if the cell stays whole.
-    The cell gets a child for each of its vertices with a share, in which the new one replaces it.
+    That vertex has the barycentric coordinates `weights[cell]`, which are all 0 if the cell stays
+    whole. For each vertex with a positive weight, the cell gets a child in which the new vertex
+    replaces it.
     """
-    count = shares.shape[1]
-    split, replaced = np.nonzero(shares)
-    parents = np.concatenate([np.flatnonzero(~shares.any(1)), split])
+    count = weights.shape[1]
+    split, replaced = np.nonzero(weights)
+    parents = np.concatenate([np.flatnonzero(~weights.any(1)), split])
     children = np.arange(len(parents) - len(split), len(parents))
     cells = piece.cells[parents]
     cells[children, replaced] = numbers[split]
 
     layout = piece.layout.moved(lambda rows: rows[parents])
-    cut = (shares[split] > 0) & (np.arange(count) != replaced[:, None])
+    cut = (weights[split] > 0) & (np.arange(count) != replaced[:, None])
     layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
     inner = np.tile(np.eye(count), (len(parents), 1, 1))
-    inner[children, replaced] = shares[split]
+    inner[children, replaced] = weights[split]
     fields = piece.layout.restricted_fields(parents, inner[..., 1:])
     return MeshArrays(piece.points.joined(points), cells, replace(layout, fields=fields))

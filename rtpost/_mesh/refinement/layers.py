@@ -2,8 +2,9 @@
 
 A cell with the layered vertices S and the others N is cut where the barycentric coordinates of N
 add up to σ, σ², and so on. Each slab is a product of the simplices on S and on N and an interval,
-and its simplices are the monotone paths through that. All cells order their vertices alike, so
-neighbours match. Along an edge the cells stay as long as the edge is, however thin they get.
+and its simplices are the monotone paths through that product. All cells order their vertices alike,
+so neighbours match. Along an edge the cells stay as long as the edge is, however thin they get. See
+docs/methods.md#layers.
 """
 
 from dataclasses import dataclass, replace
@@ -37,17 +38,21 @@ from rtpost._mesh.primitives.reference_cell import edge_ends
 from rtpost._mesh.primitives.simplices import heights
 from rtpost._runtime.parallel import fetch_rows, global_any, global_max, global_offset, scatter_rows
 
-LAYER_RATIO = 0.25  # σ
-_MOST_LAYERS = {2: 40, 3: 10}  # by dimension
-_LEAST_HEIGHT = 1e-11  # of a new cell, relative to its coordinates
+LAYER_RATIO = 0.25  # σ, the ratio of a layer's distance from the vertex to that of the one before
+_MAX_LAYERS = {2: 40, 3: 10}  # by dimension
+_MIN_HEIGHT = 1e-11  # of a new cell, relative to its coordinates
 
 
 @dataclass(frozen=True)
 class LayeredMesh:
-    """A `fine` mesh that has `depths` (cells, dim + 1) layers at the vertices of a `coarse` one.
+    """A mesh with layers, and the mesh that they were cut into.
 
-    `levels` counts each fine cell's slab from 0 at the outside. `vertex_depths` (cells, dim + 1) holds
-    the depths at its vertices, which are 0 at the new ones.
+    Attributes:
+        coarse: The mesh without the layers.
+        depths: (coarse cells, dim + 1): the number of layers at each vertex.
+        fine: The mesh with the layers.
+        levels: Each fine cell's slab, counted from 0 at the outside.
+        vertex_depths: (fine cells, dim + 1): the depths at the vertices, which are 0 at new ones.
     """
 
     coarse: Domain
@@ -55,7 +60,7 @@ class LayeredMesh:
     fine: Domain
     levels: np.ndarray
     vertex_depths: np.ndarray
-    _parents: np.ndarray  # in the order in which the cells were made
+    _parents: np.ndarray  # of the fine cells, in the order in which those were made
 
     def sum_by_parent(self, values: np.ndarray) -> np.ndarray:
         """The sums (rows, coarse cells) of `values` (rows, fine cells). Collective."""
@@ -67,41 +72,20 @@ class LayeredMesh:
         return sums.T
 
 
-def max_layer_depths(domain: Domain, wanted: np.ndarray) -> np.ndarray:
-    """How many layers rounding allows at the `wanted` vertices (cells, dim + 1). Collective."""
-    wanted = wanted & ~periodic_vertices(domain)  # two sides need not be cut alike
-    cells, coarseness = np.flatnonzero(wanted.any(1)), np.zeros(wanted.shape)
-    points = corners(domain, cells)
-    coarseness[cells] = abs(points).max(2) / heights(points).min(1, keepdims=True)
-    coarseness = entity_dofs(domain, 0).summed(coarseness).clip(1e-100)
-    most = np.log(_LEAST_HEIGHT * coarseness) / np.log(LAYER_RATIO)
-    return wanted * most.astype(int).clip(0, _MOST_LAYERS[domain.dim])
-
-
-def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
-    """The fine mesh of `cut_layers`, for layers that are not along edges. Collective."""
-    # A curved cell's map keeps its digits only if it is restricted step by step.
-    curved = any(field.degree for field in layout_of(domain).fields.values())
-    while curved and global_any(domain.comm, depths > 1):
-        step = cut_layers(domain, depths, most=1)
-        domain, depths = step.fine, (step.vertex_depths - 1).clip(0)
-    return cut_layers(domain, depths).fine
-
-
 def cut_layers(
-    domain: Domain, depths: np.ndarray, most: int = max(_MOST_LAYERS.values())
+    domain: Domain, depths: np.ndarray, most: int = max(_MAX_LAYERS.values())
 ) -> LayeredMesh:
-    """Cut the cells, at `most` so many times. Collective."""
+    """Cut `depths` (cells, dim + 1) layers at the vertices, but at `most` so many. Collective."""
     comm, dim, piece = domain.comm, domain.dim, to_arrays(domain)
     cuts = depths.clip(max=most)
     points, numbers = _numbered_points(domain, piece.points, cuts)
     ranks = np.argsort(global_vertices(domain), axis=1).argsort(axis=1) * cuts.any(1)[:, None]
     kinds, kind = np.unique(np.hstack([cuts, ranks]), axis=0, return_inverse=True)
-    patterns = [_pattern(*map(tuple, one.reshape(2, -1).tolist())) for one in kinds]
+    patterns = [_cut_pattern(*map(tuple, one.reshape(2, -1).tolist())) for one in kinds]
     sizes = np.array([len(one.levels) for one in patterns], int)
     parents = np.repeat(np.arange(len(cuts)), sizes[kind])
     # The table holds all patterns one after the other, and is not empty on a rank without cells.
-    whole = _pattern(*[(0,) * (dim + 1)] * 2)
+    whole = _cut_pattern(*[(0,) * (dim + 1)] * 2)
     table = map(np.concatenate, zip(*patterns, whole, strict=True))
     rows = np.arange(len(parents)) + (np.cumsum(sizes)[kind] - np.cumsum(sizes[kind]))[parents]
     entities, steps, weights, levels = (column[rows] for column in table)
@@ -123,12 +107,35 @@ def cut_layers(
     return LayeredMesh(domain, depths, fine, levels, vertex_depths, parents)
 
 
+def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
+    """The fine mesh of `cut_layers`, for layers at vertices but not along edges. Collective."""
+    # A curved cell's map keeps its digits only if it is restricted step by step.
+    curved = any(field.degree for field in layout_of(domain).fields.values())
+    while curved and global_any(domain.comm, depths > 1):
+        step = cut_layers(domain, depths, most=1)
+        domain, depths = step.fine, (step.vertex_depths - 1).clip(0)
+    return cut_layers(domain, depths).fine
+
+
+def max_layer_depths(domain: Domain, wanted: np.ndarray) -> np.ndarray:
+    """How many layers rounding allows at the `wanted` vertices (cells, dim + 1). Collective."""
+    wanted = wanted & ~periodic_vertices(domain)  # two sides need not be cut alike
+    cells, coarseness = np.flatnonzero(wanted.any(1)), np.zeros(wanted.shape)
+    points = corners(domain, cells)
+    coarseness[cells] = abs(points).max(2) / heights(points).min(1, keepdims=True)
+    coarseness = entity_dofs(domain, 0).summed(coarseness).clip(1e-100)
+    most = np.log(_MIN_HEIGHT * coarseness) / np.log(LAYER_RATIO)
+    return wanted * most.astype(int).clip(0, _MAX_LAYERS[domain.dim])
+
+
 def _numbered_points(
     domain: Domain, vertices: DoubleDouble, depths: np.ndarray
 ) -> tuple[DoubleDouble, np.ndarray]:
-    """This rank's old and new vertices; and the numbers of each cell's, then of its edges' first.
+    """This rank's old and new vertices, and global vertex numbers for each cell.
 
-    Each edge that leaves a layered vertex gets as many as any needs. DOLFINx drops the unused.
+    A cell's row has the numbers of its vertices, and then of the first new vertex on each of its
+    edges. Every edge that leaves a layered vertex gets as many new vertices as any needs, and
+    DOLFINx drops the unused ones.
     """
     comm, ends = domain.comm, edge_ends(domain.dim)
     most, layered = int(global_max(comm, depths)), depths[:, ends] > 0
@@ -149,8 +156,8 @@ def _numbered_points(
     return vertices.joined(inner + (outer - inner) * fractions), np.hstack([old, new])
 
 
-class _Pattern(NamedTuple):
-    """The vertices (children, dim + 1) of one cell's children, and the children's slabs.
+class _CutPattern(NamedTuple):
+    """The children of one cell: their vertices (children, dim + 1), and their slabs `levels`.
 
     Each vertex belongs to one of the cell's `entities`, which are its vertices and then its edges,
     and lies so many `steps` down that edge. `weights` are its barycentric coordinates.
@@ -163,12 +170,13 @@ class _Pattern(NamedTuple):
 
 
 @cache
-def _pattern(depths: tuple[int, ...], ranks: tuple[int, ...]) -> _Pattern:
+def _cut_pattern(depths: tuple[int, ...], ranks: tuple[int, ...]) -> _CutPattern:
+    """The children of a cell whose vertices have these `depths`, in the order of their `ranks`."""
     count, order = len(depths), np.argsort(ranks, kind="stable")
     unit, layered = np.eye(count), np.take(depths, order) > 0
     inner, outer = order[layered], order[~layered]
     if not (len(inner) and len(outer)):
-        return _Pattern(order[None], 0 * order[None], unit[None, order], np.zeros(1, int))
+        return _CutPattern(order[None], 0 * order[None], unit[None, order], np.zeros(1, int))
     edges = np.zeros((count, count), int)
     edges[*edge_ends(count - 1).T] = count + np.arange(count * (count - 1) // 2)
     moves = sorted(set(permutations([0] * (len(inner) - 1) + [1] * (len(outer) - 1) + [2])))
@@ -181,4 +189,4 @@ def _pattern(depths: tuple[int, ...], ranks: tuple[int, ...]) -> _Pattern:
     weights = unit[v] + (~past * LAYER_RATIO**level)[..., None] * (unit[w] - unit[v])
     # The first and the last slab are pinched, which leaves some paths without a volume.
     full = ((np.diff(entities) != 0) | (np.diff(steps) != 0)).all(1)
-    return _Pattern(entities[full], steps[full], weights[full], level[full, 0])
+    return _CutPattern(entities[full], steps[full], weights[full], level[full, 0])
