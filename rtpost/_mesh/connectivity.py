@@ -41,9 +41,8 @@ def vertex_dofs(domain: Domain) -> SharedDofs:
 
     In 1D this differs from `entity_dofs`, which lists a cell's ends in the order of its facets.
     """
-    return identify_periodic_dofs(
-        domain, nonperiodic_vertex_dofs(domain), basix.geometry(simplex(domain.dim))
-    )
+    vertices = basix.geometry(simplex(domain.dim))
+    return identify_periodic_dofs(domain, nonperiodic_vertex_dofs(domain), vertices)
 
 
 def nonperiodic_vertex_dofs(domain: Domain) -> SharedDofs:
@@ -80,9 +79,8 @@ def components(domain: Domain) -> tuple[np.ndarray, int]:
     leaving = np.bincount(inner)[inner] == 1
     numbers = facets.index_map.local_to_global(inner[leaving].astype(np.int32))
     ends, shared = np.concatenate(comm.allgather([pieces[cells[leaving]], numbers]), axis=1)
-    parts, count = _components_by_shared_link(
-        ends, np.unique(shared, return_inverse=True)[1], global_sum(comm, count)
-    )
+    links = np.unique(shared, return_inverse=True)[1]
+    parts, count = _components_by_shared_link(ends, links, global_sum(comm, count))
     return parts[pieces], count
 
 

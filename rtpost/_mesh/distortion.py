@@ -71,7 +71,7 @@ def with_rounded_nodes(domain: Domain) -> Domain:
     # A facet that is normal to an axis can have moved only with that one coordinate.
     magnitudes = abs(x) * np.stack([vertices_on(normal) for normal in normal_to_axis.T], axis=-1)
     magnitudes[vertices_on(~normal_to_axis.any(1))] = largest_coordinate(domain)
-    slopes = np.linalg.norm(_barycentric_gradients(domain), axis=1).T
+    slopes = _inverse_heights(domain).T
     distortion = _NODE_ROUNDING[dim] * (magnitudes.max(2) * slopes).sum(1)
     return with_fields(domain, add_distortion(domain._layout.fields, distortion))
 
@@ -82,11 +82,7 @@ def film_volume_fractions(domain: Domain, cells: slice | np.ndarray) -> np.ndarr
     See docs/meshes.md#sides-that-nearly-touch.
     """
     thickness = domain._layout.fields[FILM_THICKNESS].values[cells].max((1, 2))
-    return (
-        domain.dim
-        * thickness
-        * np.linalg.norm(_barycentric_gradients(domain, cells), axis=1).max(0)
-    )
+    return domain.dim * thickness * _inverse_heights(domain, cells).max(0)
 
 
 def barycentric_rounding(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -97,9 +93,12 @@ def barycentric_rounding(domain: Domain, cells: slice | np.ndarray = slice(None)
 
 def coordinate_height_ratios(domain: Domain) -> np.ndarray:
     """Each cell's largest coordinate over its least height."""
-    return abs(corners(domain)).max((1, 2)) * np.linalg.norm(
-        _barycentric_gradients(domain), axis=1
-    ).max(0)
+    return abs(corners(domain)).max((1, 2)) * _inverse_heights(domain).max(0)
+
+
+def _inverse_heights(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The reciprocals (dim + 1, cells) of each vertex's distance from the facet opposite."""
+    return np.linalg.norm(_barycentric_gradients(domain, cells), axis=1)
 
 
 def _barycentric_gradients(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:

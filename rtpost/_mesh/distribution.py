@@ -39,11 +39,8 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
     too_few_cells = global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
     if (too_few_cells or in_place) and comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(
-            partial(_send_all_cells_to, comm.rank if in_place else 0),
-            dolfinx.mesh.GhostMode.none,
-            2,
-        )
+        send = partial(_send_all_cells_to, comm.rank if in_place else 0)
+        partitioner = dolfinx.mesh.create_cell_partitioner(send, dolfinx.mesh.GhostMode.none, 2)
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
     origin = mesh.topology.original_cell_index

@@ -62,10 +62,9 @@ class Domain:
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The DOLFINx mesh, with curved cells if the domain has them."""
         if self._mesh is None:
-            geometry = self._layout.fields.get(GEOMETRY)
-            self._mesh = (
-                _curved_mesh(self._base, geometry) if geometry and self._refinable else self._base
-            )
+            # A user's mesh, which is not refinable, has its curved cells already.
+            geometry = self._layout.fields.get(GEOMETRY) if self._refinable else None
+            self._mesh = _curved_mesh(self._base, geometry) if geometry else self._base
         return self._mesh
 
     @property

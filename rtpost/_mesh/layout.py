@@ -114,7 +114,7 @@ class Layout:
         regions: The groups of cells.
         boundaries: The groups of facets.
         fields: Cellwise polynomials, by the keys at the top of this module. Other keys belong to
-            functions that the user gave on the mesh.
+            functions that must survive refinement, such as coefficients given on the mesh.
         notes: What the user should know of how the mesh relates to the given domain.
         alterations: Notes on changes to the given domain, after which no bound is guaranteed.
         model: The true geometry, if curved cells can be fitted to it.
@@ -146,9 +146,7 @@ class Layout:
         """The fields on child cells, whose vertices have the reference coordinates `inner`."""
         fields = dict(self.fields)
         if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
-            fields[RELATIVE_GEOMETRY] = replace(
-                geometry, values=geometry.values - geometry.values[:, :1]
-            )
+            fields[RELATIVE_GEOMETRY] = geometry.less_first_value()
         return {key: field.restricted(parents, inner) for key, field in fields.items()}
 
 

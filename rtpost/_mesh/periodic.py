@@ -1,8 +1,8 @@
 """Periodic sides: the pairs of facets that match, and the dofs that are identified across them.
 
-The mesh itself is not glued, so its functions hold their true values on both sides. Only the
-numbering of dofs is, which lets sums over neighbouring cells cross periodic sides without knowing
-of them. See docs/bounds.md#periodic-sides.
+The mesh keeps both sides, so that its functions hold their true values on each. Only the numbering
+of dofs joins them, and sums over neighbouring cells then cross periodic sides without knowing of
+them. See docs/bounds.md#periodic-sides.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ from rtpost._mesh.domain import (
     with_layout,
 )
 from rtpost._mesh.layout import INTERIOR, Period
-from rtpost._mesh.primitives.reference_cell import barycentric
+from rtpost._mesh.primitives.reference_cell import barycentric, facet_incidence
 from rtpost._mesh.primitives.simplices import facet_vertices, format_point, heights
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import allgather_rows, global_offset, shared_errors
@@ -37,6 +37,7 @@ from rtpost._runtime.parallel import allgather_rows, global_offset, shared_error
 UNUSED_LINKS_NOTE = (
     "The file's periodic links are ignored: each side has the condition that it is given."
 )
+_PAIRING_DISTANCE = 1 / 8  # within which vertices correspond, relative to the shortest edge
 _MAX_GAP = 1e-7  # between a facet and its partner's translate, relative to the cell's diameter
 _GENERIC_WEIGHTS = np.array([1, np.e, np.pi**2])  # under which no two nodes of a facet tie
 
@@ -68,9 +69,8 @@ class PeriodicFacetPairs:
         """
         columns = members[self.facets]
         weights = barycentric(nodes)[columns[:, :, None], self.vertices[:, None]]
-        return np.take_along_axis(
-            columns, np.argsort(weights @ _GENERIC_WEIGHTS[: nodes.shape[1]]), 1
-        )
+        order = np.argsort(weights @ _GENERIC_WEIGHTS[: nodes.shape[1]])
+        return np.take_along_axis(columns, order, 1)
 
     def sample(
         self, places: np.ndarray, evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -173,7 +173,7 @@ def identify_periodic_dofs(
     if not layout_of(domain).periods:
         return dofs
     if members is None:
-        members = np.nonzero(barycentric(nodes).T < 1e-12)[1].reshape(domain.dim + 1, -1)
+        members = np.nonzero(facet_incidence(nodes).T)[1].reshape(domain.dim + 1, -1)
     pairs, comm, numbers = periodic_facet_pairs(domain), domain.comm, dofs.global_numbers()
     own = numbers[pairs.cells[:, None], pairs.in_shared_order(nodes, members)]
     linked, every = np.unique(np.concatenate(comm.allgather(own)), return_inverse=True)
@@ -202,7 +202,7 @@ def _match_facets(domain: Domain) -> PeriodicFacetPairs:
     points, labels = allgather_rows(comm, *own)
     centres = points.mean(1)
     sides = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
-    tolerances = np.where(sides > 0, sides, extent(domain)).min((1, 2)) / 8
+    tolerances = np.where(sides > 0, sides, extent(domain)).min((1, 2)) * _PAIRING_DISTANCE
     orders, pairs = np.tile(np.arange(domain.dim), (len(points), 1)), []
     for index, period in enumerate(layout.periods):
         sources, images = (np.flatnonzero(np.isin(labels, one)) for one in period.labels)

@@ -27,15 +27,12 @@ def translated(domain: Domain, shift: DoubleDouble) -> Domain:
     piece = to_arrays(domain)
     fields, model = dict(piece.layout.fields), piece.layout.model
     if curved := fields.get(GEOMETRY):
-        fields.setdefault(
-            RELATIVE_GEOMETRY, replace(curved, values=curved.values - curved.values[:, :1])
-        )
+        fields.setdefault(RELATIVE_GEOMETRY, curved.less_first_value())
         fields[GEOMETRY] = replace(curved, values=(DoubleDouble.of(curved.values) + shift).rounded)
-    layout = replace(
-        piece.layout, fields=fields, model=model and _TranslatedGeometry(model, shift.rounded)
-    )
+    model = model and _TranslatedGeometry(model, shift.rounded)
     with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
         check_not_degenerate(corners(domain) + shift.rounded)
+    layout = replace(piece.layout, fields=fields, model=model)
     moved = MeshArrays(piece.points + shift, piece.cells, layout)
     domain = distribute(domain.comm, moved, in_place=True)
     return with_rounded_nodes(domain) if curved else domain

@@ -12,7 +12,7 @@ from rtpost._mesh.distortion import add_distortion
 from rtpost._mesh.layout import INTERIOR
 from rtpost._mesh.primitives.reference_cell import (
     CellPolynomial,
-    barycentric,
+    facet_incidence,
     lagrange_element,
     simplex,
 )
@@ -53,7 +53,7 @@ def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int)
 def node_bulges(geometry: CellPolynomial) -> np.ndarray:
     """The offsets (cells, nodes, dim) of the nodes from where straight cells would have them."""
     dim = geometry.values.shape[2]
-    relative = geometry.values - geometry.values[:, :1]
+    relative = geometry.less_first_value().values
     return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
 
 
@@ -66,7 +66,7 @@ def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
     """How far each facet (cells, dim + 1) leaves the plane of its vertices."""
     dim = geometry.values.shape[2]
     normals = inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
-    on_facet = barycentric(lagrange_element(dim, geometry.degree).points) < 1e-12
+    on_facet = facet_incidence(lagrange_element(dim, geometry.degree).points)
     return (np.abs(node_bulges(geometry) @ normals) * on_facet).max(axis=1)
 
 
@@ -91,26 +91,23 @@ def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndar
     Only edges count at which the facets' `labels` change, or the boundary folds back on itself.
     `cells` holds the vertices of a whole 3D mesh.
     """
-    weights, offsets = (
-        barycentric(lagrange_element(3, geometry.degree).points),
-        node_bulges(geometry),
-    )
+    on_facet = facet_incidence(lagrange_element(3, geometry.degree).points)
+    offsets = node_bulges(geometry)
     sides = []
     for facet, apex in permutations(range(4), 2):
         rows, ends = np.flatnonzero(labels[:, facet] != INTERIOR), [*{0, 1, 2, 3} - {facet, apex}]
         along, across = edge_vectors(geometry.values[rows][:, [*ends, apex]]).swapaxes(0, 1)
         inward = np.cross(np.cross(along, across), along)
         inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-        nodes = offsets[rows][:, weights[:, facet] + weights[:, apex] < 1e-12]
+        nodes = offsets[rows][:, on_facet[:, facet] & on_facet[:, apex]]
         bulge = abs(np.vecdot(nodes, inward[:, None])).max(axis=1)
         sides.append((np.sort(cells[rows][:, ends]), labels[rows, facet], inward, bulge))
     pairs, side_labels, inward, bulge = map(np.concatenate, zip(*sides, strict=True))
     _, first, edges = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     folds = np.zeros((len(first), 3))
     np.add.at(folds, edges, inward)
-    rims = (side_labels != side_labels[first][edges]) | (
-        np.linalg.norm(folds, axis=1) > _FOLDED_BACK
-    )[edges]
+    folded = np.linalg.norm(folds, axis=1) > _FOLDED_BACK
+    rims = (side_labels != side_labels[first][edges]) | folded[edges]
     return bool((bulge[rims] > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max()).any())
 
 

@@ -1,8 +1,8 @@
 """Fitting curved cells to the true geometry, and measuring the misfit that remains.
 
 The misfit of a cell bounds ‖DΦ − I‖ in it, for a map Φ from the mesh onto the true domain. See
-docs/geometry.md#the-misfit and docs/geometry.md#how-the-misfit-is-measured. This is the only
-refinement step that changes the meshed domain.
+docs/geometry.md#the-misfit and docs/geometry.md#how-the-misfit-is-measured. Unlike
+refinement, fitting changes the meshed domain, so earlier counts of eigenvalues no longer hold.
 """
 
 from collections.abc import Iterator
@@ -73,13 +73,13 @@ def fit_to_geometry(
         active &= misfits(domain) > 0
     degree = degree or fields[GEOMETRY].degree
     fields.setdefault(GEOMETRY, CellPolynomial(1, corners(domain)))
-    fields |= {
-        key: fields[key].of_degree(degree) for key in fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}
-    }
-    rows, vertices = np.flatnonzero(active), cell_entities(domain, 0)
+    maps = fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}
+    fields |= {key: fields[key].of_degree(degree) for key in maps}
+    rows = np.flatnonzero(active)
     projector = _NodeProjector(domain, rows, fields[GEOMETRY], project)
     shape = CellPolynomial(degree, fields.get(RELATIVE_GEOMETRY, fields[GEOMETRY]).values[rows])
 
+    # Find the displacement `shift` of the nodes, and hold more of them still until no cell folds.
     entities, stuck = fields[CAD_ENTITIES].values[rows], np.zeros(len(active), bool)
     free = entities
     while True:
@@ -91,28 +91,24 @@ def fit_to_geometry(
         folded = rows[_folded_cells(shift, moved) & ~stuck[rows]]
         if not global_any(domain.comm, len(folded)):
             break
-        # Try again, with every sub-simplex held still that lies between vertices of stuck cells.
         stuck[folded] = True
-        held = vertex_masks(
-            sum_by_entity(domain._base, 0, vertices[stuck].ravel(), 1)[vertices[rows]]
-        )
+        # A sub-simplex is held if all its vertices belong to stuck cells.
+        held = vertex_masks(_vertices_of(domain, stuck)[rows])
         free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], entities, 0)
 
-    # What a higher degree would still move is the displacement Φ − I.
+    # Measure the misfit. What a higher degree would still move is the displacement Φ − I.
     sampled = shift.of_degree(degree + _EXTRA_DEGREE[dim])
     remaining = replace(sampled, values=projector.onto(entities, sampled).values - sampled.values)
     misfit = np.zeros(len(active))
     misfit[rows] = _MISFIT_SAFETY * _gradient_norms(remaining, moved)
-    for key in fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}:
+    for key in maps:
         fields[key].values[rows] += shift.values
     domain = Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders)
     # A detail of a spline may lie between all the nodes, and reach far beyond the cell.
     sines, depths = deviations = spline_deviations(domain, project)
     misfit = np.maximum(misfit, _MISFIT_SAFETY * (sines + np.maximum(depths, depths**dim)))
     # A map with a large gradient cannot be confined to one cell.
-    beside = sum_by_entity(domain._base, 0, vertices[misfit > _NONLOCAL_MISFIT].ravel(), 1)[
-        vertices
-    ].any(1)
+    beside = _vertices_of(domain, misfit > _NONLOCAL_MISFIT).any(1)
     fields[MISFIT] = CellPolynomial(0, np.maximum(misfit, beside * _NONLOCAL_MISFIT)[:, None, None])
     return domain, stuck, deviations
 
@@ -142,6 +138,12 @@ def with_true_geometry(domain: Domain, model: TrueGeometry) -> Domain:
     domain = Domain(domain._base, layout, domain._remainders)
     with open_projection(domain) as project:
         return fit_to_geometry(domain, project)[0]
+
+
+def _vertices_of(domain: Domain, flagged: np.ndarray) -> np.ndarray:
+    """Flags (cells, dim + 1) for the vertices of the `flagged` cells of any rank. Collective."""
+    vertices = cell_entities(domain, 0)
+    return sum_by_entity(domain._base, 0, vertices[flagged].ravel(), 1)[vertices] > 0
 
 
 class _NodeProjector:
@@ -190,9 +192,8 @@ class _NodeProjector:
         def steps_by_rank() -> list[np.ndarray]:
             assert self._project
             keys, entities, points, slides = map(np.concatenate, zip(*from_ranks, strict=True))
-            _, first, copies = np.unique(
-                number_vertex_sets(keys), return_index=True, return_inverse=True
-            )
+            numbers = number_vertex_sets(keys)
+            _, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
             steps = slides[first] + self._project.steps(entities[first], (points + slides)[first])
             # Rounding must not bend a cell that is not much larger than it.
             steps[abs(steps).max(1) <= self._noise] = 0
@@ -274,13 +275,11 @@ def _folded_cells(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray
     dim, folded = shift.values.shape[2], np.zeros(len(shift.values), bool)
     outer, inner = (_lattice(dim, shift.degree, margin) for margin in (0, 0.1))
     for cells in _shifted_cells(shift):
-        before = np.linalg.det(
-            edge_vectors((geometry.values[cells] - shift.values[cells])[:, : dim + 1])
-        )
+        vertices = (geometry.values[cells] - shift.values[cells])[:, : dim + 1]
+        before = np.linalg.det(edge_vectors(vertices))
         for points, least in ((outer, _MIN_BOUNDARY_VOLUME), (inner, _MIN_INTERIOR_VOLUME)):
-            folded[cells] |= ~(
-                _adjugate_and_determinant(geometry, points, cells)[1] / before > least
-            ).all(0)
+            _, after = _adjugate_and_determinant(geometry, points, cells)
+            folded[cells] |= ~(after / before > least).all(0)
     return folded
 
 

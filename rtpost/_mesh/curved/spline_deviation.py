@@ -5,6 +5,7 @@ The distance to the mesh from *probes*, which are points in each knot span, does
 docs/geometry.md#how-the-misfit-is-measured.
 """
 
+from functools import partial
 from itertools import combinations
 
 import basix
@@ -47,31 +48,9 @@ def spline_deviations(domain: Domain, projection: Projection | None) -> np.ndarr
             nodes = geometry.at(weights @ np.eye(dim + 1)[vertices, 1:], cells)
             parts.append((cells, entities[cells], nodes))
         cells, *mine = map(np.concatenate, zip(*parts, strict=True))
-        from_ranks = comm.gather(mine)
-
-        def deviations_by_rank(
-            from_ranks: list = from_ranks, entity_dim: int = entity_dim
-        ) -> list[np.ndarray]:
-            assert projection
-            entities, nodes = map(np.concatenate, zip(*from_ranks, strict=True))
-            nodes = np.pad(nodes, ((0, 0), (0, 0), (0, 3 - dim)))
-            worst = np.zeros((len(nodes), 2))
-            for number in np.unique(entities[entities % 4 == entity_dim]):
-                points, exact = projection.probes[number]
-                rows, points = np.flatnonzero(entities == number), points * (np.arange(3) < dim)
-                part, gaps, meshed = _nearest_simplices(
-                    nodes[rows], entity_dim, geometry.degree, points
-                )
-                sines = np.nan_to_num(np.linalg.norm(np.cross(exact, meshed), axis=1))
-                sizes = np.linalg.norm(np.ptp(nodes[rows], axis=1), axis=1)[part]
-                both = (
-                    np.column_stack([sines * (sines > _MIN_SINE), gaps / sizes])
-                    * (gaps > noise)[:, None]
-                )
-                np.maximum.at(worst, rows[part], both)
-            return np.split(worst, np.cumsum([len(one[0]) for one in from_ranks[:-1]]))
-
-        np.maximum.at(deviations.T, cells, comm.scatter(on_root(comm, deviations_by_rank)))
+        pieces = comm.gather(mine)
+        measure = partial(_part_deviations, projection, pieces, entity_dim, geometry.degree, noise)
+        np.maximum.at(deviations.T, cells, comm.scatter(on_root(comm, measure)))
     return deviations
 
 
@@ -88,6 +67,29 @@ def tangents_or_normals(tangents: np.ndarray) -> np.ndarray:
 def has_lost_detail(domain: Domain) -> bool:
     """Whether the domain's first mesh cut off a detail that could be a cavity."""
     return any(note.startswith(LOST_DETAIL_NOTE) for note in domain._layout.alterations)
+
+
+def _part_deviations(
+    projection: Projection | None, pieces: list, entity_dim: int, degree: int, noise: float
+) -> list[np.ndarray]:
+    """The sine and the relative distance (parts, 2) of each rank's curved edges or faces.
+
+    Each of the ranks' `pieces` holds the CAD entities of those parts, and their nodes (parts,
+    nodes, dim). Distances below `noise` do not count.
+    """
+    assert projection
+    entities, nodes = map(np.concatenate, zip(*pieces, strict=True))
+    dim, worst = nodes.shape[2], np.zeros((len(nodes), 2))
+    nodes = np.pad(nodes, ((0, 0), (0, 0), (0, 3 - dim)))
+    for number in np.unique(entities[entities % 4 == entity_dim]):
+        points, exact = projection.probes[number]
+        rows, points = np.flatnonzero(entities == number), points * (np.arange(3) < dim)
+        part, gaps, meshed = _nearest_simplices(nodes[rows], entity_dim, degree, points)
+        sines = np.nan_to_num(np.linalg.norm(np.cross(exact, meshed), axis=1))
+        sizes = np.linalg.norm(np.ptp(nodes[rows], axis=1), axis=1)[part]
+        both = np.column_stack([sines * (sines > _MIN_SINE), gaps / sizes])
+        np.maximum.at(worst, rows[part], both * (gaps > noise)[:, None])
+    return np.split(worst, np.cumsum([len(one[0]) for one in pieces[:-1]]))
 
 
 def _nearest_simplices(
@@ -115,10 +117,8 @@ def _nearest_simplices(
             inside[batch], offsets, tangents = _project_onto_simplices(element, *given, points[own])
             np.minimum.at(gaps, own, lengths := np.linalg.norm(offsets, axis=1))
             best = lengths == gaps[own]
-            parts[own[best]], directions[own[best]] = (
-                others[batch][best],
-                tangents_or_normals(tangents[best]),
-            )
+            parts[own[best]] = others[batch][best]
+            directions[own[best]] = tangents_or_normals(tangents[best])
         # On a curve it is cheap to try the other wall of a narrow notch too.
         rows = rows[~inside | (dim == 1)]
     return parts, gaps, directions
@@ -140,7 +140,7 @@ def _project_onto_simplices(
         values = element.tabulate(1, places)[..., 0].swapaxes(0, 1) @ nodes
         offsets, tangents = targets - values[:, 0], values[:, 1:]
         gram = tangents @ tangents.mT
-        gram += np.eye(places.shape[1]) * (1e-14 * gram + 1e-300)
+        gram += np.eye(places.shape[1]) * (1e-14 * gram + 1e-300)  # tangents may be degenerate
         change = np.linalg.solve(gram, tangents @ offsets[..., None])[..., 0]
         weights = barycentric(places + change).clip(0)
         places = weights[:, 1:] / weights.sum(1, keepdims=True)

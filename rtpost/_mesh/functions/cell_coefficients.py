@@ -23,9 +23,8 @@ def from_cell_coefficients(
     for index, values in enumerate(coefficients):
         function = blank.copy()
         function.name = f"{name}_{index + 1}"
-        function.x.array[_cell_dofs(space)] = apply_dof_transformation(
-            space, values, "Tt_inv_apply"
-        )
+        oriented = apply_dof_transformation(space, values, "Tt_inv_apply")
+        function.x.array[_cell_dofs(space)] = oriented
         function.x.scatter_forward()
         functions.append(function)
     return functions

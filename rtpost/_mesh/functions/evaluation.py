@@ -89,9 +89,8 @@ class LocatedPoints:
 
     def values(self, function: dolfinx.fem.Function) -> np.ndarray:
         """The values of `function` at this rank's points, and NaN outside. Collective."""
-        return self._values_by_point(
-            CellSampler(function, self._maps).at(self._hits.cells, self._hits.reference)
-        )
+        answers = CellSampler(function, self._maps).at(self._hits.cells, self._hits.reference)
+        return self._values_by_point(answers)
 
     def cellwise(self, values: np.ndarray) -> np.ndarray:
         """The `values`, one for each owned cell, at this rank's points. Collective."""

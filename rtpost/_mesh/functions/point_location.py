@@ -52,12 +52,11 @@ class PointLocator:
         self._mesh, self._dim = mesh, mesh.topology.dim
         self.maps = cell_maps(mesh)
         self._vertices = self.maps.values[:, : self._dim + 1]
-        self._tolerance = _TOLERANCE * _max_norms(
-            edge_vectors(self._vertices)
-        ) + COORDINATE_ROUNDING * _max_norms(self._vertices)
+        rounding = COORDINATE_ROUNDING * _max_norms(self._vertices)
+        self._tolerance = _TOLERANCE * _max_norms(edge_vectors(self._vertices)) + rounding
         # Between its nodes, a cell may bulge further than at them.
         self._bulge = 3 * _max_norms(node_bulges(self.maps))
-        self._curved = self._bulge > 8 * COORDINATE_ROUNDING * _max_norms(self._vertices)
+        self._curved = self._bulge > 8 * rounding
         self._reach = self._tolerance + self._bulge
 
     @cached_property

@@ -13,7 +13,7 @@ from rtpost._mesh.primitives.quadrature import (
     facet_to_cell_points,
 )
 from rtpost._mesh.primitives.reference_cell import (
-    barycentric,
+    facet_incidence,
     facet_order,
     lagrange_element,
     simplex,
@@ -50,9 +50,8 @@ class FluxBasis(Basis):
             moments.append(tests.T @ outflows[:, dofs[facet]])
         self.trace = trace
         self.on_facets = (dim + 1) * trace.size
-        self.trace_nodes = np.vstack(
-            [facet_to_cell_points(trace.element.points, f) for f in range(dim + 1)]
-        )
+        nodes = [facet_to_cell_points(trace.element.points, facet) for facet in range(dim + 1)]
+        self.trace_nodes = np.vstack(nodes)
         interior = np.eye(element.dim - self.on_facets)
         change = scipy.linalg.block_diag(*map(np.linalg.inv, moments), interior)
         change[np.ravel(dofs)] = change[: self.on_facets].copy()
@@ -120,5 +119,5 @@ def bank_weiser_space(basis: Basis, richer: Basis, dirichlet: tuple[bool, ...]) 
     docs/methods.md#the-estimate-for-lagrange-elements.
     """
     at_nodes = richer.element.tabulate(0, basis.element.points)[0, :, :, 0]
-    on_facets = (barycentric(richer.element.points) < 1e-12) @ np.array(dirichlet)
+    on_facets = facet_incidence(richer.element.points) @ np.array(dirichlet)
     return scipy.linalg.null_space(np.vstack([at_nodes, np.eye(richer.size)[on_facets]]), 1e-10)

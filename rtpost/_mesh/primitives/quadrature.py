@@ -57,9 +57,8 @@ def product_rule(dim: int, degree: int) -> QuadratureRule:
     size = comb(degree // 2 + dim, dim)
     if degree % 2 or degree < _MIN_MIXING_DEGREE or len(rule.weights) < _MIN_MIXING_GAIN * size:
         return rule
-    moments = (
-        basix.tabulate_polynomials(kind, simplex(dim), degree // 2, rule.points) * rule.weights
-    )
+    polynomials = basix.tabulate_polynomials(kind, simplex(dim), degree // 2, rule.points)
+    moments = polynomials * rule.weights
     reflector, weight = np.eye(size)[0] - size**-0.5, rule.weights.sum() / size
     moments -= np.outer(2 * reflector / (reflector @ reflector), reflector @ moments)
     return QuadratureRule(rule.points, np.full(size, weight), moments / np.sqrt(weight))

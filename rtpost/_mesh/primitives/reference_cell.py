@@ -24,6 +24,11 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
 
 
+def facet_incidence(points: np.ndarray) -> np.ndarray:
+    """Flags (points, dim + 1) for the facets on which each reference point lies."""
+    return barycentric(points) < 1e-12
+
+
 def facet_centres(dim: int) -> np.ndarray:
     """The midpoints (dim + 1, dim) of the reference cell's facets."""
     return (1 - np.eye(dim + 1)[:, 1:]) / dim
@@ -88,6 +93,10 @@ class CellPolynomial:
     def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Values (cells, points, components) at reference points."""
         return _lagrange_table(self.degree, 0, points)[0] @ self.values[cells]
+
+    def less_first_value(self) -> "CellPolynomial":
+        """The function less its value at each cell's first vertex, which keeps small changes."""
+        return CellPolynomial(self.degree, self.values - self.values[:, :1])
 
     def of_degree(self, degree: int) -> "CellPolynomial":
         """The interpolant of that `degree`, of a field with `dim` components."""

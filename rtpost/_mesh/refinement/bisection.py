@@ -100,7 +100,7 @@ def as_refinable(domain: Domain) -> Domain:
 
 
 def divisible_cells(domain: Domain) -> np.ndarray:
-    """Flags for the cells that are long and high enough beside their coordinates to split."""
+    """Flags for the cells that are long and high enough to be split. Collective."""
     magnitudes = abs(corners(domain)).max((1, 2))
     least = _MIN_LENGTH_TO_EXTENT[domain.dim] * extent(domain)
     long = diameters(domain) > np.maximum(_MIN_LENGTH_TO_COORDINATE * magnitudes, least)
@@ -115,24 +115,18 @@ def _bisect_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.nd
     """
     comm, piece, split = domain.comm, to_arrays(domain), np.flatnonzero(marked)
     # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
-    old = global_offset(comm, len(piece.points) + len(split)) + np.arange(
-        len(piece.points) + len(split)
-    )
-    old, new = np.split(old, [len(piece.points)])
+    count = len(piece.points) + len(split)
+    old, new = np.split(global_offset(comm, count) + np.arange(count), [len(piece.points)])
     numbers = np.zeros(len(marked), np.int64)
     numbers[split] = new
     first, second = (exact_nodes(domain, ends) for ends in domain._corner_nodes[split].T)
-    piece = replace(
-        piece, cells=nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
-    )
-    piece = split_at_new_vertices(
-        piece, np.outer(marked, [0.5, 0.5]), numbers, (first + second).halved()
-    )
+    cells = nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
+    weights, midpoints = np.outer(marked, [0.5, 0.5]), (first + second).halved()
+    piece = split_at_new_vertices(replace(piece, cells=cells), weights, numbers, midpoints)
     finer = distribute(comm, piece, in_place=True)
     parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
-    return finer, parents[
-        topology_of(finer).original_cell_index - global_offset(comm, len(parents))
-    ]
+    made = topology_of(finer).original_cell_index - global_offset(comm, len(parents))
+    return finer, parents[made]
 
 
 def _dolfinx_bisection(

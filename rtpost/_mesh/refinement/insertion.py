@@ -52,9 +52,8 @@ def insert_vertex(domain: Domain, cell: int | None, weights: np.ndarray | None) 
     around = matches.sum((1, 2)) == len(entity)
     numbers = np.full(len(around), global_sum(comm, len(piece.points)))
     points = point if comm.rank == comm.size - 1 else point[:0]
-    return distribute(
-        comm, split_at_new_vertices(piece, matches @ shares * around[:, None], numbers, points)
-    )
+    cell_weights = matches @ shares * around[:, None]
+    return distribute(comm, split_at_new_vertices(piece, cell_weights, numbers, points))
 
 
 def move_nearest_vertex(domain: Domain, point: np.ndarray) -> Domain | None:
@@ -76,9 +75,8 @@ def move_nearest_vertex(domain: Domain, point: np.ndarray) -> Domain | None:
     slopes = np.vstack([-np.ones(dim), np.eye(dim)])[vertices, None, None]
     inverses = np.linalg.inv(jacobians(domain, lagrange_element(dim, 4).points, cells))
     strained = length * np.linalg.norm(slopes @ inverses, axis=-1) > _MAX_STRAIN
-    on_side = boundary_and_interface_facets(domain)[cells] & (
-        np.arange(dim + 1) != vertices[:, None]
-    )
+    at_vertex = np.arange(dim + 1) != vertices[:, None]  # the facets that hold the vertex
+    on_side = boundary_and_interface_facets(domain)[cells] & at_vertex
     user_fields = fields.keys() - {GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, MISFIT, CAD_ENTITIES}
     if user_fields or global_any(comm, strained.any() or on_side.any()):
         return None

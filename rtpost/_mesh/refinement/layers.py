@@ -66,9 +66,8 @@ class LayeredMesh:
         """The sums (rows, coarse cells) of `values` (rows, fine cells). Collective."""
         origins = topology_of(self.fine).original_cell_index
         sums = np.zeros((owned_cells(self.coarse), len(values)))
-        np.add.at(
-            sums, self._parents, scatter_rows(self.fine.comm, values.T, origins, len(self._parents))
-        )
+        as_made = scatter_rows(self.fine.comm, values.T, origins, len(self._parents))
+        np.add.at(sums, self._parents, as_made)
         return sums.T
 
 
