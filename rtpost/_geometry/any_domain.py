@@ -1,4 +1,4 @@
-"""From anything that describes a domain to a `Domain`."""
+"""`as_domain`, which turns whatever a user gives to `Problem` as its domain into a `Domain`."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import dolfinx
 
-from rtpost._geometry.dolfinx_mesh import adopt
+from rtpost._geometry.dolfinx_mesh import from_dolfinx_mesh
 from rtpost._geometry.shapes.builtin import SHAPES, with_size_keyword
 from rtpost._geometry.shapes.polygons import polygon
 from rtpost._mesh.domain import Domain, with_current_nodes
@@ -20,13 +20,15 @@ else:
 
 
 def as_domain(source: object) -> Domain:
-    """The domain for a shape's name, a mesh file's path, a DOLFINx mesh or DOLFINx's `MeshData`."""
+    """The domain for a shape's name, a path, a shapely polygon, a DOLFINx mesh or `MeshData`."""
     if isinstance(source, Domain):
         return with_current_nodes(source)
     if isinstance(source, dolfinx.mesh.Mesh):
-        return adopt(source, None, None, {})
+        return from_dolfinx_mesh(source, None, None, {})
     if isinstance(source, dolfinx.io.gmsh.MeshData):
-        return adopt(source.mesh, source.cell_tags, source.facet_tags, source.physical_groups)
+        return from_dolfinx_mesh(
+            source.mesh, source.cell_tags, source.facet_tags, source.physical_groups
+        )
     if isinstance(source, str):
         name = source.strip().casefold().replace("_", "-")
         if name in SHAPES:

@@ -1,4 +1,7 @@
-"""Domains from DOLFINx meshes, which stay distributed as they are."""
+"""Domains from a user's own DOLFINx mesh (docs/meshes.md#your-own-dolfinx-mesh).
+
+The mesh stays distributed as it is, so every function here is collective.
+"""
 
 from collections.abc import Mapping
 
@@ -31,23 +34,27 @@ from rtpost._runtime.parallel import (
     shared_errors,
 )
 
-_UNTAGGED = 0
+_UNTAGGED = 0  # the label of cells and facets that have no tag
 
 
-def adopt(
+def from_dolfinx_mesh(
     mesh: dolfinx.mesh.Mesh,
     cell_tags: dolfinx.mesh.MeshTags | None,
     facet_tags: dolfinx.mesh.MeshTags | None,
     physical_groups: Mapping[str, tuple[int, int]],
 ) -> Domain:
-    """The domain on `mesh`, or on a copy if that is in single precision or a plane in space."""
-    _check_kind(mesh)
+    """The domain on `mesh`, whose tags become regions and boundaries.
+
+    `physical_groups` maps names to a dimension and a tag. A mesh in single precision, or a plane
+    one in space, is copied.
+    """
+    _check_cell_type(mesh)
     topology, dim = mesh.topology, mesh.topology.dim
     owned = topology.index_map(dim).size_local
     fields = _geometry_fields(mesh, owned)
     names = {(of_dim, number): name for name, (of_dim, number) in physical_groups.items()}
 
-    cell_labels, numbers = _labels(mesh, dim, cell_tags)
+    cell_labels, numbers = _entity_labels(mesh, dim, cell_tags)
     regions = tuple(
         Group(number, names.get((dim, number)), (label,)) for label, number in numbers.items()
     )
@@ -56,13 +63,13 @@ def adopt(
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
     facets = facets[:, facet_order(dim)]
     interior = sum_by_entity(mesh, dim - 1, facets.ravel(), 1)[facets] > 1
-    facet_labels, numbers = _labels(mesh, dim - 1, facet_tags)
+    facet_labels, numbers = _entity_labels(mesh, dim - 1, facet_tags)
     facet_labels = facet_labels[facets]
     if dim == 1 and facet_tags is None:  # its ends are named as those of `shapes.interval`
         x = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], 0]
         facet_labels = np.where(x[:, ::-1] < x, 1, 2).astype(np.int32) * ~interior
         numbers, names = {1: 1, 2: 2}, names | {(0, 1): "left", (0, 2): "right"}
-    outside, inside = (_everyones(mesh, facet_labels[part]) for part in (~interior, interior))
+    outside, inside = (_global_unique(mesh, facet_labels[part]) for part in (~interior, interior))
     boundaries = tuple(
         Group(number, names.get((dim - 1, number)), (label,) if label in outside else ())
         for label, number in numbers.items()
@@ -83,7 +90,8 @@ def adopt(
     )  # `interpolate_cell_maps` has rounded its nodes
 
 
-def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
+def _check_cell_type(mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse all but intervals on the x-axis, triangles in a plane z = constant, and tetrahedra."""
     kinds = [kind.name for kind in mesh.topology.entity_types[-1]]
     if kinds == ["interval"]:
         _check_on_axis(mesh)
@@ -104,7 +112,7 @@ def _check_on_axis(mesh: dolfinx.mesh.Mesh) -> None:
 
 
 def _geometry_fields(mesh: dolfinx.mesh.Mesh, owned: int) -> dict[str, CellPolynomial]:
-    """The map of the owned cells, checked, unless it is affine on every rank."""
+    """The layout's fields of the `owned` cells: their checked map, if any rank's is curved."""
     dim, cmap = mesh.topology.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dim].astype(float)
     with shared_errors(persistent_comm(mesh.comm)):
@@ -127,21 +135,20 @@ def _geometry_fields(mesh: dolfinx.mesh.Mesh, owned: int) -> dict[str, CellPolyn
     return {GEOMETRY: geometry}
 
 
-def _labels(
+def _entity_labels(
     mesh: dolfinx.mesh.Mesh, dim: int, tags: dolfinx.mesh.MeshTags | None
 ) -> tuple[np.ndarray, dict[int, int]]:
     """The label of each local entity of dimension `dim`, and the tag that each label means."""
     if tags is not None and tags.dim != dim:
         raise InputError(f"the mesh's tags of dimension {tags.dim} should have dimension {dim}")
     entities, values = np.empty((2, 0), int) if tags is None else (tags.indices, tags.values)
-    numbers = _everyones(mesh, values)
+    numbers = _global_unique(mesh, values)
     first = _UNTAGGED + 1
     # A shared entity may be tagged on some of its ranks only.
     given = first + np.searchsorted(numbers, np.asarray(values))
-    labels = sum_by_entity(mesh, dim, entities, given) // np.maximum(
-        sum_by_entity(mesh, dim, entities, 1), 1
-    )
-    if clashing := _everyones(mesh, np.asarray(values)[labels[entities] != given]):
+    sums = sum_by_entity(mesh, dim, entities, given)
+    labels = sums // np.maximum(sum_by_entity(mesh, dim, entities, 1), 1)
+    if clashing := _global_unique(mesh, np.asarray(values)[labels[entities] != given]):
         kind = "cells" if dim == mesh.topology.dim else "facets"
         raise InputError(
             f"some {kind} have the tag {clashing[-1]} and another one; give each a single tag"
@@ -149,7 +156,7 @@ def _labels(
     return labels.astype(np.int32), dict(enumerate(numbers, first))
 
 
-def _everyones(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> list[int]:
-    return np.unique(
-        np.concatenate(persistent_comm(mesh.comm).allgather(np.unique(values)))
-    ).tolist()
+def _global_unique(mesh: dolfinx.mesh.Mesh, values: np.ndarray) -> list[int]:
+    """The distinct `values` of all ranks, sorted."""
+    of_ranks = persistent_comm(mesh.comm).allgather(np.unique(values))
+    return np.unique(np.concatenate(of_ranks)).tolist()

@@ -1,4 +1,8 @@
-"""Geometry that gmsh can open again, and its first mesh."""
+"""A CAD model that gmsh can open again and again, and its first curved mesh.
+
+The method is that of docs/geometry.md#the-first-mesh: gmsh makes straight cells, rtpost bends them
+onto the true curves and surfaces, and where that fails gmsh meshes again with smaller cells.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,8 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._geometry.cad.surfaces import Surfaces
-from rtpost._geometry.element_lists.conversion import assemble
+from rtpost._geometry.cad.surfaces import CurvedEntities
+from rtpost._geometry.element_lists.conversion import to_mesh_arrays
 from rtpost._geometry.element_lists.element_mesh import ElementMesh, as_tetrahedra
 from rtpost._geometry.worker.runner import Worker
 from rtpost._mesh.curved.fitting import MAX_GEOMETRY_DEGREE, fit_to_geometry
@@ -23,22 +27,37 @@ from rtpost._mesh.primitives.simplices import edge_vectors, format_point, inward
 from rtpost._mesh.refinement.insertion import split_at_new_vertices
 from rtpost._runtime.errors import InputError
 
-_CELLS_PER_TURN = 12
-_GROWTH = 0.6  # by how much cell size may grow over a unit of distance
-_MESHINGS, _MESHINGS_OF_GROOVES = 8, 3
-# A detail calls for a new mesh if it is deep beside its cell, or steep and not just noise.
-_DEEP, _SHALLOW, _STEEP = 0.25, 1e-4, 0.7  # two shares of a cell, and a sine
-# Of the domain. To resonate, a smaller cavity would need a neck below gmsh's own tolerance.
-_TINY = 1e-4
-_CHEAP_CELLS = 20_000  # up to which a mesh is made again
-_MANY_CELLS = (1000, 8000)  # beyond each, the degree is lower
+_CELLS_PER_TURN = 12  # round a full circle, unless a script sets its own number
+_SIZE_GROWTH = 0.6  # by how much cell size may grow over a unit of distance
+_MESHINGS = 8  # at most
+_MESHINGS_OF_GROOVES = 3  # in a solid, each mesh along a groove has several times the last's cells
+_SHRINKING = 3  # the factor by which a faulty cell is smaller in the next mesh
+# A detail that is cut off calls for a new mesh if it is deep, or if it is steep and not shallow.
+_DEEP, _SHALLOW = 0.25, 1e-4  # relative to its cell
+_STEEP = 0.7  # the sine of its angle to the cell
+# The depth, relative to the domain, below which a lost detail gets no note. To resonate, a smaller
+# cavity would need a neck below gmsh's own tolerance.
+_NEGLIGIBLE_DEPTH = 1e-4
+_MOST_CELLS_TO_REMESH = 20_000  # a larger mesh is kept, whatever its faults
+_MANY_CELLS = (1000, 8000)  # numbers of tetrahedra, beyond each of which the degree drops by 2
 _NO_SIZES = np.empty((0, 4))
-_NOTE = "The results refer to the true geometry. The errors include the mesh's distance from it."
+_TRUE_GEOMETRY_NOTE = (
+    "The results refer to the true geometry. The errors include the mesh's distance from it."
+)
+
+
+_RIDGE_COSINE = 0.5  # between the normals of two facets, beyond which their ridge counts as flat
+_RIDGE_ROUNDS = 20  # of bisection, at most
 
 
 @dataclass(frozen=True)
-class Model:
-    """`load` opens the geometry in a worker. Its point x is the user's `scale`·x + `origin`."""
+class CadModel:
+    """Geometry from a script, a CAD file or a shape; the `TrueGeometry` of a curved mesh.
+
+    `load` opens it in a gmsh worker. Its point x is the user's `scale`·x + `origin`. Once it has
+    been meshed, the `fingerprints` of its curved entities show whether it is still the same when it
+    is opened again.
+    """
 
     load: Callable[[Worker], AbstractContextManager[object]]
     scale: float = 1.0
@@ -47,15 +66,15 @@ class Model:
 
     @contextmanager
     def opened(self) -> Iterator[Projection]:
-        """The projection onto the curves and surfaces that the first mesh was made for."""
+        """Open the model again, and yield the projection onto its curves and surfaces."""
         with Worker("gmsh") as worker, self.load(worker):
-            surfaces = Surfaces(worker)
+            surfaces = CurvedEntities(worker)
             if surfaces.fingerprints != self.fingerprints:
                 raise InputError("it has changed since it was read")
             yield self.projection(surfaces)
 
-    def projection(self, surfaces: Surfaces) -> Projection:
-        """That onto the `surfaces`, in the user's coordinates."""
+    def projection(self, surfaces: CurvedEntities) -> Projection:
+        """The projection onto the model's curved entities, in the user's coordinates."""
 
         def steps(numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
             own = (points - self.origin[: points.shape[1]]) / self.scale
@@ -68,14 +87,15 @@ class Model:
         return Projection(steps, probes)
 
 
-def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
-    """A whole mesh that follows the `model`.
+def first_curved_mesh(model: CadModel, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
+    """A whole mesh that follows the `model`; its cells are curved if the model is.
 
-    Where curved cells fold, or cut off a detail, it is made again more finely.
-    Rows (x, y, z, size) of `sizes`, in the model's coordinates, limit its cells.
+    Where curved cells fold, or cut off a detail, the mesh is made again more finely, and the best
+    attempt is kept. Rows (x, y, z, size) of `sizes`, in the model's coordinates, limit the cells'
+    sizes.
     """
     with Worker("gmsh") as worker, model.load(worker):
-        surfaces = Surfaces(worker)
+        surfaces = CurvedEntities(worker)
         names = "ScalingFactor", "MeshSizeMin", "MeshSizeFromCurvature"
         factor, least, per_turn = worker.call("mesh_options", *names)
         model = replace(model, scale=model.scale * factor, fingerprints=surfaces.fingerprints)
@@ -87,10 +107,10 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
         attempts: list[_Attempt] = []
         while True:
             try:
-                given = sizes, _GROWTH, least, set(model.fingerprints)
-                fields, renewable = worker.call("mesh_model", *given)
+                given = sizes, _SIZE_GROWTH, least, set(model.fingerprints)
+                fields, can_remesh = worker.call("mesh_model", *given)
                 listed = as_tetrahedra(ElementMesh.of(fields))
-                mesh = _straight(model, listed)
+                mesh = _straight_mesh(model, listed)
             except InputError:
                 if attempts:
                     break
@@ -98,102 +118,112 @@ def first_mesh_of(model: Model, sizes: np.ndarray = _NO_SIZES) -> MeshArrays:
             if CAD_ENTITIES not in mesh.layout.fields:
                 return mesh
             attempts.append(last := _Attempt.of(mesh, projection))
+            if not can_remesh or not _worth_remeshing(attempts):
+                break
             domain, faults = last.domain, [one.faulty_measure for one in attempts]
-            # In a solid, each mesh along a groove has several times the cells of the last.
-            most = _MESHINGS_OF_GROOVES if domain.dim == 3 and last.cut_off.any() else _MESHINGS
-            if not last.faulty.any() or len(attempts) >= most or domain.cells > _CHEAP_CELLS:
-                break
-            if not renewable or faults[-3:] == faults[-1:] * 3:  # gmsh can do no better
-                break
-            counts = [one.faulty.sum() for one in attempts[-4:]]
-            if np.sum(np.diff(counts) > 0) == 3 and last.depths.max() <= 1:  # as towards a cusp
-                break
-            widths = diameters(domain)[last.faulty]
+            widths = diameters(domain)[last.faulty] / model.scale
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))
             centres = corners(domain)[last.faulty].mean(1) - model.origin[: domain.dim]
-            rows[:, : domain.dim], rows[:, 3] = centres / model.scale, widths / model.scale / 3
+            rows[:, : domain.dim], rows[:, 3] = centres / model.scale, widths / _SHRINKING
             sizes = np.vstack([sizes, rows])
             # Structured parts ignore sizes, which shows as a mesh that has not changed.
             worker.call("drop_mesh", faults[-2:] == faults[-1:] * 2)
     best = min(attempts, key=lambda one: (one.depths.max() > 1, one.faulty_measure))
-    mesh, lost = to_arrays(best.domain), best.lost_detail()
-    notes, alterations = (*mesh.layout.notes, _NOTE), (*mesh.layout.alterations, *lost)
+    mesh = to_arrays(best.domain)
+    notes = (*mesh.layout.notes, _TRUE_GEOMETRY_NOTE)
+    alterations = mesh.layout.alterations + best.lost_detail_notes()
     layout = replace(mesh.layout, model=model, notes=notes, alterations=alterations)
     return replace(mesh, layout=layout)
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A curved mesh. Arrays have an entry for each cell."""
+    """One curved mesh, with its faults. Each array has an entry for each cell."""
 
     domain: Domain
-    depths: np.ndarray  # the distances among its `deviations`
+    depths: np.ndarray  # how far the geometry is from the cell, relative to the cell's size
     cut_off: np.ndarray  # whether the geometry leaves the cell steeply, or goes far from it
-    faulty: np.ndarray  # that, or whether it has stayed straight since it would fold
+    faulty: np.ndarray  # whether it cuts off a detail, or has stayed straight since it would fold
 
     @classmethod
     def of(cls, mesh: MeshArrays, projection: Projection) -> "_Attempt":
-        straight = distribute(MPI.COMM_SELF, without_flat_ridges(mesh))
-        domain, stuck, (sines, depths) = fit_to_geometry(straight, projection, _degree(straight))
+        """Bend the straight `mesh` onto the true geometry, and find its faults."""
+        straight = distribute(MPI.COMM_SELF, _without_flat_ridges(mesh))
+        degree = _geometry_degree(straight)
+        domain, stuck, (sines, depths) = fit_to_geometry(straight, projection, degree)
         cut_off = (depths > _DEEP) | (sines > _STEEP) & (depths > _SHALLOW)
         return cls(domain, depths, cut_off, stuck | cut_off)
 
     @property
     def faulty_measure(self) -> float:
+        """Roughly the area or volume of the faulty cells: the sum of diameter^dim."""
         return np.sum(diameters(self.domain)[self.faulty] ** self.domain.dim)
 
-    def lost_detail(self) -> tuple[str, ...]:
-        """A note on a detail that is cut off. One that is deeper than its cell is refused."""
+    def lost_detail_notes(self) -> tuple[str, ...]:
+        """A note on the deepest detail that is cut off. One deeper than its cell is refused."""
         centres = corners(self.domain).mean(1)
         if self.depths.max() > 1:
+            where = format_point(centres[self.depths.argmax()])
             raise InputError(
-                f"a curved side has a detail near {format_point(centres[self.depths.argmax()])} that is "
+                f"a curved side has a detail near {where} that is "
                 "too narrow for gmsh's mesh to follow. Remove it, or make it a side of its own"
             )
         lengths = self.cut_off * self.depths * diameters(self.domain)
         dim = self.domain.dim
         measure = abs(np.linalg.det(edge_vectors(corners(self.domain)))).sum() / math.factorial(dim)
-        if lengths.max() <= _TINY * measure ** (1 / dim):
+        if lengths.max() <= _NEGLIGIBLE_DEPTH * measure ** (1 / dim):
             return ()
+        where = format_point(centres[lengths.argmax()])
         return (
-            f"{LOST_DETAIL_NOTE} near {format_point(centres[lengths.argmax()])}, about {lengths.max():.0e} deep. "
+            f"{LOST_DETAIL_NOTE} near {where}, about {lengths.max():.0e} deep. "
             "Unless all sides are Dirichlet and there is one region, a mode may be missing.",
         )
 
 
-def _degree(domain: Domain) -> int:
-    """Tetrahedra of high degree are dear, and many small ones seldom need it."""
-    return MAX_GEOMETRY_DEGREE - 2 * sum(
-        domain.dim == 3 and domain.cells > most for most in _MANY_CELLS
-    )
+def _worth_remeshing(attempts: list[_Attempt]) -> bool:
+    """Whether the last of the `attempts` has faults that a finer mesh may affordably mend."""
+    last, domain = attempts[-1], attempts[-1].domain
+    most = _MESHINGS_OF_GROOVES if domain.dim == 3 and last.cut_off.any() else _MESHINGS
+    if not last.faulty.any() or len(attempts) >= most or domain.cells > _MOST_CELLS_TO_REMESH:
+        return False
+    faults = [one.faulty_measure for one in attempts[-3:]]
+    if faults == faults[-1:] * 3:  # gmsh can do no better
+        return False
+    # Towards a cusp the faulty cells keep multiplying.
+    counts = [one.faulty.sum() for one in attempts[-4:]]
+    return not (np.sum(np.diff(counts) > 0) == 3 and last.depths.max() <= 1)
 
 
-def _straight(model: Model, listed: ElementMesh) -> MeshArrays:
-    carriers = [
-        (n if n in model.fingerprints else FLAT_ENTITY, nodes) for n, nodes in listed.carriers
+def _geometry_degree(domain: Domain) -> int:
+    """The degree of the curved cells. Many small tetrahedra are dear, and need less."""
+    steps = sum(domain.dim == 3 and domain.cells > most for most in _MANY_CELLS)
+    return MAX_GEOMETRY_DEGREE - 2 * steps
+
+
+def _straight_mesh(model: CadModel, listed: ElementMesh) -> MeshArrays:
+    """The mesh that gmsh has `listed`, checked, in the user's coordinates, and not yet bent."""
+    cad_entities = [
+        (n if n in model.fingerprints else FLAT_ENTITY, nodes) for n, nodes in listed.cad_entities
     ]
     points = listed.points + np.divide(model.origin, model.scale)
-    listed = replace(listed, points=points, carriers=carriers if model.fingerprints else ())
-    return assemble(listed, model.scale)
+    listed = replace(listed, points=points, cad_entities=cad_entities if model.fingerprints else ())
+    return to_mesh_arrays(listed, model.scale)
 
 
-"""Cells with two facets on one smooth surface, which would be flat between them once curved."""
+def _without_flat_ridges(mesh: MeshArrays) -> MeshArrays:
+    """The whole `mesh`, with no cell that has two nearly parallel facets on the true geometry.
 
-
-_FLAT = 0.5  # the cosine between two normals
-_ROUNDS = 20
-
-
-def without_flat_ridges(mesh: MeshArrays) -> MeshArrays:
-    """The whole `mesh`, with the edge across each such ridge bisected."""
+    Bending would open the ridge between two such facets to 180°. So the edge opposite it is
+    bisected.
+    """
     ends = edge_ends(mesh.cells.shape[1] - 1)
-    for _ in range(_ROUNDS):
-        carriers = mesh.layout.fields[CAD_ENTITIES]
-        assert isinstance(carriers, CadEntities)
-        pairs = carriers.of_facets()[:, ends]
+    for _ in range(_RIDGE_ROUNDS):
+        cad_entities = mesh.layout.fields[CAD_ENTITIES]
+        assert isinstance(cad_entities, CadEntities)
+        pairs = cad_entities.of_facets()[:, ends]
         normals = inward_normals(mesh.points.rounded[mesh.cells])[:, ends]
         cosines = np.vecdot(normals[:, :, 0], normals[:, :, 1])
-        cell, edge = np.nonzero((cosines > _FLAT) & pairs.all(2) & (pairs > 0).any(2))
+        cell, edge = np.nonzero((cosines > _RIDGE_COSINE) & pairs.all(2) & (pairs > 0).any(2))
         if not len(cell):
             break
         edges = np.unique(np.sort(mesh.cells[cell[:, None], ends[edge]]), axis=0)

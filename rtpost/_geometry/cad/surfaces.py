@@ -1,4 +1,8 @@
-"""The curved parts of gmsh's model: how sharply they bend, and their nearest points."""
+"""The curves and surfaces of a CAD model: which are curved, how sharply, and their nearest points.
+
+gmsh only evaluates their parametrisations. The sampling and the searches are done here. See
+docs/geometry.md#how-the-misfit-is-measured.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,12 +16,14 @@ from rtpost._mesh.curved.spline_deviation import tangents_or_normals
 
 _SAMPLES = {1: 512, 2: 48}  # along each parameter, by dimension
 _PROBES = 12  # along each parameter of a spline, at least
-_SHARP = 0.5  # an angle between neighbouring samples
-_GROWTH = 30  # of the samples at most, since a crease across the grid would double them forever
+_SHARP_ANGLE = 0.5  # in radians, between neighbouring samples; a sharper turn gets more samples
+_MOST_SAMPLE_GROWTH = 30  # a factor; a crease across the grid would double the samples forever
 _SMALLEST_CELL = 1e-6  # relative to a curve; gmsh fails on far smaller ones
-_FLAT = 64 * np.finfo(float).eps  # a deviation, relative to the largest coordinate
-_STARTS = 6
-_STEPS = 12
+_FLATNESS = 64 * np.finfo(float).eps  # off a line or plane, relative to the largest coordinate
+_LEAST_TURN = 1e-4  # in radians, between samples; a smaller turn gives no radius of curvature
+_IGNORED_RADII = 0.05  # the share of a surface's smallest radii that are not trusted
+_SEARCH_STARTS = 6  # the nearest samples from which a search for the nearest point may start
+_SEARCH_STEPS = 12  # of Gauss–Newton, from each start
 
 
 @dataclass(frozen=True)
@@ -40,11 +46,12 @@ class _Patch:
 
     @property
     def is_flat(self) -> bool:
+        """Whether the samples lie in one line, or for a surface in one plane, to rounding."""
         # A coordinate that is constant, such as a plane domain's z, adds no rounding to the others.
-        varying = self.points * (np.ptp(self.points, axis=0) > _FLAT * abs(self.points).max(0))
+        varying = self.points * (np.ptp(self.points, axis=0) > _FLATNESS * abs(self.points).max(0))
         offsets = varying - varying[0]
         offsets -= offsets.mean(0)
-        dim, noise = self.bounds.shape[1], _FLAT * abs(varying).max()
+        dim, noise = self.bounds.shape[1], _FLATNESS * abs(varying).max()
         along, across = np.split(offsets @ np.linalg.svd(offsets, False)[2].T, [dim], axis=1)
         # A straight curve that runs past its end and turns back makes a slit.
         if dim == 1 and np.ptp(along) > np.ptp(along[[0, -1]]) + noise:
@@ -53,9 +60,8 @@ class _Patch:
 
     def differences(self, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Midpoints, distances and turning angles between neighbours along one parameter."""
-        grid = np.stack([self.points, tangents_or_normals(self.tangents)]).reshape(
-            2, *self.shape, 3
-        )
+        directions = tangents_or_normals(self.tangents)
+        grid = np.stack([self.points, directions]).reshape(2, *self.shape, 3)
         along = np.moveaxis(grid, 1 + axis, 1).reshape(2, self.shape[axis], -1, 3)
         steps, turns = np.linalg.norm(along[:, 1:] - along[:, :-1], axis=-1)
         return (along[0, 1:] + along[0, :-1]) / 2, steps, turns
@@ -64,14 +70,19 @@ class _Patch:
         """Rows (x, y, z, radius of curvature), from how the direction turns between samples."""
         for axis in range(len(self.shape)):
             middles, steps, turns = self.differences(axis)
-            rows = np.dstack([middles, steps / turns])[(turns > 1e-4) & (steps > 0)]
+            rows = np.dstack([middles, steps / turns])[(turns > _LEAST_TURN) & (steps > 0)]
             if len(self.shape) == 2 and len(rows):  # normals are wrong where a side is a point
-                rows[:, 3] = rows[:, 3].clip(np.quantile(rows[:, 3], 0.05))
+                rows[:, 3] = rows[:, 3].clip(np.quantile(rows[:, 3], _IGNORED_RADII))
             yield rows
 
 
-def _samples(bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int) -> np.ndarray:
-    """At `least` so many parameters, and in each span of the knots more than the degree."""
+def _sample_parameters(
+    bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int
+) -> np.ndarray:
+    """Sorted parameters within the `bounds`: about `least` of them, or more for a `spline`.
+
+    The spline is a pair of knots and degree. Each knot span gets more samples than the degree.
+    """
     (low, high), (knots, degree) = bounds, spline
     margin = 1e-14 * max(abs(low), abs(high))
     ends = np.array([low, *knots[(low + margin < knots) & (knots < high - margin)], high])
@@ -83,19 +94,21 @@ def _samples(bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int) -> 
     return np.unique(np.concatenate([*inner, outer]))
 
 
-class Surfaces:
-    """The curved sides of the model that `worker` has open. Coordinates are the model's own.
+class CurvedEntities:
+    """The curved CAD entities of the model that `worker` has open, in the model's own coordinates.
 
-    `probes` holds, for each that is not round, points in all its knot spans and their `tangents_or_normals`.
+    For each that is not round, `probes` holds points (n, 3) in all its knot spans, and the unit
+    tangents of a curve or the unit normals of a surface there.
     """
 
     def __init__(self, worker: Worker) -> None:
+        # Nearest points are sought from `_patches`, and curvature is measured on `_for_sizes`.
         self._worker, self._patches, self._for_sizes, self.probes = worker, {}, {}, {}
         for number, (bounds, knots) in worker.call("parameter_ranges").items():
             dim = bounds.shape[1]
-            even = [_samples(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
+            even = [_sample_parameters(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
             spans = list(zip(bounds.T, knots, strict=False))
-            lines = [_samples(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
+            lines = [_sample_parameters(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
             if (patch := self._sampled(number, bounds, lines)).is_flat:
                 continue
             self._patches[number] = self._for_sizes[number] = patch
@@ -103,22 +116,23 @@ class Surfaces:
                 continue
             # Cells as small as the sharpest bend are affordable at a point, but not along a line.
             if dim == 1:
-                patch = self._into_bends(number, bounds, lines, _SMALLEST_CELL)
+                patch = self._refined_at_bends(number, bounds, lines, _SMALLEST_CELL)
                 self._patches[number] = self._for_sizes[number] = patch
             else:
                 self._for_sizes[number] = self._sampled(number, bounds, even)
-            lines = [_samples(ends, own, _PROBES) for ends, own in spans]
-            patch = self._into_bends(number, bounds, lines, _SMALLEST_CELL / 100)
-            kept = worker.call("within", number, patch.parameters)
+            lines = [_sample_parameters(ends, own, _PROBES) for ends, own in spans]
+            patch = self._refined_at_bends(number, bounds, lines, _SMALLEST_CELL / 100)
+            kept = worker.call("is_inside_entity", number, patch.parameters)
             self.probes[number] = patch.points[kept], tangents_or_normals(patch.tangents[kept])
 
     def _sampled(self, number: int, bounds: np.ndarray, lines: list[np.ndarray]) -> _Patch:
+        """The patch of entity `number` on the tensor grid of the parameters in `lines`."""
         grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
         parameters = grid.reshape(-1, len(lines))
-        found = self._at(np.full(len(parameters), number), parameters)
+        found = self._evaluate(np.full(len(parameters), number), parameters)
         return _Patch(bounds, grid.shape[:-1], parameters, *found)
 
-    def _into_bends(
+    def _refined_at_bends(
         self, number: int, bounds: np.ndarray, lines: list[np.ndarray], finest: float
     ) -> _Patch:
         """The patch on the grid `lines`, bisected where it turns sharply, as at a notch's tip.
@@ -126,11 +140,12 @@ class Surfaces:
         Samples get no closer than `finest` times its size.
         """
         patch, lines = self._sampled(number, bounds, lines), list(lines)
-        least, most = finest * np.ptp(patch.points, axis=0).max(), _GROWTH * len(patch.points)
+        least = finest * np.ptp(patch.points, axis=0).max()
+        most = _MOST_SAMPLE_GROWTH * len(patch.points)
         while len(patch.points) < most:
             for axis, line in enumerate(lines):
                 _, steps, turns = patch.differences(axis)
-                sharp = ((turns > _SHARP) & (steps > least)).any(1)
+                sharp = ((turns > _SHARP_ANGLE) & (steps > least)).any(1)
                 lines[axis] = np.union1d(line, (line[1:] + line[:-1])[sharp] / 2)
             if tuple(map(len, lines)) == patch.shape:
                 break
@@ -139,25 +154,26 @@ class Surfaces:
 
     @property
     def fingerprints(self) -> dict[int, tuple[float, ...]]:
-        """The curved parts by number, each with what tells it from another."""
+        """The mean of each curved entity's samples, by its number, to tell it from another."""
         return {number: tuple(one.points.mean(0)) for number, one in self._patches.items()}
 
     def radii(self) -> np.ndarray:
-        """Rows (x, y, z, radius of curvature) all over the curved parts."""
+        """Rows (x, y, z, radius of curvature) all over the curved entities."""
         with np.errstate(all="ignore"):
             found = [rows for one in self._for_sizes.values() for rows in one.radii()]
         return np.concatenate([np.empty((0, 4)), *found])
 
     def steps(self, numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """From each point, in the plane or in space, to the nearest one of its carrier.
+        """The vector from each point to the nearest point of the entity with its number.
 
-        gmsh's own search stops at nine digits, and may end on the wrong side of a seam.
+        The `points` may be in the plane or in space. gmsh's own search stops at nine digits, and
+        may end on the wrong side of a closed surface's seam.
         """
         steps = np.full(points.shape, np.inf)
         for dim in (1, 2):
             own = [n for n in np.unique(numbers) if self._patches[n].bounds.shape[1] == dim]
             rows = np.flatnonzero(np.isin(numbers, own))
-            for start in range(_STARTS):
+            for start in range(_SEARCH_STARTS):
                 if not len(rows):
                     break
                 found, normal = self._search(numbers[rows], points[rows], dim, start)
@@ -169,7 +185,10 @@ class Surfaces:
     def _search(
         self, numbers: np.ndarray, points: np.ndarray, dim: int, start: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss–Newton from the `start`-th nearest sample: the steps, and which are normal."""
+        """Search by Gauss–Newton from the `start`-th nearest sample, on entities of one `dim`.
+
+        Returns the vectors to the points found, and which of them have converged to a normal.
+        """
         parameters, (low, high) = np.empty((len(points), dim)), np.empty((2, len(points), dim))
         for number in np.unique(numbers):
             patch, own = self._patches[number], numbers == number
@@ -178,17 +197,17 @@ class Surfaces:
             parameters[own] = patch.parameters[patch.tree.query(spatial, [start + 1])[1][:, 0]]
             low[own], high[own] = patch.bounds
         steps, normal = np.empty(points.shape), np.zeros(len(points), bool)
-        rows, noise = np.arange(len(points)), _FLAT / 16 * abs(points).max()
-        for _ in range(_STEPS):
-            feet, tangents = (
-                one[..., : points.shape[1]] for one in self._at(numbers[rows], parameters[rows])
-            )
+        rows, noise = np.arange(len(points)), _FLATNESS / 16 * abs(points).max()
+        for _ in range(_SEARCH_STEPS):
+            found = self._evaluate(numbers[rows], parameters[rows])
+            feet, tangents = (one[..., : points.shape[1]] for one in found)
             steps[rows] = feet - points[rows]
             gram = tangents @ tangents.swapaxes(1, 2)
             gram += np.eye(dim) * (1e-14 * gram + 1e-300)  # a pole has one tangent only
             change = np.linalg.solve(gram, tangents @ steps[rows, :, None])[..., 0]
             slip = np.einsum("pa,pax->px", change, tangents)
-            # What is left along the surface can go, as its curvature makes nothing of so little.
+            # A tiny tangential part is simply subtracted, since curvature changes it only to second
+            # order.
             done = (
                 np.linalg.norm(slip, axis=1) <= 1e-9 * np.linalg.norm(steps[rows], axis=1) + noise
             )
@@ -200,5 +219,8 @@ class Surfaces:
                 break
         return steps, normal
 
-    def _at(self, numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(
+        self, numbers: np.ndarray, parameters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points (n, 3) and the tangents (n, dim, 3) of entities at their `parameters`."""
         return self._worker.call("evaluate", numbers, parameters)

@@ -1,4 +1,7 @@
-"""From the elements that a file lists to a checked mesh with labels."""
+"""From an `ElementMesh` to checked `MeshArrays`, with labels for regions and boundaries.
+
+The rules are those of docs/mesh-files.md#what-is-accepted.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,9 +11,9 @@ import numpy as np
 from rtpost._geometry.element_lists.conformity import (
     coincident_facets,
     count_parts,
-    doubled_side_nodes,
+    doubled_node_notes,
     paired_facets,
-    separated,
+    split_touching_vertices,
 )
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, as_simplices
 from rtpost._mesh.curved.cell_maps import (
@@ -48,8 +51,12 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import check_cell_count
 
 
-def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
-    """The mesh of the elements of the highest dimension, with coordinates times `scale`."""
+def to_mesh_arrays(mesh: ElementMesh, scale: float) -> MeshArrays:
+    """The whole mesh of the elements of the highest dimension, with coordinates times `scale`.
+
+    The groups of those elements become regions, and the groups of one dimension less become
+    boundaries.
+    """
     points, cell_blocks = _cell_blocks(mesh, scale)
     dim = points.shape[1]
     facet_blocks = [block for block in mesh.blocks if block.dim == dim - 1 and block.groups]
@@ -64,26 +71,28 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
     cells = listed[kept]
     vertices = points[cells]
     check_not_degenerate(vertices)
-    cell_labels, regions = labelled(len(cells), _members(cell_blocks, cell_numbers), names[dim])
+    cell_members = _group_members(cell_blocks, cell_numbers)
+    cell_labels, regions = _labels_and_groups(len(cells), cell_members, names[dim])
 
+    # The cells' facets and the listed ones are numbered together, which matches them.
     of_cells = cells[:, facet_vertices(dim)].reshape(-1, dim)
-    numbers = number_vertex_sets(
-        np.concatenate([of_cells, *(b.nodes[:, :dim] for b in facet_blocks)])
-    )
+    tagged = [block.nodes[:, :dim] for block in facet_blocks]
+    numbers = number_vertex_sets(np.concatenate([of_cells, *tagged]))
     facets = numbers[: cells.size].reshape(cells.shape)
     pairs = paired_facets(points, cells, facets)
-    sharing = np.bincount(facets.ravel(), minlength=numbers.max() + 1)
-    members = _members(facet_blocks, numbers[cells.size :])
+    sharing = np.bincount(facets.ravel(), minlength=numbers.max() + 1)  # cells at each facet
+    members = _group_members(facet_blocks, numbers[cells.size :])
     outer = {number: items[sharing[items] == 1] for number, items in members.items()}
-    labels, boundaries = labelled(len(sharing), outer, names[dim - 1])
+    labels, boundaries = _labels_and_groups(len(sharing), outer, names[dim - 1])
     labels[sharing == 2] = INTERIOR
 
     inside = (number for number, items in members.items() if (sharing[items] == 2).any())
     notes = mesh.notes + partly_inside_notes(boundaries, inside)
     notes += (UNUSED_LINKS_NOTE,) if mesh.periodic else ()
-    notes += _topology_notes(
-        coincident_facets(vertices, sharing[facets] == 1), count_parts(cells, pairs)
-    )
+    coincident = coincident_facets(vertices, sharing[facets] == 1)
+    notes += _topology_notes(coincident, count_parts(cells, pairs))
+
+    # High-order cells stay curved only if they bend the boundary or an interface between regions.
     fields = {}
     outline = sharing[facets] == 1
     outline.flat[pairs[:, np.not_equal(*cell_labels[pairs // (dim + 1)])]] = True
@@ -98,17 +107,16 @@ def assemble(mesh: ElementMesh, scale: float) -> MeshArrays:
     elif geometry:
         bulge, extent = facet_bulges(geometry)[outline].max(), np.ptp(vertices, axis=(0, 1)).max()
         fields = straightening_distortion(vertices, geometry.degree, bulge, extent)
-    if (
-        mesh.carriers
-        and (carriers := CadEntities.from_elements(cells, mesh.carriers)).values.max() > 0
-    ):
-        fields[CAD_ENTITIES] = carriers
+    if mesh.cad_entities:
+        entities = CadEntities.from_elements(cells, mesh.cad_entities)
+        if entities.values.max() > 0:
+            fields[CAD_ENTITIES] = entities
     if mesh.gaps is not None:
         slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
         fields = add_distortion(fields, slopes)
-    alterations = mesh.alterations + doubled_side_nodes(cell_blocks, points)
+    alterations = mesh.alterations + doubled_node_notes(cell_blocks, points)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes, alterations)
-    originals, cells = separated(cells, pairs)
+    originals, cells = split_touching_vertices(cells, pairs)
     return MeshArrays(DoubleDouble.of(mesh.points[originals, :dim]) * scale, cells, layout)
 
 
@@ -135,7 +143,7 @@ def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Bloc
     return points, blocks
 
 
-def _members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
+def _group_members(blocks: Sequence[Block], numbers: np.ndarray) -> dict[int, np.ndarray]:
     """For each group, its share of `numbers`, which has an entry for each element of the blocks."""
     pieces = defaultdict(list)
     end = 0
@@ -153,34 +161,30 @@ def _high_order_geometry(
     degree = max(block.degree for block in blocks)
     if degree == 1:
         return None
-    maps = [
-        interpolate_cell_maps(block.reference, points[block.nodes], degree).values
-        for block in blocks
-    ]
-    return CellPolynomial(degree, np.concatenate(maps)[kept])
+    maps = [interpolate_cell_maps(one.reference, points[one.nodes], degree) for one in blocks]
+    return CellPolynomial(degree, np.concatenate([one.values for one in maps])[kept])
 
 
 def _topology_notes(coincident: np.ndarray, parts: int) -> tuple[str, ...]:
+    """Notes on a slit, given the centres of `coincident` facets, and on separate `parts`."""
     notes = []
     if len(coincident):
         notes.append(
-            f"Boundary facets lie on top of each other, as at {format_point(coincident[0])}, and are "
-            "taken as a slit. If the two sides should be joined, merge their nodes."
+            f"Boundary facets lie on top of each other, as at {format_point(coincident[0])}, "
+            "and are taken as a slit. If the two sides should be joined, merge their nodes."
         )
     if parts > 1:
         notes.append(f"The mesh has {parts} separate parts; their eigenvalues are listed together.")
     return tuple(notes)
 
 
-"""Labels for cells and boundary facets, from the groups that they belong to."""
-
-
-def labelled(
+def _labels_and_groups(
     count: int, members: Mapping[int, np.ndarray], names: Mapping[int, str]
 ) -> tuple[np.ndarray, tuple[Group, ...]]:
     """A label for each of `count` items, and the groups, whose `members` are given by number.
 
-    Items share a label if they are in the same groups, so no group has that of an item in none.
+    Two items share a label if they are in the same groups. Items in no group share a label that no
+    group has.
     """
     labels = np.zeros(count, np.int64)
     unused = 1
@@ -197,7 +201,10 @@ def labelled(
 
 
 def partly_inside_notes(groups: Iterable[Group], inside: Iterable[int]) -> tuple[str, ...]:
-    """A note on each boundary whose number is among those of the groups with interior facets."""
+    """A note on each boundary among the `groups` that also has interior facets.
+
+    `inside` holds the numbers of the groups with such facets.
+    """
     numbers = set(inside)
     return tuple(
         f"The group {str(group)!r} lies partly inside the domain. "

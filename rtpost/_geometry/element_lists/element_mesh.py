@@ -1,4 +1,8 @@
-"""A mesh as a file lists it: blocks of elements of any shape and order, with their groups."""
+"""`ElementMesh`: a mesh as a file or gmsh lists it, in blocks of elements of any shape and order.
+
+Nothing in it has been checked yet. `as_simplices` splits its quadrilaterals into triangles, and
+`as_tetrahedra` splits the prisms, pyramids and hexahedra that a gmsh script may ask for.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +13,7 @@ import numpy as np
 from rtpost._mesh.primitives.simplices import edge_vectors
 from rtpost._runtime.errors import InputError
 
+# The degree of a complete element, by its shape and its number of nodes.
 _SIMPLEX_DEGREES = {
     "triangle": {(p + 1) * (p + 2) // 2: p for p in range(1, 11)},
     "tetrahedron": {(p + 1) * (p + 2) * (p + 3) // 6: p for p in range(1, 11)},
@@ -16,6 +21,20 @@ _SIMPLEX_DEGREES = {
 # The corners of the two triangles on either side of each diagonal.
 _QUADRILATERAL_HALVES = np.array([[(0, 1, 2), (0, 2, 3)], [(0, 1, 3), (1, 2, 3)]])
 _UNIT_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+
+
+_SOLID_FACES: dict[str, list[tuple[int, ...]]] = {  # in gmsh's order of vertices
+    "prism": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (0, 2, 5, 3), (1, 2, 5, 4)],
+    "pyramid": [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 1, 2, 3)],
+    "hexahedron": [
+        (0, 1, 2, 3),
+        (4, 5, 6, 7),
+        (0, 1, 5, 4),
+        (1, 2, 6, 5),
+        (2, 3, 7, 6),
+        (3, 0, 4, 7),
+    ],
+}
 
 
 class Block(NamedTuple):
@@ -28,19 +47,29 @@ class Block(NamedTuple):
 
     @property
     def dim(self) -> int:
+        """The dimension of the elements."""
         return self.reference.shape[1]
 
     @property
     def degree(self) -> int:
+        """The polynomial degree of the elements, which must be complete simplices."""
         return _SIMPLEX_DEGREES[self.shape][len(self.reference)]
 
 
 @dataclass(frozen=True)
 class ElementMesh:
-    """Points (points, 3), elements, and the names of groups by dimension and number.
+    """The points and the elements of all dimensions that a file or gmsh lists.
 
-    `carriers` holds the number of each true surface, curve and corner, in that order, with the
-    vertices of its elements. `gaps` says how far each point may be from its true place.
+    Attributes:
+        points: The coordinates (points, 3).
+        blocks: The elements. One that is in several groups may be in several blocks.
+        names: The names of the groups, by dimension and number.
+        periodic: Whether the source has gmsh's periodic links.
+        notes: Remarks for the user on how the source was read.
+        cad_entities: The number of each CAD entity (surfaces, curves, then corners), with the
+            vertices (elements, corners) of its elements.
+        gaps: How far each point may be from its true place.
+        alterations: Notes on changes to the domain, as in `Layout`.
     """
 
     points: np.ndarray
@@ -48,18 +77,18 @@ class ElementMesh:
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
     periodic: bool = False
     notes: tuple[str, ...] = ()
-    carriers: Sequence[tuple[int, np.ndarray]] = ()
+    cad_entities: Sequence[tuple[int, np.ndarray]] = ()
     gaps: np.ndarray | None = None
     alterations: tuple[str, ...] = ()  # see `Layout`
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "ElementMesh":
-        """The mesh that a job has sent as plain data."""
+        """The mesh from a dict of its fields, as a job in the child process returns it."""
         return cls(blocks=[Block(*block) for block in fields.pop("blocks")], **fields)
 
     @property
     def dim(self) -> int:
-        """The highest dimension of its elements, or 0 if it has none."""
+        """The highest dimension of the elements, or 0 if there are none."""
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
 
@@ -69,9 +98,9 @@ def unsupported_cells(shape: str) -> InputError:
 
 
 def as_simplices(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
-    """The block of cells, with quadrilaterals split, and the points with those that this adds.
+    """A block of cells with its quadrilaterals split, and the `points` with any added nodes.
 
-    Other shapes are refused.
+    Complete triangles and tetrahedra stay as they are. Other elements are refused.
     """
     if block.shape == "quadrilateral":
         return _split_quadrilaterals(block, points)
@@ -90,8 +119,28 @@ def as_simplices(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
     return block, points
 
 
+def as_tetrahedra(mesh: ElementMesh) -> ElementMesh:
+    """The mesh of a CAD model, with tetrahedra in place of its prisms, pyramids and hexahedra.
+
+    Each quadrilateral is cut from its vertex of least number, so neighbours agree. Each solid
+    becomes the cones from its own least vertex over the triangles that lack that vertex. The
+    boundary may change, but its vertices stay on the true surfaces.
+    """
+    if not any(block.shape in _SOLID_FACES for block in mesh.blocks):
+        return mesh
+    cad_entities = [
+        (n, _triangle_fans(of) if of.shape[1] == 4 else of) for n, of in mesh.cad_entities
+    ]
+    return replace(
+        mesh, blocks=list(map(_split_from_least_vertex, mesh.blocks)), cad_entities=cad_entities
+    )
+
+
 def _split_quadrilaterals(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
-    """Triangles of the same degree. They keep the nodes of the sides, and so the domain."""
+    """Two triangles of the same degree for each quadrilateral, and the points.
+
+    The triangles keep the nodes of the sides, and so the domain is unchanged.
+    """
     lattice, points = _node_lattice(block, points)
     degree = lattice.shape[1] - 1
     corners = points[block.nodes[:, :4]] - points[block.nodes[:, :1]]
@@ -133,50 +182,23 @@ def _node_lattice(block: Block, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     return lattice, points
 
 
-"""Tetrahedra in place of the prisms, hexahedra and pyramids that a script may ask for.
-
-Each quadrilateral is cut from its vertex of least number, so neighbours agree. Each solid becomes
-the cones from its own least vertex over the triangles that lack it.
-"""
-
-
-_FACES: dict[str, list[tuple[int, ...]]] = {  # in gmsh's order of vertices
-    "prism": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (0, 2, 5, 3), (1, 2, 5, 4)],
-    "pyramid": [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 1, 2, 3)],
-    "hexahedron": [
-        (0, 1, 2, 3),
-        (4, 5, 6, 7),
-        (0, 1, 5, 4),
-        (1, 2, 6, 5),
-        (2, 3, 7, 6),
-        (3, 0, 4, 7),
-    ],
-}
-
-
-def as_tetrahedra(mesh: ElementMesh) -> ElementMesh:
-    """The mesh of a model. Its boundary may change, but only within the true surfaces."""
-    if not any(block.shape in _FACES for block in mesh.blocks):
-        return mesh
-    carriers = [(n, _triangles(of) if of.shape[1] == 4 else of) for n, of in mesh.carriers]
-    return replace(mesh, blocks=list(map(_simplices, mesh.blocks)), carriers=carriers)
-
-
-def _simplices(block: Block) -> Block:
+def _split_from_least_vertex(block: Block) -> Block:
+    """The `block`, with its quadrilaterals or its solids split into straight simplices."""
     if block.shape == "quadrilateral":
-        return Block("triangle", np.eye(3, 2, -1), _triangles(block.nodes[:, :4]), block.groups)
-    if block.shape not in _FACES:
+        return Block("triangle", np.eye(3, 2, -1), _triangle_fans(block.nodes[:, :4]), block.groups)
+    if block.shape not in _SOLID_FACES:
         return block
-    faces, cones = _FACES[block.shape], []
+    faces, cones = _SOLID_FACES[block.shape], []
     apexes = block.nodes[:, : max(map(max, faces)) + 1].min(1)
     for face in faces:
         apart = (block.nodes[:, face] != apexes[:, None]).all(1)
-        bases = _triangles(block.nodes[apart][:, face])
+        bases = _triangle_fans(block.nodes[apart][:, face])
         cones.append(np.column_stack([np.tile(apexes[apart], len(face) - 2), bases]))
     return Block("tetrahedron", np.eye(4, 3, -1), np.concatenate(cones), block.groups)
 
 
-def _triangles(polygons: np.ndarray) -> np.ndarray:
+def _triangle_fans(polygons: np.ndarray) -> np.ndarray:
+    """The triangles that fan out from the least vertex of each of the `polygons` (n, corners)."""
     corners = polygons.shape[1]
     turned = np.take_along_axis(
         polygons, (polygons.argmin(1)[:, None] + range(corners)) % corners, 1

@@ -1,1 +1,34 @@
-"""To be described."""
+"""Domains from mesh, surface and CAD files (docs/mesh-files.md).
+
+Start at `formats`, whose table `READERS` maps each suffix to its reader.
+
+    formats      the table, `read`, and the formats that are recognised but not read
+    conventions  helpers that build blocks of elements, and report malformed files
+    files        helpers for text in any encoding, included files and private copies
+    gmsh_files   .msh, .geo, STEP and BREP
+    xdmf, vtk, medit, abaqus, nastran, dolfin_xml
+                 one format each
+    stl_obj      STL and OBJ surfaces
+    enclosed     the solid inside such a surface
+
+To add a file format:
+
+1. Write a module here with a function from a `Path` to an `ElementMesh`. `medit` is a short
+   example. The function only lists points and elements, as in
+
+       def read_xyz(path: Path) -> ElementMesh:
+           with parsing("XYZ mesh"):
+               points, triangles, tags = ...  # from file_text(path), with nodes counted from 0
+               blocks = split_by_tag(block_of("triangle", triangles), tags)
+               return ElementMesh(padded_to_3d(points), blocks)
+
+   Tags on cells become regions, and tags on elements of one dimension less become boundaries.
+   `read` checks, scales and distributes the mesh. It also puts the file's name before the message
+   of any `InputError`, so write these as "it has no ...". If the reader needs a library that may
+   crash or hang on a corrupt file, call that through `rtpost._geometry.worker`.
+2. Add its suffix to `READERS` in `formats`, and remove it from `_UNSUPPORTED_FORMATS` if it is
+   there. `Problem`, problem files and the command line all follow that table.
+3. Add a row to the table in docs/mesh-files.md, and a test that reads a small sample.
+
+The readers are loaded on first use, so this file imports nothing.
+"""

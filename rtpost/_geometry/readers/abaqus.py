@@ -1,4 +1,11 @@
-"""The syntax of Abaqus input files: keywords, their parameters, and their rows of data."""
+"""Abaqus and CalculiX input files (docs/mesh-files.md#abaqus).
+
+A file is read in three stages, which follow each other below: its text becomes keywords, the
+keywords define nodes, elements and sets, and the sets and surfaces become regions and boundaries.
+
+meshio would keep only the last block of nodes, ignore instances and surfaces, and give sets the
+wrong elements. It also lacks most plane, thermal and acoustic types.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -15,63 +22,152 @@ from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsu
 from rtpost._geometry.readers.conventions import (
     ComputedMesh,
     block_of,
+    node_indices,
     parsing,
-    positions,
-    truncated,
+    truncation_error,
 )
-from rtpost._geometry.readers.files import included, text_of
+from rtpost._geometry.readers.files import file_text, included_path
 from rtpost._mesh.primitives.simplices import check_finite, number_vertex_sets
 from rtpost._runtime.errors import InputError
 
-GENERATORS = (
+# Keywords that make or move nodes or elements without listing them.
+_GENERATORS = (
     *("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy"),
     *("import", "imperfection", "symmetricmodelgeneration"),
 )
-_OF_SETS = ("elset", "generate", "instance", "internal", "unsorted", "input")
+_SET_PARAMETERS = ("elset", "generate", "instance", "internal", "unsorted", "input")
 # The keywords that bear on the mesh, with their parameters.
 _PARAMETERS: dict[str, tuple[str, ...]] = {
     "include": ("input",),
     "node": ("nset", "system", "input", "file"),
     "element": ("type", "elset", "input", "file"),
-    "nset": ("nset", *_OF_SETS),
-    "elset": _OF_SETS,
+    "nset": ("nset", *_SET_PARAMETERS),
+    "elset": _SET_PARAMETERS,
     "surface": ("name", "type", "combine", "crop", "internal", "input"),
     "part": ("name",),
     "instance": ("name", "part"),
     "tie": ("cyclicsymmetry",),
-    **dict.fromkeys(("end", "endpart", "endinstance", "system", "step", *GENERATORS), ()),
+    **dict.fromkeys(("end", "endpart", "endinstance", "system", "step", *_GENERATORS), ()),
 }
-_FLAGS = ("generate", "internal", "unsorted")
+_FLAGS = ("generate", "internal", "unsorted")  # parameters that take no value
 
 
-class Keyword(NamedTuple):
-    """A keyword with its data. Its name and its parameters' are in full, and in lower case."""
+# The names of element types. A pattern's group is the number of nodes, but for lines.
+_SOLID = re.compile(r"(?:C|DC|DCC|AC|EMC|Q)3D(\d+)")
+_SHELL = re.compile(r"(?:[DU]?S|STRI|(?:M|R|SFM)3D)([34689])")
+_PLANE = re.compile(r"(?:CP[SE]G?|(?:C|CG|DCC?|AC)AX|(?:DCC?|AC|EMC|WARP)2D)([34689])")
+_LINE = re.compile(r"(?:[TR][23]D|[DA]C1D)2|B[23][13]|(?P<curved>(?:T[23]D|[DA]C1D)3|B[23]2)")
+_NO_CELLS = re.compile(
+    r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|PIPE|ELBOW|D?SAX[12]|D$"
+)
+_NUMBERS_PER_INSTANCE = 10**10  # more than Abaqus allows
+
+
+# By shape, the vertices of the faces S1, S2, ...
+_FACES: dict[str, list[tuple[int, ...]]] = {
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+}
+# A surface's labels for the whole of a shell or a line, and those that mean no facet.
+_WHOLE_ELEMENT = ("", "SPOS", "SNEG", "S1", "S2")
+_NO_FACETS = ("SPOS", "SNEG", "SP", "SN", "END1", "END2", "INTERIOR")
+_AXISYMMETRIC_NOTE = (
+    "The file's axisymmetric elements are read as plane ones, without the weight r."
+)
+
+type _Key = tuple[str, str]  # an instance's name, or "", and a name within it, both in lower case
+
+
+class _Keyword(NamedTuple):
+    """A keyword with its data. Its name and its `options`' keys are in full, in lower case."""
 
     name: str
     options: dict[str, str]
     rows: list[list[str]]
 
 
-def read_keywords(path: Path) -> list[Keyword]:
+@dataclass
+class _Model:
+    """What a file defines. The numbers of nodes and elements differ between instances."""
+
+    numbers: list[int] = field(default_factory=list)
+    points: list[list[float]] = field(default_factory=list)
+    elements: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # with node numbers
+    sets: dict[str, dict[_Key, list[int]]] = field(
+        default_factory=lambda: {"nset": {}, "elset": {}}
+    )
+    surfaces: dict[_Key, list[tuple[list[int], str]]] = field(default_factory=dict)  # with a face
+    node_surfaces: dict[_Key, list[int]] = field(default_factory=dict)
+    shells: list[int] = field(default_factory=list)  # elements whose faces are not their edges
+    unknown: dict[str, int] = field(default_factory=dict)  # types, with their numbers of nodes
+    internal_sets: set[_Key] = field(
+        default_factory=set
+    )  # sets that Abaqus/CAE made to define surfaces
+    postponed: list[tuple[_Keyword, str]] = field(default_factory=list)  # as their sets may follow
+    spellings: dict[str, str] = field(default_factory=dict)
+    offsets: dict[str, int] = field(default_factory=lambda: {"": 0})
+    moved: bool = False
+    axisymmetric: bool = False
+
+
+class _Faces(NamedTuple):
+    """The faces of all cells. Each array has a row for each face of each cell."""
+
+    owners: np.ndarray
+    labels: np.ndarray  # 1 for S1, and so on
+    nodes: np.ndarray  # the vertices, and then a node of each edge
+    free: np.ndarray
+    of_shells: np.ndarray
+
+
+def read_abaqus(path: Path) -> ElementMesh:
+    """The elements of an .inp file. Its groups are numbered from 1 in each dimension."""
+    with parsing("Abaqus file"):
+        model = _read_model(path)
+        groups = _groups(model)
+        blocks = [block for _, block in model.elements]
+        names: dict[tuple[int, int], str] = {}
+        counts: Counter[int] = Counter()
+        uses = Counter((dim, name) for dim, (_, name) in groups)
+        for (dim, (scope, name)), members in groups.items():
+            counts[dim] += 1
+            words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
+            names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
+            blocks += [block_of(block.shape, block.nodes, (counts[dim],)) for block in members]
+        wanted = [block.nodes.ravel() for block in blocks]
+        found = node_indices(model.numbers, np.concatenate(wanted))
+        pieces = np.split(found, np.cumsum([len(nodes) for nodes in wanted])[:-1])
+    blocks = [
+        block_of(block.shape, nodes.reshape(block.nodes.shape), block.groups)
+        for block, nodes in zip(blocks, pieces, strict=True)
+    ]
+    make = ComputedMesh if model.moved else ElementMesh
+    return make(
+        np.array(model.points), blocks, names, notes=(_AXISYMMETRIC_NOTE,) * model.axisymmetric
+    )
+
+
+def _read_keywords(path: Path) -> list[_Keyword]:
     """The keywords of a file, and of the files that it includes."""
-    keywords = [Keyword("", {}, [])]
+    keywords = [_Keyword("", {}, [])]
 
     def read(within: tuple[Path, ...]) -> None:
         for line in _lines(within[-1]):
             if not line.startswith("*"):
-                keywords[-1].rows.append(_split(line))
+                keywords[-1].rows.append(_split_at_commas(line))
                 continue
-            keyword = _keyword(line)
+            keyword = _parse_keyword(line)
             if keyword.name != "include":
                 keywords.append(keyword)
             if "input" in keyword.options and "input" in _PARAMETERS.get(keyword.name, ()):
-                read((*within, included(keyword.options["input"], within)))
+                read((*within, included_path(keyword.options["input"], within)))
 
     read((path,))
     return keywords
 
 
-def in_full(word: str, names: Collection[str]) -> str:
+def _unabbreviated(word: str, names: Collection[str]) -> str:
     """The one of the `names` that a word abbreviates, or else the word, without blanks or case."""
     word = "".join(word.split()).lower()
     found = [name for name in names if word and name.startswith(word)]
@@ -83,9 +179,9 @@ def in_full(word: str, names: Collection[str]) -> str:
 
 
 def _lines(path: Path) -> Iterator[str]:
-    """The file's lines without comments. Those of one keyword's parameters are joined."""
+    """The file's lines without comments. The lines of one keyword's parameters are joined."""
     last = ""
-    for line in map(str.strip, text_of(path).split("\n")):
+    for line in map(str.strip, file_text(path).split("\n")):
         if not line or line.startswith("**"):
             continue
         # A comma at the end continues the parameters, but some writers leave one before the data.
@@ -94,7 +190,10 @@ def _lines(path: Path) -> Iterator[str]:
             and line[0] != "*"
             and (
                 "=" in line
-                or (len(word := _split(line)[0]) > 2 and in_full(word, _FLAGS) in _FLAGS)
+                or (
+                    len(word := _split_at_commas(line)[0]) > 2
+                    and _unabbreviated(word, _FLAGS) in _FLAGS
+                )
             )
         ):
             last += line
@@ -104,76 +203,43 @@ def _lines(path: Path) -> Iterator[str]:
     yield from [last] * bool(last)
 
 
-def _keyword(line: str) -> Keyword:
-    word, *options = _split(line[1:])
-    name = in_full(word, _PARAMETERS)
+def _parse_keyword(line: str) -> _Keyword:
+    """The keyword on a `line` that starts with *, still without data."""
+    word, *options = _split_at_commas(line[1:])
+    name = _unabbreviated(word, _PARAMETERS)
     pairs = (option.partition("=") for option in options)
     known = _PARAMETERS.get(name, ())
-    return Keyword(name, {in_full(key, known): value.strip(' \t"') for key, _, value in pairs}, [])
+    return _Keyword(
+        name, {_unabbreviated(key, known): value.strip(' \t"') for key, _, value in pairs}, []
+    )
 
 
-def _split(line: str) -> list[str]:
+def _split_at_commas(line: str) -> list[str]:
+    """The fields of a `line`. A comma within quotes separates nothing."""
     if '"' not in line:
         return [text.strip() for text in line.split(",")]
     return [text.strip() for text in re.findall(r'((?:"[^"]*"|[^,])*+),', line + ",")]
 
 
-"""The nodes, elements and sets that an Abaqus input file defines, with its instances in place.
-
-meshio would keep only the last block of nodes, ignore instances and surfaces, and give sets the
-wrong elements. It also lacks most plane, thermal and acoustic types.
-"""
-
-
-_SOLID = re.compile(r"(?:C|DC|DCC|AC|EMC|Q)3D(\d+)")
-_SHELL = re.compile(r"(?:[DU]?S|STRI|(?:M|R|SFM)3D)([34689])")
-_PLANE = re.compile(r"(?:CP[SE]G?|(?:C|CG|DCC?|AC)AX|(?:DCC?|AC|EMC|WARP)2D)([34689])")
-_LINE = re.compile(r"(?:[TR][23]D|[DA]C1D)2|B[23][13]|(?P<curved>(?:T[23]D|[DA]C1D)3|B[23]2)")
-_NO_CELLS = re.compile(
-    r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|PIPE|ELBOW|D?SAX[12]|D$"
-)
-_NUMBERS_PER_INSTANCE = 10**10  # more than Abaqus allows
-
-type Key = tuple[str, str]  # an instance's name, or "", and a name within it, both in lower case
-
-
-@dataclass
-class Model:
-    """What a file defines. The numbers of nodes and elements differ between instances."""
-
-    numbers: list[int] = field(default_factory=list)
-    points: list[list[float]] = field(default_factory=list)
-    elements: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # with node numbers
-    sets: dict[str, dict[Key, list[int]]] = field(default_factory=lambda: {"nset": {}, "elset": {}})
-    surfaces: dict[Key, list[tuple[list[int], str]]] = field(default_factory=dict)  # with a face
-    node_surfaces: dict[Key, list[int]] = field(default_factory=dict)
-    shells: list[int] = field(default_factory=list)  # elements whose faces are not their edges
-    unknown: dict[str, int] = field(default_factory=dict)  # types, with their numbers of nodes
-    helpers: set[Key] = field(default_factory=set)  # sets that Abaqus/CAE made to define surfaces
-    postponed: list[tuple[Keyword, str]] = field(default_factory=list)  # as their sets may follow
-    spellings: dict[str, str] = field(default_factory=dict)
-    offsets: dict[str, int] = field(default_factory=lambda: {"": 0})
-    moved: bool = False
-    axisymmetric: bool = False
-
-
-def read_model(path: Path) -> Model:
+def _read_model(path: Path) -> _Model:
     """The model in a flat file, or in one with parts and an assembly."""
-    model, keywords = Model(), iter(read_keywords(path))
-    parts: dict[str, list[Keyword]] = {}
+    model, keywords = _Model(), iter(_read_keywords(path))
+    parts: dict[str, list[_Keyword]] = {}
     for keyword in keywords:
         name = keyword.options.get("name", "")
         if keyword.name == "part":
-            parts[name.casefold()] = list(_until("part", keywords))
+            parts[name.casefold()] = list(_keywords_until("part", keywords))
         elif keyword.name == "instance":
             if (part := keyword.options.get("part", "").casefold()) not in parts:
                 raise InputError(f"the instance {name} is of a part that the file does not have")
-            _instance(model, name, [*parts[part], *_until("instance", keywords)], keyword.rows)
+            _add_instance(
+                model, name, [*parts[part], *_keywords_until("instance", keywords)], keyword.rows
+            )
         else:
             _define(model, keyword, "")
     if len(model.offsets) == 1:  # a file of parts alone
         for name, body in parts.items():
-            _instance(model, name, body, [])
+            _add_instance(model, name, body, [])
     for keyword, scope in model.postponed:
         _define_surface(model, keyword, scope)
     if not model.numbers:
@@ -181,17 +247,18 @@ def read_model(path: Path) -> Model:
     return model
 
 
-def _until(end: str, keywords: Iterator[Keyword]) -> Iterator[Keyword]:
+def _keywords_until(end: str, keywords: Iterator[_Keyword]) -> Iterator[_Keyword]:
+    """Consume and yield the `keywords` before *End Part or *End Instance, as `end` says."""
     for keyword in keywords:
         if keyword.name in (f"end{end}", "step"):  # CalculiX needs no end
             return
         yield keyword
-    raise truncated(f"it lacks *End {end.title()}")
+    raise truncation_error(f"it lacks *End {end.title()}")
 
 
-def _instance(model: Model, name: str, body: list[Keyword], motion: list[list[str]]) -> None:
-    """Define a copy of a part, translate it, and then turn it about an axis."""
-    scope, start = _spelled(model, name), len(model.points)
+def _add_instance(model: _Model, name: str, body: list[_Keyword], motion: list[list[str]]) -> None:
+    """Add a copy of a part's `body`. The rows of `motion` translate it, and then turn it."""
+    scope, start = _remember_spelling(model, name), len(model.points)
     model.offsets[scope] = len(model.offsets) * _NUMBERS_PER_INSTANCE
     for keyword in body:
         _define(model, keyword, scope)
@@ -210,7 +277,8 @@ def _instance(model: Model, name: str, body: list[Keyword], motion: list[list[st
         model.points[start:], model.moved = points.tolist(), True
 
 
-def _define(model: Model, keyword: Keyword, scope: str) -> None:
+def _define(model: _Model, keyword: _Keyword, scope: str) -> None:
+    """Add what a `keyword` defines to the `model`. `scope` is the name of its instance, or ""."""
     name, options, rows = keyword
     _check_supported(keyword)
     offset, source = model.offsets[scope], options.get("instance", scope).casefold()
@@ -220,45 +288,47 @@ def _define(model: Model, keyword: Keyword, scope: str) -> None:
         numbers = [offset + int(row[0]) for row in rows]
         model.numbers += numbers
         model.points += [_reals(row[1:], 3) for row in rows]
-        _extend(model, "nset", scope, options.get("nset"), numbers)
+        _extend_set(model, "nset", scope, options.get("nset"), numbers)
     elif name == "element":
         numbers = _add_elements(model, options["type"].upper(), rows, offset) if rows else []
-        _extend(model, "elset", scope, options.get("elset"), numbers)
+        _extend_set(model, "elset", scope, options.get("elset"), numbers)
     elif name == "nset" and "elset" in options:
-        chosen = _members(model, "elset", source, options["elset"])
+        chosen = _set_members(model, "elset", source, options["elset"])
         for own, block in model.elements:
             nodes = block.nodes[np.isin(own, chosen)]
-            _extend(model, name, scope, options[name], nodes.ravel().tolist())
+            _extend_set(model, name, scope, options[name], nodes.ravel().tolist())
     elif name in model.sets:
         if "generate" in options:
-            numbers = [n for row in rows for n in _generated(row, model.offsets[source])]
+            numbers = [n for row in rows for n in _generated_numbers(row, model.offsets[source])]
         else:
             words = (word for row in rows for word in row if word)
-            numbers = list({n for word in words for n in _members(model, name, source, word)})
-        _extend(model, name, scope, options[name], numbers)
+            numbers = list({n for word in words for n in _set_members(model, name, source, word)})
+        _extend_set(model, name, scope, options[name], numbers)
         if "internal" in options and re.fullmatch(r"_.*_[SE]\w+", options[name]):
-            model.helpers.add((scope, options[name].casefold()))
+            model.internal_sets.add((scope, options[name].casefold()))
     elif name == "surface" and not {"combine", "crop"} & set(options):
         model.postponed.append((keyword, scope))
 
 
-def _define_surface(model: Model, keyword: Keyword, scope: str) -> None:
+def _define_surface(model: _Model, keyword: _Keyword, scope: str) -> None:
+    """Add a *SURFACE of nodes or of element faces to the `model`."""
     _, options, rows = keyword
-    kind = in_full(options.get("type", "element"), ("element", "node"))
-    key = scope, _spelled(model, options["name"])
+    kind = _unabbreviated(options.get("type", "element"), ("element", "node"))
+    key = scope, _remember_spelling(model, options["name"])
     # In CalculiX, a second surface of the same name extends the first.
     if kind == "node":
-        numbers = [n for row in rows for n in _members(model, "nset", scope, row[0])]
+        numbers = [n for row in rows for n in _set_members(model, "nset", scope, row[0])]
         model.node_surfaces.setdefault(key, []).extend(numbers)
     elif kind == "element":
         model.surfaces.setdefault(key, []).extend(
-            (_members(model, "elset", scope, row[0]), [*row, ""][1].upper()) for row in rows
+            (_set_members(model, "elset", scope, row[0]), [*row, ""][1].upper()) for row in rows
         )
 
 
-def _check_supported(keyword: Keyword) -> None:
+def _check_supported(keyword: _Keyword) -> None:
+    """Refuse a keyword that changes the mesh in a way that this reader does not follow."""
     name, options, rows = keyword
-    if name in GENERATORS or (name in ("node", "element") and "file" in options):
+    if name in _GENERATORS or (name in ("node", "element") and "file" in options):
         raise InputError(
             f"its *{name.upper()} makes or moves nodes or elements that are not listed; "
             "export a file that lists them all"
@@ -270,16 +340,16 @@ def _check_supported(keyword: Keyword) -> None:
         raise InputError("it joins parts by *TIE; merge them into one mesh with shared nodes")
 
 
-def _add_elements(model: Model, kind: str, rows: list[list[str]], offset: int) -> list[int]:
+def _add_elements(model: _Model, kind: str, rows: list[list[str]], offset: int) -> list[int]:
     """Add elements of one type, and return their numbers. Lines keep only their ends."""
     if match := _LINE.match(kind):
         shape, last = "line", 3 if match["curved"] else 2
         table = np.array([(row[0], row[1], row[last]) for row in rows], np.int64)
     elif (match := _SOLID.match(kind)) and match[1] in ("4", "10"):
-        shape, table = "tetrahedron", _table(kind, rows, int(match[1]))
+        shape, table = "tetrahedron", _element_table(kind, rows, int(match[1]))
     elif match := _PLANE.match(kind) or _SHELL.match(kind):
         shape = "triangle" if match[1] in "36" else "quadrilateral"
-        table = _table(kind, rows, int(match[1]))
+        table = _element_table(kind, rows, int(match[1]))
     else:
         if not _NO_CELLS.match(kind):
             # After a comma at its end, a row may go on in the next.
@@ -294,7 +364,7 @@ def _add_elements(model: Model, kind: str, rows: list[list[str]], offset: int) -
     return numbers.tolist()
 
 
-def _table(kind: str, rows: list[list[str]], nodes: int) -> np.ndarray:
+def _element_table(kind: str, rows: list[list[str]], nodes: int) -> np.ndarray:
     """A row for each element, with its number and its nodes."""
     table, width = np.array([word for row in rows for word in row if word], np.int64), 1 + nodes
     if len(table) % width or any(len(row) > width and row[width] for row in rows):
@@ -302,7 +372,8 @@ def _table(kind: str, rows: list[list[str]], nodes: int) -> np.ndarray:
     return table.reshape(-1, width)
 
 
-def _generated(row: list[str], offset: int) -> range:
+def _generated_numbers(row: list[str], offset: int) -> range:
+    """The numbers in a `row` "first, last, step" of a set with GENERATE, plus the `offset`."""
     first, last, step = int(row[0]), int([*row, ""][1] or row[0]), int([*row, "", ""][2] or 1)
     numbers = range(offset + first, offset + last + 1, step)
     if len(numbers) > 10**8:
@@ -310,7 +381,7 @@ def _generated(row: list[str], offset: int) -> range:
     return numbers
 
 
-def _members(model: Model, kind: str, scope: str, word: str) -> list[int]:
+def _set_members(model: _Model, kind: str, scope: str, word: str) -> list[int]:
     """The numbers that a number or a set's name stands for, perhaps after an instance's name."""
     word = word.replace('"', "").casefold()
     instance, _, rest = word.partition(".")
@@ -323,72 +394,29 @@ def _members(model: Model, kind: str, scope: str, word: str) -> list[int]:
     return model.sets[kind][scope, word]
 
 
-def _extend(model: Model, kind: str, scope: str, name: str | None, numbers: list[int]) -> None:
+def _extend_set(model: _Model, kind: str, scope: str, name: str | None, numbers: list[int]) -> None:
+    """Add `numbers` to the "nset" or "elset" with this `name`, if there is a name."""
     if name:
-        model.sets[kind].setdefault((scope, _spelled(model, name)), []).extend(numbers)
+        model.sets[kind].setdefault((scope, _remember_spelling(model, name)), []).extend(numbers)
 
 
-def _spelled(model: Model, name: str) -> str:
+def _remember_spelling(model: _Model, name: str) -> str:
+    """The `name` in lower case. The model keeps its first spelling, which the user will see."""
     model.spellings.setdefault(name.casefold(), name)
     return name.casefold()
 
 
 def _reals(row: list[str], count: int) -> list[float]:
+    """The first `count` fields of a `row` as numbers; a blank or missing one is 0."""
     return [float(word.upper().replace("D", "E") or 0) for word in [*row, *[""] * count][:count]]
 
 
-"""Abaqus meshes, with their sets and surfaces as regions and boundaries."""
+def _groups(model: _Model) -> dict[tuple[int, _Key], list[Block]]:
+    """The elements of each region and boundary, by its dimension and name.
 
-
-# The vertices of the faces S1, S2, ...
-_FACES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
-    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
-}
-# A surface's labels for the whole of a shell or a line, and those that mean no facet.
-_WHOLE = ("", "SPOS", "SNEG", "S1", "S2")
-_NO_FACETS = ("SPOS", "SNEG", "SP", "SN", "END1", "END2", "INTERIOR")
-_AXISYMMETRIC = "The file's axisymmetric elements are read as plane ones, without the weight r."
-
-
-class _Faces(NamedTuple):
-    """A row for each face of each cell."""
-
-    owners: np.ndarray
-    labels: np.ndarray  # 1 for S1, and so on
-    nodes: np.ndarray  # the vertices, and then a node of each edge
-    free: np.ndarray
-    of_shells: np.ndarray
-
-
-def read_abaqus(path: Path) -> ElementMesh:
-    """The elements of an .inp file. Its groups are numbered from 1 in each dimension."""
-    with parsing("Abaqus file"):
-        model = read_model(path)
-        groups = _groups(model)
-        blocks = [block for _, block in model.elements]
-        names: dict[tuple[int, int], str] = {}
-        counts: Counter[int] = Counter()
-        uses = Counter((dim, name) for dim, (_, name) in groups)
-        for (dim, (scope, name)), members in groups.items():
-            counts[dim] += 1
-            words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
-            names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
-            blocks += [block_of(block.shape, block.nodes, (counts[dim],)) for block in members]
-        wanted = [block.nodes.ravel() for block in blocks]
-        found = positions(model.numbers, np.concatenate(wanted))
-        pieces = np.split(found, np.cumsum([len(nodes) for nodes in wanted])[:-1])
-    blocks = [
-        block_of(block.shape, nodes.reshape(block.nodes.shape), block.groups)
-        for block, nodes in zip(blocks, pieces, strict=True)
-    ]
-    make = ComputedMesh if model.moved else ElementMesh
-    return make(np.array(model.points), blocks, names, notes=(_AXISYMMETRIC,) * model.axisymmetric)
-
-
-def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
-    """The elements of each group, by its dimension and name."""
+    Element sets come first. A surface replaces a set of facets with its name. A node set gives a
+    boundary if its name is still free and none of its nodes is inside the domain.
+    """
     dim = max((block.dim for _, block in model.elements), default=0)
     for kind, nodes in model.unknown.items():
         if nodes > max(dim, 2):  # with fewer, it cannot be a cell
@@ -400,20 +428,20 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
         raise InputError("it gives one number to several elements; renumber them")
     groups = defaultdict(list)
 
-    def add(key: Key, block: Block, chosen: np.ndarray) -> None:
+    def add(key: _Key, block: Block, chosen: np.ndarray) -> None:
         if chosen.any():
             groups[block.dim, key].append(block_of(block.shape, block.nodes[chosen]))
 
-    def add_elements(key: Key, members: list[int], highest: int) -> None:
+    def add_elements(key: _Key, members: list[int], highest: int) -> None:
         chosen = np.isin(numbers, members)
         for own, block in model.elements:
             add(key, block, chosen[: len(own)] & (block.dim <= highest))
             chosen = chosen[len(own) :]
 
     for key, members in model.sets["elset"].items():
-        if key not in model.helpers:
+        if key not in model.internal_sets:
             add_elements(key, members, dim)
-    faces = _faces(model, dim)
+    faces = _cell_faces(model, dim)
     facets = block_of("line" if dim == 2 else "triangle", faces.nodes[:, :dim])
     for key, rows in model.surfaces.items():
         groups.pop((dim - 1, key), None)
@@ -421,9 +449,9 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
         for members, label in rows:
             by_label[label] += members
         for label, members in by_label.items():
-            if label in _WHOLE or (dim == 2 and label.startswith("S")):
+            if label in _WHOLE_ELEMENT or (dim == 2 and label.startswith("S")):
                 add_elements(key, members, dim - 1)
-            add(key, facets, _labelled(faces, label) & np.isin(faces.owners, members))
+            add(key, facets, _faces_with_label(faces, label) & np.isin(faces.owners, members))
     outer, facets = faces.nodes[faces.free], block_of(facets.shape, facets.nodes[faces.free])
     inner = np.setdiff1d(faces.nodes, outer)
     for key in model.node_surfaces.keys() - model.surfaces.keys():
@@ -435,7 +463,7 @@ def _groups(model: Model) -> dict[tuple[int, Key], list[Block]]:
     return groups
 
 
-def _labelled(faces: _Faces, label: str) -> np.ndarray:
+def _faces_with_label(faces: _Faces, label: str) -> np.ndarray:
     """Which of the faces a surface means by this label.
 
     The faces of a shell are its two sides. Its edges are E1, E2, ... in Abaqus, and S3, S4, ... in
@@ -450,7 +478,8 @@ def _labelled(faces: _Faces, label: str) -> np.ndarray:
     return faces.free & np.where(faces.of_shells, label == "EDGE", label == "")
 
 
-def _faces(model: Model, dim: int) -> _Faces:
+def _cell_faces(model: _Model, dim: int) -> _Faces:
+    """The faces of the model's elements of dimension `dim`."""
     pieces = []
     for own, block in model.elements:
         for label, face in enumerate(_FACES[block.shape] if block.dim == dim else [], 1):

@@ -1,6 +1,7 @@
 """Legacy DOLFIN's XML meshes, with the markers in them and in dolfin-convert's companion files.
 
-meshio would ignore the markers in the mesh, and fails on those of facets.
+See docs/mesh-files.md#dolfin-xml. meshio would ignore the markers in the mesh, and fails on the
+markers of facets.
 """
 
 import re
@@ -13,18 +14,18 @@ import numpy as np
 from rtpost._geometry.element_lists.element_mesh import ElementMesh, unsupported_cells
 from rtpost._geometry.readers.conventions import (
     block_of,
-    by_tag,
-    in_space,
     is_whole,
+    node_indices,
+    padded_to_3d,
     parsing,
-    positions,
+    split_by_tag,
     unused_tags_notes,
 )
 from rtpost._mesh.primitives.simplices import facet_vertices
 from rtpost._runtime.errors import InputError
 
-_SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}
-_MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")
+_SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}  # by dimension
+_MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")  # the XML tags of markers
 _UNSET = -(2**62)  # stands for the largest unsigned integers, by which DOLFIN means no marker
 
 
@@ -37,9 +38,9 @@ def read_dolfin(path: Path) -> ElementMesh:
         if (shape := mesh.attrib["celltype"]) not in ("triangle", "tetrahedron"):
             raise unsupported_cells(shape)
         dim = 2 if shape == "triangle" else 3
-        points = _listed(mesh, "vertices", list("xyz"[: int(mesh.attrib["dim"])]), float)
+        points = _indexed_table(mesh, "vertices", list("xyz"[: int(mesh.attrib["dim"])]), float)
         # DOLFIN sorts each cell's vertices before it numbers anything.
-        cells = np.sort(_listed(mesh, "cells", [f"v{n}" for n in range(dim + 1)], np.int64))
+        cells = np.sort(_indexed_table(mesh, "cells", [f"v{n}" for n in range(dim + 1)], np.int64))
     files = [path.with_name(f"{path.stem}_{of}_region.xml") for of in ("physical", "facet")]
     tags: dict[int, np.ndarray] = {}
     ignored = []
@@ -51,45 +52,51 @@ def read_dolfin(path: Path) -> ElementMesh:
                     if (of := int(marker.get("dim", -1))) in tags:
                         ignored.append(marker.get("name", file.name))
                     elif of in (dim, dim - 1) and marker.find(_MARKERS[0]) is None:
-                        if is_whole(values := _values(marker)):
-                            tags[of] = _tags(marker, values, cells, of == dim, tags.get(dim))
+                        if is_whole(values := _marker_values(marker)):
+                            tags[of] = _marker_tags(marker, values, cells, of == dim, tags.get(dim))
                         else:
                             ignored.append(marker.get("name", file.name))
         except InputError as error:
             raise InputError(f"{file.name}: {error}" if file != path else str(error)) from None
-    blocks = by_tag(block_of(shape, cells), tags.get(dim), _UNSET)
+    blocks = split_by_tag(block_of(shape, cells), tags.get(dim), _UNSET)
     if dim - 1 in tags:
-        blocks += by_tag(block_of(_SHAPES[dim - 1], _facets(cells)), tags[dim - 1], _UNSET)
-    return ElementMesh(in_space(points), blocks, notes=unused_tags_notes(ignored))
+        blocks += split_by_tag(block_of(_SHAPES[dim - 1], _facets(cells)), tags[dim - 1], _UNSET)
+    return ElementMesh(padded_to_3d(points), blocks, notes=unused_tags_notes(ignored))
 
 
-def _listed(mesh: Element, tag: str, keys: list[str], dtype: type) -> np.ndarray:
+def _indexed_table(mesh: Element, tag: str, keys: list[str], dtype: type) -> np.ndarray:
+    """The attributes `keys` of the mesh's "vertices" or "cells", as rows sorted by index."""
     parent = mesh.findall(tag)[0]
     if len(parent) != int(parent.attrib["size"]):
         raise ValueError(f"it does not list the {tag} that it announces")
-    return _table(parent, keys, dtype)[_order(parent)]
+    return _attribute_table(parent, keys, dtype)[_index_order(parent)]
 
 
-def _table(parent: Element, keys: list[str], dtype: type) -> np.ndarray:
+def _attribute_table(parent: Element, keys: list[str], dtype: type) -> np.ndarray:
+    """The attributes `keys` of each child of an XML element, as rows in the file's order."""
     rows = [[item.attrib[key] for key in keys] for item in parent]
     return np.array(rows, dtype).reshape(-1, len(keys))
 
 
-def _order(parent: Element) -> np.ndarray:
-    return positions(_table(parent, ["index"], np.int64).ravel(), np.arange(len(parent)))
+def _index_order(parent: Element) -> np.ndarray:
+    """The permutation that sorts the children of an XML element by their attribute `index`."""
+    indices = _attribute_table(parent, ["index"], np.int64).ravel()
+    return node_indices(indices, np.arange(len(parent)))
 
 
 def _facets(cells: np.ndarray) -> np.ndarray:
+    """The vertices (cells·(dim + 1), dim) of each facet of each cell."""
     return cells[:, facet_vertices(cells.shape[1] - 1)].reshape(cells.size, cells.shape[1] - 1)
 
 
-def _values(marker: Element) -> np.ndarray:
+def _marker_values(marker: Element) -> np.ndarray:
+    """The values of a marker as floats, in the file's order."""
     # Under NumPy 2, meshio writes np.int64(1) for 1.
     words = (re.sub(r"np\.\w+\((.*)\)", r"\1", item.attrib["value"]) for item in marker)
     return np.array([{"false": "0", "true": "1"}.get(word, word) for word in words], float)
 
 
-def _tags(
+def _marker_tags(
     marker: Element,
     values: np.ndarray,
     cells: np.ndarray,
@@ -100,12 +107,12 @@ def _tags(
     values = np.where(abs(values) < 2**32 - 1, values, _UNSET).astype(np.int64)
     if marker.tag == _MARKERS[0]:
         tags = np.full((len(cells), 1 if of_cells else cells.shape[1]), _UNSET)
-        places = _table(marker, ["cell_index", "local_entity"], np.int64)
+        places = _attribute_table(marker, ["cell_index", "local_entity"], np.int64)
         if ((places < 0) | (places >= tags.shape)).any():
             raise InputError("it marks cells that the mesh does not have")
         tags[tuple(places.T)] = values
         return tags.ravel()
-    values = values[_order(marker)]
+    values = values[_index_order(marker)]
     if not of_cells:
         return _by_facet_number(values, cells, regions)
     if len(values) != len(cells):
@@ -132,13 +139,13 @@ def _by_facet_number(
         own = np.repeat(regions, cells.shape[1])
         inside[numbers[own != own[first][numbers]]] = False
     kinds, counts = np.unique(values, return_counts=True)
-    plain = 0 if 0 in kinds else kinds[counts.argmax()]
+    background = 0 if 0 in kinds else kinds[counts.argmax()]
     orders = (values, values[np.argsort(np.argsort(first))])
-    astray = [np.count_nonzero(inside & (order != plain)) for order in orders]
-    if 4 * min(astray) > np.count_nonzero(values != plain):
+    astray = [np.count_nonzero(inside & (order != background)) for order in orders]
+    if 4 * min(astray) > np.count_nonzero(values != background):
         raise InputError(
             "its numbers of facets do not fit the mesh, as many marked ones lie inside a region; "
             "convert the original mesh again, or load the markers in DOLFIN and save them as XDMF"
         )
     tags = orders[np.argmin(astray)]
-    return np.where((sharing == 2) & (tags == plain), _UNSET, tags)[numbers]
+    return np.where((sharing == 2) & (tags == background), _UNSET, tags)[numbers]

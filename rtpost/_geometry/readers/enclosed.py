@@ -1,11 +1,14 @@
-"""The solid inside a closed surface of triangles."""
+"""A mesh of the solid inside a closed surface of triangles.
+
+The surface is welded, checked and oriented here, and gmsh fills it in the child process.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy
 
-from rtpost._geometry.element_lists.conformity import separated
+from rtpost._geometry.element_lists.conformity import split_touching_vertices
 from rtpost._geometry.readers.conventions import ComputedMesh, block_of
 from rtpost._geometry.worker.runner import run_job
 from rtpost._mesh.connectivity import graph_components
@@ -18,7 +21,7 @@ from rtpost._mesh.primitives.simplices import (
 from rtpost._runtime.errors import InputError
 
 _SAME_POINT = 8 * np.finfo(float).eps  # relative to the largest coordinate: sin(2π) against 0
-_FLAT = 1e-13  # a triangle's height over its length
+_DEGENERATE = 1e-13  # a triangle's height over its length, below which it has no area
 _EDGES = [(1, 2), (2, 0), (0, 1)]  # edge e is opposite vertex e, and they run one way round
 _REPAIR = "repair the surface, or export the solid as STEP"
 _DELAUNAY = {"Mesh.Algorithm3D": 1}
@@ -35,19 +38,22 @@ def solid_inside(
     names: Mapping[tuple[int, int], str],
     notes: tuple[str, ...],
 ) -> ComputedMesh:
-    """Tetrahedra inside the `patches` (triangles, 3, 3), each of which is in its `groups`."""
+    """Tetrahedra inside the `patches`, each an array (triangles, 3, 3) of corners.
+
+    Patch i becomes facets in the `groups[i]`. `names` and `notes` are passed on to the mesh.
+    """
     points, triangles = _welded(np.concatenate(patches))
     patch_of = np.repeat(np.arange(len(patches)), [len(patch) for patch in patches])
     proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
     triangles, patch_of = triangles[proper], patch_of[proper]
     if not len(triangles):
         raise InputError("it is not a surface, as its faces have no area")
-    shell_of, triangles = _shells(points, triangles)
+    shell_of, triangles = _oriented_shells(points, triangles)
 
     # The tolerances of gmsh suit a model of size 1 near the origin.
     centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
     unit = (points - centre) / size
-    _check_not_flat(points[triangles], unit[triangles])
+    _check_not_degenerate(points[triangles], unit[triangles])
     arguments, seconds = (unit, triangles, shell_of, patch_of), 20 + len(triangles) / 100
     for options in _FILLINGS:
         try:
@@ -71,7 +77,7 @@ def solid_inside(
 
 
 def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points, and the triangles as their indices."""
+    """The distinct points among the `corners`, and the triangles (n, 3) as their indices."""
     check_finite(corners)
     points, indices = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
     pairs = scipy.spatial.KDTree(points).query_pairs(
@@ -81,8 +87,11 @@ def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points[first], merged[indices].reshape(-1, 3)
 
 
-def _shells(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The closed shell of each triangle, and the triangles, turned one way within each shell."""
+def _oriented_shells(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each triangle's closed shell, and the triangles, oriented alike in each shell.
+
+    A surface that is open, or not a manifold, is refused.
+    """
     edges = triangles[:, _EDGES].reshape(-1, 2)
     numbers = number_vertex_sets(edges)
     sharing = np.bincount(numbers)[numbers]
@@ -94,7 +103,7 @@ def _shells(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.n
             start, end = map(format_point, points[edges[faulty][0]])
             raise InputError(f"the surface {fault} the edge from {start} to {end}; {_REPAIR}")
     pairs = np.argsort(numbers).reshape(-1, 2).T
-    fans = np.bincount(separated(triangles, pairs)[0])
+    fans = np.bincount(split_touching_vertices(triangles, pairs)[0])
     if fans.max() > 1:
         where = format_point(points[fans.argmax()])
         raise InputError(f"the surface is not a manifold: it is pinched at {where}; {_REPAIR}")
@@ -108,9 +117,10 @@ def _shells(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.n
     return shell_of, np.where((front < back)[:, None], triangles, triangles[:, ::-1])
 
 
-def _check_not_flat(corners: np.ndarray, scaled: np.ndarray) -> None:
+def _check_not_degenerate(corners: np.ndarray, scaled: np.ndarray) -> None:
+    """Refuse triangles without area. They are tested as `scaled`, and reported at `corners`."""
     edges = edge_vectors(scaled)
     areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
-    if (flat := areas <= _FLAT * (edges**2).sum(axis=2).max(axis=1)).any():
+    if (flat := areas <= _DEGENERATE * (edges**2).sum(axis=2).max(axis=1)).any():
         where = format_point(corners[flat][0].mean(axis=0))
         raise InputError(f"the face at {where} is degenerate: it has no area; {_REPAIR}")

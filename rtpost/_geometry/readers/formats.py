@@ -1,4 +1,7 @@
-"""Domains from mesh and geometry files."""
+"""The table of file formats, and `read`, which picks a reader from it by the file's suffix.
+
+A second table lists the formats that are recognised but not read, and how to convert each.
+"""
 
 import os
 import re
@@ -10,8 +13,8 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.cad.model import Model, first_mesh_of
-from rtpost._geometry.element_lists.conversion import assemble
+from rtpost._geometry.cad.model import CadModel, first_curved_mesh
+from rtpost._geometry.element_lists.conversion import to_mesh_arrays
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
 from rtpost._geometry.readers.abaqus import read_abaqus
 from rtpost._geometry.readers.conventions import ComputedMesh
@@ -32,7 +35,8 @@ from rtpost._mesh.translation import translated
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import on_root
 
-_MESH_READERS: dict[str, Callable[[Path], ElementMesh]] = {
+# By suffix, in lower case. A reader returns the elements of a mesh, or geometry for gmsh to mesh.
+READERS: dict[str, Callable[[Path], ElementMesh | CadModel]] = {
     ".msh": read_msh,
     ".msh2": read_msh,
     ".msh4": read_msh,
@@ -47,9 +51,6 @@ _MESH_READERS: dict[str, Callable[[Path], ElementMesh]] = {
     ".fem": read_nastran,
     ".dat": read_nastran,
     ".xml": read_dolfin,
-}
-READERS: dict[str, Callable[[Path], ElementMesh | Model]] = {
-    **_MESH_READERS,
     ".stl": read_stl,
     ".obj": read_obj,
     ".geo": read_geo,
@@ -59,73 +60,7 @@ READERS: dict[str, Callable[[Path], ElementMesh | Model]] = {
 }
 
 
-def read(
-    path: str | os.PathLike[str],
-    *,
-    facets: str | os.PathLike[str] | None = None,
-    origin: ArrayLike | None = None,
-    scale: float = 1.0,
-    comm: MPI.Comm = MPI.COMM_WORLD,
-) -> Domain:
-    """The domain in a mesh file, inside an STL or OBJ surface, or in a .geo, STEP or BREP file.
-
-    Meshes may be gmsh's, XDMF, VTK, Medit, Abaqus, Nastran or DOLFIN's XML. Their groups and tags
-    become regions and boundaries; an XDMF mesh may have its boundary tags in the file `facets`.
-    Only rank 0 reads the files.
-    A .geo file is a program, and can run shell commands: read only those that you trust.
-    """
-    scale = checked_scale(scale)
-    if not isinstance(facets, str | os.PathLike | None):
-        raise InputError(f"facets must be the path of an XDMF file, not {type(facets).__name__}")
-    second = None if facets is None else Path(facets)
-    whole, as_read = on_root(comm, lambda: _read_whole(Path(path), second, scale)) or (None, None)
-    domain = distribute_from_root(comm, whole)
-    domain = (
-        domain
-        if domain.comm.bcast(as_read) and not is_curved(domain)
-        else with_rounded_nodes(domain)
-    )
-    return translated(domain, DoubleDouble.of(checked_origin(origin, domain.dim)) * scale)
-
-
-def _read_whole(path: Path, facets: Path | None, scale: float) -> tuple[MeshArrays, bool]:
-    """The mesh, and whether all its nodes were read rather than computed."""
-    try:
-        if not path.is_file():
-            raise InputError("it is not a file" if path.exists() else "there is no such file")
-        refuse_foreign(path)
-        if path.suffix.lower() not in READERS:
-            raise InputError(f"its type is unknown; use one of {', '.join(READERS)}")
-        mesh: ElementMesh | Model
-        if facets is None:
-            mesh = READERS[path.suffix.lower()](path)
-        else:
-            _check_facets(path, facets)
-            mesh = read_xdmf(path, facets)
-        if isinstance(mesh, Model):
-            return first_mesh_of(replace(mesh, scale=scale)), False
-        as_read = path.suffix.lower() in _MESH_READERS and not isinstance(mesh, ComputedMesh)
-        return assemble(mesh, scale), as_read
-    except OSError as error:
-        # The fault may lie with a file that this one brings in.
-        which = "it" if error.filename in (None, str(path)) else error.filename
-        raise InputError(f"{path}: {which} cannot be read ({error.strerror})") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _check_facets(path: Path, facets: Path) -> None:
-    if READERS[path.suffix.lower()] is not read_xdmf:
-        raise InputError("facets applies only to an XDMF mesh; other files hold their own tags")
-    if READERS.get(facets.suffix.lower()) is not read_xdmf:
-        raise InputError(f"facets must be an XDMF file, not {facets}")
-    if not facets.is_file():
-        raise InputError(f"its facets in {facets}: there is no such file")
-
-
-"""Formats that are recognised but not read, and how to convert them."""
-
-
+# Remedies for formats that are not read. {} stands for the file's name.
 _GMSH = "convert it with `gmsh {} -save -o converted.msh`"
 _MESHIO = "convert it with `meshio convert {} converted.vtu`"
 _EXPORT = "export the mesh as Nastran or Abaqus from the program that made it"
@@ -133,8 +68,8 @@ _NETGEN = 'save it in Netgen with `mesh.Export("converted.msh", "Gmsh2 Format")`
 _FREEFEM = 'save it in FreeFEM with `savemesh(Th, "converted.mesh")`'
 _JOIN = "join the pieces with ParaView's Clean to Grid, and save them as .vtu"
 
-# Suffixes, what the content starts with, the format, and the cure.
-_FORMATS = [
+# Suffixes, a pattern that the content starts with, the format's name, and the remedy.
+_UNSUPPORTED_FORMATS = [
     (".msh", rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]", "a FreeFEM mesh", _FREEFEM),
     (".msh", rb"\(\d+\s", "a Fluent mesh", _EXPORT),
     (".msh", rb"\$NOD\s", "a gmsh mesh of format 1", _GMSH),
@@ -163,15 +98,76 @@ _FORMATS = [
 ]
 
 
+def read(
+    path: str | os.PathLike[str],
+    *,
+    facets: str | os.PathLike[str] | None = None,
+    origin: ArrayLike | None = None,
+    scale: float = 1.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """The domain in a mesh file, inside an STL or OBJ surface, or in a .geo, STEP or BREP file.
+
+    Meshes may be gmsh's, XDMF, VTK, Medit, Abaqus, Nastran or DOLFIN's XML. Their groups and tags
+    become regions and boundaries; an XDMF mesh may have its boundary tags in the file `facets`.
+    Only rank 0 reads the files.
+    A .geo file is a program, and can run shell commands: read only those that you trust.
+    """
+    scale = checked_scale(scale)
+    if not isinstance(facets, str | os.PathLike | None):
+        raise InputError(f"facets must be the path of an XDMF file, not {type(facets).__name__}")
+    second = None if facets is None else Path(facets)
+    whole, as_read = on_root(comm, lambda: _read_whole(Path(path), second, scale)) or (None, None)
+    domain = distribute_from_root(comm, whole)
+    if not domain.comm.bcast(as_read) or is_curved(domain):
+        domain = with_rounded_nodes(domain)
+    return translated(domain, DoubleDouble.of(checked_origin(origin, domain.dim)) * scale)
+
+
+def _read_whole(path: Path, facets: Path | None, scale: float) -> tuple[MeshArrays, bool]:
+    """The file's whole mesh, and whether all its nodes were read rather than computed."""
+    try:
+        if not path.is_file():
+            raise InputError("it is not a file" if path.exists() else "there is no such file")
+        _refuse_unsupported_format(path)
+        if path.suffix.lower() not in READERS:
+            raise InputError(f"its type is unknown; use one of {', '.join(READERS)}")
+        mesh: ElementMesh | CadModel
+        if facets is None:
+            mesh = READERS[path.suffix.lower()](path)
+        else:
+            _check_facets(path, facets)
+            mesh = read_xdmf(path, facets)
+        if isinstance(mesh, CadModel):
+            return first_curved_mesh(replace(mesh, scale=scale)), False
+        return to_mesh_arrays(mesh, scale), not isinstance(mesh, ComputedMesh)
+    except OSError as error:
+        # The fault may lie with a file that this one brings in.
+        which = "it" if error.filename in (None, str(path)) else error.filename
+        raise InputError(f"{path}: {which} cannot be read ({error.strerror})") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _check_facets(path: Path, facets: Path) -> None:
+    """Refuse a file of `facets` unless it exists, and both it and the mesh are XDMF."""
+    if READERS[path.suffix.lower()] is not read_xdmf:
+        raise InputError("facets applies only to an XDMF mesh; other files hold their own tags")
+    if READERS.get(facets.suffix.lower()) is not read_xdmf:
+        raise InputError(f"facets must be an XDMF file, not {facets}")
+    if not facets.is_file():
+        raise InputError(f"its facets in {facets}: there is no such file")
+
+
 def has_unsupported_suffix(path: Path) -> bool:
-    """Whether the file's suffix is that of one of those formats."""
-    return any(path.suffix.lower() in suffixes.split() for suffixes, *_ in _FORMATS)
+    """Whether the file's suffix is that of a format that is recognised but not read."""
+    return any(path.suffix.lower() in suffixes.split() for suffixes, *_ in _UNSUPPORTED_FORMATS)
 
 
-def refuse_foreign(path: Path) -> None:
-    """Raise an error that names the file's format, if that is one of those that are not read."""
+def _refuse_unsupported_format(path: Path) -> None:
+    """Raise an error that names the file's format and a remedy, if that format is not read."""
     with path.open("rb") as file:
         start = file.read(1000).lstrip()
-    for suffixes, pattern, name, cure in _FORMATS:
+    for suffixes, pattern, name, cure in _UNSUPPORTED_FORMATS:
         if path.suffix.lower() in suffixes.split() and re.match(pattern, start):
             raise InputError(f"it is {name}, which rtpost does not read; {cure.format(path.name)}")

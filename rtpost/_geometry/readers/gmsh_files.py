@@ -1,4 +1,8 @@
-"""gmsh's own meshes."""
+"""The files that gmsh reads for rtpost: .msh meshes, .geo scripts, and STEP and BREP geometry.
+
+A mesh is read at once. Geometry becomes a `CadModel`, which keeps the file's content, so that gmsh
+can open it again whenever the mesh is refined (docs/geometry.md#files).
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,11 +10,11 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from rtpost._geometry.cad.model import Model
+from rtpost._geometry.cad.model import CadModel
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
-from rtpost._geometry.readers.conventions import truncated
-from rtpost._geometry.readers.files import private_copy, text_content, unix_lines
-from rtpost._geometry.worker.runner import Worker, reading_time, run_job
+from rtpost._geometry.readers.conventions import truncation_error
+from rtpost._geometry.readers.files import file_bytes, private_copy, unix_lines
+from rtpost._geometry.worker.runner import Worker, reading_timeout, run_job
 from rtpost._runtime.errors import InputError
 
 _MSH_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s")
@@ -20,9 +24,12 @@ _MESH_SECTIONS = re.compile(
 )
 
 
+_BREP_END = re.compile(rb"\*\s+[-+ie]\d+ \d+[\s\d]*$")
+
+
 def read_msh(path: Path) -> ElementMesh:
     """The elements of a .msh file of version 2 or 4, text or binary."""
-    content = text_content(path)
+    content = file_bytes(path)
     content = content[max(content.find(b"$MeshFormat"), 0) :]
     header = _MSH_HEADER.match(content)
     if header is None or not 2 <= float(header[1]) < 5:
@@ -34,10 +41,35 @@ def read_msh(path: Path) -> ElementMesh:
         raise InputError("it has no elements; mesh the model before you save it")
     tags_per_element = float(header[1]) < 3
     with private_copy(content, "mesh.msh") as copy:
-        seconds = reading_time(len(content))
+        seconds = reading_timeout(len(content))
         fields = run_job("gmsh", "read_msh", str(copy), tags_per_element, seconds=seconds)
     fields["periodic"] = re.search(rb"\n\$Periodic\r?\n(?!0\s)", content) is not None
     return ElementMesh.of(fields)
+
+
+def read_geo(path: Path) -> CadModel:
+    """The geometry of a .geo script."""
+    return CadModel(partial(_open_script, path.absolute(), path.read_bytes()))
+
+
+def read_step(path: Path) -> CadModel:
+    """The geometry in a STEP file."""
+    content = file_bytes(path)
+    if not content.startswith(b"ISO-10303-21"):
+        raise InputError("it is not a STEP file, which starts with ISO-10303-21")
+    if b"END-ISO-10303-21" not in content:
+        raise InputError("it is truncated; export the geometry again")
+    return CadModel(partial(_open_cad, content, "geometry.step"))
+
+
+def read_brep(path: Path) -> CadModel:
+    """The geometry in an OpenCASCADE BREP file."""
+    content = file_bytes(path)
+    if b"CASCADE Topology" not in content[:100]:
+        raise InputError("it is not a BREP file, whose header says CASCADE Topology")
+    if not _BREP_END.search(content[-1000:]):
+        raise InputError("it is truncated; export the geometry again")
+    return CadModel(partial(_open_cad, content, "geometry.brep"))
 
 
 def _mesh_sections(content: bytes) -> Iterator[bytes]:
@@ -50,46 +82,18 @@ def _mesh_sections(content: bytes) -> Iterator[bytes]:
         if (end := content.find(b"$End" + name, section.start())) < 0:
             if b"\n$End" in content[section.start() :][: -len(name) - 6]:
                 raise InputError(f"it is corrupt: it lacks $End{name.decode()}")
-            raise truncated(f"it ends within ${name.decode()}")
+            raise truncation_error(f"it ends within ${name.decode()}")
         end += len(b"$End" + name)
         if _MESH_SECTIONS.fullmatch(name):
             yield content[section.start() : end] + b"\n"
 
 
-"""Files of geometry: .geo scripts, STEP and BREP."""
-
-
-_BREP_END = re.compile(rb"\*\s+[-+ie]\d+ \d+[\s\d]*$")
-
-
-def read_geo(path: Path) -> Model:
-    """The geometry of a .geo script."""
-    return Model(partial(_script, path.absolute(), path.read_bytes()))
-
-
-def read_step(path: Path) -> Model:
-    """The geometry in a STEP file."""
-    content = text_content(path)
-    if not content.startswith(b"ISO-10303-21"):
-        raise InputError("it is not a STEP file, which starts with ISO-10303-21")
-    if b"END-ISO-10303-21" not in content:
-        raise InputError("it is truncated; export the geometry again")
-    return Model(partial(_cad, content, "geometry.step"))
-
-
-def read_brep(path: Path) -> Model:
-    """The geometry in an OpenCASCADE BREP file."""
-    content = text_content(path)
-    if b"CASCADE Topology" not in content[:100]:
-        raise InputError("it is not a BREP file, whose header says CASCADE Topology")
-    if not _BREP_END.search(content[-1000:]):
-        raise InputError("it is truncated; export the geometry again")
-    return Model(partial(_cad, content, "geometry.brep"))
-
-
 @contextmanager
-def _script(path: Path, content: bytes, worker: Worker) -> Iterator[None]:
-    """Run it where it lies, so that it finds the files that it includes; or else beside links."""
+def _open_script(path: Path, content: bytes, worker: Worker) -> Iterator[None]:
+    """Run the script that had this `content` when it was read, so that it finds its included files.
+
+    An unchanged script runs where it lies. Otherwise a copy runs, beside links to its neighbours.
+    """
     # Of a last line that no line break ends, gmsh would silently run only the first statement.
     whole = content.rpartition(b"\n")[2].count(b";") <= 1
     if whole and path.is_file() and path.read_bytes() == content:
@@ -102,6 +106,7 @@ def _script(path: Path, content: bytes, worker: Worker) -> Iterator[None]:
 
 
 @contextmanager
-def _cad(content: bytes, name: str, worker: Worker) -> Iterator[None]:
+def _open_cad(content: bytes, name: str, worker: Worker) -> Iterator[None]:
+    """Open STEP or BREP `content`, as a private copy whose `name` has the format's suffix."""
     with private_copy(content, name) as copy:
-        yield worker.call("open_cad", str(copy), seconds=reading_time(len(content)))
+        yield worker.call("open_cad", str(copy), seconds=reading_timeout(len(content)))

@@ -12,15 +12,16 @@ import numpy as np
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
 from rtpost._geometry.readers.conventions import (
     block_of,
-    by_tag,
-    in_space,
     is_whole,
+    padded_to_3d,
     parsing,
-    truncated,
+    split_by_tag,
+    truncation_error,
 )
-from rtpost._geometry.readers.files import text_of
+from rtpost._geometry.readers.files import file_text
 from rtpost._runtime.errors import InputError
 
+# By the keyword of a section: the shape of its elements, and their number of nodes.
 _ELEMENTS = {
     "edges": ("line", 2),
     "edgesp2": ("line", 3),
@@ -38,7 +39,7 @@ _OTHER_ELEMENTS = re.compile(r"(tria|quad|tet|pent|hex|pris|pyra|poly)(?!.*(onge
 
 def read_medit(path: Path) -> ElementMesh:
     """The elements of a .mesh file, with their references as groups."""
-    text = re.sub(r'#.*|"[^"\n]*"', "", text_of(path))
+    text = re.sub(r'#.*|"[^"\n]*"', "", file_text(path))
     pieces = re.split(r"(?<!\S)([A-Za-z]\w*)", text)
     words = [word.lower() for word in pieces[1::2]]
     if words[:1] != ["meshversionformatted"]:
@@ -49,7 +50,7 @@ def read_medit(path: Path) -> ElementMesh:
         word, body = sections[index]
         count, *values = body.upper().replace("D", "E").split() or ["1"]
         if len(values) < int(count) * width and index == len(words) - 1:
-            raise truncated(f"it ends within its {word}")
+            raise truncation_error(f"it ends within its {word}")
         if len(values) != int(count) * width:
             raise ValueError(f"it does not list the {count} {word} that it announces")
         return np.array(values, float).reshape(-1, width)
@@ -65,15 +66,15 @@ def read_medit(path: Path) -> ElementMesh:
                 shape, count = _ELEMENTS[word]
                 if not is_whole(rows := table(index, count + 1)) or (abs(rows) > 2**53).any():
                     raise ValueError(f"its {word} have numbers that are not integers")
-                blocks += by_tag(block_of(shape, rows[:, :-1] - 1), rows[:, -1])
+                blocks += split_by_tag(block_of(shape, rows[:, :-1] - 1), rows[:, -1])
             elif _OTHER_ELEMENTS.fullmatch(word) and body.split(maxsplit=1)[:1] not in ([], ["0"]):
                 raise unsupported_cells(pieces[1::2][index])
-        mesh = ElementMesh(in_space(points), blocks)
+        mesh = ElementMesh(padded_to_3d(points), blocks)
     if "end" in words or mesh.dim < 2:
         return mesh
     # The counts show a cut within a section, but only the vertices show one between two sections.
     if not pieces[-1].split():
-        raise truncated(f"it ends with the word {pieces[-2]}")
+        raise truncation_error(f"it ends with the word {pieces[-2]}")
     used = np.concatenate([block.nodes.ravel() for block in blocks if block.dim == mesh.dim])
     spare = len(points) - len(np.unique(used))
     note = f"The file has no End, and {spare} vertices in no cell. Check that it is whole."

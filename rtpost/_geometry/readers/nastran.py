@@ -1,4 +1,4 @@
-"""Nastran's bulk data, in free, small and large fields.
+"""Nastran's bulk data, in free, small and large fields (docs/mesh-files.md#nastran).
 
 meshio would drop lower-case and large-field elements and ignore coordinate systems, and it refuses
 gmsh's files.
@@ -13,11 +13,17 @@ import numpy as np
 import scipy
 
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
-from rtpost._geometry.readers.conventions import ComputedMesh, block_of, by_tag, parsing, positions
-from rtpost._geometry.readers.files import lines_of
+from rtpost._geometry.readers.conventions import (
+    ComputedMesh,
+    block_of,
+    node_indices,
+    parsing,
+    split_by_tag,
+)
+from rtpost._geometry.readers.files import lines_with_includes
 from rtpost._runtime.errors import InputError
 
-# The shape, and how many fields can hold nodes.
+# By the name of a card: the element's shape, and how many fields can hold nodes.
 _ELEMENTS = {
     **dict.fromkeys(("CROD", "CBAR", "CBEAM", "CBEAM3", "CBEND", "CTUBE"), ("line", 2)),
     **dict.fromkeys(("CTRIA3", "CTRIA3K", "CTRIAR", "CPLSTN3", "CPLSTS3"), ("triangle", 3)),
@@ -33,7 +39,7 @@ _NO_CELLS = re.compile(
     r"C(ORD|ON[MRTV]|MASS|ELAS|DAMP|BUSH|GAP|VISC|HBDY|WELD|FAST|SEAM|SET|LOAD|AERO|AABSF|SUP"
     r"|Y(AX|JOIN|SUP|SYM)|BARAO|REEP|SSCHD|AMPBLL)"
 )
-_OTHER_CELLS = re.compile(r"C(TRI|TRAX|QUAD|QD|TET|PYR|PENT|I?HEX)")
+_OTHER_CELLS = re.compile(r"C(TRI|TRAX|QUAD|QD|TET|PYR|PENT|I?HEX)")  # cells that are refused
 _INCLUDE = re.compile(r"^[ \t]*include[ \t]+('[^']*'|\S+).*", re.IGNORECASE | re.MULTILINE)
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])|D")  # as in 1.5-3 and 1.5D-3
 
@@ -72,7 +78,9 @@ def read_nastran(path: Path) -> ElementMesh:
         blocks: list[Block] = []
         for (shape, _), rows in elements.items():
             table = np.array(rows, np.int64)
-            blocks += by_tag(block_of(shape, positions(numbers, table[:, 1:])), table[:, 0], 0)
+            blocks += split_by_tag(
+                block_of(shape, node_indices(numbers, table[:, 1:])), table[:, 0], 0
+            )
         mesh = ElementMesh(np.reshape(points, (-1, 3)), blocks)
         of_nodes = np.array([int(system or default or 0) for system in systems])
         cells = [block.nodes for block in blocks if block.dim == mesh.dim > 1]
@@ -86,7 +94,10 @@ def read_nastran(path: Path) -> ElementMesh:
 def _in_basic_system(
     points: np.ndarray, system: int, frames: dict[int, tuple[str, list[str]]]
 ) -> np.ndarray:
-    """The `points` of a coordinate `system`. `frames` holds the cards that define systems."""
+    """The `points` of a coordinate `system`, converted to Nastran's basic system.
+
+    `frames` holds the name and the fields of the card that defines each system.
+    """
     if system == 0:
         return points
     if system not in frames:
@@ -117,12 +128,15 @@ def _may_be_mesh(name: str) -> bool:
 
 
 def _real(field: str) -> float:
+    """The number in a `field`; a blank one is 0."""
     return float(_BARE_EXPONENT.sub("E", field) or 0)
 
 
 def _bulk_lines(path: Path) -> tuple[list[str], bool]:
     """The lines of bulk data, and whether ENDDATA follows them."""
-    lines = [line.partition("$")[0].rstrip().upper() for line in lines_of(path, _INCLUDE)]
+    lines = [
+        line.partition("$")[0].rstrip().upper() for line in lines_with_includes(path, _INCLUDE)
+    ]
     lines = [line for line in lines if line and not line.startswith(("#", "//"))]
     ends = [index for index, line in enumerate(lines) if line.lstrip().startswith("ENDDATA")]
     if not any(line.lstrip().startswith("GRID") for line in lines):
@@ -145,7 +159,7 @@ def _cards(lines: list[str]) -> Iterator[list[str]]:
     """
     card, promised = [""], ""
     for line in lines:
-        head, fields, mark = _fields(line)
+        head, fields, mark = _split_line(line)
         name = re.split(r"\W", head)[0]
         if head[:1] in ("", "+", "*"):
             if head[1:] and promised and head[1:].strip() != promised.strip():
@@ -164,7 +178,7 @@ def _cards(lines: list[str]) -> Iterator[list[str]]:
     yield card
 
 
-def _fields(line: str) -> tuple[str, list[str], str]:
+def _split_line(line: str) -> tuple[str, list[str], str]:
     """A line's first field, its data, and the mark of its continuation."""
     free = "," in line[:72]
     line = line.expandtabs(8)

@@ -1,4 +1,4 @@
-"""STL and OBJ files, read as the solid that they enclose.
+"""STL and OBJ surfaces, read as the solid that they enclose (docs/mesh-files.md#closed-surfaces).
 
 meshio would drop the names of solids and groups, and misread OBJ's negative indices.
 """
@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
-from rtpost._geometry.readers.conventions import parsing, truncated
+from rtpost._geometry.readers.conventions import parsing, truncation_error
 from rtpost._geometry.readers.enclosed import solid_inside
-from rtpost._geometry.readers.files import text_of
+from rtpost._geometry.readers.files import file_text
 from rtpost._mesh.primitives.simplices import check_finite, format_point
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.lazy import shapely
 
 _STL_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
-_STL_HEADER = 84
+_STL_HEADER = 84  # bytes of a binary file, of which the last four count its triangles
 _WARPED = 1e-6  # relative to a face: more than printing its coordinates would bend it
 
 
@@ -31,14 +31,14 @@ def read_stl(path: Path) -> ElementMesh:
     spare = len(content) - _STL_HEADER - count * _STL_RECORD.itemsize
     if 0 <= spare < 50 and (count or not spare):
         records = np.frombuffer(content, _STL_RECORD, count, _STL_HEADER)
-        return _solid({(): records["corners"].astype(float)})
-    text = text_of(path).strip().rstrip("\0")
+        return _named_solid({(): records["corners"].astype(float)})
+    text = file_text(path).strip().rstrip("\0")
     if "\0" in text and spare < 0 and count < 10**8:
-        raise truncated(f"it does not hold the {count} triangles that it announces")
+        raise truncation_error(f"it does not hold the {count} triangles that it announces")
     if "\0" in text or not re.search(r"(?im)^[ \t]*solid\b", text):
         raise InputError('it is not an STL file, which starts with "solid" or counts its triangles')
     if not re.search(r"(?ims)\bend ?solid\b(?!.*^\s*(solid|facet)\b)", text[-1000:]):
-        raise truncated("it lacks its last endsolid")
+        raise truncation_error("it lacks its last endsolid")
     patches = defaultdict(list)
     with parsing("STL file"):
         pieces = re.split(r"(?im)^[ \t]*solid\b(.*)", text)
@@ -47,7 +47,7 @@ def read_stl(path: Path) -> ElementMesh:
             if len(corners) != 3 * len(re.findall(r"(?im)^[ \t]*facet\b", body)):
                 raise ValueError("a facet does not have three vertices")
             patches[name.strip()].append(np.array(corners, float).reshape(-1, 3, 3))
-    return _solid({(name,): np.concatenate(found) for name, found in patches.items()})
+    return _named_solid({(name,): np.concatenate(found) for name, found in patches.items()})
 
 
 def read_obj(path: Path) -> ElementMesh:
@@ -56,7 +56,7 @@ def read_obj(path: Path) -> ElementMesh:
     faces = defaultdict(list)
     owner, groups = "", list[str]()
     with parsing("OBJ file"):
-        for line in text_of(path).replace("\\\n", " ").split("\n"):
+        for line in file_text(path).replace("\\\n", " ").split("\n"):
             word, *rest = line.partition("#")[0].split() or [""]
             if word == "v":
                 points.append((float(rest[0]), float(rest[1]), float(rest[2])))
@@ -80,11 +80,13 @@ def read_obj(path: Path) -> ElementMesh:
     if warped is not None:
         where = format_point(warped.mean(axis=0))
         notes.append(f"Some faces are not flat, as at {where}, and are split into triangles.")
-    return _solid({n: np.concatenate([*map(_split, of)]) for n, of in polygons.items()}, *notes)
+    return _named_solid(
+        {n: np.concatenate([*map(_triangulated, of)]) for n, of in polygons.items()}, *notes
+    )
 
 
-def _solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> ElementMesh:
-    """The solid inside patches of triangles (triangles, 3, 3), each with its names."""
+def _named_solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> ElementMesh:
+    """The solid inside `patches` of triangles (triangles, 3, 3), keyed by boundary names."""
     patches = {of: corners for of, corners in patches.items() if len(corners)}
     if not patches:
         raise InputError("it is not a surface, as it has no faces")
@@ -99,6 +101,7 @@ def _solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> Elemen
 
 
 def _normal(corners: np.ndarray) -> np.ndarray:
+    """The normal of a polygon in space, whose length is twice its area."""
     edges = corners - corners[0]
     return np.cross(edges[:-1], edges[1:]).sum(axis=0)
 
@@ -108,7 +111,7 @@ def _is_warped(corners: np.ndarray) -> bool:
     return abs(edges @ normal).max() > _WARPED * abs(edges).max() * np.linalg.norm(normal)
 
 
-def _split(corners: np.ndarray) -> np.ndarray:
+def _triangulated(corners: np.ndarray) -> np.ndarray:
     """The triangles (triangles, 3, 3) of a polygon, which need not be convex."""
     if len(corners) > 3:
         corners = corners[(corners != np.roll(corners, 1, axis=0)).any(axis=1)]

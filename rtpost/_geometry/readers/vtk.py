@@ -1,4 +1,10 @@
-"""What VTK's two formats share: from cells and their data to a mesh with groups."""
+"""VTK's unstructured grids, in the legacy format (.vtk) and in XML (.vtu).
+
+See docs/mesh-files.md#vtk. The legacy format is parsed here. meshio would fail on most sections
+that are not cells and on several names of types, take the `int` of version 5 for 64 bits, and round
+text to single precision. meshio does decode the XML format, but it fails on much that a mesh does
+not need, so it gets only the points, the cells and the cell data.
+"""
 
 import re
 from base64 import b64encode
@@ -14,20 +20,21 @@ import numpy as np
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
 from rtpost._geometry.readers.conventions import (
     block_of,
-    by_tag,
-    in_space,
     is_whole,
+    padded_to_3d,
     parsing,
-    truncated,
+    split_by_tag,
+    truncation_error,
     unused_tags_notes,
 )
-from rtpost._geometry.readers.files import private_copy, text_content, unix_lines
-from rtpost._geometry.worker.runner import reading_time, run_job
+from rtpost._geometry.readers.files import file_bytes, private_copy, unix_lines
+from rtpost._geometry.worker.runner import reading_timeout, run_job
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import check_cell_count
 
 _PIXEL = 8  # a rectangle whose nodes are listed row by row
-_TYPES = {
+# VTK's numbers for the types of cell, by shape.
+_CELL_TYPES = {
     "line": (3, 21, 68),
     "triangle": (5, 22, 69),
     "quadrilateral": (_PIXEL, 9, 23, 28, 70),
@@ -37,46 +44,10 @@ _TYPES = {
     "wedge": (13, 26, 32, 73),
     "pyramid": (14, 27),
 }
-_SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
+_SHAPE_OF_TYPE = {number: shape for shape, numbers in _CELL_TYPES.items() for number in numbers}
 _NO_CELLS = (0, 1, 2, 4)  # empty cells, points, sets of points, and chains of lines
 # The integers that number cells, ranks or gmsh's entities are no tags.
 _NO_TAGS = re.compile(r"vtk[A-Z]|gmsh:geometrical|Global(Cell|Element)Id|PedigreeElementId")
-
-
-def grid_of(
-    points: np.ndarray,
-    types: np.ndarray,
-    nodes: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    data: dict[str, np.ndarray],
-) -> ElementMesh:
-    """The mesh of cells of these `types`, each of which has a stretch of the `nodes`.
-
-    Its groups are the first cell `data` that are whole numbers. Integers go before floats.
-    """
-    names = [name for name in data if not _NO_TAGS.match(name) and is_whole(data[name])]
-    names.sort(key=lambda name: (name != "gmsh:physical", data[name].dtype.kind == "f"))
-    untagged = -1 if names[:1] == ["CellEntityIds"] else None  # as gmsh writes
-    blocks: list[Block] = []
-    for number in np.setdiff1d(types, _NO_CELLS).tolist():
-        if number not in _SHAPES:
-            raise unsupported_cells(f"VTK's type {number}")
-        for width in np.unique((ends - starts)[types == number]).tolist():
-            rows = np.flatnonzero((types == number) & (ends - starts == width))
-            order = [0, 1, 3, 2] if number == _PIXEL else np.arange(width)
-            if (shape := _SHAPES[number]) == "polygon":
-                shape = {3: "triangle", 4: "quadrilateral"}.get(width, shape)
-            block = block_of(shape, nodes[starts[rows, None] + order])
-            blocks += by_tag(block, data[names[0]][rows] if names else None, untagged)
-    return ElementMesh(in_space(points), blocks, notes=unused_tags_notes(names[1:]))
-
-
-"""VTK's unstructured grids in the legacy format, as text or binary.
-
-meshio would fail on most sections that are not cells and on several names of types, take the
-`int` of version 5 for 64 bits, and round text to single precision.
-"""
 
 
 # The line that starts a section: a keyword, a table of colours, or an array of a FIELD.
@@ -88,47 +59,32 @@ _HEADING = re.compile(
     rb"[ \t].*|METADATA|LOOKUP_TABLE +\S+ +\d+|\S+ +\d+ +\d+ +[a-z]\w\w+)[ \t\r]*\n"
     rb"(?:\s*LOOKUP_TABLE +\S+[ \t\r]*\n)?"
 )
-_SIZES = {"char": 1, "short": 2, "int": 4, "long": 8}
-_NUMBERS = {
+_INTEGER_BYTES = {"char": 1, "short": 2, "int": 4, "long": 8}
+# NumPy's types, by the legacy format's names for them.
+_DTYPES = {
     "float": "f4",
     "double": "f8",
     "vtkidtype": "i4",
     "signed_char": "i1",
     "int1": "i4",  # FreeFEM leaves out the blank before the number of components
-    **{name: f"i{size}" for name, size in _SIZES.items()},
-    **{f"unsigned_{name}": f"u{size}" for name, size in _SIZES.items()},
+    **{name: f"i{size}" for name, size in _INTEGER_BYTES.items()},
+    **{f"unsigned_{name}": f"u{size}" for name, size in _INTEGER_BYTES.items()},
     **{
         f"{prefix}{kind}{8 * size}": f"{kind[0]}{size}"
         for prefix in ("", "vtktype")
         for kind in ("int", "uint", "float")
-        for size in _SIZES.values()
+        for size in _INTEGER_BYTES.values()
     },
 }
-_NO_NUMBERS = ("string", "utf8_string", "variant", "bit")
+_NON_NUMERIC_TYPES = ("string", "utf8_string", "variant", "bit")
 
 
-class _Section(NamedTuple):
-    words: list[str]
-    body: bytes
-    binary: bool
-    last: bool
-
-    def numbers(self, count: int, kind: str) -> np.ndarray:
-        """The `count` numbers of this section, whose type VTK calls `kind`."""
-        dtype = np.dtype(">" + _NUMBERS[kind.lower()])
-        words = [] if self.binary else self.body.split()
-        if (len(self.body) // dtype.itemsize if self.binary else len(words)) < count and self.last:
-            raise truncated(f"it ends within {self.words[0]}")
-        if self.binary:
-            return np.frombuffer(self.body, dtype, count)
-        if len(words) < count:
-            raise ValueError(f"{self.words[0]} has fewer numbers than it announces")
-        return np.array(words[:count], float).astype(float if dtype.kind == "f" else np.int64)
+_TYPES_ARRAY, _POLYGON = "vtkCellTypes", "7 "
 
 
 def read_vtk(path: Path) -> ElementMesh:
     """The grid in a legacy .vtk file."""
-    content = text_content(path)
+    content = file_bytes(path)
     if not content.startswith(b"# vtk DataFile"):
         raise InputError("it is not a legacy VTK file, which starts with # vtk DataFile")
     header = re.search(rb"(?i)\s(ASCII|BINARY)\s+DATASET\s+(\w+)", content[:1000])
@@ -153,11 +109,80 @@ def read_vtk(path: Path) -> ElementMesh:
             raise InputError("it has no CELLS")
         nodes, starts, ends = _connectivity(first)
         types = first["CELL_TYPES"].numbers(len(starts), "int")
-        return grid_of(points, types, nodes, starts, ends, dict(_data(sections, len(types))))
+        return _element_mesh(
+            points, types, nodes, starts, ends, dict(_cell_data(sections, len(types)))
+        )
+
+
+def read_vtu(path: Path) -> ElementMesh:
+    """The grid in a .vtu file."""
+    content = file_bytes(path)
+    if b"<VTKFile" not in content:
+        raise InputError("it is not a VTK file in XML, which has the tag VTKFile")
+    with parsing("VTK file"):
+        content = ElementTree.tostring(_reduced_for_meshio(_parse_xml(content)))
+        with private_copy(content, "mesh.vtu") as copy:
+            seconds = reading_timeout(len(content))
+            points, nodes, widths, data = run_job("meshio", "read_vtu", str(copy), seconds=seconds)
+        ends = widths.cumsum()
+        return _element_mesh(points, data[_TYPES_ARRAY], nodes, ends - widths, ends, data)
+
+
+def _element_mesh(
+    points: np.ndarray,
+    types: np.ndarray,
+    nodes: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    data: dict[str, np.ndarray],
+) -> ElementMesh:
+    """The mesh whose cell i has VTK's type `types[i]`, and the nodes `nodes[starts[i]:ends[i]]`.
+
+    Its groups are the first cell `data` that are whole numbers. Integers go before floats.
+    """
+    names = [name for name in data if not _NO_TAGS.match(name) and is_whole(data[name])]
+    names.sort(key=lambda name: (name != "gmsh:physical", data[name].dtype.kind == "f"))
+    untagged = -1 if names[:1] == ["CellEntityIds"] else None  # as gmsh writes
+    blocks: list[Block] = []
+    for number in np.setdiff1d(types, _NO_CELLS).tolist():
+        if number not in _SHAPE_OF_TYPE:
+            raise unsupported_cells(f"VTK's type {number}")
+        for width in np.unique((ends - starts)[types == number]).tolist():
+            rows = np.flatnonzero((types == number) & (ends - starts == width))
+            order = [0, 1, 3, 2] if number == _PIXEL else np.arange(width)
+            if (shape := _SHAPE_OF_TYPE[number]) == "polygon":
+                shape = {3: "triangle", 4: "quadrilateral"}.get(width, shape)
+            block = block_of(shape, nodes[starts[rows, None] + order])
+            blocks += split_by_tag(block, data[names[0]][rows] if names else None, untagged)
+    return ElementMesh(padded_to_3d(points), blocks, notes=unused_tags_notes(names[1:]))
+
+
+class _Section(NamedTuple):
+    """A section of a legacy file: the `words` of its heading, and its `body` of data."""
+
+    words: list[str]
+    body: bytes
+    binary: bool
+    last: bool
+
+    def numbers(self, count: int, kind: str) -> np.ndarray:
+        """The `count` numbers of this section, whose type VTK calls `kind`."""
+        dtype = np.dtype(">" + _DTYPES[kind.lower()])
+        words = [] if self.binary else self.body.split()
+        if (len(self.body) // dtype.itemsize if self.binary else len(words)) < count and self.last:
+            raise truncation_error(f"it ends within {self.words[0]}")
+        if self.binary:
+            return np.frombuffer(self.body, dtype, count)
+        if len(words) < count:
+            raise ValueError(f"{self.words[0]} has fewer numbers than it announces")
+        return np.array(words[:count], float).astype(float if dtype.kind == "f" else np.int64)
 
 
 def _connectivity(first: dict[str, _Section]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes of all cells in a row, and where those of each cell start and end."""
+    """The nodes of all cells in a row, and where each cell's nodes start and end.
+
+    `first` has the first section with each keyword.
+    """
     count, size = map(int, first["CELLS"].words[1:])
     if "OFFSETS" in first:  # since version 5
         offsets = first["OFFSETS"].numbers(count, first["OFFSETS"].words[1]).astype(np.int64)
@@ -171,7 +196,7 @@ def _connectivity(first: dict[str, _Section]) -> tuple[np.ndarray, np.ndarray, n
     return nodes, np.array(heads[:-1], np.int64) + 1, np.array(heads[1:], np.int64)
 
 
-def _data(sections: list[_Section], count: int) -> Iterator[tuple[str, np.ndarray]]:
+def _cell_data(sections: list[_Section], count: int) -> Iterator[tuple[str, np.ndarray]]:
     """The cell data that have one number for each of the `count` cells, with their names."""
     of_cells = False
     for section in sections:
@@ -179,37 +204,14 @@ def _data(sections: list[_Section], count: int) -> Iterator[tuple[str, np.ndarra
             case [keyword, _] if keyword.upper().endswith("_DATA"):
                 of_cells = keyword.upper() == "CELL_DATA"
             case [keyword, name, kind] | [keyword, name, kind, "1"] if keyword.upper() == "SCALARS":
-                if of_cells and kind.lower() not in _NO_NUMBERS:
+                if of_cells and kind.lower() not in _NON_NUMERIC_TYPES:
                     yield name, section.numbers(count, kind)
             case [name, "1", size, kind] if size == str(count):
-                if of_cells and kind.lower() not in _NO_NUMBERS:
+                if of_cells and kind.lower() not in _NON_NUMERIC_TYPES:
                     yield name, section.numbers(count, kind)
 
 
-"""VTK's unstructured grids in XML, which meshio decodes.
-
-meshio fails on much that a mesh does not need, so it gets only the points, cells and cell data.
-"""
-
-
-_TYPES_ARRAY, _POLYGON = "vtkCellTypes", "7 "
-
-
-def read_vtu(path: Path) -> ElementMesh:
-    """The grid in a .vtu file."""
-    content = text_content(path)
-    if b"<VTKFile" not in content:
-        raise InputError("it is not a VTK file in XML, which has the tag VTKFile")
-    with parsing("VTK file"):
-        content = ElementTree.tostring(_reduced(_parsed(content)))
-        with private_copy(content, "mesh.vtu") as copy:
-            seconds = reading_time(len(content))
-            points, nodes, widths, data = run_job("meshio", "read_vtu", str(copy), seconds=seconds)
-        ends = widths.cumsum()
-        return grid_of(points, data[_TYPES_ARRAY], nodes, ends - widths, ends, data)
-
-
-def _parsed(content: bytes) -> Element:
+def _parse_xml(content: bytes) -> Element:
     """The file's XML. Appended data need not be text, so they are moved into their arrays."""
     head, appended, tail = content.partition(b"<AppendedData")
     root = ElementTree.fromstring(head + b"</VTKFile>" * bool(appended))
@@ -218,7 +220,7 @@ def _parsed(content: bytes) -> Element:
     tag, _, tail = tail.partition(b"_")
     data, end, _ = tail.rpartition(b"</AppendedData")
     if not end:
-        raise truncated("it ends within AppendedData")
+        raise truncation_error("it ends within AppendedData")
     arrays = root.findall(".//DataArray[@format='appended']")
     offsets = {int(item.attrib["offset"]) for item in root.iterfind(".//*[@offset]")}
     ends = dict(pairwise([*sorted(offsets), len(data)]))
@@ -236,8 +238,8 @@ def _parsed(content: bytes) -> Element:
     return root
 
 
-def _reduced(root: Element) -> Element:
-    """The points, the cells, and the cell data that have one number for each cell."""
+def _reduced_for_meshio(root: Element) -> Element:
+    """The XML of only the points, the cells, and the cell data with one number for each cell."""
     if root.get("type") != "UnstructuredGrid":
         raise InputError(f"it holds {root.get('type')} and not an unstructured grid")
     pieces = [piece for piece in root.iter("Piece") if int(piece.attrib["NumberOfCells"])]

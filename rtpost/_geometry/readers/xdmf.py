@@ -1,5 +1,8 @@
 """XDMF meshes with integer tags, as DOLFINx, legacy DOLFIN and meshio write them.
 
+See docs/mesh-files.md#xdmf. The XML is read first, then the arrays that it refers to, which are
+text, raw binary data or HDF5. The tags of facets may be in a second file.
+
 Neither library's reader would do: meshio refuses DOLFINx's files with tags, which have several
 grids, and DOLFINx refuses meshio's mixed topologies.
 """
@@ -22,14 +25,14 @@ from rtpost._geometry.element_lists.element_mesh import (
 )
 from rtpost._geometry.readers.conventions import (
     block_of,
-    by_tag,
-    in_space,
     is_whole,
+    node_indices,
+    padded_to_3d,
     parsing,
-    positions,
+    split_by_tag,
     unused_tags_notes,
 )
-from rtpost._geometry.worker.runner import reading_time, run_job
+from rtpost._geometry.worker.runner import reading_timeout, run_job
 from rtpost._mesh.primitives.simplices import (
     check_finite,
     facet_vertices,
@@ -53,24 +56,31 @@ _KINDS = {
 }
 _SHORT_NAMES = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron"}
 _KIND_OF_CODE = {code: kind for kind, (code, _, _) in _KINDS.items()}
-_CODES_WITH_LENGTH = (1, 2)
+_CODES_WITH_LENGTH = (1, 2)  # in a mixed topology, the number of nodes follows these
 _GEOMETRY_WIDTHS = {"XYZ": [3], "XY": [2], "X_Y_Z": [1, 1, 1], "X_Y": [1, 1]}  # of the data items
+
+
+_BYTE_ORDERS = {"native": "=", "big": ">", "little": "<"}
+_SMALL_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"}
+
+
+_SAME_VERTEX = 1e-3  # relative to a facet: room for a copy in single precision
 
 
 def read_xdmf(path: Path, facets: Path | None = None) -> ElementMesh:
     """The file's first mesh. For each dimension, the first tags on it become the groups.
 
-    Those of the facets come from the file `facets`, if there is one.
+    If a file of `facets` is given, the facets' tags come from there.
     """
     with parsing("XDMF mesh"):
-        mesh = _read(path, only_tags=False)
+        mesh = _read_first_mesh(path, only_tags=False)
     if facets is None:
         return mesh
     with blamed_on(f"its facets in {facets}"), parsing("XDMF file"):
-        return with_facets(mesh, _read(facets, only_tags=True))
+        return _with_facet_tags(mesh, _read_first_mesh(facets, only_tags=True))
 
 
-def _read(path: Path, only_tags: bool) -> ElementMesh:
+def _read_first_mesh(path: Path, only_tags: bool) -> ElementMesh:
     """The first mesh with its tags. A file of `only_tags` need not have points."""
     root = ElementTree.parse(path)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
@@ -82,21 +92,21 @@ def _read(path: Path, only_tags: bool) -> ElementMesh:
             raise InputError("it has several pieces; save them as one mesh")
     # DOLFINx gives each set of tags a grid of its own, which includes the geometry of the mesh.
     grids = [*meshes[:1], *(grid for grid in grids if grid not in meshes)]
-    kinds = [_kind(grid) for grid in grids]
+    kinds = [_topology_kind(grid) for grid in grids]
     attributes = [_tag_attributes(grid) for grid in grids]
     coordinates = _coordinate_items(meshes[0]) if meshes else {}
-    integers = {_item(attribute, "."): 1 for found in attributes for attribute in found}
+    integers = {_data_item(attribute, "."): 1 for found in attributes for attribute in found}
     for grid, kind in zip(grids, kinds, strict=True):
-        integers[_item(grid, "Topology")] = 1 if kind == "mixed" else _KINDS[kind][2]
-    arrays = load(path.absolute().parent, coordinates, integers)
+        integers[_data_item(grid, "Topology")] = 1 if kind == "mixed" else _KINDS[kind][2]
+    arrays = _load_arrays(path.absolute().parent, coordinates, integers)
 
     blocks: list[Block] = []
     ignored = []
     for grid, kind, candidates in zip(grids, kinds, attributes, strict=True):
-        found = [one for one in candidates if is_whole(arrays[_item(one, ".")])]
-        tags = arrays[_item(found[0], ".")].ravel() if found else None
+        found = [one for one in candidates if is_whole(arrays[_data_item(one, ".")])]
+        tags = arrays[_data_item(found[0], ".")].ravel() if found else None
         base = int(grid.findall("Topology")[0].get("BaseOffset", 0))
-        new = _blocks(kind, arrays[_item(grid, "Topology")], base, tags)
+        new = _blocks(kind, arrays[_data_item(grid, "Topology")], base, tags)
         if {block.dim for block in new} & {block.dim for block in blocks if block.groups}:
             ignored += found
         else:
@@ -104,17 +114,19 @@ def _read(path: Path, only_tags: bool) -> ElementMesh:
             ignored += found[1:]
     points = np.hstack([arrays[item] for item in coordinates]) if meshes else np.empty((0, 3))
     notes = unused_tags_notes([attribute.get("Name", "") for attribute in ignored])
-    return ElementMesh(in_space(points), blocks, notes=notes)
+    return ElementMesh(padded_to_3d(points), blocks, notes=notes)
 
 
-def _item(parent: Element, child: str) -> Element:
+def _data_item(parent: Element, child: str) -> Element:
+    """The DataItem of the `child` of an XML element; the child "." is the element itself."""
     item = parent.find(f"{child}/DataItem")
     if item is None:
         raise ValueError(f"a {parent.tag} lacks data")
     return item
 
 
-def _kind(grid: Element) -> str:
+def _topology_kind(grid: Element) -> str:
+    """The type of a grid's topology: a key of `_KINDS`, or "mixed"."""
     topology = grid.findall("Topology")[0]
     shape, *nodes = topology.get("TopologyType", topology.get("Type", "")).lower().split("_")
     kind = "_".join([_SHORT_NAMES.get(shape, shape), *nodes])
@@ -143,12 +155,12 @@ def _tag_attributes(grid: Element) -> list[Element]:
     """The grid's attributes that can be tags, integers first. FEniCS often declares no type."""
     found: dict[bool, list[Element]] = {True: [], False: []}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
-        item = _item(attribute, ".")
-        integer = number_type(item).endswith(("int", "char", "short"))
+        item = _data_item(attribute, ".")
+        integer = _number_type(item).endswith(("int", "char", "short"))
         scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
         if scalar and attribute.get("Name") != "gmsh:geometrical":
             column = item.get("Dimensions", "").split()[1:] in ([], ["1"])
-            found[integer] += [attribute] * (column and (integer or is_plain(item)))
+            found[integer] += [attribute] * (column and (integer or _is_plain_array(item)))
     return found[True] + found[False]
 
 
@@ -163,7 +175,7 @@ def _blocks(kind: str, topology: np.ndarray, base: int, tags: np.ndarray | None)
     blocks = []
     for name, nodes in runs:
         own, tags = (None, None) if tags is None else np.split(tags, [len(nodes)])
-        blocks += by_tag(block_of(_KINDS[name][1], nodes - base), own)
+        blocks += split_by_tag(block_of(_KINDS[name][1], nodes - base), own)
     return blocks
 
 
@@ -183,30 +195,26 @@ def _mixed_runs(stream: np.ndarray) -> list[tuple[str, np.ndarray]]:
     return runs
 
 
-"""The arrays of an XDMF file, which are text, raw binary data or HDF5."""
-
-
-_BYTE_ORDERS = {"native": "=", "big": ">", "little": "<"}
-_SMALL_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"}
-
-
-def number_type(item: Element) -> str:
+def _number_type(item: Element) -> str:
     """The type that a data item declares, in lower case, or an empty string."""
     return item.get("NumberType", item.get("DataType", "")).lower()
 
 
-def is_plain(item: Element) -> bool:
+def _is_plain_array(item: Element) -> bool:
     """Whether a data item is an array, and does not refer to other items."""
     return "Reference" not in item.attrib and item.get("ItemType", "Uniform").lower() == "uniform"
 
 
-def load(
+def _load_arrays(
     folder: Path, coordinates: Mapping[Element, int], integers: Mapping[Element, int]
 ) -> dict[Element, np.ndarray]:
-    """The array (rows, columns) of each data item, which is given with its number of columns."""
+    """The array (rows, columns) of each data item of `coordinates` or of `integers`.
+
+    Both map items to their numbers of columns. Paths in the items are relative to the `folder`.
+    """
     arrays, in_hdf5, shapes = {}, {}, {}
     for item, columns in {**coordinates, **integers}.items():
-        if not is_plain(item):
+        if not _is_plain_array(item):
             raise InputError("it has data items that refer to others; save plain arrays")
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
         size = math.prod(map(int, item.attrib["Dimensions"].split()))
@@ -217,21 +225,22 @@ def load(
             file, _, dataset = text.partition(":")
             in_hdf5[item] = (_data_file(folder, file), dataset, *shapes[item], item in coordinates)
         elif storage == "BINARY":
-            arrays[item] = _raw(item, _data_file(folder, text), size)
+            arrays[item] = _read_raw_binary(item, _data_file(folder, text), size)
         else:
             arrays[item] = np.array(text.split(), float)
     if in_hdf5:
         wanted = list(in_hdf5.values())
-        seconds = reading_time(sum(Path(file).stat().st_size for file, *_ in wanted))
+        seconds = reading_timeout(sum(Path(file).stat().st_size for file, *_ in wanted))
         loaded = run_job("hdf5", "read_arrays", wanted, seconds=seconds)
         arrays.update(zip(in_hdf5, loaded, strict=True))
     return {item: array.reshape(shapes[item]) for item, array in arrays.items()}
 
 
-def _raw(item: Element, file: str, size: int) -> np.ndarray:
+def _read_raw_binary(item: Element, file: str, size: int) -> np.ndarray:
+    """The `size` numbers of a data item in a binary `file`."""
     if item.get("Compression", "Raw").lower() != "raw":
         raise InputError("its binary data are compressed; save them raw or as HDF5")
-    kind = number_type(item) or "float"
+    kind = _number_type(item) or "float"
     code = _SMALL_TYPES.get(kind, kind[0] + item.get("Precision", "4"))
     try:
         dtype = np.dtype(_BYTE_ORDERS[item.get("Endian", "Native").lower()] + code)
@@ -243,6 +252,7 @@ def _raw(item: Element, file: str, size: int) -> np.ndarray:
 
 
 def _data_file(folder: Path, name: str) -> str:
+    """The path of the file of data that an XDMF file in `folder` calls `name`."""
     # A writer may record a path from its own working directory, for a file beside the XDMF file.
     for file in (folder / name, folder / Path(name).name):
         if file.is_file():
@@ -250,14 +260,11 @@ def _data_file(folder: Path, name: str) -> str:
     raise InputError(f"its data are in {name}, which is missing; keep the files together")
 
 
-"""Boundary tags from a second file, which may have its own copy of the points."""
+def _with_facet_tags(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
+    """The `mesh` with the facet tags of a `second` file.
 
-
-_NEAR = 1e-3  # relative to a facet: room for a copy in single precision
-
-
-def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
-    """The mesh with the facet tags of `second`, which uses the mesh's points if it has none."""
+    If that file has its own copy of the points, its facets are matched by their places.
+    """
     dim = mesh.dim
     if dim < 2:
         return mesh  # which is refused for its own fault
@@ -267,7 +274,7 @@ def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
         raise InputError(f"it has no tags on {shape}s")
     points = mesh.points[:, :dim]
     own = second.points[:, :dim] if len(second.points) else points
-    listed = positions(np.arange(len(own)), np.concatenate([b.nodes[:, :dim] for b in tagged]))
+    listed = node_indices(np.arange(len(own)), np.concatenate([b.nodes[:, :dim] for b in tagged]))
     tags = np.concatenate([np.full(len(block.nodes), block.groups[0]) for block in tagged])
     cells = [as_simplices(block, points)[0] for block in mesh.blocks if block.dim == dim]
     facets = np.concatenate([b.nodes[:, facet_vertices(dim)].reshape(-1, dim) for b in cells])
@@ -283,11 +290,12 @@ def with_facets(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
         keys = tree.query(tree.data)[1][np.searchsorted(vertices, facets)]
         distances, listed = tree.query(corners)
         listed = tree.query(tree.data[listed])[1]
-        astray = distances.max(axis=1) > _NEAR * np.ptp(corners, axis=1).max(axis=1)
+        astray = distances.max(axis=1) > _SAME_VERTEX * np.ptp(corners, axis=1).max(axis=1)
     known, wanted = np.split(number_vertex_sets(np.concatenate([keys, listed])), [len(keys)])
     if (astray := astray | ~np.isin(wanted, known)).any():
+        where = format_point(corners[astray][0].mean(0))
         raise InputError(
-            f"it does not fit the mesh, which has no facet at {format_point(corners[astray][0].mean(0))}; "
+            f"it does not fit the mesh, which has no facet at {where}; "
             "write both files from the same mesh"
         )
     blocks = [block for block in mesh.blocks if block.dim != dim - 1]

@@ -1,4 +1,9 @@
-"""The simple bodies that outlines and regions are made of."""
+"""The geometric primitives that a mesh must follow: bodies and cuts.
+
+A `Body` is bounded. Outlines, holes and regions are made of bodies. A `Cut` is a `Plane` or a
+`Quadric` along which a coefficient's formula may jump, and it may be unbounded. Both offer signed
+distances, and tell whether they are parallel to the axes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
@@ -29,7 +34,7 @@ class Body:
 
     @classmethod
     def of(cls, kind: str, *rows: Sequence[float] | np.ndarray) -> "Body":
-        """A body with one array, of these `rows`."""
+        """A body with a single array, made of these `rows`."""
         return cls(kind, [np.array(rows, float)])
 
     @classmethod
@@ -43,7 +48,7 @@ class Body:
 
     @property
     def bounds(self) -> np.ndarray:
-        """The lowest and the highest coordinates."""
+        """The bounding box (2, dim): the lowest and the highest coordinates."""
         rows = self.arrays[0]
         if self.kind in ("ellipse", "ball"):
             rows = rows[0] + np.outer([-1, 1], rows[1])
@@ -54,24 +59,24 @@ class Body:
 
     @property
     def is_upright(self) -> bool:
-        """Whether its sides are flat, and each is normal to an axis."""
+        """Whether every side of the body is flat, and normal to an axis."""
         if self.kind != "polygon":
             return self.kind == "box"
         return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        """About the distance of each point from its boundary, and negative inside."""
-        return self._measured(points)[0]
+        """The approximate signed distance of each point from the boundary, negative inside."""
+        return self._distances_and_sides(points)[0]
 
     def nearest_sides(self, points: np.ndarray) -> np.ndarray:
-        """The side that each point is nearest to, from 0.
+        """The number, from 0, of the side that each point is nearest to.
 
-        Those of a box are the lowest and the highest on each axis, and those of a cylinder are the
-        curved one, the base and the top.
+        The sides of a box are the lowest and the highest on each axis in turn. The sides of a
+        cylinder are the curved one, the base and the top.
         """
-        return self._measured(points)[1]
+        return self._distances_and_sides(points)[1]
 
-    def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _distances_and_sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.kind == "polygon":
             ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
             tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))
@@ -100,8 +105,8 @@ class Body:
             rows[: None if self.kind in ("polygon", "line", "box") else 1] += shift
         return Body(self.kind, arrays)
 
-    def in_frame(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
-        """The kind and the arrays for gmsh: in space, and in the coordinates (x − origin)/unit."""
+    def for_gmsh(self, origin: np.ndarray, unit: float) -> tuple[str, list[np.ndarray]]:
+        """The kind and the arrays as gmsh takes them: with three coordinates, (x − origin)/unit."""
         arrays = self.moved(-origin).arrays
         # gmsh takes a loop for a hole only if it turns the same way as the first.
         if self.kind == "polygon":
@@ -109,42 +114,39 @@ class Body:
         return self.kind, [np.pad(rows / unit, ((0, 0), (0, 3 - len(origin)))) for rows in arrays]
 
 
-"""The lines, planes and round surfaces along which a formula may jump."""
-
-
 @dataclass(frozen=True)
 class Plane:
-    """The points with normal·x = offset. The normal's largest entry is 1."""
+    """The line or plane of the points with normal·x = offset. The normal's largest entry is 1."""
 
     normal: tuple[float, ...]
     offset: float
 
     @property
     def is_upright(self) -> bool:
-        """Whether it is normal to an axis."""
+        """Whether the plane is normal to an axis."""
         return bool(np.count_nonzero(self.normal) == 1)
 
     def scaled(self, factor: float) -> "Plane":
-        """Its image when all coordinates are multiplied."""
+        """The plane with all coordinates multiplied by `factor`."""
         return Plane(self.normal, self.offset * factor)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        """About the signed distances of points from it."""
+        """normal·x − offset at each point, which is the signed distance times |normal|."""
         return points @ self.normal - self.offset
 
     def is_close_to(self, other: "Cut", near: float) -> bool:
-        """Whether the two are parallel, and within this distance."""
+        """Whether `other` is a parallel plane whose offset is within `near`."""
         if not isinstance(other, Plane) or abs(self.offset - other.offset) > near:
             return False
         return np.allclose(self.normal, other.normal, 0, COORDINATE_ROUNDING)
 
     def crosses_box(self, bounds: np.ndarray) -> bool:
-        """Whether it passes through the box with these lowest and highest coordinates."""
+        """Whether the plane passes through the box with these `bounds` (2, dim)."""
         heights = self.distances(np.array(list(product(*bounds.T))))
         return bool(heights.min() < 0 < heights.max())
 
     def body(self, bounds: np.ndarray) -> Body:
-        """A piece of it that reaches across that box."""
+        """A segment or a sheet of the plane that reaches across the box with these `bounds`."""
         middle, reach, steep = bounds.mean(0), np.ptp(bounds, axis=0), self.normal.index(1)
         signs = [(-1,), (1,)] if len(middle) == 2 else [(-1, -1), (1, -1), (1, 1), (-1, 1)]
         points = (middle + reach * np.insert(signs, steep, 0, axis=1)) * (
@@ -156,33 +158,36 @@ class Plane:
 
 @dataclass(frozen=True)
 class Quadric:
-    """An ellipse with these half-axes, a sphere, or a cylinder, one of whose half-axes is ∞."""
+    """An ellipse, a sphere or a circular cylinder, whose axes are parallel to the coordinate axes.
+
+    A cylinder has one infinite half-axis.
+    """
 
     centre: tuple[float, ...]
     half_axes: tuple[float, ...]
     is_upright = False
 
     def scaled(self, factor: float) -> "Quadric":
-        """Its image when all coordinates are multiplied."""
+        """The quadric with all coordinates multiplied by `factor`."""
         return Quadric(*(tuple(factor * x for x in row) for row in (self.centre, self.half_axes)))
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        """About the signed distances of points from it."""
+        """The approximate signed distance of each point from the quadric, negative inside."""
         return (np.linalg.norm((points - self.centre) / self.half_axes, axis=-1) - 1) * min(
             self.half_axes
         )
 
     def is_close_to(self, other: "Cut", near: float) -> bool:
-        """Whether their centres and half-axes are within this distance."""
+        """Whether `other` is a quadric whose centre and half-axes are within `near`."""
         return isinstance(other, Quadric) and np.allclose(astuple(self), astuple(other), 0, near)
 
     def crosses_box(self, bounds: np.ndarray) -> bool:
-        """Whether it passes through the box with these lowest and highest coordinates."""
+        """Whether the quadric passes through the box with these `bounds` (2, dim)."""
         outermost = self.distances(np.array(list(product(*bounds.T)))).max()
         return bool(self.distances(np.clip(self.centre, *bounds)) < 0 < outermost)
 
     def body(self, bounds: np.ndarray) -> Body:
-        """What it encloses, as far as that box reaches."""
+        """The body inside the quadric. A cylinder is cut off beyond the box with these `bounds`."""
         if not (along := np.isinf(self.half_axes)).any():
             return Body.of("ellipse" if len(along) == 2 else "ball", self.centre, self.half_axes)
         height = np.ptp(bounds, axis=0) * along

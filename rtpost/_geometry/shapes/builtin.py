@@ -1,4 +1,7 @@
-"""The built-in shapes."""
+"""The built-in shapes of `rtpost.shapes` (docs/meshes.md#built-in-shapes).
+
+Each checks its arguments, describes itself by a `MeshPlan`, and has `first_domain` mesh that.
+"""
 
 import inspect
 import warnings
@@ -12,7 +15,12 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.shapes.arguments import checked_divisions, checked_scale, checked_size
+from rtpost._geometry.shapes.arguments import (
+    checked_divisions,
+    checked_regions,
+    checked_scale,
+    checked_size,
+)
 from rtpost._geometry.shapes.bodies import Body
 from rtpost._geometry.shapes.disk import MIN_RINGS, disk_arrays
 from rtpost._geometry.shapes.lattice import (
@@ -21,12 +29,12 @@ from rtpost._geometry.shapes.lattice import (
     FICHERA,
     L_SHAPE,
     SLIT,
-    Outline,
-    block,
+    StructuredShape,
+    box_shape,
     lattice_domain,
 )
-from rtpost._geometry.shapes.meshing import planned
-from rtpost._geometry.shapes.plan import MeshPlan, checked_regions
+from rtpost._geometry.shapes.meshing import first_domain
+from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.distribution import distribute_from_root
 from rtpost._mesh.domain import Domain
@@ -53,8 +61,8 @@ def interval(
             f"the interval's size must be the length, not {size!r:.60}; give its left end as "
             "origin, as in size = 40 and origin = [-20]"
         )
-    outline = block(checked_size(size, "interval", "the length"))
-    return planned(_lattice_plan(outline, n, None, regions, scale), origin, comm)
+    shape = box_shape(checked_size(size, "interval", "the length"))
+    return first_domain(_lattice_plan(shape, n, None, regions, scale), origin, comm)
 
 
 def square(
@@ -67,7 +75,7 @@ def square(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The square (0, 1)², with the boundaries left, right, bottom and top."""
-    return _structured(block(np.ones(2)), n, diagonal, regions, origin, scale, comm)
+    return _unit_lattice_domain(box_shape(np.ones(2)), n, diagonal, regions, origin, scale, comm)
 
 
 def rectangle(
@@ -81,8 +89,8 @@ def rectangle(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The rectangle from `origin` to `origin` + `size`, with the boundaries of the `square`."""
-    outline = block(checked_size(size, "rectangle", "[width, height]"))
-    return planned(_lattice_plan(outline, n, diagonal, regions, scale), origin, comm)
+    shape = box_shape(checked_size(size, "rectangle", "[width, height]"))
+    return first_domain(_lattice_plan(shape, n, diagonal, regions, scale), origin, comm)
 
 
 def l_shape(
@@ -95,7 +103,7 @@ def l_shape(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × [−1, 0], with the boundaries outer and reentrant."""
-    return _structured(L_SHAPE, n, diagonal, regions, origin, scale, comm)
+    return _unit_lattice_domain(L_SHAPE, n, diagonal, regions, origin, scale, comm)
 
 
 def slit(
@@ -108,7 +116,7 @@ def slit(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × {0}, with the boundaries outer and slit (both of its faces)."""
-    return _structured(SLIT, n, diagonal, regions, origin, scale, comm)
+    return _unit_lattice_domain(SLIT, n, diagonal, regions, origin, scale, comm)
 
 
 def drum_1(
@@ -121,7 +129,7 @@ def drum_1(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The first of two isospectral drums of area 14, with the boundary outer."""
-    return _structured(DRUM_1, n, diagonal, regions, origin, scale, comm)
+    return _unit_lattice_domain(DRUM_1, n, diagonal, regions, origin, scale, comm)
 
 
 def drum_2(
@@ -134,7 +142,7 @@ def drum_2(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The second of two isospectral drums of area 14, with the boundary outer."""
-    return _structured(DRUM_2, n, diagonal, regions, origin, scale, comm)
+    return _unit_lattice_domain(DRUM_2, n, diagonal, regions, origin, scale, comm)
 
 
 def cube(
@@ -146,7 +154,7 @@ def cube(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The cube (0, 1)³, with the boundaries left, right (x), front, back (y), bottom, top (z)."""
-    return _structured(block(np.ones(3)), n, None, regions, origin, scale, comm)
+    return _unit_lattice_domain(box_shape(np.ones(3)), n, None, regions, origin, scale, comm)
 
 
 def box(
@@ -159,8 +167,8 @@ def box(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The box from `origin` to `origin` + `size`, with the boundaries of the `cube`."""
-    outline = block(checked_size(size, "box", "[width, depth, height]"))
-    return planned(_lattice_plan(outline, n, None, regions, scale), origin, comm)
+    shape = box_shape(checked_size(size, "box", "[width, depth, height]"))
+    return first_domain(_lattice_plan(shape, n, None, regions, scale), origin, comm)
 
 
 def fichera(
@@ -172,11 +180,11 @@ def fichera(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)³ without [0, 1]³, with the boundaries outer and reentrant."""
-    return _structured(FICHERA, n, None, regions, origin, scale, comm)
+    return _unit_lattice_domain(FICHERA, n, None, regions, origin, scale, comm)
 
 
-def _warning_of_positional_n[**P](shape: Callable[P, Domain]) -> Callable[P, Domain]:
-    """For a shape whose first argument is `n`, where every other one with a size has `size`."""
+def _warn_of_positional_n[**P](shape: Callable[P, Domain]) -> Callable[P, Domain]:
+    """Decorate a shape whose first argument is `n`, which a user may well take for its size."""
 
     @wraps(shape)
     def warning(*arguments: P.args, **keywords: P.kwargs) -> Domain:
@@ -192,7 +200,7 @@ def _warning_of_positional_n[**P](shape: Callable[P, Domain]) -> Callable[P, Dom
     return warning
 
 
-@_warning_of_positional_n
+@_warn_of_positional_n
 def disk(
     n: int | None = None,
     *,
@@ -207,15 +215,16 @@ def disk(
     Without regions, it has `n` rings of cells to a unit of length, and two at least.
     """
     (radius,) = checked_size(size, "disk", "the radius")
-    plan = _plan([Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale)
+    plan = _checked_plan(
+        [Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale
+    )
     rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
     whole = partial(disk_arrays, rings, radius * plan.scale)
-    return planned(
-        plan,
-        origin,
-        comm,
-        lambda: with_rounded_nodes(distribute_from_root(comm, on_root(comm, whole))),
-    )
+
+    def without_regions() -> Domain:
+        return with_rounded_nodes(distribute_from_root(comm, on_root(comm, whole)))
+
+    return first_domain(plan, origin, comm, without_regions)
 
 
 def ellipse(
@@ -229,7 +238,7 @@ def ellipse(
 ) -> Domain:
     """The ellipse around `origin` with the half-axes `size`, and the boundary outer."""
     body = Body.of("ellipse", (0, 0), checked_size(size, "ellipse", "[half-axis in x, in y]"))
-    return planned(_plan([body], ["outer"], n, regions, scale), origin, comm)
+    return first_domain(_checked_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def annulus(
@@ -246,8 +255,8 @@ def annulus(
     if inner >= outer:
         raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
     bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
-    plan = _plan(bodies, ["inner", "outer"], n, regions, scale)
-    return planned(replace(plan, labels=(1, 0), thickness=outer - inner), origin, comm)
+    plan = _checked_plan(bodies, ["inner", "outer"], n, regions, scale)
+    return first_domain(replace(plan, labels=(1, 0), thickness=outer - inner), origin, comm)
 
 
 def ball(
@@ -261,7 +270,7 @@ def ball(
 ) -> Domain:
     """The ball of radius `size` around `origin`, with the boundary outer."""
     body = Body.of("ball", (0, 0, 0), checked_size(size, "ball", "the radius").repeat(3))
-    return planned(_plan([body], ["outer"], n, regions, scale), origin, comm)
+    return first_domain(_checked_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def cylinder(
@@ -279,39 +288,36 @@ def cylinder(
     """
     radius, height = checked_size(size, "cylinder", "[radius, height]")
     body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
-    plan = _plan([body], ["side", "bottom", "top"], n, regions, scale)
-    return planned(replace(plan, labels=(0, 1, 2)), origin, comm)
+    plan = _checked_plan([body], ["side", "bottom", "top"], n, regions, scale)
+    return first_domain(replace(plan, labels=(0, 1, 2)), origin, comm)
 
 
-def _plan(
+def _checked_plan(
     bodies: list[Body], names: list[str], n: object, regions: object, scale: object
 ) -> MeshPlan:
-    """That of the first of the `bodies` without the others, with one boundary all around."""
+    """The plan of the first of the `bodies` less the others, with the label 0 on all its boundary.
+
+    `names` are those of the boundaries. The other arguments are the user's, and are checked here.
+    """
     outline, *holes = bodies
     checked = checked_regions(regions, outline.bounds.shape[1])
-    return MeshPlan(
-        outline,
-        tuple(holes),
-        (0,),
-        numbered_groups(names),
-        checked,
-        checked_divisions(n),
-        checked_scale(scale),
-    )
+    n, scale = checked_divisions(n), checked_scale(scale)
+    return MeshPlan(outline, tuple(holes), (0,), numbered_groups(names), checked, n, scale)
 
 
 def _lattice_plan(
-    outline: Outline, n: object, diagonal: str | None, regions: object, scale: object
+    shape: StructuredShape, n: object, diagonal: str | None, regions: object, scale: object
 ) -> MeshPlan:
-    body, holes, labels, lattice = outline
+    """The plan of a structured shape, from the user's arguments."""
+    body, holes, labels, lattice = shape
     if body.kind == "polygon" and diagonal not in DIAGONALS:
         raise unknown_name("diagonal", diagonal, DIAGONALS)
-    plan = _plan([body, *holes], list(map(str, lattice.boundaries)), n, regions, scale)
+    plan = _checked_plan([body, *holes], list(map(str, lattice.boundaries)), n, regions, scale)
     return replace(plan, labels=labels, lattice=lattice, diagonal=diagonal)
 
 
-def _structured(
-    outline: Outline,
+def _unit_lattice_domain(
+    shape: StructuredShape,
     n: object,
     diagonal: str | None,
     regions: object,
@@ -319,17 +325,22 @@ def _structured(
     scale: object,
     comm: MPI.Comm,
 ) -> Domain:
-    plan = _lattice_plan(outline, n, diagonal, regions, scale)
-    plain = partial(lattice_domain, outline.lattice, plan.n, diagonal, plan.scale, comm)
-    return planned(plan, origin, comm, plain)
+    """The domain of a shape that is not stretched, so that its nodes are on the lattice itself."""
+    plan = _lattice_plan(shape, n, diagonal, regions, scale)
+    without_regions = partial(lattice_domain, shape.lattice, plan.n, diagonal, plan.scale, comm)
+    return first_domain(plan, origin, comm, without_regions)
 
 
 def with_size_keyword(shape: Callable[..., Domain], keywords: dict[str, Any]) -> dict[str, Any]:
-    """The `keywords`, with None for a missing size, so that the shape says what it needs."""
+    """The `keywords` of a `shape`, with size=None if it needs a size and they lack one.
+
+    The shape then raises its own error, which says what a size is, in place of a `TypeError`.
+    """
     size = inspect.signature(shape).parameters.get("size")
     return ({"size": None} if size and size.default is size.empty else {}) | keywords
 
 
+# By the names that users write. `SHAPE_NAMES` repeats them for the command line's help.
 SHAPES: dict[str, Callable[..., Domain]] = {
     "square": square,
     "cube": cube,

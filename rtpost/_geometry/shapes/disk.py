@@ -1,4 +1,4 @@
-"""The unit disk: rings of triangles, the outermost of them curved."""
+"""The structured mesh of a disk: rings of triangles, of which the outermost are curved."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from rtpost._runtime.limits import check_cell_count
 
 # On 16 arcs or more, polynomials of degree 8 are the circle to rounding.
 MIN_RINGS = 2
-_SECTORS = 8
-_DEGREE = 8
+_SECTORS = 8  # the nodes on the first ring; ring k has k times as many
+_DEGREE = 8  # of the curved cells
 
 
 def disk_arrays(rings: int, radius: float) -> MeshArrays:
-    """The mesh whose k-th ring of nodes has 8k of them."""
+    """The whole mesh of the disk around the origin, whose k-th ring of nodes has 8k of them."""
     check_cell_count(_SECTORS * rings**2)
     circles = [_on_circle(np.arange(_SECTORS * k) / (_SECTORS * k)) for k in range(1, rings + 1)]
     points = np.concatenate([[(0, 0)], *(c * (k / rings) for k, c in enumerate(circles, 1))])
@@ -23,7 +23,7 @@ def disk_arrays(rings: int, radius: float) -> MeshArrays:
 
     nodes = barycentric(lagrange_element(2, _DEGREE).points)
     values = nodes @ points[cells]
-    values[-arcs:] += _bulges(arcs, nodes)
+    values[-arcs:] += _arc_displacements(arcs, nodes)
     facet_labels = np.full(cells.shape, INTERIOR, np.int32)
     facet_labels[-arcs:, 0] = 0
     layout = Layout(
@@ -37,10 +37,12 @@ def disk_arrays(rings: int, radius: float) -> MeshArrays:
 
 
 def _on_circle(turns: np.ndarray) -> np.ndarray:
+    """Points of the unit circle at the angles 2π·`turns`."""
     return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
 
 
-def _node(ring: int, step: np.ndarray) -> np.ndarray:
+def _node_numbers(ring: int, step: np.ndarray) -> np.ndarray:
+    """The numbers of the nodes that lie `step` places round a ring. Ring 0 is the centre."""
     if ring == 0:
         return np.zeros_like(step)
     return 1 + _SECTORS * ring * (ring - 1) // 2 + step % (_SECTORS * ring)
@@ -51,12 +53,20 @@ def _ring_cells(ring: int) -> np.ndarray:
     inner, outer = np.arange(_SECTORS * (ring - 1)), np.arange(_SECTORS * ring)
     above = inner + inner // max(ring - 1, 1) + 1
     below = outer - outer // ring
-    on_inner = [_node(ring, above), _node(ring - 1, inner + 1), _node(ring - 1, inner)]
-    on_outer = [_node(ring - 1, below), _node(ring, outer), _node(ring, outer + 1)]
+    on_inner = [
+        _node_numbers(ring, above),
+        _node_numbers(ring - 1, inner + 1),
+        _node_numbers(ring - 1, inner),
+    ]
+    on_outer = [
+        _node_numbers(ring - 1, below),
+        _node_numbers(ring, outer),
+        _node_numbers(ring, outer + 1),
+    ]
     return np.concatenate([on_inner, on_outer], axis=1).T
 
 
-def _bulges(arcs: int, nodes: np.ndarray) -> np.ndarray:
+def _arc_displacements(arcs: int, nodes: np.ndarray) -> np.ndarray:
     """Displacements λ₁λ₂ d(s) / (s(1 − s)) of the nodes, with s = (1 + λ₂ − λ₁)/2.
 
     d leads from the chord to the arc. This blending (Szabó and Babuška) is smooth at the vertices.

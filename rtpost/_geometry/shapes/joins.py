@@ -1,7 +1,8 @@
-"""Where a mesh has one side for two given ones, and so has lost the film between them.
+"""The films that a mesh has lost by joining sides that nearly touch.
 
-The film's material is not known until the problem is stated. So this module finds only its
-thickness, and `_problem.films` what it can do to an eigenvalue.
+See docs/meshes.md#sides-that-nearly-touch. A film's material is not known until the problem is
+stated. So this module finds only its thickness, and the problem later bounds what the film can do
+to an eigenvalue.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,30 +19,32 @@ from rtpost._mesh.primitives.reference_cell import CellPolynomial
 from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, format_point
 from rtpost._runtime.lazy import shapely
 
-_PARALLEL = 1 - 1e-6  # the cosine between two normals
+_PARALLEL = 1 - 1e-6  # the cosine between two normals beyond which sides count as parallel
 
-# Some points by their rows, the unit normals of sides near them, their signed distances from those,
-# and whether the sides are curved.
-type Heights = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+# For pairs of a point and a side near it: the point's index, the side's unit normal, the signed
+# distance between them, and whether the side is curved.
+type SideDistances = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def with_joins(domain: Domain, plan: MeshPlan, cuts: Sequence[Cut], reach: np.ndarray) -> Domain:
-    """The `domain` with the field `FILM_THICKNESS`, if it has joined some sides of the `plan` or `cuts`.
+    """The `domain` with the field `FILM_THICKNESS`, if its mesh has lost a film. Collective.
 
-    The mesher joins sides within the `half_axes` along each axis. That and the cuts are in the plan's
-    lengths. If more than rounding is lost, it also gets a note among its `alterations`. Collective.
+    The mesher has joined those sides of the `plan` and of the `cuts` that are within `reach` (dim,)
+    along each axis. `reach` and the cuts are in the plan's lengths, before `scale`. If more than
+    rounding is lost, a note is added to the domain's `alterations`.
     """
     vertices = corners(domain) / plan.scale
     points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
     slits = [slit.moved(plan.origin) for slit in plan.slits]
     sides = plan.outline, *plan.holes, *slits, *plan.region_bodies, *cuts
-    found = [one for side in sides for one in _heights(side, points, reach.max())]
+    found = [one for side in sides for one in _side_distances(side, points, reach.max())]
     rows, normals, heights, curved = map(np.concatenate, zip(*found, strict=True))
     near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
     order = near[np.argsort(rows[near])]
     gaps, rounding = np.zeros(len(points)), 8 * COORDINATE_ROUNDING * abs(plan.outline.bounds).max()
     # Where two curved surfaces cross, OpenCASCADE only approximates the curve.
     exact = (np.bincount(rows[near], curved[near], len(points)) < 2) | (domain.dim < 3)
+    # `order` groups the sides by node, so shifts of 1, 2, ... pair up all the sides at each node.
     for apart in count(1):
         one, other = np.array([order[:-apart], order[apart:]])
         if not (same := rows[one] == rows[other]).any():
@@ -70,8 +73,8 @@ def with_joins(domain: Domain, plan: MeshPlan, cuts: Sequence[Cut], reach: np.nd
     return with_layout(domain, layout)
 
 
-def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Heights]:
-    """The heights of `points` above each smooth part of the `side`, if they may be within reach."""
+def _side_distances(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[SideDistances]:
+    """The distances between each smooth part of the `side` and the `points` within `reach`."""
     rows = np.arange(len(points))
     if isinstance(side, Plane):
         length = np.linalg.norm(side.normal)
@@ -79,17 +82,17 @@ def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Hei
         yield rows, normals, side.distances(points) / length, np.zeros(len(rows), bool)
         return
     if not isinstance(side, Body):
-        yield _above_quadric(rows, points, np.array(side.centre), np.array(side.half_axes))
+        yield _quadric_distances(rows, points, np.array(side.centre), np.array(side.half_axes))
         return
     (low, high), first = side.bounds, side.arrays[0]
     rows = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(1))
     points = points[rows]
     if side.kind in ("polygon", "line"):
-        yield _above_segments(rows, points, side.arrays, reach)
+        yield _segment_distances(rows, points, side.arrays, reach)
     if side.kind in ("ellipse", "ball"):
-        yield _above_quadric(rows, points, *first)
+        yield _quadric_distances(rows, points, *first)
     if side.kind == "cylinder":
-        yield _above_quadric(rows, points, first[0], np.where(first[1], np.inf, first[2]))
+        yield _quadric_distances(rows, points, first[0], np.where(first[1], np.inf, first[2]))
     if side.kind in ("box", "cylinder"):
         for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
             normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
@@ -97,9 +100,10 @@ def _heights(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[Hei
                 yield rows, normals, points[:, axis] - end[axis], np.zeros(len(rows), bool)
 
 
-def _above_quadric(
+def _quadric_distances(
     rows: np.ndarray, points: np.ndarray, centre: np.ndarray, half_axes: np.ndarray
-) -> Heights:
+) -> SideDistances:
+    """The distances, to first order, between a quadric and the `points` away from its centre."""
     relative = (points - centre) / half_axes
     radii = np.linalg.norm(relative, axis=1)
     rows, relative, radii = (one[radii > 0.5] for one in (rows, relative, radii))
@@ -108,9 +112,10 @@ def _above_quadric(
     return rows, gradients / lengths[:, None], (radii - 1) / lengths, np.ones(len(rows), bool)
 
 
-def _above_segments(
+def _segment_distances(
     rows: np.ndarray, points: np.ndarray, loops: Sequence[np.ndarray], reach: float
-) -> Heights:
+) -> SideDistances:
+    """The distances between the sides of closed `loops` and the `points` that are near them."""
     ends = np.concatenate([np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in loops])
     # A side that two regions share must round alike for both.
     ends = np.sort(ends @ (1, 1j), axis=1).view(float).reshape(-1, 2, 2)

@@ -1,6 +1,8 @@
-"""Structured meshes of domains whose sides follow the lines and diagonals of the unit lattice.
+"""Structured meshes of shapes whose sides follow the lines and diagonals of the unit lattice.
 
-Positions are integers, in units of half a box, so that every test on them is exact.
+A grid of boxes covers the shape, each box is cut into simplices by a fixed pattern, and the cells
+outside are dropped. Each rank makes its own slab. A *position* is a vector of integers in units of
+half a box, so that every test on it is exact. The built-in shapes of this kind are at the end.
 """
 
 import itertools
@@ -24,13 +26,15 @@ from rtpost._mesh.primitives.double_double import DoubleDouble
 from rtpost._mesh.primitives.simplices import cross_2d, facet_vertices
 from rtpost._runtime.limits import check_cell_count
 
+# The positions of the cells' vertices in one box: squares cut by both diagonals, by / and by \, a
+# whole interval, and Kuhn's six tetrahedra of a cube.
 _CROSSED = np.array(
     [[(0, 0), (2, 0), (1, 1)], [(2, 0), (2, 2), (1, 1)],
      [(2, 2), (0, 2), (1, 1)], [(0, 2), (0, 0), (1, 1)]]
 )  # fmt: skip
 _RISING = np.array([[(0, 0), (2, 0), (2, 2)], [(0, 0), (2, 2), (0, 2)]])
 _FALLING = np.array([[(0, 0), (2, 0), (0, 2)], [(2, 0), (2, 2), (0, 2)]])
-_WHOLE = np.array([[(0,), (2,)]])
+_WHOLE_INTERVAL = np.array([[(0,), (2,)]])
 _KUHN = np.array(
     [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in itertools.permutations(2 * np.eye(3))], int
 )
@@ -44,8 +48,8 @@ class Side:
     start: tuple[int, ...]
     end: tuple[int, ...]
 
-    def holds(self, positions: np.ndarray, unit: int) -> np.ndarray:
-        """Which positions lie on the side, when `unit` of them make a unit of length."""
+    def contains(self, positions: np.ndarray, unit: int) -> np.ndarray:
+        """Which `positions` lie on the side, when `unit` of them make a unit of length."""
         start, end = unit * np.array(self.start), unit * np.array(self.end)
         within = (np.minimum(start, end) <= positions) & (positions <= np.maximum(start, end))
         on_line = len(start) != 2 or cross_2d(positions - start, end - start) == 0
@@ -54,7 +58,11 @@ class Side:
 
 @dataclass(frozen=True)
 class LatticeShape:
-    """A domain by its sides and a test of points. A `slit` is one of them, starting at its tip."""
+    """A domain with these `sides`, which `contains` some points and not others.
+
+    `default_n` is the number of boxes per unit of length in its coarse mesh. A `slit` is one of the
+    sides, and starts at its tip.
+    """
 
     sides: tuple[Side, ...]
     contains: Callable[[np.ndarray], np.ndarray]
@@ -63,8 +71,14 @@ class LatticeShape:
 
     @property
     def boundaries(self) -> tuple[Group, ...]:
-        """A group for each of the sides' names."""
+        """A group for each distinct name among the sides."""
         return numbered_groups(dict.fromkeys(side.name for side in self.sides))
+
+    @property
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest corner of the shape's bounding box, and its length along each axis."""
+        ends = np.array([(side.start, side.end) for side in self.sides])
+        return ends.min(axis=(0, 1)), np.ptp(ends, axis=(0, 1))
 
 
 class _Grid:
@@ -75,22 +89,25 @@ class _Grid:
     """
 
     def __init__(self, shape: LatticeShape, n: int, crossed: bool) -> None:
-        ends = np.array([(side.start, side.end) for side in shape.sides])
+        lowest, lengths = shape.extent
         self.unit = 2 * n
-        self.origin = self.unit * ends.min(axis=(0, 1))
-        self.boxes = n * np.ptp(ends, axis=(0, 1))
+        self.origin = self.unit * lowest
+        self.boxes = n * lengths
         self.crossed = crossed
         self.layers = 1 + crossed + (shape.slit is not None)
         self.nodes = self.layers * int(np.prod(self.boxes + 1))
 
     def box_corners(self, boxes: np.ndarray) -> np.ndarray:
+        """The positions of the lowest corners of the boxes with these numbers."""
         return self.origin + 2 * np.stack(np.unravel_index(boxes, self.boxes), axis=-1)
 
     def numbers(self, positions: np.ndarray) -> np.ndarray:
+        """The numbers of the nodes at these `positions`, leaving doubles aside."""
         indices = tuple(np.moveaxis((positions - self.origin) // 2, -1, 0))
         return self.layers * np.ravel_multi_index(indices, self.boxes + 1) + positions[..., 0] % 2
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """The positions of the nodes with these `numbers`."""
         point, layer = np.divmod(numbers, self.layers)
         indices = np.stack(np.unravel_index(point, self.boxes + 1), axis=-1)
         return self.origin + 2 * indices + (self.crossed & (layer == 1))[:, None]
@@ -99,27 +116,27 @@ class _Grid:
 def lattice_domain(
     shape: LatticeShape, n: int | None, diagonal: str | None, scale: float, comm: MPI.Comm
 ) -> Domain:
-    """The mesh with h = 1/n. Only 2D has a `diagonal`."""
-    piece, _ = lattice_piece(shape, n or shape.default_n, diagonal, comm)
+    """The domain on the shape's mesh with h = 1/n, scaled. Only 2D has a `diagonal`. Collective."""
+    piece, _ = lattice_slab(shape, n or shape.default_n, diagonal, comm)
     return distribute(comm, replace(piece, points=piece.points * scale))
 
 
-def lattice_piece(
+def lattice_slab(
     shape: LatticeShape, n: int, diagonal: str | None, comm: MPI.Comm
 ) -> tuple[MeshArrays, np.ndarray]:
-    """This rank's slab of that mesh, and the positions of its cells' vertices."""
+    """This rank's slab of the mesh with h = 1/n, and the positions of its cells' vertices."""
     dim = len(shape.sides[0].start)
     grid = _Grid(shape, n, diagonal == "crossed")
     per_box = len(_CROSSED) if grid.crossed else math.factorial(dim)
     check_cell_count(per_box * grid.boxes.prod(dtype=float))
 
-    corners = grid.box_corners(_share(comm, int(grid.boxes.prod())))
-    vertices = corners[:, None, None] + _patterns(shape, corners, diagonal, grid.unit)
+    corners = grid.box_corners(_own_range(comm, int(grid.boxes.prod())))
+    vertices = corners[:, None, None] + _cells_in_boxes(shape, corners, diagonal, grid.unit)
     vertices = vertices.reshape(-1, dim + 1, dim)
     vertices = vertices[shape.contains(np.einsum("cvx->cx", vertices) / ((dim + 1) * grid.unit))]
     cells = grid.numbers(vertices)
     if shape.slit is not None:
-        cells[_across(shape.slit, vertices, grid.unit)] += grid.layers - 1
+        cells[_doubled_on_slit(shape.slit, vertices, grid.unit)] += grid.layers - 1
 
     names = list(map(str, shape.boundaries))
     layout = Layout(
@@ -127,20 +144,21 @@ def lattice_piece(
         facet_labels=_facet_labels(shape, names, grid, cells),
         boundaries=shape.boundaries,
     )
-    points = DoubleDouble.of(grid.positions(_share(comm, grid.nodes))) / grid.unit
+    points = DoubleDouble.of(grid.positions(_own_range(comm, grid.nodes))) / grid.unit
     return MeshArrays(points, cells, layout), vertices
 
 
-def _share(comm: MPI.Comm, count: int) -> np.ndarray:
+def _own_range(comm: MPI.Comm, count: int) -> np.ndarray:
+    """This rank's equal share of the indices below `count`."""
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def _patterns(
+def _cells_in_boxes(
     shape: LatticeShape, corners: np.ndarray, diagonal: str | None, unit: int
 ) -> np.ndarray:
-    """The vertices of the cells in each box, relative to its lowest corner."""
+    """The positions of the cells' vertices in each box, relative to its lowest corner."""
     if diagonal is None:
-        return _KUHN if corners.shape[1] == 3 else _WHOLE
+        return _KUHN if corners.shape[1] == 3 else _WHOLE_INTERVAL
     if diagonal == "crossed":
         return _CROSSED
     rising = np.full(len(corners), diagonal == "right")
@@ -148,38 +166,39 @@ def _patterns(
         rising = corners.sum(axis=1) % 4 == 0
     for side in shape.sides:
         if slope := np.subtract(side.end, side.start).prod():
-            rising[side.holds(corners + 1, unit)] = slope > 0
+            rising[side.contains(corners + 1, unit)] = slope > 0
     return np.where(rising[:, None, None, None], _RISING, _FALLING)
 
 
-def _across(slit: Side, vertices: np.ndarray, unit: int) -> np.ndarray:
+def _doubled_on_slit(slit: Side, vertices: np.ndarray, unit: int) -> np.ndarray:
     """Which of the cells' vertices are doubles: those on the slit, in cells to its right."""
     from_tip = vertices - unit * np.array(slit.start)
     right = cross_2d(from_tip.sum(axis=1), np.subtract(slit.end, slit.start)) > 0
-    return right[:, None] & slit.holds(vertices, unit) & from_tip.any(axis=-1)
+    return right[:, None] & slit.contains(vertices, unit) & from_tip.any(axis=-1)
 
 
 def _facet_labels(
     shape: LatticeShape, names: list[str], grid: _Grid, cells: np.ndarray
 ) -> np.ndarray:
+    """The label (cells, dim + 1) of each facet: the index of its side's name, or `INTERIOR`."""
     labels = np.full(cells.shape, INTERIOR, np.int32)
     first = cells.min(initial=grid.nodes)
     positions = grid.positions(np.arange(first, cells.max(initial=0) + 1))
     # Bit s says that a node is on side s. Sides are convex, so they hold what their nodes span.
     bits = np.zeros(len(positions), np.uint16)
     for index, side in enumerate(shape.sides):
-        bits[side.holds(positions, grid.unit)] |= 1 << index
+        bits[side.contains(positions, grid.unit)] |= 1 << index
     shared = np.bitwise_and.reduce(bits[cells - first][:, facet_vertices(len(grid.boxes))], axis=2)
     for index, side in enumerate(shape.sides):
         labels[shared == 1 << index] = names.index(side.name)
     return labels
 
 
-"""The built-in shapes whose sides follow the unit lattice."""
+class StructuredShape(NamedTuple):
+    """A built-in shape in two forms: on the `lattice`, and as a `MeshPlan` has it.
 
-
-class Outline(NamedTuple):
-    """A shape in the terms of a `Plan`, and on the lattice."""
+    There it is a `body` less `holes`, with the `labels` of the body's sides and then of the holes.
+    """
 
     body: Body
     holes: tuple[Body, ...]
@@ -187,11 +206,12 @@ class Outline(NamedTuple):
     lattice: LatticeShape
 
 
-def _path(name: str, *vertices: tuple[int, int]) -> tuple[Side, ...]:
+def _polyline(name: str, *vertices: tuple[int, int]) -> tuple[Side, ...]:
+    """Sides with one `name`, from each of the `vertices` to the next."""
     return tuple(Side(name, start, end) for start, end in pairwise(vertices))
 
 
-def _faces(name: str, low: int, high: int, level: int) -> tuple[Side, ...]:
+def _square_faces(name: str, low: int, high: int, level: int) -> tuple[Side, ...]:
     """The squares from `low` to `high` in the planes x = level, y = level and z = level."""
     return tuple(
         Side(name, tuple(np.where(normal, level, low)), tuple(np.where(normal, level, high)))
@@ -199,10 +219,11 @@ def _faces(name: str, low: int, high: int, level: int) -> tuple[Side, ...]:
     )
 
 
-def _drum(*vertices: tuple[int, int]) -> Outline:
-    sides = _path("outer", *vertices, vertices[0])
+def _drum(*vertices: tuple[int, int]) -> StructuredShape:
+    """The polygon with these `vertices`, and the one boundary outer."""
+    sides = _polyline("outer", *vertices, vertices[0])
     shape = LatticeShape(sides, partial(encloses, np.array(vertices)), default_n=1)
-    return Outline(Body.of("polygon", *vertices), (), (0,) * len(sides), shape)
+    return StructuredShape(Body.of("polygon", *vertices), (), (0,) * len(sides), shape)
 
 
 def _everywhere(points: np.ndarray) -> np.ndarray:
@@ -212,25 +233,25 @@ def _everywhere(points: np.ndarray) -> np.ndarray:
 _INTERVAL = LatticeShape((Side("left", (0,), (0,)), Side("right", (1,), (1,))), _everywhere, 2)
 
 _SQUARE = LatticeShape(
-    _path("left", (0, 0), (0, 1))
-    + _path("right", (1, 0), (1, 1))
-    + _path("bottom", (0, 0), (1, 0))
-    + _path("top", (0, 1), (1, 1)),
+    _polyline("left", (0, 0), (0, 1))
+    + _polyline("right", (1, 0), (1, 1))
+    + _polyline("bottom", (0, 0), (1, 0))
+    + _polyline("top", (0, 1), (1, 1)),
     _everywhere,
     default_n=2,
 )
 _L_SHAPE = LatticeShape(
-    _path("outer", (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1))
-    + _path("reentrant", (0, -1), (0, 0), (1, 0)),
+    _polyline("outer", (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1))
+    + _polyline("reentrant", (0, -1), (0, 0), (1, 0)),
     lambda points: (points[:, 0] < 0) | (points[:, 1] > 0),
     default_n=2,
 )
-_CUT = Side("slit", (0, 0), (1, 0))
+_SLIT_SIDE = Side("slit", (0, 0), (1, 0))
 _SLIT = LatticeShape(
-    (*_path("outer", (1, -1), (1, 1), (-1, 1), (-1, -1), (1, -1)), _CUT),
+    (*_polyline("outer", (1, -1), (1, 1), (-1, 1), (-1, -1), (1, -1)), _SLIT_SIDE),
     _everywhere,
     default_n=1,
-    slit=_CUT,
+    slit=_SLIT_SIDE,
 )
 DRUM_1 = _drum((1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1), (-1, -1), (1, -1))
 DRUM_2 = _drum((1, -3), (1, -1), (3, -1), (1, 1), (-1, 1), (-1, 3), (-3, 3), (-3, 1))
@@ -247,26 +268,26 @@ _CUBE = LatticeShape(
     default_n=2,
 )
 _FICHERA = LatticeShape(
-    _faces("outer", -1, 1, level=-1)
-    + _faces("outer", -1, 1, level=1)
-    + _faces("reentrant", 0, 1, level=0),
+    _square_faces("outer", -1, 1, level=-1)
+    + _square_faces("outer", -1, 1, level=1)
+    + _square_faces("reentrant", 0, 1, level=0),
     lambda points: (points < 0).any(axis=1),
     default_n=2,
 )
-L_SHAPE = Outline(
+L_SHAPE = StructuredShape(
     Body.between((-1, -1), (1, 1)), (Body.between((0, -2), (2, 0)),), (0,) * 4 + (1,), _L_SHAPE
 )
-SLIT = Outline(Body.between((-1, -1), (1, 1)), (), (0,) * 4, _SLIT)
-FICHERA = Outline(
+SLIT = StructuredShape(Body.between((-1, -1), (1, 1)), (), (0,) * 4, _SLIT)
+FICHERA = StructuredShape(
     Body.between([-1] * 3, [1] * 3), (Body.between([0] * 3, [2] * 3),), (0,) * 6 + (1,), _FICHERA
 )
 
 
-def block(lengths: np.ndarray) -> Outline:
-    """The interval, the rectangle or the box with a corner at the origin."""
+def box_shape(lengths: np.ndarray) -> StructuredShape:
+    """The interval, the rectangle or the box with these `lengths` and a corner at the origin."""
     body = Body.between(0 * lengths, lengths)
     if len(lengths) == 1:
-        return Outline(body, (), (0, 1), _INTERVAL)
+        return StructuredShape(body, (), (0, 1), _INTERVAL)
     if len(lengths) == 2:
-        return Outline(body, (), (2, 1, 3, 0), _SQUARE)
-    return Outline(body, (), (0, 1, 4, 5, 2, 3), _CUBE)
+        return StructuredShape(body, (), (2, 1, 3, 0), _SQUARE)
+    return StructuredShape(body, (), (0, 1, 4, 5, 2, 3), _CUBE)

@@ -1,4 +1,8 @@
-"""Closed polygonal outlines: what they enclose, and whether they bound a domain."""
+"""The closed outlines of a polygon and of its holes, each an array (vertices, 2).
+
+`checked_outlines` makes sure that they bound a domain. `boundary_nodes` then places nodes on their
+sides, so that few triangles with good angles can fill it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,41 +16,19 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.lazy import shapely
 from rtpost._runtime.limits import MAX_POLYGON_VERTICES
 
-_CLOSEST = 1e-10  # relative to the polygon: sides that come closer are taken to touch
-
-
-def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Which points lie inside the outline (vertices, 2)."""
-    return shapely.contains_xy(shapely.Polygon(outline), points)
-
-
-def signed_area(outline: np.ndarray) -> float:
-    """The enclosed area, negative if the outline runs clockwise."""
-    relative = outline - outline[0]
-    return float(cross_2d(relative, np.roll(relative, -1, axis=0)).sum() / 2)
-
-
-def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:
-    """For each vertex of the outlines, counted through, the index of the next in its outline."""
-    ends = np.cumsum([len(outline) for outline in outlines])
-    following = np.arange(1, ends[-1] + 1)
-    following[ends - 1] = [0, *ends[:-1]]
-    return following
-
-
-def distance_to_segment(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Distances between points and segments, which broadcast against each other."""
-    along, offset = end - start, points - start
-    fraction = np.clip((offset * along).sum(axis=-1) / (along * along).sum(axis=-1), 0, 1)
-    return np.linalg.norm(offset - fraction[..., None] * along, axis=-1)
+_TOUCHING = 1e-10  # relative to the polygon: sides that come closer are taken to touch
+SIZE_GROWTH = 0.7  # by how much cell size may grow over a unit of distance
+_SLENDERNESS = 1.8  # the longest piece of a side, relative to the local width or cell size
+_NEIGHBOURS = 16  # the nearest nodes among which the width of the domain is measured
+_MOST_ADDED_NODES = 20_000  # an extremely thin part gets poor angles rather than more cells
 
 
 def checked_outlines(vertices: object, holes: object) -> list[np.ndarray]:
-    """The polygon's outline and then those of its holes, if together they bound a domain."""
+    """The outline of a polygon and then of each hole, checked to bound a domain together."""
     if not isinstance(holes, Sequence | np.ndarray):
         raise InputError("holes must be a list of polygons, each a list of [x, y] vertices")
     if isinstance(vertices, shapely.Geometry):
-        vertices, *own = _rings(vertices, "the polygon")
+        vertices, *own = _shapely_rings(vertices, "the polygon")
         holes = [*own, *holes]
     outlines = [_as_outline(given, _title(index)) for index, given in enumerate([vertices, *holes])]
     if (count := sum(map(len, outlines))) > MAX_POLYGON_VERTICES:
@@ -68,10 +50,12 @@ def checked_outlines(vertices: object, holes: object) -> list[np.ndarray]:
 
 
 def _title(index: int) -> str:
+    """What a message calls the outline with this `index`."""
     return f"hole {index}" if index else "the polygon"
 
 
-def _rings(given: "shapely.Geometry", title: str) -> list[np.ndarray]:
+def _shapely_rings(given: "shapely.Geometry", title: str) -> list[np.ndarray]:
+    """The outline of a shapely polygon, and then the outlines of its holes."""
     parts = shapely.get_parts(given)
     if len(parts) != 1 or not isinstance(parts[0], shapely.Polygon) or given.is_empty:
         raise InputError(f"{title} must be one shapely Polygon, not {given.wkt:.40}")
@@ -79,8 +63,9 @@ def _rings(given: "shapely.Geometry", title: str) -> list[np.ndarray]:
 
 
 def _as_outline(given: object, title: str) -> np.ndarray:
+    """The `given` vertices as an array (vertices, 2), without a closing vertex."""
     if isinstance(given, shapely.Geometry):
-        given, *islands = _rings(given, title)
+        given, *islands = _shapely_rings(given, title)
         if islands:
             raise InputError(f"{title} must have no holes of its own")
     try:
@@ -105,11 +90,12 @@ def _as_outline(given: object, title: str) -> np.ndarray:
 
 
 def _check_sides_apart(outlines: list[np.ndarray]) -> None:
+    """Refuse repeated vertices, and sides that cross or touch."""
     starts, following = np.concatenate(outlines), successors(outlines)
     ends = starts[following]
     owners = np.repeat(np.arange(len(outlines)), [len(outline) for outline in outlines])
     gap = (
-        _CLOSEST * np.ptp(outlines[0], axis=0).max()
+        _TOUCHING * np.ptp(outlines[0], axis=0).max()
         + COORDINATE_ROUNDING * np.abs(outlines[0]).max()
     )
     repeated = np.linalg.norm(ends - starts, axis=1) <= gap
@@ -125,48 +111,43 @@ def _check_sides_apart(outlines: list[np.ndarray]) -> None:
         distance_to_segment(ends[j], starts[i], ends[i]),
         distance_to_segment(starts[i], starts[j], ends[j]),
     )
-    if len(
-        clashes := np.flatnonzero(np.where(chained, near <= gap, (i != j) & (i != following[j])))
-    ):
+    clashing = np.where(chained, near <= gap, (i != j) & (i != following[j]))
+    if len(clashes := np.flatnonzero(clashing)):
         one, other = i[clashes[0]], j[clashes[0]]
         earlier, later = sorted(owners[[one, other]])
         raise InputError(
             f"{_title(later)} crosses or touches "
             f"{'itself' if earlier == later else _title(earlier)}: the side from "
             f"{format_point(starts[one])} to {format_point(ends[one])} meets the one from "
-            f"{format_point(starts[other])} to {format_point(ends[other])}. Check the vertices and their order"
+            f"{format_point(starts[other])} to {format_point(ends[other])}. "
+            "Check the vertices and their order"
         )
-
-
-"""Where a polygon's sides need nodes, so that few triangles with good angles can fill it."""
-
-
-GROWTH = 0.7  # by how much cell size may grow over a unit of distance
-_SLENDERNESS = 1.8  # the longest piece of a side, relative to the local width or cell size
-_NEIGHBOURS = 16
-_MOST_ADDED_NODES = 20_000  # an extremely thin part gets poor angles rather than more cells
 
 
 @dataclass(frozen=True)
 class BoundaryNodes:
-    """Nodes in order along the outlines. Each starts a piece, `fractions` along one of `sides`."""
+    """Nodes in order along the outlines, which divide the sides into pieces.
+
+    Node i starts piece i. It lies on the side `sides[i]`, `fractions[i]` of the way along.
+    """
 
     sides: np.ndarray
     fractions: np.ndarray
 
-    def on(self, outlines: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The nodes' rounded coordinates on each outline."""
+    def loops(self, outlines: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The rounded coordinates (nodes, 2) of the nodes, in one array for each outline."""
         first_sides = np.cumsum([len(outline) for outline in outlines[:-1]])
-        return np.split(self.exactly_on(outlines).rounded, np.searchsorted(self.sides, first_sides))
+        first_nodes = np.searchsorted(self.sides, first_sides)
+        return np.split(self.exact_points(outlines).rounded, first_nodes)
 
-    def exactly_on(self, outlines: Sequence[np.ndarray]) -> DoubleDouble:
-        """All the nodes' coordinates; the outlines' own vertices keep every bit."""
+    def exact_points(self, outlines: Sequence[np.ndarray]) -> DoubleDouble:
+        """The coordinates of all nodes in double-double. The outlines' vertices keep every bit."""
         starts = DoubleDouble.of(np.concatenate(outlines))
         along = starts[successors(outlines)] - starts
         return starts[self.sides] + along[self.sides] * self.fractions[:, None]
 
     def halved(self, pieces: np.ndarray) -> "BoundaryNodes":
-        """With a node more in the middle of each flagged piece."""
+        """The nodes, with one more in the middle of each piece that is flagged in `pieces`."""
         ends = np.roll(self.fractions, -1)
         middles = (self.fractions + np.where(ends == 0, 1, ends)) / 2
         after = np.flatnonzero(pieces) + 1
@@ -184,7 +165,7 @@ def boundary_nodes(outlines: Sequence[np.ndarray], longest: float) -> BoundaryNo
         np.concatenate([np.arange(count) / count for count in counts]),
     )
     most = len(nodes.sides) + _MOST_ADDED_NODES
-    while len(nodes.sides) < most and (pieces := _too_long(outlines, nodes)).any():
+    while len(nodes.sides) < most and (pieces := _pieces_too_long(outlines, nodes)).any():
         nodes = nodes.halved(pieces)
     return nodes
 
@@ -201,15 +182,16 @@ def node_sizes(loops: Sequence[np.ndarray]) -> np.ndarray:
     return np.minimum(lengths, lengths[np.argsort(successors(loops))])
 
 
-def _too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarray:
-    loops = nodes.on(outlines)
+def _pieces_too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarray:
+    """Which pieces are long beside the local cell size, or beside the domain's width there."""
+    loops = nodes.loops(outlines)
     starts = np.concatenate(loops)
     ends = starts[successors(loops)]
     middles = (starts + ends) / 2
 
-    # Lifted by their sizes, the nearest node gives the least √(size² + (GROWTH · distance)²).
-    lifted = scipy.spatial.KDTree(np.column_stack([starts, node_sizes(loops) / GROWTH]))
-    size = GROWTH * lifted.query(np.pad(middles, ((0, 0), (0, 1))))[0]
+    # Lifted by their sizes, the nearest node gives the least √(size² + (growth · distance)²).
+    lifted = scipy.spatial.KDTree(np.column_stack([starts, node_sizes(loops) / SIZE_GROWTH]))
+    size = SIZE_GROWTH * lifted.query(np.pad(middles, ((0, 0), (0, 1))))[0]
 
     # Only nodes across the domain narrow it. Adjacent sides are left out, or a sharp corner
     # would be refined without end.
@@ -222,3 +204,29 @@ def _too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarra
     distances = distance_to_segment(starts[near], starts[:, None], ends[:, None])
     width = np.where(apart & across, distances, np.inf).min(axis=1)
     return piece_lengths(loops) > _SLENDERNESS * np.minimum(size, width)
+
+
+def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Which of the `points` lie inside the `outline` (vertices, 2)."""
+    return shapely.contains_xy(shapely.Polygon(outline), points)
+
+
+def signed_area(outline: np.ndarray) -> float:
+    """The enclosed area, negative if the outline runs clockwise."""
+    relative = outline - outline[0]
+    return float(cross_2d(relative, np.roll(relative, -1, axis=0)).sum() / 2)
+
+
+def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:
+    """The index of the next vertex in its outline, for each vertex of the concatenated outlines."""
+    ends = np.cumsum([len(outline) for outline in outlines])
+    following = np.arange(1, ends[-1] + 1)
+    following[ends - 1] = [0, *ends[:-1]]
+    return following
+
+
+def distance_to_segment(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Distances between points and segments, which broadcast against each other."""
+    along, offset = end - start, points - start
+    fraction = np.clip((offset * along).sum(axis=-1) / (along * along).sum(axis=-1), 0, 1)
+    return np.linalg.norm(offset - fraction[..., None] * along, axis=-1)

@@ -1,7 +1,10 @@
-"""Polygons with holes, meshed coarsely by gmsh."""
+"""`polygon`, and the coarse mesh of a polygon without regions (docs/meshes.md#polygons).
+
+rtpost places the nodes on the boundary, so that they lie on the sides exactly, and gmsh fills the
+inside.
+"""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -9,18 +12,18 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.shapes.arguments import checked_divisions, checked_scale
+from rtpost._geometry.shapes.arguments import checked_divisions, checked_regions, checked_scale
 from rtpost._geometry.shapes.bodies import Body
-from rtpost._geometry.shapes.meshing import planned
+from rtpost._geometry.shapes.meshing import first_domain
 from rtpost._geometry.shapes.outlines import (
-    GROWTH,
+    SIZE_GROWTH,
     boundary_nodes,
     checked_outlines,
     node_sizes,
     signed_area,
     successors,
 )
-from rtpost._geometry.shapes.plan import MeshPlan, checked_regions
+from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._geometry.worker.runner import run_job
 from rtpost._mesh.distribution import distribute_from_root
 from rtpost._mesh.domain import Domain
@@ -32,10 +35,13 @@ from rtpost._runtime.lazy import shapely
 from rtpost._runtime.limits import check_cell_count
 from rtpost._runtime.parallel import on_root
 
-_EQUILATERAL_AREA = np.sqrt(3) / 4
+# The size of cells in a polygon of size 1: a factor on √area that gives about twenty cells, and
+# the range that it is kept in.
+_SIZE_FACTOR, _SIZE_RANGE = 0.55, (0.05, 0.45)
+_EQUILATERAL_AREA = np.sqrt(3) / 4  # of a triangle with sides of length 1
 # gmsh's numbers for Delaunay, which may fold cells whose squared size is near the last digit, and
 # the slower MeshAdapt. Its frontal default leaves slivers at thousands of sides.
-_MESHERS = (5, 1)
+_ALGORITHMS = (5, 1)
 
 
 def polygon(
@@ -61,37 +67,41 @@ def polygon(
     boundaries = _boundaries(outlines, sides)
     outline, *cut_out = (Body("polygon", [one]) for one in outlines)
     labels = tuple(range(len(boundaries)))
-    plan = MeshPlan(
-        outline, tuple(cut_out), labels, boundaries, checked_regions(regions, 2), n, scale
-    )
-    whole = partial(_mesh, outlines, boundaries, n, scale)
-    return planned(plan, origin, comm, lambda: distribute_from_root(comm, on_root(comm, whole)))
+    checked = checked_regions(regions, 2)
+    plan = MeshPlan(outline, tuple(cut_out), labels, boundaries, checked, n, scale)
+
+    def without_regions() -> Domain:
+        whole = on_root(comm, lambda: _polygon_mesh(outlines, boundaries, n, scale))
+        return distribute_from_root(comm, whole)
+
+    return first_domain(plan, origin, comm, without_regions)
 
 
-def _mesh(
+def _polygon_mesh(
     outlines: list[np.ndarray], boundaries: tuple[Group, ...], n: int | None, scale: float
 ) -> MeshArrays:
+    """The whole mesh inside the first of the `outlines`, and outside the others."""
     # gmsh's tolerances are absolute, so it works on a copy of size 1 at the origin.
     origin, extent = outlines[0].min(axis=0), np.ptp(outlines[0], axis=0).max()
     normalised = [(outline - origin) / extent for outline in outlines]
     areas = np.abs([signed_area(outline) for outline in normalised])
     area = areas[0] - areas[1:].sum()
-    size = float(np.clip(0.55 * np.sqrt(area), 0.05, 0.45))  # about twenty cells
+    size = float(np.clip(_SIZE_FACTOR * np.sqrt(area), *_SIZE_RANGE))
     if n is not None:
         size = min(size, 1 / (n * extent))
     check_cell_count(max(area / (_EQUILATERAL_AREA * size**2), 1 / size))
 
     nodes = boundary_nodes(normalised, size)
-    loops = nodes.on(normalised)
+    loops = nodes.loops(normalised)
     label_of_side = np.arange(len(outlines[0]))
     hole_labels = len(outlines[0]) + np.arange(len(outlines) - 1)
     label_of_side = np.append(label_of_side, np.repeat(hole_labels, list(map(len, outlines[1:]))))
-    for mesher in _MESHERS:
-        points, cells = _triangles(loops, size, mesher)
+    for algorithm in _ALGORITHMS:
+        points, cells = _triangles(loops, size, algorithm)
         facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
         inside = DoubleDouble.of(origin) + DoubleDouble.of(points[len(nodes.sides) :]) * extent
-        exact = nodes.exactly_on(outlines).joined(inside)
-        if _fills(exact, cells, facet_labels != INTERIOR, len(nodes.sides)):
+        exact = nodes.exact_points(outlines).joined(inside)
+        if _covers_once(exact, cells, facet_labels != INTERIOR, len(nodes.sides)):
             break
     else:
         raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
@@ -100,14 +110,19 @@ def _mesh(
     return MeshArrays(exact * scale, cells, layout)
 
 
-def _triangles(loops: list[np.ndarray], size: float, mesher: int) -> tuple[np.ndarray, np.ndarray]:
+def _triangles(
+    loops: list[np.ndarray], size: float, algorithm: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the cells with which gmsh fills the `loops`, whose points come first."""
     with blamed_on("the polygon could not be meshed"):
-        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), GROWTH, size, mesher)
+        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), SIZE_GROWTH, size, algorithm)
     cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
     return mesh["points"][:, :2], cells
 
 
-def _fills(points: DoubleDouble, cells: np.ndarray, on_outline: np.ndarray, pieces: int) -> bool:
+def _covers_once(
+    points: DoubleDouble, cells: np.ndarray, on_outline: np.ndarray, pieces: int
+) -> bool:
     """Whether the cells cover the polygon once: they all turn one way, and end at its `pieces`."""
     sides = (points[cells[:, 1:]] - points[cells[:, :1]]).rounded
     turns = np.sign(cross_2d(sides[:, 0], sides[:, 1]))
@@ -121,6 +136,7 @@ def _fills(points: DoubleDouble, cells: np.ndarray, on_outline: np.ndarray, piec
 
 
 def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:
+    """A group for each side of the polygon, named as in `sides`, and one for each hole."""
     count = len(outlines[0])
     names: list[str | None] = [None] * count
     if sides is not None:
@@ -136,7 +152,7 @@ def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tupl
 
 
 def _facet_labels(cells: np.ndarray, following: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Boundary node i and node `following[i]` end a facet that gets `labels[i]`."""
+    """The facets' labels (cells, 3): `labels[i]` from boundary node i to node `following[i]`."""
     result = np.full(cells.shape, INTERIOR, np.int32)
     ends = np.moveaxis(cells[:, facet_vertices(2)], -1, 0)
     for start, end in (ends, ends[::-1]):

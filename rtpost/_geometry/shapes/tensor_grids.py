@@ -1,4 +1,8 @@
-"""Structured meshes whose lines lie where regions and cuts need them. Their nodes are exact."""
+"""Structured meshes with a grid line along each side of a region, and along each cut.
+
+The lines are unevenly spaced. `lattice` makes the cells in the space of the lines' indices, and
+their nodes are then put on the lines exactly.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rtpost._geometry.shapes.bodies import Cut, Plane
-from rtpost._geometry.shapes.lattice import LatticeShape, Side, lattice_piece
+from rtpost._geometry.shapes.lattice import LatticeShape, Side, lattice_slab
 from rtpost._geometry.shapes.plan import MeshPlan, region_groups, region_labels
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.distribution import distribute
@@ -20,7 +24,7 @@ from rtpost._runtime.limits import check_cell_count
 from rtpost._runtime.parallel import shared_errors
 
 _SLENDER = 4  # the aspect ratio of boxes up to which crossing them leaves fair angles
-_FINER = 100  # times as many boxes
+_STRIP_BOXES = 100  # how many times as many boxes a long strip may get, to keep them short
 
 
 def snapping_distances(plan: MeshPlan) -> np.ndarray:
@@ -31,34 +35,13 @@ def snapping_distances(plan: MeshPlan) -> np.ndarray:
 def tensor_domain(
     plan: MeshPlan, shape: LatticeShape, cuts: Sequence[Cut], comm: MPI.Comm
 ) -> Domain:
-    """The mesh of the plan's lattice `shape`, whose regions and `cuts` are upright. Collective."""
-    bounds, regions, n, diagonal = plan.outline.bounds, plan.regions, plan.n, plan.diagonal
-    ends = np.array([(side.start, side.end) for side in shape.sides])
-    first, units = ends.min((0, 1)), np.ptp(ends, axis=(0, 1))
-    lengths = np.ptp(bounds, axis=0) / units
-    size = 1 / n if n else np.exp(np.log(lengths).mean()) / 2
-    # Where it costs little, a long strip gets cells that are not much longer than it is wide.
-    size = min(size, max(2 * lengths.min(), size / _FINER ** (1 / len(units))))
-    check_cell_count(np.prod(np.ceil(lengths / size) * units))
-    corners = np.concatenate(
-        [bounds, *(rows for body in plan.region_bodies for rows in body.arrays)]
-    )
-    lines, marks, rounded = [], [], bool(cuts) or plan.rounded
-    for axis, (low, high) in enumerate(bounds.T):
-        own = np.linspace(low, high, units[axis] + 1)
-        offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.normal[axis]]
-        wanted = np.unique(np.clip([*corners[:, axis], *offsets], low, high))
-        near = snapping_distances(plan)[axis]
-        apart = (np.diff(wanted, prepend=-np.inf) > near) & (abs(wanted - own[:, None]) > near).all(
-            0
-        )
-        rounded |= not np.isin(wanted[~apart], own).all()
-        stops = np.union1d(own, wanted[apart])
-        steps = [
-            np.linspace(a, b, int((b - a) / size * (1 - 1e-9)) + 2) for a, b in pairwise(stops)
-        ]
-        lines.append(np.unique(np.concatenate(steps)))
-        marks.append(np.searchsorted(lines[-1], own))
+    """The domain on a grid over the plan's lattice `shape`. Collective.
+
+    The sides of all regions and all `cuts` must be parallel to the axes.
+    """
+    regions, diagonal = plan.regions, plan.diagonal
+    first, units = shape.extent
+    lines, marks, rounded = _grid_lines(plan, units, cuts)
 
     def stretched(side: Side) -> Side:
         start, end = (
@@ -66,28 +49,60 @@ def tensor_domain(
         )
         return Side(side.name, start, end)
 
-    def mapped(points: np.ndarray, places: Sequence, values: Sequence) -> np.ndarray:
+    def interpolated(points: np.ndarray, places: Sequence, values: Sequence) -> np.ndarray:
         return np.stack(list(map(np.interp, np.moveaxis(points, -1, 0), places, values)), axis=-1)
 
-    def located(points: np.ndarray) -> np.ndarray:
-        return mapped(points, [np.arange(len(one)) for one in lines], lines)
+    def coordinates(indices: np.ndarray) -> np.ndarray:
+        return interpolated(indices, [np.arange(len(one)) for one in lines], lines)
 
-    whole = [start + np.arange(len(one)) for start, one in zip(first, marks, strict=True)]
+    # The shape in the space of the lines' indices, where every box is a unit cube.
+    on_lattice = [start + np.arange(len(one)) for start, one in zip(first, marks, strict=True)]
     grid = LatticeShape(
         tuple(map(stretched, shape.sides)),
-        lambda points: shape.contains(mapped(points, marks, whole)),
+        lambda points: shape.contains(interpolated(points, marks, on_lattice)),
         default_n=1,
         slit=shape.slit and stretched(shape.slit),
     )
     widths = np.concatenate([np.diff(one) for one in lines])
     if diagonal == "crossed" and widths.max() > _SLENDER * widths.min():
         diagonal = "union-jack"
-    piece, vertices = lattice_piece(grid, 1, diagonal, comm)
-    vertices = located(vertices / 2)
+    piece, vertices = lattice_slab(grid, 1, diagonal, comm)
+    vertices = coordinates(vertices / 2)
     with shared_errors(comm):
         check_not_degenerate(vertices)
     labels = region_labels(regions, vertices, vertices.mean(1), np.inf)
     layout = replace(piece.layout, cell_labels=labels, regions=region_groups(regions))
-    points = DoubleDouble.of(located(piece.points.rounded)) * plan.scale
+    points = DoubleDouble.of(coordinates(piece.points.rounded)) * plan.scale
     domain = distribute(comm, replace(piece, points=points, layout=layout))
     return with_rounded_nodes(domain) if rounded else domain
+
+
+def _grid_lines(
+    plan: MeshPlan, units: np.ndarray, cuts: Sequence[Cut]
+) -> tuple[list[np.ndarray], list[np.ndarray], bool]:
+    """The grid lines of a shape that spans so many `units` of the lattice along each axis.
+
+    Returns the lines' coordinates on each axis, the indices among them of the lattice's own lines,
+    and whether some line may miss its side by rounding.
+    """
+    bounds = plan.outline.bounds
+    lengths = np.ptp(bounds, axis=0) / units
+    size = 1 / plan.n if plan.n else np.exp(np.log(lengths).mean()) / 2
+    # Where it costs little, a long strip gets cells that are not much longer than it is wide.
+    size = min(size, max(2 * lengths.min(), size / _STRIP_BOXES ** (1 / len(units))))
+    check_cell_count(np.prod(np.ceil(lengths / size) * units))
+    corners = np.vstack([bounds, *(rows for body in plan.region_bodies for rows in body.arrays)])
+    lines, marks, rounded = [], [], bool(cuts) or plan.rounded
+    for axis, (low, high) in enumerate(bounds.T):
+        own = np.linspace(low, high, units[axis] + 1)
+        offsets = [cut.offset for cut in cuts if isinstance(cut, Plane) and cut.normal[axis]]
+        wanted = np.unique(np.clip([*corners[:, axis], *offsets], low, high))
+        near = snapping_distances(plan)[axis]
+        apart = np.diff(wanted, prepend=-np.inf) > near
+        apart &= (abs(wanted - own[:, None]) > near).all(0)
+        rounded |= not np.isin(wanted[~apart], own).all()
+        spans = pairwise(np.union1d(own, wanted[apart]))
+        steps = [np.linspace(a, b, int((b - a) / size * (1 - 1e-9)) + 2) for a, b in spans]
+        lines.append(np.unique(np.concatenate(steps)))
+        marks.append(np.searchsorted(lines[-1], own))
+    return lines, marks, rounded

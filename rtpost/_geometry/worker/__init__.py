@@ -1,5 +1,24 @@
-"""Work for gmsh, HDF5 and meshio, done in a child process.
+"""The child process in which gmsh, HDF5 and meshio run.
 
-There it cannot crash the caller on a corrupt file, print, take over signals, or disturb a gmsh
-session of the user's. Job modules import nothing else of rtpost, and exchange plain data with it.
+There they cannot crash the caller on a corrupt file, print, take over signals, or disturb a gmsh
+session of the user's. Start at `runner`, the only module that the rest of rtpost imports:
+
+    run_job("hdf5", "read_arrays", wanted)  # calls hdf5_jobs.read_arrays(wanted) in a child
+
+    runner           the parent's side: `Worker` and `run_job`
+    child            the child's main program
+    gmsh_jobs        the list of the jobs for gmsh, with those that read .msh and fill a polygon
+    gmsh_session     what the jobs for gmsh share
+    gmsh_bodies      build a model from a shape's bodies
+    gmsh_models      open a script or a CAD file; evaluate and mesh the open model
+    gmsh_knots       the knots of the model's splines
+    gmsh_comparison  check gmsh's mesh against the model
+    surface_jobs     fill a closed surface with tetrahedra
+    hdf5_jobs        read the arrays of an XDMF file
+    meshio_jobs      decode a .vtu file
+
+A job is a function in a module `<tool>_jobs`, and callers name both by strings. To add one for
+gmsh, list it in `gmsh_jobs.__all__`. Jobs take and return plain data, which is pickled. They import
+nothing of rtpost from outside this folder, since that could load DOLFINx and start MPI. The text of
+any exception that a job raises becomes the message of an `InputError`.
 """

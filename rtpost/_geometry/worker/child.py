@@ -1,4 +1,9 @@
-"""The child process's program, which answers the calls of a `runner.Worker` until it is ended."""
+"""The child process's program, which answers the calls of a `runner.Worker` until it is ended.
+
+Its arguments are the tool's name and three file descriptors. The first is a file in which each call
+and then its answer lie pickled. A byte on the second announces a call, and a byte on the third
+an answer.
+"""
 
 import os
 import pickle
@@ -12,10 +17,10 @@ from pathlib import Path
 from types import ModuleType
 
 
-def _answer(tool: str, function: str, arguments: tuple) -> tuple[object, object]:
-    from rtpost._runtime.machine import (
-        has_neared_address_space_limit,  # only now is the bare package in place
-    )
+def _run_job(tool: str, function: str, arguments: tuple) -> tuple[object, object]:
+    """The job's result and None; or None and its failure, which is a message or a `MemoryError`."""
+    # This import has to wait until the bare package is in place.
+    from rtpost._runtime.machine import has_neared_address_space_limit
 
     try:
         job = getattr(import_module(f"rtpost._geometry.worker.{tool}_jobs"), function)
@@ -29,14 +34,15 @@ def _answer(tool: str, function: str, arguments: tuple) -> tuple[object, object]
         return None, str(error).strip() or "it is corrupt, and cannot be read"
 
 
-def _write(messages: int, answer: object) -> None:
+def _write_answer(messages: int, answer: object) -> None:
+    """Put the `answer` in the shared file with the descriptor `messages`."""
     with open(messages, "wb", closefd=False) as writer:
         writer.seek(0)
         pickle.dump(answer, writer)
 
 
-def _end_with(parent: int) -> None:
-    """A caller that is killed cannot end a job that hangs."""
+def _exit_when_orphaned(parent: int) -> None:
+    """Kill this process once its `parent` is gone; a killed caller cannot end a hanging job."""
     while os.getppid() == parent:
         time.sleep(0.5)
     os.kill(os.getpid(), signal.SIGKILL)
@@ -44,7 +50,7 @@ def _end_with(parent: int) -> None:
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    threading.Thread(target=_exit_when_orphaned, args=[os.getppid()], daemon=True).start()
     # A bare package in its place keeps rtpost's own from loading DOLFINx and starting MPI.
     sys.modules["rtpost"] = package = ModuleType("rtpost")
     package.__path__ = [str(Path(__file__).parents[2])]
@@ -55,7 +61,7 @@ if __name__ == "__main__":
             reader.seek(0)
             request = pickle.load(reader)
         try:
-            _write(messages, _answer(sys.argv[1], *request))
+            _write_answer(messages, _run_job(sys.argv[1], *request))
         except (OSError, MemoryError) as error:  # this short answer needs no more room
-            _write(messages, (None, error))
+            _write_answer(messages, (None, error))
         os.write(answers, b".")

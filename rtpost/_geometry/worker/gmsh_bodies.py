@@ -1,10 +1,16 @@
-"""The job that builds a model from a plan's bodies."""
+"""The job that builds an OpenCASCADE model from a shape's bodies, and links its periodic sides."""
+
+from itertools import product
+from typing import Any
 
 import gmsh
 import numpy as np
 
-from rtpost._geometry.worker.gmsh_links import link_translates
-from rtpost._geometry.worker.gmsh_session import MODEL_OPTIONS, OWN_SIZES, Entity, session
+from rtpost._geometry.worker.gmsh_session import MODEL_OPTIONS, OWN_SIZES, Entity, entities, session
+
+_SAME_PLACE = 1e-6  # a distance; OpenCASCADE's own tolerance is 1e-7
+_SAME_SIZE = 1e-6  # relative; OpenCASCADE finds areas and centres by quadrature
+
 
 type Body = tuple[str, list[np.ndarray]]  # as `_meshing.bodies` describes it
 
@@ -12,13 +18,14 @@ type Body = tuple[str, list[np.ndarray]]  # as `_meshing.bodies` describes it
 def open_bodies(
     outline: Body, holes: list[Body], cuts: list[Body], largest: float, shifts: list[np.ndarray]
 ) -> None:
-    """The `outline` without the `holes`, in pieces that no side of the `cuts` crosses.
+    """Build the `outline` less the `holes`, in pieces that no side of the `cuts` crosses.
 
-    Parts of its boundary that differ by one of the `shifts` are to be meshed alike.
+    Cells will have at most the `largest` size. Parts of the boundary that differ by one of the
+    periodic `shifts` will be meshed alike.
     """
     with session(MODEL_OPTIONS | OWN_SIZES | {"Mesh.MeshSizeMax": largest}):
         occ = gmsh.model.occ
-        bodies = [_added(*body) for body in [outline, *holes, *cuts]]
+        bodies = [_add_body(*body) for body in [outline, *holes, *cuts]]
         dim, measures = bodies[0][0], [occ.getMass(*body) for body in bodies]
         pieces = occ.fragment(bodies, [])[1] if len(bodies) > 1 else [bodies]
         # OpenCASCADE does not say when it has failed, and gmsh may hang on what it then leaves.
@@ -33,12 +40,13 @@ def open_bodies(
         facets.update(*(gmsh.model.mesh.getEmbedded(*piece) for piece in kept))
         occ.remove([one for one in occ.getEntities(dim - 1) if one not in facets], recursive=True)
         occ.synchronize()
-        link_translates(dim, shifts)
+        _link_periodic_sides(dim, shifts)
         if dim == 3:  # the default leaves some very long edges on a sphere
             gmsh.option.setNumber("Mesh.Algorithm", 1)
 
 
-def _added(kind: str, arrays: list[np.ndarray]) -> Entity:
+def _add_body(kind: str, arrays: list[np.ndarray]) -> Entity:
+    """Add a body to the model, and return its entity."""
     occ = gmsh.model.occ
     if kind in ("polygon", "line"):
         corners = [[occ.addPoint(*point) for point in loop] for loop in arrays]
@@ -57,3 +65,58 @@ def _added(kind: str, arrays: list[np.ndarray]) -> Entity:
     if kind == "box":
         return 3, occ.addBox(*place, *(reach - place))
     return 3, occ.addCylinder(*place, *reach, radius[0][0])
+
+
+def _link_periodic_sides(dim: int, shifts: list[np.ndarray]) -> None:
+    """Give the same mesh to the parts of the boundary that differ by one of the `shifts`."""
+    for of, shift in product(range(dim - 1), shifts * (dim - 1)):  # one may carry on another's cut
+        _split_opposite_sides_alike(dim, of, shift)
+    occ, sides = gmsh.model.occ, _outer_sides(dim) if shifts else []
+    centres = np.array([occ.getCenterOfMass(*side) for side in sides])
+    sizes = np.array([occ.getMass(*side) for side in sides])
+    for shift in shifts:
+        motion = np.eye(4)
+        motion[:3, 3] = shift
+        alike = np.isclose(sizes[:, None], sizes, _SAME_SIZE, 0)
+        alike &= abs(centres[:, None] - centres - shift).max(2) < _SAME_SIZE * abs(shift).max()
+        for image, source in np.argwhere(alike):
+            tags = [sides[image][1]], [sides[source][1]]
+            gmsh.model.mesh.setPeriodic(dim - 1, *tags, motion.ravel())
+
+
+def _split_opposite_sides_alike(dim: int, of: int, shift: np.ndarray) -> None:
+    """Where a region ends on one side only, put its points or curves on the opposite side too.
+
+    `of` is 0 for the points, and 1 for the curves. `shift` leads from a side to the opposite one.
+    """
+    occ, sides = gmsh.model.occ, _outer_sides(dim)
+    rims = sorted(
+        set(gmsh.model.getBoundary(sides, combined=False, oriented=False, recursive=not of))
+    )
+    middles, copies = np.array([_middle(rim) for rim in rims]).reshape(-1, 3), []
+    for rim, middle in zip(rims, middles, strict=True):
+        for step in (shift, -shift):
+            known = abs(middles - middle - step).max(1).min() < _SAME_PLACE
+            if not known and _lies_on(sides, middle + step):
+                occ.translate(copy := occ.copy([rim]), *step)
+                copies += copy
+    if copies:
+        occ.fragment(entities(dim), copies)
+    occ.synchronize()
+
+
+def _outer_sides(dim: int) -> list[Entity]:
+    return gmsh.model.getBoundary(entities(dim), oriented=False)
+
+
+def _middle(rim: Entity) -> np.ndarray:
+    """The place of a point, or the point at the middle of a curve's parameters."""
+    ends: Any = np.mean(gmsh.model.getParametrizationBounds(*rim), axis=0) if rim[0] else []
+    return gmsh.model.getValue(*rim, ends)
+
+
+def _lies_on(sides: list[Entity], point: np.ndarray) -> bool:
+    occ, probe = gmsh.model.occ, (0, gmsh.model.occ.addPoint(*point))
+    found = any(0 <= occ.getDistance(*probe, *side)[0] < _SAME_PLACE for side in sides)
+    occ.remove([probe])
+    return found

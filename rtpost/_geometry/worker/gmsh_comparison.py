@@ -1,4 +1,8 @@
-"""The mesh that gmsh has made, held against the model that it was given."""
+"""Checks of the mesh that gmsh has made against the model that it was given.
+
+See docs/geometry.md#when-the-mesh-differs-from-the-geometry. A *part* is an entity of the model's
+dimension, and a *side* is an entity of one dimension less.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -7,7 +11,13 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from rtpost._geometry.worker.gmsh_session import PART, Entity, carrier_number, entities, is_discrete
+from rtpost._geometry.worker.gmsh_session import (
+    NOUN,
+    Entity,
+    entities,
+    entity_number,
+    is_discrete,
+)
 
 _EPS = np.finfo(float).eps
 _ROUNDING = 32 * _EPS  # relative to the largest coordinate
@@ -15,7 +25,7 @@ _APART = 1000 * _EPS  # relative to the model's size; a CAD file holds fewer dig
 
 
 def mismatch(dim: int, *, scripted: bool) -> str | None:
-    """How the mesh fails to be one of the model, which gmsh at most warns of; or None.
+    """A phrase for how the mesh fails to fill the model, which gmsh at most warns of; or None.
 
     A `scripted` mesh was made by a script, which may have gone on to change the model.
     """
@@ -32,23 +42,24 @@ def mismatch(dim: int, *, scripted: bool) -> str | None:
         if is_discrete(dim - 1, side) or not len(gmsh.model.getAdjacencies(dim - 1, side)[0]):
             continue
         if others := {owners.setdefault(one, side) for one in facets[side]} - {side}:
-            return f"{PART[dim - 1]}s {min(others)} and {side} got the same cell"
+            return f"{NOUN[dim - 1]}s {min(others)} and {side} got the same cell"
     faceted = any(is_discrete(*side) for side in entities(dim - 1))
     for _, tag in entities(dim):
         if not len(gmsh.model.mesh.getElementTypes(dim, tag)):
-            return f"{PART[dim]} {tag} got no cells"
-        if not is_discrete(dim, tag) and (fault := _unfilled(dim, tag, facets, faceted)):
+            return f"{NOUN[dim]} {tag} got no cells"
+        if not is_discrete(dim, tag) and (fault := _filling_fault(dim, tag, facets, faceted)):
             return fault
     return None
 
 
-def _unfilled(
+def _filling_fault(
     dim: int, tag: int, facets_by_side: dict[int, set[bytes]], faceted: bool
 ) -> str | None:
-    """Cells that do not overlap have a part's measure if they end at its sides, and only there.
+    """A phrase that says how the cells of part `tag` fail to fill it; or None.
 
-    A `faceted` model has sides that are only a mesh. Those of a crack or a compound are not listed
-    by the part, so only its outer sides are checked for cells.
+    Cells that do not overlap have the part's measure if they end at its sides, and only there. A
+    `faceted` model has sides that are only a mesh. The part does not list the sides of a crack or a
+    compound, so then only its outer sides are checked for cells.
     """
     uses, sides = Counter(_facets(dim, (dim, tag))), gmsh.model.getAdjacencies(dim, tag)[1].tolist()
     for side in sides:
@@ -56,31 +67,31 @@ def _unfilled(
             continue
         own = facets_by_side[side]
         if not (own or _is_point(dim - 1, side)) or not own <= uses.keys():
-            return f"{PART[dim - 1]} {side} has no cells of {PART[dim]} {tag} beside it"
+            return f"{NOUN[dim - 1]} {side} has no cells of {NOUN[dim]} {tag} beside it"
     given = set().union(*(facets_by_side[side] for side in sides))
     if not faceted and any(count == 1 and facet not in given for facet, count in uses.items()):
-        return f"{PART[dim]} {tag} got cells that do not end at its sides"
+        return f"{NOUN[dim]} {tag} got cells that do not end at its sides"
     return None
 
 
 def crack_fault(dim: int, curved: Collection[int]) -> str | None:
-    """How `Plugin(Crack)` has failed to open the model's sides in a script's own mesh; or None.
+    """A phrase that says how `Plugin(Crack)` has failed to open a script's own mesh; or None.
 
     The plugin copies a side's facets to a new side that is only a mesh. The `curved` sides are
-    given by their carriers' numbers.
+    given by their entity numbers.
     """
     uses = Counter(facet for part in entities(dim) for facet in _facets(dim, part))
     facets = {side: set(_facets(dim, side)) for side in entities(dim - 1)}
     parts = {side: len(gmsh.model.getAdjacencies(*side)[0]) for side in facets}
     copies = set().union(*(facets[one] for one in facets if is_discrete(*one) and not parts[one]))
     for side in (one for one in facets if not is_discrete(*one) and parts[one] != 1):
-        name = f"the crack along {PART[dim - 1]} {side[1]}"
+        name = f"the crack along {NOUN[dim - 1]} {side[1]}"
         if any(uses[facet] == 2 for facet in facets[side] & copies):
             return (
                 f"{name} stays closed at a facet whose vertices are all on the crack's rim; "
                 "mesh the crack more finely"
             )
-        if carrier_number(*side) in curved and any(uses[facet] == 1 for facet in facets[side]):
+        if entity_number(*side) in curved and any(uses[facet] == 1 for facet in facets[side]):
             return (
                 f"one face of {name} is curved, and the other is only a mesh. Save the mesh as a "
                 ".msh file, or give each face a side of its own"
@@ -89,7 +100,7 @@ def crack_fault(dim: int, curved: Collection[int]) -> str | None:
     if outer.difference(*facets.values()) and not any(is_discrete(*one) for one in entities(dim)):
         return (
             "its mesh has a slit that is no side of the model; "
-            f"see whether the {PART[dim - 1]}s of a crack are all oriented alike"
+            f"see whether the {NOUN[dim - 1]}s of a crack are all oriented alike"
         )
     return None
 
@@ -109,6 +120,7 @@ def _facets(dim: int, entity: Entity) -> Iterator[bytes]:
 
 
 def _is_point(dim: int, tag: int) -> bool:
+    """Whether an entity is a curve without two distinct ends, which may thus have no elements."""
     return dim == 1 and len(set(gmsh.model.getAdjacencies(dim, tag)[1])) < 2
 
 
@@ -121,13 +133,13 @@ def discrete_sides(dim: int) -> dict[Entity, bytes]:
     }
 
 
-def compared(
+def gaps_and_alterations(
     listed: dict[str, Any], given: dict[Entity, bytes], curved: Collection[int], *, scripted: bool
 ) -> dict[str, Any]:
-    """The `gaps` and `alterations` of a `listed` mesh, as an `ElementMesh` has them.
+    """The fields `gaps` and `alterations` of the `ElementMesh` whose other fields are `listed`.
 
-    The `discrete_sides` before meshing are `given`, and the numbers of the `curved` carriers.
-    A `scripted` mesh was there before, so what became of its sides is unknown.
+    `given` holds the `discrete_sides` before meshing, and `curved` the numbers of the curved
+    entities. A `scripted` mesh was there before, so what became of its sides is unknown.
     """
     dim, notes = gmsh.model.getDimension(), gmsh.model.getAttribute("alterations")
     parts = {part: gmsh.model.getAdjacencies(*part)[1].tolist() for part in entities(dim)}
@@ -141,10 +153,10 @@ def compared(
         )
     if twice := [side for sides in parts.values() for side, n in Counter(sides).items() if n > 1]:
         notes.append(
-            f"The {PART[dim - 1]} {twice[0]} bounds one {PART[dim]} from both sides, so gmsh "
-            f"takes it as lying inside. A slit needs two {PART[dim - 1]}s, of two {PART[dim]}s."
+            f"The {NOUN[dim - 1]} {twice[0]} bounds one {NOUN[dim]} from both sides, so gmsh "
+            f"takes it as lying inside. A slit needs two {NOUN[dim - 1]}s, of two {NOUN[dim]}s."
         )
-    gaps, flat_gaps = _gaps(listed["points"], listed["carriers"], curved)
+    gaps, flat_gaps = _gaps(listed["points"], listed["cad_entities"], curved)
     gap, points = flat_gaps.max(initial=0), listed["points"][:, :dim]
     size, reach = abs(points - points[:1]).max(initial=0), abs(points).max(initial=0)
     if gap > _APART * size + _ROUNDING * reach and len(entities(dim)) > 1:
@@ -156,14 +168,14 @@ def compared(
 
 
 def _gaps(
-    points: np.ndarray, carriers: list[tuple[int, np.ndarray]], curved: Collection[int]
+    points: np.ndarray, cad_entities: list[tuple[int, np.ndarray]], curved: Collection[int]
 ) -> np.ndarray:
-    """How far each of the `points` is from the sides that it should lie on, and from the flat ones.
+    """The distances (2, points) of each point from all its own sides, and from the flat ones.
 
-    Nodes are moved onto curved sides later, except for the corners in which those end.
+    Nodes are moved onto curved sides later, except for the corners in which those sides end.
     """
-    gaps, nodes_of = np.zeros((2, len(points))), dict(carriers)
-    for number, elements in carriers:
+    gaps, nodes_of = np.zeros((2, len(points))), dict(cad_entities)
+    for number, elements in cad_entities:
         tag, dim = divmod(number, 4)
         if not dim or is_discrete(dim, tag):
             continue
@@ -172,7 +184,7 @@ def _gaps(
             bounds = np.ravel(gmsh.model.getParametrizationBounds(dim, tag))
             ends = gmsh.model.getValue(dim, tag, bounds).reshape(2, 3)
             for corner in gmsh.model.getAdjacencies(dim, tag)[1].tolist():
-                node = nodes_of.get(carrier_number(0, corner), elements[:0]).ravel()
+                node = nodes_of.get(entity_number(0, corner), elements[:0]).ravel()
                 gap = np.linalg.norm(ends[:, None] - points[node], axis=2).min(0)
                 rows[:, node] = np.maximum(rows[:, node], gap)
         if number not in curved:

@@ -14,8 +14,9 @@ from rtpost._geometry.worker.gmsh_session import Entity, entities
 
 type Knots = tuple[np.ndarray, int]  # the distinct knots along one parameter, and the degree
 
-_NONE: Knots = (np.empty(0), 0)
+_NO_SPLINE: Knots = (np.empty(0), 0)
 _ANALYTIC = ("Line", "Circle", "Ellipse", "Plane", "Cylinder", "Cone", "Sphere", "Torus")
+# A curve in an unrolled script: its kind, its tag, its points, and any knots.
 _SCRIPTED_CURVE = re.compile(r"^(\w+)\((\d+)\) = \{([^}]*)\}(?:\s*Knots \{([^}]*)\})?", re.M)
 _SCRIPTED_DEGREE = 7  # enough samples for cubics whose knots are not quite where they are assumed
 
@@ -29,9 +30,9 @@ def spline_knots() -> dict[Entity, list[Knots]]:
     cascade = set(gmsh.model.occ.getEntities())
     with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
         free = [one for one in sides if one in cascade and not _is_analytic(one)]
-        found = _of_opencascade(free, Path(folder, "side.brep"))
+        found = _opencascade_knots(free, Path(folder, "side.brep"))
         if scripted := [one for one in sides if one not in cascade]:
-            found |= _of_built_in_kernel(scripted, Path(folder, "model.geo_unrolled"))
+            found |= _built_in_kernel_knots(scripted, Path(folder, "model.geo_unrolled"))
     return {one: knots for one, knots in found.items() if any(degree for _, degree in knots)}
 
 
@@ -39,8 +40,11 @@ def _is_analytic(side: Entity) -> bool:
     return gmsh.model.getType(*side) in _ANALYTIC
 
 
-def _of_opencascade(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]]:
-    """Each of the `sides` is written alone, so that its record is the first in its table."""
+def _opencascade_knots(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]]:
+    """The knots of OpenCASCADE's `sides`, read from a BREP file at `path`.
+
+    Each side is written alone, so that its record is the first in its table.
+    """
     found = {}
     gmsh.option.setNumber("Geometry.OCCExportOnlyVisible", 1)
     gmsh.model.setVisibility(entities(), False)
@@ -52,12 +56,12 @@ def _of_opencascade(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]
         start, end = ("Curves", "Polygon3D") if side[0] == 1 else ("Surfaces", "Triangulations")
         if record := words[words.index(start) + 2 : words.index(end)]:
             numbers = np.array(record, float)
-            found[side] = [_of_curve(numbers)] if side[0] == 1 else _of_surface(numbers)
+            found[side] = [_curve_knots(numbers)] if side[0] == 1 else _surface_knots(numbers)
     gmsh.model.setVisibility(entities(), True)
     return found
 
 
-def _of_curve(record: np.ndarray) -> Knots:
+def _curve_knots(record: np.ndarray) -> Knots:
     """The knots in a curve's record of the BREP format, which starts with its kind."""
     match record[0]:
         case 6:  # Bézier: rational, degree, control points
@@ -65,21 +69,21 @@ def _of_curve(record: np.ndarray) -> Knots:
         case 7:  # B-spline: rational, periodic, degree, two counts, control points, knots
             rational, periodic, degree, points, count = record[1:6].astype(int)
             knots = record[6 + points * (3 + rational) :: 2][:count]
-            return _continued(knots, periodic), int(degree)
+            return _periodically_extended(knots, periodic), int(degree)
         case 8:  # trimmed: two ends, curve
-            return _of_curve(record[3:])
+            return _curve_knots(record[3:])
         case 9:  # offset: distance, direction, curve
-            return _of_curve(record[5:])
-    return _NONE
+            return _curve_knots(record[5:])
+    return _NO_SPLINE
 
 
-def _of_surface(record: np.ndarray) -> list[Knots]:
+def _surface_knots(record: np.ndarray) -> list[Knots]:
     """The knots in a surface's record of the BREP format, along its two parameters."""
     match record[0]:
         case 6:  # extruded: direction, curve
-            return [_of_curve(record[4:]), _NONE]
+            return [_curve_knots(record[4:]), _NO_SPLINE]
         case 7:  # revolved: point, direction, curve
-            return [_NONE, _of_curve(record[7:])]
+            return [_NO_SPLINE, _curve_knots(record[7:])]
         case 8:  # Bézier, and then B-spline: as for a curve, with each entry twice
             return [(np.empty(0), int(degree)) for degree in record[3:5]]
         case 9:
@@ -87,24 +91,31 @@ def _of_surface(record: np.ndarray) -> list[Knots]:
             listed = record[11 + rows * columns * (3 + record[1:3].any()) :: 2]
             knots = listed[:first], listed[first : first + second]
             return list(
-                zip(map(_continued, knots, record[3:5]), map(int, record[5:7]), strict=True)
+                zip(
+                    map(_periodically_extended, knots, record[3:5]),
+                    map(int, record[5:7]),
+                    strict=True,
+                )
             )
         case 10:  # trimmed: four ends, surface
-            return _of_surface(record[5:])
+            return _surface_knots(record[5:])
         case 11:  # offset: distance, surface
-            return _of_surface(record[2:])
-    return [_NONE, _NONE]
+            return _surface_knots(record[2:])
+    return [_NO_SPLINE, _NO_SPLINE]
 
 
-def _continued(knots: np.ndarray, periodic: float) -> np.ndarray:
-    """The `knots`, over the neighbouring periods too, since a side may start anywhere."""
+def _periodically_extended(knots: np.ndarray, periodic: float) -> np.ndarray:
+    """The `knots`; if `periodic`, over the nearby periods too, as a side may start anywhere."""
     if not periodic:
         return knots
     return np.add.outer(np.arange(-2, 3) * np.ptp(knots), knots[:-1]).ravel()
 
 
-def _of_built_in_kernel(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]]:
-    """A curve's knots are evenly spaced unless it lists them. A surface has those of its edges."""
+def _built_in_kernel_knots(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]]:
+    """The knots of the built-in kernel's `sides`, read from an unrolled script at `path`.
+
+    A curve's knots are evenly spaced unless it lists them. A surface has the knots of its edges.
+    """
     gmsh.write(str(path))
     found: dict[Entity, list[Knots]] = {}
     for kind, tag, points, listed in _SCRIPTED_CURVE.findall(path.read_text(errors="replace")):
@@ -115,7 +126,7 @@ def _of_built_in_kernel(sides: list[Entity], path: Path) -> dict[Entity, list[Kn
             knots = np.unique(np.array(listed.split(","), float)) if listed else even
             found[1, int(tag)] = [(knots, _SCRIPTED_DEGREE)]
     for face in (one for one in sides if one[0] == 2 and gmsh.model.getType(*one) == "Surface"):
-        found[face] = [_NONE, _NONE]
+        found[face] = [_NO_SPLINE, _NO_SPLINE]
         for edge in found.keys() & set(gmsh.model.getBoundary([face], False, False)):
             knots = gmsh.model.reparametrizeOnSurface(*edge, found[edge][0][0], face[1])
             for axis, own in enumerate(knots.reshape(-1, 2).T):

@@ -1,4 +1,4 @@
-"""The jobs that open a file of geometry, and that measure and mesh the model that is open."""
+"""The jobs that open a script or a CAD file, and that measure and mesh the model that is open."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -7,25 +7,30 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from rtpost._geometry.worker.gmsh_comparison import compared, crack_fault, discrete_sides, mismatch
+from rtpost._geometry.worker.gmsh_comparison import (
+    crack_fault,
+    discrete_sides,
+    gaps_and_alterations,
+    mismatch,
+)
 from rtpost._geometry.worker.gmsh_knots import Knots, spline_knots
 from rtpost._geometry.worker.gmsh_session import (
     MODEL_OPTIONS,
-    PART,
+    NOUN,
     Entity,
-    carrier_number,
     entities,
-    export,
-    failures,
+    entity_number,
+    export_mesh,
+    gmsh_failures,
     is_discrete,
     limit_sizes,
     physical_groups,
     session,
 )
 
-_ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")
-_MERGED = 3e-7  # in the file's unit: the widest gap that OpenCASCADE's Boolean operations close
-_QUADRATURE = 1e-6  # the relative error allowed for in OpenCASCADE's lengths and areas
+_ROUND = ("Circle", "Cylinder", "Cone", "Sphere", "Torus")  # gmsh's types of entity
+_MERGED_GAP = 3e-7  # in the file's unit: the widest that OpenCASCADE's Boolean operations close
+_MEASURE_ERROR = 1e-6  # relative, allowed for in OpenCASCADE's lengths and areas
 
 
 def open_script(path: str) -> None:
@@ -64,7 +69,7 @@ def _drop_loose_parts(dim: int) -> list[str]:
     if not (dropped := sides - len(entities(dim - 1))):
         return []
     return [
-        f"The file has {PART[dim - 1]}s that bound no {PART[dim]} ({dropped} of them). "
+        f"The file has {NOUN[dim - 1]}s that bound no {NOUN[dim]} ({dropped} of them). "
         "They are left out, and so is any body that they outline."
     ]
 
@@ -84,7 +89,7 @@ def _join_parts(dim: int) -> list[str]:
     gmsh.model.occ.synchronize()
     interfaces_now, measure_now = curved_sides()
     # If a flat side takes the place of a curved one, only the measure shows it.
-    if interfaces_now == interfaces and measure_now >= (1 - _QUADRATURE) * measure:
+    if interfaces_now == interfaces and measure_now >= (1 - _MEASURE_ERROR) * measure:
         return []
     return [
         "Parts are joined along curved sides that agree to the file's tolerance, which is at least "
@@ -93,24 +98,25 @@ def _join_parts(dim: int) -> list[str]:
 
 
 def mesh_options(*names: str) -> list[float]:
-    """Some of the `Mesh.` options."""
+    """The values of gmsh's options `Mesh.<name>`."""
     return [gmsh.option.getNumber(f"Mesh.{name}") for name in names]
 
 
 def drop_mesh(structure_too: bool) -> None:
-    """Forget the mesh, and perhaps which parts a script wants structured."""
-    with failures():
+    """Forget the mesh and, if `structure_too`, which parts a script wants structured."""
+    with gmsh_failures():
         gmsh.model.mesh.clear([entity for entity in entities()[::-1] if not is_discrete(*entity)])
         if structure_too:
             gmsh.model.mesh.removeConstraints()
 
 
 def parameter_ranges() -> dict[int, tuple[np.ndarray, list[Knots]]]:
-    """For each side that may be curved, the bounds (2, dim) on its parameters, and their knots.
+    """The bounds (2, dim) and the knots of the parameters of each entity that may be curved.
 
-    A round side has no list of knots, since its curvature can hide nothing between samples.
+    The keys are the entities' numbers. A round entity has no list of knots, since its curvature can
+    hide nothing between samples.
     """
-    with failures():
+    with gmsh_failures():
         splines, found = spline_knots(), {}
         for side in (one for dim in range(1, gmsh.model.getDimension()) for one in entities(dim)):
             kind = gmsh.model.getType(*side)
@@ -118,14 +124,14 @@ def parameter_ranges() -> dict[int, tuple[np.ndarray, list[Knots]]]:
             if side in splines or not flat:
                 bounds = np.array(gmsh.model.getParametrizationBounds(*side))
                 one_span = [] if kind in _ROUND else [(np.empty(0), 0)] * side[0]
-                found[carrier_number(*side)] = bounds, splines.get(side, one_span)
+                found[entity_number(*side)] = bounds, splines.get(side, one_span)
         return found
 
 
-def within(number: int, parameters: np.ndarray) -> np.ndarray:
-    """Which of the `parameters` (n, dim) belong to a side that may have been trimmed."""
+def is_inside_entity(number: int, parameters: np.ndarray) -> np.ndarray:
+    """Which of the `parameters` (n, dim) lie within the entity `number`, which may be trimmed."""
     tag, dim = divmod(number, 4)
-    with failures():
+    with gmsh_failures():
         if gmsh.model.getType(dim, tag) == "Surface":  # the built-in kernel says yes to all
             edges = len(gmsh.model.getAdjacencies(dim, tag)[1])
             # A triangle has half of the unit square, and the holes of any other face are unknown.
@@ -134,31 +140,32 @@ def within(number: int, parameters: np.ndarray) -> np.ndarray:
 
 
 def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, 3) and tangents (n, dim, 3) of entities, at `parameters` (n, dim)."""
+    """The points (n, 3) and the tangents (n, dim, 3) of entities, at `parameters` (n, dim)."""
     points, tangents = np.empty((len(numbers), 3)), np.empty((*parameters.shape, 3))
-    with failures():
+    with gmsh_failures():
         for number in np.unique(numbers).tolist():
             own, (tag, dim) = numbers == number, divmod(number, 4)
-            points[own], tangents[own] = _evaluated(dim, tag, parameters[own].ravel())
+            points[own], tangents[own] = _points_and_tangents(dim, tag, parameters[own].ravel())
     return points, tangents
 
 
 def mesh_model(
     sizes: np.ndarray, growth: float, least: float, curved: Collection[int]
 ) -> tuple[dict[str, Any], bool]:
-    """The mesh that gmsh would save, and whether the model alone suffices to make another.
+    """Mesh the model. Returns the fields of an `ElementMesh`, and whether it can be meshed anew.
 
-    It does not if a script has worked on its own mesh, as by opening a crack. Cells are straight if
-    some sides are `curved`, by their carriers' numbers. See `limit_sizes` for the other arguments.
+    It cannot if a script has worked on its own mesh, as by opening a crack. If there are `curved`
+    entities, given by their numbers, the cells are straight, since the caller bends them. See
+    `limit_sizes` for the other arguments.
     """
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
-    with failures():
+    with gmsh_failures():
         given, scripted = discrete_sides(dim), len(mesh.getElementTypes(dim)) > 0
         if dim > 1 and not scripted:
             if curved:
                 gmsh.option.setNumber("Mesh.ElementOrder", 1)
             limit_sizes(sizes, growth, least)
-            _generate(dim)
+            _generate_mesh(dim)
         if curved:
             mesh.setOrder(1)
         if dim > 1 and (fault := mismatch(dim, scripted=scripted)):
@@ -175,7 +182,7 @@ def mesh_model(
             unnamed = []
         if unnamed:
             notes.append(
-                f"The {PART[dim]}s in no physical group are left out, "
+                f"The {NOUN[dim]}s in no physical group are left out, "
                 f"as in gmsh's own files: {', '.join(str(tag) for _, tag in unnamed)}."
             )
         if dim == 3 and gmsh.model.getPhysicalGroups(2) and not gmsh.model.getPhysicalGroups(3):
@@ -185,25 +192,28 @@ def mesh_model(
             )
         if given and given == discrete_sides(dim):
             notes.append("Some sides are given as a mesh, so the results refer to their facets.")
-        listed = export({entity: of for entity, of in groups.items() if entity not in unnamed})
+        listed = export_mesh({entity: of for entity, of in groups.items() if entity not in unnamed})
         notes += _note_if_small(listed["points"])
-        listed |= compared(listed, given, curved, scripted=scripted)
+        listed |= gaps_and_alterations(listed, given, curved, scripted=scripted)
         return listed | {"notes": tuple(notes)}, not (scripted and given)
 
 
 def _note_if_small(points: np.ndarray) -> list[str]:
     """A note if OpenCASCADE's absolute tolerance is large beside the model with these `points`."""
     size = abs(points - points[:1]).max(initial=0)
-    if not (gmsh.model.occ.getEntities(2) and 0 < size < 1e4 * _MERGED):
+    if not (gmsh.model.occ.getEntities(2) and 0 < size < 1e4 * _MERGED_GAP):
         return []
     return [
-        f"OpenCASCADE may merge sides that are up to {_MERGED:.0e} apart, which is "
-        f"{_MERGED / size:.0e} of this model's size, so a thin film or gap may be lost. "
+        f"OpenCASCADE may merge sides that are up to {_MERGED_GAP:.0e} apart, which is "
+        f"{_MERGED_GAP / size:.0e} of this model's size, so a thin film or gap may be lost. "
         "Write the geometry in a smaller unit, and convert it with `scale`."
     ]
 
 
-def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _points_and_tangents(
+    dim: int, tag: int, parameters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points (n, 3) and the tangents (n, dim, 3) of one entity, at flattened `parameters`."""
     model = gmsh.model
     # The built-in kernel twists a face exactly, but its edges are rough splines. The face wins.
     if dim == 1 and model.getType(dim, tag) == "Nurb":
@@ -216,7 +226,7 @@ def _evaluated(dim: int, tag: int, parameters: np.ndarray) -> tuple[np.ndarray, 
             if np.isin(corners, (0, 1)).all() and _is_helix(tag, face, ends, corners):
                 slope = (end - start) / (ends[1] - ends[0])
                 along = start + np.outer(parameters - ends[0], slope)
-                points, tangents = _evaluated(2, face, along.ravel())
+                points, tangents = _points_and_tangents(2, face, along.ravel())
                 return points, slope[None] @ tangents
     points = model.getValue(dim, tag, parameters).reshape(-1, 3)
     return points, model.getDerivative(dim, tag, parameters).reshape(-1, dim, 3)
@@ -235,7 +245,8 @@ def _is_helix(curve: int, face: int, ends: np.ndarray, corners: np.ndarray) -> b
     return bool(winding and abs(own - exact.reshape(-1, 3)[::3].ravel()).max() <= noise)
 
 
-def _generate(dim: int) -> None:
+def _generate_mesh(dim: int) -> None:
+    """Mesh the model in `dim` dimensions. In 2D, the members of a compound keep their own cells."""
     before = entities()
     gmsh.option.setNumber("Mesh.CompoundClassify", 0)
     _tell_curves_apart()
@@ -263,6 +274,6 @@ def _tell_curves_apart() -> None:
 
 
 def _is_collapsed(side: Entity) -> bool:
-    """Whether it is a curve without length, as at the pole of a sphere."""
+    """Whether a `side` is a curve without length, as at the pole of a sphere."""
     unknown = side[0] == 1 and gmsh.model.getType(*side) == "Unknown"
     return unknown and len(set(gmsh.model.getAdjacencies(*side)[1])) < 2

@@ -1,4 +1,4 @@
-"""What the jobs for gmsh share. A mesh is returned as the fields of an `ElementMesh`."""
+"""What the jobs for gmsh share: its session, queries of the model, cell sizes, and export."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +8,10 @@ import gmsh
 import numpy as np
 
 MODEL_OPTIONS = {"Mesh.LcIntegrationPrecision": 1e-3}  # at its default, gmsh can take minutes
+# Options by which only `limit_sizes` and the largest size decide the cells' sizes.
 OWN_SIZES = {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
-PART = ("point", "curve", "surface", "volume")  # by dimension
-_MANY_SIZES = 3000
+NOUN = ("point", "curve", "surface", "volume")  # for an entity in messages, by its dimension
+_MANY_SIZES = 3000  # local sizes, beyond which a k-d tree finds the nearest
 
 type Entity = tuple[int, int]  # dimension and tag
 type Groups = dict[Entity, list[int]]
@@ -22,13 +23,13 @@ def session(options: dict[str, float]) -> Iterator[None]:
     gmsh.initialize(readConfigFiles=False)
     for name, value in {"General.Terminal": 0, "General.NoPopup": 1, **options}.items():
         gmsh.option.setNumber(name, value)
-    with failures():
+    with gmsh_failures():
         yield
 
 
 @contextmanager
-def failures() -> Iterator[None]:
-    """Blame the input for gmsh's errors."""
+def gmsh_failures() -> Iterator[None]:
+    """Report any error within the block as gmsh's failure on the input."""
     try:
         yield
     except Exception as error:
@@ -36,7 +37,7 @@ def failures() -> Iterator[None]:
 
 
 def entities(dim: int = -1) -> list[Entity]:
-    """Those of the model, in one dimension or in all."""
+    """The model's entities of the dimension `dim`, or by default of all dimensions."""
     return gmsh.model.getEntities(dim)
 
 
@@ -46,22 +47,23 @@ def is_discrete(dim: int, tag: int) -> bool:
 
 
 def physical_groups() -> Groups:
-    """The groups of each entity."""
+    """The numbers of the physical groups that each entity is in."""
     return {
         entity: np.abs(gmsh.model.getPhysicalGroupsForEntity(*entity)).tolist()
         for entity in entities()
     }
 
 
-def carrier_number(dim: int, tag: int) -> int:
-    """The number by which an entity goes outside gmsh."""
+def entity_number(dim: int, tag: int) -> int:
+    """The one positive number by which an entity is known outside gmsh; divmod by 4 undoes it."""
     return 4 * tag + dim
 
 
 def limit_sizes(rows: np.ndarray, growth: float, least: float = 0.0) -> None:
     """Let cells have at most the size of each row (x, y, z, size) there, and grow away from it.
 
-    gmsh's own sizes are first raised to the `least`, and the rows' are not.
+    They grow by `growth` per unit of distance. The sizes that gmsh chooses itself are first raised
+    to the `least`; the rows' sizes are not.
     """
     # With the points lifted, one search gives the least √(size² + (growth · distance)²).
     lifted = np.asfortranarray(rows / (1, 1, 1, growth))
@@ -82,33 +84,35 @@ def limit_sizes(rows: np.ndarray, growth: float, least: float = 0.0) -> None:
         gmsh.model.mesh.setSizeCallback(size_at)
 
 
-def export(groups: Groups) -> dict[str, Any]:
-    """The elements of the entities that are keys of `groups`."""
+def export_mesh(groups: Groups) -> dict[str, Any]:
+    """The elements of the entities that are keys of `groups`, as the fields of an `ElementMesh`."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     tags, first = np.unique(tags, return_index=True)
-    blocks, carriers, top = [], [], gmsh.model.getDimension()
+    blocks, cad_entities, top = [], [], gmsh.model.getDimension()
     for (dim, tag), numbers in groups.items():
         kinds, _, node_tags = gmsh.model.mesh.getElements(dim, tag)
         for kind, nodes in zip(kinds, node_tags, strict=True):
             name, _, _, count, reference, corners = gmsh.model.mesh.getElementProperties(kind)
             indices = np.searchsorted(tags, nodes).reshape(-1, count)
             if dim < top:
-                carriers.append((carrier_number(dim, tag), indices[:, :corners]))
+                cad_entities.append((entity_number(dim, tag), indices[:, :corners]))
             if dim > 0:
                 shape = name.split()[0].lower()
                 blocks.append((shape, reference.reshape(count, dim), indices, tuple(numbers)))
     return {
         "points": coordinates.reshape(-1, 3)[first],
         "blocks": blocks,
-        "carriers": sorted(carriers, key=lambda carrier: -(carrier[0] % 4)),
-        "names": {(dim, n): _name(dim, n) for (dim, _), numbers in groups.items() for n in numbers},
+        "cad_entities": sorted(cad_entities, key=lambda carrier: -(carrier[0] % 4)),
+        "names": {
+            (dim, n): _group_name(dim, n) for (dim, _), numbers in groups.items() for n in numbers
+        },
         "periodic": any(
             gmsh.model.mesh.getPeriodicNodes(dim, tag)[0] != tag for dim, tag in groups if dim > 0
         ),
     }
 
 
-def _name(dim: int, number: int) -> str:
+def _group_name(dim: int, number: int) -> str:
     try:
         return gmsh.model.getPhysicalName(dim, number)
     except UnicodeDecodeError as error:  # older editors on Windows write a one-byte encoding

@@ -1,4 +1,4 @@
-"""The job for meshio."""
+"""The job for meshio: decode a .vtu file. It stands apart, as meshio need not be installed."""
 
 import meshio
 import numpy as np

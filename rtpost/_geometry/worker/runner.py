@@ -1,4 +1,4 @@
-"""Run the functions of a job module in a child process."""
+"""The parent's side of the child process: start it, call its jobs, and report their failures."""
 
 import os
 import pickle
@@ -14,11 +14,15 @@ from rtpost._runtime.errors import InputError, OutOfMemoryError, RtpostError, So
 
 # With these variables, a child that starts MPI would try to join its parent's job.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
-LONGEST_SECONDS = 600  # of any one call
+_LONGEST_SECONDS = 600  # of any one call
+_READING_SECONDS, _BYTES_PER_SECOND = 20, 200_000  # the time that a file gets, and more by its size
 
 
 class Worker:
-    """A child that runs `<tool>_jobs.py`, and keeps its state from one call to the next."""
+    """A child process that runs the jobs in `<tool>_jobs.py`, and keeps its state between calls.
+
+    Use it in a `with` statement, which ends the child. `tool` is also its name in error messages.
+    """
 
     def __init__(self, tool: str) -> None:
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
@@ -49,14 +53,17 @@ class Worker:
         for descriptor in (*self._calls, self._answers):
             os.close(descriptor)
 
-    def call(self, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:
-        """The function's result. Its errors, crashes and time-outs become rtpost's errors."""
+    def call(self, function: str, *arguments: object, seconds: float = _LONGEST_SECONDS) -> Any:
+        """The result of the job named `function`, which must finish within `seconds`.
+
+        The job's errors, crashes and time-outs are raised as rtpost's errors.
+        """
         try:
             with open(self._messages.fileno(), "wb", closefd=False) as file:
                 file.seek(0)
                 pickle.dump((function, arguments), file)
         except OSError as error:
-            raise self._named(error) from None
+            raise self._as_error(error) from None
         os.write(self._calls[1], b".")
         if not wait([self._answers], seconds):
             self._child.kill()
@@ -66,7 +73,7 @@ class Worker:
             )
         if not os.read(self._answers, 1):
             if self._child.wait() == -signal.SIGKILL:  # as the system ends what takes too much
-                raise self._named(MemoryError())
+                raise self._as_error(MemoryError())
             raise InputError(
                 f"{self._tool} stopped without a result (exit status {self._child.wait()}); "
                 "the input is corrupt or too large, or it is a script that calls Exit"
@@ -75,10 +82,11 @@ class Worker:
             file.seek(0)
             result, failure = pickle.load(file)
         if failure is not None:
-            raise self._named(failure)
+            raise self._as_error(failure)
         return result
 
-    def _named(self, failure: object) -> RtpostError:
+    def _as_error(self, failure: object) -> RtpostError:
+        """The error to raise for a `failure`: a lack of memory or of disk space, or a message."""
         if isinstance(failure, MemoryError):
             return OutOfMemoryError(f"out of memory in {self._tool}; give a coarser first mesh")
         if isinstance(failure, OSError):
@@ -89,12 +97,12 @@ class Worker:
         return InputError(failure)
 
 
-def run_job(tool: str, function: str, *arguments: object, seconds: float = LONGEST_SECONDS) -> Any:
-    """One call to a `Worker` of its own."""
+def run_job(tool: str, function: str, *arguments: object, seconds: float = _LONGEST_SECONDS) -> Any:
+    """The result of one job of the `tool`, run in a `Worker` of its own."""
     with Worker(tool) as worker:
         return worker.call(function, *arguments, seconds=seconds)
 
 
-def reading_time(size: int) -> int:
+def reading_timeout(size: int) -> int:
     """Seconds after which a reader of `size` bytes is taken to hang."""
-    return 20 + size // 200_000
+    return _READING_SECONDS + size // _BYTES_PER_SECOND

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 _TOUCHING = 1e-12  # relative to the model, and to a triangle
-_EDGES_AT_ONCE = 500
+_EDGES_AT_ONCE = 500  # in the search for crossings, to limit its memory
 _CURE = "remesh the surface, or export the solid as STEP"
 # Seen from an odd direction, the triangles of a wall along an axis do not hide each other.
 _VIEW = np.linalg.qr([[3.0, 1, 2], [-1, 4, 1], [2, -2, 5]])[0]
@@ -20,12 +20,13 @@ def fill(
     patch_of: np.ndarray,
     options: dict[str, int],
 ) -> dict[str, Any]:
-    """The nodes `added`, the `cells`, and the `facets` by patch; or else a point of `crossing`.
+    """Fill closed shells of `triangles` with tetrahedra, with gmsh's `options`.
 
-    The model has size 1, and the triangles of each closed shell are turned one way. `options` are
-    gmsh's.
+    The model has size 1. `shell_of` and `patch_of` number each triangle's shell and patch, and the
+    triangles of a shell are oriented alike. The result has the nodes "added", the "cells", and the
+    "facets" by patch; or else only a point of "crossing", where the surface meets itself.
     """
-    if (crossing := _crossing(points, triangles)) is not None:
+    if (crossing := _self_intersection(points, triangles)) is not None:
         return {"crossing": crossing}
     shells = [points[triangles[shell_of == shell]] for shell in range(shell_of.max() + 1)]
     around = np.array([[_encloses(shell, of[0, 0]) for shell in shells] for of in shells])
@@ -46,8 +47,8 @@ def fill(
     return mesh
 
 
-def _crossing(points: np.ndarray, triangles: np.ndarray) -> np.ndarray | None:
-    """A point where an edge meets a triangle with which it has no vertex in common."""
+def _self_intersection(points: np.ndarray, triangles: np.ndarray) -> np.ndarray | None:
+    """A point where an edge meets a triangle with which it has no vertex in common; or None."""
     edges = np.unique(np.sort(triangles[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)), axis=0)
     seen = points @ _VIEW
     low, high = seen[triangles].min(axis=1) - _TOUCHING, seen[triangles].max(axis=1) + _TOUCHING
@@ -59,13 +60,13 @@ def _crossing(points: np.ndarray, triangles: np.ndarray) -> np.ndarray | None:
         close = (near[edge] <= high[face, 2]) & (far[edge] >= low[face, 2])
         ends, faces = ends[edge[close]], triangles[face[close]]
         apart = (ends[:, :, None] != faces[:, None]).all(axis=(1, 2))
-        if len(hits := _hits(points[ends[apart]], points[faces[apart]])):
+        if len(hits := _intersections(points[ends[apart]], points[faces[apart]])):
             return hits[0]
     return None
 
 
-def _hits(ends: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Where segments meet their triangles, unless they lie in one plane."""
+def _intersections(ends: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The points where segments meet their triangles, unless the two lie in one plane."""
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     areas = np.linalg.norm(normals, axis=1)
     normals /= areas[:, None]
@@ -103,6 +104,7 @@ def _tetrahedra(
     patch_of: np.ndarray,
     options: dict[str, int],
 ) -> dict[str, Any]:
+    """The result of `fill`, unchecked. Shells with the same `solid_of` bound one solid."""
     gmsh.initialize(readConfigFiles=False)
     try:
         for name, value in {"General.Terminal": 0, "Mesh.Renumber": 0, **options}.items():
