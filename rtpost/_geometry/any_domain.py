@@ -26,9 +26,8 @@ def as_domain(source: object) -> Domain:
     if isinstance(source, dolfinx.mesh.Mesh):
         return from_dolfinx_mesh(source, None, None, {})
     if isinstance(source, dolfinx.io.gmsh.MeshData):
-        return from_dolfinx_mesh(
-            source.mesh, source.cell_tags, source.facet_tags, source.physical_groups
-        )
+        tags = source.cell_tags, source.facet_tags
+        return from_dolfinx_mesh(source.mesh, *tags, source.physical_groups)
     if isinstance(source, str):
         name = source.strip().casefold().replace("_", "-")
         if name in SHAPES:

@@ -75,9 +75,8 @@ def from_dolfinx_mesh(
         for label, number in numbers.items()
     )
     facet_labels[interior] = INTERIOR
-    notes = partly_inside_notes(
-        boundaries, (numbers[label] for label in inside if label in numbers)
-    )
+    numbers_inside = (numbers[label] for label in inside if label in numbers)
+    notes = partly_inside_notes(boundaries, numbers_inside)
 
     if geometry := fields.get(GEOMETRY):
         notes += (curved_mesh_note(geometry.degree),)
@@ -85,9 +84,8 @@ def from_dolfinx_mesh(
     domain = Domain(mesh, layout, refinable=False)
     usable = mesh.geometry.dim == dim and mesh.geometry.x.dtype == np.float64
     domain = domain if usable else as_refinable(domain)
-    return (
-        domain if geometry is None else with_rounded_nodes(domain)
-    )  # `interpolate_cell_maps` has rounded its nodes
+    # Interpolating the maps of curved cells has rounded their nodes.
+    return domain if geometry is None else with_rounded_nodes(domain)
 
 
 def _check_cell_type(mesh: dolfinx.mesh.Mesh) -> None:
@@ -105,9 +103,8 @@ def _check_cell_type(mesh: dolfinx.mesh.Mesh) -> None:
 
 
 def _check_on_axis(mesh: dolfinx.mesh.Mesh) -> None:
-    if mesh.geometry.cmaps[0].degree > 1 or global_any(
-        persistent_comm(mesh.comm), mesh.geometry.x[:, 1:]
-    ):
+    off_axis = mesh.geometry.x[:, 1:]
+    if mesh.geometry.cmaps[0].degree > 1 or global_any(persistent_comm(mesh.comm), off_axis):
         raise InputError("a mesh of intervals must lie on the x-axis, and have cells of degree 1")
 
 

@@ -44,8 +44,6 @@ _NO_SIZES = np.empty((0, 4))
 _TRUE_GEOMETRY_NOTE = (
     "The results refer to the true geometry. The errors include the mesh's distance from it."
 )
-
-
 _RIDGE_COSINE = 0.5  # between the normals of two facets, beyond which their ridge counts as flat
 _RIDGE_ROUNDS = 20  # of bisection, at most
 

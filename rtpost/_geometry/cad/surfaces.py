@@ -76,9 +76,7 @@ class _Patch:
             yield rows
 
 
-def _sample_parameters(
-    bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int
-) -> np.ndarray:
+def _parameters(bounds: np.ndarray, spline: tuple[np.ndarray, int], least: int) -> np.ndarray:
     """Sorted parameters within the `bounds`: about `least` of them, or more for a `spline`.
 
     The spline is a pair of knots and degree. Each knot span gets more samples than the degree.
@@ -106,9 +104,9 @@ class CurvedEntities:
         self._worker, self._patches, self._for_sizes, self.probes = worker, {}, {}, {}
         for number, (bounds, knots) in worker.call("parameter_ranges").items():
             dim = bounds.shape[1]
-            even = [_sample_parameters(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
+            even = [_parameters(ends, (np.empty(0), 0), _SAMPLES[dim]) for ends in bounds.T]
             spans = list(zip(bounds.T, knots, strict=False))
-            lines = [_sample_parameters(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
+            lines = [_parameters(ends, own, _SAMPLES[dim]) for ends, own in spans] or even
             if (patch := self._sampled(number, bounds, lines)).is_flat:
                 continue
             self._patches[number] = self._for_sizes[number] = patch
@@ -120,7 +118,7 @@ class CurvedEntities:
                 self._patches[number] = self._for_sizes[number] = patch
             else:
                 self._for_sizes[number] = self._sampled(number, bounds, even)
-            lines = [_sample_parameters(ends, own, _PROBES) for ends, own in spans]
+            lines = [_parameters(ends, own, _PROBES) for ends, own in spans]
             patch = self._refined_at_bends(number, bounds, lines, _SMALLEST_CELL / 100)
             kept = worker.call("is_inside_entity", number, patch.parameters)
             self.probes[number] = patch.points[kept], tangents_or_normals(patch.tangents[kept])
@@ -208,9 +206,8 @@ class CurvedEntities:
             slip = np.einsum("pa,pax->px", change, tangents)
             # A tiny tangential part is simply subtracted, since curvature changes it only to second
             # order.
-            done = (
-                np.linalg.norm(slip, axis=1) <= 1e-9 * np.linalg.norm(steps[rows], axis=1) + noise
-            )
+            distances = np.linalg.norm(steps[rows], axis=1)
+            done = np.linalg.norm(slip, axis=1) <= 1e-9 * distances + noise
             done |= (abs(change) <= 1e-9 * (high - low)[rows]).all(1)
             steps[rows[done]] -= slip[done]
             normal[rows[done]] = True

@@ -48,9 +48,8 @@ def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> 
     repeated = np.flatnonzero(np.diff(numbers[order]) == 0)
     pairs = np.array([order[repeated], order[repeated + 1]])
     shared = points[nodes[pairs[0]]]
-    first, second = (
-        np.sign(np.linalg.det(shared - points[cells.ravel()[side], None])) for side in pairs
-    )
+    opposite = points[cells.ravel()[pairs], None]  # each cell's vertex off the shared facet
+    first, second = (np.sign(np.linalg.det(shared - vertex)) for vertex in opposite)
     if (first == second).any():
         raise InputError(
             f"the mesh is folded at {format_point(shared[first == second][0].mean(axis=0))}: "

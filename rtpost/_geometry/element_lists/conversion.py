@@ -60,9 +60,7 @@ def to_mesh_arrays(mesh: ElementMesh, scale: float) -> MeshArrays:
     points, cell_blocks = _cell_blocks(mesh, scale)
     dim = points.shape[1]
     facet_blocks = [block for block in mesh.blocks if block.dim == dim - 1 and block.groups]
-    names = [
-        {n: text for (d, n), text in mesh.names.items() if d == of and text} for of in range(4)
-    ]
+    names = [{n: s for (d, n), s in mesh.names.items() if d == of and s} for of in range(4)]
 
     # Version 2 of the .msh format lists an element once for each of its groups.
     listed = np.concatenate([block.nodes[:, : dim + 1] for block in cell_blocks])

@@ -21,8 +21,6 @@ _SIMPLEX_DEGREES = {
 # The corners of the two triangles on either side of each diagonal.
 _QUADRILATERAL_HALVES = np.array([[(0, 1, 2), (0, 2, 3)], [(0, 1, 3), (1, 2, 3)]])
 _UNIT_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
-
-
 _SOLID_FACES: dict[str, list[tuple[int, ...]]] = {  # in gmsh's order of vertices
     "prism": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (0, 2, 5, 3), (1, 2, 5, 4)],
     "pyramid": [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 1, 2, 3)],
@@ -79,7 +77,7 @@ class ElementMesh:
     notes: tuple[str, ...] = ()
     cad_entities: Sequence[tuple[int, np.ndarray]] = ()
     gaps: np.ndarray | None = None
-    alterations: tuple[str, ...] = ()  # see `Layout`
+    alterations: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "ElementMesh":
@@ -109,9 +107,8 @@ def as_simplices(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
     nodes = len(block.reference)
     # Some incomplete elements have as many nodes as a complete one of lower degree.
     degree = _SIMPLEX_DEGREES[block.shape].get(nodes)
-    if degree is None or not np.allclose(
-        degree * block.reference, np.round(degree * block.reference)
-    ):
+    reference = block.reference
+    if degree is None or not np.allclose(degree * reference, np.round(degree * reference)):
         raise InputError(
             f"it has incomplete high-order cells with {nodes} nodes; "
             "mesh it with Mesh.SecondOrderIncomplete = 0"
@@ -128,12 +125,9 @@ def as_tetrahedra(mesh: ElementMesh) -> ElementMesh:
     """
     if not any(block.shape in _SOLID_FACES for block in mesh.blocks):
         return mesh
-    cad_entities = [
-        (n, _triangle_fans(of) if of.shape[1] == 4 else of) for n, of in mesh.cad_entities
-    ]
-    return replace(
-        mesh, blocks=list(map(_split_from_least_vertex, mesh.blocks)), cad_entities=cad_entities
-    )
+    entities = [(n, _triangle_fans(of) if of.shape[1] == 4 else of) for n, of in mesh.cad_entities]
+    blocks = [_split_from_least_vertex(block) for block in mesh.blocks]
+    return replace(mesh, blocks=blocks, cad_entities=entities)
 
 
 def _split_quadrilaterals(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -144,9 +138,8 @@ def _split_quadrilaterals(block: Block, points: np.ndarray) -> tuple[Block, np.n
     lattice, points = _node_lattice(block, points)
     degree = lattice.shape[1] - 1
     corners = points[block.nodes[:, :4]] - points[block.nodes[:, :1]]
-    areas = np.linalg.det(
-        edge_vectors(corners[:, _QUADRILATERAL_HALVES].reshape(-1, 3, 2))
-    ).reshape(-1, 2, 2)
+    edges = edge_vectors(corners[:, _QUADRILATERAL_HALVES].reshape(-1, 3, 2))
+    areas = np.linalg.det(edges).reshape(-1, 2, 2)
     # The diagonal that leaves the larger smaller half stays inside a non-convex cell.
     best = (areas * np.sign(areas.sum(axis=2, keepdims=True))).min(axis=2).argmax(axis=1)
     steps = [(0, 0), (degree, 0), (0, degree)]
@@ -200,7 +193,6 @@ def _split_from_least_vertex(block: Block) -> Block:
 def _triangle_fans(polygons: np.ndarray) -> np.ndarray:
     """The triangles that fan out from the least vertex of each of the `polygons` (n, corners)."""
     corners = polygons.shape[1]
-    turned = np.take_along_axis(
-        polygons, (polygons.argmin(1)[:, None] + range(corners)) % corners, 1
-    )
+    from_least = (polygons.argmin(1)[:, None] + range(corners)) % corners
+    turned = np.take_along_axis(polygons, from_least, 1)
     return np.concatenate([turned[:, [0, at, at + 1]] for at in range(1, corners - 1)])

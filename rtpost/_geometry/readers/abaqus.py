@@ -52,7 +52,7 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
 _FLAGS = ("generate", "internal", "unsorted")  # parameters that take no value
 
 
-# The names of element types. A pattern's group is the number of nodes, but for lines.
+# The names of element types. Except in `_LINE`, a pattern's group is the number of nodes.
 _SOLID = re.compile(r"(?:C|DC|DCC|AC|EMC|Q)3D(\d+)")
 _SHELL = re.compile(r"(?:[DU]?S|STRI|(?:M|R|SFM)3D)([34689])")
 _PLANE = re.compile(r"(?:CP[SE]G?|(?:C|CG|DCC?|AC)AX|(?:DCC?|AC|EMC|WARP)2D)([34689])")
@@ -69,14 +69,13 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
 }
-# A surface's labels for the whole of a shell or a line, and those that mean no facet.
+# A surface's labels for the whole of a shell or a line, and its labels that mean no facet.
 _WHOLE_ELEMENT = ("", "SPOS", "SNEG", "S1", "S2")
 _NO_FACETS = ("SPOS", "SNEG", "SP", "SN", "END1", "END2", "INTERIOR")
-_AXISYMMETRIC_NOTE = (
-    "The file's axisymmetric elements are read as plane ones, without the weight r."
-)
+_AXISYMMETRIC = "The file's axisymmetric elements are read as plane ones, without the weight r."
 
 type _Key = tuple[str, str]  # an instance's name, or "", and a name within it, both in lower case
+type _Sets = dict[_Key, list[int]]
 
 
 class _Keyword(NamedTuple):
@@ -89,22 +88,32 @@ class _Keyword(NamedTuple):
 
 @dataclass
 class _Model:
-    """What a file defines. The numbers of nodes and elements differ between instances."""
+    """What a file defines.
+
+    Attributes:
+        numbers: The numbers of the nodes, which are at the `points`.
+        elements: For each *ELEMENT, the elements' numbers, and a block of their nodes' numbers.
+        sets: The members of each "nset" and of each "elset".
+        surfaces: For each row of a surface, the numbers of elements and the label of a face.
+        shells: The elements whose faces are not their edges.
+        unknown: The types of element that are not read, with their numbers of nodes.
+        internal_sets: The sets that Abaqus/CAE made to define surfaces.
+        postponed: Each *SURFACE with its instance. It waits, as its sets may be defined later.
+        spellings: The first spelling of each name, by its lower case.
+        offsets: What is added to all numbers in each instance, to keep the instances apart.
+        moved: Whether an instance was translated or turned, which rounds its nodes.
+    """
 
     numbers: list[int] = field(default_factory=list)
     points: list[list[float]] = field(default_factory=list)
-    elements: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # with node numbers
-    sets: dict[str, dict[_Key, list[int]]] = field(
-        default_factory=lambda: {"nset": {}, "elset": {}}
-    )
-    surfaces: dict[_Key, list[tuple[list[int], str]]] = field(default_factory=dict)  # with a face
-    node_surfaces: dict[_Key, list[int]] = field(default_factory=dict)
-    shells: list[int] = field(default_factory=list)  # elements whose faces are not their edges
-    unknown: dict[str, int] = field(default_factory=dict)  # types, with their numbers of nodes
-    internal_sets: set[_Key] = field(
-        default_factory=set
-    )  # sets that Abaqus/CAE made to define surfaces
-    postponed: list[tuple[_Keyword, str]] = field(default_factory=list)  # as their sets may follow
+    elements: list[tuple[np.ndarray, Block]] = field(default_factory=list)
+    sets: dict[str, _Sets] = field(default_factory=lambda: {"nset": {}, "elset": {}})
+    surfaces: dict[_Key, list[tuple[list[int], str]]] = field(default_factory=dict)
+    node_surfaces: _Sets = field(default_factory=dict)
+    shells: list[int] = field(default_factory=list)
+    unknown: dict[str, int] = field(default_factory=dict)
+    internal_sets: set[_Key] = field(default_factory=set)
+    postponed: list[tuple[_Keyword, str]] = field(default_factory=list)
     spellings: dict[str, str] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=lambda: {"": 0})
     moved: bool = False
@@ -114,11 +123,11 @@ class _Model:
 class _Faces(NamedTuple):
     """The faces of all cells. Each array has a row for each face of each cell."""
 
-    owners: np.ndarray
+    owners: np.ndarray  # the numbers of the cells
     labels: np.ndarray  # 1 for S1, and so on
     nodes: np.ndarray  # the vertices, and then a node of each edge
-    free: np.ndarray
-    of_shells: np.ndarray
+    free: np.ndarray  # whether the face is on the boundary
+    of_shells: np.ndarray  # whether its cell is a shell
 
 
 def read_abaqus(path: Path) -> ElementMesh:
@@ -143,9 +152,7 @@ def read_abaqus(path: Path) -> ElementMesh:
         for block, nodes in zip(blocks, pieces, strict=True)
     ]
     make = ComputedMesh if model.moved else ElementMesh
-    return make(
-        np.array(model.points), blocks, names, notes=(_AXISYMMETRIC_NOTE,) * model.axisymmetric
-    )
+    return make(np.array(model.points), blocks, names, notes=(_AXISYMMETRIC,) * model.axisymmetric)
 
 
 def _read_keywords(path: Path) -> list[_Keyword]:
@@ -185,22 +192,19 @@ def _lines(path: Path) -> Iterator[str]:
         if not line or line.startswith("**"):
             continue
         # A comma at the end continues the parameters, but some writers leave one before the data.
-        if (
-            last[:1] + last[-1:] == "*,"
-            and line[0] != "*"
-            and (
-                "=" in line
-                or (
-                    len(word := _split_at_commas(line)[0]) > 2
-                    and _unabbreviated(word, _FLAGS) in _FLAGS
-                )
-            )
-        ):
+        if last[:1] + last[-1:] == "*," and line[0] != "*" and _continues_parameters(line):
             last += line
         else:
             yield from [last] * bool(last)
             last = line
     yield from [last] * bool(last)
+
+
+def _continues_parameters(line: str) -> bool:
+    """Whether a `line` holds parameters rather than data: it has an =, or starts with a flag."""
+    if "=" in line:
+        return True
+    return len(word := _split_at_commas(line)[0]) > 2 and _unabbreviated(word, _FLAGS) in _FLAGS
 
 
 def _parse_keyword(line: str) -> _Keyword:
@@ -209,9 +213,8 @@ def _parse_keyword(line: str) -> _Keyword:
     name = _unabbreviated(word, _PARAMETERS)
     pairs = (option.partition("=") for option in options)
     known = _PARAMETERS.get(name, ())
-    return _Keyword(
-        name, {_unabbreviated(key, known): value.strip(' \t"') for key, _, value in pairs}, []
-    )
+    values = {_unabbreviated(key, known): value.strip(' \t"') for key, _, value in pairs}
+    return _Keyword(name, values, [])
 
 
 def _split_at_commas(line: str) -> list[str]:
@@ -232,9 +235,8 @@ def _read_model(path: Path) -> _Model:
         elif keyword.name == "instance":
             if (part := keyword.options.get("part", "").casefold()) not in parts:
                 raise InputError(f"the instance {name} is of a part that the file does not have")
-            _add_instance(
-                model, name, [*parts[part], *_keywords_until("instance", keywords)], keyword.rows
-            )
+            body = [*parts[part], *_keywords_until("instance", keywords)]
+            _add_instance(model, name, body, keyword.rows)
         else:
             _define(model, keyword, "")
     if len(model.offsets) == 1:  # a file of parts alone
@@ -490,6 +492,5 @@ def _cell_faces(model: _Model, dim: int) -> _Faces:
             pieces.append((own, np.full(len(own), label), block.nodes[:, columns]))
     owners, labels, nodes = map(np.concatenate, zip(*pieces, strict=True))
     numbers = number_vertex_sets(nodes[:, :dim])
-    return _Faces(
-        owners, labels, nodes, np.bincount(numbers)[numbers] == 1, np.isin(owners, model.shells)
-    )
+    free = np.bincount(numbers)[numbers] == 1
+    return _Faces(owners, labels, nodes, free, np.isin(owners, model.shells))

@@ -30,7 +30,7 @@ _UNSET = -(2**62)  # stands for the largest unsigned integers, by which DOLFIN m
 
 
 def read_dolfin(path: Path) -> ElementMesh:
-    """The mesh in an .xml file. The companions' markers go before those in the mesh."""
+    """The mesh in an .xml file. Markers in the companion files override the mesh's own."""
     with parsing("DOLFIN mesh"):
         mesh = ElementTree.parse(path).find(".//mesh")
         if mesh is None:

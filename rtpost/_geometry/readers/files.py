@@ -56,9 +56,8 @@ def lines_with_includes(
         if index % 2 == 0:
             yield from piece.split("\n")
         else:
-            yield from lines_with_includes(
-                included_path(re.sub(r"\s*\n\s*", "", piece), within), include, within
-            )
+            file = included_path(re.sub(r"\s*\n\s*", "", piece), within)
+            yield from lines_with_includes(file, include, within)
 
 
 def included_path(name: str, within: tuple[Path, ...]) -> Path:

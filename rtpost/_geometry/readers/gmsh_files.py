@@ -22,8 +22,6 @@ _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _MESH_SECTIONS = re.compile(
     rb"MeshFormat|PhysicalNames|(Partitioned)?Entities|(Parametric)?Nodes|Elements|Periodic"
 )
-
-
 _BREP_END = re.compile(rb"\*\s+[-+ie]\d+ \d+[\s\d]*$")
 
 

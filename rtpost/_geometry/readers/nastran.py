@@ -78,9 +78,8 @@ def read_nastran(path: Path) -> ElementMesh:
         blocks: list[Block] = []
         for (shape, _), rows in elements.items():
             table = np.array(rows, np.int64)
-            blocks += split_by_tag(
-                block_of(shape, node_indices(numbers, table[:, 1:])), table[:, 0], 0
-            )
+            block = block_of(shape, node_indices(numbers, table[:, 1:]))
+            blocks += split_by_tag(block, table[:, 0], untagged=0)
         mesh = ElementMesh(np.reshape(points, (-1, 3)), blocks)
         of_nodes = np.array([int(system or default or 0) for system in systems])
         cells = [block.nodes for block in blocks if block.dim == mesh.dim > 1]
@@ -134,18 +133,16 @@ def _real(field: str) -> float:
 
 def _bulk_lines(path: Path) -> tuple[list[str], bool]:
     """The lines of bulk data, and whether ENDDATA follows them."""
-    lines = [
-        line.partition("$")[0].rstrip().upper() for line in lines_with_includes(path, _INCLUDE)
-    ]
+    text = lines_with_includes(path, _INCLUDE)
+    lines = [line.partition("$")[0].rstrip().upper() for line in text]
     lines = [line for line in lines if line and not line.startswith(("#", "//"))]
     ends = [index for index, line in enumerate(lines) if line.lstrip().startswith("ENDDATA")]
     if not any(line.lstrip().startswith("GRID") for line in lines):
         raise InputError("it is not a Nastran mesh, which lists its nodes on GRID cards")
     ends.append(len(lines))
     starts = [index for index in range(ends[0]) if lines[index].lstrip().startswith("BEGIN")]
-    if any(lines[index].split() != ["BEGIN", "BULK"] for index in starts[1:]) or any(
-        "SUPER" in lines[index] for index in starts
-    ):
+    several = any(lines[index].split() != ["BEGIN", "BULK"] for index in starts[1:])
+    if several or any("SUPER" in lines[index] for index in starts):
         raise InputError("it has superelements or several bulk sections; export it as one mesh")
     bulk = "\n".join(lines[starts[0] + 1 if starts else 0 : ends[0]])
     # After a comma, the numbers may simply go on in the next line.

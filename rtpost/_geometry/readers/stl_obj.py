@@ -80,9 +80,8 @@ def read_obj(path: Path) -> ElementMesh:
     if warped is not None:
         where = format_point(warped.mean(axis=0))
         notes.append(f"Some faces are not flat, as at {where}, and are split into triangles.")
-    return _named_solid(
-        {n: np.concatenate([*map(_triangulated, of)]) for n, of in polygons.items()}, *notes
-    )
+    patches = {n: np.concatenate([*map(_triangulated, of)]) for n, of in polygons.items()}
+    return _named_solid(patches, *notes)
 
 
 def _named_solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> ElementMesh:
@@ -92,12 +91,9 @@ def _named_solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> 
         raise InputError("it is not a surface, as it has no faces")
     names = dict.fromkeys(name for of in patches for name in of if name)
     numbers = {name: number for number, name in enumerate(names, 1)}
-    return solid_inside(
-        list(patches.values()),
-        [tuple({numbers[name] for name in of if name}) for of in patches],
-        {(2, number): name for name, number in numbers.items()},
-        notes,
-    )
+    groups = [tuple({numbers[name] for name in of if name}) for of in patches]
+    group_names = {(2, number): name for name, number in numbers.items()}
+    return solid_inside(list(patches.values()), groups, group_names, notes)
 
 
 def _normal(corners: np.ndarray) -> np.ndarray:
@@ -125,8 +121,7 @@ def _triangulated(corners: np.ndarray) -> np.ndarray:
     turn = 2 - int(abs(_normal(corners)).argmax())
     polygon = shapely.Polygon(np.roll(corners, turn, axis=1))
     if not polygon.is_valid:
-        raise InputError(
-            f"the face at {format_point(corners.mean(axis=0))} crosses or touches itself"
-        )
+        where = format_point(corners.mean(axis=0))
+        raise InputError(f"the face at {where} crosses or touches itself")
     rings = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon), include_z=True)
     return np.roll(rings.reshape(-1, 4, 3)[:, :3], -turn, axis=2)

@@ -48,8 +48,6 @@ _SHAPE_OF_TYPE = {number: shape for shape, numbers in _CELL_TYPES.items() for nu
 _NO_CELLS = (0, 1, 2, 4)  # empty cells, points, sets of points, and chains of lines
 # The integers that number cells, ranks or gmsh's entities are no tags.
 _NO_TAGS = re.compile(r"vtk[A-Z]|gmsh:geometrical|Global(Cell|Element)Id|PedigreeElementId")
-
-
 # The line that starts a section: a keyword, a table of colours, or an array of a FIELD.
 # Some writers start no new line after binary data.
 _HEADING = re.compile(
@@ -77,8 +75,6 @@ _DTYPES = {
     },
 }
 _NON_NUMERIC_TYPES = ("string", "utf8_string", "variant", "bit")
-
-
 _TYPES_ARRAY, _POLYGON = "vtkCellTypes", "7 "
 
 
@@ -109,9 +105,8 @@ def read_vtk(path: Path) -> ElementMesh:
             raise InputError("it has no CELLS")
         nodes, starts, ends = _connectivity(first)
         types = first["CELL_TYPES"].numbers(len(starts), "int")
-        return _element_mesh(
-            points, types, nodes, starts, ends, dict(_cell_data(sections, len(types)))
-        )
+        data = dict(_cell_data(sections, len(types)))
+        return _element_mesh(points, types, nodes, starts, ends, data)
 
 
 def read_vtu(path: Path) -> ElementMesh:
@@ -231,9 +226,8 @@ def _parse_xml(content: bytes) -> Element:
         if b"raw" in tag:
             # Compressed data start with the sizes of their blocks, which are encoded apart.
             sizes = 3 + int(np.frombuffer(text, size, 1)[0]) if root.get("compressor") else 0
-            text = b64encode(text[: sizes * size.itemsize]) + b64encode(
-                text[sizes * size.itemsize :]
-            )
+            header = sizes * size.itemsize
+            text = b64encode(text[:header]) + b64encode(text[header:])
         array.text, array.attrib["format"] = text.decode(), "binary"
     return root
 

@@ -58,12 +58,8 @@ _SHORT_NAMES = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron"
 _KIND_OF_CODE = {code: kind for kind, (code, _, _) in _KINDS.items()}
 _CODES_WITH_LENGTH = (1, 2)  # in a mixed topology, the number of nodes follows these
 _GEOMETRY_WIDTHS = {"XYZ": [3], "XY": [2], "X_Y_Z": [1, 1, 1], "X_Y": [1, 1]}  # of the data items
-
-
 _BYTE_ORDERS = {"native": "=", "big": ">", "little": "<"}
 _SMALL_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"}
-
-
 _SAME_VERTEX = 1e-3  # relative to a facet: room for a copy in single precision
 
 

@@ -77,6 +77,7 @@ class Body:
         return self._distances_and_sides(points)[1]
 
     def _distances_and_sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `distances` of the points, and their `nearest_sides`."""
         if self.kind == "polygon":
             ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
             tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))
@@ -93,9 +94,8 @@ class Body:
             radii = np.linalg.norm((points - rows[0]) * (rows[1] == 0), axis=1)
             each = np.column_stack([radii - rows[2, 0], each[:, rows[1].argmax()]])
         else:
-            each = rows[1].min() * (
-                np.linalg.norm((points - rows[0]) / rows[1], axis=1)[:, None] - 1
-            )
+            radii = np.linalg.norm((points - rows[0]) / rows[1], axis=1)
+            each = rows[1].min() * (radii[:, None] - 1)
         return each.max(1), each.argmax(1)
 
     def moved(self, shift: np.ndarray | float) -> "Body":
@@ -149,9 +149,8 @@ class Plane:
         """A segment or a sheet of the plane that reaches across the box with these `bounds`."""
         middle, reach, steep = bounds.mean(0), np.ptp(bounds, axis=0), self.normal.index(1)
         signs = [(-1,), (1,)] if len(middle) == 2 else [(-1, -1), (1, -1), (1, 1), (-1, 1)]
-        points = (middle + reach * np.insert(signs, steep, 0, axis=1)) * (
-            np.eye(len(middle))[steep] == 0
-        )
+        across = np.eye(len(middle))[steep] == 0
+        points = (middle + reach * np.insert(signs, steep, 0, axis=1)) * across
         points[:, steep] = -self.distances(points)
         return Body.of("line" if len(middle) == 2 else "polygon", *points)
 
@@ -173,9 +172,8 @@ class Quadric:
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """The approximate signed distance of each point from the quadric, negative inside."""
-        return (np.linalg.norm((points - self.centre) / self.half_axes, axis=-1) - 1) * min(
-            self.half_axes
-        )
+        radii = np.linalg.norm((points - self.centre) / self.half_axes, axis=-1)
+        return (radii - 1) * min(self.half_axes)
 
     def is_close_to(self, other: "Cut", near: float) -> bool:
         """Whether `other` is a quadric whose centre and half-axes are within `near`."""

@@ -215,9 +215,8 @@ def disk(
     Without regions, it has `n` rings of cells to a unit of length, and two at least.
     """
     (radius,) = checked_size(size, "disk", "the radius")
-    plan = _checked_plan(
-        [Body.of("ellipse", (0, 0), (radius, radius))], ["outer"], n, regions, scale
-    )
+    body = Body.of("ellipse", (0, 0), (radius, radius))
+    plan = _checked_plan([body], ["outer"], n, regions, scale)
     rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
     whole = partial(disk_arrays, rings, radius * plan.scale)
 

@@ -41,7 +41,7 @@ def _on_circle(turns: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
 
 
-def _node_numbers(ring: int, step: np.ndarray) -> np.ndarray:
+def _nodes(ring: int, step: np.ndarray) -> np.ndarray:
     """The numbers of the nodes that lie `step` places round a ring. Ring 0 is the centre."""
     if ring == 0:
         return np.zeros_like(step)
@@ -53,16 +53,8 @@ def _ring_cells(ring: int) -> np.ndarray:
     inner, outer = np.arange(_SECTORS * (ring - 1)), np.arange(_SECTORS * ring)
     above = inner + inner // max(ring - 1, 1) + 1
     below = outer - outer // ring
-    on_inner = [
-        _node_numbers(ring, above),
-        _node_numbers(ring - 1, inner + 1),
-        _node_numbers(ring - 1, inner),
-    ]
-    on_outer = [
-        _node_numbers(ring - 1, below),
-        _node_numbers(ring, outer),
-        _node_numbers(ring, outer + 1),
-    ]
+    on_inner = [_nodes(ring, above), _nodes(ring - 1, inner + 1), _nodes(ring - 1, inner)]
+    on_outer = [_nodes(ring - 1, below), _nodes(ring, outer), _nodes(ring, outer + 1)]
     return np.concatenate([on_inner, on_outer], axis=1).T
 
 
@@ -75,7 +67,6 @@ def _arc_displacements(arcs: int, nodes: np.ndarray) -> np.ndarray:
     product = nodes[:, 1] * nodes[:, 2]
     weight = np.divide(product, s * (1 - s), out=np.zeros_like(s), where=product > 1e-12)
     start = np.arange(arcs)[:, None]
-    chord = (1 - s[:, None]) * _on_circle(start / arcs) + s[:, None] * _on_circle(
-        (start + 1) / arcs
-    )
+    first, last = _on_circle(start / arcs), _on_circle((start + 1) / arcs)
+    chord = (1 - s[:, None]) * first + s[:, None] * last
     return weight[:, None] * (_on_circle((start + s) / arcs) - chord)

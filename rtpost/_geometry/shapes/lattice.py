@@ -5,12 +5,11 @@ outside are dropped. Each rank makes its own slab. A *position* is a vector of i
 half a box, so that every test on it is exact. The built-in shapes of this kind are at the end.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -36,20 +35,20 @@ _RISING = np.array([[(0, 0), (2, 0), (2, 2)], [(0, 0), (2, 2), (0, 2)]])
 _FALLING = np.array([[(0, 0), (2, 0), (0, 2)], [(2, 0), (2, 2), (0, 2)]])
 _WHOLE_INTERVAL = np.array([[(0,), (2,)]])
 _KUHN = np.array(
-    [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in itertools.permutations(2 * np.eye(3))], int
+    [np.cumsum([(0, 0, 0), *steps], axis=0) for steps in permutations(2 * np.eye(3))], int
 )
 
 
 @dataclass(frozen=True)
 class Side:
-    """A named segment in 2D; a point in 1D; in 3D, an upright rectangle between two corners."""
+    """A named point in 1D, segment in 2D, or rectangle normal to an axis in 3D, by its ends."""
 
     name: str
     start: tuple[int, ...]
     end: tuple[int, ...]
 
     def contains(self, positions: np.ndarray, unit: int) -> np.ndarray:
-        """Which `positions` lie on the side, when `unit` of them make a unit of length."""
+        """Which `positions` lie on the side, if a unit of length is `unit` steps of position."""
         start, end = unit * np.array(self.start), unit * np.array(self.end)
         within = (np.minimum(start, end) <= positions) & (positions <= np.maximum(start, end))
         on_line = len(start) != 2 or cross_2d(positions - start, end - start) == 0
@@ -58,7 +57,7 @@ class Side:
 
 @dataclass(frozen=True)
 class LatticeShape:
-    """A domain with these `sides`, which `contains` some points and not others.
+    """A domain with these `sides`. `contains` tells which of some points lie inside it.
 
     `default_n` is the number of boxes per unit of length in its coarse mesh. A `slit` is one of the
     sides, and starts at its tip.
@@ -138,12 +137,8 @@ def lattice_slab(
     if shape.slit is not None:
         cells[_doubled_on_slit(shape.slit, vertices, grid.unit)] += grid.layers - 1
 
-    names = list(map(str, shape.boundaries))
-    layout = Layout(
-        cell_labels=np.zeros(len(cells), np.int32),
-        facet_labels=_facet_labels(shape, names, grid, cells),
-        boundaries=shape.boundaries,
-    )
+    labels = _facet_labels(shape, grid, cells)
+    layout = Layout(np.zeros(len(cells), np.int32), labels, boundaries=shape.boundaries)
     points = DoubleDouble.of(grid.positions(_own_range(comm, grid.nodes))) / grid.unit
     return MeshArrays(points, cells, layout), vertices
 
@@ -177,10 +172,9 @@ def _doubled_on_slit(slit: Side, vertices: np.ndarray, unit: int) -> np.ndarray:
     return right[:, None] & slit.contains(vertices, unit) & from_tip.any(axis=-1)
 
 
-def _facet_labels(
-    shape: LatticeShape, names: list[str], grid: _Grid, cells: np.ndarray
-) -> np.ndarray:
+def _facet_labels(shape: LatticeShape, grid: _Grid, cells: np.ndarray) -> np.ndarray:
     """The label (cells, dim + 1) of each facet: the index of its side's name, or `INTERIOR`."""
+    names = list(map(str, shape.boundaries))
     labels = np.full(cells.shape, INTERIOR, np.int32)
     first = cells.min(initial=grid.nodes)
     positions = grid.positions(np.arange(first, cells.max(initial=0) + 1))
@@ -195,9 +189,9 @@ def _facet_labels(
 
 
 class StructuredShape(NamedTuple):
-    """A built-in shape in two forms: on the `lattice`, and as a `MeshPlan` has it.
+    """A built-in shape in two forms: on the `lattice`, and as a `body` less `holes`.
 
-    There it is a `body` less `holes`, with the `labels` of the body's sides and then of the holes.
+    `labels` are the facet labels of the body's sides and then of the holes, as in a `MeshPlan`.
     """
 
     body: Body

@@ -79,10 +79,8 @@ def _as_outline(given: object, title: str) -> np.ndarray:
     if not np.isfinite(outline).all():
         raise InputError(f"{title} has a vertex whose coordinates are not finite numbers")
     # A closing vertex that was computed, as cos 2π is, equals the first only to rounding.
-    if (
-        len(outline) > 1
-        and np.abs(outline[-1] - outline[0]).max() <= COORDINATE_ROUNDING * abs(outline).max()
-    ):
+    rounding = COORDINATE_ROUNDING * abs(outline).max(initial=0)
+    if len(outline) > 1 and np.abs(outline[-1] - outline[0]).max() <= rounding:
         outline = outline[:-1]
     if len(outline) < 3:
         raise InputError(f"{title} needs at least 3 different vertices, and has {len(outline)}")
@@ -94,10 +92,8 @@ def _check_sides_apart(outlines: list[np.ndarray]) -> None:
     starts, following = np.concatenate(outlines), successors(outlines)
     ends = starts[following]
     owners = np.repeat(np.arange(len(outlines)), [len(outline) for outline in outlines])
-    gap = (
-        _TOUCHING * np.ptp(outlines[0], axis=0).max()
-        + COORDINATE_ROUNDING * np.abs(outlines[0]).max()
-    )
+    size = np.ptp(outlines[0], axis=0).max()
+    gap = _TOUCHING * size + COORDINATE_ROUNDING * np.abs(outlines[0]).max()
     repeated = np.linalg.norm(ends - starts, axis=1) <= gap
     if repeated.any():
         side = repeated.argmax()
@@ -151,19 +147,15 @@ class BoundaryNodes:
         ends = np.roll(self.fractions, -1)
         middles = (self.fractions + np.where(ends == 0, 1, ends)) / 2
         after = np.flatnonzero(pieces) + 1
-        return BoundaryNodes(
-            np.insert(self.sides, after, self.sides[pieces]),
-            np.insert(self.fractions, after, middles[pieces]),
-        )
+        sides = np.insert(self.sides, after, self.sides[pieces])
+        return BoundaryNodes(sides, np.insert(self.fractions, after, middles[pieces]))
 
 
 def boundary_nodes(outlines: Sequence[np.ndarray], longest: float) -> BoundaryNodes:
     """Nodes at most `longest` apart, and closer where the domain is thin or has short sides."""
     counts = np.ceil(piece_lengths(outlines) / longest * (1 - 1e-9)).astype(int)
-    nodes = BoundaryNodes(
-        np.repeat(np.arange(len(counts)), counts),
-        np.concatenate([np.arange(count) / count for count in counts]),
-    )
+    fractions = np.concatenate([np.arange(count) / count for count in counts])
+    nodes = BoundaryNodes(np.repeat(np.arange(len(counts)), counts), fractions)
     most = len(nodes.sides) + _MOST_ADDED_NODES
     while len(nodes.sides) < most and (pieces := _pieces_too_long(outlines, nodes)).any():
         nodes = nodes.halved(pieces)

@@ -49,10 +49,8 @@ def unstructured_mesh(plan: MeshPlan, cuts: Sequence[Cut]) -> MeshArrays:
     unit = 2.0 ** np.ceil(np.log2(extent))
     origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
     for region in plan.regions:
-        if (
-            max(abs(body.bounds - origin).max() for body in region.bodies)
-            > _FARTHEST_REGION * extent
-        ):
+        farthest = max(abs(body.bounds - origin).max() for body in region.bodies)
+        if farthest > _FARTHEST_REGION * extent:
             raise InputError(
                 f"region {region.name!r} reaches too far beyond the domain to be meshed"
             )

@@ -10,9 +10,9 @@ from rtpost._geometry.worker.gmsh_session import MODEL_OPTIONS, OWN_SIZES, Entit
 
 _SAME_PLACE = 1e-6  # a distance; OpenCASCADE's own tolerance is 1e-7
 _SAME_SIZE = 1e-6  # relative; OpenCASCADE finds areas and centres by quadrature
+_LOST_MEASURE = 1e-3  # relative; if a body's pieces differ more from it, the cutting has failed
 
-
-type Body = tuple[str, list[np.ndarray]]  # as `_meshing.bodies` describes it
+type Body = tuple[str, list[np.ndarray]]  # the kind and the arrays of a `shapes.bodies.Body`
 
 
 def open_bodies(
@@ -29,9 +29,8 @@ def open_bodies(
         dim, measures = bodies[0][0], [occ.getMass(*body) for body in bodies]
         pieces = occ.fragment(bodies, [])[1] if len(bodies) > 1 else [bodies]
         # OpenCASCADE does not say when it has failed, and gmsh may hang on what it then leaves.
-        if not np.allclose(
-            [sum(occ.getMass(*p) for p in own) for own in pieces], measures, 1e-3, 0
-        ):
+        sums = [sum(occ.getMass(*piece) for piece in own) for own in pieces]
+        if not np.allclose(sums, measures, _LOST_MEASURE, 0):
             raise RuntimeError("its parts could not be cut against each other")
         kept = set(pieces[0]).difference(*pieces[1 : 1 + len(holes)])
         occ.remove([one for one in occ.getEntities(dim) if one not in kept], recursive=True)
@@ -69,7 +68,8 @@ def _add_body(kind: str, arrays: list[np.ndarray]) -> Entity:
 
 def _link_periodic_sides(dim: int, shifts: list[np.ndarray]) -> None:
     """Give the same mesh to the parts of the boundary that differ by one of the `shifts`."""
-    for of, shift in product(range(dim - 1), shifts * (dim - 1)):  # one may carry on another's cut
+    # In 3D the shifts are taken twice, since one may have to pass on a cut that another has made.
+    for of, shift in product(range(dim - 1), shifts * (dim - 1)):
         _split_opposite_sides_alike(dim, of, shift)
     occ, sides = gmsh.model.occ, _outer_sides(dim) if shifts else []
     centres = np.array([occ.getCenterOfMass(*side) for side in sides])
@@ -90,9 +90,8 @@ def _split_opposite_sides_alike(dim: int, of: int, shift: np.ndarray) -> None:
     `of` is 0 for the points, and 1 for the curves. `shift` leads from a side to the opposite one.
     """
     occ, sides = gmsh.model.occ, _outer_sides(dim)
-    rims = sorted(
-        set(gmsh.model.getBoundary(sides, combined=False, oriented=False, recursive=not of))
-    )
+    listed = gmsh.model.getBoundary(sides, combined=False, oriented=False, recursive=not of)
+    rims = sorted(set(listed))
     middles, copies = np.array([_middle(rim) for rim in rims]).reshape(-1, 3), []
     for rim, middle in zip(rims, middles, strict=True):
         for step in (shift, -shift):

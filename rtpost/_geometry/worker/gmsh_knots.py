@@ -90,13 +90,8 @@ def _surface_knots(record: np.ndarray) -> list[Knots]:
             rows, columns, first, second = record[7:11].astype(int)
             listed = record[11 + rows * columns * (3 + record[1:3].any()) :: 2]
             knots = listed[:first], listed[first : first + second]
-            return list(
-                zip(
-                    map(_periodically_extended, knots, record[3:5]),
-                    map(int, record[5:7]),
-                    strict=True,
-                )
-            )
+            extended = map(_periodically_extended, knots, record[3:5])
+            return list(zip(extended, map(int, record[5:7]), strict=True))
         case 10:  # trimmed: four ends, surface
             return _surface_knots(record[5:])
         case 11:  # offset: distance, surface

@@ -78,7 +78,7 @@ def _join_parts(dim: int) -> list[str]:
     """Let parts that touch share their sides, with a note if a gap there cannot be measured."""
 
     def curved_sides() -> tuple[int, float]:
-        """The number of those between parts, and the measure of the others."""
+        """The number of curved sides between parts, and the measure of the outer ones."""
         flat = ("Point", "Line", "Plane")
         curved = {one for one in entities(dim - 1) if gmsh.model.getType(*one) not in flat}
         outer = {one for one in curved if len(gmsh.model.getAdjacencies(*one)[0]) < 2}

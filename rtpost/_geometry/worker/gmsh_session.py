@@ -102,7 +102,7 @@ def export_mesh(groups: Groups) -> dict[str, Any]:
     return {
         "points": coordinates.reshape(-1, 3)[first],
         "blocks": blocks,
-        "cad_entities": sorted(cad_entities, key=lambda carrier: -(carrier[0] % 4)),
+        "cad_entities": sorted(cad_entities, key=lambda entity: -(entity[0] % 4)),
         "names": {
             (dim, n): _group_name(dim, n) for (dim, _), numbers in groups.items() for n in numbers
         },

@@ -22,15 +22,13 @@ _CELLS_OF_WIDTH = {
 
 
 def read_arrays(wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarray]:
-    """For each (file, dataset, rows, columns, whether it holds coordinates), the array."""
+    """The `wanted` arrays, each given as (file, dataset, rows, columns, holds coordinates)."""
     has_h5py = find_spec("h5py") is not None
     arrays = []
     for entry in wanted:
         file, dataset = entry[:2]
         try:
-            arrays.append(
-                _read_with_h5py(file, dataset) if has_h5py else _read_with_dolfinx(*entry)
-            )
+            arrays.append(_by_h5py(file, dataset) if has_h5py else _by_dolfinx(*entry))
         except (RuntimeError, OSError, KeyError) as error:
             cure = "it is damaged, or compressed as meshio's are, which needs: pip install h5py"
             raise RuntimeError(
@@ -39,16 +37,14 @@ def read_arrays(wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarra
     return arrays
 
 
-def _read_with_h5py(file: str, dataset: str) -> np.ndarray:
+def _by_h5py(file: str, dataset: str) -> np.ndarray:
     import h5py
 
     with h5py.File(file, "r") as data:
         return data[dataset][...]
 
 
-def _read_with_dolfinx(
-    file: str, dataset: str, rows: int, columns: int, coordinates: bool
-) -> np.ndarray:
+def _by_dolfinx(file: str, dataset: str, rows: int, columns: int, coordinates: bool) -> np.ndarray:
     """Read a `dataset` through an XDMF stub that presents it as a geometry or as a topology."""
     from mpi4py import MPI
 
