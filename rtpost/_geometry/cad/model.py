@@ -1,7 +1,7 @@
 """A CAD model that gmsh can open again and again, and its first curved mesh.
 
-The method is that of docs/geometry.md#the-first-mesh: gmsh makes straight cells, rtpost bends them
-onto the true curves and surfaces, and where that fails gmsh meshes again with smaller cells.
+gmsh makes straight cells, and rtpost bends them onto the true curves and surfaces. Where that
+fails, gmsh meshes again with smaller cells. See docs/geometry.md#the-first-mesh.
 """
 
 import math
@@ -29,8 +29,8 @@ from rtpost._runtime.errors import InputError
 
 _CELLS_PER_TURN = 12  # round a full circle, unless a script sets its own number
 _SIZE_GROWTH = 0.6  # by how much cell size may grow over a unit of distance
-_MESHINGS = 8  # at most
-_MESHINGS_OF_GROOVES = 3  # in a solid, each mesh along a groove has several times the last's cells
+_MESHINGS = 8  # the most attempts at a first mesh
+_MESHINGS_OF_GROOVES = 3  # fewer in a solid with a lost detail, where each multiplies the cells
 _SHRINKING = 3  # the factor by which a faulty cell is smaller in the next mesh
 # A detail that is cut off calls for a new mesh if it is deep, or if it is steep and not shallow.
 _DEEP, _SHALLOW = 0.25, 1e-4  # relative to its cell
@@ -119,6 +119,7 @@ def first_curved_mesh(model: CadModel, sizes: np.ndarray = _NO_SIZES) -> MeshArr
             if not can_remesh or not _worth_remeshing(attempts):
                 break
             domain, faults = last.domain, [one.faulty_measure for one in attempts]
+            # The next mesh gets smaller sizes at the faulty cells. A plane model keeps its own z.
             widths = diameters(domain)[last.faulty] / model.scale
             rows = np.tile([*listed.points[0], 0], (len(widths), 1))
             centres = corners(domain)[last.faulty].mean(1) - model.origin[: domain.dim]

@@ -43,13 +43,14 @@ def tensor_domain(
     first, units = shape.extent
     lines, marks, rounded = _grid_lines(plan, units, cuts)
 
-    def stretched(side: Side) -> Side:
+    def in_indices(side: Side) -> Side:
         start, end = (
             tuple(map(int, map(np.take, marks, at - first))) for at in (side.start, side.end)
         )
         return Side(side.name, start, end)
 
     def interpolated(points: np.ndarray, places: Sequence, values: Sequence) -> np.ndarray:
+        """The `points` under the piecewise linear map of `places` to `values` on each axis."""
         return np.stack(list(map(np.interp, np.moveaxis(points, -1, 0), places, values)), axis=-1)
 
     def coordinates(indices: np.ndarray) -> np.ndarray:
@@ -58,10 +59,10 @@ def tensor_domain(
     # The shape in the space of the lines' indices, where every box is a unit cube.
     on_lattice = [start + np.arange(len(one)) for start, one in zip(first, marks, strict=True)]
     grid = LatticeShape(
-        tuple(map(stretched, shape.sides)),
+        tuple(map(in_indices, shape.sides)),
         lambda points: shape.contains(interpolated(points, marks, on_lattice)),
         default_n=1,
-        slit=shape.slit and stretched(shape.slit),
+        slit=shape.slit and in_indices(shape.slit),
     )
     widths = np.concatenate([np.diff(one) for one in lines])
     if diagonal == "crossed" and widths.max() > _SLENDER * widths.min():
