@@ -24,7 +24,8 @@ from rtpost._mesh.functions.storage import (
 )
 
 FORMAT = 1  # the version of `Result.as_dict` and of stored results
-_MODE_FUNCTIONS = ("eigenfunction", "flux")
+# The functions that a `Mode` holds, by attribute, with their symbols. Saved files use both names.
+MODE_FIELDS = {"eigenfunction": "p", "flux": "u"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -188,7 +189,7 @@ class Result(LoadsHandles):
 
 def make_releasable(result: Result) -> Result:
     """The result as users get it, which can give up its MPI communicators. Collective."""
-    functions = [unloaded(mode, name) for name in _MODE_FUNCTIONS for mode in result.modes]
+    functions = [unloaded(mode, name) for name in MODE_FIELDS for mode in result.modes]
     handles: list[Any] = store_with_domain([*functions, result.indicators], result.domain)
     modes = tuple(
         replace(mode, eigenfunction=handles[place], flux=handles[len(result.modes) + place])
@@ -226,7 +227,7 @@ def in_spaces_of(previous: Result, result: Result) -> Result:
         }
 
     first = previous.modes[0]
-    modes = tuple(replace(one, **shared(one, first, *_MODE_FUNCTIONS)) for one in result.modes)
+    modes = tuple(replace(one, **shared(one, first, *MODE_FIELDS)) for one in result.modes)
     return replace(result, modes=modes, **shared(result, previous, "indicators"))
 
 

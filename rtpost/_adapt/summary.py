@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._adapt.history import Clock, History
-from rtpost._adapt.result import Mode, Result, named_functions
+from rtpost._adapt.result import MODE_FIELDS, Mode, Result, named_functions
 from rtpost._adapt.step import StepResult
 from rtpost._adapt.window import Between, Near
 from rtpost._mesh.domain import layout_of
@@ -14,7 +14,6 @@ from rtpost._mesh.functions.fields import Fields, to_functions
 from rtpost._mesh.functions.storage import DiskStore
 from rtpost._mesh.primitives.bases import nodal_basis
 
-_LETTERS = {"eigenfunction": "p", "flux": "u"}  # with which the names of a mode's functions start
 _NO_COUNT = (
     "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"
 )
@@ -68,7 +67,7 @@ def _modes(step: StepResult) -> Iterator[Mode]:
         # Where their places are unknown, the modes are numbered as in the result.
         numbers = (part.modes.skipped + rows if placed else np.arange(len(rows))) + 1
         fields: dict[str, list[Any]] = {
-            name: named_functions(functions, _LETTERS[name], numbers, store)
+            name: named_functions(functions, MODE_FIELDS[name], numbers, store)
             for name, functions in part.modes.fields(rows)
         }
         for position, (candidate, row) in enumerate(zip(candidates[chosen], rows, strict=True)):

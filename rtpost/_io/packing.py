@@ -11,7 +11,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rtpost._adapt.result import Mode, Result, Step
+from rtpost._adapt.result import MODE_FIELDS, Mode, Result, Step
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import Domain, topology_of
@@ -32,7 +32,6 @@ from rtpost._mesh.primitives.bases import interval_flux_element
 from rtpost._mesh.primitives.double_double import DoubleDouble
 from rtpost._mesh.primitives.reference_cell import CellPolynomial, simplex
 from rtpost._runtime.parallel import fetch_rows, global_any
-from rtpost._scalar.notation import MODE_FIELDS
 
 # The fields of a mesh's `Layout` that are saved. The others belong to a problem's coefficients.
 _STORED_FIELDS = (GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, CAD_ENTITIES, MISFIT, FILM_THICKNESS)

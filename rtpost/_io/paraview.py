@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtpost._adapt.result import Result, modes_by_index
+from rtpost._adapt.result import MODE_FIELDS, Result, modes_by_index
 from rtpost._mesh.domain import jacobians, owned_cells, region_numbers
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.functions.evaluation import CellSampler
@@ -25,7 +25,6 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.files import atomic_write
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any, global_offset, shared_errors
-from rtpost._scalar.notation import MODE_FIELDS
 
 type _Arrays = Iterable[tuple[str, np.ndarray]]
 

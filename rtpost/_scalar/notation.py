@@ -3,8 +3,6 @@
 from typing import Any
 
 EQUATION = "−div(A∇p + b p) + c p = λρp"
-# The functions that a `Mode` holds, by attribute, with their symbols. Saved files use both names.
-MODE_FIELDS = {"eigenfunction": "p", "flux": "u"}
 
 
 def eigenvalue_rates(settings: dict[str, Any]) -> tuple[int, int]:

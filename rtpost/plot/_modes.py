@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from rtpost._adapt.quantity import Quantity
-from rtpost._adapt.result import Mode, Result, modes_by_index
+from rtpost._adapt.result import MODE_FIELDS, Mode, Result, modes_by_index
 from rtpost._adapt.table import is_zero
 from rtpost._adapt.values import checked_boolean, checked_keyword
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
-from rtpost._scalar.notation import MODE_FIELDS
 from rtpost.plot._curves import PANEL_SIZE, LineView
 from rtpost.plot._figure import (
     CHART_SIZE,
