@@ -100,7 +100,7 @@ def test_small_pieces_of_curved_cells_stay_within_their_bulges():
         true = np.array(
             [physical_points(domain, point[None], cell[None])[0, 0] for point, cell in rows]
         )
-        assert np.all(abs(true - pieces.centres) <= pieces.curving.T + 1e-14)
+        assert np.all(abs(true - pieces.centres) <= pieces.bulge_bounds.T + 1e-14)
 
 
 def test_moving_a_vertex_keeps_the_domain():

@@ -48,7 +48,7 @@ def distances(problem, degree):
 @pytest.mark.parametrize("formula", SMOOTH)
 def test_remainders_are_true_and_fall_fast(formula):
     problem = statement(shapes.square(n=8), c=formula)
-    c = problem.expanded["c"]
+    c = problem.expansions["c"]
     for degree in (0, 1, 3, 6):
         assert np.all(c.remainders(degree) >= distances(problem, degree))
     assert np.median(c.remainders(20)) < 1e-8
@@ -60,7 +60,7 @@ def test_remainders_of_random_formulas_are_true(seed):
     formula = random_formula(np.random.default_rng(seed), 2 + seed % 2, ["x", "y"])
     problem = statement(shapes.square(n=3), c=formula)
     for degree in (0, 2, 5):
-        assert np.all(problem.expanded["c"].remainders(degree) >= distances(problem, degree))
+        assert np.all(problem.expansions["c"].remainders(degree) >= distances(problem, degree))
 
 
 def test_a_polynomial_has_no_remainder_from_its_degree_on():
@@ -68,8 +68,8 @@ def test_a_polynomial_has_no_remainder_from_its_degree_on():
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 3)))
     function.interpolate(lambda x: np.sin(4 * x[0] + x[1]))
     for problem in (statement(mesh, c="(x - 2*y)^3 + x*y"), statement(mesh, c=function)):
-        assert problem.expanded["c"].remainders(3).max() < 1e-15
-        assert np.all(problem.expanded["c"].remainders(2) >= distances(problem, 2))
+        assert problem.expansions["c"].remainders(3).max() < 1e-15
+        assert np.all(problem.expansions["c"].remainders(2) >= distances(problem, 2))
         assert distances(problem, 2).max() > 1e-5
 
 

@@ -165,7 +165,7 @@ def bands(
     if not isinstance(problem, Problem):
         raise InputError(f"bands needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        given, statement = _solve_keywords(options), scalar_problem_of(problem).as_it_stands()
+        given, statement = _solve_keywords(options), scalar_problem_of(problem).with_current_nodes()
         if (
             isinstance(points, str | Mapping)
             or not np.iterable(points)

@@ -88,7 +88,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        return make_releasable(solved(scalar_problem_of(problem).as_it_stands(), given)[0])
+        return make_releasable(solved(scalar_problem_of(problem).with_current_nodes(), given)[0])
 
 
 def solved(problem: ScalarProblem, given: dict[str, Any]) -> tuple[Result, ScalarProblem]:

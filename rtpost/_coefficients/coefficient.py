@@ -86,7 +86,7 @@ class Coefficient:
         """The values that the site would have in each region, also in one that has no cells."""
         return (_entry_values(entries, site) for _, entries in self.region_entries)
 
-    def ends(self, site: SamplePoints, margin: float) -> np.ndarray:
+    def value_range(self, site: SamplePoints, margin: float) -> np.ndarray:
         """Lower and upper bounds (2, cells) on a real scalar, on cells grown by `margin`."""
         simplices = Subsimplices.of_cells(site.domain, site.indices, margin)
         ends = np.outer([-np.inf, np.inf], np.ones(len(simplices.cells)))
@@ -115,7 +115,7 @@ class Coefficient:
         return found
 
     def times(self, factor: float) -> "Coefficient":
-        """The coefficient times a positive `factor`, for `at`, `ends` and `expansions` only."""
+        """The coefficient times a positive `factor`, for `at`, `value_range` and `expansions` only."""
         return _Multiple(self, factor)
 
     def split_by_cases(
@@ -165,8 +165,8 @@ class _Multiple(Coefficient):
     def at(self, site: SamplePoints) -> np.ndarray:
         return self._factor * self._base.at(site)
 
-    def ends(self, site: SamplePoints, margin: float) -> np.ndarray:
-        return self._factor * self._base.ends(site, margin)
+    def value_range(self, site: SamplePoints, margin: float) -> np.ndarray:
+        return self._factor * self._base.value_range(site, margin)
 
     def expansions(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
         base, factor = self._base.expansions(domain, margin, halvings), self._factor

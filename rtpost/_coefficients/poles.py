@@ -319,7 +319,7 @@ def _ranges_around_poles(
     rows = np.searchsorted(cells, shells.cells)
     offsets = shells.points - places[rows].T
     distances = np.linalg.norm(offsets.mean(0), axis=0)
-    reaches = np.linalg.norm(abs(offsets) + shells.curving, axis=1).max(0)
+    reaches = np.linalg.norm(abs(offsets) + shells.bulge_bounds, axis=1).max(0)
     parts = rows, found.low, found.high, found.roughness, shells.widths, distances, reaches
     return list(np.broadcast_arrays(*parts))
 

@@ -109,7 +109,7 @@ class Subsimplices:
             axes = zip(self._bernstein_coefficients(GEOMETRY), moved, strict=True)
             ranges = [self._bernstein_range(curved, flat, self.margin) for curved, flat in axes]
         else:
-            ranges = list(map(Range.near_affine, moved, self.curving))
+            ranges = list(map(Range.near_affine, moved, self.bulge_bounds))
         return np.fromiter(
             (RangeOperand(one, origin=axis) for axis, one in enumerate(ranges)), object
         )
@@ -191,7 +191,7 @@ class Subsimplices:
         # A map of high degree is costly, so nearly straight simplices are cut as they are.
         ends = self.points.transpose(2, 0, 1)
         images = ends[:, :1] + weights @ (ends - ends[:, :1])
-        bulges = self.curving.T.copy()
+        bulges = self.bulge_bounds.T.copy()
         # The map's rounding would shift tiny simplices past a pole. So the map is used for the last
         # time at the size where bulges vanish.
         digits = np.finfo(float).eps * abs(corners(self.domain, self.cells)).max((1, 2))
@@ -203,11 +203,11 @@ class Subsimplices:
             layout_of(self.domain).fields[GEOMETRY], self.cells[bent], places[bent]
         )
         bulges, bent = bulges.repeat(len(children), 0), bent.repeat(len(children))
-        bulges[bent] = halves.subset(bent).curving.T
+        bulges[bent] = halves.subset(bent).bulge_bounds.T
         return replace(halves, images=split(images), bulges=bulges)
 
     @property
-    def curving(self) -> np.ndarray:
+    def bulge_bounds(self) -> np.ndarray:
         """How far (dim, simplices) each simplex may be from the straight one through `points`."""
         if self.bulges is not None:
             return self.bulges.T

@@ -109,7 +109,7 @@ def eigenpairs(
 ) -> Eigenpairs:
     """The lowest `count` discrete eigenpairs on the problem's mesh. Keywords are as in `solve`."""
     with guarded(problem.domain.comm):
-        scalar = scalar_problem_of(problem).as_it_stands()
+        scalar = scalar_problem_of(problem).with_current_nodes()
         chosen = supported_element(scalar, element, order)
         count = checked_integer(count, "count", 1, MAX_COUNT)
         engine = ENGINES[checked_keyword(solver, "solver", SOLVERS)]
@@ -197,7 +197,7 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
     By default every cell is. Names, curved cells and coefficients carry over.
     """
     with guarded(problem.domain.comm):
-        scalar = scalar_problem_of(problem).as_it_stands()
+        scalar = scalar_problem_of(problem).with_current_nodes()
         given = scalar.domain
         if marked is None:
             return with_scalar_problem(

@@ -53,7 +53,7 @@ class CoerciveNorm:
     def weight(self, batch: Pullback) -> np.ndarray:
         """The weight of v² in the cells, pulled back, as (points, cells). Positive where ρ is."""
         if (problem := batch.problem).spare_degree:  # a constant lower bound on each cell
-            least = self.margin * problem.expanded["rho"].low[batch.cells]
+            least = self.margin * problem.expansions["rho"].low[batch.cells]
             if self.share == 1:
                 shifted = shifted_reaction_range(problem, batch.cells, self.floor - self.margin)
                 least = np.maximum(least, shifted[0])

@@ -56,7 +56,7 @@ class QuadratureRemainders:
         spare = _spare_degrees(problem) + np.arange(product_degrees.max(), -1, -1)[:, None]
 
         def diagonal(name: str, norms: np.ndarray) -> np.ndarray:
-            remainders = 2 * problem.expanded[name].remainder_norms(spare).T[:, product_degrees]
+            remainders = 2 * problem.expansions[name].remainder_norms(spare).T[:, product_degrees]
             images = (norms.swapaxes(0, 1) @ remainders).swapaxes(0, 1)
             # Gershgorin's theorem is applied with each mode scaled by the root of its own error.
             own = global_sum(problem.domain.comm, (images * norms).sum((1, 2)))
@@ -72,7 +72,9 @@ class QuadratureRemainders:
         These are squared norms, as (2, modes, cells). They hold for the rules' sums too.
         """
         spare = _spare_degrees(problem) // 2 + self._degrees[::-1, None]
-        A, c, rho = (problem.expanded[name].remainder_norms(spare).T for name in ("A", "c", "rho"))
+        A, c, rho = (
+            problem.expansions[name].remainder_norms(spare).T for name in ("A", "c", "rho")
+        )
         reaction = c + abs(values)[:, None, None] * rho
         return (
             np.array([(reaction * self._value_norms).sum(2), (A * self._gradient_norms).sum(2)])

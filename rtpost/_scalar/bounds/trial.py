@@ -212,7 +212,7 @@ def _widths_from_remainders(
     """About how much each cell's remainders widen each mode's interval."""
     energy, mass = remainders.in_gram_matrices(problem)
     reaction, flux = remainders.in_residuals(problem, values)
-    A, rho = problem.expanded["A"].high, problem.expanded["rho"].high
+    A, rho = problem.expansions["A"].high, problem.expansions["rho"].high
     shifted = np.ptp(values) + problem.summary.diffusion_energy(values[0])
     defects = reaction / (shifted * rho + 1e-300) + flux / largest_by_cell(A)
     return energy + abs(values)[:, None] * mass + _DEFECT_REMAINDER_FACTOR * len(values) * defects

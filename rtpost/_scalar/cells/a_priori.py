@@ -114,7 +114,7 @@ def potential_range(problem: ScalarProblem, element: Element) -> tuple[float, fl
 def count_floating_parts(problem: ScalarProblem) -> int:
     """The number of connected parts on which a constant has no energy, magnetic terms aside."""
     facets, layout = problem.facets, layout_of(problem.domain)
-    anchored = (facets.dirichlet | (facets.robin != 0) | facets.ends.any(0)).any(1)
+    anchored = (facets.dirichlet | (facets.robin != 0) | facets.value_range.any(0)).any(1)
     if problem.bloch_factors is not None:
         for period in compress(layout.periods, abs(problem.bloch_factors - 1) > 1e-14):
             anchored |= np.isin(layout.facet_labels, period.images).any(1)

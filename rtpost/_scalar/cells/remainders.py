@@ -29,7 +29,7 @@ def can_bound_quadrature(problem: ScalarProblem) -> bool:
         return False
     if max(summary.c_contrast, summary.rho_contrast) > MAX_CELL_CONTRAST:
         return False
-    A, c, rho = problem.expanded.values()
+    A, c, rho = problem.expansions.values()
     bounded = all(np.isfinite([one.low, one.high]).all() for one in (A, c, rho))
     # In a cell without mass, nothing would outweigh a remainder of c.
     valid = bounded and np.all(np.where(problem.massless, c.high == c.low, rho.low > 0))
@@ -41,14 +41,14 @@ def can_bound_quadrature(problem: ScalarProblem) -> bool:
 
 def diffusion_minimum(problem: ScalarProblem, cells: Cells) -> np.ndarray:
     """A constant on each cell that A is nowhere below, from the ranges of A's entries."""
-    A = problem.expanded["A"]
+    A = problem.expansions["A"]
     low, high = A.low[..., None, cells], A.high[..., None, cells]
     return low if low.ndim == 2 else (low + high) / 2 - _gershgorin_diagonal((high - low) / 2, high)
 
 
 def diffusion_remainder(problem: ScalarProblem, cells: Cells, degree: int) -> np.ndarray:
     """A constant r on each cell with −r ≤ A − P ≤ r, for some polynomial P of `degree`."""
-    A = problem.expanded["A"]
+    A = problem.expansions["A"]
     return _gershgorin_diagonal(A.remainders(degree, cells)[..., None, :], A.high[..., None, cells])
 
 
@@ -59,7 +59,7 @@ def inverse_diffusion_remainder(
 
     The `offset` is constant on each cell, and P has the problem's `spare_degree`.
     """
-    A, degree, offset = problem.expanded["A"], problem.spare_degree, offset[..., 0, :]
+    A, degree, offset = problem.expansions["A"], problem.spare_degree, offset[..., 0, :]
     with np.errstate(all="ignore"):
         if A.low.shape[:-1] in ((), (1, 1)):
             entry = A.entry((0,) * (A.low.ndim - 1), cells) - offset.ravel()
@@ -79,7 +79,7 @@ def inverse_diffusion_remainder(
 
 def shifted_reaction_expansion(problem: ScalarProblem, cells: Cells, value: float) -> Expansion:
     """The expansion of c − value·ρ on each cell, or just its range where it has no expansion."""
-    c, rho = (problem.expanded[name].entry((), cells) for name in ("c", "rho"))
+    c, rho = (problem.expansions[name].entry((), cells) for name in ("c", "rho"))
     with np.errstate(all="ignore"):
         low, high = shifted_reaction_range(problem, cells, value)
         return (c - rho * value).or_else(Expansion.between(low, high))
@@ -89,7 +89,7 @@ def shifted_reaction_range(
     problem: ScalarProblem, cells: Cells, value: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A lower and an upper bound on c − value·ρ on each cell."""
-    c, rho = problem.expanded["c"], problem.expanded["rho"]
+    c, rho = problem.expansions["c"], problem.expansions["rho"]
     masses = value * np.array([rho.low[cells], rho.high[cells]])
     return c.low[cells] - masses.max(0), c.high[cells] - masses.min(0)
 

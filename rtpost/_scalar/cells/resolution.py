@@ -186,7 +186,9 @@ def _robin_layers(batch: Pullback, value: float = 0.0) -> tuple[np.ndarray, np.n
     # least 1/sin of its angles at that side, so this errs on the deep side.
     sharpness = sizes / altitudes
     facets = batch.problem.facets
-    attractions = np.maximum(value * facets.steklov[cells] - facets.ends[0, cells], 0).T * sharpness
+    attractions = (
+        np.maximum(value * facets.steklov[cells] - facets.value_range[0, cells], 0).T * sharpness
+    )
     return (attractions / np.sqrt(a)).sum(0) ** 2, (attractions / a).sum(0) * sizes
 
 

@@ -241,7 +241,7 @@ def _reaction_lower_bound(batch: Pullback, value: float) -> np.ndarray:
         return shifted_reaction_range(problem, batch.cells, value)[0] * batch.volume
     with np.errstate(invalid="ignore"):
         c, rho = (
-            problem.coefficients[name].ends(batch.site, -problem.summary.rounding)
+            problem.coefficients[name].value_range(batch.site, -problem.summary.rounding)
             for name in ("c", "rho")
         )
         least = c[0] - (value * rho).max(0)

@@ -47,7 +47,7 @@ class FacetConditions:
     robin: np.ndarray  # α where it is a finite number, and 0 elsewhere
     steklov: np.ndarray  # σ
     formula: np.ndarray  # the index of α's formula in `BoundaryConditions.formulas`, or −1
-    ends: np.ndarray  # (2, cells, facets): lower and upper bounds on Re α
+    value_range: np.ndarray  # (2, cells, facets): lower and upper bounds on Re α
     oscillation: np.ndarray  # how far a sample of α may be from the values around it
     ineffective: np.ndarray  # where Neumann's condition has replaced one that would have no effect
     overridden_by_axis: np.ndarray  # where the axis has replaced a condition given by name
@@ -107,7 +107,7 @@ class BoundaryConditions:
                 found.imag is not None for *_, found in self._formula_ranges(domain, facets.formula)
             ]
         self.is_complex |= global_any(comm, complex_parts)
-        self.negative_robin = max(self.negative_robin, global_max(comm, -facets.ends[0]))
+        self.negative_robin = max(self.negative_robin, global_max(comm, -facets.value_range[0]))
         volumes = cell_volumes(domain)
         masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
         self.steklov_density = global_sum(comm, masses) / global_sum(comm, volumes.sum())
@@ -130,7 +130,7 @@ class BoundaryConditions:
         """
         other = copy.copy(self)
         other._push_side = side
-        limits = side * (side * facets.ends[int(side > 0)]).max(1)
+        limits = side * (side * facets.value_range[int(side > 0)]).max(1)
         values = facets.oscillation.max(1), limits
         return other, {
             key: CellPolynomial(0, one[:, None, None])
@@ -181,7 +181,7 @@ class BoundaryConditions:
             robin=alpha,
             steklov=sigma,
             formula=formula,
-            ends=ends,
+            value_range=ends,
             oscillation=oscillation,
             ineffective=ineffective,
             overridden_by_axis=axis & named,

@@ -56,8 +56,8 @@ class _PushedCoefficient(Coefficient):
         pushed = self._pushed(values.real, site)
         return pushed + 1j * values.imag if np.iscomplexobj(values) else pushed
 
-    def ends(self, site: SamplePoints, margin: float) -> np.ndarray:
-        return self._pushed(self._base.ends(site, margin), site)
+    def value_range(self, site: SamplePoints, margin: float) -> np.ndarray:
+        return self._pushed(self._base.value_range(site, margin), site)
 
     def expansions(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
         base = self._base.expansions(domain, margin, halvings)
@@ -82,7 +82,7 @@ def comparison_problems(
 def nonsmooth_cells(problem: ScalarProblem) -> np.ndarray:
     """Flags for this rank's cells on which a coefficient or α has an oscillation or a pole."""
     facets = problem.facets
-    flags = (facets.oscillation > _NEGLIGIBLE_OSCILLATION * abs(facets.ends).max(0)).any(1)
+    flags = (facets.oscillation > _NEGLIGIBLE_OSCILLATION * abs(facets.value_range).max(0)).any(1)
     for name, one in problem.summary.ranges.items():
         size = np.nan_to_num(np.maximum(-one.low, one.high), posinf=0)
         if name == "c" and (rho := problem.summary.ranges.get("rho")):

@@ -76,7 +76,7 @@ def _sizes_in_all_regions(
             found.append(np.linalg.svd(matrices, compute_uv=False).ravel())
     # Only its range, on cells grown by the margin, shows what a formula is in the film alone.
     if not (coefficient.shape or coefficient.cellwise_constant):
-        ends = coefficient.ends(site, margin).ravel()
+        ends = coefficient.value_range(site, margin).ravel()
         found.append(ends if coefficient.name == "A" else abs(ends))
     sizes = np.concatenate(found)
     return sizes[np.isfinite(sizes) & (sizes > 0)]

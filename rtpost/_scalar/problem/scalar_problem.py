@@ -133,7 +133,7 @@ class ScalarProblem:
         return self.piecewise_constant or bool(self.spare_degree)
 
     @property
-    def expanded(self) -> dict[str, CellExpansions]:
+    def expansions(self) -> dict[str, CellExpansions]:
         """A, c and ρ as polynomials with remainders, if the cells are straight."""
         if self._cache.expansions is None:
             margin, halvings = -self.summary.rounding, self._halvings()
@@ -193,7 +193,7 @@ class ScalarProblem:
             other._cache.expansions = self._cache.expansions
         return other
 
-    def as_it_stands(self) -> "ScalarProblem":
+    def with_current_nodes(self) -> "ScalarProblem":
         """The problem on its mesh's present nodes, which a user may have moved. Collective."""
         if (domain := with_current_nodes(self.domain)) is self.domain:
             return self
