@@ -1,4 +1,4 @@
-"""Runs rtpost beside NGSolve and beside its own plain solver, and prints Markdown tables.
+"""Runs rtpost beside NGSolve and beside its own UFL engine, and prints Markdown tables.
 
 Every figure comes from a fresh process. Programs take turns, and each one's best time counts.
 Answers that disagree end the run; a missed target is only marked.
@@ -72,7 +72,7 @@ def fixed():
     heads += ["Memory over NGSolve (≤ 1.25)", "Variable over constant (≤ 2)"]
     table("Fixed mesh, one core", heads, one_core)
     heads = ["Case", "UFL", "Time over NGSolve (≤ 2 for k < 2)", "Time over the default", "MB"]
-    table("Fixed mesh, the plain engine", heads, by_forms)
+    table("Fixed mesh, the UFL engine", heads, by_forms)
     heads = ["Case", "Two ranks", "NGSolve, two threads", "Speed over one rank (≥ 1.5)"]
     table("Fixed mesh, two cores", [*heads, "Speed over NGSolve (≥ 1)"], two_cores)
 

@@ -1,6 +1,6 @@
 """The comparison problems: two with smooth coefficients, whose eigenvalues enclose a problem's.
 
-See docs/coefficients.md#the-problems-below-and-above. Eigenvalues rise with A and c, and fall with
+See docs/coefficients.md#the-comparison-problems. Eigenvalues rise with A and c, and fall with
 ρ. So on each cell where samples may miss something, the problem below moves each coefficient by its
 oscillation so as to lower the eigenvalues, and the problem above so as to raise them.
 """
