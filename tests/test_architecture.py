@@ -82,7 +82,7 @@ def test_engines_and_coefficients_stay_behind_their_interfaces(names, importers)
 def test_a_package_uses_only_its_own_private_names():
     used, own = defaultdict(set), defaultdict(set)
     for path in SOURCES:
-        package = module_name(path).rpartition(".")[0]
+        package = module_name(path).split(".")[0]
         for node in ast.walk(tree(path)):
             if isinstance(node, ast.Attribute):
                 stored = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
