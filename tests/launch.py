@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 SHARED = ROOT.parent / "shared"
 
 
@@ -24,18 +25,24 @@ def python_command(ranks=1):
     return [shutil.which("mpirun", path=path), "-n", str(ranks), sys.executable]
 
 
+def environment(seconds, **variables):
+    """A child's variables. It can import the shared helpers and the modules beside its test."""
+    test = os.environ.get("PYTEST_CURRENT_TEST", "").partition("::")[0]
+    paths = ROOT / "tests", test and (ROOT / test).parent, os.environ.get("PYTHONPATH")
+    path = os.pathsep.join(map(str, filter(None, paths)))
+    return {**os.environ, "PYTHONPATH": path, "MPIEXEC_TIMEOUT": str(seconds), **variables}
+
+
 def run(*arguments, ranks=1, seconds=240, env=None, **options):
     """Run Python with `arguments`. A hang raises `TimeoutExpired`, and so fails the test."""
     command = [*python_command(ranks), *map(str, arguments)]
-    paths = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
-    env = {**os.environ, "PYTHONPATH": paths, "MPIEXEC_TIMEOUT": str(seconds + 5), **(env or {})}
     finished = subprocess.run(
         command,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=seconds,
-        env=env,
+        env=environment(seconds + 5, **(env or {})),
         check=False,
         **options,
     )

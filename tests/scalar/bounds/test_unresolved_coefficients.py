@@ -1,12 +1,10 @@
 """Steps, narrow wells and poles: the right value, or an honest stop."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.special
 import ufl
-from launch import computed
+from launch import DATA, computed
 from measures import statement
 from soak.transfer import line_spectrum
 
@@ -17,7 +15,7 @@ from rtpost._scalar.problem.comparison import comparison_problems
 from rtpost._scalar.problem.problem import scalar_problem_of
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
-FILES = Path(__file__).parent / "data" / "coefficients"
+FILES = DATA / "coefficients"
 STEP_DENSITY = line_spectrum(1, [(0.3, 1, np.pi**2, 1), (0.7, 1, np.pi**2, 10)], np.inf, np.inf)[0]
 
 

@@ -9,10 +9,10 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from launch import ROOT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-ROOT = Path(__file__).parents[1]
 PYTHON = Path(sys.executable).resolve()
 
 

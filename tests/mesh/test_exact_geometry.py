@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from launch import ROOT, computed, rtpost_command
+from launch import DATA, computed, rtpost_command
 from measures import boundary_measure, measure, mesh_of, refined
 from mesh_writers import write_msh
 from slanted import (
@@ -37,13 +37,13 @@ from rtpost._mesh.refinement import bisection
 from rtpost._mesh.refinement.bisection import divisible_cells, split_cells, uniformly_refined
 from rtpost._mesh.refinement.insertion import insert_vertex
 
-DATA = ROOT / "tests/data/geometry"
+FILES = DATA / "geometry"
 FAR = 2.0**19 + 12345
 QUADRILATERAL = np.array([[0, 0], [0.9, 0.31], [1.1, 1.2], [0.23, 0.77]])
 
 
 def solved(name):
-    file = rtpost.read_problem(DATA / f"{name}.toml")
+    file = rtpost.read_problem(FILES / f"{name}.toml")
     return rtpost.solve(file.problem, **file.options)
 
 
@@ -188,7 +188,7 @@ def test_a_scaled_lattice_and_a_scaled_file_stay_themselves():
     assert np.sum(exact_corners(shapes.square(3, scale=0.1)).mean(1), axis=0) / 36 == pytest.approx(
         [Fraction(0.1) / 2] * 2, rel=0, abs=1e-32
     )
-    plain, scaled = (shapes.read(DATA / "thin-layer.msh", scale=scale) for scale in (1, 0.1))
+    plain, scaled = (shapes.read(FILES / "thin-layer.msh", scale=scale) for scale in (1, 0.1))
     assert np.allclose(cell_axes(scaled), 0.1 * cell_axes(plain), 1e-15, 0)
 
 
@@ -249,7 +249,7 @@ def test_tiny_curved_cells_keep_their_shape():
 @pytest.mark.parametrize("remainders", [True, False])
 def test_resuming_with_and_without_remainders(remainders, tmp_path):
     for name in ("thin-layer-c.toml", "thin-layer.msh"):
-        shutil.copy(DATA / name, tmp_path)
+        shutil.copy(FILES / name, tmp_path)
     rtpost.save(solved("thin-layer-c"), tmp_path / "out")
     if not remainders:  # as the first release wrote it
         (path,) = tmp_path.glob("out/*/manifest.json")

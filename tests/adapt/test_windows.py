@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import references
 import scipy.special
-from launch import ROOT, computed
+from launch import DATA, computed
 from references import PI2
 
 import rtpost
@@ -15,7 +15,7 @@ from rtpost import Problem, shapes
 from rtpost._linalg.petsc import COMPLEX_BUILD
 
 SQUARE = references.box(150, 1, 1)
-DOT = ROOT / "tests/data/coefficients/dot-in-large-box.toml"
+DOT = DATA / "coefficients/dot-in-large-box.toml"
 
 
 def assert_holds(result, exact, indices):
@@ -25,7 +25,7 @@ def assert_holds(result, exact, indices):
 
 
 def stadium():
-    problem = Problem(ROOT / "tests/data/geometry/stadium.geo")
+    problem = Problem(DATA / "geometry/stadium.geo")
     result = rtpost.solve(problem, first=500, count=21, tol=1e-6)
     assert (result.converged, result.complete, len(result.modes)) == (True, True, 21)
     # From NGSolve at degree 12, to five decimals.

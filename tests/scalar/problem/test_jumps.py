@@ -1,12 +1,11 @@
 """On shapes and polygons, the mesh follows the jumps of formulas."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
-from launch import computed
+from launch import DATA, computed
 from measures import statement
 from soak.galerkin import ball_bracket
 from soak.rounds import cored_values
@@ -19,7 +18,7 @@ from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.primitives.quadrature import cell_rule
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 
-FILES = Path(__file__).parent / "data" / "coefficients"
+FILES = DATA / "coefficients"
 PI2 = np.pi**2
 HBAR = 1.054571817e-34**2 / (2 * 0.067 * 9.1093837e-31)
 

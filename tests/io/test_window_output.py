@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from launch import ROOT, rtpost_command
+from launch import DATA, rtpost_command
 
 import rtpost
 from rtpost import plot
@@ -76,6 +76,6 @@ def test_negative_values_are_not_taken_for_flags():
 
 
 def test_a_result_from_before_there_were_windows_is_complete():
-    stored = rtpost.load(ROOT / "tests/data/result-format-1")
+    stored = rtpost.load(DATA / "result-format-1")
     assert stored.complete == (stored.bounds != "none")
     assert stored.modes[0].value is None

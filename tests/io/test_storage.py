@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import pytest
 from dolfinx.io.gmsh import MeshData
-from launch import ROOT, computed
+from launch import DATA, ROOT, computed
 from measures import mesh_of
 from references import PI2
 
@@ -20,7 +20,7 @@ from rtpost._mesh.domain import jacobians, physical_points
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.same_domain import same_domain
 
-STORED = ROOT / "tests/data/result-format-1"
+STORED = DATA / "result-format-1"
 CAVITY = ROOT / "meshes/cavity.msh"
 
 

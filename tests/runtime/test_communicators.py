@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from launch import OPEN_MPI, ROOT, computed
-from test_shelf import in_short_slices
+from test_functions_on_disk import in_short_slices
 
 import rtpost
 from rtpost import Problem, shapes
@@ -91,7 +91,10 @@ def test_results_outlive_their_communicators():
 
 
 def test_they_do_on_two_ranks():
-    source = "import test_sweeps\nanswer = test_sweeps.check_results_outlive_their_communicators()"
+    source = """
+        from test_communicators import check_results_outlive_their_communicators
+        answer = check_results_outlive_their_communicators()
+    """
     assert computed(source, ranks=2) is None
 
 

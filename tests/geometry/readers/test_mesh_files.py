@@ -13,6 +13,7 @@ import meshio
 import pytest
 import ufl
 from dolfinx.io.gmsh import read_from_msh
+from launch import ROOT, SHARED
 from measures import boundary_measure, boundary_points, measure, notes, refined, vertex_count
 from mesh_writers import save_with_gmsh, write_geo, write_msh
 
@@ -21,9 +22,8 @@ from rtpost._geometry.any_domain import as_domain
 from rtpost._mesh.domain import is_curved
 from rtpost._runtime.errors import InputError
 
-ROOT = Path(__file__).resolve().parents[1]
 SAMPLES = ROOT / "meshes"
-OUTSIDE = ROOT.parent / "shared" / "meshes"
+OUTSIDE = SHARED / "meshes"
 
 CAVITY = (SAMPLES / "cavity.geo").read_text()
 UNNAMED_CAVITY = CAVITY.partition("Physical")[0]

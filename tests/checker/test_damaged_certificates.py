@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import ROOT
+from launch import DATA
 
 import rtpost
 from rtpost import shapes
@@ -16,7 +16,7 @@ from rtpost._io.storage import save_data
 from rtpost_checker import NotProvedError, UnreadableError, verify
 from rtpost_checker.__main__ import main
 
-STORED = ROOT / "tests/data/certificate-format-1"
+STORED = DATA / "certificate-format-1"
 
 
 class Copy:

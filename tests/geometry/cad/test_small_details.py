@@ -1,11 +1,10 @@
 """Whatever changes the geometry on its way to the mesh is in the interval, named, or refused."""
 
 from math import pi
-from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import computed
+from launch import DATA, computed
 from measures import measure
 from mesh_writers import save_with_gmsh, write_geo
 from scipy.optimize import brentq
@@ -16,7 +15,7 @@ import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._mesh.distortion import misfits
 
-FILES = Path(__file__).parent / "data" / "geometry"
+FILES = DATA / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 

@@ -2,11 +2,10 @@
 
 import json
 from math import pi
-from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import computed
+from launch import DATA, computed
 from measures import boundary_measure, measure, notes
 from mesh_writers import save_with_gmsh, write_geo
 from scipy.optimize import brentq
@@ -22,7 +21,7 @@ from rtpost._mesh.domain import physical_points
 from rtpost._mesh.primitives.quadrature import facet_rule
 from rtpost._runtime.errors import InputError
 
-FILES = Path(__file__).parent / "data" / "geometry"
+FILES = DATA / "geometry"
 OCC = 'SetFactory("OpenCASCADE");\n'
 DISK, ANNULUS = jn_zeros(0, 1)[0] ** 2, ring_values(1, 0.5, [0])[0]
 # Its curvature jumps at each point, so no polynomial follows it closely across one.

@@ -72,7 +72,7 @@ def test_a_function_keeps_what_the_user_does_to_it_and_is_saved(tmp_path, no_vie
 
 def test_one_rank_alone_may_look_at_a_function():
     source = """
-        from test_shelf import in_short_slices
+        from test_functions_on_disk import in_short_slices
         mode = in_short_slices(30).modes[0]
         if MPI.COMM_WORLD.rank == 1:
             assert mode.eigenfunction.x.array.any()

@@ -59,7 +59,7 @@ def test_layers_at_any_vertices_tile_the_cells_and_keep_the_names(shape, seed):
 def test_layers_match_across_ranks():
     found = computed(
         """
-        from test_layers import faults
+        from test_geometric_layers import faults
         meshes = rtpost.shapes.fichera(), rtpost.shapes.l_shape(), rtpost.shapes.square(2)
         answer = sum(MPI.COMM_WORLD.allgather([faults(one, 3) for one in meshes]), [])
         result = rtpost.solve(rtpost.Problem("fichera"), tol=2e-3)

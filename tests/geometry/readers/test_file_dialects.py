@@ -2,7 +2,6 @@
 
 import zlib
 from math import pi
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,7 +9,7 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
-from launch import ROOT
+from launch import DATA, ROOT
 from measures import all_corners, boundary_measure, boundary_points, measure, notes
 from mesh_writers import save_with_gmsh
 
@@ -19,7 +18,7 @@ from rtpost import shapes
 from rtpost._mesh.domain import is_curved
 from rtpost._runtime.errors import InputError
 
-SAMPLES = Path(__file__).parent / "data" / "meshes"
+SAMPLES = DATA / "meshes"
 CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()
 
 
