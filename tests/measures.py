@@ -1,4 +1,4 @@
-"""Areas, volumes and lengths of a domain's named parts; tiny meshes; checks of intervals."""
+"""Areas, volumes and lengths of a domain's named parts, and meshes from lists of cells."""
 
 from mpi4py import MPI
 
@@ -11,7 +11,6 @@ import rtpost
 from rtpost._mesh.domain import corners, jacobians, physical_points
 from rtpost._mesh.layout import INTERIOR, find_groups
 from rtpost._mesh.primitives.reference_cell import simplex
-from rtpost._mesh.refinement.bisection import as_refinable, split_cells
 from rtpost._scalar.problem.problem import scalar_problem_of
 
 _DEGREE = 15
@@ -49,14 +48,24 @@ def all_corners(domain):
     return _gathered(domain, corners(domain))
 
 
+def is_curved(domain):
+    """Whether the domain's mesh has a geometry of degree above one."""
+    return domain.mesh.geometry.cmaps[0].degree > 1
+
+
+def domain_of(source):
+    """The domain that a `Problem` makes of a shape's name, a path or a DOLFINx mesh."""
+    return rtpost.Problem(source).domain
+
+
 def vertex_count(domain):
     return domain.mesh.topology.index_map(0).size_global
 
 
 def refined(domain):
     """The domain with every cell split."""
-    domain = as_refinable(domain)
-    return split_cells(domain, np.ones(len(corners(domain)), bool))[0]
+    problem = rtpost.Problem(domain)
+    return rtpost.refine(problem, np.ones(len(corners(domain)), bool)).domain
 
 
 def notes(domain):
@@ -85,30 +94,16 @@ def _facets(domain, name):
 
 
 def mesh_of(points, cells):
+    """The DOLFINx mesh of these points (points, dim) and simplices (cells, dim + 1)."""
     dim = len(points[0])
-    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+    element = basix.ufl.element(
+        "Lagrange", ("interval", "triangle", "tetrahedron")[dim - 1], 1, shape=(dim,)
+    )
     return dolfinx.mesh.create_mesh(
         MPI.COMM_WORLD, np.array(cells), ufl.Mesh(element), np.array(points, float)
     )
 
 
-def statement(*arguments, **keywords):
-    """The inner record of `Problem(...)`."""
+def scalar_problem(*arguments, **keywords):
+    """The `ScalarProblem` that the inner packages read of `rtpost.Problem(...)`."""
     return scalar_problem_of(rtpost.Problem(*arguments, **keywords))
-
-
-def assert_encloses(result, exact):
-    """The result meets its tolerance, and its intervals hold values that are exact to rounding."""
-    exact = np.asarray(exact, float)
-    assert result.converged, result
-    assert result.bounds != "none", result
-    rounding = 4 * np.spacing(abs(exact))
-    assert np.all((result.lower <= exact + rounding) & (exact - rounding <= result.upper)), result
-
-
-def assert_rounds_to(intervals, printed):
-    """Each interval is narrower than the last digit of its `printed` value, and rounds to that."""
-    for (lower, upper), text in zip(intervals, printed, strict=True):
-        digit = 10.0 ** -len(text.partition(".")[2])
-        assert upper - lower < digit
-        assert lower - digit / 2 <= float(text) <= upper + digit / 2, (lower, upper, text)

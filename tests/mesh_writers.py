@@ -1,7 +1,10 @@
 """Mesh files for tests: written by gmsh from a script, or line by line."""
 
 import gmsh
+from launch import ROOT
 
+OCC = 'SetFactory("OpenCASCADE");\n'
+CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()
 _MSH_TYPES = {2: 1, 3: 2, 6: 9}  # lines and triangles, by their number of nodes
 
 

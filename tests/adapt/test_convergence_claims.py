@@ -6,24 +6,22 @@ from math import pi
 
 import numpy as np
 import pytest
+from builds import needs_complex
+from checks import says
 from scipy.optimize import newton
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._scalar import batched
-
-needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
+from rtpost._scalar.batched import weakened_count
 
 
 def may_be_missing(result):
-    return any("may be missing" in note for note in result.notes)
+    return says(result, "may be missing")
 
 
-def test_a_count_that_fails_leaves_the_tolerance_unmet(monkeypatch):
+def test_a_count_that_fails_leaves_the_tolerance_unmet(patch):
     """A mode too many is counted below every value, as if the solve had missed one."""
-    count = batched.weakened_count
-    monkeypatch.setattr("rtpost._scalar.batched.weakened_count", lambda *given: count(*given) + 1)
+    patch(weakened_count, lambda *given: weakened_count(*given) + 1)
     result = rtpost.solve(Problem(shapes.interval(1)), tol=1e-6)
     assert (result.bounds, result.converged) == ("none", False)
     assert may_be_missing(result)

@@ -5,39 +5,12 @@ import pytest
 import references as known
 import scipy.optimize
 import scipy.special
+from checks import assert_holds
+from problems import REFERENCE_CASES
 from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
-
-BIG_SQUARE = [[-1, -1], [1, -1], [1, 1], [-1, 1]]
-CASES = {
-    "l-shape": (lambda: rtpost.Problem(shapes.l_shape()), known.L_SHAPE, known.L_SHAPE_DIGIT),
-    "neumann": (
-        lambda: rtpost.Problem(shapes.l_shape(), boundary="neumann"),
-        known.L_SHAPE_NEUMANN,
-        known.L_SHAPE_NEUMANN_DIGIT,
-    ),
-    "slit": (lambda: rtpost.Problem(shapes.slit()), known.SLIT, known.SLIT_DIGIT),
-    "drum-1": (lambda: rtpost.Problem(shapes.drum_1()), known.DRUMS, known.DRUMS_DIGIT),
-    "drum-2": (lambda: rtpost.Problem(shapes.drum_2()), known.DRUMS, known.DRUMS_DIGIT),
-    "variable": (
-        lambda: rtpost.Problem(shapes.polygon(BIG_SQUARE), **known.VARIABLE),
-        known.VARIABLE_SQUARE,
-        1e-11,
-    ),
-    "robin": (
-        lambda: rtpost.Problem(shapes.square(), boundary={"robin": 2}),
-        known.box(5, 1, 1, alpha=2),
-        1e-14,
-    ),
-}
-
-
-def assert_enclosed(result, exact, digit=0.0):
-    assert np.all(result.lower <= exact + digit)
-    assert np.all(exact - digit <= result.upper)
-    assert np.all((result.lower <= result.eigenvalues) & (result.eigenvalues <= result.upper))
 
 
 def sizes(exact):
@@ -45,20 +18,20 @@ def sizes(exact):
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-7, 1e-10])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", REFERENCE_CASES)
 def test_references_are_enclosed_to_the_tolerance(name, tol):
-    problem, exact, digit = CASES[name]
+    problem, exact, digit = REFERENCE_CASES[name]
     result = rtpost.solve(problem(), count=len(exact), tol=tol)
     assert result.converged
     assert result.bounds == "guaranteed"
-    assert_enclosed(result, exact, digit)
+    assert_holds(result, exact, digit)
     assert np.all(result.upper - result.lower <= tol * sizes(exact) * (1 + tol))
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("name", ["l-shape", "neumann", "slit", "variable"])
 def test_estimates_alone_meet_the_tolerance(name, tol):
-    problem, exact, digit = CASES[name]
+    problem, exact, digit = REFERENCE_CASES[name]
     exact, digit = exact[:3], np.broadcast_to(digit, exact.shape)[:3]
     result = rtpost.solve(problem(), count=3, tol=tol, bounds=False)
     assert result.converged
@@ -68,17 +41,17 @@ def test_estimates_alone_meet_the_tolerance(name, tol):
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", REFERENCE_CASES)
 def test_references_are_enclosed_on_the_coarsest_mesh(name, order):
-    problem, exact, digit = CASES[name]
+    problem, exact, digit = REFERENCE_CASES[name]
     result = rtpost.solve(problem(), count=len(exact), order=order, adapt=False)
-    assert_enclosed(result, exact, digit)
+    assert_holds(result, exact, digit)
 
 
 def test_twelve_digits_on_the_l_shape():
     result = rtpost.solve(rtpost.Problem(shapes.l_shape()), tol=1e-12)
     assert result.converged
-    assert_enclosed(result, known.L_SHAPE[:1])
+    assert_holds(result, known.L_SHAPE[:1])
 
 
 def test_disk_matches_the_bessel_zeros():
@@ -87,13 +60,13 @@ def test_disk_matches_the_bessel_zeros():
     result = rtpost.solve(rtpost.Problem(shapes.disk()), count=6)
     assert result.converged
     assert result.bounds == "numerical"
-    assert_enclosed(result, exact)
+    assert_holds(result, exact)
     np.testing.assert_allclose(result.eigenvalues, exact, rtol=1e-8)
 
 
 def test_harmonic_oscillator():
     problem = rtpost.Problem(shapes.square(scale=16), c="(x - 8)^2 + (y - 8)^2")
-    assert_enclosed(rtpost.solve(problem, count=6), np.array([2, 4, 4, 6, 6, 6]))
+    assert_holds(rtpost.solve(problem, count=6), np.array([2, 4, 4, 6, 6, 6]))
 
 
 @pytest.mark.parametrize("alpha", [-3, -50])
@@ -102,13 +75,13 @@ def test_negative_robin_coefficient(alpha):
     result = rtpost.solve(rtpost.Problem(shapes.square(), boundary={"robin": alpha}))
     assert result.eigenvalues[0] == pytest.approx(-2 * mu**2, rel=1e-8)
     assert result.bounds == "guaranteed"
-    assert_enclosed(result, np.array([-2 * mu**2]))
+    assert_holds(result, np.array([-2 * mu**2]))
 
 
 def test_an_eigenvalue_that_happens_to_be_zero():
     result = rtpost.solve(rtpost.Problem(shapes.square(), c="-2*pi^2"), count=2, tol=1e-5)
     assert result.converged
-    assert_enclosed(result, np.array([0, 3 * np.pi**2]), 1e-14)
+    assert_holds(result, np.array([0, 3 * np.pi**2]), 1e-14)
 
 
 @pytest.mark.parametrize("bounds", [True, False])
@@ -141,7 +114,7 @@ def test_size_limit_keeps_the_best_result_and_says_so():
     assert not result.converged
     assert result.unknowns <= 5000
     assert "max_unknowns" in result.notes[-1]
-    assert_enclosed(result, known.L_SHAPE[:1])
+    assert_holds(result, known.L_SHAPE[:1])
     assert result.errors[0] == min(step.error for step in result.history) < 1e-4
 
 
@@ -149,7 +122,7 @@ def test_tolerance_below_rounding_is_not_claimed():
     result = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-16)
     assert not result.converged
     assert "rounding" in result.notes[0]
-    assert_enclosed(result, 2 * np.pi**2)
+    assert_holds(result, 2 * np.pi**2)
 
 
 @pytest.mark.parametrize("marking", ["dorfler", "maximum"])
@@ -157,4 +130,4 @@ def test_classical_loop(marking):
     result = rtpost.solve(rtpost.Problem(shapes.l_shape()), tol=1e-5, order=1, marking=marking)
     assert result.converged
     assert len(result.history) > 8
-    assert_enclosed(result, known.L_SHAPE[:1])
+    assert_holds(result, known.L_SHAPE[:1])

@@ -7,18 +7,20 @@ import numpy as np
 import pytest
 import references
 import scipy.special
+from builds import needs_complex
+from checks import says
 from launch import DATA, computed
+from patching import short_slices
 from references import PI2
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._linalg.petsc import COMPLEX_BUILD
 
 SQUARE = references.box(150, 1, 1)
 DOT = DATA / "coefficients/dot-in-large-box.toml"
 
 
-def assert_holds(result, exact, indices):
+def assert_window(result, exact, indices):
     assert (result.converged, result.complete) == (True, True), result.notes
     assert [mode.index for mode in result.modes] == list(indices)
     assert all(mode.lower <= exact[mode.index - 1] <= mode.upper for mode in result.modes)
@@ -38,7 +40,7 @@ def stadium():
 def disk():
     zeros = [scipy.special.jn_zeros(abs(order), 20) for order in range(-50, 51)]
     result = rtpost.solve(Problem("disk"), first=500, tol=1e-6)
-    assert_holds(result, np.sort(zeros, axis=None) ** 2, [500])
+    assert_window(result, np.sort(zeros, axis=None) ** 2, [500])
 
 
 def room():
@@ -48,7 +50,7 @@ def room():
     result = rtpost.solve(problem, between=[195, 205], quantity="frequency", tol=2e-3)
     exact = 343**2 * references.sums(200, *(references.interval(x, 10, 0, 0) for x in sides))
     hertz = np.sqrt(exact) / (2 * np.pi)
-    assert_holds(result, exact, np.flatnonzero((hertz > 195) & (hertz < 205)) + 1)
+    assert_window(result, exact, np.flatnonzero((hertz > 195) & (hertz < 205)) + 1)
     assert all(m.value_lower <= hertz[m.index - 1] <= m.value_upper for m in result.modes)
 
 
@@ -73,7 +75,7 @@ def test_on_two_and_three_ranks():
 @pytest.mark.parametrize(("first", "count"), [(2, 1), (3, 2), (32, 1), (60, 9)])
 def test_first_even_inside_a_cluster(first, count):
     result = rtpost.solve(Problem("square"), first=first, count=count)
-    assert_holds(result, SQUARE, range(first, first + count))
+    assert_window(result, SQUARE, range(first, first + count))
     assert result.modes[0].eigenfunction.name == f"p_{first}"
 
 
@@ -83,14 +85,14 @@ def test_first_even_inside_a_cluster(first, count):
 )
 def test_between(low, high, indices):
     result = rtpost.solve(Problem("square"), between=(low, high), tol=1e-7)
-    assert_holds(result, SQUARE, indices)
+    assert_window(result, SQUARE, indices)
     assert not result.notes
     assert result.bounds == "guaranteed"
 
 
 def test_an_end_on_a_multiple_eigenvalue_takes_all_its_copies_with_a_note():
     result = rtpost.solve(Problem("square"), between=[50 * PI2, 65 * PI2], tol=1e-7)
-    assert_holds(result, SQUARE, range(31, 46))
+    assert_window(result, SQUARE, range(31, 46))
     assert "modes 31, 32, 33, 42, 43, 44, 45," in result.notes[0]
 
 
@@ -107,10 +109,10 @@ def test_an_end_on_a_multiple_eigenvalue_takes_all_its_copies_with_a_note():
 def test_near(near, count, indices, tie):
     result = rtpost.solve(Problem("square"), near=near, count=count, tol=1e-6)
     nearest = np.sort(SQUARE[np.argsort(abs(SQUARE - near))[:count]])
-    assert_holds(result, SQUARE, range(result.modes[0].index, result.modes[0].index + count))
+    assert_window(result, SQUARE, range(result.modes[0].index, result.modes[0].index + count))
     np.testing.assert_allclose(result.eigenvalues, nearest, rtol=1e-6)
     assert indices in (None, [mode.index for mode in result.modes])
-    assert tie is None or tie == any("left out" in note for note in result.notes)
+    assert tie is None or tie == says(result, "left out")
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_near_is_not_complete_while_a_neighbour_may_be_nearer(n, near, options):
     (mode,) = result.modes
     assert mode.lower <= SQUARE[mode.index - 1] <= mode.upper
     assert not result.complete
-    assert any("left out" in note for note in result.notes)
+    assert says(result, "left out")
 
 
 def test_near_is_measured_in_the_quantity():
@@ -144,7 +146,7 @@ def test_effective_indices_fall_as_eigenvalues_rise():
     result = rtpost.solve(problem, between=[1.2, 1.45], quantity="effective-index", wavelength=0.5)
     exact = SQUARE - (1.5 * k) ** 2
     indices = np.sqrt(-exact[:10]) / k
-    assert_holds(result, exact, np.flatnonzero((indices > 1.2) & (indices < 1.45)) + 1)
+    assert_window(result, exact, np.flatnonzero((indices > 1.2) & (indices < 1.45)) + 1)
     assert all(m.value_lower <= indices[m.index - 1] <= m.value_upper for m in result.modes)
     assert result.modes[0].value_upper - result.modes[0].value_lower < 1e-8
 
@@ -203,10 +205,9 @@ def test_all_bound_states_of_a_well_in_a_large_box():
 
 
 @pytest.mark.parametrize("bounds", [True, False])
-def test_slices_join_up(monkeypatch, bounds):
-    for module in ("_adapt.eigensolves", "_api.solve"):
-        monkeypatch.setattr(f"rtpost.{module}.SLICE", 25)
-    result = rtpost.solve(Problem("square"), count=70, tol=1e-5, bounds=bounds)
+def test_slices_join_up(bounds):
+    with short_slices():
+        result = rtpost.solve(Problem("square"), count=70, tol=1e-5, bounds=bounds)
     assert result.converged
     assert [mode.index for mode in result.modes] == list(range(1, 71))
     assert np.all(abs(result.eigenvalues - SQUARE[:70]) <= result.errors)
@@ -240,7 +241,7 @@ def test_a_complex_target_for_a_real_problem():
 
 
 @pytest.mark.complex_build
-@pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build")
+@needs_complex
 def test_a_target_far_from_the_real_axis():
     result = rtpost.solve(Problem("square", c=1e4j), near="180 + 1e4i", tol=1e-9)
     assert result.eigenvalues == pytest.approx([18 * PI2 + 1e4j], rel=1e-9)

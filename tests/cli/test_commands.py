@@ -5,23 +5,23 @@ import os
 import subprocess
 
 import pytest
+from builds import COMPLEX_BUILD
 from launch import ROOT, python_command, rtpost_command, run
+from patching import substituted
 from references import L_SHAPE, PI2, box
 
 import rtpost
-from rtpost._cli import main, solving
-from rtpost._io import storage
+from rtpost._cli import main
 from rtpost._io.problem_file import SOLVE_DEFAULTS
-from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._io.storage import save_data
 
 QUICK = ["--tol", "1e-4"]
 
 
 @pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
+def command(capsys, tmp_path, monkeypatch, no_report):
     """Runs the program in this process and an empty folder, without the slow report."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(storage, "write_report", lambda result, path: None)
 
     def command(*words):
         status = main(list(map(str, words)))
@@ -183,14 +183,14 @@ def test_a_full_disk_does_not_lose_the_printed_result(command, monkeypatch):
     assert "No space left" in finished.stderr.splitlines()[-1]
 
 
-def test_each_step_is_saved(command, monkeypatch):
+def test_each_step_is_saved(command, patch):
     steps = []
 
     def save_and_look(result, folder):
-        storage.save_data(result, folder)
+        save_data(result, folder)
         steps.append(len(rtpost.load(folder).history))
 
-    monkeypatch.setattr(solving, "save_data", save_and_look)
+    patch(save_data, save_and_look)
     words = ["--order", 1, "--marking", "dorfler", "--tol", "1e-3", "--out", "a", "--json"]
     history = record(command("solve", "l-shape", *words))["history"]
     assert len(history) > 2
@@ -291,18 +291,19 @@ def test_an_option_that_slepc_refuses_gets_one_line(command, option, value):
     assert (finished.returncode, value in line) == (1, True)
 
 
-def test_two_runs_cannot_write_one_folder(command, monkeypatch, tmp_path):
+def test_two_runs_cannot_write_one_folder(command, tmp_path):
+    solve = rtpost.solve
+
     def solve_beside_another(problem, **options):
-        monkeypatch.setattr(solving, "solve", rtpost.solve)
         for flags in ([], ["--overwrite"], ["--resume"]):
             assert_refused(command("solve", "disk", "--out", "out", *flags), "another run")
-        result = rtpost.solve(problem, **options)
+        result = solve(problem, **options)
         with pytest.raises(rtpost.InputError, match="another run"):
             rtpost.save(result, "out", overwrite=True)
         return result
 
-    monkeypatch.setattr(solving, "solve", solve_beside_another)
-    assert command("solve", "square", *QUICK, "--out", "out").returncode == 0
+    with substituted(solve, solve_beside_another):
+        assert command("solve", "square", *QUICK, "--out", "out").returncode == 0
     assert rtpost.load("out").eigenvalues == pytest.approx([2 * PI2], rel=1e-4)
     assert not list(tmp_path.glob("out/.*"))
     assert command("solve", "square", *QUICK, "--out", "out", "--resume").returncode == 0

@@ -5,15 +5,19 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 from launch import OPEN_MPI, python_command, run
+from patching import preceded
 from references import L_SHAPE
 
 import rtpost
-from rtpost._cli import main, solving
-from rtpost._io import storage
+from rtpost._cli import main
+from rtpost._io.folder import write_piece
+from rtpost._io.report import write_report
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 
 # RT₀ is far from this tolerance for minutes.
 ENDLESS = ["solve", "l-shape", "--order", "0", "--marking", "dorfler", "--tol", "1e-10", "--json"]
@@ -30,16 +34,14 @@ def assert_best_so_far(status, output, cause, folder=None):
     return answer
 
 
-def signal_on_call(monkeypatch, module, name, number, call=1):
-    original, calls = getattr(module, name), []
+@pytest.fixture
+def interrupt(patch):
+    """`interrupt(function)` raises SIGINT just before one call of a function of rtpost."""
 
-    def signalling(*arguments, **keywords):
-        calls.append(None)
-        if len(calls) == call:
-            signal.raise_signal(number)
-        return original(*arguments, **keywords)
+    def interrupt(function, call=1):
+        patch(function, preceded(function, partial(signal.raise_signal, signal.SIGINT), call))
 
-    monkeypatch.setattr(module, name, signalling)
+    return interrupt
 
 
 @pytest.mark.parametrize(
@@ -69,21 +71,24 @@ def test_a_signal_from_outside(tmp_path, ranks, number):
 
 
 def test_a_rank_that_waits_in_a_collective_call_is_ended(tmp_path):
-    source = (
-        "import signal, sys\nfrom rtpost._cli import main, solving\n"
-        "def save_then_stop(result, folder, save=solving.save_data):\n"
-        "    save(result, folder)\n"
-        "    if result.domain.comm.rank == 1: signal.raise_signal(signal.SIGTERM)\n"
-        "solving.save_data = save_then_stop\nsys.exit(main())"
-    )
+    source = """
+import signal, sys
+from patching import substitute
+from rtpost._cli import main
+from rtpost._io.storage import save_data
+def save_then_stop(result, folder):
+    save_data(result, folder)
+    if result.domain.comm.rank == 1: signal.raise_signal(signal.SIGTERM)
+substitute(save_data, save_then_stop)
+sys.exit(main())
+"""
     finished = run("-c", source, *ENDLESS, "--out", tmp_path, ranks=2, seconds=60)
     assert_best_so_far(finished.returncode, finished.stdout, "SIGTERM", tmp_path)
 
 
 @pytest.mark.complex_build
-def test_a_save_is_finished_first_and_can_be_resumed(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(storage, "write_report", lambda result, path: None)
-    signal_on_call(monkeypatch, storage, "write_piece", signal.SIGINT, call=2)
+def test_a_save_is_finished_first_and_can_be_resumed(tmp_path, interrupt, no_report, capsys):
+    interrupt(write_piece, call=2)
     before = signal.getsignal(signal.SIGINT)
     words = [*ENDLESS, "--out", str(tmp_path)]
     first = assert_best_so_far(main(words), capsys.readouterr().out, "SIGINT", tmp_path)
@@ -96,20 +101,20 @@ def test_a_save_is_finished_first_and_can_be_resumed(tmp_path, monkeypatch, caps
     assert second["notes"] == []
 
 
-def test_without_a_folder_the_result_is_printed(monkeypatch, capsys):
-    signal_on_call(monkeypatch, rtpost._adapt.loop.Assessor, "assess", signal.SIGINT, call=3)
+def test_without_a_folder_the_result_is_printed(interrupt, capsys):
+    interrupt(lowest_eigenpairs, call=3)
     answer = assert_best_so_far(main(ENDLESS), capsys.readouterr().out, "SIGINT")
     assert len(answer["history"]) == 2
 
 
-def test_before_the_first_result(monkeypatch, capsys):
-    signal_on_call(monkeypatch, solving, "solve", signal.SIGINT)
+def test_before_the_first_result(interrupt, capsys):
+    interrupt(rtpost.solve)
     assert main(ENDLESS) == 130
     assert capsys.readouterr() == ("", "rtpost: interrupted before the first result\n")
 
 
-def test_during_the_report_the_result_stands(tmp_path, monkeypatch, capsys):
-    signal_on_call(monkeypatch, storage, "write_report", signal.SIGINT)
+def test_during_the_report_the_result_stands(tmp_path, interrupt, capsys):
+    interrupt(write_report)
     assert main(["solve", "square", "--tol", "1e-3", "--json", "--out", str(tmp_path)]) == 0
     assert json.loads(capsys.readouterr().out) == rtpost.load(tmp_path).as_dict()
 

@@ -74,11 +74,11 @@ def test_the_result_is_printed_though_it_cannot_be_saved(result, tmp_path, capsy
 def test_one_rank_that_cannot_write_spoils_nothing(tmp_path):
     source = f"""
     from pathlib import Path
-    from rtpost._io import storage
-    from test_full_disk import contents, files_up_to, write_fields
+    from patching import substitute
+    from test_full_disk import contents, files_up_to, write_fields, write_report
     comm, folder, answer = MPI.COMM_WORLD, Path({str(tmp_path)!r}), []
     first, second = (rtpost.solve(rtpost.Problem(rtpost.shapes.square(n)), tol=0.1) for n in (4, 5))
-    storage.write_report = lambda result, path: None
+    substitute(write_report, lambda result, path: None)
     rtpost.save(first, folder)
     comm.barrier()
     before = contents(folder)

@@ -6,11 +6,11 @@ import shutil
 import numpy as np
 import pytest
 from launch import ROOT
+from problems import solve_file
 from references import PI2, VARIABLE_SQUARE, interval
 
 import rtpost
 from rtpost._runtime.limits import MAX_PROBLEM_FILE_BYTES
-from rtpost._scalar.problem.problem import scalar_problem_of
 
 RECTANGLE = """\
 # Côté means side; 1,5 in a comment is no number.
@@ -46,11 +46,6 @@ def edited(*pairs):
         assert old in text
         text = text.replace(old, new)
     return text.encode()
-
-
-def solved(path, **overrides):
-    stated = rtpost.read_problem(path)
-    return rtpost.solve(stated.problem, **stated.options | overrides)
 
 
 @pytest.fixture
@@ -93,7 +88,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_gives_the_eigenvalue(write, spelling):
-    result = solved(write(SPELLINGS[spelling]))
+    result = solve_file(write(SPELLINGS[spelling]))
     assert result.lower[0] <= RECTANGLE_EIGENVALUE <= result.upper[0]
     assert result.converged
     assert (result.settings["tol"], result.settings["max_unknowns"]) == (1e-6, 50_000)
@@ -107,7 +102,7 @@ def test_a_shape_takes_its_keys_in_any_case(write):
 
 
 def test_one_word_sets_the_whole_boundary(write):
-    result = solved(write('boundary = "neumann"\n' + SQUARE), count=2, tol=1e-4)
+    result = solve_file(write('boundary = "neumann"\n' + SQUARE), count=2, tol=1e-4)
     assert result.eigenvalues == pytest.approx([0, PI2], abs=1e-3)
 
 
@@ -120,7 +115,7 @@ def test_a_mesh_file_is_relative_to_the_problem_file(write, tmp_path):
 
 def test_commas_between_numbers_need_no_spaces(write):
     text = "[domain]\npolygon = [[0,0], [2,0], [0,1]]\n[coefficients]\nb = [1,5]\nc = 'max(1,5)'"
-    assert scalar_problem_of(rtpost.read_problem(write(text)).problem).description["b"] == "[1, 5]"
+    assert solve_file(write(text), adapt=False, order=0).problem["b"] == "[1, 5]"
 
 
 REFUSED = [
@@ -186,7 +181,7 @@ def test_a_mistake_is_named_with_its_file(write, content, message):
 )
 def test_a_decimal_comma_is_named(write, text):
     with pytest.raises(rtpost.InputError, match="with a point, not a comma"):
-        solved(write(text))
+        solve_file(write(text))
 
 
 def test_missing_and_huge_files_are_refused(write, tmp_path):
@@ -213,7 +208,7 @@ def test_damaged_files_raise_only_input_errors(write):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("demos/problems/*.toml")), ids=lambda p: p.stem)
 def test_the_samples_solve(path):
-    result = solved(path, tol=1e-4)
+    result = solve_file(path, tol=1e-4)
     assert result.converged
     if path.stem == "variable":
         assert result.eigenvalues == pytest.approx(VARIABLE_SQUARE, rel=1e-4)

@@ -14,10 +14,9 @@ from launch import ROOT, computed
 from matplotlib.image import imread
 
 import rtpost
-from rtpost import shapes
+from rtpost import Domain, shapes
 from rtpost._io.paraview import write_fields
 from rtpost._io.report import write_report
-from rtpost._mesh.domain import Domain
 
 MARKUP = '<script>alert("&é")</script>'
 

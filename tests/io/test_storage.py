@@ -7,6 +7,7 @@ import sys
 import dolfinx
 import numpy as np
 import pytest
+from builds import COMPLEX_BUILD
 from dolfinx.io.gmsh import MeshData
 from launch import DATA, ROOT, computed
 from measures import mesh_of
@@ -14,8 +15,8 @@ from references import PI2
 
 import rtpost
 from rtpost import shapes
-from rtpost._io import storage
-from rtpost._linalg.petsc import COMPLEX_BUILD
+from rtpost._io.report import write_report
+from rtpost._io.storage import save_data
 from rtpost._mesh.domain import jacobians, physical_points
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.same_domain import same_domain
@@ -51,11 +52,6 @@ def coarse(n=1, **options):
     return rtpost.solve(rtpost.Problem(shapes.square(n)), order=1, adapt=False, **options)
 
 
-@pytest.fixture
-def without_views(monkeypatch):
-    monkeypatch.setattr(storage, "save_views", lambda result, folder: None)
-
-
 CASES = {
     "regions": lambda: (rtpost.Problem(CAVITY, A={"air": 1, "foam": 3}), {"count": 2}),
     "graded": lambda: (rtpost.Problem("l-shape"), {"adapt": True, "tol": 1e-4}),
@@ -67,7 +63,7 @@ CASES = {
 
 
 @pytest.mark.complex_build
-@pytest.mark.usefixtures("without_views")
+@pytest.mark.usefixtures("no_views")
 @pytest.mark.parametrize("case", CASES)
 def test_numbers_fields_and_names_come_back(tmp_path, case):
     problem, options = CASES[case]()
@@ -82,7 +78,7 @@ def test_numbers_fields_and_names_come_back(tmp_path, case):
     np.testing.assert_allclose(sampled(loaded), sampled(result), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.usefixtures("without_views")
+@pytest.mark.usefixtures("no_views")
 def test_a_loaded_disk_stays_round_under_refinement(tmp_path):
     rtpost.save(rtpost.solve(rtpost.Problem("disk"), order=1, adapt=False), tmp_path)
     result = rtpost.solve(rtpost.Problem(rtpost.load(tmp_path).domain), order=4, refine=1)
@@ -90,7 +86,7 @@ def test_a_loaded_disk_stays_round_under_refinement(tmp_path):
     assert "true disk" in result.notes[0]
 
 
-@pytest.mark.usefixtures("without_views")
+@pytest.mark.usefixtures("no_views")
 def test_any_ranks_read_what_any_wrote(tmp_path):
     problems = {"ring": ROOT / "meshes/ring.msh", "tiny": shapes.square(1, diagonal="right")}
     expected = {}
@@ -100,12 +96,13 @@ def test_any_ranks_read_what_any_wrote(tmp_path):
         expected[name] = sampled(result)
     source = """
         from pathlib import Path
-        from test_storage import sampled, storage
+        from test_storage import sampled
+        from rtpost._io.storage import save_data
         world, answer = MPI.COMM_WORLD, {}
         pair = world.Split(world.rank // 2)
         for name in ("ring", "tiny"):
             on_three = rtpost.load(name)
-            storage.save_data(on_three, Path(name))
+            save_data(on_three, Path(name))
             answer[name] = [sampled(on_three), sampled(rtpost.load(name, pair))]
     """
     answer = computed(source, ranks=3, seconds=120, cwd=tmp_path)
@@ -132,7 +129,7 @@ def test_format_1_stays_readable():
 def test_a_kill_at_any_moment_leaves_a_whole_result(tmp_path):
     old, new, folder = coarse(1), coarse(2), tmp_path / "out"
     folder.mkdir()
-    storage.save_data(old, folder)
+    save_data(old, folder)
     states = []
 
     def watch(frame, event, function):
@@ -145,7 +142,7 @@ def test_a_kill_at_any_moment_leaves_a_whole_result(tmp_path):
 
     sys.setprofile(watch)
     try:
-        storage.save_data(new, folder)
+        save_data(new, folder)
     finally:
         sys.setprofile(None)
     cells = []
@@ -156,11 +153,11 @@ def test_a_kill_at_any_moment_leaves_a_whole_result(tmp_path):
     assert cells == sorted(cells)
     assert cells.count(old.cells) > 4
     assert cells.count(new.cells) > 1
-    storage.save_data(new, tmp_path / "3")
+    save_data(new, tmp_path / "3")
     assert len(list((tmp_path / "3").iterdir())) == 2
 
 
-@pytest.mark.usefixtures("without_views")
+@pytest.mark.usefixtures("no_views")
 def test_overwriting_takes_consent_and_spares_other_files(tmp_path):
     (tmp_path / "fields").mkdir()
     others = ["notes.txt", "fields/mine.vtu", "rtpost-data-1.zip"]
@@ -180,8 +177,8 @@ def test_overwriting_takes_consent_and_spares_other_files(tmp_path):
     assert not any(path.exists() for path in stale)
 
 
-def test_a_failed_report_loses_nothing_else(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "write_report", lambda result, path: 1 / 0)
+def test_a_failed_report_loses_nothing_else(tmp_path, patch):
+    patch(write_report, lambda result, path: 1 / 0)
     with pytest.warns(UserWarning, match="saved without its report: division by zero"):
         rtpost.save(coarse(), tmp_path)
     assert rtpost.load(tmp_path).cells == 4

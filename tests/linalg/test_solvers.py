@@ -14,13 +14,13 @@ import dolfinx
 import numpy as np
 import pytest
 from launch import computed, run
-from measures import mesh_of, statement
+from measures import mesh_of, scalar_problem
+from patching import petsc_options, prefer_multigrid
 
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._linalg import inertia, krylov
 from rtpost._linalg.linear_solver import LinearSolver
-from rtpost._linalg.petsc import temporary_options
 from rtpost._scalar.batched import weakened_count
 from rtpost._scalar.batched.dense import invert
 
@@ -47,7 +47,7 @@ def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, mo
     problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
     direct = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     assert not iterations(caplog)
-    monkeypatch.setattr("rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0)
+    prefer_multigrid(monkeypatch)
     iterated = rtpost.solve(problems[0], order=1, count=2, **ONCE)
     np.testing.assert_allclose(iterated.eigenvalues, direct.eigenvalues, rtol=1e-10)
     coarse = max(iterations(caplog))
@@ -58,7 +58,7 @@ def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, mo
 def test_users_options_take_over_and_none_of_ours_are_left(caplog):
     caplog.set_level(logging.DEBUG, "rtpost")
     before = PETSc.Options().getAll()
-    with temporary_options("rtpost_", {"mixed_pc_type": "gamg", "primal_pc_type": "lu"}):
+    with petsc_options("rtpost_", {"mixed_pc_type": "gamg", "primal_pc_type": "lu"}):
         result = rtpost.solve(Problem(shapes.square(8)), tol=1e-8)
     assert iterations(caplog)
     assert result.lower[0] <= 2 * np.pi**2 <= result.upper[0]
@@ -78,7 +78,7 @@ def test_users_options_take_over_and_none_of_ours_are_left(caplog):
     ids=str,
 )
 def test_a_failed_solve_is_never_passed_off_as_an_answer(options, message):
-    with temporary_options("rtpost_", options), pytest.raises(rtpost.SolverError, match=message):
+    with petsc_options("rtpost_", options), pytest.raises(rtpost.SolverError, match=message):
         rtpost.solve(Problem(shapes.square(48)), count=2, order=0, **ONCE)
 
 
@@ -91,13 +91,13 @@ def stretched_cube():
 def test_stalled_multigrid_falls_back_on_factoring_if_it_may(monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "rtpost")
     direct = rtpost.solve(stretched_cube(), order=2, **ONCE)
-    monkeypatch.setattr("rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0)
+    prefer_multigrid(monkeypatch)
     result = rtpost.solve(stretched_cube(), order=2, **ONCE)
     assert "factoring instead" in caplog.text
     assert max(iterations(caplog)) <= 100
     assert result.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-8)
     with (
-        temporary_options("rtpost_mixed_", {"ksp_max_it": 30}),
+        petsc_options("rtpost_mixed_", {"ksp_max_it": 30}),
         pytest.raises(rtpost.SolverError, match=r"DIVERGED_MAX_IT$"),
     ):
         rtpost.solve(stretched_cube(), order=2, **ONCE)
@@ -123,9 +123,7 @@ def layered_fichera(layers, ratio):
 
 def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "rtpost")
-    monkeypatch.setattr(
-        "rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0
-    )  # as on a larger mesh
+    prefer_multigrid(monkeypatch)
     result = rtpost.solve(Problem(layered_fichera(3, 0.04)), order=2, adapt=False)
     assert "factoring instead" in caplog.text
     assert result.bounds == "guaranteed"
@@ -136,7 +134,7 @@ def test_no_option_falsifies_a_count():
     counts = computed(
         """
         from rtpost._scalar.batched import weakened_count
-        from rtpost._linalg.petsc import temporary_options
+        from patching import petsc_options
         from rtpost._scalar.problem.problem import scalar_problem_of
         problem, answer = rtpost.Problem(rtpost.shapes.square(64)), []
         for options in (
@@ -148,7 +146,7 @@ def test_no_option_falsifies_a_count():
             {"mat_mumps_cntl_4": 10},
             {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.5},
         ):
-            with temporary_options("rtpost_count_", options):
+            with petsc_options("rtpost_count_", options):
                 answer.append(weakened_count(statement_of(problem), 0, 9 * np.pi**2))
         """,
         ranks=2,
@@ -173,7 +171,7 @@ def test_factors_with_a_tiny_error_fail_if_it_changes_the_inertia(least, same):
 
 def test_a_count_is_refused_on_a_mesh_too_coarse_for_the_proof():
     with pytest.raises(rtpost.SolverError, match="too coarse to count"):
-        weakened_count(statement(shapes.square(2)), 0, 100)
+        weakened_count(scalar_problem(shapes.square(2)), 0, 100)
 
 
 def test_a_wrong_eigenvector_is_caught(monkeypatch):
@@ -185,7 +183,7 @@ def test_a_wrong_eigenvector_is_caught(monkeypatch):
 
 def test_mumps_workspace_failure_is_retried(caplog):
     caplog.set_level(logging.INFO, "rtpost")
-    with temporary_options("rtpost_saddle_", {"mat_mumps_icntl_14": -90}):
+    with petsc_options("rtpost_saddle_", {"mat_mumps_icntl_14": -90}):
         result = rtpost.solve(Problem(shapes.square(24)), order=2, solver="saddle", **ONCE)
     assert "trying again" in caplog.text
     assert result.eigenvalues[0] == pytest.approx(2 * np.pi**2, rel=1e-10)

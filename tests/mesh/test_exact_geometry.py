@@ -11,9 +11,11 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from checks import assert_holds, says
 from launch import DATA, computed, rtpost_command
-from measures import boundary_measure, measure, mesh_of, refined
+from measures import boundary_measure, domain_of, measure, mesh_of, refined
 from mesh_writers import write_msh
+from problems import solve_file
 from slanted import (
     TURNS,
     WIDTH,
@@ -30,7 +32,6 @@ from slanted import (
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._geometry.any_domain import as_domain
 from rtpost._mesh.domain import cell_axes, corners, jacobians
 from rtpost._mesh.primitives.double_double import DoubleDouble
 from rtpost._mesh.refinement import bisection
@@ -42,32 +43,21 @@ FAR = 2.0**19 + 12345
 QUADRILATERAL = np.array([[0, 0], [0.9, 0.31], [1.1, 1.2], [0.23, 0.77]])
 
 
-def solved(name):
-    file = rtpost.read_problem(FILES / f"{name}.toml")
-    return rtpost.solve(file.problem, **file.options)
-
-
-def assert_encloses(result, exact):
-    assert result.bounds != "none"
-    assert np.all(result.lower <= exact)
-    assert np.all(exact <= result.upper)
-
-
 def test_a_thin_potential_layer_far_from_the_origin():
-    result = solved("thin-layer-c")
+    result = solve_file(FILES / "thin-layer-c.toml")
     assert result.converged
     assert result.errors[0] < 1e-10
-    assert_encloses(result, 0.9139038952726)
+    assert_holds(result, 0.9139038952726)
 
 
 def test_a_thin_heavy_layer_far_from_the_origin():
-    result = solved("thin-layer-rho")
+    result = solve_file(FILES / "thin-layer-rho.toml")
     assert result.converged
-    assert_encloses(result, [0, 8.73783090716249])
+    assert_holds(result, [0, 8.73783090716249])
 
 
 def test_a_neck_keeps_its_eigenvalue_when_it_is_moved():
-    near, far = solved("neck-at-origin"), solved("neck-shifted")
+    near, far = solve_file(FILES / "neck-at-origin.toml"), solve_file(FILES / "neck-shifted.toml")
     assert near.converged
     assert far.converged
     assert max(near.lower[1], far.lower[1]) <= min(near.upper[1], far.upper[1])
@@ -93,7 +83,7 @@ def test_slanted_layers(dim, thickness, offset, layer, width):
     options = {"refine": 2, "order": 4} if dim == 2 else {"refine": 1, "order": 2}
     result = rtpost.solve(problem, count=4 - dim, adapt=False, **options)
     exact = layered_spectrum(4 - dim, dim, thickness, **layer)
-    assert_encloses(result, exact)
+    assert_holds(result, exact)
     assert result.errors.max() < width * exact[-1]
 
 
@@ -102,7 +92,7 @@ def test_the_rounded_area_of_thin_cells(power):
     thickness = 2.0**-power * (1 + 2**-16)
     problem = layered_problem(layered_box(2, thickness), c=2**power)
     result = rtpost.solve(problem, adapt=False, order=5)
-    assert_encloses(result, layered_spectrum(1, 2, thickness, c=2**power))
+    assert_holds(result, layered_spectrum(1, 2, thickness, c=2**power))
 
 
 def test_thin_cells_are_named_when_they_cost_digits():
@@ -119,9 +109,9 @@ def test_the_nodes_of_a_script_are_allowed_for(offset, tmp_path):
     path = tmp_path / "layer.geo"
     path.write_text(layered_script(2**-12, offset))
     result = rtpost.solve(layered_problem(path, c=2**12), adapt=False, order=5, tol=1e-9)
-    assert_encloses(result, layered_spectrum(1, 2, 2**-12, c=2**12))
+    assert_holds(result, layered_spectrum(1, 2, 2**-12, c=2**12))
     assert result.converged == (not offset)
-    assert any("far from the origin" in note for note in result.notes) == bool(offset)
+    assert says(result, "far from the origin") == bool(offset)
     estimated = rtpost.solve(layered_problem(path, c=2**12), bounds=False)
     error = abs(estimated.eigenvalues - layered_spectrum(1, 2, 2**-12, c=2**12))
     assert error <= estimated.errors
@@ -172,7 +162,7 @@ def test_a_jump_that_is_within_rounding_of_a_mesh_line():
     c = f"if({start} < 3*x + 4*y < {end + 25 * extra!r}, {1 / thickness}, 0)"
     problem = Problem(layered_box(2, thickness), c=c, boundary="neumann")
     result = rtpost.solve(problem, adapt=False, refine=1, order=5)
-    assert_encloses(result, layered_spectrum(1, 2, thickness + extra, c=1 / thickness))
+    assert_holds(result, layered_spectrum(1, 2, thickness + extra, c=1 / thickness))
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1.0), (1e6, 1.0), (1e6, 1e-3)])
@@ -216,7 +206,7 @@ def test_on_three_ranks(tmp_path):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_refinement_below_the_last_digit(dim):
     thickness = 2.0**-32  # two last digits of the coordinates
-    coarse = as_domain(layered_box(dim, thickness, FAR))
+    coarse = domain_of(layered_box(dim, thickness, FAR))
     fine = refined(uniformly_refined(uniformly_refined(coarse)))
     exact = thickness * WIDTH ** (dim - 1) * np.linalg.norm(TURNS[dim][0]) ** dim
     assert measure(fine, "layer") == pytest.approx(exact, rel=1e-7)
@@ -228,7 +218,7 @@ def test_refinement_below_the_last_digit(dim):
 
 
 def test_cells_are_divisible_by_their_height():
-    near, far = (as_domain(layered_box(2, 2**-30, offset)) for offset in (0, FAR))
+    near, far = (domain_of(layered_box(2, 2**-30, offset)) for offset in (0, FAR))
     assert divisible_cells(near).all()
     assert divisible_cells(far).tolist() == (abs(np.linalg.det(cell_axes(far))) > 1e-6).tolist()
     assert not divisible_cells(far).all()
@@ -250,7 +240,7 @@ def test_tiny_curved_cells_keep_their_shape():
 def test_resuming_with_and_without_remainders(remainders, tmp_path):
     for name in ("thin-layer-c.toml", "thin-layer.msh"):
         shutil.copy(FILES / name, tmp_path)
-    rtpost.save(solved("thin-layer-c"), tmp_path / "out")
+    rtpost.save(solve_file(FILES / "thin-layer-c.toml"), tmp_path / "out")
     if not remainders:  # as the first release wrote it
         (path,) = tmp_path.glob("out/*/manifest.json")
         manifest = json.loads(path.read_text())
@@ -286,7 +276,7 @@ def test_doubled_arithmetic_against_fractions():
     ],
 )
 def test_a_new_vertex(shape, weights):
-    domain = as_domain(shape)
+    domain = domain_of(shape)
     cell = int(np.argmax((domain._layout.facet_labels >= 0).sum(1)))
     split = insert_vertex(domain, cell, np.array(weights))
     assert abs(corners(split) - weights @ corners(domain)[cell]).max(2).min() < 1e-15
@@ -294,7 +284,7 @@ def test_a_new_vertex(shape, weights):
     for name in domain.boundaries:
         assert boundary_measure(split, name) == pytest.approx(boundary_measure(domain, name))
     # A hanging node would leave facets that have one cell and no label.
-    unlabelled = as_domain(split._base)._layout.facet_labels
+    unlabelled = domain_of(split._base)._layout.facet_labels
     assert np.array_equal(unlabelled >= 0, split._layout.facet_labels >= 0)
 
 
@@ -304,7 +294,7 @@ def test_separate_parts():
         from rtpost._mesh.connectivity import components
         from rtpost._mesh.domain import corners
         from rtpost._mesh.refinement.bisection import uniformly_refined
-        from rtpost._geometry.any_domain import as_domain
+        from measures import domain_of
         # Three triangles in a row, which touch at their corners.
         points = [[0, 0], [1, 0], [2, 0], [3, 0], [0.5, 1], [1.5, 1], [2.5, 1]]
         cells = [[0, 1, 4], [1, 2, 5], [2, 3, 6]]
@@ -319,7 +309,7 @@ def test_separate_parts():
         mesh = dolfinx.mesh.create_mesh(
             MPI.COMM_WORLD, np.array(cells)[rows], element, np.array(points)[rows], spread
         )
-        domain = as_domain(mesh)
+        domain = domain_of(mesh)
         for _ in range(3):
             domain = uniformly_refined(domain)
         labels, count = components(domain)

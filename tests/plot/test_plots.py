@@ -12,8 +12,7 @@ from matplotlib.quiver import Quiver
 from references import L_SHAPE, PI2
 
 import rtpost
-from rtpost import plot, shapes
-from rtpost._mesh.domain import Domain
+from rtpost import Domain, plot, shapes
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,13 +7,11 @@ from pathlib import Path
 import jupytext
 import nbformat
 import pytest
+from builds import COMPLEX_ONLY
 from launch import ROOT, run
 from nbclient import NotebookClient
 
-from rtpost._linalg.petsc import COMPLEX_BUILD
-
 DEMOS = ROOT / "demos"
-WITH_PHASES = pytest.mark.complex_build, pytest.mark.skipif(not COMPLEX_BUILD, reason="complex")
 
 
 @pytest.mark.parametrize(
@@ -28,8 +26,8 @@ WITH_PHASES = pytest.mark.complex_build, pytest.mark.skipif(not COMPLEX_BUILD, r
         ("quantum_well", 1, "Energy levels", 2),
         ("quantum_dot", 1, "Energy levels", 1),
         ("sloshing", 1, "Sloshing frequencies", 1),
-        pytest.param("photonic_crystal", 1, "4 bands at 7 points", 2, marks=WITH_PHASES),
-        pytest.param("resonator", 1, "Quality factor", 1, marks=WITH_PHASES),
+        pytest.param("photonic_crystal", 1, "4 bands at 7 points", 2, marks=COMPLEX_ONLY),
+        pytest.param("resonator", 1, "Quality factor", 1, marks=COMPLEX_ONLY),
     ],
 )
 def test_a_demo_runs_and_prints_once(name, ranks, heading, pictures, tmp_path):

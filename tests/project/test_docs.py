@@ -5,15 +5,14 @@ import shlex
 import shutil
 
 import pytest
+from builds import COMPLEX_ONLY
 from launch import ROOT
 
 import rtpost
 from rtpost._cli import main
-from rtpost._linalg.petsc import COMPLEX_BUILD
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 JOBS = sorted((ROOT / "docs/jobs").glob("*.md"))
-WITH_PHASES = pytest.mark.complex_build, pytest.mark.skipif(not COMPLEX_BUILD, reason="complex")
 
 
 def all_blocks(page):
@@ -64,7 +63,7 @@ def assert_shows(printed, shown):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=WITH_PHASES * ("make complex" in p.read_text()))
+        pytest.param(p, id=p.name, marks=COMPLEX_ONLY * ("make complex" in p.read_text()))
         for p in JOBS
     ],
 )

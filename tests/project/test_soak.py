@@ -10,6 +10,7 @@ import launch
 import numpy as np
 import pytest
 import references as known
+from builds import needs_complex
 from soak import campaign, galerkin, transfer
 from soak.boxes import DIRICHLET, NEUMANN
 from soak.brackets import Bracket, extruded, summed
@@ -22,7 +23,6 @@ from soak.poles import bessel_bracket
 from soak.wells import gaussian, sech_squared
 
 import rtpost
-from rtpost._linalg.petsc import COMPLEX_BUILD
 
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS if kind not in COMPLEX_KINDS}
@@ -46,7 +46,7 @@ def test_no_false_answer(kind, seed):
 
 
 @pytest.mark.complex_build
-@pytest.mark.skipif(not COMPLEX_BUILD, reason="their matrices are complex")
+@needs_complex
 @pytest.mark.parametrize(
     ("kind", "seed"), [*dict.fromkeys(COMPLEX_KINDS, 0).items(), ("bloch-grating", 76)]
 )

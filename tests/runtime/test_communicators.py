@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from builds import COMPLEX_BUILD
 from launch import OPEN_MPI, ROOT, computed
-from test_functions_on_disk import in_short_slices
+from problems import in_short_slices
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._linalg.petsc import COMPLEX_BUILD
 
 ROUGH = {"tol": 1e-2, "order": 2}
 pytestmark = pytest.mark.skipif(OPEN_MPI, reason="it has many more communicators")

@@ -5,11 +5,11 @@ import pickle
 import textwrap
 import typing
 
+import numpy as np
 import pytest
 from launch import run
 
 import rtpost
-from rtpost._adapt.options import ENGINES
 from rtpost._geometry.shapes.builtin import SHAPES
 from rtpost._runtime.limits import SHAPE_NAMES, SOLVERS
 
@@ -46,7 +46,13 @@ def test_help_and_bad_flags_load_no_solver(words, status, phrase):
 
 
 def test_help_lists_the_shapes_and_solvers_that_exist():
-    assert (tuple(SHAPES), tuple(ENGINES)) == (SHAPE_NAMES, SOLVERS)
+    assert tuple(SHAPES) == SHAPE_NAMES
+    problem = rtpost.Problem("square")
+    for solver in SOLVERS:
+        (value,) = rtpost.eigenpairs(problem, order=2, solver=solver).eigenvalues
+        assert value == pytest.approx(2 * np.pi**2, rel=1e-2)
+    with pytest.raises(rtpost.InputError, match=f"{', '.join(SOLVERS)}[.]?$"):
+        rtpost.eigenpairs(problem, solver="none")
 
 
 @pytest.mark.parametrize("statement", ["from petsc4py import PETSc", "import dolfinx"])

@@ -10,12 +10,21 @@ from references import L_SHAPE
 
 import rtpost
 from rtpost._runtime import machine
-from rtpost._scalar.adaptive import certification
-from rtpost._scalar.adaptive.equation import Assessor
+from rtpost._scalar.proof.prover import Prover
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 
 GREEDY = ["solve", "l-shape", "--order", "0", "--tol", "1e-9", "--json"]
 GREEDY += ["--max-unknowns", "50000000"]
-COMMAND = "import sys, rtpost\nfrom mpi4py import MPI\nfrom rtpost._cli import main, solving\n"
+COMMAND = """
+import sys, rtpost
+from mpi4py import MPI
+from patching import substitute
+from rtpost._cli import main
+"""
+NO_VIEWS = """
+from rtpost._io.storage import save_views
+substitute(save_views, lambda *_: None)
+"""
 # It leaves this much beyond what a small solve takes, which differs between machines.
 LIMIT = """
 import resource
@@ -24,14 +33,11 @@ size = rtpost._runtime.machine._sizes(rtpost._runtime.machine._STATUS)["VmSize"]
 resource.setrlimit(resource.RLIMIT_AS, (size, resource.getrlimit(resource.RLIMIT_AS)[1]))
 """
 SECOND_SOLVE = """
-from rtpost._scalar.adaptive.equation import Assessor
-calls = []
-def assess(self, problem, original=Assessor.assess):
-    calls.append(None)
-    if len(calls) == 2:
-        {}
-    return original(self, problem)
-Assessor.assess = assess
+from patching import preceded
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+def fail():
+    {}
+substitute(lowest_eigenpairs, preceded(lowest_eigenpairs, fail, call=2))
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's tables")
 
@@ -43,7 +49,7 @@ def assert_best_so_far(record):
 
 
 def assert_command_keeps_it(prelude, folder, ranks=1):
-    source = f"{COMMAND}{prelude}\nsolving.save_views = lambda *_: None\nsys.exit(main())"
+    source = f"{COMMAND}{NO_VIEWS}{prelude}\nsys.exit(main())"
     finished = run("-c", source, *GREEDY, "--out", folder, ranks=ranks, seconds=120)
     assert finished.returncode == 3, finished.stderr
     assert "Traceback" not in finished.stderr
@@ -51,7 +57,7 @@ def assert_command_keeps_it(prelude, folder, ranks=1):
     assert rtpost.load(folder).as_dict() == record
 
 
-def failing(*_):
+def failing(*_, **__):
     raise MemoryError
 
 
@@ -75,7 +81,10 @@ def test_where_cpp_cannot_pass_the_exception_on(tmp_path):
 
 
 def test_before_the_system_kills_the_process(tmp_path):
-    failure = "rtpost._cli.interruption.spare_memory = lambda: -1; import time; time.sleep(100)"
+    failure = (
+        "from rtpost._runtime.machine import spare_memory; "
+        "substitute(spare_memory, lambda: -1); import time; time.sleep(100)"
+    )
     assert_command_keeps_it(SECOND_SOLVE.format(failure), tmp_path)
 
 
@@ -103,14 +112,14 @@ if MPI.COMM_WORLD.rank == 0: print(json.dumps(result.as_dict()))
     assert_best_so_far(json.loads(finished.stdout))
 
 
-def test_without_a_finished_solve_there_is_an_error(monkeypatch):
-    monkeypatch.setattr(Assessor, "assess", failing)
+def test_without_a_finished_solve_there_is_an_error(patch):
+    patch(lowest_eigenpairs, failing)
     with pytest.raises(rtpost.SolverError, match="out of memory"):
         rtpost.solve(rtpost.Problem("square"))
 
 
-def test_a_proof_that_does_not_fit_leaves_the_ordinary_result(monkeypatch):
-    monkeypatch.setattr(certification, "Prover", failing)
+def test_a_proof_that_does_not_fit_leaves_the_ordinary_result(patch):
+    patch(Prover, failing)
     result = rtpost.solve(rtpost.Problem("square"), tol=1e-4, certify=True)
     assert (result.converged, result.bounds) == (True, "guaranteed")
     assert result.notes[-1] == "The result is not verified, since the memory ran out."

@@ -12,7 +12,7 @@ import threading
 from types import SimpleNamespace
 
 import pytest
-from launch import python_command
+from launch import environment, python_command
 
 import rtpost
 from rtpost._cli import main
@@ -23,7 +23,8 @@ from rtpost._runtime.progress import doing, heartbeat, print_progress
 PRELUDE = """
 import ctypes, os, signal, sys
 from mpi4py import MPI
-import rtpost._api.solve, rtpost._io.problem_file
+import rtpost
+from patching import preceded, substitute
 from rtpost._runtime import progress
 progress.INTERVAL = 0.05
 def stall():
@@ -31,9 +32,8 @@ def stall():
         gate = os.open(os.environ["GATE"], os.O_RDWR)
         while ctypes.PyDLL(None).read(gate, ctypes.create_string_buffer(1), 1) != 1:
             pass
-def stall_in(module, name):
-    function = getattr(module, name)
-    setattr(module, name, lambda *a, **k: (stall(), function(*a, **k))[1])
+def stall_in(function):
+    substitute(function, preceded(function, stall))
 """
 
 
@@ -50,7 +50,7 @@ def start(tmp_path):
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
-                env=os.environ | {"GATE": gate.name, "MPIEXEC_TIMEOUT": "120"},
+                env=environment(120, GATE=gate.name),
                 start_new_session=True,
             )
             stack.enter_context(process)
@@ -72,11 +72,13 @@ def wait_for(process, activity):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_command_line_speaks_from_loading_to_saving(start, tmp_path, ranks):
     program = """
-from rtpost._cli import main, solving
-stall_in(rtpost._io.problem_file, "described_domain")
-stall_in(rtpost._scalar.adaptive.equation, "improve")
-stall_in(solving, "save_data")
-solving.save_views = lambda *_: stall()
+from rtpost._cli import main
+from rtpost._io.domain_table import described_domain
+from rtpost._io.storage import save_data, save_views
+from rtpost._scalar.postprocess import postprocess_pairs
+for function in (described_domain, postprocess_pairs, save_data):
+    stall_in(function)
+substitute(save_views, lambda *_: stall())
 sys.exit(main())
 """
     flags = ["--json", "--no-adapt", "--no-bounds", "--out", tmp_path / "out"]
@@ -91,13 +93,14 @@ sys.exit(main())
 
 def test_it_outlasts_signals_but_not_the_run(start):
     program = """
+from rtpost._mesh.refinement.bisection import uniformly_refined
 for number in (signal.SIGINT, signal.SIGTERM):
     signal.signal(number, lambda *_: None)
 with progress.heartbeat(True):
     with progress.doing("waiting"):
         stall()
-    stall_in(rtpost._api.solve, "first_mesh")
-    rtpost.solve(rtpost.Problem("square"), progress=True)
+    stall_in(uniformly_refined)
+    rtpost.solve(rtpost.Problem("square"), refine=1, progress=True)
 """
     process = start(program)
     wait_for(process, "waiting")

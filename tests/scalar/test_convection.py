@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from builds import COMPLEX_BUILD, COMPLEX_ONLY, needs_real
 from launch import computed
 from papers import demo_output
 from references import CONVECTION, CONVECTION_L_SHAPE, CONVECTION_SLIT, L_SHAPE, PI2, SLIT, box
@@ -14,10 +15,7 @@ from scipy.special import jn_zeros
 import rtpost
 from rtpost import shapes
 
-COMPLEX_BUILD = np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
 COMPLEX = {"b": [1 + 2j, 1 + 2j], "c": 1j}
-needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build")
-IN_COMPLEX = [pytest.mark.complex_build, needs_complex]
 
 # The domain, the coefficients, the first eigenvalue, and the error of its last digit.
 CASES = [
@@ -25,12 +23,12 @@ CASES = [
     pytest.param(shapes.l_shape, {"b": [3, 0]}, L_SHAPE[0] + 2.25, 1e-14, id="l-shape-constant"),
     pytest.param(shapes.l_shape, CONVECTION, CONVECTION_L_SHAPE[0], 1e-11, id="l-shape-variable"),
     pytest.param(
-        shapes.l_shape, COMPLEX, L_SHAPE[0] - 1.5 + 3j, 1e-14, id="l-shape-i", marks=IN_COMPLEX
+        shapes.l_shape, COMPLEX, L_SHAPE[0] - 1.5 + 3j, 1e-14, id="l-shape-i", marks=COMPLEX_ONLY
     ),
     pytest.param(shapes.slit, {}, SLIT[0], 1e-10, id="slit"),
     pytest.param(shapes.slit, {"b": [3, 0]}, SLIT[0] + 2.25, 1e-10, id="slit-constant"),
     pytest.param(shapes.slit, CONVECTION, CONVECTION_SLIT, 5e-7, id="slit-variable"),
-    pytest.param(shapes.slit, COMPLEX, SLIT[0] - 1.5 + 3j, 1e-10, id="slit-i", marks=IN_COMPLEX),
+    pytest.param(shapes.slit, COMPLEX, SLIT[0] - 1.5 + 3j, 1e-10, id="slit-i", marks=COMPLEX_ONLY),
 ]
 
 
@@ -115,8 +113,8 @@ def test_complex_pairs_of_a_real_problem():
         (shapes.slit, {"b": [0.1, 0]}, SLIT[:3] + 0.0025),
         (shapes.disk, *rotating(5)),
         (shapes.cube, {"b": [3, 0, 1]}, box(1, 1, 1, 1) + 2.5),
-        pytest.param(shapes.l_shape, COMPLEX, L_SHAPE[:3] - 1.5 + 3j, marks=IN_COMPLEX),
-        pytest.param(shapes.slit, {"c": 50j}, SLIT[:3] + 50j, marks=IN_COMPLEX),
+        pytest.param(shapes.l_shape, COMPLEX, L_SHAPE[:3] - 1.5 + 3j, marks=COMPLEX_ONLY),
+        pytest.param(shapes.slit, {"c": 50j}, SLIT[:3] + 50j, marks=COMPLEX_ONLY),
     ],
 )
 def test_the_estimate_is_on_the_safe_side(shape, coefficients, exact, element, order):
@@ -230,7 +228,7 @@ def test_the_same_on_three_ranks():
     np.testing.assert_allclose(parallel, convection_numbers().view(complex), rtol=1e-8)
 
 
-@pytest.mark.skipif(COMPLEX_BUILD, reason="needs the real build")
+@needs_real
 @pytest.mark.parametrize(
     "coefficients",
     [{"b": [1j, 0]}, {"c": "1 + 2j"}, {"c": lambda x: 1j * x[0]}, {"boundary": {"robin": 1j}}],

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import references
 import ufl
+from builds import COMPLEX_BUILD
 
 import rtpost
 from rtpost import shapes
-from rtpost._linalg.petsc import COMPLEX_BUILD
 
 MIXED_SIDES = {"top": "neumann", "left": {"robin": 2.0}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y"]], "c": "x - 3", "rho": "1 + x*y"}

@@ -1,7 +1,6 @@
 """The batched engine computes what the UFL forms say. Each new feature adds a case here."""
 
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,13 +9,13 @@ import numpy as np
 import pytest
 import references
 import ufl
+from builds import COMPLEX_BUILD
+from checks import assert_holds
 from launch import ROOT, computed
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._linalg.petsc import COMPLEX_BUILD
-from rtpost._scalar.problem.problem import scalar_problem_of
-from rtpost._scalar.problem.support import specialties
+from rtpost._scalar import batched
 
 SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": -0.5}}
 VARYING = {"A": [["2 + x^2", "x*y/2"], ["x*y/2", "1 + y^2"]], "c": "1 + x*y", "rho": "exp(x/2)"}
@@ -101,7 +100,11 @@ if COMPLEX_BUILD:
     )
 
 
-def step(problem, element, order, solver):
+# The vertex averages and the residual indicator are defined only for the papers' problems.
+BEYOND_THE_PAPERS = {"periodic", "steklov", "revolved", "disk", "magnetic", "lossy"}
+
+
+def step(problem, element, order, solver, ordinary):
     """All that one step computes, by name."""
     pairs = rtpost.eigenpairs(problem, count=3, element=element, order=order, solver=solver)
     improved = rtpost.postprocess(pairs)
@@ -112,7 +115,7 @@ def step(problem, element, order, solver):
         "ritz": improved.eigenfunctions(),
         "flux": improved.fluxes(),
     }
-    if ordinary := not specialties(scalar_problem_of(problem)):
+    if ordinary:
         functions["average"] = rtpost.vertex_averages(pairs)
     found = {name: np.array([f.x.array for f in group]) for name, group in functions.items()}
     found |= {name: value for name, value in vars(estimates).items() if name[0] != "_"}
@@ -122,8 +125,9 @@ def step(problem, element, order, solver):
     return found | values
 
 
-def disagreements(problem, element, order):
-    fast, plain = (step(problem, element, order, solver) for solver in ("hybrid", "ufl"))
+def disagreements(case, element, order):
+    problem, ordinary = CASES[case][0](), case not in BEYOND_THE_PAPERS
+    fast, plain = (step(problem, element, order, solver, ordinary) for solver in ("hybrid", "ufl"))
     found = {}
     for name, one in fast.items():
         # Eigenvectors are accurate to 1e-9, which λ̂ₕ feels to first order on such coarse meshes.
@@ -143,7 +147,7 @@ def disagreements(problem, element, order):
     [(name, *element) for name, (_, elements) in CASES.items() for element in elements],
 )
 def test_the_engines_agree(case, element, order):
-    assert disagreements(CASES[case][0](), element, order) == {}
+    assert disagreements(case, element, order) == {}
 
 
 @pytest.mark.complex_build
@@ -173,7 +177,7 @@ def test_the_engines_agree_on_three_ranks(cases):
     found = computed(
         f"""
         from test_engines import CASES, disagreements
-        answer = [disagreements(CASES[c][0](), *e) for c in {cases} for e in CASES[c][1]]
+        answer = [disagreements(c, *e) for c in {cases} for e in CASES[c][1]]
         """,
         ranks=3,
     )
@@ -181,24 +185,29 @@ def test_the_engines_agree_on_three_ranks(cases):
     assert not any(found), found
 
 
-def packages_that_run(task):
-    files = set()
-    sys.setprofile(lambda frame, event, _: files.add(frame.f_code.co_filename))
+def modules_that_run(task):
+    """The names of the modules whose functions `task()` calls."""
+    names = set()
+    sys.setprofile(lambda frame, event, _: names.add(frame.f_globals.get("__name__")))
     try:
         task()
     finally:
         sys.setprofile(None)
-    return {Path(file).parent.name for file in files}
+    return names
+
+
+def has_batched_code(modules):
+    return any(str(name).startswith(batched.__name__) for name in modules)
 
 
 @pytest.mark.parametrize("case", ["varying", "jump", "well", "rotation"])
 def test_the_plain_route_runs_nothing_of_the_batched_engine(case):
     problem, order = CASES[case][0](), CASES[case][1][0][1]
     options = {"count": 2, "order": order, "bounds": False, "max_unknowns": 3000, "tol": 1e-3}
-    used = packages_that_run(lambda: rtpost.solve(problem, solver="ufl", **options))
-    assert "_plain" in used
-    assert "_batched" not in used
-    assert "_batched" in packages_that_run(lambda: rtpost.eigenpairs(problem))
+    used = modules_that_run(lambda: rtpost.solve(problem, solver="ufl", **options))
+    assert "rtpost._scalar.ufl.eigenproblem" in used
+    assert not has_batched_code(used)
+    assert has_batched_code(modules_that_run(lambda: rtpost.eigenpairs(problem)))
 
 
 def test_bank_weiser_enhancement_runs_nothing_of_the_batched_engine():
@@ -206,7 +215,7 @@ def test_bank_weiser_enhancement_runs_nothing_of_the_batched_engine():
         problem = CASES["varying"][0]()
         rtpost.postprocess(rtpost.eigenpairs(problem, element="lagrange", order=2, solver="ufl"))
 
-    assert "_batched" not in packages_that_run(enhance)
+    assert not has_batched_code(modules_that_run(enhance))
 
 
 @pytest.mark.complex_build
@@ -218,7 +227,7 @@ def test_the_plain_route_adapts_and_is_enclosed(element, order):
     assert result.converged
     assert result.bounds == "guaranteed"
     assert result.domain.cells > 10 * problem.domain.cells
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
 
 
 @pytest.mark.parametrize(("element", "order", "count"), [(*RT0, 16), (*P2, 25)])
@@ -238,5 +247,5 @@ def test_the_plain_route_does_not_depend_on_units(scale):
     problem = Problem(shapes.square(8, scale=scale), A=3e-20, rho=2e7)
     result = rtpost.solve(problem, count=4, order=1, adapt=False, solver="ufl")
     exact = references.box(4, scale, scale) * 3e-20 / 2e7
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
     np.testing.assert_allclose(result.eigenvalues, exact, rtol=2e-5)

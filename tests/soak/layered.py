@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 import rtpost
-from rtpost._runtime.parallel import global_max, persistent_comm
 from soak.boxes import tagged_box
 from soak.brackets import EPS, Bracket, extruded
 from soak.cases import Case
@@ -58,7 +59,7 @@ def random_case(seed):
     points = data.mesh.geometry.x[:, :2]
     points[:] = (points * [width, height] + scale * random.uniform(-2, 2, 2)) @ turn.T
     shape = turn @ np.diag([1, stretch]) @ turn.T
-    farthest = global_max(persistent_comm(data.mesh.comm), abs(points))
+    farthest = MPI.COMM_WORLD.allreduce(float(abs(points).max(initial=0)), MPI.MAX)
     # Rounded vertices strain each cell, which changes every positive term of the energy in ratio.
     strain = 4 * EPS * farthest / min(width / cells[0], height / cells[1])
     energy = abs(exact) + max(0, *(-c / rho))

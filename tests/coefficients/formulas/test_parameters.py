@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from measures import statement
+from measures import scalar_problem
 from references import PI2, interval
 
 import rtpost
 from rtpost._cli import main
-from rtpost._io import storage
+from rtpost._io.report import write_report
 
 PLATE = """\
 [Parameters]
@@ -75,7 +75,7 @@ def test_a_problem_keeps_the_values_that_it_was_given():
 
 def test_a_long_chain_of_parameters():
     given = {f"p{k}": f"p{k + 1} + 1" for k in range(3000)} | {"p3000": 0}
-    assert statement("square", c="p0", parameters=given).summary.floor == 3000
+    assert scalar_problem("square", c="p0", parameters=given).summary.floor == 3000
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_faults_in_a_file(plate, old, new, message):
         rtpost.read_problem(plate(old, new))
 
 
-def test_parameters_are_saved_and_must_agree_on_resuming(plate, tmp_path, capsys, monkeypatch):
+def test_parameters_are_saved_and_must_agree_on_resuming(plate, tmp_path, capsys, patch):
     out = tmp_path / "out"
     flags = ["--out", str(out), "--resume", "--json", "--count", "n_modes - 1", "--no-adapt"]
     assert main(["solve", plate(), *flags]) == 0
@@ -136,7 +136,7 @@ def test_parameters_are_saved_and_must_agree_on_resuming(plate, tmp_path, capsys
     assert rtpost.load(out).problem["parameters"] == stored
     assert stored in (out / "report.html").read_text(encoding="utf-8")
 
-    monkeypatch.setattr(storage, "write_report", lambda result, path: None)
+    patch(write_report, lambda result, path: None)
     assert main(["solve", plate("-1.5", "-1.5000001"), *flags]) == 2
     assert "well_depth = -1.5 there, and well_depth = -1.5000001 here" in capsys.readouterr().err
     assert main(["solve", "square", *flags[:3]]) == 2

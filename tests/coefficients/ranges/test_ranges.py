@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from measures import statement
+from measures import scalar_problem
+from problems import random_formula
 
 import rtpost
 from rtpost import shapes
@@ -13,26 +14,6 @@ from rtpost._coefficients.ranges.operand import RangeOperand
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import owned_cells
 from rtpost._scalar.problem.comparison import comparison_problems, nonsmooth_cells
-
-UNARY = [
-    *["sin({})", "cos(5*{})", "exp({})", "exp(-30*({})^2)", "tanh(20*{})", "atan(9*{})", "abs({})"],
-    *["sign({})", "erf({})", "({})^2", "({})^3", "sqrt(abs({}))", "log(1.1 + sin({}))", "-{}"],
-    *["sech(9*{})", "csch(1.5 + sin({}))", "coth(1.5 + sin({}))"],
-    *["1/(1.05 + cos({}))", "asinh({})", "cosh(sin({}))", "tan(sin({}))", "asin(sin({}))"],
-    *["((({})/1e-3)^8 < 1)", "min(9, ({})^-6)", "max(0, 1 - (50*({}))^20)"],
-]
-BINARY = [
-    *["({} + {})", "({} - {})", "({} * {})", "min({}, {})", "max({}, {})", "hypot({}, {})"],
-    *["({} < {})", "({} >= {})", "atan2({}, {})", "if({} > 0.3, {}, 2)", "(2 + sin({}))^sin({})"],
-]
-
-
-def random_formula(random, depth, axes):
-    if not depth:
-        return f"({random.uniform(-2, 2):.3f}*{random.choice(axes)} + {random.uniform(-1, 1):.3f})"
-    if random.random() < 0.5:
-        return random.choice(UNARY).format(random_formula(random, depth - 1, axes))
-    return random.choice(BINARY).format(*(random_formula(random, depth - 1, axes) for _ in "ab"))
 
 
 def samples(problem, name, count=300):
@@ -52,7 +33,7 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
     domain, random = domain(), np.random.default_rng(1)
     for _ in range(60):
         formula = random_formula(random, random.integers(1, 4), list("xyz")[: domain.dim])
-        problem = statement(domain, c=formula)
+        problem = scalar_problem(domain, c=formula)
         values, found = samples(problem, "c"), problem.summary.ranges["c"]
         rounding = 1e-11 * (1 + abs(values).max())
         assert np.all(found.low - rounding <= values), formula
@@ -63,7 +44,7 @@ def test_ranges_of_random_formulas_hold_their_samples(domain):
     "c", ["atan2(0*(y - 0.4), x - 0.6)", "atan2(x > y, y > 0.7)", "sin(1e17*(x + 1))"]
 )
 def test_ranges_hold_where_floating_point_decides_the_value(c):
-    problem = statement(shapes.square(4), c=c)
+    problem = scalar_problem(shapes.square(4), c=c)
     values, found = samples(problem, "c"), problem.summary.ranges["c"]
     assert np.all((found.low <= values) & (values <= found.high))
 
@@ -71,7 +52,7 @@ def test_ranges_hold_where_floating_point_decides_the_value(c):
 def test_ranges_shrink_to_the_true_ones():
     widths = []
     for n in (8, 16, 32):
-        problem = statement(shapes.square(n), c="x*(1 - x) + sin(x - y)*y")
+        problem = scalar_problem(shapes.square(n), c="x*(1 - x) + sin(x - y)*y")
         values, found = samples(problem, "c"), problem.summary.ranges["c"]
         widths.append(np.max(found.high - found.low - np.ptp(values, axis=0)))
     assert widths[2] < widths[1] / 1.9 < widths[0] / 1.9**2
@@ -81,7 +62,7 @@ def test_ranges_shrink_to_the_true_ones():
     "c", ["x^2 + y^2", "exp(x)*sin(3*y)", "sign(x - 0.5)", "abs(x - y)", "if(x < 0.25, y, 7)"]
 )
 def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
-    problem = statement(shapes.square(8, diagonal="right"), c=c)
+    problem = scalar_problem(shapes.square(8, diagonal="right"), c=c)
     assert not nonsmooth_cells(problem).any()
     assert not problem.summary.unfitted_jumps
 
@@ -99,7 +80,7 @@ def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
     ],
 )
 def test_a_narrow_feature_makes_its_cells_rough(c):
-    assert nonsmooth_cells(statement(shapes.square(8), c=c)).any()
+    assert nonsmooth_cells(scalar_problem(shapes.square(8), c=c)).any()
 
 
 @pytest.mark.parametrize(
@@ -134,7 +115,7 @@ def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
 
 def test_a_bracket_lies_on_both_sides_of_each_coefficient():
     A = [["2 + (x < 0.3)", "0.5*sign(y - 0.4)"], ["0.5*sign(y - 0.4)", "3 + x"]]
-    problem = statement(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
+    problem = scalar_problem(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
     low, high = comparison_problems(problem, 0)
     for name, (under, over) in {"c": (low, high), "rho": (high, low)}.items():
         values = samples(problem, name)
@@ -151,18 +132,18 @@ def test_functions_of_the_ufl_coordinate_have_ranges_too():
     def well(x):
         return ufl.conditional(ufl.lt(abs(x[0] - 0.41), 1e-7), -1e9, 0)
 
-    assert statement(shapes.square(), c=well).summary.floor == -1e9
+    assert scalar_problem(shapes.square(), c=well).summary.floor == -1e9
 
 
 def test_poles_are_found_and_removable_ones_are_not():
-    summary = statement(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)").summary
+    summary = scalar_problem(shapes.square(3), c="-2/hypot(x - 0.3, y - 0.71)").summary
     np.testing.assert_allclose(summary.poles, [[0.3, 0.71]], atol=1e-13)
-    at_vertex = statement(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)").summary
+    at_vertex = scalar_problem(shapes.square(2), c="-2/hypot(x - 0.5, y - 0.5)").summary
     assert 2 <= at_vertex.ranges["c"].residues.max() < 5
     for c in ["(x - 0.3)/hypot(x - 0.3, y - 0.71)", "1/(x^2 - x + 0.26)"]:
-        assert not statement(shapes.square(3), c=c).summary.singular
+        assert not scalar_problem(shapes.square(3), c=c).summary.singular
 
 
 def test_a_negative_coefficient_that_no_sample_sees_is_refused():
     with pytest.raises(rtpost.InputError, match=r"A must be positive, but is not near \(0\.4"):
-        statement(shapes.square(), A="1 - 2*(hypot(x - 0.41, y - 0.3) < 1e-4)")
+        scalar_problem(shapes.square(), A="1 - 2*(hypot(x - 0.41, y - 0.3) < 1e-4)")

@@ -3,10 +3,10 @@
 from math import pi
 
 import gmsh
-import numpy as np
 import pytest
+from checks import assert_holds, says
 from measures import measure
-from mesh_writers import save_with_gmsh, write_geo
+from mesh_writers import OCC, save_with_gmsh, write_geo
 from scipy.special import jn_zeros
 
 import rtpost
@@ -14,20 +14,11 @@ from rtpost import InputError, Problem, shapes
 from rtpost._geometry.worker.gmsh_comparison import mismatch
 from rtpost._geometry.worker.gmsh_models import open_script
 
-OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 NOTCHED = [(0, 0), (1, 0), (1, 1), (0.6, 1), (0.42, 0.7), (0.3, 1), (0, 1)]
 POINTS = "".join(f"Point({n}) = {{{x}, {y}, 0}};" for n, (x, y) in enumerate(NOTCHED, 1))
 LINES = "".join(f"Line({n}) = {{{n}, {n % 7 + 1}}};" for n in range(1, 8))
 SURFACE = "Curve Loop(1) = {1:7}; Plane Surface(1) = {1};"
-
-
-def says(result, words):
-    return any(words in note for note in result.notes)
-
-
-def assert_holds(result, *values):
-    assert np.all((result.lower <= values) & (values <= result.upper)), result
 
 
 @pytest.fixture(scope="module")

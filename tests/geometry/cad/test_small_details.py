@@ -4,9 +4,10 @@ from math import pi
 
 import numpy as np
 import pytest
+from checks import assert_holds, says
 from launch import DATA, computed
 from measures import measure
-from mesh_writers import save_with_gmsh, write_geo
+from mesh_writers import OCC, save_with_gmsh, write_geo
 from scipy.optimize import brentq
 from scipy.special import j0, jn_zeros, y0
 from soak.details import notch_bracket, notch_script
@@ -14,18 +15,10 @@ from soak.details import notch_bracket, notch_script
 import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._mesh.distortion import misfits
+from rtpost._scalar.postprocess import postprocess_pairs
 
 FILES = DATA / "geometry"
-OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
-
-
-def says(result, words):
-    return any(words in note for note in result.notes)
-
-
-def assert_holds(result, *values):
-    assert np.all((result.lower <= values) & (values <= result.upper)), result
 
 
 def test_a_notch_between_the_samples_of_a_straight_spline():
@@ -201,22 +194,22 @@ def test_sides_that_differ_by_rounding_stay_guaranteed(route):
 
 
 @pytest.mark.parametrize(("gap", "blamed"), [(2**-40, True), (2**-10, False)])
-def test_a_failure_is_blamed_on_very_thin_cells(monkeypatch, gap, blamed):
+def test_a_failure_is_blamed_on_very_thin_cells(patch, gap, blamed):
     def failing(pairs):
         raise rtpost.SolverError("it failed")
 
-    monkeypatch.setattr("rtpost._scalar.adaptive.equation.improve", failing)
+    patch(postprocess_pairs, failing)
     with pytest.raises(rtpost.SolverError, match="it failed") as caught:
         rtpost.solve(plates(gap, "square", A=1))
     assert ("too thin for rounding" in str(caught.value)) == blamed
 
 
-def test_a_later_solve_that_fails_loses_no_result(monkeypatch):
+def test_a_later_solve_that_fails_loses_no_result(patch):
     def failing(pairs):
         raise rtpost.SolverError("it failed")
 
     def sabotage(result):
-        monkeypatch.setattr("rtpost._scalar.adaptive.equation.improve", failing)
+        patch(postprocess_pairs, failing)
 
     result = rtpost.solve(Problem("l-shape"), marking="dorfler", on_step=sabotage)
     assert (result.converged, says(result, "the next solve failed: it failed")) == (False, True)

@@ -5,24 +5,23 @@ from math import pi
 
 import numpy as np
 import pytest
+from checks import says
 from launch import DATA, computed
 from measures import boundary_measure, measure, notes
-from mesh_writers import save_with_gmsh, write_geo
+from mesh_writers import OCC, save_with_gmsh, write_geo
 from scipy.optimize import brentq
 from scipy.special import jn_zeros, jv, jvp, lpmv
 from soak.rounds import ring_values
 
 import rtpost
-from rtpost import Problem, shapes
+from rtpost import InputError, Problem, shapes
 from rtpost._cli import main
 from rtpost._geometry.worker.runner import Worker
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import physical_points
 from rtpost._mesh.primitives.quadrature import facet_rule
-from rtpost._runtime.errors import InputError
 
 FILES = DATA / "geometry"
-OCC = 'SetFactory("OpenCASCADE");\n'
 DISK, ANNULUS = jn_zeros(0, 1)[0] ** 2, ring_values(1, 0.5, [0])[0]
 # Its curvature jumps at each point, so no polynomial follows it closely across one.
 SPLINE = """
@@ -35,10 +34,6 @@ SPLINE = """
 def assert_met(result, exact):
     assert result.converged
     assert result.lower[0] <= exact <= result.upper[0]
-
-
-def says(result, words):
-    return any(words in note for note in result.notes)
 
 
 @pytest.mark.parametrize(

@@ -9,17 +9,14 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
-from launch import DATA, ROOT
-from measures import all_corners, boundary_measure, boundary_points, measure, notes
-from mesh_writers import save_with_gmsh
+from launch import DATA
+from measures import all_corners, boundary_measure, boundary_points, is_curved, measure, notes
+from mesh_writers import CAVITY, save_with_gmsh
 
 import rtpost
-from rtpost import shapes
-from rtpost._mesh.domain import is_curved
-from rtpost._runtime.errors import InputError
+from rtpost import InputError, shapes
 
 SAMPLES = DATA / "meshes"
-CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()
 
 
 def close(value, rel=1e-12):

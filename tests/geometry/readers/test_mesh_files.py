@@ -12,22 +12,27 @@ import dolfinx
 import meshio
 import pytest
 import ufl
+from checks import assert_file_refused, close
 from dolfinx.io.gmsh import read_from_msh
 from launch import ROOT, SHARED
-from measures import boundary_measure, boundary_points, measure, notes, refined, vertex_count
-from mesh_writers import save_with_gmsh, write_geo, write_msh
+from measures import (
+    boundary_measure,
+    boundary_points,
+    domain_of,
+    is_curved,
+    measure,
+    notes,
+    refined,
+    vertex_count,
+)
+from mesh_writers import CAVITY, OCC, save_with_gmsh, write_geo, write_msh
 
 from rtpost import shapes
-from rtpost._geometry.any_domain import as_domain
-from rtpost._mesh.domain import is_curved
-from rtpost._runtime.errors import InputError
 
 SAMPLES = ROOT / "meshes"
 OUTSIDE = SHARED / "meshes"
 
-CAVITY = (SAMPLES / "cavity.geo").read_text()
 UNNAMED_CAVITY = CAVITY.partition("Physical")[0]
-OCC = 'SetFactory("OpenCASCADE");\n'
 DISK = OCC + "Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.4;\n"
 BOX = OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; MeshSize{PointsOf{Volume{1};}} = 1;\n"
 TWO_SQUARES = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};\n"
@@ -35,20 +40,11 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 HALVES = [(0, 1, 2), (0, 2, 3)]
 
 
-def close(value, rel=1e-12):
-    return pytest.approx(value, rel=rel, abs=0)
-
-
 def check_cavity(domain, scale=1.0, keys=("air", "foam", "left", "floor")):
     assert not is_curved(domain)
     assert [measure(domain, key) / scale**2 for key in keys[:2]] == close([0.45, 0.15])
     lengths = [boundary_measure(domain, key) / scale for key in (*keys[2:], None)]
     assert lengths == close([0.6, 1, 3.2])
-
-
-def check_refused(path, cause):
-    with pytest.raises(InputError, match=f"{re.escape(path.name)}: .*{cause}"):
-        shapes.read(path)
 
 
 @pytest.mark.parametrize(
@@ -67,14 +63,14 @@ def check_refused(path, cause):
     ids=str,
 )
 def test_ways_of_saving_one_mesh(tmp_path, options):
-    domain = as_domain(save_with_gmsh(tmp_path, CAVITY, **options))
+    domain = domain_of(save_with_gmsh(tmp_path, CAVITY, **options))
     check_cavity(domain)
     assert notes(domain) == ""
 
 
 @pytest.mark.parametrize("suffix", [".geo", ".msh"])
 def test_samples(suffix):
-    cavity, ring, room = (as_domain(f"{SAMPLES / n}{suffix}") for n in ("cavity", "ring", "room"))
+    cavity, ring, room = (domain_of(f"{SAMPLES / n}{suffix}") for n in ("cavity", "ring", "room"))
     check_cavity(cavity)
     assert [measure(ring), boundary_measure(ring, "inner")] == close([0.75 * pi, pi], 1e-7)
     assert [measure(room, "air"), boundary_measure(room, "walls")] == close([60, 54])
@@ -237,7 +233,7 @@ def save_with_dolfinx(folder, script, encoding="HDF5", **options):
 
 
 def test_mesh_data_from_dolfinx_reader():
-    check_cavity(as_domain(read_from_msh(SAMPLES / "cavity.msh", MPI.COMM_WORLD)))
+    check_cavity(domain_of(read_from_msh(SAMPLES / "cavity.msh", MPI.COMM_WORLD)))
 
 
 @pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
@@ -268,11 +264,11 @@ def test_damaged_xdmf(tmp_path):
     path = save_with_dolfinx(tmp_path, CAVITY)
     data = path.with_suffix(".h5")
     data.write_bytes(data.read_bytes()[:3000])
-    check_refused(path, "truncated")
+    assert_file_refused(path, "truncated")
     data.unlink()
-    check_refused(path, r"model\.h5, which is missing")
+    assert_file_refused(path, r"model\.h5, which is missing")
     path.write_text(path.read_text()[:300])
-    check_refused(path, "truncated")
+    assert_file_refused(path, "truncated")
 
 
 @pytest.mark.parametrize(
@@ -290,7 +286,7 @@ def test_damaged_xdmf(tmp_path):
     ],
 )
 def test_refused_cells(tmp_path, points, elements, cause):
-    check_refused(write_msh(tmp_path, points, elements), cause)
+    assert_file_refused(write_msh(tmp_path, points, elements), cause)
 
 
 BOW_TIE = CAVITY.replace("{0, 0.6, 0, h}", "{0.9, 0.33, 0, h}")
@@ -314,7 +310,7 @@ def test_periodic_links_are_noted(tmp_path, options):
     ids=["shell", "hexahedra", "incomplete"],
 )
 def test_refused_meshes(tmp_path, script, options, cause):
-    check_refused(save_with_gmsh(tmp_path, script, **options), cause)
+    assert_file_refused(save_with_gmsh(tmp_path, script, **options), cause)
 
 
 @pytest.mark.parametrize(
@@ -327,7 +323,7 @@ def test_refused_meshes(tmp_path, script, options, cause):
     ids=["syntax", "exit", "self-crossing"],
 )
 def test_refused_scripts(tmp_path, script, cause):
-    check_refused(write_geo(tmp_path, script), cause)
+    assert_file_refused(write_geo(tmp_path, script), cause)
 
 
 @pytest.mark.parametrize("name", ["model.msh", "model.step", "model.brep"])
@@ -336,7 +332,7 @@ def test_truncated_files(tmp_path, name):
     content = path.read_bytes()
     for fraction in (0.1, 0.5, 0.98):
         path.write_bytes(content[: int(fraction * len(content))])
-        check_refused(path, "truncated")
+        assert_file_refused(path, "truncated")
 
 
 @pytest.mark.parametrize(
@@ -345,12 +341,12 @@ def test_truncated_files(tmp_path, name):
 def test_corrupt_files(tmp_path, old, new):
     path = write_msh(tmp_path, SQUARE, HALVES)
     path.write_text(path.read_text().replace(old, new))
-    check_refused(path, "gmsh")
+    assert_file_refused(path, "gmsh")
 
 
 def test_missing_and_unknown_files(tmp_path):
-    check_refused(tmp_path / "absent.msh", "no such file")
-    check_refused(SAMPLES / "README.md", r"use one of \.msh")
+    assert_file_refused(tmp_path / "absent.msh", "no such file")
+    assert_file_refused(SAMPLES / "README.md", r"use one of \.msh")
 
 
 def test_only_geo_files_are_run(tmp_path):
@@ -358,7 +354,7 @@ def test_only_geo_files_are_run(tmp_path):
     script = f'Printf("ran") > "{marker}";\n'
     for name in ("script.msh", "script.step", "script.brep", "script.xdmf", "script.txt"):
         (tmp_path / name).write_text(script + CAVITY)
-        check_refused(tmp_path / name, "(not a|unknown)")
+        assert_file_refused(tmp_path / name, "(not a|unknown)")
     for path in (save_with_gmsh(tmp_path, CAVITY), tmp_path / "model.geo"):
         Path(f"{path}.opt").write_text(script)
         check_cavity(shapes.read(path))

@@ -1,31 +1,24 @@
 """VTK, Medit, Abaqus, Nastran and DOLFIN meshes, and the formats that are only recognised."""
 
-import re
 from math import pi
 
 import meshio
 import numpy as np
 import pytest
+from checks import assert_file_refused, close
 from launch import ROOT, computed
 from measures import all_corners, boundary_measure, boundary_points, measure, notes
-from mesh_writers import save_with_gmsh
+from mesh_writers import CAVITY, OCC, save_with_gmsh
 
 import rtpost
 from rtpost import shapes
 from rtpost._mesh.layout import DISTORTION
-from rtpost._runtime.errors import InputError
 
-CAVITY = (ROOT / "meshes" / "cavity.geo").read_text()
-OCC = 'SetFactory("OpenCASCADE");\n'
 DISK = OCC + "Disk(1) = {0, 0, 0, 1}; Physical Surface(1) = {1}; Physical Curve(2) = {1};"
 ROD = (
     OCC + "Cylinder(1) = {0, 0, 0, 0, 0, 1, 1}; Physical Volume(1) = {1}; Physical Surface(2)={1};"
 )
 PHYSICAL = {"SaveElementTagType": 2}  # or gmsh would write its entities' numbers
-
-
-def close(value, rel=1e-12):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def written(folder, name, text):
@@ -38,11 +31,6 @@ def check_cavity(domain, keys=(1, 2, 1, 3)):
     assert [boundary_measure(domain, key) for key in (*keys[2:], None)] == close([0.6, 1, 3.2])
     assert notes(domain) == ""
     assert DISTORTION not in domain._layout.fields
-
-
-def check_refused(path, cause):
-    with pytest.raises(InputError, match=f"{re.escape(path.name)}: .*{cause}"):
-        shapes.read(path)
 
 
 def cavity_for_meshio(tags):
@@ -227,8 +215,10 @@ def test_dolfin_companions(tmp_path, order):
 
 
 def test_dolfin_companions_that_do_not_fit(tmp_path):
-    check_refused(dolfin_files(tmp_path, lambda facets: list(facets)[::-1]), "do not fit")
-    check_refused(dolfin_files(tmp_path, lambda f: list(f)[1:]), "a_facet_region.xml: it marks")
+    assert_file_refused(dolfin_files(tmp_path, lambda facets: list(facets)[::-1]), "do not fit")
+    assert_file_refused(
+        dolfin_files(tmp_path, lambda f: list(f)[1:]), "a_facet_region.xml: it marks"
+    )
 
 
 DOLFIN = """<dolfin><mesh celltype="triangle" dim="2"><vertices size="3">
@@ -291,14 +281,14 @@ REFUSED = [
 
 @pytest.mark.parametrize(("name", "text", "cause"), REFUSED, ids=[case[2] for case in REFUSED])
 def test_refused_files(tmp_path, capfd, name, text, cause):
-    check_refused(written(tmp_path, name, text), cause)
+    assert_file_refused(written(tmp_path, name, text), cause)
     assert capfd.readouterr() == ("", "")
 
 
 def test_no_format_is_run_as_a_script(tmp_path):
     script = f'Printf("ran") > "{tmp_path}/marker";\n{CAVITY}'
     for suffix in ("vtk", "vtu", "mesh", "inp", "bdf", "xml", "stl", "obj"):
-        check_refused(written(tmp_path, f"a.{suffix}", script), "not an? ")
+        assert_file_refused(written(tmp_path, f"a.{suffix}", script), "not an? ")
     assert not (tmp_path / "marker").exists()
 
 

@@ -7,23 +7,19 @@ from math import pi
 import meshio
 import numpy as np
 import pytest
+from checks import close
 from measures import all_corners, boundary_measure, measure, notes
 from mesh_writers import save_with_gmsh
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 import rtpost
-from rtpost import shapes
+from rtpost import InputError, shapes
 from rtpost._geometry.readers import enclosed
 from rtpost._mesh.layout import DISTORTION
-from rtpost._runtime.errors import InputError
 
 CORNERS = np.array(list(product((0.0, 1.0), repeat=3)))
 CUBE = CORNERS[ConvexHull(CORNERS).simplices]  # its triangles face either way
-
-
-def close(value, rel=1e-12):
-    return pytest.approx(value, rel=rel, abs=0)
 
 
 def write_stl(folder, **solids):

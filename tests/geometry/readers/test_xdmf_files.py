@@ -6,18 +6,14 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+from checks import close
 from dolfinx.io.gmsh import read_from_msh
 from launch import ROOT
 from measures import boundary_measure, boundary_points, measure
 
-from rtpost import shapes
-from rtpost._runtime.errors import InputError
+from rtpost import InputError, shapes
 
 MESHES = ROOT / "meshes"
-
-
-def close(value):
-    return pytest.approx(value, rel=1e-12, abs=0)
 
 
 def write(path, points, kind, cells, tags=None, storage="XML"):

@@ -5,15 +5,16 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from checks import assert_encloses
 from launch import ROOT, computed
-from measures import all_corners, assert_encloses, boundary_measure, measure
+from measures import all_corners, boundary_measure, measure
+from problems import SHAPES
 from scipy.optimize import brentq
 from scipy.special import jn_zeros, jv, yv
 
 import rtpost
 from rtpost import InputError, Problem, shapes, solve
 from rtpost._cli import main
-from rtpost._geometry.shapes.builtin import SHAPES
 
 PI2 = np.pi**2
 SIZES = {"interval": 2, "rectangle": [2, 1], "box": [2, 1, 1], "ellipse": [2, 1]}

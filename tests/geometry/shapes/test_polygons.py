@@ -8,9 +8,8 @@ import pytest
 from measures import all_corners, boundary_measure, boundary_points, measure
 
 import rtpost
-from rtpost import shapes
+from rtpost import InputError, shapes
 from rtpost._geometry.worker.runner import run_job
-from rtpost._runtime.errors import InputError
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
@@ -132,12 +131,12 @@ def test_a_hole_near_the_last_digit_of_the_mesher():
     assert result.lower[0] - 1e-7 <= 20.3532571 <= result.upper[0] + 1e-7
 
 
-def test_a_folded_mesh_is_refused(monkeypatch):
+def test_a_folded_mesh_is_refused(patch):
     def folding(*arguments):
         mesh = run_job(*arguments)
         mesh["points"][-1] = mesh["points"][0] + 1e-3
         return mesh
 
-    monkeypatch.setattr("rtpost._geometry.shapes.polygons.run_job", folding)
+    patch(run_job, folding)
     with pytest.raises(rtpost.InputError, match="could not be meshed"):
         shapes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], n=6)

@@ -8,17 +8,16 @@ import pytest
 import references as known
 import shapely
 from launch import computed
-from measures import boundary_measure, boundary_points, measure
+from measures import boundary_measure, boundary_points, is_curved, measure
 from scipy.optimize import brentq
 from scipy.special import ellipe, j0, j1, k0, k1
 from soak.transfer import line_spectrum
 
 import rtpost
-from rtpost import Problem, shapes
+from rtpost import InputError, Problem, shapes
 from rtpost._cli import main
-from rtpost._mesh.domain import is_curved, region_numbers
+from rtpost._mesh.domain import region_numbers
 from rtpost._mesh.functions.point_location import PointLocator
-from rtpost._runtime.errors import InputError
 
 SIDES = ["left", "right", "bottom", "top", "front", "back"]
 FIBRE = """

@@ -15,17 +15,16 @@ from measures import (
     all_corners,
     boundary_measure,
     boundary_points,
+    domain_of,
+    is_curved,
     measure,
     notes,
     refined,
     vertex_count,
 )
+from problems import SHAPES
 
-from rtpost import shapes
-from rtpost._geometry.any_domain import as_domain
-from rtpost._geometry.shapes.builtin import SHAPES
-from rtpost._mesh.domain import is_curved
-from rtpost._runtime.errors import InputError
+from rtpost import InputError, shapes
 from rtpost._runtime.limits import DIAGONALS
 
 COMM = MPI.COMM_WORLD
@@ -63,7 +62,7 @@ def cell_set(domain):
 
 @pytest.mark.parametrize("name", MEASURES)
 def test_default_mesh_is_coarse_and_covers_the_shape(name):
-    domain = as_domain(name)
+    domain = domain_of(name)
     check_measures(domain, name)
     assert 16 <= domain.cells <= (56 if domain.dim == 2 else 350)
 
@@ -86,7 +85,7 @@ def test_scale(name, scale):
 @pytest.mark.parametrize("diagonal", ["crossed", "right", "left"])
 def test_diagonals_are_those_of_dolfinx(diagonal):
     kind = dolfinx.mesh.DiagonalType[diagonal]
-    theirs = as_domain(dolfinx.mesh.create_unit_square(COMM, 3, 3, diagonal=kind))
+    theirs = domain_of(dolfinx.mesh.create_unit_square(COMM, 3, 3, diagonal=kind))
     assert cell_set(shapes.square(3, diagonal=diagonal)) == cell_set(theirs)
 
 
@@ -103,7 +102,7 @@ def test_union_jack_has_eight_triangles_around_the_centre():
     ],
 )
 def test_sides_lie_where_their_names_say(shape, names):
-    domain = as_domain(shape)
+    domain = domain_of(shape)
     for index, name in enumerate(names):
         assert boundary_points(domain, name)[:, index // 2] == pytest.approx(index % 2)
 
@@ -145,13 +144,13 @@ def test_bad_arguments(arguments, message):
 
 
 def test_sources():
-    domain = as_domain("L_Shape")
+    domain = domain_of("L_Shape")
     assert measure(domain) == exactly(3)
-    assert as_domain(domain) is domain
+    assert domain_of(domain) is domain
     with pytest.raises(InputError, match="Did you mean 'l-shape'"):
-        as_domain("lshape")
+        domain_of("lshape")
     with pytest.raises(InputError, match="not int"):
-        as_domain(3)
+        domain_of(3)
 
 
 @pytest.mark.parametrize("ghosts", ["none", "shared_facet"])
@@ -174,7 +173,7 @@ def test_mesh_data_keeps_its_mesh_and_names(ghosts):
         },
     )
     names = {"strip": (2, 0), "left": (1, -3), "middle": (1, 5)}
-    domain = as_domain(dolfinx.io.gmsh.MeshData(mesh, cells, facets, None, None, names))
+    domain = domain_of(dolfinx.io.gmsh.MeshData(mesh, cells, facets, None, None, names))
     assert domain.mesh is mesh
     assert domain.boundaries == ("left", "8")
     assert "'8' lies partly inside" in notes(domain)
@@ -191,10 +190,10 @@ def with_degree(mesh, degree):
 
 def test_users_curved_mesh():
     mesh = with_degree(dolfinx.mesh.create_unit_square(COMM, 4, 4), 3)
-    assert not is_curved(as_domain(mesh))
+    assert not is_curved(refined(domain_of(mesh)))
     x = mesh.geometry.x
     x[:, 1] *= 1 + x[:, 0] ** 2
-    domain = as_domain(mesh)
+    domain = domain_of(mesh)
     assert domain.mesh is mesh
     assert "degree 3" in notes(domain)
     assert [measure(domain), measure(refined(domain))] == exactly([4 / 3, 4 / 3])
@@ -210,20 +209,20 @@ def square_in_space(height):
 
 def test_planar_and_single_precision_meshes_are_copied():
     single = dolfinx.mesh.create_unit_square(COMM, 2, 2, dtype=np.float32)
-    for domain in map(as_domain, [square_in_space(5), single]):
+    for domain in map(domain_of, [square_in_space(5), single]):
         assert (domain.mesh.geometry.dim, domain.mesh.geometry.x.dtype) == (2, np.float64)
         assert [measure(domain), boundary_measure(domain)] == exactly([1, 4])
 
 
 def test_unusable_meshes_are_refused():
     with pytest.raises(InputError, match="tilted"):
-        as_domain(square_in_space(6))
+        domain_of(square_in_space(6))
     with pytest.raises(InputError, match="quadrilateral"):
-        as_domain(dolfinx.mesh.create_unit_square(COMM, 2, 2, dolfinx.mesh.CellType.quadrilateral))
+        domain_of(dolfinx.mesh.create_unit_square(COMM, 2, 2, dolfinx.mesh.CellType.quadrilateral))
     squashed = dolfinx.mesh.create_unit_square(COMM, 4, 4)
     squashed.geometry.x[:, 0] = squashed.geometry.x[:, 0].clip(max=0.75)
     with pytest.raises(InputError, match="degenerate"):
-        as_domain(squashed)
+        domain_of(squashed)
 
 
 def test_a_disk_warns_that_its_first_argument_is_not_its_radius(recwarn):

@@ -4,31 +4,22 @@ import gc
 import os
 import tempfile
 import tracemalloc
-from unittest import mock
 
 import numpy as np
 import pytest
 from launch import computed
+from problems import in_short_slices
 
 import rtpost
 from rtpost._mesh.functions.storage import DiskStore
 
 
-def in_short_slices(count, **options):
-    with (
-        mock.patch("rtpost._adapt.eigensolves.SLICE", 25),
-        mock.patch("rtpost._api.solve.SLICE", 25),
-    ):
-        problem = rtpost.Problem(rtpost.shapes.rectangle((1.3, 1), n=6))
-        return rtpost.solve(problem, count=count, adapt=False, **{"order": 5} | options)
-
-
 def test_arrays_come_back_and_the_file_goes_with_the_last_of_them():
     arrays = [np.arange(6.0).reshape(2, 3).T, np.zeros((2, 0)), np.arange(5000) * 1j]
     gc.collect()
-    before, shelf = len(os.listdir("/dev/fd")), DiskStore()
-    fetchers = [shelf.put(array) for array in arrays]
-    del shelf
+    before, store = len(os.listdir("/dev/fd")), DiskStore()
+    fetchers = [store.put(array) for array in arrays]
+    del store
     assert len(os.listdir("/dev/fd")) == before + 1
     for array, fetched in zip(arrays, [fetch().copy() for fetch in fetchers], strict=True):
         np.testing.assert_array_equal(fetched, array, strict=True)
@@ -52,10 +43,10 @@ def test_the_memory_of_a_solve_does_not_grow_with_the_slices():
 @pytest.mark.complex_build
 @pytest.mark.parametrize("options", [{}, {"element": "lagrange", "order": 2, "bounds": False}])
 def test_a_full_disk_changes_nothing(options, monkeypatch, tmp_path):
-    shelved = in_short_slices(30, **options)
+    on_disk = in_short_slices(30, **options)
     (tmp_path / "file").touch()
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: (tmp_path / "file").open("rb", 0))
-    for one, other in zip(shelved.modes, in_short_slices(30, **options).modes, strict=True):
+    for one, other in zip(on_disk.modes, in_short_slices(30, **options).modes, strict=True):
         assert (one.eigenfunction.name, one.flux.name) == (f"p_{one.index}", f"u_{one.index}")
         assert one.flux.x.array == pytest.approx(other.flux.x.array, abs=1e-7)
         assert one.eigenfunction.x.array == pytest.approx(other.eigenfunction.x.array, abs=1e-7)
@@ -72,7 +63,7 @@ def test_a_function_keeps_what_the_user_does_to_it_and_is_saved(tmp_path, no_vie
 
 def test_one_rank_alone_may_look_at_a_function():
     source = """
-        from test_functions_on_disk import in_short_slices
+        from problems import in_short_slices
         mode = in_short_slices(30).modes[0]
         if MPI.COMM_WORLD.rank == 1:
             assert mode.eigenfunction.x.array.any()

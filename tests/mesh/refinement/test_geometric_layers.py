@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import references as known
+from checks import assert_holds
 from launch import computed
-from measures import all_corners, boundary_measure, measure, mesh_of, statement
-from test_tolerance import assert_enclosed
+from measures import all_corners, boundary_measure, measure, mesh_of, scalar_problem
 
 import rtpost
 from rtpost import shapes
@@ -81,7 +81,7 @@ def test_deep_layers_keep_a_curved_domain():
     assert cell_volumes(fine).min() < 1e-18
     assert measure(fine) == pytest.approx(measure(disk), rel=1e-13)
     result = rtpost.solve(rtpost.Problem(fine), order=5, adapt=False)
-    assert_enclosed(result, 5.783185962946785)
+    assert_holds(result, 5.783185962946785)
     assert result.modes[0].error < 1e-7
 
 
@@ -93,8 +93,8 @@ def test_a_slanted_sharp_edge_gets_stretched_cells_and_true_bounds(boundary):
     result = rtpost.solve(problem, count=2, tol=1e-4)
     assert result.converged
     assert result.bounds == "guaranteed"
-    assert_enclosed(result, exact, 1e-11)
-    assert aspect_ratios(statement(result.domain)).max() > 15
+    assert_holds(result, exact, 1e-11)
+    assert aspect_ratios(scalar_problem(result.domain)).max() > 15
     assert owned_cells(result.domain) < 2000
 
 
@@ -102,7 +102,7 @@ def test_a_mesh_that_has_layers_can_be_refined_further():
     first = rtpost.solve(rtpost.Problem(l_prism()), tol=1e-3, order=2)
     result = rtpost.solve(rtpost.Problem(first.domain), tol=2e-4, order=2)
     assert result.converged
-    assert_enclosed(result, known.L_SHAPE[0] + known.PI2, 1e-13)
+    assert_holds(result, known.L_SHAPE[0] + known.PI2, 1e-13)
 
 
 @pytest.mark.parametrize(("limit", "width"), [(25_000, 1e-2), (40_000, 3e-3)])
@@ -111,11 +111,11 @@ def test_a_limit_on_unknowns_leaves_as_many_layers_as_fit(limit, width):
     assert not result.converged
     assert result.unknowns <= limit
     assert result.modes[0].error < width * FICHERA
-    assert_enclosed(result, FICHERA, FICHERA_DIGIT)
+    assert_holds(result, FICHERA, FICHERA_DIGIT)
 
 
 @pytest.mark.long
 def test_the_fichera_corner_is_enclosed_to_five_digits():
     result = rtpost.solve(rtpost.Problem("fichera"), tol=1e-5)
     assert result.converged
-    assert_enclosed(result, FICHERA, FICHERA_DIGIT)
+    assert_holds(result, FICHERA, FICHERA_DIGIT)

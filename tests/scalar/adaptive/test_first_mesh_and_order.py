@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import references as known
-from measures import statement
-from test_tolerance import CASES, assert_enclosed
+from checks import assert_holds
+from measures import scalar_problem
+from problems import REFERENCE_CASES
 
 import rtpost
 from rtpost import shapes
@@ -30,7 +31,7 @@ def equilateral_spectrum(count):
 @pytest.mark.parametrize("size", [(1.7, 1), (1.7, 1, 1.3)])
 def test_weyls_law_counts_the_walls(size, boundary, alpha):
     shape, stretch = (shapes.rectangle, shapes.box)[len(size) - 2], np.arange(1, len(size) + 1)
-    problem = statement(shape(size * stretch), A=np.diag(stretch**2.0), boundary=boundary)
+    problem = scalar_problem(shape(size * stretch), A=np.diag(stretch**2.0), boundary=boundary)
     exact, weyl = known.box(150, *size, alpha=alpha), WeylLaw(problem)
     # Without the walls, the counts would be off by a tenth in the plane and a third in space.
     counts = np.array([weyl.below(value) for value in exact[100:]])
@@ -50,7 +51,7 @@ def test_weyls_law_counts_the_walls(size, boundary, alpha):
 def test_the_first_mesh_suits_the_waves_and_the_corners(domain, exact, tol):
     result = rtpost.solve(rtpost.Problem(domain()), count=len(exact), tol=tol)
     assert result.converged
-    assert_enclosed(result, exact, 1e-10)
+    assert_holds(result, exact, 1e-10)
     assert len(result.history) == 1
 
 
@@ -61,7 +62,7 @@ def test_the_order_falls_as_the_given_mesh_gets_finer():
     assert fine <= 1
     for result in results:
         assert result.converged
-        assert_enclosed(result, known.L_SHAPE[0], 1e-14)
+        assert_holds(result, known.L_SHAPE[0], 1e-14)
 
 
 def test_a_loose_tolerance_keeps_the_order_that_tells_close_modes_apart():
@@ -103,7 +104,7 @@ def test_modes_that_fill_less_than_their_room_still_meet_the_tolerance():
 
 @pytest.mark.parametrize("name", ["l-shape", "neumann", "drum-1", "variable", "robin"])
 def test_without_bounds_the_reported_value_is_estimated_and_takes_no_more_unknowns(name):
-    make, exact, _ = CASES[name]
+    make, exact, _ = REFERENCE_CASES[name]
     exact, tol = exact[:3], 1e-7
     bare, enclosed = (
         rtpost.solve(make(), count=3, tol=tol, order=3, bounds=bounds) for bounds in (False, True)
@@ -118,7 +119,7 @@ def test_without_bounds_the_reported_value_is_estimated_and_takes_no_more_unknow
 def test_the_highest_order_in_space_encloses_the_cube():
     problem = rtpost.Problem(shapes.cube(1))
     lower, result = (rtpost.solve(problem, order=k, count=4, adapt=False) for k in (5, 7))
-    assert_enclosed(result, known.box(4, 1, 1, 1))
+    assert_holds(result, known.box(4, 1, 1, 1))
     assert result.modes[0].error < lower.modes[0].error / 100
 
 
@@ -135,7 +136,7 @@ def test_a_rule_for_products_has_fewer_samples_and_the_same_integrals():
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_flux_by_blocks_is_the_flux_by_inversion(dim, family, order):
     element, A = Element(family, order, dim), np.eye(dim) + 0.4
-    problem = statement(shapes.cube(1) if dim == 3 else shapes.polygon(EQUILATERAL), A=A)
+    problem = scalar_problem(shapes.cube(1) if dim == 3 else shapes.polygon(EQUILATERAL), A=A)
     batch = next(pullbacks(problem, element.product_degree, 1))
     quick, plain = lifting.lifting(batch, element), lifting._by_inversion(batch, element)
     x = np.random.default_rng(0).standard_normal((3, *plain.energies.shape[:2]))

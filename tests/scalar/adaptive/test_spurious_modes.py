@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from checks import says
 from launch import rtpost_command
 from slanted import layered_box, layered_problem, layered_script, layered_spectrum
 
@@ -22,7 +23,7 @@ def test_a_conforming_element_stands_in(bounds):
     assert result.bounds == ("guaranteed" if bounds else "none")
     assert np.all(abs(result.eigenvalues - exact) <= result.errors)
     assert result.settings["element"] == "lagrange"
-    assert any("spurious" in note for note in result.notes)
+    assert says(result, "spurious")
 
 
 def test_a_light_layer_keeps_the_mixed_element():

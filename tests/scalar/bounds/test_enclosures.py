@@ -1,23 +1,22 @@
 """The enclosures: random problems with closed forms, clusters, and lost eigenpairs."""
 
 import dataclasses
-import importlib
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pytest
 import references
-from measures import mesh_of, statement
+from checks import assert_holds
+from measures import mesh_of, scalar_problem
 from soak import layered
 from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
-from rtpost._scalar import batched
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
 from rtpost._scalar.cells.poincare import poincare_constants
 from rtpost._scalar.cells.pullback import pullbacks
-from rtpost._scalar.element import Element
 from rtpost._scalar.pencil import ScalarPencil
 from rtpost._scalar.problem.problem import scalar_problem_of
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
@@ -43,7 +42,7 @@ def test_count_that_ends_inside_a_cluster(count):
     result = rtpost.solve(rtpost.Problem(shapes.square()), count=count)
     exact = references.box(count, 1, 1)
     assert result.converged
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
 
 
 def test_dumbbell_with_a_nearly_double_eigenvalue():
@@ -70,7 +69,7 @@ def test_disconnected_domain(boundary, alpha):
         :7
     ]
     assert result.converged
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
     assert np.sum(result.lower <= 0) == (3 if boundary == "neumann" else 0)
 
 
@@ -119,18 +118,16 @@ def losing_solver(monkeypatch):
 
         monkeypatch.setattr(kind, "dominant", losing)
 
-    importlib.import_module("rtpost._scalar.ufl.engine")  # or else it is loaded on first use
+    rtpost.eigenpairs(rtpost.Problem(shapes.square(2)), order=2, solver="ufl")  # loads that engine
     for kind in ScalarPencil.__subclasses__():
         lose_in(kind)
     return losses
 
 
-def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver):
+def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver, patch):
     problem = rtpost.Problem(shapes.square(4))
-    lossy = lowest_eigenpairs(
-        batched, scalar_problem_of(problem), Element("rt", 3, 2), 6, rough=1e-9
-    )
-    pairs = rtpost.Eigenpairs(problem, lossy.eigenvalues, lossy.unknowns, (), lossy)
+    patch(lowest_eigenpairs, partial(lowest_eigenpairs, rough=1e-9))  # which looks for no lost mode
+    pairs = rtpost.eigenpairs(problem, count=6, order=3)
     exact = references.box(4, 1, 1)
     assert pairs.eigenvalues[2] == pytest.approx(exact[3], rel=1e-5)  # so the loss is real
     enclosure = rtpost.bound(rtpost.postprocess(pairs), count=4)
@@ -166,7 +163,7 @@ def test_it_is_found_wherever_it_stands_among_what_the_second_search_brings(
 @pytest.mark.complex_build
 @pytest.mark.parametrize("value", [19.7, 19.8, 49.4, 79, 100])
 def test_separator_never_undercounts_even_at_its_weakest(value):
-    problem, exact = statement(shapes.square(1)), references.box(10, 1, 1)
+    problem, exact = scalar_problem(shapes.square(1)), references.box(10, 1, 1)
     for side in (LOWER, UPPER):
         counter = EigenvalueCounter(problem, side, 0, 10**5)
         assert side * (counter.count(value, 0.9).below - np.sum(exact < value)) >= 0

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from checks import assert_encloses
 from launch import computed
-from measures import assert_encloses, measure, statement
+from measures import measure, scalar_problem
 from scipy.optimize import brentq
 
 from rtpost import InputError, Problem, shapes, solve
@@ -85,7 +86,7 @@ def test_a_pole_in_a_cylinder():
 )
 def test_all_curved_tetrahedra_at_a_pole_tame_it(shape, size, place):
     c = "-1/sqrt((x - {})^2 + (y - {})^2 + (z - {})^2)".format(*place)
-    problem = _with_poles_at_vertices(statement(shape(size), c=c))
+    problem = _with_poles_at_vertices(scalar_problem(shape(size), c=c))
     assert obstacle(problem) is None
     assert np.array_equal(form_bounded_pole_heights(problem) > 0, vertices_at_poles(problem).any(1))
     assert 1 <= problem.summary.ranges["c"].residues.max() < 30

@@ -6,9 +6,10 @@ import dolfinx
 import numpy as np
 import pytest
 import scipy.special
-from measures import statement
+from checks import says
+from measures import scalar_problem
+from problems import random_formula
 from references import PI2
-from test_ranges import random_formula
 
 import rtpost
 from rtpost import Problem, shapes
@@ -18,7 +19,6 @@ from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.primitives.bases import nodal_basis, orthonormal_basis
 from rtpost._mesh.primitives.quadrature import cell_rule
 from rtpost._scalar import batched
-from rtpost._scalar.bounds import trial as exact_rules
 from rtpost._scalar.bounds.lehmann import lehmann_bounds
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
 from rtpost._scalar.problem.problem import scalar_problem_of
@@ -47,7 +47,7 @@ def distances(problem, degree):
 
 @pytest.mark.parametrize("formula", SMOOTH)
 def test_remainders_are_true_and_fall_fast(formula):
-    problem = statement(shapes.square(n=8), c=formula)
+    problem = scalar_problem(shapes.square(n=8), c=formula)
     c = problem.expanded["c"]
     for degree in (0, 1, 3, 6):
         assert np.all(c.remainders(degree) >= distances(problem, degree))
@@ -58,7 +58,7 @@ def test_remainders_are_true_and_fall_fast(formula):
 @pytest.mark.parametrize("seed", range(30))
 def test_remainders_of_random_formulas_are_true(seed):
     formula = random_formula(np.random.default_rng(seed), 2 + seed % 2, ["x", "y"])
-    problem = statement(shapes.square(n=3), c=formula)
+    problem = scalar_problem(shapes.square(n=3), c=formula)
     for degree in (0, 2, 5):
         assert np.all(problem.expanded["c"].remainders(degree) >= distances(problem, degree))
 
@@ -67,7 +67,7 @@ def test_a_polynomial_has_no_remainder_from_its_degree_on():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 3)))
     function.interpolate(lambda x: np.sin(4 * x[0] + x[1]))
-    for problem in (statement(mesh, c="(x - 2*y)^3 + x*y"), statement(mesh, c=function)):
+    for problem in (scalar_problem(mesh, c="(x - 2*y)^3 + x*y"), scalar_problem(mesh, c=function)):
         assert problem.expanded["c"].remainders(3).max() < 1e-15
         assert np.all(problem.expanded["c"].remainders(2) >= distances(problem, 2))
         assert distances(problem, 2).max() > 1e-5
@@ -76,7 +76,7 @@ def test_a_polynomial_has_no_remainder_from_its_degree_on():
 @pytest.mark.parametrize("rule", [(2, 0), (6, 0), (2, 1)])
 def test_what_a_rule_misses_lies_below_its_bound(rule):
     A = [["2 + sin(5*x)", "cos(3*y)/2"], ["cos(3*y)/2", "exp(x*y)"]]
-    problem = statement(shapes.square(n=3), A=A, c="20*cos(9*x*y)", rho="exp(3*y)")
+    problem = scalar_problem(shapes.square(n=3), A=A, c="20*cos(9*x*y)", rho="exp(3*y)")
     cells, basis = owned_cells(problem.domain), nodal_basis(2, 3)
     psi = Fields(basis, np.random.default_rng(0).normal(size=(4, cells, basis.size)))
     coarse, fine = (
@@ -95,7 +95,7 @@ def test_lehmanns_bounds_allow_for_errors_in_the_gram_matrices(seed):
     random, size = np.random.default_rng(seed), 10.0 ** -(1 + seed % 4)
     exact = np.arange(1.0, 13) + random.uniform(0, 0.5, 12)
     trial = np.eye(12)[:, 3:7] + size**2 * random.normal(size=(12, 4))
-    # The values and the unit matrix pass for the true Gram matrices, and the doubts cover that.
+    # The values and the unit matrix pass for the true Gram matrices, and the remainders cover that.
     trial, values = (
         trial * (1 + size * random.uniform(-0.1, 0.1, 4)),
         exact[3:7] + size * random.normal(size=4),
@@ -103,9 +103,9 @@ def test_lehmanns_bounds_allow_for_errors_in_the_gram_matrices(seed):
     errors = trial.T * exact @ trial - np.diag(values), trial.T @ trial - np.eye(4)
     residuals = exact[:, None] * trial - trial * values
     defects = batched.Defects(residuals.T / exact @ residuals, None, 0.0)
-    doubts = abs(np.array(errors)).sum(2)
+    remainders = abs(np.array(errors)).sum(2)
     lower, upper = (
-        lehmann_bounds(values, defects, one, 3, 0.0, doubts)
+        lehmann_bounds(values, defects, one, 3, 0.0, remainders)
         for one in (Separator(exact[7], 7, LOWER), Separator(exact[2] + 1e-9, 3, UPPER))
     )
     assert np.all((lower <= exact[3:7]) & (exact[3:7] <= upper))
@@ -136,7 +136,7 @@ CASES = {
 def assert_guaranteed(result, exact):
     assert result.bounds == "guaranteed"
     assert np.all((result.lower - 1e-12 <= exact) & (exact <= result.upper + 1e-12))
-    assert not any("quadrature" in note for note in result.notes)
+    assert not says(result, "quadrature")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -150,7 +150,7 @@ def test_smooth_formulas_are_guaranteed_to_the_tolerance(name, first):
 
 @pytest.mark.parametrize("name", CASES)
 def test_they_hold_with_the_crudest_rule(name, monkeypatch):
-    monkeypatch.setattr(exact_rules, "_LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
+    monkeypatch.setattr("rtpost._scalar.bounds.trial._LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
     monkeypatch.setattr(
         "rtpost._scalar.bounds.enclosure._accuracy", lambda *_: np.full((2, 99), np.inf)
     )
@@ -196,4 +196,4 @@ def test_three_dimensions():
 def test_what_remainders_do_not_cover_is_numerical(keywords):
     result = rtpost.solve(Problem("square", **keywords), adapt=False, order=1)
     assert result.bounds == "numerical"
-    assert any("up to quadrature" in note for note in result.notes)
+    assert says(result, "up to quadrature")

@@ -6,7 +6,8 @@ import references
 import scipy.linalg
 import scipy.optimize
 import scipy.special
-from measures import mesh_of, statement
+from checks import assert_holds
+from measures import mesh_of, scalar_problem
 from soak.transfer import line_spectrum
 
 import rtpost
@@ -44,7 +45,7 @@ def shortfalls(problem, order, place, exact):
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_both_counts_converge_at_the_full_rate_from_their_sides(order):
     coarse, fine = (
-        shortfalls(statement(shapes.square(n, diagonal="right")), order, 1, 2 * np.pi**2)
+        shortfalls(scalar_problem(shapes.square(n, diagonal="right")), order, 1, 2 * np.pi**2)
         for n in (6, 12)
     )
     np.testing.assert_allclose(np.log2(coarse / fine), 2 * order + 2, atol=0.25)
@@ -55,7 +56,7 @@ def test_variable_coefficients_keep_the_full_rate():
     weight = "exp(2*x + 2*y)"
     coefficients = {"A": weight, "c": f"3*{weight}", "rho": weight}
     coarse, fine = (
-        shortfalls(statement(shapes.square(n), **coefficients), 2, 1, 2 * np.pi**2 + 5)
+        shortfalls(scalar_problem(shapes.square(n), **coefficients), 2, 1, 2 * np.pi**2 + 5)
         for n in (4, 8)
     )
     np.testing.assert_allclose(np.log2(coarse / fine), 6, atol=0.25)
@@ -65,7 +66,7 @@ def test_variable_coefficients_keep_the_full_rate():
 @pytest.mark.parametrize("order", [4, 7, 10])
 def test_rounding_stays_on_the_safe_side(order):
     for boundary, exact in ("dirichlet", 5 * np.pi**2), ("neumann", np.pi**2):
-        problem = statement(shapes.square(8), boundary=boundary)
+        problem = scalar_problem(shapes.square(8), boundary=boundary)
         assert batched.weakened_count(problem, order, exact) == 3
         assert batched.conforming_count(problem, order + 1, exact) == 1
         if order > 4:  # so it is rounding that was tried
@@ -75,7 +76,7 @@ def test_rounding_stays_on_the_safe_side(order):
 
 @pytest.mark.complex_build
 def test_the_gap_after_mode_496_on_a_few_hundred_cells():
-    exact, problem = references.box(497, 1, 1), statement(shapes.square(8))
+    exact, problem = references.box(497, 1, 1), scalar_problem(shapes.square(8))
     middle = exact[-2:].mean()
     assert batched.weakened_count(problem, 8, middle) == 496
     assert batched.conforming_count(problem, 9, middle) == 496
@@ -86,7 +87,7 @@ def test_the_gap_after_mode_496_on_a_few_hundred_cells():
 def test_the_constants_of_a_cell_hold_for_polynomials_of_high_degree(dim, seed):
     points = np.random.default_rng(seed).standard_normal((dim + 1, dim))
     basis = orthonormal_basis(dim, 12 - 2 * dim)
-    (batch,) = pullbacks(statement(mesh_of(points, [range(dim + 1)])), 2 * basis.degree, 1)
+    (batch,) = pullbacks(scalar_problem(mesh_of(points, [range(dim + 1)])), 2 * basis.degree, 1)
     slopes = derivative_table(basis, batch.rule)
     energy = cell_matrices(batch.stiffness, slopes, slopes)[0, 1:, 1:]
 
@@ -134,7 +135,7 @@ def test_negative_robin_coefficients_get_bounds(dim):
     along = line_spectrum(3, [(1, 1, 0, 1)], -4, 1.5).astype(float)
     exact = references.sums(3, along, *[references.interval(1, 3, 0, 0)] * (dim - 1))
     assert (result.converged, result.bounds) == (True, "guaranteed")
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
 
 
 def test_a_negative_robin_coefficient_on_a_circle():

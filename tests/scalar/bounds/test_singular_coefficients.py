@@ -5,8 +5,9 @@ import pytest
 import scipy.optimize
 import scipy.special
 import ufl
+from checks import says
 from launch import computed
-from measures import statement
+from measures import scalar_problem
 from soak.galerkin import smooth_bracket
 
 import rtpost
@@ -136,13 +137,13 @@ def test_slow_convergence_at_an_axis_is_in_the_error(m):
     ],
 )
 def test_a_condition_is_lifted_only_where_it_has_no_effect(A, lifted):
-    assert statement(shapes.square(1), A=A).facets.ineffective.any() == lifted
+    assert scalar_problem(shapes.square(1), A=A).facets.ineffective.any() == lifted
 
 
 def test_a_condition_is_lifted_on_a_circle_but_not_under_a_drift():
-    assert statement(shapes.disk(), A="1 - x^2 - y^2").facets.ineffective.any()
-    assert statement(shapes.square(), A="x", b=["x", 1]).facets.ineffective.any()
-    assert not statement(shapes.square(), A="x", b=[0.3, 0]).facets.ineffective.any()
+    assert scalar_problem(shapes.disk(), A="1 - x^2 - y^2").facets.ineffective.any()
+    assert scalar_problem(shapes.square(), A="x", b=["x", 1]).facets.ineffective.any()
+    assert not scalar_problem(shapes.square(), A="x", b=[0.3, 0]).facets.ineffective.any()
 
 
 def test_different_comparisons_with_equal_ranges_are_different_cases():
@@ -174,7 +175,7 @@ def test_a_step_in_rho_beside_a_sampled_negative_c():
 
 def test_a_line_of_poles_is_said_to_be_sampled():
     result = rtpost.solve(Problem(shapes.square(), c="1/x"), tol=1e-3, bounds=False)
-    assert any("would go unseen" in note for note in result.notes)
+    assert says(result, "would go unseen")
 
 
 @pytest.mark.parametrize(
@@ -192,13 +193,13 @@ def test_a_line_of_poles_is_said_to_be_sampled():
 def test_a_narrow_wall_of_poles_is_in_the_error(given, exact):
     result = rtpost.solve(Problem(shapes.square(), **given), tol=1e-3, adapt=False, refine=1)
     assert abs(result.eigenvalues[0] - exact * np.pi**2) <= result.errors[0]
-    assert any("not integrable" in note for note in result.notes)
+    assert says(result, "not integrable")
 
 
 def test_a_surface_of_poles_is_told_from_a_line():
     def pins(c):
         result = rtpost.solve(Problem(shapes.cube(3), c=c), adapt=False, tol=1e-2)
-        return any("not integrable" in note for note in result.notes)
+        return says(result, "not integrable")
 
     assert pins("(1e-5/(x - 0.37))^4")
     assert not pins("1e-3/hypot(x - 0.4, y - z)")
@@ -228,7 +229,7 @@ def test_a_weak_pole_that_acts_below_every_scale_is_not_met(c, tol):
     problem = Problem(shapes.square(2, scale=2), c=c.replace("r", "hypot(x - 1, y - 1)"))
     result = rtpost.solve(problem, tol=tol, order=1, max_unknowns=30_000)
     assert not result.converged
-    assert any("not integrable" in note for note in result.notes)
+    assert says(result, "not integrable")
 
 
 def test_a_matrix_whose_entries_are_undefined_at_a_point():
@@ -257,7 +258,7 @@ def test_a_pole_in_a_curved_cell():
 
 def test_a_pole_is_found_though_halving_widens_some_ranges():
     c = "-62/sqrt((x - 0.72772820768)^2 + (y - 0.22902490574)^2 + (z - 0.42525419388)^2)"
-    poles = statement(shapes.cube(4), c=c).summary.poles
+    poles = scalar_problem(shapes.cube(4), c=c).summary.poles
     np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 
@@ -298,7 +299,7 @@ def test_a_strong_pole_is_seen_behind_a_larger_term(c, powers, offset):
     np.testing.assert_allclose(growth[np.argmax(powers)], max(powers), atol=0.1)
     result = rtpost.solve(problem, tol=1e-6, max_unknowns=8000)
     assert result.bounds == "none"
-    assert any("not integrable" in note for note in result.notes)
+    assert says(result, "not integrable")
 
 
 @pytest.mark.parametrize(
@@ -306,7 +307,7 @@ def test_a_strong_pole_is_seen_behind_a_larger_term(c, powers, offset):
     ["3 - 1/{r}", "-exp(-{r})/{r} - 2/{r}", "erf({r})/{r}", "1/{r} - exp(-{r})/{r}", "log({r})"],
 )
 def test_a_weak_pole_is_not_taken_for_a_strong_one(c):
-    problem = statement(shapes.square(4), c=c.format(r="hypot(x - 0.3, y - 0.4)"))
+    problem = scalar_problem(shapes.square(4), c=c.format(r="hypot(x - 0.3, y - 0.4)"))
     assert np.isfinite(problem.summary.ranges["c"].residues).all()
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.special
 import ufl
+from checks import says
 from launch import DATA, computed
-from measures import statement
+from measures import scalar_problem
+from problems import solve_file
 from soak.transfer import line_spectrum
 
 import rtpost
@@ -20,12 +22,7 @@ STEP_DENSITY = line_spectrum(1, [(0.3, 1, np.pi**2, 1), (0.7, 1, np.pi**2, 10)],
 
 
 def solved(name, **options):
-    file = rtpost.read_problem(FILES / f"{name}.toml")
-    return rtpost.solve(file.problem, **file.options | options)
-
-
-def says(result, words):
-    return any(words in note for note in result.notes)
+    return solve_file(FILES / f"{name}.toml", **options)
 
 
 @pytest.mark.parametrize("bounds", [True, False])
@@ -121,7 +118,7 @@ def test_two_poles_beside_mesh_lines_get_vertices(bounds):
 def test_half_the_energy_offsets_a_pole_as_theory_says():
     # Halving A doubles the binding energy, to 4.
     result = solved("hydrogen-2d", count=1, tol=1e-2)
-    problem = statement(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
+    problem = scalar_problem(result.domain.mesh, A=0.5, c="-1/hypot(x, y)")
     below, _ = comparison_problems(
         problem, depth=0.0
     )  # the separator's theorem needs c bounded below

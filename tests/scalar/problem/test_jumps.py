@@ -5,8 +5,10 @@ import json
 import numpy as np
 import pytest
 import ufl
+from checks import says
 from launch import DATA, computed
-from measures import statement
+from measures import scalar_problem
+from problems import solve_file
 from soak.galerkin import ball_bracket
 from soak.rounds import cored_values
 from soak.transfer import line_spectrum
@@ -44,8 +46,7 @@ def quantum_well():
     ],
 )
 def test_steps_are_enclosed_as_regions_are(name, exact):
-    file = rtpost.read_problem(FILES / f"{name}.toml")
-    result = rtpost.solve(file.problem, **file.options | {"tol": 1e-8})
+    result = solve_file(FILES / f"{name}.toml", tol=1e-8)
     assert (result.converged, result.bounds) == (True, "guaranteed")
     assert result.lower[0] <= exact <= result.upper[0]
     assert result.unknowns < 20_000
@@ -75,7 +76,7 @@ def test_a_tiny_round_well():
     ],
 )
 def test_the_coefficient_stays_the_same_and_is_smooth_on_each_cell(shape, c, constant):
-    problem = statement(shape, c=c)
+    problem = scalar_problem(shape, c=c)
     cut = fit_mesh_to_jumps(problem)
     assert problem.summary.unfitted_jumps
     assert cut.coefficients["c"].cellwise_constant == constant
@@ -103,7 +104,7 @@ BUMP = "500*exp(-((x - 0.5)^2 + (y - 0.5)^2)/1e-4)"
     ],
 )
 def test_no_answer_is_taken_from_a_tie_or_an_undefined_value(c):
-    problem = statement("square", c=f"({c}) + (x > 0.75)")
+    problem = scalar_problem("square", c=f"({c}) + (x > 0.75)")
     cut = fit_mesh_to_jumps(problem)
     assert cut is not problem
     points = np.random.default_rng(0).dirichlet(np.ones(3), 3000)[:, 1:]
@@ -114,7 +115,7 @@ def test_no_answer_is_taken_from_a_tie_or_an_undefined_value(c):
 
 @pytest.mark.parametrize("c", ["x*y < 0.1", "x < 1e-12", "sin(1e4*x) > 0", "x^2 - y < 0.1"])
 def test_other_jumps_are_left_to_the_ranges(c):
-    problem = statement("square", c=c)
+    problem = scalar_problem("square", c=c)
     assert fit_mesh_to_jumps(problem) is problem
 
 
@@ -122,7 +123,7 @@ def test_a_mesh_that_the_user_has_fixed_or_refined_is_kept():
     problem = Problem("square", c="x < 0.3")
     assert rtpost.solve(problem, adapt=False, order=1).domain.cells == 16
     finer = rtpost.solve(rtpost.refine(problem), tol=1e-2)
-    assert any("mesh that follows the jump" in note for note in finer.notes)
+    assert says(finer, "mesh that follows the jump")
 
 
 def test_regions_and_matrices_keep_their_values_in_both_engines():

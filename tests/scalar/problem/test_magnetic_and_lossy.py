@@ -2,22 +2,21 @@
 
 import numpy as np
 import pytest
-from measures import assert_encloses, assert_rounds_to
+from builds import needs_complex, needs_real
+from checks import assert_encloses, assert_rounds_to, says
 from scipy.optimize import newton
 from scipy.special import h1vp, hankel1, jv, jvp
 from soak.galerkin import smooth_bracket
 
 from rtpost import InputError, Problem, shapes, solve
-from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._scalar.batched import weakened_count
 from rtpost._scalar.problem.problem import scalar_problem_of
 
 PI = np.pi
 pytestmark = pytest.mark.complex_build
-needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build")
 
 
-@pytest.mark.skipif(COMPLEX_BUILD, reason="it has complex numbers")
+@needs_real
 @pytest.mark.parametrize("given", [{"magnetic": ["-y", "x"]}, {"A": 1 + 1j}, {"rho": "1 + 1i*x"}])
 def test_the_real_build_says_what_is_needed(given):
     with pytest.raises(InputError, match="the complex build"):
@@ -70,7 +69,7 @@ def test_no_magnetic_count_falls_short(order, share):
 def test_a_flux_line_gets_estimates():
     potential = ["-0.3*y/(x^2 + y^2)", "0.3*x/(x^2 + y^2)"]
     result = solve(Problem("disk", magnetic=potential), tol=1e-2, max_unknowns=20_000)
-    assert any("magnetic potential is not smooth" in note for note in result.notes)
+    assert says(result, "magnetic potential is not smooth")
     assert abs(result.eigenvalues[0] - newton(lambda k: jv(0.3, k), 2.9) ** 2) <= result.errors[0]
 
 

@@ -2,19 +2,19 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import launch
 import numpy as np
 import pytest
-import ufl
+from builds import needs_complex
+from checks import assert_holds
+from measures import mesh_of
 from scipy.optimize import brentq
 from scipy.special import erf
 from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import InputError, Problem, plot, solve
-from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._mesh.domain import cell_entities, cell_vertices, corners, layout_of
 from rtpost._mesh.primitives.bases import nodal_basis
 from rtpost._mesh.primitives.quadrature import facet_rule
@@ -24,9 +24,9 @@ PI2 = np.pi**2
 STRING = PI2 * np.arange(1, 200) ** 2
 
 
-def assert_encloses(result, exact, kind="guaranteed"):
+def assert_met(result, exact, kind="guaranteed"):
     assert (result.bounds, result.converged) == (kind, True), result
-    assert np.all((result.lower <= exact) & (exact <= result.upper)), result
+    assert_holds(result, exact)
 
 
 def well_levels(half_width, inside, outside, depth):
@@ -38,11 +38,6 @@ def well_levels(half_width, inside, outside, depth):
 
     count = int(2 * half_width * np.sqrt(depth / inside) / np.pi) + 1
     return depth * np.array([brentq(mismatch, 0, 1, (n,), xtol=1e-16) for n in range(count)])
-
-
-def mesh_of(places, cells):
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, np.array(cells), element, np.c_[places])
 
 
 def test_a_facet_is_opposite_its_vertex():
@@ -59,7 +54,7 @@ def test_a_facet_is_opposite_its_vertex():
 @pytest.mark.parametrize("element", ["rt", "bdm", "lagrange"])
 def test_a_string(element):
     result = solve(Problem(interval([2])), count=3, element=element)
-    assert_encloses(result, STRING[:3] / 4)
+    assert_met(result, STRING[:3] / 4)
     assert result.settings["tol"] == 1e-8
 
 
@@ -85,7 +80,7 @@ def test_layers_between_any_ends(ends):
         boundary={"left": left, "right": right},
     )
     layers = [(0.5, 1, 2, 1), (0.125, 0.125, -30, 4), (1.375, 1, 2, 1)]
-    assert_encloses(solve(problem, count=4), line_spectrum(4, layers, *ends))
+    assert_met(solve(problem, count=4), line_spectrum(4, layers, *ends))
 
 
 def test_a_stiff_film_is_not_split():
@@ -98,7 +93,7 @@ def test_a_stiff_film_is_not_split():
         boundary={"left": "neumann", "right": {"robin": -0.25}},
     )
     result, exact = solve(problem, count=5, tol=1e-12), line_spectrum(5, layers, 0, -0.25)
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
     assert np.ptp(corners(result.domain), axis=1).min() == 2.0**-23
 
 
@@ -107,13 +102,13 @@ def test_a_stiff_film_is_not_split():
 )
 def test_windows(window):
     result = solve(Problem(interval(1)), **window)
-    assert_encloses(result, STRING[99:101])
+    assert_met(result, STRING[99:101])
     assert result.complete
 
 
 def test_a_well_by_a_formula_is_meshed_along_its_jumps():
     result = solve(Problem(interval(10), c="if(abs(x - 5) < 1, 0, 50)"), count=3)
-    assert_encloses(result, well_levels(1, 1, 1, 50)[:3])
+    assert_met(result, well_levels(1, 1, 1, 50)[:3])
 
 
 def test_a_well_in_si_units_with_a_mass_that_jumps():
@@ -124,7 +119,7 @@ def test_a_well_in_si_units_with_a_mass_that_jumps():
         c={"well": 0, "background": depth},
     )
     exact = well_levels(5e-9, unit / 0.067, unit / 0.092, depth)
-    assert_encloses(solve(problem, between=[0, 0.99 * depth]), exact)
+    assert_met(solve(problem, between=[0, 0.99 * depth]), exact)
 
 
 def test_a_slab_waveguide():
@@ -141,11 +136,11 @@ def test_a_slab_waveguide():
 def test_an_oscillator_on_a_users_mesh():
     mesh = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 5, [-10, 0])
     result = solve(Problem(mesh, c="x^2", boundary={"right": "neumann"}), count=3)
-    assert_encloses(result, [1, 5, 9])
+    assert_met(result, [1, 5, 9])
 
 
 def test_cells_may_point_either_way():
-    mesh = mesh_of([0, 0.25, 0.5, 1], [[1, 0], [1, 2], [3, 2]])
+    mesh = mesh_of([[0], [0.25], [0.5], [1]], [[1, 0], [1, 2], [3, 2]])
     (mode,) = solve(Problem(mesh, A=2, boundary={"left": "neumann"})).modes
     x = np.array([0.1, 0.3, 0.9])
     assert np.allclose(mode(x), 2**0.5 * np.cos(np.pi * x / 2), atol=1e-6)
@@ -160,7 +155,7 @@ def test_cells_may_point_either_way():
 )
 def test_hydrogen_has_bounds(c, momentum):
     result = solve(Problem(interval(200), c=c), count=2)
-    assert_encloses(result, -1 / (momentum + np.array([1, 2])) ** 2, "numerical")
+    assert_met(result, -1 / (momentum + np.array([1, 2])) ** 2, "numerical")
 
 
 @pytest.mark.parametrize(("c", "exact"), [("-2/x", -1), ("2/x^2 - 2/x", -1 / 4)])
@@ -201,7 +196,7 @@ def test_convection(b):
 def test_a_slowly_converging_search_with_assembled_matrices():
     """It takes so many Lanczos steps that an uncontrolled flux would overflow."""
     problem = Problem(interval(4000, origin=[-2000]), c="-6*sech(x)^2")
-    assert_encloses(solve(problem, solver="ufl", tol=1e-3), -4)
+    assert_met(solve(problem, solver="ufl", tol=1e-3), -4)
 
 
 @pytest.mark.parametrize("base", [0, -1])
@@ -233,14 +228,14 @@ def test_a_drift_around_a_ring(b, near):
 
 
 @pytest.mark.complex_build
-@pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build")
+@needs_complex
 def test_a_complex_oscillator():
     result = solve(Problem(interval(20), c="(1 + 1j)*(x - 10)^2"), count=2)
     assert np.allclose(result.eigenvalues, (1 + 1j) ** 0.5 * np.array([1, 3]), 1e-8, 0)
 
 
 def test_the_engines_agree():
-    mesh = mesh_of([0, 0.25, 0.5, 1], [[1, 0], [1, 2], [3, 2]])
+    mesh = mesh_of([[0], [0.25], [0.5], [1]], [[1, 0], [1, 2], [3, 2]])
     ends = {"left": {"robin": -1}, "right": {"robin": 3}}
     problem = Problem(mesh, A="1 + x", c="5*x", boundary=ends)
     batched, plain = (

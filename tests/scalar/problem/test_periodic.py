@@ -4,13 +4,13 @@ from itertools import product
 
 import numpy as np
 import pytest
+from builds import COMPLEX_BUILD, needs_complex, needs_real
+from checks import assert_encloses, assert_holds, assert_rounds_to, says
 from launch import computed
-from measures import assert_encloses, assert_rounds_to
 from soak.lattices import kronig_penney
 
 import rtpost
 from rtpost import InputError, Problem, shapes, solve
-from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._mesh.domain import corners
 
 PI = np.pi
@@ -20,7 +20,6 @@ CELL = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 0.7}; MeshSize{
 MeshSize{1} = 0.1; Physical Surface("cell") = {1};
 Physical Curve("west") = {4}; Physical Curve("east") = {2}; Physical Curve("walls") = {1, 3};
 """
-needs_complex = pytest.mark.skipif(not COMPLEX_BUILD, reason="the phases are complex")
 
 
 def plane_waves(count, k, shifts):
@@ -72,7 +71,7 @@ def test_refinement_keeps_the_faces_of_a_box_matched():
         problem = rtpost.refine(problem, near & (corners(problem.domain).mean(1)[:, 1] < 0.625))
     result = solve(problem, count=4, order=1, adapt=False)
     exact = plane_waves(4, [0, 0, 0], np.diag([1, 1.25, 0.75]))
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
 
 
 @pytest.mark.long
@@ -101,7 +100,7 @@ def test_the_links_of_a_file_serve(tmp_path):
     (path := tmp_path / "cell.geo").write_text(CELL + "Periodic Curve{2} = {4} Translate{1, 0, 0};")
     result = solve(Problem(path, boundary={"east": {"periodic": "west"}}), count=2)
     assert_encloses(result, (PI / 0.7) ** 2 + np.array([0, 4 * PI**2]))
-    assert not any("ignored" in note for note in result.notes)
+    assert not says(result, "ignored")
     path.write_text(CELL)
     with pytest.raises(InputError, match=r"sides 'west' and 'east' do not match.*Periodic Curve"):
         Problem(path, boundary={"east": {"periodic": "west"}})
@@ -151,7 +150,7 @@ def test_a_result_domain_is_periodic_only_if_the_next_problem_says_so():
     assert_encloses(solve(Problem(domain)), [2 * PI**2])
 
 
-@pytest.mark.skipif(COMPLEX_BUILD, reason="it has complex numbers")
+@needs_real
 def test_the_real_build_refuses_complex_phases_before_any_solve():
     steps = []
     with pytest.raises(InputError, match="Bloch vector needs the complex build"):

@@ -10,8 +10,7 @@ import ufl
 from launch import ROOT
 
 import rtpost
-from rtpost import InputError, Problem, shapes
-from rtpost._mesh.domain import Domain
+from rtpost import Domain, InputError, Problem, shapes
 from rtpost._mesh.layout import Group
 
 CAVITY = ROOT / "meshes" / "cavity.msh"
@@ -70,7 +69,7 @@ def test_without_adapting_results_live_on_the_users_mesh():
 
 def test_regions_by_name_number_case_and_default():
     expected = first(Problem(CAVITY, A={"air": 1, "foam": 3}))
-    foam = next(g.number for g in Problem(CAVITY).domain._layout.regions if g.name == "foam")
+    foam = 2  # its number in the file
     for A in ({"AIR": "1", foam: 3}, {"default": 1, str(foam): [[3, 0], [0, 3]]}):
         assert first(Problem(CAVITY, A=A)) == pytest.approx(expected, rel=2e-9)
 

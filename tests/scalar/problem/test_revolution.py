@@ -5,7 +5,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from measures import assert_encloses
+from checks import assert_encloses, says
 from scipy.optimize import brentq
 from scipy.special import jn_zeros, jnp_zeros, jv, spherical_jn, yv
 
@@ -31,7 +31,7 @@ def test_the_cylinder(order, value):
     result = solve(Problem("square", azimuthal=order), tol=1e-11)
     assert_encloses(result, cylinder(order, 1))
     assert result.eigenvalues[0] == pytest.approx(value, abs=1e-10)
-    assert not any("axis" in note for note in result.notes)
+    assert not says(result, "axis")
 
 
 @pytest.mark.parametrize(("order", "first"), [(-2, 1), (7, 1), (0, 40), (1, 40)])
@@ -91,7 +91,7 @@ def test_no_count_falls_short_on_a_coarse_mesh(order, degree):
 def test_a_condition_on_the_axis_is_ignored_with_a_note():
     result = solve(Problem("square", azimuthal=0, boundary={"left": "dirichlet"}))
     assert_encloses(result, cylinder(0, 1))
-    assert any("The axis takes no condition" in note for note in result.notes)
+    assert says(result, "The axis takes no condition")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import ufl
-from measures import assert_encloses, assert_rounds_to
+from checks import assert_encloses, assert_rounds_to
 from soak.transfer import line_spectrum
 
 import rtpost

@@ -18,7 +18,9 @@ import rtpost
 import rtpost_checker
 from rtpost import Problem, shapes
 from rtpost._cli import main
+from rtpost._mesh.refinement.bisection import uniformly_refined
 from rtpost._scalar.proof import witnesses
+from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 
 pytestmark = pytest.mark.usefixtures("no_views")
 
@@ -26,8 +28,8 @@ pytestmark = pytest.mark.usefixtures("no_views")
 def proved(problem, exact, digit=1e-13, **options):
     result = rtpost.solve(problem, certify=True, **({"count": len(exact)} | options))
     assert result.bounds == "verified", result.notes
-    slack = digit * np.maximum(1, np.abs(exact))
-    assert np.all((result.lower - slack <= exact) & (exact <= result.upper + slack))
+    rounding = digit * np.maximum(1, np.abs(exact))
+    assert np.all((result.lower - rounding <= exact) & (exact <= result.upper + rounding))
     assert np.all((result.lower <= result.eigenvalues) & (result.eigenvalues <= result.upper))
     assert result.converged or not options.get("adapt", True)
     return result
@@ -174,10 +176,11 @@ def test_windows():
         (lambda: Problem("square", azimuthal=0), "azimuthal"),
     ],
 )
-def test_other_problems_are_refused_before_the_solve(problem, cause, monkeypatch):
-    monkeypatch.setattr("rtpost._api.solve.first_mesh", None)
+def test_other_problems_are_refused_before_the_solve(problem, cause, patch):
+    for step in (uniformly_refined, lowest_eigenpairs):
+        patch(step, lambda *_, **__: pytest.fail("the work has begun"))
     with pytest.raises(rtpost.InputError, match=f"certify does not cover .*{cause}"):
-        rtpost.solve(problem(), certify=True)
+        rtpost.solve(problem(), certify=True, refine=1)
 
 
 def test_it_needs_bounds():

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from checks import assert_holds, says
 from dolfinx.io.gmsh import MeshData
 from launch import computed
 from measures import mesh_of
@@ -34,7 +35,7 @@ def test_a_fixed_mesh_that_could_miss_a_mode_says_so():
     problem = rtpost.Problem(shapes.square(8), c=TROUGHS)
     result = rtpost.solve(problem, tol=1e-3, order=3, adapt=False, bounds=False)
     assert not result.converged
-    assert any("one may be missing" in note for note in result.notes)
+    assert says(result, "one may be missing")
     assert abs(result.eigenvalues[0] - LOWEST) <= result.errors[0]
 
 
@@ -177,7 +178,7 @@ def test_an_oscillator_in_a_large_box_has_bounds():
     result = rtpost.solve(problem, count=3, tol=1e-6)
     assert result.converged
     exact = np.array([2, 4, 4])
-    assert np.all((result.lower <= exact) & (exact <= result.upper))
+    assert_holds(result, exact)
 
 
 @pytest.mark.complex_build

@@ -9,7 +9,8 @@ import dolfinx
 import numpy as np
 import pytest
 from launch import computed
-from measures import statement
+from measures import scalar_problem
+from patching import prefer_multigrid
 from references import PI2
 
 import rtpost
@@ -42,7 +43,7 @@ def graded(dim, half_width, rounds):
 
 @pytest.mark.parametrize("element", [Element("rt", 2, 2), Element("bdm", 2, 2)], ids=str)
 def test_eigensolver_and_inertia_see_one_density(element):
-    problem = statement(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
+    problem = scalar_problem(shapes.square(4), rho="5.5+4.5*sign(x-0.3)")
     count = partial(count_eigenvalues, problem, element)
     for index, value in enumerate(lowest_eigenpairs(batched, problem, element, 3).eigenvalues):
         assert [count(value * (1 + e)) for e in (-1e-8, 1e-8)] == [index, index + 1]
@@ -51,7 +52,7 @@ def test_eigensolver_and_inertia_see_one_density(element):
 @pytest.mark.parametrize(("depth", "width"), [(1e2, 0.3), (1e4, 0.03), (1e7, 0.003), (1e9, 1e-5)])
 @pytest.mark.parametrize("hint", [None, 1.0])
 def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, width, hint):
-    problem = statement(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
+    problem = scalar_problem(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
     problem = replace(problem, summary=replace(problem.summary, floor=0.0 if hint else -np.inf))
     element = Element("rt", 1, 2)
     pairs = lowest_eigenpairs(batched, problem, element, 1, spare=3, shift=hint)
@@ -65,9 +66,7 @@ def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, 
     ("dim", "rounds", "exact", "error"), [(2, 35, -2, 1e-4), (3, 5, -0.5, 1e-2)]
 )
 def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
-    monkeypatch.setattr(
-        "rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0
-    )  # no inertia in 3D
+    prefer_multigrid(monkeypatch)  # no inertia in 3D
     radius = "+".join(f"{x}^2" for x in "xyz"[:dim])
     problem = Problem(graded(dim, 8, rounds), A=0.5, c=f"-1/sqrt({radius})")
     improved = rtpost.postprocess(rtpost.eigenpairs(problem, order=4 - dim))
@@ -91,9 +90,9 @@ def test_smooth_wells(domain, c, exact):
 
 def test_postprocess_meets_a_well_that_the_mixed_method_missed():
     domain, conforming = shapes.square(4), Element("lagrange", 3, 2)
-    (batch,) = pullbacks(statement(domain, c="x"), conforming.product_degree, 1)
+    (batch,) = pullbacks(scalar_problem(domain, c="x"), conforming.product_degree, 1)
     x, y = batch.site.x[:, 5, 15]  # a point of the conforming rule alone
-    problem = statement(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
+    problem = scalar_problem(domain, c=f"-1e6*exp(-((x-{x})^2+(y-{y})^2)/1e-4^2)")
     pairs = lowest_eigenpairs(batched, problem, Element("rt", 1, 2), 1)
     lowest = lowest_eigenpairs(batched, problem, conforming, 1).eigenvalues[0]
     assert lowest < 0 < pairs.eigenvalues[0]
