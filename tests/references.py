@@ -55,6 +55,15 @@ CONVECTION_L_SHAPE = np.array([12.69836382827, 18.38235711895])
 CONVECTION_SLIT = 11.742806
 
 
+EQUILATERAL = [[0, 0], [1, 0], [0.5, np.sqrt(0.75)]]
+
+
+def equilateral_spectrum(count):
+    """Lamé's Dirichlet eigenvalues of the triangle `EQUILATERAL`."""
+    m, n = np.mgrid[1:30, 1:30].reshape(2, -1)
+    return np.sort(16 * PI2 / 9 * (m * m + m * n + n * n))[:count]
+
+
 def interval(length, count, left=np.inf, right=np.inf):
     """−p'' on an interval, with Robin coefficients at its ends: 0 is Neumann, and ∞ Dirichlet."""
 

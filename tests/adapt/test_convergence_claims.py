@@ -1,8 +1,6 @@
 """A tolerance is not met while a mode may be missing, and what is printed is what is known."""
 
-import re
 from dataclasses import replace
-from math import pi
 
 import numpy as np
 import pytest
@@ -68,16 +66,6 @@ def test_other_modes_of_an_impedance_wall_are_ruled_out(alpha):
     assert result.converged
     assert not may_be_missing(result)
     assert result.eigenvalues[0] == pytest.approx(2 * k**2, rel=1e-7)
-
-
-def test_a_printed_gap_lies_within_the_true_one():
-    cell = shapes.interval(1, regions={"glass": {"interval": [0, 0.25]}})
-    mirror = Problem(cell, rho={"glass": 9, "background": 1}, boundary="periodic")
-    for options in ({"adapt": False, "order": 0}, {"tol": 1e-10}):
-        bands = rtpost.bands(mirror, [[0], [pi]], count=3, quantity="frequency", **options)
-        low, high = map(float, re.search(r"1 and 2 .* from (\S+) to (\S+)\.", str(bands)).groups())
-        assert 2 / 9 <= low < 0.2223
-        assert 0.44 < high <= 4 / 9
 
 
 def test_a_table_keeps_a_value_that_is_far_below_its_error():

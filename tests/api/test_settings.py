@@ -40,7 +40,7 @@ def assert_repeats(problem, result, settings):
     ],
     ids=str,
 )
-def test_they_repeat_the_same_steps_also_after_loading(options, tmp_path, no_views):
+def test_settings_repeat_the_same_steps_also_after_loading(options, tmp_path, no_views):
     problem = Problem("l-shape")
     rtpost.save(result := solve(problem, **{"tol": 1e-3} | options), tmp_path)
     again = assert_repeats(problem, result, rtpost.load(tmp_path).settings)

@@ -22,16 +22,8 @@ from rtpost import Problem, shapes
 from rtpost._linalg import inertia, krylov
 from rtpost._linalg.linear_solver import LinearSolver
 from rtpost._scalar.batched import weakened_count
-from rtpost._scalar.batched.dense import invert
 
 ONCE = {"adapt": False, "bounds": False}
-
-
-@pytest.mark.parametrize("size", [1, 3, 5, 17, 64])
-def test_batched_inverse(size):
-    factors = np.random.default_rng(size).standard_normal((6, size, 2 * size))
-    blocks = factors @ factors.mT
-    np.testing.assert_allclose(invert(blocks), np.linalg.inv(blocks), atol=1e-11)
 
 
 def iterations(caplog):

@@ -254,7 +254,7 @@ def test_resuming_with_and_without_remainders(remainders, tmp_path):
     assert any("far from the origin" in note for note in record["notes"]) != remainders
 
 
-def test_doubled_arithmetic_against_fractions():
+def test_double_double_arithmetic_against_fractions():
     a, b, c = np.random.default_rng(0).normal(size=(3, 200)) * np.array([[1e9], [1], [1e-200]])
     found = ((DoubleDouble.of(a) + DoubleDouble.of(b)) * c / 7.0 - DoubleDouble.of(b * c)).halved()
     exact = ((rational(a) + rational(b)) * rational(c) / 7 - rational(b * c)) / 2

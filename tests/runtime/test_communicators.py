@@ -90,7 +90,7 @@ def test_results_outlive_their_communicators():
     check_results_outlive_their_communicators()
 
 
-def test_they_do_on_two_ranks():
+def test_results_outlive_their_communicators_on_two_ranks():
     source = """
         from test_communicators import check_results_outlive_their_communicators
         answer = check_results_outlive_their_communicators()

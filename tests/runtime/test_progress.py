@@ -91,7 +91,7 @@ sys.exit(main())
     assert json.loads(output)["modes"]
 
 
-def test_it_outlasts_signals_but_not_the_run(start):
+def test_the_heartbeat_outlasts_signals_but_not_the_run(start):
     program = """
 from rtpost._mesh.refinement.bisection import uniformly_refined
 for number in (signal.SIGINT, signal.SIGTERM):

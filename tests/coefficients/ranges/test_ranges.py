@@ -61,7 +61,7 @@ def test_ranges_shrink_to_the_true_ones():
 @pytest.mark.parametrize(
     "c", ["x^2 + y^2", "exp(x)*sin(3*y)", "sign(x - 0.5)", "abs(x - y)", "if(x < 0.25, y, 7)"]
 )
-def test_what_is_smooth_on_each_cell_needs_no_bracket(c):
+def test_what_is_smooth_on_each_cell_needs_no_comparison_problems(c):
     problem = scalar_problem(shapes.square(8, diagonal="right"), c=c)
     assert not nonsmooth_cells(problem).any()
     assert not problem.summary.unfitted_jumps
@@ -113,7 +113,7 @@ def test_gentle_steps_that_compound_into_a_peak_are_rough(square):
     assert all(verdicts[4:])  # x^32 and beyond
 
 
-def test_a_bracket_lies_on_both_sides_of_each_coefficient():
+def test_the_comparison_problems_lie_on_both_sides_of_each_coefficient():
     A = [["2 + (x < 0.3)", "0.5*sign(y - 0.4)"], ["0.5*sign(y - 0.4)", "3 + x"]]
     problem = scalar_problem(shapes.square(4), A=A, c="y + 9*(x > y^2)", rho="2 + sign(x - 0.6)")
     low, high = comparison_problems(problem, 0)

@@ -153,7 +153,7 @@ def test_geometry_that_has_changed_since_it_was_read_is_not_followed(tmp_path):
 
 
 @pytest.mark.usefixtures("no_views")
-def test_a_result_without_carriers_is_resumed_from_the_start(tmp_path, capsys):
+def test_a_result_without_cad_entities_is_resumed_from_the_start(tmp_path, capsys):
     path = FILES / "annulus.geo"
     frozen = save_with_gmsh(tmp_path, path.read_text(), ElementOrder=4)
     rtpost.save(rtpost.solve(Problem(frozen), tol=1e-3), tmp_path / "out")

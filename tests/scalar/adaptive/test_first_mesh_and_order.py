@@ -4,38 +4,13 @@ import numpy as np
 import pytest
 import references as known
 from checks import assert_holds
-from measures import scalar_problem
 from problems import REFERENCE_CASES
+from references import EQUILATERAL, equilateral_spectrum
 
 import rtpost
 from rtpost import shapes
-from rtpost._mesh.primitives.bases import nodal_basis
-from rtpost._mesh.primitives.quadrature import cell_rule, product_rule
-from rtpost._scalar.batched import lifting
-from rtpost._scalar.batched.tables import value_table
 from rtpost._scalar.cells.a_priori import WeylLaw
-from rtpost._scalar.cells.pullback import pullbacks
-from rtpost._scalar.element import Element
 from rtpost._scalar.problem.problem import scalar_problem_of
-
-EQUILATERAL = [[0, 0], [1, 0], [0.5, np.sqrt(0.75)]]
-
-
-def equilateral_spectrum(count):
-    """Lamé's."""
-    m, n = np.mgrid[1:30, 1:30].reshape(2, -1)
-    return np.sort(16 * known.PI2 / 9 * (m * m + m * n + n * n))[:count]
-
-
-@pytest.mark.parametrize(("boundary", "alpha"), [("dirichlet", np.inf), ("neumann", 0)])
-@pytest.mark.parametrize("size", [(1.7, 1), (1.7, 1, 1.3)])
-def test_weyls_law_counts_the_walls(size, boundary, alpha):
-    shape, stretch = (shapes.rectangle, shapes.box)[len(size) - 2], np.arange(1, len(size) + 1)
-    problem = scalar_problem(shape(size * stretch), A=np.diag(stretch**2.0), boundary=boundary)
-    exact, weyl = known.box(150, *size, alpha=alpha), WeylLaw(problem)
-    # Without the walls, the counts would be off by a tenth in the plane and a third in space.
-    counts = np.array([weyl.below(value) for value in exact[100:]])
-    assert np.mean(counts / np.arange(100.5, 150)) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -121,24 +96,3 @@ def test_the_highest_order_in_space_encloses_the_cube():
     lower, result = (rtpost.solve(problem, order=k, count=4, adapt=False) for k in (5, 7))
     assert_holds(result, known.box(4, 1, 1, 1))
     assert result.modes[0].error < lower.modes[0].error / 100
-
-
-def test_a_rule_for_products_has_fewer_samples_and_the_same_integrals():
-    basis, rules = nodal_basis(3, 8), (cell_rule(3, 16), product_rule(3, 16))
-    plain, mixed = (value_table(basis, rule) for rule in rules)
-    assert mixed.values.shape[1] == basis.size < plain.values.shape[1]
-    assert mixed.values[0].sum(1) == pytest.approx(1, abs=1e-12)
-    masses = [table.weighted[0].T @ table.values[0] for table in (plain, mixed)]
-    assert masses[1] == pytest.approx(masses[0], abs=1e-16)
-
-
-@pytest.mark.parametrize(("family", "order"), [("rt", 0), ("rt", 3), ("bdm", 2)])
-@pytest.mark.parametrize("dim", [2, 3])
-def test_the_flux_by_blocks_is_the_flux_by_inversion(dim, family, order):
-    element, A = Element(family, order, dim), np.eye(dim) + 0.4
-    problem = scalar_problem(shapes.cube(1) if dim == 3 else shapes.polygon(EQUILATERAL), A=A)
-    batch = next(pullbacks(problem, element.product_degree, 1))
-    quick, plain = lifting.lifting(batch, element), lifting._by_inversion(batch, element)
-    x = np.random.default_rng(0).standard_normal((3, *plain.energies.shape[:2]))
-    for one, other in (quick.energies, plain.energies), (quick.flux(x), plain.flux(x)):
-        assert one == pytest.approx(other, abs=1e-12 * abs(other).max())

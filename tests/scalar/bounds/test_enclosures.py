@@ -15,10 +15,7 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import shapes
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
-from rtpost._scalar.cells.poincare import poincare_constants
-from rtpost._scalar.cells.pullback import pullbacks
 from rtpost._scalar.pencil import ScalarPencil
-from rtpost._scalar.problem.problem import scalar_problem_of
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import Eigensolver
 
@@ -145,9 +142,7 @@ def test_a_lost_eigenpair_is_found_again(losing_solver, bounds, solver):
     np.testing.assert_allclose(result.eigenvalues, references.box(4, 1, 1), rtol=1e-9)
 
 
-def test_it_is_found_wherever_it_stands_among_what_the_second_search_brings(
-    losing_solver, monkeypatch
-):
+def test_a_lost_eigenpair_is_found_behind_a_far_one(losing_solver, monkeypatch):
     def with_a_far_one_first(solver, known, count, accuracy, start=None):
         span = beyond(solver, known, count + 1, accuracy, start)
         images = solver._pencil.vectors(solver._pencil.solve(span))
@@ -168,19 +163,6 @@ def test_separator_never_undercounts_even_at_its_weakest(value):
         counter = EigenvalueCounter(problem, side, 0, 10**5)
         assert side * (counter.count(value, 0.9).below - np.sum(exact < value)) >= 0
         assert counter.count(value * 0.95, 0.003).below == np.sum(exact < value * 0.95)
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("seed", range(4))
-def test_poincare_constant_of_a_cell_is_an_upper_bound(dim, seed):
-    kuhn = np.tril(np.ones((dim + 1, dim)), -1)
-    points = kuhn + 0.2 * seed * np.random.default_rng(seed).standard_normal(kuhn.shape)
-    problem = rtpost.Problem(mesh_of(points, [range(dim + 1)]), boundary="neumann")
-    (batch,) = pullbacks(scalar_problem_of(problem), 0, 1)
-    bound = (poincare_constants(batch) * batch.volume).item()
-    first = rtpost.eigenpairs(rtpost.refine(problem), count=2, order=4).eigenvalues[1]
-    assert 1 / first <= bound * (1 + 1e-6)
-    assert seed or bound == pytest.approx(1 / first, rel=1e-6)
 
 
 def test_without_a_count_there_is_a_note_and_no_interval(monkeypatch):

@@ -84,7 +84,7 @@ def test_a_pole_in_a_cylinder():
         (shapes.ball, 1, (0.19, -0.11, -0.36)),
     ],
 )
-def test_all_curved_tetrahedra_at_a_pole_tame_it(shape, size, place):
+def test_all_curved_tetrahedra_at_a_pole_give_a_relative_form_bound(shape, size, place):
     c = "-1/sqrt((x - {})^2 + (y - {})^2 + (z - {})^2)".format(*place)
     problem = _with_poles_at_vertices(scalar_problem(shape(size), c=c))
     assert obstacle(problem) is None

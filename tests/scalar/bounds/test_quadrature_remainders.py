@@ -149,7 +149,7 @@ def test_smooth_formulas_are_guaranteed_to_the_tolerance(name, first):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_they_hold_with_the_crudest_rule(name, monkeypatch):
+def test_the_bounds_hold_with_the_crudest_rule(name, monkeypatch):
     monkeypatch.setattr("rtpost._scalar.bounds.trial._LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
     monkeypatch.setattr(
         "rtpost._scalar.bounds.enclosure._accuracy", lambda *_: np.full((2, 99), np.inf)

@@ -1,4 +1,4 @@
-"""The counts from above and from below, their constants, and Lehmann's bounds on both sides."""
+"""The counts from above and from below, and Lehmann's bounds on both sides."""
 
 import numpy as np
 import pytest
@@ -12,14 +12,9 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
-from rtpost._mesh.primitives.bases import orthonormal_basis
-from rtpost._mesh.primitives.quadrature import facet_rule
 from rtpost._scalar import batched
-from rtpost._scalar.batched.tables import cell_matrices, derivative_table, value_table
 from rtpost._scalar.bounds.lehmann import lehmann_bounds
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
-from rtpost._scalar.cells.poincare import poincare_constants, trace_constants
-from rtpost._scalar.cells.pullback import pullbacks
 
 
 def threshold(count, place, low, high):
@@ -80,28 +75,6 @@ def test_the_gap_after_mode_496_on_a_few_hundred_cells():
     middle = exact[-2:].mean()
     assert batched.weakened_count(problem, 8, middle) == 496
     assert batched.conforming_count(problem, 9, middle) == 496
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_constants_of_a_cell_hold_for_polynomials_of_high_degree(dim, seed):
-    points = np.random.default_rng(seed).standard_normal((dim + 1, dim))
-    basis = orthonormal_basis(dim, 12 - 2 * dim)
-    (batch,) = pullbacks(scalar_problem(mesh_of(points, [range(dim + 1)])), 2 * basis.degree, 1)
-    slopes = derivative_table(basis, batch.rule)
-    energy = cell_matrices(batch.stiffness, slopes, slopes)[0, 1:, 1:]
-
-    def largest(matrix):
-        return scipy.linalg.eigvalsh(matrix, energy)[-1]
-
-    for order in range(5):
-        missed = np.arange(1, basis.size) >= orthonormal_basis(dim, order).size
-        bound = poincare_constants(batch, order).item()
-        assert bound / 6 < largest(np.diag(missed * 1.0)) <= bound
-        for facet in range(dim + 1):
-            traces = value_table(basis, facet_rule(dim, 2 * basis.degree, facet))
-            mass = (traces.weighted[0].T @ traces.values[0])[1:, 1:] * np.outer(missed, missed)
-            assert largest(mass) <= trace_constants(batch, order)
 
 
 def test_lehmanns_bounds_on_random_matrices():

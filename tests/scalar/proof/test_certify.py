@@ -183,7 +183,7 @@ def test_other_problems_are_refused_before_the_solve(problem, cause, patch):
         rtpost.solve(problem(), certify=True, refine=1)
 
 
-def test_it_needs_bounds():
+def test_a_proof_needs_bounds():
     with pytest.raises(rtpost.InputError, match="bounds = false"):
         rtpost.solve(Problem("square"), certify=True, bounds=False)
 

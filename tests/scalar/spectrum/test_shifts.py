@@ -51,7 +51,7 @@ def test_eigensolver_and_inertia_see_one_density(element):
 
 @pytest.mark.parametrize(("depth", "width"), [(1e2, 0.3), (1e4, 0.03), (1e7, 0.003), (1e9, 1e-5)])
 @pytest.mark.parametrize("hint", [None, 1.0])
-def test_lowest_eigenvalue_is_found_whatever_the_survey_and_the_hint_say(depth, width, hint):
+def test_lowest_eigenvalue_is_found_despite_a_wrong_floor_or_hint(depth, width, hint):
     problem = scalar_problem(graded(2, 1, 12), c=f"-{depth}*exp(-(x^2+y^2)/{width}^2)")
     problem = replace(problem, summary=replace(problem.summary, floor=0.0 if hint else -np.inf))
     element = Element("rt", 1, 2)
