@@ -15,14 +15,14 @@ help: ## List these targets
 demo: real ## Solve the L-shape
 	$(REAL) rtpost solve l-shape --count 3 --tol 1e-8
 
-test: lint ## Run the linters, then the tests of the real and the complex build
+test: lint ## Run the linters, then the quick tests of the real and the complex build
 	@scripts/setup.sh complex dev
 	@# The tests start Python hundreds of times, and PYTHONDONTWRITEBYTECODE may be set.
 	@$(REAL) python -m compileall -q rtpost rtpost_checker
 	$(REAL) $(PYTEST) -m "not long"
 	$(COMPLEX) $(PYTEST) -m "complex_build and not long"
 
-long: ## Run the few tests that take too long for `make test`
+long: ## Run the slow tests, which `make test` leaves out
 	@scripts/setup.sh real dev
 	@scripts/setup.sh complex dev
 	$(REAL) $(PYTEST) -m long

@@ -102,6 +102,7 @@ def test_a_jump_that_the_mesh_does_not_follow_shows_in_the_error(coefficients, l
     )
 
 
+@pytest.mark.long
 def test_a_pole_in_the_potential_shows_in_the_error():
     hydrogen = rtpost.Problem(shapes.square(scale=16), c="-2/hypot(x - 8, y - 8)")
     result = rtpost.solve(hydrogen, tol=1e-3, order=1, bounds=False)

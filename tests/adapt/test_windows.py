@@ -54,11 +54,19 @@ def room():
     assert all(m.value_lower <= hertz[m.index - 1] <= m.value_upper for m in result.modes)
 
 
-@pytest.mark.parametrize("case", [stadium, disk, pytest.param(room, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "case",
+    [
+        stadium,
+        pytest.param(disk, marks=pytest.mark.long),
+        pytest.param(room, marks=pytest.mark.long),
+    ],
+)
 def test_high_modes(case):
     case()
 
 
+@pytest.mark.long
 def test_on_two_and_three_ranks():
     source = """
         import test_windows
@@ -198,6 +206,7 @@ def test_a_hidden_well_below_the_window_counts_in_the_indices():
     assert np.all((window.lower <= lowest.upper[inside]) & (lowest.lower[inside] <= window.upper))
 
 
+@pytest.mark.long
 def test_all_bound_states_of_a_well_in_a_large_box():
     result = rtpost.solve(rtpost.read_problem(DOT).problem, between=[-50, -1], tol=1e-4)
     assert (result.converged, result.complete, len(result.modes)) == (True, True, 3)

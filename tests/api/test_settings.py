@@ -30,11 +30,11 @@ def assert_repeats(problem, result, settings):
     "options",
     [
         {"tol": 1e-6},
-        {"first": 3, "count": 2, "element": "bdm"},
-        {"near": 50, "count": 2, "refine": 1},
+        pytest.param({"first": 3, "count": 2, "element": "bdm"}, marks=pytest.mark.long),
+        pytest.param({"near": 50, "count": 2, "refine": 1}, marks=pytest.mark.long),
         {"between": [0.4, 0.8], "quantity": "frequency"},
-        {"element": "lagrange"},
-        {"estimator": "residual"},
+        pytest.param({"element": "lagrange"}, marks=pytest.mark.long),
+        pytest.param({"estimator": "residual"}, marks=pytest.mark.long),
         {"theta": 0.7},
         {"certify": True},
     ],
@@ -53,7 +53,7 @@ def test_a_complex_target():
     assert_repeats(problem, result, result.settings)
 
 
-@pytest.mark.parametrize("by_formula", [False, True])
+@pytest.mark.parametrize("by_formula", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_conforming_elements_that_stood_in(by_formula):
     result = solve(problem := film(by_formula=by_formula), count=2, tol=1e-5)
     assert result.settings["element"] == "lagrange"

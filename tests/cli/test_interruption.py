@@ -70,6 +70,7 @@ def test_a_signal_from_outside(tmp_path, ranks, number):
     assert "Traceback" not in errors
 
 
+@pytest.mark.long
 def test_a_rank_that_waits_in_a_collective_call_is_ended(tmp_path):
     source = """
 import signal, sys
@@ -136,7 +137,7 @@ sys.addaudithook(watch)
         assert (finished.returncode, finished.stderr) == (130, "rtpost: interrupted\n")
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_during_a_factorisation_that_does_not_end(tmp_path, ranks):
     # The preconditioner's set-up is C's `pause`, so the main thread never returns to Python.
     source = """

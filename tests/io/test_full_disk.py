@@ -38,9 +38,15 @@ def result():
     [
         lambda result, folder: rtpost.save(result, folder, overwrite=True),
         write_fields,
-        lambda result, folder: write_report(result, folder / "report.html"),
+        pytest.param(
+            lambda result, folder: write_report(result, folder / "report.html"),
+            marks=pytest.mark.long,
+        ),
         lambda result, folder: plot.mesh(result, path=folder / "mesh.png"),
-        lambda result, folder: plot.mesh(result, path=folder / "mesh.svg"),
+        pytest.param(
+            lambda result, folder: plot.mesh(result, path=folder / "mesh.svg"),
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["result", "fields", "report", "png", "svg"],
 )

@@ -111,6 +111,7 @@ def test_the_report_is_complete_self_contained_and_escaped(tmp_path):
         assert imread(io.BytesIO(base64.b64decode(data))).std() > 0.02
 
 
+@pytest.mark.long
 def test_the_history_prints_a_zero_eigenvalue_as_the_table_does(tmp_path):
     problem = rtpost.Problem(shapes.l_shape(), boundary="neumann")
     result = rtpost.solve(problem, count=2, order=1, marking="dorfler", tol=1e-3)
@@ -122,13 +123,16 @@ def test_the_history_prints_a_zero_eigenvalue_as_the_table_does(tmp_path):
     assert len(page.addresses) == 5
 
 
-@pytest.mark.parametrize("write", [write_fields, write_report])
+@pytest.mark.parametrize(
+    "write", [write_fields, pytest.param(write_report, marks=pytest.mark.long)]
+)
 def test_an_unwritable_place_is_named(write, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(rtpost.InputError, match=r"cannot write .*file"):
         write(solved(rtpost.Problem(shapes.square())), tmp_path / "file" / "below")
 
 
+@pytest.mark.long
 def test_three_ranks_write_one_whole(tmp_path):
     computed(
         f"""

@@ -33,7 +33,7 @@ def iterations(caplog):
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize("b", [None, [2, 1, 0]])
+@pytest.mark.parametrize("b", [None, pytest.param([2, 1, 0], marks=pytest.mark.long)])
 def test_multigrid_agrees_with_factoring_in_a_bounded_number_of_iterations(b, monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "rtpost")
     problems = [Problem(shapes.cube(n), b=b, boundary={"top": "neumann"}) for n in (4, 10)]
@@ -113,6 +113,7 @@ def layered_fichera(layers, ratio):
     return mesh_of(np.array(list(itertools.product(grid, repeat=3)))[used], cells.reshape(-1, 4))
 
 
+@pytest.mark.long
 def test_bounds_on_layers_that_defeat_multigrid(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "rtpost")
     prefer_multigrid(monkeypatch)
@@ -222,7 +223,8 @@ def test_form_cache_survives_a_killed_compile_and_concurrent_jobs(tmp_path):
     assert len(list(tmp_path.rglob("*.cached"))) == 3
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.long), 2])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_many_solves_leak_neither_memory_nor_communicators(ranks):
     program = """
 import gc, resource, rtpost

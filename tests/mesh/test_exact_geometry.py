@@ -56,6 +56,7 @@ def test_a_thin_heavy_layer_far_from_the_origin():
     assert_holds(result, [0, 8.73783090716249])
 
 
+@pytest.mark.long
 def test_a_neck_keeps_its_eigenvalue_when_it_is_moved():
     near, far = solve_file(FILES / "neck-at-origin.toml"), solve_file(FILES / "neck-shifted.toml")
     assert near.converged
@@ -182,6 +183,7 @@ def test_a_scaled_lattice_and_a_scaled_file_stay_themselves():
     assert np.allclose(cell_axes(scaled), 0.1 * cell_axes(plain), 1e-15, 0)
 
 
+@pytest.mark.long
 def test_on_three_ranks(tmp_path):
     area, stray, lower, upper, parts = computed(
         f"""
@@ -236,7 +238,7 @@ def test_tiny_curved_cells_keep_their_shape():
     assert measure(domain) == pytest.approx(whole, rel=1e-14)
 
 
-@pytest.mark.parametrize("remainders", [True, False])
+@pytest.mark.parametrize("remainders", [pytest.param(True, marks=pytest.mark.long), False])
 def test_resuming_with_and_without_remainders(remainders, tmp_path):
     for name in ("thin-layer-c.toml", "thin-layer.msh"):
         shutil.copy(FILES / name, tmp_path)

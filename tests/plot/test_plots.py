@@ -55,7 +55,7 @@ def test_a_mode_is_resolved_inside_its_cells(square):
     np.testing.assert_allclose(values, 2 * np.sin(np.pi * x) * np.sin(np.pi * y), atol=1e-4)
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e6])
+@pytest.mark.parametrize("scale", [1e-9, pytest.param(1e6, marks=pytest.mark.long)])
 def test_a_disk_is_round_at_any_scale(scale, tmp_path):
     ax = plot.mesh(shapes.disk(scale=scale), path=tmp_path / "disk.png").axes[0]
     x, y, values = pixels(ax.images[0])
@@ -211,6 +211,7 @@ def test_bad_arguments_are_named(square, cube, tmp_path):
             call()
 
 
+@pytest.mark.long
 def test_three_ranks_draw_what_one_does(tmp_path):
     """Also, matplotlib loads only on demand, and pyplot never."""
     before, after, drawn = computed(

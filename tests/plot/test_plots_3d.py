@@ -35,6 +35,7 @@ def test_each_pixel_shows_the_first_point_on_its_ray():
     assert area == pytest.approx(abs(VIEW_DIRECTION).sum(), rel=0.01)  # the shadow of a unit cube
 
 
+@pytest.mark.long
 def test_a_ball_is_round_and_has_no_cracks():
     ball = shapes.ball()
     x, area = points_seen(ball, whole := Focus.whole(ball))
@@ -44,7 +45,7 @@ def test_a_ball_is_round_and_has_no_cracks():
     assert area == pytest.approx(np.pi / (whole.high[0] - whole.low[0]) ** 2, rel=0.02)
 
 
-@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+@pytest.mark.parametrize("boundary", ["neumann", pytest.param("dirichlet", marks=pytest.mark.long)])
 def test_every_mode_of_a_room_shows_its_peak(boundary):
     room = rtpost.Problem(shapes.box([6.1, 4.3, 2.7]), boundary=boundary)
     result = rtpost.solve(room, count=9, order=3, **ONCE)

@@ -17,15 +17,15 @@ DEMOS = ROOT / "demos"
 @pytest.mark.parametrize(
     ("name", "ranks", "heading", "pictures"),
     [
-        ("acoustic_cavity", 1, "closed form", 2),
-        ("cavity_3d", 1, "Frequencies", 2),
+        pytest.param("acoustic_cavity", 1, "closed form", 2, marks=pytest.mark.long),
+        pytest.param("cavity_3d", 1, "Frequencies", 2, marks=pytest.mark.long),
         ("custom_loop", 2, "second eigenvalue", 1),
-        ("isospectral_drums", 1, "First drum", 2),
+        pytest.param("isospectral_drums", 1, "First drum", 2, marks=pytest.mark.long),
         ("kim_from_forms", 2, "1.563e-06", 0),
         ("sensitivity", 2, "dλ/d(bend)", 0),
-        ("quantum_well", 1, "Energy levels", 2),
-        ("quantum_dot", 1, "Energy levels", 1),
-        ("sloshing", 1, "Sloshing frequencies", 1),
+        pytest.param("quantum_well", 1, "Energy levels", 2, marks=pytest.mark.long),
+        pytest.param("quantum_dot", 1, "Energy levels", 1, marks=pytest.mark.long),
+        pytest.param("sloshing", 1, "Sloshing frequencies", 1, marks=pytest.mark.long),
         pytest.param("photonic_crystal", 1, "4 bands at 7 points", 2, marks=COMPLEX_ONLY),
         pytest.param("resonator", 1, "Quality factor", 1, marks=COMPLEX_ONLY),
     ],
@@ -50,6 +50,7 @@ def shown(cell):
     return sorted(kind for output in cell.outputs for kind in output.get("data", ()))
 
 
+@pytest.mark.long
 def test_the_tour_shows_its_tables_and_pictures(tmp_path, monkeypatch):
     tour = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
     cells = [cell for cell in tour.cells if cell.cell_type == "code"]

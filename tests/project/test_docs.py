@@ -23,6 +23,22 @@ def blocks(page, language):
     return [text for kind, text in all_blocks(page) if kind == language]
 
 
+def pages_with(language, slow):
+    """The pages that have blocks in `language`, as parameters. The page named `slow` is long."""
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name == slow))
+        for page in PAGES
+        if blocks(page, language)
+    ]
+
+
+def job(page):
+    """A page of docs/jobs as a parameter, marked for its build and its time."""
+    marks = [*COMPLEX_ONLY] * ("make complex" in page.read_text())
+    marks += [pytest.mark.long] * (page.name in ("room.md", "waveguide.md"))
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
@@ -31,14 +47,14 @@ def scratch(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", pages_with("python", slow="pictures.md"))
 def test_python_examples_run(page, scratch):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", pages_with("toml", slow="coefficients.md"))
 def test_problem_files_solve(page, scratch):
     for block in blocks(page, "toml"):
         (scratch / "example.toml").write_text(block)
@@ -60,13 +76,7 @@ def assert_shows(printed, shown):
         assert verdict in printed
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(p, id=p.name, marks=COMPLEX_ONLY * ("make complex" in p.read_text()))
-        for p in JOBS
-    ],
-)
+@pytest.mark.parametrize("page", [job(page) for page in JOBS])
 def test_a_job_goes_as_its_page_says(page, scratch, capsys):
     names, printed = {}, ""
     for kind, text in all_blocks(page):

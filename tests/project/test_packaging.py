@@ -53,6 +53,7 @@ def test_wheel_holds_the_whole_package_and_nothing_else(source, wheel):
     assert "rtpost/py.typed" in packed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installs_elsewhere_and_solves_the_l_shape(route, source, wheel, tmp_path):
     url = wheel.as_uri() if route == "wheel" else f"git+{source.as_uri()}"

@@ -26,20 +26,23 @@ import rtpost
 
 WALLS = (DIRICHLET, DIRICHLET)
 SAMPLE = {kind: 1 if kind.endswith("3d") else 2 for kind in KINDS if kind not in COMPLEX_KINDS}
-SAMPLE |= {"thin-layer": 6, "far-film": 7, "coulomb-3d": 0, "spline-notch": 0}
+SAMPLE |= {"thin-layer": 6, "far-film": 7, "coulomb-3d": 1, "spline-notch": 1}
 SAMPLE |= dict.fromkeys(["bow-tie", "sector", "cored-disk", "lattice", "grating"], 1)
 SAMPLE |= dict.fromkeys(["revolved", "revolved-well", "varying-robin", "window-tanks"], 1)
 CASES = [(kind, seed) for kind in SAMPLE for seed in range(SAMPLE[kind])]
-CASES += [
-    ("neck", 17),
-    ("neck", 34),
-    ("neck", 95),
-]  # where rounding moves an inertia past an eigenvalue
+CASES += [("neck", seed) for seed in (17, 34, 95)]  # rounding moves an inertia past an eigenvalue
 CASES += [("window", 185), ("window-layers", 163)]  # two surface modes, and a soft film
-CASES += [pytest.param(kind, 0, marks=pytest.mark.long) for kind in ("coulomb-3d", "spline-notch")]
+SLOW_KINDS = {"coulomb-3d", "spline-notch", "bow-tie", "lattice", "revolved-well", "tank-3d"}
+SLOW_KINDS |= {"window-wells", "window-3d"}
+SLOW_CASES = {("thin-layer", 2), ("trough", 1), ("rival-wells", 1), ("neck", 95)}
 
 
-@pytest.mark.parametrize(("kind", "seed"), CASES)
+def marked(kind, seed):
+    slow = kind in SLOW_KINDS or (kind, seed) in SLOW_CASES
+    return pytest.param(kind, seed, marks=[pytest.mark.long] * slow)
+
+
+@pytest.mark.parametrize(("kind", "seed"), [marked(*case) for case in CASES])
 def test_no_false_answer(kind, seed):
     verdict = try_case(kind, seed)
     assert not verdict.faults, verdict.about

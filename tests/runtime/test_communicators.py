@@ -90,6 +90,7 @@ def test_results_outlive_their_communicators():
     check_results_outlive_their_communicators()
 
 
+@pytest.mark.long
 def test_results_outlive_their_communicators_on_two_ranks():
     source = """
         from test_communicators import check_results_outlive_their_communicators
@@ -98,6 +99,7 @@ def test_results_outlive_their_communicators_on_two_ranks():
     assert computed(source, ranks=2) is None
 
 
+@pytest.mark.long
 def test_results_of_steps_give_up_their_communicators_too():
     steps = []
     options = {"order": 0, "theta": 0.01, "max_unknowns": 1600, "bounds": False}

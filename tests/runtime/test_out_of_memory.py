@@ -62,7 +62,9 @@ def failing(*_, **__):
 
 
 @on_linux
-@pytest.mark.parametrize(("ranks", "megabytes"), [(1, 110), (2, 130)])
+@pytest.mark.parametrize(
+    ("ranks", "megabytes"), [(1, 110), pytest.param(2, 130, marks=pytest.mark.long)]
+)
 def test_under_a_limit_on_the_address_space(ranks, megabytes, tmp_path):
     assert_command_keeps_it(LIMIT.format(megabytes), tmp_path, ranks)
 
@@ -89,7 +91,7 @@ def test_before_the_system_kills_the_process(tmp_path):
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "failure",
     [
@@ -125,6 +127,7 @@ def test_a_proof_that_does_not_fit_leaves_the_ordinary_result(patch):
     assert result.notes[-1] == "The result is not verified, since the memory ran out."
 
 
+@pytest.mark.long
 @on_linux
 def test_gmsh_is_not_said_to_have_a_corrupt_file(tmp_path):
     (tmp_path / "fine.geo").write_text(

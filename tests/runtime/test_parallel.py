@@ -36,7 +36,7 @@ def on_fixed_meshes(ranks):
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_ranks_agree_on_fixed_meshes(ranks):
     serial, parallel = on_fixed_meshes(1), on_fixed_meshes(ranks)
     np.testing.assert_allclose(parallel[:, :2], serial[:, :2], rtol=1e-10)
@@ -72,7 +72,9 @@ def test_adaptive_runs_meet_their_tolerance_on_three_ranks():
     assert sorted(names) == ["outer", "reentrant"]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long), 3])
+@pytest.mark.parametrize(
+    "ranks", [1, pytest.param(2, marks=pytest.mark.long), pytest.param(3, marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize(
     ("shape", "count", "tol", "sides"),
     [("square", 50, 1e-6, (1, 1)), ("cube", 17, 1e-3, (1, 1, 1))],
@@ -149,7 +151,10 @@ def test_bad_input_in_one_ranks_cells_raises_on_all():
 
 @pytest.mark.parametrize(
     ("error", "message"),
-    [("KeyError('lost')", "KeyError: 'lost'"), ("MemoryError()", "out of memory")],
+    [
+        ("KeyError('lost')", "KeyError: 'lost'"),
+        pytest.param("MemoryError()", "out of memory", marks=pytest.mark.long),
+    ],
 )
 def test_an_error_on_one_rank_ends_the_job_with_one_message(error, message):
     program = f"""

@@ -45,7 +45,7 @@ def on_l_shape(n, order):
     return enhanced(rtpost.Problem(rtpost.shapes.l_shape(n, diagonal="right")), order, count=3)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_tables_match_to_the_printed_digits(order):
     rows = []
     for n in 4, 8, 16, 32, 64, 128:
@@ -55,7 +55,7 @@ def test_tables_match_to_the_printed_digits(order):
     assert_printed(rows, ENTRIES[order], EXCEPTIONS)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_effectivity_tends_to_one(order):
     table = rtpost.ConvergenceTable()
     for n in 4, 8, 16, 32:
@@ -136,7 +136,9 @@ def test_a_correction_that_overshoots_does_no_harm(order):
     assert (improved.quotients < improved.pairs.eigenvalues).all()
 
 
-@pytest.mark.parametrize(("order", "tol"), [(1, 3e-4), (2, 1e-6)])
+@pytest.mark.parametrize(
+    ("order", "tol"), [pytest.param(1, 3e-4, marks=pytest.mark.long), (2, 1e-6)]
+)
 @pytest.mark.parametrize("bounds", [True, False])
 def test_adapting_meets_the_tolerance(order, tol, bounds):
     result = rtpost.solve(
@@ -164,6 +166,7 @@ def enhanced_numbers():
     return numbers
 
 
+@pytest.mark.long
 def test_the_same_on_three_ranks():
     source = "import test_bank_weiser; answer = test_bank_weiser.enhanced_numbers()"
     np.testing.assert_allclose(computed(source, ranks=3), enhanced_numbers(), rtol=1e-9)
@@ -185,6 +188,7 @@ def test_refused_combinations(coefficients, options, message):
         rtpost.solve(rtpost.Problem(rtpost.shapes.square(), **coefficients), **options)
 
 
+@pytest.mark.long
 def test_demo(tmp_path):
     output = demo_output("bank_weiser", tmp_path)
     assert all(entry in output for entry in ("4.509e-02", "6.014e-04", "7.114e-07"))

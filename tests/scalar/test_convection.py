@@ -27,7 +27,9 @@ CASES = [
     ),
     pytest.param(shapes.slit, {}, SLIT[0], 1e-10, id="slit"),
     pytest.param(shapes.slit, {"b": [3, 0]}, SLIT[0] + 2.25, 1e-10, id="slit-constant"),
-    pytest.param(shapes.slit, CONVECTION, CONVECTION_SLIT, 5e-7, id="slit-variable"),
+    pytest.param(
+        shapes.slit, CONVECTION, CONVECTION_SLIT, 5e-7, id="slit-variable", marks=pytest.mark.long
+    ),
     pytest.param(shapes.slit, COMPLEX, SLIT[0] - 1.5 + 3j, 1e-10, id="slit-i", marks=COMPLEX_ONLY),
 ]
 
@@ -221,6 +223,7 @@ def convection_numbers():
     return np.array(numbers, complex).view(float)
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 def test_the_same_on_three_ranks():
     source = "import test_convection; answer = test_convection.convection_numbers()"
@@ -246,11 +249,12 @@ def test_refused_combinations():
         rtpost.bound(improved)
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 @pytest.mark.parametrize(
     "fits",
     # The complex build runs all of the real build's cases, and the complex ones.
-    [8 if COMPLEX_BUILD else pytest.param(6, marks=pytest.mark.long)],
+    [8 if COMPLEX_BUILD else 6],
 )
 def test_demo(tmp_path, fits):
     output = demo_output("convection", tmp_path)

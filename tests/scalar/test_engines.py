@@ -165,12 +165,13 @@ def test_the_engines_agree_inside_the_spectrum(element, order):
         np.testing.assert_allclose(one, other, rtol=allowed)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "cases",
     [
         ["regions", "rotation", "cube"],
-        pytest.param(["periodic", "steklov"], marks=pytest.mark.long),
-        pytest.param(["neumann", "varying", "own mesh", "well", "curved"], marks=pytest.mark.long),
+        ["periodic", "steklov"],
+        ["neumann", "varying", "own mesh", "well", "curved"],
     ],
 )
 def test_the_engines_agree_on_three_ranks(cases):
@@ -200,7 +201,15 @@ def has_batched_code(modules):
     return any(str(name).startswith(batched.__name__) for name in modules)
 
 
-@pytest.mark.parametrize("case", ["varying", "jump", "well", "rotation"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "varying",
+        pytest.param("jump", marks=pytest.mark.long),
+        pytest.param("well", marks=pytest.mark.long),
+        pytest.param("rotation", marks=pytest.mark.long),
+    ],
+)
 def test_the_plain_route_runs_nothing_of_the_batched_engine(case):
     problem, order = CASES[case][0](), CASES[case][1][0][1]
     options = {"count": 2, "order": order, "bounds": False, "max_unknowns": 3000, "tol": 1e-3}
@@ -219,7 +228,7 @@ def test_bank_weiser_enhancement_runs_nothing_of_the_batched_engine():
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize(("element", "order"), [RT1, P2])
+@pytest.mark.parametrize(("element", "order"), [RT1, pytest.param(*P2, marks=pytest.mark.long)])
 def test_the_plain_route_adapts_and_is_enclosed(element, order):
     problem = Problem(shapes.l_shape())
     result = rtpost.solve(problem, count=3, tol=1e-5, element=element, order=order, solver="ufl")

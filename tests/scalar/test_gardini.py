@@ -84,8 +84,8 @@ def test_structured_tables(method):
         ("rt", 0, 1, 1, 2),
         ("bdm", 1, 2, 1, 2),
         ("rt", 1, 2, 2, 3),
-        ("rt", 2, 3, 3, 4),
-        ("bdm", 2, 3, 2, 4),
+        pytest.param("rt", 2, 3, 3, 4, marks=pytest.mark.long),
+        pytest.param("bdm", 2, 3, 2, 4, marks=pytest.mark.long),
     ],
 )
 def test_rates_on_unstructured_meshes(element, order, flux, divergence, projection):
@@ -108,6 +108,7 @@ def test_rates_on_the_l_shape(method, l_shape_mode):
     assert rates == pytest.approx([4 / 3, 2 / 3, 1], abs=0.06)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", LOWEST)
 def test_supercloseness_in_three_dimensions(method):
     eigenspace = [lambda x, axis=axis: ufl.cos(ufl.pi * x[axis]) for axis in range(3)]
@@ -193,6 +194,7 @@ def bdm_numbers():
     return numbers
 
 
+@pytest.mark.long
 def test_bdm_is_the_same_on_three_ranks():
     parallel = computed("import test_gardini; answer = test_gardini.bdm_numbers()", ranks=3)
     np.testing.assert_allclose(parallel, bdm_numbers(), rtol=1e-9)

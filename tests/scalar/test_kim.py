@@ -55,7 +55,7 @@ def tables():
     return [[table_row(n, order) for n in DIVISIONS[order]] for order in (0, 1)]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_tables_match_to_the_printed_digits(ranks):
     measured = computed("import test_kim; answer = test_kim.tables()", ranks=ranks)
     for order in 0, 1:
@@ -110,11 +110,13 @@ def test_adaptive_meshes_and_numbers_are_the_same_on_three_ranks():
     np.testing.assert_allclose(parallel, adaptive_numbers(), rtol=0, atol=1e-10)
 
 
+@pytest.mark.long
 def test_tables_demo_prints_once_on_two_ranks(tmp_path):
     output = demo_output("kim_tables", tmp_path, ranks=2)
     assert [output.count(f"Table {number}") for number in (1, 2, 3, 4)] == [1] * 4
     assert "9.577e-05" in output
 
 
+@pytest.mark.long
 def test_adaptive_demo(tmp_path):
     assert demo_output("kim_adaptive", tmp_path).count("I_λ") == 2

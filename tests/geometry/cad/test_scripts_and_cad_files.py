@@ -269,6 +269,7 @@ def test_a_crack_may_part_two_surfaces(tmp_path):
     assert_holds(rtpost.solve(Problem(write_geo(tmp_path, OCC + script)), tol=1e-3), 2 * pi**2)
 
 
+@pytest.mark.long
 def test_hexahedra_may_collapse_on_the_axis_of_an_extrusion(tmp_path):
     script = """Recombine Surface{1};
         Extrude{{0, 1, 0}, {0, 0, 0}, Pi / 2}{Surface{1}; Layers{4}; Recombine;}\n"""
@@ -319,7 +320,7 @@ def test_curved_parts_that_meet_along_flat_sides_get_no_note(tmp_path):
     assert not says(coarsely(cad_file(tmp_path, script)), "joined")
 
 
-@pytest.mark.parametrize("name", ["model.step", "model.brep"])
+@pytest.mark.parametrize("name", ["model.step", pytest.param("model.brep", marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     ("loose", "label"),
     [

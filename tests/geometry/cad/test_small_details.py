@@ -37,6 +37,7 @@ def test_a_notch_takes_its_area(tmp_path, kernel):
     assert 1 - measure(domain) == pytest.approx(width * depth / 0.75, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_dent_that_is_too_gentle_for_small_cells_is_in_the_misfit(tmp_path):
     """It moves λ by its area times ∫(∂p/∂n)² at its place, by Hadamard's formula."""
     width, depth = 2.0**-10, 1e-6
@@ -56,11 +57,13 @@ def test_a_dent_that_is_too_gentle_for_small_cells_is_in_the_misfit(tmp_path):
     assert answer[3] - 2 * pi**2 == pytest.approx(shift, rel=0.06)
 
 
+@pytest.mark.long
 def test_a_groove_in_a_face_is_refused():
     with pytest.raises(InputError, match=r"detail near \(0\.[45].*too narrow"):
         shapes.read(FILES / "groove.step")
 
 
+@pytest.mark.long
 def test_a_large_constant_height_hides_no_dent(tmp_path):
     width, depth = 2.0**-6, 1e-9
     script = notch_script(0.375, width, depth) + "Translate{0, 0, 1e6}{Surface{1};}\n"
@@ -241,6 +244,7 @@ def test_a_film_between_two_jumps_of_a_formula():
     assert_holds(result, pi**2 * (1 - 2 * film * gap))
 
 
+@pytest.mark.long
 def test_a_lost_film_on_three_ranks():
     answer = computed(
         """

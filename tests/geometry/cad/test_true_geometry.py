@@ -39,10 +39,10 @@ def assert_met(result, exact):
 @pytest.mark.parametrize(
     ("name", "exact"),
     [
-        ("coarse-disk", DISK),
+        pytest.param("coarse-disk", DISK, marks=pytest.mark.long),
         ("half-disk", jn_zeros(1, 1)[0] ** 2),
         ("annulus", ANNULUS),
-        ("sector", ring_values(1, 0, [2 / 3])[0]),
+        pytest.param("sector", ring_values(1, 0, [2 / 3])[0], marks=pytest.mark.long),
         ("matched-sides", 2 * pi**2),
     ],
 )
@@ -62,6 +62,7 @@ def test_a_script_with_a_named_surface_alone_is_a_ball_and_says_so():
     assert says(result, "not to a shell")
 
 
+@pytest.mark.long
 def test_the_cylinder_to_six_digits():
     assert_met(rtpost.solve(Problem(shapes.cylinder([1, 1])), tol=1e-6), DISK + pi**2)
 
@@ -78,6 +79,7 @@ def test_the_cylinder_from_a_script_to_six_digits(tmp_path):
     assert_met(rtpost.solve(Problem(path), tol=1e-6), DISK + pi**2)
 
 
+@pytest.mark.long
 def test_a_cone_lies_between_two_spherical_sectors():
     cone = shapes.read(FILES / "cone.geo")
     assert [measure(cone), boundary_measure(cone)] == pytest.approx(
@@ -117,6 +119,7 @@ def run(*words):
     return main([*map(str, words), "--quiet"])
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("no_views")
 def test_a_spline_is_followed_across_a_resume_and_on_two_ranks(tmp_path, capsys):
     path = write_geo(tmp_path, SPLINE)

@@ -145,7 +145,9 @@ def test_a_certificate_has_the_exact_sums(regions):
     assert {Fraction(x) for x, _ in corners} == {3 * Fraction(0.1), 3 * (Fraction(0.1) + 1)}
 
 
-@pytest.mark.parametrize("shape", ["l-shape", "disk", "ellipse"])
+@pytest.mark.parametrize(
+    "shape", ["l-shape", "disk", pytest.param("ellipse", marks=pytest.mark.long)]
+)
 def test_resuming_needs_the_same_origin(shape, tmp_path, capsys, no_views):
     words = ["solve", shape, "--out", str(tmp_path), "--resume", "--quiet", "--tol", "1e-2"]
     words += ["--size", "2", "1"] * (shape == "ellipse")
@@ -156,6 +158,7 @@ def test_resuming_needs_the_same_origin(shape, tmp_path, capsys, no_views):
     assert "another domain" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_on_two_ranks():
     source = """
     domains = rtpost.shapes.ellipse([1, 1], origin=[3, 4]), rtpost.shapes.square(8, origin=[3, 4])

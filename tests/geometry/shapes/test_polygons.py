@@ -62,7 +62,7 @@ def test_vertices_are_exact_and_nodes_lie_on_the_sides(size, offset):
         (regular(6), [], 10, 40),
         (dumbbell(0.02), [], 50, 400),
         ([(0, 0), (100, 0), (100, 1), (0, 1)], [], 100, 400),
-        (regular(8000), [], 8000, 60_000),
+        pytest.param(regular(8000), [], 8000, 60_000, marks=pytest.mark.long),
         (SQUARE, [regular(4, 1e-4, (0.3, 0.4))], 20, 400),
         (SQUARE, [regular(4, 0.2, (0.21, 0.4))], 20, 200),
     ],

@@ -142,6 +142,7 @@ def test_a_step_index_fibre_to_ten_digits(tmp_path, from_script):
     assert result.modes[0].value == pytest.approx(1.449051186587, abs=1e-10)
 
 
+@pytest.mark.long
 def test_a_room_of_two_materials_on_three_ranks():
     lower, upper, kind = computed(
         """

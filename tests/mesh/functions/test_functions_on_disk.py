@@ -61,6 +61,7 @@ def test_a_function_keeps_what_the_user_does_to_it_and_is_saved(tmp_path, no_vie
     assert after == pytest.approx(before * [[-1], [1]])
 
 
+@pytest.mark.long
 def test_one_rank_alone_may_look_at_a_function():
     source = """
         from problems import in_short_slices
@@ -73,6 +74,7 @@ def test_one_rank_alone_may_look_at_a_function():
     assert computed(source, ranks=2) == pytest.approx([2 / np.sqrt(1.3)], rel=1e-7)
 
 
+@pytest.mark.long
 def test_a_function_is_fetched_once_also_in_a_result_so_far():
     so_far = []
     result = in_short_slices(30, certify=True, on_step=so_far.append)

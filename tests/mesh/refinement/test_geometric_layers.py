@@ -85,7 +85,7 @@ def test_deep_layers_keep_a_curved_domain():
     assert result.modes[0].error < 1e-7
 
 
-@pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("boundary", ["dirichlet", pytest.param("neumann", marks=pytest.mark.long)])
 def test_a_slanted_sharp_edge_gets_stretched_cells_and_true_bounds(boundary):
     problem = rtpost.Problem(l_prism(1.5), boundary=boundary)
     along = known.PI2 / 1.5**2

@@ -77,7 +77,16 @@ def test_modes_that_fill_less_than_their_room_still_meet_the_tolerance():
     assert result.unknowns < 150_000
 
 
-@pytest.mark.parametrize("name", ["l-shape", "neumann", "drum-1", "variable", "robin"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "l-shape",
+        "neumann",
+        pytest.param("drum-1", marks=pytest.mark.long),
+        pytest.param("variable", marks=pytest.mark.long),
+        "robin",
+    ],
+)
 def test_without_bounds_the_reported_value_is_estimated_and_takes_no_more_unknowns(name):
     make, exact, _ = REFERENCE_CASES[name]
     exact, tol = exact[:3], 1e-7
@@ -91,6 +100,7 @@ def test_without_bounds_the_reported_value_is_estimated_and_takes_no_more_unknow
     assert errors.max() < 10 * true.max()
 
 
+@pytest.mark.long
 def test_the_highest_order_in_space_encloses_the_cube():
     problem = rtpost.Problem(shapes.cube(1))
     lower, result = (rtpost.solve(problem, order=k, count=4, adapt=False) for k in (5, 7))

@@ -31,6 +31,7 @@ def test_a_light_layer_keeps_the_mixed_element():
     assert rtpost.solve(problem, adapt=False).settings["element"] == "rt"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("element", ["rt", "lagrange"])
 def test_its_result_can_be_resumed(element, tmp_path):
     (tmp_path / "layer.geo").write_text(layered_script(THICKNESS, 0))

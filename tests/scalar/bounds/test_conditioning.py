@@ -19,7 +19,15 @@ def stiff_block(contrast):
 
 
 @pytest.mark.parametrize("bounds", [True, False])
-@pytest.mark.parametrize("contrast", [1e10, 1e13, 1e14, 1e15])
+@pytest.mark.parametrize(
+    "contrast",
+    [
+        1e10,
+        pytest.param(1e13, marks=pytest.mark.long),
+        1e14,
+        pytest.param(1e15, marks=pytest.mark.long),
+    ],
+)
 def test_extreme_contrast(contrast, bounds):
     # From 1e7 on, the block is rigid to six digits.
     rigid = rtpost.solve(stiff_block(1e7), tol=1e-6)
@@ -45,7 +53,17 @@ def test_weak_robin_condition_far_from_the_origin(offset):
     assert result.lower[0] <= near.lower[0] < near.upper[0] <= result.upper[0]
 
 
-@pytest.mark.parametrize("speed", [40, 60, 75, 80, 100, 120])
+@pytest.mark.parametrize(
+    "speed",
+    [
+        40,
+        pytest.param(60, marks=pytest.mark.long),
+        pytest.param(75, marks=pytest.mark.long),
+        pytest.param(80, marks=pytest.mark.long),
+        pytest.param(100, marks=pytest.mark.long),
+        120,
+    ],
+)
 def test_strong_convection(speed):
     result = rtpost.solve(Problem(shapes.square(8), b=[speed, 0]), adapt=False, order=6)
     assert abs(result.eigenvalues[0] - 2 * np.pi**2 - speed**2 / 4) <= result.errors[0]

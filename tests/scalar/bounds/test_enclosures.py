@@ -42,6 +42,7 @@ def test_count_that_ends_inside_a_cluster(count):
     assert_holds(result, exact)
 
 
+@pytest.mark.long
 def test_dumbbell_with_a_nearly_double_eigenvalue():
     half = [[0, 0], [1, 0], [1, 0.45], [1.5, 0.45], [1.5, 0], [2.5, 0]]
     outline = half + [[x, 1 - y] for x, y in reversed(half)]

@@ -41,7 +41,9 @@ def radial_hydrogen(strength, **options):
     return solve(problem, count=2, **options), -0.5 / (power + np.arange(2)) ** 2
 
 
-@pytest.mark.parametrize(("charge", "x"), [(1, 0), (1e-6, 0), (1, 1e-9)])
+@pytest.mark.parametrize(
+    ("charge", "x"), [pytest.param(1, 0, marks=pytest.mark.long), (1e-6, 0), (1, 1e-9)]
+)
 def test_a_pole_at_or_beside_the_centre_of_a_disk(charge, x):
     result = solve(Problem(shapes.disk(), c=f"-{charge}/hypot(x - {x}, y)"), tol=1e-3)
     assert_encloses(result, [in_unit_ball(2, charge)])
@@ -53,6 +55,7 @@ def test_the_bounds_hold_on_a_coarse_curved_mesh():
     assert result.lower[0] < in_unit_ball(2) < result.upper[0]
 
 
+@pytest.mark.long
 def test_poles_at_equal_distances_from_the_centre_give_equal_eigenvalues():
     first, second = (
         solve(Problem(shapes.disk(), c=f"-1/hypot(x - {x}, y - {y})"), tol=1e-3)
@@ -79,8 +82,8 @@ def test_a_pole_in_a_cylinder():
 @pytest.mark.parametrize(
     ("shape", "size", "place"),
     [
-        (shapes.cylinder, [1, 2], (0, 0, 1)),
-        (shapes.cylinder, [1, 2], (0.3, 0.2, 1.7)),
+        pytest.param(shapes.cylinder, [1, 2], (0, 0, 1), marks=pytest.mark.long),
+        pytest.param(shapes.cylinder, [1, 2], (0.3, 0.2, 1.7), marks=pytest.mark.long),
         (shapes.ball, 1, (0.19, -0.11, -0.36)),
     ],
 )
@@ -119,6 +122,7 @@ def test_a_vertex_stays_on_a_jump():
     assert "not smooth" not in " ".join(result.notes)
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 def test_a_pole_beside_a_vertex_of_a_disk_on_two_ranks():
     lower, upper = computed(
@@ -132,7 +136,9 @@ def test_a_pole_beside_a_vertex_of_a_disk_on_two_ranks():
     assert lower < in_unit_ball(2) < upper < 1.001 * lower
 
 
-@pytest.mark.parametrize(("strength", "tol"), [(0.1, 1e-6), (0.6, 1e-2)])
+@pytest.mark.parametrize(
+    ("strength", "tol"), [(0.1, 1e-6), pytest.param(0.6, 1e-2, marks=pytest.mark.long)]
+)
 def test_a_pole_well_below_the_critical_strength_has_bounds(strength, tol):
     assert_encloses(*radial_hydrogen(strength, tol=tol))
 

@@ -173,6 +173,7 @@ def test_a_narrow_well_that_needs_the_problems_below_and_above():
     assert_guaranteed(rtpost.solve(problem, count=2), [-4e4, -1e4])
 
 
+@pytest.mark.long
 def test_pieces_whose_ranges_leave_A_indefinite_are_not_trusted():
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.1]], [1, 1])
     A = [["1 + 4*x", "0.74*(2*x - 1)"], ["0.74*(2*x - 1)", "1 + 4*x*(1 - x)*x"]]

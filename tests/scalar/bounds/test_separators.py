@@ -100,7 +100,7 @@ def test_lehmanns_bounds_on_random_matrices():
 
 
 @pytest.mark.complex_build
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_negative_robin_coefficients_get_bounds(dim):
     tol, shape = {2: (1e-9, "square"), 3: (1e-3, "cube")}[dim]
     boundary = {"left": {"robin": -4}, "right": {"robin": 1.5}, "default": "neumann"}

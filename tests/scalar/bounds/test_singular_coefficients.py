@@ -95,7 +95,9 @@ def test_an_overestimated_range_is_narrowed(adapt):
     assert -1e7 < result.lower[0] <= 1e5 * GAUSSIAN <= result.upper[0]
 
 
-@pytest.mark.parametrize(("height", "width"), [(1e10, 2), (1e30, np.inf)])
+@pytest.mark.parametrize(
+    ("height", "width"), [pytest.param(1e10, 2, marks=pytest.mark.long), (1e30, np.inf)]
+)
 def test_a_wall_that_crosses_cells(height, width):
     problem = Problem(shapes.square(), c=f"{height}*(x > 0.55)")
     result = rtpost.solve(problem, tol=1e-2, max_unknowns=20_000)
@@ -104,6 +106,7 @@ def test_a_wall_that_crosses_cells(height, width):
     assert result.eigenvalues[0] == pytest.approx(exact, rel=2e-2)
 
 
+@pytest.mark.long
 def test_lennard_jones_lies_between_its_neighbours():
     def lowest(c):
         problem = Problem(shapes.square(), c=c.format("(0.1/hypot(x - 0.5, y - 0.5))"))
@@ -223,7 +226,9 @@ def test_a_pole_of_rho_at_a_vertex_gets_no_bounds():
     assert abs(result.eigenvalues[0] - exact) <= result.errors[0]
 
 
-@pytest.mark.parametrize(("c", "tol"), [("1e-12/r^2", 1e-8), ("-2e-6/r^1.999", 1e-3)])
+@pytest.mark.parametrize(
+    ("c", "tol"), [("1e-12/r^2", 1e-8), pytest.param("-2e-6/r^1.999", 1e-3, marks=pytest.mark.long)]
+)
 def test_a_weak_pole_that_acts_below_every_scale_is_not_met(c, tol):
     # The first raises λ by 1.3e-6 of itself, and the second makes it negative.
     problem = Problem(shapes.square(2, scale=2), c=c.replace("r", "hypot(x - 1, y - 1)"))
@@ -232,6 +237,7 @@ def test_a_weak_pole_that_acts_below_every_scale_is_not_met(c, tol):
     assert says(result, "not integrable")
 
 
+@pytest.mark.long
 def test_a_matrix_whose_entries_are_undefined_at_a_point():
     A = [[f"{int(u == v)} + 0.1*{u}*{v}/(x^2 + y^2)" for u in "xy"] for v in "xy"]
     result = rtpost.solve(Problem("disk", A=A), tol=1e-2, max_unknowns=10_000)
@@ -246,6 +252,7 @@ def test_a_hidden_trap_of_the_drift_far_from_the_mode():
     assert reaches_down_to(2.1e-4, problem)  # by a test function for the symmetrised problem
 
 
+@pytest.mark.long
 def test_a_pole_in_a_curved_cell():
     def solved(x, y):
         problem = Problem(shapes.disk(), c=f"-1/hypot(x - {x}, y - {y})")
@@ -262,6 +269,7 @@ def test_a_pole_is_found_though_halving_widens_some_ranges():
     np.testing.assert_allclose(poles, [[0.72772820768, 0.22902490574, 0.42525419388]], atol=1e-13)
 
 
+@pytest.mark.long
 def test_on_three_ranks():
     answers = computed(
         f"""
@@ -285,10 +293,10 @@ def test_on_three_ranks():
     ("c", "powers"),
     [
         ("-1/{r} + 1e-12/{r}^2", [2, 0]),
-        ("-1/{r} - 1e-20/{r}^2", [0, 2]),
-        ("(1 + x)*(5 + 1e-60/{r}^4)", [4, 0]),
+        pytest.param("-1/{r} - 1e-20/{r}^2", [0, 2], marks=pytest.mark.long),
+        pytest.param("(1 + x)*(5 + 1e-60/{r}^4)", [4, 0], marks=pytest.mark.long),
         ("5 + 1e-100/{r}^4", [4, 0]),
-        ("if(x < 2, max(1/{r}, 1e-30/{r}^3), 0)", [3, 0]),
+        pytest.param("if(x < 2, max(1/{r}, 1e-30/{r}^3), 0)", [3, 0], marks=pytest.mark.long),
     ],
 )
 @pytest.mark.parametrize("offset", [0, 1000])

@@ -39,12 +39,12 @@ def test_strict_comparisons_are_not_opposite_where_the_sides_can_be_equal():
     ("A", "exact"),
     [
         ("1e-5*(x < 1e-5) + (x >= 1e-5)", SKIN),
-        ("1e-5*(x < 1e-5) + (2*x >= 2e-5)", SKIN),
+        pytest.param("1e-5*(x < 1e-5) + (2*x >= 2e-5)", SKIN, marks=pytest.mark.long),
         (NARROW_ZERO, CUT),
         ("tanh(abs(x - 0.3)/1e-5)", CUT),
-        ("tanh(abs(x - 0.3)/1e-9)", CUT),
+        pytest.param("tanh(abs(x - 0.3)/1e-9)", CUT, marks=pytest.mark.long),
         ([[NARROW_ZERO, 0], [0, 1]], CUT),
-        ("tanh(x/1e-7)^2", (np.pi / 2) ** 2),
+        pytest.param("tanh(x/1e-7)^2", (np.pi / 2) ** 2, marks=pytest.mark.long),
     ],
 )
 def test_a_layer_that_no_sample_finds_is_in_the_error(A, exact, element):

@@ -30,11 +30,11 @@ def solved(name, **options):
     ("name", "exact", "width"),
     [
         ("hidden-step", 36.819583246502, 0.03),
-        ("hidden-disc-well", -1691716.38, 0.1),
+        pytest.param("hidden-disc-well", -1691716.38, 0.1, marks=pytest.mark.long),
         ("coating", 13.98606728719, 0.7),
-        ("skin-layer", 19.7346652513, 0.4),
+        pytest.param("skin-layer", 19.7346652513, 0.4, marks=pytest.mark.long),
         ("step-barrier", 87.81413, 0.05),
-        ("step-well-si", 9.345716e-21, 0.1),
+        pytest.param("step-well-si", 9.345716e-21, 0.1, marks=pytest.mark.long),
         ("step-density", STEP_DENSITY, 0.01),
     ],
 )
@@ -47,7 +47,11 @@ def test_what_the_mesh_cannot_resolve_stays_within_the_error(name, exact, width,
 
 
 @pytest.mark.parametrize(
-    ("name", "exact"), [("hidden-ball-well", -46241.94086), ("ball-well", -11560.485)]
+    ("name", "exact"),
+    [
+        pytest.param("hidden-ball-well", -46241.94086, marks=pytest.mark.long),
+        ("ball-well", -11560.485),
+    ],
 )
 def test_a_small_ball_is_found(name, exact):
     result = solved(name, max_unknowns=25_000)
@@ -91,6 +95,7 @@ def test_a_drift_between_the_samples_is_noticed():
     assert result.eigenvalues[0] == pytest.approx(similar.eigenvalues[0], abs=1e-4)
 
 
+@pytest.mark.long
 def test_hydrogen_in_the_plane():
     result = solved("hydrogen-2d", tol=1e-5)
     exact = np.array([-2, *[-2 / 9] * 3])
@@ -105,6 +110,7 @@ def test_hydrogen_in_space():
     assert result.lower[0] <= -0.5 <= result.upper[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bounds", [True, False])
 def test_two_poles_beside_mesh_lines_get_vertices(bounds):
     # So far apart, each state only feels the other pole's mean potential, and a quadrupole's.
@@ -179,7 +185,11 @@ def test_a_finer_mesh_that_contradicts_a_coarser_one_wins():
 
 
 @pytest.mark.parametrize(
-    ("name", "exact"), [("hidden-step", 36.819583246502), ("hidden-disc-well", -1691716.38)]
+    ("name", "exact"),
+    [
+        ("hidden-step", 36.819583246502),
+        pytest.param("hidden-disc-well", -1691716.38, marks=pytest.mark.long),
+    ],
 )
 def test_a_tolerance_out_of_reach_is_recognised_early(name, exact):
     result = solved(name)
@@ -197,6 +207,7 @@ def test_a_tiny_eigenvalue_is_not_taken_for_zero(c, bounds):
     assert says(result, "rounding")
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 def test_poles_and_steps_on_two_ranks():
     pole, step, axis = computed(

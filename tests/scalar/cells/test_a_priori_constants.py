@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import references as known
 import scipy.linalg
-import scipy.optimize
-import scipy.special
 from measures import mesh_of, scalar_problem
 
 import rtpost

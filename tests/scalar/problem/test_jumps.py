@@ -155,6 +155,7 @@ def test_a_round_jump_survives_a_resume(tmp_path, capsys, first):
     assert went_on == (first[0] == "--tol")
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 def test_jumps_on_three_ranks():
     lower, upper = computed(

@@ -36,6 +36,7 @@ def test_dauges_square():
     assert (result.converged, result.bounds) == (True, "numerical")
 
 
+@pytest.mark.long
 @needs_complex
 def test_fock_and_darwins_levels():
     problem = Problem(shapes.disk(size=5.5), magnetic=["-y", "x"], c="x^2 + y^2")
@@ -65,6 +66,7 @@ def test_no_magnetic_count_falls_short(order, share):
         assert weakened_count(scalar_problem_of(problem), order, value * share) < index
 
 
+@pytest.mark.long
 @needs_complex
 def test_a_flux_line_gets_estimates():
     potential = ["-0.3*y/(x^2 + y^2)", "0.3*x/(x^2 + y^2)"]

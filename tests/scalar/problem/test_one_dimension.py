@@ -193,13 +193,14 @@ def test_convection(b):
     assert np.allclose(result.eigenvalues, STRING[:2] + float(np.ravel(b)[0]) ** 2 / 4, 1e-8, 0)
 
 
+@pytest.mark.long
 def test_a_slowly_converging_search_with_assembled_matrices():
     """It takes so many Lanczos steps that an uncontrolled flux would overflow."""
     problem = Problem(interval(4000, origin=[-2000]), c="-6*sech(x)^2")
     assert_met(solve(problem, solver="ufl", tol=1e-3), -4)
 
 
-@pytest.mark.parametrize("base", [0, -1])
+@pytest.mark.parametrize("base", [0, pytest.param(-1, marks=pytest.mark.long)])
 def test_a_thin_barrier_between_neumann_ends(base):
     c = f"{base} + 1e5*(erf(1e6*(x - 0.3)) - erf(1e6*(x - 0.3001)))"
     result = solve(Problem(interval(1), c=c, boundary="neumann"), count=2)

@@ -83,6 +83,7 @@ def test_a_ball_may_cross_the_sides_of_a_box():
         assert value == pytest.approx(PI**2, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_corner_on_a_periodic_side_is_graded():
     def checkerboard(start):
         fields = [{"rectangle": [start + s, s, start + s + 0.5, s + 0.5]} for s in (0, 0.5)]

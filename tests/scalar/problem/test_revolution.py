@@ -74,6 +74,7 @@ def test_a_thin_wire_in_one_dimension():
     assert result.cells < 200
 
 
+@pytest.mark.long
 def test_hydrogen():
     box = shapes.rectangle([30, 60])
     result = solve(Problem(box, A=0.5, c="-1/hypot(x, y - 30)", azimuthal=0), tol=1e-6)

@@ -30,13 +30,14 @@ def test_steklov_on_a_square():
     assert_rounds_to(np.transpose([exact] * 2)[[1, 4]], ["0.68825274233627", "2.32363775343172"])
 
 
-@pytest.mark.parametrize("first", [1, 21])
+@pytest.mark.parametrize("first", [1, pytest.param(21, marks=pytest.mark.long)])
 def test_sloshing(first):
     result = solve(Problem(shapes.rectangle([2, 1]), rho=0, boundary=LID), first=first, count=2)
     assert_encloses(result, sloshing((first - 1) * PI / 2, first * PI / 2))
     assert abs(result.modes[1]([0, 1])) == pytest.approx(1, rel=1e-3)  # ⟨σp, p⟩ = 1
 
 
+@pytest.mark.long
 def test_steklov_on_a_disk_and_in_a_box():
     assert_encloses(
         solve(Problem("disk", rho=0, boundary={"steklov": 2}), count=4), [0, 0.5, 0.5, 1]

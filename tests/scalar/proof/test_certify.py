@@ -224,6 +224,7 @@ def test_a_certificate_is_stored_with_its_result_and_goes_with_it(tmp_path):
     assert not list(first.rglob("certificate.*"))
 
 
+@pytest.mark.long
 def test_on_three_ranks(tmp_path):
     source = f"""
         from pathlib import Path

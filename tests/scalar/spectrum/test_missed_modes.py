@@ -22,7 +22,11 @@ TROUGHS, LOWEST = "(x - 0.84)^2*(6.1e8*(x - 0.22)^4 + 25700)", 9488.2615164
 
 @pytest.mark.parametrize(
     ("options", "drift"),
-    [({"bounds": False}, 0), ({"bounds": False, "element": "lagrange"}, 0), ({}, 1)],
+    [
+        ({"bounds": False}, 0),
+        ({"bounds": False, "element": "lagrange"}, 0),
+        pytest.param({}, 1, marks=pytest.mark.long),
+    ],
 )
 def test_the_lower_of_two_wells_is_found_without_bounds(options, drift):
     problem = rtpost.Problem(shapes.square(), b=[0, drift], c=TROUGHS)
@@ -101,7 +105,7 @@ def test_the_separator_counts_a_well_that_its_first_samples_miss():
     )
 
 
-@pytest.mark.parametrize("bounds", [True, False])
+@pytest.mark.parametrize("bounds", [pytest.param(True, marks=pytest.mark.long), False])
 def test_a_peak_made_of_gentle_steps_is_seen(bounds):
     peak, n = "(1 - (x + y)/2)", 2**13
     for _ in range(13):
@@ -143,7 +147,14 @@ def test_a_spare_mode_that_may_lie_lower_is_in_the_error():
     assert abs(result.eigenvalues[0] - slit) <= result.errors[0]
 
 
-@pytest.mark.parametrize("element", ["rt", "bdm", "lagrange"])
+@pytest.mark.parametrize(
+    "element",
+    [
+        pytest.param("rt", marks=pytest.mark.long),
+        pytest.param("bdm", marks=pytest.mark.long),
+        "lagrange",
+    ],
+)
 def test_the_mode_of_a_spike_with_a_negative_robin_coefficient(element):
     t = 4 * np.tan(0.05)
     spike = shapes.polygon([(0, 0), (4, -t), (4, -1), (5, -1), (5, 1), (4, 1), (4, t)])
@@ -153,7 +164,9 @@ def test_the_mode_of_a_spike_with_a_negative_robin_coefficient(element):
     assert result.eigenvalues[0] == pytest.approx(-(np.sin(0.05) ** -2), rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"element": "lagrange"}, {"order": 0}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({"element": "lagrange"}, marks=pytest.mark.long), {"order": 0}]
+)
 def test_the_mode_of_a_robin_spike_just_below_a_broad_well(options):
     spike = shapes.polygon([(0, 0), (1, -np.tan(0.05)), (1, np.tan(0.05))])
     c, boundary = "-4850*(1 + tanh(40*(x - 0.6)))", {1: {"robin": -5}, 3: {"robin": -5}}
@@ -163,7 +176,11 @@ def test_the_mode_of_a_robin_spike_just_below_a_broad_well(options):
 
 
 @pytest.mark.parametrize(
-    ("soft", "options"), [(1e-4, {"max_unknowns": 20_000}), (1, {"element": "lagrange"})]
+    ("soft", "options"),
+    [
+        pytest.param(1e-4, {"max_unknowns": 20_000}, marks=pytest.mark.long),
+        (1, {"element": "lagrange"}),
+    ],
 )
 def test_a_surface_mode_inside_a_wall_is_in_the_error(soft, options):
     boundary = {"left": {"robin": -105 * soft**0.5}, "right": "neumann"}
@@ -173,6 +190,7 @@ def test_a_surface_mode_inside_a_wall_is_in_the_error(soft, options):
     assert abs(result.eigenvalues[0] - (1e4 - 105**2 + np.pi**2)) <= result.errors[0]
 
 
+@pytest.mark.long
 def test_an_oscillator_in_a_large_box_has_bounds():
     problem = rtpost.Problem(shapes.square(scale=2000), c="(x - 1000)^2 + (y - 1000)^2")
     result = rtpost.solve(problem, count=3, tol=1e-6)
@@ -181,6 +199,7 @@ def test_an_oscillator_in_a_large_box_has_bounds():
     assert_holds(result, exact)
 
 
+@pytest.mark.long
 @pytest.mark.complex_build
 def test_wells_on_two_ranks():
     found, (lower, upper) = computed(

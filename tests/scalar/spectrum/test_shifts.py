@@ -63,7 +63,8 @@ def test_lowest_eigenvalue_is_found_despite_a_wrong_floor_or_hint(depth, width, 
 
 @pytest.mark.complex_build
 @pytest.mark.parametrize(
-    ("dim", "rounds", "exact", "error"), [(2, 35, -2, 1e-4), (3, 5, -0.5, 1e-2)]
+    ("dim", "rounds", "exact", "error"),
+    [(2, 35, -2, 1e-4), pytest.param(3, 5, -0.5, 1e-2, marks=pytest.mark.long)],
 )
 def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
     prefer_multigrid(monkeypatch)  # no inertia in 3D
@@ -78,7 +79,7 @@ def test_coulomb_pole(dim, rounds, exact, error, monkeypatch):
     ("domain", "c", "exact"),
     [
         (shapes.disk, "-1e5*exp(-(x^2+y^2)/0.01^2)", -47156.2078),
-        (lambda: shapes.polygon(BOX), DOT, -25.86058),
+        pytest.param(lambda: shapes.polygon(BOX), DOT, -25.86058, marks=pytest.mark.long),
     ],
     ids=["narrow well", "dot in a large box"],
 )
@@ -104,8 +105,13 @@ def test_postprocess_meets_a_well_that_the_mixed_method_missed():
     ("domain", "b", "exact"),
     [
         ("square", [60, 0], 900 + PI2 * np.array([2, 5, 5, 8])),
-        ("square", [80, -60], 2500 + PI2 * np.array([2, 5])),
-        ("disk", ["-60*y", "60*x"], [5.783185962947, 14.681970642 - 60j, 14.681970642 + 60j]),
+        pytest.param("square", [80, -60], 2500 + PI2 * np.array([2, 5]), marks=pytest.mark.long),
+        pytest.param(
+            "disk",
+            ["-60*y", "60*x"],
+            [5.783185962947, 14.681970642 - 60j, 14.681970642 + 60j],
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["straight", "oblique", "rotating"],
 )
@@ -115,6 +121,7 @@ def test_strong_drift(domain, b, exact):
     assert (abs(result.eigenvalues - exact) <= result.errors + 1e-9).all()
 
 
+@pytest.mark.long
 def test_wells_and_drifts_on_two_ranks():
     values = computed(
         f"""

@@ -159,6 +159,7 @@ def known_and_finer():
     ]
 
 
+@pytest.mark.long
 def test_the_same_on_three_ranks():
     source = "import test_error_norms; answer = test_error_norms.known_and_finer()"
     np.testing.assert_allclose(computed(source, ranks=3), known_and_finer(), rtol=1e-6)
