@@ -5,15 +5,11 @@ wherever rtpost has imported that function, so that moving a caller breaks no te
 """
 
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import count
 from unittest import mock
 
 from petsc4py import PETSc
-
-import rtpost
-
-_SLICE_SIZE = "SLICE"  # the name of the constant that limits the modes in one eigensolve
 
 
 def _loaded_modules():
@@ -55,16 +51,9 @@ def preceded(function, action, call=None):
     return stand_in
 
 
-@contextmanager
 def short_slices():
-    """Within the block, a window is cut into slices of at most 25 modes."""
-    _ = rtpost.solve  # loads the modules that read the constant
-    modules = [module for module in _loaded_modules() if _SLICE_SIZE in vars(module)]
-    assert modules, f"no module of rtpost has {_SLICE_SIZE}"
-    with ExitStack() as stack:
-        for module in modules:
-            stack.enter_context(mock.patch.object(module, _SLICE_SIZE, 25))
-        yield
+    """A context in which a window is cut into slices of at most 25 modes."""
+    return mock.patch("rtpost._adapt.tuning.SLICE_SIZE", 25)
 
 
 def prefer_multigrid(monkeypatch):

@@ -22,7 +22,7 @@ _CELLS_OF_WIDTH = {
 
 
 def read_arrays(wanted: list[tuple[str, str, int, int, bool]]) -> list[np.ndarray]:
-    """For each (file, dataset, rows, columns, whether it holds coordinates), the array."""
+    """The `wanted` arrays, each given as (file, dataset, rows, columns, holds coordinates)."""
     has_h5py = find_spec("h5py") is not None
     arrays = []
     for entry in wanted:
@@ -45,6 +45,7 @@ def _by_h5py(file: str, dataset: str) -> np.ndarray:
 
 
 def _by_dolfinx(file: str, dataset: str, rows: int, columns: int, coordinates: bool) -> np.ndarray:
+    """Read a `dataset` through an XDMF stub that presents it as a geometry or as a topology."""
     from mpi4py import MPI
 
     import dolfinx

@@ -14,10 +14,10 @@ from soak.transfer import line_spectrum
 
 import rtpost
 from rtpost import shapes
+from rtpost._linalg.eigensolver import Eigensolver
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
 from rtpost._scalar.pencil import ScalarPencil
 from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
-from rtpost._scalar.spectrum.pairs import Eigensolver
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])

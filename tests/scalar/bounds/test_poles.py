@@ -15,7 +15,7 @@ from rtpost._mesh.refinement.insertion import move_nearest_vertex
 from rtpost._scalar.adaptive.first_mesh import _with_poles_at_vertices
 from rtpost._scalar.cells.singularities import vertices_at_poles
 from rtpost._scalar.problem.form_bounds import form_bounded_pole_heights
-from rtpost._scalar.problem.support import obstacle
+from rtpost._scalar.problem.support import obstacle_to_bounds
 
 
 def in_unit_ball(dim, charge=1.0):
@@ -90,7 +90,7 @@ def test_a_pole_in_a_cylinder():
 def test_all_curved_tetrahedra_at_a_pole_give_a_relative_form_bound(shape, size, place):
     c = "-1/sqrt((x - {})^2 + (y - {})^2 + (z - {})^2)".format(*place)
     problem = _with_poles_at_vertices(scalar_problem(shape(size), c=c))
-    assert obstacle(problem) is None
+    assert obstacle_to_bounds(problem) is None
     assert np.array_equal(form_bounded_pole_heights(problem) > 0, vertices_at_poles(problem).any(1))
     assert 1 <= problem.summary.ranges["c"].residues.max() < 30
 
@@ -104,7 +104,7 @@ def test_small_pieces_of_curved_cells_stay_within_their_bulges():
         true = np.array(
             [physical_points(domain, point[None], cell[None])[0, 0] for point, cell in rows]
         )
-        assert np.all(abs(true - pieces.centres) <= pieces.curving.T + 1e-14)
+        assert np.all(abs(true - pieces.centres) <= pieces.bulge_bounds.T + 1e-14)
 
 
 def test_moving_a_vertex_keeps_the_domain():
