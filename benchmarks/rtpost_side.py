@@ -8,7 +8,7 @@ import time
 
 # By name, so that they are loaded before anything is timed.
 from rtpost import Problem, read_problem, shapes, solve
-from rtpost._scalar.bounds import separators, trial
+from rtpost._scalar.bounds import lehmann, separators
 
 
 class IterationLog(logging.Handler):
@@ -30,7 +30,7 @@ def main(case):
     logging.getLogger("rtpost").addHandler(log)
     logging.getLogger("rtpost").setLevel(logging.DEBUG)
     if case.pop("sampled", False):  # to show what bounding the quadrature costs
-        separators.can_bound_quadrature = trial.can_bound_quadrature = lambda problem: False
+        separators.can_bound_quadrature = lehmann.can_bound_quadrature = lambda problem: False
     start = time.perf_counter()
     if case["domain"][0].endswith(".toml"):
         stated = read_problem(case.pop("domain")[0])

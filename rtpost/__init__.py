@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from rtpost._runtime import startup  # noqa: F401  (it must precede MPI, PETSc and DOLFINx)
-from rtpost._runtime.lazy import lazy_names
+from rtpost._runtime.loading import lazy_names  # it must precede MPI, PETSc and DOLFINx
 
 if TYPE_CHECKING:
     from rtpost import forms, plot, shapes
@@ -14,7 +13,7 @@ if TYPE_CHECKING:
     from rtpost._io.problem_file import ProblemFile, read_problem
     from rtpost._io.storage import load, save
     from rtpost._mesh.domain import Domain
-    from rtpost._mesh.functions.evaluation import evaluate
+    from rtpost._mesh.functions.points import evaluate
     from rtpost._runtime.errors import InputError, RtpostError, SolverError
     from rtpost._runtime.version import __version__ as __version__
     from rtpost._scalar.estimates import Estimates
@@ -56,7 +55,7 @@ else:
             "rtpost._io.problem_file": ["ProblemFile", "read_problem"],
             "rtpost._io.storage": ["load", "save"],
             "rtpost._mesh.domain": ["Domain"],
-            "rtpost._mesh.functions.evaluation": ["evaluate"],
+            "rtpost._mesh.functions.points": ["evaluate"],
             "rtpost._scalar.estimates": ["Estimates"],
             "rtpost._scalar.problem.problem": ["Problem"],
             "rtpost._scalar.verification.convergence": ["ConvergenceTable"],

@@ -24,14 +24,16 @@ from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.problem import Problem
 from rtpost._scalar.ufl import operators
 from rtpost._scalar.ufl.assembly import by_cell
-from rtpost._scalar.ufl.checks import (
+from rtpost._scalar.ufl.coefficients import (
+    Coefficients,
+    as_constant,
+    coefficients,
     coefficients_for,
     require_defined,
     require_functions,
     require_no_drift,
     require_trace,
 )
-from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, coefficients
 from rtpost._scalar.ufl.operators import inverse_alpha, robin_alpha
 from rtpost._scalar.ufl.spaces import boundary_conditions, mixed_space, periodic_map, primal_space
 

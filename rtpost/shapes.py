@@ -33,7 +33,7 @@ from rtpost._geometry.shapes.builtin import (
     square,
 )
 from rtpost._geometry.shapes.polygons import polygon
-from rtpost._runtime.lazy import lazy_names
+from rtpost._runtime.loading import lazy_names
 
 if TYPE_CHECKING:
     from rtpost._geometry.readers.formats import read

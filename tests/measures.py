@@ -10,7 +10,7 @@ import ufl
 import rtpost
 from rtpost._mesh.domain import corners, jacobians, physical_points
 from rtpost._mesh.layout import INTERIOR, find_groups
-from rtpost._mesh.primitives.reference_cell import simplex
+from rtpost._mesh.reference_cell import simplex
 from rtpost._scalar.problem.problem import scalar_problem_of
 
 _DEGREE = 15

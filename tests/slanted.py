@@ -12,9 +12,9 @@ from soak.transfer import Long, line_spectrum
 import rtpost
 from rtpost._mesh.domain import cell_axes, exact_nodes
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.simplices import cross_2d, facet_vertices
 from rtpost._mesh.refinement.bisection import rebalanced, split_cells, uniformly_refined
-from rtpost._mesh.refinement.insertion import insert_vertex
+from rtpost._mesh.simplices import cross_2d, facet_vertices
+from rtpost._mesh.vertices import insert_vertex
 
 # Rotations times a whole number, which take dyadic points to dyadic points.
 TURNS = {2: np.array([[3, 4], [-4, 3]]), 3: np.array([[1, 2, 2], [2, 1, -2], [2, -2, 1]])}

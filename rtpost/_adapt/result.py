@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from rtpost._adapt.table import as_html, as_text
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.functions.evaluation import evaluate
+from rtpost._mesh.functions.points import evaluate
 from rtpost._mesh.functions.storage import (
     DiskStore,
     Handle,

@@ -10,9 +10,9 @@ from rtpost._adapt.result import MODE_FIELDS, Mode, Result, named_functions
 from rtpost._adapt.step import StepResult
 from rtpost._adapt.window import Between, Near
 from rtpost._mesh.domain import layout_of
+from rtpost._mesh.elements import nodal_basis
 from rtpost._mesh.functions.fields import Fields, to_functions
 from rtpost._mesh.functions.storage import DiskStore
-from rtpost._mesh.primitives.bases import nodal_basis
 
 _NO_COUNT = (
     "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"

@@ -6,8 +6,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
-from rtpost._adapt.quantity import Quantity
-from rtpost._adapt.window import SELECTORS
+from rtpost._adapt.window import SELECTORS, Quantity
 
 _CONTEXT = Context(prec=60)
 KINDS_OF_BOUNDS = {  # from the surest down

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._coefficients.formulas.parser import as_real_number
+from rtpost._coefficients.formula import as_real_number
 from rtpost._runtime.errors import InputError, unknown_name
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._adapt.quantity import Quantity
 from rtpost._adapt.result import Result, in_spaces_of, make_releasable
 from rtpost._adapt.table import KINDS_OF_BOUNDS, inner_ends
 from rtpost._adapt.values import checked_integer
+from rtpost._adapt.window import Quantity
 from rtpost._api.solve import solve, solved
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.guard import guarded

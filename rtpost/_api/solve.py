@@ -14,7 +14,7 @@ from rtpost._adapt.values import checked_boolean
 from rtpost._adapt.window import ByPlace
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded, unless_out_of_memory
-from rtpost._runtime.lazy import LazyModule
+from rtpost._runtime.loading import LazyModule
 from rtpost._runtime.progress import heartbeat
 from rtpost._scalar.adaptive.equation import ScalarEquation
 from rtpost._scalar.adaptive.options import checked_options

@@ -11,7 +11,7 @@ from rtpost._cli import status
 from rtpost._cli.arguments import parse
 from rtpost._cli.streams import print_message, silenced_off_root, take_over_streams
 from rtpost._runtime.errors import InputError, InstallationError
-from rtpost._runtime.startup import START_TIME, load_fenicsx, loading
+from rtpost._runtime.loading import START_TIME, large_import, load_fenicsx
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -34,7 +34,7 @@ def main(words: Sequence[str] | None = None) -> int:
         except (InputError, InstallationError) as error:
             print_message(f"error: {error}")
             return status.BAD_INPUT
-    with loading():
+    with large_import():
         from rtpost._cli.program import Program
     return Program(start).run(arguments)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from rtpost._adapt.result import Result
 from rtpost._adapt.values import checked_boolean
-from rtpost._coefficients.formulas.parser import normalise_formula
+from rtpost._coefficients.formula import normalise_formula
 from rtpost._mesh.curved.fitting import with_true_geometry
 from rtpost._mesh.domain import Domain, is_curved, layout_of
 from rtpost._mesh.layout import CAD_ENTITIES

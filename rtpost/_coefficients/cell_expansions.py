@@ -12,7 +12,7 @@ import numpy as np
 from rtpost._coefficients.ranges.taylor import ENLARGEMENTS, Expansion, ExpansionOperand
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.domain import layout_of
-from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
+from rtpost._mesh.reference_cell import barycentric, lagrange_element
 
 
 @dataclass(frozen=True)

@@ -22,14 +22,13 @@ from rtpost._coefficients.poles import (
     narrowed_ranges,
     series_conductance,
 )
-from rtpost._coefficients.ranges.arithmetic import Range, range_by_cases
-from rtpost._coefficients.ranges.elementary import MAX_RATIO
+from rtpost._coefficients.ranges.arithmetic import MAX_RATIO, Range, range_by_cases
 from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
 from rtpost._coefficients.sites import Subsimplices
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import Domain, owned_cells
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.simplices import format_point
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.simplices import format_point
+from rtpost._mesh.tensors import batches
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
 

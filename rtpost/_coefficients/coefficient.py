@@ -10,7 +10,7 @@ import numpy as np
 
 from rtpost._coefficients.cell_expansions import CellExpansions
 from rtpost._coefficients.entries import EntryReader
-from rtpost._coefficients.formulas.parser import Parameters, as_number
+from rtpost._coefficients.formula import Parameters, as_number
 from rtpost._coefficients.ranges.operand import NoRangeError
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
 from rtpost._mesh.domain import Domain, layout_of

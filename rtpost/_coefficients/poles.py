@@ -15,15 +15,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from rtpost._coefficients.ranges.arithmetic import Range
-from rtpost._coefficients.ranges.elementary import power
+from rtpost._coefficients.ranges.arithmetic import Range, power
 from rtpost._coefficients.ranges.operand import NoRangeError
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.domain import Domain, largest_coordinate
 from rtpost._mesh.periodic import two_sided_facets
-from rtpost._mesh.primitives.reference_cell import barycentric
-from rtpost._mesh.primitives.simplices import format_point
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.reference_cell import barycentric
+from rtpost._mesh.simplices import format_point
+from rtpost._mesh.tensors import batches
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any, global_max, global_sum, shared_errors
 

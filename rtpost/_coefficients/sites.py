@@ -16,15 +16,15 @@ from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
 from rtpost._mesh.domain import Domain, corners, is_curved, layout_of, physical_points
 from rtpost._mesh.layout import GEOMETRY
-from rtpost._mesh.primitives.reference_cell import (
+from rtpost._mesh.reference_cell import (
     CellPolynomial,
     barycentric,
     lagrange_element,
     simplex,
     subdivision,
 )
-from rtpost._mesh.primitives.simplices import facet_vertices
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.simplices import facet_vertices
+from rtpost._mesh.tensors import batches
 
 _MAX_STRETCH = 0.25  # the most that a margin grows or shrinks a simplex, relative to its size
 _MAX_DEGREE = 10  # of a field, beyond which its Bernstein coefficients lose too many digits

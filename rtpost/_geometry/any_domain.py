@@ -11,7 +11,7 @@ from rtpost._geometry.shapes.builtin import SHAPES, with_size_keyword
 from rtpost._geometry.shapes.polygons import polygon
 from rtpost._mesh.domain import Domain, with_current_nodes
 from rtpost._runtime.errors import InputError, unknown_name
-from rtpost._runtime.lazy import LazyModule, shapely
+from rtpost._runtime.loading import LazyModule, shapely
 
 if TYPE_CHECKING:
     from rtpost._geometry.readers import formats

@@ -22,9 +22,9 @@ from rtpost._mesh.curved.cell_maps import (
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import Domain, sum_by_entity
 from rtpost._mesh.layout import GEOMETRY, INTERIOR, Group, Layout
-from rtpost._mesh.primitives.reference_cell import CellPolynomial, facet_order, simplex
-from rtpost._mesh.primitives.simplices import check_not_degenerate, check_planar, edge_vectors
+from rtpost._mesh.reference_cell import CellPolynomial, facet_order, simplex
 from rtpost._mesh.refinement.bisection import as_refinable
+from rtpost._mesh.simplices import check_not_degenerate, check_planar, edge_vectors
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import (
     global_any,

@@ -8,8 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from rtpost._adapt.values import checked_integer, checked_keyword
-from rtpost._coefficients.formulas.parameters import substitute_parameters
-from rtpost._coefficients.formulas.parser import Parameters, as_real_number
+from rtpost._coefficients.formula import Parameters, as_real_number, substitute_parameters
 from rtpost._geometry.readers.formats import read
 from rtpost._geometry.shapes.builtin import SHAPES, with_size_keyword
 from rtpost._geometry.shapes.polygons import polygon

@@ -13,8 +13,9 @@ import numpy as np
 
 from rtpost._adapt.result import MODE_FIELDS, Mode, Result, Step
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, topology_of
+from rtpost._mesh.domain import Domain, distribute, to_arrays, topology_of
+from rtpost._mesh.double_double import DoubleDouble
+from rtpost._mesh.elements import interval_flux_element
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients, to_cell_coefficients
 from rtpost._mesh.layout import (
     CAD_ENTITIES,
@@ -28,9 +29,7 @@ from rtpost._mesh.layout import (
     Layout,
     MeshArrays,
 )
-from rtpost._mesh.primitives.bases import interval_flux_element
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import CellPolynomial, simplex
+from rtpost._mesh.reference_cell import CellPolynomial, simplex
 from rtpost._runtime.parallel import fetch_rows, global_any
 
 # The fields of a mesh's `Layout` that are saved. The others belong to a problem's coefficients.

@@ -18,9 +18,8 @@ import numpy as np
 from rtpost._adapt.result import MODE_FIELDS, Result, modes_by_index
 from rtpost._mesh.domain import jacobians, owned_cells, region_numbers
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
-from rtpost._mesh.functions.evaluation import CellSampler
-from rtpost._mesh.functions.point_location import cell_maps
-from rtpost._mesh.primitives.reference_cell import subdivision
+from rtpost._mesh.functions.points import CellSampler, cell_maps
+from rtpost._mesh.reference_cell import subdivision
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.files import atomic_write
 from rtpost._runtime.guard import guarded

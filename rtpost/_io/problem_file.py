@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from rtpost._adapt.values import checked_integer
 from rtpost._api.solve import solve
-from rtpost._coefficients.formulas.parameters import checked_parameters, substitute_parameters
+from rtpost._coefficients.formula import checked_parameters, substitute_parameters
 from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
 from rtpost._io.toml_text import read_toml
 from rtpost._mesh.domain import Domain

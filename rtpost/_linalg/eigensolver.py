@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 import scipy.linalg
 
 from rtpost._linalg.krylov import KrylovSettings
 from rtpost._linalg.pencil import Pencil
-from rtpost._linalg.ritz import clusters
+from rtpost._linalg.ritz import by_real_part, clusters
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_sum
 
@@ -216,3 +217,139 @@ def _before_last_cluster(values: np.ndarray, shift: complex, width: float) -> tu
     distances = abs(values + shift)
     inside = clusters(distances, width * distances[-1])[-1].start
     return distances[inside] - width * distances[-1] / 2, inside
+
+
+"""The lowest eigenpairs of a Hermitian pencil, from a pole below its spectrum.
+
+Krylov–Schur is slow for *crowded* eigenvalues, which are close together compared with their
+distance from the pole. See docs/methods.md#finding-the-lowest-eigenvalues.
+"""
+
+
+MAX_SHIFT_MOVES = 8  # each costs a factorisation
+_CROWDED = 1.5  # all are crowded if the last is less than so many times as far off as the first
+_APPROACH = 0.98  # the share of its distance from the lowest eigenvalue that the pole moves
+_SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
+
+
+def lowest_hermitian_pairs[P: Pencil](
+    pencil: P,
+    pencil_at: Callable[[float], P],
+    is_definite: Callable[[float], bool],
+    wanted: int,
+    count: int,
+    *,
+    rough: float | None = None,
+    all_copies: bool = True,
+) -> tuple[P, RitzPairs | None]:
+    """The lowest `count` eigenpairs, and the pencil whose solutions they hold.
+
+    The pole of `pencil` must lie below the spectrum. If all the eigenvalues are crowded, the pole
+    moves up: `is_definite(shift)` tells whether K + shift·M is still positive definite, and then
+    `pencil` is destroyed for `pencil_at(shift)`. The caller must destroy what `pencil_at` makes.
+
+    The first `wanted` pairs are accurate. The others are *spare*, and are rough if they are
+    crowded. No copy of a multiple eigenvalue is missed among the accurate pairs, or, unless
+    `all_copies`, among the wanted. A `rough` accuracy of the eigenvectors, if given, replaces the
+    usual one, and then no copies are sought.
+
+    The pairs are None if they converge slowly and inertia counts are cheap. The search in
+    `interior.py`, which gives each crowd a pole of its own, is then quicker.
+    """
+    for moves_left in range(MAX_SHIFT_MOVES, -1, -1):
+        solver = Eigensolver(pencil, rough or EIGENVECTOR_ACCURACY)
+        known, accurate = solver.subspace(count), count
+        if len(known) >= count:
+            break
+        first_look = solver.rough_pairs(max(count, 2), known, ROUGH_ACCURACY)
+        distances = first_look.values + pencil.shift
+        nearer = pencil.shift - _APPROACH * distances[0]
+        crowded = distances[-1] < _CROWDED * distances[0]
+        if not (moves_left and crowded and is_definite(nearer)):
+            # Accurate pairs reach up to a gap, beyond which rough ones cannot disturb the wanted.
+            accuracies = _SPARE_ACCURACY * (1 - distances[wanted - 1] / distances[:count])
+            accurate = max(int(np.sum(accuracies < ROUGH_ACCURACY / 100)), len(known))
+            break
+        pencil.destroy()
+        pencil = pencil_at(nearer)
+
+    if len(known) < accurate and pencil.inertia_counter():
+        known = solver.subspace(accurate, wide=True)
+        if len(known) < accurate:
+            return pencil, None
+    subspace = known if len(known) >= accurate else solver.subspace(accurate, patient=True)
+    pairs = solver.ritz_pairs(subspace, min(len(subspace), count))
+    if rough is None:
+        leading = None if all_copies else wanted
+        pairs = solver.with_missed_copies(pairs, pencil.inertia_counter(), leading)
+    if (accurate := len(pairs.values)) >= count:
+        return pencil, pairs
+
+    # Only spare pairs are left, and the first look may have given them well enough.
+    if pairs.subspace is known and accuracies[accurate] >= ROUGH_ACCURACY:
+        return pencil, first_look
+    accuracy = min(accuracies[accurate], ROUGH_ACCURACY)
+    return pencil, solver.rough_pairs(count, pairs.subspace, accuracy)
+
+
+"""Pencils that are not Hermitian: the eigenpairs nearest to a target, and their left eigenvectors.
+
+No inertia can count their eigenvalues. See docs/methods.md#finding-eigenvalues-inside-the-spectrum.
+"""
+
+
+_MAX_SEARCHED = 500  # eigenvalues, beyond four for each wanted one
+
+
+def nearest_to_target(
+    pencil: Pencil, target: complex, count: int, spare: int
+) -> tuple[RitzPairs, np.ndarray]:
+    """Eigenpairs around the pole, and the indices of the `count` + `spare` nearest to `target`.
+
+    The search widens until no eigenvalue outside it can be among the `count` nearest. The indices
+    come by increasing real part, and for a real pencil they include each value's conjugate.
+    """
+    pole, searched = pencil.pole, count + spare + 1
+    while True:
+        pairs = Eigensolver(pencil).nearest(min(searched, pencil.dimension))
+        distances = abs(pairs.values - target)
+        nearest = np.argsort(distances, kind="stable")[: count + spare]
+        covered = abs(pairs.values[-1] - pole) - abs(target - pole)  # a radius around the target
+        if searched >= pencil.dimension or distances[nearest[count - 1]] <= covered:
+            break
+        if searched > 4 * count + _MAX_SEARCHED:
+            raise SolverError(
+                f"none of the {searched} eigenvalues nearest to {pole:.6g} is surely among "
+                f"those nearest to {target:.6g}; choose a target nearer to the spectrum"
+            )
+        searched *= 2
+    if pencil.real:  # conjugates stay together, so that real functions span them
+        conjugates = abs(pairs.values[:, None] - pairs.values[nearest].conj()).argmin(0)
+        nearest = np.union1d(nearest, conjugates)
+    return pairs, nearest[by_real_part(pairs.values[nearest])]
+
+
+def biorthonormal_solutions(
+    pencil: Pencil, transposed: Pencil, pairs: RitzPairs, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The right and the left eigenvectors of the `chosen` ones of `pairs`, as solutions.
+
+    The right ones x have the norm 1, without the weight. The left ones y are eigenvectors of
+    `transposed`, the pencil of Kᵀ at the same pole, with yᵢᵀ M xⱼ = δᵢⱼ.
+    """
+    adjoint = Eigensolver(transposed).nearest(min(chosen.max() + 1, pencil.dimension))
+    _, partners = scipy.optimize.linear_sum_assignment(
+        abs(pairs.values[chosen, None] - adjoint.values)
+    )
+    right, left = pairs.solutions[chosen], adjoint.solutions[partners]
+    if not pairs.values[chosen].imag.any() and pencil.real:
+        # Rounding can turn a double eigenvalue into a conjugate pair, whose real parts coincide.
+        right, left = right.real, left.real + left.imag
+    pairing = global_sum(
+        pencil.comm, transposed.vectors(left) @ pencil.masses(pencil.vectors(right)).T
+    )
+    norms = np.diag(pencil.norms(right))
+    return (
+        np.tensordot(np.linalg.inv(norms), right, 1),
+        np.tensordot(norms @ np.linalg.inv(pairing), left, 1),
+    )

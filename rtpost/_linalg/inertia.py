@@ -13,9 +13,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost._linalg.linear_solver import LinearSolver, SingularError
+from rtpost._linalg.linear_solver import LinearSolver, SingularError, Symmetry
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, hidden_options
-from rtpost._linalg.solver_options import Symmetry
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_sum
 

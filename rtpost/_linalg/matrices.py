@@ -16,14 +16,12 @@ from slepc4py import SLEPc
 import numpy as np
 
 from rtpost._linalg import inertia, krylov
-from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY, RitzPairs
+from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY, RitzPairs, lowest_hermitian_pairs
 from rtpost._linalg.interior import HermitianEigenproblem, require_enough_eigenvalues
 from rtpost._linalg.krylov import KrylovSettings
-from rtpost._linalg.linear_solver import LinearSolver
-from rtpost._linalg.lowest import lowest_hermitian_pairs
+from rtpost._linalg.linear_solver import LinearSolver, Symmetry
 from rtpost._linalg.pencil import Pencil, PencilProperties
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, matrix_times
-from rtpost._linalg.solver_options import Symmetry
 from rtpost._runtime.parallel import global_any, global_offset, global_sum, persistent_comm
 
 _DEPENDENT = 1e-10  # the least eigenvalue of a Gram matrix of unit vectors that counts

@@ -17,7 +17,7 @@ from rtpost._mesh.domain import (
     topology_of,
 )
 from rtpost._mesh.periodic import identify_periodic_dofs, periodic_facets, two_sided_facets
-from rtpost._mesh.primitives.reference_cell import facet_centres, simplex
+from rtpost._mesh.reference_cell import facet_centres, simplex
 from rtpost._runtime.parallel import global_offset, global_sum
 
 

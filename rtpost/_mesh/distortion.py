@@ -10,6 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import (
     Domain,
     boundary_and_interface_facets,
@@ -23,9 +24,8 @@ from rtpost._mesh.domain import (
     with_fields,
 )
 from rtpost._mesh.layout import DISTORTION, FILM_THICKNESS, MISFIT
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.reference_cell import CellPolynomial
-from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.reference_cell import CellPolynomial
+from rtpost._mesh.simplices import facet_vertices
 
 _EPS = np.finfo(float).eps
 # The error of a computed node relative to the largest coordinate, by dimension. It is eight times

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import CellPolynomial, barycentric
-from rtpost._mesh.primitives.simplices import number_vertex_sets
+from rtpost._mesh.double_double import DoubleDouble
+from rtpost._mesh.reference_cell import CellPolynomial, barycentric
+from rtpost._mesh.simplices import number_vertex_sets
 from rtpost._runtime.errors import unknown_name
 
 INTERIOR = -1  # the label of a facet between two cells

@@ -29,8 +29,8 @@ from rtpost._mesh.domain import (
     with_layout,
 )
 from rtpost._mesh.layout import INTERIOR, Period
-from rtpost._mesh.primitives.reference_cell import barycentric, facet_incidence
-from rtpost._mesh.primitives.simplices import facet_vertices, format_point, heights
+from rtpost._mesh.reference_cell import barycentric, facet_incidence
+from rtpost._mesh.simplices import facet_vertices, format_point, heights
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import allgather_rows, global_offset, shared_errors
 

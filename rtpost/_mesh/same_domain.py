@@ -5,6 +5,7 @@ This tells whether a stored result may be resumed for a problem.
 
 import numpy as np
 
+from rtpost._mesh import tensors
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import (
     Domain,
@@ -17,11 +18,10 @@ from rtpost._mesh.domain import (
     jacobians,
     physical_points,
 )
+from rtpost._mesh.double_double import DoubleDouble
+from rtpost._mesh.elements import cell_rule, facet_normals
 from rtpost._mesh.layout import DISTORTION, GEOMETRY, INTERIOR, MISFIT
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.quadrature import cell_rule, facet_normals
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, facet_vertices
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, facet_vertices
 from rtpost._runtime.parallel import global_sum
 
 _CELLS_AT_ONCE = 1024  # limits the memory for quadrature on curved cells

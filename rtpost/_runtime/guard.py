@@ -19,8 +19,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from rtpost._runtime.errors import OutOfMemoryError, RtpostError, SolverError
+from rtpost._runtime.loading import one_blas_thread
 from rtpost._runtime.parallel import ensure_free_communicators
-from rtpost._runtime.startup import one_blas_thread
 
 _GRACE_SECONDS = 3.0  # how long a failed rank waits for the others to fail too
 _SECONDS_PER_RANK = 0.5  # each higher rank waits this much longer

@@ -4,13 +4,7 @@ from dataclasses import dataclass
 from math import comb, factorial
 
 from rtpost._mesh.domain import Domain, topology_of
-from rtpost._mesh.primitives.bases import (
-    Basis,
-    FluxBasis,
-    flux_basis,
-    nodal_basis,
-    orthonormal_basis,
-)
+from rtpost._mesh.elements import Basis, FluxBasis, flux_basis, nodal_basis, orthonormal_basis
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import MAX_ORDER
 

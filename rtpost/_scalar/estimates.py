@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.elements import FINER_RULE_DEGREES, QUADRATURE_SAFETY
 from rtpost._mesh.functions.fields import Fields
-from rtpost._mesh.primitives.quadrature import FINER_RULE_DEGREES, QUADRATURE_SAFETY
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar import batched
 from rtpost._scalar.cells.a_priori import eigenvalue_rounding
-from rtpost._scalar.cells.pole_errors import nonintegrable_pole_errors
 from rtpost._scalar.cells.resolution import bubble_mode_depths
+from rtpost._scalar.cells.singularities import nonintegrable_pole_errors
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import RITZ_ROUNDING, Engine
 from rtpost._scalar.postprocess import Improvement, mass_norms

@@ -14,9 +14,9 @@ import dolfinx
 import numpy as np
 
 from rtpost._linalg.ritz import quadratic_forms, rayleigh_ritz, two_sided_rayleigh_ritz
+from rtpost._mesh.elements import nodal_basis
 from rtpost._mesh.functions.fields import Fields, to_functions
 from rtpost._mesh.functions.storage import DiskStore
-from rtpost._mesh.primitives.bases import nodal_basis
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar.cells.a_priori import potential_range
@@ -25,12 +25,12 @@ from rtpost._scalar.engine import BankWeiserCorrections
 from rtpost._scalar.problem.auxiliary import modulus_problem
 from rtpost._scalar.problem.comparison import nonsmooth_cells
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.spectrum.location import definite_shift
 from rtpost._scalar.spectrum.pairs import (
     DiscreteEigenpairs,
     canonical_rotation,
     without_rounded_imaginary,
 )
-from rtpost._scalar.spectrum.shifts import definite_shift
 
 # For a window, the least λⱼ + shift, relative to the window's distance from the bottom of the
 # spectrum.

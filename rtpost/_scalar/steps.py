@@ -32,8 +32,8 @@ from rtpost._scalar.estimates import Estimates
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of, with_scalar_problem
 from rtpost._scalar.problem.support import require_support
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 
 @dataclass(frozen=True, eq=False)

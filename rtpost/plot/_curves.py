@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rtpost._mesh.domain import Domain, boundary_and_interface_facets, bounding_box, corners
-from rtpost._mesh.functions.evaluation import LocatedPoints
+from rtpost._mesh.functions.points import LocatedPoints
 from rtpost._runtime.errors import InputError
 from rtpost.plot._figure import BLUE, GREY, INK, RED, is_nearly_real
 

@@ -16,10 +16,9 @@ from rtpost._mesh.domain import (
     physical_points,
     region_numbers,
 )
-from rtpost._mesh.functions.evaluation import CellSampler
-from rtpost._mesh.functions.point_location import cell_maps
+from rtpost._mesh.functions.points import CellSampler, cell_maps
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.reference_cell import barycentric, subdivision
+from rtpost._mesh.reference_cell import barycentric, subdivision
 from rtpost._runtime.parallel import allgather_rows, global_bounding_box, global_max, global_sum
 
 type Point = tuple[float, ...]

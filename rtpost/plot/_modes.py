@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from rtpost._adapt.quantity import Quantity
 from rtpost._adapt.result import MODE_FIELDS, Mode, Result, modes_by_index
 from rtpost._adapt.table import is_zero
 from rtpost._adapt.values import checked_boolean, checked_keyword
+from rtpost._adapt.window import Quantity
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost.plot._curves import PANEL_SIZE, LineView

@@ -7,15 +7,15 @@ import dolfinx
 import numpy as np
 
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.functions.evaluation import CellSampler
-from rtpost._mesh.functions.point_location import (
+from rtpost._mesh.functions.points import (
     POINTS_AT_ONCE,
+    CellSampler,
     cell_maps,
     deepest_hits,
     low_degree_maps,
     map_reference_points,
 )
-from rtpost._mesh.primitives.reference_cell import barycentric
+from rtpost._mesh.reference_cell import barycentric
 from rtpost._runtime.parallel import gather_rows
 from rtpost.plot._focus import Focus
 from rtpost.plot._sections import AxisPlane, Triangles, boundary_triangles, section_triangles

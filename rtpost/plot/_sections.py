@@ -9,8 +9,8 @@ import numpy as np
 
 from rtpost._mesh.domain import Domain, corners, is_curved, layout_of, physical_points
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element, subdivision
-from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.reference_cell import barycentric, lagrange_element, subdivision
+from rtpost._mesh.simplices import facet_vertices
 from rtpost._runtime.parallel import gather_rows
 
 type AxisPlane = tuple[int, float]  # the axis normal to a plane, and the plane's coordinate on it

@@ -7,10 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from rtpost._adapt.quantity import Quantity
 from rtpost._adapt.result import Result, modes_by_index
 from rtpost._adapt.table import inner_ends, window_name
-from rtpost._adapt.window import SELECTORS
+from rtpost._adapt.window import SELECTORS, Quantity
 from rtpost._api.bands import Bands
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded

@@ -19,7 +19,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from rtpost._mesh.domain import Domain, boundary_and_interface_facets, owned_cells, region_numbers
-from rtpost._mesh.functions.evaluation import LocatedPoints
+from rtpost._mesh.functions.points import LocatedPoints
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_bounding_box, global_offset
 from rtpost.plot._figure import GREY, INK

@@ -14,11 +14,10 @@ from rtpost._adapt.equation import Equation, ErrorEstimate, Modes
 from rtpost._adapt.history import Clock
 from rtpost._adapt.loop import AdaptiveRun
 from rtpost._adapt.options import Options
-from rtpost._linalg.linear_solver import LinearSolver
+from rtpost._linalg.linear_solver import LinearSolver, Symmetry
 from rtpost._linalg.matrices import MatrixEigenproblem
 from rtpost._linalg.petsc import matrix_times
 from rtpost._linalg.ritz import rayleigh_ritz
-from rtpost._linalg.solver_options import Symmetry
 
 DEGREE = 3
 

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.optimize
 from flint import fmpq
 
-from rtpost._scalar.proof.certificate import problem_entry
+from rtpost._scalar.proof.prover import problem_entry
 from rtpost_checker import NotProvedError
 from rtpost_checker.balls import Ball
 from rtpost_checker.counts import Form, at_least, at_most, losses

@@ -17,7 +17,7 @@ import rtpost
 from rtpost._cli import main
 from rtpost._io.folder import write_piece
 from rtpost._io.report import write_report
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 # RT₀ is far from this tolerance for minutes.
 ENDLESS = ["solve", "l-shape", "--order", "0", "--marking", "dorfler", "--tol", "1e-10", "--json"]

@@ -10,7 +10,7 @@ from measures import mesh_of
 
 import rtpost
 from rtpost import Problem, shapes
-from rtpost._mesh.primitives.tensors import inverse
+from rtpost._mesh.tensors import inverse
 from rtpost._scalar.cells.pullback import pullbacks
 from rtpost._scalar.problem.problem import scalar_problem_of
 

@@ -33,10 +33,10 @@ from slanted import (
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._mesh.domain import cell_axes, corners, jacobians
-from rtpost._mesh.primitives.double_double import DoubleDouble
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.refinement import bisection
 from rtpost._mesh.refinement.bisection import divisible_cells, split_cells, uniformly_refined
-from rtpost._mesh.refinement.insertion import insert_vertex
+from rtpost._mesh.vertices import insert_vertex
 
 FILES = DATA / "geometry"
 FAR = 2.0**19 + 12345

@@ -107,7 +107,7 @@ def test_a_blas_that_is_loaded_late_is_limited_too():
         import os, threadpoolctl
         for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
             os.environ.pop(name, None)
-        from rtpost._runtime.startup import one_blas_thread
+        from rtpost._runtime.loading import one_blas_thread
         with one_blas_thread():
             import scipy.linalg
         with one_blas_thread():

@@ -11,7 +11,7 @@ from references import L_SHAPE
 import rtpost
 from rtpost._runtime import machine
 from rtpost._scalar.proof.prover import Prover
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 GREEDY = ["solve", "l-shape", "--order", "0", "--tol", "1e-9", "--json"]
 GREEDY += ["--max-unknowns", "50000000"]
@@ -34,7 +34,7 @@ resource.setrlimit(resource.RLIMIT_AS, (size, resource.getrlimit(resource.RLIMIT
 """
 SECOND_SOLVE = """
 from patching import preceded
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 def fail():
     {}
 substitute(lowest_eigenpairs, preceded(lowest_eigenpairs, fail, call=2))

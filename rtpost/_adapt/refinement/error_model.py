@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtpost._adapt import tuning
-from rtpost._adapt.refinement.regularity import Regularity
+from rtpost._adapt.equation import Regularity
 from rtpost._mesh.connectivity import entity_dofs
 from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths
-from rtpost._mesh.primitives.reference_cell import edge_ends
+from rtpost._mesh.reference_cell import edge_ends
 from rtpost._mesh.refinement.layers import LAYER_RATIO, LayeredMesh, max_layer_depths
 from rtpost._runtime.parallel import global_any, global_sum
 

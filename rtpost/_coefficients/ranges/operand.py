@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.ranges.arithmetic import (
+    ELEMENTARY,
+    ERF,
     Range,
     indicator,
     maximum,
+    power,
     select,
     truth_in_current_case,
 )
-from rtpost._coefficients.ranges.elementary import ELEMENTARY, ERF, power
 
 _ZERO, _ONE = Range.constant(0), Range.constant(1)
 

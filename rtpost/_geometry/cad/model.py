@@ -17,14 +17,12 @@ from rtpost._geometry.cad.surfaces import CurvedEntities
 from rtpost._geometry.element_lists.conversion import to_mesh_arrays
 from rtpost._geometry.element_lists.element_mesh import ElementMesh, as_tetrahedra
 from rtpost._geometry.worker.runner import Worker
-from rtpost._mesh.curved.fitting import MAX_GEOMETRY_DEGREE, fit_to_geometry
-from rtpost._mesh.curved.spline_deviation import LOST_DETAIL_NOTE
-from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, corners, diameters
+from rtpost._mesh.curved.fitting import LOST_DETAIL_NOTE, MAX_GEOMETRY_DEGREE, fit_to_geometry
+from rtpost._mesh.domain import Domain, corners, diameters, distribute, to_arrays
 from rtpost._mesh.layout import CAD_ENTITIES, FLAT_ENTITY, CadEntities, MeshArrays, Projection
-from rtpost._mesh.primitives.reference_cell import edge_ends
-from rtpost._mesh.primitives.simplices import edge_vectors, format_point, inward_normals
-from rtpost._mesh.refinement.insertion import split_at_new_vertices
+from rtpost._mesh.reference_cell import edge_ends
+from rtpost._mesh.simplices import edge_vectors, format_point, inward_normals
+from rtpost._mesh.vertices import split_at_new_vertices
 from rtpost._runtime.errors import InputError
 
 _CELLS_PER_TURN = 12  # round a full circle, unless a script sets its own number

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from rtpost._geometry.worker.runner import Worker
-from rtpost._mesh.curved.spline_deviation import tangents_or_normals
+from rtpost._mesh.curved.fitting import tangents_or_normals
 
 _SAMPLES = {1: 512, 2: 48}  # along each parameter, by dimension
 _PROBES = 12  # along each parameter of a spline, at least

@@ -11,8 +11,8 @@ import scipy
 
 from rtpost._geometry.element_lists.element_mesh import Block
 from rtpost._mesh.connectivity import graph_components
-from rtpost._mesh.primitives.reference_cell import barycentric
-from rtpost._mesh.primitives.simplices import (
+from rtpost._mesh.reference_cell import barycentric
+from rtpost._mesh.simplices import (
     edge_vectors,
     facet_vertices,
     format_point,

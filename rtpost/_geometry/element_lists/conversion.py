@@ -26,6 +26,7 @@ from rtpost._mesh.curved.cell_maps import (
     straightening_distortion,
 )
 from rtpost._mesh.distortion import add_distortion
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import (
     CAD_ENTITIES,
     GEOMETRY,
@@ -36,9 +37,8 @@ from rtpost._mesh.layout import (
     MeshArrays,
 )
 from rtpost._mesh.periodic import UNUSED_LINKS_NOTE
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import CellPolynomial
-from rtpost._mesh.primitives.simplices import (
+from rtpost._mesh.reference_cell import CellPolynomial
+from rtpost._mesh.simplices import (
     check_finite,
     check_not_degenerate,
     check_planar,

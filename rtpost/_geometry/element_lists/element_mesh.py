@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtpost._mesh.primitives.simplices import edge_vectors
+from rtpost._mesh.simplices import edge_vectors
 from rtpost._runtime.errors import InputError
 
 # The degree of a complete element, by its shape and its number of nodes.

@@ -27,7 +27,7 @@ from rtpost._geometry.readers.conventions import (
     truncation_error,
 )
 from rtpost._geometry.readers.files import file_text, included_path
-from rtpost._mesh.primitives.simplices import check_finite, number_vertex_sets
+from rtpost._mesh.simplices import check_finite, number_vertex_sets
 from rtpost._runtime.errors import InputError
 
 # Keywords that make or move nodes or elements without listing them.

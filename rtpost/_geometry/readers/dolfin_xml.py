@@ -21,7 +21,7 @@ from rtpost._geometry.readers.conventions import (
     split_by_tag,
     unused_tags_notes,
 )
-from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.simplices import facet_vertices
 from rtpost._runtime.errors import InputError
 
 _SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}  # by dimension

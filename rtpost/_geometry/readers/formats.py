@@ -17,21 +17,20 @@ from rtpost._geometry.cad.model import CadModel, first_curved_mesh
 from rtpost._geometry.element_lists.conversion import to_mesh_arrays
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
 from rtpost._geometry.readers.abaqus import read_abaqus
+from rtpost._geometry.readers.closed_surfaces import read_obj, read_stl
 from rtpost._geometry.readers.conventions import ComputedMesh
 from rtpost._geometry.readers.dolfin_xml import read_dolfin
 from rtpost._geometry.readers.gmsh_files import read_brep, read_geo, read_msh, read_step
 from rtpost._geometry.readers.medit import read_medit
 from rtpost._geometry.readers.nastran import read_nastran
-from rtpost._geometry.readers.stl_obj import read_obj, read_stl
 from rtpost._geometry.readers.vtk import read_vtk, read_vtu
 from rtpost._geometry.readers.xdmf import read_xdmf
 from rtpost._geometry.shapes.arguments import checked_origin, checked_scale
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.distribution import distribute_from_root
-from rtpost._mesh.domain import Domain, is_curved
+from rtpost._mesh.domain import Domain, distribute_from_root, is_curved
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import MeshArrays
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.translation import translated
+from rtpost._mesh.vertices import translated
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import on_root
 

@@ -33,12 +33,7 @@ from rtpost._geometry.readers.conventions import (
     unused_tags_notes,
 )
 from rtpost._geometry.worker.runner import reading_timeout, run_job
-from rtpost._mesh.primitives.simplices import (
-    check_finite,
-    facet_vertices,
-    format_point,
-    number_vertex_sets,
-)
+from rtpost._mesh.simplices import check_finite, facet_vertices, format_point, number_vertex_sets
 from rtpost._runtime.errors import InputError, blamed_on
 
 # By XDMF's name: its code in a mixed topology, the shape, and the number of nodes.

@@ -13,8 +13,8 @@ from rtpost._geometry.shapes.bodies import Body
 from rtpost._geometry.shapes.outlines import checked_outlines
 from rtpost._geometry.shapes.plan import Region
 from rtpost._runtime.errors import InputError, blamed_on, unknown_name
-from rtpost._runtime.lazy import shapely
 from rtpost._runtime.limits import MAX_CELLS, MAX_REGIONS
+from rtpost._runtime.loading import shapely
 
 # By dimension, the shapes that a region may have, each with the numbers that define it.
 _REGION_FORMS = {

@@ -12,8 +12,8 @@ from itertools import product
 import numpy as np
 
 from rtpost._geometry.shapes.outlines import signed_area
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING
-from rtpost._runtime.lazy import shapely
+from rtpost._mesh.simplices import COORDINATE_ROUNDING
+from rtpost._runtime.loading import shapely
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,8 +36,7 @@ from rtpost._geometry.shapes.lattice import (
 from rtpost._geometry.shapes.meshing import first_domain
 from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.distribution import distribute_from_root
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.domain import Domain, distribute_from_root
 from rtpost._mesh.layout import numbered_groups
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.limits import DIAGONALS

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import GEOMETRY, INTERIOR, Group, Layout, MeshArrays
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import CellPolynomial, barycentric, lagrange_element
+from rtpost._mesh.reference_cell import CellPolynomial, barycentric, lagrange_element
 from rtpost._runtime.limits import check_cell_count
 
 # On 16 arcs or more, polynomials of degree 8 are the circle to rounding.

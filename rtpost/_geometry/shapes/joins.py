@@ -15,9 +15,9 @@ from rtpost._geometry.shapes.bodies import Body, Cut, Plane
 from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._mesh.domain import Domain, corners, layout_of, with_layout
 from rtpost._mesh.layout import FILM_THICKNESS
-from rtpost._mesh.primitives.reference_cell import CellPolynomial
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, format_point
-from rtpost._runtime.lazy import shapely
+from rtpost._mesh.reference_cell import CellPolynomial
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, format_point
+from rtpost._runtime.loading import shapely
 
 _PARALLEL = 1 - 1e-6  # the cosine between two normals beyond which sides count as parallel
 

@@ -18,11 +18,10 @@ import numpy as np
 
 from rtpost._geometry.shapes.bodies import Body
 from rtpost._geometry.shapes.outlines import encloses
-from rtpost._mesh.distribution import distribute
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.domain import Domain, distribute
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import INTERIOR, Group, Layout, MeshArrays, numbered_groups
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.simplices import cross_2d, facet_vertices
+from rtpost._mesh.simplices import cross_2d, facet_vertices
 from rtpost._runtime.limits import check_cell_count
 
 # The positions of the cells' vertices in one box: squares cut by both diagonals, by / and by \, a

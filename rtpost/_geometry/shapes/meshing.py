@@ -19,12 +19,11 @@ from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._geometry.shapes.tensor_grids import snapping_distances, tensor_domain
 from rtpost._geometry.shapes.unstructured import joining_distance, unstructured_mesh
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.distribution import distribute_from_root
-from rtpost._mesh.domain import Domain, layout_of, plan_of, with_plan
+from rtpost._mesh.domain import Domain, distribute_from_root, layout_of, plan_of, with_plan
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import Period
 from rtpost._mesh.periodic import with_periods
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.translation import translated
+from rtpost._mesh.vertices import translated
 from rtpost._runtime.errors import InputError, blamed_on
 from rtpost._runtime.parallel import global_sum, on_root
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, cross_2d, format_point
+from rtpost._mesh.double_double import DoubleDouble
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, cross_2d, format_point
 from rtpost._runtime.errors import InputError
-from rtpost._runtime.lazy import shapely
 from rtpost._runtime.limits import MAX_POLYGON_VERTICES
+from rtpost._runtime.loading import shapely
 
 _TOUCHING = 1e-10  # relative to the polygon: sides that come closer are taken to touch
 SIZE_GROWTH = 0.7  # by how much cell size may grow over a unit of distance

@@ -10,8 +10,8 @@ import numpy as np
 
 from rtpost._geometry.shapes.bodies import Body
 from rtpost._geometry.shapes.lattice import LatticeShape
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import Group, Period, numbered_groups
-from rtpost._mesh.primitives.double_double import DoubleDouble
 
 BACKGROUND = "background"  # the name of the part of the domain that is in no region
 

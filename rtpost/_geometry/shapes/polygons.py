@@ -25,14 +25,13 @@ from rtpost._geometry.shapes.outlines import (
 )
 from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._geometry.worker.runner import run_job
-from rtpost._mesh.distribution import distribute_from_root
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.domain import Domain, distribute_from_root
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import INTERIOR, Group, Layout, MeshArrays, numbered_groups
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.simplices import check_not_degenerate, cross_2d, facet_vertices
+from rtpost._mesh.simplices import check_not_degenerate, cross_2d, facet_vertices
 from rtpost._runtime.errors import InputError, blamed_on
-from rtpost._runtime.lazy import shapely
 from rtpost._runtime.limits import check_cell_count
+from rtpost._runtime.loading import shapely
 from rtpost._runtime.parallel import on_root
 
 # The size of cells in a polygon of size 1: a factor on √area that gives about twenty cells, and

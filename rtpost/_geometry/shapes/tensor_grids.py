@@ -16,10 +16,9 @@ from rtpost._geometry.shapes.bodies import Cut, Plane
 from rtpost._geometry.shapes.lattice import LatticeShape, Side, lattice_slab
 from rtpost._geometry.shapes.plan import MeshPlan, region_groups, region_labels
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.distribution import distribute
-from rtpost._mesh.domain import Domain
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, check_not_degenerate
+from rtpost._mesh.domain import Domain, distribute
+from rtpost._mesh.double_double import DoubleDouble
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, check_not_degenerate
 from rtpost._runtime.limits import check_cell_count
 from rtpost._runtime.parallel import shared_errors
 

@@ -16,10 +16,10 @@ from rtpost._geometry.shapes.bodies import Body, Cut
 from rtpost._geometry.shapes.outlines import boundary_nodes, node_sizes
 from rtpost._geometry.shapes.plan import MeshPlan, region_groups, region_labels
 from rtpost._geometry.worker.runner import Worker
-from rtpost._mesh.curved.spline_deviation import LOST_DETAIL_NOTE
+from rtpost._mesh.curved.fitting import LOST_DETAIL_NOTE
 from rtpost._mesh.layout import GEOMETRY, INTERIOR, MeshArrays
-from rtpost._mesh.primitives.reference_cell import CellPolynomial, facet_centres
-from rtpost._mesh.primitives.simplices import COORDINATE_ROUNDING, facet_vertices, format_point
+from rtpost._mesh.reference_cell import CellPolynomial, facet_centres
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, facet_vertices, format_point
 from rtpost._runtime.errors import InputError, blamed_on
 from rtpost._runtime.limits import check_cell_count
 

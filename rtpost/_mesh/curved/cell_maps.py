@@ -10,13 +10,8 @@ import numpy as np
 
 from rtpost._mesh.distortion import add_distortion
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.reference_cell import (
-    CellPolynomial,
-    facet_incidence,
-    lagrange_element,
-    simplex,
-)
-from rtpost._mesh.primitives.simplices import (
+from rtpost._mesh.reference_cell import CellPolynomial, facet_incidence, lagrange_element, simplex
+from rtpost._mesh.simplices import (
     COORDINATE_ROUNDING,
     edge_vectors,
     format_point,

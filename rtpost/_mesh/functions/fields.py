@@ -9,10 +9,10 @@ import dolfinx
 import numpy as np
 
 from rtpost._mesh.domain import Domain, jacobians
+from rtpost._mesh.elements import Basis, FluxBasis
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._mesh.functions.storage import DiskStore
-from rtpost._mesh.primitives.bases import Basis, FluxBasis
-from rtpost._mesh.primitives.reference_cell import lagrange_element
+from rtpost._mesh.reference_cell import lagrange_element
 
 
 class Fields:

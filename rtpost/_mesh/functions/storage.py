@@ -23,8 +23,7 @@ import dolfinx
 import numpy as np
 from dolfinx.fem import Function
 
-from rtpost._mesh.distribution import distribute, to_arrays
-from rtpost._mesh.domain import Domain, plan_of, topology_of, with_plan
+from rtpost._mesh.domain import Domain, distribute, plan_of, to_arrays, topology_of, with_plan
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients, to_cell_coefficients
 from rtpost._mesh.layout import MeshArrays
 from rtpost._runtime.guard import guarded

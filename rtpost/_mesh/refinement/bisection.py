@@ -15,20 +15,22 @@ import numpy as np
 
 from rtpost._mesh.connectivity import entity_dofs, nonperiodic_vertex_dofs
 from rtpost._mesh.distortion import barycentric_rounding
-from rtpost._mesh.distribution import MIN_CELLS_PER_RANK, distribute, to_arrays
 from rtpost._mesh.domain import (
+    MIN_CELLS_PER_RANK,
     Domain,
     cell_entities,
     corners,
     diameters,
+    distribute,
     exact_nodes,
     extent,
     owned_cells,
+    to_arrays,
     topology_of,
 )
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.reference_cell import edge_ends
-from rtpost._mesh.refinement.insertion import split_at_new_vertices
+from rtpost._mesh.reference_cell import edge_ends
+from rtpost._mesh.vertices import split_at_new_vertices
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any, global_max, global_offset
 

@@ -21,21 +21,22 @@ from rtpost._mesh.connectivity import (
     nonperiodic_vertex_dofs,
     periodic_vertices,
 )
-from rtpost._mesh.distribution import distribute, to_arrays
 from rtpost._mesh.domain import (
     Domain,
     cell_entities,
     corners,
+    distribute,
     exact_nodes,
     global_vertices,
     layout_of,
     owned_cells,
+    to_arrays,
     topology_of,
 )
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import INTERIOR, MeshArrays
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import edge_ends
-from rtpost._mesh.primitives.simplices import heights
+from rtpost._mesh.reference_cell import edge_ends
+from rtpost._mesh.simplices import heights
 from rtpost._runtime.parallel import fetch_rows, global_any, global_max, global_offset, scatter_rows
 
 LAYER_RATIO = 0.25  # σ, the ratio of a layer's distance from the vertex to that of the one before

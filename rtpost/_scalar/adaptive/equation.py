@@ -28,8 +28,13 @@ from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.adaptive.notes import mesh_may_hide_modes, scalar_notes
 from rtpost._scalar.adaptive.options import ScalarOptions, supported_element
 from rtpost._scalar.adaptive.orders import SliceOrders
-from rtpost._scalar.adaptive.records import ScalarBounds, ScalarEstimate, ScalarModes, ScalarPairs
-from rtpost._scalar.adaptive.regularity import ScalarRegularity
+from rtpost._scalar.adaptive.records import (
+    ScalarBounds,
+    ScalarEstimate,
+    ScalarModes,
+    ScalarPairs,
+    ScalarRegularity,
+)
 from rtpost._scalar.bounds.comparison import ComparisonProblems, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
@@ -41,9 +46,13 @@ from rtpost._scalar.estimates import rounding_floors_of
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.support import obstacle_to_bounds
-from rtpost._scalar.spectrum.interior import InertiaCounts, eigenpairs_at, eigenpairs_near
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
+from rtpost._scalar.spectrum.search import (
+    InertiaCounts,
+    eigenpairs_at,
+    eigenpairs_near,
+    lowest_eigenpairs,
+)
 
 
 @dataclass

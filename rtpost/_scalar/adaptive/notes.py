@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtpost._adapt.step import Slice, StepResult
-from rtpost._mesh.curved.spline_deviation import has_lost_detail
+from rtpost._mesh.curved.fitting import has_lost_detail
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import boundary_and_interface_facets, is_curved, layout_of
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.adaptive.records import ScalarModes
-from rtpost._scalar.cells.pole_errors import nonintegrable_pole_errors
+from rtpost._scalar.cells.singularities import nonintegrable_pole_errors
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.symmetry import radius_taken_for_axis
 

@@ -12,8 +12,8 @@ from rtpost._adapt.values import checked_boolean, checked_integer, checked_keywo
 from rtpost._adapt.window import ByPlace, Near, Window
 from rtpost._linalg.petsc import reserve_blas_buffers
 from rtpost._runtime.errors import InputError
-from rtpost._runtime.lazy import LazyModule
 from rtpost._runtime.limits import ELEMENTS, ESTIMATORS, MAX_CELLS, SOLVERS
+from rtpost._runtime.loading import LazyModule
 from rtpost._scalar import batched
 from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.adaptive.orders import suitable_order

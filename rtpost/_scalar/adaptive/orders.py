@@ -1,17 +1,125 @@
-"""The order of the elements, where the user has given none; see docs/methods.md#the-order."""
+"""A priori errors and costs of a solve, from Weyl's law and the exponents of the corners.
+
+See docs/methods.md#the-first-mesh and docs/methods.md#the-order.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from rtpost._adapt import tuning as loop_tuning
+from rtpost._adapt.eigensolves import spare_modes
+from rtpost._adapt.refinement.error_model import share_left_by_layers
 from rtpost._adapt.step import Slice
-from rtpost._runtime.parallel import global_any
+from rtpost._mesh.domain import edge_lengths
+from rtpost._mesh.refinement.layers import LAYER_RATIO
+from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.adaptive import tuning
-from rtpost._scalar.adaptive.cost_model import CostModel, obeys_weyl_law
-from rtpost._scalar.cells.resolution import dispersion_constant
+from rtpost._scalar.cells.a_priori import WeylLaw
+from rtpost._scalar.cells.resolution import dispersion_constant, thin_cells
 from rtpost._scalar.cells.singularities import SHARP_EXPONENT, singular_exponents
+from rtpost._scalar.cells.weakened_form import squared_phases
 from rtpost._scalar.element import Element, order_range
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
+
+
+def obeys_weyl_law(problem: ScalarProblem) -> bool:
+    """Whether Weyl's law describes the modes. Collective.
+
+    The law knows nothing of features within cells, of a mass that is uneven, or of magnetic fields.
+    And a thin layer of another material moves with its neighbours, however short its own waves
+    would be.
+    """
+    several_materials = any(problem.coefficients[name].may_jump for name in ("A", "c", "rho"))
+    return (
+        problem.constant_on_cells
+        and problem.full_mass
+        and not problem.magnetic
+        and not (several_materials and global_any(problem.domain.comm, thin_cells(problem)))
+    )
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """The errors of the lowest and the highest wanted mode, if they fill the whole domain.
+
+    Errors are in tolerances. They, `phases` and `shares` have a row for each of the two modes, and
+    a column for each cell.
+    """
+
+    problem: ScalarProblem
+    modes: int  # how many one eigensolve computes
+    phases: np.ndarray  # (κh)², for the local wavenumber κ
+    shares: np.ndarray  # a cell's part of the interval's width, for a relative defect of 1
+    gamma: np.ndarray  # the least singular exponent at each cell's vertices
+    shapes: np.ndarray  # (cells, edges): the lengths over the longest
+
+    @classmethod
+    def of(cls, problem: ScalarProblem, places: range, tol: float, *, bounds: bool) -> "CostModel":
+        """The model for the modes at these `places` in the spectrum. Collective."""
+        weyl, part, rows = WeylLaw(problem), places[-loop_tuning.SLICE_SIZE :], []
+        # Waves trouble the highest mode most, and sharp corners the lowest.
+        for place in sorted({places.start, places.stop - 1}):
+            value = weyl.value(place + 0.5)
+            # Lehmann's factor is about s/(s − λ) on each side that needs a separator.
+            separator = places.stop + tuning.SEPARATOR_PLACE * spare_modes(part)
+            ratio = ((place + 1) / separator) ** (2 / problem.domain.dim)
+            factor = tuning.LEHMANN_FACTOR * (1 + bool(part.start)) / (1 - ratio)
+            widening = (
+                factor if bounds else tuning.LEHMANN_FACTOR * np.sqrt(factor)
+            )  # estimates feel the gap less
+            shares = weyl.kinetic_shares(value) * widening / max(tol, tuning.MIN_TOL)
+            rows.append([squared_phases(problem, value).clip(max=1e12), shares])
+        lengths = edge_lengths(problem.domain)
+        shapes = lengths / lengths.max(1, keepdims=True)
+        phases, shares = np.swapaxes(rows, 0, 1)
+        return cls(problem, len(part), phases, shares, singular_exponents(problem).min(1), shapes)
+
+    def wave_errors(self, degree: int) -> np.ndarray:
+        """The errors where the modes are smooth, for ψ of this `degree`."""
+        return self.shares * self._wave_defects(degree)
+
+    def corner_errors(self, degree: int) -> np.ndarray:
+        """The errors in singular cells. A corner whose γ is nearly a whole number is mild."""
+        gamma = self.gamma.clip(max=degree)
+        sizes = tuning.CORNER_CONSTANT * (gamma < degree) * np.sin(np.pi * gamma) ** 2
+        return sizes * self.shares * (self.phases / degree**4) ** gamma / self.phases.clip(1e-300)
+
+    def work(self, element: Element, refinements: int) -> float:
+        """About what it costs to meet the tolerance, after so many uniform `refinements`."""
+        size, varying = element.unknowns_per_cell, not self.problem.piecewise_constant
+        matrices = tuning.COST_PER_SOLVE + varying * tuning.QUADRATURE_COST[element.dim] * size**2
+        solves = self.cells(element, refinements) * size**1.1 * (matrices + self.modes)
+        return solves + tuning.TABLE_COST * size**2.5
+
+    def cells(self, element: Element, refinements: int = 0) -> float:
+        """About how many cells the mesh will have when it meets the tolerance. Collective."""
+        problem, degree, dim = self.problem, element.order + 2, element.dim
+        comm, given = problem.domain.comm, 2.0 ** (dim * refinements)
+        excess = (
+            2 * global_sum(comm, self.shares.sum(1))[:, None] * self._wave_defects(degree)
+        ).max(0)
+        cells = 2 ** np.ceil(np.log2((excess ** (dim / (2 * degree))).clip(given)))  # by bisection
+        corners, gamma = self.corner_errors(degree).max(0), self.gamma.clip(max=degree)
+        layered = (dim == 2) | (gamma < SHARP_EXPONENT)
+        corners *= global_sum(comm, np.count_nonzero(corners)) * layered
+        layers = np.log(corners.clip(1)) / (2 * gamma * np.log(1 / LAYER_RATIO))
+        # What layers leave takes more cells around a corner, or shorter ones along an edge.
+        crowding = (corners * share_left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)).clip(
+            1
+        )
+        crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
+        return float(global_sum(comm, np.sum(cells + dim * layers * crowding)))
+
+    def _wave_defects(self, degree: int) -> np.ndarray:
+        """The relative defects of waves in each cell. Any of its edges may lie along the wave."""
+        spans = tuning.WAVE_SPAN[self.problem.domain.dim] ** 2 * self.phases
+        edges = np.mean(self.shapes ** (2 * degree), axis=1)
+        return dispersion_constant(degree) * spans**degree * edges
+
+
+"""The order of the elements, where the user has given none; see docs/methods.md#the-order."""
 
 
 def suitable_order(

@@ -44,20 +44,23 @@ imports only those above it:
     rounding       the terms of the allowance for rounding
 """
 
-from rtpost._scalar.batched.bank_weiser import corrections
-from rtpost._scalar.batched.coercivity import CoerciveNorm
-from rtpost._scalar.batched.conforming import solve_source_problems
+from rtpost._scalar.batched.conforming import (
+    cell_terms,
+    exponential_moments,
+    gram_matrices,
+    solve_source_problems,
+)
 from rtpost._scalar.batched.counting import conforming_count, weakened_count
 from rtpost._scalar.batched.eigenproblem import count_eigenvalues, is_definite, pencil
-from rtpost._scalar.batched.equilibration import Defects, certificate_fluxes, defects
+from rtpost._scalar.batched.equilibration import CoerciveNorm, Defects, certificate_fluxes, defects
 from rtpost._scalar.batched.estimators import (
+    corrections,
     postprocess_distances,
     residual_indicators,
     vertex_averages,
 )
-from rtpost._scalar.batched.integrals import cell_terms, exponential_moments, gram_matrices
-from rtpost._scalar.batched.remainders import QuadratureRemainders
-from rtpost._scalar.batched.rounding import (
+from rtpost._scalar.batched.integration_errors import (
+    QuadratureRemainders,
     distortion_sensitivities,
     geometric_rounding,
     rounding_parts,

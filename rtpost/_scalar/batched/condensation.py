@@ -17,9 +17,8 @@ import numpy as np
 
 from rtpost._linalg import inertia
 from rtpost._linalg.dofs import FreeDofs
-from rtpost._linalg.linear_solver import LinearSolver
+from rtpost._linalg.linear_solver import LinearSolver, Symmetry, reads_upper_triangle
 from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver_options import Symmetry, reads_upper_triangle
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.batched.dense import apply, invert
 

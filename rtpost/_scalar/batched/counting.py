@@ -17,9 +17,8 @@ import numpy as np
 from rtpost._linalg import inertia
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.bases import Basis, nodal_basis
-from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._mesh import tensors
+from rtpost._mesh.elements import Basis, cell_rule, nodal_basis
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_sum, shared_errors
 from rtpost._scalar.batched.conforming import (
@@ -29,8 +28,12 @@ from rtpost._scalar.batched.conforming import (
 )
 from rtpost._scalar.batched.dense import solve_lower
 from rtpost._scalar.batched.fluxes import add_axis_penalty, free_traces
-from rtpost._scalar.batched.hybrid import trace_unknowns
-from rtpost._scalar.batched.lifting import coupling_matrix, magnetic_coupling_matrices, split_fluxes
+from rtpost._scalar.batched.hybrid import (
+    coupling_matrix,
+    magnetic_coupling_matrices,
+    split_fluxes,
+    trace_unknowns,
+)
 from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._scalar.cells.poincare import harmonic_mean_ratio
 from rtpost._scalar.cells.pullback import Pullback, pullbacks

@@ -5,7 +5,7 @@ Cell matrices are stacked as (cells, rows, columns), and cell vectors as (modes,
 
 import numpy as np
 
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.tensors import batches
 
 _MIN_BLAS_ENTRIES = 150  # of a matrix, above which a BLAS call for each cell beats `einsum`
 _MAX_UNBLOCKED_SIZE = 4  # of a matrix, up to which `invert` does not split it into blocks

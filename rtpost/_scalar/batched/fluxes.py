@@ -12,12 +12,11 @@ import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import cell_entities, global_vertices, topology_of
+from rtpost._mesh.elements import Basis, FluxBasis, QuadratureRule, facet_normals
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.periodic import identify_periodic_dofs, two_sided_facets
-from rtpost._mesh.primitives.bases import Basis, FluxBasis
-from rtpost._mesh.primitives.quadrature import QuadratureRule, facet_normals
-from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
-from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.reference_cell import barycentric, lagrange_element
+from rtpost._mesh.simplices import facet_vertices
 from rtpost._scalar.batched.tables import (
     Table,
     cell_matrices,

@@ -11,25 +11,26 @@ D, and takes it from the left one. The solutions are those of `forms.mixed`; see
 docs/methods.md#the-discrete-eigenpair.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._mesh import tensors
+from rtpost._mesh.elements import cell_rule, facet_normals, facet_rule, orthonormal_basis
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.condensation import CondensedSystem
-from rtpost._scalar.batched.dense import apply
-from rtpost._scalar.batched.fluxes import free_traces
-from rtpost._scalar.batched.lifting import Lifting, coupling_matrix, lifting
+from rtpost._scalar.batched.dense import apply, invert
+from rtpost._scalar.batched.fluxes import add_axis_penalty, free_traces
 from rtpost._scalar.batched.source_solver import (
     SourceSolver,
     cell_layout,
     symmetry_of,
     with_drift_weights,
 )
-from rtpost._scalar.batched.tables import Table, cell_matrices, value_table
+from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._scalar.cells.dofs import mixed_spectrum_size
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._scalar.element import Element
@@ -160,3 +161,172 @@ def trace_unknowns(element: Element, facet: int) -> slice:
     """The positions of p̂ on one local facet, among a cell's unknowns (p, p̂)."""
     dofs, first = element.flux.facet_dofs(facet), element.scalar.size
     return slice(first + dofs.start, first + dofs.stop)
+
+
+"""The flux u = −M⁻¹D x that a cell's unknowns x = (p, p̂) determine, and its energy xᵀDᵀM⁻¹D x.
+
+M is the flux's mass matrix (A⁻¹u, v), and D x = (p, div v) − ⟨p̂, v·n⟩ is the same for every cell.
+`hybrid` derives these equations. Where A is constant on a straight cell, `SplitFluxes` make M block
+diagonal, so that only a small block is inverted.
+"""
+
+
+_MAX_ANISOTROPY = 50  # of a cell, beyond which an explicit inverse of M loses too many digits
+_MASS_ROUNDING = 32 * np.finfo(float).eps  # of M, relative to its diagonal without cancellation
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """The cell matrices that eliminate the flux on a batch.
+
+    The drift b gives W p = (A⁻¹b p, v), and the magnetic potential m gives T p = (im p, v).
+
+    Attributes:
+        energies: DᵀM⁻¹D, as (cells, unknowns, unknowns).
+        flux: The map from x to the coefficients of −M⁻¹D x, which is u if b and m are 0.
+        lower_order_flux: M⁻¹(W − T), whose product with p is added to u. None if b and m are 0.
+        magnetic_coupling: T, or None.
+        magnetic_flux: M⁻¹T, or None. In the transposed problem, it replaces `lower_order_flux`.
+    """
+
+    energies: np.ndarray
+    flux: Callable[[np.ndarray], np.ndarray]
+    lower_order_flux: np.ndarray | None = None
+    magnetic_coupling: np.ndarray | None = None
+    magnetic_flux: np.ndarray | None = None
+
+
+class SplitFluxes(NamedTuple):
+    """An orthonormal basis of the fluxes: the vectors with entries in P_k, and RT's few others.
+
+    Each entry of the others is orthogonal to P_k. So a constant A leaves M block diagonal, and its
+    large block is A⁻¹ times the identity. For the vectors in P_k, the tables have a component for
+    each axis and a point for each function of P_k.
+    """
+
+    gradients: Table  # the rows of −D for the vectors in P_k, which give a discrete gradient of x
+    functions: Table  # those vectors' coefficients in the element's basis
+    others: Table  # the values of the other fluxes at quadrature points
+    other_gradients: np.ndarray  # their rows of −D
+    other_functions: np.ndarray  # their coefficients in the element's basis
+
+
+def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
+    """The `Lifting` of a batch, whose rule must suit the element.
+
+    Fluxes that are to be `regular` pay the penalty that makes them vanish on an axis.
+    """
+    problem = batch.problem
+    varies_in_cells = batch.compliance.shape[2] > 1
+    if varies_in_cells or problem.summary.convective or problem.magnetic:
+        return _by_inversion(batch, element, regular=regular)
+    split, stiffness = split_fluxes(element), batch.stiffness
+    energies = cell_matrices(stiffness, split.gradients, split.gradients)
+    # However thin the cell, this block is well conditioned.
+    lift = invert(cell_matrices(batch.compliance, split.others, split.others))
+    lift = lift @ split.other_gradients
+    energies += split.other_gradients.T @ lift
+
+    def flux(x: np.ndarray) -> np.ndarray:
+        polynomial_part = split.functions.moments(
+            tensors.times(stiffness, split.gradients.evaluate(x))
+        )
+        return polynomial_part + apply(lift, x) @ split.other_functions
+
+    return Lifting(energies, flux)
+
+
+def _by_inversion(batch: Pullback, element: Element, *, regular: bool = False) -> Lifting:
+    """The `Lifting` for any coefficients and cells, from the inverse of the whole of M."""
+    D, vectors = coupling_matrix(element), value_table(element.flux, batch.rule)
+    mass, size = cell_matrices(batch.compliance, vectors, vectors), element.flux.size
+    if regular:
+        add_axis_penalty(mass, batch, element.flux)
+    thin, roots = _inverse_roots(batch, vectors, mass)
+    mass[thin] = np.eye(size)  # safe to invert; the results are replaced below
+    inverse = invert(mass) if np.isrealobj(mass) else np.linalg.inv(mass)
+    lift = (inverse.reshape(-1, size) @ -D).reshape(len(mass), size, -1)
+    energies, halves = -D.T @ lift, roots @ D
+    inverse[thin], lift[thin] = roots.mT @ roots, -roots.mT @ halves
+    energies[thin] = halves.mT @ halves
+    lower_order = None
+    if batch.problem.summary.convective:
+        velocity, scalars = tensors.times(batch.compliance, batch.drift), element.scalar
+        lower_order = inverse @ cell_matrices(velocity, vectors, value_table(scalars, batch.rule))
+    if not batch.problem.magnetic:
+        return Lifting(energies, partial(apply, lift), lower_order)
+    magnetic_flux = inverse @ (T := magnetic_coupling_matrices(batch, element))
+    lower_order = -magnetic_flux if lower_order is None else lower_order - magnetic_flux
+    return Lifting(energies, partial(apply, lift), lower_order, T, magnetic_flux)
+
+
+def _inverse_roots(
+    batch: Pullback, basis: Table, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the batch's cells are thin, and for each of those an R with M⁻¹ = RᵀR.
+
+    In a cell of aspect ratio r, DᵀM⁻¹D is rounded by εr³ of a neighbour's stiffness, which leaves
+    nothing from r = 1e5 on. (RD)ᵀRD is rounded by εr.
+    """
+    if np.iscomplexobj(mass):  # which has no such root
+        return np.zeros(len(mass), bool), mass[:0]
+    diagonal = np.einsum("aaqc->ca", batch.mean(batch.compliance))
+    thin = diagonal.sum(1) * batch.mean(np.trace(batch.stiffness))[0] > _MAX_ANISOTROPY
+    thin |= batch.axial
+    # Rounding may have made M indefinite, so its diagonal is raised by that much.
+    gross = diagonal[thin] @ (basis.weighted * basis.values).sum(1)
+    raised = mass[thin] + _MASS_ROUNDING * gross[:, None] * np.eye(mass.shape[1])
+    return thin, np.linalg.inv(np.linalg.cholesky(raised))
+
+
+@cache
+def coupling_matrix(element: Element) -> np.ndarray:
+    """D x = (p, div v) − ⟨p̂, v·n⟩, with a row for each flux v and a column for each of (p, p̂)."""
+    flux, rule = element.flux, cell_rule(element.dim, 2 * element.scalar.degree)
+    divergence = (
+        derivative_table(flux, rule).weighted[0].T @ value_table(element.scalar, rule).values[0]
+    )
+    return np.hstack([divergence, -np.eye(flux.size, flux.on_facets)])
+
+
+def magnetic_coupling_matrices(batch: Pullback, element: Element) -> np.ndarray:
+    """T p = (im p, v) on each cell, with a row for each flux v and a column for each p."""
+    vectors, scalars = (value_table(one, batch.rule) for one in (element.flux, element.scalar))
+    return cell_matrices(batch.magnetic_coupling, vectors, scalars)
+
+
+@cache
+def split_fluxes(element: Element) -> SplitFluxes:
+    """The `SplitFluxes` of a mixed element, on the reference cell."""
+    dim, degree = element.dim, 2 * element.order + 2
+    # Basix orders this basis by degree, so it starts with that of P_k.
+    richer, rule = orthonormal_basis(dim, element.order + 1), cell_rule(dim, degree)
+    table, size = value_table(richer, rule), orthonormal_basis(dim, element.order).size
+    values, count = table.values[0], element.flux.size - dim * size
+    # RT adds x times the polynomials of degree k, of which only the highest terms are new.
+    added = table.weighted[0, :, size:].T @ (
+        rule.points.T[..., None] * values[:, size - count : size]
+    )
+    others = np.linalg.qr(np.vstack(added))[0].reshape(added.shape)
+
+    # −D, integrated by parts: −(p, div v) in the cell, and ⟨p̂, v·n⟩ on each facet.
+    traces = value_table(element.flux.trace, cell_rule(dim - 1, degree)).values[0]
+    by_parts = [
+        -derivative_table(richer, rule).weighted.mT @ value_table(element.scalar, rule).values[0]
+    ]
+    for facet, normal in enumerate(facet_normals(dim)):
+        moments = value_table(richer, facet_rule(dim, degree, facet)).weighted[0].T @ traces
+        by_parts.append(np.multiply.outer(normal, moments))
+    gradients = np.concatenate(by_parts, axis=2)
+
+    # The element's basis has these coordinates in the new one, so their inverse leads back.
+    other_values, basis = values[:, size:] @ others, value_table(element.flux, rule).weighted
+    coordinates = [*(values[:, :size].T @ basis), (other_values.mT @ basis).sum(0)]
+    functions = np.linalg.inv(np.vstack(coordinates)).T
+    return SplitFluxes(
+        Table(gradients[:, :size], np.ones(size)),
+        Table(functions[: dim * size].reshape(dim, size, -1), np.ones(size)),
+        Table(other_values, rule.weights),
+        (others.mT @ gradients[:, size:]).sum(0),
+        functions[dim * size :],
+    )

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs
+from rtpost._linalg.linear_solver import Symmetry
 from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver_options import Symmetry
 from rtpost._mesh.connectivity import entity_dofs
-from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
+from rtpost._mesh.reference_cell import barycentric, lagrange_element
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.condensation import CellLayout, CondensedSystem
 from rtpost._scalar.cells.dofs import nodes_on_dirichlet

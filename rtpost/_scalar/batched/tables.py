@@ -9,9 +9,8 @@ from functools import cache, cached_property, lru_cache, reduce
 
 import numpy as np
 
+from rtpost._mesh.elements import Basis, QuadratureRule
 from rtpost._mesh.functions.fields import Fields
-from rtpost._mesh.primitives.bases import Basis
-from rtpost._mesh.primitives.quadrature import QuadratureRule
 
 _MANY_POINTS = 32  # in a rule, from which on all modes are evaluated in one matrix product
 _MAX_PRODUCT_ENTRIES = 2**19  # in a cached table of all products of two bases

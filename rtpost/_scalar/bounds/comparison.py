@@ -14,16 +14,20 @@ import numpy as np
 from rtpost._mesh.domain import diameters, owned_cells
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any, global_sum
-from rtpost._scalar.cells.pole_errors import nonintegrable_pole_errors
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
+from rtpost._scalar.cells.singularities import nonintegrable_pole_errors
 from rtpost._scalar.estimates import Estimates, estimate_errors
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs, reuse_trial_functions
 from rtpost._scalar.problem.auxiliary import laplacian_problem
 from rtpost._scalar.problem.comparison import comparison_problems, nonsmooth_cells
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.spectrum.interior import InertiaCounts, eigenpairs_at, eigenpairs_near
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
 from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
+from rtpost._scalar.spectrum.search import (
+    InertiaCounts,
+    eigenpairs_at,
+    eigenpairs_near,
+    lowest_eigenpairs,
+)
 
 _WALL = 30  # times A/h², from which on c forces ψ down within one cell
 

@@ -87,7 +87,7 @@ class EigenvalueCounter:
         beyond = value + self.side * _ROUNDING_MARGIN * (abs(value) + problem.summary.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         max_cells = self._max_equations / _equations_per_cell(dim, order)
-        finer = _resolving(problem, beyond, order, loss, max_cells, self.side)
+        finer = _refined_for_count(problem, beyond, order, loss, max_cells, self.side)
         if finer is None:
             return None
         if self.bounds_quadrature:
@@ -167,7 +167,7 @@ def mesh_for_counts(
     needs += [_auxiliary_problem(problem, one.share, one.floor) for one in norms if one.share < 1]
     domain = problem.domain
     for counted, value, loss in needs:
-        finer = _resolving(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
+        finer = _refined_for_count(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
         if finer is None:
             return None
         domain = finer.domain
@@ -183,7 +183,7 @@ def allowed_theta(dim: int, order: int, loss: float) -> float:
     return min((loss / missed) ** (1 / (order + 1)), MAX_THETA)
 
 
-def _resolving(
+def _refined_for_count(
     problem: ScalarProblem,
     value: float,
     order: int,
@@ -238,7 +238,7 @@ def _with_bounded_quadrature(
             break
     max_cells = min(max_cells, _MAX_MESH_GROWTH * max(domain.cells, 1000))
     with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
-        finer = _resolving(bounded, value, order, loss, max_cells, side, max_remainder)
+        finer = _refined_for_count(bounded, value, order, loss, max_cells, side, max_remainder)
     return finer if finer and can_bound_quadrature(finer) else problem
 
 

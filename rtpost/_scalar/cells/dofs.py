@@ -4,10 +4,10 @@ import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
 from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import function_space
 from rtpost._mesh.periodic import identify_periodic_dofs
-from rtpost._mesh.primitives.bases import Basis
-from rtpost._mesh.primitives.reference_cell import barycentric
+from rtpost._mesh.reference_cell import barycentric
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem

@@ -11,15 +11,14 @@ import numpy as np
 
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._linalg.dofs import FreeDofs
-from rtpost._linalg.linear_solver import LinearSolver
+from rtpost._linalg.linear_solver import LinearSolver, Symmetry
 from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver_options import Symmetry
+from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import vertex_dofs
 from rtpost._mesh.domain import jacobians, layout_of, owned_cells
+from rtpost._mesh.elements import cell_rule, facet_normals, facet_rule
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.quadrature import cell_rule, facet_normals, facet_rule
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.tensors import batches
 from rtpost._runtime.parallel import global_max, global_min
 from rtpost._scalar.cells.pullback import Pullback, model_pullbacks
 from rtpost._scalar.problem.scalar_problem import ScalarProblem

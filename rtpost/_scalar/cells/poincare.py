@@ -10,8 +10,8 @@ from itertools import permutations
 import basix
 import numpy as np
 
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.reference_cell import simplex
+from rtpost._mesh import tensors
+from rtpost._mesh.reference_cell import simplex
 from rtpost._scalar.cells.pullback import Pullback
 
 # By dimension: δ/h for the projection on constants. Triangles have Laugesen and Siudeja's 1/j₁,₁,

@@ -17,17 +17,11 @@ from itertools import product
 import numpy as np
 
 from rtpost._coefficients.sites import SamplePoints
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, is_curved, jacobians, owned_cells
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.quadrature import (
-    QuadratureRule,
-    cell_rule,
-    facet_normals,
-    facet_rule,
-    product_rule,
-)
-from rtpost._mesh.primitives.reference_cell import barycentric, subdivision
-from rtpost._mesh.primitives.tensors import batches
+from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals, facet_rule, product_rule
+from rtpost._mesh.reference_cell import barycentric, subdivision
+from rtpost._mesh.tensors import batches
 from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, diffusion_minimum
 from rtpost._scalar.problem.auxiliary import positive_model_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem

@@ -9,8 +9,8 @@ forms.
 import numpy as np
 
 from rtpost._coefficients.ranges.taylor import Expansion
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import is_curved
-from rtpost._mesh.primitives import tensors
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 

@@ -13,17 +13,17 @@ from math import factorial
 
 import numpy as np
 
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, diameters, owned_cells
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.quadrature import facet_normals
-from rtpost._mesh.primitives.simplices import heights
+from rtpost._mesh.elements import facet_normals
+from rtpost._mesh.simplices import heights
 from rtpost._runtime.errors import OutOfMemoryError, SolverError
 from rtpost._runtime.parallel import global_max
 from rtpost._scalar.cells.poincare import poincare_constants
 from rtpost._scalar.cells.pullback import Pullback, model_pullbacks, pullbacks
 from rtpost._scalar.cells.singularities import ridge_cosines, singular_exponents
 from rtpost._scalar.element import Element
-from rtpost._scalar.problem.form_bounds import CRITICAL_STRENGTH, hardy_strengths
+from rtpost._scalar.problem.comparison import CRITICAL_STRENGTH, hardy_strengths
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _THIN_ASPECT_RATIO = 30  # above which a cell counts as thin

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.primitives import tensors
 from rtpost._scalar.cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._scalar.cells.remainders import (

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.sites import SamplePoints
-from rtpost._mesh.primitives import tensors
+from rtpost._mesh import tensors
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 

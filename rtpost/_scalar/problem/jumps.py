@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.cell_ranges import rounding_length
-from rtpost._coefficients.formulas.expression_graph import (
+from rtpost._coefficients.formula import as_number
+from rtpost._coefficients.switches import (
     Call,
     certain_signs,
     evaluate_graph,
     record_graph,
+    switching_cuts,
 )
-from rtpost._coefficients.formulas.level_sets import switching_cuts
-from rtpost._coefficients.formulas.parser import as_number
 from rtpost._geometry.shapes.bodies import Cut, Quadric
 from rtpost._geometry.shapes.meshing import mesh_along_cuts
 from rtpost._mesh.distortion import with_rounded_nodes
@@ -35,12 +35,11 @@ from rtpost._mesh.domain import (
     plan_of,
     with_cell_labels,
 )
-from rtpost._mesh.primitives.simplices import facet_vertices
+from rtpost._mesh.simplices import facet_vertices
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
-from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import summarise_coefficients
+from rtpost._scalar.problem.summary import summarise_coefficients, worst_film
 
 _MAX_CUTS = 200  # the most planes and quadrics that a mesh is fitted to
 _SAMPLES = 24  # the points well inside each cell at which the branches are read

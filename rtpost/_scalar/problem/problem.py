@@ -11,24 +11,24 @@ import numpy as np
 import ufl
 
 from rtpost._coefficients.coefficient import Coefficient
-from rtpost._coefficients.formulas.parameters import checked_parameters, describe_parameters
+from rtpost._coefficients.formula import checked_parameters, describe_parameters
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._geometry.any_domain import as_domain
 from rtpost._geometry.shapes.meshing import with_periodic_sides
 from rtpost._mesh.connectivity import sums_by_component
 from rtpost._mesh.domain import Domain, owned_cells, with_fields
-from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._mesh.elements import cell_rule
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar.problem.boundary import BoundaryConditions
-from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.summary import (
     CoefficientSummary,
     massless_cells,
     summarise_coefficients,
+    worst_film,
 )
 from rtpost._scalar.problem.symmetry import (
     check_axial_periods,

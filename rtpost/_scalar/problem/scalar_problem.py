@@ -20,9 +20,9 @@ from rtpost._mesh.domain import (
 from rtpost._mesh.periodic import with_periods
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.boundary import BoundaryConditions, FacetConditions, degenerate_facets
-from rtpost._scalar.problem.films import Film
 from rtpost._scalar.problem.summary import (
     CoefficientSummary,
+    Film,
     massless_cells,
     summarise_coefficients,
 )

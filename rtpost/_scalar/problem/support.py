@@ -13,7 +13,7 @@ from rtpost._coefficients.cell_ranges import CellRanges, pole_tolerance
 from rtpost._mesh.domain import is_curved
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
-from rtpost._scalar.problem.form_bounds import (
+from rtpost._scalar.problem.comparison import (
     MAX_BOUNDED_STRENGTH,
     form_bounded_pole_heights,
     hardy_strengths,

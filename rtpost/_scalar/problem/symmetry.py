@@ -9,13 +9,13 @@ import numpy as np
 
 from rtpost._coefficients.cell_ranges import rounding_length
 from rtpost._coefficients.coefficient import Coefficient
-from rtpost._coefficients.formulas.parser import Parameters, as_number
+from rtpost._coefficients.formula import Parameters, as_number
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import Domain, bounding_box, corners, layout_of, physical_points
+from rtpost._mesh.elements import cell_rule
 from rtpost._mesh.periodic import periodic_facet_pairs
-from rtpost._mesh.primitives.quadrature import cell_rule
-from rtpost._mesh.primitives.reference_cell import barycentric, facet_centres, lagrange_element
-from rtpost._mesh.primitives.simplices import facet_vertices, format_point
+from rtpost._mesh.reference_cell import barycentric, facet_centres, lagrange_element
+from rtpost._mesh.simplices import facet_vertices, format_point
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_max, shared_errors
 

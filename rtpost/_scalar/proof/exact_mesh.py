@@ -18,9 +18,8 @@ from flint import fmpq, fmpq_mat
 
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._geometry.shapes.plan import MeshPlan
-from rtpost._mesh.distribution import to_arrays
-from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.primitives.reference_cell import lagrange_element
+from rtpost._mesh.domain import owned_cells, to_arrays
+from rtpost._mesh.reference_cell import lagrange_element
 from rtpost._runtime.parallel import gather_rows
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost_checker.mesh import Tiling

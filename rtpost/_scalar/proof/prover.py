@@ -3,24 +3,48 @@
 See docs/certificates.md#from-counts-to-bounds.
 """
 
-from collections.abc import Callable, Sequence
+import json
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from io import BytesIO
+from itertools import accumulate, islice, pairwise
+from math import comb
 from typing import Any
 
 import numpy as np
 
+from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._mesh.domain import layout_of, owned_cells, plan_of, with_fields
 from rtpost._mesh.layout import DISTORTION, FILM_THICKNESS
-from rtpost._mesh.primitives.reference_cell import CellPolynomial
+from rtpost._mesh.reference_cell import CellPolynomial
 from rtpost._runtime.parallel import gather_rows, global_offset, shared_errors
-from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
-from rtpost._scalar.bounds.trial import Evidence
+from rtpost._scalar.bounds.lehmann import Evidence
+from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator, allowed_theta
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.proof.certificate import CertificateDraft
-from rtpost._scalar.proof.exact_mesh import GatheredMesh
-from rtpost._scalar.proof.witnesses import Witness, collect_witnesses, highest_order
+from rtpost._scalar.proof.exact_mesh import (
+    GatheredMesh,
+    as_rationals,
+    dissection_order,
+    nodes_on_sides,
+    refined_nodes,
+)
+from rtpost._scalar.proof.witnesses import (
+    Witness,
+    collect_witnesses,
+    continuous_coefficients,
+    flux_coefficients,
+    highest_order,
+)
 from rtpost_checker import NotProvedError
+from rtpost_checker.certificate import ARRAYS, FORMAT, TEXT, Facts
+from rtpost_checker.counts import Form, at_least, at_most, losses
 from rtpost_checker.folder import checking, statement
+from rtpost_checker.mesh import Mesh, Tiling, facets_of
+from rtpost_checker.problem import Face, Point, Problem, signature, written
+from rtpost_checker.trials import Norm
 
 _ANCESTORS = "ancestors"  # the key of the layout's field that holds each cell's ancestor
 _EPS = np.finfo(float).eps
@@ -130,3 +154,230 @@ def _independent(separators: list[Separator]) -> list[Separator]:
         if not kept or kept[-1].side != one.side or one.side * (one.below - kept[-1].below) < 0:
             kept.append(one)
     return kept
+
+
+"""The two files of a certificate, made on one rank (docs/certificates.md#the-format).
+
+`CertificateDraft` gathers the mesh, the trials and the counts, and has the checker read the files.
+`problem_entry` states the problem by regions, each with as few faces as possible, so that a person
+can read it.
+"""
+
+
+# The share of the solver's norm that is claimed. The rest pays for tiny cells, and gives the count
+# room.
+_NORM_SHARE = 0.97
+_CHECKER_ROUNDING = 1e-13  # about the relative rounding error of the checker's sums
+_ORDERS_TO_TRY = 3  # for one count, before rounding is taken to be the obstacle
+# By dimension: the most unknowns on facets in a count.
+_MAX_COUNT_UNKNOWNS = {1: 1e7, 2: 3e6, 3: 3e5}
+
+
+class CertificateDraft:
+    """A certificate in the making, on a `fine` mesh whose cells have `ancestors` in the `first`.
+
+    It is `faithful` unless some side of the `plan` could not be followed exactly. Its counts may
+    have orders up to a little above `highest_order`.
+    """
+
+    def __init__(
+        self,
+        first: GatheredMesh,
+        plan: MeshPlan | None,
+        fine: GatheredMesh,
+        ancestors: np.ndarray,
+        highest_order: int,
+    ) -> None:
+        materials, regions = np.unique(first.materials, axis=0, return_inverse=True)
+        placed, self.faithful = first.nodes, True
+        if plan:
+            placed, self.faithful = nodes_on_sides(first, _tiling(first, placed, regions), plan)
+        problem = problem_entry(_tiling(first, placed, regions), materials)
+
+        nodes = refined_nodes(fine, ancestors, first, placed)
+        neighbours = facets_of(fine.by_rising_nodes(fine.cells))[1] // fine.cells.shape[1]
+        self._cell_order = order = dissection_order(fine.points[fine.cells].mean(1), neighbours)
+        self._corner_order = fine.corner_order[order]
+        tiling = _tiling(fine, nodes, regions[ancestors], order)
+        self._mesh = Mesh(Problem(problem), tiling)
+        self._problem, self._highest_order = problem, highest_order
+        self._trials: list[dict[str, Any]] = []
+        self._counts: dict[Separator, int] = {}  # with their orders
+        self._arrays: dict[str, Any] = {
+            "cells": tiling.cells,
+            "regions": tiling.regions.astype(np.int64),
+            "alpha": np.where(tiling.dirichlet, np.inf, tiling.alpha),
+        }
+
+    def add_trial(self, witness: Witness) -> None:
+        """Add the functions and fluxes of `witness`, and the norm for their residuals."""
+        mesh, order, psi, sigma = self._mesh, self._cell_order, witness.psi, witness.sigma
+        corners = self._corner_order
+        flux = flux_coefficients(mesh, sigma.basis, sigma.coefficients[order], corners)
+        norm = self._norm(witness, flux)
+        arrays = {
+            "psi": continuous_coefficients(mesh, psi.basis, psi.coefficients[order], corners),
+            "flux": flux,
+            "cell_weights": norm.cell_weights,
+            "facet_weights": norm.facet_weights,
+        }
+        self._arrays |= {f"{name}_{len(self._trials)}": array for name, array in arrays.items()}
+        trial = {"degree": psi.basis.degree, "values": witness.values.tolist()}
+        self._trials.append(trial | {"shift": norm.shift, "share": norm.share, "order": norm.order})
+
+    def _norm(self, witness: Witness, flux: np.ndarray) -> Norm:
+        """The coercivity bound of docs/certificates.md#lemma-5-residuals for `witness`.
+
+        It holds term by term if that is accurate enough, and otherwise a count proves it.
+        """
+        mesh, shift = self._mesh, float(witness.shift)
+        weights, for_tiny_cells = witness.weights[self._cell_order].T
+        on_facets = abs(mesh.tiling.alpha)
+        rounding = _CHECKER_ROUNDING * abs(flux).max((1, 2, 3))
+        noise = np.sum(rounding**2 / (weights * mesh.volumes.middle))
+        if witness.share == 1 and noise < _CHECKER_ROUNDING * (witness.values[-1] + shift):
+            return Norm(shift, _NORM_SHARE, _NORM_SHARE * weights, on_facets, 0)
+        share = _NORM_SHARE * witness.share
+        norm = Norm(shift, share, _NORM_SHARE * (weights + for_tiny_cells), share * on_facets, 0)
+        form = norm.surplus(mesh)
+        for order in islice(self._orders(form, 1.0), _ORDERS_TO_TRY):
+            if not at_most(mesh, form, order):
+                return replace(norm, order=order)
+        raise NotProvedError("rounding hides whether the energy is bounded below")
+
+    def add_count(self, separator: Separator) -> None:
+        """Add a count for `separator`, of an order that is likely to confirm the solver's count."""
+        mesh, value = self._mesh, float(separator.value)
+        order = next(self._orders(Form.at(mesh, value), separator.loss), self._highest_order)
+        self._counts[separator] = order
+
+    def checked(self, description: dict[str, str]) -> tuple[dict[str, bytes], Facts]:
+        """The files by name, and the facts that the checker proves from them.
+
+        If a count does not confirm the solver's, its order is raised and the files are written
+        again.
+        """
+        facts = Facts(*(files := self._files(description)).values())
+        found = {LOWER: dict(facts.at_most), UPPER: dict(facts.at_least)}
+        orders = {s: self._sufficient_order(s, found[s.side][s.value]) for s in self._counts}
+        if orders != self._counts:
+            self._counts = orders
+            facts = Facts(*(files := self._files(description)).values())
+        return files, facts
+
+    def _sufficient_order(self, separator: Separator, found: int) -> int:
+        """An order whose count confirms `separator`; or the present one, which gave `found`."""
+        mesh, side, order = self._mesh, separator.side, self._counts[separator]
+        form = Form.at(mesh, separator.value)
+        higher = islice(self._orders(form, 1.0, order + 1), _ORDERS_TO_TRY)
+        while side * (found - separator.below) > 0:
+            if (order := next(higher, -1)) < 0:
+                return self._counts[separator]
+            before = found
+            found = at_most(mesh, form, order) if side == LOWER else at_least(mesh, form, order + 1)
+            if side * (found - before) > 0:  # so rounding is the obstacle
+                return self._counts[separator]
+        return order
+
+    def _orders(self, form: Form, loss: float, least: int = 0) -> Iterator[int]:
+        """The orders from `least` up at which a count of `form` should err by at most `loss`."""
+        mesh = self._mesh
+        for order in range(least, self._highest_order + 3):
+            unknowns = mesh.tiling.facets.max() * comb(order + mesh.dim - 1, order)
+            if unknowns > _MAX_COUNT_UNKNOWNS[mesh.dim]:
+                raise NotProvedError(f"a count would need {unknowns:,} unknowns")
+            allowed = allowed_theta(mesh.dim, order, loss) * form.kept.middle
+            if losses(mesh, form, order).max() <= allowed:
+                yield order
+
+    def _files(self, description: dict[str, str]) -> dict[str, bytes]:
+        """The contents of the JSON file and of the archive of arrays, by their names."""
+        counts = self._counts.items()
+        data = {
+            "format": FORMAT,
+            "problem": self._problem,
+            "description": description,
+            "trials": self._trials,
+            "at_most": [{"value": s.value, "order": m} for s, m in counts if s.side == LOWER],
+            "at_least": [{"value": s.value, "degree": m + 1} for s, m in counts if s.side == UPPER],
+            "nodes": list(map(_point_in_json, self._mesh.tiling.nodes)),
+        }
+        # Each point gets one line. No text has a raw line break, so none is touched.
+        text = re.sub(
+            r"\[\n[^][{}]*\]", lambda row: re.sub(r"\n *", " ", row[0]), json.dumps(data, indent=1)
+        )
+        np.savez(arrays := BytesIO(), **self._arrays)
+        return {TEXT: text.encode() + b"\n", ARRAYS: arrays.getvalue()}
+
+
+def problem_entry(tiling: Tiling, materials: np.ndarray) -> dict[str, Any]:
+    """The JSON entry "problem", for a tiling whose regions number the rows of `materials`."""
+    dim, regions = tiling.dim, []
+    for *entries, c, rho in materials.tolist():
+        A = as_rationals(entries).reshape(dim, dim)
+        rows = (A + A.T) / 2  # the energy sees nothing else
+        regions.append({"A": list(map(_point_in_json, rows)), "c": c, "rho": rho, "faces": []})
+    for face in _merged_faces([face for *_, face in tiling.faces()]):
+        regions[face.region]["faces"].append(
+            {
+                "corners": list(map(_point_in_json, face.corners)),
+                "outward": _point_in_json(face.outward),
+                "condition": face.condition,
+            }
+        )
+    return {"dimension": dim, "regions": regions}
+
+
+def _tiling(
+    mesh: GatheredMesh,
+    nodes: list[Point],
+    regions: np.ndarray,
+    order: slice | np.ndarray = slice(None),
+) -> Tiling:
+    """The checker's form of `mesh`, with these `nodes`, and with its cells in this `order`."""
+    cells, alpha = mesh.by_rising_nodes(mesh.cells), mesh.by_rising_nodes(mesh.alpha)
+    return Tiling(nodes, cells[order], regions[order], alpha[order])
+
+
+def _point_in_json(point: Point) -> list[float | str]:
+    """The exact coordinates of `point`, each as a number or a string "p/q"."""
+    return list(map(written, point))
+
+
+def _merged_faces(faces: list[Face]) -> list[Face]:
+    """Few faces that cover the same points with the same labels. In 2D they form closed loops."""
+    if (dim := len(faces[0].outward)) == 1:
+        return sorted(faces, key=lambda face: face.corners)
+    leaving: defaultdict[Any, defaultdict[Point, list[Any]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for label, start, end in _longest_edges(faces):
+        region, _, outward = label
+        group = region if dim == 2 else (label, np.dot(outward, start))
+        leaving[group][start].append((label, end))
+    merged = []
+    for edges in leaving.values():
+        for start in sorted(edges):
+            while edges[start]:
+                labels: list[tuple[int, str | float, Point]] = []
+                corners = [start]
+                while not labels or corners[-1] != start:
+                    label, end = edges[corners[-1]].pop()
+                    labels.append(label)
+                    corners.append(end)
+                pieces = pairwise(corners) if dim == 2 else [tuple(corners[:-1])]
+                merged += [Face(*label, one) for label, one in zip(labels, pieces, strict=False)]
+    return merged
+
+
+def _longest_edges(faces: list[Face]) -> Iterator[tuple[Any, Point, Point]]:
+    """The longest edges that have the signature of the faces, each with its label."""
+    lines = defaultdict(list)
+    for (label, line, point), count in signature(faces).items():
+        along = np.dot(point, line) / np.dot(line, line)
+        foot = tuple(x - along * step for x, step in zip(point, line, strict=True))
+        lines[label, line, foot].append((along, point, count))
+    for (label, *_), ends in lines.items():
+        _, points, counts = zip(*sorted(ends), strict=True)
+        for pair, ended in zip(pairwise(points), accumulate(counts), strict=False):
+            yield from [(label, *(pair if ended < 0 else pair[::-1]))] * abs(ended)

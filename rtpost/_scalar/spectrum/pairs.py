@@ -10,15 +10,14 @@ import numpy as np
 
 from rtpost._linalg.eigensolver import (
     RitzPairs,
+    biorthonormal_solutions,
 )
-from rtpost._linalg.non_hermitian import biorthonormal_solutions
 from rtpost._linalg.ritz import by_real_part, clusters
 from rtpost._mesh.domain import bounding_box
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._scalar.cells.drift import DriftWeight, has_strong_drift
 from rtpost._scalar.element import Element
-from rtpost._scalar.engine import Engine
-from rtpost._scalar.pencil import ScalarPencil
+from rtpost._scalar.engine import Engine, ScalarPencil
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _MULTIPLE = 1e-11  # the relative distance within which eigenvalues count as one multiple eigenvalue

@@ -1,8 +1,4 @@
-"""The UFL engine's discrete eigenproblem: two matrices assembled from `rtpost.forms`.
-
-`MatrixPencil` hands them to SLEPc. The mass matrix is singular, since it sees neither the flux nor
-the dofs with an essential condition.
-"""
+"""Periodic and Bloch conditions imposed on assembled systems, through `forms.periodic_map`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,25 +12,76 @@ import ufl
 
 from rtpost import forms
 from rtpost._linalg import inertia
-from rtpost._linalg.linear_solver import LinearSolver
+from rtpost._linalg.linear_solver import LinearSolver, Symmetry
 from rtpost._linalg.matrices import MatrixPencil, PencilMatrices
-from rtpost._linalg.petsc import Resources
-from rtpost._linalg.solver_options import Symmetry
+from rtpost._linalg.petsc import Resources, matrix_times
+from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.cell_coefficients import sum_cell_coefficients
 from rtpost._mesh.functions.fields import Eigenfields, Fields, to_fields
-from rtpost._mesh.primitives.bases import Basis
 from rtpost._runtime.errors import OutOfMemoryError, SolverError
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.cells.drift import drift_weight, has_strong_drift
 from rtpost._scalar.element import Element
-from rtpost._scalar.pencil import ScalarPencil, pencil_properties
+from rtpost._scalar.engine import ScalarPencil, pencil_properties
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.ufl import assembly
 from rtpost._scalar.ufl.assembly import owned_entries
 from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, sampled_coefficients
-from rtpost._scalar.ufl.constraint import PeriodicConstraint
 from rtpost._scalar.ufl.spaces import facet_dofs
+
+
+class PeriodicConstraint(Resources):
+    """The constraint x = Py on the dofs x of a space, which turns Kx = f into PᴴKP y = Pᴴf.
+
+    The transposed problem has the conjugate of P. Without periodic sides, P is the identity.
+    """
+
+    def __init__(
+        self, problem: ScalarProblem, k: Coefficients, space: dolfinx.fem.FunctionSpace
+    ) -> None:
+        super().__init__(problem.domain.comm)
+        self._k, self._space, self._real = k, space, problem.dtype is float
+        self._P = self._adjoint = None
+        if problem.boundary.periods:
+            self._P = self.own(forms.periodic_map(k, space))
+            self._adjoint = self.own(self._P.copy().hermitianTranspose())
+
+    def matrix(self, form: ufl.Form, diagonal: float) -> PETSc.Mat:
+        """PᴴKP for the matrix K of `form`, with only `diagonal` where a dof is not free."""
+        conditions = forms.boundary_conditions(self._k, self._space)
+        matrix = self._k._assembler.matrix(form, conditions, diagonal)
+        if not (self._P and self._adjoint):
+            return matrix
+        with Resources(self.comm) as work:
+            result = self._adjoint.matMatMult(work.own(matrix), self._P)
+            # PᴴKP has a zero row for each dependent dof, which is where P's diagonal is 0.
+            dependent = work.own(self._P.getDiagonal())
+            dependent.array[:] = diagonal * (1 - dependent.array_r)
+            result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            result.setDiagonal(dependent, PETSc.InsertMode.ADD_VALUES)
+        return result
+
+    def reduced(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Pᴴf for each row f of `loads`."""
+        return self._times(self._adjoint, loads, conjugated=transposed)
+
+    def expanded(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Py for each row y of `solutions`."""
+        return self._times(self._P, solutions, conjugated=transposed)
+
+    def _times(self, matrix: PETSc.Mat | None, rows: np.ndarray, *, conjugated: bool) -> np.ndarray:
+        if matrix is None:
+            return rows
+        products = matrix_times(matrix, rows.conj() if conjugated else rows, real=self._real)
+        return products.conj() if conjugated else products
+
+
+"""The UFL engine's discrete eigenproblem: two matrices assembled from `rtpost.forms`.
+
+`MatrixPencil` hands them to SLEPc. The mass matrix is singular, since it sees neither the flux nor
+the dofs with an essential condition.
+"""
 
 
 def pencil(

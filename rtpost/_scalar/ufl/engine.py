@@ -14,12 +14,12 @@ from ufl import dot, inner
 from rtpost import forms
 from rtpost._mesh.distortion import barycentric_rounding, distortions
 from rtpost._mesh.domain import has_remainders
+from rtpost._mesh.elements import Basis, bank_weiser_space, nodal_basis
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.functions.fields import Eigenfields, Fields, to_fields
-from rtpost._mesh.primitives.bases import Basis, bank_weiser_space, nodal_basis
 from rtpost._runtime.parallel import global_sum
+from rtpost._scalar.cells.a_priori import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
-from rtpost._scalar.cells.rounding import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import BankWeiserCorrections, CellTerms, PostprocessDistances
 from rtpost._scalar.problem.auxiliary import laplacian_problem
@@ -32,8 +32,13 @@ from rtpost._scalar.ufl.coefficients import (
     sampled_coefficients,
     trace_functions,
 )
-from rtpost._scalar.ufl.constraint import PeriodicConstraint
-from rtpost._scalar.ufl.eigenproblem import count_eigenvalues, factored, is_definite, pencil
+from rtpost._scalar.ufl.eigenproblem import (
+    PeriodicConstraint,
+    count_eigenvalues,
+    factored,
+    is_definite,
+    pencil,
+)
 
 __all__ = [
     "cell_terms",

@@ -16,6 +16,7 @@ from ufl import dot, grad, inner
 from ufl.core.expr import Expr
 
 from rtpost._mesh.domain import diameters, layout_of
+from rtpost._mesh.elements import cell_rule, flux_basis
 from rtpost._mesh.functions.cell_coefficients import (
     from_cell_coefficients,
     sum_cell_coefficients,
@@ -23,8 +24,6 @@ from rtpost._mesh.functions.cell_coefficients import (
 )
 from rtpost._mesh.functions.fields import function_space
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.primitives.bases import flux_basis
-from rtpost._mesh.primitives.quadrature import cell_rule
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
 from rtpost._scalar.problem.scalar_problem import ScalarProblem

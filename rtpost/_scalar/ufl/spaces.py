@@ -15,18 +15,22 @@ from dolfinx.fem import FunctionSpace
 from rtpost._linalg.dofs import SharedDofs
 from rtpost._linalg.petsc import distributed_matrix
 from rtpost._mesh.domain import Domain, cell_entities, owned_cells
+from rtpost._mesh.elements import FluxBasis, flux_basis, nodal_basis
 from rtpost._mesh.functions.cell_coefficients import apply_dof_transformation
 from rtpost._mesh.functions.fields import Fields, dolfinx_coefficients, function_space, ufl_element
 from rtpost._mesh.periodic import periodic_facet_pairs
-from rtpost._mesh.primitives.bases import FluxBasis, flux_basis, nodal_basis
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.parallel import allgather_rows
 from rtpost._scalar.cells.dofs import free_nodal_dofs
 from rtpost._scalar.element import checked_element
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.ufl.checks import require_meshes
-from rtpost._scalar.ufl.coefficients import Coefficients, checked_degree, coefficients
+from rtpost._scalar.ufl.coefficients import (
+    Coefficients,
+    checked_degree,
+    coefficients,
+    require_meshes,
+)
 
 type _Links = tuple[
     np.ndarray, np.ndarray, np.ndarray

@@ -15,11 +15,11 @@ from rtpost._adapt.result import Mode
 from rtpost._adapt.values import checked_integer, checked_keyword
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.sites import SamplePoints
+from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
-from rtpost._mesh.functions.evaluation import evaluate
+from rtpost._mesh.elements import cell_rule
 from rtpost._mesh.functions.fields import Fields
-from rtpost._mesh.primitives import tensors
-from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._mesh.functions.points import evaluate
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any, global_sum

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rtpost import InputError, Problem, solve
-from rtpost._coefficients.formulas.parser import Formula, as_number
+from rtpost._coefficients.formula import Formula, as_number
 
 POINT = np.array([0.3, 0.7, 1.1])
 

@@ -8,7 +8,7 @@ from problems import random_formula
 
 import rtpost
 from rtpost import shapes
-from rtpost._coefficients.formulas.parser import Formula
+from rtpost._coefficients.formula import Formula
 from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import RangeOperand
 from rtpost._coefficients.sites import SamplePoints

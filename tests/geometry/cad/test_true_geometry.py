@@ -19,7 +19,7 @@ from rtpost._cli import main
 from rtpost._geometry.worker.runner import Worker
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import physical_points
-from rtpost._mesh.primitives.quadrature import facet_rule
+from rtpost._mesh.elements import facet_rule
 
 FILES = DATA / "geometry"
 DISK, ANNULUS = jn_zeros(0, 1)[0] ** 2, ring_values(1, 0.5, [0])[0]

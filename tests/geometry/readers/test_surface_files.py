@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import rtpost
 from rtpost import InputError, shapes
-from rtpost._geometry.readers import enclosed
+from rtpost._geometry.readers import closed_surfaces
 from rtpost._mesh.layout import DISTORTION
 
 CORNERS = np.array(list(product((0.0, 1.0), repeat=3)))
@@ -77,7 +77,9 @@ def test_hxt_fills_a_plate_with_holes_where_the_first_algorithm_fails(tmp_path, 
     path = save_with_gmsh(tmp_path, script, "a.stl")
     volume = measure(shapes.read(path))
     assert 96 - pi / 2 < volume < 96 - pi / 4
-    monkeypatch.setattr(enclosed, "_FILLINGS", [{"No.SuchOption": 1}, enclosed._FILLINGS[1]])
+    monkeypatch.setattr(
+        closed_surfaces, "_FILLINGS", [{"No.SuchOption": 1}, closed_surfaces._FILLINGS[1]]
+    )
     assert measure(shapes.read(path)) == close(volume)
 
 

@@ -17,7 +17,7 @@ import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._cli import main
 from rtpost._mesh.domain import region_numbers
-from rtpost._mesh.functions.point_location import PointLocator
+from rtpost._mesh.functions.points import PointLocator
 
 SIDES = ["left", "right", "bottom", "top", "front", "back"]
 FIBRE = """

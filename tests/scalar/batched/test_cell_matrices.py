@@ -6,9 +6,8 @@ from measures import scalar_problem
 from references import EQUILATERAL
 
 from rtpost import shapes
-from rtpost._mesh.primitives.bases import nodal_basis
-from rtpost._mesh.primitives.quadrature import cell_rule, product_rule
-from rtpost._scalar.batched import lifting
+from rtpost._mesh.elements import cell_rule, nodal_basis, product_rule
+from rtpost._scalar.batched import hybrid
 from rtpost._scalar.batched.dense import invert
 from rtpost._scalar.batched.tables import value_table
 from rtpost._scalar.cells.pullback import pullbacks
@@ -37,7 +36,7 @@ def test_the_flux_by_blocks_is_the_flux_by_inversion(dim, family, order):
     element, A = Element(family, order, dim), np.eye(dim) + 0.4
     problem = scalar_problem(shapes.cube(1) if dim == 3 else shapes.polygon(EQUILATERAL), A=A)
     batch = next(pullbacks(problem, element.product_degree, 1))
-    quick, plain = lifting.lifting(batch, element), lifting._by_inversion(batch, element)
+    quick, plain = hybrid.lifting(batch, element), hybrid._by_inversion(batch, element)
     x = np.random.default_rng(0).standard_normal((3, *plain.energies.shape[:2]))
     for one, other in (quick.energies, plain.energies), (quick.flux(x), plain.flux(x)):
         assert one == pytest.approx(other, abs=1e-12 * abs(other).max())

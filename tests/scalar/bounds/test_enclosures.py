@@ -16,8 +16,8 @@ import rtpost
 from rtpost import shapes
 from rtpost._linalg.eigensolver import Eigensolver
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter
-from rtpost._scalar.pencil import ScalarPencil
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.engine import ScalarPencil
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 
 @pytest.mark.parametrize("seed", [*range(40), 170, 204])
@@ -167,7 +167,7 @@ def test_separator_never_undercounts_even_at_its_weakest(value):
 
 
 def test_without_a_count_there_is_a_note_and_no_interval(monkeypatch):
-    monkeypatch.setattr("rtpost._scalar.bounds.separators._resolving", lambda *_: None)
+    monkeypatch.setattr("rtpost._scalar.bounds.separators._refined_for_count", lambda *_: None)
     result = rtpost.solve(rtpost.Problem(shapes.square()), tol=1e-6)
     assert (result.bounds, result.lower, result.modes[0].upper) == ("none", None, None)
     assert "could not be counted" in result.notes[0]

@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 from rtpost import InputError, Problem, shapes, solve
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.domain import physical_points
-from rtpost._mesh.primitives.reference_cell import lagrange_element
-from rtpost._mesh.refinement.insertion import move_nearest_vertex
-from rtpost._scalar.adaptive.first_mesh import _with_poles_at_vertices
+from rtpost._mesh.reference_cell import lagrange_element
+from rtpost._mesh.vertices import move_nearest_vertex
+from rtpost._scalar.adaptive.start import _with_poles_at_vertices
 from rtpost._scalar.cells.singularities import vertices_at_poles
-from rtpost._scalar.problem.form_bounds import form_bounded_pole_heights
+from rtpost._scalar.problem.comparison import form_bounded_pole_heights
 from rtpost._scalar.problem.support import obstacle_to_bounds
 
 

@@ -15,9 +15,8 @@ import rtpost
 from rtpost import Problem, shapes
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.elements import cell_rule, nodal_basis, orthonormal_basis
 from rtpost._mesh.functions.fields import Fields
-from rtpost._mesh.primitives.bases import nodal_basis, orthonormal_basis
-from rtpost._mesh.primitives.quadrature import cell_rule
 from rtpost._scalar import batched
 from rtpost._scalar.bounds.lehmann import lehmann_bounds
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
@@ -150,9 +149,10 @@ def test_smooth_formulas_are_guaranteed_to_the_tolerance(name, first):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_bounds_hold_with_the_crudest_rule(name, monkeypatch):
-    monkeypatch.setattr("rtpost._scalar.bounds.trial._LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
+    monkeypatch.setattr("rtpost._scalar.bounds.lehmann._LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
     monkeypatch.setattr(
-        "rtpost._scalar.bounds.enclosure._accuracy", lambda *_: np.full((2, 99), np.inf)
+        "rtpost._scalar.bounds.enclosure._quadrature_tolerances",
+        lambda *_: np.full((2, 99), np.inf),
     )
     problem, exact = CASES[name]
     assert_guaranteed(rtpost.solve(problem(), count=2, order=2, adapt=False, refine=1), exact[:2])

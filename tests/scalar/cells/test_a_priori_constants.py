@@ -8,8 +8,7 @@ from measures import mesh_of, scalar_problem
 
 import rtpost
 from rtpost import shapes
-from rtpost._mesh.primitives.bases import orthonormal_basis
-from rtpost._mesh.primitives.quadrature import facet_rule
+from rtpost._mesh.elements import facet_rule, orthonormal_basis
 from rtpost._scalar.batched.tables import cell_matrices, derivative_table, value_table
 from rtpost._scalar.cells.a_priori import WeylLaw
 from rtpost._scalar.cells.poincare import poincare_constants, trace_constants

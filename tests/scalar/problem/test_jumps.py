@@ -17,7 +17,7 @@ import rtpost
 from rtpost import Problem, shapes
 from rtpost._cli import main
 from rtpost._coefficients.sites import SamplePoints
-from rtpost._mesh.primitives.quadrature import cell_rule
+from rtpost._mesh.elements import cell_rule
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 
 FILES = DATA / "coefficients"

@@ -16,8 +16,7 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import InputError, Problem, plot, solve
 from rtpost._mesh.domain import cell_entities, cell_vertices, corners, layout_of
-from rtpost._mesh.primitives.bases import nodal_basis
-from rtpost._mesh.primitives.quadrature import facet_rule
+from rtpost._mesh.elements import facet_rule, nodal_basis
 from rtpost.shapes import interval
 
 PI2 = np.pi**2

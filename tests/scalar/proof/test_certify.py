@@ -20,7 +20,7 @@ from rtpost import Problem, shapes
 from rtpost._cli import main
 from rtpost._mesh.refinement.bisection import uniformly_refined
 from rtpost._scalar.proof import witnesses
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 pytestmark = pytest.mark.usefixtures("no_views")
 

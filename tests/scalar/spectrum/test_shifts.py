@@ -20,7 +20,7 @@ from rtpost._scalar.batched.eigenproblem import count_eigenvalues
 from rtpost._scalar.cells.pullback import pullbacks
 from rtpost._scalar.element import Element
 from rtpost._scalar.postprocess import _source_shift
-from rtpost._scalar.spectrum.lowest import lowest_eigenpairs
+from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 pytestmark = pytest.mark.usefixtures("unfollowed_jumps")
 DOT = "-50*exp(-((x-7)^2+(y-3)^2)/0.25)"

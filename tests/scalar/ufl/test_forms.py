@@ -13,8 +13,7 @@ from launch import ROOT
 
 import rtpost
 from rtpost import Problem, forms, shapes
-from rtpost._coefficients.formulas.operations import COMPARISONS, FUNCTIONS
-from rtpost._coefficients.formulas.parser import Formula
+from rtpost._coefficients.formula import COMPARISONS, FUNCTIONS, Formula
 
 pytestmark = pytest.mark.complex_build
 SIDES = {"top": "neumann", "left": {"robin": 2}, "bottom": {"robin": 0.5}}

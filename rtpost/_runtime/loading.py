@@ -13,10 +13,11 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache
 from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -49,7 +50,7 @@ if MPI.COMM_WORLD.size > 1:
 
 
 @contextmanager
-def loading() -> Iterator[None]:
+def large_import() -> Iterator[None]:
     """Around a large import: keep the signal handlers that PETSc would replace as it starts.
 
     Garbage collection pauses too, as it would search the new modules again and again in vain.
@@ -90,7 +91,7 @@ def _thread_pools(module_count: int) -> ThreadpoolController:
 def load_fenicsx() -> None:
     """Import PETSc, SLEPc and DOLFINx; raise an `InstallationError` if rtpost cannot use them."""
     for name in ("petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
-        with required(name), loading():
+        with required(name), large_import():
             import_module(name)
     found = import_module("dolfinx").__version__
     series = tuple(map(int, re.findall(r"\d+", found)[:2]))
@@ -98,3 +99,58 @@ def load_fenicsx() -> None:
         raise InstallationError(f"DOLFINx {found} is too old. {INSTALL_ADVICE}")
     if series > DOLFINX_SERIES:
         warnings.warn(f"DOLFINx {found} is untested, and may fail. {INSTALL_ADVICE}", stacklevel=1)
+
+
+"""Imports that wait until they are used.
+
+SciPy does this itself: after a bare `import scipy`, `scipy.spatial` loads when it is looked up.
+`LazyModule` makes any other module behave so. What every solve needs is imported in the usual way,
+so that its loading is not timed as part of the solve.
+"""
+
+
+# The public names in these can be looked up even if FEniCSx is missing or too old.
+_MODULES_WITHOUT_FENICSX = ("rtpost._runtime.errors", "rtpost._runtime.version")
+
+
+class LazyModule:
+    """Stands for a module, and imports it when one of its attributes is looked up."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):  # tools probe for these, and must not cause the import
+            raise AttributeError(attribute)
+        return getattr(import_module(self._name), attribute)
+
+
+if TYPE_CHECKING:
+    import shapely
+else:
+    shapely = LazyModule("shapely")
+
+
+def lazy_names(
+    module: str, homes: dict[str, list[str]]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """`__getattr__` and `__dir__` for a `module` whose public names are imported on first use.
+
+    `homes` lists the names under the modules that define them. A name that is listed under `module`
+    itself is a submodule.
+    """
+    home_of = {name: home for home, names in homes.items() for name in names}
+    namespace = vars(sys.modules[module])
+
+    def look_up(name: str) -> Any:
+        if name not in home_of:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        if home_of[name] not in _MODULES_WITHOUT_FENICSX:
+            load_fenicsx()
+        with large_import():
+            if home_of[name] == module:
+                return import_module(f"{module}.{name}")
+            namespace[name] = getattr(import_module(home_of[name]), name)
+        return namespace[name]
+
+    return look_up, lambda: sorted({*namespace, *home_of})

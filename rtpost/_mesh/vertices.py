@@ -1,17 +1,22 @@
 """A vertex at a given point of a mesh, by splitting the cells there or by moving a vertex."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtpost._mesh.distribution import distribute, to_arrays
+from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import (
     Domain,
     boundary_and_interface_facets,
     corners,
+    distribute,
     exact_nodes,
     jacobians,
+    to_arrays,
 )
+from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import (
     CAD_ENTITIES,
     DISTORTION,
@@ -20,10 +25,13 @@ from rtpost._mesh.layout import (
     MISFIT,
     RELATIVE_GEOMETRY,
     MeshArrays,
+    Projection,
+    TrueGeometry,
 )
-from rtpost._mesh.primitives.double_double import DoubleDouble
-from rtpost._mesh.primitives.reference_cell import barycentric, lagrange_element
-from rtpost._runtime.parallel import global_any, global_offset, global_sum
+from rtpost._mesh.reference_cell import barycentric, lagrange_element
+from rtpost._mesh.simplices import check_not_degenerate
+from rtpost._runtime.errors import blamed_on
+from rtpost._runtime.parallel import global_any, global_offset, global_sum, shared_errors
 
 _MAX_STRAIN = 0.5  # the largest norm of the displacement's gradient when a vertex is moved
 
@@ -115,3 +123,45 @@ def split_at_new_vertices(
     inner[children, replaced] = weights[split]
     fields = piece.layout.restricted_fields(parents, inner[..., 1:])
     return MeshArrays(piece.points.joined(points), cells, replace(layout, fields=fields))
+
+
+"""A domain moved by a vector, with its CAD model; see docs/meshes.md#moving-and-scaling."""
+
+
+def translated(domain: Domain, shift: DoubleDouble) -> Domain:
+    """The domain with `shift` added to its points. Collective.
+
+    Vertices keep the remainders of the sums. The nodes of curved cells have none, so their
+    rounding counts as a distortion.
+    """
+    if not shift.rounded.any():
+        return domain
+    piece = to_arrays(domain)
+    fields, model = dict(piece.layout.fields), piece.layout.model
+    if curved := fields.get(GEOMETRY):
+        fields.setdefault(RELATIVE_GEOMETRY, curved.less_first_value())
+        fields[GEOMETRY] = replace(curved, values=(DoubleDouble.of(curved.values) + shift).rounded)
+    model = model and _TranslatedGeometry(model, shift.rounded)
+    with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
+        check_not_degenerate(corners(domain) + shift.rounded)
+    layout = replace(piece.layout, fields=fields, model=model)
+    moved = MeshArrays(piece.points + shift, piece.cells, layout)
+    domain = distribute(domain.comm, moved, in_place=True)
+    return with_rounded_nodes(domain) if curved else domain
+
+
+@dataclass(frozen=True, eq=False)
+class _TranslatedGeometry:
+    """The `TrueGeometry` of a `model` with `shift` added to its points."""
+
+    model: TrueGeometry
+    shift: np.ndarray
+
+    @contextmanager
+    def opened(self) -> Iterator[Projection]:
+        with self.model.opened() as project:
+            shift = np.pad(self.shift, (0, 3 - len(self.shift)))
+            yield Projection(
+                lambda numbers, points: project.steps(numbers, points - self.shift),
+                {n: (points + shift, along) for n, (points, along) in project.probes.items()},
+            )

@@ -1,3 +1,122 @@
+"""The operators, functions and comparisons that a formula may use.
+
+Operands meet only NumPy's functions, so they may be ranges or expansions as well as numbers. A new
+function needs an entry in `FUNCTIONS`, and rules in `ranges/operand.py` and `ranges/taylor.py`.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from functools import reduce
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import scipy
+
+from rtpost._runtime.errors import InputError, blamed_on, unknown_name
+from rtpost._runtime.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
+
+
+class Operation(NamedTuple):
+    """A function of `arity` operands, whose first `real_operands` must not be complex."""
+
+    name: str
+    function: Callable[..., Any]
+    arity: int
+    real_operands: int = 0
+
+
+def _from_ufunc(function: np.ufunc) -> Operation:
+    is_real = function in (np.minimum, np.maximum, np.atan2, np.hypot)
+    return Operation(function.__name__, function, function.nin, function.nin if is_real else 0)
+
+
+def _propagate_nan(value: Any, *causes: Any) -> Any:
+    """`value`, but NaN where one of the `causes` is NaN, since NumPy would take a side there."""
+    if not all(isinstance(one, float | np.generic | np.ndarray) for one in (value, *causes)):
+        return value
+    return np.where(reduce(np.logical_or, map(np.isnan, causes)), np.nan, value)[()]
+
+
+def _choice(condition: Any, value: Any, otherwise: Any) -> Any:
+    return _propagate_nan(np.where(condition, value, otherwise), condition)
+
+
+def _reciprocal_of(function: np.ufunc) -> Callable[[Any], Any]:
+    def reciprocal(x: Any) -> Any:
+        value = function(x)
+        if isinstance(value, np.generic | np.ndarray):  # NumPy's 1/(∞ + ∞i) is NaN
+            return np.where(np.isinf(value), 0, np.divide(1.0, value))[()]
+        return np.divide(1.0, value)
+
+    return reciprocal
+
+
+def _of_reciprocal(function: np.ufunc) -> Callable[[Any], Any]:
+    return lambda x: function(np.divide(1.0, x))
+
+
+# These are made of other functions, and so have their ranges, expansions and poles.
+RECIPROCAL_HYPERBOLICS = {
+    "sech": _reciprocal_of(np.cosh),
+    "csch": _reciprocal_of(np.sinh),
+    "coth": _reciprocal_of(np.tanh),
+    "asech": _of_reciprocal(np.acosh),
+    "acsch": _of_reciprocal(np.asinh),
+    "acoth": _of_reciprocal(np.atanh),
+}
+OPERATORS = {
+    "+": _from_ufunc(np.add),
+    "-": _from_ufunc(np.subtract),
+    "*": _from_ufunc(np.multiply),
+    "/": _from_ufunc(np.divide),
+    "negative": _from_ufunc(np.negative),
+}
+FUNCTIONS = {
+    **{
+        name: _from_ufunc(getattr(np, name))
+        for name in [
+            *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"),
+            *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"),
+            *("sqrt", "abs", "sign", "hypot", "pow"),
+        ]
+    },
+    **{name: Operation(name, function, 1) for name, function in RECIPROCAL_HYPERBOLICS.items()},
+    "ln": _from_ufunc(np.log),
+    "min": _from_ufunc(np.minimum),
+    "max": _from_ufunc(np.maximum),
+    "erf": Operation("erf", lambda x: scipy.special.erf(x), 1),
+    "if": Operation("the condition of if", _choice, 3, 1),
+}
+COMPARISONS: dict[str, np.ufunc] = {
+    "<": np.less,
+    ">": np.greater,
+    "==": np.equal,
+    **dict.fromkeys(["<=", "≤"], np.less_equal),
+    **dict.fromkeys([">=", "≥"], np.greater_equal),
+    **dict.fromkeys(["!=", "≠"], np.not_equal),
+}
+
+
+def is_one_way_chain(symbols: list[str]) -> bool:
+    """Whether the comparisons all point one way. Languages disagree on other chains."""
+    tests = {COMPARISONS[symbol] for symbol in symbols}
+    ways = ({np.less, np.less_equal}, {np.greater, np.greater_equal}, {np.equal})
+    return any(tests <= way for way in ways)
+
+
+def comparison_chain(symbols: list[str]) -> Operation:
+    """The operation a < b ≤ c …: 1.0 where all the `symbols` hold, and otherwise 0.0."""
+
+    def compare(*operands: Any) -> Any:
+        links = zip(symbols, operands, operands[1:], strict=False)
+        truths = (COMPARISONS[symbol](left, right) for symbol, left, right in links)
+        return _propagate_nan(reduce(np.multiply, truths, 1.0), *operands)
+
+    return Operation("a comparison", compare, len(symbols) + 1, len(symbols) + 1)
+
+
 """The parser of formulas in x, y and z. A formula becomes NumPy calls, and never runs as Python.
 
 The parser descends recursively, with one method of `Formula` for each rule of this grammar:
@@ -9,24 +128,6 @@ The parser descends recursively, with one method of `Formula` for each rule of t
     atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
-import re
-import unicodedata
-from collections.abc import Mapping
-from typing import Any, NoReturn
-
-import numpy as np
-
-from rtpost._coefficients.formulas.operations import (
-    COMPARISONS,
-    FUNCTIONS,
-    OPERATORS,
-    RECIPROCAL_HYPERBOLICS,
-    Operation,
-    comparison_chain,
-    is_one_way_chain,
-)
-from rtpost._runtime.errors import InputError, blamed_on, unknown_name
-from rtpost._runtime.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 
 type Parameters = Mapping[str, float | complex]  # by their names after `normalise_formula`
 
@@ -220,3 +321,75 @@ def as_real_number(value: Any, name: str) -> float:
     if isinstance(number, complex):
         raise InputError(f"{name} must be real, not {value!r}")
     return number
+
+
+"""Named constants, which formulas and other parameters may use."""
+
+
+def checked_parameters(given: Any) -> Parameters:
+    """The value of each of the `given` parameters, by its name as formulas read it."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters must be a dict from names to numbers, not {given!r:.60}")
+    spellings = _spellings(given)
+    values: dict[str, float | complex] = dict.fromkeys(spellings, 0.0)  # to suggest any of them
+    for name in _dependency_order({name: given[key] for name, key in spellings.items()}):
+        key = spellings[name]
+        values[name] = as_number(given[key], f"parameter {key!r}", values)
+    return values
+
+
+def describe_parameters(given: Mapping[str, Any], values: Parameters) -> str:
+    """The parameters' names and values in one line, which does not depend on their order."""
+    return ", ".join(
+        f"{key} = {values[normalise_formula(key)]:.15g}"
+        for key in sorted(given, key=normalise_formula)
+    )
+
+
+def substitute_parameters(given: Any, name: str, parameters: Parameters) -> Any:
+    """`given` with a number in place of each formula, in lists too. Other values pass unchecked."""
+    if isinstance(given, list):
+        return [substitute_parameters(entry, name, parameters) for entry in given]
+    if not (parameters and isinstance(given, str)):
+        return given
+    number = as_number(given, name, parameters)
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _spellings(given: Mapping[Any, Any]) -> dict[str, str]:
+    """The user's spelling of each parameter, by its normalised name. Invalid names are refused."""
+    spellings: dict[str, str] = {}
+    for key in given:
+        name = normalise_formula(key) if isinstance(key, str) else ""
+        if not (name[:1].isalpha() and re.fullmatch(r"\w+", name)):
+            raise InputError(
+                f"parameter {key!r}: a name is a letter, and then letters, digits or _"
+            )
+        if name in RESERVED:
+            case = "formulas ignore capitals, and " if name != key else ""
+            raise InputError(f"parameter {key!r}: {case}{name} is {RESERVED[name]}; rename it")
+        if spellings.setdefault(name, key) != key:
+            raise InputError(
+                f"parameters {spellings[name]!r} and {key!r} have the same name, "
+                "as formulas ignore capitals; rename one"
+            )
+    return spellings
+
+
+def _dependency_order(given: dict[str, Any]) -> list[str]:
+    """The names, each after those that its formula uses. A cycle is refused."""
+    # Lists, not sets, so that every rank meets the same fault first.
+    dependencies = {
+        name: [word for word in formula_tokens(value) if word in given]
+        if isinstance(value, str)
+        else []
+        for name, value in given.items()
+    }
+    try:
+        return list(TopologicalSorter(dependencies).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        path = " needs ".join(cycle if len(cycle) < 10 else [*cycle[:8], "...", cycle[-1]])
+        raise InputError(f"parameter {cycle[0]!r} is defined by itself: {path}") from None

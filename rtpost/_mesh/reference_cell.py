@@ -10,7 +10,7 @@ from functools import cache, lru_cache
 import basix
 import numpy as np
 
-from rtpost._mesh.primitives.simplices import edge_vectors
+from rtpost._mesh.simplices import edge_vectors
 
 
 def simplex(dim: int) -> basix.CellType:
