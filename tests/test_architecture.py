@@ -11,6 +11,8 @@ import pytest
 from launch import ROOT
 
 import rtpost
+from rtpost._adapt.refinement.marking import RULES
+from rtpost._runtime.limits import MARKINGS
 
 PACKAGE = ROOT / "rtpost"
 # Each imports only those before it.
@@ -136,3 +138,7 @@ def test_every_public_name_is_documented():
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
             assert re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_each_marking_that_the_command_line_offers_has_a_rule():
+    assert tuple(RULES) == MARKINGS

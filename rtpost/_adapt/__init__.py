@@ -8,7 +8,7 @@ Start at `loop.py`, and read `equation.py` beside it.
 - `step`: what is known after one solve, judged against the tolerance.
 - `history`: the solves so far, the best of them, and the time that each phase took.
 - `refinement/`: from the indicators to the next mesh.
-- `options`, `window`, `quantity`, `values`: the keywords of `solve`, and their checks.
+- `options`, `window`, `values`: the keywords of `solve`, and their checks.
 - `summary`, `result`, `table`: the `Result`, its notes, and how it is printed.
 - `tuning`: the constants of all this that were chosen by experiment.
 """

@@ -1,6 +1,11 @@
-"""Where an equation expects its eigenfunctions to be singular, as the error model needs to know.
+"""What the adaptive loop asks of an equation a(u, v) = λ m(u, v), and what each phase returns.
 
-It only steers refinement: a wrong expectation costs solves, and never accuracy.
+Start at `Equation`, at the end. An equation implements its six abstract methods, and
+`Modes.fields`. All else has a default. tests/adapt/test_second_equation.py does that for
+elasticity, and `_scalar.adaptive.equation` for the scalar equation. All methods are collective.
+
+A *place* is the position of an eigenvalue in the ascending spectrum, from 0. Each eigensolve
+computes its *wanted* modes, and some *spare* ones beside them that show where the next gap is.
 """
 
 from abc import ABC, abstractmethod
@@ -15,60 +20,6 @@ from rtpost._adapt import tuning
 from rtpost._adapt.options import Options
 from rtpost._mesh.domain import Domain, owned_cells
 from rtpost._mesh.functions.storage import DiskStore
-
-
-class Regularity:
-    """Smooth eigenfunctions on one mesh. An equation overrides what it knows better.
-
-    Arrays have a row for each of this rank's cells. The methods are collective.
-
-    Attributes:
-        domain: The mesh.
-        allows_layers: Whether the elements bear the stretched cells of layers along an edge.
-        singular_coefficients: Whether some coefficient vanishes or is infinite somewhere.
-    """
-
-    allows_layers = False
-    singular_coefficients = False
-
-    def __init__(self, domain: Domain) -> None:
-        self.domain = domain
-
-    def on(self, domain: Domain) -> "Regularity":
-        """The regularity on a refinement of the mesh."""
-        return Regularity(domain)
-
-    def exponents(self) -> np.ndarray:
-        """The γ of the behaviour r^γ at each vertex, as (cells, dim + 1); ∞ where it is smooth."""
-        return np.full((owned_cells(self.domain), self.domain.dim + 1), np.inf)
-
-    def poles(self) -> np.ndarray:
-        """Flags (cells, dim + 1) for the vertices at which a coefficient has a pole."""
-        return np.zeros((owned_cells(self.domain), self.domain.dim + 1), bool)
-
-    def sharp_edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """In 3D, flags (cells, 6) for the edges that need layers, and how many meet at a vertex."""
-        cells = owned_cells(self.domain)
-        return np.zeros((cells, 6), bool), np.zeros((cells, 4), int)
-
-    def oscillations(self, flags: np.ndarray) -> np.ndarray:
-        """How far each coefficient is from smooth in flagged cells, as (coefficients, cells)."""
-        return np.zeros((1, len(flags)))
-
-    def rigid_cells(self, values: np.ndarray) -> np.ndarray:
-        """Flags for the cells on which modes with these eigenvalues are linear up to rounding."""
-        return np.zeros(owned_cells(self.domain), bool)
-
-
-"""What the adaptive loop asks of an equation a(u, v) = λ m(u, v), and what each phase returns.
-
-An equation implements the six abstract methods of `Equation`, and `Modes.fields`. All else has
-a default. tests/adapt/test_second_equation.py does that for elasticity, and
-`_scalar.adaptive.equation` for the scalar equation. All methods are collective.
-
-A *place* is the position of an eigenvalue in the ascending spectrum, from 0. Each eigensolve
-computes its *wanted* modes, and some *spare* ones beside them that show where the next gap is.
-"""
 
 
 if TYPE_CHECKING:
@@ -211,6 +162,50 @@ class Bounds:
     def at_any_width(self, targets: np.ndarray) -> Enclosure | None:
         """A dearer attempt, which aims at the widths `targets` but settles for any."""
         return None
+
+
+class Regularity:
+    """Where the eigenfunctions on one mesh are singular; by default nowhere.
+
+    It only steers refinement: a wrong expectation costs solves, and never accuracy. Arrays have a
+    row for each of this rank's cells.
+
+    Attributes:
+        domain: The mesh.
+        allows_layers: Whether the elements bear the stretched cells of layers along an edge.
+        singular_coefficients: Whether some coefficient vanishes or is infinite somewhere.
+    """
+
+    allows_layers = False
+    singular_coefficients = False
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+
+    def on(self, domain: Domain) -> "Regularity":
+        """The regularity on a refinement of the mesh."""
+        return Regularity(domain)
+
+    def exponents(self) -> np.ndarray:
+        """The γ of the behaviour r^γ at each vertex, as (cells, dim + 1); ∞ where it is smooth."""
+        return np.full((owned_cells(self.domain), self.domain.dim + 1), np.inf)
+
+    def poles(self) -> np.ndarray:
+        """Flags (cells, dim + 1) for the vertices at which a coefficient has a pole."""
+        return np.zeros((owned_cells(self.domain), self.domain.dim + 1), bool)
+
+    def sharp_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """In 3D, flags (cells, 6) for the edges that need layers, and how many meet at a vertex."""
+        cells = owned_cells(self.domain)
+        return np.zeros((cells, 6), bool), np.zeros((cells, 4), int)
+
+    def oscillations(self, flags: np.ndarray) -> np.ndarray:
+        """How far each coefficient is from smooth in flagged cells, as (coefficients, cells)."""
+        return np.zeros((1, len(flags)))
+
+    def rigid_cells(self, values: np.ndarray) -> np.ndarray:
+        """Flags for the cells on which modes with these eigenvalues are linear up to rounding."""
+        return np.zeros(owned_cells(self.domain), bool)
 
 
 class Equation[Pairs, M: Modes](ABC):

@@ -1,4 +1,8 @@
-"""What users read in place of λ: a frequency, a wavenumber or an effective index."""
+"""The window of wanted eigenvalues: by their places, near a target, or between two values.
+
+A *place* is the position of an eigenvalue in the spectrum, from 0. The user may name the window in
+a `Quantity` such as a frequency. See docs/windows.md.
+"""
 
 import cmath
 import math
@@ -14,12 +18,16 @@ from rtpost._coefficients.formula import as_number, as_real_number
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import MAX_COUNT, QUANTITIES
 
+SELECTORS = ("first", "near", "between")  # the keywords that move the window from the bottom
 _OUTWARDS = 8 * np.finfo(float).eps  # relative; covers the rounding of a root and its factor
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """factor·√(sign·λ), or λ itself if it has no `name`."""
+    """What users read in place of λ: a frequency, a wavenumber or an effective index.
+
+    Each is factor·√(sign·λ). Without a `name`, the quantity is λ itself.
+    """
 
     name: str | None = None
     wavelength: float | None = None
@@ -87,15 +95,6 @@ class Quantity:
         if self.wavelength:
             return -1, self.wavelength / (2 * math.pi)
         return 1, 1 / (2 * math.pi) if self.name == "frequency" else 1.0
-
-
-"""The window of wanted eigenvalues: by their places, near a target, or between two values.
-
-See docs/windows.md. A *place* is the position of an eigenvalue in the spectrum, from 0.
-"""
-
-
-SELECTORS = ("first", "near", "between")  # the keywords that move the window from the bottom
 
 
 @dataclass(frozen=True)

@@ -165,27 +165,24 @@ def bands(
     if not isinstance(problem, Problem):
         raise InputError(f"bands needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        given, statement = _solve_keywords(options), scalar_problem_of(problem).with_current_nodes()
-        if (
-            isinstance(points, str | Mapping)
-            or not np.iterable(points)
-            or not len(points := [*points])
-        ):
+        given, scalar = _solve_keywords(options), scalar_problem_of(problem).with_current_nodes()
+        listed = np.iterable(points) and not isinstance(points, str | Mapping)
+        if not (points := [*points] if listed else []):
             raise InputError("points must list at least one Bloch vector")
-        corners = np.array([checked_bloch(one, statement.domain, {}) for one in points], float)
+        corners = np.array([checked_bloch(one, scalar.domain, {}) for one in points], float)
         steps = checked_integer(steps, "steps", 1, MAX_COUNT)
         if labels is not None and (not np.iterable(labels) or len(labels) != len(corners)):
             raise InputError(f"labels must have a name for each of the {len(corners)} points")
         legs = np.linspace(corners[:-1], corners[1:], steps, endpoint=False, axis=1)
         path = np.vstack([*legs, corners[-1:]])
         for point in path:  # the real build refuses some, and should before any work
-            replace(statement, bloch=tuple(point))
+            replace(scalar, bloch=tuple(point))
         results: list[Result] = []
         for point in path.tolist():
-            description = statement.description | {"bloch": str(point)}
-            statement = replace(statement, bloch=tuple(point), description=description)
-            result, statement = solved(statement, given)
-            statement = replace(statement, adapted=True, seconds=0.0)
+            description = scalar.description | {"bloch": str(point)}
+            scalar = replace(scalar, bloch=tuple(point), description=description)
+            result, scalar = solved(scalar, given)
+            scalar = replace(scalar, adapted=True, seconds=0.0)
             given["refine"] = 0
             if CONFORMING_INSTEAD not in result.notes:  # or else the order is another element's
                 given["order"] = result.settings["order"]

@@ -1,6 +1,8 @@
-"""Ever finer meshes from one solve's errors, by rounds of bisection that the error model steers.
+"""The default refinement, which bisects many times after each solve, steered by the error model.
 
-Errors are (modes, cells), in tolerances. All functions are collective.
+`graded_meshes` makes ever finer meshes from one solve's errors, and `GradedSteps` chooses how far
+to follow them. Errors are (modes, cells), in tolerances, so that 1 is the aim. All is collective.
+See docs/methods.md#the-default-loop.
 """
 
 from collections.abc import Callable, Iterator
@@ -148,12 +150,6 @@ def _children_oscillation(
     # A jump keeps its amplitude in the children that it crosses, and leaves the others none.
     kept = np.divide(after, amplitudes, out=np.zeros_like(amplitudes), where=amplitudes > 0)
     return errors * volumes * kept.max(0, initial=0).clip(max=1), after
-
-
-"""The default refinement, which goes as far after each solve as the error model can be trusted.
-
-See docs/methods.md#the-default-loop. Errors are in tolerances, so that 1 is the aim.
-"""
 
 
 class GradedSteps:

@@ -1,4 +1,7 @@
-"""The loop's last phase: whether to stop, and otherwise which mesh comes next."""
+"""The loop's last phase: whether to stop, and otherwise which mesh comes next.
+
+The *misfit* of a curved cell is its distance from the true geometry (docs/geometry.md#the-misfit).
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -100,7 +103,7 @@ class Refiner:
         domain, weights = step.domain, step.misfit_weights
         if layers := self._graded.layers_of(domain):
             domain, weights = layers.coarse, layers.sum_by_parent(weights)
-        closer, error = refine_towards_geometry(domain, weights, self._fits)
+        closer, error = _refine_towards_geometry(domain, weights, self._fits)
         self._geometry_exhausted = error > tuning.MAX_MISFIT_ERROR
         return closer
 
@@ -183,13 +186,7 @@ def _scaled_indicators(part: Slice) -> tuple[np.ndarray, np.ndarray]:
     return indicators * scales[:, None], oscillation * scales[:, None]
 
 
-"""Refinement that brings curved cells closer to the true geometry, where the modes feel it.
-
-The *misfit* of a cell is its distance from the true geometry; see docs/geometry.md#the-misfit.
-"""
-
-
-def refine_towards_geometry(
+def _refine_towards_geometry(
     domain: Domain, weights: np.ndarray, fits: Callable[[Domain], bool]
 ) -> tuple[Domain | None, float]:
     """A mesh that `fits` and whose misfit causes at most half the error, or None. Collective.

@@ -1,6 +1,7 @@
-"""A priori errors and costs of a solve, from Weyl's law and the exponents of the corners.
+"""The order of the elements, from a priori errors and costs (docs/methods.md#the-order).
 
-See docs/methods.md#the-first-mesh and docs/methods.md#the-order.
+`CostModel` predicts them from Weyl's law and the exponents of the corners. It also steers the first
+mesh (docs/methods.md#the-first-mesh).
 """
 
 import math
@@ -117,9 +118,6 @@ class CostModel:
         spans = tuning.WAVE_SPAN[self.problem.domain.dim] ** 2 * self.phases
         edges = np.mean(self.shapes ** (2 * degree), axis=1)
         return dispersion_constant(degree) * spans**degree * edges
-
-
-"""The order of the elements, where the user has given none; see docs/methods.md#the-order."""
 
 
 def suitable_order(

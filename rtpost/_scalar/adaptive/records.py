@@ -1,4 +1,4 @@
-"""What the scalar equation's phases return: the loop's records, with the functions behind them."""
+"""The records of `_adapt.equation` for the scalar equation, with the functions behind them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -89,9 +89,6 @@ class ScalarBounds(Bounds):
 
     def at_any_width(self, targets: np.ndarray) -> Enclosure | None:
         return self.encloser.enclosure(targets, at_any_width=True)
-
-
-"""Where the scalar equation's eigenfunctions are singular, as the loop's error model asks."""
 
 
 class ScalarRegularity(Regularity):

@@ -1,4 +1,8 @@
-"""The problem and the element with which the adaptive loop begins."""
+"""The mesh and the element with which the adaptive loop begins (docs/methods.md#the-first-mesh).
+
+The first mesh is the given one, refined until a solve on it can show where to refine further. All
+functions are collective.
+"""
 
 from collections import deque
 from dataclasses import replace
@@ -112,13 +116,6 @@ def _element_without_spurious_modes(
     # The lowest spurious mode is near the value at which the separator's θ is (k + 1)².
     spurious = cell_losses(problem, top)[thin] > (element.order + 1) ** 2
     return conforming if global_any(comm, spurious) else None
-
-
-"""The mesh on which the adaptive loop begins; see docs/methods.md#the-first-mesh.
-
-It is the given one, refined until a solve on it can show where to refine further. All functions
-are collective.
-"""
 
 
 def first_mesh(problem: ScalarProblem, options: ScalarOptions) -> ScalarProblem:
