@@ -21,7 +21,6 @@ from rtpost._adapt.options import Options
 from rtpost._mesh.domain import Domain, owned_cells
 from rtpost._mesh.functions.storage import DiskStore
 
-
 if TYPE_CHECKING:
     from rtpost._adapt.step import Slice, StepResult
 

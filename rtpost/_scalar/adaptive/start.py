@@ -220,10 +220,8 @@ def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domai
         is_periodic = periodic_vertices(domain)
         if comm.rank == np.argmax(depths) and len(hits.cells):
             # In a curved cell, it takes one more step of Newton's method to be exact to rounding.
-            cell, ((x,), (jacobian,)) = (
-                hits.cells[0],
-                map_reference_points(locator.maps, hits.cells, hits.reference),
-            )
+            cell = hits.cells[0]
+            (x,), (jacobian,) = map_reference_points(locator.maps, hits.cells, hits.reference)
             step = np.linalg.solve(jacobian, point - locator.maps.values[cell, 0] - x)
             weights = barycentric(hits.reference[0] + step)
             weights[weights * heights(corners(domain, hits.cells))[0] < near / 4] = 0
@@ -273,10 +271,8 @@ def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Doma
         poles = vertices_at_poles(problem.moved_to(domain))
         pole_edges, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
         coarse = charge * sizes > tolerated * limits
-        coarse[rows] |= (
-            Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations()
-            > tuning.MAX_JACOBIAN_DEVIATION
-        )
+        deviations = Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations()
+        coarse[rows] |= deviations > tuning.MAX_JACOBIAN_DEVIATION
         # In space, splitting all edges of a cell spreads to many others.
         edges = strong[:, None] & (longest_edges(domain) | (dim < 3)) | pole_edges & coarse[:, None]
         if not global_any(comm, edges):
@@ -303,12 +299,8 @@ def _graded_towards_hardy_poles(problem: ScalarProblem) -> ScalarProblem:
         if not global_any(domain.comm, marked):
             return problem
         for _ in range(tuning.HALVINGS_AT_ONCE):
-            ends = (
-                vertices_at_poles(problem.moved_to(domain)).any(1)
-                & marked
-                & divisible_cells(domain)
-            )
-            domain, parents = split_cells(domain, ends)
+            at_poles = vertices_at_poles(problem.moved_to(domain)).any(1)
+            domain, parents = split_cells(domain, at_poles & marked & divisible_cells(domain))
             marked = marked[parents]
         problem = problem.on(rebalanced(domain))
 
@@ -318,11 +310,8 @@ def _refined_for_magnetic_potential(
 ) -> ScalarProblem:
     """Refine until the magnetic potential is smooth on each cell, as bounds need, if cheap."""
     finer, most = problem, problem.domain.cells + tuning.CELLS_FOR_FEATURES
-    while (
-        options.bounds
-        and not obstacle_to_bounds(finer)
-        and _has_room(domain := finer.domain, options)
-    ):
+    while options.bounds and not obstacle_to_bounds(finer) and _has_room(finer.domain, options):
+        domain = finer.domain
         hidden = nonsmooth_magnetic_cells(finer) & divisible_cells(domain)
         if not global_any(domain.comm, hidden):
             return finer
