@@ -24,7 +24,7 @@ LAYERS = [
 RESTRICTED = {
     r"_scalar\.batched\.[a-z_]+\.": r"_scalar\.(batched|verification)\b",
     r"_scalar\.ufl\b": r"_scalar\.(ufl\b|adaptive\.options)|__init__",
-    r"_coefficients\.(?!formulas\.)": r"_coefficients|_scalar",
+    r"_coefficients\.(?!formula\.)": r"_coefficients|_scalar",
 }
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 

@@ -13,6 +13,9 @@ from rtpost._adapt.result import Step
 from rtpost._adapt.step import Slice, StepResult
 from rtpost._runtime.progress import doing, print_progress
 
+NO_COUNT = (
+    "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"
+)
 _WORST = True, np.inf  # the merit of a step without bounds whose error is infinite
 
 
@@ -44,6 +47,7 @@ class History:
         last: The latest solve.
         best: The solve with the least error, where one with bounds is better than any without.
         stalled: How many solves have passed since the error last fell by a tenth.
+        obstacle: Why bounds are not sought, or no longer, as a clause; or None.
         notes: What the user should know about how the run went.
     """
 
@@ -56,6 +60,7 @@ class History:
         self._clock, self._progress = clock, progress
         self.steps: list[Step] = []
         self.notes: list[str] = []
+        self.obstacle: str | None = None
         self.stalled = 0
         self.supersede_best()
 

@@ -40,6 +40,7 @@ def adaptive_loop(
                 with clock.phase("bounds"):
                     part = replace(part, bounds=equation.bound(task, part))
             slices.append(part)
+            del task, pairs, modes, part  # a slice that is discarded must free its memory
         yield (step := StepResult(tuple(slices)))
         with clock.phase("refine"):
             equation = refiner.refine(step)
@@ -66,6 +67,8 @@ class AdaptiveRun:
     ) -> None:
         self._equation, self._clock, self._on_step = equation, clock, on_step
         self.history = History(clock, progress=progress)
+        asked = equation.options.bounds
+        self.history.obstacle = equation.obstacle if asked else "none were asked for"
         self.out_of_memory = False
         self._refiner = Refiner(equation, self.history)
 
@@ -81,7 +84,7 @@ class AdaptiveRun:
     def finish(self) -> StepResult:
         """Run the loop, and give its best step bounds of any width if it lacks useful ones."""
         best = self.adapt()
-        if self.out_of_memory or not self._refiner.seeks_bounds(self.history.last):
+        if self.out_of_memory or self.history.obstacle:
             return best
         bounded = unless_out_of_memory(best.domain.comm, partial(self._with_any_bounds, best))
         self.out_of_memory = not bounded

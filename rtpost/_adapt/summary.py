@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtpost._adapt.history import Clock, History
+from rtpost._adapt.history import NO_COUNT, Clock, History
 from rtpost._adapt.result import MODE_FIELDS, Mode, Result, named_functions
 from rtpost._adapt.step import StepResult
 from rtpost._adapt.window import Between, Near
@@ -14,9 +14,6 @@ from rtpost._mesh.elements import nodal_basis
 from rtpost._mesh.functions.fields import Fields, to_functions
 from rtpost._mesh.functions.storage import DiskStore
 
-_NO_COUNT = (
-    "the eigenvalues could not be counted sharply enough, for rounding or for the mesh's size"
-)
 _UNCOUNTED = (
     "No count confirms these eigenvalues, so a mode may be missing. If bounds are turned off, no "
     "count is tried, and the estimates alone decide whether the tolerance is met."
@@ -99,8 +96,7 @@ def _notes(step: StepResult, modes: tuple[Mode, ...], history: History) -> Itera
     yield from step.equation.notes(step)
     yield from _notes_on_rounding(step)
     if not step.enclosed:
-        reason = history.last.equation.obstacle if step.options.bounds else "none were asked for"
-        yield f"The errors are estimates. There are no bounds, since {reason or _NO_COUNT}."
+        yield f"The errors are estimates. There are no bounds, since {history.obstacle or NO_COUNT}."
     yield from history.notes
     if any(part.uncounted for part in step.slices):
         yield _UNCOUNTED

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from builds import needs_complex
 from checks import says
+from patching import preceded
 from scipy.optimize import newton
 
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._scalar.batched import weakened_count
+from rtpost._scalar.postprocess import postprocess_pairs
+from rtpost._scalar.problem.support import obstacle_to_bounds
 
 
 def may_be_missing(result):
@@ -73,3 +76,19 @@ def test_a_table_keeps_a_value_that_is_far_below_its_error():
     (mode,) = result.modes
     vague = replace(result, modes=(replace(mode, error=1.2e4),))
     assert float(str(vague).splitlines()[1].split()[1]) == pytest.approx(mode.eigenvalue, rel=1e-3)
+
+
+def test_a_pole_that_a_finer_mesh_shows_rules_out_bounds_even_if_that_solve_fails(patch):
+    steps = []
+
+    def fail_once_refined():
+        if steps:
+            raise rtpost.SolverError("it is made to")
+
+    patch(obstacle_to_bounds, lambda problem: "there is a pole" if steps else None)
+    patch(postprocess_pairs, preceded(postprocess_pairs, fail_once_refined))
+    options = {"first": 60, "order": 0, "marking": "dorfler", "on_step": steps.append}
+    result = rtpost.solve(Problem("l-shape"), **options)
+    assert [step.bounds for step in steps] == ["none"]
+    assert (result.bounds, result.complete, result.converged) == ("none", False, False)
+    assert says(result, "no bounds, since there is a pole")

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtpost._adapt import tuning
 from rtpost._adapt.equation import Equation
-from rtpost._adapt.history import History
+from rtpost._adapt.history import NO_COUNT, History
 from rtpost._adapt.refinement.grading import GradedSteps
 from rtpost._adapt.refinement.marking import RULES, mark_all_but
 from rtpost._adapt.step import Slice, StepResult
@@ -40,11 +40,6 @@ class Refiner:
         self._graded = GradedSteps(equation.options, equation.unknowns)
         self._geometry_exhausted = False  # whether refitting has fallen short of its goal
         self._recounted = False  # whether a failed count has had its second, finer mesh
-        self._uncountable = False  # whether bounds were given up, since that did not help
-
-    def seeks_bounds(self, step: StepResult) -> bool:
-        """Whether bounds are still to be had after this step."""
-        return step.equation.seeks_bounds and not self._uncountable
 
     def is_finished(self, step: StepResult) -> bool:
         """Whether none of the four reasons to refine holds."""
@@ -56,9 +51,14 @@ class Refiner:
         """The equation on the next mesh; or None to stop, with a note if that is too early."""
         if self._geometry_limits(step) and (closer := self._closer_to_geometry(step)):
             self._history.supersede_best()  # the problem itself has changed a little
-            return step.equation.on(closer, nested=False)
-        finer = self._finer_mesh(step)
-        return step.equation.on(finer) if finer else None
+            equation = step.equation.on(closer, nested=False)
+        elif finer := self._finer_mesh(step):
+            equation = step.equation.on(finer)
+        else:
+            return None
+        # A pole or a drift that this mesh shows rules out bounds, even if its solve then fails.
+        self._history.obstacle = self._history.obstacle or equation.obstacle
+        return equation
 
     def _finer_mesh(self, step: StepResult) -> Domain | None:
         """A refinement of the step's mesh, or None."""
@@ -89,7 +89,7 @@ class Refiner:
         return self._unknowns(domain) <= self._options.max_unknowns
 
     def _awaits_bounds(self, step: StepResult) -> bool:
-        return self.seeks_bounds(step) and not step.enclosed
+        return not (self._history.obstacle or step.enclosed)
 
     def _geometry_limits(self, step: StepResult) -> bool:
         """Whether the misfit of curved cells stands in the way of `tol`, and can be lessened."""
@@ -136,7 +136,7 @@ class Refiner:
             self._history.restart_from_best()
             if self._fits(finer := uniformly_refined(domain)):
                 return finer
-        self._uncountable = True
+        self._history.obstacle = NO_COUNT
         return None
 
     def _why_no_finer_mesh(self, step: StepResult, errors: np.ndarray) -> str:

@@ -68,8 +68,14 @@ class ScalarOptions(Options):
     def for_mesh(self, problem: ScalarProblem) -> Self:
         """The options with the defaults that suit the problem's mesh. Collective.
 
-        Those are `places`, `max_unknowns` and the order. What the mesh cannot hold is refused.
+        Those are `places`, `max_unknowns` and the order. What the problem does not support,
+        as this mesh shows it, is refused, and so is what the mesh cannot hold.
         """
+        _check_window(problem, self.window)
+        if self.estimator == "residual":
+            require_support(problem, "estimator 'residual'")
+        if self.certify:
+            require_support(problem, "certify")
         domain, element = problem.domain, self.element
         cells = domain.cells * 2 ** (domain.dim * self.refine)
         if cells > MAX_CELLS:
@@ -132,13 +138,10 @@ def checked_options(problem: ScalarProblem, given: Mapping[str, Any]) -> ScalarO
         solver=checked_keyword(given["solver"], "solver", SOLVERS),
         certify=checked_boolean(given["certify"], "certify"),
     )
-    _check_window(problem, options.window)
-    if options.certify:
-        if not options.bounds:
-            raise InputError("certify proves the bounds, so it cannot go with bounds = false")
-        require_support(problem, "certify")
-        if not find_spec("flint"):
-            raise InputError("certify needs python-flint; run `pip install python-flint`")
+    if options.certify and not options.bounds:
+        raise InputError("certify proves the bounds, so it cannot go with bounds = false")
+    if options.certify and not find_spec("flint"):
+        raise InputError("certify needs python-flint; run `pip install python-flint`")
     return options.for_mesh(problem)
 
 
