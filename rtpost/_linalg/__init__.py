@@ -5,16 +5,13 @@ their eigenpairs, by way of most of the other modules. Each imports only those a
 
     petsc           PETSc's options, the lifetimes of its objects, and matrices from local rows
     dofs            sums and assembly over degrees of freedom that cells and ranks share
-    solver_options  `Symmetry`, and the default PETSc options of each kind of linear solve
-    linear_solver   `LinearSolver`: a factorisation, or multigrid that falls back on one
+    linear_solver   `LinearSolver`: a factorisation, or multigrid; and their default options
     inertia         the number of negative eigenvalues of a Hermitian matrix
     ritz            Rayleigh–Ritz for small Gram matrices, and the order and clusters of values
     krylov          the calls to SLEPc
     pencil          `Pencil`: K x = λ M x, ready to solve at one shift. The searches see only this
-    eigensolver     `Eigensolver`: a pencil's eigenpairs nearest to its pole, checked and complete
-    lowest          the lowest eigenpairs of a Hermitian pencil, moving the shift if they crowd
+    eigensolver     a pencil's eigenpairs, checked: nearest to its pole, lowest, or near a target
     interior        `HermitianEigenproblem`: inertia counts, and the eigenpairs at given places
-    non_hermitian   the eigenpairs nearest to a complex target, and their left eigenvectors
     matrices        `MatrixPencil` and `MatrixEigenproblem`, for assembled matrices
 
 Functions that take a communicator or a distributed object are collective. Sets of distributed

@@ -128,35 +128,25 @@ class FreeDofs:
         columns = columns or self
         if self.dofs.phases is not None and columns.dofs.phases is not None:
             blocks = blocks * (self.dofs.phases.conj()[:, :, None] * columns.dofs.phases[:, None])
-        (row_numbers, rows), (column_numbers, cell_columns) = (
-            self._local_numbering,
-            columns._local_numbering,
-        )
-        cells, height, width = blocks.shape
+        row_numbers, rows = self._local_numbering
+        column_numbers, cell_columns = columns._local_numbering
+        _, height, width = blocks.shape
         # SciPy's product drops zeros, so zeroing an entry is the quickest way to leave it out.
-        global_rows, global_columns = (
-            np.append(row_numbers, -1)[rows],
-            np.append(column_numbers, -1)[cell_columns],
-        )
+        global_rows = np.append(row_numbers, -1)[rows]
+        global_columns = np.append(column_numbers, -1)[cell_columns]
         blocks *= global_columns[:, None, :] >= (global_rows[:, :, None] if upper else 0)
         # `stacked` has the cell matrices' rows one below the other, and `adder` sums them by dof.
         index = np.int32 if blocks.size < 2**31 else np.int64
-        stacked = scipy.sparse.csr_array(
-            (
-                blocks.ravel(),
-                np.repeat(cell_columns.clip(0).astype(index), height, axis=0).ravel(),
-                np.arange(cells * height + 1, dtype=index) * width,
-            ),
-            shape=(cells * height, max(len(column_numbers), 1)),
-        )
+        indices = np.repeat(cell_columns.clip(0).astype(index), height, axis=0).ravel()
+        starts = np.arange(rows.size + 1, dtype=index) * width
+        shape = rows.size, max(len(column_numbers), 1)
+        stacked = scipy.sparse.csr_array((blocks.ravel(), indices, starts), shape)
         free = rows.ravel() >= 0
         starts = np.concatenate([[0], np.cumsum(free)]).astype(index)
-        adder = scipy.sparse.csc_array(
-            (np.ones(starts[-1]), rows.ravel()[free].astype(index), starts),
-            shape=(len(row_numbers), rows.size),
-        )
+        indices, shape = rows.ravel()[free].astype(index), (len(row_numbers), rows.size)
+        adder = scipy.sparse.csc_array((np.ones(starts[-1]), indices, starts), shape)
         local = adder.tocsr() @ stacked
-        del adder, stacked
+        del adder, stacked, indices
         comm = self.dofs.comm
         if comm.size > 1:
             numbers = column_numbers.astype(PETSc.IntType)[local.indices]
@@ -186,15 +176,14 @@ class FreeDofs:
     ) -> scipy.sparse.csr_array:
         """The owned rows of a CSR matrix, plus the rows that other ranks hold as ghosts."""
         comm, split = self.dofs.comm, starts[self.owned]
-        owned = scipy.sparse.csr_array(
-            (data[:split], columns[:split], starts[: self.owned + 1]), shape=(self.owned, width)
-        )
+        owned_rows = data[:split], columns[:split], starts[: self.owned + 1]
+        owned = scipy.sparse.csr_array(owned_rows, shape=(self.owned, width))
         rows = np.repeat(self._local_numbering[0][self.owned :], np.diff(starts[self.owned :]))
         owners = np.searchsorted(self._starts, rows, side="right") - 1
-        outgoing = [
-            (rows[mine] - self._starts[rank], columns[split:][mine], data[split:][mine])
-            for rank in range(comm.size)
-            for mine in [owners == rank]
-        ]
+        outgoing = []
+        for rank in range(comm.size):
+            sent = owners == rank
+            local_rows = rows[sent] - self._starts[rank]
+            outgoing.append((local_rows, columns[split:][sent], data[split:][sent]))
         i, j, values = map(np.concatenate, zip(*comm.alltoall(outgoing), strict=True))
         return owned + scipy.sparse.csr_array((values, (i.astype(j.dtype), j)), shape=owned.shape)

@@ -1,6 +1,12 @@
-"""The eigenpairs of a pencil nearest to its pole, with checked residuals and no copy missed.
+"""The eigenpairs of a pencil, with checked residuals and no copy of a multiple one missed.
 
-See docs/methods.md#finding-the-lowest-eigenvalues, under "Checking the answer".
+`Eigensolver` finds those nearest to the pole. Two searches build on it:
+
+- `lowest_hermitian_pairs`, from a pole below the spectrum. Krylov–Schur is slow for *crowded*
+  eigenvalues, which are close together compared with their distance from the pole, so the pole may
+  move. See docs/methods.md#finding-the-lowest-eigenvalues.
+- `nearest_to_target`, for pencils that are not Hermitian, whose eigenvalues no inertia can count.
+  See docs/methods.md#finding-eigenvalues-inside-the-spectrum.
 """
 
 import logging
@@ -9,11 +15,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy
 import scipy.linalg
 
 from rtpost._linalg.krylov import KrylovSettings
-from rtpost._linalg.pencil import Pencil
+from rtpost._linalg.pencil import InertiaCounter, Pencil
 from rtpost._linalg.ritz import by_real_part, clusters
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_sum
@@ -31,9 +36,14 @@ _MAX_RESTARTS = 400  # before a search fails
 _WIDE_BASIS = 60  # Krylov vectors, for a crowded spectrum
 _CLUSTER_WIDTH = 1e-7  # relative to the distance from the pole
 _CLEAR_GAP = 1e3  # times a cluster's width, or the rounding: a gap in which an inertia is sure
-_FAR_OFF = (
-    0.7  # distance of the known eigenvalues over that of the next, below which none is missed
-)
+_FAR_OFF = 0.7  # the known eigenvalues' distance over the next one's, below which none is missed
+
+# For `lowest_hermitian_pairs` and `nearest_to_target`.
+MAX_SHIFT_MOVES = 8  # each costs a factorisation
+_CROWDED = 1.5  # all are crowded if the last is less than so many times as far off as the first
+_APPROACH = 0.98  # the share of its distance from the lowest eigenvalue that the pole moves
+_SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
+_MAX_SEARCHED = 500  # eigenvalues, beyond four for each wanted one
 
 
 @dataclass(frozen=True)
@@ -121,10 +131,7 @@ class Eigensolver:
         return RitzPairs(1 / inverses + self._pencil.pole, solutions, subspace)
 
     def with_missed_copies(
-        self,
-        pairs: RitzPairs,
-        count_below: Callable[[float], int] | None,
-        leading: int | None = None,
+        self, pairs: RitzPairs, count_below: InertiaCounter | None, leading: int | None = None
     ) -> RitzPairs:
         """As many eigenpairs as `pairs`, with the copies of multiple ones that were missed put in.
 
@@ -202,36 +209,6 @@ def expected_solves(count: int) -> int:
     return _SOLVES_TO_START + SOLVES_PER_PAIR * count
 
 
-def _require_converged(count: int, found: np.ndarray) -> np.ndarray:
-    """The vectors `found`, if there are at least `count` of them."""
-    if len(found) < count:
-        raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
-    return found
-
-
-def _before_last_cluster(values: np.ndarray, shift: complex, width: float) -> tuple[float, int]:
-    """A distance from −shift just short of the last cluster, and how many values lie within it.
-
-    The `width` of a cluster is relative to the distance of the last value.
-    """
-    distances = abs(values + shift)
-    inside = clusters(distances, width * distances[-1])[-1].start
-    return distances[inside] - width * distances[-1] / 2, inside
-
-
-"""The lowest eigenpairs of a Hermitian pencil, from a pole below its spectrum.
-
-Krylov–Schur is slow for *crowded* eigenvalues, which are close together compared with their
-distance from the pole. See docs/methods.md#finding-the-lowest-eigenvalues.
-"""
-
-
-MAX_SHIFT_MOVES = 8  # each costs a factorisation
-_CROWDED = 1.5  # all are crowded if the last is less than so many times as far off as the first
-_APPROACH = 0.98  # the share of its distance from the lowest eigenvalue that the pole moves
-_SPARE_ACCURACY = 0.01  # relative to a spare eigenvalue's distance from the wanted ones
-
-
 def lowest_hermitian_pairs[P: Pencil](
     pencil: P,
     pencil_at: Callable[[float], P],
@@ -292,15 +269,6 @@ def lowest_hermitian_pairs[P: Pencil](
     return pencil, solver.rough_pairs(count, pairs.subspace, accuracy)
 
 
-"""Pencils that are not Hermitian: the eigenpairs nearest to a target, and their left eigenvectors.
-
-No inertia can count their eigenvalues. See docs/methods.md#finding-eigenvalues-inside-the-spectrum.
-"""
-
-
-_MAX_SEARCHED = 500  # eigenvalues, beyond four for each wanted one
-
-
 def nearest_to_target(
     pencil: Pencil, target: complex, count: int, spare: int
 ) -> tuple[RitzPairs, np.ndarray]:
@@ -338,18 +306,30 @@ def biorthonormal_solutions(
     `transposed`, the pencil of Kᵀ at the same pole, with yᵢᵀ M xⱼ = δᵢⱼ.
     """
     adjoint = Eigensolver(transposed).nearest(min(chosen.max() + 1, pencil.dimension))
-    _, partners = scipy.optimize.linear_sum_assignment(
-        abs(pairs.values[chosen, None] - adjoint.values)
-    )
+    distances = abs(pairs.values[chosen, None] - adjoint.values)
+    _, partners = scipy.optimize.linear_sum_assignment(distances)
     right, left = pairs.solutions[chosen], adjoint.solutions[partners]
     if not pairs.values[chosen].imag.any() and pencil.real:
         # Rounding can turn a double eigenvalue into a conjugate pair, whose real parts coincide.
         right, left = right.real, left.real + left.imag
-    pairing = global_sum(
-        pencil.comm, transposed.vectors(left) @ pencil.masses(pencil.vectors(right)).T
-    )
-    norms = np.diag(pencil.norms(right))
-    return (
-        np.tensordot(np.linalg.inv(norms), right, 1),
-        np.tensordot(norms @ np.linalg.inv(pairing), left, 1),
-    )
+    local = transposed.vectors(left) @ pencil.masses(pencil.vectors(right)).T
+    pairing, norms = global_sum(pencil.comm, local), np.diag(pencil.norms(right))
+    right = np.tensordot(np.linalg.inv(norms), right, 1)
+    return right, np.tensordot(norms @ np.linalg.inv(pairing), left, 1)
+
+
+def _require_converged(count: int, found: np.ndarray) -> np.ndarray:
+    """The vectors `found`, if there are at least `count` of them."""
+    if len(found) < count:
+        raise SolverError("the eigensolver did not converge; see the options -rtpost_eps_*")
+    return found
+
+
+def _before_last_cluster(values: np.ndarray, shift: complex, width: float) -> tuple[float, int]:
+    """A distance from −shift just short of the last cluster, and how many values lie within it.
+
+    The `width` of a cluster is relative to the distance of the last value.
+    """
+    distances = abs(values + shift)
+    inside = clusters(distances, width * distances[-1])[-1].start
+    return distances[inside] - width * distances[-1] / 2, inside

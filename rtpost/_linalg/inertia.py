@@ -5,8 +5,8 @@ iterative refinement; see docs/bounds.md#the-count.
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -31,6 +31,9 @@ _COMPLEX_SCALING = 2.0**-30
 _MAX_REFINEMENTS = 12  # steps of iterative refinement, within which the factors must pass
 _FALSE_PASS_CHANCE = 1e-9  # that wrong factors pass their test
 
+# To be used under `hidden_options`, since the user's options could falsify a count.
+_counting_solver = partial(LinearSolver, symmetry=Symmetry.INDEFINITE, prefix=_PREFIX)
+
 
 def negative_eigenvalues(
     comm: MPI.Comm, matrix: PETSc.Mat, dim: int, block_size: int, *, real: bool = True
@@ -40,7 +43,7 @@ def negative_eigenvalues(
     The matrix may be left scaled, or with a lowered diagonal, which can only raise the count. `dim`
     and `block_size` are those of `LinearSolver`.
     """
-    with Resources(comm) as work:
+    with Resources(comm) as work, hidden_options(_PREFIX, but=_HARMLESS_OPTIONS):
         diagonal, lowered = work.own(matrix.getDiagonal()), work.own(matrix.createVecRight())
         if not real:  # scale by powers of 2, which is exact, to a small and real diagonal
             lowered.array[:] = _COMPLEX_SCALING * 2.0 ** -(np.frexp(diagonal.array_r.real)[1] // 2)
@@ -53,12 +56,11 @@ def negative_eigenvalues(
                 logger.info("the factors failed their test; lowering the diagonal by %g", lowering)
                 lowered.array[:] = diagonal.array_r - lowering * sizes
                 matrix.setDiagonal(lowered)
-            try:
-                with _counting_solver(comm, matrix, dim, block_size, real=real) as solver:
+            with suppress(SingularError):
+                solver = _counting_solver(comm, matrix, real=real, dim=dim, block_size=block_size)
+                with solver:
                     if _same_inertia(solver, matrix, np.sqrt(np.where(sizes, sizes, 1))):
                         return solver.negative_pivots()
-            except SingularError:
-                continue
     raise SolverError("the factors are too inaccurate to count eigenvalues by")
 
 
@@ -70,36 +72,12 @@ def definite_by_multigrid(
     While CG meets only positive curvature, no error along a negative direction shrinks. So it
     converges for a random right-hand side only if there is no such direction.
     """
-    with _counting_solver(comm, matrix, dim, prolongation=prolongation) as solver:
-        reason = solver.attempt(_random_entries(comm, matrix))
-    return None if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else reason > 0
-
-
-@contextmanager
-def _counting_solver(
-    comm: MPI.Comm,
-    matrix: PETSc.Mat,
-    dim: int,
-    block_size: int = 1,
-    prolongation: PETSc.Mat | None = None,
-    *,
-    real: bool = True,
-) -> Iterator[LinearSolver]:
-    """A solver for `matrix` that ignores those of the user's options that could falsify a count."""
     with (
         hidden_options(_PREFIX, but=_HARMLESS_OPTIONS),
-        LinearSolver(
-            comm,
-            matrix,
-            Symmetry.INDEFINITE,
-            prefix=_PREFIX,
-            real=real,
-            dim=dim,
-            block_size=block_size,
-            prolongation=prolongation,
-        ) as solver,
+        _counting_solver(comm, matrix, real=True, dim=dim, prolongation=prolongation) as solver,
     ):
-        yield solver
+        reason = solver.attempt(_random_entries(comm, matrix))
+    return None if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else reason > 0
 
 
 def _same_inertia(solver: LinearSolver, matrix: PETSc.Mat, scales: np.ndarray) -> bool:

@@ -31,11 +31,6 @@ class Operator:
     hermitian: bool
     real: bool
 
-    @property
-    def size(self) -> int:
-        """The dimension. Collective."""
-        return global_sum(self.comm, self.owned)
-
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, as a PETSc shell matrix calls it."""
         y.array[:] = self.apply(x.array_r[None])[0]
@@ -72,7 +67,8 @@ def dominant_subspace(
 
     The arguments and the number of rows are as in `Pencil.dominant`.
     """
-    if settings.fills_space(size := operator.size, count, known):
+    size = global_sum(operator.comm, operator.owned)
+    if settings.fills_space(size, count, known):
         return _whole_space(operator, size, known)
     with Resources(operator.comm) as work:
         sizes = ((operator.owned, size),) * 2

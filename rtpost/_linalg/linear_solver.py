@@ -1,7 +1,8 @@
-"""The default PETSc options of each kind of linear solve, and the `Symmetry` that selects them.
+"""Sparse linear solves: by factorisation, or by multigrid that factors instead if it stalls.
 
-The user's options override these; see docs/methods.md#linear-solvers. `dim` is always the
-dimension of the mesh that a matrix comes from.
+`LinearSolver` comes first, and the default PETSc options of each kind of solve follow. The user's
+options override those; see docs/methods.md#linear-solvers. `dim` is always the dimension of the
+mesh that a matrix comes from.
 """
 
 import logging
@@ -13,111 +14,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost._linalg.petsc import (
-    COMPLEX_BUILD,
-    SOLVER_PACKAGES,
-    Resources,
-    has_package,
-    set_up,
-    temporary_options,
-)
+from rtpost._linalg import petsc
+from rtpost._linalg.petsc import COMPLEX_BUILD, SOLVER_PACKAGES, Resources, has_package
 from rtpost._runtime.errors import OutOfMemoryError, SolverError
 from rtpost._runtime.parallel import memory_per_rank
 
-MAX_ITERATIONS = 2000  # of a Krylov method that nothing can replace
-
-
-class Symmetry(Enum):
-    """What is known of a matrix, and what it is for. All kinds but `NONE` are Hermitian."""
-
-    DEFINITE = "definite"  # positive definite
-    INDEFINITE = "indefinite"  # to have its negative eigenvalues counted
-    PIVOTED = "pivoted"  # indefinite, and to be solved with
-    NONE = "none"
-
-
-def reads_upper_triangle(symmetry: Symmetry, prefix: str) -> bool:
-    """Whether the factorisation under the options `prefix` needs only a matrix's upper triangle.
-
-    That holds for real Cholesky factors by MUMPS, and so unless the user has chosen another solver.
-    """
-    options = PETSc.Options(prefix)
-    chosen = options.hasName("pc_type") or options.hasName("pc_factor_mat_solver_type")
-    return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
-
-
-def factor_options(symmetry: Symmetry, dim: int, ranks: int = 1) -> dict[str, Any]:
-    """The options of a direct solve on so many `ranks`."""
-    options: dict[str, Any] = {
-        "ksp_type": "preonly",
-        "pc_type": "lu" if symmetry is Symmetry.NONE else "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        # On plane meshes, minimum degree orders several times faster than nested dissection.
-        # No other ordering gains more from a second rank, and SuperLU_DIST is slower.
-        # In space, SCOTCH's trees are the most even, which matters on several ranks.
-        "mat_mumps_icntl_7": 2 if dim < 3 else 7 if ranks == 1 else 3,
-        "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the root's negative pivots
-    }
-    if symmetry is Symmetry.DEFINITE:
-        options["mat_mumps_icntl_8"] = 0  # Cholesky needs no scaling
-        if dim == 3:
-            # Block low-rank factors, with no tolerance, are exact. They avoid GEMMT, which OpenBLAS
-            # does column by column, at a quarter of the speed of GEMM.
-            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 0}
-    if COMPLEX_BUILD and symmetry is Symmetry.INDEFINITE:
-        # Complex MUMPS gives no inertia.
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "superlu_dist",
-            "mat_superlu_dist_rowperm": "NOROWPERM",
-            "mat_superlu_dist_equil": False,
-        }
-    return options
-
-
-def krylov_options(symmetry: Symmetry) -> dict[str, Any]:
-    """The options of CG or GMRES, apart from the preconditioner."""
-    return {
-        "ksp_type": "gmres" if symmetry in (Symmetry.NONE, Symmetry.PIVOTED) else "cg",
-        "ksp_rtol": 1e-10,
-        "ksp_atol": 1e-150,
-        "ksp_max_it": MAX_ITERATIONS,
-    }
-
-
-def multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
-    """The options of CG or GMRES, preconditioned by a two-level multigrid cycle."""
-    definite = symmetry is not Symmetry.NONE  # or to be tested for that
-    options = krylov_options(symmetry) | {
-        "pc_type": "mg",
-        "pc_mg_galerkin": "both",
-        "mg_levels_ksp_type": "chebyshev" if definite else "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_coarse_ksp_type": "preonly",
-    }
-    if dim == 2 and definite:
-        options |= {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
-    else:
-        # At high order in 3D, an incomplete factorisation smooths three times as fast as Jacobi.
-        options |= {
-            "mg_levels_pc_type": "bjacobi",
-            "mg_levels_sub_pc_type": "icc" if definite else "ilu",
-        }
-    if dim == 3:
-        return options | {"mg_coarse_pc_type": "gamg"}
-    coarse = {f"mg_coarse_{key}": value for key, value in factor_options(symmetry, dim).items()}
-    return options | coarse | {"ksp_rtol": 1e-12}
-
-
-"""Sparse linear solves: by factorisation, or by multigrid that factors instead if it stalls.
-
-See docs/methods.md#linear-solvers.
-"""
-
-
 logger = logging.getLogger("rtpost")
 
+MAX_ITERATIONS = 2000  # of a Krylov method that nothing can replace
 _MAX_BACKWARD_ERROR = 1e-8  # normwise, of the first solve with a new solver
 _PIVOT_THRESHOLD = 0.5  # of the largest entry in a column; MUMPS's default is 0.01
 _WORKSPACE_PERCENT = (100, 400, 1600)  # MUMPS's ICNTL(14), on successive retries
@@ -131,6 +35,15 @@ _SINGULAR = -10
 
 _STALL_ADVICE = ". Stretched cells or a strongly anisotropic A can cause this."
 _SOLVER_CHOICES = ("ksp_type", "ksp_max_it", "pc_type")  # a user who sets one has chosen the solver
+
+
+class Symmetry(Enum):
+    """What is known of a matrix, and what it is for. All kinds but `NONE` are Hermitian."""
+
+    DEFINITE = "definite"  # positive definite
+    INDEFINITE = "indefinite"  # to have its negative eigenvalues counted
+    PIVOTED = "pivoted"  # indefinite, and to be solved with
+    NONE = "none"
 
 
 class SingularError(SolverError):
@@ -174,13 +87,13 @@ class LinearSolver(Resources):
             elif symmetry is Symmetry.DEFINITE and not COMPLEX_BUILD:
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
-        direct = factor_options(symmetry, dim, comm.size) | pivoting
+        direct = _factor_options(symmetry, dim, comm.size) | pivoting
         if block_size > 1 and reads_upper_triangle(symmetry, prefix):
             direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
-        options = multigrid_options(symmetry, dim) if prolongation else direct
+        options = _multigrid_options(symmetry, dim) if prolongation else direct
         given = PETSc.Options(prefix)
         if given.getString("pc_type", "lu") not in ("lu", "cholesky"):
-            options |= krylov_options(symmetry)
+            options |= _krylov_options(symmetry)
         with self.destroyed_on_failure():
             self.ksp = self._set_up(options, prolongation)
         # Stretched cells and strong anisotropy defeat multigrid, so factoring stands by.
@@ -249,8 +162,8 @@ class LinearSolver(Resources):
                 pc.setMGLevels(2)
                 pc.setMGInterpolation(1, prolongation)
             with (
-                temporary_options(self._prefix, options),
-                temporary_options(self._prefix, retry, override=True),
+                petsc.temporary_options(self._prefix, options),
+                petsc.temporary_options(self._prefix, retry, override=True),
             ):
                 ksp.setFromOptions()
                 package = _factor_package(ksp)
@@ -259,7 +172,7 @@ class LinearSolver(Resources):
                         f"this solve needs a PETSc built with {SOLVER_PACKAGES[package]}; "
                         "docs/installing.md says how to get one"
                     )
-                set_up(ksp)
+                petsc.set_up(ksp)
             code = pc.getFactorMatrix().getMumpsInfog(1) if _factor_package(ksp) == "mumps" else 0
             if code >= 0:
                 return ksp
@@ -278,9 +191,8 @@ class LinearSolver(Resources):
         """The solution for one right-hand side, by a factorisation if multigrid fails."""
         while fault := self._fault(self.attempt(rhs, transposed=transposed), transposed):
             if not self._fallback_options:
-                raise self._error_type(
-                    f"the linear solver -{self._prefix}ksp {fault}{self._advice}"
-                )
+                message = f"the linear solver -{self._prefix}ksp {fault}{self._advice}"
+                raise self._error_type(message)
             self._factor_instead(self._fallback_options)
         return self.solution
 
@@ -318,12 +230,11 @@ class LinearSolver(Resources):
         """The solutions for all the rows of `rhs`, in one pass through the factors."""
         size = (self._matrix.getSizes()[0], (None, len(rhs)))
         with Resources(self.comm) as work:
-            columns, solutions = (
-                work.own(PETSc.Mat().createDense(size, comm=self._matrix.comm)) for _ in range(2)
-            )
-            columns.setUp().getDenseArray()[:] = rhs.T
-            for matrix in (columns, solutions.setUp()):
-                matrix.assemble()
+            columns = work.own(PETSc.Mat().createDense(size, comm=self._matrix.comm)).setUp()
+            solutions = work.own(PETSc.Mat().createDense(size, comm=self._matrix.comm)).setUp()
+            columns.getDenseArray()[:] = rhs.T
+            columns.assemble()
+            solutions.assemble()
             self.ksp.matSolve(columns, solutions)
             return solutions.getDenseArray().T.copy()
 
@@ -362,3 +273,69 @@ class _StallTest:
 def megabytes_for_factors(comm: MPI.Comm) -> int:
     """The memory that factors may take in place of multigrid: half of each rank's. Collective."""
     return int(memory_per_rank(comm) / 2e6)
+
+
+def reads_upper_triangle(symmetry: Symmetry, prefix: str) -> bool:
+    """Whether the factorisation under the options `prefix` needs only a matrix's upper triangle.
+
+    That holds for real Cholesky factors by MUMPS, and so unless the user has chosen another solver.
+    """
+    options = PETSc.Options(prefix)
+    chosen = options.hasName("pc_type") or options.hasName("pc_factor_mat_solver_type")
+    return symmetry is not Symmetry.NONE and not chosen and not COMPLEX_BUILD
+
+
+def _factor_options(symmetry: Symmetry, dim: int, ranks: int = 1) -> dict[str, Any]:
+    """The options of a direct solve on so many `ranks`."""
+    kind = "lu" if symmetry is Symmetry.NONE else "cholesky"
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
+    if COMPLEX_BUILD and symmetry is Symmetry.INDEFINITE:  # complex MUMPS gives no inertia
+        options["pc_factor_mat_solver_type"] = "superlu_dist"
+        return options | {"mat_superlu_dist_rowperm": "NOROWPERM", "mat_superlu_dist_equil": False}
+    options |= {
+        "pc_factor_mat_solver_type": "mumps",
+        # On plane meshes, minimum degree orders several times faster than nested dissection.
+        # No other ordering gains more from a second rank, and SuperLU_DIST is slower.
+        # In space, SCOTCH's trees are the most even, which matters on several ranks.
+        "mat_mumps_icntl_7": 2 if dim < 3 else 7 if ranks == 1 else 3,
+        "mat_mumps_icntl_13": 1,  # ScaLAPACK would not count the root's negative pivots
+    }
+    if symmetry is Symmetry.DEFINITE:
+        options["mat_mumps_icntl_8"] = 0  # Cholesky needs no scaling
+        if dim == 3:
+            # Block low-rank factors, with no tolerance, are exact. They avoid GEMMT, which OpenBLAS
+            # does column by column, at a quarter of the speed of GEMM.
+            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 0}
+    return options
+
+
+def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
+    """The options of CG or GMRES, apart from the preconditioner."""
+    return {
+        "ksp_type": "gmres" if symmetry in (Symmetry.NONE, Symmetry.PIVOTED) else "cg",
+        "ksp_rtol": 1e-10,
+        "ksp_atol": 1e-150,
+        "ksp_max_it": MAX_ITERATIONS,
+    }
+
+
+def _multigrid_options(symmetry: Symmetry, dim: int) -> dict[str, Any]:
+    """The options of CG or GMRES, preconditioned by a two-level multigrid cycle."""
+    definite = symmetry is not Symmetry.NONE  # or to be tested for that
+    options = _krylov_options(symmetry) | {
+        "pc_type": "mg",
+        "pc_mg_galerkin": "both",
+        "mg_levels_ksp_type": "chebyshev" if definite else "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_coarse_ksp_type": "preonly",
+    }
+    if dim == 2 and definite:
+        options |= {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 2}
+    else:
+        # At high order in 3D, an incomplete factorisation smooths three times as fast as Jacobi.
+        smoother = "icc" if definite else "ilu"
+        options |= {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": smoother}
+    if dim == 3:
+        return options | {"mg_coarse_pc_type": "gamg"}
+    coarse = {f"mg_coarse_{key}": value for key, value in _factor_options(symmetry, dim).items()}
+    return options | coarse | {"ksp_rtol": 1e-12}

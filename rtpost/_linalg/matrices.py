@@ -6,7 +6,6 @@ hands the matrices to SLEPc's shift-and-invert, and which need not be Hermitian.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +19,7 @@ from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY, RitzPairs, lowest_h
 from rtpost._linalg.interior import HermitianEigenproblem, require_enough_eigenvalues
 from rtpost._linalg.krylov import KrylovSettings
 from rtpost._linalg.linear_solver import LinearSolver, Symmetry
-from rtpost._linalg.pencil import Pencil, PencilProperties
+from rtpost._linalg.pencil import InertiaCounter, Pencil, PencilProperties
 from rtpost._linalg.petsc import COMPLEX_BUILD, Resources, matrix_times
 from rtpost._runtime.parallel import global_any, global_offset, global_sum, persistent_comm
 
@@ -110,21 +109,14 @@ class MatrixEigenproblem(HermitianEigenproblem["MatrixPencil"]):
             )[1]
 
     def _pencil(self, shift: float, symmetry: Symmetry) -> "MatrixPencil":
-        comm, real = self._comm, self._real
-        return MatrixPencil(
-            PencilProperties(comm, real, True, self._scale, self.rounding),
-            shift,
-            PencilMatrices(self._shifted(shift), self._M, real_mass=real),
-            partial(
-                LinearSolver,
-                comm,
-                symmetry=symmetry,
-                prefix="rtpost_primal_",
-                real=real,
-                dim=self.dim,
-            ),
-            count_below=self.count_below,
-        )
+        comm, real, prefix = self._comm, self._real, "rtpost_primal_"
+
+        def factor(matrix: PETSc.Mat) -> LinearSolver:
+            return LinearSolver(comm, matrix, symmetry, prefix=prefix, real=real, dim=self.dim)
+
+        properties = PencilProperties(comm, real, True, self._scale, self.rounding)
+        matrices = PencilMatrices(self._shifted(shift), self._M, real_mass=real)
+        return MatrixPencil(properties, shift, matrices, factor, count_below=self.count_below)
 
     def _shifted(self, shift: float) -> PETSc.Mat:
         """A new matrix K + shift·M."""
@@ -160,7 +152,7 @@ class MatrixPencil(Pencil):
         factor: Callable[[PETSc.Mat], LinearSolver],
         *,
         owned: Iterable[Any] = (),
-        count_below: Callable[[float], int] | None = None,
+        count_below: InertiaCounter | None = None,
     ) -> None:
         super().__init__(properties, shift)
         self.matrices, self._count_below = matrices, count_below
@@ -222,7 +214,7 @@ class MatrixPencil(Pencil):
         dofs = solutions / self.matrices.weights
         return np.sqrt(global_sum(self.comm, np.vecdot(dofs, self.duals(dofs)).real))
 
-    def inertia_counter(self) -> Callable[[float], int] | None:
+    def inertia_counter(self) -> InertiaCounter | None:
         return self._count_below
 
     def _orthonormalised(self, rows: np.ndarray, known: np.ndarray | None) -> np.ndarray:

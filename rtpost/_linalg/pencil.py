@@ -11,6 +11,9 @@ import numpy as np
 from rtpost._linalg.krylov import KrylovSettings
 from rtpost._linalg.petsc import Resources
 
+# Gives the number of eigenvalues below a value, by an inertia.
+type InertiaCounter = Callable[[float], int]
+
 
 @dataclass(frozen=True)
 class PencilProperties:
@@ -82,6 +85,6 @@ class Pencil(Resources, ABC):
     def norms(self, solutions: np.ndarray) -> np.ndarray:
         """√(yᴴ|M|y) for each solution y, without the weight."""
 
-    def inertia_counter(self) -> Callable[[float], int] | None:
+    def inertia_counter(self) -> InertiaCounter | None:
         """A function that counts the eigenvalues below a value, or None unless that is cheap."""
         return None

@@ -70,11 +70,9 @@ def temporary_options(
 def hidden_options(prefix: str, *, but: Collection[str]) -> Iterator[None]:
     """Remove the user's options under `prefix` within the block, except those named in `but`."""
     database = PETSc.Options()
-    hidden = {
-        name: value
-        for name, value in database.getAll().items()
-        if name.lower().startswith(prefix) and name.lower().removeprefix(prefix) not in but
-    }
+    allowed = {prefix + name for name in but}
+    given = {name: one for name, one in database.getAll().items() if name.lower() not in allowed}
+    hidden = {name: value for name, value in given.items() if name.lower().startswith(prefix)}
     for name in hidden:
         del database[name]
     try:
@@ -130,11 +128,8 @@ def distributed_matrix(
     The rank owns `columns` of the columns, which are numbered globally.
     """
     rows.sort_indices()
-    arrays = (
-        rows.indptr.astype(PETSc.IntType, copy=False),
-        rows.indices.astype(PETSc.IntType, copy=False),
-        rows.data.astype(PETSc.ScalarType, copy=False),
-    )
+    indices = (one.astype(PETSc.IntType, copy=False) for one in (rows.indptr, rows.indices))
+    arrays = (*indices, rows.data.astype(PETSc.ScalarType, copy=False))
     size = ((rows.shape[0], None), (columns, rows.shape[1]))
     if upper:
         return PETSc.Mat().createSBAIJ(size, 1, csr=arrays, comm=comm)
