@@ -8,14 +8,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from rtpost._linalg.dofs import SharedDofs
-from rtpost._mesh.domain import (
-    Domain,
-    cell_entities,
-    cell_vertices,
-    layout_of,
-    owned_cells,
-    topology_of,
-)
+from rtpost._mesh.domain import Domain, cell_entities, cell_vertices, owned_cells
 from rtpost._mesh.periodic import identify_periodic_dofs, periodic_facets, two_sided_facets
 from rtpost._mesh.reference_cell import facet_centres, simplex
 from rtpost._runtime.parallel import global_offset, global_sum
@@ -32,8 +25,8 @@ def entity_dofs(domain: Domain, dim: int) -> SharedDofs:
 
 def nonperiodic_entity_dofs(domain: Domain, dim: int) -> SharedDofs:
     """One dof on each entity of dimension `dim`; periodic copies have their own."""
-    entities = cell_entities(domain, dim)
-    return SharedDofs(topology_of(domain).index_map(dim), 1, entities)
+    entities = cell_entities(domain, dim)  # which also makes their index map
+    return SharedDofs(domain._base.topology.index_map(dim), 1, entities)
 
 
 def vertex_dofs(domain: Domain) -> SharedDofs:
@@ -47,13 +40,13 @@ def vertex_dofs(domain: Domain) -> SharedDofs:
 
 def nonperiodic_vertex_dofs(domain: Domain) -> SharedDofs:
     """One dof on each vertex; periodic copies have their own."""
-    return SharedDofs(topology_of(domain).index_map(0), 1, cell_vertices(domain))
+    return SharedDofs(domain._base.topology.index_map(0), 1, cell_vertices(domain))
 
 
 def periodic_vertices(domain: Domain) -> np.ndarray:
     """Flags (cells, dim + 1) for the vertices on periodic sides. Collective."""
     facets = periodic_facets(domain)
-    if not layout_of(domain).periods:
+    if not domain._layout.periods:
         return facets
     return nonperiodic_vertex_dofs(domain).summed(facets @ (1 - np.eye(domain.dim + 1))) > 0
 
@@ -86,9 +79,7 @@ def components(domain: Domain) -> tuple[np.ndarray, int]:
 
 def graph_components(count: int, links: np.ndarray) -> np.ndarray:
     """The connected component of each of `count` nodes, for the edges `links` (2, edges)."""
-    graph = scipy.sparse.coo_array(
-        (np.ones(links.shape[1], bool), tuple(links)), shape=(count, count)
-    )
+    graph = scipy.sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 

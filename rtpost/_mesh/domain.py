@@ -3,6 +3,8 @@
 `Domain` is public, so what only the package needs of it is in the functions of this module. The
 *straight mesh* has the domain's vertices, joined by flat cells. Curved cells are polynomials in its
 layout. See docs/meshes.md#exact-geometry for the remainders of the nodes.
+
+`distribute` makes a domain from each rank's plain arrays, and `to_arrays` takes one apart.
 """
 
 import zlib
@@ -18,26 +20,15 @@ import dolfinx
 import numpy as np
 import ufl
 
+from rtpost._mesh import reference_cell
 from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import GEOMETRY, INTERIOR, RELATIVE_GEOMETRY, Layout, MeshArrays
-from rtpost._mesh.reference_cell import (
-    CellPolynomial,
-    barycentric,
-    edge_ends,
-    facet_order,
-    lagrange_element,
-    simplex,
-)
+from rtpost._mesh.reference_cell import CellPolynomial, barycentric, facet_order, simplex
 from rtpost._mesh.simplices import check_not_degenerate, edge_vectors
+from rtpost._runtime import parallel
 from rtpost._runtime.errors import InputError
-from rtpost._runtime.parallel import (
-    fetch_rows,
-    global_any,
-    global_bounding_box,
-    global_sum,
-    persistent_comm,
-    shared_errors,
-)
+
+MIN_CELLS_PER_RANK = 16  # graph partitioners fail on fewer, and sharing them would gain nothing
 
 
 class Domain:
@@ -56,7 +47,7 @@ class Domain:
     ) -> None:
         # `base` is straight and unghosted, unless it is a user's mesh, which is not `refinable`.
         self._base = base
-        self._comm = persistent_comm(base.comm)
+        self._comm = parallel.persistent_comm(base.comm)
         self._layout = layout
         # A node lies at its coordinates in `base` plus its remainder, so that rounding cannot take
         # it off a slanted side. None stands for zeros.
@@ -189,14 +180,14 @@ def with_current_nodes(domain: Domain) -> Domain:
     if geometry and domain._refinable and mesh:
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : domain.dim]
         moved |= bool(np.any(abs(nodes - geometry.values) > 1e-13 * abs(nodes).max(initial=0)))
-    if not global_any(domain.comm, moved):
+    if not parallel.global_any(domain.comm, moved):
         return domain
     if geometry:
         raise InputError(
             "the nodes of this curved domain's mesh were moved, which the domain does not "
             "follow; give the mesh itself to a new Problem, or use scale"
         )
-    with shared_errors(domain.comm):
+    with parallel.shared_errors(domain.comm):
         check_not_degenerate(corners(domain))
     return Domain(domain._base, domain._layout, refinable=domain._refinable)
 
@@ -258,7 +249,7 @@ def exact_nodes(domain: Domain, nodes: np.ndarray) -> DoubleDouble:
 
 def has_remainders(domain: Domain) -> bool:
     """Whether some node of `domain.mesh` differs from its exact position. Collective."""
-    return global_any(domain.comm, domain._remainders is not None)
+    return parallel.global_any(domain.comm, domain._remainders is not None)
 
 
 def corners(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -285,7 +276,7 @@ def cell_volumes(domain: Domain) -> np.ndarray:
 
 def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
     """The lengths (cells, edges) of the straight cells' edges."""
-    vertices, ends = corners(domain, cells), edge_ends(domain.dim)
+    vertices, ends = corners(domain, cells), reference_cell.edge_ends(domain.dim)
     edges = vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]]
     return np.sqrt(np.einsum("cea,cea->ce", edges, edges))
 
@@ -322,7 +313,7 @@ def jacobians(
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest coordinates of the straight mesh. Collective."""
-    return global_bounding_box(domain.comm, domain._base.geometry.x[:, : domain.dim])
+    return parallel.global_bounding_box(domain.comm, domain._base.geometry.x[:, : domain.dim])
 
 
 def extent(domain: Domain) -> float:
@@ -333,21 +324,6 @@ def extent(domain: Domain) -> float:
 def largest_coordinate(domain: Domain) -> float:
     """The largest modulus of a coordinate of the straight mesh. Collective."""
     return np.max(np.abs(bounding_box(domain)))
-
-
-def _curved_mesh(base: dolfinx.mesh.Mesh, geometry: CellPolynomial) -> dolfinx.mesh.Mesh:
-    """A DOLFINx mesh with the topology of `base`, whose cells have the maps `geometry`."""
-    dim = base.topology.dim
-    element = dolfinx.fem.coordinate_element(lagrange_element(dim, geometry.degree))
-    curved = dolfinx.fem.interpolate_geometry(base, element)
-    curved.geometry.x[curved.geometry.dofmaps[0], :dim] = geometry.values
-    return curved
-
-
-"""From a domain to each rank's plain arrays, and from those to a partitioned domain."""
-
-
-MIN_CELLS_PER_RANK = 16  # graph partitioners fail on fewer, and sharing them would gain nothing
 
 
 def to_arrays(domain: Domain) -> MeshArrays:
@@ -368,7 +344,7 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
     """
     points = np.ascontiguousarray(piece.points.rounded)
     dim = points.shape[1]
-    too_few_cells = global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
+    too_few_cells = parallel.global_sum(comm, len(piece.cells)) < MIN_CELLS_PER_RANK * comm.size
     partitioner = None
     if (too_few_cells or in_place) and comm.size > 1:
         send = partial(_send_all_cells_to, comm.rank if in_place else 0)
@@ -376,9 +352,9 @@ def distribute(comm: MPI.Comm, piece: MeshArrays, *, in_place: bool = False) -> 
     element = basix.ufl.element("Lagrange", simplex(dim), 1, shape=(dim,))
     mesh = dolfinx.mesh.create_mesh(comm, piece.cells, ufl.Mesh(element), points, partitioner)
     origin = mesh.topology.original_cell_index
-    layout = piece.layout.moved(lambda rows: fetch_rows(comm, rows, origin))
-    remainders = fetch_rows(comm, piece.points.remainders, mesh.geometry.input_global_indices)
-    return Domain(mesh, layout, remainders)
+    layout = piece.layout.moved(lambda rows: parallel.fetch_rows(comm, rows, origin))
+    nodes = mesh.geometry.input_global_indices
+    return Domain(mesh, layout, parallel.fetch_rows(comm, piece.points.remainders, nodes))
 
 
 def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
@@ -390,3 +366,12 @@ def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
 def _send_all_cells_to(rank: int, comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:
     """A partitioner for DOLFINx that sends all of this rank's cells to `rank`."""
     return dolfinx.cpp.graph.AdjacencyList_int32(np.full((graph.num_nodes, 1), rank, np.int32))
+
+
+def _curved_mesh(base: dolfinx.mesh.Mesh, geometry: CellPolynomial) -> dolfinx.mesh.Mesh:
+    """A DOLFINx mesh with the topology of `base`, whose cells have the maps `geometry`."""
+    dim = base.topology.dim
+    element = dolfinx.fem.coordinate_element(reference_cell.lagrange_element(dim, geometry.degree))
+    curved = dolfinx.fem.interpolate_geometry(base, element)
+    curved.geometry.x[curved.geometry.dofmaps[0], :dim] = geometry.values
+    return curved

@@ -1,4 +1,8 @@
-"""Quadrature on the reference cell and its facets."""
+"""What finite elements need on the reference cell: quadrature rules, and bases from Basix.
+
+The rules are on the cell and on its facets. The bases are the Lagrange and the orthonormal ones for
+scalars, and the Raviart–Thomas and Brezzi–Douglas–Marini ones for fluxes.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -7,14 +11,10 @@ from math import comb
 import basix
 import numpy as np
 import scipy.linalg
+from basix.finite_element import FiniteElement
 
-from rtpost._mesh.reference_cell import (
-    barycentric,
-    facet_incidence,
-    facet_order,
-    lagrange_element,
-    simplex,
-)
+from rtpost._mesh import reference_cell
+from rtpost._mesh.reference_cell import barycentric, lagrange_element, simplex
 
 # A quadrature error is estimated as `QUADRATURE_SAFETY` times the change under a rule that is
 # `FINER_RULE_DEGREES` finer. The factor is large because at a jump or a pole the finer rule errs
@@ -92,15 +92,10 @@ def facet_normals(dim: int) -> np.ndarray:
     return np.vstack([np.ones(dim), -np.eye(dim)])
 
 
-"""Bases of the scalar and the H(div) finite elements on the reference cell, from Basix."""
-
-
 class Basis:
     """The functions of a Basix `element`, or their combinations by the columns of `change`."""
 
-    def __init__(
-        self, element: basix.finite_element.FiniteElement, change: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, element: FiniteElement, change: np.ndarray | None = None) -> None:
         self.element, self.change = element, change
         self.size, self.degree = element.dim, element.degree
         self.dim = element.points.shape[1]
@@ -115,10 +110,10 @@ class FluxBasis(Basis):
 
     change: np.ndarray
 
-    def __init__(self, element: basix.finite_element.FiniteElement, trace: Basis) -> None:
+    def __init__(self, element: FiniteElement, trace: Basis) -> None:
         dim, degree = trace.dim + 1, 2 * trace.degree
         rule, moments = cell_rule(dim - 1, degree), []
-        dofs = element.entity_dofs[dim - 1][facet_order(dim)]
+        dofs = element.entity_dofs[dim - 1][reference_cell.facet_order(dim)]
         tests = trace.element.tabulate(0, rule.points)[0, :, :, 0] * rule.weights[:, None]
         for facet, normal in enumerate(facet_normals(dim)):
             outflows = element.tabulate(0, facet_rule(dim, degree, facet).points)[0] @ normal
@@ -146,28 +141,23 @@ def nodal_basis(dim: int, degree: int) -> Basis:
 @cache
 def orthonormal_basis(dim: int, degree: int) -> Basis:
     """A basis of P_degree that is orthonormal in L² of the reference cell."""
-    variant = basix.LagrangeVariant.legendre
-    return Basis(
-        basix.create_element(
-            basix.ElementFamily.P, simplex(dim), degree, variant, discontinuous=True
-        )
-    )
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.legendre
+    return Basis(basix.create_element(family, simplex(dim), degree, variant, discontinuous=True))
 
 
 @cache
 def flux_basis(dim: int, family: str, order: int) -> FluxBasis:
     """RT_order or BDM_order, numbered as in the papers: normal components have degree `order`."""
-    kind, degree = (
-        (basix.ElementFamily.RT, order + 1) if family == "rt" else (basix.ElementFamily.BDM, order)
-    )
+    degree = order + 1 if family == "rt" else order
     if dim == 1:
         return FluxBasis(interval_flux_element(degree), nodal_basis(0, order))
+    kind = basix.ElementFamily.RT if family == "rt" else basix.ElementFamily.BDM
     element = basix.create_element(kind, simplex(dim), degree, basix.LagrangeVariant.legendre)
     return FluxBasis(element, nodal_basis(dim - 1, order))
 
 
 @cache
-def interval_flux_element(degree: int) -> basix.finite_element.FiniteElement:
+def interval_flux_element(degree: int) -> FiniteElement:
     """Continuous P_degree as an element of H(div), which Basix lacks in 1D."""
     nodal = lagrange_element(1, degree)
     return basix.create_custom_element(
@@ -194,5 +184,5 @@ def bank_weiser_space(basis: Basis, richer: Basis, dirichlet: tuple[bool, ...]) 
     docs/methods.md#the-estimate-for-lagrange-elements.
     """
     at_nodes = richer.element.tabulate(0, basis.element.points)[0, :, :, 0]
-    on_facets = facet_incidence(richer.element.points) @ np.array(dirichlet)
+    on_facets = reference_cell.facet_incidence(richer.element.points) @ np.array(dirichlet)
     return scipy.linalg.null_space(np.vstack([at_nodes, np.eye(richer.size)[on_facets]]), 1e-10)

@@ -140,14 +140,22 @@ class Layout:
             fields={key: replace(f, values=move(f.values)) for key, f in self.fields.items()},
         )
 
-    def restricted_fields(
-        self, parents: np.ndarray, inner: np.ndarray
-    ) -> dict[str, CellPolynomial]:
-        """The fields on child cells, whose vertices have the reference coordinates `inner`."""
+    def of_children(self, parents: np.ndarray, facets: np.ndarray, inner: np.ndarray) -> "Layout":
+        """The layout of child cells, which inherit the labels and the fields of their `parents`.
+
+        `facets` (children, dim + 1) holds the parent's facet on which each facet lies, or −1.
+        `inner` (children, dim + 1, dim) holds the vertices' reference coordinates in the parent.
+        """
         fields = dict(self.fields)
         if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
             fields[RELATIVE_GEOMETRY] = geometry.less_first_value()
-        return {key: field.restricted(parents, inner) for key, field in fields.items()}
+        inherited = self.facet_labels.take(facets.shape[1] * parents[:, None] + facets, mode="clip")
+        return replace(
+            self,
+            cell_labels=self.cell_labels[parents],
+            facet_labels=np.where(facets < 0, INTERIOR, inherited),
+            fields={key: field.restricted(parents, inner) for key, field in fields.items()},
+        )
 
 
 @dataclass(frozen=True)

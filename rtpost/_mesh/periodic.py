@@ -6,8 +6,8 @@ them. See docs/bounds.md#periodic-sides.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -24,7 +24,6 @@ from rtpost._mesh.domain import (
     diameters,
     extent,
     is_curved,
-    layout_of,
     physical_points,
     with_layout,
 )
@@ -42,8 +41,7 @@ _MAX_GAP = 1e-7  # between a facet and its partner's translate, relative to the 
 _GENERIC_WEIGHTS = np.array([1, np.e, np.pi**2])  # under which no two nodes of a facet tie
 
 
-@dataclass(frozen=True)
-class PeriodicFacetPairs:
+class PeriodicFacetPairs(NamedTuple):
     """This rank's periodic facets, and how the periodic facets of all ranks pair up.
 
     Attributes:
@@ -107,14 +105,13 @@ _pairs_by_domain: WeakKeyDictionary[Domain, PeriodicFacetPairs] = WeakKeyDiction
 
 def periodic_facets(domain: Domain) -> np.ndarray:
     """Flags (cells, dim + 1) for the facets on periodic sides."""
-    layout = layout_of(domain)
-    labels = [label for one in layout.periods for label in (*one.sources, *one.images)]
-    return np.isin(layout.facet_labels, labels)
+    labels = [label for one in domain._layout.periods for label in (*one.sources, *one.images)]
+    return np.isin(domain._layout.facet_labels, labels)
 
 
 def two_sided_facets(domain: Domain) -> np.ndarray:
     """Flags (cells, dim + 1) for the interior and the periodic facets."""
-    return (layout_of(domain).facet_labels == INTERIOR) | periodic_facets(domain)
+    return (domain._layout.facet_labels == INTERIOR) | periodic_facets(domain)
 
 
 def with_periods(domain: Domain, periods: tuple[Period, ...]) -> Domain:
@@ -123,11 +120,11 @@ def with_periods(domain: Domain, periods: tuple[Period, ...]) -> Domain:
     The gap that remains between a facet and its partner's translate counts as a distortion of its
     cell.
     """
-    layout = layout_of(domain)
-    if not (periods or layout.periods):
+    if not (periods or domain._layout.periods):
         return domain
-    notes = tuple(note for note in layout.notes if note != UNUSED_LINKS_NOTE)
-    domain = with_layout(domain, replace(layout, periods=periods, notes=notes))
+    notes = tuple(note for note in domain._layout.notes if note != UNUSED_LINKS_NOTE)
+    layout = replace(domain._layout, periods=periods, notes=notes)
+    domain = with_layout(domain, layout)
     if not periods:
         return domain
     pairs, dim = periodic_facet_pairs(domain), domain.dim
@@ -146,7 +143,6 @@ def with_periods(domain: Domain, periods: tuple[Period, ...]) -> Domain:
         return domain
     slopes = np.zeros(len(layout.cell_labels))
     np.add.at(slopes, pairs.cells, dim * gaps / heights(corners(domain, pairs.cells)).min(1))
-    layout = layout_of(domain)
     return with_layout(domain, replace(layout, fields=add_distortion(layout.fields, slopes)))
 
 
@@ -170,7 +166,7 @@ def identify_periodic_dofs(
     default, all that lie on it. A function on the image of each period is that on its source, times
     that period's Bloch phase in `factors`.
     """
-    if not layout_of(domain).periods:
+    if not domain._layout.periods:
         return dofs
     if members is None:
         members = np.nonzero(facet_incidence(nodes).T)[1].reshape(domain.dim + 1, -1)
@@ -180,9 +176,8 @@ def identify_periodic_dofs(
     if not len(linked):
         return dofs
     steps = np.ones(len(pairs.periods)) if factors is None else factors[pairs.periods]
-    representatives, phases = _representatives(
-        every[pairs.sources].ravel(), every[pairs.images].ravel(), steps.repeat(own.shape[1])
-    )
+    sources, images = every[pairs.sources].ravel(), every[pairs.images].ravel()
+    representatives, phases = _representatives(sources, images, steps.repeat(own.shape[1]))
     rows = np.searchsorted(linked, numbers).clip(max=len(linked) - 1)
     is_periodic = linked[rows] == numbers
     numbers = np.where(is_periodic, linked[representatives[rows]], numbers)
@@ -195,7 +190,7 @@ def identify_periodic_dofs(
 
 def _match_facets(domain: Domain) -> PeriodicFacetPairs:
     """Pair each image facet with the source facet whose translate has the nearest midpoint."""
-    comm, layout = domain.comm, layout_of(domain)
+    comm, layout = domain.comm, domain._layout
     cells, facets = np.nonzero(periodic_facets(domain))
     vertices = facet_vertices(domain.dim)[facets]
     own = corners(domain)[cells[:, None], vertices], layout.facet_labels[cells, facets]
@@ -226,9 +221,8 @@ def _match_facets(domain: Domain) -> PeriodicFacetPairs:
 def _mismatch_error(period: Period, point: np.ndarray) -> InputError:
     return InputError(
         f"the periodic sides {period.names} do not match: nothing corresponds to the facet at "
-        f"{format_point(point)}. One side must be a translate of the other. "
-        "In a file their meshes must be so too, which gmsh's "
-        "Periodic Curve and Periodic Surface ensure"
+        f"{format_point(point)}. One side must be a translate of the other. In a file their "
+        "meshes must be so too, which gmsh's Periodic Curve and Periodic Surface ensure"
     )
 
 

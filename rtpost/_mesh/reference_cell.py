@@ -48,6 +48,11 @@ def edge_ends(dim: int) -> np.ndarray:
     return np.array(basix.topology(simplex(dim))[1])
 
 
+def lattice(dim: int, parts: int, *, boundary: bool = True) -> np.ndarray:
+    """Equispaced reference points that cut each edge into `parts`, with or without the boundary."""
+    return basix.create_lattice(simplex(dim), parts, basix.LatticeType.equispaced, boundary)
+
+
 @cache
 def subdivision(dim: int, parts: int, *, oriented: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The reference cell cut into `parts`^dim equal simplices: their points and vertices.
@@ -71,13 +76,8 @@ def subdivision(dim: int, parts: int, *, oriented: bool = True) -> tuple[np.ndar
 def lagrange_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
     """Basix's P_degree as DOLFINx makes it by default; its `points` are the nodes."""
     degree = degree if dim else 0  # on a point all polynomials are constant
-    return basix.create_element(
-        basix.ElementFamily.P,
-        simplex(dim),
-        degree,
-        basix.LagrangeVariant.gll_warped,
-        discontinuous=degree == 0,
-    )
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
+    return basix.create_element(family, simplex(dim), degree, variant, discontinuous=degree == 0)
 
 
 @dataclass(frozen=True)

@@ -59,24 +59,20 @@ def same_domain(first: Domain, second: Domain) -> bool:
 def nearly_same_domain(first: Domain, second: Domain) -> bool:
     """Whether two separately made curved meshes agree in names and nearly in shape."""
     names = [(one.dim, one.regions, one.boundaries) for one in (first, second)]
-    return names[0] == names[1] and _same_curved_moments(first, second, _COARSE_FIT)
+    return names[0] == names[1] and _same_curved_moments(first, second, _COARSE_FIT, 0.0)
 
 
-def _same_curved_moments(
-    first: Domain, second: Domain, relative: float, absolute: float = 0.0
-) -> bool:
+def _same_curved_moments(first: Domain, second: Domain, relative: float, absolute: float) -> bool:
     """Whether the regions' `_curved_moments` agree. Collective.
 
     The tolerance is `relative` times the sum over all regions, plus `absolute`.
     """
     low, high = bounding_box(first)
+    extent = np.max(high - low)
     for probe in _PROBES[:, : first.dim]:
-        ours, theirs = (
-            _curved_moments(one, low, np.max(high - low), probe) for one in (first, second)
-        )
-        if ours.shape != theirs.shape:
-            return False
-        if np.any(abs(ours - theirs) > relative * abs(ours).sum() + absolute):
+        ours, theirs = (_curved_moments(one, low, extent, probe) for one in (first, second))
+        tolerance = relative * abs(ours).sum() + absolute
+        if ours.shape != theirs.shape or np.any(abs(ours - theirs) > tolerance):
             return False
     return True
 

@@ -5,7 +5,8 @@ Tensor indices come first and cells come last. A scalar field is (points, cells)
 constant on each cell has one point, which broadcasts.
 """
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -29,12 +30,7 @@ def adjugate(matrix: np.ndarray) -> np.ndarray:
         return np.ones_like(matrix)
     if len(matrix) == 2:
         return np.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
-    return np.array(
-        [
-            [matrix[k, i] * matrix[n, j] - matrix[k, j] * matrix[n, i] for k, n in _CYCLIC]
-            for i, j in _CYCLIC
-        ]
-    )
+    return _combined_products(matrix, operator.sub)
 
 
 def absolute_adjugate(sizes: np.ndarray) -> np.ndarray:
@@ -42,14 +38,7 @@ def absolute_adjugate(sizes: np.ndarray) -> np.ndarray:
 
     This bounds the true adjugate entry by entry, and sets the scale of its rounding errors.
     """
-    if len(sizes) <= 2:
-        return abs(adjugate(sizes))
-    return np.array(
-        [
-            [sizes[k, i] * sizes[n, j] + sizes[k, j] * sizes[n, i] for k, n in _CYCLIC]
-            for i, j in _CYCLIC
-        ]
-    )
+    return abs(adjugate(sizes)) if len(sizes) <= 2 else _combined_products(sizes, operator.add)
 
 
 def determinant(matrix: np.ndarray, its_adjugate: np.ndarray) -> np.ndarray:
@@ -113,3 +102,12 @@ def modulus(matrix: np.ndarray) -> np.ndarray:
 def largest_by_cell(values: np.ndarray) -> np.ndarray:
     """The largest entry on each cell, whatever axes come before that of the cells."""
     return values.max(tuple(range(values.ndim - 1)))
+
+
+def _combined_products(matrix: np.ndarray, combine: Callable) -> np.ndarray:
+    """The 3×3 adjugate, with `combine` in place of the subtraction in each 2×2 minor."""
+    rows = [
+        [combine(matrix[k, i] * matrix[n, j], matrix[k, j] * matrix[n, i]) for k, n in _CYCLIC]
+        for i, j in _CYCLIC
+    ]
+    return np.array(rows)

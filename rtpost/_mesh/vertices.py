@@ -1,4 +1,8 @@
-"""A vertex at a given point of a mesh, by splitting the cells there or by moving a vertex."""
+"""Changes to the vertices of a domain: inserting one, moving one, and translating them all.
+
+A vertex is put at a given point by splitting the cells there, or by moving the nearest vertex. For
+translations, which take the CAD model along, see docs/meshes.md#moving-and-scaling.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtpost._mesh import layout
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import (
     Domain,
@@ -17,17 +22,7 @@ from rtpost._mesh.domain import (
     to_arrays,
 )
 from rtpost._mesh.double_double import DoubleDouble
-from rtpost._mesh.layout import (
-    CAD_ENTITIES,
-    DISTORTION,
-    GEOMETRY,
-    INTERIOR,
-    MISFIT,
-    RELATIVE_GEOMETRY,
-    MeshArrays,
-    Projection,
-    TrueGeometry,
-)
+from rtpost._mesh.layout import GEOMETRY, RELATIVE_GEOMETRY, MeshArrays
 from rtpost._mesh.reference_cell import barycentric, lagrange_element
 from rtpost._mesh.simplices import check_not_degenerate
 from rtpost._runtime.errors import blamed_on
@@ -85,10 +80,10 @@ def move_nearest_vertex(domain: Domain, point: np.ndarray) -> Domain | None:
     strained = length * np.linalg.norm(slopes @ inverses, axis=-1) > _MAX_STRAIN
     at_vertex = np.arange(dim + 1) != vertices[:, None]  # the facets that hold the vertex
     on_side = boundary_and_interface_facets(domain)[cells] & at_vertex
-    user_fields = fields.keys() - {GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, MISFIT, CAD_ENTITIES}
-    if user_fields or global_any(comm, strained.any() or on_side.any()):
+    movable = {GEOMETRY, RELATIVE_GEOMETRY, layout.DISTORTION, layout.MISFIT, layout.CAD_ENTITIES}
+    if fields.keys() - movable or global_any(comm, strained.any() or on_side.any()):
         return None
-    for key in fields.keys() - {CAD_ENTITIES}:
+    for key in fields.keys() - {layout.CAD_ENTITIES}:
         fields[key] = field = replace(fields[key], values=fields[key].values.copy())
         if key in (GEOMETRY, RELATIVE_GEOMETRY):
             hats = barycentric(lagrange_element(dim, field.degree).points).T[vertices]
@@ -116,16 +111,14 @@ def split_at_new_vertices(
     cells = piece.cells[parents]
     cells[children, replaced] = numbers[split]
 
-    layout = piece.layout.moved(lambda rows: rows[parents])
+    # A child's facet is new if it holds the new vertex, and the vertex opposite has a weight.
     cut = (weights[split] > 0) & (np.arange(count) != replaced[:, None])
-    layout.facet_labels[children] = np.where(cut, INTERIOR, layout.facet_labels[children])
+    facets = np.tile(np.arange(count), (len(parents), 1))
+    facets[children] = np.where(cut, -1, facets[children])
     inner = np.tile(np.eye(count), (len(parents), 1, 1))
     inner[children, replaced] = weights[split]
-    fields = piece.layout.restricted_fields(parents, inner[..., 1:])
-    return MeshArrays(piece.points.joined(points), cells, replace(layout, fields=fields))
-
-
-"""A domain moved by a vector, with its CAD model; see docs/meshes.md#moving-and-scaling."""
+    points = piece.points.joined(points)
+    return MeshArrays(points, cells, piece.layout.of_children(parents, facets, inner[..., 1:]))
 
 
 def translated(domain: Domain, shift: DoubleDouble) -> Domain:
@@ -144,9 +137,9 @@ def translated(domain: Domain, shift: DoubleDouble) -> Domain:
     model = model and _TranslatedGeometry(model, shift.rounded)
     with shared_errors(domain.comm), blamed_on("origin is too large for this mesh"):
         check_not_degenerate(corners(domain) + shift.rounded)
-    layout = replace(piece.layout, fields=fields, model=model)
-    moved = MeshArrays(piece.points + shift, piece.cells, layout)
-    domain = distribute(domain.comm, moved, in_place=True)
+    moved = replace(piece.layout, fields=fields, model=model)
+    piece = MeshArrays(piece.points + shift, piece.cells, moved)
+    domain = distribute(domain.comm, piece, in_place=True)
     return with_rounded_nodes(domain) if curved else domain
 
 
@@ -154,14 +147,16 @@ def translated(domain: Domain, shift: DoubleDouble) -> Domain:
 class _TranslatedGeometry:
     """The `TrueGeometry` of a `model` with `shift` added to its points."""
 
-    model: TrueGeometry
+    model: layout.TrueGeometry
     shift: np.ndarray
 
     @contextmanager
-    def opened(self) -> Iterator[Projection]:
+    def opened(self) -> Iterator[layout.Projection]:
         with self.model.opened() as project:
+
+            def steps(numbers: np.ndarray, points: np.ndarray) -> np.ndarray:
+                return project.steps(numbers, points - self.shift)
+
             shift = np.pad(self.shift, (0, 3 - len(self.shift)))
-            yield Projection(
-                lambda numbers, points: project.steps(numbers, points - self.shift),
-                {n: (points + shift, along) for n, (points, along) in project.probes.items()},
-            )
+            probes = {n: (points + shift, along) for n, (points, along) in project.probes.items()}
+            yield layout.Projection(steps, probes)

@@ -5,19 +5,13 @@ See docs/meshes.md#curved-meshes.
 
 from itertools import permutations
 
-import basix
 import numpy as np
 
+from rtpost._mesh import simplices
 from rtpost._mesh.distortion import add_distortion
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.reference_cell import CellPolynomial, facet_incidence, lagrange_element, simplex
-from rtpost._mesh.simplices import (
-    COORDINATE_ROUNDING,
-    edge_vectors,
-    format_point,
-    heights,
-    inward_normals,
-)
+from rtpost._mesh.reference_cell import CellPolynomial, facet_incidence, lagrange_element, lattice
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, edge_vectors, format_point
 from rtpost._runtime.errors import InputError
 
 _CELLS_AT_ONCE = 4096  # limits the memory for sampling Jacobians
@@ -33,11 +27,8 @@ def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int)
     """
     dim = reference.shape[1]
     ours = lagrange_element(dim, degree).points
-    theirs = next(
-        element
-        for element in (lagrange_element(dim, lower) for lower in range(1, degree + 1))
-        if element.dim == len(reference)
-    )
+    elements = (lagrange_element(dim, lower) for lower in range(1, degree + 1))
+    theirs = next(element for element in elements if element.dim == len(reference))
     at_ours, at_theirs = (theirs.tabulate(0, points)[0, :, :, 0] for points in (ours, reference))
     # Interpolating differences keeps the digits of cells that are far from the origin.
     values = nodes[:, :1] + at_ours @ np.linalg.inv(at_theirs) @ (nodes - nodes[:, :1])
@@ -60,7 +51,7 @@ def curved_facets(geometry: CellPolynomial) -> np.ndarray:
 def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
     """How far each facet (cells, dim + 1) leaves the plane of its vertices."""
     dim = geometry.values.shape[2]
-    normals = inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
+    normals = simplices.inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
     on_facet = facet_incidence(lagrange_element(dim, geometry.degree).points)
     return (np.abs(node_bulges(geometry) @ normals) * on_facet).max(axis=1)
 
@@ -76,7 +67,7 @@ def straightening_distortion(
     if bulge <= 2 * COORDINATE_ROUNDING * extent:
         return {}
     # Markov's inequality, with room for the polynomial between its nodes.
-    slopes = 4 * degree**2 * bulge / heights(vertices).min(1)
+    slopes = 4 * degree**2 * bulge / simplices.heights(vertices).min(1)
     return add_distortion({}, slopes)
 
 
@@ -109,9 +100,7 @@ def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndar
 def check_not_inverted(geometry: CellPolynomial) -> None:
     """Raise `InputError` if det J, sampled on a fine lattice, vanishes or changes sign."""
     dim = geometry.values.shape[2]
-    samples = basix.create_lattice(
-        simplex(dim), 2 * geometry.degree + 2, basix.LatticeType.equispaced, True
-    )
+    samples = lattice(dim, 2 * geometry.degree + 2)
     vertices = geometry.values[:, : dim + 1]
     for start in range(0, len(vertices), _CELLS_AT_ONCE):
         cells = slice(start, start + _CELLS_AT_ONCE)

@@ -3,6 +3,10 @@
 The misfit of a cell bounds ‖DΦ − I‖ in it, for a map Φ from the mesh onto the true domain. See
 docs/geometry.md#the-misfit and docs/geometry.md#how-the-misfit-is-measured. Unlike
 refinement, fitting changes the meshed domain, so earlier counts of eigenvalues no longer hold.
+
+The misfit is measured in two ways. The distance from the mesh's nodes to the geometry cannot show a
+groove that lies between the nodes. On splines, and other sides that are not round, the distance to
+the mesh from *probes* does; these are points in each knot span.
 """
 
 from collections.abc import Iterator
@@ -11,11 +15,11 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
 
-import basix
 import numpy as np
 import scipy
+from basix.finite_element import FiniteElement
 
-from rtpost._mesh import tensors
+from rtpost._mesh import layout, reference_cell, tensors
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import (
     Domain,
@@ -27,27 +31,13 @@ from rtpost._mesh.domain import (
     sum_by_entity,
 )
 from rtpost._mesh.elements import cell_rule
-from rtpost._mesh.layout import (
-    CAD_ENTITIES,
-    GEOMETRY,
-    MISFIT,
-    RELATIVE_GEOMETRY,
-    Projection,
-    TrueGeometry,
-    vertex_masks,
-)
-from rtpost._mesh.reference_cell import (
-    CellPolynomial,
-    barycentric,
-    edge_ends,
-    lagrange_element,
-    simplex,
-)
+from rtpost._mesh.layout import CAD_ENTITIES, GEOMETRY, MISFIT, RELATIVE_GEOMETRY, Projection
+from rtpost._mesh.reference_cell import CellPolynomial, barycentric, lagrange_element
 from rtpost._mesh.simplices import COORDINATE_ROUNDING, edge_vectors, number_vertex_sets
-from rtpost._mesh.tensors import batches
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any, on_root
 
+LOST_DETAIL_NOTE = "The first mesh cuts off a sharp detail"  # starts one of `Layout.alterations`
 MAX_GEOMETRY_DEGREE = 8  # the highest degree to which the cells' maps are raised
 _EXTRA_DEGREE = {2: 4, 3: 2}  # of the nodes at which the misfit is measured, by dimension
 _MISFIT_SAFETY = 2  # a factor for what lies between those nodes
@@ -56,6 +46,14 @@ _NOISE = 32 * np.finfo(float).eps  # of a point on a surface, relative to the la
 # The least det J of a valid cell, relative to that of the straight cell before it was moved.
 _MIN_INTERIOR_VOLUME = 0.02
 _MIN_BOUNDARY_VOLUME = -1e-6
+
+# For the distances from probes to the mesh.
+_LATTICE_DEGREE = 7  # of the points on each simplex from which the search starts
+_STARTING_POINTS = 60  # lattice points around a probe, whose simplices may hold its nearest point
+_NEWTON_STEPS = 5  # for the nearest point of one simplex
+# Smaller angles are noise, since gmsh's built-in kernel takes tangents from differences. They
+# matter only through the distance that they cause.
+_MIN_SINE = 1e-6
 
 
 def fit_to_geometry(
@@ -67,7 +65,7 @@ def fit_to_geometry(
     cells get it; it must be even, and no lower than theirs. Only rank 0 needs to `project`.
 
     Returns:
-        The fitted domain, flags for the cells that kept their shape, and the `spline_deviations`.
+        The fitted domain, flags for the cells that kept their shape, and the `_spline_deviations`.
     """
     dim, fields = domain.dim, dict(domain._layout.fields)
     active = (fields[CAD_ENTITIES].values > 0).any(1)
@@ -95,7 +93,7 @@ def fit_to_geometry(
             break
         stuck[folded] = True
         # A sub-simplex is held if all its vertices belong to stuck cells.
-        held = vertex_masks(_vertices_of(domain, stuck)[rows])
+        held = layout.vertex_masks(_vertices_of(domain, stuck)[rows])
         free = np.where(np.arange(2 ** (dim + 1)) & ~held[:, None], entities, 0)
 
     # Measure the misfit. What a higher degree would still move is the displacement Φ − I.
@@ -107,7 +105,7 @@ def fit_to_geometry(
         fields[key].values[rows] += shift.values
     domain = Domain(domain._base, replace(domain._layout, fields=fields), domain._remainders)
     # A detail of a spline may lie between all the nodes, and reach far beyond the cell.
-    sines, depths = deviations = spline_deviations(domain, project)
+    sines, depths = deviations = _spline_deviations(domain, project)
     misfit = np.maximum(misfit, _MISFIT_SAFETY * (sines + np.maximum(depths, depths**dim)))
     # A map with a large gradient cannot be confined to one cell.
     beside = _vertices_of(domain, misfit > _NONLOCAL_MISFIT).any(1)
@@ -132,14 +130,29 @@ def refit_if_possible(domain: Domain) -> Domain:
     return domain
 
 
-def with_true_geometry(domain: Domain, model: TrueGeometry) -> Domain:
+def with_true_geometry(domain: Domain, model: layout.TrueGeometry) -> Domain:
     """A stored domain, fitted anew to the `model` whose entities it names. Collective."""
     fields = dict(domain._layout.fields)
     fields[MISFIT] = CellPolynomial(0, np.ones_like(fields[MISFIT].values))
-    layout = replace(domain._layout, fields=fields, model=model)
-    domain = Domain(domain._base, layout, domain._remainders)
+    unfitted = replace(domain._layout, fields=fields, model=model)
+    domain = Domain(domain._base, unfitted, domain._remainders)
     with open_projection(domain) as project:
         return fit_to_geometry(domain, project)[0]
+
+
+def tangents_or_normals(tangents: np.ndarray) -> np.ndarray:
+    """Unit tangents of a curve or normals of a surface, from `tangents` (n, 1 or 2, 3).
+
+    The result is NaN where the tangents are degenerate.
+    """
+    vectors = tangents[:, 0] if tangents.shape[1] == 1 else np.cross(*tangents.swapaxes(0, 1))
+    with np.errstate(all="ignore"):
+        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def has_lost_detail(domain: Domain) -> bool:
+    """Whether the domain's first mesh cut off a detail that could be a cavity."""
+    return any(note.startswith(LOST_DETAIL_NOTE) for note in domain._layout.alterations)
 
 
 def _vertices_of(domain: Domain, flagged: np.ndarray) -> np.ndarray:
@@ -214,7 +227,7 @@ def _blending_functions(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, 
     coordinates.
     """
     weights = barycentric(lagrange_element(dim, degree).points)
-    masks, extension = vertex_masks(weights), np.zeros((len(weights),) * 2)
+    masks, extension = layout.vertex_masks(weights), np.zeros((len(weights),) * 2)
     for mask in np.unique(masks[masks < 2 ** (dim + 1) - 1]):
         own = weights[:, mask >> np.arange(dim + 1) & 1 > 0]
         table, size = own.prod(1, keepdims=True), own.shape[1]
@@ -231,7 +244,7 @@ def _blending_functions(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, 
 def _arc_length_steps(points: np.ndarray, degree: int) -> np.ndarray:
     """Steps along the edges that space their inner nodes by arc length, which suits polynomials."""
     cells, _, dim = points.shape
-    line, ends = lagrange_element(1, degree), edge_ends(dim)
+    line, ends = lagrange_element(1, degree), reference_cell.edge_ends(dim)
     inner = dim + 1 + np.arange(len(ends) * (degree - 1)).reshape(len(ends), -1)
     edges = points[:, np.hstack([ends, inner])]
     places, rule = line.points[2:, 0], cell_rule(1, 2 * degree)
@@ -248,10 +261,9 @@ def _arc_length_steps(points: np.ndarray, degree: int) -> np.ndarray:
     return (along * lags[:, :, None]).swapaxes(2, 3).reshape(cells, inner.size, dim)
 
 
-def _lattice(dim: int, degree: int, margin: float) -> np.ndarray:
+def _shrunk_lattice(dim: int, degree: int, margin: float) -> np.ndarray:
     """Equispaced reference points, drawn towards the cell's centre by the fraction `margin`."""
-    points = basix.create_lattice(simplex(dim), degree, basix.LatticeType.equispaced, True)
-    return points * (1 - margin) + margin / (dim + 1)
+    return reference_cell.lattice(dim, degree) * (1 - margin) + margin / (dim + 1)
 
 
 def _adjugate_and_determinant(
@@ -266,7 +278,7 @@ def _adjugate_and_determinant(
 def _shifted_cells(shift: CellPolynomial) -> Iterator[np.ndarray]:
     """The cells in which `shift` is not 0, in batches."""
     rows = np.flatnonzero(shift.values.any((1, 2)))
-    return (rows[part] for part in batches(len(rows), 9 * shift.values.shape[1]))
+    return (rows[part] for part in tensors.batches(len(rows), 9 * shift.values.shape[1]))
 
 
 def _folded_cells(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
@@ -275,7 +287,7 @@ def _folded_cells(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray
     At a cusp, det J is 0 on the boundary of a valid cell, so the test is stricter well inside.
     """
     dim, folded = shift.values.shape[2], np.zeros(len(shift.values), bool)
-    outer, inner = (_lattice(dim, shift.degree, margin) for margin in (0, 0.1))
+    outer, inner = (_shrunk_lattice(dim, shift.degree, margin) for margin in (0, 0.1))
     for cells in _shifted_cells(shift):
         vertices = (geometry.values[cells] - shift.values[cells])[:, : dim + 1]
         before = np.linalg.det(edge_vectors(vertices))
@@ -288,7 +300,7 @@ def _folded_cells(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray
 def _gradient_norms(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarray:
     """The largest norm of the physical gradient of `shift` in each cell."""
     slopes = np.zeros(len(shift.values))
-    points = _lattice(shift.values.shape[2], shift.degree, 0.01)
+    points = _shrunk_lattice(shift.values.shape[2], shift.degree, 0.01)
     for cells in _shifted_cells(shift):
         adjugate, determinant = _adjugate_and_determinant(geometry, points, cells)
         gradient = tensors.times(shift.derivative(points, cells).transpose(2, 3, 1, 0), adjugate)
@@ -296,24 +308,7 @@ def _gradient_norms(shift: CellPolynomial, geometry: CellPolynomial) -> np.ndarr
     return slopes
 
 
-"""How far splines, and other sides that are not round, are from the mesh's curved edges and faces.
-
-The distance from a mesh's nodes to the geometry cannot show a groove that lies between the nodes.
-The distance to the mesh from *probes*, which are points in each knot span, does. See
-docs/geometry.md#how-the-misfit-is-measured.
-"""
-
-
-LOST_DETAIL_NOTE = "The first mesh cuts off a sharp detail"  # starts one of `Layout.alterations`
-_LATTICE_DEGREE = 7  # of the points on each simplex from which the search starts
-_STARTING_POINTS = 60  # lattice points around a probe, whose simplices may hold its nearest point
-_NEWTON_STEPS = 5  # for the nearest point of one simplex
-# Smaller angles are noise, since gmsh's built-in kernel takes tangents from differences. They
-# matter only through the distance that they cause.
-_MIN_SINE = 1e-6
-
-
-def spline_deviations(domain: Domain, projection: Projection | None) -> np.ndarray:
+def _spline_deviations(domain: Domain, projection: Projection | None) -> np.ndarray:
     """The angles and the distances (2, cells) between each cell and the splines. Collective.
 
     They are the largest over the probes that are nearest to an edge or a face of the cell. An angle
@@ -337,21 +332,6 @@ def spline_deviations(domain: Domain, projection: Projection | None) -> np.ndarr
         measure = partial(_part_deviations, projection, pieces, entity_dim, geometry.degree, noise)
         np.maximum.at(deviations.T, cells, comm.scatter(on_root(comm, measure)))
     return deviations
-
-
-def tangents_or_normals(tangents: np.ndarray) -> np.ndarray:
-    """Unit tangents of a curve or normals of a surface, from `tangents` (n, 1 or 2, 3).
-
-    The result is NaN where the tangents are degenerate.
-    """
-    vectors = tangents[:, 0] if tangents.shape[1] == 1 else np.cross(*tangents.swapaxes(0, 1))
-    with np.errstate(all="ignore"):
-        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-
-
-def has_lost_detail(domain: Domain) -> bool:
-    """Whether the domain's first mesh cut off a detail that could be a cavity."""
-    return any(note.startswith(LOST_DETAIL_NOTE) for note in domain._layout.alterations)
 
 
 def _part_deviations(
@@ -385,9 +365,7 @@ def _nearest_simplices(
     The simplices have the dimension `dim`, and Lagrange `nodes` (simplices, nodes, 3).
     """
     element = lagrange_element(dim, degree)
-    lattice = basix.create_lattice(
-        simplex(dim), _LATTICE_DEGREE, basix.LatticeType.equispaced, False
-    )
+    lattice = reference_cell.lattice(dim, _LATTICE_DEGREE, boundary=False)
     tree = scipy.spatial.KDTree((element.tabulate(0, lattice)[0, :, :, 0] @ nodes).reshape(-1, 3))
     parts, gaps = np.zeros(len(points), int), np.full(len(points), np.inf)
     directions, rows = np.empty((len(points), 3)), np.arange(len(points))
@@ -397,7 +375,7 @@ def _nearest_simplices(
         tried = np.unique(rows.repeat(count) * len(nodes) + others, return_index=True)[1]
         rows, others, starts = rows.repeat(count)[tried], others[tried], starts[tried]
         inside = np.empty(len(rows), bool)
-        for batch in batches(len(rows), 3 * element.dim):
+        for batch in tensors.batches(len(rows), 3 * element.dim):
             own, given = rows[batch], (nodes[others[batch]], lattice[starts[batch]])
             inside[batch], offsets, tangents = _project_onto_simplices(element, *given, points[own])
             np.minimum.at(gaps, own, lengths := np.linalg.norm(offsets, axis=1))
@@ -410,10 +388,7 @@ def _nearest_simplices(
 
 
 def _project_onto_simplices(
-    element: basix.finite_element.FiniteElement,
-    nodes: np.ndarray,
-    places: np.ndarray,
-    points: np.ndarray,
+    element: FiniteElement, nodes: np.ndarray, places: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find each simplex's nearest point to its row of `points`, by Gauss–Newton from `places`.
 

@@ -1,13 +1,17 @@
-"""The values of DOLFINx functions at points. Nothing here compiles a form.
+"""The values of DOLFINx functions at points, and the cells that hold those points.
 
 `evaluate` and `LocatedPoints` take physical points, whichever ranks ask and whichever hold the
-cells. `CellSampler` takes reference points in a rank's own cells.
+cells. `CellSampler` takes reference points in a rank's own cells. Nothing here compiles a form.
+
+`PointLocator` searches one rank's cells, and DOLFINx's bounding boxes give it the candidates.
+DOLFINx's own test of them has absolute tolerances and takes curved cells for their convex hulls, so
+the test here is by reference coordinates.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import dolfinx
@@ -22,11 +26,13 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import persistent_comm, shared_errors
 
-_SUPPORTED_MAPS = (
-    basix.MapType.identity,
-    basix.MapType.contravariantPiola,
-    basix.MapType.covariantPiola,
-)
+POINTS_AT_ONCE = 8192  # limits the memory for tables of basis functions
+_TOLERANCE = 1e-8  # how far outside a cell a point may lie, relative to the cell's size
+_NEWTON_STEPS = 20  # the most for inverting the map of a curved cell
+_MARGIN = 0.02  # around the reference cell, beyond which its map may fold
+_LOW_DEGREE = 3  # of the maps that approximate curved cells
+_PIOLA_MAPS = (basix.MapType.contravariantPiola, basix.MapType.covariantPiola)
+_SUPPORTED_MAPS = (basix.MapType.identity, *_PIOLA_MAPS)
 
 
 def evaluate(function: dolfinx.fem.Function, points: ArrayLike) -> np.ndarray:
@@ -121,7 +127,7 @@ class CellSampler:
         """Values (cells, points, ...) at the same reference points of each cell."""
         table = self._element.tabulate(0, reference)[0]
         values = np.einsum("pdv,cdb->cpvb", table, self.coefficients, optimize=True)
-        if self._element.map_type != basix.MapType.identity:
+        if self._element.map_type in _PIOLA_MAPS:
             values = self._push_forward(self._maps.derivative(reference), values)
         return values.reshape(len(values), len(reference), *self._shape)
 
@@ -132,7 +138,7 @@ class CellSampler:
             batch = slice(start, start + POINTS_AT_ONCE)
             table = self._element.tabulate(0, reference[batch])[0]
             values = table.transpose(0, 2, 1) @ self.coefficients[cells[batch]]
-            if self._element.map_type != basix.MapType.identity:
+            if self._element.map_type in _PIOLA_MAPS:
                 _, jacobians = map_reference_points(self._maps, cells[batch], reference[batch])
                 values = self._push_forward(jacobians, values)
             result[batch] = values.reshape(-1, *self._shape)
@@ -174,22 +180,7 @@ def _basix_element(space: dolfinx.fem.FunctionSpace) -> basix.finite_element.Fin
     )
 
 
-"""Which of a rank's cells holds a point, and where in it.
-
-DOLFINx's bounding boxes give the candidates. Its own test of them has absolute tolerances and
-takes curved cells for their convex hulls, so the test here is by reference coordinates.
-"""
-
-
-POINTS_AT_ONCE = 8192  # limits the memory for tables of basis functions
-_TOLERANCE = 1e-8  # how far outside a cell a point may lie, relative to the cell's size
-_NEWTON_STEPS = 20  # the most for inverting the map of a curved cell
-_MARGIN = 0.02  # around the reference cell, beyond which its map may fold
-_LOW_DEGREE = 3  # of the maps that approximate curved cells
-
-
-@dataclass(frozen=True)
-class Hits:
+class Hits(NamedTuple):
     """The points that were found: their indices, cells, reference coordinates and depths.
 
     A point's depth is its distance from the boundary of its cell, and is negative outside.
@@ -253,15 +244,10 @@ class PointLocator:
         classes = np.ceil(np.log10(self._reach) / 3)
         # A cell that is thinner than its coordinates' last digit may be flat, and holds no point.
         solid = np.linalg.slogdet(edge_vectors(self._vertices)).sign != 0
-        for members in (
-            np.flatnonzero(solid & (classes == one)) for one in np.unique(classes[solid])
-        ):
-            tree = dolfinx.geometry.bb_tree(
-                self._mesh,
-                self._dim,
-                padding=self._reach[members].max(),
-                entities=members.astype(np.int32),
-            )
+        for size_class in np.unique(classes[solid]):
+            members = np.flatnonzero(solid & (classes == size_class)).astype(np.int32)
+            reach = self._reach[members].max()
+            tree = dolfinx.geometry.bb_tree(self._mesh, self._dim, padding=reach, entities=members)
             for start in range(0, len(points), POINTS_AT_ONCE):
                 batch = padded[start : start + POINTS_AT_ONCE]
                 found = dolfinx.geometry.compute_collisions_points(tree, batch)

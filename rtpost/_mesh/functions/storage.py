@@ -17,7 +17,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -102,8 +102,7 @@ def in_space_of(template: Function, name: str, dofs: np.ndarray) -> Function:
     return function
 
 
-@dataclass(frozen=True)
-class _OnDisk:
+class _OnDisk(NamedTuple):
     """A function whose dofs are on disk. One rank alone can make it again."""
 
     template: Function
@@ -114,8 +113,7 @@ class _OnDisk:
         return in_space_of(self.template, self.name, self.read_dofs())
 
 
-@dataclass(frozen=True)
-class _Released:
+class _Released(NamedTuple):
     """A function without its mesh: its element, and its coefficients on each cell."""
 
     element: Any

@@ -1,6 +1,5 @@
 """Ways to refine a domain. They keep its names, its exact geometry and its cellwise data.
 
-- `insertion.py`: a vertex at a given point, by splitting cells or by moving a vertex.
 - `bisection.py`: marked and uniform refinement, and rebalancing. Start here.
 - `layers.py`: geometric layers at singular vertices and edges.
 

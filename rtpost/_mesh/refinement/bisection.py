@@ -5,10 +5,9 @@ new nodes at exact midpoints, so that refinement never changes the domain. See
 docs/meshes.md#exact-geometry.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -26,9 +25,7 @@ from rtpost._mesh.domain import (
     extent,
     owned_cells,
     to_arrays,
-    topology_of,
 )
-from rtpost._mesh.layout import INTERIOR
 from rtpost._mesh.reference_cell import edge_ends
 from rtpost._mesh.vertices import split_at_new_vertices
 from rtpost._runtime.errors import SolverError
@@ -46,6 +43,14 @@ _SHEAR = np.eye(3) + 1e-3 * np.triu(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23
 _QUARTERS_FACETS = np.array([(-1, 2, 1), (-1, 0, 2), (-1, 1, 0), (-1, -1, -1)], np.int8)
 
 
+class _Children(NamedTuple):
+    """A `mesh` that DOLFINx has refined, and where each of its cells lies in the coarse one."""
+
+    mesh: dolfinx.mesh.Mesh
+    parents: np.ndarray
+    facets: np.ndarray  # (cells, dim + 1): the parent's facet on which each facet lies, or −1
+
+
 def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     """Bisect the flagged `edges` (cells, edges), and others as conformity needs. Collective.
 
@@ -55,18 +60,15 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     if domain.dim == 1:
         return _bisect_intervals(domain, edges[:, 0])
     if not domain._layout.periods:
-        mesh, parents, facets = _dolfinx_bisection(domain, edges)
-        return _child_domain(domain, mesh, parents, facets), parents
+        children = _dolfinx_bisection(domain, edges)
+        return _child_domain(domain, children), children.parents
     # Conformity may split an edge on one periodic side only. Then its copies are flagged too.
     shared, split = entity_dofs(domain, 1), edges
     while True:
-        edges = shared.summed(split * 1.0) > 0
-        with _sheared_nodes(domain) as shear:
-            mesh, parents, facets = _dolfinx_bisection(domain, edges)
-        mesh.geometry.x[:] = mesh.geometry.x @ np.linalg.inv(shear)
-        split = _split_edge_flags(domain, mesh, parents, facets)
+        children = _sheared_bisection(domain, shared.summed(split * 1.0) > 0)
+        split = _split_edge_flags(domain, children)
         if not global_any(domain.comm, (shared.summed(split * 1.0) > 0) & ~split):
-            return _child_domain(domain, mesh, parents, facets), parents
+            return _child_domain(domain, children), children.parents
 
 
 def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
@@ -82,7 +84,7 @@ def uniformly_refined(domain: Domain) -> Domain:
     domain._base.topology.create_entities(1)
     mesh = dolfinx.mesh.uniform_refine(domain._base)
     parents, quarters = np.divmod(_position_when_made(mesh), 4)
-    fine = _child_domain(domain, mesh, parents, _QUARTERS_FACETS[quarters])
+    fine = _child_domain(domain, _Children(mesh, parents, _QUARTERS_FACETS[quarters]))
     # That mesh claims three coordinates, which would upset the Piola map; so it is built anew.
     return distribute(domain.comm, to_arrays(fine))
 
@@ -127,27 +129,21 @@ def _bisect_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.nd
     piece = split_at_new_vertices(replace(piece, cells=cells), weights, numbers, midpoints)
     finer = distribute(comm, piece, in_place=True)
     parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
-    made = topology_of(finer).original_cell_index - global_offset(comm, len(parents))
+    made = finer._base.topology.original_cell_index - global_offset(comm, len(parents))
     return finer, parents[made]
 
 
-def _dolfinx_bisection(
-    domain: Domain, edges: np.ndarray
-) -> tuple[dolfinx.mesh.Mesh, np.ndarray, np.ndarray]:
-    """DOLFINx's refined mesh, with the parents and their facets as `_child_domain` takes them."""
-    mesh, parents, facets = dolfinx.mesh.refine(
-        domain._base,
-        np.unique(cell_entities(domain, 1)[edges]),
-        partitioner=None,
-        option=dolfinx.mesh.RefinementOption.parent_cell_and_facet,
-    )
+def _dolfinx_bisection(domain: Domain, edges: np.ndarray) -> _Children:
+    """DOLFINx's bisection of the flagged `edges`, and of others as conformity needs."""
+    marked = np.unique(cell_entities(domain, 1)[edges])
+    both = dolfinx.mesh.RefinementOption.parent_cell_and_facet
+    mesh, parents, facets = dolfinx.mesh.refine(domain._base, marked, partitioner=None, option=both)
     made = _position_when_made(mesh)
-    return mesh, parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0)
+    return _Children(mesh, parents[made], facets.reshape(-1, domain.dim + 1).take(made, axis=0))
 
 
-@contextmanager
-def _sheared_nodes(domain: Domain) -> Iterator[np.ndarray]:
-    """Shear the domain's nodes slightly while the block runs, and yield the shear matrix.
+def _sheared_bisection(domain: Domain, edges: np.ndarray) -> _Children:
+    """`_dolfinx_bisection`, with the nodes slightly sheared meanwhile.
 
     DOLFINx cuts a face from its longest edge, and breaks ties by the numbers of its vertices. Those
     differ between a face and its periodic translate, but sheared lengths do not.
@@ -156,16 +152,17 @@ def _sheared_nodes(domain: Domain) -> Iterator[np.ndarray]:
     kept = x.copy()
     x[:] = kept @ shear
     try:
-        yield shear
+        children = _dolfinx_bisection(domain, edges)
     finally:
         x[:] = kept
+    children.mesh.geometry.x[:] = children.mesh.geometry.x @ np.linalg.inv(shear)
+    return children
 
 
-def _split_edge_flags(
-    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
-) -> np.ndarray:
-    """Flags (cells, edges) for the coarse edges that `mesh` has halved."""
-    ends = _parent_nodes(coarse, mesh, parents, facets)[:, mesh.geometry.dofmaps[0]]
+def _split_edge_flags(coarse: Domain, children: _Children) -> np.ndarray:
+    """Flags (cells, edges) for the coarse edges that the `children` have halved."""
+    mesh, parents, _ = children
+    ends = _parent_nodes(coarse, children)[:, mesh.geometry.dofmaps[0]]
     between = (ends[..., None] == coarse._corner_nodes[parents, None]).any(0)
     split = np.zeros(cell_entities(coarse, 1).shape, bool)
     np.logical_or.at(split, parents, between[..., edge_ends(coarse.dim)].all(3).any(1))
@@ -177,49 +174,35 @@ def _position_when_made(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 
     That list is in the order in which the cells were made, and DOLFINx renumbers them afterwards.
     """
-    # DOLFINx lists parents in the order in which it made the cells, and then renumbers them.
     cells = mesh.topology.index_map(mesh.topology.dim)
     return mesh.topology.original_cell_index - cells.local_range[0]
 
 
-def _child_domain(
-    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
-) -> Domain:
-    """The refined `mesh` with exact midpoints, and the labels and fields of the cells' `parents`.
-
-    `facets` (cells, dim + 1) holds the parent's facet on which each facet lies, or −1.
-    """
-    old, dim = coarse._layout, coarse.dim
-    ends = _parent_nodes(coarse, mesh, parents, facets)
+def _child_domain(coarse: Domain, children: _Children) -> Domain:
+    """The domain of the `children`, with exact midpoints and their parents' labels and fields."""
+    mesh, parents, facets = children
+    old, dim, ends = coarse._layout, coarse.dim, _parent_nodes(coarse, children)
     points = (exact_nodes(coarse, ends[0]) + exact_nodes(coarse, ends[1])).halved()
-    _check_parents(coarse, mesh, parents, ends, points.rounded)
+    _check_parents(coarse, children, ends, points.rounded)
     mesh.geometry.x[:, :dim] = points.rounded
 
-    inherited = old.facet_labels.take((dim + 1) * parents[:, None] + facets, mode="clip")
     inner = np.empty((len(parents), 0, dim))
     if any(field.degree for field in old.fields.values()):
         matches = ends[:, mesh.geometry.dofmaps[0], None] == coarse._corner_nodes[parents, None, 1:]
         inner = matches.mean(0)
-    layout = replace(
-        old,
-        cell_labels=old.cell_labels[parents],
-        facet_labels=np.where(facets < 0, INTERIOR, inherited),
-        fields=old.restricted_fields(parents, inner),
-    )
-    return Domain(mesh, layout, points.remainders)
+    return Domain(mesh, old.of_children(parents, facets, inner), points.remainders)
 
 
-def _check_parents(
-    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, ends: np.ndarray, x: np.ndarray
-) -> None:
+def _check_parents(coarse: Domain, children: _Children, ends: np.ndarray, x: np.ndarray) -> None:
     """Raise `SolverError` unless DOLFINx made the cells in the undocumented order assumed.
 
     Each node must lie at `x`, between its two `ends`, and these must be vertices of its cells'
     parents.
     """
-    nodes, vertices = mesh.geometry.dofmaps[0], coarse._corner_nodes[parents]
+    geometry = children.mesh.geometry
+    nodes, vertices = geometry.dofmaps[0], coarse._corner_nodes[children.parents]
     rounding = 8 * np.finfo(float).eps * abs(coarse._base.geometry.x).max(initial=0)
-    misplaced = np.any(abs(mesh.geometry.x[:, : coarse.dim] - x) > rounding)
+    misplaced = np.any(abs(geometry.x[:, : coarse.dim] - x) > rounding)
     for end in ends:
         own = end[nodes]
         misplaced |= not reduce(np.logical_or, (own == v[:, None] for v in vertices.T)).all()
@@ -230,13 +213,12 @@ def _check_parents(
         )
 
 
-def _parent_nodes(
-    coarse: Domain, mesh: dolfinx.mesh.Mesh, parents: np.ndarray, facets: np.ndarray
-) -> np.ndarray:
+def _parent_nodes(coarse: Domain, children: _Children) -> np.ndarray:
     """The two coarse nodes (2, nodes) between which each node lies; an old node has itself twice.
 
     Coordinates cannot tell this in very thin cells, but the facets that a node is on do.
     """
+    mesh, parents, facets = children
     nodes, count = mesh.geometry.dofmaps[0], len(mesh.geometry.x)
     home = np.empty(count, parents.dtype)
     home[nodes] = parents[:, None]

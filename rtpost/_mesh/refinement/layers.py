@@ -7,7 +7,7 @@ so neighbours match. Along an edge the cells stay as long as the edge is, howeve
 docs/methods.md#layers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import permutations
 from typing import NamedTuple
@@ -15,12 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs
-from rtpost._mesh.connectivity import (
-    entity_dofs,
-    nonperiodic_entity_dofs,
-    nonperiodic_vertex_dofs,
-    periodic_vertices,
-)
+from rtpost._mesh import connectivity
 from rtpost._mesh.domain import (
     Domain,
     cell_entities,
@@ -28,13 +23,11 @@ from rtpost._mesh.domain import (
     distribute,
     exact_nodes,
     global_vertices,
-    layout_of,
     owned_cells,
     to_arrays,
-    topology_of,
 )
 from rtpost._mesh.double_double import DoubleDouble
-from rtpost._mesh.layout import INTERIOR, MeshArrays
+from rtpost._mesh.layout import MeshArrays
 from rtpost._mesh.reference_cell import edge_ends
 from rtpost._mesh.simplices import heights
 from rtpost._runtime.parallel import fetch_rows, global_any, global_max, global_offset, scatter_rows
@@ -65,7 +58,7 @@ class LayeredMesh:
 
     def sum_by_parent(self, values: np.ndarray) -> np.ndarray:
         """The sums (rows, coarse cells) of `values` (rows, fine cells). Collective."""
-        origins = topology_of(self.fine).original_cell_index
+        origins = self.fine._base.topology.original_cell_index
         sums = np.zeros((owned_cells(self.coarse), len(values)))
         as_made = scatter_rows(self.fine.comm, values.T, origins, len(self._parents))
         np.add.at(sums, self._parents, as_made)
@@ -91,18 +84,13 @@ def cut_layers(
     entities, steps, weights, levels = (column[rows] for column in table)
 
     # A child's facet lies on one of its parent's if only the opposite vertex is off that.
-    off, old = weights > 0, layout_of(domain)
+    off = weights > 0
     on = off.sum(1, keepdims=True) == off
-    inherited = np.take_along_axis(old.facet_labels[parents], on.argmax(2), 1)
-    layout = replace(
-        old,
-        cell_labels=old.cell_labels[parents],
-        facet_labels=np.where(on.any(2), inherited, INTERIOR),
-        fields=old.restricted_fields(parents, weights[..., 1:]),
-    )
+    facets = np.where(on.any(2), on.argmax(2), -1)
+    layout = domain._layout.of_children(parents, facets, weights[..., 1:])
     fine = distribute(comm, MeshArrays(points, numbers[parents[:, None], entities] + steps, layout))
     vertex_depths = depths[parents[:, None], entities.clip(max=dim)] * (entities <= dim)
-    origins = topology_of(fine).original_cell_index
+    origins = fine._base.topology.original_cell_index
     levels, vertex_depths = (fetch_rows(comm, one, origins) for one in (levels, vertex_depths))
     return LayeredMesh(domain, depths, fine, levels, vertex_depths, parents)
 
@@ -110,7 +98,7 @@ def cut_layers(
 def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
     """The fine mesh of `cut_layers`, for layers at vertices but not along edges. Collective."""
     # A curved cell's map keeps its digits only if it is restricted step by step.
-    curved = any(field.degree for field in layout_of(domain).fields.values())
+    curved = any(field.degree for field in domain._layout.fields.values())
     while curved and global_any(domain.comm, depths > 1):
         step = cut_layers(domain, depths, most=1)
         domain, depths = step.fine, (step.vertex_depths - 1).clip(0)
@@ -119,11 +107,11 @@ def with_layers(domain: Domain, depths: np.ndarray) -> Domain:
 
 def max_layer_depths(domain: Domain, wanted: np.ndarray) -> np.ndarray:
     """How many layers rounding allows at the `wanted` vertices (cells, dim + 1). Collective."""
-    wanted = wanted & ~periodic_vertices(domain)  # two sides need not be cut alike
+    wanted = wanted & ~connectivity.periodic_vertices(domain)  # two sides need not be cut alike
     cells, coarseness = np.flatnonzero(wanted.any(1)), np.zeros(wanted.shape)
     points = corners(domain, cells)
     coarseness[cells] = abs(points).max(2) / heights(points).min(1, keepdims=True)
-    coarseness = entity_dofs(domain, 0).summed(coarseness).clip(1e-100)
+    coarseness = connectivity.entity_dofs(domain, 0).summed(coarseness).clip(1e-100)
     most = np.log(_MIN_HEIGHT * coarseness) / np.log(LAYER_RATIO)
     return wanted * most.astype(int).clip(0, _MAX_LAYERS[domain.dim])
 
@@ -140,18 +128,17 @@ def _numbered_points(
     comm, ends = domain.comm, edge_ends(domain.dim)
     most, layered = int(global_max(comm, depths)), depths[:, ends] > 0
     leaving = layered[..., 0] != layered[..., 1]
-    edges = FreeDofs(nonperiodic_entity_dofs(domain, 1), ~leaving)
+    edges = FreeDofs(connectivity.nonperiodic_entity_dofs(domain, 1), ~leaving)
     start = global_offset(comm, len(vertices) + most * edges.owned)
-    old = nonperiodic_vertex_dofs(domain).scatter_to_cells(start + np.arange(len(vertices)))
+    vertex_dofs = connectivity.nonperiodic_vertex_dofs(domain)
+    old = vertex_dofs.scatter_to_cells(start + np.arange(len(vertices)))
     new = edges.scatter_to_cells(start + len(vertices) + most * np.arange(edges.owned))
 
     own = leaving & (cell_entities(domain, 1) < edges.dofs.owned)
     cells, sides = (one[np.unique(new[own], return_index=True)[1]] for one in np.nonzero(own))
     end = layered[cells, sides, 1].astype(int)
-    inner, outer = (
-        exact_nodes(domain, domain._corner_nodes[cells, ends[sides, which]].repeat(most))
-        for which in (end, 1 - end)
-    )
+    nodes = (domain._corner_nodes[cells, ends[sides, which]] for which in (end, 1 - end))
+    inner, outer = (exact_nodes(domain, one.repeat(most)) for one in nodes)
     fractions = np.tile(LAYER_RATIO ** np.arange(1, most + 1), len(cells))[:, None]
     return vertices.joined(inner + (outer - inner) * fractions), np.hstack([old, new])
 
