@@ -140,7 +140,7 @@ def test_no_option_falsifies_a_count():
             {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.5},
         ):
             with petsc_options("rtpost_count_", options):
-                answer.append(weakened_count(statement_of(problem), 0, 9 * np.pi**2))
+                answer.append(weakened_count(scalar_problem_of(problem), 0, 9 * np.pi**2))
         """,
         ranks=2,
     )
