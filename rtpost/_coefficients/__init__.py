@@ -3,7 +3,8 @@
 Nothing here depends on the boundary conditions or the discretisation. docs/coefficients.md has the
 mathematics. Start at `coefficient.Coefficient`.
 
-- `formulas`: the parser, the evaluation of UFL, and the places where a formula jumps.
+- `formula`: the parser of formulas, with their operations and parameters.
+- `switches`: the planes and quadrics on which a formula jumps or has a kink.
 - `ranges`: interval arithmetic and Taylor remainders on simplices.
 - `sites`: the points and small simplices at which a coefficient is evaluated.
 - `entries`: one scalar component, read from a number, a formula, UFL or a DOLFINx function.

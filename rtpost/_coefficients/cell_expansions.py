@@ -40,17 +40,12 @@ class CellExpansions:
     ) -> None:
         """Expand an `entry` on `simplices`, so many `pieces` of each cell, and store it."""
         with np.errstate(all="ignore"):
-            found = ExpansionOperand.of(
-                entry(_ExpansionSite(simplices)) if callable(entry) else np.asarray(entry)
-            )
+            value = entry(_ExpansionSite(simplices)) if callable(entry) else np.asarray(entry)
+            found = ExpansionOperand.of(value)
         expansion = found.expansion
-        parts = (
-            -found.range.low,
-            found.range.high,
-            expansion.centre if pieces == 1 else [np.nan],
-            expansion.radii,
-            expansion.roughness,
-        )
+        centre = expansion.centre if pieces == 1 else [np.nan]
+        # The worst piece has the largest of each of these, so `low` is negated for now.
+        parts = -found.range.low, found.range.high, centre, expansion.radii, expansion.roughness
         arrays = self.low, self.high, self.centre, self.radii, self.roughness
         index: Any = (..., *component, simplices.cells[::pieces])
         for array, part in zip(arrays, map(np.asarray, parts), strict=True):
@@ -106,36 +101,30 @@ class _ExpansionSite:
         """The expansions of the coordinates, as an array of `dim` operands."""
         points = self.simplices.points
         centres, spans = points.mean(0), abs(points - points.mean(0)).max(0)
-        axes = zip(self.simplices.x, centres, spans, strict=True)
-        return np.fromiter(
-            (
-                ExpansionOperand(x, Expansion(centre, ENLARGEMENTS * span, 0 * span))
-                for x, centre, span in axes
-            ),
-            object,
-        )
+        return _operands(self.simplices.x, centres, ENLARGEMENTS * spans[:, None])
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | ExpansionOperand:
         """One of the domain's cellwise polynomials, by its monomials about each centroid."""
-        simplices, field = self.simplices, layout_of(self.simplices.domain).fields[key]
-        element = lagrange_element(simplices.domain.dim, field.degree)
-        places = (barycentric(element.points) @ simplices.vertices).reshape(
-            -1, simplices.domain.dim
-        )
+        simplices, dim = self.simplices, self.simplices.domain.dim
+        field = layout_of(simplices.domain).fields[key]
+        element = lagrange_element(dim, field.degree)
+        places = (barycentric(element.points) @ simplices.vertices).reshape(-1, dim)
         table = element.tabulate(0, places).reshape(len(simplices.cells), element.dim, element.dim)
         values = field.values[simplices.cells].real
-        to_monomials, degrees = _monomials(simplices.domain.dim, field.degree)
+        to_monomials, degrees = _monomials(dim, field.degree)
         terms = to_monomials @ table @ (values - values[:, :1])
         centres = (values[:, 0] + terms[:, 0]).T
         sizes = abs(terms[:, 1:]).T
         with np.errstate(over="ignore"):
             radii = np.minimum(ENLARGEMENTS ** degrees[1:], 1e200) @ sizes
-        operands = np.asarray(simplices.field(key, shape), object).ravel()
-        found = [
-            ExpansionOperand(operand, Expansion(centre, radius, 0 * centre))
-            for operand, centre, radius in zip(operands, centres, radii, strict=True)
-        ]
-        return np.fromiter(found, object).reshape(shape) if shape else found[0]
+        ranges = np.asarray(simplices.field(key, shape), object).ravel()
+        return _operands(ranges, centres, radii).reshape(shape)[()]
+
+
+def _operands(ranges: np.ndarray, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """An array of the operands of polynomials, one for each row of the three arguments."""
+    expansions = map(Expansion, centres, radii, 0 * centres)
+    return np.fromiter(map(ExpansionOperand, ranges, expansions), object)
 
 
 @cache

@@ -3,27 +3,16 @@
 See docs/coefficients.md#ranges. Start at `find_cell_ranges`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
+from rtpost._coefficients import poles
 from rtpost._coefficients.coefficient import Coefficient
-from rtpost._coefficients.poles import (
-    OutlierTest,
-    analyse_singularities,
-    coordinate_spacing,
-    growth_powers,
-    has_codimension_one,
-    narrowed_ranges,
-    series_conductance,
-)
-from rtpost._coefficients.ranges.arithmetic import MAX_RATIO, Range, range_by_cases
-from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
+from rtpost._coefficients.ranges.arithmetic import MAX_RATIO, Range
+from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand, range_by_cases
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import Domain, owned_cells
@@ -69,7 +58,7 @@ def rounding_length(domain: Domain) -> float:
 
     See docs/coefficients.md#what-rounding-hides.
     """
-    return _ROUNDING_SPACINGS * coordinate_spacing(domain)
+    return _ROUNDING_SPACINGS * poles.coordinate_spacing(domain)
 
 
 def pole_tolerance(domain: Domain) -> float:
@@ -89,17 +78,12 @@ def find_cell_ranges(
     shape = coefficient.shape
     result = _zero_ranges(shape, owned_cells(domain), domain.dim)
     margin = rounding_length(domain)
-    skip_poles = only is not None
     for cells, entries in coefficient.pieces(domain):
         rows = cells if only is None else cells[only[cells]]
-        ranges_of = partial(
-            _entry_ranges,
-            simplices=Subsimplices.of_cells(domain, rows, -margin),
-            skip_poles=skip_poles,
-        )
+        simplices = Subsimplices.of_cells(domain, rows, -margin)
         try:
             with np.errstate(all="ignore"):
-                _fill_region(domain.comm, result, rows, entries, ranges_of, positive=positive)
+                _fill_region(result, entries, simplices, positive, skip_poles=only is not None)
         except NoRangeError:
             return None
         except InputError as error:
@@ -119,16 +103,14 @@ def facet_range(formula: Coefficient, simplices: Subsimplices, rounding: float) 
     """
     ((_, entries),) = formula.pieces(simplices.domain)
     entry, pieces, whole = entries[()], simplices, None
+    subject = f"coefficient {formula.name}"
     for _ in range(_FACET_HALVINGS):
         try:
             with np.errstate(all="ignore"):
-                shrunk = replace(pieces, margin=-rounding)
-                found = shrunk.range_of(entry)
+                found = replace(pieces, margin=-rounding).range_of(entry)
                 sizes = pieces.range_of(entry).real.size
         except NoRangeError:
-            raise InputError(
-                f"coefficient {formula.name} has a function of unknown range"
-            ) from None
+            raise InputError(f"{subject} has a function of unknown range") from None
         whole, bad = whole or found, ~np.isfinite(np.broadcast_to(sizes, pieces.cells.shape))
         if not bad.any():
             low, high = (
@@ -137,36 +119,27 @@ def facet_range(formula: Coefficient, simplices: Subsimplices, rounding: float) 
             )
             return replace(whole, real=whole.real.within(low.min(1), high.max(1)))
         point, pieces = pieces.centres[bad][0], pieces.halved()
-    raise InputError(
-        f"coefficient {formula.name} must be finite, but is not near {format_point(point)}"
-    )
+    raise InputError(f"{subject} must be finite, but is not near {format_point(point)}")
 
 
 def _fill_region(
-    comm: MPI.Comm,
-    result: CellRanges,
-    rows: np.ndarray,
-    entries: np.ndarray,
-    ranges_of: Callable[..., CellRanges],
-    *,
-    positive: bool,
+    result: CellRanges, entries: np.ndarray, cells: Subsimplices, positive: bool, skip_poles: bool
 ) -> None:
-    """Store in `result` the ranges of one region's `entries`, on the cells `rows`. Collective.
+    """Store in `result` the ranges of one region's `entries`, on its whole `cells`. Collective.
 
     A scalar entry may stand for a multiple of the identity matrix.
     """
-    shape = result.low.shape[:-1]
+    shape, rows = result.low.shape[:-1], cells.cells
+    ranges_of = partial(_entry_ranges, simplices=cells, skip_poles=skip_poles)
     coupled = positive and entries.ndim == 2 and any(entries[~np.eye(len(entries), dtype=bool)])
     result.least[rows], result.dip[rows] = np.inf, 1
     for index in np.ndindex(entries.shape):
         diagonal = positive and len(set(index)) <= 1
         entry = entries[index]
-        part = ranges_of(
-            partial(_range_of_positive_entry, entry) if diagonal and callable(entry) else entry,
-            positive=diagonal,
-            formula=entry,
-        )
-        if global_any(comm, part.imaginary):
+        by_cases = diagonal and callable(entry)
+        bounded = partial(_range_of_positive_entry, entry) if by_cases else entry
+        part = ranges_of(bounded, positive=diagonal, formula=entry)
+        if global_any(cells.domain.comm, part.imaginary):
             imaginary = ranges_of(partial(_imaginary_part, entry), positive=False)
             part.imaginary[:] = np.maximum(-imaginary.low, imaginary.high)
             part.imaginary_oscillation[:] = imaginary.oscillation
@@ -235,7 +208,7 @@ def _entry_ranges(
     `formula` is the entry as the user gave it, which has values at points too.
     """
     result = _zero_ranges((), len(simplices.cells), simplices.domain.dim)
-    test, extremes = OutlierTest(positive), np.zeros((2, len(simplices.cells)))
+    test, extremes = poles.OutlierTest(positive), np.zeros((2, len(simplices.cells)))
     grown = replace(simplices, margin=-4 * simplices.margin)
     infinite = np.zeros(len(simplices.cells), bool)
     for rows in list(batches(len(simplices.cells), 16)) or [slice(0)]:
@@ -249,9 +222,8 @@ def _entry_ranges(
     if not callable(entry):
         return result
     infinite |= np.isinf(extremes).any(0)
-    suspect = (
-        infinite | (result.oscillation > 0) | positive & (result.high > MAX_RATIO * result.low)
-    )
+    steep = positive & (result.high > MAX_RATIO * result.low)
+    suspect = infinite | (result.oscillation > 0) | steep
     if skip_poles:
         result.oscillation[infinite], result.singular[infinite] = 0, True
         return result
@@ -259,7 +231,7 @@ def _entry_ranges(
     if global_any(comm, infinite):
         _record_singularities(result, infinite, entry, formula, grown.subset(infinite), test)
     if global_any(comm, wide := suspect & ~infinite & test.outlying(extremes).any(0)):
-        ends = narrowed_ranges(partial(_real_part, entry), simplices.subset(wide), test)
+        ends = poles.narrowed_ranges(partial(_real_part, entry), simplices.subset(wide), test)
         _narrow(result, wide, *ends)
     return result
 
@@ -270,44 +242,41 @@ def _record_singularities(
     entry: Any,
     formula: Any,
     grown: Subsimplices,
-    test: OutlierTest,
+    test: poles.OutlierTest,
 ) -> None:
     """Correct `result` on the flagged cells, whose ranges are infinite once they are `grown`."""
     evaluate = partial(_real_part, entry)
-    found = analyse_singularities(evaluate, formula, grown, test)
-    rows, poles, lines = np.flatnonzero(flags), found.poles.any(1), found.lines
+    found = poles.analyse_singularities(evaluate, formula, grown, test)
+    comm, rows = grown.domain.comm, np.flatnonzero(flags)
+    points, lines = found.poles.any(1), found.lines  # flags for the two kinds of singularity
     result.oscillation[rows[np.isinf(result.high - result.low)[rows]]] = np.inf
     _narrow(result, rows[~lines], found.low[~lines], found.high[~lines])
     result.oscillation[rows[found.infinite]] = found.effective_size[found.infinite]
     if test.positive:
         result.high[rows[found.infinite]] = np.inf  # a shrunken cell leaves out its vertices
-    result.residues[rows[poles]] = found.residues[poles]
+    result.residues[rows[points]] = found.residues[points]
     _record_range(result, rows[lines], grown.subset(lines).range_of(entry))
     # Where a line of poles cannot be separated from the rest of the formula, the cell's range does
     # not say what samples miss, but the ranges of its pieces do.
     unknown = np.isinf(result.oscillation[rows])
-    result.oscillation[rows[unknown]] = np.clip(found.high - found.low, 0, found.effective_size)[
-        unknown
-    ]
+    of_pieces = np.clip(found.high - found.low, 0, found.effective_size)
+    result.oscillation[rows[unknown]] = of_pieces[unknown]
     result.dip[rows] = np.fmin(np.where(unknown, found.low / found.high, found.dip), 1)
-    cutting = poles & (grown.domain.dim == 1)  # a point divides an interval, as a line does a plane
-    if test.positive and global_any(
-        grown.domain.comm, layered := cutting | lines & (result.oscillation[rows] > 0)
-    ):
-        weakened = series_conductance(evaluate, grown.subset(layered))
+    cutting = points & (grown.domain.dim == 1)  # a point cuts an interval, as a line does a plane
+    layered = cutting | lines & (result.oscillation[rows] > 0)
+    if test.positive and global_any(comm, layered):
+        weakened = poles.series_conductance(evaluate, grown.subset(layered))
         result.dip[rows[layered]] = np.fmin(result.dip[rows[layered]], weakened)
-    result.singular[rows], result.poles[:, rows] = lines | poles, found.poles.T
-    strong = lines | cutting | (poles & np.isinf(found.residues))
-    if global_any(grown.domain.comm, strong):
-        result.codimension_one[rows[lines]] = has_codimension_one(
-            evaluate, replace(grown.subset(lines), margin=np.inf)
-        )
+    result.singular[rows], result.poles[:, rows] = lines | points, found.poles.T
+    strong = lines | cutting | (points & np.isinf(found.residues))
+    if global_any(comm, strong):
+        widened = replace(grown.subset(lines), margin=np.inf)
+        result.codimension_one[rows[lines]] = poles.has_codimension_one(evaluate, widened)
         result.codimension_one[rows[cutting]] = True
-        measured, result.growth_points[:, rows[strong]] = growth_powers(
-            evaluate, grown.subset(strong)
-        )
+        measured, places = poles.growth_powers(evaluate, grown.subset(strong))
         leading = found.powers[:, strong]
         result.growth[:, rows[strong]] = np.where(leading, np.fmax(measured, leading), measured)
+        result.growth_points[:, rows[strong]] = places
 
 
 def _narrow(result: CellRanges, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -331,8 +300,7 @@ def _record_range(result: CellRanges, rows: slice | np.ndarray, found: RangeOper
 
 
 def _zero_ranges(shape: tuple[int, ...], cells: int, dim: int) -> CellRanges:
-    shapes = (
-        [(*shape, cells)] * 5 + [cells] * 5 + [(dim + 1, cells), cells, (2, cells), (dim, cells)]
-    )
-    kinds = [float] * 7 + [bool] * 3 + [float] * 4
-    return CellRanges(*map(np.zeros, shapes, kinds))
+    """The ranges of 0. The shapes and types below follow the order of the fields."""
+    shapes: list[Any] = [(*shape, cells)] * 5 + [cells] * 5
+    shapes += [(dim + 1, cells), cells, (2, cells), (dim, cells)]
+    return CellRanges(*map(np.zeros, shapes, [float] * 7 + [bool] * 3 + [float] * 4))

@@ -17,6 +17,8 @@ from rtpost._mesh.domain import Domain, layout_of
 from rtpost._mesh.layout import Group, find_groups
 from rtpost._runtime.errors import InputError, blamed_on
 
+type Coefficients = Mapping[str, Coefficient]  # by name, such as "A" or "rho"
+
 
 class Coefficient:
     """A scalar, vector or matrix field, with one of the `shapes` allowed.
@@ -36,19 +38,13 @@ class Coefficient:
         parameters: Parameters | None = None,
     ) -> None:
         self.name = name
-        by_labels = (
-            _values_by_region(name, given, domain, parameters)
-            if isinstance(given, Mapping)
-            else [(None, given)]
-        )
+        by_labels = _values_by_region(name, given, domain, parameters)
         reader = EntryReader(name, domain, parameters)
         with blamed_on(f"coefficient {name}"):
             self.region_entries = [(labels, reader.entries(value)) for labels, value in by_labels]
         self.fields, self.cellwise_constant = reader.fields, reader.cellwise_constant
         if shapes == ((1,),):  # a vector in 1D needs no brackets
-            self.region_entries = [
-                (labels, np.atleast_1d(entries)) for labels, entries in self.region_entries
-            ]
+            self.region_entries = [(own, np.atleast_1d(one)) for own, one in self.region_entries]
         for _, entries in self.region_entries:
             if entries.shape not in shapes:
                 allowed = " or ".join(map(_shape_name, shapes))
@@ -115,7 +111,7 @@ class Coefficient:
         return found
 
     def times(self, factor: float) -> "Coefficient":
-        """The coefficient times a positive `factor`, for `at`, `value_range` and `expansions` only."""
+        """The multiple by a positive `factor`, for `at`, `value_range` and `expansions` only."""
         return _Multiple(self, factor)
 
     def split_by_cases(
@@ -138,10 +134,8 @@ class Coefficient:
                     cases[tuple(case(label, entry) for entry in entries.flat)].append(label)
             for key, labels in cases.items():
                 found = np.fromiter(map(simplified, entries.flat, key), object)
-                everywhere = len(labels) == len(origins)
-                other.region_entries.append(
-                    (None if everywhere else labels, found.reshape(entries.shape))
-                )
+                region = None if len(labels) == len(origins) else labels
+                other.region_entries.append((region, found.reshape(entries.shape)))
         other.shape = max(entries.shape for _, entries in other.region_entries)
         formulas = any(callable(one) for _, entries in other.region_entries for one in entries.flat)
         other.cellwise_constant |= not formulas
@@ -212,19 +206,22 @@ def _entry_values(entries: np.ndarray, site: SamplePoints) -> np.ndarray:
 
 
 def _values_by_region(
-    name: str, given: Mapping[Any, Any], domain: Domain, parameters: Parameters | None
+    name: str, given: Any, domain: Domain, parameters: Parameters | None
 ) -> list[tuple[Any, Any]]:
-    """The cell labels and the value for each key of `given`, which must cover all cells."""
-    layout = layout_of(domain)
-    keys, default = assign_labels(
-        given, layout.regions, "region", f"coefficient {name}", parameters
-    )
+    """The cell labels and the value for each key of `given`, which must cover all cells.
+
+    Anything but a dict holds on all cells, whose labels are then given as None.
+    """
+    if not isinstance(given, Mapping):
+        return [(None, given)]
+    layout, subject = layout_of(domain), f"coefficient {name}"
+    keys, default = assign_labels(given, layout.regions, "region", subject, parameters)
     present = set().union(*domain.comm.allgather(set(np.unique(layout.cell_labels).tolist())))
     missing = present - set(keys)
     if missing and default is None:
         regions = [str(group) for group in layout.regions if missing & set(group.labels)]
         where = f"region {regions[0]!r}" if regions else "the cells outside all regions"
-        raise InputError(f"coefficient {name} has no value for {where}; give one, or a 'default'")
+        raise InputError(f"{subject} has no value for {where}; give one, or a 'default'")
     keys |= dict.fromkeys(missing, default)
     return [([label for label in keys if keys[label] == key], given[key]) for key in given]
 
@@ -236,12 +233,10 @@ def _shape_name(shape: tuple[int, ...]) -> str:
 
 
 def _same_value(first: Any, second: Any, parameters: Parameters | None) -> bool:
-    if isinstance(first, list | tuple | np.ndarray) and isinstance(
-        second, list | tuple | np.ndarray
-    ):
-        return len(first) == len(second) and all(
-            _same_value(a, b, parameters) for a, b in zip(first, second, strict=True)
-        )
+    """Whether two values that a user gave are equal, as far as their form shows."""
+    if all(isinstance(one, list | tuple | np.ndarray) for one in (first, second)):
+        pairs = zip(first, second, strict=True)
+        return len(first) == len(second) and all(_same_value(a, b, parameters) for a, b in pairs)
     try:
         return as_number(first, "", parameters) == as_number(second, "", parameters)
     except InputError:

@@ -1,11 +1,11 @@
-"""The evaluation of scalar UFL expressions through NumPy's functions.
+"""The entries of a coefficient, read from numbers, formulas, UFL or DOLFINx functions.
 
-Unlike `dolfinx.fem.Expression`, this accepts ranges as well as points, and compiles nothing.
+An *entry* is one scalar component. It is a number, or a function that takes a site (see `sites`).
+Start at `EntryReader`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import basix
 import dolfinx
@@ -24,6 +24,12 @@ from rtpost._mesh.reference_cell import CellPolynomial
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
 
+_PIOLA_DEGREE = 9  # for RT and the like, which are no polynomials on curved cells
+
+type _Entry = float | complex | Callable[[SamplePoints], Any]
+
+# The NumPy function that evaluates each kind of UFL node.
+_SAME_NAMES = "Sqrt Exp Sin Cos Tan Sinh Cosh Tanh Asin Acos Atan Atan2 Abs Conj Real Imag"
 _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Variable: lambda value, label: value,
     classes.Label: lambda: None,
@@ -31,10 +37,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Product: np.multiply,
     classes.Division: np.divide,
     classes.Power: np.power,
-    classes.Abs: np.abs,
-    classes.Conj: np.conj,
-    classes.Real: np.real,
-    classes.Imag: np.imag,
     classes.Ln: np.log,
     classes.Erf: lambda x: scipy.special.erf(x),
     classes.MinValue: np.minimum,
@@ -53,102 +55,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.AndCondition: np.logical_and,
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
-    **{
-        getattr(classes, name): getattr(np, name.lower())
-        for name in [
-            "Sqrt",
-            "Exp",
-            "Sin",
-            "Cos",
-            "Tan",
-            "Sinh",
-            "Cosh",
-            "Tanh",
-            "Asin",
-            "Acos",
-            "Atan",
-            "Atan2",
-        ]
-    },
+    **{getattr(classes, name): getattr(np, name.lower()) for name in _SAME_NAMES.split()},
 }
-
-
-class UflExpression:
-    """A scalar UFL expression of the coordinate, constants and DOLFINx `functions`.
-
-    `axes` counts the coordinates that it needs.
-    """
-
-    def __init__(self, scalar: ufl.core.expr.Expr) -> None:
-        lowered = expand_indices(expand_derivatives(scalar))
-        self.functions = extract_coefficients(lowered)
-        nodes = list(unique_post_traversal(lowered))
-        self.uses_coordinate = any(isinstance(n, classes.SpatialCoordinate) for n in nodes)
-        indexed = (node.ufl_operands for node in nodes if isinstance(node, classes.Indexed))
-        axes = [int(index[0]) for of, index in indexed if isinstance(of, classes.SpatialCoordinate)]
-        self.axes = max(axes, default=-1) + 1
-        position = {node: index for index, node in enumerate(nodes)}
-        self._steps = [(_step(node), [position[o] for o in node.ufl_operands]) for node in nodes]
-
-    def __call__(self, x: Any, function_values: Callable[[Any], np.ndarray]) -> Any:
-        """The values at coordinates `x`; `function_values(f)` gives those of a function in it."""
-        results: list[Any] = []
-        with np.errstate(all="ignore"):
-            for step, operands in self._steps:
-                if isinstance(step, classes.SpatialCoordinate):
-                    results.append(x)
-                elif isinstance(step, classes.Coefficient):
-                    results.append(function_values(step))
-                else:
-                    results.append(step(*(results[index] for index in operands)))
-        return results[-1]
-
-
-def _step(node: Any) -> Any:
-    """The function that evaluates a UFL `node` from its operands; or an input node itself."""
-    if isinstance(node, classes.SpatialCoordinate | classes.Coefficient):
-        return node
-    if isinstance(node, classes.Indexed):
-        return lambda tensor, index: tensor[index]
-    if isinstance(node, classes.MultiIndex):
-        return lambda: tuple(map(int, node))
-    if isinstance(node, classes.ScalarValue | classes.Zero | classes.Constant):
-        # A copy, so that the problem stays as it was stated if the user's constant changes.
-        given = node.value if isinstance(node, classes.Constant) else complex(node)
-        value = np.array(given, complex)
-        return lambda: value if value.imag.any() else value.real
-    if type(node) not in _OPERATORS:
-        raise InputError(
-            f"UFL's {type(node).__name__} is not supported here; "
-            "interpolate the expression into a dolfinx.fem.Function"
-        )
-    return _OPERATORS[type(node)]
-
-
-"""The entries of a coefficient, read from numbers, formulas, UFL or DOLFINx functions.
-
-An *entry* is one scalar component. It is a number, or a function that takes a site (see `sites`).
-"""
-
-
-_PIOLA_DEGREE = 9  # for RT and the like, which are no polynomials on curved cells
-
-type _Entry = float | complex | Callable[[SamplePoints], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class UflEntry:
-    """An entry that the user has `given` in UFL. `keys` name its functions' copies in a domain."""
-
-    given: ufl.core.expr.Expr
-    expression: UflExpression
-    keys: dict[Any, str]
-
-    def __call__(self, site: Any) -> Any:
-        return self.expression(
-            site.x if self.expression.uses_coordinate else None,
-            lambda function: site.field(self.keys[function], function.ufl_shape),
-        )
 
 
 class EntryReader:
@@ -186,30 +94,80 @@ class EntryReader:
             return self._from_ufl(given)
         if isinstance(given, str) and (formula := Formula(given, self._parameters)).axes:
             if formula.axes > self._domain.dim:
-                raise InputError(
-                    f"{given!r} uses {'xyz'[formula.axes - 1]}, but {_dimension_text(self._domain)}"
-                )
+                self._refuse_axis(f"{given!r} uses {'xyz'[formula.axes - 1]}")
             self.cellwise_constant = False
             return lambda site: formula(site.x)
         return as_number(given, "its value", self._parameters)
 
     def _from_ufl(self, given: ufl.core.expr.Expr) -> _Entry:
-        expression, keys = UflExpression(given), self._keys
-        for function in expression.functions:
-            if function not in keys:
-                keys[function] = key = f"{self._name}:{len(keys)}"
+        entry = UflEntry(given, self._keys)
+        for function in entry.functions:
+            if function not in self._keys:
+                self._keys[function] = key = f"{self._name}:{len(self._keys)}"
                 self.fields[key] = _cell_polynomial(function, self._domain)
                 self.cellwise_constant &= self.fields[key].degree == 0
-        if expression.axes > self._domain.dim:
-            raise InputError(
-                f"it uses x[{expression.axes - 1}], but {_dimension_text(self._domain)}"
-            )
-        self.cellwise_constant &= not expression.uses_coordinate
-        return UflEntry(given, expression, keys)
+        if entry.axes > self._domain.dim:
+            self._refuse_axis(f"it uses x[{entry.axes - 1}]")
+        self.cellwise_constant &= not entry.uses_coordinate
+        return entry
+
+    def _refuse_axis(self, use: str) -> NoReturn:
+        dimension = "one" if self._domain.dim == 1 else "two"
+        raise InputError(f"{use}, but the domain is {dimension}-dimensional")
 
 
-def _dimension_text(domain: Domain) -> str:
-    return f"the domain is {'one' if domain.dim == 1 else 'two'}-dimensional"
+class UflEntry:
+    """An entry `given` as a UFL scalar of the coordinate, constants and DOLFINx `functions`.
+
+    Unlike `dolfinx.fem.Expression`, it accepts ranges as well as points, and compiles nothing.
+    `axes` counts the coordinates that it needs. `keys` will name its functions' copies in a domain.
+    """
+
+    def __init__(self, given: ufl.core.expr.Expr, keys: dict[Any, str]) -> None:
+        self.given, self._keys = given, keys
+        lowered = expand_indices(expand_derivatives(given))
+        self.functions = extract_coefficients(lowered)
+        nodes = list(unique_post_traversal(lowered))
+        self.uses_coordinate = any(isinstance(n, classes.SpatialCoordinate) for n in nodes)
+        indexed = (node.ufl_operands for node in nodes if isinstance(node, classes.Indexed))
+        axes = [int(index[0]) for of, index in indexed if isinstance(of, classes.SpatialCoordinate)]
+        self.axes = max(axes, default=-1) + 1
+        position = {node: index for index, node in enumerate(nodes)}
+        self._steps = [(_step(node), [position[o] for o in node.ufl_operands]) for node in nodes]
+
+    def __call__(self, site: Any) -> Any:
+        x = site.x if self.uses_coordinate else None
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step, operands in self._steps:
+                if isinstance(step, classes.SpatialCoordinate):
+                    results.append(x)
+                elif isinstance(step, classes.Coefficient):
+                    results.append(site.field(self._keys[step], step.ufl_shape))
+                else:
+                    results.append(step(*(results[index] for index in operands)))
+        return results[-1]
+
+
+def _step(node: Any) -> Any:
+    """The function that evaluates a UFL `node` from its operands; or an input node itself."""
+    if isinstance(node, classes.SpatialCoordinate | classes.Coefficient):
+        return node
+    if isinstance(node, classes.Indexed):
+        return lambda tensor, index: tensor[index]
+    if isinstance(node, classes.MultiIndex):
+        return lambda: tuple(map(int, node))
+    if isinstance(node, classes.ScalarValue | classes.Zero | classes.Constant):
+        # A copy, so that the problem stays as it was stated if the user's constant changes.
+        given = node.value if isinstance(node, classes.Constant) else complex(node)
+        value = np.array(given, complex)
+        return lambda: value if value.imag.any() else value.real
+    if type(node) not in _OPERATORS:
+        raise InputError(
+            f"UFL's {type(node).__name__} is not supported here; "
+            "interpolate the expression into a dolfinx.fem.Function"
+        )
+    return _OPERATORS[type(node)]
 
 
 def _call_with_coordinate(function: Callable[[Any], Any], domain: Domain) -> Any:
@@ -224,10 +182,8 @@ def _call_with_coordinate(function: Callable[[Any], Any], domain: Domain) -> Any
 
 def _cell_polynomial(function: Any, domain: Domain) -> CellPolynomial:
     """A DOLFINx function as a polynomial on each cell, which can follow the mesh's refinement."""
-    if (
-        not isinstance(function, dolfinx.fem.Function)
-        or function.function_space.mesh is not domain.mesh
-    ):
+    is_function = isinstance(function, dolfinx.fem.Function)
+    if not is_function or function.function_space.mesh is not domain.mesh:
         raise InputError("a Function must live on the problem's own mesh")
     element = function.ufl_element()
     unsupported = element.is_quadrature or element.is_mixed or element.is_symmetric

@@ -1,7 +1,16 @@
-"""The operators, functions and comparisons that a formula may use.
+"""Formulas in x, y and z: their operations, their parser, and their named parameters.
 
-Operands meet only NumPy's functions, so they may be ranges or expansions as well as numbers. A new
-function needs an entry in `FUNCTIONS`, and rules in `ranges/operand.py` and `ranges/taylor.py`.
+A formula becomes a sequence of NumPy calls, and never runs as Python. So its operands may be ranges
+or expansions as well as numbers. A new function needs an entry in `FUNCTIONS`, and rules in
+`ranges/operand.py` and `ranges/taylor.py`. Start at `Formula`.
+
+The parser descends recursively, with one method of `Formula` for each rule of this grammar:
+
+    comparison = sum {("<" | "<=" | "==" | ...) sum}
+    sum        = product {("+" | "-") product}
+    product    = factor {("*" | "/") factor}
+    factor     = ("+" | "-") factor | atom [("^" | "**") factor]
+    atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
 import re
@@ -58,7 +67,7 @@ def _of_reciprocal(function: np.ufunc) -> Callable[[Any], Any]:
 
 
 # These are made of other functions, and so have their ranges, expansions and poles.
-RECIPROCAL_HYPERBOLICS = {
+_RECIPROCAL_HYPERBOLICS = {
     "sech": _reciprocal_of(np.cosh),
     "csch": _reciprocal_of(np.sinh),
     "coth": _reciprocal_of(np.tanh),
@@ -66,23 +75,20 @@ RECIPROCAL_HYPERBOLICS = {
     "acsch": _of_reciprocal(np.asinh),
     "acoth": _of_reciprocal(np.atanh),
 }
-OPERATORS = {
+_OPERATORS = {
     "+": _from_ufunc(np.add),
     "-": _from_ufunc(np.subtract),
     "*": _from_ufunc(np.multiply),
     "/": _from_ufunc(np.divide),
     "negative": _from_ufunc(np.negative),
 }
+_NUMPY_FUNCTIONS = (
+    "sin cos tan sinh cosh tanh exp log log10 asin acos atan atan2 asinh acosh atanh "
+    "sqrt abs sign hypot pow"
+)
 FUNCTIONS = {
-    **{
-        name: _from_ufunc(getattr(np, name))
-        for name in [
-            *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10"),
-            *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"),
-            *("sqrt", "abs", "sign", "hypot", "pow"),
-        ]
-    },
-    **{name: Operation(name, function, 1) for name, function in RECIPROCAL_HYPERBOLICS.items()},
+    **{name: _from_ufunc(getattr(np, name)) for name in _NUMPY_FUNCTIONS.split()},
+    **{name: Operation(name, function, 1) for name, function in _RECIPROCAL_HYPERBOLICS.items()},
     "ln": _from_ufunc(np.log),
     "min": _from_ufunc(np.minimum),
     "max": _from_ufunc(np.maximum),
@@ -99,14 +105,14 @@ COMPARISONS: dict[str, np.ufunc] = {
 }
 
 
-def is_one_way_chain(symbols: list[str]) -> bool:
+def _is_one_way_chain(symbols: list[str]) -> bool:
     """Whether the comparisons all point one way. Languages disagree on other chains."""
     tests = {COMPARISONS[symbol] for symbol in symbols}
     ways = ({np.less, np.less_equal}, {np.greater, np.greater_equal}, {np.equal})
     return any(tests <= way for way in ways)
 
 
-def comparison_chain(symbols: list[str]) -> Operation:
+def _comparison_chain(symbols: list[str]) -> Operation:
     """The operation a < b ≤ c …: 1.0 where all the `symbols` hold, and otherwise 0.0."""
 
     def compare(*operands: Any) -> Any:
@@ -115,18 +121,6 @@ def comparison_chain(symbols: list[str]) -> Operation:
         return _propagate_nan(reduce(np.multiply, truths, 1.0), *operands)
 
     return Operation("a comparison", compare, len(symbols) + 1, len(symbols) + 1)
-
-
-"""The parser of formulas in x, y and z. A formula becomes NumPy calls, and never runs as Python.
-
-The parser descends recursively, with one method of `Formula` for each rule of this grammar:
-
-    comparison = sum {("<" | "<=" | "==" | ...) sum}
-    sum        = product {("+" | "-") product}
-    product    = factor {("*" | "/") factor}
-    factor     = ("+" | "-") factor | atom [("^" | "**") factor]
-    atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
-"""
 
 
 type Parameters = Mapping[str, float | complex]  # by their names after `normalise_formula`
@@ -160,11 +154,11 @@ _HINTS = {
     for symbol in symbols.split()
 }
 # The names that a parameter may not have, and what each of them is.
-RESERVED = {
+_RESERVED = {
     **dict.fromkeys(_AXES, "a coordinate"),
     **dict.fromkeys(_CONSTANTS, "a built-in constant"),
     # Problem files of format 1 may have parameters with the names that are left out.
-    **dict.fromkeys(FUNCTIONS.keys() - RECIPROCAL_HYPERBOLICS.keys(), "a function"),
+    **dict.fromkeys(FUNCTIONS.keys() - _RECIPROCAL_HYPERBOLICS.keys(), "a function"),
     **dict.fromkeys("ij", "the imaginary unit, as in 2i and 2j"),
 }
 
@@ -174,9 +168,9 @@ def normalise_formula(text: str) -> str:
     return unicodedata.normalize("NFC", text).translate(_PLAIN_SIGNS).casefold()
 
 
-def formula_tokens(text: str) -> list[str]:
+def _tokens(text: str) -> list[re.Match[str]]:
     """The numbers, names and signs of a formula."""
-    return [token[0] for token in _TOKEN.finditer(normalise_formula(text))]
+    return list(_TOKEN.finditer(normalise_formula(text)))
 
 
 class Formula:
@@ -188,7 +182,7 @@ class Formula:
                 f"a formula may have {MAX_FORMULA_LENGTH:,} characters, not {len(text):,}"
             )
         self._text, self._parameters = text, parameters or {}
-        self._tokens = list(_TOKEN.finditer(normalise_formula(text)))[::-1]
+        self._tokens = _tokens(text)[::-1]  # reversed, so that `pop` gives the next one
         self._program: list[Any] = []  # in postfix order: numbers, axis indices and operations
         self._comparison(0)
         if self._tokens:
@@ -216,25 +210,25 @@ class Formula:
         while symbol := self._take(*COMPARISONS):
             self._sum(depth)
             symbols.append(symbol)
-        if len(symbols) > 1 and not is_one_way_chain(symbols):
+        if len(symbols) > 1 and not _is_one_way_chain(symbols):
             self._refuse(
                 "a chain of comparisons must run one way, as 0 < x <= 1 does; "
                 "put each comparison in parentheses"
             )
         if symbols:
-            self._program.append(comparison_chain(symbols))
+            self._program.append(_comparison_chain(symbols))
 
     def _sum(self, depth: int) -> None:
         self._product(depth)
         while symbol := self._take("+", "-"):
             self._product(depth)
-            self._program.append(OPERATORS[symbol])
+            self._program.append(_OPERATORS[symbol])
 
     def _product(self, depth: int) -> None:
         self._factor(depth)
         while symbol := self._take("*", "/"):
             self._factor(depth)
-            self._program.append(OPERATORS[symbol])
+            self._program.append(_OPERATORS[symbol])
 
     def _factor(self, depth: int) -> None:
         if depth > MAX_FORMULA_DEPTH:
@@ -242,7 +236,7 @@ class Formula:
         if sign := self._take("+", "-"):
             self._factor(depth + 1)
             if sign == "-":
-                self._program.append(OPERATORS["negative"])
+                self._program.append(_OPERATORS["negative"])
             return
         self._atom(depth + 1)
         if self._take("^", "**"):
@@ -323,9 +317,6 @@ def as_real_number(value: Any, name: str) -> float:
     return number
 
 
-"""Named constants, which formulas and other parameters may use."""
-
-
 def checked_parameters(given: Any) -> Parameters:
     """The value of each of the `given` parameters, by its name as formulas read it."""
     if given is None:
@@ -342,10 +333,8 @@ def checked_parameters(given: Any) -> Parameters:
 
 def describe_parameters(given: Mapping[str, Any], values: Parameters) -> str:
     """The parameters' names and values in one line, which does not depend on their order."""
-    return ", ".join(
-        f"{key} = {values[normalise_formula(key)]:.15g}"
-        for key in sorted(given, key=normalise_formula)
-    )
+    keys = sorted(given, key=normalise_formula)
+    return ", ".join(f"{key} = {values[normalise_formula(key)]:.15g}" for key in keys)
 
 
 def substitute_parameters(given: Any, name: str, parameters: Parameters) -> Any:
@@ -367,9 +356,9 @@ def _spellings(given: Mapping[Any, Any]) -> dict[str, str]:
             raise InputError(
                 f"parameter {key!r}: a name is a letter, and then letters, digits or _"
             )
-        if name in RESERVED:
+        if name in _RESERVED:
             case = "formulas ignore capitals, and " if name != key else ""
-            raise InputError(f"parameter {key!r}: {case}{name} is {RESERVED[name]}; rename it")
+            raise InputError(f"parameter {key!r}: {case}{name} is {_RESERVED[name]}; rename it")
         if spellings.setdefault(name, key) != key:
             raise InputError(
                 f"parameters {spellings[name]!r} and {key!r} have the same name, "
@@ -381,14 +370,10 @@ def _spellings(given: Mapping[Any, Any]) -> dict[str, str]:
 def _dependency_order(given: dict[str, Any]) -> list[str]:
     """The names, each after those that its formula uses. A cycle is refused."""
     # Lists, not sets, so that every rank meets the same fault first.
-    dependencies = {
-        name: [word for word in formula_tokens(value) if word in given]
-        if isinstance(value, str)
-        else []
-        for name, value in given.items()
-    }
+    tokens = {name: _tokens(one) if isinstance(one, str) else [] for name, one in given.items()}
+    needs = {name: [word[0] for word in tokens[name] if word[0] in given] for name in given}
     try:
-        return list(TopologicalSorter(dependencies).static_order())
+        return list(TopologicalSorter(needs).static_order())
     except CycleError as error:
         cycle = error.args[1][::-1]
         path = " needs ".join(cycle if len(cycle) < 10 else [*cycle[:8], "...", cycle[-1]])

@@ -4,8 +4,7 @@ See docs/coefficients.md#finding-poles. Such a range may only be an overestimate
 a pole at a point, or along a line or a surface, such as the axis of 1/x. A zero of a coefficient
 that must be positive is treated as a pole of its reciprocal.
 
-Throughout, `evaluate` gives the range of a function f on some simplices, and the `simplices` that
-the public functions take are whole cells. Start at `analyse_singularities`.
+The `simplices` that the public functions take are whole cells. Start at `analyse_singularities`.
 """
 
 from collections.abc import Callable
@@ -47,6 +46,8 @@ _COUNTED_HALVINGS = 4  # before those pieces are picked, and again before they a
 _GROWING_RATIO = (_FAR / _NEAR) ** 0.25  # near value over far value, above which a term grows
 _COMBINING = (np.add, np.subtract, np.hypot, np.maximum, np.minimum)
 
+type Evaluator = Callable[[Subsimplices], Range]  # the range of a function f on some simplices
+
 
 @dataclass(frozen=True)
 class Singularities:
@@ -82,9 +83,8 @@ class OutlierTest:
     def extremes(self, found: Range, simplices: Subsimplices) -> np.ndarray:
         """The largest |f|, and the largest 1/f if f must be positive; shaped (2, simplices)."""
         reciprocal = np.where(found.low > 0, 1 / found.low, np.inf) if self.positive else 0.0
-        return np.array(
-            [np.broadcast_to(one, simplices.cells.shape) for one in (found.size, reciprocal)]
-        )
+        shape = simplices.cells.shape
+        return np.array([np.broadcast_to(one, shape) for one in (found.size, reciprocal)])
 
     def having_seen(self, extremes: np.ndarray, simplices: Subsimplices) -> "OutlierTest":
         """The test with the finite ones of these `extremes` known too. Collective."""
@@ -102,7 +102,7 @@ def coordinate_spacing(domain: Domain) -> float:
 
 
 def narrowed_ranges(
-    evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices, test: OutlierTest
+    evaluate: Evaluator, simplices: Subsimplices, test: OutlierTest
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tighter ends `low` and `high` for ranges that are finite but overestimated. Collective."""
     pieces = Subsimplices.joined(list(_bisect(evaluate, simplices, test)))
@@ -114,10 +114,7 @@ def narrowed_ranges(
 
 
 def analyse_singularities(
-    evaluate: Callable[[Subsimplices], Range],
-    formula: Any,
-    simplices: Subsimplices,
-    test: OutlierTest,
+    evaluate: Evaluator, formula: Any, simplices: Subsimplices, test: OutlierTest
 ) -> Singularities:
     """Locate and measure the poles in cells whose ranges are infinite. Collective.
 
@@ -136,23 +133,22 @@ def analyse_singularities(
         _ranges_around_poles(evaluate, cleared.subset(batch), cells, places)
         for batch in list(batches(len(cleared.cells), 16 * 2**dim)) or [slice(0)]
     ]
-    rows, low, high, roughness, widths, distances, reaches = map(
-        np.concatenate, zip(*parts, strict=True)
-    )
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    rows, low, high, roughness, widths, distances, reaches = columns
     sizes, scales = np.maximum(-low, high), widths / simplices.widths[rows]
 
     def most(values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
+        """The maximum over each cell's pieces."""
         result = np.full(len(cells), -np.inf)
         np.maximum.at(result, rows, np.where(where, values, -np.inf))
         return result
 
     def grows(values: np.ndarray) -> np.ndarray:
+        """Flags for the cells whose smaller pieces have clearly larger `values`."""
         inner = scales**2 < -most(-scales)[rows]
         return most(values, inner) > _POLE_GROWTH * most(values, ~inner)
 
-    powers = _leading_powers(
-        formula, places, simplices.centres, coordinate_spacing(simplices.domain)
-    )
+    powers = _leading_powers(formula, places, simplices)
     # In 1D even 1/r is not integrable, so that it counts however faint it is.
     least_power = 1 - POWER_TOLERANCE if dim == 1 else 1 + POWER_TOLERANCE
     powers *= ~lines & poles.any(1) & (powers > least_power)
@@ -167,21 +163,19 @@ def analyse_singularities(
         shares = shares * np.where(strong[rows] & ~lines[rows], distances**2, 1)
     mean = np.bincount(rows, sizes * shares, len(cells))
     return Singularities(
-        np.where(poles.any(1) & unbounded_below, -np.inf, -most(-low)),
-        np.where(poles.any(1), whole.high, most(high)),
-        np.maximum(mean, most(sizes * scales**2)),
-        np.minimum(-most(-low / high, roughness > 0), 1),
-        lines,
-        poles,
-        poles.any(1) & np.isinf(whole.size),
-        np.where(strong, np.inf, most(residues)),
-        powers,
+        low=np.where(poles.any(1) & unbounded_below, -np.inf, -most(-low)),
+        high=np.where(poles.any(1), whole.high, most(high)),
+        effective_size=np.maximum(mean, most(sizes * scales**2)),
+        dip=np.minimum(-most(-low / high, roughness > 0), 1),
+        lines=lines,
+        poles=poles,
+        infinite=poles.any(1) & np.isinf(whole.size),
+        residues=np.where(strong, np.inf, most(residues)),
+        powers=powers,
     )
 
 
-def growth_powers(
-    evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices
-) -> tuple[np.ndarray, np.ndarray]:
+def growth_powers(evaluate: Evaluator, simplices: Subsimplices) -> tuple[np.ndarray, np.ndarray]:
     """The powers of 1/distance like which f and −f grow, and a point where they do. Collective.
 
     The powers are shaped (2, cells), and the reference coordinates (dim, cells). A few pieces are
@@ -192,9 +186,7 @@ def growth_powers(
     return _measured_powers(shells, depths, simplices), places.T
 
 
-def series_conductance(
-    evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices
-) -> np.ndarray:
+def series_conductance(evaluate: Evaluator, simplices: Subsimplices) -> np.ndarray:
     """The factor by which thin layers in series weaken a positive f in each cell. Collective.
 
     The layers lie along a line or a surface on which f may vanish. If 1/f is not integrable across
@@ -218,7 +210,7 @@ def series_conductance(
     return np.where((on_facets.sum(1) > 1) | (outer & cuts & broad), 1, factor)
 
 
-def has_codimension_one(evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices) -> bool:
+def has_codimension_one(evaluate: Evaluator, simplices: Subsimplices) -> bool:
     """Whether poles that are not isolated fill a surface in 3D, or a line in 2D. Collective."""
     if simplices.domain.dim < 3:
         return True
@@ -239,7 +231,7 @@ def has_codimension_one(evaluate: Callable[[Subsimplices], Range], simplices: Su
 
 
 def _bisect(
-    evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices, test: OutlierTest
+    evaluate: Evaluator, simplices: Subsimplices, test: OutlierTest
 ) -> tuple[Subsimplices, Subsimplices, Subsimplices]:
     """Halve the suspect pieces again and again, until the `test` clears them. Collective.
 
@@ -248,23 +240,22 @@ def _bisect(
     """
     comm = simplices.domain.comm
     limit = _MAX_SUSPECT_PIECES + 16 * global_sum(comm, len(simplices.cells))
-    digit = coordinate_spacing(simplices.domain)
+    spacing = coordinate_spacing(simplices.domain)
     suspect, before = simplices, test.extremes(evaluate(simplices), simplices)
     cleared, last, stuck = [], [], simplices.subset(slice(0)).halved()
     for level in range(MAX_HALVINGS):
         pieces = suspect.halved()
-        spacings, tested = pieces.widths / digit, pieces
+        spacings, tested = pieces.widths / spacing, pieces
         if pieces.bulges is not None and simplices.margin > 0:
             # All curved cells around a vertex must find a pole that rounding has put beside it.
-            noise = _MAP_ROUNDING * digit * (3 * spacings > _BLURRED_WIDTH)
+            noise = _MAP_ROUNDING * spacing * (3 * spacings > _BLURRED_WIDTH)
             tested = replace(pieces, bulges=pieces.bulges + noise[:, None])
         extremes = test.extremes(found := evaluate(tested), pieces)
         bad, distinct = np.isinf(extremes).any(0), (spacings > _BLURRED_WIDTH) | (level < 2)
         with shared_errors(comm):
             if test.positive and (wrong := distinct & (found.high <= 0)).any():
-                raise InputError(
-                    f"must be positive, but is not near {format_point(pieces.centres[wrong][0])}"
-                )
+                place = format_point(pieces.centres[wrong][0])
+                raise InputError(f"must be positive, but is not near {place}")
         # An overestimate falls as the pieces shrink, and a real extreme does not.
         falling = 2 * extremes < np.repeat(before, 2**simplices.domain.dim, axis=1)
         test = test.having_seen(np.where(falling, 0, extremes), simplices)
@@ -277,9 +268,8 @@ def _bisect(
             stuck = pieces.subset(bad | loose)
             break
         # Tiny pieces locate a pole, until rounding makes them multiply.
-        continuing = loose | (
-            bad & (spacings > (4 if global_sum(comm, np.sum(bad)) < limit else _BLURRED_WIDTH))
-        )
+        narrowest = 4 if global_sum(comm, np.sum(bad)) < limit else _BLURRED_WIDTH
+        continuing = loose | (bad & (spacings > narrowest))
         suspect, before = pieces.subset(continuing), extremes[:, continuing]
         if not global_any(comm, continuing):
             break
@@ -289,22 +279,19 @@ def _bisect(
 def _pole_coordinates(last: Subsimplices, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The barycentric and the physical coordinates of tiny pieces, in cells with such `corners`."""
     weights, places = barycentric(last.vertices.mean(1)), last.centres
-    digit = coordinate_spacing(last.domain)
+    spacing = coordinate_spacing(last.domain)
     if last.bulges is not None:
         # Bisection ends early in a curved cell whose vertex misses the pole by rounding.
         vertices = weights.argmax(1)
         nearest = corners[vertices, :, np.arange(len(vertices))]
-        beside = abs(places - nearest).max(1) < 2 * _BLURRED_WIDTH * digit
-        beside &= last.widths > _MAP_ROUNDING * digit / 4
+        beside = abs(places - nearest).max(1) < 2 * _BLURRED_WIDTH * spacing
+        beside &= last.widths > _MAP_ROUNDING * spacing / 4
         weights[beside], places[beside] = np.eye(len(corners))[vertices[beside]], nearest[beside]
     return weights, places
 
 
 def _ranges_around_poles(
-    evaluate: Callable[[Subsimplices], Range],
-    cleared: Subsimplices,
-    cells: np.ndarray,
-    places: np.ndarray,
+    evaluate: Evaluator, cleared: Subsimplices, cells: np.ndarray, places: np.ndarray
 ) -> list[np.ndarray]:
     """The ranges and positions of the halves of `cleared` pieces, around the `places` in `cells`.
 
@@ -323,9 +310,7 @@ def _ranges_around_poles(
     return list(np.broadcast_arrays(*parts))
 
 
-def _follow_poles(
-    evaluate: Callable[[Subsimplices], Range], simplices: Subsimplices
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _follow_poles(evaluate: Evaluator, simplices: Subsimplices) -> tuple[np.ndarray, ...]:
     """Follow a few pieces with infinite ranges in each cell down to rounding. Collective.
 
     Returns the values (2, halvings, cells) that f and −f surely reach after each halving, the
@@ -397,22 +382,21 @@ class _LeadingTermSite:
         raise NoRangeError
 
 
-def _leading_powers(
-    formula: Any, poles: np.ndarray, towards: np.ndarray, digit: float
-) -> np.ndarray:
-    """The powers (2, poles) of 1/r like which f and −f grow, seen from the points `towards`.
+def _leading_powers(formula: Any, poles: np.ndarray, simplices: Subsimplices) -> np.ndarray:
+    """The powers (2, poles) of 1/r like which f and −f grow, seen from the centres of `simplices`.
 
     Beside 1/r, the term 1e-12/r² shows only below the rounding of the coordinates, and yet it moves
     the eigenvalues by 1e-5. So the formula is evaluated at two distances from the pole, and
     wherever two terms are combined and one of them grows, only the faster one is kept.
 
-    `digit` is the spacing of floating-point numbers there. Without a `formula`, the powers are 0.
+    Without a `formula`, the powers are 0. Collective.
     """
-    powers, directions = np.zeros((2, len(poles))), (towards - poles).T
+    powers, directions = np.zeros((2, len(poles))), (simplices.centres - poles).T
+    spacing = coordinate_spacing(simplices.domain)
     if not formula:
         return powers
     with suppress(NoRangeError), np.errstate(all="ignore"):
-        steps = digit * directions / np.linalg.norm(directions, axis=0)
+        steps = spacing * directions / np.linalg.norm(directions, axis=0)
         x = np.stack([poles.T + distance * steps for distance in (_FAR, _NEAR)], axis=1)
         far, near = np.broadcast_to(np.asarray(formula(_LeadingTermSite(x))).real, x.shape[1:])
         rates = np.nan_to_num(np.log(near / far) / np.log(_FAR / _NEAR), posinf=0, neginf=0)

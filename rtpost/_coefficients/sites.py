@@ -16,13 +16,7 @@ from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
 from rtpost._mesh.domain import Domain, corners, is_curved, layout_of, physical_points
 from rtpost._mesh.layout import GEOMETRY
-from rtpost._mesh.reference_cell import (
-    CellPolynomial,
-    barycentric,
-    lagrange_element,
-    simplex,
-    subdivision,
-)
+from rtpost._mesh.reference_cell import barycentric, lagrange_element, subdivision
 from rtpost._mesh.simplices import facet_vertices
 from rtpost._mesh.tensors import batches
 
@@ -84,7 +78,7 @@ class Subsimplices:
     @classmethod
     def of_cells(cls, domain: Domain, cells: np.ndarray, margin: float) -> "Subsimplices":
         """The whole `cells`, each grown by `margin`."""
-        vertices = basix.geometry(simplex(domain.dim))
+        vertices = lagrange_element(domain.dim, 1).points
         every = np.broadcast_to(vertices, (len(cells), *vertices.shape))
         return cls(domain, cells, margin, every, whole=True)
 
@@ -106,34 +100,24 @@ class Subsimplices:
         if not is_curved(self.domain):
             ranges = list(map(Range.near_affine, moved))
         elif self.whole:
-            axes = zip(self._bernstein_coefficients(GEOMETRY), moved, strict=True)
-            ranges = [self._bernstein_range(curved, flat, self.margin) for curved, flat in axes]
+            ranges = list(map(self._bernstein_range, self._bernstein_coefficients(GEOMETRY), moved))
         else:
             ranges = list(map(Range.near_affine, moved, self.bulge_bounds))
-        return np.fromiter(
-            (RangeOperand(one, origin=axis) for axis, one in enumerate(ranges)), object
-        )
+        operands = [RangeOperand(one, origin=axis) for axis, one in enumerate(ranges)]
+        return np.fromiter(operands, object)
 
     def field(self, key: str, shape: tuple[int, ...]) -> np.ndarray | RangeOperand:
         """The ranges of one of the domain's cellwise polynomials: an operand, or an array."""
-        dim = self.domain.dim
         if self.whole or not layout_of(self.domain).fields[key].degree:
-            ranges = [
-                [
-                    self._bernstein_range(part, part[: dim + 1], 0.0)
-                    for part in _real_and_imaginary(values)
-                ]
-                for values in self._bernstein_coefficients(key)
-            ]
+            components = map(_real_and_imaginary, self._bernstein_coefficients(key))
+            ranges = [list(map(self._bernstein_range, parts)) for parts in components]
         else:
+            components = map(_real_and_imaginary, self._at_vertices(key))
+            sizes = abs(layout_of(self.domain).fields[key].values[self.cells]).max((1, 2))
+            radii = self._field_bulges(key) + (self.margin > 0) * _NODAL_ROUNDING * sizes
             ranges = [
-                [
-                    Range.near_affine(part, bulge + self._field_rounding(key))
-                    for part in _real_and_imaginary(values)
-                ]
-                for values, bulge in zip(
-                    self._at_vertices(key), self._field_bulges(key), strict=True
-                )
+                [Range.near_affine(part, radius) for part in parts]
+                for parts, radius in zip(components, radii, strict=True)
             ]
         operands = [RangeOperand(*parts, origin=(key, index)) for index, parts in enumerate(ranges)]
         return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
@@ -195,13 +179,10 @@ class Subsimplices:
         # The map's rounding would shift tiny simplices past a pole. So the map is used for the last
         # time at the size where bulges vanish.
         digits = np.finfo(float).eps * abs(corners(self.domain, self.cells)).max((1, 2))
-        slight = np.where(
-            self.widths > _STRAIGHT_WIDTH * digits, _NEGLIGIBLE_BULGE * self.widths, 0
-        )
+        coarse = self.widths > _STRAIGHT_WIDTH * digits
+        slight = np.where(coarse, _NEGLIGIBLE_BULGE * self.widths, 0)
         bent = bulges.max(1) > np.maximum(slight, digits)
-        images[bent] = _polynomial_values(
-            layout_of(self.domain).fields[GEOMETRY], self.cells[bent], places[bent]
-        )
+        images[bent] = self._field_values(GEOMETRY, self.cells[bent], places[bent])
         bulges, bent = bulges.repeat(len(children), 0), bent.repeat(len(children))
         bulges[bent] = halves.subset(bent).bulge_bounds.T
         return replace(halves, images=split(images), bulges=bulges)
@@ -233,29 +214,35 @@ class Subsimplices:
 
     def _at_vertices(self, key: str) -> np.ndarray:
         """A field's values at the vertices, as (components, dim + 1, simplices)."""
-        field = layout_of(self.domain).fields[key]
         if self.whole:
-            return field.values[self.cells, : self.domain.dim + 1].T
-        return _polynomial_values(field, self.cells, self.vertices).T
+            return layout_of(self.domain).fields[key].values[self.cells, : self.domain.dim + 1].T
+        return self._field_values(key, self.cells, self.vertices).T
+
+    def _field_values(self, key: str, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """A field (cells, points, components) at the reference `points` (cells, points, dim)."""
+        _, count, dim = points.shape
+        field = layout_of(self.domain).fields[key]
+        element = lagrange_element(dim, field.degree)
+        found = np.empty((len(cells), count, field.values.shape[2]), field.values.dtype)
+        for rows in batches(len(cells), count * element.dim):
+            values = field.values[cells[rows]]
+            table = element.tabulate(0, points[rows].reshape(-1, dim))
+            changes = table.reshape(-1, count, element.dim) @ (values - values[:, :1])
+            found[rows] = values[:, :1] + changes
+        return found
 
     def _field_bulges(self, key: str) -> np.ndarray:
         """How far a field's components are from affine on each simplex, by their curvature."""
         field, dim = layout_of(self.domain).fields[key], self.domain.dim
         cells, rows = np.unique(self.cells, return_inverse=True)
         values, extents = field.values[cells], np.ptp(self.vertices, axis=1)
-        second = np.tensordot(
-            _derivative_matrices(dim, field.degree, 2), values - values[:, :1], (3, 1)
-        )
+        derivatives = _derivative_matrices(dim, field.degree, 2)
+        second = np.tensordot(derivatives, values - values[:, :1], (3, 1))
         return np.einsum("abck,ca,cb->kc", abs(second).max(2)[:, :, rows], extents, extents) / 8
-
-    def _field_rounding(self, key: str) -> np.ndarray:
-        """The rounding in a field's values, if the simplices are to be grown."""
-        values = layout_of(self.domain).fields[key].values[self.cells]
-        return (self.margin > 0) * _NODAL_ROUNDING * abs(values).max((1, 2))
 
     def _bernstein_coefficients(self, key: str) -> np.ndarray:
         """A field's Bernstein coefficients (components, nodes, cells), the vertices' first."""
-        field: CellPolynomial = layout_of(self.domain).fields[key]
+        field = layout_of(self.domain).fields[key]
         values = field.values[self.cells]
         if not field.degree:
             return values.T
@@ -264,16 +251,16 @@ class Subsimplices:
         change = _bernstein_basis(self.domain.dim, values.shape[1])[1]
         return (values[:, :1] + change @ (values - values[:, :1])).T
 
-    def _bernstein_range(
-        self, coefficients: np.ndarray, affine: np.ndarray, margin: float
-    ) -> Range:
+    def _bernstein_range(self, coefficients: np.ndarray, grown: np.ndarray | None = None) -> Range:
         """The range of a polynomial. It lies between its Bernstein `coefficients`.
 
-        So does its distance from the `affine` function with the same values at the vertices.
+        So does its distance from the affine function with the same values at the vertices. For a
+        coordinate, `grown` holds its values at the vertices once the `margin` has moved them.
         """
         dim = self.domain.dim
         if len(coefficients) == 1:
             return Range.constant(coefficients)
+        affine, margin = (coefficients[: dim + 1], 0.0) if grown is None else (grown, self.margin)
         weights, _ = _bernstein_basis(dim, len(coefficients))
         low, high = coefficients.min(0), coefficients.max(0)
         noise = np.sign(self.margin) * _NODAL_ROUNDING * np.maximum(-low, high)
@@ -282,18 +269,6 @@ class Subsimplices:
         radius, margin = np.maximum(bulge + np.minimum(noise, most), 0), margin + noise
         margin = np.clip(margin, -most, most)
         return Range.near_affine(affine, radius).within(low - margin, high + margin)
-
-
-def _polynomial_values(field: CellPolynomial, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A field's values (cells, points, components) at reference `points` (cells, points, dim)."""
-    _, count, dim = points.shape
-    element = lagrange_element(dim, field.degree)
-    found = np.empty((len(cells), count, field.values.shape[2]), field.values.dtype)
-    for rows in batches(len(cells), count * element.dim):
-        values = field.values[cells[rows]]
-        table = element.tabulate(0, points[rows].reshape(-1, dim)).reshape(-1, count, element.dim)
-        found[rows] = values[:, :1] + table @ (values - values[:, :1])
-    return found
 
 
 @cache
@@ -313,8 +288,7 @@ def _real_and_imaginary(values: np.ndarray) -> list[np.ndarray]:
 def _bernstein_basis(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of `size` Bernstein coefficients, and the matrix to them from nodal values."""
     degree = next(n for n in range(1, size) if lagrange_element(dim, n).dim == size)
-    variant = basix.LagrangeVariant.bernstein
-    element = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant)
-    nodes = lagrange_element(dim, degree).points
-    change = np.linalg.inv(element.tabulate(0, nodes)[0, :, :, 0])
-    return np.round(change @ barycentric(nodes) * degree) / degree, change
+    nodal, variant = lagrange_element(dim, degree), basix.LagrangeVariant.bernstein
+    element = basix.create_element(nodal.family, nodal.cell_type, degree, variant)
+    change = np.linalg.inv(element.tabulate(0, nodal.points)[0, :, :, 0])
+    return np.round(change @ barycentric(nodal.points) * degree) / degree, change

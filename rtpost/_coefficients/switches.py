@@ -1,7 +1,12 @@
-"""A formula or a UFL expression as the graph of NumPy calls that it makes on the coordinates.
+"""Where a formula jumps or has a kink, found in closed form so that no such place is missed.
 
-A *step* is a comparison or `sign`, and a *kink* is `abs`, `min` or `max`. Each switches branches
-where its *excess* changes sign, which is its first operand less any second one.
+See docs/coefficients.md#jumps-that-the-mesh-follows. A formula or a UFL expression is recorded as a
+graph of NumPy `Call`s. A *step* is a comparison or `sign`, and a *kink* is `abs`, `min` or `max`.
+Each switches where its *excess* changes sign, which is its first operand less any second one.
+
+`switching_cuts` describes each intermediate value by its *branches*: smooth functions, one of which
+it equals at each point. A branch gives the cuts (planes and quadrics) on which it takes a given
+value, or raises `_UnknownLevelSetError`.
 """
 
 import math
@@ -17,10 +22,11 @@ import numpy as np
 
 from rtpost._geometry.shapes.bodies import Cut, Plane, Quadric
 
-COMPARISONS = (np.less, np.greater, np.less_equal, np.greater_equal, np.equal, np.not_equal)
-STEPS = (np.sign, *COMPARISONS)
-KINKS = (np.abs, np.maximum, np.minimum)
+_STEPS = (np.sign, np.less, np.greater, np.less_equal, np.greater_equal, np.equal, np.not_equal)
+_KINKS = (np.abs, np.maximum, np.minimum)
 _NOISE = 16 * np.finfo(float).eps  # the relative error that `certain_signs` gives each call
+_MAX_BRANCHES = 256  # of one value; beyond that its level sets count as unknown
+_MAX_PERIODS = 100  # of a sine or a cosine within the domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +65,8 @@ class Call:
 def record_graph(entry: Callable[[Any], Any], dim: int) -> Any:
     """The last call that a coefficient's `entry` makes, or its value if that is a number."""
     graph: list[Call] = []
-    return entry(
-        SimpleNamespace(x=np.fromiter((Call(None, (a,), graph) for a in range(dim)), object))
-    )
+    coordinates = np.fromiter((Call(None, (axis,), graph) for axis in range(dim)), object)
+    return entry(SimpleNamespace(x=coordinates))
 
 
 def evaluate_graph(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
@@ -71,9 +76,9 @@ def evaluate_graph(result: Call, x: Any, signs: Mapping[Call, float]) -> Any:
     """
     values: dict[Call, Any] = {}
     with np.errstate(all="ignore"):
-        for call in result.dependencies(lambda call: call in signs and call.function in STEPS):
+        for call in result.dependencies(lambda call: call in signs and call.function in _STEPS):
             function, sign = call.function, signs.get(call)
-            if sign and function in STEPS:
+            if sign and function in _STEPS:
                 values[call] = float(function(*(sign, 0)[: function.nin]))
                 continue
             given = call.operand_values(values)
@@ -109,29 +114,16 @@ def certain_signs(result: Call, x: np.ndarray) -> dict[Call, np.ndarray]:
                 values[call] = x[given[0]]
                 continue
             value = call.function(*given) * (1 + errors.uniform(-_NOISE, _NOISE, (x.shape[1], 1)))
-            if call.function in (*STEPS, *KINKS, np.where):
-                excess = np.broadcast_to(
-                    given[0] - (given[1] if len(given) == 2 else 0), x.shape[1:]
-                )
+            if call.function in (*_STEPS, *_KINKS, np.where):
+                subtrahend = given[1] if len(given) == 2 else 0
+                excess = np.broadcast_to(given[0] - subtrahend, x.shape[1:])
                 value = np.where(np.isnan(excess), np.nan, value)
                 signs[call] = (excess.real > 0).all(0).astype(int) - (excess.real < 0).all(0)
             values[call] = value
     return signs
 
 
-"""Where a formula's steps and kinks switch branches, found in closed form so that none is missed.
-
-See docs/coefficients.md#jumps-that-the-mesh-follows. Each intermediate value is described by its
-*branches*: smooth functions, one of which it equals at each point. A branch gives the cuts (planes
-and quadrics) on which it takes a given value, or raises `UnknownLevelSetError`.
-"""
-
-
-_MAX_BRANCHES = 256  # of one value; beyond that its level sets count as unknown
-_MAX_PERIODS = 100  # of a sine or a cosine within the domain
-
-
-class UnknownLevelSetError(Exception):
+class _UnknownLevelSetError(Exception):
     """A level set is not made of cuts, or they cannot be found."""
 
 
@@ -168,7 +160,7 @@ class _Polynomial:
         squares = [[self.factor(a, b) / (1 if a == b else 2) for b in axes] for a in axes]
         lead = max(axes, key=lambda a: abs(squares[a][a]))
         if not (weight := squares[lead][lead]):
-            raise UnknownLevelSetError
+            raise _UnknownLevelSetError
         normal = [entry / weight for entry in squares[lead]]
         if all(
             squares[a][b] == weight * normal[a] * normal[b]
@@ -181,11 +173,9 @@ class _Polynomial:
             return {_plane(normal, middle + side * half) for side in (-1, 1) if square >= 0}
         weights = [squares[a][a] / weight for a in axes]
         mixed = any(squares[a][b] for a, b in product(axes, axes) if a != b)
-        unbounded = any(
-            w < 0 or (slope and not w) for w, slope in zip(weights, slopes, strict=True)
-        )
+        unbounded = any(weights[a] < 0 or (slopes[a] and not weights[a]) for a in axes)
         if mixed or unbounded or (len(axes) == 3 and not {*weights} <= {0, 1}):
-            raise UnknownLevelSetError
+            raise _UnknownLevelSetError
         centre = [w and -slope / weight / w / 2 for w, slope in zip(weights, slopes, strict=True)]
         square = rest / weight + sum(w * x**2 for w, x in zip(weights, centre, strict=True))
         if square <= 0:
@@ -219,37 +209,34 @@ def switching_cuts(result: Call, bounds: np.ndarray) -> dict[Call, set[Cut]]:
     """
     values: dict[Call, _Piecewise] = {}
     found: dict[Call, set[Cut]] = {}
-    unknown = suppress(UnknownLevelSetError, KeyError, ArithmeticError, ValueError)
+    unknown = suppress(_UnknownLevelSetError, KeyError, ArithmeticError, ValueError)
 
-    def operands(call: Call) -> list[_Piecewise]:
-        return [
-            values[one] if isinstance(one, Call) else _constant_piecewise(one)
-            for one in call.operands
-        ]
+    def piecewise(operand: Any) -> _Piecewise:
+        if isinstance(operand, Call):
+            return values[operand]
+        if np.iscomplexobj(operand):
+            raise _UnknownLevelSetError
+        return _Piecewise(frozenset([_constant(float(operand))]))
 
     for call in result.dependencies():
         with unknown:
-            if call.function in (*STEPS, *KINKS):
-                given = operands(call)
+            if call.function in (*_STEPS, *_KINKS):
+                given = list(map(piecewise, call.operands))
                 excess = _apply_to_pieces(np.subtract, given) if len(given) == 2 else given[0]
                 levels = [one.level_set(0.0, bounds) for one in excess.branches]
                 found[call] = set(excess.jumps).union(*levels)
         with unknown:
             if call.function is None:
-                values[call] = _Piecewise(
-                    frozenset([_Polynomial.summed([(call.operands, Fraction(1))])])
-                )
-            elif call.function in STEPS:
+                coordinate = _Polynomial.summed([(call.operands, Fraction(1))])
+                values[call] = _Piecewise(frozenset([coordinate]))
+            elif call.function in _STEPS:
                 answers = (-1, 0, 1) if call.function is np.sign else (0, 1)
-                values[call] = _Piecewise(
-                    frozenset(map(_constant, answers)), frozenset(found[call])
-                )
+                branches = frozenset(map(_constant, answers))
+                values[call] = _Piecewise(branches, frozenset(found[call]))
             else:
-                values[call] = _apply_to_pieces(call.function, operands(call))
-    unhidden = set(result.dependencies(lambda call: call in found and call.function in STEPS))
-    return {
-        call: cuts for call, cuts in found.items() if call.function in STEPS or call in unhidden
-    }
+                values[call] = _apply_to_pieces(call.function, list(map(piecewise, call.operands)))
+    unhidden = set(result.dependencies(lambda call: call in found and call.function in _STEPS))
+    return {call: found[call] for call in found if call.function in _STEPS or call in unhidden}
 
 
 def _plane(normal: list[Fraction], offset: Fraction) -> Plane:
@@ -261,15 +248,9 @@ def _constant(value: float) -> _Polynomial:
     return _Polynomial.summed([((), Fraction(value))])
 
 
-def _constant_piecewise(value: Any) -> _Piecewise:
-    if np.iscomplexobj(value):
-        raise UnknownLevelSetError
-    return _Piecewise(frozenset([_constant(float(value))]))
-
-
 def _constant_value(branch: _Branch) -> float | None:
-    constant = isinstance(branch, _Polynomial) and not branch.degree
-    return float(branch.factor()) if isinstance(branch, _Polynomial) and constant else None
+    """The value of a constant branch, or None for one that varies."""
+    return float(branch.factor()) if isinstance(branch, _Polynomial) and not branch.degree else None
 
 
 def _apply_to_pieces(function: Any, operands: list[_Piecewise]) -> _Piecewise:
@@ -284,7 +265,7 @@ def _apply_to_pieces(function: Any, operands: list[_Piecewise]) -> _Piecewise:
     elif math.prod(map(len, each)) <= _MAX_BRANCHES:
         branches = frozenset(_apply_to_branches(function, *ones) for ones in product(*each))
     else:
-        raise UnknownLevelSetError
+        raise _UnknownLevelSetError
     return _Piecewise(branches, frozenset().union(*(one.jumps for one in operands)))
 
 
@@ -299,10 +280,8 @@ def _apply_to_branches(function: Any, *operands: _Branch) -> _Branch:
     if function is np.subtract:
         return _apply_to_branches(np.add, first, _apply_to_branches(np.negative, last))
     if function is np.hypot:
-        return _apply_to_branches(
-            np.sqrt,
-            _apply_to_branches(np.add, *(_apply_to_branches(np.multiply, x, x) for x in operands)),
-        )
+        squares = [_apply_to_branches(np.multiply, one, one) for one in operands]
+        return _apply_to_branches(np.sqrt, _apply_to_branches(np.add, *squares))
     if function is np.power and numbers[1] == 2:
         return _apply_to_branches(np.multiply, first, first)
     if function is np.divide and isinstance(last, _Polynomial) and numbers[1] is not None:
@@ -328,7 +307,7 @@ def _apply_to_branches(function: Any, *operands: _Branch) -> _Branch:
             inner = operands[numbers.index(None)]
             values = _preimages(function, value, numbers, inner, bounds)
         else:
-            raise UnknownLevelSetError
+            raise _UnknownLevelSetError
         return set().union(*(inner.level_set(one, bounds) for one in values if math.isfinite(one)))
 
     return _Composition(level_set)
@@ -356,7 +335,7 @@ def _preimages(
             if last - first < _MAX_PERIODS:
                 peaks = np.pi * (2 * np.arange(first - 1, last + 2) + (function is np.sin) / 2)
                 return np.add.outer(peaks, np.arccos(value) * np.array([-1, 1])).ravel().tolist()
-    raise UnknownLevelSetError
+    raise _UnknownLevelSetError
 
 
 def _roots(value: float, exponent: float) -> list[float]:

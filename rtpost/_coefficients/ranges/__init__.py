@@ -2,8 +2,7 @@
 
 See docs/coefficients.md#ranges. Start at `arithmetic.Range`.
 
-- `elementary`: the functions of one variable, with their slopes and singularities.
-- `arithmetic`: the `Range` of a real function, and its sums, products and compositions.
-- `operand`: real and complex ranges as operands of NumPy's functions.
+- `arithmetic`: the `Range` of a real function, its sums and products, and elementary functions.
+- `operand`: real and complex ranges as operands of NumPy's functions, and ranges case by case.
 - `taylor`: bounds on the remainders of Taylor polynomials, as operands too.
 """

@@ -1,10 +1,14 @@
-"""The elementary functions, with their slopes and the scale on which each is smooth.
+"""The range of a real function on each of many simplices, and its rules of arithmetic.
 
-docs/coefficients.md#ranges says when a coefficient counts as smooth on a cell.
+This is interval arithmetic with an affine part and a measure of smoothness; see
+docs/coefficients.md#ranges. Rounding is not directed. Infinite ends are allowed, and the caller
+must mute NumPy's warnings.
+
+An `Elementary` describes a function of one variable, with its slope and the scale on which it is
+smooth, so that `Range.mapped` can compose with it. Start at `Range`.
 """
 
-from collections.abc import Callable, Hashable
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any
@@ -20,6 +24,7 @@ MAX_RATIO = 12.0
 # A smooth function's slope times the cell's width is at most this many times its range.
 MAX_STEEPNESS = 4 * MAX_VARIATION
 _MAX_PHASE = 1e12  # beyond this argument, sin and cos are given their full range
+_RADIUS_INFLATION = 1 + 32 * np.finfo(float).eps  # or a large radius would absorb small terms
 
 
 type _Function = Callable[[np.ndarray], np.ndarray]
@@ -53,25 +58,18 @@ class Elementary:
         else:
             # A pole at 0 has two sides.
             turning_points, low, high = np.array([[-0.0], [0.0]]), low + 0.0, -(0.0 - high)
-        points = np.vstack(
-            [
-                low,
-                high,
-                np.where((low < turning_points) & (turning_points < high), turning_points, low),
-            ]
-        )
+        inside = (low < turning_points) & (turning_points < high)
+        points = np.vstack([low, high, np.where(inside, turning_points, low)])
         values, slopes = self.value(points), self.slope(points)
         return (values.min(0), values.max(0)), (slopes.min(0), slopes.max(0))
 
     def smooth_variation(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The largest `variation` of an argument in [low, high] that gives a smooth result."""
-        smooth_variation = MAX_VARIATION * self.growth_length(
-            abs(np.clip(0, low, high)), np.maximum(-low, high)
-        )
+        near, far = abs(np.clip(0, low, high)), np.maximum(-low, high)
+        limit = MAX_VARIATION * self.growth_length(near, far)
         for point in self.singularities:
-            distance = abs(np.clip(point.real, low, high) - point)
-            smooth_variation = np.minimum(smooth_variation, MAX_RATIO * distance)
-        return smooth_variation
+            limit = np.minimum(limit, MAX_RATIO * abs(np.clip(point.real, low, high) - point))
+        return limit
 
 
 def power(exponent: float) -> Elementary:
@@ -115,20 +113,6 @@ ERF = Elementary(
     lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x),
     growth_length=lambda near, far: 1 / np.maximum(near, 1 / 0.7),
 )
-
-"""The range of a real function on each of many simplices, and its rules of arithmetic.
-
-This is interval arithmetic with an affine part and a measure of smoothness; see
-docs/coefficients.md#ranges. Rounding is not directed. Infinite ends are allowed, and the caller
-must mute NumPy's warnings.
-"""
-
-
-_RADIUS_INFLATION = 1 + 32 * np.finfo(float).eps  # or a large radius would absorb small terms
-_MAX_COMPARISONS = 4  # that `range_by_cases` separates; each one doubles its work
-
-# The open comparisons met so far, and a number whose bits are the answers to assume for them.
-_current_case: ContextVar[tuple[list[Hashable], int] | None] = ContextVar("case", default=None)
 
 
 @dataclass(frozen=True)
@@ -200,15 +184,13 @@ class Range:
         # Many smooth factors can make a narrow peak.
         one_is_flat = self.variation * other.variation == 0
         smooth = (variation <= 2 * MAX_VARIATION * first * second) | one_is_flat
-        product = _tightened(
-            reduce(np.minimum, ends),
-            reduce(np.maximum, ends),
-            a * other.vertex_values + b * (self.vertex_values - a),
-            abs(a) * other.radius + abs(b) * self.radius + (da + self.radius) * (db + other.radius),
-            variation,
-            np.where(smooth, roughness, np.inf),
-            self.unfitted_jumps | other.unfitted_jumps,
-        )
+        roughness = np.where(smooth, roughness, np.inf)
+        low, high = reduce(np.minimum, ends), reduce(np.maximum, ends)
+        affine = a * other.vertex_values + b * (self.vertex_values - a)
+        quadratic = (da + self.radius) * (db + other.radius)
+        radius = abs(a) * other.radius + abs(b) * self.radius + quadratic
+        jumps = self.unfitted_jumps | other.unfitted_jumps
+        product = _tightened(low, high, affine, radius, variation, roughness, jumps)
         return product._no_steeper_than(self._steepness + other._steepness)._rough_where_steep()
 
     def mapped(self, function: Elementary) -> "Range":
@@ -230,15 +212,26 @@ class Range:
             # rough only at the zero itself.
             simple_argument = (self.size < np.inf) & ((self.roughness == 0) | (self.low == 0))
             roughness = np.where(simple_argument & np.isinf(most - least), 0, roughness)
-        return _tightened(
-            least,
-            most,
-            level + slope * (self.vertex_values - middle),
-            radius,
-            _product(lipschitz, self.variation),
-            roughness,
-            self.unfitted_jumps,
-        )._rough_where_steep()
+        affine = level + slope * (self.vertex_values - middle)
+        variation = _product(lipschitz, self.variation)
+        result = _tightened(least, most, affine, radius, variation, roughness, self.unfitted_jumps)
+        return result._rough_where_steep()
+
+    def select(self, first: "Range", second: "Range") -> "Range":
+        """The range of np.where: `first` where f is not 0, and otherwise `second`."""
+        surely, never = (self.low > 0) | (self.high < 0), self.size == 0
+        low, high = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
+        blend = second + indicator(surely, never) * (first - second)
+        either = _tightened(low, high, *_arrays(blend)[2:])
+        parts = zip(_arrays(first), _arrays(second), _arrays(either), strict=True)
+        return Range(*(np.where(surely, a, np.where(never, b, c)) for a, b, c in parts))
+
+    def maximum(self, other: "Range") -> "Range":
+        """The range of the pointwise maximum of f and another function."""
+        excess = self - other
+        surely = excess.low >= 0
+        larger = indicator(surely, ~surely & (excess.high <= 0)).select(self, other)
+        return larger.within(np.maximum(self.low, other.low), np.maximum(self.high, other.high))
 
     @property
     def _steepness(self) -> np.ndarray:
@@ -261,75 +254,6 @@ class Range:
 def indicator(surely: np.ndarray, never: np.ndarray) -> Range:
     """The range of a condition: 1 where it `surely` holds, 0 where it `never` does, else either."""
     return Range.between(1.0 * surely, 1.0 * ~never, ~surely & ~never)
-
-
-def select(condition: Range, first: Range, second: Range) -> Range:
-    """The range of np.where: `first` where `condition` is not 0, and otherwise `second`."""
-    surely, never = (condition.low > 0) | (condition.high < 0), condition.size == 0
-    either = _tightened(
-        np.minimum(first.low, second.low),
-        np.maximum(first.high, second.high),
-        *_arrays(second + indicator(surely, never) * (first - second))[2:],
-    )
-    return Range(
-        *(
-            np.where(surely, a, np.where(never, b, c))
-            for a, b, c in zip(_arrays(first), _arrays(second), _arrays(either), strict=True)
-        )
-    )
-
-
-def maximum(first: Range, second: Range) -> Range:
-    """The range of the pointwise maximum of two functions."""
-    excess = first - second
-    surely = excess.low >= 0
-    return select(indicator(surely, ~surely & (excess.high <= 0)), first, second).within(
-        np.maximum(first.low, second.low), np.maximum(first.high, second.high)
-    )
-
-
-def range_by_cases(evaluate: Callable[[], Range]) -> Range:
-    """The union of `evaluate`'s ranges over all answers to the comparisons that are left open.
-
-    With s = if(x < 0.3, 10, 1), plain ranges let s·s − s/2·s/2 be negative, but in each case it is
-    positive. See docs/coefficients.md#ranges.
-    """
-    comparisons: list[Hashable] = []
-    found: list[Range] = []
-    while len(found) < 2 ** len(comparisons):
-        token = _current_case.set((comparisons, len(found)))
-        try:
-            found.append(evaluate())
-        finally:
-            _current_case.reset(token)
-    if not comparisons:
-        return found[0]
-    low = reduce(np.minimum, (one.low for one in found))
-    high = reduce(np.maximum, (one.high for one in found))
-    return Range.between(low, high, np.ones(1, bool))
-
-
-def truth_in_current_case(
-    truth: Range, comparison: tuple[Hashable, Hashable], smooth: np.ndarray
-) -> Range:
-    """The `truth` of x < y, with the answer that `range_by_cases` assumes wherever it is open.
-
-    `comparison` holds the origins of x and y. Where both are `smooth` they are equal only on a null
-    set, so y < x gets the opposite answer.
-    """
-    if not (case := _current_case.get()) or (truth.low == truth.high).all():
-        return truth
-    comparisons, answers = case
-    if comparison[::-1] in comparisons:
-        end = truth.low if answers >> comparisons.index(comparison[::-1]) & 1 else truth.high
-        return indicator(
-            np.where(smooth, end, truth.low) > 0, np.where(smooth, end, truth.high) < 1
-        )
-    if comparison not in comparisons and len(comparisons) < _MAX_COMPARISONS:
-        comparisons.append(comparison)
-    if comparison not in comparisons:
-        return truth
-    return Range.constant(truth.high if answers >> comparisons.index(comparison) & 1 else truth.low)
 
 
 def _arrays(one: Range) -> list[np.ndarray]:
@@ -363,6 +287,5 @@ def _tightened(*parts: np.ndarray) -> Range:
     if (level := ~(radius <= half) | np.isnan(vertex_values[0])).any():
         vertex_values = np.where(level, low + half, vertex_values)
         radius = np.where(level, half, radius)
-    return Range(
-        low, high, vertex_values, radius, variation, roughness, unfitted_jumps & (roughness > 0)
-    )
+    jumps = unfitted_jumps & (roughness > 0)
+    return Range(low, high, vertex_values, radius, variation, roughness, jumps)

@@ -71,9 +71,8 @@ class Expansion:
 
     def __add__(self, other: Any) -> "Expansion":
         other = Expansion.of(other)
-        return Expansion(
-            self.centre + other.centre, self.radii + other.radii, self.roughness + other.roughness
-        )
+        centre, radii = self.centre + other.centre, self.radii + other.radii
+        return Expansion(centre, radii, self.roughness + other.roughness)
 
     def __sub__(self, other: Any) -> "Expansion":
         return self + -Expansion.of(other)
@@ -82,20 +81,14 @@ class Expansion:
         other = Expansion.of(other)
         mine, theirs = abs(self.centre) + self.radii, abs(other.centre) + other.radii
         radii = _scaled(self.radii, theirs) + _scaled(other.radii, abs(self.centre))
-        roughness = _scaled(self.roughness, theirs[0] + other.roughness) + _scaled(
-            other.roughness, mine[0]
-        )
-        return Expansion(self.centre * other.centre, radii, roughness)
+        own = _scaled(self.roughness, theirs[0] + other.roughness)
+        return Expansion(self.centre * other.centre, radii, own + _scaled(other.roughness, mine[0]))
 
-    def mapped(
-        self, function: Callable[[np.ndarray], np.ndarray], slope_bound: SlopeBound
-    ) -> "Expansion":
+    def mapped(self, function: Callable[..., np.ndarray], slope_bound: SlopeBound) -> "Expansion":
         """The expansion of `function`(f), for an analytic function with this `slope_bound`."""
         radii = _scaled(self.radii, slope_bound(self.centre, self.radii))
-        roughness = _scaled(
-            self.roughness, slope_bound(self.centre, self.radii[0] + self.roughness)
-        )
-        return Expansion(function(self.centre), radii, roughness)
+        steepest = slope_bound(self.centre, self.radii[0] + self.roughness)
+        return Expansion(function(self.centre), radii, _scaled(self.roughness, steepest))
 
     def power(self, exponent: float) -> "Expansion":
         """The expansion of f^exponent."""
@@ -178,17 +171,14 @@ def _apply_rule(function: Any, *given: ExpansionOperand) -> Expansion:
     return _ANALYTIC_RULES[function](*expansions) if function in _ANALYTIC_RULES else _UNKNOWN
 
 
-def _expansion_of_square(
-    function: Any, first: ExpansionOperand, *others: ExpansionOperand
-) -> Expansion | None:
+def _expansion_of_square(function: Any, *given: ExpansionOperand) -> Expansion | None:
     """The expansion of the result's square, if the result is a multiple of a square root."""
     if function is np.sqrt:
-        return first.expansion
-    given = first, *others
+        return given[0].expansion
     if function is np.hypot or (function in _SCALINGS and any(one.square for one in given)):
         squares = [one.square or one.expansion * one.expansion for one in given]
         return _ANALYTIC_RULES[np.add if function is np.hypot else function](*squares)
-    return first.square if function is np.negative else None
+    return given[0].square if function is np.negative else None
 
 
 def _slope_near_singularities(power: float, *points: complex) -> SlopeBound:
@@ -257,10 +247,8 @@ def _by_sign(excess: Range, positive: Expansion, negative: Expansion) -> Expansi
     return _select(excess.low >= 0, positive, _select(excess.high <= 0, negative, _UNKNOWN))
 
 
-def _where(
-    condition: ExpansionOperand, first: ExpansionOperand, second: ExpansionOperand
-) -> Expansion:
-    truth = condition.range
+def _where(test: ExpansionOperand, first: ExpansionOperand, second: ExpansionOperand) -> Expansion:
+    truth = test.range
     otherwise = _select(truth.size == 0, second.expansion, _UNKNOWN)
     return _select((truth.low > 0) | (truth.high < 0), first.expansion, otherwise)
 
@@ -268,11 +256,9 @@ def _where(
 def _power(base: ExpansionOperand, exponent: ExpansionOperand) -> Expansion:
     if (ends := np.unique([exponent.range.low, exponent.range.high])).size == 1:
         power = float(ends[0])
-        return (
-            base.square.power(power / 2)
-            if base.square and power % 2 == 0
-            else base.expansion.power(power)
-        )
+        if base.square and power % 2 == 0:
+            return base.square.power(power / 2)
+        return base.expansion.power(power)
     return _mapped(np.exp, exponent.expansion * _mapped(np.log, base.expansion))
 
 
@@ -282,9 +268,8 @@ def _atan2(y: ExpansionOperand, x: ExpansionOperand) -> Expansion:
     flat = abs(across.centre) > abs(up.centre)
     angle = _mapped(np.atan, _select(flat, up * across.power(-1), -across * up.power(-1)))
     angle = angle + (np.atan2(up.centre, across.centre) - angle.centre)
-    one_sided = (x.range.low > 0) | (y.range.low * np.sign(up.centre) > 0) & (
-        y.range.high * np.sign(up.centre) > 0
-    )
+    side = np.sign(up.centre)
+    one_sided = (x.range.low > 0) | (y.range.low * side > 0) & (y.range.high * side > 0)
     return _select(one_sided, angle, _UNKNOWN)
 
 
