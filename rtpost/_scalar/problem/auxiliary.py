@@ -39,10 +39,8 @@ def laplacian_problem(problem: ScalarProblem) -> ScalarProblem:
         name: Coefficient(name, value, problem.domain, (np.shape(value),))
         for name, value in given.items()
     }
-    summary = replace(
-        problem.summary, real=True, convective=False, lossy=(), c_contrast=0.0, rho_contrast=0.0
-    )
-    return problem.with_coefficients(changed, replace(summary, massless=False))
+    summary = replace(problem.summary, real=True, convective=False, lossy=(), massless=False)
+    return problem.with_coefficients(changed, replace(summary, c_contrast=0.0, rho_contrast=0.0))
 
 
 def modulus_problem(problem: ScalarProblem) -> ScalarProblem:
@@ -102,9 +100,8 @@ def self_adjoint_minorant(problem: ScalarProblem, tilt: float = 0.0) -> ScalarPr
         "b": _PointwiseCoefficient(b.shape, lambda site: np.zeros((*b.shape, 1, 1))),
         "c": _PointwiseCoefficient((), lowered, A, b, c),
     }
-    below = problem.with_coefficients(
-        changed, replace(problem.summary, real=True, convective=False)
-    )
+    summary = replace(problem.summary, real=True, convective=False)
+    below = problem.with_coefficients(changed, summary)
     if problem.boundary.is_complex:
         return replace(below, boundary=problem.boundary.mapped(tilted if tilt else np.real))
     return below

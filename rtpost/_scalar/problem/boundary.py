@@ -1,7 +1,7 @@
-"""The boundary conditions that a user can state, and the pairing of periodic sides.
+"""The boundary conditions: as a user states them, by label, and facet by facet.
 
-A new kind of condition is added to `_NAMED` or to `WITH_VALUES`. The package's docstring lists the
-further steps.
+Start at `BoundaryConditions`. A new kind of condition is added to `_NAMED` or to `_WITH_VALUES`.
+The package's docstring lists the further steps.
 """
 
 import copy
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.cell_ranges import facet_range, rounding_length
-from rtpost._coefficients.coefficient import Coefficient, assign_labels
+from rtpost._coefficients.coefficient import Coefficient, Coefficients, assign_labels
 from rtpost._coefficients.formula import Formula, Parameters, as_number
 from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import RangeOperand
@@ -35,6 +35,10 @@ from rtpost._scalar.problem.symmetry import axis_facets, axis_width
 
 _PARALLEL_TOLERANCE = 1e-6  # the most that two unit normals of one direction differ by
 _USAGE = 'the others are written { robin = 2.0 }, { steklov = 1 } and { periodic = "left" }'
+_PUSH_FIELDS = "alpha:step", "alpha:limit"  # the keys of the domain's fields that `pushed` needs
+# The distances from a facet, relative to its cell, at which the decay of A is measured.
+_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])
+_POWER_TOLERANCE = 1e-3  # the largest uncertainty of a power that is measured at those depths
 
 
 @dataclass(frozen=True)
@@ -54,15 +58,15 @@ DIRICHLET, NEUMANN = Condition(np.inf), Condition()
 _NAMED = {"dirichlet": DIRICHLET, "neumann": NEUMANN, "periodic": Condition(periodic=True)}
 
 
-def checked_condition(key: Any, given: Any, domain: Domain, parameters: Parameters) -> Condition:
+def _checked_condition(key: Any, given: Any, domain: Domain, parameters: Parameters) -> Condition:
     """The condition that is `given` for the boundary `key`."""
     if isinstance(given, str) and (word := given.strip().lower()) in _NAMED:
         return _NAMED[word]
     kinds = [str(kind).strip().lower() for kind in given] if isinstance(given, Mapping) else []
-    if len(kinds) != 1 or kinds[0] not in WITH_VALUES:
+    if len(kinds) != 1 or kinds[0] not in _WITH_VALUES:
         raise InputError(f"boundary {key!r}: {unknown_name('condition', given, _NAMED)}; {_USAGE}")
     (value,) = given.values()
-    return WITH_VALUES[kinds[0]](key, value, domain, parameters)
+    return _WITH_VALUES[kinds[0]](key, value, domain, parameters)
 
 
 def _read_robin(key: Any, given: Any, domain: Domain, parameters: Parameters) -> Condition:
@@ -88,102 +92,7 @@ def _read_periodic(key: Any, given: Any, domain: Domain, parameters: Parameters)
 
 
 # The conditions that are written as {kind: value}, with the reader of each one's value.
-WITH_VALUES = {"robin": _read_robin, "steklov": _read_steklov, "periodic": _read_periodic}
-
-
-def periods_of(
-    domain: Domain, conditions: Mapping[Any, Condition], keys: Mapping[int, Any], default: Any
-) -> tuple[Period, ...]:
-    """The pairs of periodic sides, each with the shift between them. Collective.
-
-    `keys` gives the key in `conditions` of each boundary label, unless that is the `default`.
-    Periodic sides without a named partner are paired by their opposite normals. See
-    docs/kinds.md#periodic-sides.
-    """
-    if not any(one.periodic for one in conditions.values()):
-        return ()
-    layout = layout_of(domain)
-    cells, facets = np.nonzero(layout.facet_labels != INTERIOR)
-    vertices = corners(domain, cells)
-    own = (
-        layout.facet_labels[cells, facets],
-        vertices[np.arange(len(cells))[:, None], facet_vertices(domain.dim)[facets]].min(1),
-        inward_normals(vertices)[np.arange(len(cells)), facets],
-    )
-    labels, lows, normals = allgather_rows(domain.comm, *own)
-
-    def shift(sources: np.ndarray, images: np.ndarray) -> tuple[float, ...]:
-        return tuple((lows[images].min(0) - lows[sources].min(0)).tolist())
-
-    periods = [
-        Period(sources, images, shift(np.isin(labels, sources), np.isin(labels, images)), names)
-        for sources, images, names in _named_pairs(domain, conditions, keys, default)
-    ]
-    named = {label for one in periods for side in one.labels for label in side}
-    others = tuple(
-        label
-        for label in sorted({*labels.tolist()} - named)
-        if (key := keys.get(label, default)) is not None and conditions[key].periodic
-    )
-    unpaired = np.isin(labels, others)
-    while unpaired.any():
-        normal = normals[unpaired][np.lexsort(normals[unpaired].round(3).T)[-1]]
-        one, other = (
-            unpaired & (abs(normals - n).max(1) < _PARALLEL_TOLERANCE) for n in (normal, -normal)
-        )
-        if not other.any():
-            raise InputError(
-                f"no periodic side lies opposite the one at {format_point(lows[one][0])}; "
-                'name the pairs, as in right = { periodic = "left" }'
-            )
-        periods.append(Period(others, others, shift(one, other), "that lie opposite each other"))
-        unpaired &= ~one & ~other
-    return tuple(periods)
-
-
-def _named_pairs(
-    domain: Domain, conditions: Mapping[Any, Condition], keys: Mapping[int, Any], default: Any
-) -> Iterator[tuple[tuple[int, ...], tuple[int, ...], str]]:
-    """The labels of each named side and its image, and their names. A pair may be stated twice."""
-    pairs: dict[int, frozenset[tuple[int, ...]]] = {}
-    for key, condition in conditions.items():
-        if (partner := condition.partner) is None:
-            continue
-        if key == default:
-            raise InputError("the default condition cannot be periodic with one named side")
-        sources, images = (_boundary_labels(domain, name) for name in (partner, key))
-        if not sources or {*sources} & {*images}:
-            raise InputError(
-                f"boundary {key!r} must be periodic with another side than {partner!r}"
-            )
-        pair = frozenset([sources, images])
-        known = pairs.get(images[0]) == pair
-        for label in sources + images:
-            other = keys.get(label)
-            if pairs.setdefault(label, pair) != pair or not (
-                other is None or conditions[other].periodic
-            ):
-                side = partner if label in sources else key
-                raise InputError(
-                    f"boundary {key!r} is periodic with {partner!r}, so {side!r} cannot have "
-                    "another condition as well"
-                )
-        if not known:
-            yield sources, images, f"{partner!r} and {key!r}"
-
-
-def _boundary_labels(domain: Domain, name: Any) -> tuple[int, ...]:
-    groups = find_groups(layout_of(domain).boundaries, name, "boundary")
-    return tuple(sorted({label for group in groups for label in group.labels}))
-
-
-"""The boundary conditions of a problem, by label and facet by facet."""
-
-
-_PUSH_FIELDS = "alpha:step", "alpha:limit"  # the keys of the domain's fields that `pushed` needs
-# The distances from a facet, relative to its cell, at which the decay of A is measured.
-_DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])
-_POWER_TOLERANCE = 1e-3  # the largest uncertainty of a power that is measured at those depths
+_WITH_VALUES = {"robin": _read_robin, "steklov": _read_steklov, "periodic": _read_periodic}
 
 
 @dataclass(frozen=True)
@@ -220,12 +129,10 @@ class BoundaryConditions:
     ) -> None:
         if not isinstance(given, Mapping) or _is_one_condition(given, domain):
             given = {"default": "dirichlet" if given is None else given}
-        stated = {
-            key: checked_condition(key, value, domain, parameters) for key, value in given.items()
-        }
+        stated = {key: _checked_condition(key, given[key], domain, parameters) for key in given}
         texts = {key: repr(one) for key, one in stated.items()}
         keys, default = assign_labels(texts, layout_of(domain).boundaries, "boundary", "boundary")
-        self.periods = periods_of(domain, stated, keys, default)
+        self.periods = _periods_of(domain, stated, keys, default)
         self.formulas = [one.formula for one in stated.values() if one.formula]
         self._by_label = {label: stated[key] for label, key in keys.items()}
         self._default = stated.get(default, DIRICHLET)
@@ -254,10 +161,8 @@ class BoundaryConditions:
             return
         with shared_errors(comm):
             facets = self.on(domain)
-            complex_parts = [
-                found.imag is not None for *_, found in self._formula_ranges(domain, facets.formula)
-            ]
-        self.is_complex |= global_any(comm, complex_parts)
+            ranges = [found for *_, found in self._formula_ranges(domain, facets.formula)]
+        self.is_complex |= global_any(comm, [one.imag is not None for one in ranges])
         self.negative_robin = max(self.negative_robin, global_max(comm, -facets.value_range[0]))
         volumes = cell_volumes(domain)
         masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
@@ -282,11 +187,8 @@ class BoundaryConditions:
         other = copy.copy(self)
         other._push_side = side
         limits = side * (side * facets.value_range[int(side > 0)]).max(1)
-        values = facets.oscillation.max(1), limits
-        return other, {
-            key: CellPolynomial(0, one[:, None, None])
-            for key, one in zip(_PUSH_FIELDS, values, strict=True)
-        }
+        fields = zip(_PUSH_FIELDS, (facets.oscillation.max(1), limits), strict=True)
+        return other, {key: CellPolynomial(0, values[:, None, None]) for key, values in fields}
 
     def on(self, domain: Domain, degenerate: np.ndarray | bool = False) -> FacetConditions:
         """The conditions on the facets of `domain`'s cells.
@@ -311,9 +213,8 @@ class BoundaryConditions:
 
         alpha, sigma = column([one.alpha for one in table]), column([one.sigma for one in table])
         formula = column([self.formulas.index(c.formula) if c.formula else -1 for c in table])
-        ineffective = (
-            degenerate & ~axis & ((alpha.real > 0) | (formula >= 0) & (not self.negative_robin))
-        )
+        repelling = (alpha.real > 0) | (formula >= 0) & (not self.negative_robin)
+        ineffective = degenerate & ~axis & repelling
         alpha[ineffective], formula[ineffective] = 0, -1
         dirichlet = np.isinf(alpha)
         alpha = self._change(np.where(dirichlet, 0, alpha))
@@ -324,11 +225,9 @@ class BoundaryConditions:
             ends[0, cells, facet], ends[1, cells, facet] = real.low, real.high
             real_oscillation = np.fmin(2 * real.roughness, real.high - real.low)
             oscillation[cells, facet] = real_oscillation + 2 * imag.roughness
-        neumann = outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0)
-        trace_unknown = (sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None)
         return FacetConditions(
             dirichlet=dirichlet,
-            neumann=neumann,
+            neumann=outer & ~dirichlet & (alpha == 0) & (sigma == 0) & (formula < 0),
             robin=alpha,
             steklov=sigma,
             formula=formula,
@@ -337,7 +236,7 @@ class BoundaryConditions:
             ineffective=ineffective,
             overridden_by_axis=axis & named,
             neumann_by_axis=neumann_by_axis,
-            trace_unknown=trace_unknown,
+            trace_unknown=(sigma > 0) | (formula >= 0) | (alpha != 0) & (self._on_axis is not None),
         )
 
     def alpha(self, facets: FacetConditions, site: SamplePoints, facet: int) -> np.ndarray:
@@ -374,12 +273,90 @@ class BoundaryConditions:
 
 def _is_one_condition(given: Mapping[Any, Any], domain: Domain) -> bool:
     """Whether a dict is one condition such as {"robin": 2}, and not one by boundary names."""
-    return len(given) == 1 and next(iter(given)) in {*WITH_VALUES} - {*domain.boundaries}
+    return len(given) == 1 and next(iter(given)) in {*_WITH_VALUES} - {*domain.boundaries}
 
 
-def degenerate_facets(
-    domain: Domain, coefficients: Mapping[str, Coefficient], rounding: float
-) -> np.ndarray:
+def _periods_of(
+    domain: Domain, conditions: Mapping[Any, Condition], keys: Mapping[int, Any], default: Any
+) -> tuple[Period, ...]:
+    """The pairs of periodic sides, each with the shift between them. Collective.
+
+    `keys` gives the key in `conditions` of each boundary label, unless that is the `default`.
+    Periodic sides without a named partner are paired by their opposite normals. See
+    docs/kinds.md#periodic-sides.
+    """
+    if not any(one.periodic for one in conditions.values()):
+        return ()
+    layout = layout_of(domain)
+    cells, facets = np.nonzero(layout.facet_labels != INTERIOR)
+    vertices = corners(domain, cells)
+    rows = np.arange(len(cells))
+    own_lows = vertices[rows[:, None], facet_vertices(domain.dim)[facets]].min(1)
+    own = layout.facet_labels[cells, facets], own_lows, inward_normals(vertices)[rows, facets]
+    labels, lows, normals = allgather_rows(domain.comm, *own)
+
+    def shift(sources: np.ndarray, images: np.ndarray) -> tuple[float, ...]:
+        return tuple((lows[images].min(0) - lows[sources].min(0)).tolist())
+
+    periods = [
+        Period(sources, images, shift(np.isin(labels, sources), np.isin(labels, images)), names)
+        for sources, images, names in _named_pairs(domain, conditions, keys, default)
+    ]
+    named = {label for one in periods for side in one.labels for label in side}
+    periodic = {key for key, one in conditions.items() if one.periodic and key is not None}
+    unnamed = sorted({*labels.tolist()} - named)
+    others = tuple(label for label in unnamed if keys.get(label, default) in periodic)
+    unpaired = np.isin(labels, others)
+    while unpaired.any():
+        normal = normals[unpaired][np.lexsort(normals[unpaired].round(3).T)[-1]]
+        one = unpaired & (abs(normals - normal).max(1) < _PARALLEL_TOLERANCE)
+        other = unpaired & (abs(normals + normal).max(1) < _PARALLEL_TOLERANCE)
+        if not other.any():
+            raise InputError(
+                f"no periodic side lies opposite the one at {format_point(lows[one][0])}; "
+                'name the pairs, as in right = { periodic = "left" }'
+            )
+        periods.append(Period(others, others, shift(one, other), "that lie opposite each other"))
+        unpaired &= ~one & ~other
+    return tuple(periods)
+
+
+def _named_pairs(
+    domain: Domain, conditions: Mapping[Any, Condition], keys: Mapping[int, Any], default: Any
+) -> Iterator[tuple[tuple[int, ...], tuple[int, ...], str]]:
+    """The labels of each named side and its image, and their names. A pair may be stated twice."""
+    pairs: dict[int, frozenset[tuple[int, ...]]] = {}
+    for key, condition in conditions.items():
+        if (partner := condition.partner) is None:
+            continue
+        if key == default:
+            raise InputError("the default condition cannot be periodic with one named side")
+        sources, images = (_boundary_labels(domain, name) for name in (partner, key))
+        if not sources or {*sources} & {*images}:
+            raise InputError(
+                f"boundary {key!r} must be periodic with another side than {partner!r}"
+            )
+        pair = frozenset([sources, images])
+        known = pairs.get(images[0]) == pair
+        for label in sources + images:
+            other = keys.get(label)
+            not_periodic = other is not None and not conditions[other].periodic
+            if pairs.setdefault(label, pair) != pair or not_periodic:
+                side = partner if label in sources else key
+                raise InputError(
+                    f"boundary {key!r} is periodic with {partner!r}, so {side!r} cannot have "
+                    "another condition as well"
+                )
+        if not known:
+            yield sources, images, f"{partner!r} and {key!r}"
+
+
+def _boundary_labels(domain: Domain, name: Any) -> tuple[int, ...]:
+    groups = find_groups(layout_of(domain).boundaries, name, "boundary")
+    return tuple(sorted({label for group in groups for label in group.labels}))
+
+
+def degenerate_facets(domain: Domain, coefficients: Coefficients, rounding: float) -> np.ndarray:
     """Flags (cells, dim + 1) for the facets where A vanishes, so that a condition has no effect.
 
     If n·An falls like dᵃ with the distance d, and a ≥ 1, a function can drop to 0 at the facet for
@@ -408,13 +385,11 @@ def degenerate_facets(
             slope = A[1] / np.linalg.norm(site.x[:, 1] - site.x[:, -1], axis=0)
             negligible = slope * rounding + 2 * A[1] * _DEPTHS[-1] / _DEPTHS[1]
             sides = Subsimplices.of_cells(domain, cells, 0.0).on_facet(facet)
-            positive = (A[-1] > negligible) | (
-                _normal_roughness(coefficients["A"], sides, normals) > negligible
-            )
+            roughness = _normal_roughness(coefficients["A"], sides, normals)
+            positive = (A[-1] > negligible) | (roughness > negligible)
             confined = (c[1] > 0) & (_powers_of_depth(c)[0] < decay - 2 + _POWER_TOLERANCE)
-            crossed_by_drift = (abs(b[1]) > negligible) & (
-                _powers_of_depth(b)[0] < decay - 1 + _POWER_TOLERANCE
-            )
+            slow_decay = _powers_of_depth(b)[0] < decay - 1 + _POWER_TOLERANCE
+            crossed_by_drift = (abs(b[1]) > negligible) & slow_decay
         flags[cells, facet] = (decay > 1 - uncertainty) & ~(positive | confined | crossed_by_drift)
     return flags
 

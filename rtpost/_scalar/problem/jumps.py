@@ -13,15 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from rtpost._coefficients import switches
 from rtpost._coefficients.cell_ranges import rounding_length
 from rtpost._coefficients.formula import as_number
-from rtpost._coefficients.switches import (
-    Call,
-    certain_signs,
-    evaluate_graph,
-    record_graph,
-    switching_cuts,
-)
 from rtpost._geometry.shapes.bodies import Cut, Quadric
 from rtpost._geometry.shapes.meshing import mesh_along_cuts
 from rtpost._mesh.distortion import with_rounded_nodes
@@ -53,12 +47,12 @@ def fit_mesh_to_jumps(problem: ScalarProblem) -> ScalarProblem:
     if plan is None:
         return problem
     bounds = plan.outline.bounds * plan.scale
-    graphs = {entry: record_graph(entry, dim) for entry in _formulas(problem)}
-    switches = {
-        entry: switching_cuts(graph, bounds) if isinstance(graph, Call) else {}
+    graphs = {entry: switches.record_graph(entry, dim) for entry in _formulas(problem)}
+    cuts_of = {  # for each entry, the cuts of each of its steps and kinks
+        entry: switches.switching_cuts(graph, bounds) if isinstance(graph, switches.Call) else {}
         for entry, graph in graphs.items()
     }
-    every = {cut for own in switches.values() for cuts in own.values() for cut in cuts}
+    every = {cut for own in cuts_of.values() for cuts in own.values() for cut in cuts}
     near = rounding_length(problem.domain)
     cuts = _distinct_cuts(meeting := [cut for cut in every if cut.crosses_box(bounds)], near)
     if not 0 < len(cuts) <= _MAX_CUTS or _are_too_fine(cuts, problem.domain, near):
@@ -71,12 +65,12 @@ def fit_mesh_to_jumps(problem: ScalarProblem) -> ScalarProblem:
         return problem
 
     # Each distinct row of an old label and the signs of all switches becomes a new label.
-    calls = [call for own in switches.values() for call in own]
+    calls = [call for own in cuts_of.values() for call in own]
     weights = 1 + 3 * np.random.default_rng(0).random((_SAMPLES, dim + 1))
     samples = physical_points(domain, weights[:, 1:] / weights.sum(1, keepdims=True)).T
     answers = [layout_of(domain).cell_labels]
-    for entry, own in switches.items():
-        signs = certain_signs(graphs[entry], samples) if own else {}
+    for entry, own in cuts_of.items():
+        signs = switches.certain_signs(graphs[entry], samples) if own else {}
         answers += [signs[call] for call in own]
     own_rows, rows = np.unique(np.column_stack(answers), axis=0, return_inverse=True)
     cases = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
@@ -84,13 +78,9 @@ def fit_mesh_to_jumps(problem: ScalarProblem) -> ScalarProblem:
     origins = [case[0] for case in cases]
     domain = with_rounded_nodes(with_cell_labels(domain, labels, origins))
 
-    def known_signs(label: int, entry: Any) -> tuple[tuple[Call, float], ...]:
-        known = zip(calls, cases[label][1:], strict=True)
-        return tuple(
-            (call, float(answer))
-            for call, answer in known
-            if answer and call in switches.get(entry, ())
-        )
+    def known_signs(label: int, entry: Any) -> tuple[tuple[switches.Call, float], ...]:
+        known, own = zip(calls, cases[label][1:], strict=True), cuts_of.get(entry, ())
+        return tuple((call, float(answer)) for call, answer in known if answer and call in own)
 
     coefficients = {
         name: one.split_by_cases(origins, known_signs, partial(_simplified_entry, graphs, dim))
@@ -124,9 +114,8 @@ def _are_too_fine(cuts: list[Cut], domain: Domain, near: float) -> bool:
     gaps = (abs(cut.distances(vertices)) for cut in cuts)
     grazing = [((near < gap) & (gap < finest)).any() for gap in gaps]
     crowded = any(one.is_close_to(other, finest) for one, other in combinations(cuts, 2))
-    tiny = any(
-        isinstance(cut, Quadric) and min(cut.half_axes) < _LEAST_RADIUS * finest for cut in cuts
-    )
+    radii = [min(cut.half_axes) for cut in cuts if isinstance(cut, Quadric)]
+    tiny = any(radius < _LEAST_RADIUS * finest for radius in radii)
     return global_any(domain.comm, grazing) or crowded or tiny
 
 
@@ -134,7 +123,8 @@ def _simplified_entry(graphs: dict[Any, Any], dim: int, entry: Any, answers: tup
     """The `entry` with these `answers` to its switches, as a number or a shorter formula."""
     if not answers:
         return entry
-    graph = record_graph(lambda site: evaluate_graph(graphs[entry], site.x, dict(answers)), dim)
-    if not isinstance(graph, Call):
+    whole, signs = graphs[entry], dict(answers)
+    graph = switches.record_graph(lambda site: switches.evaluate_graph(whole, site.x, signs), dim)
+    if not isinstance(graph, switches.Call):
         return as_number(np.asarray(graph).item(), "a coefficient")
-    return lambda site: evaluate_graph(graph, site.x, {})
+    return lambda site: switches.evaluate_graph(graph, site.x, {})

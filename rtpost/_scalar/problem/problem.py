@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,21 +21,11 @@ from rtpost._mesh.elements import cell_rule
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any
+from rtpost._scalar.problem import symmetry
 from rtpost._scalar.problem.boundary import BoundaryConditions
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import (
-    CoefficientSummary,
-    massless_cells,
-    summarise_coefficients,
-    worst_film,
-)
-from rtpost._scalar.problem.symmetry import (
-    check_axial_periods,
-    check_periodic_potential,
-    checked_azimuthal,
-    checked_bloch,
-)
+from rtpost._scalar.problem.summary import massless_cells, summarise_coefficients, worst_film
 
 
 class Problem:
@@ -83,20 +73,20 @@ class Problem:
             b = [0.0] * dim
         given = {"A": A, "b": b, "c": c, "rho": rho}
         given |= {} if _is_zero(magnetic) else {"magnetic": magnetic}
-        symmetry = {"bloch": bloch, "azimuthal": azimuthal}
+        optional = {"bloch": bloch, "azimuthal": azimuthal}
         description = {name: _describe(value) for name, value in given.items()}
         description["boundary"] = _describe(boundary or "dirichlet")
-        description |= {key: _describe(one) for key, one in symmetry.items() if one is not None}
+        description |= {key: _describe(one) for key, one in optional.items() if one is not None}
         if parameters:
             description["parameters"] = describe_parameters(parameters, constants)
         shapes = {"A": ((), (dim, dim)), "b": ((dim,),), "magnetic": ((dim,),)}
         with guarded(domain.comm):
-            order = checked_azimuthal(azimuthal, domain, constants)
+            order = symmetry.checked_azimuthal(azimuthal, domain, constants)
             conditions = BoundaryConditions(boundary, domain, constants, order)
             domain = with_periodic_sides(domain, conditions.periods)
             if order is not None:
-                check_axial_periods(domain)
-            bloch_vector = checked_bloch(bloch, domain, constants)
+                symmetry.check_axial_periods(domain)
+            bloch_vector = symmetry.checked_bloch(bloch, domain, constants)
             coefficients = {
                 name: Coefficient(name, value, domain, shapes.get(name, ((),)), constants)
                 for name, value in given.items()
@@ -106,17 +96,23 @@ class Problem:
                 domain = with_fields(domain, fields)
             conditions.measure_facets(domain)
 
-            def with_summary(summary: CoefficientSummary) -> ScalarProblem:
+            def summarised(sampled: dict[str, Coefficient]) -> ScalarProblem:
+                summary = summarise_coefficients(domain, sampled, conditions.steklov_density)
                 parts = domain, coefficients, conditions, summary, description
                 film = worst_film(domain, coefficients, summary)
                 return ScalarProblem(*parts, 0.0, bloch=bloch_vector, azimuthal=order, film=film)
 
-            scalar = _summarised_problem(
-                with_summary, domain, coefficients, conditions.steklov_density
-            )
+            # ρ may be 0 only on whole regions. So if its formula vanishes in places, the mesh is
+            # first fitted to its jumps, which makes regions of those places.
+            scalar = unfitted = None
+            if _vanishes_within_regions(coefficients["rho"], domain):
+                unfitted = summarised(coefficients | {"rho": Coefficient("rho", 1, domain, ((),))})
+                scalar = fit_mesh_to_jumps(unfitted)
+            if scalar is None or scalar is unfitted:
+                scalar = summarised(coefficients)
             _check_every_part_has_mass(scalar)
             if scalar.magnetic and conditions.periods:
-                check_periodic_potential(coefficients["magnetic"], domain)
+                symmetry.check_periodic_potential(coefficients["magnetic"], domain)
             self._scalar = replace(scalar, seconds=time.perf_counter() - start)
 
     @property
@@ -153,28 +149,12 @@ def _is_zero(vector: Any) -> bool:
     return vector is None or all(np.isscalar(one) and one in (0, "0") for one in entries)
 
 
-def _summarised_problem(
-    with_summary: Callable[[CoefficientSummary], ScalarProblem],
-    domain: Domain,
-    coefficients: dict[str, Coefficient],
-    steklov_density: float,
-) -> ScalarProblem:
-    """The problem that `with_summary` makes from the coefficients' summary. Collective.
-
-    ρ may be 0 only on whole regions. So if a formula for ρ vanishes in places, the mesh is first
-    fitted to its jumps, which makes regions of those places.
-    """
-    rho, cells = coefficients["rho"], owned_cells(domain)
-    if not rho.cellwise_constant:
-        samples = rho.at(SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, cells)))
-        if global_any(domain.comm, (samples == 0) & ~massless_cells(rho, domain)):
-            unit = {"rho": Coefficient("rho", 1, domain, ((),))}
-            unfitted = with_summary(
-                summarise_coefficients(domain, coefficients | unit, steklov_density)
-            )
-            if (fitted := fit_mesh_to_jumps(unfitted)) is not unfitted:
-                return fitted
-    return with_summary(summarise_coefficients(domain, coefficients, steklov_density))
+def _vanishes_within_regions(rho: Coefficient, domain: Domain) -> bool:
+    """Whether samples of ρ are 0 in a region where it is not the number 0. Collective."""
+    if rho.cellwise_constant:
+        return False
+    site = SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, owned_cells(domain)))
+    return global_any(domain.comm, (rho.at(site) == 0) & ~massless_cells(rho, domain))
 
 
 def _check_every_part_has_mass(problem: ScalarProblem) -> None:

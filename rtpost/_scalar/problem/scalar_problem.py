@@ -1,13 +1,12 @@
 """The scalar eigenproblem on one mesh, validated, as all inner layers read it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from rtpost._coefficients.cell_expansions import CellExpansions
-from rtpost._coefficients.coefficient import Coefficient
+from rtpost._coefficients.coefficient import Coefficients
 from rtpost._linalg.petsc import COMPLEX_BUILD
 from rtpost._mesh.domain import (
     Domain,
@@ -26,8 +25,8 @@ from rtpost._scalar.problem.summary import (
     massless_cells,
     summarise_coefficients,
 )
-from rtpost._scalar.problem.symmetry import bloch_factors
 
+_PHASE_ROUNDING = 32 * np.finfo(float).eps  # a phase this near to a multiple of π counts as one
 _COMPLEX_ADVICE = (
     "the complex build of PETSc, and this one is real. Run "
     '`pip install ".[complex]"` in a new environment, or `make complex && source '
@@ -53,7 +52,7 @@ class ScalarProblem:
     """
 
     domain: Domain
-    coefficients: Mapping[str, Coefficient]  # "A", "b", "c", "rho", and perhaps "magnetic"
+    coefficients: Coefficients  # "A", "b", "c", "rho", and perhaps "magnetic"
     boundary: BoundaryConditions
     summary: CoefficientSummary
     description: dict[str, str]  # the coefficients and conditions as given, for reports
@@ -96,8 +95,13 @@ class ScalarProblem:
 
     @cached_property
     def bloch_factors(self) -> np.ndarray | None:
-        """exp(i k·L) for each pair of periodic sides, or None without a Bloch vector."""
-        return bloch_factors(self.domain, self.bloch)
+        """exp(i k·L) for the shift L of each period, real if all are ±1; or None without a k."""
+        if self.bloch is None:
+            return None
+        shifts = np.array([one.shift for one in layout_of(self.domain).periods])
+        factors = np.exp(1j * shifts @ self.bloch)
+        real = abs(factors.imag) <= _PHASE_ROUNDING * abs(shifts) @ np.abs(self.bloch)
+        return np.sign(factors.real) if real.all() else factors
 
     @property
     def magnetic(self) -> bool:
@@ -166,9 +170,8 @@ class ScalarProblem:
         moved = self.moved_to(domain)
         if self.constant_on_cells:
             return moved
-        summary = summarise_coefficients(
-            moved.domain, self.coefficients, self.boundary.steklov_density, self.summary
-        )
+        density = self.boundary.steklov_density
+        summary = summarise_coefficients(moved.domain, self.coefficients, density, self.summary)
         return replace(moved, summary=summary)
 
     def moved_to(self, domain: Domain) -> "ScalarProblem":
@@ -203,7 +206,7 @@ class ScalarProblem:
         return replace(self, domain=domain, summary=summary)
 
     def with_coefficients(
-        self, changed: Mapping[str, Coefficient], summary: CoefficientSummary
+        self, changed: Coefficients, summary: CoefficientSummary
     ) -> "ScalarProblem":
         """A problem on the same mesh with some coefficients `changed`, and their `summary`.
 
@@ -211,9 +214,8 @@ class ScalarProblem:
         """
         fields = {key: values for one in changed.values() for key, values in one.fields.items()}
         domain = with_fields(self.domain, fields) if fields else self.domain
-        other = replace(
-            self, domain=domain, coefficients={**self.coefficients, **changed}, summary=summary
-        )
+        coefficients = {**self.coefficients, **changed}
+        other = replace(self, domain=domain, coefficients=coefficients, summary=summary)
         other._cache.facets = self.facets
         if summary.massless:  # which a derived ρ no longer shows
             other._cache.massless = self.massless

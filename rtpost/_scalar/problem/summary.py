@@ -1,19 +1,19 @@
 """The validation of the coefficients A, b, c and ρ on a mesh, and a summary of their sizes.
 
 Start at `summarise_coefficients`. It first samples the coefficients, and then encloses those that
-vary within cells; see docs/coefficients.md#ranges.
+vary within cells; see docs/coefficients.md#ranges. `worst_film` sums up the coefficients that may
+lie between two sides which the mesh has joined.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import starmap
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 
 from rtpost._coefficients.cell_ranges import CellRanges, find_cell_ranges, rounding_length
-from rtpost._coefficients.coefficient import Coefficient
+from rtpost._coefficients.coefficient import Coefficient, Coefficients
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
 from rtpost._mesh import tensors
 from rtpost._mesh.distortion import barycentric_rounding
@@ -38,6 +38,7 @@ _CRITICAL_GROWTH = 2.0  # the power of 1/r that is assumed of a pole whose growt
 _SYMMETRY_TOLERANCE = 1e-12  # of A, relative to its largest entry
 _VERTEX_OFFSET = 1e-4  # of the samples near vertices, as a share of the way to the centroid
 _MAX_POINT_ROUNDING = 1e-5  # relative to a cell; with more, those samples could round onto a pole
+_MAX_FILM_EFFECT = 1e-3  # the relative effect up to which a film counts as a small perturbation
 _VALID_RHO = "real and positive, or complex, or 0 on whole regions"
 
 
@@ -81,7 +82,7 @@ class CoefficientSummary:
 
 def summarise_coefficients(
     domain: Domain,
-    coefficients: Mapping[str, Coefficient],
+    coefficients: Coefficients,
     steklov_density: float,
     coarser: CoefficientSummary | None = None,
 ) -> CoefficientSummary:
@@ -114,21 +115,20 @@ def summarise_coefficients(
     if "c" in ranges and "rho" in ranges:
         floor = min(floor, global_min(comm, potential_lower_bounds(ranges["c"].low, ranges["rho"])))
     b, c, rho = (ranges.get(name) for name in ("b", "c", "rho"))
+    negative = c is not None and global_any(comm, c.low[massless] < 0)
+    convective = b is not None and global_any(comm, [b.low, b.high, b.imaginary])
+    jumping = [name for name, one in ranges.items() if global_any(comm, one.unfitted_jumps)]
     return replace(
         summary,
         real=summary.real and not imaginary,
         lossy=lossy,
-        negative_where_massless=summary.negative_where_massless
-        or (c is not None and global_any(comm, c.low[massless] < 0)),
-        convective=summary.convective
-        or (b is not None and global_any(comm, [b.low, b.high, b.imaginary])),
+        negative_where_massless=summary.negative_where_massless or negative,
+        convective=summary.convective or convective,
         floor=floor,
         ranges=ranges,
         only_sampled=tuple(name for name in found if name not in ranges),
         singular=tuple(name for name, one in ranges.items() if global_any(comm, one.singular)),
-        unfitted_jumps=tuple(
-            name for name, one in ranges.items() if global_any(comm, one.unfitted_jumps)
-        ),
+        unfitted_jumps=tuple(jumping),
         poles=np.concatenate(comm.allgather(_pole_coordinates(domain, ranges))),
         strongly_singular=_strongly_singular_cells(ranges, domain.dim),
         c_contrast=_c_contrast(domain, ranges),
@@ -158,10 +158,8 @@ def massless_cells(rho: Coefficient, domain: Domain) -> np.ndarray:
 def _c_contrast(domain: Domain, ranges: Mapping[str, CellRanges]) -> float:
     if "A" not in ranges or "c" not in ranges:
         return 0.0
-    A = abs(ranges["A"].high)
-    return global_max(
-        domain.comm, ranges["c"].oscillation * diameters(domain) ** 2 / largest_by_cell(A)
-    )
+    stiffness = largest_by_cell(abs(ranges["A"].high))
+    return global_max(domain.comm, ranges["c"].oscillation * diameters(domain) ** 2 / stiffness)
 
 
 def _relative_oscillation(rho: CellRanges) -> np.ndarray:
@@ -187,17 +185,15 @@ def _pole_coordinates(domain: Domain, ranges: Mapping[str, CellRanges]) -> np.nd
 
 
 def _summary_of_samples(
-    domain: Domain,
-    coefficients: Mapping[str, Coefficient],
-    steklov_density: float,
-    massless: np.ndarray,
+    domain: Domain, coefficients: Coefficients, steklov_density: float, massless: np.ndarray
 ) -> CoefficientSummary:
     """The part of the summary that samples give. Collective."""
     comm, dim = domain.comm, domain.dim
     points = cell_rule(dim, 2).points
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - _VERTEX_OFFSET) + _VERTEX_OFFSET / (dim + 1)
-    extremes, sums = [np.full((2, len(_SampleSizes.__annotations__)), -np.inf)], np.zeros(2)
+    extremes: list[Any] = [np.full((2, len(_SampleSizes._fields)), -np.inf)]
+    sums = np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
             distinct = barycentric_rounding(domain, cells) < _MAX_POINT_ROUNDING
@@ -207,14 +203,11 @@ def _summary_of_samples(
             sizes = _sample_sizes(*(values[name] for name in ("A", "b", "c", "rho")))
             cell_maxima = np.array([np.broadcast_to(one.max(0), distinct.shape) for one in sizes])
             kinds = ~massless[cells], massless[cells]
-            extremes.append(
-                np.array([cell_maxima[:, kind].max(1, initial=-np.inf) for kind in kinds])
-            )
+            extremes.append([cell_maxima[:, kind].max(1, initial=-np.inf) for kind in kinds])
             means = sizes.inverse_A.mean(), abs(values["rho"]).mean()
             sums += (cells.stop - cells.start) * np.array(means)
-    with_mass, without_mass = starmap(
-        _SampleSizes, np.max(comm.allgather(np.max(extremes, 0)), axis=0)
-    )
+    largest = np.max(comm.allgather(np.max(extremes, 0)), axis=0)
+    with_mass, without_mass = map(_SampleSizes._make, largest)
     every, (low, high) = _SampleSizes(*np.maximum(with_mass, without_mass)), bounding_box(domain)
     inverse_A, density = global_sum(comm, sums) / domain.cells + (0, steklov_density)
     if not density:
@@ -265,10 +258,9 @@ def _sample_sizes(A: np.ndarray, b: np.ndarray, c: np.ndarray, rho: np.ndarray) 
     if np.iscomplexobj(rho):  # c/ρ is rotated, and only c ≥ 0 stays within the `sector`
         rotated = (depth.clip(0) + absorption) / np.cos(np.angle(rho)).clip(0.1)
         depth, absorption = (np.where(rho.imag, rotated, one) for one in (depth, absorption))
-    return _SampleSizes(
-        *(depth, inverse_A, inverse_A / size, drift + imaginary_drift, imaginary_drift, absorption),
-        *(abs(b).max(0), _largest_argument(A), abs(np.angle(rho))),
-    )
+    weighted = inverse_A / size, drift + imaginary_drift, imaginary_drift, absorption
+    arguments = _largest_argument(A), abs(np.angle(rho))
+    return _SampleSizes(depth, inverse_A, *weighted, abs(b).max(0), *arguments)
 
 
 def _largest_argument(A: np.ndarray) -> np.ndarray:
@@ -283,7 +275,7 @@ def _largest_argument(A: np.ndarray) -> np.ndarray:
 
 
 def _checked_samples(
-    coefficients: Mapping[str, Coefficient], site: SamplePoints, massless: np.ndarray
+    coefficients: Coefficients, site: SamplePoints, massless: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The coefficients' values at the `site`, which must make a valid problem.
 
@@ -319,19 +311,13 @@ def _checked_samples(
     return values
 
 
-"""The worst material that may fill a film between two sides, which the mesh has joined into one.
-
-See docs/meshes.md#sides-that-nearly-touch. The film's effect is part of
-docs/bounds.md#the-allowance-for-rounding.
-"""
-
-
-_MAX_EFFECT = 1e-3  # the relative effect up to which a film counts as a small perturbation
-
-
 @dataclass(frozen=True)
 class Film:
-    """The extremes of the coefficients of all regions, since any of them may fill the film."""
+    """The worst material that may fill a film between two sides, which the mesh has joined.
+
+    These are the extremes over all regions, since any of them may fill it. See
+    docs/meshes.md#sides-that-nearly-touch and docs/bounds.md#the-allowance-for-rounding.
+    """
 
     softest: float  # the least eigenvalue of A
     stiffest: float  # the largest eigenvalue of A
@@ -341,7 +327,7 @@ class Film:
 
 
 def worst_film(
-    domain: Domain, coefficients: Mapping[str, Coefficient], summary: CoefficientSummary
+    domain: Domain, coefficients: Coefficients, summary: CoefficientSummary
 ) -> Film | None:
     """The extremes of a lost film's material, or None if the mesh joins no sides. Collective.
 
@@ -354,14 +340,14 @@ def worst_film(
     site = SamplePoints(domain, cell_rule(domain.dim, 2).points, np.flatnonzero(thickness.any(1)))
     widest = global_max(comm, thickness)
     margin = widest + summary.rounding
-    sizes = {name: _sizes_in_all_regions(one, site, margin) for name, one in coefficients.items()}
+    sizes = {name: _region_sizes(one, site, margin) for name, one in coefficients.items()}
     most = {name: global_max(comm, [0, *one]) for name, one in sizes.items()}
     softest = -global_max(comm, -sizes["A"])
     reaction = most["c"] + most["b"] ** 2 / softest + most["A"] * most.get("magnetic", 0) ** 2
     where = min(np.concatenate(comm.allgather(corners(domain)[thickness == widest])).tolist())
     cause = f"two sides near {format_point(np.array(where))} are only {widest:.1e} apart"
     masses = (most["rho"] + reaction / summary.scale) / summary.density
-    if widest / extent(domain) * max(most["A"] / softest, masses) > _MAX_EFFECT:
+    if widest / extent(domain) * max(most["A"] / softest, masses) > _MAX_FILM_EFFECT:
         raise InputError(
             f"{cause}, which is too close to mesh, and the coefficients differ so much that the "
             "film between them may matter. Give them the same coordinates if they are meant to "
@@ -371,9 +357,7 @@ def worst_film(
     return Film(softest, most["A"], reaction, most["rho"], cause)
 
 
-def _sizes_in_all_regions(
-    coefficient: Coefficient, site: SamplePoints, margin: float
-) -> np.ndarray:
+def _region_sizes(coefficient: Coefficient, site: SamplePoints, margin: float) -> np.ndarray:
     """The finite, nonzero moduli or singular values that the coefficient takes in any region."""
     found = [np.empty(0)]
     with np.errstate(all="ignore"):  # a formula may be undefined outside its own region

@@ -13,11 +13,7 @@ from rtpost._coefficients.cell_ranges import CellRanges, pole_tolerance
 from rtpost._mesh.domain import is_curved
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
-from rtpost._scalar.problem.comparison import (
-    MAX_BOUNDED_STRENGTH,
-    form_bounded_pole_heights,
-    hardy_strengths,
-)
+from rtpost._scalar.problem import comparison
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 
@@ -36,10 +32,6 @@ class Restriction(NamedTuple):
     message: str = "{method} is not defined for a problem with {feature}"
 
 
-def _not_self_adjoint(problem: ScalarProblem) -> bool:
-    return not problem.self_adjoint
-
-
 def _varies(name: str) -> Feature:
     return Feature(
         f"a coefficient {name} that is neither a constant nor given by regions",
@@ -49,13 +41,12 @@ def _varies(name: str) -> Feature:
 
 def _singular(name: str, words: str, flags: Callable[[ScalarProblem, CellRanges], Any]) -> Feature:
     """A feature of a singular coefficient, which some cell has if `flags` of its ranges says so."""
-    return Feature(
-        words,
-        lambda p: (
-            name in p.summary.singular
-            and global_any(p.domain.comm, flags(p, p.summary.ranges[name]))
-        ),
-    )
+
+    def test(p: ScalarProblem) -> bool:
+        singular = name in p.summary.singular
+        return singular and global_any(p.domain.comm, flags(p, p.summary.ranges[name]))
+
+    return Feature(words, test)
 
 
 def _pole_on_a_ring(problem: ScalarProblem, c: CellRanges) -> bool:
@@ -65,13 +56,19 @@ def _pole_on_a_ring(problem: ScalarProblem, c: CellRanges) -> bool:
 
 def _unbounded_poles(problem: ScalarProblem, c: CellRanges) -> np.ndarray:
     """Flags for the cells with a pole of c that has no relative form bound."""
-    return c.singular & (form_bounded_pole_heights(problem) == 0)
+    return c.singular & (comparison.form_bounded_pole_heights(problem) == 0)
 
 
 def _strong_poles_in_1d(problem: ScalarProblem, c: CellRanges) -> np.ndarray | bool:
     if problem.domain.dim > 1:
         return False
-    return _unbounded_poles(problem, c) | (hardy_strengths(problem) > MAX_BOUNDED_STRENGTH)
+    unbounded = _unbounded_poles(problem, c)
+    return unbounded | (comparison.hardy_strengths(problem) > comparison.MAX_BOUNDED_STRENGTH)
+
+
+def _magnetic_with_complications(problem: ScalarProblem) -> bool:
+    others = any(other.test(problem) for other in (AXIS, VARYING_ROBIN, UNEVEN_MASS))
+    return problem.magnetic and (others or "rho" in problem.summary.singular)
 
 
 PERIODIC = Feature("periodic sides", lambda p: p.boundary.periods)
@@ -80,20 +77,54 @@ UNEVEN_MASS = Feature("a Steklov condition or rho = 0", lambda p: not p.full_mas
 MAGNETIC = Feature("a magnetic potential", lambda p: p.magnetic)
 VARYING_ROBIN = Feature("a Robin coefficient that varies", lambda p: p.boundary.formulas)
 LOSSY = Feature("a complex A or rho", lambda p: p.summary.lossy)
+NOT_SELF_ADJOINT = Feature("a drift b or a complex coefficient", lambda p: not p.self_adjoint)
 _BEYOND_THE_PAPERS = [PERIODIC, AXIS, UNEVEN_MASS, MAGNETIC, VARYING_ROBIN, LOSSY]
 _FORM = "this form is not defined for a problem with {feature}"
+_USE_RT = "{method} needs a self-adjoint problem (b = 0, real coefficients); use 'rt'"
+
+# The words of these features are clauses.
+_OBSTACLES_TO_BOUNDS = [
+    NOT_SELF_ADJOINT._replace(words="the problem is not self-adjoint"),
+    Feature(
+        "the magnetic potential is not smooth within some cells",
+        lambda p: "magnetic" in (*p.summary.singular, *p.summary.unfitted_jumps),
+    ),
+    Feature(
+        "a magnetic potential comes with an axis, a Steklov condition, a vanishing rho or "
+        "a Robin coefficient that varies",
+        _magnetic_with_complications,
+    ),
+    Feature("A vanishes or is infinite somewhere", lambda p: "A" in p.summary.singular),
+    _singular(
+        "rho",
+        "rho is infinite somewhere, or cannot be bounded there",
+        lambda p, rho: np.isinf(rho.high),
+    ),
+    _singular(
+        "rho",
+        "rho vanishes where c is negative",
+        lambda p, rho: (c := p.summary.ranges.get("c")) and rho.singular & (c.low < 0),
+    ),
+    _singular(
+        "c",
+        "c is infinite along a line or a surface, or cannot be bounded there",
+        lambda p, c: c.lines,
+    ),
+    _singular("c", "c is infinite along a ring or along the axis", _pole_on_a_ring),
+    _singular(
+        "c", "c has a pole that is too strong, or not at a Dirichlet end", _strong_poles_in_1d
+    ),
+    _singular(
+        "c",
+        "c has a pole that seems stronger than 1/r",
+        lambda p, c: p.domain.dim > 1 and c.singular & np.isinf(c.residues),
+    ),
+    _singular("c", "c has a pole where the mesh has no vertex", _unbounded_poles),
+]
 
 SUPPORT = {
     "element 'lagrange'": Restriction(
-        [
-            Feature(
-                "a drift b or a complex coefficient",
-                _not_self_adjoint,
-                "{method} needs a self-adjoint problem (b = 0, real coefficients); use 'rt'",
-            ),
-            UNEVEN_MASS,
-            MAGNETIC,
-        ]
+        [NOT_SELF_ADJOINT._replace(message=_USE_RT), UNEVEN_MASS, MAGNETIC]
     ),
     "element 'lagrange' with solver 'ufl'": Restriction([PERIODIC]),
     "estimator 'residual'": Restriction(_BEYOND_THE_PAPERS),
@@ -107,7 +138,7 @@ SUPPORT = {
             AXIS,
             MAGNETIC,
             VARYING_ROBIN,
-            Feature("a drift b or a complex coefficient", _not_self_adjoint),
+            NOT_SELF_ADJOINT,
             Feature("a Steklov condition", lambda p: p.boundary.steklov_density),
             Feature("curved cells", lambda p: is_curved(p.domain)),
             *map(_varies, ("A", "b", "c", "rho")),
@@ -115,55 +146,7 @@ SUPPORT = {
         "certify does not cover a problem with {feature}. It needs straight cells, real "
         "coefficients that are constant on regions, and Dirichlet, Neumann or Robin conditions",
     ),
-    "bounds": Restriction(
-        [
-            Feature("the problem is not self-adjoint", _not_self_adjoint),
-            Feature(
-                "the magnetic potential is not smooth within some cells",
-                lambda p: "magnetic" in (*p.summary.singular, *p.summary.unfitted_jumps),
-            ),
-            Feature(
-                "a magnetic potential comes with an axis, a Steklov condition, a vanishing rho or "
-                "a Robin coefficient that varies",
-                lambda p: (
-                    p.magnetic
-                    and (
-                        any(other.test(p) for other in (AXIS, VARYING_ROBIN, UNEVEN_MASS))
-                        or "rho" in p.summary.singular
-                    )
-                ),
-            ),
-            Feature("A vanishes or is infinite somewhere", lambda p: "A" in p.summary.singular),
-            _singular(
-                "rho",
-                "rho is infinite somewhere, or cannot be bounded there",
-                lambda p, rho: np.isinf(rho.high),
-            ),
-            _singular(
-                "rho",
-                "rho vanishes where c is negative",
-                lambda p, rho: (c := p.summary.ranges.get("c")) and rho.singular & (c.low < 0),
-            ),
-            _singular(
-                "c",
-                "c is infinite along a line or a surface, or cannot be bounded there",
-                lambda p, c: c.lines,
-            ),
-            _singular("c", "c is infinite along a ring or along the axis", _pole_on_a_ring),
-            _singular(
-                "c",
-                "c has a pole that is too strong, or not at a Dirichlet end",
-                _strong_poles_in_1d,
-            ),
-            _singular(
-                "c",
-                "c has a pole that seems stronger than 1/r",
-                lambda p, c: p.domain.dim > 1 and c.singular & np.isinf(c.residues),
-            ),
-            _singular("c", "c has a pole where the mesh has no vertex", _unbounded_poles),
-        ],
-        "no bounds are known when {feature}",
-    ),
+    "bounds": Restriction(_OBSTACLES_TO_BOUNDS, "no bounds are known when {feature}"),
 }
 
 

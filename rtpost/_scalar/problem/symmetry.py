@@ -1,4 +1,4 @@
-"""The axis of a body of revolution and Bloch's phases, with the checks of their input.
+"""The axis of a body of revolution and the checks of input that states a symmetry.
 
 See docs/kinds.md#bodies-of-revolution and docs/kinds.md#bloch-waves-and-bands.
 """
@@ -22,7 +22,6 @@ from rtpost._runtime.parallel import global_max, shared_errors
 _MAX_AZIMUTHAL = 10**6  # the largest order that is accepted
 _AXIS_WIDTH = 1e-10  # relative to the largest radius
 _CIRCULATION_TOLERANCE = 1e-6  # in radians, or relative to the largest circulation along a facet
-_PHASE_ROUNDING = 32 * np.finfo(float).eps  # a phase this near to a multiple of π counts as one
 
 
 def axis_width(domain: Domain) -> float:
@@ -118,13 +117,3 @@ def check_periodic_potential(magnetic: Coefficient, domain: Domain) -> None:
                 "A field with a net flux through a cell that is periodic in two directions has no "
                 "such potential"
             )
-
-
-def bloch_factors(domain: Domain, bloch: tuple[float, ...] | None) -> np.ndarray | None:
-    """exp(i k·L) for the shift L of each period; real numbers if all are ±1."""
-    if bloch is None:
-        return None
-    shifts = np.array([one.shift for one in layout_of(domain).periods])
-    factors = np.exp(1j * shifts @ bloch)
-    real = abs(factors.imag) <= _PHASE_ROUNDING * abs(shifts) @ np.abs(bloch)
-    return np.sign(factors.real) if real.all() else factors
