@@ -192,7 +192,7 @@ def _summary_of_samples(
     points = cell_rule(dim, 2).points
     # Faults often show first near vertices, but a coefficient may vanish on the boundary itself.
     near_vertices = basix.geometry(simplex(dim)) * (1 - _VERTEX_OFFSET) + _VERTEX_OFFSET / (dim + 1)
-    extremes: list[Any] = [np.full((2, len(_SampleSizes._fields)), -np.inf)]
+    extremes: list[Any] = [np.full((2, len(_SampleSizes.__annotations__)), -np.inf)]
     sums = np.zeros(2)
     with shared_errors(comm):
         for cells in batches(owned_cells(domain), len(points) * dim**2):
@@ -207,7 +207,7 @@ def _summary_of_samples(
             means = sizes.inverse_A.mean(), abs(values["rho"]).mean()
             sums += (cells.stop - cells.start) * np.array(means)
     largest = np.max(comm.allgather(np.max(extremes, 0)), axis=0)
-    with_mass, without_mass = map(_SampleSizes._make, largest)
+    with_mass, without_mass = (_SampleSizes(*row) for row in largest)
     every, (low, high) = _SampleSizes(*np.maximum(with_mass, without_mass)), bounding_box(domain)
     inverse_A, density = global_sum(comm, sums) / domain.cells + (0, steklov_density)
     if not density:

@@ -84,7 +84,7 @@ _USE_RT = "{method} needs a self-adjoint problem (b = 0, real coefficients); use
 
 # The words of these features are clauses.
 _OBSTACLES_TO_BOUNDS = [
-    NOT_SELF_ADJOINT._replace(words="the problem is not self-adjoint"),
+    Feature("the problem is not self-adjoint", NOT_SELF_ADJOINT.test),
     Feature(
         "the magnetic potential is not smooth within some cells",
         lambda p: "magnetic" in (*p.summary.singular, *p.summary.unfitted_jumps),
@@ -124,7 +124,7 @@ _OBSTACLES_TO_BOUNDS = [
 
 SUPPORT = {
     "element 'lagrange'": Restriction(
-        [NOT_SELF_ADJOINT._replace(message=_USE_RT), UNEVEN_MASS, MAGNETIC]
+        [Feature(NOT_SELF_ADJOINT.words, NOT_SELF_ADJOINT.test, _USE_RT), UNEVEN_MASS, MAGNETIC]
     ),
     "element 'lagrange' with solver 'ufl'": Restriction([PERIODIC]),
     "estimator 'residual'": Restriction(_BEYOND_THE_PAPERS),
