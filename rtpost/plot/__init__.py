@@ -10,24 +10,18 @@ A 3D domain is shown from outside, cut open where that helps, or as the slice th
 `plane=("z", 0.5)` names.
 In 1D, functions are curves.
 
-The modules are private. Start at `_modes.py`, whose `mode` is a typical picture:
+The modules are private. Start at `_fields.py`, whose `mode` is a typical picture:
 
-    _modes.py        `mode`, `modes` and `flux`
-    _meshes.py       `mesh` and `indicators`
-    _spectrum.py     `spectrum` and `bands`
-    _convergence.py  `convergence`, `effectivity` and `table`
-    _figure.py       the figure, its file and its colours, for all of those
-    _focus.py        which part of the domain is shown
-    _views.py        a 2D or 3D domain as a grid of pixels
-    _curves.py       a 1D domain as a row of points
-    _rays.py         ray casting, for a 3D domain seen from outside
-    _sections.py     facets and plane sections, as lines and triangles
+    _fields.py    pictures over the domain: `mode`, `modes`, `flux`, `mesh` and `indicators`
+    _charts.py    `spectrum`, `bands`, `convergence`, `effectivity` and `table`
+    _figure.py    the figure, its file and its colours, for all of those
+    _focus.py     which part of the domain is shown
+    _views.py     the domain as a grid of pixels, or in 1D as a row of points
+    _surfaces.py  facets and plane sections, and ray casting for a 3D domain seen from outside
 """
 
-from rtpost.plot._convergence import convergence, effectivity, table
-from rtpost.plot._meshes import indicators, mesh
-from rtpost.plot._modes import flux, mode, modes
-from rtpost.plot._spectrum import bands, spectrum
+from rtpost.plot._charts import bands, convergence, effectivity, spectrum, table
+from rtpost.plot._fields import flux, indicators, mesh, mode, modes
 
 __all__ = [
     "bands",

@@ -1,4 +1,4 @@
-"""What all pictures share: the figure, its file, its colours, and the checks of arguments."""
+"""What all pictures share: the figure, its file, its colours, and the check of its result."""
 
 import io
 import os
@@ -8,28 +8,21 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from rtpost._adapt.result import Mode, Result, modes_by_index
-from rtpost._adapt.values import checked_integer
+from rtpost._adapt.result import Result
 from rtpost._runtime.errors import InputError
-from rtpost._runtime.files import atomic_write
+from rtpost._runtime.files import output_file
 from rtpost._runtime.parallel import on_root
 
 type File = str | os.PathLike[str]
+type Draw = Callable[..., None]  # draws a picture, given the axes of each of its panels
 
 INK, GREY, BLUE, RED = "#22262b", "#7d858f", "#2166ac", "#c2402f"
-SAND, ORANGE = "#f3d3ae", "#a85d12"
-# Colour maps without their darkest ends, so that lines show on all of their colours.
-HEAT_MAP = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.78, 256)))
-SIGNED_MAP = ListedColormap(colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
-CHART_SIZE = (5.6, 3.9)  # inches
+_CHART_SIZE = (5.6, 3.9)  # inches
 _DPI = 150
-_NEGLIGIBLE_IMAGINARY = 1e-8  # relative to the function's largest modulus
 
 
 class _NotebookFigure(Figure):
@@ -43,17 +36,16 @@ class _NotebookFigure(Figure):
 
 def draw_figure(
     comm: MPI.Comm,
-    draw: Callable[..., object],
-    size: tuple[float, float],
+    draw: Draw,
     ax: Axes | Sequence[Axes] | None,
     path: File | None,
-    *,
+    size: tuple[float, float] = _CHART_SIZE,
     panels: int = 1,
     columns: int = 1,
 ) -> Figure | None:
     """Call `draw` on rank 0 with the axes of each panel, and save the figure to any `path`.
 
-    `size` is that of one panel, in inches. Collective, but `draw` must not communicate: so every
+    `size` is each panel's, in inches. Collective, but `draw` must not communicate: so every
     picture first samples its values on all ranks. Ranks other than 0 get None.
     """
 
@@ -66,11 +58,6 @@ def draw_figure(
         return figure
 
     return on_root(comm, drawn)
-
-
-def is_nearly_real(values: np.ndarray, size: float) -> bool:
-    """Whether the imaginary parts of a function of this `size` are mere rounding errors."""
-    return not (abs(values.imag) > _NEGLIGIBLE_IMAGINARY * size).any()
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, label: str, extend: str = "neither") -> None:
@@ -86,16 +73,6 @@ def checked_comm(result: Result) -> MPI.Comm:
     if not isinstance(result, Result):
         raise InputError(f"this picture needs a result of solve, not {type(result).__name__}")
     return result.domain.comm
-
-
-def checked_mode(result: Result, index: int | None) -> Mode:
-    """The mode that has the number `index` in the result's table; by default its first."""
-    if not (modes := modes_by_index(result)):
-        raise InputError("this result has no mode to draw, since its window is empty")
-    first, last = min(modes), max(modes)
-    return modes[
-        checked_integer(first if index is None else index, "the mode's index", first, last)
-    ]
 
 
 def _new_axes(size: tuple[float, float], panels: int, columns: int) -> list[Axes]:
@@ -117,9 +94,5 @@ def _save(figure: Figure, path: File) -> None:
     file, formats = Path(path), figure.canvas.get_supported_filetypes()
     if file.suffix[1:].lower() not in formats:
         raise InputError(f"the picture {file} needs a suffix such as .png, .pdf or .svg")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(file) as draft:
-            figure.savefig(draft, format=file.suffix[1:].lower(), bbox_inches="tight")
-    except OSError as error:
-        raise InputError(f"cannot write {file}: {error.strerror}") from error
+    with output_file(file) as draft:
+        figure.savefig(draft, format=file.suffix[1:].lower(), bbox_inches="tight")

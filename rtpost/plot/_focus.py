@@ -1,4 +1,4 @@
-"""Which part of a domain a picture shows: all of it, or where a mode lives."""
+"""Which part of a domain a picture shows: all of it, or where a mode is concentrated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,16 +6,8 @@ from dataclasses import dataclass, replace
 import dolfinx
 import numpy as np
 
-from rtpost._mesh.domain import (
-    Domain,
-    cell_axes,
-    cell_volumes,
-    corners,
-    is_curved,
-    layout_of,
-    physical_points,
-    region_numbers,
-)
+from rtpost._mesh import domain as meshes
+from rtpost._mesh.domain import Domain, is_curved, layout_of
 from rtpost._mesh.functions.points import CellSampler, cell_maps
 from rtpost._mesh.layout import INTERIOR
 from rtpost._mesh.reference_cell import barycentric, subdivision
@@ -26,8 +18,8 @@ type Point = tuple[float, ...]
 VIEW_DIRECTION = -np.array([12, 8, 7]) / 257**0.5  # the direction in which a solid is seen
 
 _SAMPLES = 100_000  # about so many values of a mode are taken, and at least the cells' vertices
-_FAINT_LEVEL = 0.05  # below this share of its peak, a mode is taken to have died away
-_PADDING = 0.15  # room around the box in which a mode lives, as a share of its sides
+_FAINT_LEVEL = 0.05  # below this share of its peak, a mode counts as negligible
+_PADDING = 0.15  # room around a mode's box, as a share of its sides
 _MAX_ZOOMED_SHARE = 0.4  # a box is zoomed to only if some side is at most this share
 _MAX_GROWTH = 3  # two modes share a box if that is less than so many times either's own
 
@@ -58,8 +50,8 @@ def focus_on_regions(domain: Domain) -> Focus:
     whole = Focus.whole(domain)
     if domain.dim < 3 or len(domain.regions) < 2:
         return whole
-    numbers, volumes = region_numbers(domain), cell_volumes(domain)
-    moments = volumes[:, None] * np.insert(corners(domain).mean(1), 0, 1, axis=1)
+    numbers, volumes = meshes.region_numbers(domain), meshes.cell_volumes(domain)
+    moments = volumes[:, None] * np.insert(meshes.corners(domain).mean(1), 0, 1, axis=1)
     sums = [moments[numbers == region.number].sum(0) for region in layout_of(domain).regions]
     volume, *moment = min(tuple(one) for one in global_sum(domain.comm, np.array(sums)) if one[0])
     return replace(whole, cut=tuple(np.divide(moment, volume)))
@@ -75,22 +67,22 @@ def focus_on_modes(
 ) -> list[Focus]:
     """The focus of each eigenfunction in `modes`. Collective.
 
-    With `zoom`, its box is where the mode lives, and modes that live in much the same place share
-    one. In 3D the cut goes through a peak, unless the mode shows well on the boundary. The mesh is
-    fine where the modes are, so samples in every cell find even the smallest.
+    With `zoom`, its box leaves out where the mode is negligible, and modes in much the same place
+    share a box. In 3D the cut goes through a peak, unless the mode shows well on the boundary. The
+    mesh is fine where the modes are, so samples in every cell find even the smallest.
     """
     whole, maps = Focus.whole(domain), cell_maps(domain.mesh)
     divisions = int(np.clip((_SAMPLES / domain.cells) ** (1 / domain.dim), 1, 12))
     reference = subdivision(domain.dim, divisions)[0]
-    x = physical_points(domain, reference)
+    x = meshes.physical_points(domain, reference)
     spacing = np.ptp(x, axis=1) / divisions
     in_sight = _facing_viewer(domain, reference) if domain.dim == 3 else None
     boxes, focuses = [], []
     for mode in modes:
         moduli = abs(CellSampler(mode, maps).in_every_cell(reference))
         peak = global_max(domain.comm, moduli)
-        alive = np.nonzero(moduli >= _FAINT_LEVEL * peak)
-        around = np.concatenate([x[alive] + sign * spacing[alive[0]] / 2 for sign in (-1, 1)])
+        kept = np.nonzero(moduli >= _FAINT_LEVEL * peak)
+        around = np.concatenate([x[kept] + sign * spacing[kept[0]] / 2 for sign in (-1, 1)])
         boxes.append(global_bounding_box(domain.comm, around))
         hidden = in_sight is not None and global_max(domain.comm, moduli[in_sight]) < peak / 2
         cut = _farthest_peak(domain, x, moduli, whole) if hidden else None
@@ -122,9 +114,8 @@ def _zoomed_to(whole: Focus, low: np.ndarray, high: np.ndarray) -> Focus:
 
 def _facing_viewer(domain: Domain, reference: np.ndarray) -> np.ndarray:
     """Which samples (cells, points) lie on a part of the boundary that is turned to the viewer."""
-    inwards = VIEW_DIRECTION @ np.linalg.inv(
-        cell_axes(domain)
-    )  # how the reference coordinates change
+    # How the reference coordinates change along a ray.
+    inwards = VIEW_DIRECTION @ np.linalg.inv(meshes.cell_axes(domain))
     facing = np.insert(inwards, 0, -inwards.sum(1), axis=1) > 0
     facets = facing & (layout_of(domain).facet_labels != INTERIOR)
     return facets @ (barycentric(reference) < 1e-9).T

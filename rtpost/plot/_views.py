@@ -1,8 +1,9 @@
-"""A 2D or 3D domain as a grid of pixels, each of which shows one point of it.
+"""A domain as the points at which a picture samples fields, and how to draw the samples.
 
-Fields are sampled at those points. So high-order and curved cells are resolved, and what rank 0
-receives does not grow with the mesh. `PlaneView` looks straight at a 2D domain or at a section, and
-`SolidView` at a 3D domain from outside.
+Sampling resolves high-order and curved cells, and what rank 0 receives does not grow with the mesh.
+A `PixelView` is a grid of pixels, each of which shows one point: `PlaneView` looks straight at a 2D
+domain or at a section, and `SolidView` at a 3D domain from outside. `LineView` is a row of points
+in a 1D domain, where functions are curves and numbers on cells are steps.
 """
 
 from abc import ABC, abstractmethod
@@ -18,29 +19,42 @@ from matplotlib.colors import to_rgba
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from rtpost._mesh.domain import Domain, boundary_and_interface_facets, owned_cells, region_numbers
+from rtpost._mesh import domain as meshes
+from rtpost._mesh.domain import Domain
 from rtpost._mesh.functions.points import LocatedPoints
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_bounding_box, global_offset
-from rtpost.plot._figure import GREY, INK
+from rtpost.plot._figure import BLUE, GREY, INK, RED, Draw
 from rtpost.plot._focus import VIEW_DIRECTION, Focus, node_bounding_box
-from rtpost.plot._rays import Camera, Rays
-from rtpost.plot._sections import AxisPlane, cells_near_plane, facet_lines
+from rtpost.plot._surfaces import AxisPlane, Camera, Rays, cells_near_plane, facet_lines
 
 type Plane = tuple[str, float]  # as users give it, such as ("z", 0.5)
+type Part = tuple[Callable[[np.ndarray], np.ndarray], str]  # such as (np.real, "Re p")
 
 _AXES = ("x", "y", "z")
 _MAX_ASPECT = 8  # beyond this ratio of its sides, a domain is stretched to be seen
 _MAX_CELLS_DRAWN = 20_000  # more would merge into a blot
 _PLANE_SHIFT = 1e-7  # of the domain's extent; a section is moved by this, off any facets
+_NEGLIGIBLE_IMAGINARY = 1e-8  # relative to the function's largest modulus
 _EDGE_COLOUR = "#3d4a5c"
+_SMOOTHING: dict[str, Any] = {"interpolation": "bilinear", "interpolation_stage": "rgba"}
 
 # The axes of a solid view are the columns: to the right, upwards, and away from the viewer.
 _RIGHT = np.array([VIEW_DIRECTION[1], -VIEW_DIRECTION[0], 0]) / np.hypot(*VIEW_DIRECTION[:2])
 _VIEW_AXES = np.column_stack([_RIGHT, np.cross(_RIGHT, VIEW_DIRECTION), VIEW_DIRECTION])
 _LIGHT = np.array([0.53, 0.12, 0.84])  # the direction towards the light
-_AXIS_STYLE = {"arrowstyle": "-", "color": GREY, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
 _CREASE_COSINE = np.cos(np.radians(25))  # normals that differ by more are parted by a line
+# The small coordinate axes in a corner: their lines, their names, and the units of their ends.
+_AXIS_LINE = {"arrowstyle": "-", "color": GREY, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
+_AXIS_NAME: dict[str, Any] = {"ha": "center", "va": "center", "size": "x-small", "c": GREY}
+_AXIS_UNITS: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+
+# For a line view.
+_EVEN_POINTS = 1500  # spread evenly over the domain
+_MAX_SAMPLED_CELLS = 4000  # of each rank, that get points of their own
+# Reference coordinates. The first and the last lie just inside the cell, so that jumps show.
+_POINTS_IN_CELL = np.array([1e-4, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1 - 1e-4])
+_MAX_INTERFACES = 60  # of more than these, none is marked
 
 
 class PixelView(ABC):
@@ -99,14 +113,8 @@ class PixelView(ABC):
     def paint(self, ax: Axes, values: np.ndarray, **style: Any) -> AxesImage:
         """Colour the pixels. The `style` is that of `imshow`."""
         (left, bottom), (right, top) = self._low, self._high
-        return ax.imshow(
-            values,
-            origin="lower",
-            extent=(left, right, bottom, top),
-            interpolation="bilinear",
-            interpolation_stage="rgba",
-            **style,
-        )
+        extent = left, right, bottom, top
+        return ax.imshow(values, origin="lower", extent=extent, **_SMOOTHING, **style)
 
     def _set_frame(self, ax: Axes, title: str, margin: float) -> None:
         width, height = size = self._high - self._low
@@ -136,7 +144,7 @@ class PlaneView(PixelView):
             self._title_suffix = f"  ({plane[0]} = {plane[1]:.4g})".replace("-", "−")
         self._axes = [k for k in range(domain.dim) if not self._plane or k != self._plane[0]]
         super().__init__(domain, np.array([focus.low, focus.high])[:, self._axes], pixels)
-        outline = facet_lines(domain, boundary_and_interface_facets(domain), self._plane)
+        outline = facet_lines(domain, meshes.boundary_and_interface_facets(domain), self._plane)
         self._strokes = [(outline, 1.1, INK)]  # lines, with their width and colour
         points = np.stack(np.meshgrid(self.x, self.y), -1).reshape(-1, 2)
         if self._plane:
@@ -150,7 +158,7 @@ class PlaneView(PixelView):
         domain = self._domain
         cells = domain.comm.allreduce(int(cells_near_plane(domain, self._plane).sum()))
         if few := cells <= _MAX_CELLS_DRAWN:
-            every = np.ones((owned_cells(domain), domain.dim + 1), bool)
+            every = np.ones((meshes.owned_cells(domain), domain.dim + 1), bool)
             width = np.clip(9 / (1 + cells) ** 0.5, 0.08, 0.5)
             self._strokes.insert(0, (facet_lines(domain, every, self._plane), width, _EDGE_COLOUR))
         return few
@@ -210,14 +218,14 @@ class SolidView(PixelView):
         self._points = rays = Rays(domain, focus, camera)
         self._depths, normals = self._as_grid(rays.depths), self._as_grid(rays.normals / scale)
         self._normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
-        self._regions = self.cellwise(region_numbers(domain))
+        self._regions = self.cellwise(meshes.region_numbers(domain))
         self._cells: np.ndarray | None = None
 
     def in_plane(self, vectors: np.ndarray) -> np.ndarray:
         return vectors @ _VIEW_AXES[:, :2]
 
     def include_cell_edges(self) -> bool:
-        comm, owned = self._domain.comm, owned_cells(self._domain)
+        comm, owned = self._domain.comm, meshes.owned_cells(self._domain)
         cells = self.cellwise(global_offset(comm, owned) + np.arange(owned))
         if few := comm.bcast(len(np.unique(cells)) <= _MAX_CELLS_DRAWN / 4):
             self._cells = cells
@@ -250,18 +258,8 @@ class SolidView(PixelView):
 
     def _draw_coordinate_axes(self, ax: Axes) -> None:
         for name, direction in zip("xyz", _VIEW_AXES[:, :2], strict=True):
-            ax.annotate(
-                name,
-                (0.06, 0.02),
-                xycoords="axes fraction",
-                xytext=14 * direction,
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                size="x-small",
-                color=GREY,
-                arrowprops=_AXIS_STYLE,
-            )
+            start, end = (0.06, 0.02), 14 * direction
+            ax.annotate(name, start, end, **_AXIS_UNITS, **_AXIS_NAME, arrowprops=_AXIS_LINE)
 
     def _caption(self) -> str:
         """The text under the picture: the size of what is shown, and where it is cut open."""
@@ -278,6 +276,11 @@ class SolidView(PixelView):
         return "\n".join(lines).replace("-", "−")
 
 
+def is_nearly_real(values: np.ndarray, size: float) -> bool:
+    """Whether the imaginary parts of a function of this `size` are mere rounding errors."""
+    return not (abs(values.imag) > _NEGLIGIBLE_IMAGINARY * size).any()
+
+
 def _unequal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return abs(first - second) > 0  # and so not where either is NaN
 
@@ -290,3 +293,67 @@ def _border_pixels(
     found[:-1] = differ(image[:-1], image[1:])
     found[:, :-1] |= differ(image[:, :-1], image[:, 1:])
     return found
+
+
+class LineView:
+    """Points along `domain`, which crowd where its cells do. Collective; only rank 0 can draw."""
+
+    def __init__(self, domain: Domain, plane: object) -> None:
+        if plane is not None:
+            raise InputError("plane chooses a slice of a 3D domain, and this one is 1D")
+        comm, ends = domain.comm, meshes.corners(domain)[..., 0]
+        (self._low,), (self._high,) = meshes.bounding_box(domain)
+        sampled_cells = ends[np.argsort(ends[:, 0])[:: len(ends) // _MAX_SAMPLED_CELLS + 1]]
+        in_cells = (sampled_cells[:, :1] + np.diff(sampled_cells) * _POINTS_IN_CELL).ravel()
+        even = np.linspace(self._low, self._high, _EVEN_POINTS)
+        self.x = np.unique(np.concatenate([even, *comm.allgather(in_cells)]))
+        self._points = LocatedPoints(domain.mesh, self.x[: None if comm.rank == 0 else 0, None])
+        own_outline = ends[:, ::-1][meshes.boundary_and_interface_facets(domain)]
+        outline = np.unique(np.concatenate(comm.allgather(own_outline)))
+        self._interfaces = outline[1:-1] if len(outline) <= _MAX_INTERFACES else outline[:0]
+
+    def values(self, function: Any) -> np.ndarray:
+        """A function, or the one component of a flux, at the points. Collective."""
+        return self._points.values(function).ravel()
+
+    def curve(self, ax: Axes, values: np.ndarray, symbol: str, part: Part | None) -> None:
+        """Draw a function, or a named `part` of it. A complex one shows all three by default."""
+        real = is_nearly_real(values, np.nanmax(abs(values)))
+        ax.axhline(0, color=GREY, linewidth=0.5)
+        if part or real:
+            take, label = part if part and not (real and part[0] is np.real) else (np.real, symbol)
+            ax.plot(self.x, take(values), color=BLUE)
+            ax.set_ylabel(label)
+            return
+        ax.plot(self.x, abs(values), color=INK, label=f"|{symbol}|")
+        ax.plot(self.x, values.real, color=BLUE, linewidth=0.9, label=f"Re {symbol}")
+        ax.plot(self.x, values.imag, color=RED, linewidth=0.9, label=f"Im {symbol}")
+        ax.legend(frameon=False, fontsize="x-small")
+
+    def steps(self, by_cell: np.ndarray, title: str, label: str, decades: float = np.inf) -> Draw:
+        """Sample a number that is given for each owned cell, and return its drawing. Collective.
+
+        The scale is logarithmic, and spans so many `decades` at most.
+        """
+        values = self._points.cellwise(by_cell)
+
+        def draw(ax: Axes) -> None:
+            top = np.nanmax(values) or 1.0
+            bottom = min(max(np.nanmin(values), top / 10**decades), top / 2)
+            ax.plot(self.x, values.clip(bottom), color=BLUE, drawstyle="steps-mid")
+            ax.set(yscale="log", ylim=(bottom / 2, top * 2), ylabel=label)
+            self.decorate(ax, title)
+
+        return draw
+
+    def decorate(self, ax: Axes, title: str) -> None:
+        """Mark the interfaces between regions, and set the limits and the labels."""
+        for place in self._interfaces:
+            ax.axvline(place, color=GREY, linewidth=0.7, linestyle=":")
+        margin = 0.015 * (self._high - self._low)  # or the axis would hide a peak at the end
+        ax.set(xlim=(self._low - margin, self._high + margin), xlabel="x")
+        ax.set_title(title, size="medium")
+        ax.tick_params(which="both", labelsize="small", color=GREY)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_offset_text().set(size="small")
+        ax.spines[["top", "right"]].set_visible(False)
