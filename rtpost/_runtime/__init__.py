@@ -5,8 +5,7 @@
     version.py          the installed version
     files.py            writing a file so that it appears whole or not at all
     machine.py          the cores and the memory that the process may use
-    startup.py          starting MPI, and then PETSc, SLEPc and DOLFINx
-    lazy.py             imports that wait until they are used
+    loading.py          starting MPI and FEniCSx, and imports that wait until they are used
     parallel.py         reductions, exchanges of rows, and the supply of communicators
     guard.py            ending a collective task when only some of its ranks fail
     progress.py         lines of progress, and a heartbeat during long silences

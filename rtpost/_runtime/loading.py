@@ -1,8 +1,12 @@
-"""The start of MPI, PETSc, SLEPc and DOLFINx, in the order that they need.
+"""What is loaded when: MPI at once, then PETSc, SLEPc and DOLFINx, and the rest on first use.
 
 Importing this module starts MPI, which must come before PETSc and DOLFINx bind to it. So
-`rtpost/__init__.py` imports it first. The other libraries wait for `load_fenicsx`. The module also
+`rtpost/__init__.py` imports it first. Those libraries wait for `load_fenicsx`. The module also
 keeps the ranks from competing for cores, by spinning or through BLAS's threads.
+
+After a bare `import scipy`, `scipy.spatial` loads only when it is looked up. `LazyModule` makes any
+other module behave so, and `lazy_names` the public names. What every solve needs is imported in the
+usual way, so that its loading is not timed as part of the solve.
 """
 
 import gc
@@ -23,6 +27,9 @@ from threadpoolctl import ThreadpoolController
 
 from rtpost._runtime.errors import DOLFINX_SERIES, INSTALL_ADVICE, InstallationError, required
 from rtpost._runtime.machine import cores
+
+# The public names in these can be looked up even if FEniCSx is missing or too old.
+_MODULES_WITHOUT_FENICSX = ("rtpost._runtime.errors", "rtpost._runtime.version")
 
 # `python -m rtpost` imports the package, and so starts MPI, before it runs the command.
 # Only in that case does the package import the command.
@@ -99,18 +106,6 @@ def load_fenicsx() -> None:
         raise InstallationError(f"DOLFINx {found} is too old. {INSTALL_ADVICE}")
     if series > DOLFINX_SERIES:
         warnings.warn(f"DOLFINx {found} is untested, and may fail. {INSTALL_ADVICE}", stacklevel=1)
-
-
-"""Imports that wait until they are used.
-
-SciPy does this itself: after a bare `import scipy`, `scipy.spatial` loads when it is looked up.
-`LazyModule` makes any other module behave so. What every solve needs is imported in the usual way,
-so that its loading is not timed as part of the solve.
-"""
-
-
-# The public names in these can be looked up even if FEniCSx is missing or too old.
-_MODULES_WITHOUT_FENICSX = ("rtpost._runtime.errors", "rtpost._runtime.version")
 
 
 class LazyModule:
