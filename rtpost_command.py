@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 
-# Exit statuses, as in `rtpost._cli.status`, which cannot be imported without starting MPI.
+# Exit statuses, as in `rtpost._cli.output`, which cannot be imported without starting MPI.
 _BAD_INPUT, _INTERRUPTED_WITHOUT_RESULT = 2, 130
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK")  # of MPICH and of Open MPI
 

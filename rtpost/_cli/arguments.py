@@ -6,17 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from rtpost._runtime import limits
 from rtpost._runtime.errors import InputError, unknown_name
-from rtpost._runtime.limits import (
-    DIAGONALS,
-    ELEMENTS,
-    ESTIMATORS,
-    MARKINGS,
-    QUANTITIES,
-    SHAPE_NAMES,
-    SOLVERS,
-)
 from rtpost._runtime.version import __version__
+
+_QUANTITIES = ", ".join(limits.QUANTITIES)
+_MOST_UNKNOWNS = f"{limits.MAX_UNKNOWNS}, or what the memory holds"
 
 # For each key of a problem file: the name of its flag's value, or None for a switch, and its help.
 type _Flags = dict[str, tuple[str | None, str]]
@@ -25,41 +20,31 @@ _SOLVE_FLAGS: _Flags = {
     "first": ("N", "start at the N-th eigenvalue"),
     "near": ("X", "take those nearest to X"),
     "between": ("LOW HIGH", "take all from LOW to HIGH"),
-    "quantity": (
-        "NAME",
-        f"report this too, and read X, LOW and HIGH in it: {', '.join(QUANTITIES)}",
-    ),
+    "quantity": ("NAME", f"report this too, and read X, LOW and HIGH in it: {_QUANTITIES}"),
     "wavelength": ("L", "the wavelength in vacuum, for the effective index"),
     "tol": ("T", "relative tolerance (default: 1e-8, or 1e-4 in 3D)"),
-    "element": ("NAME", ", ".join(ELEMENTS)),
+    "element": ("NAME", ", ".join(limits.ELEMENTS)),
     "order": ("K", "the element's order (default: one that suits the tolerance)"),
     "adapt": (None, "refine until the tolerance is met (the default), or solve once"),
     "bounds": (None, "enclose the eigenvalues (the default), or only estimate their errors"),
     "certify": (None, "prove the bounds, with a certificate that 'rtpost verify' checks"),
     "refine": ("N", "uniform refinements before the first solve"),
-    "estimator": ("NAME", ", ".join(ESTIMATORS)),
-    "marking": ("NAME", ", ".join(MARKINGS)),
+    "estimator": ("NAME", ", ".join(limits.ESTIMATORS)),
+    "marking": ("NAME", ", ".join(limits.MARKINGS)),
     "theta": ("T", "the marking's parameter (default: 0.5)"),
-    "max_unknowns": (
-        "N",
-        "refinement stops short of this (default: 2000000, or what the memory holds)",
-    ),
-    "solver": ("NAME", ", ".join(SOLVERS)),
+    "max_unknowns": ("N", f"refinement stops short of this (default: {_MOST_UNKNOWNS})"),
+    "solver": ("NAME", ", ".join(limits.SOLVERS)),
 }
 DOMAIN_FLAGS: _Flags = {
     "n": ("N", "a mesh with h = 1/N, for a shape or a polygon"),
     "size": ("LENGTH ...", "a shape's lengths, such as a rectangle's two or a ball's radius"),
-    "diagonal": ("NAME", ", ".join(DIAGONALS)),
+    "diagonal": ("NAME", ", ".join(limits.DIAGONALS)),
     "origin": ("X ...", "a vector by which the domain is moved, before --scale"),
     "scale": ("S", "a factor on all coordinates"),
 }
-_BOUNDARY_FLAG: _Flags = {
-    "boundary": (
-        "KIND",
-        "the default condition: dirichlet, neumann, periodic, robin=ALPHA or steklov=SIGMA",
-    )
-}
-_SOURCE_HELP = f"a .toml problem file, a mesh or geometry file, or one of {', '.join(SHAPE_NAMES)}"
+_KIND_HELP = "the default condition: dirichlet, neumann, periodic, robin=ALPHA or steklov=SIGMA"
+_SHAPES = ", ".join(limits.SHAPE_NAMES)
+_SOURCE_HELP = f"a .toml problem file, a mesh or geometry file, or one of {_SHAPES}"
 _EPILOG = (
     "PETSc's options -rtpost_... and -log_view may follow PROBLEM; others go in PETSC_OPTIONS. "
     "Exit status: 0 solved, 1 a solver failed, 2 bad input, 3 tolerance not met, proof failed, "
@@ -88,11 +73,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"rtpost {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _define_solve(commands.add_parser("solve", help="compute eigenvalues", epilog=_EPILOG))
-    _define_info(commands.add_parser("info", help="show versions, and a mesh's size and names"))
+    info = commands.add_parser("info", help="show versions, and a mesh's size and names")
+    info.add_argument("source", metavar="MESH", nargs="?", help=_SOURCE_HELP)
+    info.add_argument("--json", action="store_true", help="print JSON")
     commands.add_parser("verify", help="check the certificate of a stored result")
-    command = commands.choices.get(words[0]) if words else None
-    if command:
-        _check_flags(words[1:], command)
+    if words and words[0] in commands.choices:
+        _check_flags(words[1:], commands.choices[words[0]])
     # argparse takes -1e3 and -2+i for flags, but no word with a space in it.
     flag = None
     for place, word in enumerate(words):
@@ -148,16 +134,16 @@ def _check_flags(words: list[str], command: argparse.ArgumentParser) -> None:
     for word in words:
         name = word.partition("=")[0]
         if re.match(r"--?[A-Za-z]", name) and name not in (*valid, "-h", "--help"):
-            error = unknown_name("flag", name, valid)
-            is_petsc_option = "_" in name and not name.startswith("--")
-            raise InputError(f"give {name} to PETSc in PETSC_OPTIONS") if is_petsc_option else error
+            if "_" in name and not name.startswith("--"):
+                raise InputError(f"give {name} to PETSc in PETSC_OPTIONS")
+            raise unknown_name("flag", name, valid)
 
 
 def _define_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="PROBLEM", help=_SOURCE_HELP)
     for title, flags in {
         "solving (these override a file's [solve])": _SOLVE_FLAGS,
-        "the domain (these override a file's)": DOMAIN_FLAGS | _BOUNDARY_FLAG,
+        "the domain (these override a file's)": DOMAIN_FLAGS | {"boundary": ("KIND", _KIND_HELP)},
     }.items():
         group = parser.add_argument_group(title)
         for key, (value, text) in flags.items():
@@ -176,11 +162,6 @@ def _define_solve(parser: argparse.ArgumentParser) -> None:
     earlier = output.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue from the mesh in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
-
-
-def _define_info(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="MESH", nargs="?", help=_SOURCE_HELP)
-    parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def _folder(word: str) -> Path:

@@ -8,11 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from rtpost._cli import status
+from rtpost._cli.output import SUCCESS, print_result
 from rtpost._cli.source import ProblemSource
-from rtpost._cli.streams import print_result
-from rtpost._io.folder import json_text
-from rtpost._io.versions import versions
+from rtpost._io.report import versions
+from rtpost._io.storage import json_text
 from rtpost._linalg.petsc import SOLVER_PACKAGES, has_package
 from rtpost._mesh.domain import Domain, bounding_box, is_curved, layout_of, topology_of
 from rtpost._runtime import machine
@@ -34,7 +33,7 @@ def show_info(arguments: Namespace, comm: MPI.Comm) -> int:
     if arguments.source is not None:
         record["mesh"] = _mesh_record(ProblemSource(arguments.source, {}, comm).domain())
     on_root(comm, lambda: print_result(json_text(record) if arguments.json else _as_text(record)))
-    return status.SUCCESS
+    return SUCCESS
 
 
 def _mesh_record(domain: Domain) -> dict[str, Any]:
@@ -72,15 +71,14 @@ def _as_text(record: dict[str, Any]) -> str:
             ("", ""),
             ("mesh", f"{mesh['cells']:,} {cells}, {mesh['vertices']:,} vertices"),
             ("extent", " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["extent"])),
-            *(
-                (key, ", ".join(map(_group_title, mesh[key])) or "none")
-                for key in ("regions", "boundaries")
-            ),
+            ("regions", _group_titles(mesh["regions"])),
+            ("boundaries", _group_titles(mesh["boundaries"])),
             *(("note", note) for note in mesh["notes"]),
         ]
     return "\n".join(f"{name:14}{value}".rstrip() for name, value in rows)
 
 
-def _group_title(group: dict[str, Any]) -> str:
-    """A region or a part of the boundary as "name (number)", or as its number alone."""
-    return f"{group['name']} ({group['number']})" if group["name"] else str(group["number"])
+def _group_titles(groups: list[dict[str, Any]]) -> str:
+    """Regions or parts of the boundary, each as "name (number)" or as its number alone."""
+    titles = (("{name} ({number})" if one["name"] else "{number}").format(**one) for one in groups)
+    return ", ".join(titles) or "none"

@@ -13,26 +13,25 @@ from petsc4py import PETSc
 from rtpost._adapt.loop import EXHAUSTED
 from rtpost._adapt.result import Result, Step
 from rtpost._api.solve import solve
-from rtpost._cli import status
+from rtpost._cli import output
 from rtpost._cli.interruption import Interruption
-from rtpost._cli.resumption import resume_from
-from rtpost._cli.source import ProblemSource
-from rtpost._cli.streams import print_message, print_result
-from rtpost._io.folder import check_can_save, holds_result, json_text
-from rtpost._io.storage import add_note, load, locked_folder, save_data, save_views
+from rtpost._cli.output import print_message, print_result
+from rtpost._cli.source import ProblemSource, resume_from
+from rtpost._io import storage
+from rtpost._io.storage import save_data, save_views
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import on_root
 from rtpost._runtime.progress import doing
 
 
 class Solving:
-    """One run of `rtpost solve`, which knows at any moment the best result that it could report."""
+    """One run of `rtpost solve`, whose `best` is at any moment the result it could report."""
 
     def __init__(self, arguments: Namespace, interruption: Interruption, comm: MPI.Comm) -> None:
         self._arguments, self._interruption, self._comm = arguments, interruption, comm
         self._folder: Path | None = arguments.out
         self._earlier_history: tuple[Step, ...] = ()
-        self._best: Result | None = None
+        self.best: Result | None = None
         self._best_is_saved = False
         self._status: int | None = None  # set once the result is printed
 
@@ -43,15 +42,16 @@ class Solving:
         problem = source.problem()
         options = source.options(problem)
         if self._folder:  # `report_interruption` writes there too, after this has ended
-            until_exit.enter_context(locked_folder(self._folder, self._comm))
+            until_exit.enter_context(storage.locked_folder(self._folder, self._comm))
         with doing("opening the saved result"):
             if self._folder and (saved := self._open_folder(self._folder)):
                 problem, options = resume_from(problem, options, saved, self._folder)
-                self._earlier_history, self._best, self._best_is_saved = saved.history, saved, True
+                self._earlier_history, self.best, self._best_is_saved = saved.history, saved, True
         with _petsc_options(arguments.petsc), source.blaming_options():
             result = solve(problem, **options, progress=not arguments.quiet, on_step=self._on_step)
-            for name in _unused_petsc_options(arguments.petsc):
-                self._warn(f"no solver used the PETSc option -{name}")
+            for name in arguments.petsc:
+                if name != "log_view" and not PETSc.Options().used(name):
+                    self._warn(f"no solver used the PETSc option -{name}")
         exhausted = EXHAUSTED in result.notes
         met = result.converged or not (result.settings["adapt"] or exhausted)
         proved = result.certificate or not result.settings.get("certify")
@@ -59,7 +59,7 @@ class Solving:
             try:
                 best = self._keep_as_best(result)
             finally:
-                self._status = status.SUCCESS if met and proved else status.FELL_SHORT
+                self._status = output.SUCCESS if met and proved else output.FELL_SHORT
                 on_root(self._comm, self._print_best)
         if exhausted:
             self._warn("out of memory; this is the best result so far")
@@ -72,53 +72,42 @@ class Solving:
                 save_views(best, self._folder)
         return self._status
 
-    @property
-    def has_result(self) -> bool:
-        """Whether there is a result to report."""
-        return self._best is not None
-
     def report_interruption(self) -> int:
         """Report the best result so far from this rank alone, and return the exit status."""
         cause = self._interruption.cause or self._interruption.watchdog_cause or "Ctrl-C"
         note = f"The run was interrupted by {cause}. This is the best result so far."
-        return self._report_early_end("interrupted", note)
+        return self.report_early_end("interrupted", note)
 
-    def report_out_of_memory(self) -> int:
-        """Report the best result so far from this rank alone, and return the exit status.
-
-        This serves when the memory has run out and the ranks cannot go on together.
-        """
-        return self._report_early_end("out of memory", EXHAUSTED, converged=False)
-
-    def _report_early_end(self, event: str, note: str, **changes: Any) -> int:
+    def report_early_end(self, event: str, note: str, **changes: Any) -> int:
         """Print the best result with a `note` and `changes` to its fields, and amend the saved one.
 
-        `event` names the cause on standard error. Returns the exit status.
+        This rank does so alone. `event` names the cause on standard error. Returns the exit status.
         """
         if self._status is not None:
             print_message(f"{event} after the result was complete")
             return self._status
-        if self._best is None:
+        if self.best is None:
             print_message(f"{event} before the first result")
-            return status.INTERRUPTED_WITHOUT_RESULT
-        self._best = replace(self._best, notes=(*self._best.notes, note), **changes)
+            return output.INTERRUPTED_WITHOUT_RESULT
+        self.best = replace(self.best, notes=(*self.best.notes, note), **changes)
         try:
             self._print_best()
             if self._folder and self._best_is_saved:
-                add_note(self._folder, note, **changes)
+                storage.add_note(self._folder, note, **changes)
         except InputError as error:
             print_message(f"warning: {error}")
         print_message(f"{event}; --resume continues from here" if self._best_is_saved else event)
-        return status.FELL_SHORT
+        return output.FELL_SHORT
 
     def _open_folder(self, folder: Path) -> Result | None:
         """Check the folder, and return the result in it if that is to be resumed."""
         comm, arguments = self._comm, self._arguments
-        resuming = arguments.resume and comm.bcast(holds_result(folder))
-        on_root(comm, lambda: check_can_save(folder, overwrite=resuming or arguments.overwrite))
+        resuming = arguments.resume and comm.bcast(storage.holds_result(folder))
+        overwrite = resuming or arguments.overwrite
+        on_root(comm, lambda: storage.check_can_save(folder, overwrite=overwrite))
         if arguments.resume and not resuming:
             self._warn(f"{folder} holds no result to resume, so the run starts afresh")
-        return load(folder, comm) if resuming else None
+        return storage.load(folder, comm) if resuming else None
 
     def _on_step(self, result: Result) -> None:
         """Keep the result of a step of the adaptive loop; a signal waits for the save."""
@@ -130,17 +119,17 @@ class Solving:
 
     def _keep_as_best(self, result: Result) -> Result:
         """Record `result`, with the history from before `--resume`, and save it. Collective."""
-        self._best = replace(result, history=(*self._earlier_history, *result.history))
+        self.best = replace(result, history=(*self._earlier_history, *result.history))
         self._best_is_saved = False
         if self._folder:
             with doing("saving"):
-                save_data(self._best, self._folder)
+                save_data(self.best, self._folder)
             self._best_is_saved = True
-        return self._best
+        return self.best
 
     def _print_best(self) -> None:
-        if best := self._best:
-            print_result(json_text(best.as_dict()) if self._arguments.json else str(best))
+        if best := self.best:
+            print_result(storage.json_text(best.as_dict()) if self._arguments.json else str(best))
 
     def _warn(self, message: str) -> None:
         if self._comm.rank == 0:
@@ -160,9 +149,3 @@ def _petsc_options(options: dict[str, str | None]) -> Iterator[None]:
     finally:
         for name in options.keys() - {"log_view"}:
             del database[name]
-
-
-def _unused_petsc_options(options: dict[str, str | None]) -> list[str]:
-    """The names of the `options` that no solver has read."""
-    database = PETSc.Options()
-    return [name for name in options if name != "log_view" and not database.used(name)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import starmap
 from typing import Any
 
 from mpi4py import MPI
@@ -12,28 +13,24 @@ import dolfinx
 import numpy as np
 
 from rtpost._adapt.result import MODE_FIELDS, Mode, Result, Step
+from rtpost._mesh import layout as keys
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import Domain, distribute, to_arrays, topology_of
 from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.elements import interval_flux_element
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients, to_cell_coefficients
-from rtpost._mesh.layout import (
-    CAD_ENTITIES,
-    DISTORTION,
-    FILM_THICKNESS,
-    GEOMETRY,
-    MISFIT,
-    RELATIVE_GEOMETRY,
-    CadEntities,
-    Group,
-    Layout,
-    MeshArrays,
-)
+from rtpost._mesh.layout import CAD_ENTITIES, GEOMETRY, CadEntities, Group, Layout, MeshArrays
 from rtpost._mesh.reference_cell import CellPolynomial, simplex
 from rtpost._runtime.parallel import fetch_rows, global_any
 
+# Given an array's name and the numbers of rows in its saved pieces: this rank's share of it.
+type _Reader = Callable[[str, list[int]], np.ndarray]
+
 # The fields of a mesh's `Layout` that are saved. The others belong to a problem's coefficients.
-_STORED_FIELDS = (GEOMETRY, RELATIVE_GEOMETRY, DISTORTION, CAD_ENTITIES, MISFIT, FILM_THICKNESS)
+_STORED_FIELDS = (
+    *(GEOMETRY, keys.RELATIVE_GEOMETRY, keys.DISTORTION),
+    *(CAD_ENTITIES, keys.MISFIT, keys.FILM_THICKNESS),
+)
 
 
 def pack_result(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -51,7 +48,6 @@ def pack_result(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "cell_labels": layout.cell_labels,
         "facet_labels": layout.facet_labels,
     }
-    geometry = layout.fields.get(GEOMETRY)
     kept = {key: layout.fields[key] for key in _STORED_FIELDS if key in layout.fields}
     arrays |= {key: field.values for key, field in kept.items()}
     functions = {name: [getattr(mode, name) for mode in result.modes] for name in MODE_FIELDS}
@@ -68,7 +64,7 @@ def pack_result(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "boundaries": [asdict(group) for group in layout.boundaries],
         "domain_notes": layout.notes,
         "domain_alterations": layout.alterations,
-        "geometry_degree": geometry.degree if geometry else None,
+        "geometry_degree": kept[GEOMETRY].degree if GEOMETRY in kept else None,
         "exact_geometry": {key: field.degree for key, field in kept.items() if key != GEOMETRY},
         "elements": {name: _describe_element(group[0]) for name, group in functions.items()},
     }
@@ -76,15 +72,9 @@ def pack_result(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack_result(
-    record: dict[str, Any],
-    description: dict[str, Any],
-    read: Callable[[str, list[int]], np.ndarray],
-    comm: MPI.Comm,
+    record: dict[str, Any], description: dict[str, Any], read: _Reader, comm: MPI.Comm
 ) -> Result:
-    """The result from its `as_dict()`, `record`, and from what `pack_result` gave. Collective.
-
-    `read(name, rows)` returns this rank's share of an array whose pieces have so many `rows`.
-    """
+    """The result from its `as_dict()`, `record`, and from what `pack_result` gave. Collective."""
     domain = _unpack_domain(description, read, comm)
     origin = topology_of(domain).original_cell_index
 
@@ -98,31 +88,25 @@ def unpack_result(
         [[mode[key] for mode in modes] for key in ("eigenvalue", "raw")],
         [[mode[key] for mode in modes] for key in ("imag", "raw_imag")],
     )
-    fields = zip(*map(functions, MODE_FIELDS), strict=True) if modes else ()
+    fields = [functions(name) for name in MODE_FIELDS] if modes else []
+    unchanged = "converged", "bounds", "unknowns", "seconds", "settings", "problem"
     return Result(
-        modes=tuple(
-            _unpack_mode(mode, value, raw_value, dict(zip(MODE_FIELDS, own, strict=True)))
-            for mode, value, raw_value, own in zip(modes, values, raw, fields, strict=True)
-        ),
+        modes=tuple(starmap(_unpack_mode, zip(modes, values, raw, *fields, strict=True))),
         # Older records lack this key; there, bounds mean that none of the lowest is missing.
         complete=record.get("complete", record["bounds"] != "none"),
         history=tuple(map(_unpack_step, record["history"])),
         notes=tuple(record["notes"]),
         domain=domain,
         indicators=functions("indicators")[0],
-        **{
-            key: record[key]
-            for key in ("converged", "bounds", "unknowns", "seconds", "settings", "problem")
-        },
+        **{key: record[key] for key in unchanged},
     )
 
 
 def _unpack_mode(
-    record: dict[str, Any],
-    eigenvalue: complex,
-    raw: complex,
-    fields: dict[str, dolfinx.fem.Function],
+    record: dict[str, Any], eigenvalue: complex, raw: complex, *functions: dolfinx.fem.Function
 ) -> Mode:
+    """A mode from its entry in `Result.as_dict()`, with `functions` as in `MODE_FIELDS`."""
+    fields = dict(zip(MODE_FIELDS, functions, strict=True))
     value = record.get("value")
     if value is not None and isinstance(eigenvalue, complex):
         value = complex(value, record["value_imag"])
@@ -166,32 +150,25 @@ def _unpack_space(domain: Domain, described: dict[str, Any]) -> dolfinx.fem.Func
     return dolfinx.fem.functionspace(domain.mesh, element)
 
 
-def _unpack_domain(
-    description: dict[str, Any], read: Callable[[str, list[int]], np.ndarray], comm: MPI.Comm
-) -> Domain:
+def _unpack_domain(description: dict[str, Any], read: _Reader, comm: MPI.Comm) -> Domain:
     """The saved mesh with its names and its geometry, distributed over `comm`. Collective."""
     rows, degree = description["cells"], description["geometry_degree"]
     exact_geometry = description.get("exact_geometry")
     degrees = ({GEOMETRY: degree} if degree else {}) | (exact_geometry or {})
+    kinds = {key: CadEntities if key == CAD_ENTITIES else CellPolynomial for key in degrees}
     layout = Layout(
         cell_labels=read("cell_labels", rows),
         facet_labels=read("facet_labels", rows),
         regions=tuple(map(_unpack_group, description["regions"])),
         boundaries=tuple(map(_unpack_group, description["boundaries"])),
-        fields={
-            key: (CadEntities if key == CAD_ENTITIES else CellPolynomial)(
-                degrees[key], read(key, rows)
-            )
-            for key in degrees
-        },
+        fields={key: kinds[key](degrees[key], read(key, rows)) for key in degrees},
         notes=tuple(description["domain_notes"]),
         alterations=tuple(description.get("domain_alterations", ())),
     )
     points = read("points", description["points"])
     remainders = 0 * points if exact_geometry is None else read("remainders", description["points"])
-    domain = distribute(
-        comm, MeshArrays(DoubleDouble(points, remainders), read("cells", rows), layout)
-    )
+    mesh = MeshArrays(DoubleDouble(points, remainders), read("cells", rows), layout)
+    domain = distribute(comm, mesh)
     # A mesh that was saved without remainders was also refined without them.
     return with_rounded_nodes(domain) if exact_geometry is None else domain
 

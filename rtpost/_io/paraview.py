@@ -143,9 +143,8 @@ def _write_piece(path: Path, sections: dict[str, _Arrays]) -> dict[str, list[str
                 attributes = f'Name="{name}" type="{_VTK_DATA_TYPES[array.dtype.str[1:]]}"'
                 attributes += ' NumberOfComponents="3"' * (array.ndim == 2)
                 declarations[section].append(attributes)
-                file.write(
-                    f'<DataArray {attributes} format="binary">{_encode_array(array)}</DataArray>\n'
-                )
+                data = _encode_array(array)
+                file.write(f'<DataArray {attributes} format="binary">{data}</DataArray>\n')
             file.write(f"</{section}>\n")
         file.write("</Piece></UnstructuredGrid></VTKFile>\n")
     return declarations

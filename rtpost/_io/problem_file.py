@@ -1,4 +1,4 @@
-"""The TOML problem file: its sections and keys, and the problem and options that they state.
+"""The TOML problem file: its sections and keys, and the domain, problem and options they state.
 
 See docs/problem-files.md.
 """
@@ -6,20 +6,28 @@ See docs/problem-files.md.
 import inspect
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from rtpost._adapt.values import checked_integer
+from rtpost._adapt.values import checked_integer, checked_keyword
 from rtpost._api.solve import solve
-from rtpost._coefficients.formula import checked_parameters, substitute_parameters
-from rtpost._io.domain_table import DOMAIN_KEYS, described_domain
+from rtpost._coefficients.formula import (
+    Parameters,
+    as_real_number,
+    checked_parameters,
+    substitute_parameters,
+)
+from rtpost._geometry.readers.formats import read
+from rtpost._geometry.shapes.builtin import SHAPES, with_size_keyword
+from rtpost._geometry.shapes.polygons import polygon
 from rtpost._io.toml_text import read_toml
 from rtpost._mesh.domain import Domain
 from rtpost._runtime.errors import InputError, blamed_on, unknown_name
+from rtpost._runtime.limits import DIAGONALS, MAX_CELLS
 from rtpost._runtime.parallel import on_root, persistent_comm
 from rtpost._runtime.progress import doing
 from rtpost._scalar.problem.problem import Problem
@@ -39,9 +47,22 @@ _NUMERIC_OPTIONS = [
     for name in SOLVE_DEFAULTS
     if re.search(r"\b(int|float|complex)\b", str(inspect.get_annotations(solve)[name]))
 ]
+_KINDS = ("shape", "polygon", "file")  # [domain] has exactly one of these keys
+# For each optional key of [domain]: from its value to the keyword of the function that meshes.
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "n": lambda value: checked_integer(value, "n", 1, MAX_CELLS),
+    "diagonal": lambda value: checked_keyword(value, "diagonal", DIAGONALS),
+    "scale": lambda value: as_real_number(value, "scale"),
+    "size": lambda value: _real_numbers(value, "size"),
+    "origin": lambda value: _real_numbers(value, "origin"),
+    "facets": lambda value: _as_path(value, "facets"),
+    "sides": lambda value: value,
+    "holes": lambda value: [_as_vertices(hole, "each hole") for hole in _as_list(value, "holes")],
+}
+_NUMERIC_KEYS = ("n", "scale", "size", "origin", "polygon", "holes")  # may use parameters
 # The keys of the remaining sections are the user's own names.
 _SECTION_KEYS = {
-    "domain": DOMAIN_KEYS,
+    "domain": (*_KINDS, *_CONVERTERS),
     "coefficients": ("A", "b", "c", "rho", "magnetic"),
     "symmetry": ("bloch", "azimuthal"),
     "solve": tuple(SOLVE_DEFAULTS),
@@ -92,9 +113,48 @@ def problem_from_tables(tables: Tables, folder: Path, comm: MPI.Comm) -> Problem
 
 def domain_from_tables(tables: Tables, folder: Path, comm: MPI.Comm) -> Domain:
     """The domain of `tables`, whose paths are relative to `folder`. Collective."""
-    parameters = checked_parameters(tables["parameters"])
     with doing("reading and meshing the domain"):
-        return described_domain(tables["domain"], tables["regions"], parameters, folder, comm)
+        return described_domain(tables, folder, comm)
+
+
+def described_domain(tables: Tables, folder: Path, comm: MPI.Comm) -> Domain:
+    """Check the sections [domain] and [regions], and mesh or read their domain. Collective."""
+    table, regions = dict(tables["domain"]), tables["regions"]
+    parameters = checked_parameters(tables["parameters"])
+    for key in _NUMERIC_KEYS:
+        if key in table:
+            table[key] = substitute_parameters(table[key], key, parameters)
+    kinds = [kind for kind in _KINDS if kind in table]
+    if len(kinds) != 1:
+        found = " and ".join(kinds) or "none"
+        raise InputError(f"[domain] needs exactly one of shape, polygon and file, but has {found}")
+    (kind,) = kinds
+    make: Callable[..., Domain]
+    positional: list[Any] = []
+    if kind == "shape":
+        name = checked_keyword(table[kind], kind, tuple(SHAPES))
+        make, title = SHAPES[name], f"the shape {name!r}"
+    elif kind == "polygon":
+        make, title, positional = polygon, "a polygon", [_as_vertices(table[kind], kind)]
+    else:
+        make, title, positional = read, "a mesh file", [folder / _as_path(table[kind], kind)]
+    allowed = [key for key in _CONVERTERS if key in inspect.signature(make).parameters]
+    keys = [key for key in table if key != kind]
+    if extra := [key for key in keys if key not in allowed]:
+        raise InputError(f"{extra[0]} does not apply to {title}, which takes {', '.join(allowed)}")
+    keywords = {key: _CONVERTERS[key](table[key]) for key in keys}
+    if "facets" in keywords:
+        keywords["facets"] = folder / keywords["facets"]
+    if regions and kind == "file":
+        raise InputError(
+            "[regions] is for shapes and polygons; a file's regions are its own groups"
+        )
+    if regions:
+        keywords["regions"] = {
+            name: _evaluated_region(given, f"region {name!r}", parameters)
+            for name, given in regions.items()
+        }
+    return make(*positional, **with_size_keyword(make, keywords), comm=comm)
 
 
 def options_from_tables(tables: Tables) -> dict[str, Any]:
@@ -123,11 +183,11 @@ def _checked_tables(document: dict[str, Any]) -> Tables:
             raise InputError(f"{name} must be a section: write [{name}], and its keys below that")
         if name in _SECTION_KEYS:
             tables[name] = _with_valid_keys(table, _SECTION_KEYS[name], f"[{name}] key")
-    tables["boundary"] = _with_default_key_normalised(tables["boundary"])
-    tables["coefficients"] = {
-        name: _with_default_key_normalised(value) if isinstance(value, dict) else value
-        for name, value in tables["coefficients"].items()
-    }
+    # The keys beside "default" are the user's names, which keep their case.
+    tables["boundary"] = _with_spellings(tables["boundary"], {"default": "default"})
+    for name, value in tables["coefficients"].items():
+        if isinstance(value, dict):
+            tables["coefficients"][name] = _with_spellings(value, {"default": "default"})
     return tables
 
 
@@ -149,11 +209,6 @@ def _with_valid_keys(table: dict[str, Any], valid: Iterable[str], kind: str) -> 
     return _with_spellings(table, spellings)
 
 
-def _with_default_key_normalised(table: dict[str, Any]) -> dict[str, Any]:
-    """`table` with "default" in lower case. Other keys are names, which keep their case."""
-    return _with_spellings(table, {"default": "default"})
-
-
 def _with_spellings(table: dict[str, Any], spellings: dict[str, str]) -> dict[str, Any]:
     """`table` with its keys as `spellings` has them. Two keys that then coincide are refused."""
     given_as: dict[str, str] = {}
@@ -162,3 +217,46 @@ def _with_spellings(table: dict[str, Any], spellings: dict[str, str]) -> dict[st
         if first != key:
             raise InputError(f"{first!r} and {key!r} are the same key; remove one of them")
     return {name: table[key] for name, key in given_as.items()}
+
+
+def _evaluated_region(given: Any, name: str, parameters: Parameters) -> Any:
+    """A region's description with numbers in place of formulas. The shapes check the rest."""
+    if isinstance(given, list):
+        return [_evaluated_region(part, name, parameters) for part in given]
+    if not isinstance(given, dict):
+        return given
+    return {
+        key: _real_numbers(substitute_parameters(value, name, parameters), name)
+        for key, value in given.items()
+    }
+
+
+def _real_numbers(given: Any, name: str) -> Any:
+    """A number or a constant formula as a float; or nested lists of them, entry by entry."""
+    if isinstance(given, list):
+        return [_real_numbers(entry, name) for entry in given]
+    return as_real_number(given, name)
+
+
+def _as_path(given: Any, key: str) -> Path:
+    if isinstance(given, Path):
+        return given
+    if not isinstance(given, str) or any(character < " " for character in given):
+        raise InputError(f"{key} must be a path in quotes, with / between folders, not {given!r}")
+    return Path(given.strip().replace("\\", "/"))
+
+
+def _as_list(given: Any, name: str) -> list[Any]:
+    if not isinstance(given, list):
+        raise InputError(f"{name} must be a list in [brackets], not {given!r}")
+    return given
+
+
+def _as_vertices(given: Any, name: str) -> list[list[float]]:
+    """The vertices [x, y] of a polygon, as floats."""
+    for vertex in _as_list(given, name):
+        if not isinstance(vertex, list) or len(vertex) != 2:
+            is_long = isinstance(vertex, list) and len(vertex) > 2
+            advice = "; write decimals with a point, not a comma" if is_long else ""
+            raise InputError(f"{name} must list [x, y] vertices, not {vertex!r:.60}{advice}")
+    return _real_numbers(given, f"a coordinate of {name}")

@@ -1,25 +1,36 @@
-"""A result as one HTML page that needs no other file."""
+"""A result as one HTML page that needs no other file, with the versions of the software."""
 
 import base64
 import io
 import os
+import platform
 from collections.abc import Mapping
 from html import escape
 from importlib import resources
+from importlib.metadata import PackageNotFoundError, version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import dolfinx
+import numpy as np
+
 from rtpost._adapt.result import Result, Step
 from rtpost._adapt.table import as_html, html_table, is_zero, window_name
-from rtpost._io.versions import versions
-from rtpost._runtime.errors import InputError
-from rtpost._runtime.files import atomic_write
+from rtpost._runtime.files import output_file
 from rtpost._runtime.guard import guarded
-from rtpost._runtime.parallel import on_root
+from rtpost._runtime.parallel import shared_errors
+from rtpost._runtime.version import __version__
 from rtpost._scalar.notation import EQUATION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+type _Figures = Mapping[str, Figure | None]  # pictures, by their descriptions
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -37,48 +48,52 @@ _PAGE = """<!DOCTYPE html>
 </body>
 </html>
 """
-_EQUATION_HTML = f'<p class="equation">{EQUATION}</p>'
+
+_OPTIONAL = {"gmsh": "gmsh", "h5py": "h5py", "python-flint": "flint"}  # module by distribution
 
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the problem, the table, the history, the pictures and the versions. Collective."""
     from rtpost import plot  # only now, as matplotlib is slow to import
 
-    with guarded(result.domain.comm):
+    with guarded(comm := result.domain.comm):
         modes = {"The eigenfunctions": plot.modes(result)} if result.modes else {}
         figures = {"The eigenvalues and their errors": plot.spectrum(result)}
         if len(result.history) > 1:
             figures["The errors of each solve"] = plot.convergence(result)
-        figures |= {
-            "The mesh": plot.mesh(result),
-            "The error indicators": plot.indicators(result),
-        }
-        on_root(result.domain.comm, lambda: _write_page(Path(path), _page(result, modes, figures)))
+        figures |= {"The mesh": plot.mesh(result), "The error indicators": plot.indicators(result)}
+        with shared_errors(comm):
+            if comm.rank == 0:
+                page = _page(result, modes, figures)
+                with output_file(Path(path)) as draft:
+                    draft.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _write_page(path: Path, page: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(path) as draft:
-            draft.write_text(page, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
-
-
-def _page(
-    result: Result, modes: Mapping[str, "Figure | None"], figures: Mapping[str, "Figure | None"]
-) -> str:
-    """The whole page. `modes` and `figures` hold the pictures by their descriptions."""
-    seconds = {phase: f"{time:.2f}" for phase, time in result.seconds.items()}
-    software = {
-        **versions(),
-        "scalars": result.indicators.dtype.name,
-        "ranks": result.domain.comm.size,
+def versions() -> dict[str, str | None]:
+    """Each component's version by its name, or None if it is not installed."""
+    return {
+        "rtpost": __version__,
+        "Python": platform.python_version(),
+        "DOLFINx": dolfinx.__version__,
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "MPI": " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()),
+        "NumPy": np.__version__,
+        **{name: _optional_version(name, module) for name, module in _OPTIONAL.items()},
     }
+
+
+def _page(result: Result, modes: _Figures, figures: _Figures) -> str:
+    """The whole page, with the pictures of the `modes` and the other `figures`."""
+    seconds = {phase: f"{time:.2f}" for phase, time in result.seconds.items()}
+    domain = result.domain
+    names = {"regions": ", ".join(domain.regions), "boundary names": ", ".join(domain.boundaries)}
+    problem = {**result.problem, "dimension": domain.dim, **names}
+    software = {**versions(), "scalars": result.indicators.dtype.name, "ranks": domain.comm.size}
     body = [
         _verdict(result),
         _section("Eigenvalues", as_html(result.as_dict())),
-        _section("Problem", _EQUATION_HTML + _definition_list(_problem_entries(result))),
+        _section("Problem", f'<p class="equation">{EQUATION}</p>{_definition_list(problem)}'),
         _section("Eigenfunctions", _images(modes)) if modes else "",
         _section("Accuracy and mesh", f'<div class="pictures">{_images(figures)}</div>'),
         _section("History", _history_table(result)),
@@ -99,16 +114,6 @@ def _verdict(result: Result) -> str:
     if result.converged:
         return f'<p class="met">{subject}, to {tol}.</p>'
     return f'<p class="unmet">{subject}; {tol} was <strong>not met</strong>.</p>'
-
-
-def _problem_entries(result: Result) -> dict[str, str]:
-    domain = result.domain
-    return {
-        **result.problem,
-        "dimension": str(domain.dim),
-        "regions": ", ".join(domain.regions),
-        "boundary names": ", ".join(domain.boundaries),
-    }
 
 
 def _history_table(result: Result) -> str:
@@ -140,7 +145,7 @@ def _definition_list(entries: Mapping[str, object]) -> str:
     return f"<dl>{''.join(items)}</dl>"
 
 
-def _images(figures: Mapping[str, "Figure | None"]) -> str:
+def _images(figures: _Figures) -> str:
     """The `figures` as <img> tags that hold their PNG data."""
     tags = []
     for description, figure in figures.items():
@@ -152,3 +157,10 @@ def _images(figures: Mapping[str, "Figure | None"]) -> str:
         data = base64.b64encode(image.getvalue()).decode()
         tags.append(f'<img alt="{description}" src="data:image/png;base64,{data}">')
     return "\n".join(tags)
+
+
+def _optional_version(name: str, module: str) -> str | None:
+    try:
+        return version(name)
+    except PackageNotFoundError:  # conda and Spack may leave no record of a module
+        return "unknown version" if find_spec(module) else None

@@ -15,8 +15,8 @@ from references import L_SHAPE
 
 import rtpost
 from rtpost._cli import main
-from rtpost._io.folder import write_piece
 from rtpost._io.report import write_report
+from rtpost._io.storage import write_piece
 from rtpost._scalar.spectrum.search import lowest_eigenpairs
 
 # RT₀ is far from this tolerance for minutes.

@@ -73,7 +73,7 @@ def wait_for(process, activity):
 def test_the_command_line_speaks_from_loading_to_saving(start, tmp_path, ranks):
     program = """
 from rtpost._cli import main
-from rtpost._io.domain_table import described_domain
+from rtpost._io.problem_file import described_domain
 from rtpost._io.storage import save_data, save_views
 from rtpost._scalar.postprocess import postprocess_pairs
 for function in (described_domain, postprocess_pairs, save_data):

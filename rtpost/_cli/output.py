@@ -1,9 +1,10 @@
-"""Standard output for the result alone, and standard error for everything else."""
+"""What the command gives back: the result on standard output, messages, and an exit status."""
 
 import io
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
@@ -11,6 +12,13 @@ from typing import Any, TextIO
 from mpi4py import MPI
 
 from rtpost._runtime.errors import InputError
+
+# See docs/command-line.md#exit-status.
+SUCCESS = 0
+FAILURE = 1  # a solver failed, or rtpost itself
+BAD_INPUT = 2
+FELL_SHORT = 3  # there is a result, but not all that was asked for
+INTERRUPTED_WITHOUT_RESULT = 130  # as shells report Ctrl-C
 
 
 class _TolerantFile(io.FileIO):
@@ -26,11 +34,15 @@ class _TolerantFile(io.FileIO):
 
 
 def take_over_streams() -> None:
-    """For the rest of the process, send what compiled libraries print to standard error."""
+    """For the rest of the process, keep standard output for the result alone.
+
+    What compiled libraries print goes to standard error, and so do warnings, as single lines.
+    """
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc's handler would abort with a banner
     # A log on a full disk must not end the solve.
     sys.stdout, sys.stderr = _reopened(sys.stdout, BrokenPipeError), _reopened(sys.stderr, OSError)
     os.dup2(sys.stderr.fileno(), 1)
+    warnings.showwarning = lambda message, *_, **__: print_message(f"warning: {message}")
 
 
 def _reopened(stream: TextIO | None, harmless: type[OSError]) -> TextIO:
