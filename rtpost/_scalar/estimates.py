@@ -61,7 +61,7 @@ def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None =
     pairs, comm = improved.pairs, improved.pairs.problem.domain.comm
     engine, problem = pairs.engine, pairs.problem
     distances = engine.postprocess_distances(problem, pairs.eigenvalues, pairs.fields, improved.psi)
-    flux, indicators = distances.flux, distances.energy
+    flux, scalar, indicators = distances.flux, distances.scalar, distances.energy
     if improved.corrections:  # conforming elements
         flux = indicators = improved.corrections.energies
         raw_errors = -global_sum(comm, (flux + distances.signed).sum(1))
@@ -82,9 +82,8 @@ def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None =
         errors = _combined_norms(improved.weights, global_sum(comm, indicators.sum(1))) ** 2
         indicators = _by_ritz_function(improved, indicators)
         if sharp:
-            errors[sharp], indicators[sharp] = _sharper_estimates(
-                improved, sharp, errors, indicators
-            )
+            sharper = _sharper_estimates(improved, sharp, errors, indicators)
+            errors[sharp], indicators[sharp] = sharper
     if not problem.piecewise_constant:
         tests = (psi := improved.ritz_functions()).conjugate()
         if improved.adjoint_psi:
@@ -101,11 +100,9 @@ def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None =
         indicators = indicators + smaller_scales
     if estimator == "residual" and pairs.fields.u:
         indicators = engine.residual_indicators(problem, pairs.fields.u, pairs.fields.p)
-    eta_u, eta_p = np.sqrt(global_sum(comm, np.array([flux.sum(1), distances.scalar.sum(1)])))
+    eta_u, eta_p = np.sqrt(global_sum(comm, np.array([flux.sum(1), scalar.sum(1)])))
     floors = _rounding_floors(improved)
-    return Estimates(
-        errors + floors, raw_errors, eta_u, eta_p, indicators, flux, distances.scalar, floors
-    )
+    return Estimates(errors + floors, raw_errors, eta_u, eta_p, indicators, flux, scalar, floors)
 
 
 def checked_estimator(estimator: str | None, element: Element) -> str:
@@ -204,9 +201,8 @@ def _sharper_estimates(
 
 def _conforming_errors(improved: Improvement) -> np.ndarray:
     """Estimates from the defects, since Bank and Weiser's is too small near singular points."""
-    values = improved.eigenvalues
+    problem, values = improved.pairs.problem, improved.eigenvalues
     if not len(values):
         return values
-    psi = improved.ritz_functions()
-    defects = batched.defects(improved.pairs.problem, psi, values, values[-1])
+    defects = batched.defects(problem, improved.ritz_functions(), values, values[-1])
     return _DEFECT_FACTOR * defects.diagonal

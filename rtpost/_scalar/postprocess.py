@@ -94,9 +94,8 @@ def postprocess_pairs(pairs: DiscreteEigenpairs) -> Improvement:
     """The conforming functions ψ of `pairs`, and their Ritz values. Collective."""
     if pairs.element.mixed:
         return _with_ritz_values(pairs, *_source_problem_functions(pairs), None)
-    corrections = pairs.engine.corrections(
-        pairs.problem, pairs.element, pairs.eigenvalues, pairs.fields.p
-    )
+    problem, p = pairs.problem, pairs.fields.p
+    corrections = pairs.engine.corrections(problem, pairs.element, pairs.eigenvalues, p)
     psi = _bank_weiser_functions(pairs, corrections.functions)
     return _with_ritz_values(pairs, psi, None, corrections)
 

@@ -15,12 +15,7 @@ from rtpost._adapt.values import checked_fraction, checked_integer, checked_keyw
 from rtpost._mesh.curved.fitting import refit_if_possible
 from rtpost._mesh.domain import owned_cells, topology_of
 from rtpost._mesh.functions.fields import to_functions
-from rtpost._mesh.refinement.bisection import (
-    as_refinable,
-    rebalanced,
-    split_cells,
-    uniformly_refined,
-)
+from rtpost._mesh.refinement import bisection
 from rtpost._runtime.errors import InputError, SolverError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.limits import MARKINGS, MAX_COUNT, MAX_UNKNOWNS, SOLVERS
@@ -94,13 +89,8 @@ class Improved:
         return to_functions(self.pairs.problem.domain, self._improvement.psi, "psi")
 
 
-def pairs_of(pairs: Eigenpairs) -> DiscreteEigenpairs:
-    """The record behind `pairs`."""
-    return pairs._pairs
-
-
 def improvement_of(improved: Improved) -> Improvement:
-    """The record behind `improved`."""
+    """The inner record of `improved`, for other modules of the package."""
     return improved._improvement
 
 
@@ -121,13 +111,13 @@ def eigenpairs(
 def postprocess(pairs: Eigenpairs) -> Improved:
     """Improve `pairs`: by a(ψ, φ) = λₕ(ρpₕ, φ) in P_{k+2}, or by Bank–Weiser for "lagrange"."""
     with guarded(pairs.problem.domain.comm):
-        found = postprocess_pairs(pairs_of(pairs))
+        found = postprocess_pairs(pairs._pairs)
         return Improved(pairs, found.eigenvalues, found.quotients, found)
 
 
 def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
     """Λₕpₕ for each pair: the P₁ function whose vertex values are pₕ's means over the patches."""
-    inner = pairs_of(pairs)
+    inner = pairs._pairs
     require_support(inner.problem, "vertex_averages")
     averages = inner.engine.vertex_averages(inner.problem, inner.fields.p)
     return to_functions(pairs.problem.domain, averages, "average")
@@ -136,7 +126,7 @@ def vertex_averages(pairs: Eigenpairs) -> list[dolfinx.fem.Function]:
 def estimate(improved: Improved, *, estimator: str | None = None) -> Estimates:
     """Estimate the errors of `improved`, with the cell indicators of `estimator`."""
     with guarded(improved.pairs.problem.domain.comm):
-        inner = improvement_of(improved)
+        inner = improved._improvement
         estimator = supported_estimator(inner.pairs.problem, inner.pairs.element, estimator)
         comparison = compare(inner, len(inner.eigenvalues))
         return estimate_with_comparison(inner, comparison, estimator)[0]
@@ -148,7 +138,7 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
     The bounds are sharpest and cheapest when a gap follows them. So compute a few more eigenpairs
     than `count`, to let the next gap be seen. Raises `InputError` if the theory does not apply.
     """
-    inner = improvement_of(improved)
+    inner = improved._improvement
     problem, values = inner.pairs.problem, inner.eigenvalues
     with guarded(problem.domain.comm):
         require_support(problem, "bounds")
@@ -163,13 +153,10 @@ def bound(improved: Improved, *, count: int | None = None) -> Enclosure:
             raise SolverError(
                 "the mesh is too coarse for bounds with these coefficients; refine it"
             )
-        return Enclosure(
-            np.minimum(found.lower[:count], values[:count]),
-            np.maximum(found.upper[:count], values[:count]),
-            found.kind,
-            found.allowance[:count],
-            found.indicators[:count],
-        )
+        lower = np.minimum(found.lower[:count], values[:count])
+        upper = np.maximum(found.upper[:count], values[:count])
+        allowance, indicators = found.allowance[:count], found.indicators[:count]
+        return Enclosure(lower, upper, found.kind, allowance, indicators)
 
 
 def mark(
@@ -182,9 +169,8 @@ def mark(
     """
     comm = problem.domain.comm
     with guarded(comm):
-        squares = _by_cell(
-            problem, np.atleast_2d(np.asarray(indicators, float)).sum(0), "indicators"
-        )
+        squares = np.atleast_2d(np.asarray(indicators, float)).sum(0)
+        _check_one_per_cell(problem, squares, "indicators")
         if global_any(comm, ~((squares >= 0) & np.isfinite(squares))):
             raise InputError("indicators must be finite and not negative")
         theta = checked_fraction(theta, "theta", up_to_one=True)
@@ -200,21 +186,20 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
         scalar = scalar_problem_of(problem).with_current_nodes()
         given = scalar.domain
         if marked is None:
-            return with_scalar_problem(
-                problem, scalar.on(refit_if_possible(uniformly_refined(given)))
-            )
+            finer = refit_if_possible(bisection.uniformly_refined(given))
+            return with_scalar_problem(problem, scalar.on(finer))
         flags = np.asarray(marked)
         if global_any(given.comm, flags.dtype != bool):
             raise InputError("marked must hold a boolean for each cell, as `mark` returns")
-        flags = _by_cell(problem, flags, "marked")
-        domain = as_refinable(given)
+        _check_one_per_cell(problem, flags, "marked")
+        domain = bisection.as_refinable(given)
         if domain is not given:
             flags = fetch_rows(given.comm, flags, topology_of(domain).original_cell_index)
-        finer = refit_if_possible(split_cells(domain, flags)[0])
-        return with_scalar_problem(problem, scalar.on(rebalanced(finer)))
+        finer = refit_if_possible(bisection.split_cells(domain, flags)[0])
+        return with_scalar_problem(problem, scalar.on(bisection.rebalanced(finer)))
 
 
-def _by_cell(problem: Problem, values: np.ndarray, name: str) -> np.ndarray:
+def _check_one_per_cell(problem: Problem, values: np.ndarray, name: str) -> None:
+    """Raise `InputError` on all ranks unless `values` has an entry for each cell on each rank."""
     if global_any(problem.domain.comm, values.shape != (owned_cells(problem.domain),)):
         raise InputError(f"{name} must have one entry for each cell that this rank owns")
-    return values

@@ -4,10 +4,8 @@ Ritz values are upper bounds. A separator proves that at most N eigenvalues lie 
 Lehmann and Goerisch's theorem turns it and the defects of the Ritz functions into lower bounds.
 Start at `enclosure`.
 
-- `enclosure`: `Encloser`, which takes one solve from its separators to its intervals.
+- `enclosure`: `Encloser`, which places the separators of one solve and gives its intervals.
 - `separators`: the counts that prove a separator, each with its own order and mesh.
-- `placement`: where to put separators.
-- `trial`: the Ritz pairs, their quadrature rules and defects, and the allowance for rounding.
-- `lehmann`: Lehmann and Goerisch's theorem, as dense linear algebra.
+- `lehmann`: the theorem, its trial functions and their defects, and the allowance for rounding.
 - `comparison`: the problems below and above one whose coefficients are not smooth.
 """

@@ -21,15 +21,10 @@ from rtpost._scalar.postprocess import Improvement, postprocess_pairs, reuse_tri
 from rtpost._scalar.problem.auxiliary import laplacian_problem
 from rtpost._scalar.problem.comparison import comparison_problems, nonsmooth_cells
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
+from rtpost._scalar.spectrum import search
 from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
-from rtpost._scalar.spectrum.search import (
-    InertiaCounts,
-    eigenpairs_at,
-    eigenpairs_near,
-    lowest_eigenpairs,
-)
 
-_WALL = 30  # times A/h², from which on c forces ψ down within one cell
+_WALL = 30  # times A/h²; a higher c is a potential wall, which forces ψ down within one cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +58,7 @@ class ComparisonProblems:
 
     @classmethod
     def of(cls, problem: ScalarProblem, lowest: complex) -> Self | None:
-        """The two for modes from about the value `lowest` on, or None if all cells are smooth."""
+        """The two problems for modes from about `lowest` on; None if all cells are smooth."""
         summary, comm = problem.summary, problem.domain.comm
         if not global_any(comm, nonsmooth_cells(problem)):
             return None
@@ -74,19 +69,19 @@ class ComparisonProblems:
         return cls(*comparison_problems(problem, depth), -depth if limited else -np.inf)
 
     def solved(self, sampled: DiscreteEigenpairs, count: int, accuracy: float | None) -> Self:
-        """The problems with the eigenpairs of that below, at the places of the `sampled` ones.
+        """A copy in which the problem below is solved, at the places of the `sampled` eigenpairs.
 
         The first `count` are wanted. Their eigenvectors need only this `accuracy`, if it is given.
         """
         given, modes = (sampled.engine, self.below, sampled.element), len(sampled.eigenvalues)
+        shift = sampled.shift_hint
         if sampled.near is not None:
-            pairs = eigenpairs_near(*given, sampled.near, modes, 0)
-        elif sampled.skipped:
-            counts = InertiaCounts(*given, sampled.known_counts, sampled.shift_hint)
-            pairs = eigenpairs_at(counts, range(sampled.skipped, sampled.skipped + modes), accuracy)
+            pairs = search.eigenpairs_near(*given, sampled.near, modes, 0)
+        elif first := sampled.skipped:
+            counts = search.InertiaCounts(*given, sampled.known_counts, shift)
+            pairs = search.eigenpairs_at(counts, range(first, first + modes), accuracy)
         else:
-            shift = sampled.shift_hint
-            pairs = lowest_eigenpairs(
+            pairs = search.lowest_eigenpairs(
                 *given, count, spare=modes - count, shift=shift, rough=accuracy
             )
         return replace(self, pairs_below=pairs)
@@ -96,18 +91,18 @@ class ComparisonProblems:
         pairs, problem = sampled.pairs, sampled.pairs.problem
         summary, comm, values = problem.summary, problem.domain.comm, sampled.eigenvalues[:count]
         # ψ hardly feels c and ρ in a few cells, unless c is a wall; but its slope depends on A.
-        A_moves = "A" in summary.ranges and global_any(comm, summary.ranges["A"].oscillation)
+        A_oscillates = "A" in summary.ranges and global_any(comm, summary.ranges["A"].oscillation)
 
         def from_sampled_pairs(other: ScalarProblem, *, new_psi: bool) -> Improvement:
             if new_psi:
                 return postprocess_pairs(replace(pairs, problem=other))
             return reuse_trial_functions(sampled, other)
 
-        above = from_sampled_pairs(self.above, new_psi=A_moves or summary.c_contrast > _WALL)
+        above = from_sampled_pairs(self.above, new_psi=A_oscillates or summary.c_contrast > _WALL)
         if self.pairs_below:
             below = postprocess_pairs(self.pairs_below)
         else:
-            below = from_sampled_pairs(self.below, new_psi=A_moves)
+            below = from_sampled_pairs(self.below, new_psi=A_oscillates)
         if min(len(below.eigenvalues), len(above.eigenvalues)) < count:
             raise SolverError("the mesh is too coarse for the coefficients; raise refine or order")
         shares = _first_order_shares(sampled, count)
@@ -115,10 +110,8 @@ class ComparisonProblems:
         cells = nonsmooth_cells(problem)
         for side in (below, above):
             psi = side.ritz_functions(slice(count))
-            most, least = (
-                pairs.engine.cell_terms(end, psi.conjugate(), psi)
-                for end in (self.above, self.below)
-            )
+            most = pairs.engine.cell_terms(self.above, psi.conjugate(), psi)
+            least = pairs.engine.cell_terms(self.below, psi.conjugate(), psi)
             kinetic, _, potential, robin, mass = np.subtract(most, least).real
             changes = abs(kinetic) + abs(robin) + abs(potential - values.real[:, None] * mass)
             changes = cells * changes
@@ -129,11 +122,10 @@ class ComparisonProblems:
 
 def compare(sampled: Improvement, count: int) -> Comparison | None:
     """State, solve and postprocess the comparison problems for the first `count` modes, if any."""
-    if not count or not (
-        problems := ComparisonProblems.of(sampled.pairs.problem, sampled.eigenvalues[0])
-    ):
-        return None
-    return problems.solved(sampled.pairs, count, None).postprocess(sampled, count)
+    problem, values = sampled.pairs.problem, sampled.eigenvalues
+    if count and (problems := ComparisonProblems.of(problem, values[0])):
+        return problems.solved(sampled.pairs, count, None).postprocess(sampled, count)
+    return None
 
 
 def estimate_with_comparison(
@@ -170,30 +162,19 @@ def _first_order_shares(sampled: Improvement, count: int) -> np.ndarray:
     tests = psi = sampled.ritz_functions(slice(count))
     if sampled.adjoint_psi:
         tests = sampled.adjoint_psi.combined(sampled.adjoint_weights[:, :count]).conjugate()
-    right, left = (
-        engine.cell_terms(laplacian_problem(problem), f.conjugate(), f) for f in (psi, tests)
-    )
-    masses, energies = (
-        np.sqrt(abs(right.mass * left.mass)),
-        np.sqrt(abs(right.diffusion * left.diffusion)),
-    )
+    laplacian = laplacian_problem(problem)
+    right, left = (engine.cell_terms(laplacian, one.conjugate(), one) for one in (psi, tests))
+    masses = np.sqrt(abs(right.mass * left.mass))
+    energies = np.sqrt(abs(right.diffusion * left.diffusion))
     if A := ranges.get("complex A"):
-        shares += (A.oscillation + A.imaginary_oscillation).sum(
-            tuple(range(A.oscillation.ndim - 1))
-        ) * energies
+        entries = tuple(range(A.oscillation.ndim - 1))
+        shares += (A.oscillation + A.imaginary_oscillation).sum(entries) * energies
     if rho := ranges.get("complex rho"):
-        shares += (
-            (rho.oscillation + rho.imaginary_oscillation)
-            * abs(sampled.eigenvalues[:count, None])
-            * masses
-        )
+        moduli = abs(sampled.eigenvalues[:count, None])
+        shares += (rho.oscillation + rho.imaginary_oscillation) * moduli * masses
     if m := ranges.get("magnetic"):
-        oscillation = np.linalg.norm(m.oscillation, axis=0)
-        shares += (
-            mean_diffusion_and_density(problem)[0]
-            * oscillation
-            * (2 * np.sqrt(masses * energies) + oscillation * masses)
-        )
+        a, change = mean_diffusion_and_density(problem)[0], np.linalg.norm(m.oscillation, axis=0)
+        shares += a * change * (2 * np.sqrt(masses * energies) + change * masses)
     if c := ranges.get("c"):
         shares += c.imaginary_oscillation * masses
     if b := ranges.get("b"):

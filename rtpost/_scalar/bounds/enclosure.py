@@ -1,7 +1,8 @@
 """From one solve to intervals that contain the true eigenvalues.
 
 An `Encloser` first gathers separators, from a coarser mesh or by new counts, and then combines them
-with the trial functions (docs/bounds.md#outline-and-notation).
+with the trial functions (docs/bounds.md#outline-and-notation). A separator is put in a gap beyond
+the wanted modes, or else right beside each mode (docs/bounds.md#where-separators-are-put).
 """
 
 from functools import cache
@@ -20,9 +21,14 @@ from rtpost._scalar.cells.dofs import spectrum_size
 from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.comparison import nonsmooth_magnetic_cells
 
+_GAP_SHARE = 0.75  # the share of a gap that lies between the wanted modes and its separator
+_NARROW_GAP = 1e-3  # a separator at this relative distance costs Lehmann's bounds three digits
+_RETRY_FACTOR = 3  # by which a separator whose count failed moves away from its mode
+_TRIES = 3  # the number of distances at which a separator beside a mode is tried
+_TRIES_AT_ANY_WIDTH = 40  # that number, if any bound is better than none
 # The factors by which the error of quadrature is kept below a mode's own error.
-_GOAL = 100  # the factor to aim for, relative to the estimated error
-_FIXED_LIMIT = 3  # the least factor on a fixed mesh, relative to the estimated error
+_QUADRATURE_GOAL = 100  # the factor to aim for, relative to the estimated error
+_FIXED_MESH_LIMIT = 3  # the least factor on a fixed mesh, relative to the estimated error
 _ADAPTIVE_LIMIT = 10  # the least factor, relative to the target of refinement
 
 
@@ -58,10 +64,8 @@ class Encloser:
         self._tolerances = _quadrature_tolerances(improved.eigenvalues, wanted, errors, targets)
         if comparison:  # the coefficients' oscillation is an error that no rule lessens
             self._tolerances[:, : wanted.stop] += global_sum(comm, comparison.shares.sum(1))
-        self._solves = {
-            LOWER: comparison.below if comparison else improved,
-            UPPER: comparison.above if comparison else improved,
-        }
+        below, above = (comparison.below, comparison.above) if comparison else (improved, improved)
+        self._solves = {LOWER: below, UPPER: above}
         # From the bottom of the spectrum, Ritz values are upper bounds by themselves.
         self._counters = {
             side: EigenvalueCounter(one.pairs.problem, side, one.psi.basis.degree, max_unknowns)
@@ -105,13 +109,10 @@ class Encloser:
         if pairs.skipped + len(values) == spectrum_size(pairs.problem):  # so no count is needed
             beyond = values[-1] + abs(values[-1]) + pairs.problem.summary.scale
             self.separators[LOWER] = Separator(beyond, pairs.skipped + len(values))
-        energies = cache(kinetic_energies)  # both sides may have the same solve
-        for side, counter in self._counters.items():
-            solve = self._solves[side]
-            found = self.separators.get(side) or separator_in_gap(
-                counter, solve, energies(solve), errors, self._wanted, thorough=thorough
-            )
-            if found:
+        energies = cache(_kinetic_energies)  # both sides may have the same solve
+        for side in [side for side in self._counters if side not in self.separators]:
+            kinetic = energies(self._solves[side])
+            if found := self._separator_in_gap(side, kinetic, errors, thorough=thorough):
                 self.separators[side] = found
             elif not thorough:
                 return
@@ -127,16 +128,16 @@ class Encloser:
             return None
         wanted, comparison, low, high = self._wanted, self._comparison, trials[LOWER], trials[UPPER]
         separators = list(self.separators.values())
-        for side, counter in self._counters.items():
+        for side in self._counters:
             if not np.isfinite(trials[side].defects.matrix).all():
                 return None
             if aims is not None:
-                more = separators_beside_modes(
-                    counter, trials[side], separators, wanted, aims / 4, at_any_width=at_any_width
+                further = self._separators_beside_modes(
+                    side, trials[side], aims / 4, at_any_width=at_any_width
                 )
-                if more is None:
+                if further is None:
                     return None
-                separators = more
+                separators += further
 
         lower, upper = low.bounds(separators, LOWER), high.bounds(separators, UPPER)
         widths = self._widths(low, low.values - lower, upper - high.values)
@@ -156,6 +157,88 @@ class Encloser:
         lower, upper = low.problem.domain.comm.bcast(ends)
         self.evidence = Evidence(self._solves[LOWER], len(low.values), low.defects.norm, separators)
         return Enclosure(lower, upper, _kind(low, high, separators), low.allowance, shares)
+
+    def _separator_in_gap(
+        self, side: int, energies: np.ndarray, errors: np.ndarray, *, thorough: bool
+    ) -> Separator | None:
+        """A separator in the best gap above the wanted Ritz values, or below them for `UPPER`.
+
+        Gaps are measured relative to the modes' kinetic `energies`. The result is None if no gap
+        stands out from the estimated `errors`, or if its count fails.
+        """
+        counter, values, wanted = self._counters[side], self._solves[side].eigenvalues, self._wanted
+        # The `errors` may be those of a similar problem, which had fewer or more Ritz values.
+        errors = np.append(errors, np.full(len(values), np.inf))[: len(values)]
+        first, end = (wanted.stop - 1, len(values)) if side == LOWER else (wanted.start, -1)
+        outward = np.arange(first, end, side)
+        inner, outer = outward[:-1], outward[1:]
+        # The estimates are generous, and a wrong guess costs only a failed proof.
+        gaps = abs(values[outer] - values[inner]) - errors[outer] / 4
+        energies = np.maximum(energies[outer], gaps)
+        gaps = np.where(errors[outer] > energies, 0, gaps.clip(0))  # such a value says nothing
+        candidates = values[inner] + side * _GAP_SHARE * gaps
+        distances = abs(candidates - values[outward[0]]) / energies
+        # A wide gap is cheap to prove, and a far one gives sharp bounds. But later meshes must
+        # compute each mode before the gap.
+        modes = wanted.stop - wanted.start + np.arange(len(gaps))
+        merits = np.sqrt(gaps / energies * distances / modes) / (energies / energies.max(initial=0))
+        merits *= thorough | (distances > _NARROW_GAP)
+        # Spare modes are inexact: a copy of a multiple one may be missing, and later gaps false.
+        for _ in range(2):
+            if not merits.any():
+                return None
+            best = int(np.argmax(merits))
+            below = self._solves[side].pairs.skipped + int(max(inner[best], outer[best]))
+            loss = (1 - _GAP_SHARE) / 2 * gaps[best] / energies[best]
+            for found in islice(counter.counts(candidates[best], loss), None if thorough else 2):
+                if side * (found.below - below) <= 0:
+                    return found if found.below == below else None
+            merits = merits[:best]
+        return None
+
+    def _separators_beside_modes(
+        self, side: int, trial: TrialFunctions, aims: np.ndarray, *, at_any_width: bool
+    ) -> list[Separator] | None:
+        """Further separators of one `side`, beside the wanted modes with needlessly wide bounds.
+
+        A new separator lies as far from its mode as the mode's defect, or as its entry of `aims` if
+        that is more. The result is None if a mode is left without a bound of about that width; or,
+        if `at_any_width`, without any bound.
+        """
+        counter, values, wanted = self._counters[side], trial.values, self._wanted
+        in_gap = [self.separators[side]] if side in self.separators else []
+        defects = trial.defects.diagonal + trial.remainders[0] + abs(values) * trial.remainders[1]
+        tolerated = defects * (1 / _NARROW_GAP if in_gap and not at_any_width else _RETRY_FACTOR)
+        heights, order = values - trial.floor + trial.problem.summary.scale, 0
+
+        def separator_value(mode: int, distance: float) -> float:
+            if side == LOWER:  # a distant separator stays above the floor
+                room = max(values[mode] - trial.floor, 0)
+                distance *= room / (room + distance)
+            return values[mode] - side * distance
+
+        further: list[Separator] = []
+        bounds = trial.bounds(in_gap, side)
+        for mode in range(wanted.start, wanted.stop)[::-side]:
+            below = trial.skipped + mode + (side != LOWER)
+            distance = max(defects[mode], aims[mode], trial.allowance[mode])
+            enough = separator_value(mode, max(tolerated[mode], 1.5 * distance))
+            for _ in range(_TRIES_AT_ANY_WIDTH if at_any_width else _TRIES):
+                value, found = separator_value(mode, distance), None
+                if side * (bounds[mode] - enough) >= 0 or side * (bounds[mode] - value) >= 0:
+                    break
+                for found in counter.counts(value, distance / heights[mode] / 2, order):
+                    further.append(found)
+                    if side * (found.below - below) <= 0:
+                        break
+                order = found.order if found else 0
+                bounds, distance = trial.bounds(in_gap + further, side), _RETRY_FACTOR * distance
+                if distance > _RETRY_FACTOR**3 * heights[mode]:
+                    break
+            else:
+                if side * (bounds[mode] - value) < 0:
+                    return further if in_gap else None
+        return further
 
     def _trial_functions(self) -> dict[int, TrialFunctions] | None:
         """The trial functions for each side, or None if too few of them are independent."""
@@ -196,122 +279,14 @@ def _quadrature_tolerances(
     The bounds are only "numerical" if no rule meets the limits (docs/bounds.md#formulas).
     """
     goals, limits = tolerances = np.full((2, len(values) + wanted.stop), np.inf)
-    goals[: len(errors)] = errors / _GOAL
-    sizes, factor = (errors, _FIXED_LIMIT) if targets is None else (targets, _ADAPTIVE_LIMIT)
+    goals[: len(errors)] = errors / _QUADRATURE_GOAL
+    sizes, factor = (errors, _FIXED_MESH_LIMIT) if targets is None else (targets, _ADAPTIVE_LIMIT)
     limits[wanted] = sizes[wanted] / factor
     goals[wanted] = np.minimum(goals, limits / 10)[wanted]
     return tolerances + 100 * np.finfo(float).eps * abs(values).max()
 
 
-"""Where to put separators: in a gap beyond the wanted modes, or else right beside each mode.
-
-See docs/bounds.md#where-separators-are-put. All functions are collective.
-"""
-
-
-_GAP_SHARE = 0.75  # the share of a gap that lies between the wanted modes and its separator
-_NARROW_GAP = 1e-3  # a separator at this relative distance costs Lehmann's bounds three digits
-_RETRY_FACTOR = 3  # by which a separator whose count failed moves away from its mode
-_TRIES = 3  # distances at which a separator beside a mode is tried
-_TRIES_AT_ANY_WIDTH = 40  # the same, if any bound is better than none
-
-
-def separator_in_gap(
-    counter: EigenvalueCounter,
-    improved: Improvement,
-    energies: np.ndarray,
-    errors: np.ndarray,
-    wanted: slice,
-    *,
-    thorough: bool,
-) -> Separator | None:
-    """A separator in the best gap above the `wanted` Ritz values, or below them for upper bounds.
-
-    Gaps are measured relative to the modes' kinetic `energies`. The result is None if no gap stands
-    out from the estimated `errors`, or if its count fails. Unless `thorough`, a narrow gap and an
-    expensive count are left for a finer mesh.
-    """
-    side, values = counter.side, improved.eigenvalues
-    # The `errors` may be those of a similar problem, which had fewer or more Ritz values.
-    errors = np.append(errors, np.full(len(values), np.inf))[: len(values)]
-    first, end = (wanted.stop - 1, len(values)) if side == LOWER else (wanted.start, -1)
-    outward = np.arange(first, end, side)
-    inner, outer = outward[:-1], outward[1:]
-    # The estimates are generous, and a wrong guess costs only a failed proof.
-    gaps = abs(values[outer] - values[inner]) - errors[outer] / 4
-    energies = np.maximum(energies[outer], gaps)
-    gaps = np.where(errors[outer] > energies, 0, gaps.clip(0))  # such a value says nothing
-    candidates = values[inner] + side * _GAP_SHARE * gaps
-    distances = abs(candidates - values[outward[0]]) / energies
-    # A wide gap is cheap to prove and a far one sharp, but later meshes need each mode before it.
-    modes = wanted.stop - wanted.start + np.arange(len(gaps))
-    merits = np.sqrt(gaps / energies * distances / modes) / (energies / energies.max(initial=0))
-    merits *= thorough | (distances > _NARROW_GAP)
-    # Spare modes are inexact, so a copy of a multiple one may be missing, and later gaps false.
-    for _ in range(2):
-        if not merits.any():
-            return None
-        best = int(np.argmax(merits))
-        below = improved.pairs.skipped + int(max(inner[best], outer[best]))
-        loss = (1 - _GAP_SHARE) / 2 * gaps[best] / energies[best]
-        for found in islice(counter.counts(candidates[best], loss), None if thorough else 2):
-            if side * (found.below - below) <= 0:
-                return found if found.below == below else None
-        merits = merits[:best]
-    return None
-
-
-def separators_beside_modes(
-    counter: EigenvalueCounter,
-    trial: TrialFunctions,
-    separators: list[Separator],
-    wanted: slice,
-    aims: np.ndarray,
-    *,
-    at_any_width: bool,
-) -> list[Separator] | None:
-    """`separators`, and further ones beside each wanted mode whose bound is needlessly wide.
-
-    A new separator lies as far from its mode as the mode's defect, or as its entry of `aims` if
-    that is more. The result is None if a mode is left without a bound of about that width; or, if
-    `at_any_width`, without any bound.
-    """
-    side, values, separators = counter.side, trial.values, list(separators)
-    in_gap = any(one.side == side for one in separators)
-    defects = trial.defects.diagonal + trial.remainders[0] + abs(values) * trial.remainders[1]
-    tolerated = defects * (1 / _NARROW_GAP if in_gap and not at_any_width else _RETRY_FACTOR)
-    heights, order = values - trial.floor + trial.problem.summary.scale, 0
-
-    def separator_value(mode: int, distance: float) -> float:
-        if side == LOWER:  # a distant separator stays above the floor
-            room = max(values[mode] - trial.floor, 0)
-            distance *= room / (room + distance)
-        return values[mode] - side * distance
-
-    bounds = trial.bounds(separators, side)
-    for mode in range(wanted.start, wanted.stop)[::-side]:
-        below = trial.skipped + mode + (side != LOWER)
-        distance = max(defects[mode], aims[mode], trial.allowance[mode])
-        enough = separator_value(mode, max(tolerated[mode], 1.5 * distance))
-        for _ in range(_TRIES_AT_ANY_WIDTH if at_any_width else _TRIES):
-            value, found = separator_value(mode, distance), None
-            if side * (bounds[mode] - enough) >= 0 or side * (bounds[mode] - value) >= 0:
-                break
-            for found in counter.counts(value, distance / heights[mode] / 2, order):
-                separators.append(found)
-                if side * (found.below - below) <= 0:
-                    break
-            order = found.order if found else 0
-            bounds, distance = trial.bounds(separators, side), _RETRY_FACTOR * distance
-            if distance > _RETRY_FACTOR**3 * heights[mode]:
-                break
-        else:
-            if side * (bounds[mode] - value) < 0:
-                return separators if in_gap else None
-    return separators
-
-
-def kinetic_energies(improved: Improvement) -> np.ndarray:
+def _kinetic_energies(improved: Improvement) -> np.ndarray:
     """For each mode, the largest (A∇ψ, ∇ψ) of it or a higher mode, plus the problem's scale.
 
     The error of a count is a share of this energy.

@@ -9,6 +9,11 @@ and the last of them bounds the eigenvalue N, if at most N lie below s
 (docs/bounds.md#lower-bounds). Upper bounds come from the Ritz values above s, with −R in place of
 R. The first of those bounds the eigenvalue N + 1, if at least N lie below s
 (docs/bounds.md#inside-the-spectrum).
+
+`lehmann_bounds` is that theorem, as dense linear algebra. `TrialFunctions` supplies it with Ritz
+pairs and defects that are integrated anew. For formulas it first chooses quadrature rules whose
+errors are bounded and small (docs/bounds.md#formulas). Its bounds are finally widened by the
+allowance for rounding (docs/bounds.md#the-allowance-for-rounding).
 """
 
 from dataclasses import dataclass
@@ -22,17 +27,28 @@ from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar import batched
-from rtpost._scalar.batched import Defects
 from rtpost._scalar.bounds.separators import LOWER, Separator, proves_energy_bound
 from rtpost._scalar.cells.remainders import can_bound_quadrature
 from rtpost._scalar.estimates import quadrature_errors
 from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
+# By dimension, quadrature rules of rising cost. Each is the degree that it spares for the
+# coefficients, and the number of times that it halves its cell.
+_CELL_RULES = {
+    1: [(6, 0), (12, 0), (24, 0), (24, 2), (24, 4), (24, 8)],
+    2: [(4, 0), (8, 0), (14, 0), (22, 0), (14, 1), (14, 2), (14, 3), (14, 4), (14, 5)],
+    3: [(2, 0), (4, 0), (7, 0), (12, 0), (18, 0), (10, 1), (10, 2)],
+}
+_MAX_PIECES_PER_CELL = 8  # the most pieces into which quadrature may divide a cell, on average
+_FREE_PIECES = 10_000  # so many more pieces are allowed on any mesh
+_DEFECT_REMAINDER_FACTOR = 200  # about the factor with which squared remainders enter a defect
+_FAR_FROM_ORIGIN = 10  # a domain is far from the origin beyond this multiple of its size
+
 
 def lehmann_bounds(
     values: np.ndarray,
-    defects: Defects,
+    defects: batched.Defects,
     separator: Separator,
     skipped: int,
     rounding: np.ndarray | float = 0.0,
@@ -79,27 +95,6 @@ def lehmann_bounds(
     return np.take(padded, indices + 1, mode="clip")
 
 
-"""The trial functions of the theorems, and the bounds that they give with separators.
-
-`TrialFunctions` integrates the Ritz pairs and their defects anew. For formulas it first chooses
-quadrature rules whose errors are bounded and small (docs/bounds.md#formulas). Its bounds are
-finally widened by the allowance for rounding (docs/bounds.md#the-allowance-for-rounding).
-"""
-
-
-# By dimension, quadrature rules of rising cost. Each is the degree that it spares for the
-# coefficients, and the number of times that it halves its cell.
-_LADDERS = {
-    1: [(6, 0), (12, 0), (24, 0), (24, 2), (24, 4), (24, 8)],
-    2: [(4, 0), (8, 0), (14, 0), (22, 0), (14, 1), (14, 2), (14, 3), (14, 4), (14, 5)],
-    3: [(2, 0), (4, 0), (7, 0), (12, 0), (18, 0), (10, 1), (10, 2)],
-}
-_MAX_PIECES_PER_CELL = 8  # the most pieces into which quadrature may divide a cell, on average
-_FREE_PIECES = 10_000  # so many more pieces are allowed on any mesh
-_DEFECT_REMAINDER_FACTOR = 200  # about the factor with which squared remainders enter a defect
-_FAR_FROM_ORIGIN = 10  # a domain is far from the origin beyond this multiple of its size
-
-
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """What an enclosure rests on, from which a certificate can be written.
@@ -130,6 +125,13 @@ class TrialFunctions:
         reach: The largest separator that will be used.
         lehmann: Whether any bound will come from Lehmann's theorem. If none does, the `allowance`
             need not cover the shift, and the defects need not be computed.
+
+    Attributes:
+        problem: The solve's problem, with the rules that were chosen for formulas.
+        values: The Ritz values under those rules.
+        skipped: The number of eigenvalues below the first of them.
+        remainders: The diagonals D_K and D_M above quadrature's errors in the energy and mass
+            matrices, as (2, modes); 0 if those errors are not bounded.
     """
 
     def __init__(
@@ -147,42 +149,22 @@ class TrialFunctions:
         psi, values = improved.ritz_functions(slice(modes)), improved.eigenvalues[:modes]
         self._given_problem = problem
         if can_bound_quadrature(problem):
-            remainders = batched.QuadratureRemainders(problem, psi)
-            problem = _with_cell_rules(problem, remainders, values, tolerances[:, : len(values)])
+            problem = _with_cell_rules(problem, psi, values, tolerances[:, : len(values)])
         self.problem, (self.values, self._psi) = problem, ritz_pairs(problem, psi)
         self._reach = max([reach, *self.values])
+        self._quadrature, self._remainders_by_cell = None, np.zeros((2, len(self.values), 0))
+        if problem.spare_degree:  # so the errors of quadrature are bounded
+            self._quadrature = batched.QuadratureRemainders(problem, self._psi)
+            self._remainders_by_cell = self._quadrature.in_gram_matrices(problem)
+        self.remainders = global_sum(problem.domain.comm, self._remainders_by_cell.sum(2))
 
     @cached_property
     def defects(self) -> batched.Defects:
         """The defects, which bound the Ritz pairs' residuals (docs/bounds.md#lower-bounds)."""
-        holds = partial(
-            proves_energy_bound,
-            self._given_problem,
-            self._max_unknowns,
-            rigorous=bool(self.problem.spare_degree),
-        )
-        return batched.defects(
-            self.problem, self._psi, self.values, self._reach, holds, self._quadrature_remainders
-        )
-
-    @cached_property
-    def _quadrature_remainders(self) -> batched.QuadratureRemainders | None:
-        """Bounds on the rules' errors for these functions, or None if they are not bounded."""
-        if not self.problem.spare_degree:
-            return None
-        return batched.QuadratureRemainders(self.problem, self._psi)
-
-    @cached_property
-    def _remainders_by_cell(self) -> np.ndarray:
-        """Each cell's part of `remainders`, as (2, modes, cells); empty without such bounds."""
-        if not self._quadrature_remainders:
-            return np.zeros((2, len(self.values), 0))
-        return self._quadrature_remainders.in_gram_matrices(self.problem)
-
-    @cached_property
-    def remainders(self) -> np.ndarray:
-        """The diagonals D_K and D_M above quadrature's errors in the energy and mass matrices."""
-        return global_sum(self.problem.domain.comm, self._remainders_by_cell.sum(2))
+        problem, psi, given = self.problem, self._psi, self._given_problem
+        rigorous = bool(problem.spare_degree)
+        holds = partial(proves_energy_bound, given, self._max_unknowns, rigorous=rigorous)
+        return batched.defects(problem, psi, self.values, self._reach, holds, self._quadrature)
 
     @cached_property
     def quadrature_indicators(self) -> np.ndarray:
@@ -190,17 +172,21 @@ class TrialFunctions:
         if self.problem.spare_degree:
             energy, mass = self._remainders_by_cell
             return energy + abs(self.values)[:, None] * mass
-        return quadrature_errors(
-            batched, self.problem, self._psi.conjugate(), self._psi, self.values
-        )
+        tests = self._psi.conjugate()
+        return quadrature_errors(batched, self.problem, tests, self._psi, self.values)
 
     @cached_property
     def allowance(self) -> np.ndarray:
         """By how much rounding may have moved each mode's bounds."""
-        spectrum = float(abs(self.values).max())
+        # `spectrum` is the manual's S, the largest shifted value in the dense eigenproblems.
+        values, spectrum = self.values, float(abs(self.values).max())
         if self._lehmann:
             spectrum = self._reach + self.defects.shift + abs(self.defects.shift)
-        return _rounding_allowance(self._given_problem, self._psi, self.values, spectrum)
+        parts = batched.rounding_parts(self._given_problem, self._psi, values)
+        # Within a cluster, the mode that feels a cell most may take any other's place.
+        local = (parts.thin + parts.displaced - abs(values[:, None] - values)).max(1)
+        dense = batched.summation_rounding(self._given_problem) * spectrum
+        return parts.summation + parts.cancellation + dense + local
 
     @property
     def floor(self) -> float:
@@ -215,13 +201,9 @@ class TrialFunctions:
             increase = (energy + abs(self.values) * mass) / np.maximum(1 - mass, 1e-100)
             return np.maximum.accumulate(self.values + increase)
         candidates = [np.full(len(self.values), self.floor if side == LOWER else np.inf)]
-        candidates += [
-            lehmann_bounds(
-                self.values, self.defects, one, self.skipped, 2 * self.allowance, self.remainders
-            )
-            for one in separators
-            if one.side == side
-        ]
+        for one in [one for one in separators if one.side == side]:
+            errors = 2 * self.allowance, self.remainders
+            candidates.append(lehmann_bounds(self.values, self.defects, one, self.skipped, *errors))
         return self.problem.domain.comm.bcast(side * np.max(side * np.array(candidates), axis=0))
 
     def widened(self, bounds: np.ndarray, side: int) -> np.ndarray:
@@ -238,23 +220,38 @@ def ritz_pairs(problem: ScalarProblem, psi: Fields) -> tuple[np.ndarray, Fields]
     return values, psi.combined(weights)
 
 
+def rounding_cause(improved: Improvement, mode: int, allowance: float) -> str | None:
+    """Why a mode's `allowance` is large, as a clause; None unless the mesh is why. Collective."""
+    problem, psi = improved.pairs.problem, improved.ritz_functions([mode])
+    parts = batched.rounding_parts(problem, psi, improved.eigenvalues[[mode]])
+    summation, cancellation, thin, displaced = np.ravel(parts)
+    if cancellation + thin + displaced < max(allowance / 2, 30 * summation):
+        return None
+    if displaced < cancellation + thin:
+        isotropic = thin > cancellation or not problem.coefficients["A"].shape
+        return "some cells are very thin" + ("" if isotropic else ", or A is very anisotropic")
+    if problem.film:
+        return f"{problem.film.cause}. Give them the same coordinates if they are meant to touch"
+    low, high = bounding_box(problem.domain)
+    if np.max(np.abs([low, high])) > _FAR_FROM_ORIGIN * np.max(high - low):
+        return "the domain is far from the origin"
+    return "a part of the domain is tiny beside its coordinates, or a formula jumps very far"
+
+
 def _with_cell_rules(
-    problem: ScalarProblem,
-    remainders: batched.QuadratureRemainders,
-    values: np.ndarray,
-    tolerances: np.ndarray,
+    problem: ScalarProblem, psi: Fields, values: np.ndarray, tolerances: np.ndarray
 ) -> ScalarProblem:
     """The problem with a rule for each cell whose error is bounded and small. Collective.
 
-    `tolerances` holds a goal for each of the `values`, and then a limit. The degrees are raised to
-    meet the goals, but cells are halved only to meet the limits. If the limits are out of reach,
-    the problem is returned as it was given.
+    `tolerances` holds a goal for each of the Ritz pairs (`values`, `psi`), and then a limit. The
+    degrees are raised to meet the goals, but cells are halved only to meet the limits. If the
+    limits are out of reach, the problem is returned as it was given.
     """
     (goals, limits), domain = tolerances, problem.domain
-    rules, choices = np.array(_LADDERS[domain.dim]), np.zeros(owned_cells(domain), int)
+    rules, choices = np.array(_CELL_RULES[domain.dim]), np.zeros(owned_cells(domain), int)
     unhalved = np.sum(rules[:, 1] == 0)
     max_pieces = _MAX_PIECES_PER_CELL * domain.cells + _FREE_PIECES
-    bounded = problem
+    bounded, remainders = problem, batched.QuadratureRemainders(problem, psi)
     while True:
         bounded = bounded.with_quadrature_bounds(rules[0, 0], rules[choices])
         errors = _widths_from_remainders(bounded, remainders, values)
@@ -280,37 +277,3 @@ def _widths_from_remainders(
     shifted = np.ptp(values) + problem.summary.diffusion_energy(values[0])
     defects = reaction / (shifted * rho + 1e-300) + flux / largest_by_cell(A)
     return energy + abs(values)[:, None] * mass + _DEFECT_REMAINDER_FACTOR * len(values) * defects
-
-
-def _rounding_allowance(
-    problem: ScalarProblem, psi: Fields, values: np.ndarray, spectrum: float
-) -> np.ndarray:
-    """The allowance for rounding of each normalised ψ. Collective.
-
-    `spectrum` is the manual's S, the largest shifted value in the dense eigenproblems.
-    """
-    parts = batched.rounding_parts(problem, psi, values)
-    # Within a cluster, the mode that feels a cell most may take any other's place.
-    local = (parts.thin + parts.displaced - abs(values[:, None] - values)).max(1)
-    dense = batched.summation_rounding(problem) * spectrum
-    return parts.summation + parts.cancellation + dense + local
-
-
-def rounding_cause(improved: Improvement, mode: int, allowance: float) -> str | None:
-    """Why a mode's `allowance` is large, as a clause; None unless the mesh is why. Collective."""
-    problem = improved.pairs.problem
-    psi = improved.ritz_functions([mode])
-    summation, cancellation, thin, displaced = np.ravel(
-        batched.rounding_parts(problem, psi, improved.eigenvalues[[mode]])
-    )
-    if cancellation + thin + displaced < max(allowance / 2, 30 * summation):
-        return None
-    if displaced < cancellation + thin:
-        isotropic = thin > cancellation or not problem.coefficients["A"].shape
-        return "some cells are very thin" + ("" if isotropic else ", or A is very anisotropic")
-    if problem.film:
-        return f"{problem.film.cause}. Give them the same coordinates if they are meant to touch"
-    low, high = bounding_box(problem.domain)
-    if np.max(np.abs([low, high])) > _FAR_FROM_ORIGIN * np.max(high - low):
-        return "the domain is far from the origin"
-    return "a part of the domain is tiny beside its coordinates, or a formula jumps very far"

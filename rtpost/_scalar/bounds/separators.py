@@ -13,6 +13,7 @@ is the loss of a single cell.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import comb, factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,9 @@ from rtpost._mesh.layout import GEOMETRY
 from rtpost._mesh.refinement.bisection import as_refinable, divisible_cells, rebalanced, split_edges
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar import batched
+from rtpost._scalar.cells import weakened_form
 from rtpost._scalar.cells.poincare import legendre_constant
 from rtpost._scalar.cells.remainders import can_bound_quadrature
-from rtpost._scalar.cells.weakened_form import (
-    MAX_THETA,
-    axial_losses,
-    cell_losses,
-    relative_remainders,
-    squared_phases,
-)
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 LOWER, UPPER = 1, -1  # the side of the eigenvalues on which a separator gives bounds
@@ -67,6 +62,16 @@ class Separator:
     sampled: bool = False
 
 
+class _Count(NamedTuple):
+    """A count to be made at `value`, with the error `loss`, on a mesh of at most `max_cells`."""
+
+    value: float
+    side: int
+    order: int
+    loss: float
+    max_cells: float
+
+
 class EigenvalueCounter:
     """Proves the separators of one `side`, for a solve whose ψ's have `degree`. Collective."""
 
@@ -87,15 +92,14 @@ class EigenvalueCounter:
         beyond = value + self.side * _ROUNDING_MARGIN * (abs(value) + problem.summary.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         max_cells = self._max_equations / _equations_per_cell(dim, order)
-        finer = _refined_for_count(problem, beyond, order, loss, max_cells, self.side)
+        count = _Count(beyond, self.side, order, loss, max_cells)
+        finer = _refined_for_count(problem, count)
         if finer is None:
             return None
         if self.bounds_quadrature:
             # Few modes live where the remainders are largest, so a first try allows for more.
             max_remainder = loss * (1 if least_order else _FIRST_TRY_REMAINDERS)
-            finer = _with_bounded_quadrature(
-                finer, beyond, order, loss, max_cells, self.side, max_remainder
-            )
+            finer = _with_bounded_quadrature(finer, count, max_remainder)
         if self.side == LOWER:
             below = batched.weakened_count(finer, order, beyond)
         else:
@@ -122,7 +126,7 @@ class EigenvalueCounter:
     def _cheapest_order(self, value: float, loss: float, least: int) -> int:
         """The order, from `least` up, whose count is predicted to reach `loss` with least work."""
         problem, dim = self._problem, self._problem.domain.dim
-        phases = squared_phases(problem, value)
+        phases = weakened_form.squared_phases(problem, value)
         # At any order, a curved cell costs about as much as its map has nodes.
         geometry = layout_of(problem.domain).fields.get(GEOMETRY)
         nodes = geometry.values.shape[1] if geometry else 0
@@ -167,7 +171,8 @@ def mesh_for_counts(
     needs += [_auxiliary_problem(problem, one.share, one.floor) for one in norms if one.share < 1]
     domain = problem.domain
     for counted, value, loss in needs:
-        finer = _refined_for_count(counted.moved_to(domain), value, order, loss, max_cells, LOWER)
+        count = _Count(value, LOWER, order, loss, max_cells)
+        finer = _refined_for_count(counted.moved_to(domain), count)
         if finer is None:
             return None
         domain = finer.domain
@@ -180,27 +185,23 @@ def allowed_theta(dim: int, order: int, loss: float) -> float:
     That error is θ_K times the share of the wave's energy that P_order misses.
     """
     missed = (32 * legendre_constant(dim, order)) ** -order / factorial(order) ** 2
-    return min((loss / missed) ** (1 / (order + 1)), MAX_THETA)
+    return min((loss / missed) ** (1 / (order + 1)), weakened_form.MAX_THETA)
 
 
 def _refined_for_count(
-    problem: ScalarProblem,
-    value: float,
-    order: int,
-    loss: float,
-    max_cells: float,
-    side: int,
-    max_remainder: float = 1.0,
+    problem: ScalarProblem, count: _Count, max_remainder: float = 1.0
 ) -> ScalarProblem | None:
-    """The problem on a mesh where a count at `value` errs by `loss`; None if that is too large."""
+    """The problem on a mesh where the `count` keeps to its loss; None if that mesh is too large."""
+    value, side, order, loss, max_cells = count
     dim, comm = problem.domain.dim, problem.domain.comm
     theta = allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
-        excess = cell_losses(problem, value, order, max_remainder, theta) / theta
+        excess = weakened_form.cell_losses(problem, value, order, max_remainder, theta) / theta
         excess = np.nan_to_num(excess, nan=np.inf)
         if side == LOWER and problem.azimuthal is not None:
             # Axial cells stay at the order 0, so a retry at a higher order must refine them.
-            excess = np.maximum(excess, np.sqrt(axial_losses(problem, value) * order / loss))
+            on_axis = np.sqrt(weakened_form.axial_losses(problem, value) * order / loss)
+            excess = np.maximum(excess, on_axis)
         if global_sum(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:
             return None
         if not global_any(comm, excess > 1):
@@ -218,13 +219,7 @@ def _refined_for_count(
 
 
 def _with_bounded_quadrature(
-    problem: ScalarProblem,
-    value: float,
-    order: int,
-    loss: float,
-    max_cells: float,
-    side: int,
-    max_remainder: float,
+    problem: ScalarProblem, count: _Count, max_remainder: float
 ) -> ScalarProblem:
     """The problem with a rule and a mesh whose relative remainders are at most `max_remainder`.
 
@@ -234,11 +229,12 @@ def _with_bounded_quadrature(
     domain, bounded = problem.domain, problem
     for degree in _SPARE_DEGREES[domain.dim]:
         bounded = bounded.with_quadrature_bounds(degree)
-        if not global_any(domain.comm, relative_remainders(bounded, value, order) > max_remainder):
+        remainders = weakened_form.relative_remainders(bounded, count.value, count.order)
+        if not global_any(domain.comm, remainders > max_remainder):
             break
-    max_cells = min(max_cells, _MAX_MESH_GROWTH * max(domain.cells, 1000))
+    max_cells = min(count.max_cells, _MAX_MESH_GROWTH * max(domain.cells, 1000))
     with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
-        finer = _refined_for_count(bounded, value, order, loss, max_cells, side, max_remainder)
+        finer = _refined_for_count(bounded, count._replace(max_cells=max_cells), max_remainder)
     return finer if finer and can_bound_quadrature(finer) else problem
 
 

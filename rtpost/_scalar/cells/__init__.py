@@ -11,11 +11,10 @@ For the theorems of docs/bounds.md:
 
 For steering the solve and estimating its errors:
 
-- `a_priori`: Weyl's law, and other facts about the spectrum that are known beforehand.
+- `a_priori`: Weyl's law, the bottom of the spectrum, and how far rounding may move eigenvalues.
 - `dofs`: the unknowns that Dirichlet conditions leave free, and the size of the spectrum.
 - `drift`: the exponential weight that removes most of a strong drift.
-- `singularities`: the exponents γ at corners, edges, junctions of materials and poles.
-- `pole_errors`: the error that a non-integrable pole causes, which no sample shows.
+- `singularities`: the exponents γ at corners, edges, junctions of materials and poles; and the
+  error that a non-integrable pole causes, which no sample shows.
 - `resolution`: thin cells, boundary layers, and the check for modes that the mesh could miss.
-- `rounding`: rounding in the coefficients, and cells that are too short to be worth splitting.
 """

@@ -1,8 +1,11 @@
-"""What is known of the spectrum before a solve. Everything here is collective.
+"""What is known of the spectrum before a solve.
 
 Weyl's law tells about how many eigenvalues lie below a value. The range of c/ρ tells where the
 spectrum starts, and the floating parts of the domain how many eigenvalues are 0. The size of the
-stiffness matrices tells how far rounding may move an eigenvalue.
+stiffness matrices tells how far rounding may move an eigenvalue. Rounding in the coefficients
+enters the term F of docs/bounds.md#the-allowance-for-rounding.
+
+Everything here is collective, except `has_exact_data` and `rigid_cells`.
 """
 
 from itertools import compress
@@ -30,6 +33,7 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 # channels and thin layers.
 _MAX_BOUNDARY_FACTOR = 3
 _VERY_THIN_ASPECT_RATIO = 150  # above which a cell counts in `thin_cell_rounding`
+_RIGID_SQUARED_PHASE = 1e-11  # (κh)², below which a mode is linear on a cell up to rounding
 
 
 class WeylLaw:
@@ -152,31 +156,8 @@ def thin_cell_rounding(problem: ScalarProblem) -> float:
     return global_max(problem.domain.comm, [0, *(rounding / mass)[very_thin]])
 
 
-def _weyl_constant(dim: int) -> float:
-    """The unit ball's volume over (2π)^dim."""
-    return 1 / ((4 * np.pi) ** (dim / 2) * gamma(dim / 2 + 1))
-
-
-def _stiffness_rounding_and_mass(problem: ScalarProblem) -> np.ndarray:
-    """The rounding error in each cell's stiffness matrix, and the cell's mass, as (2, cells)."""
-    rounding, mass = both = np.empty((2, owned_cells(problem.domain)))
-    for batch in model_pullbacks(problem):
-        rounding[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
-        mass[batch.cells] = batch.mean(batch.density)[0]
-    return both
-
-
-"""Rounding on single cells: in the coefficients, and in cells too short to be worth splitting.
-
-The errors of the coefficients enter the term F of docs/bounds.md#the-allowance-for-rounding.
-"""
-
-
-_RIGID_SQUARED_PHASE = 1e-11  # (κh)², below which a mode is linear on a cell up to rounding
-
-
 def coefficient_rounding_errors(problem: ScalarProblem, name: str) -> np.ndarray:
-    """About each cell's mean error in a formula that is evaluated at rounded points. Collective.
+    """About each cell's mean error in a formula that is evaluated at rounded points.
 
     The error comes from the variation within the cell, and from the jumps to the neighbours.
     """
@@ -192,9 +173,8 @@ def coefficient_rounding_errors(problem: ScalarProblem, name: str) -> np.ndarray
 
     facets, interior = entity_dofs(domain, domain.dim - 1), two_sided_facets(domain)
     jumps = np.zeros(interior.shape)
-    for mean, variation in zip(
-        means[..., None] * interior, variations[..., None] * interior, strict=True
-    ):
+    on_facets = means[..., None] * interior, variations[..., None] * interior
+    for mean, variation in zip(*on_facets, strict=True):
         jumps += np.maximum(abs(facets.summed(mean) - 2 * mean) - facets.summed(variation), 0)
     if name == "A":  # a sliver of a stiffer neighbour changes the energy by no more than its own
         jumps = np.minimum(jumps, abs(means).sum(0)[:, None])
@@ -222,3 +202,17 @@ def rigid_cells(problem: ScalarProblem, values: np.ndarray) -> np.ndarray:
             reaction = abs(batch.reaction) + level * batch.density
             flags[batch.cells] = (reaction < _RIGID_SQUARED_PHASE * batch.stiffness[0, 0])[0]
     return flags
+
+
+def _weyl_constant(dim: int) -> float:
+    """The unit ball's volume over (2π)^dim."""
+    return 1 / ((4 * np.pi) ** (dim / 2) * gamma(dim / 2 + 1))
+
+
+def _stiffness_rounding_and_mass(problem: ScalarProblem) -> np.ndarray:
+    """The rounding error in each cell's stiffness matrix, and the cell's mass, as (2, cells)."""
+    rounding, mass = both = np.empty((2, owned_cells(problem.domain)))
+    for batch in model_pullbacks(problem):
+        rounding[batch.cells] = 4 * np.finfo(float).eps * batch.mean(np.trace(batch.stiffness))[0]
+        mass[batch.cells] = batch.mean(batch.density)[0]
+    return both

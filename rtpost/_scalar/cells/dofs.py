@@ -7,7 +7,7 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import function_space
 from rtpost._mesh.periodic import identify_periodic_dofs
-from rtpost._mesh.reference_cell import barycentric
+from rtpost._mesh.reference_cell import facet_incidence
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -15,7 +15,7 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 def nodes_on_dirichlet(problem: ScalarProblem, nodes: np.ndarray) -> np.ndarray:
     """Whether each of the reference `nodes` lies on a Dirichlet facet, as (cells, nodes)."""
-    return problem.facets.dirichlet @ (barycentric(nodes).T < 1e-12)
+    return problem.facets.dirichlet @ facet_incidence(nodes).T
 
 
 def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(None)) -> FreeDofs:

@@ -5,7 +5,7 @@ the weight, rounding is amplified by as much as e^φ varies. See "Strong convect
 docs/methods.md#problems-that-are-not-self-adjoint.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from rtpost._mesh.connectivity import vertex_dofs
 from rtpost._mesh.domain import jacobians, layout_of, owned_cells
 from rtpost._mesh.elements import cell_rule, facet_normals, facet_rule
 from rtpost._mesh.layout import INTERIOR
-from rtpost._mesh.tensors import batches
 from rtpost._runtime.parallel import global_max, global_min
 from rtpost._scalar.cells.pullback import Pullback, model_pullbacks
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -62,13 +61,13 @@ def drift_weight(problem: ScalarProblem) -> DriftWeight:
     If the drift is weak, φ is 0.
     """
     domain, drift = problem.domain, problem.summary.drift
-    unweighted = DriftWeight(np.zeros((owned_cells(domain), domain.dim + 1)), drift)
+    zero = np.zeros((owned_cells(domain), domain.dim + 1))
     if not has_strong_drift(problem):
-        return unweighted
+        return DriftWeight(zero, drift)
     phi, speeds = _least_squares_phi(problem), []
     low, high = global_min(domain.comm, phi), global_max(domain.comm, phi)
     if high - low > _MAX_PHI_RANGE:
-        return replace(unweighted, overflows=True)
+        return DriftWeight(zero, drift, overflows=True)
     phi -= (low + high) / 2
     for batch in model_pullbacks(problem):
         gradient = (phi[batch.cells, 1:] - phi[batch.cells, :1]).T[:, None, None]
@@ -98,15 +97,13 @@ def drift_energy_bound(problem: ScalarProblem) -> float:
         if (flows.sum(2) < -_INFLOW_TOLERANCE * sizes).any():
             bounds.append(np.inf)
     points, steps = cell_rule(dim, _SAMPLING_DEGREE).points, _DIFFERENCE_STEP * np.eye(dim)
-    for cells in batches(owned_cells(domain), len(points) * dim**2):
-        site = SamplePoints(domain, points, cells)
-        ahead, behind = (
-            np.array([b.at(SamplePoints(domain, points + step, cells)) for step in signed]).T
-            for signed in (steps, -steps)
-        )
+    for cells in tensors.batches(owned_cells(domain), len(points) * dim**2):
+        rho = problem.coefficients["rho"].at(SamplePoints(domain, points, cells)).T
+        ahead = np.array([b.at(SamplePoints(domain, points + step, cells)) for step in steps]).T
+        behind = np.array([b.at(SamplePoints(domain, points - step, cells)) for step in steps]).T
         inverse_jacobians = np.linalg.inv(jacobians(domain, points, cells))
         slopes = (ahead - behind) @ inverse_jacobians / (2 * _DIFFERENCE_STEP)
-        rates = np.trace(slopes, axis1=2, axis2=3) / problem.coefficients["rho"].at(site).T
+        rates = np.trace(slopes, axis1=2, axis2=3) / rho
         bounds.append(np.inf if np.iscomplexobj(ahead) else rates.real.max() / 2)
     return global_max(domain.comm, bounds)
 

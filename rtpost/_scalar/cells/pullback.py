@@ -21,8 +21,7 @@ from rtpost._mesh import tensors
 from rtpost._mesh.domain import corners, is_curved, jacobians, owned_cells
 from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals, facet_rule, product_rule
 from rtpost._mesh.reference_cell import barycentric, subdivision
-from rtpost._mesh.tensors import batches
-from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, diffusion_minimum
+from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, Cells, diffusion_minimum
 from rtpost._scalar.problem.auxiliary import positive_model_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
@@ -51,7 +50,7 @@ class RobinSide:
 
     facet: int
     rows: np.ndarray
-    cells: slice | np.ndarray
+    cells: Cells
     rule: QuadratureRule
     trace_rule: QuadratureRule
     alpha: np.ndarray
@@ -73,14 +72,11 @@ class Pullback:
         piola: K = |det J| J⁻¹.
     """
 
-    def __init__(
-        self, problem: ScalarProblem, rule: QuadratureRule, cells: slice | np.ndarray
-    ) -> None:
+    def __init__(self, problem: ScalarProblem, rule: QuadratureRule, cells: Cells) -> None:
         self.problem, self.rule, self.cells = problem, rule, cells
         self.site = SamplePoints(problem.domain, rule.points, cells)
-        self.jacobian = np.ascontiguousarray(
-            jacobians(problem.domain, rule.points, cells).transpose(2, 3, 1, 0)
-        )
+        by_cell = jacobians(problem.domain, rule.points, cells)
+        self.jacobian = np.ascontiguousarray(by_cell.transpose(2, 3, 1, 0))
         adjugate = tensors.adjugate(self.jacobian)
         determinant = tensors.determinant(self.jacobian, adjugate)
         self.orientation = np.sign(determinant[0])
@@ -224,20 +220,17 @@ class Pullback:
             return
         facets, degree = problem.facets, quadrature_degree(problem, degree)
         sigma = facets.steklov[self.cells]
-        kinds = facets.robin[self.cells] != 0, facets.formula[self.cells] >= 0, sigma > 0
-        normals = enumerate(facet_normals(dim))
-        for (facet, normal), (kind, flags) in product(normals, enumerate(kinds)):
+        constant, varying = facets.robin[self.cells] != 0, facets.formula[self.cells] >= 0
+        kinds = (constant, False), (varying, True), (sigma > 0, False)  # and whether α is a formula
+        for (facet, normal), (flags, formula) in product(enumerate(facet_normals(dim)), kinds):
             if (rows := np.flatnonzero(flags[:, facet])).size:
                 rule, trace_rule = facet_rule(dim, degree, facet), cell_rule(dim - 1, degree)
                 side = Pullback(problem, rule, cells := self.site.subset(rows).indices)
                 surface = np.linalg.norm(np.tensordot(normal, side.piola, 1), axis=0) * side.radius
-                yield RobinSide(
-                    *(facet, rows, cells, rule, trace_rule),
-                    problem.boundary.alpha(facets, side.site, facet) * surface,
-                    sigma[rows, facet] * surface,
-                    trace_unknown=bool(facets.trace_unknown[cells[0], facet]),
-                    by_formula=kind == 1,
-                )
+                alpha = problem.boundary.alpha(facets, side.site, facet) * surface
+                mass = sigma[rows, facet] * surface
+                unknown = bool(facets.trace_unknown[cells[0], facet])
+                yield RobinSide(facet, rows, cells, rule, trace_rule, alpha, mass, unknown, formula)
 
 
 def pullbacks(
@@ -253,13 +246,13 @@ def pullbacks(
     if problem.rules is None:
         rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
         rule = rule_for(dim, quadrature_degree(problem, degree))
-        for cells in batches(owned_cells(problem.domain), width * len(rule.weights)):
+        for cells in tensors.batches(owned_cells(problem.domain), width * len(rule.weights)):
             yield Pullback(problem, rule, cells)
         return
     for spare_degree, halvings in np.unique(problem.rules, axis=0).tolist():
         rule = _composite_rule(cell_rule(dim, degree + spare_degree), halvings)
         matching = np.flatnonzero((problem.rules == (spare_degree, halvings)).all(1))
-        for rows in batches(len(matching), width * len(rule.weights), least=1):
+        for rows in tensors.batches(len(matching), width * len(rule.weights), least=1):
             yield Pullback(problem, rule, matching[rows])
 
 

@@ -53,13 +53,13 @@ class ResolutionCheck:
         constant = dispersion_constant(degree)
         depths = np.zeros(owned_cells(problem.domain))
         # At a singular corner, conforming eigenvalues are too high, and mixed ones too low.
-        corners = None if self.element.mixed else singular_exponents(problem).min(1)
+        exponents = None if self.element.mixed else singular_exponents(problem).min(1)
         for batch in model_pullbacks(problem):
             with np.errstate(all="ignore"):
                 energies, phases, lengthwise, gains = self._local_waves(batch)
                 errors = constant * phases**degree * gains  # relative to the kinetic energy
-                if corners is not None:
-                    gamma = corners[batch.cells].clip(max=degree)
+                if exponents is not None:
+                    gamma = exponents[batch.cells].clip(max=degree)
                     at_corners = (gamma < degree) * (phases / (2 * degree) ** 4) ** gamma
                     errors = np.fmax(errors, at_corners)
                     # Interpolation fails on flat cells, so conforming elements lock there.
@@ -70,9 +70,7 @@ class ResolutionCheck:
         strengths = hardy_strengths(problem)
         return depths * ((strengths == 0) | (strengths >= CRITICAL_STRENGTH))
 
-    def _local_waves(
-        self, batch: Pullback
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _local_waves(self, batch: Pullback) -> tuple[np.ndarray, ...]:
         """Four measures, for each cell, of the shortest wave that a mode below `level` can have.
 
         They are its kinetic energy; (κh)² for the cell's relevant size h; (κh)² for the cell's
@@ -185,10 +183,8 @@ def _robin_layers(batch: Pullback, value: float = 0.0) -> tuple[np.ndarray, np.n
     # In a wedge with the angle 2φ the mode lies α²/sin²φ below. A cell's size over its height is at
     # least 1/sin of its angles at that side, so this errs on the deep side.
     sharpness = sizes / altitudes
-    facets = batch.problem.facets
-    attractions = (
-        np.maximum(value * facets.steklov[cells] - facets.value_range[0, cells], 0).T * sharpness
-    )
+    alpha, sigma = batch.problem.facets.value_range[0, cells], batch.problem.facets.steklov[cells]
+    attractions = np.maximum(value * sigma - alpha, 0).T * sharpness
     return (attractions / np.sqrt(a)).sum(0) ** 2, (attractions / a).sum(0) * sizes
 
 

@@ -1,11 +1,15 @@
-"""The exponents of the singularities of eigenfunctions, as far as they are known before a solve.
+"""The singularities of eigenfunctions at corners, edges, junctions of materials, and poles.
 
 A ridge is a vertex in 2D and an edge in 3D. At the distance r from a ridge, a solution behaves like
 r^γ (docs/methods.md#the-default-loop). The exponents γ only steer refinement, so a wrong one costs
 time and never accuracy.
+
+A pole that is not integrable acts on a mode however narrow it is. `nonintegrable_pole_errors`
+estimates that effect, which quadrature does not see (docs/coefficients.md#poles).
 """
 
 from functools import cache
+from math import comb
 
 import basix
 import numpy as np
@@ -18,7 +22,7 @@ from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells,
 from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.periodic import two_sided_facets
-from rtpost._mesh.reference_cell import simplex
+from rtpost._mesh.reference_cell import edge_ends, simplex
 from rtpost._mesh.tensors import batches
 from rtpost._runtime.parallel import global_max
 from rtpost._scalar.cells.pullback import Pullback
@@ -32,6 +36,8 @@ _POLE_EXPONENT = 0.5
 _POLE_EXPONENT_1D = 1.0  # for a pole in 1D, at which the modes vanish
 _LEAST_LOG_JUMP = 0.2  # a larger jump of log A across a facet marks an interface
 _ANGLE_TOLERANCE = 1e-4  # within which angles count as equal, and an exponent as an integer
+# The row of a range's `growth` in which the pole attracts: −c or +ρ.
+_ATTRACTING_ROW = {"c": 1, "rho": 0}
 
 
 def singular_exponents(problem: ScalarProblem) -> np.ndarray:
@@ -41,7 +47,7 @@ def singular_exponents(problem: ScalarProblem) -> np.ndarray:
     domain, gamma = problem.domain, _ridge_exponents(problem)
     if domain.dim == 3:
         # A vertex takes a mean of the singular edges' exponents that leans towards the least.
-        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[_reference_ridges(3)[1]].sum(1)
+        vertices, incidence = entity_dofs(domain, 0), np.eye(4)[edge_ends(3)].sum(1)
         upper, lower = (vertices.summed(gamma**-power @ incidence) for power in (8.0, 9.0))
         gamma = np.divide(upper, lower, out=np.full_like(upper, np.inf), where=lower > 0)
     return np.where(vertices_at_poles(problem), np.minimum(gamma, _POLE_EXPONENT), gamma)
@@ -49,7 +55,7 @@ def singular_exponents(problem: ScalarProblem) -> np.ndarray:
 
 def sharp_edges(problem: ScalarProblem) -> tuple[np.ndarray, np.ndarray]:
     """Flags (cells, 6) for the sharp edges of tetrahedra, and their number at each vertex."""
-    domain, incidence = problem.domain, np.eye(4)[_reference_ridges(3)[1]].sum(1)
+    domain, incidence = problem.domain, np.eye(4)[edge_ends(3)].sum(1)
     sharp = _ridge_exponents(problem) < SHARP_EXPONENT
     shares = sharp / entity_dofs(domain, 1).summed(np.ones(sharp.shape))
     return sharp, entity_dofs(domain, 0).summed(shares @ incidence).round().astype(int)
@@ -69,7 +75,7 @@ def vertices_at_poles(problem: ScalarProblem) -> np.ndarray:
 def ridge_cosines(batch: Pullback) -> np.ndarray:
     """The cosines (ridges, points, cells) of the angles between facets, in the metric A⁻¹."""
     dim = batch.problem.domain.dim
-    first, second = facet_normals(dim)[_reference_ridges(dim)[2].T]
+    first, second = facet_normals(dim)[_reference_ridges(dim)[1].T]
     both, one, other = (
         np.einsum("ra,rb,abqc->rqc", u, v, batch.stiffness)
         for u, v in ((first, second), (first, first), (second, second))
@@ -79,73 +85,15 @@ def ridge_cosines(batch: Pullback) -> np.ndarray:
     return np.clip(-both, -lengths, lengths) / lengths
 
 
-def _ridge_exponents(problem: ScalarProblem) -> np.ndarray:
-    """γ at each cell's ridges, from the opening angle, the boundary conditions and jumps of A."""
-    domain, dim = problem.domain, problem.domain.dim
-    sides = _reference_ridges(dim)[2]
-    ridges = entity_dofs(domain, dim - 2)
-    angles, logs = _angles_and_log_diffusivities(positive_model_problem(problem))
-
-    def count_around(flags: np.ndarray) -> np.ndarray:
-        return ridges.summed(flags[:, sides].sum(2, dtype=float))
-
-    interior = two_sided_facets(domain)
-    opening, boundary_facets = ridges.summed(angles), count_around(~interior)
-    condition_changes = count_around(problem.facets.dirichlet) == 1
-    gamma = np.pi / np.maximum(opening, _ANGLE_TOLERANCE) / np.where(condition_changes, 2, 1)
-    gamma[(boundary_facets == 0) | (abs(gamma - np.round(gamma)) < _ANGLE_TOLERANCE)] = np.inf
-    if problem.coefficients["A"].may_jump:
-        own = np.repeat(logs[:, None], dim + 1, 1)
-        jumps = abs(entity_dofs(domain, dim - 1).summed(own) - 2 * own)
-        interfaces = count_around(interior & (jumps > _LEAST_LOG_JUMP)) / 2
-        # One interface that halves the opening is straight, or is normal to the boundary.
-        offsets = logs[:, None] - ridges.summed(angles * logs[:, None]) / opening
-        halved = abs(ridges.summed(angles * np.sign(offsets))) < _ANGLE_TOLERANCE
-        regular = halved & (interfaces == np.where(boundary_facets, 1, 2))
-        gamma = np.where((interfaces > 0) & ~regular, np.minimum(gamma, _JUNCTION_EXPONENT), gamma)
-    return gamma
-
-
-@cache
-def _reference_ridges(dim: int) -> tuple[QuadratureRule, np.ndarray, np.ndarray]:
-    """For each ridge of the reference cell: a point just inside, its vertices, and its facets."""
-    ends = np.array(basix.topology(simplex(dim))[dim - 2])
-    sides = np.array([np.setdiff1d(np.arange(dim + 1), vertices) for vertices in ends])
-    points = basix.geometry(simplex(dim))[ends].mean(1) * (1 - 1e-7) + 1e-7 / (dim + 1)
-    return QuadratureRule(points, np.ones(len(points))), ends, sides
-
-
-def _angles_and_log_diffusivities(problem: ScalarProblem) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's angles at its ridges in the metric A⁻¹, and the log of its mean diffusivity."""
-    dim, cells = problem.domain.dim, owned_cells(problem.domain)
-    rule, _, sides = _reference_ridges(dim)
-    angles, logs = np.empty((cells, len(sides))), np.empty(cells)
-    for rows in batches(cells, len(sides) * dim**2):
-        batch = Pullback(problem, rule, rows)
-        cosines = np.broadcast_to(
-            ridge_cosines(batch), (len(sides), len(sides), rows.stop - rows.start)
-        )
-        angles[rows] = np.arccos(cosines.diagonal())  # each ridge's at its own point
-        logs[rows] = np.log(batch.mean(batch.mean_diffusivity)[0])
-    return angles, logs
-
-
-"""Error estimates for poles that are not integrable, which act on a mode however narrow they are.
-
-Such a pole imposes a constraint that quadrature does not see (docs/coefficients.md#poles). A
-function of finite energy vanishes on a set of such poles that has the codimension 1, or its
-gradient does if they are poles of A. It also vanishes where c or ρ grows like 1/distance² at a
-point in 2D, or along a line in 3D. If such a pole attracts, it has infinitely many bound states
-unless the modes must vanish there anyway; and if it grows faster still, it has them even then.
-"""
-
-
-# The row of a range's `growth` in which the pole attracts: −c or +ρ.
-_ATTRACTING_ROW = {"c": 1, "rho": 0}
-
-
 def nonintegrable_pole_errors(problem: ScalarProblem, psi: Fields) -> np.ndarray:
-    """About the energy (modes, cells) that ψ needs to obey the poles' constraints. Collective."""
+    """About the energy (modes, cells) that ψ needs to obey the poles' constraints. Collective.
+
+    A function of finite energy vanishes on a set of non-integrable poles that has the codimension
+    1, or its gradient does if they are poles of A. It also vanishes where c or ρ grows like
+    1/distance² at a point in 2D, or along a line in 3D. If such a pole attracts, it has infinitely
+    many bound states unless the modes must vanish there anyway; and if it grows faster still, it
+    has them even then.
+    """
     domain, summary = problem.domain, problem.summary
     errors, A = np.zeros((len(psi), owned_cells(domain))), summary.ranges.get("A")
     if not summary.singular or not A:
@@ -176,6 +124,55 @@ def nonintegrable_pole_errors(problem: ScalarProblem, psi: Fields) -> np.ndarray
     if domain.dim == 1 and "A" in summary.singular:
         errors += _disconnection_errors(problem, psi, float(extent))
     return errors
+
+
+def _ridge_exponents(problem: ScalarProblem) -> np.ndarray:
+    """γ at each cell's ridges, from the opening angle, the boundary conditions and jumps of A."""
+    domain, dim = problem.domain, problem.domain.dim
+    sides = _reference_ridges(dim)[1]
+    ridges = entity_dofs(domain, dim - 2)
+    angles, logs = _angles_and_log_diffusivities(positive_model_problem(problem))
+
+    def count_around(flags: np.ndarray) -> np.ndarray:
+        return ridges.summed(flags[:, sides].sum(2, dtype=float))
+
+    interior = two_sided_facets(domain)
+    opening, boundary_facets = ridges.summed(angles), count_around(~interior)
+    condition_changes = count_around(problem.facets.dirichlet) == 1
+    gamma = np.pi / np.maximum(opening, _ANGLE_TOLERANCE) / np.where(condition_changes, 2, 1)
+    gamma[(boundary_facets == 0) | (abs(gamma - np.round(gamma)) < _ANGLE_TOLERANCE)] = np.inf
+    if problem.coefficients["A"].may_jump:
+        own = np.repeat(logs[:, None], dim + 1, 1)
+        jumps = abs(entity_dofs(domain, dim - 1).summed(own) - 2 * own)
+        interfaces = count_around(interior & (jumps > _LEAST_LOG_JUMP)) / 2
+        # One interface that halves the opening is straight, or is normal to the boundary.
+        offsets = logs[:, None] - ridges.summed(angles * logs[:, None]) / opening
+        halved = abs(ridges.summed(angles * np.sign(offsets))) < _ANGLE_TOLERANCE
+        regular = halved & (interfaces == np.where(boundary_facets, 1, 2))
+        gamma = np.where((interfaces > 0) & ~regular, np.minimum(gamma, _JUNCTION_EXPONENT), gamma)
+    return gamma
+
+
+@cache
+def _reference_ridges(dim: int) -> tuple[QuadratureRule, np.ndarray]:
+    """A rule with a point just inside each ridge of the reference cell, and each ridge's facets."""
+    ends = np.array(basix.topology(simplex(dim))[dim - 2])
+    sides = np.array([np.setdiff1d(np.arange(dim + 1), vertices) for vertices in ends])
+    points = basix.geometry(simplex(dim))[ends].mean(1) * (1 - 1e-7) + 1e-7 / (dim + 1)
+    return QuadratureRule(points, np.ones(len(points))), sides
+
+
+def _angles_and_log_diffusivities(problem: ScalarProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's angles at its ridges in the metric A⁻¹, and the log of its mean diffusivity."""
+    dim, cells = problem.domain.dim, owned_cells(problem.domain)
+    rule, ridges = _reference_ridges(dim)[0], comb(dim + 1, 2)
+    angles, logs = np.empty((cells, ridges)), np.empty(cells)
+    for rows in batches(cells, ridges * dim**2):
+        batch = Pullback(problem, rule, rows)
+        cosines = np.broadcast_to(ridge_cosines(batch), (ridges, ridges, rows.stop - rows.start))
+        angles[rows] = np.arccos(cosines.diagonal())  # each ridge's at its own point
+        logs[rows] = np.log(batch.mean(batch.mean_diffusivity)[0])
+    return angles, logs
 
 
 def _disconnection_errors(problem: ScalarProblem, psi: Fields, extent: float) -> np.ndarray:

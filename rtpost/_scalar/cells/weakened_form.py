@@ -12,13 +12,9 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.domain import owned_cells
+from rtpost._scalar.cells import remainders
 from rtpost._scalar.cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
-from rtpost._scalar.cells.remainders import (
-    inverse_diffusion_remainder,
-    shifted_reaction_expansion,
-    shifted_reaction_range,
-)
 from rtpost._scalar.problem.auxiliary import positive_model_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
@@ -51,6 +47,18 @@ class ReactionSplit:
     radial_weight: np.ndarray | None = None
     axial: np.ndarray | None = None
 
+    def on_axis(
+        self, axial: np.ndarray, weight: np.ndarray, least: np.ndarray, constant: np.ndarray
+    ) -> "ReactionSplit":
+        """This split, with n replaced by `least`·ℓ in the `axial` cells (docs/bounds.md#the-axis).
+
+        `weight` holds ℓ, and `constant` is that of the Poincaré or the trace inequality.
+        """
+        loss = np.where(axial, constant * np.maximum(-least, 0), self.loss)
+        reaction = np.where(axial, least * weight, self.reaction)
+        penalty, coarse = self.penalty * ~axial, self.too_coarse & ~axial
+        return ReactionSplit(reaction, penalty, loss, coarse, self.uses_minimum, weight, axial)
+
 
 class WeakenedTerms:
     """The terms without derivatives of the weakened form at s = `value`, on a batch of cells.
@@ -66,6 +74,7 @@ class WeakenedTerms:
     """
 
     def __init__(self, batch: Pullback, value: float, order: int) -> None:
+        self._batch, self._value = batch, value
         reaction = batch.reaction - value * batch.density
         constants = poincare_constants(batch, order)
         least = _reaction_lower_bound(batch, value) if len(reaction) > 1 else reaction
@@ -73,7 +82,7 @@ class WeakenedTerms:
         if batch.axial.any():
             radial_weight = batch.radial_weight()
             least = np.where(np.isfinite(least), least, (reaction / radial_weight).min(0))
-            self.cell = _split_on_axis(self.cell, batch.axial, radial_weight, least, constants)
+            self.cell = self.cell.on_axis(batch.axial, radial_weight, least, constants)
         self.remainder: np.ndarray | float = 0.0
         if batch.problem.spare_degree and len(reaction) > 1:
             self.remainder = _quadrature_remainder(batch, value, self.cell)
@@ -87,7 +96,7 @@ class WeakenedTerms:
             if (axial := batch.axial[side.rows]).any():
                 radial_weight = batch.radial_weight(side.rule.points)[:, side.rows]
                 least = (reaction / radial_weight).min(0)
-                split = _split_on_axis(split, axial, radial_weight, least, traces)
+                split = split.on_axis(axial, radial_weight, least, traces)
             self.sides.append((side, split))
             self.theta[side.rows] += split.loss[0]
         self.magnetic_loss: np.ndarray | float = 0.0
@@ -99,6 +108,19 @@ class WeakenedTerms:
             self.magnetic_penalty = constants[0] / np.where(mu, mu, np.inf)
             self.theta += mu
         self.effective_loss = self.theta * (3 if batch.problem.magnetic else 1)
+
+    def relative_remainders(self) -> np.ndarray:
+        """The `remainder` of c − sρ plus the remainder of A⁻¹, each relative to its coefficient."""
+        batch, value, problem = self._batch, self._value, self._batch.problem
+        energy = problem.summary.diffusion_energy(value)
+        reaction = np.maximum(abs(batch.reaction - value * batch.density), energy * batch.density)
+        of_reaction = (self.remainder / (reaction.max(0) + 1e-300)).ravel()
+        if batch.compliance.shape[2] == 1:
+            return of_reaction
+        A, offset = batch.mean(batch.coefficient("A")), MAX_THETA * batch.diffusion_lower_bound
+        of_inverse = remainders.inverse_diffusion_remainder(problem, batch.cells, offset)
+        of_diffusion = tensors.times(A, of_inverse)
+        return of_reaction + 2 * (of_diffusion if A.ndim == 2 else np.trace(of_diffusion))[0]
 
 
 def cell_losses(
@@ -119,7 +141,7 @@ def cell_losses(
         terms = WeakenedTerms(batch, value, order)
         excess = 4.0 * terms.cell.too_coarse[0]
         if problem.spare_degree:  # halving a cell quarters θ, and does more to a remainder
-            ratios = _relative_remainders(batch, value, terms.remainder) / max_remainder
+            ratios = terms.relative_remainders() / max_remainder
             excess = np.maximum(excess, np.minimum(ratios ** (2 / (problem.spare_degree + 1)), 4))
         losses[batch.cells] = np.maximum(terms.effective_loss, max_theta * excess)
     return losses
@@ -127,11 +149,10 @@ def cell_losses(
 
 def relative_remainders(problem: ScalarProblem, value: float, order: int) -> np.ndarray:
     """For each cell, about the relative error of a count if all cells had its remainders."""
-    remainders = np.empty(owned_cells(problem.domain))
+    ratios = np.empty(owned_cells(problem.domain))
     for batch in pullbacks(problem, 2 * order + 2, problem.domain.dim**2):
-        terms = WeakenedTerms(batch, value, order)
-        remainders[batch.cells] = _relative_remainders(batch, value, terms.remainder)
-    return remainders
+        ratios[batch.cells] = WeakenedTerms(batch, value, order).relative_remainders()
+    return ratios
 
 
 def squared_phases(problem: ScalarProblem, value: float) -> np.ndarray:
@@ -190,60 +211,28 @@ def _quadrature_remainder(batch: Pullback, value: float, split: ReactionSplit) -
     See "The count" in docs/bounds.md#formulas.
     """
     problem, degree, volume = batch.problem, batch.problem.spare_degree + 2, batch.volume[0]
-    reaction = shifted_reaction_expansion(problem, batch.cells, value)
+    reaction = remainders.shifted_reaction_expansion(problem, batch.cells, value)
     mean = split.reaction.mean(0) / volume
-    low, high = shifted_reaction_range(problem, batch.cells, value)
+    low, high = remainders.shifted_reaction_range(problem, batch.cells, value)
     with np.errstate(all="ignore"):
         deviation = np.maximum(high - mean, mean - low)
         # Without a penalty nothing offsets n's variation, so n must fall to its least value.
-        linear = np.minimum(
-            np.where(split.penalty[0], reaction.remainder(degree), np.inf), (high - low) / 2
-        )
+        expanded = np.where(split.penalty[0], reaction.remainder(degree), np.inf)
+        linear = np.minimum(expanded, (high - low) / 2)
         square = np.minimum((reaction - mean).power(2).remainder(degree), deviation**2 / 2)
     remainder = 2 * linear + split.penalty[0] * volume * (2 * square + 4 * deviation * linear)
     # Where a constant has replaced n, quadrature is exact.
     return remainder * volume * ~split.uses_minimum
 
 
-def _relative_remainders(
-    batch: Pullback, value: float, remainder: np.ndarray | float
-) -> np.ndarray:
-    """The `remainder` of c − sρ plus the remainder of A⁻¹, each relative to its coefficient."""
-    problem = batch.problem
-    energy = problem.summary.diffusion_energy(value)
-    reaction = np.maximum(abs(batch.reaction - value * batch.density), energy * batch.density)
-    of_reaction = (remainder / (reaction.max(0) + 1e-300)).ravel()
-    if batch.compliance.shape[2] == 1:
-        return of_reaction
-    A, offset = batch.mean(batch.coefficient("A")), MAX_THETA * batch.diffusion_lower_bound
-    of_diffusion = tensors.times(A, inverse_diffusion_remainder(problem, batch.cells, offset))
-    return of_reaction + 2 * (of_diffusion if A.ndim == 2 else np.trace(of_diffusion))[0]
-
-
-def _split_on_axis(
-    split: ReactionSplit,
-    axial: np.ndarray,
-    radial_weight: np.ndarray,
-    least: np.ndarray,
-    constant: np.ndarray,
-) -> ReactionSplit:
-    """`split`, with n replaced by `least`·ℓ in the `axial` cells (docs/bounds.md#the-axis)."""
-    loss = np.where(axial, constant * np.maximum(-least, 0), split.loss)
-    reaction = np.where(axial, least * radial_weight, split.reaction)
-    penalty, coarse = split.penalty * ~axial, split.too_coarse & ~axial
-    return ReactionSplit(reaction, penalty, loss, coarse, split.uses_minimum, radial_weight, axial)
-
-
 def _reaction_lower_bound(batch: Pullback, value: float) -> np.ndarray:
     """A lower bound on the pulled-back (c − sρ)/ℓ, from ranges, since samples may miss a dip."""
     problem = batch.problem
     if problem.spare_degree:
-        return shifted_reaction_range(problem, batch.cells, value)[0] * batch.volume
+        return remainders.shifted_reaction_range(problem, batch.cells, value)[0] * batch.volume
     with np.errstate(invalid="ignore"):
-        c, rho = (
-            problem.coefficients[name].value_range(batch.site, -problem.summary.rounding)
-            for name in ("c", "rho")
-        )
+        c = problem.coefficients["c"].value_range(batch.site, -problem.summary.rounding)
+        rho = problem.coefficients["rho"].value_range(batch.site, -problem.summary.rounding)
         least = c[0] - (value * rho).max(0)
         if problem.azimuthal:
             farthest = np.maximum(batch.vertex_radii.max(1), batch.radius.max(0))

@@ -3,9 +3,8 @@
 Nothing here needs to be trusted, since the checker accepts or rejects what is written. This package
 needs python-flint, and is loaded only for a solve with `certify`. Start at `prover`.
 
-- `prover`: from the solver's evidence to a checked certificate and its bounds.
-- `witnesses`: the trial functions, fluxes and weights, on one mesh that suits all counts.
+- `prover`: the certificate's two files, their check, and the bounds that follow.
+- `witnesses`: the trial functions, fluxes and weights, on one mesh that suits all counts, and in
+  the checker's Bernstein bases.
 - `exact_mesh`: that mesh on one rank, with rational nodes that lie exactly on the given sides.
-- `bernstein`: the functions in the checker's bases, conforming to the last bit.
-- `certificate`: the two files, with the statement of the problem and the orders of the counts.
 """

@@ -8,7 +8,7 @@ of the first mesh onto the sides, and `refined_nodes` moves those of a refinemen
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -21,6 +21,7 @@ from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._mesh.domain import owned_cells, to_arrays
 from rtpost._mesh.reference_cell import lagrange_element
 from rtpost._runtime.parallel import gather_rows
+from rtpost._scalar.cells.remainders import Cells
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 from rtpost_checker.mesh import Tiling
 from rtpost_checker.problem import Point, nearest_floats, rational
@@ -58,27 +59,23 @@ class GatheredMesh:
         A, c, rho = (problem.coefficients[name].at(site).real for name in ("A", "c", "rho"))
         A = A if A.ndim > 2 else np.multiply.outer(np.eye(dim), A)
         columns = [*A.reshape(dim**2, *A.shape[2:]), c, rho]
-        rounded, remainders, cells, alpha, materials = (
-            gather_rows(domain.comm, rows)
-            for rows in (
-                piece.points.rounded,
-                piece.points.remainders,
-                piece.cells.astype(np.int64),
-                np.where(facets.dirichlet, np.inf, facets.robin),
-                np.column_stack([np.broadcast_to(one[0], count) for one in columns]),
-            )
-        )
-        nodes = list(map(tuple, as_rationals(rounded) + as_rationals(remainders)))
-        return cls(nodes, rounded, cells, alpha.astype(float), materials.astype(float))
+        materials = np.column_stack([np.broadcast_to(one[0], count) for one in columns])
+        gathered = partial(gather_rows, domain.comm)
+        points, remainders = gathered(piece.points.rounded), gathered(piece.points.remainders)
+        nodes = list(map(tuple, as_rationals(points) + as_rationals(remainders)))
+        cells = gathered(piece.cells.astype(np.int64))
+        alpha = gathered(np.where(facets.dirichlet, np.inf, facets.robin)).astype(float)
+        return cls(nodes, points, cells, alpha, gathered(materials).astype(float))
 
     @property
     def corner_order(self) -> np.ndarray:
         """The permutation of each cell's corners that puts the numbers of their nodes in order."""
         return np.argsort(self.cells, axis=1)
 
-    def by_rising_nodes(self, columns: np.ndarray) -> np.ndarray:
-        """An array with a column for each corner or facet, with each row in `corner_order`."""
-        return np.take_along_axis(columns, self.corner_order, 1)
+    def tiling(self, nodes: list[Point], regions: np.ndarray, order: Cells = slice(None)) -> Tiling:
+        """The checker's form of the mesh, with these `nodes`, and its cells in this `order`."""
+        cells, alpha = np.sort(self.cells), np.take_along_axis(self.alpha, self.corner_order, 1)
+        return Tiling(nodes, cells[order], regions[order], alpha[order])
 
 
 def nodes_on_sides(mesh: GatheredMesh, tiling: Tiling, plan: MeshPlan) -> tuple[list[Point], bool]:
@@ -90,9 +87,8 @@ def nodes_on_sides(mesh: GatheredMesh, tiling: Tiling, plan: MeshPlan) -> tuple[
     cells, facets = np.array([place for *place, _ in tiling.faces()]).T
     on_facet = np.arange(tiling.dim + 1) != facets[:, None]
     nodes = tiling.cells[cells][on_facet].reshape(len(cells), -1)
-    nearest = _nearest_sides(
-        sides, np.array(mesh.nodes)[nodes], tiling.outer[cells, facets], tolerance
-    )
+    corners = np.array(mesh.nodes)[nodes]
+    nearest = _nearest_sides(sides, corners, tiling.outer[cells, facets], tolerance)
     own_sides = defaultdict(set)
     for row, side in zip(nodes.tolist(), nearest.tolist(), strict=True):
         for node in row:
@@ -135,9 +131,8 @@ def refined_nodes(
         rows = np.array([weights(ancestors[cell], one) for one in fine.cells[cell]])
         coordinates = as_rationals(rows[corner] * (rows[corner] > _NEGLIGIBLE * rows.max(0)))
         coordinates[rows[corner].argmax()] += 1 - coordinates.sum()
-        nodes[node] = tuple(
-            coordinates @ np.array([placed[one] for one in first.cells[ancestors[cell]]])
-        )
+        vertices = np.array([placed[one] for one in first.cells[ancestors[cell]]])
+        nodes[node] = tuple(coordinates @ vertices)
     return nodes
 
 

@@ -1,6 +1,9 @@
 """From the solver's evidence to a checked certificate, and the bounds that follow from it.
 
-See docs/certificates.md#from-counts-to-bounds.
+`Prover` gathers the data on rank 0, and seeks the bounds that the checker accepts
+(docs/certificates.md#from-counts-to-bounds). `CertificateDraft` makes the two files there, from the
+mesh, the trials and the counts (docs/certificates.md#the-format). `problem_entry` states the
+problem by regions, each with as few faces as possible, so that a person can read it.
 """
 
 import json
@@ -24,20 +27,8 @@ from rtpost._runtime.parallel import gather_rows, global_offset, shared_errors
 from rtpost._scalar.bounds.lehmann import Evidence
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator, allowed_theta
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.proof.exact_mesh import (
-    GatheredMesh,
-    as_rationals,
-    dissection_order,
-    nodes_on_sides,
-    refined_nodes,
-)
-from rtpost._scalar.proof.witnesses import (
-    Witness,
-    collect_witnesses,
-    continuous_coefficients,
-    flux_coefficients,
-    highest_order,
-)
+from rtpost._scalar.proof import exact_mesh, witnesses
+from rtpost._scalar.proof.exact_mesh import GatheredMesh
 from rtpost_checker import NotProvedError
 from rtpost_checker.certificate import ARRAYS, FORMAT, TEXT, Facts
 from rtpost_checker.counts import Form, at_least, at_most, losses
@@ -51,6 +42,13 @@ _EPS = np.finfo(float).eps
 # The first claim lies at this share of the ordinary bound's distance from the eigenvalue, since a
 # certificate's fluxes are a little sharper.
 _FIRST_DISTANCE = 0.8
+# The share of the solver's norm that is claimed. The rest pays for tiny cells, and gives the count
+# room.
+_NORM_SHARE = 0.97
+_CHECKER_ROUNDING = 1e-13  # about the relative rounding error of the checker's sums
+_ORDERS_TO_TRY = 3  # for one count, before rounding is taken to be the obstacle
+# By dimension: the most unknowns on facets in a count.
+_MAX_COUNT_UNKNOWNS = {1: 1e7, 2: 3e6, 3: 3e5}
 
 
 class Prover:
@@ -66,14 +64,24 @@ class Prover:
     def __init__(
         self, given: ScalarProblem, solved: ScalarProblem, evidence: Sequence[Evidence]
     ) -> None:
-        self._given, self._comm = given, given.domain.comm
-        problem, witnesses = collect_witnesses(solved, evidence)
-        meshes = GatheredMesh.of(given), GatheredMesh.of(problem)
+        self._comm = given.domain.comm
+        problem, trials = witnesses.collect_witnesses(solved, evidence)
+        first, fine = GatheredMesh.of(given), GatheredMesh.of(problem)
         ancestors = layout_of(problem.domain).fields[_ANCESTORS].values[:, 0, 0]
         ancestors = gather_rows(self._comm, ancestors.astype(int))
         self.files: dict[str, bytes] = {}
-        task = partial(self._write_and_check, *meshes, ancestors, evidence, witnesses)
-        self.note = self._on_root(task)
+
+        def write_and_check() -> str:
+            plan, order = plan_of(given.domain), witnesses.highest_order(evidence)
+            draft = CertificateDraft(first, plan, fine, ancestors, order)
+            while trials:  # each is dropped once it is added, to save memory
+                draft.add_trial(trials.pop(0))
+            for separator in _independent([s for one in evidence for s in one.separators]):
+                draft.add_count(separator)
+            self.files, self._facts = draft.checked(given.description)
+            return _domain_note(given, faithful=draft.faithful)
+
+        self.note = self._on_root(write_and_check)
 
     def bounds(self, places: range, values: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
         """Proved lower and upper bounds (2, modes), sought near the `ordinary` ones.
@@ -96,33 +104,6 @@ class Prover:
         with shared_errors(self._comm, NotProvedError), checking():
             outcome = task() if self._comm.rank == 0 else None
         return self._comm.bcast(outcome)
-
-    def _write_and_check(
-        self,
-        first: GatheredMesh,
-        fine: GatheredMesh,
-        ancestors: np.ndarray,
-        evidence: Sequence[Evidence],
-        witnesses: list[Witness],
-    ) -> str:
-        """Write the files, have the checker read them, and say which domain they are about."""
-        domain = self._given.domain
-        draft = CertificateDraft(first, plan_of(domain), fine, ancestors, highest_order(evidence))
-        while witnesses:  # each is dropped once it is added, to save memory
-            draft.add_trial(witnesses.pop(0))
-        for separator in _independent([s for one in evidence for s in one.separators]):
-            draft.add_count(separator)
-        self.files, self._facts = draft.checked(self._given.description)
-        fields = layout_of(domain).fields
-        if not draft.faithful or FILM_THICKNESS in fields:
-            return (
-                "Some of the given sides meet only to within rounding, or the mesher's tolerance. "
-                "The proof is for the domain that the certificate lists, where they meet exactly."
-            )
-        if plan_of(domain):
-            return "The proof is for the domain with the given vertices, read exactly."
-        caveat = " They lie only near the geometry's sides." if DISTORTION in fields else ""
-        return f"The proof is for the vertices of the first mesh, read exactly.{caveat}"
 
     def _bound(self, index: int, value: float, side: int, distance: float) -> float:
         """A proved bound on the eigenvalue `index`, sought outwards from about `distance`."""
@@ -147,32 +128,6 @@ def with_ancestors(problem: ScalarProblem) -> ScalarProblem:
     return problem.moved_to(with_fields(domain, {_ANCESTORS: field}))
 
 
-def _independent(separators: list[Separator]) -> list[Separator]:
-    """The separators that do not follow from another one."""
-    kept: list[Separator] = []
-    for one in sorted(separators, key=lambda s: (s.side, -s.side * s.value, s.side * s.below)):
-        if not kept or kept[-1].side != one.side or one.side * (one.below - kept[-1].below) < 0:
-            kept.append(one)
-    return kept
-
-
-"""The two files of a certificate, made on one rank (docs/certificates.md#the-format).
-
-`CertificateDraft` gathers the mesh, the trials and the counts, and has the checker read the files.
-`problem_entry` states the problem by regions, each with as few faces as possible, so that a person
-can read it.
-"""
-
-
-# The share of the solver's norm that is claimed. The rest pays for tiny cells, and gives the count
-# room.
-_NORM_SHARE = 0.97
-_CHECKER_ROUNDING = 1e-13  # about the relative rounding error of the checker's sums
-_ORDERS_TO_TRY = 3  # for one count, before rounding is taken to be the obstacle
-# By dimension: the most unknowns on facets in a count.
-_MAX_COUNT_UNKNOWNS = {1: 1e7, 2: 3e6, 3: 3e5}
-
-
 class CertificateDraft:
     """A certificate in the making, on a `fine` mesh whose cells have `ancestors` in the `first`.
 
@@ -191,16 +146,17 @@ class CertificateDraft:
         materials, regions = np.unique(first.materials, axis=0, return_inverse=True)
         placed, self.faithful = first.nodes, True
         if plan:
-            placed, self.faithful = nodes_on_sides(first, _tiling(first, placed, regions), plan)
-        problem = problem_entry(_tiling(first, placed, regions), materials)
+            unmoved = first.tiling(first.nodes, regions)
+            placed, self.faithful = exact_mesh.nodes_on_sides(first, unmoved, plan)
+        self._problem = problem_entry(first.tiling(placed, regions), materials)
 
-        nodes = refined_nodes(fine, ancestors, first, placed)
-        neighbours = facets_of(fine.by_rising_nodes(fine.cells))[1] // fine.cells.shape[1]
-        self._cell_order = order = dissection_order(fine.points[fine.cells].mean(1), neighbours)
+        nodes = exact_mesh.refined_nodes(fine, ancestors, first, placed)
+        centres = fine.points[fine.cells].mean(1)
+        neighbours = facets_of(np.sort(fine.cells))[1] // fine.cells.shape[1]
+        self._cell_order = order = exact_mesh.dissection_order(centres, neighbours)
         self._corner_order = fine.corner_order[order]
-        tiling = _tiling(fine, nodes, regions[ancestors], order)
-        self._mesh = Mesh(Problem(problem), tiling)
-        self._problem, self._highest_order = problem, highest_order
+        tiling = fine.tiling(nodes, regions[ancestors], order)
+        self._mesh, self._highest_order = Mesh(Problem(self._problem), tiling), highest_order
         self._trials: list[dict[str, Any]] = []
         self._counts: dict[Separator, int] = {}  # with their orders
         self._arrays: dict[str, Any] = {
@@ -209,23 +165,20 @@ class CertificateDraft:
             "alpha": np.where(tiling.dirichlet, np.inf, tiling.alpha),
         }
 
-    def add_trial(self, witness: Witness) -> None:
+    def add_trial(self, witness: witnesses.Witness) -> None:
         """Add the functions and fluxes of `witness`, and the norm for their residuals."""
-        mesh, order, psi, sigma = self._mesh, self._cell_order, witness.psi, witness.sigma
-        corners = self._corner_order
-        flux = flux_coefficients(mesh, sigma.basis, sigma.coefficients[order], corners)
+        mesh, order, corners = self._mesh, self._cell_order, self._corner_order
+        # A witness's functions have the cells on their first axis, so indexing reorders those.
+        flux = witnesses.flux_coefficients(mesh, witness.sigma[order], corners)
         norm = self._norm(witness, flux)
-        arrays = {
-            "psi": continuous_coefficients(mesh, psi.basis, psi.coefficients[order], corners),
-            "flux": flux,
-            "cell_weights": norm.cell_weights,
-            "facet_weights": norm.facet_weights,
-        }
+        psi = witnesses.continuous_coefficients(mesh, witness.psi[order], corners)
+        weights = {"cell_weights": norm.cell_weights, "facet_weights": norm.facet_weights}
+        arrays = {"psi": psi, "flux": flux, **weights}
         self._arrays |= {f"{name}_{len(self._trials)}": array for name, array in arrays.items()}
-        trial = {"degree": psi.basis.degree, "values": witness.values.tolist()}
+        trial = {"degree": witness.psi.basis.degree, "values": witness.values.tolist()}
         self._trials.append(trial | {"shift": norm.shift, "share": norm.share, "order": norm.order})
 
-    def _norm(self, witness: Witness, flux: np.ndarray) -> Norm:
+    def _norm(self, witness: witnesses.Witness, flux: np.ndarray) -> Norm:
         """The coercivity bound of docs/certificates.md#lemma-5-residuals for `witness`.
 
         It holds term by term if that is accurate enough, and otherwise a count proves it.
@@ -247,9 +200,8 @@ class CertificateDraft:
 
     def add_count(self, separator: Separator) -> None:
         """Add a count for `separator`, of an order that is likely to confirm the solver's count."""
-        mesh, value = self._mesh, float(separator.value)
-        order = next(self._orders(Form.at(mesh, value), separator.loss), self._highest_order)
-        self._counts[separator] = order
+        orders = self._orders(Form.at(self._mesh, float(separator.value)), separator.loss)
+        self._counts[separator] = next(orders, self._highest_order)
 
     def checked(self, description: dict[str, str]) -> tuple[dict[str, bytes], Facts]:
         """The files by name, and the facts that the checker proves from them.
@@ -303,9 +255,8 @@ class CertificateDraft:
             "nodes": list(map(_point_in_json, self._mesh.tiling.nodes)),
         }
         # Each point gets one line. No text has a raw line break, so none is touched.
-        text = re.sub(
-            r"\[\n[^][{}]*\]", lambda row: re.sub(r"\n *", " ", row[0]), json.dumps(data, indent=1)
-        )
+        text = json.dumps(data, indent=1)
+        text = re.sub(r"\[\n[^][{}]*\]", lambda row: re.sub(r"\n *", " ", row[0]), text)
         np.savez(arrays := BytesIO(), **self._arrays)
         return {TEXT: text.encode() + b"\n", ARRAYS: arrays.getvalue()}
 
@@ -314,29 +265,37 @@ def problem_entry(tiling: Tiling, materials: np.ndarray) -> dict[str, Any]:
     """The JSON entry "problem", for a tiling whose regions number the rows of `materials`."""
     dim, regions = tiling.dim, []
     for *entries, c, rho in materials.tolist():
-        A = as_rationals(entries).reshape(dim, dim)
+        A = exact_mesh.as_rationals(entries).reshape(dim, dim)
         rows = (A + A.T) / 2  # the energy sees nothing else
         regions.append({"A": list(map(_point_in_json, rows)), "c": c, "rho": rho, "faces": []})
     for face in _merged_faces([face for *_, face in tiling.faces()]):
-        regions[face.region]["faces"].append(
-            {
-                "corners": list(map(_point_in_json, face.corners)),
-                "outward": _point_in_json(face.outward),
-                "condition": face.condition,
-            }
-        )
+        corners, outward = list(map(_point_in_json, face.corners)), _point_in_json(face.outward)
+        entry = {"corners": corners, "outward": outward, "condition": face.condition}
+        regions[face.region]["faces"].append(entry)
     return {"dimension": dim, "regions": regions}
 
 
-def _tiling(
-    mesh: GatheredMesh,
-    nodes: list[Point],
-    regions: np.ndarray,
-    order: slice | np.ndarray = slice(None),
-) -> Tiling:
-    """The checker's form of `mesh`, with these `nodes`, and with its cells in this `order`."""
-    cells, alpha = mesh.by_rising_nodes(mesh.cells), mesh.by_rising_nodes(mesh.alpha)
-    return Tiling(nodes, cells[order], regions[order], alpha[order])
+def _domain_note(given: ScalarProblem, *, faithful: bool) -> str:
+    """The sentence that says for which domain a proof holds; see `CertificateDraft.faithful`."""
+    fields = layout_of(given.domain).fields
+    if not faithful or FILM_THICKNESS in fields:
+        return (
+            "Some of the given sides meet only to within rounding, or the mesher's tolerance. "
+            "The proof is for the domain that the certificate lists, where they meet exactly."
+        )
+    if plan_of(given.domain):
+        return "The proof is for the domain with the given vertices, read exactly."
+    caveat = " They lie only near the geometry's sides." if DISTORTION in fields else ""
+    return f"The proof is for the vertices of the first mesh, read exactly.{caveat}"
+
+
+def _independent(separators: list[Separator]) -> list[Separator]:
+    """The separators that do not follow from another one."""
+    kept: list[Separator] = []
+    for one in sorted(separators, key=lambda s: (s.side, -s.side * s.value, s.side * s.below)):
+        if not kept or kept[-1].side != one.side or one.side * (one.below - kept[-1].below) < 0:
+            kept.append(one)
+    return kept
 
 
 def _point_in_json(point: Point) -> list[float | str]:
@@ -348,9 +307,7 @@ def _merged_faces(faces: list[Face]) -> list[Face]:
     """Few faces that cover the same points with the same labels. In 2D they form closed loops."""
     if (dim := len(faces[0].outward)) == 1:
         return sorted(faces, key=lambda face: face.corners)
-    leaving: defaultdict[Any, defaultdict[Point, list[Any]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
+    leaving: dict[Any, dict[Point, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for label, start, end in _longest_edges(faces):
         region, _, outward = label
         group = region if dim == 2 else (label, np.dot(outward, start))

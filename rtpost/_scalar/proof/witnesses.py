@@ -2,6 +2,10 @@
 
 The solver refines a separate mesh for each count, but a certificate has a single mesh. So the Ritz
 functions are carried to a common refinement, and their fluxes are computed anew there.
+
+The checker tests exactly that each ψ lies in H¹ and each flux in H(div). So when they are converted
+to its Bernstein bases (docs/certificates.md#the-arrays), coefficients that two cells share are made
+equal.
 """
 
 from collections.abc import Sequence
@@ -26,7 +30,7 @@ from rtpost_checker.counts import continuous_numbers
 from rtpost_checker.mesh import Mesh
 from rtpost_checker.polynomials import exponents, on_facets
 
-_MOST_NUMBERS = 200_000_000  # the most coefficients that all trials together may have
+_MAX_COEFFICIENTS = 200_000_000  # the most coefficients that all trials together may have
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,8 @@ def collect_witnesses(
     """The problem on the certificate's mesh, and a witness for each of `evidence`. Collective."""
     dim = problem.domain.dim
     per_cell = (dim + 2) * sum(one.modes * one.improved.psi.basis.size for one in evidence)
-    if problem.domain.cells * per_cell > _MOST_NUMBERS:
-        raise NotProvedError(f"its functions would need over {_MOST_NUMBERS:,} numbers")
+    if problem.domain.cells * per_cell > _MAX_COEFFICIENTS:
+        raise NotProvedError(f"its functions would need over {_MAX_COEFFICIENTS:,} numbers")
     pairs = [ritz_pairs(problem, one.improved.ritz_functions(slice(one.modes))) for one in evidence]
     # As fields of the layout, the functions follow the mesh through refinement.
     fields = {
@@ -74,7 +78,7 @@ def collect_witnesses(
     with_functions = problem.moved_to(with_fields(problem.domain, fields))
     separators = [separator for one in evidence for separator in one.separators]
     norms, order = [one.norm for one in evidence], highest_order(evidence)
-    domain = mesh_for_counts(with_functions, separators, norms, order, _MOST_NUMBERS / per_cell)
+    domain = mesh_for_counts(with_functions, separators, norms, order, _MAX_COEFFICIENTS / per_cell)
     if not domain:
         raise NotProvedError("the mesh for its counts would be too large")
     layout, witnesses = layout_of(domain), []
@@ -92,39 +96,28 @@ def collect_witnesses(
     return problem, witnesses
 
 
-"""The solver's functions in a certificate's Bernstein bases, and conforming to the last bit.
-
-The checker tests exactly that each ψ lies in H¹ and each flux in H(div), so coefficients that two
-cells share are made equal here. docs/certificates.md#the-arrays defines the bases.
-"""
-
-
-def continuous_coefficients(
-    mesh: Mesh, basis: Basis, coefficients: np.ndarray, corner_order: np.ndarray
-) -> np.ndarray:
+def continuous_coefficients(mesh: Mesh, psi: Fields, corner_order: np.ndarray) -> np.ndarray:
     """The array `psi` of a trial, which is continuous and vanishes on the Dirichlet facets.
 
-    `coefficients` (cells, functions, n) are in the nodal `basis`, with each cell's corners in the
-    solver's order. Row k of `corner_order` lists those corners in the order that `mesh` has for
-    cell k.
+    `psi` is a witness's, with its cells in the order of `mesh` but their corners in the solver's
+    order. Row k of `corner_order` lists those corners in the order that `mesh` has for cell k.
     """
-    psi = _reordered(coefficients @ _from_nodal(basis), corner_order, basis.degree)
-    numbers = continuous_numbers(mesh, basis.degree)
-    shared = np.zeros((numbers.max() + 2, psi.shape[1]))
-    shared[numbers] = psi.swapaxes(1, 2)
+    by_cell = _reordered(psi.coefficients @ _from_nodal(psi.basis), corner_order, psi.basis.degree)
+    numbers = continuous_numbers(mesh, psi.basis.degree)
+    shared = np.zeros((numbers.max() + 2, by_cell.shape[1]))
+    shared[numbers] = by_cell.swapaxes(1, 2)
     shared[-1] = 0  # Dirichlet coefficients have the number −1
     return np.ascontiguousarray(shared[numbers].swapaxes(1, 2))
 
 
-def flux_coefficients(
-    mesh: Mesh, basis: Basis, coefficients: np.ndarray, corner_order: np.ndarray
-) -> np.ndarray:
+def flux_coefficients(mesh: Mesh, sigma: Fields, corner_order: np.ndarray) -> np.ndarray:
     """The array `flux` of a trial, whose normal component is continuous, and 0 on Neumann facets.
 
-    The arguments are as in `continuous_coefficients`, but `basis` is a Raviart–Thomas basis.
+    The arguments are as in `continuous_coefficients`, but `sigma` has a Raviart–Thomas basis.
     """
-    dim, degree, tiling = mesh.dim, basis.degree - 1, mesh.tiling
-    parts = (coefficients @ _from_fluxes(basis)).reshape(*coefficients.shape[:2], dim + 1, -1)
+    dim, degree, tiling = mesh.dim, sigma.basis.degree - 1, mesh.tiling
+    parts = sigma.coefficients @ _from_fluxes(sigma.basis)
+    parts = parts.reshape(*parts.shape[:2], dim + 1, -1)
     parts = np.take_along_axis(parts, corner_order[:, None, :, None], 2)
     flux = _reordered(parts, corner_order, degree)
     normal = np.arange(dim + 1)[:, None], on_facets(dim, degree)

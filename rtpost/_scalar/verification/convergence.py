@@ -81,8 +81,7 @@ class ConvergenceTable:
         return np.array(self._columns[name])
 
     def __str__(self) -> str:
-        columns = self._as_strings()
-        padded = [_right_aligned(column) for column in columns]
+        padded = [_right_aligned(column) for column in self._as_strings()]
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
         return "\n".join(filter(None, [self._title, *lines]))
 

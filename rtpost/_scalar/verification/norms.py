@@ -23,15 +23,7 @@ from rtpost._mesh.functions.points import evaluate
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any, global_sum
-from rtpost._scalar.batched.dense import apply
-from rtpost._scalar.batched.tables import (
-    cell_matrices,
-    divergences_at,
-    gradients_at,
-    gram,
-    value_table,
-    values_at,
-)
+from rtpost._scalar.batched import dense, tables
 from rtpost._scalar.cells.pullback import Pullback, pullbacks, quadrature_degree
 from rtpost._scalar.postprocess import Improvement
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -91,9 +83,8 @@ def measure_errors(
             first function of `exact`, and the discrete fields are scaled so that ‖uₕ‖ = ‖u‖.
     """
     if not isinstance(improved, Improved):
-        raise InputError(
-            f"measure_errors needs what `postprocess` returns, not {type(improved).__name__}"
-        )
+        kind = type(improved).__name__
+        raise InputError(f"measure_errors needs what `postprocess` returns, not {kind}")
     problem = improvement_of(improved).pairs.problem
     require_support(problem, "measure_errors")
     with guarded(problem.domain.comm):
@@ -114,12 +105,10 @@ class _ErrorMeasure:
         members: Sequence[Any] = exact if isinstance(exact, list | tuple) else [exact]
         if not members or not all(isinstance(one, Mode) or callable(one) for one in members):
             raise InputError("exact must be a function of x, a Mode, or a list of these")
-        self._solutions: list[_KnownSolution | _FinerSolution] = [
-            _FinerSolution(one, problem, self._degree)
-            if isinstance(one, Mode)
-            else _KnownSolution(one, problem, self._degree)
-            for one in members
-        ]
+        self._solutions: list[_KnownSolution | _FinerSolution] = []
+        for one in members:
+            kind = _FinerSolution if isinstance(one, Mode) else _KnownSolution
+            self._solutions.append(kind(one, problem, self._degree))
 
     def norms(self, *, by_flux: bool) -> ErrorNorms:
         """All error norms, with the normalisation "flux" if `by_flux`, and otherwise "density"."""
@@ -128,9 +117,7 @@ class _ErrorMeasure:
         if by_flux:
             weights = weights * first_norm
             scale = self._flux_ratio(weights)
-        squares = self._integrate(
-            lambda batch: _squared_norms(batch, self._error_fields(batch, weights, scale))
-        )
+        squares = self._integrate(lambda batch: self._squared_errors(batch, weights, scale))
         p, u, psi, grad_psi, *mixed = np.sqrt(squares).tolist()
         div_u, projection = mixed or (None, None)
         h_div = None if div_u is None else float(np.hypot(u, div_u))
@@ -141,9 +128,8 @@ class _ErrorMeasure:
     def _integrate(self, integrals: Callable[[Pullback], np.ndarray]) -> np.ndarray:
         """The sum of `integrals` over the batches of all ranks."""
         domain = self._problem.domain
-        batches = pullbacks(
-            self._problem, self._degree, domain.dim * len(self._solutions), at_points=True
-        )
+        width = domain.dim * len(self._solutions)
+        batches = pullbacks(self._problem, self._degree, width, at_points=True)
         return global_sum(domain.comm, sum(map(integrals, batches)))
 
     def _alignment(self) -> tuple[np.ndarray, float]:
@@ -151,8 +137,8 @@ class _ErrorMeasure:
 
         def products(batch: Pullback) -> np.ndarray:
             exact = np.concatenate([solution.at(batch)[0] for solution in self._solutions], 1)
-            both = np.concatenate([exact, values_at(self._p, batch.rule, batch.cells)], 1)
-            return gram(exact.conj(), batch.density * both, batch.rule.weights)
+            both = np.concatenate([exact, tables.values_at(self._p, batch.rule, batch.cells)], 1)
+            return tables.gram(exact.conj(), batch.density * both, batch.rule.weights)
 
         matrix = self._integrate(products)
         mass, moments = matrix[:, :-1], matrix[:, -1]
@@ -193,30 +179,27 @@ class _ErrorMeasure:
         """uₕ, which is A∇pₕ for conforming elements."""
         if self._u is None:
             return tensors.times(batch.coefficient("A"), _gradient(batch, self._p))
-        return tensors.times(
-            batch.jacobian / batch.volume, values_at(self._u, batch.rule, batch.cells)
-        )
+        pulled_back = tables.values_at(self._u, batch.rule, batch.cells)
+        return tensors.times(batch.jacobian / batch.volume, pulled_back)
 
-    def _error_fields(self, batch: Pullback, weights: np.ndarray, scale: float) -> list[np.ndarray]:
-        """The errors of pₕ, uₕ, ψ and ∇ψ; for mixed elements also that of div uₕ, and Pₕp − pₕ."""
+    def _squared_errors(self, batch: Pullback, weights: np.ndarray, scale: float) -> np.ndarray:
+        """The squared errors of pₕ, uₕ, ψ and ∇ψ; if mixed, also of div uₕ, and ‖Pₕp − pₕ‖²."""
         rule, cells = batch.rule, batch.cells
         p, gradient, divergence = self._exact(batch, weights)
-        error = p - scale * values_at(self._p, rule, cells)
+        error = p - scale * tables.values_at(self._p, rule, cells)
         errors = [
             error,
             _flux(batch, p, gradient) - scale * self._discrete_flux(batch),
-            p - scale * values_at(self._psi, rule, cells),
+            p - scale * tables.values_at(self._psi, rule, cells),
             gradient - scale * _gradient(batch, self._psi),
         ]
         if self._u is None:
-            return errors
-        table = value_table(self._p.basis, rule)
-        inverse_mass = np.linalg.inv(cell_matrices(batch.volume, table, table))
-        return [
-            *errors,
-            divergence - scale * divergences_at(self._u, rule, cells) / batch.volume,
-            table.evaluate(apply(inverse_mass, table.moments(batch.volume * error))),
-        ]
+            return _squared_norms(batch, errors)
+        table = tables.value_table(self._p.basis, rule)
+        inverse_mass = np.linalg.inv(tables.cell_matrices(batch.volume, table, table))
+        projection = table.evaluate(dense.apply(inverse_mass, table.moments(batch.volume * error)))
+        divergence_h = scale * tables.divergences_at(self._u, rule, cells) / batch.volume
+        return _squared_norms(batch, [*errors, divergence - divergence_h, projection])
 
 
 class _KnownSolution:
@@ -227,7 +210,8 @@ class _KnownSolution:
         self._value = Coefficient("exact", function, domain, ((),))
         if self._value.fields:
             raise InputError("exact may depend on x alone; give a finer solution as a Mode")
-        slope = [0.0] * domain.dim if self._value.cellwise_constant else _ufl_gradient(function)
+        constant = self._value.cellwise_constant
+        slope = [0.0] * domain.dim if constant else lambda x: ufl.grad(function(x))
         self._gradient = Coefficient("exact", slope, domain, ((domain.dim,),))
         batches = pullbacks(problem, degree, domain.dim, at_points=True)
         parts = (self._energy_and_mass(batch, degree) for batch in batches)
@@ -242,6 +226,7 @@ class _KnownSolution:
         return ones * self._value.at(batch.site), ones * self._gradient.at(batch.site)[:, None]
 
     def _energy_and_mass(self, batch: Pullback, degree: int) -> np.ndarray:
+        """The batch's parts of a(p, p) and (ρp, p), with rules of `degree` on Robin facets."""
         p, gradient = self.at(batch)
         squares = abs(p[0, 0]) ** 2
         diffusion = (_flux(batch, p, gradient) * gradient.conj()).sum((0, 1))
@@ -281,14 +266,10 @@ def _flux(batch: Pullback, p: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return tensors.times(batch.coefficient("A"), gradient) + batch.coefficient("b")[:, None] * p
 
 
-def _ufl_gradient(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda x: ufl.grad(function(x))
-
-
 def _gradient(batch: Pullback, functions: Fields) -> np.ndarray:
     """The gradients of `functions` in physical coordinates."""
     inverse_transpose = batch.piola.swapaxes(0, 1) / batch.volume
-    return tensors.times(inverse_transpose, gradients_at(functions, batch.rule, batch.cells))
+    return tensors.times(inverse_transpose, tables.gradients_at(functions, batch.rule, batch.cells))
 
 
 def _squared_norms(batch: Pullback, fields: list[np.ndarray]) -> np.ndarray:

@@ -149,7 +149,7 @@ def test_smooth_formulas_are_guaranteed_to_the_tolerance(name, first):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_bounds_hold_with_the_crudest_rule(name, monkeypatch):
-    monkeypatch.setattr("rtpost._scalar.bounds.lehmann._LADDERS", {1: [(1, 0)], 2: [(1, 0)]})
+    monkeypatch.setattr("rtpost._scalar.bounds.lehmann._CELL_RULES", {1: [(1, 0)], 2: [(1, 0)]})
     monkeypatch.setattr(
         "rtpost._scalar.bounds.enclosure._quadrature_tolerances",
         lambda *_: np.full((2, 99), np.inf),

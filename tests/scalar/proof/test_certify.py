@@ -189,7 +189,7 @@ def test_a_proof_needs_bounds():
 
 
 def test_a_failed_proof_keeps_the_ordinary_result(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(witnesses, "_MOST_NUMBERS", 10)
+    monkeypatch.setattr(witnesses, "_MAX_COEFFICIENTS", 10)
     ordinary = rtpost.solve(Problem("square"), tol=1e-4)
     assert main(["solve", "square", "--tol", "1e-4", "--certify", "--out", str(tmp_path)]) == 3
     assert "the proof failed" in capsys.readouterr().err
