@@ -13,7 +13,6 @@ is the loss of a single cell.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import comb, factorial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -62,7 +61,8 @@ class Separator:
     sampled: bool = False
 
 
-class _Count(NamedTuple):
+@dataclass(frozen=True)
+class _Count:
     """A count to be made at `value`, with the error `loss`, on a mesh of at most `max_cells`."""
 
     value: float
@@ -192,17 +192,17 @@ def _refined_for_count(
     problem: ScalarProblem, count: _Count, max_remainder: float = 1.0
 ) -> ScalarProblem | None:
     """The problem on a mesh where the `count` keeps to its loss; None if that mesh is too large."""
-    value, side, order, loss, max_cells = count
+    value, order, loss = count.value, count.order, count.loss
     dim, comm = problem.domain.dim, problem.domain.comm
     theta = allowed_theta(dim, order, loss)
     for _ in range(_MAX_ROUNDS):
         excess = weakened_form.cell_losses(problem, value, order, max_remainder, theta) / theta
         excess = np.nan_to_num(excess, nan=np.inf)
-        if side == LOWER and problem.azimuthal is not None:
+        if count.side == LOWER and problem.azimuthal is not None:
             # Axial cells stay at the order 0, so a retry at a higher order must refine them.
             on_axis = np.sqrt(weakened_form.axial_losses(problem, value) * order / loss)
             excess = np.maximum(excess, on_axis)
-        if global_sum(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > max_cells:
+        if global_sum(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > count.max_cells:
             return None
         if not global_any(comm, excess > 1):
             return problem
@@ -234,7 +234,7 @@ def _with_bounded_quadrature(
             break
     max_cells = min(count.max_cells, _MAX_MESH_GROWTH * max(domain.cells, 1000))
     with np.errstate(invalid="ignore"):  # a finer cell's ranges may leave A indefinite
-        finer = _refined_for_count(bounded, count._replace(max_cells=max_cells), max_remainder)
+        finer = _refined_for_count(bounded, replace(count, max_cells=max_cells), max_remainder)
     return finer if finer and can_bound_quadrature(finer) else problem
 
 
