@@ -10,15 +10,10 @@ import numpy as np
 import scipy
 
 from rtpost._geometry.element_lists.element_mesh import Block
+from rtpost._mesh import simplices
 from rtpost._mesh.connectivity import graph_components
 from rtpost._mesh.reference_cell import barycentric
-from rtpost._mesh.simplices import (
-    edge_vectors,
-    facet_vertices,
-    format_point,
-    heights,
-    number_vertex_sets,
-)
+from rtpost._mesh.simplices import format_point
 from rtpost._runtime.errors import InputError
 
 _CELLS_AT_ONCE = 20_000  # in the search for overlaps, to limit its memory
@@ -36,7 +31,7 @@ def paired_facets(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> 
     """
     dim = points.shape[1]
     numbers = facets.ravel()
-    nodes = cells[:, facet_vertices(dim)].reshape(-1, dim)
+    nodes = cells[:, simplices.facet_vertices(dim)].reshape(-1, dim)
     crowded = np.bincount(numbers)[numbers] > 2
     if crowded.any():
         where = format_point(points[nodes[crowded][0]].mean(0))
@@ -73,7 +68,7 @@ def doubled_node_notes(blocks: Sequence[Block], points: np.ndarray) -> tuple[str
         listed.append(block.nodes[:, count:].ravel())
     if not len(nodes := np.concatenate(listed)):
         return ()
-    numbers = number_vertex_sets(np.concatenate(addresses))
+    numbers = simplices.number_vertex_sets(np.concatenate(addresses))
     twins = nodes[np.unique(numbers, return_index=True)[1]][numbers]
     if not (doubled := nodes != twins).any():
         return ()
@@ -99,7 +94,7 @@ def split_touching_vertices(cells: np.ndarray, pairs: np.ndarray) -> tuple[np.nd
     """
     per_cell = cells.shape[1]
     cell, facet = np.divmod(pairs, per_cell)
-    uses = per_cell * cell[..., None] + facet_vertices(per_cell - 1)[facet]
+    uses = per_cell * cell[..., None] + simplices.facet_vertices(per_cell - 1)[facet]
     uses = np.take_along_axis(uses, np.argsort(cells.ravel()[uses], axis=-1), axis=-1)
     copies = graph_components(cells.size, uses.reshape(2, -1))
     originals = np.empty(copies.max() + 1, np.int64)
@@ -115,9 +110,9 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
     """
     dim = vertices.shape[2]
     owners, facets = np.nonzero(on_boundary)
-    centres = vertices[owners[:, None], facet_vertices(dim)[facets]].mean(axis=1)
+    centres = vertices[owners[:, None], simplices.facet_vertices(dim)[facets]].mean(axis=1)
     inwards = _INWARDS * (vertices[owners, facets] - centres)
-    tree, thickness = scipy.spatial.KDTree(centres), heights(vertices[owners]).min(1)
+    tree, thickness = scipy.spatial.KDTree(centres), simplices.heights(vertices[owners]).min(1)
     coincident = np.zeros(len(centres), bool)
     for start in range(0, len(vertices), _CELLS_AT_ONCE):
         probe, cell = _points_near_cells(tree, vertices[start : start + _CELLS_AT_ONCE])
@@ -125,7 +120,7 @@ def coincident_facets(vertices: np.ndarray, on_boundary: np.ndarray) -> np.ndarr
         probe, cell = probe[cell != owners[probe]], cell[cell != owners[probe]]
         offsets = centres[probe] - vertices[cell, 0]
         both = np.stack([offsets, offsets + inwards[probe]], axis=1)
-        weights = barycentric(both @ np.linalg.inv(edge_vectors(vertices[cell])))
+        weights = barycentric(both @ np.linalg.inv(simplices.edge_vectors(vertices[cell])))
         at_centre, further_in = weights.swapaxes(0, 1)
         # The end of a thin film lies close to the cells on both sides of it, without touching them.
         widths = np.ptp(vertices[cell], axis=1).max(1)

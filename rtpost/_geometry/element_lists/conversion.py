@@ -8,23 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from rtpost._geometry.element_lists.conformity import (
-    coincident_facets,
-    count_parts,
-    doubled_node_notes,
-    paired_facets,
-    split_touching_vertices,
-)
-from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, as_simplices
-from rtpost._mesh.curved.cell_maps import (
-    check_not_inverted,
-    curved_facets,
-    curved_mesh_note,
-    facet_bulges,
-    has_curved_rims,
-    interpolate_cell_maps,
-    straightening_distortion,
-)
+from rtpost._geometry.element_lists import conformity
+from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh
+from rtpost._mesh import simplices
+from rtpost._mesh.curved import cell_maps
 from rtpost._mesh.distortion import add_distortion
 from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import (
@@ -38,15 +25,6 @@ from rtpost._mesh.layout import (
 )
 from rtpost._mesh.periodic import UNUSED_LINKS_NOTE
 from rtpost._mesh.reference_cell import CellPolynomial
-from rtpost._mesh.simplices import (
-    check_finite,
-    check_not_degenerate,
-    check_planar,
-    facet_vertices,
-    format_point,
-    heights,
-    number_vertex_sets,
-)
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import check_cell_count
 
@@ -64,20 +42,20 @@ def to_mesh_arrays(mesh: ElementMesh, scale: float) -> MeshArrays:
 
     # Version 2 of the .msh format lists an element once for each of its groups.
     listed = np.concatenate([block.nodes[:, : dim + 1] for block in cell_blocks])
-    cell_numbers = number_vertex_sets(listed)
+    cell_numbers = simplices.number_vertex_sets(listed)
     kept = np.unique(cell_numbers, return_index=True)[1]
     cells = listed[kept]
     vertices = points[cells]
-    check_not_degenerate(vertices)
+    simplices.check_not_degenerate(vertices)
     cell_members = _group_members(cell_blocks, cell_numbers)
     cell_labels, regions = _labels_and_groups(len(cells), cell_members, names[dim])
 
     # The cells' facets and the listed ones are numbered together, which matches them.
-    of_cells = cells[:, facet_vertices(dim)].reshape(-1, dim)
+    of_cells = cells[:, simplices.facet_vertices(dim)].reshape(-1, dim)
     tagged = [block.nodes[:, :dim] for block in facet_blocks]
-    numbers = number_vertex_sets(np.concatenate([of_cells, *tagged]))
+    numbers = simplices.number_vertex_sets(np.concatenate([of_cells, *tagged]))
     facets = numbers[: cells.size].reshape(cells.shape)
-    pairs = paired_facets(points, cells, facets)
+    pairs = conformity.paired_facets(points, cells, facets)
     sharing = np.bincount(facets.ravel(), minlength=numbers.max() + 1)  # cells at each facet
     members = _group_members(facet_blocks, numbers[cells.size :])
     outer = {number: items[sharing[items] == 1] for number, items in members.items()}
@@ -87,34 +65,35 @@ def to_mesh_arrays(mesh: ElementMesh, scale: float) -> MeshArrays:
     inside = (number for number, items in members.items() if (sharing[items] == 2).any())
     notes = mesh.notes + partly_inside_notes(boundaries, inside)
     notes += (UNUSED_LINKS_NOTE,) if mesh.periodic else ()
-    coincident = coincident_facets(vertices, sharing[facets] == 1)
-    notes += _topology_notes(coincident, count_parts(cells, pairs))
+    outline = sharing[facets] == 1
+    coincident = conformity.coincident_facets(vertices, outline)
+    notes += _topology_notes(coincident, conformity.count_parts(cells, pairs))
 
     # High-order cells stay curved only if they bend the boundary or an interface between regions.
     fields = {}
-    outline = sharing[facets] == 1
     outline.flat[pairs[:, np.not_equal(*cell_labels[pairs // (dim + 1)])]] = True
     geometry = _high_order_geometry(cell_blocks, points, kept)
     if geometry and (
-        curved_facets(geometry)[outline].any()
-        or (dim == 3 and has_curved_rims(geometry, cells, labels[facets]))
+        cell_maps.curved_facets(geometry)[outline].any()
+        or (dim == 3 and cell_maps.has_curved_rims(geometry, cells, labels[facets]))
     ):
-        check_not_inverted(geometry)
+        cell_maps.check_not_inverted(geometry)
         fields[GEOMETRY] = geometry
-        notes += (curved_mesh_note(geometry.degree),)
+        notes += (cell_maps.curved_mesh_note(geometry.degree),)
     elif geometry:
-        bulge, extent = facet_bulges(geometry)[outline].max(), np.ptp(vertices, axis=(0, 1)).max()
-        fields = straightening_distortion(vertices, geometry.degree, bulge, extent)
+        bulge = cell_maps.facet_bulges(geometry)[outline].max()
+        extent = np.ptp(vertices, axis=(0, 1)).max()
+        fields = cell_maps.straightening_distortion(vertices, geometry.degree, bulge, extent)
     if mesh.cad_entities:
         entities = CadEntities.from_elements(cells, mesh.cad_entities)
         if entities.values.max() > 0:
             fields[CAD_ENTITIES] = entities
     if mesh.gaps is not None:
-        slopes = (scale * mesh.gaps[cells] / heights(vertices)).sum(1)
+        slopes = (scale * mesh.gaps[cells] / simplices.heights(vertices)).sum(1)
         fields = add_distortion(fields, slopes)
-    alterations = mesh.alterations + doubled_node_notes(cell_blocks, points)
+    alterations = mesh.alterations + conformity.doubled_node_notes(cell_blocks, points)
     layout = Layout(cell_labels, labels[facets], regions, boundaries, fields, notes, alterations)
-    originals, cells = split_touching_vertices(cells, pairs)
+    originals, cells = conformity.split_touching_vertices(cells, pairs)
     return MeshArrays(DoubleDouble.of(mesh.points[originals, :dim]) * scale, cells, layout)
 
 
@@ -132,12 +111,12 @@ def _cell_blocks(mesh: ElementMesh, scale: float) -> tuple[np.ndarray, list[Bloc
     if used.min() < 0 or used.max() >= len(mesh.points):
         raise InputError("it is corrupt: some cells refer to nodes that it does not have")
     coordinates = mesh.points[np.bincount(used, minlength=len(mesh.points)) > 0]
-    check_finite(coordinates)
+    simplices.check_finite(coordinates)
     if dim == 2:
-        check_planar(coordinates.min(axis=0), coordinates.max(axis=0))
+        simplices.check_planar(coordinates.min(axis=0), coordinates.max(axis=0))
     points = scale * mesh.points[:, :dim]
     for index, block in enumerate(blocks):
-        blocks[index], points = as_simplices(block, points)
+        blocks[index], points = block.as_simplices(points)
     return points, blocks
 
 
@@ -159,7 +138,7 @@ def _high_order_geometry(
     degree = max(block.degree for block in blocks)
     if degree == 1:
         return None
-    maps = [interpolate_cell_maps(one.reference, points[one.nodes], degree) for one in blocks]
+    maps = [cell_maps.interpolate_cell_maps(b.reference, points[b.nodes], degree) for b in blocks]
     return CellPolynomial(degree, np.concatenate([one.values for one in maps])[kept])
 
 
@@ -167,8 +146,9 @@ def _topology_notes(coincident: np.ndarray, parts: int) -> tuple[str, ...]:
     """Notes on a slit, given the centres of `coincident` facets, and on separate `parts`."""
     notes = []
     if len(coincident):
+        where = simplices.format_point(coincident[0])
         notes.append(
-            f"Boundary facets lie on top of each other, as at {format_point(coincident[0])}, "
+            f"Boundary facets lie on top of each other, as at {where}, "
             "and are taken as a slit. If the two sides should be joined, merge their nodes."
         )
     if parts > 1:

@@ -1,6 +1,6 @@
 """`ElementMesh`: a mesh as a file or gmsh lists it, in blocks of elements of any shape and order.
 
-Nothing in it has been checked yet. `as_simplices` splits its quadrilaterals into triangles, and
+Nothing in it has been checked yet. `Block.as_simplices` splits quadrilaterals into triangles, and
 `as_tetrahedra` splits the prisms, pyramids and hexahedra that a gmsh script may ask for.
 """
 
@@ -21,18 +21,23 @@ _SIMPLEX_DEGREES = {
 # The corners of the two triangles on either side of each diagonal.
 _QUADRILATERAL_HALVES = np.array([[(0, 1, 2), (0, 2, 3)], [(0, 1, 3), (1, 2, 3)]])
 _UNIT_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
-_SOLID_FACES: dict[str, list[tuple[int, ...]]] = {  # in gmsh's order of vertices
+# The faces of the solids that are split into tetrahedra, in gmsh's order of vertices.
+_CUBE_FACES = [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)]
+_SOLID_FACES: dict[str, Sequence[tuple[int, ...]]] = {
     "prism": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (0, 2, 5, 3), (1, 2, 5, 4)],
     "pyramid": [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 1, 2, 3)],
-    "hexahedron": [
-        (0, 1, 2, 3),
-        (4, 5, 6, 7),
-        (0, 1, 5, 4),
-        (1, 2, 6, 5),
-        (2, 3, 7, 6),
-        (3, 0, 4, 7),
-    ],
+    "hexahedron": _CUBE_FACES,
 }
+_EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]  # in the order of VTK's mid-side nodes
+# By shape: the reference vertices, and the two vertices between which each further node lies.
+_REFERENCE_CELLS = {
+    "point": (np.zeros((1, 0)), []),
+    "line": (np.eye(2, 1, -1), _EDGES[:1]),
+    "triangle": (np.eye(3, 2, -1), _EDGES[:3]),
+    "tetrahedron": (np.eye(4, 3, -1), _EDGES),
+    "quadrilateral": (2.0 * _UNIT_SQUARE - 1, [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]),
+}
+_UNSET = (2**32 - 1, 2**64 - 1, 2.0**64)  # the unsigned -1, by which DOLFIN means no tag
 
 
 class Block(NamedTuple):
@@ -43,6 +48,25 @@ class Block(NamedTuple):
     nodes: np.ndarray  # (elements, nodes): indices of points
     groups: tuple[int, ...]
 
+    @classmethod
+    def of(cls, shape: str, nodes: np.ndarray, groups: tuple[int, ...] = ()) -> "Block":
+        """A block of elements of order 1 or 2, whose `nodes` (elements, nodes) are in VTK's order.
+
+        `shape` is "point", "line", "triangle", "quadrilateral" or "tetrahedron".
+        Nodes count from 0.
+        """
+        if shape not in _REFERENCE_CELLS:
+            raise unsupported_cells(shape)
+        vertices, pairs = _REFERENCE_CELLS[shape]
+        reference = np.array([*vertices, *((vertices[a] + vertices[b]) / 2 for a, b in pairs)])
+        count = nodes.shape[1]
+        if count not in (len(vertices), len(reference)) and (shape, count) != ("quadrilateral", 8):
+            raise InputError(
+                f"it has {shape} cells with {count} nodes; "
+                "use complete cells of order 1 or 2, or gmsh's .msh for higher orders"
+            )
+        return cls(shape, reference[:count], nodes.astype(np.int64), groups)
+
     @property
     def dim(self) -> int:
         """The dimension of the elements."""
@@ -52,6 +76,40 @@ class Block(NamedTuple):
     def degree(self) -> int:
         """The polynomial degree of the elements, which must be complete simplices."""
         return _SIMPLEX_DEGREES[self.shape][len(self.reference)]
+
+    def split_by_tag(self, tags: np.ndarray | None, untagged: int | None = None) -> list["Block"]:
+        """A block for each value of the elements' `tags`, which becomes that block's group.
+
+        The value `untagged` stands for no group.
+        """
+        if tags is None:
+            return [self]
+        if len(tags) != len(self.nodes):
+            raise ValueError("the number of tags is not that of the elements")
+        order = np.argsort(tags, kind="stable")
+        values, starts = np.unique(tags[order], return_index=True)
+        groups = [() if tag in (untagged, *_UNSET) else (int(tag),) for tag in values.tolist()]
+        pieces = zip(np.split(self.nodes[order], starts)[1:], groups, strict=True)
+        return [self._replace(nodes=nodes, groups=own) for nodes, own in pieces]
+
+    def as_simplices(self, points: np.ndarray) -> tuple["Block", np.ndarray]:
+        """The block with its quadrilaterals split, and the `points` with any added nodes.
+
+        Complete triangles and tetrahedra stay as they are. Other elements are refused.
+        """
+        if self.shape == "quadrilateral":
+            return _split_quadrilaterals(self, points)
+        if self.shape not in _SIMPLEX_DEGREES:
+            raise unsupported_cells(self.shape)
+        reference = self.reference
+        # Some incomplete elements have as many nodes as a complete one of lower degree.
+        degree = _SIMPLEX_DEGREES[self.shape].get(len(reference))
+        if degree is None or not np.allclose(degree * reference, np.round(degree * reference)):
+            raise InputError(
+                f"it has incomplete high-order cells with {len(reference)} nodes; "
+                "mesh it with Mesh.SecondOrderIncomplete = 0"
+            )
+        return self, points
 
 
 @dataclass(frozen=True)
@@ -68,6 +126,8 @@ class ElementMesh:
             vertices (elements, corners) of its elements.
         gaps: How far each point may be from its true place.
         alterations: Notes on changes to the domain, as in `Layout`.
+        computed: Whether the reader has transformed or added nodes, and so rounded them. The error
+            bounds then allow for that.
     """
 
     points: np.ndarray
@@ -78,6 +138,7 @@ class ElementMesh:
     cad_entities: Sequence[tuple[int, np.ndarray]] = ()
     gaps: np.ndarray | None = None
     alterations: tuple[str, ...] = ()
+    computed: bool = False
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "ElementMesh":
@@ -93,27 +154,6 @@ class ElementMesh:
 def unsupported_cells(shape: str) -> InputError:
     """The error for elements that are not simplices and cannot be split into them."""
     return InputError(f"it has {shape} cells; mesh it with triangles or tetrahedra")
-
-
-def as_simplices(block: Block, points: np.ndarray) -> tuple[Block, np.ndarray]:
-    """A block of cells with its quadrilaterals split, and the `points` with any added nodes.
-
-    Complete triangles and tetrahedra stay as they are. Other elements are refused.
-    """
-    if block.shape == "quadrilateral":
-        return _split_quadrilaterals(block, points)
-    if block.shape not in _SIMPLEX_DEGREES:
-        raise unsupported_cells(block.shape)
-    nodes = len(block.reference)
-    # Some incomplete elements have as many nodes as a complete one of lower degree.
-    degree = _SIMPLEX_DEGREES[block.shape].get(nodes)
-    reference = block.reference
-    if degree is None or not np.allclose(degree * reference, np.round(degree * reference)):
-        raise InputError(
-            f"it has incomplete high-order cells with {nodes} nodes; "
-            "mesh it with Mesh.SecondOrderIncomplete = 0"
-        )
-    return block, points
 
 
 def as_tetrahedra(mesh: ElementMesh) -> ElementMesh:

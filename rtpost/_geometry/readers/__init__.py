@@ -2,14 +2,12 @@
 
 Start at `formats`, whose table `READERS` maps each suffix to its reader.
 
-    formats      the table, `read`, and the formats that are recognised but not read
-    conventions  helpers that build blocks of elements, and report malformed files
-    files        helpers for text in any encoding, included files and private copies
-    gmsh_files   .msh, .geo, STEP and BREP
+    formats          the table, `read`, and the formats that are recognised but not read
+    common           what the readers share: text in any encoding, included files, and errors
+    gmsh_files       .msh, .geo, STEP and BREP
     xdmf, vtk, medit, abaqus, nastran, dolfin_xml
-                 one format each
-    stl_obj      STL and OBJ surfaces
-    enclosed     the solid inside such a surface
+                     one format each
+    closed_surfaces  the solid inside an STL or OBJ surface
 
 To add a file format:
 
@@ -17,10 +15,10 @@ To add a file format:
    example. The function only lists points and elements, as in
 
        def read_xyz(path: Path) -> ElementMesh:
-           with parsing("XYZ mesh"):
-               points, triangles, tags = ...  # from file_text(path), with nodes counted from 0
-               blocks = split_by_tag(block_of("triangle", triangles), tags)
-               return ElementMesh(padded_to_3d(points), blocks)
+           with common.parsing("XYZ mesh"):
+               points, triangles, tags = ...  # from common.file_text(path); nodes count from 0
+               blocks = Block.of("triangle", triangles).split_by_tag(tags)
+               return ElementMesh(common.padded_to_3d(points), blocks)
 
    Tags on cells become regions, and tags on elements of one dimension less become boundaries.
    `read` checks, scales and distributes the mesh. It also puts the file's name before the message

@@ -19,14 +19,7 @@ import numpy as np
 import scipy
 
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
-from rtpost._geometry.readers.conventions import (
-    ComputedMesh,
-    block_of,
-    node_indices,
-    parsing,
-    truncation_error,
-)
-from rtpost._geometry.readers.files import file_text, included_path
+from rtpost._geometry.readers import common
 from rtpost._mesh.simplices import check_finite, number_vertex_sets
 from rtpost._runtime.errors import InputError
 
@@ -132,7 +125,7 @@ class _Faces(NamedTuple):
 
 def read_abaqus(path: Path) -> ElementMesh:
     """The elements of an .inp file. Its groups are numbered from 1 in each dimension."""
-    with parsing("Abaqus file"):
+    with common.parsing("Abaqus file"):
         model = _read_model(path)
         groups = _groups(model)
         blocks = [block for _, block in model.elements]
@@ -143,16 +136,14 @@ def read_abaqus(path: Path) -> ElementMesh:
             counts[dim] += 1
             words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
             names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
-            blocks += [block_of(block.shape, block.nodes, (counts[dim],)) for block in members]
+            blocks += [block._replace(groups=(counts[dim],)) for block in members]
         wanted = [block.nodes.ravel() for block in blocks]
-        found = node_indices(model.numbers, np.concatenate(wanted))
-        pieces = np.split(found, np.cumsum([len(nodes) for nodes in wanted])[:-1])
-    blocks = [
-        block_of(block.shape, nodes.reshape(block.nodes.shape), block.groups)
-        for block, nodes in zip(blocks, pieces, strict=True)
-    ]
-    make = ComputedMesh if model.moved else ElementMesh
-    return make(np.array(model.points), blocks, names, notes=(_AXISYMMETRIC,) * model.axisymmetric)
+        found = common.node_indices(model.numbers, np.concatenate(wanted))
+    for index, block in enumerate(blocks):
+        own, found = np.split(found, [block.nodes.size])
+        blocks[index] = block._replace(nodes=own.reshape(block.nodes.shape))
+    notes = (_AXISYMMETRIC,) * model.axisymmetric
+    return ElementMesh(np.array(model.points), blocks, names, notes=notes, computed=model.moved)
 
 
 def _read_keywords(path: Path) -> list[_Keyword]:
@@ -168,7 +159,7 @@ def _read_keywords(path: Path) -> list[_Keyword]:
             if keyword.name != "include":
                 keywords.append(keyword)
             if "input" in keyword.options and "input" in _PARAMETERS.get(keyword.name, ()):
-                read((*within, included_path(keyword.options["input"], within)))
+                read((*within, common.included_path(keyword.options["input"], within)))
 
     read((path,))
     return keywords
@@ -188,7 +179,7 @@ def _unabbreviated(word: str, names: Collection[str]) -> str:
 def _lines(path: Path) -> Iterator[str]:
     """The file's lines without comments. The lines of one keyword's parameters are joined."""
     last = ""
-    for line in map(str.strip, file_text(path).split("\n")):
+    for line in map(str.strip, common.file_text(path).split("\n")):
         if not line or line.startswith("**"):
             continue
         # A comma at the end continues the parameters, but some writers leave one before the data.
@@ -255,7 +246,7 @@ def _keywords_until(end: str, keywords: Iterator[_Keyword]) -> Iterator[_Keyword
         if keyword.name in (f"end{end}", "step"):  # CalculiX needs no end
             return
         yield keyword
-    raise truncation_error(f"it lacks *End {end.title()}")
+    raise common.truncation_error(f"it lacks *End {end.title()}")
 
 
 def _add_instance(model: _Model, name: str, body: list[_Keyword], motion: list[list[str]]) -> None:
@@ -272,9 +263,8 @@ def _add_instance(model: _Model, name: str, body: list[_Keyword], motion: list[l
             axis = np.subtract(turn[3:6], turn[:3])
             if not axis.any():
                 raise ValueError(f"the instance {name} is turned about no axis")
-            rotation = scipy.spatial.transform.Rotation.from_rotvec(
-                turn[6] * axis / np.linalg.norm(axis), degrees=True
-            )
+            vector = turn[6] * axis / np.linalg.norm(axis)
+            rotation = scipy.spatial.transform.Rotation.from_rotvec(vector, degrees=True)
             points = rotation.apply(points - turn[:3]) + turn[:3]
         model.points[start:], model.moved = points.tolist(), True
 
@@ -360,7 +350,7 @@ def _add_elements(model: _Model, kind: str, rows: list[list[str]], offset: int) 
             model.unknown[kind] = max(nodes, model.unknown.get(kind, 0))
         return []
     numbers = offset + table[:, 0]
-    model.elements.append((numbers, block_of(shape, offset + table[:, 1:])))
+    model.elements.append((numbers, Block.of(shape, offset + table[:, 1:])))
     model.axisymmetric |= "AX" in kind
     model.shells += numbers.tolist() if _SHELL.match(kind) else []
     return numbers.tolist()
@@ -432,7 +422,7 @@ def _groups(model: _Model) -> dict[tuple[int, _Key], list[Block]]:
 
     def add(key: _Key, block: Block, chosen: np.ndarray) -> None:
         if chosen.any():
-            groups[block.dim, key].append(block_of(block.shape, block.nodes[chosen]))
+            groups[block.dim, key].append(Block.of(block.shape, block.nodes[chosen]))
 
     def add_elements(key: _Key, members: list[int], highest: int) -> None:
         chosen = np.isin(numbers, members)
@@ -444,7 +434,7 @@ def _groups(model: _Model) -> dict[tuple[int, _Key], list[Block]]:
         if key not in model.internal_sets:
             add_elements(key, members, dim)
     faces = _cell_faces(model, dim)
-    facets = block_of("line" if dim == 2 else "triangle", faces.nodes[:, :dim])
+    facets = Block.of("line" if dim == 2 else "triangle", faces.nodes[:, :dim])
     for key, rows in model.surfaces.items():
         groups.pop((dim - 1, key), None)
         by_label: dict[str, list[int]] = defaultdict(list)
@@ -454,7 +444,7 @@ def _groups(model: _Model) -> dict[tuple[int, _Key], list[Block]]:
             if label in _WHOLE_ELEMENT or (dim == 2 and label.startswith("S")):
                 add_elements(key, members, dim - 1)
             add(key, facets, _faces_with_label(faces, label) & np.isin(faces.owners, members))
-    outer, facets = faces.nodes[faces.free], block_of(facets.shape, facets.nodes[faces.free])
+    outer, facets = faces.nodes[faces.free], Block.of(facets.shape, facets.nodes[faces.free])
     inner = np.setdiff1d(faces.nodes, outer)
     for key in model.node_surfaces.keys() - model.surfaces.keys():
         groups.pop((dim - 1, key), None)

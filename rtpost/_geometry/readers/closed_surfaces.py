@@ -1,20 +1,20 @@
 """STL and OBJ surfaces, read as the solid that they enclose (docs/mesh-files.md#closed-surfaces).
 
-meshio would drop the names of solids and groups, and misread OBJ's negative indices.
+The surface is welded, checked and oriented here, and gmsh fills it in the child process. meshio
+would drop the names of solids and groups, and misread OBJ's negative indices.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import scipy
 
 from rtpost._geometry.element_lists.conformity import split_touching_vertices
-from rtpost._geometry.element_lists.element_mesh import ElementMesh
-from rtpost._geometry.readers.conventions import ComputedMesh, block_of, parsing, truncation_error
-from rtpost._geometry.readers.files import file_text
+from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh
+from rtpost._geometry.readers import common
 from rtpost._geometry.worker.runner import run_job
 from rtpost._mesh.connectivity import graph_components
 from rtpost._mesh.simplices import check_finite, edge_vectors, format_point, number_vertex_sets
@@ -25,6 +25,17 @@ _STL_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colo
 _STL_HEADER = 84  # bytes of a binary file, of which the last four count its triangles
 _WARPED = 1e-6  # relative to a face: more than printing its coordinates would bend it
 
+_SAME_POINT = 8 * np.finfo(float).eps  # relative to the largest coordinate: sin(2π) against 0
+_DEGENERATE = 1e-13  # a triangle's height over its length, below which it has no area
+_EDGES = [(1, 2), (2, 0), (0, 1)]  # edge e is opposite vertex e, and they run one way round
+_REPAIR = "repair the surface, or export the solid as STEP"
+_DELAUNAY = {"Mesh.Algorithm3D": 1}
+_HXT = {"Mesh.Algorithm3D": 10, "Mesh.OptimizeThreshold": 0.01}  # at its default it takes minutes
+# gmsh's options, in the order in which they are tried. On long thin triangles Delaunay's algorithm
+# may invert cells or hang. Netgen's optimiser removes the flat cells that are left on nearly flat
+# faces, but it is not in every build of gmsh, and it may crash.
+_FILLINGS = [{**one, "Mesh.OptimizeNetgen": on} for on in (1, 0) for one in (_DELAUNAY, _HXT)]
+
 
 def read_stl(path: Path) -> ElementMesh:
     """The solid inside an STL surface. The named solids of a text file become boundaries."""
@@ -34,23 +45,23 @@ def read_stl(path: Path) -> ElementMesh:
     spare = len(content) - _STL_HEADER - count * _STL_RECORD.itemsize
     if 0 <= spare < 50 and (count or not spare):
         records = np.frombuffer(content, _STL_RECORD, count, _STL_HEADER)
-        return _named_solid({(): records["corners"].astype(float)})
-    text = file_text(path).strip().rstrip("\0")
+        return _solid_inside({(): records["corners"].astype(float)})
+    text = common.file_text(path).strip().rstrip("\0")
     if "\0" in text and spare < 0 and count < 10**8:
-        raise truncation_error(f"it does not hold the {count} triangles that it announces")
+        raise common.truncation_error(f"it does not hold the {count} triangles that it announces")
     if "\0" in text or not re.search(r"(?im)^[ \t]*solid\b", text):
         raise InputError('it is not an STL file, which starts with "solid" or counts its triangles')
     if not re.search(r"(?ims)\bend ?solid\b(?!.*^\s*(solid|facet)\b)", text[-1000:]):
-        raise truncation_error("it lacks its last endsolid")
+        raise common.truncation_error("it lacks its last endsolid")
     patches = defaultdict(list)
-    with parsing("STL file"):
+    with common.parsing("STL file"):
         pieces = re.split(r"(?im)^[ \t]*solid\b(.*)", text)
         for name, body in zip(pieces[1::2], pieces[2::2], strict=True):
             corners = re.findall(r"(?im)^[ \t]*vertex\s+(\S+)\s+(\S+)\s+(\S+)", body)
             if len(corners) != 3 * len(re.findall(r"(?im)^[ \t]*facet\b", body)):
                 raise ValueError("a facet does not have three vertices")
             patches[name.strip()].append(np.array(corners, float).reshape(-1, 3, 3))
-    return _named_solid({(name,): np.concatenate(found) for name, found in patches.items()})
+    return _solid_inside({(name,): np.concatenate(found) for name, found in patches.items()})
 
 
 def read_obj(path: Path) -> ElementMesh:
@@ -58,8 +69,8 @@ def read_obj(path: Path) -> ElementMesh:
     points: list[tuple[float, ...]] = []
     faces = defaultdict(list)
     owner, groups = "", list[str]()
-    with parsing("OBJ file"):
-        for line in file_text(path).replace("\\\n", " ").split("\n"):
+    with common.parsing("OBJ file"):
+        for line in common.file_text(path).replace("\\\n", " ").split("\n"):
             word, *rest = line.partition("#")[0].split() or [""]
             if word == "v":
                 points.append((float(rest[0]), float(rest[1]), float(rest[2])))
@@ -84,19 +95,7 @@ def read_obj(path: Path) -> ElementMesh:
         where = format_point(warped.mean(axis=0))
         notes.append(f"Some faces are not flat, as at {where}, and are split into triangles.")
     patches = {n: np.concatenate([*map(_triangulated, of)]) for n, of in polygons.items()}
-    return _named_solid(patches, *notes)
-
-
-def _named_solid(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> ElementMesh:
-    """The solid inside `patches` of triangles (triangles, 3, 3), keyed by boundary names."""
-    patches = {of: corners for of, corners in patches.items() if len(corners)}
-    if not patches:
-        raise InputError("it is not a surface, as it has no faces")
-    names = dict.fromkeys(name for of in patches for name in of if name)
-    numbers = {name: number for number, name in enumerate(names, 1)}
-    groups = [tuple({numbers[name] for name in of if name}) for of in patches]
-    group_names = {(2, number): name for name, number in numbers.items()}
-    return solid_inside(list(patches.values()), groups, group_names, notes)
+    return _solid_inside(patches, *notes)
 
 
 def _normal(corners: np.ndarray) -> np.ndarray:
@@ -106,6 +105,7 @@ def _normal(corners: np.ndarray) -> np.ndarray:
 
 
 def _is_warped(corners: np.ndarray) -> bool:
+    """Whether the polygon with these `corners` (n, 3) is not flat."""
     normal, edges = _normal(corners), corners - corners[0]
     return abs(edges @ normal).max() > _WARPED * abs(edges).max() * np.linalg.norm(normal)
 
@@ -130,36 +130,13 @@ def _triangulated(corners: np.ndarray) -> np.ndarray:
     return np.roll(rings.reshape(-1, 4, 3)[:, :3], -turn, axis=2)
 
 
-"""A mesh of the solid inside a closed surface of triangles.
-
-The surface is welded, checked and oriented here, and gmsh fills it in the child process.
-"""
-
-
-_SAME_POINT = 8 * np.finfo(float).eps  # relative to the largest coordinate: sin(2π) against 0
-_DEGENERATE = 1e-13  # a triangle's height over its length, below which it has no area
-_EDGES = [(1, 2), (2, 0), (0, 1)]  # edge e is opposite vertex e, and they run one way round
-_REPAIR = "repair the surface, or export the solid as STEP"
-_DELAUNAY = {"Mesh.Algorithm3D": 1}
-_HXT = {"Mesh.Algorithm3D": 10, "Mesh.OptimizeThreshold": 0.01}  # at its default it takes minutes
-# gmsh's options, in the order in which they are tried. On long thin triangles Delaunay's algorithm
-# may invert cells or hang. Netgen's optimiser removes the flat cells that are left on nearly flat
-# faces, but it is not in every build of gmsh, and it may crash.
-_FILLINGS = [{**one, "Mesh.OptimizeNetgen": on} for on in (1, 0) for one in (_DELAUNAY, _HXT)]
-
-
-def solid_inside(
-    patches: Sequence[np.ndarray],
-    groups: Sequence[tuple[int, ...]],
-    names: Mapping[tuple[int, int], str],
-    notes: tuple[str, ...],
-) -> ComputedMesh:
-    """Tetrahedra inside the `patches`, each an array (triangles, 3, 3) of corners.
-
-    Patch i becomes facets in the `groups[i]`. `names` and `notes` are passed on to the mesh.
-    """
-    points, triangles = _welded(np.concatenate(patches))
-    patch_of = np.repeat(np.arange(len(patches)), [len(patch) for patch in patches])
+def _solid_inside(patches: Mapping[tuple[str, ...], np.ndarray], *notes: str) -> ElementMesh:
+    """Tetrahedra inside `patches` of triangles (triangles, 3, 3), keyed by boundary names."""
+    patches = {of: corners for of, corners in patches.items() if len(corners)}
+    if not patches:
+        raise InputError("it is not a surface, as it has no faces")
+    points, triangles = _welded(np.concatenate(list(patches.values())))
+    patch_of = np.repeat(np.arange(len(patches)), [len(patch) for patch in patches.values()])
     proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
     triangles, patch_of = triangles[proper], patch_of[proper]
     if not len(triangles):
@@ -170,10 +147,10 @@ def solid_inside(
     centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
     unit = (points - centre) / size
     _check_not_degenerate(points[triangles], unit[triangles])
-    arguments, seconds = (unit, triangles, shell_of, patch_of), 20 + len(triangles) / 100
+    owners, seconds = np.array([shell_of, patch_of]), 20 + len(triangles) / 100
     for options in _FILLINGS:
         try:
-            filled = run_job("surface", "fill", *arguments, options, seconds=seconds)
+            filled = run_job("surface", "fill", unit, triangles, owners, options, seconds=seconds)
             break
         except InputError:
             if options is _FILLINGS[-1]:
@@ -182,14 +159,18 @@ def solid_inside(
         where = format_point(centre + size * filled["crossing"].round(12))
         raise InputError(f"the surface crosses or touches itself at {where}; {_REPAIR}")
 
+    names = dict.fromkeys(name for of in patches for name in of if name)
+    numbers = {name: number for number, name in enumerate(names, 1)}
+    groups = [tuple({numbers[name] for name in of if name}) for of in patches]
     nodes = np.concatenate([points, centre + size * filled["added"]])
-    blocks = [block_of("tetrahedron", filled["cells"])]
-    blocks += [block_of("triangle", of, groups[p]) for p, of in filled["facets"]]
+    blocks = [Block.of("tetrahedron", filled["cells"])]
+    blocks += [Block.of("triangle", of, groups[p]) for p, of in filled["facets"]]
     note = (
         f"The domain is the polyhedron inside the file's {len(triangles)} triangles, "
         "not a smooth shape that they may stand for."
     )
-    return ComputedMesh(nodes, blocks, names, notes=(note, *notes))
+    group_names = {(2, number): name for name, number in numbers.items()}
+    return ElementMesh(nodes, blocks, group_names, notes=(note, *notes), computed=True)
 
 
 def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

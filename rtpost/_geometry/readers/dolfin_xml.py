@@ -5,33 +5,25 @@ markers of facets.
 """
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from rtpost._geometry.element_lists.element_mesh import ElementMesh, unsupported_cells
-from rtpost._geometry.readers.conventions import (
-    block_of,
-    is_whole,
-    node_indices,
-    padded_to_3d,
-    parsing,
-    split_by_tag,
-    unused_tags_notes,
-)
+from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
+from rtpost._geometry.readers import common
 from rtpost._mesh.simplices import facet_vertices
-from rtpost._runtime.errors import InputError
+from rtpost._runtime.errors import InputError, blamed_on
 
-_SHAPES = {1: "line", 2: "triangle", 3: "tetrahedron"}  # by dimension
 _MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")  # the XML tags of markers
 _UNSET = -(2**62)  # stands for the largest unsigned integers, by which DOLFIN means no marker
 
 
 def read_dolfin(path: Path) -> ElementMesh:
     """The mesh in an .xml file. Markers in the companion files override the mesh's own."""
-    with parsing("DOLFIN mesh"):
+    with common.parsing("DOLFIN mesh"):
         mesh = ElementTree.parse(path).find(".//mesh")
         if mesh is None:
             raise InputError("it is not a DOLFIN mesh, which has the tag mesh")
@@ -45,23 +37,22 @@ def read_dolfin(path: Path) -> ElementMesh:
     tags: dict[int, np.ndarray] = {}
     ignored = []
     for file in [*filter(Path.is_file, files), path]:
-        try:
-            with parsing("file of DOLFIN's markers"):
-                roots = mesh.findall("domains") if file == path else [ElementTree.parse(file)]
-                for marker in (m for root in roots for tag in _MARKERS for m in root.iter(tag)):
-                    if (of := int(marker.get("dim", -1))) in tags:
+        blame = nullcontext() if file == path else blamed_on(file.name)
+        with blame, common.parsing("file of DOLFIN's markers"):
+            roots = mesh.findall("domains") if file == path else [ElementTree.parse(file)]
+            for marker in (m for root in roots for tag in _MARKERS for m in root.iter(tag)):
+                if (of := int(marker.get("dim", -1))) in tags:
+                    ignored.append(marker.get("name", file.name))
+                elif of in (dim, dim - 1) and marker.find(_MARKERS[0]) is None:
+                    if common.is_whole(values := _marker_values(marker)):
+                        tags[of] = _marker_tags(marker, values, cells, tags.get(dim))
+                    else:
                         ignored.append(marker.get("name", file.name))
-                    elif of in (dim, dim - 1) and marker.find(_MARKERS[0]) is None:
-                        if is_whole(values := _marker_values(marker)):
-                            tags[of] = _marker_tags(marker, values, cells, of == dim, tags.get(dim))
-                        else:
-                            ignored.append(marker.get("name", file.name))
-        except InputError as error:
-            raise InputError(f"{file.name}: {error}" if file != path else str(error)) from None
-    blocks = split_by_tag(block_of(shape, cells), tags.get(dim), _UNSET)
+    blocks = Block.of(shape, cells).split_by_tag(tags.get(dim), _UNSET)
     if dim - 1 in tags:
-        blocks += split_by_tag(block_of(_SHAPES[dim - 1], _facets(cells)), tags[dim - 1], _UNSET)
-    return ElementMesh(padded_to_3d(points), blocks, notes=unused_tags_notes(ignored))
+        facets = Block.of("line" if dim == 2 else "triangle", _facets(cells))
+        blocks += facets.split_by_tag(tags[dim - 1], _UNSET)
+    return ElementMesh(common.padded_to_3d(points), blocks, notes=common.unused_tags_notes(ignored))
 
 
 def _indexed_table(mesh: Element, tag: str, keys: list[str], dtype: type) -> np.ndarray:
@@ -81,7 +72,7 @@ def _attribute_table(parent: Element, keys: list[str], dtype: type) -> np.ndarra
 def _index_order(parent: Element) -> np.ndarray:
     """The permutation that sorts the children of an XML element by their attribute `index`."""
     indices = _attribute_table(parent, ["index"], np.int64).ravel()
-    return node_indices(indices, np.arange(len(parent)))
+    return common.node_indices(indices, np.arange(len(parent)))
 
 
 def _facets(cells: np.ndarray) -> np.ndarray:
@@ -97,13 +88,10 @@ def _marker_values(marker: Element) -> np.ndarray:
 
 
 def _marker_tags(
-    marker: Element,
-    values: np.ndarray,
-    cells: np.ndarray,
-    of_cells: bool,
-    regions: np.ndarray | None,
+    marker: Element, values: np.ndarray, cells: np.ndarray, regions: np.ndarray | None
 ) -> np.ndarray:
     """A tag for each cell, or for each facet of each cell, from the marker's whole `values`."""
+    of_cells = int(marker.attrib["dim"]) == cells.shape[1] - 1
     values = np.where(abs(values) < 2**32 - 1, values, _UNSET).astype(np.int64)
     if marker.tag == _MARKERS[0]:
         tags = np.full((len(cells), 1 if of_cells else cells.shape[1]), _UNSET)

@@ -13,19 +13,18 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.cad.model import CadModel, first_curved_mesh
+from rtpost._geometry.cad import CadModel, first_curved_mesh
 from rtpost._geometry.element_lists.conversion import to_mesh_arrays
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
 from rtpost._geometry.readers.abaqus import read_abaqus
 from rtpost._geometry.readers.closed_surfaces import read_obj, read_stl
-from rtpost._geometry.readers.conventions import ComputedMesh
 from rtpost._geometry.readers.dolfin_xml import read_dolfin
 from rtpost._geometry.readers.gmsh_files import read_brep, read_geo, read_msh, read_step
 from rtpost._geometry.readers.medit import read_medit
 from rtpost._geometry.readers.nastran import read_nastran
 from rtpost._geometry.readers.vtk import read_vtk, read_vtu
 from rtpost._geometry.readers.xdmf import read_xdmf
-from rtpost._geometry.shapes.arguments import checked_origin, checked_scale
+from rtpost._geometry.shapes.plan import checked_origin, checked_scale
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import Domain, distribute_from_root, is_curved
 from rtpost._mesh.double_double import DoubleDouble
@@ -36,25 +35,18 @@ from rtpost._runtime.parallel import on_root
 
 # By suffix, in lower case. A reader returns the elements of a mesh, or geometry for gmsh to mesh.
 READERS: dict[str, Callable[[Path], ElementMesh | CadModel]] = {
-    ".msh": read_msh,
-    ".msh2": read_msh,
-    ".msh4": read_msh,
-    ".xdmf": read_xdmf,
-    ".xmf": read_xdmf,
+    **dict.fromkeys((".msh", ".msh2", ".msh4"), read_msh),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     ".vtk": read_vtk,
     ".vtu": read_vtu,
     ".mesh": read_medit,
     ".inp": read_abaqus,
-    ".bdf": read_nastran,
-    ".nas": read_nastran,
-    ".fem": read_nastran,
-    ".dat": read_nastran,
+    **dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), read_nastran),
     ".xml": read_dolfin,
     ".stl": read_stl,
     ".obj": read_obj,
     ".geo": read_geo,
-    ".step": read_step,
-    ".stp": read_step,
+    **dict.fromkeys((".step", ".stp"), read_step),
     ".brep": read_brep,
 }
 
@@ -131,15 +123,10 @@ def _read_whole(path: Path, facets: Path | None, scale: float) -> tuple[MeshArra
         _refuse_unsupported_format(path)
         if path.suffix.lower() not in READERS:
             raise InputError(f"its type is unknown; use one of {', '.join(READERS)}")
-        mesh: ElementMesh | CadModel
-        if facets is None:
-            mesh = READERS[path.suffix.lower()](path)
-        else:
-            _check_facets(path, facets)
-            mesh = read_xdmf(path, facets)
+        mesh = READERS[path.suffix.lower()](path) if facets is None else _with_facets(path, facets)
         if isinstance(mesh, CadModel):
             return first_curved_mesh(replace(mesh, scale=scale)), False
-        return to_mesh_arrays(mesh, scale), not isinstance(mesh, ComputedMesh)
+        return to_mesh_arrays(mesh, scale), not mesh.computed
     except OSError as error:
         # The fault may lie with a file that this one brings in.
         which = "it" if error.filename in (None, str(path)) else error.filename
@@ -148,14 +135,15 @@ def _read_whole(path: Path, facets: Path | None, scale: float) -> tuple[MeshArra
         raise InputError(f"{path}: {error}") from None
 
 
-def _check_facets(path: Path, facets: Path) -> None:
-    """Refuse a file of `facets` unless it exists, and both it and the mesh are XDMF."""
+def _with_facets(path: Path, facets: Path) -> ElementMesh:
+    """The mesh with the tags in a second file of `facets`. Both files must be XDMF."""
     if READERS[path.suffix.lower()] is not read_xdmf:
         raise InputError("facets applies only to an XDMF mesh; other files hold their own tags")
     if READERS.get(facets.suffix.lower()) is not read_xdmf:
         raise InputError(f"facets must be an XDMF file, not {facets}")
     if not facets.is_file():
         raise InputError(f"its facets in {facets}: there is no such file")
+    return read_xdmf(path, facets)
 
 
 def has_unsupported_suffix(path: Path) -> bool:

@@ -10,10 +10,9 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from rtpost._geometry.cad.model import CadModel
+from rtpost._geometry.cad import CadModel
 from rtpost._geometry.element_lists.element_mesh import ElementMesh
-from rtpost._geometry.readers.conventions import truncation_error
-from rtpost._geometry.readers.files import file_bytes, private_copy, unix_lines
+from rtpost._geometry.readers import common
 from rtpost._geometry.worker.runner import Worker, reading_timeout, run_job
 from rtpost._runtime.errors import InputError
 
@@ -27,18 +26,18 @@ _BREP_END = re.compile(rb"\*\s+[-+ie]\d+ \d+[\s\d]*$")
 
 def read_msh(path: Path) -> ElementMesh:
     """The elements of a .msh file of version 2 or 4, text or binary."""
-    content = file_bytes(path)
+    content = common.file_bytes(path)
     content = content[max(content.find(b"$MeshFormat"), 0) :]
     header = _MSH_HEADER.match(content)
     if header is None or not 2 <= float(header[1]) < 5:
         raise InputError("it is not a gmsh mesh of format 2 or 4, which has a $MeshFormat")
     if header[2] == b"0":  # text, not binary
-        content = unix_lines(content)
+        content = common.unix_lines(content)
     content = b"".join(_mesh_sections(content + b"\n"))
     if b"$EndElements" not in content:
         raise InputError("it has no elements; mesh the model before you save it")
     tags_per_element = float(header[1]) < 3
-    with private_copy(content, "mesh.msh") as copy:
+    with common.private_copy(content, "mesh.msh") as copy:
         seconds = reading_timeout(len(content))
         fields = run_job("gmsh", "read_msh", str(copy), tags_per_element, seconds=seconds)
     fields["periodic"] = re.search(rb"\n\$Periodic\r?\n(?!0\s)", content) is not None
@@ -52,7 +51,7 @@ def read_geo(path: Path) -> CadModel:
 
 def read_step(path: Path) -> CadModel:
     """The geometry in a STEP file."""
-    content = file_bytes(path)
+    content = common.file_bytes(path)
     if not content.startswith(b"ISO-10303-21"):
         raise InputError("it is not a STEP file, which starts with ISO-10303-21")
     if b"END-ISO-10303-21" not in content:
@@ -62,7 +61,7 @@ def read_step(path: Path) -> CadModel:
 
 def read_brep(path: Path) -> CadModel:
     """The geometry in an OpenCASCADE BREP file."""
-    content = file_bytes(path)
+    content = common.file_bytes(path)
     if b"CASCADE Topology" not in content[:100]:
         raise InputError("it is not a BREP file, whose header says CASCADE Topology")
     if not _BREP_END.search(content[-1000:]):
@@ -80,7 +79,7 @@ def _mesh_sections(content: bytes) -> Iterator[bytes]:
         if (end := content.find(b"$End" + name, section.start())) < 0:
             if b"\n$End" in content[section.start() :][: -len(name) - 6]:
                 raise InputError(f"it is corrupt: it lacks $End{name.decode()}")
-            raise truncation_error(f"it ends within ${name.decode()}")
+            raise common.truncation_error(f"it ends within ${name.decode()}")
         end += len(b"$End" + name)
         if _MESH_SECTIONS.fullmatch(name):
             yield content[section.start() : end] + b"\n"
@@ -97,7 +96,7 @@ def _open_script(path: Path, content: bytes, worker: Worker) -> Iterator[None]:
     if whole and path.is_file() and path.read_bytes() == content:
         yield worker.call("open_script", str(path))
         return
-    with private_copy(content + b"\n", path.name) as copy:
+    with common.private_copy(content + b"\n", path.name) as copy:
         for neighbour in set(path.parent.glob("*")) - {path}:
             copy.with_name(neighbour.name).symlink_to(neighbour)
         yield worker.call("open_script", str(copy))
@@ -106,5 +105,5 @@ def _open_script(path: Path, content: bytes, worker: Worker) -> Iterator[None]:
 @contextmanager
 def _open_cad(content: bytes, name: str, worker: Worker) -> Iterator[None]:
     """Open STEP or BREP `content`, as a private copy whose `name` has the format's suffix."""
-    with private_copy(content, name) as copy:
+    with common.private_copy(content, name) as copy:
         yield worker.call("open_cad", str(copy), seconds=reading_timeout(len(content)))

@@ -13,14 +13,7 @@ import numpy as np
 import scipy
 
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
-from rtpost._geometry.readers.conventions import (
-    ComputedMesh,
-    block_of,
-    node_indices,
-    parsing,
-    split_by_tag,
-)
-from rtpost._geometry.readers.files import lines_with_includes
+from rtpost._geometry.readers import common
 from rtpost._runtime.errors import InputError
 
 # By the name of a card: the element's shape, and how many fields can hold nodes.
@@ -46,7 +39,7 @@ _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])|D")  # as in 1.5-3 and 1.5D-3
 
 def read_nastran(path: Path) -> ElementMesh:
     """The elements of a bulk data file, with their property numbers as groups."""
-    with parsing("Nastran file"):
+    with common.parsing("Nastran file"):
         numbers, points, systems, default = [], [], [], ""
         elements, frames, unknown = defaultdict(list), {}, []
         lines, ended = _bulk_lines(path)
@@ -78,8 +71,8 @@ def read_nastran(path: Path) -> ElementMesh:
         blocks: list[Block] = []
         for (shape, _), rows in elements.items():
             table = np.array(rows, np.int64)
-            block = block_of(shape, node_indices(numbers, table[:, 1:]))
-            blocks += split_by_tag(block, table[:, 0], untagged=0)
+            block = Block.of(shape, common.node_indices(numbers, table[:, 1:]))
+            blocks += block.split_by_tag(table[:, 0], untagged=0)
         mesh = ElementMesh(np.reshape(points, (-1, 3)), blocks)
         of_nodes = np.array([int(system or default or 0) for system in systems])
         cells = [block.nodes for block in blocks if block.dim == mesh.dim > 1]
@@ -87,7 +80,7 @@ def read_nastran(path: Path) -> ElementMesh:
         for system in local:
             chosen = of_nodes == system
             mesh.points[chosen] = _in_basic_system(mesh.points[chosen], system, frames)
-        return ComputedMesh(mesh.points, blocks) if local else mesh
+        return ElementMesh(mesh.points, blocks, computed=bool(local))
 
 
 def _in_basic_system(
@@ -131,10 +124,22 @@ def _real(field: str) -> float:
     return float(_BARE_EXPONENT.sub("E", field) or 0)
 
 
+def _lines(path: Path, within: tuple[Path, ...] = ()) -> Iterator[str]:
+    """The file's lines, with each INCLUDE replaced by the lines of the file that it names.
+
+    `within` is the chain of files that have led to this one, each of which includes the next.
+    """
+    within = (*within, path)
+    for index, piece in enumerate(_INCLUDE.split(common.file_text(path))):
+        if index % 2 == 0:
+            yield from piece.split("\n")
+        else:
+            yield from _lines(common.included_path(re.sub(r"\s*\n\s*", "", piece), within), within)
+
+
 def _bulk_lines(path: Path) -> tuple[list[str], bool]:
     """The lines of bulk data, and whether ENDDATA follows them."""
-    text = lines_with_includes(path, _INCLUDE)
-    lines = [line.partition("$")[0].rstrip().upper() for line in text]
+    lines = [line.partition("$")[0].rstrip().upper() for line in _lines(path)]
     lines = [line for line in lines if line and not line.startswith(("#", "//"))]
     ends = [index for index, line in enumerate(lines) if line.lstrip().startswith("ENDDATA")]
     if not any(line.lstrip().startswith("GRID") for line in lines):

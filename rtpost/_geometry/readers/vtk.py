@@ -18,16 +18,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
-from rtpost._geometry.readers.conventions import (
-    block_of,
-    is_whole,
-    padded_to_3d,
-    parsing,
-    split_by_tag,
-    truncation_error,
-    unused_tags_notes,
-)
-from rtpost._geometry.readers.files import file_bytes, private_copy, unix_lines
+from rtpost._geometry.readers import common
 from rtpost._geometry.worker.runner import reading_timeout, run_job
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.limits import check_cell_count
@@ -77,10 +68,13 @@ _DTYPES = {
 _NON_NUMERIC_TYPES = ("string", "utf8_string", "variant", "bit")
 _TYPES_ARRAY, _POLYGON = "vtkCellTypes", "7 "
 
+# The nodes of all cells in a row, and where each cell's nodes start and end.
+type _Connectivity = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def read_vtk(path: Path) -> ElementMesh:
     """The grid in a legacy .vtk file."""
-    content = file_bytes(path)
+    content = common.file_bytes(path)
     if not content.startswith(b"# vtk DataFile"):
         raise InputError("it is not a legacy VTK file, which starts with # vtk DataFile")
     header = re.search(rb"(?i)\s(ASCII|BINARY)\s+DATASET\s+(\w+)", content[:1000])
@@ -92,13 +86,13 @@ def read_vtk(path: Path) -> ElementMesh:
             "Tetrahedralize, or save a closed surface as .stl"
         )
     binary, content = header[1].upper() == b"BINARY", content[header.end() :]
-    pieces = _HEADING.split(content if binary else unix_lines(content))
+    pieces = _HEADING.split(content if binary else common.unix_lines(content))
     sections = [
         _Section(heading.decode(errors="replace").split(), body, binary, 2 * at + 3 == len(pieces))
         for at, (heading, body) in enumerate(zip(pieces[1::2], pieces[2::2], strict=True))
     ]
     first = {section.words[0].upper(): section for section in reversed(sections)}
-    with parsing("VTK file"):
+    with common.parsing("VTK file"):
         _, count, kind = first["POINTS"].words
         points = first["POINTS"].numbers(3 * int(count), kind).reshape(-1, 3)
         if "CELLS" not in first:
@@ -106,36 +100,32 @@ def read_vtk(path: Path) -> ElementMesh:
         nodes, starts, ends = _connectivity(first)
         types = first["CELL_TYPES"].numbers(len(starts), "int")
         data = dict(_cell_data(sections, len(types)))
-        return _element_mesh(points, types, nodes, starts, ends, data)
+        return _element_mesh(points, types, (nodes, starts, ends), data)
 
 
 def read_vtu(path: Path) -> ElementMesh:
     """The grid in a .vtu file."""
-    content = file_bytes(path)
+    content = common.file_bytes(path)
     if b"<VTKFile" not in content:
         raise InputError("it is not a VTK file in XML, which has the tag VTKFile")
-    with parsing("VTK file"):
+    with common.parsing("VTK file"):
         content = ElementTree.tostring(_reduced_for_meshio(_parse_xml(content)))
-        with private_copy(content, "mesh.vtu") as copy:
+        with common.private_copy(content, "mesh.vtu") as copy:
             seconds = reading_timeout(len(content))
             points, nodes, widths, data = run_job("meshio", "read_vtu", str(copy), seconds=seconds)
         ends = widths.cumsum()
-        return _element_mesh(points, data[_TYPES_ARRAY], nodes, ends - widths, ends, data)
+        return _element_mesh(points, data[_TYPES_ARRAY], (nodes, ends - widths, ends), data)
 
 
 def _element_mesh(
-    points: np.ndarray,
-    types: np.ndarray,
-    nodes: np.ndarray,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    data: dict[str, np.ndarray],
+    points: np.ndarray, types: np.ndarray, cells: _Connectivity, data: dict[str, np.ndarray]
 ) -> ElementMesh:
-    """The mesh whose cell i has VTK's type `types[i]`, and the nodes `nodes[starts[i]:ends[i]]`.
+    """The mesh of the `cells`, which have VTK's `types`.
 
     Its groups are the first cell `data` that are whole numbers. Integers go before floats.
     """
-    names = [name for name in data if not _NO_TAGS.match(name) and is_whole(data[name])]
+    nodes, starts, ends = cells
+    names = [name for name in data if not _NO_TAGS.match(name) and common.is_whole(data[name])]
     names.sort(key=lambda name: (name != "gmsh:physical", data[name].dtype.kind == "f"))
     untagged = -1 if names[:1] == ["CellEntityIds"] else None  # as gmsh writes
     blocks: list[Block] = []
@@ -144,12 +134,13 @@ def _element_mesh(
             raise unsupported_cells(f"VTK's type {number}")
         for width in np.unique((ends - starts)[types == number]).tolist():
             rows = np.flatnonzero((types == number) & (ends - starts == width))
-            order = [0, 1, 3, 2] if number == _PIXEL else np.arange(width)
+            order = np.array([0, 1, 3, 2]) if number == _PIXEL else np.arange(width)
             if (shape := _SHAPE_OF_TYPE[number]) == "polygon":
                 shape = {3: "triangle", 4: "quadrilateral"}.get(width, shape)
-            block = block_of(shape, nodes[starts[rows, None] + order])
-            blocks += split_by_tag(block, data[names[0]][rows] if names else None, untagged)
-    return ElementMesh(padded_to_3d(points), blocks, notes=unused_tags_notes(names[1:]))
+            block = Block.of(shape, nodes[starts[rows, None] + order])
+            blocks += block.split_by_tag(data[names[0]][rows] if names else None, untagged)
+    notes = common.unused_tags_notes(names[1:])
+    return ElementMesh(common.padded_to_3d(points), blocks, notes=notes)
 
 
 class _Section(NamedTuple):
@@ -165,7 +156,7 @@ class _Section(NamedTuple):
         dtype = np.dtype(">" + _DTYPES[kind.lower()])
         words = [] if self.binary else self.body.split()
         if (len(self.body) // dtype.itemsize if self.binary else len(words)) < count and self.last:
-            raise truncation_error(f"it ends within {self.words[0]}")
+            raise common.truncation_error(f"it ends within {self.words[0]}")
         if self.binary:
             return np.frombuffer(self.body, dtype, count)
         if len(words) < count:
@@ -173,11 +164,8 @@ class _Section(NamedTuple):
         return np.array(words[:count], float).astype(float if dtype.kind == "f" else np.int64)
 
 
-def _connectivity(first: dict[str, _Section]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes of all cells in a row, and where each cell's nodes start and end.
-
-    `first` has the first section with each keyword.
-    """
+def _connectivity(first: dict[str, _Section]) -> _Connectivity:
+    """The nodes of the cells of a legacy file, from the `first` section with each keyword."""
     count, size = map(int, first["CELLS"].words[1:])
     if "OFFSETS" in first:  # since version 5
         offsets = first["OFFSETS"].numbers(count, first["OFFSETS"].words[1]).astype(np.int64)
@@ -215,7 +203,7 @@ def _parse_xml(content: bytes) -> Element:
     tag, _, tail = tail.partition(b"_")
     data, end, _ = tail.rpartition(b"</AppendedData")
     if not end:
-        raise truncation_error("it ends within AppendedData")
+        raise common.truncation_error("it ends within AppendedData")
     arrays = root.findall(".//DataArray[@format='appended']")
     offsets = {int(item.attrib["offset"]) for item in root.iterfind(".//*[@offset]")}
     ends = dict(pairwise([*sorted(offsets), len(data)]))

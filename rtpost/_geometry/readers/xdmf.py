@@ -17,23 +17,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import scipy
 
-from rtpost._geometry.element_lists.element_mesh import (
-    Block,
-    ElementMesh,
-    as_simplices,
-    unsupported_cells,
-)
-from rtpost._geometry.readers.conventions import (
-    block_of,
-    is_whole,
-    node_indices,
-    padded_to_3d,
-    parsing,
-    split_by_tag,
-    unused_tags_notes,
-)
+from rtpost._geometry.element_lists.element_mesh import Block, ElementMesh, unsupported_cells
+from rtpost._geometry.readers import common
 from rtpost._geometry.worker.runner import reading_timeout, run_job
-from rtpost._mesh.simplices import check_finite, facet_vertices, format_point, number_vertex_sets
+from rtpost._mesh import simplices
 from rtpost._runtime.errors import InputError, blamed_on
 
 # By XDMF's name: its code in a mixed topology, the shape, and the number of nodes.
@@ -63,11 +50,11 @@ def read_xdmf(path: Path, facets: Path | None = None) -> ElementMesh:
 
     If a file of `facets` is given, the facets' tags come from there.
     """
-    with parsing("XDMF mesh"):
+    with common.parsing("XDMF mesh"):
         mesh = _read_first_mesh(path, only_tags=False)
     if facets is None:
         return mesh
-    with blamed_on(f"its facets in {facets}"), parsing("XDMF file"):
+    with blamed_on(f"its facets in {facets}"), common.parsing("XDMF file"):
         return _with_facet_tags(mesh, _read_first_mesh(facets, only_tags=True))
 
 
@@ -94,7 +81,7 @@ def _read_first_mesh(path: Path, only_tags: bool) -> ElementMesh:
     blocks: list[Block] = []
     ignored = []
     for grid, kind, candidates in zip(grids, kinds, attributes, strict=True):
-        found = [one for one in candidates if is_whole(arrays[_data_item(one, ".")])]
+        found = [one for one in candidates if common.is_whole(arrays[_data_item(one, ".")])]
         tags = arrays[_data_item(found[0], ".")].ravel() if found else None
         base = int(grid.findall("Topology")[0].get("BaseOffset", 0))
         new = _blocks(kind, arrays[_data_item(grid, "Topology")], base, tags)
@@ -104,8 +91,8 @@ def _read_first_mesh(path: Path, only_tags: bool) -> ElementMesh:
             blocks += new
             ignored += found[1:]
     points = np.hstack([arrays[item] for item in coordinates]) if meshes else np.empty((0, 3))
-    notes = unused_tags_notes([attribute.get("Name", "") for attribute in ignored])
-    return ElementMesh(padded_to_3d(points), blocks, notes=notes)
+    notes = common.unused_tags_notes([attribute.get("Name", "") for attribute in ignored])
+    return ElementMesh(common.padded_to_3d(points), blocks, notes=notes)
 
 
 def _data_item(parent: Element, child: str) -> Element:
@@ -157,7 +144,7 @@ def _tag_attributes(grid: Element) -> list[Element]:
 
 def _blocks(kind: str, topology: np.ndarray, base: int, tags: np.ndarray | None) -> list[Block]:
     """A block for each kind of element and each value of the tags."""
-    if not is_whole(topology) or (abs(topology) >= 2**63).any():
+    if not common.is_whole(topology) or (abs(topology) >= 2**63).any():
         raise ValueError("the numbers of nodes are not integers")
     topology = topology.astype(np.int64)
     runs = _mixed_runs(topology.ravel()) if kind == "mixed" else [(kind, topology)]
@@ -166,7 +153,7 @@ def _blocks(kind: str, topology: np.ndarray, base: int, tags: np.ndarray | None)
     blocks = []
     for name, nodes in runs:
         own, tags = (None, None) if tags is None else np.split(tags, [len(nodes)])
-        blocks += split_by_tag(block_of(_KINDS[name][1], nodes - base), own)
+        blocks += Block.of(_KINDS[name][1], nodes - base).split_by_tag(own)
     return blocks
 
 
@@ -265,26 +252,27 @@ def _with_facet_tags(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
         raise InputError(f"it has no tags on {shape}s")
     points = mesh.points[:, :dim]
     own = second.points[:, :dim] if len(second.points) else points
-    listed = node_indices(np.arange(len(own)), np.concatenate([b.nodes[:, :dim] for b in tagged]))
+    listed = common.node_indices(np.arange(len(own)), np.vstack([b.nodes[:, :dim] for b in tagged]))
     tags = np.concatenate([np.full(len(block.nodes), block.groups[0]) for block in tagged])
-    cells = [as_simplices(block, points)[0] for block in mesh.blocks if block.dim == dim]
-    facets = np.concatenate([b.nodes[:, facet_vertices(dim)].reshape(-1, dim) for b in cells])
-    facets = facets[np.unique(number_vertex_sets(facets), return_index=True)[1]]
+    cells = [block.as_simplices(points)[0] for block in mesh.blocks if block.dim == dim]
+    local = simplices.facet_vertices(dim)
+    facets = np.concatenate([block.nodes[:, local].reshape(-1, dim) for block in cells])
+    facets = facets[np.unique(simplices.number_vertex_sets(facets), return_index=True)[1]]
 
     corners, keys = own[listed], facets
     astray = np.zeros(len(listed), bool)
     if not np.array_equal(own, points):
-        check_finite(corners)
-        check_finite(points[vertices := np.unique(facets)])
+        simplices.check_finite(corners)
+        simplices.check_finite(points[vertices := np.unique(facets)])
         # The doubled nodes of a slit get one number, as places cannot tell them apart.
         tree = scipy.spatial.KDTree(points[vertices])
         keys = tree.query(tree.data)[1][np.searchsorted(vertices, facets)]
         distances, listed = tree.query(corners)
         listed = tree.query(tree.data[listed])[1]
         astray = distances.max(axis=1) > _SAME_VERTEX * np.ptp(corners, axis=1).max(axis=1)
-    known, wanted = np.split(number_vertex_sets(np.concatenate([keys, listed])), [len(keys)])
+    known, wanted = np.split(simplices.number_vertex_sets(np.vstack([keys, listed])), [len(keys)])
     if (astray := astray | ~np.isin(wanted, known)).any():
-        where = format_point(corners[astray][0].mean(0))
+        where = simplices.format_point(corners[astray][0].mean(0))
         raise InputError(
             f"it does not fit the mesh, which has no facet at {where}; "
             "write both files from the same mesh"
@@ -294,10 +282,10 @@ def _with_facet_tags(mesh: ElementMesh, second: ElementMesh) -> ElementMesh:
     for tag in np.unique(tags).tolist():
         numbers, counts = np.unique(wanted[tags == tag], return_counts=True)
         if len(halves := numbers[counts < copies[numbers]]):
-            where = format_point(corners[wanted == halves[0]][0].mean(axis=0))
+            where = simplices.format_point(corners[wanted == halves[0]][0].mean(axis=0))
             raise InputError(
                 f"it tags one face of the slit at {where}, and does not tell which; "
                 "give it the same points as the mesh"
             )
-        blocks.append(block_of(shape, facets[np.isin(known, numbers)], (tag,)))
+        blocks.append(Block.of(shape, facets[np.isin(known, numbers)], (tag,)))
     return replace(mesh, blocks=blocks, notes=mesh.notes + second.notes)

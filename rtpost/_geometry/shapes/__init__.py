@@ -7,23 +7,20 @@ What the user calls:
 
     builtin       square, disk, box and the others, and their table `SHAPES`
     polygons      polygon, with its own mesher for when there are no regions
-    arguments     the checks of n, size, origin, scale and regions
 
 How a shape is described:
 
-    plan          `MeshPlan` and `Region`
+    plan          `MeshPlan`, and the checks of n, size, origin, scale and regions
+    lattice       the shapes whose sides follow the unit lattice
     bodies        the bodies of outlines and regions, and the cuts along which a formula jumps
     outlines      polygonal outlines: their checks, and the nodes on their sides
 
 How it is meshed:
 
-    meshing       the choice of mesher; meshing again along cuts, or for periodic sides
-    lattice       structured meshes on the unit lattice
-    tensor_grids  structured meshes with grid lines along regions and cuts
-    disk          the structured mesh of a disk
+    meshing       the choice of mesher; meshing again along cuts, or for periodic sides; lost films
+    structured    meshes on the lattice, on grids along regions and cuts, and of a disk
     unstructured  meshes by gmsh, for all else
-    joins         the thickness of films that a mesh has lost
 
-To add a shape, write its function in `builtin` (`ellipse` is the shortest example). List it in
-`SHAPES`, in `rtpost.shapes`, and in `SHAPE_NAMES` of `rtpost._runtime.limits`.
+To add a shape, write its function in `builtin` (`ellipse` is the shortest example). List it at the
+end of that module, in `rtpost.shapes`, and in `SHAPE_NAMES` of `rtpost._runtime.limits`.
 """

@@ -11,9 +11,11 @@ from itertools import product
 
 import numpy as np
 
-from rtpost._geometry.shapes.outlines import signed_area
+from rtpost._geometry.shapes.outlines import segments, signed_area
 from rtpost._mesh.simplices import COORDINATE_ROUNDING
 from rtpost._runtime.loading import shapely
+
+type Row = Sequence[float] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +35,12 @@ class Body:
     arrays: Sequence[np.ndarray]
 
     @classmethod
-    def of(cls, kind: str, *rows: Sequence[float] | np.ndarray) -> "Body":
+    def of(cls, kind: str, *rows: Row) -> "Body":
         """A body with a single array, made of these `rows`."""
         return cls(kind, [np.array(rows, float)])
 
     @classmethod
-    def between(
-        cls, low: Sequence[float] | np.ndarray, high: Sequence[float] | np.ndarray
-    ) -> "Body":
+    def between(cls, low: Row, high: Row) -> "Body":
         """The interval, the rectangle or the box with these corners."""
         if len(low) != 2:
             return cls.of("box", low, high)
@@ -65,25 +65,20 @@ class Body:
         return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        """The approximate signed distance of each point from the boundary, negative inside."""
-        return self._distances_and_sides(points)[0]
+        """Approximate signed distances of `points` (..., dim) from the sides, negative inside."""
+        flat = points.reshape(-1, points.shape[-1])
+        return self.distances_and_sides(flat)[0].reshape(points.shape[:-1])
 
-    def nearest_sides(self, points: np.ndarray) -> np.ndarray:
-        """The number, from 0, of the side that each point is nearest to.
+    def distances_and_sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `distances` of `points` (n, dim), and the number from 0 of the side nearest to each.
 
         The sides of a box are the lowest and the highest on each axis in turn. The sides of a
         cylinder are the curved one, the base and the top.
         """
-        return self._distances_and_sides(points)[1]
-
-    def _distances_and_sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `distances` of the points, and their `nearest_sides`."""
         if self.kind == "polygon":
-            ends = [np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in self.arrays]
-            tree = shapely.STRtree(shapely.linestrings(np.concatenate(ends)))
-            (_, sides), gaps = tree.query_nearest(
-                shapely.points(points), None, True, all_matches=False
-            )
+            tree = shapely.STRtree(shapely.linestrings(segments(self.arrays)))
+            probes = shapely.points(points)
+            (_, sides), gaps = tree.query_nearest(probes, return_distance=True, all_matches=False)
             inside = shapely.contains_xy(shapely.Polygon(self.arrays[0], self.arrays[1:]), points)
             return np.where(inside, -gaps, gaps), sides
         (low, high), rows = self.bounds, self.arrays[0]

@@ -7,7 +7,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 from mpi4py import MPI
@@ -15,32 +15,14 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.shapes.arguments import (
-    checked_divisions,
-    checked_regions,
-    checked_scale,
-    checked_size,
-)
+from rtpost._geometry.shapes import lattice
 from rtpost._geometry.shapes.bodies import Body
-from rtpost._geometry.shapes.disk import MIN_RINGS, disk_arrays
-from rtpost._geometry.shapes.lattice import (
-    DRUM_1,
-    DRUM_2,
-    FICHERA,
-    L_SHAPE,
-    SLIT,
-    StructuredShape,
-    box_shape,
-    lattice_domain,
-)
 from rtpost._geometry.shapes.meshing import first_domain
-from rtpost._geometry.shapes.plan import MeshPlan
-from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.domain import Domain, distribute_from_root
-from rtpost._mesh.layout import numbered_groups
+from rtpost._geometry.shapes.plan import MeshPlan, checked_plan, checked_size
+from rtpost._geometry.shapes.structured import disk_domain, lattice_domain
+from rtpost._mesh.domain import Domain
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.limits import DIAGONALS
-from rtpost._runtime.parallel import on_root
 
 type Regions = Mapping[str, Any] | None
 
@@ -60,7 +42,7 @@ def interval(
             f"the interval's size must be the length, not {size!r:.60}; give its left end as "
             "origin, as in size = 40 and origin = [-20]"
         )
-    shape = box_shape(checked_size(size, "interval", "the length"))
+    shape = lattice.box(checked_size(size, "interval", "the length"))
     return first_domain(_lattice_plan(shape, n, None, regions, scale), origin, comm)
 
 
@@ -74,7 +56,8 @@ def square(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The square (0, 1)², with the boundaries left, right, bottom and top."""
-    return _unit_lattice_domain(box_shape(np.ones(2)), n, diagonal, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.box(np.ones(2)), n, diagonal, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def rectangle(
@@ -88,7 +71,7 @@ def rectangle(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The rectangle from `origin` to `origin` + `size`, with the boundaries of the `square`."""
-    shape = box_shape(checked_size(size, "rectangle", "[width, height]"))
+    shape = lattice.box(checked_size(size, "rectangle", "[width, height]"))
     return first_domain(_lattice_plan(shape, n, diagonal, regions, scale), origin, comm)
 
 
@@ -102,7 +85,8 @@ def l_shape(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × [−1, 0], with the boundaries outer and reentrant."""
-    return _unit_lattice_domain(L_SHAPE, n, diagonal, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.L_SHAPE, n, diagonal, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def slit(
@@ -115,7 +99,8 @@ def slit(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)² without [0, 1] × {0}, with the boundaries outer and slit (both of its faces)."""
-    return _unit_lattice_domain(SLIT, n, diagonal, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.SLIT, n, diagonal, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def drum_1(
@@ -128,7 +113,8 @@ def drum_1(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The first of two isospectral drums of area 14, with the boundary outer."""
-    return _unit_lattice_domain(DRUM_1, n, diagonal, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.DRUM_1, n, diagonal, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def drum_2(
@@ -141,7 +127,8 @@ def drum_2(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The second of two isospectral drums of area 14, with the boundary outer."""
-    return _unit_lattice_domain(DRUM_2, n, diagonal, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.DRUM_2, n, diagonal, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def cube(
@@ -153,7 +140,8 @@ def cube(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The cube (0, 1)³, with the boundaries left, right (x), front, back (y), bottom, top (z)."""
-    return _unit_lattice_domain(box_shape(np.ones(3)), n, None, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.box(np.ones(3)), n, None, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def box(
@@ -166,7 +154,7 @@ def box(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """The box from `origin` to `origin` + `size`, with the boundaries of the `cube`."""
-    shape = box_shape(checked_size(size, "box", "[width, depth, height]"))
+    shape = lattice.box(checked_size(size, "box", "[width, depth, height]"))
     return first_domain(_lattice_plan(shape, n, None, regions, scale), origin, comm)
 
 
@@ -179,7 +167,8 @@ def fichera(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """(−1, 1)³ without [0, 1]³, with the boundaries outer and reentrant."""
-    return _unit_lattice_domain(FICHERA, n, None, regions, origin, scale, comm)
+    plan = _lattice_plan(lattice.FICHERA, n, None, regions, scale)
+    return first_domain(plan, origin, comm, lattice_domain)
 
 
 def _warn_of_positional_n[**P](shape: Callable[P, Domain]) -> Callable[P, Domain]:
@@ -215,14 +204,8 @@ def disk(
     """
     (radius,) = checked_size(size, "disk", "the radius")
     body = Body.of("ellipse", (0, 0), (radius, radius))
-    plan = _checked_plan([body], ["outer"], n, regions, scale)
-    rings = max(int(np.ceil((plan.n or 0) * radius)), MIN_RINGS)
-    whole = partial(disk_arrays, rings, radius * plan.scale)
-
-    def without_regions() -> Domain:
-        return with_rounded_nodes(distribute_from_root(comm, on_root(comm, whole)))
-
-    return first_domain(plan, origin, comm, without_regions)
+    plan = checked_plan([body], ["outer"], n, regions, scale)
+    return first_domain(plan, origin, comm, disk_domain)
 
 
 def ellipse(
@@ -236,7 +219,7 @@ def ellipse(
 ) -> Domain:
     """The ellipse around `origin` with the half-axes `size`, and the boundary outer."""
     body = Body.of("ellipse", (0, 0), checked_size(size, "ellipse", "[half-axis in x, in y]"))
-    return first_domain(_checked_plan([body], ["outer"], n, regions, scale), origin, comm)
+    return first_domain(checked_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def annulus(
@@ -253,7 +236,7 @@ def annulus(
     if inner >= outer:
         raise InputError(f"the annulus's size must give the inner radius first, not {size!r:.60}")
     bodies = [Body.of("ellipse", (0, 0), (radius, radius)) for radius in (outer, inner)]
-    plan = _checked_plan(bodies, ["inner", "outer"], n, regions, scale)
+    plan = checked_plan(bodies, ["inner", "outer"], n, regions, scale)
     return first_domain(replace(plan, labels=(1, 0), thickness=outer - inner), origin, comm)
 
 
@@ -268,7 +251,7 @@ def ball(
 ) -> Domain:
     """The ball of radius `size` around `origin`, with the boundary outer."""
     body = Body.of("ball", (0, 0, 0), checked_size(size, "ball", "the radius").repeat(3))
-    return first_domain(_checked_plan([body], ["outer"], n, regions, scale), origin, comm)
+    return first_domain(checked_plan([body], ["outer"], n, regions, scale), origin, comm)
 
 
 def cylinder(
@@ -286,47 +269,18 @@ def cylinder(
     """
     radius, height = checked_size(size, "cylinder", "[radius, height]")
     body = Body.of("cylinder", (0, 0, 0), (0, 0, height), [radius] * 3)
-    plan = _checked_plan([body], ["side", "bottom", "top"], n, regions, scale)
+    plan = checked_plan([body], ["side", "bottom", "top"], n, regions, scale)
     return first_domain(replace(plan, labels=(0, 1, 2)), origin, comm)
 
 
-def _checked_plan(
-    bodies: list[Body], names: list[str], n: object, regions: object, scale: object
-) -> MeshPlan:
-    """The plan of the first of the `bodies` less the others, with the label 0 on all its boundary.
-
-    `names` are those of the boundaries. The other arguments are the user's, and are checked here.
-    """
-    outline, *holes = bodies
-    checked = checked_regions(regions, outline.bounds.shape[1])
-    n, scale = checked_divisions(n), checked_scale(scale)
-    return MeshPlan(outline, tuple(holes), (0,), numbered_groups(names), checked, n, scale)
-
-
 def _lattice_plan(
-    shape: StructuredShape, n: object, diagonal: str | None, regions: object, scale: object
+    shape: lattice.LatticeShape, n: object, diagonal: str | None, regions: object, scale: object
 ) -> MeshPlan:
-    """The plan of a structured shape, from the user's arguments."""
-    body, holes, labels, lattice = shape
-    if body.kind == "polygon" and diagonal not in DIAGONALS:
+    """The plan of a shape on the lattice, from the user's arguments. Only 2D has a `diagonal`."""
+    if shape.outline.kind == "polygon" and diagonal not in DIAGONALS:
         raise unknown_name("diagonal", diagonal, DIAGONALS)
-    plan = _checked_plan([body, *holes], list(map(str, lattice.boundaries)), n, regions, scale)
-    return replace(plan, labels=labels, lattice=lattice, diagonal=diagonal)
-
-
-def _unit_lattice_domain(
-    shape: StructuredShape,
-    n: object,
-    diagonal: str | None,
-    regions: object,
-    origin: object,
-    scale: object,
-    comm: MPI.Comm,
-) -> Domain:
-    """The domain of a shape that is not stretched, so that its nodes are on the lattice itself."""
-    plan = _lattice_plan(shape, n, diagonal, regions, scale)
-    without_regions = partial(lattice_domain, shape.lattice, plan.n, diagonal, plan.scale, comm)
-    return first_domain(plan, origin, comm, without_regions)
+    plan = checked_plan([shape.outline, *shape.holes], shape.names, n, regions, scale)
+    return replace(plan, labels=shape.labels, lattice=shape, diagonal=diagonal)
 
 
 def with_size_keyword(shape: Callable[..., Domain], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -338,21 +292,10 @@ def with_size_keyword(shape: Callable[..., Domain], keywords: dict[str, Any]) ->
     return ({"size": None} if size and size.default is size.empty else {}) | keywords
 
 
-# By the names that users write. `SHAPE_NAMES` repeats them for the command line's help.
+# The shapes whose first argument is `n`, and those whose first argument is `size`.
+_UNIT_SHAPES = square, cube, l_shape, slit, fichera, disk, drum_1, drum_2
+_SIZED_SHAPES = interval, rectangle, box, ellipse, annulus, ball, cylinder
+# By the names that users write, such as "l-shape". `SHAPE_NAMES` repeats them for the command line.
 SHAPES: dict[str, Callable[..., Domain]] = {
-    "square": square,
-    "cube": cube,
-    "l-shape": l_shape,
-    "slit": slit,
-    "fichera": fichera,
-    "disk": disk,
-    "drum-1": drum_1,
-    "drum-2": drum_2,
-    "interval": interval,
-    "rectangle": rectangle,
-    "box": box,
-    "ellipse": ellipse,
-    "annulus": annulus,
-    "ball": ball,
-    "cylinder": cylinder,
+    shape.__name__.replace("_", "-"): shape for shape in (*_UNIT_SHAPES, *_SIZED_SHAPES)
 }

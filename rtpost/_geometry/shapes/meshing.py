@@ -1,45 +1,61 @@
-"""From a `MeshPlan` to a domain, with the choice of mesher.
+"""From a `MeshPlan` to a domain: the choice of mesher, and the films that its mesh has lost.
 
-The mesh is structured (`tensor_grids`) if all that it must follow is parallel to the axes, and is
-otherwise gmsh's (`unstructured`).
+The mesh is `structured` if all that it must follow is parallel to the axes, and otherwise
+`unstructured`.
+
+Either mesher joins sides that nearly touch (docs/meshes.md#sides-that-nearly-touch).
+The material of the film between them is not known until the problem is stated. So only its
+thickness is found here, and the problem later bounds what the film can do to an eigenvalue.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._geometry.shapes.arguments import checked_origin
-from rtpost._geometry.shapes.bodies import Cut
-from rtpost._geometry.shapes.joins import with_joins
-from rtpost._geometry.shapes.outlines import checked_outlines
-from rtpost._geometry.shapes.plan import MeshPlan
-from rtpost._geometry.shapes.tensor_grids import snapping_distances, tensor_domain
+from rtpost._geometry.shapes.bodies import Body, Cut, Plane
+from rtpost._geometry.shapes.outlines import checked_outlines, segments
+from rtpost._geometry.shapes.plan import MeshPlan, checked_origin
+from rtpost._geometry.shapes.structured import snapping_distances, tensor_domain
 from rtpost._geometry.shapes.unstructured import joining_distance, unstructured_mesh
 from rtpost._mesh.distortion import with_rounded_nodes
-from rtpost._mesh.domain import Domain, distribute_from_root, layout_of, plan_of, with_plan
+from rtpost._mesh.domain import (
+    Domain,
+    corners,
+    distribute_from_root,
+    layout_of,
+    plan_of,
+    with_layout,
+    with_plan,
+)
 from rtpost._mesh.double_double import DoubleDouble
-from rtpost._mesh.layout import Period
+from rtpost._mesh.layout import FILM_THICKNESS, Period
 from rtpost._mesh.periodic import with_periods
+from rtpost._mesh.reference_cell import CellPolynomial
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, format_point
 from rtpost._mesh.vertices import translated
 from rtpost._runtime.errors import InputError, blamed_on
+from rtpost._runtime.loading import shapely
 from rtpost._runtime.parallel import global_sum, on_root
 
 _FARTHEST_ORIGIN = 1e9  # times the shape's size
+_PARALLEL = 1 - 1e-6  # the cosine between two normals beyond which sides count as parallel
+
+type Mesher = Callable[[MeshPlan, MPI.Comm], Domain]
+# For pairs of a point and a side near it: the point's index, the side's unit normal, the signed
+# distance between them, and whether the side is curved.
+type SideDistances = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def first_domain(
-    plan: MeshPlan,
-    origin: object,
-    comm: MPI.Comm,
-    without_regions: Callable[[], Domain] | None = None,
+    plan: MeshPlan, origin: object, comm: MPI.Comm, own_mesher: Mesher | None = None
 ) -> Domain:
     """The domain on the plan's first mesh, moved by the user's `origin`. Collective.
 
-    If there are no regions, and the shape has a mesher of its own, `without_regions` is called
-    instead of the general ones.
+    If there are no regions, the shape's `own_mesher` takes the place of the general ones.
     """
     lengths = np.ptp(plan.outline.bounds, axis=0)
     shift = checked_origin(origin, len(lengths))
@@ -51,7 +67,7 @@ def first_domain(
     moved = plan.moved(shift)
     if plan.regions:
         return with_plan(mesh_along_cuts(moved, (), comm), moved)
-    domain = without_regions() if without_regions else mesh_along_cuts(plan, (), comm)
+    domain = own_mesher(plan, comm) if own_mesher else mesh_along_cuts(plan, (), comm)
     return with_plan(translated(domain, DoubleDouble.of(shift) * plan.scale), moved)
 
 
@@ -93,14 +109,113 @@ def mesh_along_cuts(
         domain = with_rounded_nodes(distribute_from_root(comm, whole))
         reach = np.full(domain.dim, joining_distance(plan))
     if plan.regions or cuts:
-        domain = with_joins(domain, plan, [*cuts, *twins], reach)
+        domain = _with_lost_films(domain, plan, [*cuts, *twins], reach)
     labels = layout_of(domain).cell_labels
     counts = global_sum(domain.comm, np.bincount(labels, minlength=len(plan.regions) + 1))
-    for region, count in zip(plan.regions, counts, strict=False):
-        if not count:
+    for name, cells in zip(plan.regions, counts, strict=False):
+        if not cells:
             raise InputError(
-                f"nothing is left of region {region.name!r}: it lies outside the domain, later "
+                f"nothing is left of region {name!r}: it lies outside the domain, later "
                 "regions cover it, or it is too thin to mesh. Its lengths are those before "
                 "scale, and origin does not move it"
             )
     return with_periods(domain, plan.periods)
+
+
+def _with_lost_films(domain: Domain, plan: MeshPlan, cuts: list[Cut], reach: np.ndarray) -> Domain:
+    """The `domain` with the field `FILM_THICKNESS`, if its mesh has lost a film. Collective.
+
+    The mesher has joined those sides of the `plan` and of the `cuts` that are within `reach` (dim,)
+    along each axis. `reach` and the cuts are in the plan's lengths, before `scale`. If more than
+    rounding is lost, a note is added to the domain's `alterations`.
+    """
+    vertices = corners(domain) / plan.scale
+    points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
+    slits = [slit.moved(plan.origin) for slit in plan.slits]
+    sides = plan.outline, *plan.holes, *slits, *plan.region_bodies, *cuts
+    found = [one for side in sides for one in _side_distances(side, points, reach.max())]
+    rows, normals, heights, curved = map(np.concatenate, zip(*found, strict=True))
+    near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
+    order = near[np.argsort(rows[near])]
+    gaps, rounding = np.zeros(len(points)), 8 * COORDINATE_ROUNDING * abs(plan.outline.bounds).max()
+    # Where two curved surfaces cross, OpenCASCADE only approximates the curve.
+    exact = (np.bincount(rows[near], curved[near], len(points)) < 2) | (domain.dim < 3)
+    # `order` groups the sides by node, so shifts of 1, 2, ... pair up all the sides at each node.
+    for apart in count(1):
+        one, other = np.array([order[:-apart], order[apart:]])
+        if not (same := rows[one] == rows[other]).any():
+            break
+        cosines = np.vecdot(normals[one], normals[other])
+        between = abs(heights[one] - np.sign(cosines) * heights[other])
+        # Sides that cross have been joined only if the node is off one by more than rounding.
+        off = np.maximum(abs(heights[one]), abs(heights[other]))
+        crossing = (off > rounding) & exact[rows[one]]
+        between = np.where(abs(cosines) > _PARALLEL, between, 2 * off * crossing)
+        np.maximum.at(gaps, rows[one], between * same)
+    mine = (gaps.max(), *points[gaps.argmax()]) if len(gaps) else (0.0,)
+    widest, *where = max(domain.comm.allgather(mine))
+    if not widest:
+        return domain
+    thickness = plan.scale * gaps[nodes].reshape(-1, domain.dim + 1, 1)
+    layout = layout_of(domain)
+    layout = replace(layout, fields={**layout.fields, FILM_THICKNESS: CellPolynomial(1, thickness)})
+    if widest > rounding:
+        note = (
+            f"Two sides near {format_point(plan.scale * np.array(where))} are only "
+            f"{plan.scale * widest:.1e} apart, and are taken to touch. The errors include an "
+            "estimate of what the film between them does."
+        )
+        layout = replace(layout, alterations=(*layout.alterations, note))
+    return with_layout(domain, layout)
+
+
+def _side_distances(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[SideDistances]:
+    """The distances between each smooth part of the `side` and the `points` within `reach`."""
+    rows = np.arange(len(points))
+    if isinstance(side, Plane):
+        length = np.linalg.norm(side.normal)
+        normals = np.broadcast_to(np.divide(side.normal, length), points.shape)
+        yield rows, normals, side.distances(points) / length, np.zeros(len(rows), bool)
+        return
+    if not isinstance(side, Body):
+        yield _quadric_distances(rows, points, np.array(side.centre), np.array(side.half_axes))
+        return
+    (low, high), first = side.bounds, side.arrays[0]
+    rows = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(1))
+    points = points[rows]
+    if side.kind in ("polygon", "line"):
+        yield _segment_distances(rows, points, side.arrays, reach)
+    if side.kind in ("ellipse", "ball"):
+        yield _quadric_distances(rows, points, *first)
+    if side.kind == "cylinder":
+        yield _quadric_distances(rows, points, first[0], np.where(first[1], np.inf, first[2]))
+    if side.kind in ("box", "cylinder"):
+        for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
+            normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
+            for end in (low, high):
+                yield rows, normals, points[:, axis] - end[axis], np.zeros(len(rows), bool)
+
+
+def _quadric_distances(
+    rows: np.ndarray, points: np.ndarray, centre: np.ndarray, half_axes: np.ndarray
+) -> SideDistances:
+    """The distances, to first order, between a quadric and the `points` away from its centre."""
+    relative = (points - centre) / half_axes
+    radii = np.linalg.norm(relative, axis=1)
+    rows, relative, radii = (one[radii > 0.5] for one in (rows, relative, radii))
+    gradients = relative / half_axes / radii[:, None]
+    lengths = np.linalg.norm(gradients, axis=1)
+    return rows, gradients / lengths[:, None], (radii - 1) / lengths, np.ones(len(rows), bool)
+
+
+def _segment_distances(
+    rows: np.ndarray, points: np.ndarray, loops: Sequence[np.ndarray], reach: float
+) -> SideDistances:
+    """The distances between the sides of closed `loops` and the `points` that are near them."""
+    # A side that two regions share must round alike for both.
+    ends = np.sort(segments(loops) @ (1, 1j), axis=1).view(float).reshape(-1, 2, 2)
+    tree = shapely.STRtree(shapely.linestrings(ends))
+    own, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
+    starts, along = ends[sides, 0], ends[sides, 1] - ends[sides, 0]
+    normals = along[:, ::-1] * (1, -1) / np.hypot(*along.T)[:, None]
+    return rows[own], normals, np.vecdot(points[own] - starts, normals), np.zeros(len(own), bool)

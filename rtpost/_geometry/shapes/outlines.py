@@ -89,8 +89,8 @@ def _as_outline(given: object, title: str) -> np.ndarray:
 
 def _check_sides_apart(outlines: list[np.ndarray]) -> None:
     """Refuse repeated vertices, and sides that cross or touch."""
-    starts, following = np.concatenate(outlines), successors(outlines)
-    ends = starts[following]
+    starts, ends = segments(outlines).swapaxes(0, 1)
+    following = successors(outlines)
     owners = np.repeat(np.arange(len(outlines)), [len(outline) for outline in outlines])
     size = np.ptp(outlines[0], axis=0).max()
     gap = _TOUCHING * size + COORDINATE_ROUNDING * np.abs(outlines[0]).max()
@@ -99,13 +99,13 @@ def _check_sides_apart(outlines: list[np.ndarray]) -> None:
         side = repeated.argmax()
         raise InputError(f"{_title(owners[side])} repeats the vertex {format_point(starts[side])}")
 
-    sides = shapely.linestrings(np.stack([starts, ends], axis=1))
+    sides = shapely.linestrings(segments(outlines))
     i, j = shapely.STRtree(sides).query(sides, "dwithin", gap)
     # A side meets the next at their common vertex. They clash only if one's other end is near too.
     chained = j == following[i]
     near = np.minimum(
-        distance_to_segment(ends[j], starts[i], ends[i]),
-        distance_to_segment(starts[i], starts[j], ends[j]),
+        _distance_to_segment(ends[j], starts[i], ends[i]),
+        _distance_to_segment(starts[i], starts[j], ends[j]),
     )
     clashing = np.where(chained, near <= gap, (i != j) & (i != following[j]))
     if len(clashes := np.flatnonzero(clashing)):
@@ -153,7 +153,7 @@ class BoundaryNodes:
 
 def boundary_nodes(outlines: Sequence[np.ndarray], longest: float) -> BoundaryNodes:
     """Nodes at most `longest` apart, and closer where the domain is thin or has short sides."""
-    counts = np.ceil(piece_lengths(outlines) / longest * (1 - 1e-9)).astype(int)
+    counts = np.ceil(_piece_lengths(outlines) / longest * (1 - 1e-9)).astype(int)
     fractions = np.concatenate([np.arange(count) / count for count in counts])
     nodes = BoundaryNodes(np.repeat(np.arange(len(counts)), counts), fractions)
     most = len(nodes.sides) + _MOST_ADDED_NODES
@@ -162,23 +162,21 @@ def boundary_nodes(outlines: Sequence[np.ndarray], longest: float) -> BoundaryNo
     return nodes
 
 
-def piece_lengths(loops: Sequence[np.ndarray]) -> np.ndarray:
+def _piece_lengths(loops: Sequence[np.ndarray]) -> np.ndarray:
     """The distance from each point of the closed loops to the next."""
-    points = np.concatenate(loops)
-    return np.linalg.norm(points[successors(loops)] - points, axis=1)
+    return np.linalg.norm(np.diff(segments(loops), axis=1)[:, 0], axis=1)
 
 
 def node_sizes(loops: Sequence[np.ndarray]) -> np.ndarray:
     """The cell size at each point of the loops: the length of the shorter piece that it ends."""
-    lengths = piece_lengths(loops)
+    lengths = _piece_lengths(loops)
     return np.minimum(lengths, lengths[np.argsort(successors(loops))])
 
 
 def _pieces_too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np.ndarray:
     """Which pieces are long beside the local cell size, or beside the domain's width there."""
     loops = nodes.loops(outlines)
-    starts = np.concatenate(loops)
-    ends = starts[successors(loops)]
+    starts, ends = segments(loops).swapaxes(0, 1)
     middles = (starts + ends) / 2
 
     # Lifted by their sizes, the nearest node gives the least √(size² + (growth · distance)²).
@@ -193,9 +191,9 @@ def _pieces_too_long(outlines: Sequence[np.ndarray], nodes: BoundaryNodes) -> np
     turns = [np.sign(signed_area(outline)) * (-1 if i else 1) for i, outline in enumerate(outlines)]
     inwards = np.repeat(turns, [len(loop) for loop in loops])[:, None]
     across = inwards * cross_2d((ends - starts)[:, None], starts[near] - starts[:, None]) > 0
-    distances = distance_to_segment(starts[near], starts[:, None], ends[:, None])
+    distances = _distance_to_segment(starts[near], starts[:, None], ends[:, None])
     width = np.where(apart & across, distances, np.inf).min(axis=1)
-    return piece_lengths(loops) > _SLENDERNESS * np.minimum(size, width)
+    return _piece_lengths(loops) > _SLENDERNESS * np.minimum(size, width)
 
 
 def encloses(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -209,6 +207,11 @@ def signed_area(outline: np.ndarray) -> float:
     return float(cross_2d(relative, np.roll(relative, -1, axis=0)).sum() / 2)
 
 
+def segments(loops: Sequence[np.ndarray]) -> np.ndarray:
+    """The start and the end (sides, 2, 2) of each side of the closed `loops`."""
+    return np.concatenate([np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in loops])
+
+
 def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:
     """The index of the next vertex in its outline, for each vertex of the concatenated outlines."""
     ends = np.cumsum([len(outline) for outline in outlines])
@@ -217,7 +220,7 @@ def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:
     return following
 
 
-def distance_to_segment(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _distance_to_segment(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Distances between points and segments, which broadcast against each other."""
     along, offset = end - start, points - start
     fraction = np.clip((offset * along).sum(axis=-1) / (along * along).sum(axis=-1), 0, 1)

@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtpost._geometry.shapes.arguments import checked_divisions, checked_regions, checked_scale
 from rtpost._geometry.shapes.bodies import Body
 from rtpost._geometry.shapes.meshing import first_domain
 from rtpost._geometry.shapes.outlines import (
@@ -23,7 +22,7 @@ from rtpost._geometry.shapes.outlines import (
     signed_area,
     successors,
 )
-from rtpost._geometry.shapes.plan import MeshPlan
+from rtpost._geometry.shapes.plan import MeshPlan, checked_divisions, checked_regions, checked_scale
 from rtpost._geometry.worker.runner import run_job
 from rtpost._mesh.domain import Domain, distribute_from_root
 from rtpost._mesh.double_double import DoubleDouble
@@ -68,55 +67,46 @@ def polygon(
     labels = tuple(range(len(boundaries)))
     checked = checked_regions(regions, 2)
     plan = MeshPlan(outline, tuple(cut_out), labels, boundaries, checked, n, scale)
-
-    def without_regions() -> Domain:
-        whole = on_root(comm, lambda: _polygon_mesh(outlines, boundaries, n, scale))
-        return distribute_from_root(comm, whole)
-
-    return first_domain(plan, origin, comm, without_regions)
+    return first_domain(plan, origin, comm, _polygon_domain)
 
 
-def _polygon_mesh(
-    outlines: list[np.ndarray], boundaries: tuple[Group, ...], n: int | None, scale: float
-) -> MeshArrays:
-    """The whole mesh inside the first of the `outlines`, and outside the others."""
+def _polygon_domain(plan: MeshPlan, comm: MPI.Comm) -> Domain:
+    """The domain of a polygon that has no regions. Collective."""
+    return distribute_from_root(comm, on_root(comm, lambda: _polygon_mesh(plan)))
+
+
+def _polygon_mesh(plan: MeshPlan) -> MeshArrays:
+    """The whole mesh inside the plan's outline, and outside its holes."""
+    outlines = [body.arrays[0] for body in (plan.outline, *plan.holes)]
     # gmsh's tolerances are absolute, so it works on a copy of size 1 at the origin.
     origin, extent = outlines[0].min(axis=0), np.ptp(outlines[0], axis=0).max()
     normalised = [(outline - origin) / extent for outline in outlines]
     areas = np.abs([signed_area(outline) for outline in normalised])
     area = areas[0] - areas[1:].sum()
     size = float(np.clip(_SIZE_FACTOR * np.sqrt(area), *_SIZE_RANGE))
-    if n is not None:
-        size = min(size, 1 / (n * extent))
+    if plan.n is not None:
+        size = min(size, 1 / (plan.n * extent))
     check_cell_count(max(area / (_EQUILATERAL_AREA * size**2), 1 / size))
 
     nodes = boundary_nodes(normalised, size)
     loops = nodes.loops(normalised)
-    label_of_side = np.arange(len(outlines[0]))
-    hole_labels = len(outlines[0]) + np.arange(len(outlines) - 1)
-    label_of_side = np.append(label_of_side, np.repeat(hole_labels, list(map(len, outlines[1:]))))
+    # Each side of the outline has a label of its own, and the sides of a hole share one.
+    label_of_side = np.repeat(plan.labels, [1] * len(outlines[0]) + list(map(len, outlines[1:])))
+    sizing = node_sizes(loops), SIZE_GROWTH, size
     for algorithm in _ALGORITHMS:
-        points, cells = _triangles(loops, size, algorithm)
+        with blamed_on("the polygon could not be meshed"):
+            mesh = run_job("gmsh", "mesh_loops", loops, *sizing, algorithm)
+        cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
         facet_labels = _facet_labels(cells, successors(loops), label_of_side[nodes.sides])
-        inside = DoubleDouble.of(origin) + DoubleDouble.of(points[len(nodes.sides) :]) * extent
-        exact = nodes.exact_points(outlines).joined(inside)
+        inside = DoubleDouble.of(mesh["points"][len(nodes.sides) :, :2])
+        exact = nodes.exact_points(outlines).joined(DoubleDouble.of(origin) + inside * extent)
         if _covers_once(exact, cells, facet_labels != INTERIOR, len(nodes.sides)):
             break
     else:
         raise InputError("the polygon could not be meshed: its details are too fine for gmsh")
     check_not_degenerate(exact.rounded[cells])
-    layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=boundaries)
-    return MeshArrays(exact * scale, cells, layout)
-
-
-def _triangles(
-    loops: list[np.ndarray], size: float, algorithm: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points and the cells with which gmsh fills the `loops`, whose points come first."""
-    with blamed_on("the polygon could not be meshed"):
-        mesh = run_job("gmsh", "mesh_loops", loops, node_sizes(loops), SIZE_GROWTH, size, algorithm)
-    cells = np.concatenate([np.empty((0, 3), int), *(block[2] for block in mesh["blocks"])])
-    return mesh["points"][:, :2], cells
+    layout = Layout(np.zeros(len(cells), np.int32), facet_labels, boundaries=plan.boundaries)
+    return MeshArrays(exact * plan.scale, cells, layout)
 
 
 def _covers_once(
@@ -137,17 +127,16 @@ def _covers_once(
 def _boundaries(outlines: list[np.ndarray], sides: Sequence[str] | None) -> tuple[Group, ...]:
     """A group for each side of the polygon, named as in `sides`, and one for each hole."""
     count = len(outlines[0])
-    names: list[str | None] = [None] * count
-    if sides is not None:
-        if isinstance(sides, str) or not isinstance(sides, Sequence | np.ndarray):
-            raise InputError("sides must be a list of names, one for each side of the polygon")
-        if len(sides) != count:
-            raise InputError(f"the polygon has {count} sides, but sides has {len(sides)} names")
-        if wrong := [name for name in sides if not isinstance(name, str)]:
-            raise InputError(f"the names in sides must be strings, not {wrong[0]!r}")
-        names = list(sides)
-    names += [f"hole-{number}" for number in range(1, len(outlines))]
-    return numbered_groups(names)
+    holes = [f"hole-{number}" for number in range(1, len(outlines))]
+    if sides is None:
+        return numbered_groups([None] * count + holes)
+    if isinstance(sides, str) or not isinstance(sides, Sequence | np.ndarray):
+        raise InputError("sides must be a list of names, one for each side of the polygon")
+    if len(sides) != count:
+        raise InputError(f"the polygon has {count} sides, but sides has {len(sides)} names")
+    if wrong := [name for name in sides if not isinstance(name, str)]:
+        raise InputError(f"the names in sides must be strings, not {wrong[0]!r}")
+    return numbered_groups([*sides, *holes])
 
 
 def _facet_labels(cells: np.ndarray, following: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from rtpost._geometry.cad.model import CadModel, first_curved_mesh
+from rtpost._geometry.cad import CadModel, first_curved_mesh
 from rtpost._geometry.shapes.bodies import Body, Cut
 from rtpost._geometry.shapes.outlines import boundary_nodes, node_sizes
-from rtpost._geometry.shapes.plan import MeshPlan, region_groups, region_labels
+from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._geometry.worker.runner import Worker
 from rtpost._mesh.curved.fitting import LOST_DETAIL_NOTE
 from rtpost._mesh.layout import GEOMETRY, INTERIOR, MeshArrays
@@ -48,20 +48,14 @@ def unstructured_mesh(plan: MeshPlan, cuts: Sequence[Cut]) -> MeshArrays:
     # multiple of it for the origin, the coordinates keep their digits.
     unit = 2.0 ** np.ceil(np.log2(extent))
     origin, unit = np.trunc(bounds.mean(0) / unit) * unit, unit / _MODEL_SIZE[dim]
-    for region in plan.regions:
-        farthest = max(abs(body.bounds - origin).max() for body in region.bodies)
-        if farthest > _FARTHEST_REGION * extent:
-            raise InputError(
-                f"region {region.name!r} reaches too far beyond the domain to be meshed"
-            )
+    for name, bodies in plan.regions.items():
+        if max(abs(body.bounds - origin).max() for body in bodies) > _FARTHEST_REGION * extent:
+            raise InputError(f"region {name!r} reaches too far beyond the domain to be meshed")
     cutting = plan.region_bodies + [cut.body(bounds) for cut in cuts]
     cutting += [slit.moved(plan.origin) for slit in plan.slits]
-    (outline,), *others = (
-        [body.for_gmsh(origin, unit) for body in bodies]
-        for bodies in ([plan.outline], plan.holes, cutting)
-    )
+    listed = [body.for_gmsh(origin, unit) for body in (plan.outline, *plan.holes, *cutting)]
     shifts = [np.pad(one.shift, (0, 3 - dim)) / (unit * plan.scale) for one in plan.periods]
-    load = partial(_open_bodies, (outline, *others, largest / unit, shifts))
+    load = partial(_open_bodies, (listed, len(plan.holes), largest / unit, shifts))
     model = CadModel(load, unit * plan.scale, (*origin * plan.scale, 0.0)[:3])
     sizes = np.concatenate([np.empty((0, dim + 1)), *_local_sizes(plan, largest)])
     sizes = np.insert((sizes - (*origin, 0)) / unit, [dim] * (3 - dim), 0, axis=1)
@@ -117,11 +111,9 @@ def _labelled_and_checked(plan: MeshPlan, cuts: Sequence[Cut], mesh: MeshArrays)
     ends = vertices[cells[:, None], facet_vertices(dim)[facets]]
     gaps = abs(np.array([body.distances(middles) for body in bodies]))
     # The middle of a facet that has stayed straight may be nearer to another side than to its own.
-    apart = [
-        abs(body.distances(ends.reshape(-1, dim)).reshape(-1, dim)).max(1) > near for body in bodies
-    ]
+    apart = [abs(body.distances(ends)).max(1) > near for body in bodies]
     hole, facet_labels = np.lexsort(np.array([gaps, apart]), axis=0)[0], layout.facet_labels.copy()
-    sides = np.where(hole, hole - len(gaps), plan.outline.nearest_sides(middles))
+    sides = np.where(hole, hole - len(gaps), plan.outline.distances_and_sides(middles)[1])
     facet_labels[outer] = np.take(plan.labels, sides)
 
     # Faults are boundary facets far from every side, and cells with vertices on both sides of one.
@@ -140,11 +132,11 @@ def _labelled_and_checked(plan: MeshPlan, cuts: Sequence[Cut], mesh: MeshArrays)
         )
     layout = replace(
         layout,
-        cell_labels=region_labels(plan.regions, vertices, centres, near),
+        cell_labels=plan.region_labels(vertices, centres, near),
         facet_labels=facet_labels,
-        regions=region_groups(plan.regions),
+        regions=plan.region_groups,
         boundaries=plan.boundaries,
-        # `joins` tells more exactly what was joined.
+        # `meshing` tells more exactly which sides were joined.
         alterations=tuple(note for note in layout.alterations if note.startswith(LOST_DETAIL_NOTE)),
     )
     return replace(mesh, layout=layout)

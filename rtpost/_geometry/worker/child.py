@@ -31,7 +31,10 @@ def _run_job(tool: str, function: str, arguments: tuple) -> tuple[object, object
     except Exception as error:  # gmsh raises nothing more specific, and may not say why
         if has_neared_address_space_limit():
             return None, MemoryError()
-        return None, str(error).strip() or "it is corrupt, and cannot be read"
+        message = str(error)
+        if tool == "gmsh":
+            message = f"gmsh failed on it: {message or 'it is corrupt'}"
+        return None, message.strip() or "it is corrupt, and cannot be read"
 
 
 def _write_answer(messages: int, answer: object) -> None:

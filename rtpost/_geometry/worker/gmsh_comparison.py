@@ -11,13 +11,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-from rtpost._geometry.worker.gmsh_session import (
-    NOUN,
-    Entity,
-    entities,
-    entity_number,
-    is_discrete,
-)
+from rtpost._geometry.worker.gmsh_session import NOUN, Entity, entities, entity_number, is_discrete
 
 _EPS = np.finfo(float).eps
 _ROUNDING = 32 * _EPS  # relative to the largest coordinate

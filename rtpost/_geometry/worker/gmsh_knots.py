@@ -29,15 +29,13 @@ def spline_knots() -> dict[Entity, list[Knots]]:
     sides = [one for dim in range(1, gmsh.model.getDimension()) for one in entities(dim)]
     cascade = set(gmsh.model.occ.getEntities())
     with tempfile.TemporaryDirectory(prefix="rtpost-") as folder:
-        free = [one for one in sides if one in cascade and not _is_analytic(one)]
+        free = [
+            one for one in sides if one in cascade and gmsh.model.getType(*one) not in _ANALYTIC
+        ]
         found = _opencascade_knots(free, Path(folder, "side.brep"))
         if scripted := [one for one in sides if one not in cascade]:
             found |= _built_in_kernel_knots(scripted, Path(folder, "model.geo_unrolled"))
     return {one: knots for one, knots in found.items() if any(degree for _, degree in knots)}
-
-
-def _is_analytic(side: Entity) -> bool:
-    return gmsh.model.getType(*side) in _ANALYTIC
 
 
 def _opencascade_knots(sides: list[Entity], path: Path) -> dict[Entity, list[Knots]]:

@@ -1,15 +1,11 @@
-"""What the jobs for gmsh share: its session, queries of the model, cell sizes, and export."""
+"""What the jobs for gmsh share: its start, queries of the model, cell sizes, and export."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import gmsh
 import numpy as np
 
-MODEL_OPTIONS = {"Mesh.LcIntegrationPrecision": 1e-3}  # at its default, gmsh can take minutes
-# Options by which only `limit_sizes` and the largest size decide the cells' sizes.
-OWN_SIZES = {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
 NOUN = ("point", "curve", "surface", "volume")  # for an entity in messages, by its dimension
 _MANY_SIZES = 3000  # local sizes, beyond which a k-d tree finds the nearest
 
@@ -17,23 +13,11 @@ type Entity = tuple[int, int]  # dimension and tag
 type Groups = dict[Entity, list[int]]
 
 
-@contextmanager
-def session(options: dict[str, float]) -> Iterator[None]:
-    """Start gmsh with these `options`. It stays open for the calls that follow."""
+def start(options: Mapping[str, float]) -> None:
+    """Start gmsh with these `options`. It stays open until the child process ends."""
     gmsh.initialize(readConfigFiles=False)
     for name, value in {"General.Terminal": 0, "General.NoPopup": 1, **options}.items():
         gmsh.option.setNumber(name, value)
-    with gmsh_failures():
-        yield
-
-
-@contextmanager
-def gmsh_failures() -> Iterator[None]:
-    """Report any error within the block as gmsh's failure on the input."""
-    try:
-        yield
-    except Exception as error:
-        raise RuntimeError(f"gmsh failed on it: {str(error) or 'it is corrupt'}") from None
 
 
 def entities(dim: int = -1) -> list[Entity]:
@@ -48,10 +32,7 @@ def is_discrete(dim: int, tag: int) -> bool:
 
 def physical_groups() -> Groups:
     """The numbers of the physical groups that each entity is in."""
-    return {
-        entity: np.abs(gmsh.model.getPhysicalGroupsForEntity(*entity)).tolist()
-        for entity in entities()
-    }
+    return {one: np.abs(gmsh.model.getPhysicalGroupsForEntity(*one)).tolist() for one in entities()}
 
 
 def entity_number(dim: int, tag: int) -> int:
@@ -99,20 +80,19 @@ def export_mesh(groups: Groups) -> dict[str, Any]:
             if dim > 0:
                 shape = name.split()[0].lower()
                 blocks.append((shape, reference.reshape(count, dim), indices, tuple(numbers)))
+    names = {(dim, n): _group_name(dim, n) for (dim, _), numbers in groups.items() for n in numbers}
+    links = (gmsh.model.mesh.getPeriodicNodes(dim, tag)[0] != tag for dim, tag in groups if dim > 0)
     return {
         "points": coordinates.reshape(-1, 3)[first],
         "blocks": blocks,
         "cad_entities": sorted(cad_entities, key=lambda entity: -(entity[0] % 4)),
-        "names": {
-            (dim, n): _group_name(dim, n) for (dim, _), numbers in groups.items() for n in numbers
-        },
-        "periodic": any(
-            gmsh.model.mesh.getPeriodicNodes(dim, tag)[0] != tag for dim, tag in groups if dim > 0
-        ),
+        "names": names,
+        "periodic": any(links),
     }
 
 
 def _group_name(dim: int, number: int) -> str:
+    """The name of a physical group, or an empty string."""
     try:
         return gmsh.model.getPhysicalName(dim, number)
     except UnicodeDecodeError as error:  # older editors on Windows write a one-byte encoding

@@ -6,6 +6,8 @@ import gmsh
 import numpy as np
 import shapely
 
+from rtpost._geometry.worker import gmsh_session
+
 _TOUCHING = 1e-12  # relative to the model, and to a triangle
 _EDGES_AT_ONCE = 500  # in the search for crossings, to limit its memory
 _CURE = "remesh the surface, or export the solid as STEP"
@@ -14,21 +16,17 @@ _VIEW = np.linalg.qr([[3.0, 1, 2], [-1, 4, 1], [2, -2, 5]])[0]
 
 
 def fill(
-    points: np.ndarray,
-    triangles: np.ndarray,
-    shell_of: np.ndarray,
-    patch_of: np.ndarray,
-    options: dict[str, int],
+    points: np.ndarray, triangles: np.ndarray, owners: np.ndarray, options: dict[str, int]
 ) -> dict[str, Any]:
     """Fill closed shells of `triangles` with tetrahedra, with gmsh's `options`.
 
-    The model has size 1. `shell_of` and `patch_of` number each triangle's shell and patch, and the
+    The model has size 1. `owners` (2, triangles) numbers each triangle's shell and patch, and the
     triangles of a shell are oriented alike. The result has the nodes "added", the "cells", and the
     "facets" by patch; or else only a point of "crossing", where the surface meets itself.
     """
     if (crossing := _self_intersection(points, triangles)) is not None:
         return {"crossing": crossing}
-    shells = [points[triangles[shell_of == shell]] for shell in range(shell_of.max() + 1)]
+    shells = [points[triangles[owners[0] == shell]] for shell in range(owners[0].max() + 1)]
     around = np.array([[_encloses(shell, of[0, 0]) for shell in shells] for of in shells])
     np.fill_diagonal(around, False)
     depths = around.sum(axis=1)
@@ -37,7 +35,8 @@ def fill(
     # A shell inside an odd number of others is a cavity in the innermost of them.
     solid_of = np.where(depths % 2, (around * (depths + 1)).argmax(axis=1), np.arange(len(shells)))
     try:
-        mesh = _tetrahedra(points, triangles, shell_of, solid_of, patch_of, options)
+        gmsh_session.start({"Mesh.Renumber": 0, **options})
+        mesh = _tetrahedra(points, triangles, owners, solid_of)
     except Exception as error:  # gmsh raises nothing more specific
         raise RuntimeError(f"gmsh could not fill it ({error}); {_CURE}") from None
     corners = np.concatenate([points, mesh["added"]])[mesh["cells"]]
@@ -90,45 +89,33 @@ def _encloses(shell: np.ndarray, point: np.ndarray) -> bool:
     rays = shell - point
     lengths = np.linalg.norm(rays, axis=2)
     products = (np.roll(rays, 1, axis=1) * np.roll(rays, 2, axis=1)).sum(axis=2)
-    halves = np.arctan2(
-        np.linalg.det(rays), lengths.prod(axis=1) + (products * lengths).sum(axis=1)
-    )
-    return abs(halves.sum()) > np.pi
+    # Van Oosterom and Strackee's formula gives half of each triangle's solid angle.
+    denominators = lengths.prod(axis=1) + (products * lengths).sum(axis=1)
+    return abs(np.arctan2(np.linalg.det(rays), denominators).sum()) > np.pi
 
 
 def _tetrahedra(
-    points: np.ndarray,
-    triangles: np.ndarray,
-    shell_of: np.ndarray,
-    solid_of: np.ndarray,
-    patch_of: np.ndarray,
-    options: dict[str, int],
+    points: np.ndarray, triangles: np.ndarray, owners: np.ndarray, solid_of: np.ndarray
 ) -> dict[str, Any]:
     """The result of `fill`, unchecked. Shells with the same `solid_of` bound one solid."""
-    gmsh.initialize(readConfigFiles=False)
-    try:
-        for name, value in {"General.Terminal": 0, "Mesh.Renumber": 0, **options}.items():
-            gmsh.option.setNumber(name, value)
-        model, mesh = gmsh.model, gmsh.model.mesh
-        # gmsh knows a region by its surfaces, so a cavity must share none with the outer shell.
-        pieces, piece_of = np.unique([shell_of, patch_of], axis=1, return_inverse=True)
-        surfaces = np.array([model.addDiscreteEntity(2) for _ in pieces.T])
-        mesh.addNodes(2, surfaces[0], np.arange(len(points)) + 1, points.ravel())
-        for piece, surface in enumerate(surfaces):
-            mesh.addElementsByType(surface, 2, [], triangles[piece_of.ravel() == piece].ravel() + 1)
-        mesh.reclassifyNodes()
-        for solid in np.unique(solid_of):
-            model.geo.addVolume([model.geo.addSurfaceLoop(surfaces[solid_of[pieces[0]] == solid])])
-        model.geo.synchronize()
-        mesh.generate(3)
-        tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
-        nodes = np.zeros((max(int(tags.max()), len(points)), 3))
-        nodes[tags - 1] = coordinates.reshape(-1, 3)
+    model, mesh = gmsh.model, gmsh.model.mesh
+    # gmsh knows a region by its surfaces, so a cavity must share none with the outer shell.
+    pieces, piece_of = np.unique(owners, axis=1, return_inverse=True)
+    surfaces = np.array([model.addDiscreteEntity(2) for _ in pieces.T])
+    mesh.addNodes(2, surfaces[0], np.arange(len(points)) + 1, points.ravel())
+    for piece, surface in enumerate(surfaces):
+        mesh.addElementsByType(surface, 2, [], triangles[piece_of.ravel() == piece].ravel() + 1)
+    mesh.reclassifyNodes()
+    for solid in np.unique(solid_of):
+        model.geo.addVolume([model.geo.addSurfaceLoop(surfaces[solid_of[pieces[0]] == solid])])
+    model.geo.synchronize()
+    mesh.generate(3)
+    tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
+    nodes = np.zeros((max(int(tags.max()), len(points)), 3))
+    nodes[tags - 1] = coordinates.reshape(-1, 3)
 
-        def elements(kind: int, width: int, tag: int = -1) -> np.ndarray:
-            return mesh.getElementsByType(kind, tag)[1].astype(np.int64).reshape(-1, width) - 1
+    def elements(kind: int, width: int, tag: int = -1) -> np.ndarray:
+        return mesh.getElementsByType(kind, tag)[1].astype(np.int64).reshape(-1, width) - 1
 
-        facets = [(p, elements(2, 3, tag)) for p, tag in zip(pieces[1], surfaces, strict=True)]
-        return {"added": nodes[len(points) :], "cells": elements(4, 4), "facets": facets}
-    finally:
-        gmsh.finalize()
+    facets = [(p, elements(2, 3, tag)) for p, tag in zip(pieces[1], surfaces, strict=True)]
+    return {"added": nodes[len(points) :], "cells": elements(4, 4), "facets": facets}

@@ -12,7 +12,7 @@ from scipy.special import jn_zeros
 import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._geometry.worker.gmsh_comparison import mismatch
-from rtpost._geometry.worker.gmsh_models import open_script
+from rtpost._geometry.worker.gmsh_jobs import open_script
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 NOTCHED = [(0, 0), (1, 0), (1, 1), (0.6, 1), (0.42, 0.7), (0.3, 1), (0, 1)]
