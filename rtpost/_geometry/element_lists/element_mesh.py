@@ -6,7 +6,7 @@ Nothing in it has been checked yet. `Block.as_simplices` splits quadrilaterals i
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +40,8 @@ _REFERENCE_CELLS = {
 _UNSET = (2**32 - 1, 2**64 - 1, 2.0**64)  # the unsigned -1, by which DOLFIN means no tag
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """Elements of one kind that are in the same groups. Vertices come first among their nodes."""
 
     shape: str  # line, triangle, quadrilateral, tetrahedron, ...
@@ -90,7 +91,7 @@ class Block(NamedTuple):
         values, starts = np.unique(tags[order], return_index=True)
         groups = [() if tag in (untagged, *_UNSET) else (int(tag),) for tag in values.tolist()]
         pieces = zip(np.split(self.nodes[order], starts)[1:], groups, strict=True)
-        return [self._replace(nodes=nodes, groups=own) for nodes, own in pieces]
+        return [replace(self, nodes=nodes, groups=own) for nodes, own in pieces]
 
     def as_simplices(self, points: np.ndarray) -> tuple["Block", np.ndarray]:
         """The block with its quadrilaterals split, and the `points` with any added nodes.

@@ -10,7 +10,7 @@ wrong elements. It also lacks most plane, thermal and acoustic types.
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -136,12 +136,12 @@ def read_abaqus(path: Path) -> ElementMesh:
             counts[dim] += 1
             words = (scope, name) if scope and uses[dim, name] > 1 else (name,)
             names[dim, counts[dim]] = ".".join(model.spellings[word] for word in words)
-            blocks += [block._replace(groups=(counts[dim],)) for block in members]
+            blocks += [replace(block, groups=(counts[dim],)) for block in members]
         wanted = [block.nodes.ravel() for block in blocks]
         found = common.node_indices(model.numbers, np.concatenate(wanted))
     for index, block in enumerate(blocks):
         own, found = np.split(found, [block.nodes.size])
-        blocks[index] = block._replace(nodes=own.reshape(block.nodes.shape))
+        blocks[index] = replace(block, nodes=own.reshape(block.nodes.shape))
     notes = (_AXISYMMETRIC,) * model.axisymmetric
     return ElementMesh(np.array(model.points), blocks, names, notes=notes, computed=model.moved)
 
