@@ -98,7 +98,8 @@ def mesh_along_cuts(
     from them only by rounding. The mesh does not follow the twins, but the films that it thus loses
     are measured.
     """
-    if plan.rounded and plan.outline.kind == "polygon":
+    # The cut-outs of a lattice shape reach past its outline, and have no details to lose.
+    if plan.rounded and plan.outline.kind == "polygon" and not plan.lattice:
         with blamed_on("origin is too large for the details of this polygon"):
             checked_outlines(plan.outline.arrays[0], [hole.arrays[0] for hole in plan.holes])
     cuts, twins = ([cut.scaled(1 / plan.scale) for cut in some] for some in (cuts, twins))

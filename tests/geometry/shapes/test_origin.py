@@ -180,3 +180,13 @@ def test_a_detail_that_moving_would_round_away_is_refused():
     notched = [(0, 0), (1, 0), (1, 0.5), (0.9, 0.5), (0.9, 0.5 + 1e-9), (1, 0.5 + 1e-9), (1, 1)]
     with pytest.raises(InputError, match="origin is too large"):
         shapes.polygon(notched, origin=[0, 1e8], regions={"all": {"disk": [0, 1e8, 0.3]}})
+
+
+def test_an_l_shape_with_a_region_moves_by_an_origin_that_rounds():
+    def lowest(x):
+        domain = shapes.l_shape(
+            origin=[x, 0], regions={"a": {"rectangle": [x - 0.5, -0.5, x, 0.25]}}
+        )
+        return solve(Problem(domain, rho={"a": 2, "default": 1}), tol=1e-6).eigenvalues
+
+    assert lowest(0.01) == pytest.approx(lowest(0), rel=1e-6)
