@@ -24,25 +24,22 @@ also call `gram_matrices` and `cell_terms`.
 Start at `hybrid` for a solve, and at `counting` and `equilibration` for the bounds. Each module
 imports only those above it:
 
-    dense          algebra on stacks of small matrices
-    tables         basis functions at quadrature points, and their integrals as matrix products
-    condensation   static condensation of cell matrices into one PETSc matrix
-    source_solver  the base class of the two discretisations, and the choice of multigrid
-    fluxes         H(div) fluxes: their facet dofs, normal continuity, and regularity on an axis
-    lifting        the elimination of the flux on each cell
-    hybrid         the source problem in the hybridised mixed method
-    integrals      the energy and the mass of given functions
-    conforming     the source problem in Lagrange elements
-    mass           the mass matrix, in blocks on cells and on facets
-    eigenproblem   the eigenproblem as an operator for SLEPc
-    estimators     the postprocess's error estimators, and the residual indicator
-    bank_weiser    the local corrections of conforming eigenfunctions
-    counting       counts of the true eigenvalues below a value
-    coercivity     the norm in which the defects measure residuals
-    remainders     bounds on the errors of quadrature
-    equilibration  equilibrated fluxes, and the defects
-    rounding       the terms of the allowance for rounding
+    dense               algebra on stacks of small matrices
+    tables              basis functions at quadrature points, and their integrals as matrix products
+    condensation        static condensation of cell matrices into one PETSc matrix
+    source_solver       the base class of the two discretisations, and the choice of multigrid
+    fluxes              H(div) fluxes: their facet dofs, normal continuity, and behaviour on an axis
+    hybrid              the source problem in the hybridised mixed method
+    conforming          the energy and the mass of continuous functions, and their source problem
+    eigenproblem        the eigenproblem as an operator for SLEPc
+    estimators          the error estimators, and Bank and Weiser's corrections
+    counting            counts of the true eigenvalues below a value
+    integration_errors  bounds on the errors of rounding and of quadrature
+    equilibration       the defects, from equilibrated fluxes and a coercive norm
 """
+
+# The imports are the package's interface.
+# ruff: noqa: F401
 
 from rtpost._scalar.batched.conforming import (
     cell_terms,
@@ -66,28 +63,3 @@ from rtpost._scalar.batched.integration_errors import (
     rounding_parts,
     summation_rounding,
 )
-
-__all__ = [
-    "CoerciveNorm",
-    "Defects",
-    "QuadratureRemainders",
-    "cell_terms",
-    "certificate_fluxes",
-    "conforming_count",
-    "corrections",
-    "count_eigenvalues",
-    "defects",
-    "distortion_sensitivities",
-    "exponential_moments",
-    "geometric_rounding",
-    "gram_matrices",
-    "is_definite",
-    "pencil",
-    "postprocess_distances",
-    "residual_indicators",
-    "rounding_parts",
-    "solve_source_problems",
-    "summation_rounding",
-    "vertex_averages",
-    "weakened_count",
-]

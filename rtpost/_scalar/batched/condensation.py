@@ -22,6 +22,9 @@ from rtpost._linalg.petsc import Resources
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.batched.dense import apply, invert
 
+# Cell matrices, batch by batch: the cells of each batch, and their matrices.
+type CellBlocks = Iterable[tuple[slice | np.ndarray, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class CellLayout:
@@ -49,19 +52,13 @@ class CellLayout:
 
 
 class CondensedSystem(Resources):
-    """The global system of the cell matrices that `blocks` yields, as pairs (cells, matrices).
+    """The global system of the cell matrices that `blocks` yields.
 
     An `INDEFINITE` system is ready to have its eigenvalues counted, and any other to be solved.
     """
 
     def __init__(
-        self,
-        layout: CellLayout,
-        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
-        symmetry: Symmetry,
-        *,
-        prefix: str,
-        dtype: type,
+        self, layout: CellLayout, blocks: CellBlocks, symmetry: Symmetry, prefix: str, dtype: type
     ) -> None:
         super().__init__(layout.free.dofs.comm)
         self._layout, self._real = layout, dtype is float
@@ -159,12 +156,7 @@ class CondensedSystem(Resources):
         sharing = dofs.summed(np.ones(dofs.cell_dofs.shape))
         return self.own(layout.free.assemble(interpolation / sharing[:, :, None], coarse))
 
-    def _eliminate(
-        self,
-        blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
-        symmetry: Symmetry,
-        dtype: type,
-    ) -> np.ndarray:
+    def _eliminate(self, blocks: CellBlocks, symmetry: Symmetry, dtype: type) -> np.ndarray:
         """The Schur complements (cells, shared, shared). Stores the cell matrices for `solve`."""
         i, s = self._layout.interior, self._layout.shared
         cells, shared = self._layout.free.dofs.cell_dofs.shape

@@ -1,6 +1,9 @@
-"""The energy a(·, ·) and the mass (ρ·, ·) of given functions, without conjugates.
+"""`forms.primal` and `forms.mass` on continuous functions: their values, and the source problem.
 
-With a magnetic potential m, derivatives are covariant: ∇ − im takes the place of ∇.
+`gram_matrices` and `cell_terms` evaluate the energy a(·, ·) and the mass (ρ·, ·) of given
+functions, without conjugates. `ConformingSolver` solves the source problem in Lagrange elements.
+It serves the element "lagrange" and the postprocess (docs/methods.md#the-postprocess), and its cell
+matrices serve the conforming count. With a magnetic potential m, ∇ − im takes the place of ∇.
 """
 
 import numpy as np
@@ -10,23 +13,10 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._runtime.parallel import global_sum
-from rtpost._scalar.batched.condensation import CellLayout, CondensedSystem
+from rtpost._scalar.batched import tables
+from rtpost._scalar.batched.condensation import CellLayout
 from rtpost._scalar.batched.fluxes import normal_components
-from rtpost._scalar.batched.source_solver import (
-    SourceSolver,
-    cell_layout,
-    symmetry_of,
-    with_drift_weights,
-)
-from rtpost._scalar.batched.tables import (
-    cell_matrices,
-    derivative_table,
-    divergences_at,
-    gradients_at,
-    gram,
-    value_table,
-    values_at,
-)
+from rtpost._scalar.batched.source_solver import SourceSolver, Workload, cell_layout
 from rtpost._scalar.cells.dofs import free_nodal_dofs
 from rtpost._scalar.cells.pullback import Pullback, pullbacks
 from rtpost._scalar.engine import CellTerms
@@ -41,14 +31,14 @@ def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.nda
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
         rule = batch.rule
         q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
-        energy += gram(grad_q, batch.flux(p, grad_p), rule.weights)
-        mass += gram(q, batch.density * p, rule.weights)
+        energy += tables.gram(grad_q, batch.flux(p, grad_p), rule.weights)
+        mass += tables.gram(q, batch.density * p, rule.weights)
         if batch.reaction.any():
-            energy += gram(q, batch.reaction * p, rule.weights)
+            energy += tables.gram(q, batch.reaction * p, rule.weights)
         for side in batch.robin_sides(degree):
-            q, p = (values_at(fields, side.rule, side.cells) for fields in (test, trial))
-            energy += gram(q, side.alpha * p, side.rule.weights)
-            mass += gram(q, side.mass * p, side.rule.weights)
+            q, p = (tables.values_at(fields, side.rule, side.cells) for fields in (test, trial))
+            energy += tables.gram(q, side.alpha * p, side.rule.weights)
+            mass += tables.gram(q, side.mass * p, side.rule.weights)
     return global_sum(problem.domain.comm, both)
 
 
@@ -67,7 +57,7 @@ def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int =
         terms.reaction[:, cells] = weights @ (batch.reaction * product)
         terms.mass[:, cells] = weights @ (batch.density * product)
         for side in batch.robin_sides(degree):
-            q, p = (values_at(fields, side.rule, side.cells)[0] for fields in (test, trial))
+            q, p = (tables.values_at(fields, side.rule, side.cells)[0] for fields in (test, trial))
             terms.robin[:, side.cells] += side.rule.weights @ (side.alpha * p * q)
             terms.mass[:, side.cells] += side.rule.weights @ (side.mass * p * q)
     return terms
@@ -81,8 +71,8 @@ def exponential_moments(
     width = len(fields) + len(slopes)
     for batch in pullbacks(problem, fields.basis.degree + 1, width, at_points=True):
         exponentials = np.exp(np.tensordot(slopes, batch.site.x - origin[:, None, None], 1))
-        values = values_at(fields, batch.rule, batch.cells)
-        sums += gram(values, batch.volume * exponentials[None], batch.rule.weights)
+        values = tables.values_at(fields, batch.rule, batch.cells)
+        sums += tables.gram(values, batch.volume * exponentials[None], batch.rule.weights)
     return global_sum(problem.domain.comm, sums)
 
 
@@ -91,36 +81,20 @@ def covariant_gradients(batch: Pullback, fields: Fields, *, transposed: bool = F
 
     Test functions take no conjugate, so they and the `transposed` problem have −m in place of m.
     """
-    gradients = gradients_at(fields, batch.rule, batch.cells)
+    gradients = tables.gradients_at(fields, batch.rule, batch.cells)
     if not batch.problem.magnetic:
         return gradients
-    magnetic = batch.magnetic_coupling * values_at(fields, batch.rule, batch.cells)
+    magnetic = batch.magnetic_coupling * tables.values_at(fields, batch.rule, batch.cells)
     return gradients + magnetic if transposed else gradients - magnetic
-
-
-def covariant_divergences(batch: Pullback, fluxes: Fields) -> np.ndarray:
-    """(∇ − im)·u on the reference cell, as (1, modes, points, cells)."""
-    divergences = divergences_at(fluxes, batch.rule, batch.cells)
-    if not batch.problem.magnetic:
-        return divergences
-    magnetic = batch.magnetic_coupling * values_at(fluxes, batch.rule, batch.cells)
-    return divergences - magnetic.sum(0)
 
 
 def _values_and_gradients(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, ...]:
     """The values and the covariant gradients of the test functions, and then of the trial ones."""
-    p, grad_p = values_at(trial, batch.rule, batch.cells), covariant_gradients(batch, trial)
+    p, grad_p = tables.values_at(trial, batch.rule, batch.cells), covariant_gradients(batch, trial)
     if test is trial and not batch.problem.magnetic:
         return p, grad_p, p, grad_p
-    q = values_at(test, batch.rule, batch.cells)
+    q = tables.values_at(test, batch.rule, batch.cells)
     return q, covariant_gradients(batch, test, transposed=True), p, grad_p
-
-
-"""The source problem in continuous Lagrange elements, which is `forms.primal`.
-
-It serves the element "lagrange", the postprocess (docs/methods.md#the-postprocess), and the
-conforming count.
-"""
 
 
 class ConformingSolver(SourceSolver):
@@ -130,88 +104,72 @@ class ConformingSolver(SourceSolver):
     """
 
     def __init__(
-        self,
-        problem: ScalarProblem,
-        basis: Basis,
-        shift: complex,
-        *,
-        solves: int | None,
-        inside: bool = False,
+        self, problem: ScalarProblem, basis: Basis, shift: complex, workload: Workload
     ) -> None:
-        super().__init__(problem, shift)
-        self._basis = basis
-        layout = conforming_layout(problem, basis, None if inside else solves)
+        self._problem, self._basis = problem, basis
+        layout = conforming_layout(problem, basis, workload)
         self.dimension = conforming_dimension(problem, layout)
         blocks = (
-            (batch.cells, stiffness_matrices(batch, basis, shift, batch.stiffness, batch.reaction))
+            (batch.cells, stiffness_matrices(batch, basis, shift))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
         )
-        symmetry = symmetry_of(problem, solves, inside=inside)
-        self.system = self.own(
-            CondensedSystem(layout, blocks, symmetry, prefix="rtpost_primal_", dtype=problem.dtype)
-        )
+        symmetry = workload.symmetry(problem)
+        super().__init__(layout, blocks, symmetry, "rtpost_primal_", problem.dtype)
+
+    def fields(self, solutions: np.ndarray, *, transposed: bool) -> Eigenfields:
+        return Eigenfields(Fields(self._basis, solutions), None)
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """a(trialᵢ, testᵢ) from the gradients, which do not cancel as the matrix's entries do."""
         test, trial = Fields(self._basis, tests), Fields(self._basis, trials)
-        return np.diag(gram_matrices(self.problem, test, trial)[0])
+        return np.diag(gram_matrices(self._problem, test, trial)[0])
 
 
 def solve_source_problems(
-    problem: ScalarProblem,
-    basis: Basis,
-    shift: float,
-    fields: Eigenfields,
-    adjoint: Eigenfields | None,
+    problem: ScalarProblem, basis: Basis, shift: float, right: Eigenfields, left: Eigenfields | None
 ) -> tuple[Fields, Fields | None]:
-    """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for each p of `fields`. Collective.
+    """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for the `right` eigenfunctions p. Collective.
 
-    The second result solves the transposed problem for `adjoint`, with the same factors.
+    The second result solves the transposed problem for the `left` ones, with the same factors.
     """
-    with ConformingSolver(problem, basis, shift, solves=len(fields.p)) as solver:
-
-        def solved(f: Eigenfields, *, transposed: bool) -> Fields:
-            loads = _mass_loads(problem, f, basis)
-            return Fields(basis, solver.solve(loads, transposed=transposed))
-
-        psi = solved(fields, transposed=False)
-        return psi, solved(adjoint, transposed=True) if adjoint else None
+    with ConformingSolver(problem, basis, shift, Workload(len(right.p))) as solver:
+        psi = Fields(basis, solver.solve(_mass_loads(problem, right, basis)))
+        if left is None:
+            return psi, None
+        return psi, Fields(basis, solver.solve(_mass_loads(problem, left, basis), transposed=True))
 
 
-def stiffness_matrices(
-    batch: Pullback, basis: Basis, shift: complex, stiffness: np.ndarray, reaction: np.ndarray
-) -> np.ndarray:
-    """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell, as (cells, i, j).
-
-    `stiffness` and `reaction` are the batch's own, or upper bounds on them for a count.
-    """
-    values, gradients = value_table(basis, batch.rule), derivative_table(basis, batch.rule)
-    blocks = cell_matrices(stiffness, gradients, gradients)
+def stiffness_matrices(batch: Pullback, basis: Basis, shift: complex) -> np.ndarray:
+    """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell, as (cells, i, j)."""
+    values, gradients = (
+        tables.value_table(basis, batch.rule),
+        tables.derivative_table(basis, batch.rule),
+    )
+    blocks = tables.cell_matrices(batch.stiffness, gradients, gradients)
     blocks = blocks.astype(batch.problem.dtype, copy=False)
-    shifted = reaction + shift * batch.density
+    shifted = batch.reaction + shift * batch.density
     if batch.problem.summary.convective or batch.problem.magnetic:
         drift = batch.drift
         if batch.problem.magnetic:  # expand (A(∇ − im)p + b p, (∇ + im)q)
-            magnetic_drift = tensors.times(stiffness, batch.magnetic_coupling)
-            blocks += cell_matrices(magnetic_drift, gradients, values).mT
+            magnetic_drift = tensors.times(batch.stiffness, batch.magnetic_coupling)
+            blocks += tables.cell_matrices(magnetic_drift, gradients, values).mT
             drift = drift - magnetic_drift
             shifted = shifted + (batch.magnetic_coupling * drift).sum((0, 1))
-        blocks += cell_matrices(drift, gradients, values)
+        blocks += tables.cell_matrices(drift, gradients, values)
     if shifted.any():
-        blocks += cell_matrices(shifted, values, values)
+        blocks += tables.cell_matrices(shifted, values, values)
     for side in batch.robin_sides(2 * basis.degree):
-        traces = value_table(basis, side.rule)
-        blocks[side.rows] += cell_matrices(side.alpha + shift * side.mass, traces, traces)
+        traces = tables.value_table(basis, side.rule)
+        blocks[side.rows] += tables.cell_matrices(side.alpha + shift * side.mass, traces, traces)
     return blocks
 
 
-def conforming_layout(problem: ScalarProblem, basis: Basis, solves: int | None) -> CellLayout:
-    """The layout that shares the nodes on cells' boundaries. `solves` is as in `cell_layout`."""
+def conforming_layout(problem: ScalarProblem, basis: Basis, workload: Workload) -> CellLayout:
+    """The layout that shares the nodes on cells' boundaries. Collective."""
     # Basix numbers the cell's interior nodes last.
     shared = slice(basis.size - len(basis.element.entity_dofs[-1][0]))
     free, nodes = free_nodal_dofs(problem, basis, shared), basis.element.points[shared]
-    layout = cell_layout(problem, free, slice(shared.stop, basis.size), shared, nodes, solves)
-    return with_drift_weights(problem, layout, nodes)
+    return cell_layout(problem, free, slice(shared.stop, basis.size), shared, nodes, workload)
 
 
 def conforming_dimension(problem: ScalarProblem, layout: CellLayout) -> int:
@@ -227,10 +185,10 @@ def _mass_loads(problem: ScalarProblem, given: Eigenfields, basis: Basis) -> np.
     # Where ρ varies, the loads need the very rule that the shifted operator has.
     degree = sum(degrees) if problem.piecewise_constant else 2 * max(degrees)
     for batch in pullbacks(problem, degree, len(fields)):
-        values = batch.density * values_at(fields, batch.rule, batch.cells)
-        loads[:, batch.cells] = value_table(basis, batch.rule).moments(values)
+        values = batch.density * tables.values_at(fields, batch.rule, batch.cells)
+        loads[:, batch.cells] = tables.value_table(basis, batch.rule).moments(values)
         for side in batch.robin_sides(2 * basis.degree) if given.trace else ():
             assert given.trace
             values = side.mass * normal_components(given.trace, side)
-            loads[:, side.cells] += value_table(basis, side.rule).moments(values)
+            loads[:, side.cells] += tables.value_table(basis, side.rule).moments(values)
     return loads

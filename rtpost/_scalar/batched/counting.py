@@ -1,7 +1,7 @@
 """Counts of the true eigenvalues below a value s, from above and from below, as inertias.
 
 The theorems are in docs/bounds.md#the-separator, whose notation Π, G, R and θ is used here. The
-flux's mass matrix M and the coupling D are those of `lifting`.
+flux's mass matrix M and the coupling D are those of `hybrid`.
 
 Each matrix is lowered by what rounding may have added to it, so that it has no fewer negative
 eigenvalues than the exact one (docs/bounds.md#the-count). The rounding of a sum is measured by its
@@ -9,39 +9,25 @@ eigenvalues than the exact one (docs/bounds.md#the-count). The rounding of a sum
 formed as a *sum of squares* HᵀH stays semidefinite under rounding; the code calls H its `halves`.
 """
 
-from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 
 from rtpost._linalg import inertia
-from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.petsc import Resources
 from rtpost._mesh import tensors
 from rtpost._mesh.elements import Basis, cell_rule, nodal_basis
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_sum, shared_errors
-from rtpost._scalar.batched.conforming import (
-    conforming_dimension,
-    conforming_layout,
-    stiffness_matrices,
-)
+from rtpost._scalar.batched import conforming, hybrid
+from rtpost._scalar.batched.condensation import CellBlocks, CellLayout
 from rtpost._scalar.batched.dense import solve_lower
-from rtpost._scalar.batched.fluxes import add_axis_penalty, free_traces
-from rtpost._scalar.batched.hybrid import (
-    coupling_matrix,
-    magnetic_coupling_matrices,
-    split_fluxes,
-    trace_unknowns,
-)
+from rtpost._scalar.batched.fluxes import add_axis_penalty
+from rtpost._scalar.batched.source_solver import COUNT_ONLY
 from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
+from rtpost._scalar.cells import remainders
 from rtpost._scalar.cells.poincare import harmonic_mean_ratio
 from rtpost._scalar.cells.pullback import Pullback, pullbacks
-from rtpost._scalar.cells.remainders import (
-    diffusion_remainder,
-    inverse_diffusion_remainder,
-    shifted_reaction_expansion,
-)
 from rtpost._scalar.cells.weakened_form import ReactionSplit, WeakenedTerms
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -62,8 +48,9 @@ def weakened_count(problem: ScalarProblem, order: int, value: float) -> int:
         (batch.cells, _weakened_matrices(batch, element, value))
         for batch in pullbacks(problem, element.product_degree, element.flux.size)
     )
-    free, scalars = free_traces(problem, element.flux), element.scalar.size
-    return _negative_eigenvalues(problem, free, blocks, slice(scalars), slice(scalars, None))
+    return _negative_eigenvalues(
+        problem, hybrid.hybrid_layout(problem, element, COUNT_ONLY), blocks
+    )
 
 
 def conforming_count(problem: ScalarProblem, degree: int, value: float) -> int:
@@ -73,30 +60,40 @@ def conforming_count(problem: ScalarProblem, degree: int, value: float) -> int:
     docs/bounds.md#inside-the-spectrum.
     """
     basis = nodal_basis(problem.domain.dim, degree)
-    layout = conforming_layout(problem, basis, None)
+    layout = conforming.conforming_layout(problem, basis, COUNT_ONLY)
     blocks = (
         (batch.cells, _negated_conforming_matrices(batch, basis, value))
         for batch in pullbacks(problem, 2 * degree, basis.size)
     )
-    above = _negative_eigenvalues(problem, layout.free, blocks, layout.interior, layout.shared)
-    return conforming_dimension(problem, layout) - above
+    return conforming.conforming_dimension(problem, layout) - _negative_eigenvalues(
+        problem, layout, blocks
+    )
 
 
 def _negated_conforming_matrices(batch: Pullback, basis: Basis, value: float) -> np.ndarray:
-    """Cell matrices below those of value·(ρv, v) − a(v, v), whatever rounding and quadrature do."""
-    problem, stiffness, reaction = batch.problem, batch.stiffness, batch.reaction
+    """Cell matrices below those of value·(ρv, v) − a(v, v), whatever rounding and quadrature do.
+
+    The `batch` must be unused. Its stiffness and reaction are replaced by upper bounds, the
+    stiffness first, since the cap on a reaction of extreme contrast is measured by it.
+    """
+    problem = batch.problem
     if spare := problem.spare_degree:
         with np.errstate(all="ignore"):
-            remainder = shifted_reaction_expansion(problem, batch.cells, value).remainder(spare)
-        A = batch.coefficient("A") + 2 * diffusion_remainder(problem, batch.cells, spare + 2)
-        stiffness = tensors.congruent(batch.piola, A / batch.volume)
-        reaction = reaction + 2 * remainder * batch.volume
-    stiffness = _raised_tensor(stiffness)
-    blocks = -stiffness_matrices(batch, basis, -value, stiffness, reaction)
+            remainder = remainders.shifted_reaction_expansion(
+                problem, batch.cells, value
+            ).remainder(spare)
+        A = batch.coefficient("A") + 2 * remainders.diffusion_remainder(
+            problem, batch.cells, spare + 2
+        )
+        batch.stiffness = tensors.congruent(batch.piola, A / batch.volume)
+        batch.reaction = batch.reaction + 2 * remainder * batch.volume
+    batch.stiffness = _raised_tensor(batch.stiffness)
+    blocks = -conforming.stiffness_matrices(batch, basis, -value)
     # The terms without derivatives may cancel the stiffness, so their gross size is added.
-    size = abs(reaction - value * batch.density).max(0)
+    size = abs(batch.reaction - value * batch.density).max(0)
     if problem.magnetic:
-        size = size + (np.trace(stiffness) * (abs(batch.magnetic_coupling) ** 2).sum((0, 1))).max(0)
+        potential_squared = (abs(batch.magnetic_coupling) ** 2).sum((0, 1))
+        size = size + (np.trace(batch.stiffness) * potential_squared).max(0)
     gross = np.outer(size, _squared_norms(value_table(basis, batch.rule)))
     for side in batch.robin_sides(2 * basis.degree):
         size = (abs(side.alpha) + abs(value) * side.mass).max(0)
@@ -121,7 +118,10 @@ def _weakened_matrices(batch: Pullback, element: Element, value: float) -> np.nd
     blocks = _lower_diagonals(blocks, abs(_diagonals(blocks)))
     blocks[:, p, p] += _reaction_matrices(terms.cell, value_table(element.scalar, batch.rule))
     for side, split in terms.sides:
-        dofs, traces = trace_unknowns(element, side.facet), value_table(flux.trace, side.trace_rule)
+        dofs, traces = (
+            hybrid.trace_unknowns(element, side.facet),
+            value_table(flux.trace, side.trace_rule),
+        )
         blocks[side.rows, dofs, dofs] += _reaction_matrices(split, traces)
     return blocks
 
@@ -143,14 +143,16 @@ def _weakened_energies(batch: Pullback, element: Element, losses: np.ndarray) ->
         compliance = tensors.inverse(weakened)
         if batch.problem.spare_degree:
             reduction = theta * tensors.inverse(batch.mean(tensors.inverse(batch.coefficient("A"))))
-            remainder = inverse_diffusion_remainder(batch.problem, batch.cells, reduction)
+            remainder = remainders.inverse_diffusion_remainder(
+                batch.problem, batch.cells, reduction
+            )
             compliance += 2 * batch.pull_back_compliance(remainder)
-        blocks = _dual_energies(*_flux_masses(batch, element, compliance), coupling_matrix(element))
-    if element.order:  # otherwise Rv is constant
-        products = _gradient_products(element)
-        stiffness, loads = (
-            np.tensordot(harmonic_mean[:, :, 0], t, ((0, 1), (0, 1))) for t in products
+        blocks = _dual_energies(
+            *_flux_masses(batch, element, compliance), hybrid.coupling_matrix(element)
         )
+    if element.order:  # otherwise Rv is constant
+        mean, products = harmonic_mean[:, :, 0], _gradient_products(element)
+        stiffness, loads = (np.tensordot(mean, one, ((0, 1), (0, 1))) for one in products)
         gross = np.outer(np.trace(harmonic_mean), np.einsum("aaii->i", products[0]))
         blocks += theta[:, None, None] * _dual_energies(stiffness, gross, loads)
     return blocks
@@ -167,8 +169,10 @@ def _magnetic_energies(
     """
     rule, scalar = batch.rule, element.scalar
     scalars, gradients = value_table(scalar, rule), derivative_table(scalar, rule)
-    T = magnetic_coupling_matrices(batch, element)
-    coupling = coupling_matrix(element) + np.pad(T, [(0, 0), (0, 0), (0, element.flux.on_facets)])
+    T = hybrid.magnetic_coupling_matrices(batch, element)
+    coupling = hybrid.coupling_matrix(element) + np.pad(
+        T, [(0, 0), (0, 0), (0, element.flux.on_facets)]
+    )
     halves = solve_lower(factors, coupling)
     # Each of a cell's unknowns has its own τ, and takes the place of a mode in these fields.
     fluxes = -np.linalg.solve(factors.mT, halves).transpose(2, 0, 1)
@@ -220,7 +224,10 @@ def _reaction_matrices(split: ReactionSplit, basis: Table) -> np.ndarray:
 
 def _constant_flux_energies(element: Element, compliance: np.ndarray) -> np.ndarray:
     """DᵀM⁻¹D as a sum of squares, for a `compliance` that is constant on each cell."""
-    split, metric = split_fluxes(element), _raised_tensor(compliance)[:, :, 0].transpose(2, 0, 1)
+    split, metric = (
+        hybrid.split_fluxes(element),
+        _raised_tensor(compliance)[:, :, 0].transpose(2, 0, 1),
+    )
     gradients, others = split.gradients.values, split.others
     halves = np.linalg.inv(np.linalg.cholesky(metric)) @ gradients.reshape(element.dim, -1)
     halves = halves.reshape(len(metric), -1, gradients.shape[2])
@@ -249,7 +256,7 @@ def _gradient_products(element: Element) -> tuple[np.ndarray, np.ndarray]:
     scalar, rule = element.scalar, cell_rule(element.dim, 2 * element.order)
     derivatives = derivative_table(scalar, rule).weighted.mT @ value_table(scalar, rule).values[0]
     tests = derivatives[:, None, 1:]
-    return tests @ derivatives[:, 1:].mT, tests @ split_fluxes(element).gradients.values
+    return tests @ derivatives[:, 1:].mT, tests @ hybrid.split_fluxes(element).gradients.values
 
 
 def _dual_energies(matrices: np.ndarray, gross: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -264,19 +271,14 @@ def _raised_cholesky(matrices: np.ndarray, gross: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(raised)
 
 
-def _negative_eigenvalues(
-    problem: ScalarProblem,
-    free: FreeDofs,
-    blocks: Iterable[tuple[slice | np.ndarray, np.ndarray]],
-    interior: slice,
-    shared: slice,
-) -> int:
+def _negative_eigenvalues(problem: ScalarProblem, layout: CellLayout, blocks: CellBlocks) -> int:
     """How many eigenvalues of the global matrix of the cell `blocks` are negative. Collective.
 
     By Haynsworth's formula, the counts of the interior blocks and of the Schur complement add up.
     Unlike `CondensedSystem`, this biases the rounding so that the count can only be too large.
     """
     comm, count = problem.domain.comm, 0
+    free, interior, shared = layout.free, layout.interior, layout.shared
     cells, size = free.dofs.cell_dofs.shape
     schur: np.ndarray = np.empty((cells, size, size), problem.dtype)
     with shared_errors(comm):
@@ -291,9 +293,8 @@ def _negative_eigenvalues(
     with Resources(comm) as work:
         matrix = work.own(free.assemble(schur, upper=inertia.READS_UPPER_TRIANGLE))
         del schur  # before the factorisation, which sets the peak of memory
-        return count + inertia.negative_eigenvalues(
-            comm, matrix, problem.domain.dim, free.dofs.block_size, real=problem.dtype is float
-        )
+        block_size, real = free.dofs.block_size, problem.dtype is float
+        return count + inertia.negative_eigenvalues(comm, matrix, layout.dim, block_size, real=real)
 
 
 def _signed_square_roots(K: np.ndarray, coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

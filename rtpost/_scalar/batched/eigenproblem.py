@@ -1,6 +1,8 @@
 """The batched engine's discrete eigenproblem: its pencil, and its inertia counts.
 
-SLEPc gets no matrices, but only the solution operator of a statically condensed source problem.
+SLEPc gets no matrices, but only the solution operator of a statically condensed source problem. It
+works in `MassCoordinates`, which come from the blocks of the mass matrix on the cells with ρ ≠ 0
+and on Steklov facets.
 """
 
 import copy
@@ -14,12 +16,12 @@ from rtpost._linalg import krylov
 from rtpost._linalg.krylov import KrylovSettings
 from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.elements import orthonormal_basis
-from rtpost._mesh.functions.fields import Eigenfields, Fields
+from rtpost._mesh.functions.fields import Eigenfields
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.conforming import ConformingSolver
 from rtpost._scalar.batched.dense import apply
 from rtpost._scalar.batched.hybrid import HybridSolver, trace_unknowns
-from rtpost._scalar.batched.source_solver import SourceSolver
+from rtpost._scalar.batched.source_solver import COUNT_ONLY, SourceSolver, Workload
 from rtpost._scalar.batched.tables import cell_matrices, value_table
 from rtpost._scalar.cells.drift import drift_weight, has_strong_drift
 from rtpost._scalar.cells.pullback import pullbacks
@@ -34,54 +36,48 @@ def pencil(
     problem: ScalarProblem, element: Element, shift: complex, solves: int, *, inside: bool = False
 ) -> ScalarPencil:
     """`Engine.pencil`. The number of `solves` decides between factoring and multigrid."""
-    solver = _source_solver(problem, element, shift, solves, inside=inside)
-    return _ShellPencil(problem, element, solver, solves)
+    return _ShellPencil(problem, element, shift, Workload(solves, inside))
 
 
 def count_eigenvalues(problem: ScalarProblem, element: Element, value: float) -> int:
     """How many discrete eigenvalues lie below `value`, by the inertia of a factorisation."""
-    with _source_solver(problem, element, -value, None) as solver:
-        return solver.system.negative_eigenvalues()
+    with _source_solver(problem, element, -value, COUNT_ONLY) as solver:
+        return solver.negative_eigenvalues()
 
 
 def is_definite(problem: ScalarProblem, element: Element, shift: float) -> bool:
     """Whether all discrete eigenvalues exceed −shift: by CG on a large system, or by a count."""
-    with _source_solver(problem, element, shift, 0) as solver:
-        definite = solver.system.definite()
+    with _source_solver(problem, element, shift, Workload(solves=0)) as solver:
+        definite = solver.definite()
     return not count_eigenvalues(problem, element, -shift) if definite is None else definite
 
 
 def _source_solver(
-    problem: ScalarProblem,
-    element: Element,
-    shift: complex,
-    solves: int | None,
-    *,
-    inside: bool = False,
+    problem: ScalarProblem, element: Element, shift: complex, workload: Workload
 ) -> SourceSolver:
-    """The solver of the shifted source problem for `element`; see `SourceSolver`."""
+    """The solver of the shifted source problem in `element`."""
     if element.mixed:
-        return HybridSolver(problem, element, shift, solves=solves, inside=inside)
-    return ConformingSolver(problem, element.scalar, shift, solves=solves, inside=inside)
+        return HybridSolver(problem, element, shift, workload)
+    return ConformingSolver(problem, element.scalar, shift, workload)
 
 
 class _ShellPencil(ScalarPencil):
-    """The pencil of a source `solver`, which it takes over, as a PETSc shell matrix.
+    """The pencil whose operator is a solve of the source problem, as a PETSc shell matrix.
 
     Vectors are `MassCoordinates`, in which (|ρ|·, ·) is the Euclidean product. Solutions are the
     solver's: arrays (functions, cells, unknowns of a cell), in which p comes first.
     """
 
     def __init__(
-        self, problem: ScalarProblem, element: Element, solver: SourceSolver, solves: int
+        self, problem: ScalarProblem, element: Element, shift: complex, workload: Workload
     ) -> None:
-        super().__init__(pencil_properties(problem), solver.shift)
-        self.problem = problem
-        self._element, self._solves, self._transposed = element, solves, False
+        super().__init__(pencil_properties(problem), shift)
+        self.problem, self.element, self._transposed = problem, element, False
+        self._solver = self.own(_source_solver(problem, element, shift, workload))
+        self.dimension = self._solver.dimension
         self._mass = MassCoordinates(problem, element)
         self._weights = drift_weight(problem).weights if has_strong_drift(problem) else None
-        self._solver = self.own(solver)
-        self.dimension = self._solver.dimension
+        self._many_solves = (workload.solves or 0) > _MANY_SOLVES
 
     def transposed(self) -> ScalarPencil:
         other = copy.copy(self)
@@ -100,20 +96,17 @@ class _ShellPencil(ScalarPencil):
     def dominant(
         self, count: int, start: np.ndarray, known: np.ndarray | None, settings: KrylovSettings
     ) -> np.ndarray:
-        operator = krylov.Operator(
-            self.comm,
-            start.size,
-            lambda vectors: self.operator_scale * self.vectors(self.solve(vectors)),
-            hermitian=self.hermitian,
-            real=self.real,
-        )
+        def times(vectors: np.ndarray) -> np.ndarray:
+            return self.operator_scale * self.vectors(self.solve(vectors))
+
+        operator = krylov.Operator(self.comm, start.size, times, self.hermitian, self.real)
         return krylov.dominant_subspace(operator, count, start, known, settings)
 
     def random_vector(self, seed: int, *, positive: bool = False) -> np.ndarray:
         random = np.random.default_rng([self.comm.rank, seed])
         if not positive:
             return random.standard_normal((1, self._mass.size))
-        width, scalars = self._mass.width, self._element.scalar.size
+        width, scalars = self._mass.width, self.element.scalar.size
         noise = 1e-3 * random.standard_normal((1, owned_cells(self.problem.domain), width))
         noise[..., [0, *range(scalars, width)]] += 1  # the first basis function is positive
         return self._mass.coordinates(noise)
@@ -134,25 +127,17 @@ class _ShellPencil(ScalarPencil):
         return np.sqrt(global_sum(self.comm, np.sum(abs(coordinates) ** 2, axis=1)))
 
     def fields(self, solutions: np.ndarray) -> Eigenfields:
-        element, solver = self._element, self._solver
-        p = Fields(element.scalar, solutions[..., : element.scalar.size])
-        others = solver.flux(solutions, transposed=self._transposed), solver.trace(solutions)
-        return Eigenfields(p, *(None if f is None else Fields(element.flux, f) for f in others))
+        return self._solver.fields(solutions, transposed=self._transposed)
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return self._solver.energies(tests, trials)
 
     def inertia_counter(self) -> Callable[[float], int] | None:
-        cheap = self._solver.system.factored and (
-            self._element.dim < 3 or self._solves > _MANY_SOLVES
-        )
-        return partial(count_eigenvalues, self.problem, self._element) if cheap else None
+        cheap = self._solver.factored and (self.element.dim < 3 or self._many_solves)
+        return partial(count_eigenvalues, self.problem, self.element) if cheap else None
 
 
-"""The discrete mass matrix, in blocks on the cells with ρ ≠ 0 and on Steklov facets."""
-
-
-class _Block(NamedTuple):
+class _MassBlock(NamedTuple):
     """A diagonal block of the mass: some unknowns of some cells, and their Cholesky factors.
 
     The factors are (cells, unknowns, unknowns), or (cells, 1, 1) for multiples of the identity.
@@ -198,10 +183,12 @@ class MassCoordinates:
                 if side.mass.any():
                     table = value_table(element.flux.trace, side.trace_rule)
                     roots = np.linalg.cholesky(cell_matrices(side.mass, table, table))
-                    on_facets.append(_Block(side.cells, trace_unknowns(element, side.facet), roots))
+                    on_facets.append(
+                        _MassBlock(side.cells, trace_unknowns(element, side.facet), roots)
+                    )
         with_mass = ~problem.massless if problem.summary.massless else slice(None)
         roots = np.linalg.cholesky(moduli[with_mass])
-        self._blocks = [_Block(with_mass, slice(0, self.width), roots), *on_facets]
+        self._blocks = [_MassBlock(with_mass, slice(0, self.width), roots), *on_facets]
         self._ends = np.cumsum([np.prod(block.shape) for block in self._blocks])
         self.size = int(self._ends[-1])
         if steklov:
@@ -213,12 +200,8 @@ class MassCoordinates:
 
     def coordinates(self, solutions: np.ndarray) -> np.ndarray:
         """The coordinates (modes, size) of solutions (modes, cells, unknowns)."""
-        parts = [
-            apply(block.roots.mT, solutions[:, block.cells, block.unknowns]).reshape(
-                len(solutions), size
-            )
-            for block, size in zip(self._blocks, np.diff(self._ends, prepend=0), strict=True)
-        ]
+        parts = [apply(one.roots.mT, solutions[:, one.cells, one.unknowns]) for one in self._blocks]
+        parts = [part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts]
         return parts[0] if self._full_mass else np.hstack(parts)
 
     def times_mass(self, vectors: np.ndarray) -> np.ndarray:

@@ -1,6 +1,15 @@
-"""A norm below the shifted energy, in whose dual the defects measure residuals cell by cell.
+"""The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
 
-docs/bounds.md#deep-wells-and-small-cells gives the arguments.
+For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
+
+    ‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}.
+
+The function in the middle is the *imbalance*. A mixed solve gives the *equilibrated* flux σ that
+makes the sum small. The sum is evaluated from σ itself, so an inexact solve only makes it larger.
+Its weights come from a `CoerciveNorm`, which lies below the shifted energy. Start at `defects`.
+
+See docs/bounds.md#lower-bounds for the theorem, and docs/bounds.md#deep-wells-and-small-cells and
+the sections after it for the changes that other cells, coefficients and conditions need.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,11 +24,12 @@ from rtpost._mesh.domain import owned_cells
 from rtpost._mesh.elements import FINER_RULE_DEGREES, QUADRATURE_SAFETY, cell_rule, nodal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._runtime.parallel import global_any, global_min, global_sum
-from rtpost._scalar.batched.conforming import cell_terms, covariant_divergences
+from rtpost._scalar.batched import fluxes
+from rtpost._scalar.batched.conforming import cell_terms
 from rtpost._scalar.batched.estimators import WeightedResidual, flux_residual
-from rtpost._scalar.batched.fluxes import axis_penalty_terms, make_conforming, normal_components
 from rtpost._scalar.batched.hybrid import HybridSolver, trace_unknowns
 from rtpost._scalar.batched.integration_errors import QuadratureRemainders
+from rtpost._scalar.batched.source_solver import Workload
 from rtpost._scalar.batched.tables import value_table, values_at
 from rtpost._scalar.cells.poincare import poincare_constants, trace_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
@@ -27,12 +37,27 @@ from rtpost._scalar.cells.remainders import shifted_reaction_range
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
-LEAST_FRACTION = 0.05  # of its margin, to which the defects may reduce a norm's
-TINY_CELL_SHARE = 0.01  # of the norm, which is spent on the means of v in tiny cells
+_LEAST_FRACTION = 0.05  # the least fraction of a norm's margin that the defects keep
+_TINY_CELL_SHARE = 0.01  # of the norm, which is spent on the means of v in tiny cells
 _SHARES = (0.5, 0.1, 0.01)  # the values of a norm's `share` that are tried, in order
 _DEEP_FLOOR = 8  # times the spectrum's own height, beyond which a floor is worth raising
 # Trial floors lie below the lowest value by a distance, in units of that height, that grows.
 _FIRST_DISTANCE, _DISTANCE_GROWTH, _TRIAL_FLOORS = 1.5, 4, 8
+
+_YOUNG = 0.2  # t in Young's inequality (x + y)² ≤ (1 + t)x² + (1 + 1/t)y², for small cells
+_REMAINDER_YOUNG = 0.03  # t for the parts of the residual that quadrature leaves out
+_MAX_DENSITY_RATIO = 4  # of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
+_NEGLIGIBLE_IMBALANCE = 1e-18  # a defect, relative to the spectrum, that no bound would show
+# Solves that are claimed beyond the true number in 1D and 2D, so that the flux system is factored.
+# Multigrid would leave jumps, which count for much in the tiny cells of such meshes.
+_EXTRA_SOLVES = 10
+
+# The two kinds of term in a defect. The norm's margin bounds the first, and its share the second.
+_ON_VALUE = 0  # the residual is tested with v, where there is mass
+_ON_GRADIENT = 1  # it is tested with ∇v, or with v on a Robin facet
+
+# Whether a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v), given the share and the floor.
+type FloorTest = Callable[[float, float], bool]
 
 
 @dataclass(frozen=True)
@@ -48,7 +73,7 @@ class CoerciveNorm:
         margin: How far −γ lies below the `floor`.
         share: The part of the gradient and Robin terms that is kept. The rest offsets a pole or a
             narrow well of c, or a negative α.
-        least_mass: The weight that tiny cells are given, or 0. A further `TINY_CELL_SHARE` of the
+        least_mass: The weight that tiny cells are given, or 0. A further `_TINY_CELL_SHARE` of the
             right side covers it times the sum of the squares of v's weighted mean on each cell,
             and of v's mean on each facet whose α is a formula.
     """
@@ -80,18 +105,157 @@ class CoerciveNorm:
         return np.where(mean > 0, weight / np.where(mean > 0, mean, 1), batch.radial_weight())
 
 
-def coercive_norm(
+@dataclass(frozen=True)
+class Defects:
+    """The residuals of some approximate eigenpairs, as Lehmann and Goerisch's theorem takes them.
+
+    Attributes:
+        matrix: Their Gram matrix R, which is infinite if no norm was found.
+        by_cell: The diagonal of R, split by cell, as (modes, cells).
+        shift: The γ for which R bounds them in the dual of a(v, v) + γ(ρv, v).
+        norm: The norm from which the weights were taken.
+    """
+
+    matrix: np.ndarray
+    by_cell: np.ndarray
+    shift: float
+    norm: CoerciveNorm = CoerciveNorm(-np.inf, 0)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Each mode's own defect."""
+        return np.diag(self.matrix).real
+
+
+def defects(
     problem: ScalarProblem,
     psi: Fields,
     values: np.ndarray,
     reach: float,
-    holds: Callable[[float, float], bool],
+    holds: FloorTest = lambda share, floor: True,
+    remainders: QuadratureRemainders | None = None,
+) -> Defects:
+    """The defects of the pairs (`values`, `psi`). Collective.
+
+    `reach` and `holds` are as in `coercive_norm`. A problem with a `spare_degree`, whose errors of
+    quadrature are to be bounded, needs the `remainders` of `psi`.
+    """
+    comm = problem.domain.comm
+    norm = coercive_norm(problem, psi, values, reach, holds)
+    if norm is None:
+        unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
+        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
+    sigma = equilibrated_flux(problem.with_quadrature_bounds(0), psi, values, norm)
+
+    def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's Gram matrix and squares by cell, for each kind of term."""
+        matrices: np.ndarray = np.zeros((2, len(psi), len(psi)), problem.dtype)
+        by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
+        for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
+            for kind, term in _residuals(batch, sigma, psi, values, norm):
+                matrices[kind] += term.products()
+                by_cell[kind][:, term.cells] += term.squares()
+        return matrices, by_cell
+
+    matrices, by_cell = integrated(2 * psi.basis.degree)
+    if not problem.piecewise_constant:
+        if problem.spare_degree:
+            assert remainders
+            change = _remainder_terms(problem, remainders, values, norm)
+            matrices, by_cell = (1 + _REMAINDER_YOUNG) * matrices, (1 + _REMAINDER_YOUNG) * by_cell
+        else:  # the change under a finer rule stands for the error of quadrature
+            finer = integrated(2 * psi.basis.degree + FINER_RULE_DEGREES)[1]
+            change = QUADRATURE_SAFETY * abs(finer - by_cell)
+        matrices += change.sum(2)[..., None] * np.eye(len(psi))
+        by_cell += change
+    on_value, on_gradient = global_sum(comm, matrices)
+    # Keeping only a fraction of the margin leaves at least that fraction of c̃. The bounds lose in
+    # proportion to the shifted spectrum times the defect, and this fraction minimises the product.
+    ratio = 2 * norm.share * np.trace(on_value).real / (np.trace(on_gradient).real + 1e-300)
+    fraction = np.clip(np.sqrt(ratio), _LEAST_FRACTION, 1)
+    factors = (1 + _TINY_CELL_SHARE * bool(norm.least_mass)) / np.array([fraction, norm.share])
+    return Defects(
+        factors[0] * on_value + factors[1] * on_gradient,
+        np.tensordot(factors, by_cell, 1),
+        fraction * norm.margin - norm.floor,
+        norm,
+    )
+
+
+def equilibrated_flux(
+    problem: ScalarProblem, psi: Fields, values: np.ndarray, norm: CoerciveNorm
+) -> Fields:
+    """The flux σ that nearly minimises each pair's defect in `norm`, from one mixed solve.
+
+    σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary. Collective.
+    """
+    # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
+    element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
+    scalar, flux, p = element.scalar, element.flux, slice(element.scalar.size)
+    facet_loads = bool(problem.negative_robin or problem.boundary.steklov_density)
+    shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * facet_loads
+    loads = np.zeros(shape, problem.dtype)
+    for batch in pullbacks(problem, element.product_degree, len(psi)):
+        factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
+        source = factor * values_at(psi, batch.rule, batch.cells)
+        loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
+        for side in batch.robin_sides(element.product_degree) if facet_loads else ():
+            factor = values[:, None, None] * side.mass - side.alpha + norm.side_weight(side)
+            source = factor * values_at(psi, side.rule, side.cells)
+            moments = value_table(flux.trace, side.trace_rule).moments(source)
+            loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
+
+    solves = len(psi) if problem.domain.dim == 3 else len(psi) + _EXTRA_SOLVES
+    with HybridSolver(problem, element, 0.0, Workload(solves), weights=norm) as solver:
+        solutions = solver.solve(loads)
+        sigma = Fields(element.flux, solver.flux(solutions))
+        fluxes.make_conforming(problem, solver.traces, sigma.coefficients)
+        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
+        if norm.least_mass or solver.factored:
+            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
+            imbalance = np.zeros(len(psi))  # squared, in the weight of the defect
+            for batch in pullbacks(problem, element.product_degree, len(psi)):
+                rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
+                source = fluxes.covariant_divergences(batch, sigma) - weight * values_at(
+                    w, rule, cells
+                )
+                loads[:, cells] += value_table(scalar, rule).moments(source)
+                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
+                imbalance += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
+            imbalance = global_sum(problem.domain.comm, imbalance)
+            if imbalance.max() > _NEGLIGIBLE_IMBALANCE * norm.margin:
+                sigma.coefficients[:] += solver.flux(solver.solve(loads))
+                fluxes.make_conforming(problem, solver.traces, sigma.coefficients)
+    return sigma
+
+
+def certificate_fluxes(
+    problem: ScalarProblem, psi: Fields, values: np.ndarray, norm: CoerciveNorm
+) -> tuple[Fields, float, np.ndarray]:
+    """The fluxes σ, the shift and the weights of v² for docs/certificates.md#lemma-5-residuals.
+
+    The divergence of σ has ψ's degree. So little imbalance is then left that a small shift will do,
+    and no cell needs Poincaré's inequality. The weights are (2, cells): the norm's own, and those
+    that it adds for tiny cells. Collective.
+    """
+    batches = list(pullbacks(problem, 0, 1))
+    extra_mass = least_mass(problem, norm, batches)
+    norm = replace(norm, margin=2 * _LEAST_FRACTION * norm.margin, least_mass=extra_mass)
+    weights = np.empty((2, owned_cells(problem.domain)))
+    for batch in batches:
+        weights[0, batch.cells] = (norm.weight(batch) / batch.volume)[0]
+        weights[1, batch.cells] = extra_mass / (batch.rule.weights.sum() * batch.volume[0])
+    richer = psi.embedded(nodal_basis(problem.domain.dim, psi.basis.degree + 1))
+    return equilibrated_flux(problem, richer, values, norm), norm.margin - norm.floor, weights
+
+
+def coercive_norm(
+    problem: ScalarProblem, psi: Fields, values: np.ndarray, reach: float, holds: FloorTest
 ) -> CoerciveNorm | None:
     """The norm for the pairs (`values`, `psi`), where `reach` is the highest value of interest.
 
-    `holds(share, floor)` tells whether a(v, v) ≥ share·((A∇v, ∇v) + ⟨|α|v, v⟩) + floor·(ρv, v). It
-    serves to raise a floor that lies far below the spectrum. The result is None if the problem has
-    no floor that is known in advance, and no trial floor holds. Collective.
+    The test `holds` serves to raise a floor that lies far below the spectrum. The result is None if
+    the problem has no floor that is known in advance, and no trial floor holds. Collective.
     """
     summary = problem.summary
     batches = list(pullbacks(problem, 2 * psi.basis.degree, 1))
@@ -156,183 +320,11 @@ def least_mass(problem: ScalarProblem, norm: CoerciveNorm, batches: list[Pullbac
         steps[batch.cells] = step[0]
     S = global_sum(comm, steps.sum()) / norm.share
     formula_facets = global_sum(comm, int(np.sum(problem.facets.formula >= 0)))
-    if not (formula_facets or global_any(comm, masses < TINY_CELL_SHARE / (domain.cells * S))):
+    if not (formula_facets or global_any(comm, masses < _TINY_CELL_SHARE / (domain.cells * S))):
         return 0.0
     lightest = sums_by_component(domain, masses + on_facets).min()
-    S += 1 / (LEAST_FRACTION * lightest)
-    return TINY_CELL_SHARE / ((domain.cells + formula_facets) * S)
-
-
-"""The defect of approximate eigenpairs: a computable bound on their residual in the dual norm.
-
-For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ > 0, the defect is
-
-    ‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}.
-
-The function in the middle is the *imbalance*. A mixed solve gives the *equilibrated* flux σ that
-makes the sum small. The sum is evaluated from σ itself, so an inexact solve only makes it larger.
-
-See docs/bounds.md#lower-bounds for the theorem, and docs/bounds.md#deep-wells-and-small-cells and
-the sections after it for the changes that other cells, coefficients and conditions need.
-"""
-
-
-_YOUNG = 0.2  # t in Young's inequality (x + y)² ≤ (1 + t)x² + (1 + 1/t)y², for small cells
-_REMAINDER_YOUNG = 0.03  # t for the parts of the residual that quadrature leaves out
-_MAX_DENSITY_RATIO = 4  # of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
-_NEGLIGIBLE_IMBALANCE = 1e-18  # a defect, relative to the spectrum, that no bound would show
-# Solves that are claimed beyond the true number in 1D and 2D, so that the flux system is factored.
-# Multigrid would leave jumps, which count for much in the tiny cells of such meshes.
-_EXTRA_SOLVES = 10
-
-# The two kinds of term in a defect. The norm's margin bounds the first, and its share the second.
-_ON_VALUE = 0  # the residual is tested with v, where there is mass
-_ON_GRADIENT = 1  # it is tested with ∇v, or with v on a Robin facet
-_NO_NORM = CoerciveNorm(-np.inf, 0)
-
-
-@dataclass(frozen=True)
-class Defects:
-    """The residuals of some approximate eigenpairs, as Lehmann and Goerisch's theorem takes them.
-
-    Attributes:
-        matrix: Their Gram matrix R, which is infinite if no norm was found.
-        by_cell: The diagonal of R, split by cell, as (modes, cells).
-        shift: The γ for which R bounds them in the dual of a(v, v) + γ(ρv, v).
-        norm: The norm from which the weights were taken.
-    """
-
-    matrix: np.ndarray
-    by_cell: np.ndarray
-    shift: float
-    norm: CoerciveNorm = _NO_NORM
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        """Each mode's own defect."""
-        return np.diag(self.matrix).real
-
-
-def defects(
-    problem: ScalarProblem,
-    psi: Fields,
-    values: np.ndarray,
-    reach: float,
-    holds: Callable[[float, float], bool] = lambda share, floor: True,
-    remainders: QuadratureRemainders | None = None,
-) -> Defects:
-    """The defects of the pairs (`values`, `psi`). Collective.
-
-    `reach` and `holds` are as in `coercive_norm`. A problem with a `spare_degree`, whose errors of
-    quadrature are to be bounded, needs the `remainders` of `psi`.
-    """
-    comm = problem.domain.comm
-    norm = coercive_norm(problem, psi, values, reach, holds)
-    if norm is None:
-        unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
-        return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
-    sigma = equilibrated_flux(problem.with_quadrature_bounds(0), psi, values, norm)
-
-    def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's Gram matrix and squares by cell, for each kind of term."""
-        matrices: np.ndarray = np.zeros((2, len(psi), len(psi)), problem.dtype)
-        by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
-        for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
-            for kind, term in _residuals(batch, sigma, psi, values, norm):
-                matrices[kind] += term.products()
-                by_cell[kind][:, term.cells] += term.squares()
-        return matrices, by_cell
-
-    matrices, by_cell = integrated(2 * psi.basis.degree)
-    if not problem.piecewise_constant:
-        if problem.spare_degree:
-            assert remainders
-            change = _remainder_terms(problem, remainders, values, norm)
-            matrices, by_cell = (1 + _REMAINDER_YOUNG) * matrices, (1 + _REMAINDER_YOUNG) * by_cell
-        else:  # the change under a finer rule stands for the error of quadrature
-            finer = integrated(2 * psi.basis.degree + FINER_RULE_DEGREES)[1]
-            change = QUADRATURE_SAFETY * abs(finer - by_cell)
-        matrices += change.sum(2)[..., None] * np.eye(len(psi))
-        by_cell += change
-    on_value, on_gradient = global_sum(comm, matrices)
-    # Keeping only a fraction of the margin leaves at least that fraction of c̃. The bounds lose in
-    # proportion to the shifted spectrum times the defect, and this fraction minimises the product.
-    ratio = 2 * norm.share * np.trace(on_value).real / (np.trace(on_gradient).real + 1e-300)
-    fraction = np.clip(np.sqrt(ratio), LEAST_FRACTION, 1)
-    factors = (1 + TINY_CELL_SHARE * bool(norm.least_mass)) / np.array([fraction, norm.share])
-    return Defects(
-        factors[0] * on_value + factors[1] * on_gradient,
-        np.tensordot(factors, by_cell, 1),
-        fraction * norm.margin - norm.floor,
-        norm,
-    )
-
-
-def equilibrated_flux(
-    problem: ScalarProblem, psi: Fields, values: np.ndarray, norm: CoerciveNorm
-) -> Fields:
-    """The flux σ that nearly minimises each pair's defect in `norm`, from one mixed solve.
-
-    σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary. Collective.
-    """
-    # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
-    element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
-    scalar, flux, p = element.scalar, element.flux, slice(element.scalar.size)
-    facet_loads = bool(problem.negative_robin or problem.boundary.steklov_density)
-    shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * facet_loads
-    loads = np.zeros(shape, problem.dtype)
-    for batch in pullbacks(problem, element.product_degree, len(psi)):
-        factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
-        source = factor * values_at(psi, batch.rule, batch.cells)
-        loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
-        for side in batch.robin_sides(element.product_degree) if facet_loads else ():
-            factor = values[:, None, None] * side.mass - side.alpha + norm.side_weight(side)
-            source = factor * values_at(psi, side.rule, side.cells)
-            moments = value_table(flux.trace, side.trace_rule).moments(source)
-            loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
-
-    solves = len(psi) if problem.domain.dim == 3 else len(psi) + _EXTRA_SOLVES
-    solver = HybridSolver(problem, element, 0.0, solves=solves, prefix="rtpost_flux_", weights=norm)
-    with solver:
-        solutions = solver.solve(loads)
-        sigma = Fields(element.flux, solver.flux(solutions))
-        make_conforming(problem, solver.traces, sigma.coefficients)
-        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
-        if norm.least_mass or solver.system.factored:
-            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
-            imbalance = np.zeros(len(psi))  # squared, in the weight of the defect
-            for batch in pullbacks(problem, element.product_degree, len(psi)):
-                rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
-                loads[:, cells] += value_table(scalar, rule).moments(
-                    covariant_divergences(batch, sigma) - weight * values_at(w, rule, cells)
-                )
-                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
-                imbalance += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
-            imbalance = global_sum(problem.domain.comm, imbalance)
-            if imbalance.max() > _NEGLIGIBLE_IMBALANCE * norm.margin:
-                sigma.coefficients[:] += solver.flux(solver.solve(loads))
-                make_conforming(problem, solver.traces, sigma.coefficients)
-    return sigma
-
-
-def certificate_fluxes(
-    problem: ScalarProblem, psi: Fields, values: np.ndarray, norm: CoerciveNorm
-) -> tuple[Fields, float, np.ndarray]:
-    """The fluxes σ, the shift and the weights of v² for docs/certificates.md#lemma-5-residuals.
-
-    The divergence of σ has ψ's degree. So little imbalance is then left that a small shift will do,
-    and no cell needs Poincaré's inequality. The weights are (2, cells): the norm's own, and those
-    that it adds for tiny cells. Collective.
-    """
-    batches = list(pullbacks(problem, 0, 1))
-    extra_mass = least_mass(problem, norm, batches)
-    norm = replace(norm, margin=2 * LEAST_FRACTION * norm.margin, least_mass=extra_mass)
-    weights = np.empty((2, owned_cells(problem.domain)))
-    for batch in batches:
-        weights[0, batch.cells] = (norm.weight(batch) / batch.volume)[0]
-        weights[1, batch.cells] = extra_mass / (batch.rule.weights.sum() * batch.volume[0])
-    richer = psi.embedded(nodal_basis(problem.domain.dim, psi.basis.degree + 1))
-    return equilibrated_flux(problem, richer, values, norm), norm.margin - norm.floor, weights
+    S += 1 / (_LEAST_FRACTION * lightest)
+    return _TINY_CELL_SHARE / ((domain.cells + formula_facets) * S)
 
 
 def _residuals(
@@ -341,7 +333,7 @@ def _residuals(
     """The terms of the defect on a batch, each with its kind: `_ON_VALUE` or `_ON_GRADIENT`."""
     rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
     source = values[:, None, None] * batch.density - batch.reaction
-    imbalance = covariant_divergences(batch, sigma) + source * values_at(psi, rule, cells)
+    imbalance = fluxes.covariant_divergences(batch, sigma) + source * values_at(psi, rule, cells)
     sides = list(batch.robin_sides(2 * psi.basis.degree))
     # On a small cell only the imbalance's mean acts on v, and Poincaré's inequality moves the rest
     # to ∇v. So does the trace inequality on each facet whose α is a formula.
@@ -358,13 +350,15 @@ def _residuals(
     yield _ON_VALUE, WeightedResidual(cells, kept, image, rule.weights)
     yield _ON_GRADIENT, WeightedResidual(cells, rest, poincare * rest, rule.weights)
     yield _ON_GRADIENT, replace(flux, image=(1 + _YOUNG * (small | (moved > 1))) * flux.image)
-    for table, weights in axis_penalty_terms(batch, sigma.basis):
+    for table, weights in fluxes.axis_penalty_terms(batch, sigma.basis):
         field = table.evaluate(sigma.coefficients[:, axial := batch.site.indices[batch.axial]])
         image = tensors.times(weights, field)
         yield _ON_GRADIENT, WeightedResidual(axial, field, image, np.ones(field.shape[2]))
     for side in sides:
         alpha, weight = side.alpha - values[:, None, None] * side.mass, norm.side_weight(side)
-        field = normal_components(sigma, side) + alpha * values_at(psi, side.rule, side.cells)
+        field = fluxes.normal_components(sigma, side) + alpha * values_at(
+            psi, side.rule, side.cells
+        )
         if side.by_formula:
             constants = ((1 + 1 / _YOUNG) * moved * trace_constants(batch, 0))[:, side.rows]
             constants = constants / batch.radial_weight(side.rule.points)[:, side.rows]
@@ -415,14 +409,12 @@ def _remainder_terms(
     exact for. A Gram matrix of q functions lies below q times its diagonal. See
     docs/bounds.md#formulas.
     """
-    squares = (
-        4 * len(values) * (1 + 1 / _REMAINDER_YOUNG) * remainders.in_residuals(problem, values)
-    )
+    factor = 4 * len(values) * (1 + 1 / _REMAINDER_YOUNG)
+    squares = factor * remainders.in_residuals(problem, values)
     batch = Pullback(problem, cell_rule(problem.domain.dim, 0), slice(0, squares.shape[2]))
     weight = norm.weight(batch) / batch.volume
     compliance = tensors.inverse(batch.diffusion_lower_bound)
     squares[_ON_VALUE] /= np.where(weight > 0, weight, 1)  # a cell without weight has no remainder
-    squares[_ON_GRADIENT] *= (1 + _YOUNG) * (
-        compliance if compliance.ndim == 2 else np.trace(compliance)
-    )
+    largest = compliance if compliance.ndim == 2 else np.trace(compliance)
+    squares[_ON_GRADIENT] *= (1 + _YOUNG) * largest
     return squares

@@ -1,8 +1,12 @@
 """The error estimators of `rtpost.forms`, cell by cell; see docs/methods.md#error-estimates.
 
-`postprocess_distances` compares the discrete eigenpairs with the postprocessed functions ψ.
-`residual_indicators` is the alternative of the paper on non-self-adjoint problems, [NSA] in
-`rtpost.forms`; see docs/papers.md#convection-and-complex-coefficients.
+The papers [NSA] and [BW] are cited in `rtpost.forms`.
+
+- `postprocess_distances` compares the discrete eigenpairs with the postprocessed functions ψ.
+- `residual_indicators` is the alternative of [NSA]; see
+  docs/papers.md#convection-and-complex-coefficients.
+- `corrections` solves the local problems [BW] (11) for conforming eigenfunctions; see
+  docs/papers.md#bankweiser-enhancement.
 """
 
 from dataclasses import dataclass
@@ -15,15 +19,9 @@ from rtpost._mesh.domain import diameters, layout_of, owned_cells
 from rtpost._mesh.elements import FluxBasis, bank_weiser_space, cell_rule, flux_basis, nodal_basis
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._mesh.layout import INTERIOR
+from rtpost._scalar.batched import fluxes
 from rtpost._scalar.batched.conforming import covariant_gradients
 from rtpost._scalar.batched.dense import apply, invert
-from rtpost._scalar.batched.fluxes import (
-    make_conforming,
-    normal_components,
-    normal_jumps,
-    project_flux,
-    trace_dofs,
-)
 from rtpost._scalar.batched.tables import (
     cell_matrices,
     cell_squares,
@@ -104,7 +102,7 @@ def postprocess_distances(
         # Where p̂ is an unknown, p̂ − ψ has the weight α − λσ, as pₕ − ψ has c − λρ in the cells.
         for side in (one for one in sides if one.trace_unknown):
             assert fields.trace
-            trace = normal_components(fields.trace, side)
+            trace = fluxes.normal_components(fields.trace, side)
             squares = abs((trace - values_at(psi, side.rule, side.cells))[0]) ** 2
             reaction = side.alpha - values[:, None, None] * side.mass
             distances.energy[:, side.cells] += side.rule.weights @ (abs(reaction) * squares)
@@ -130,11 +128,12 @@ def flux_residual(
 
 def _robin_residual(side: RobinSide, u: Fields, psi: Fields) -> WeightedResidual:
     """u·n + αψ on facets where α is a number, weighted by 1/|α|."""
-    residual = normal_components(u, side) + side.alpha * values_at(psi, side.rule, side.cells)
-    signs = (side.alpha.real / abs(side.alpha))[0]
-    return WeightedResidual(
-        side.cells, residual, residual / abs(side.alpha), side.rule.weights, signs
+    residual = fluxes.normal_components(u, side) + side.alpha * values_at(
+        psi, side.rule, side.cells
     )
+    signs = (side.alpha.real / abs(side.alpha))[0]
+    image = residual / abs(side.alpha)
+    return WeightedResidual(side.cells, residual, image, side.rule.weights, signs)
 
 
 def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndarray:
@@ -157,7 +156,7 @@ def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndar
         diffusive = values_at(u, rule, cells) - tensors.times(batch.drift, scalar)
         w = tensors.times(batch.compliance, diffusive)
         w_rotated = batch.orientation * np.array([w[1], -w[0]])
-        rotated.coefficients[:, cells] = project_flux(basis, rule, w_rotated)
+        rotated.coefficients[:, cells] = fluxes.project_flux(basis, rule, w_rotated)
         c = batch.coefficient("c") * np.ones_like(scalar[:, :1])
         tests = value_table(p.basis, rule)
         for field, weight in (
@@ -169,7 +168,7 @@ def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndar
     # In the edge's own coordinate, h_E‖·‖²_E is the plain square of the flux density.
     table = value_table(basis.trace, cell_rule(1, 2 * basis.trace.degree))
     inverse_mass = np.linalg.inv(table.mass)
-    moments = normal_jumps(trace_dofs(problem, basis), rotated.coefficients)
+    moments = fluxes.normal_jumps(fluxes.trace_dofs(problem, basis), rotated.coefficients)
     moments = moments.reshape(*indicators.shape, 3, basis.trace.size)
     counted = (layout_of(domain).facet_labels == INTERIOR) | problem.facets.dirichlet
     return indicators + (counted * np.vecdot(moments, moments @ inverse_mass).real).sum(2)
@@ -187,13 +186,6 @@ def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
     vertices = vertex_dofs(problem.domain)
     patches = np.array([vertices.summed(np.repeat(row[:, None], dim + 1, 1)) for row in integrals])
     return Fields(nodal_basis(dim, 1), patches[1:] / patches[0])
-
-
-"""Bank–Weiser corrections of conforming eigenfunctions; see docs/papers.md#bankweiser-enhancement.
-
-After Kim, "Enhancing eigenvalue approximation with Bank–Weiser error estimators". The local
-problems are his (11), which `forms.bank_weiser` states in UFL.
-"""
 
 
 def corrections(
@@ -247,7 +239,7 @@ def _mean_flux(
     for batch in pullbacks(problem, degree, len(p) * basis.dim):
         cells = batch.cells
         broken = tensors.times(batch.stiffness, gradients_at(p, batch.rule, cells))
-        flux[:, cells] = project_flux(basis, batch.rule, broken)
+        flux[:, cells] = fluxes.project_flux(basis, batch.rule, broken)
         for side in batch.robin_sides(degree):
             tests = value_table(basis.trace, side.trace_rule)
             outflow = tests.moments(-side.alpha * values_at(p, side.rule, side.cells))
@@ -255,5 +247,5 @@ def _mean_flux(
     # Across a jump in A the stiffer side's flux is the less accurate, so it is corrected more.
     by_facet = np.repeat(diffusion, basis.dim + 1, 1)
     shares = by_facet / entity_dofs(problem.domain, basis.dim - 1).summed(by_facet)
-    make_conforming(problem, trace_dofs(problem, basis), flux, shares)
+    fluxes.make_conforming(problem, fluxes.trace_dofs(problem, basis), flux, shares)
     return Fields(basis, flux)

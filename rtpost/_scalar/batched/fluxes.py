@@ -10,20 +10,14 @@ from functools import cache
 
 import numpy as np
 
-from rtpost._linalg.dofs import FreeDofs, SharedDofs
+from rtpost._linalg.dofs import SharedDofs
 from rtpost._mesh.domain import cell_entities, global_vertices, topology_of
 from rtpost._mesh.elements import Basis, FluxBasis, QuadratureRule, facet_normals
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.periodic import identify_periodic_dofs, two_sided_facets
 from rtpost._mesh.reference_cell import barycentric, lagrange_element
 from rtpost._mesh.simplices import facet_vertices
-from rtpost._scalar.batched.tables import (
-    Table,
-    cell_matrices,
-    derivative_table,
-    value_table,
-    values_at,
-)
+from rtpost._scalar.batched import tables
 from rtpost._scalar.cells.poincare import poincare_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -50,12 +44,6 @@ def trace_dofs(problem: ScalarProblem, flux: FluxBasis) -> SharedDofs:
     return identify_periodic_dofs(domain, shared, flux.trace_nodes, problem.bloch_factors, members)
 
 
-def free_traces(problem: ScalarProblem, flux: FluxBasis) -> FreeDofs:
-    """The `trace_dofs` that are not on Dirichlet facets."""
-    fixed = np.repeat(problem.facets.dirichlet, flux.trace.size, axis=1)
-    return FreeDofs(trace_dofs(problem, flux), fixed)
-
-
 @cache
 def _node_permutations(trace: Basis) -> np.ndarray:
     """For each ordering of a facet's vertices, its nodes' numbers when seen in that order."""
@@ -68,14 +56,23 @@ def _node_permutations(trace: Basis) -> np.ndarray:
 
 def project_flux(basis: FluxBasis, rule: QuadratureRule, field: np.ndarray) -> np.ndarray:
     """The coefficients (modes, cells, n) of a field's L² projection on the reference cell."""
-    table = value_table(basis, rule)
+    table = tables.value_table(basis, rule)
     return table.moments(field) @ np.linalg.inv(table.mass)
+
+
+def covariant_divergences(batch: Pullback, fluxes: Fields) -> np.ndarray:
+    """(∇ − im)·u on the reference cell, as (1, modes, points, cells)."""
+    divergences = tables.divergences_at(fluxes, batch.rule, batch.cells)
+    if not batch.problem.magnetic:
+        return divergences
+    magnetic = batch.magnetic_coupling * tables.values_at(fluxes, batch.rule, batch.cells)
+    return divergences - magnetic.sum(0)
 
 
 def normal_components(u: Fields, side: RobinSide) -> np.ndarray:
     """The reference normal components of fluxes on some facets, as (1, modes, points, cells)."""
     normal = facet_normals(u.basis.dim)[side.facet]
-    return np.tensordot(normal, values_at(u, side.rule, side.cells), 1)[None]
+    return np.tensordot(normal, tables.values_at(u, side.rule, side.cells), 1)[None]
 
 
 def normal_jumps(traces: SharedDofs, fluxes: np.ndarray) -> np.ndarray:
@@ -98,7 +95,7 @@ def make_conforming(
     fluxes[..., : shares.shape[1]] -= shares * normal_jumps(traces, fluxes)
 
 
-def axis_penalty_terms(batch: Pullback, basis: Basis) -> Iterator[tuple[Table, np.ndarray]]:
+def axis_penalty_terms(batch: Pullback, basis: Basis) -> Iterator[tuple[tables.Table, np.ndarray]]:
     """The penalty that keeps fluxes regular on an axis; see docs/bounds.md#the-axis.
 
     In the bounds a flux has the weight 1/r, and for the azimuthal order 0 so has its divergence.
@@ -111,16 +108,16 @@ def axis_penalty_terms(batch: Pullback, basis: Basis) -> Iterator[tuple[Table, n
     rule = _boundary_nodes(basis.dim, basis.degree)
     on_axis = barycentric(rule.points) @ ~batch.axial_vertices[rows].T < _ZERO_COORDINATE
     weights = _AXIS_PENALTY * on_axis / basis.degree
-    yield value_table(basis, rule), weights * batch.mean(batch.compliance)[..., rows]
+    yield tables.value_table(basis, rule), weights * batch.mean(batch.compliance)[..., rows]
     if batch.problem.azimuthal == 0:
         constants = poincare_constants(batch)[:, rows] / basis.degree**2
-        yield derivative_table(basis, rule), weights * constants
+        yield tables.derivative_table(basis, rule), weights * constants
 
 
 def add_axis_penalty(matrices: np.ndarray, batch: Pullback, basis: Basis) -> None:
     """Add the `axis_penalty_terms` to the mass `matrices` of the flux `basis`, in place."""
     for table, weights in axis_penalty_terms(batch, basis):
-        matrices[batch.axial] += cell_matrices(weights, table, table)
+        matrices[batch.axial] += tables.cell_matrices(weights, table, table)
 
 
 @cache

@@ -9,6 +9,9 @@ u leaves the cell matrix
 which is condensed like a stiffness matrix. A magnetic potential adds T x = (im p, v) to the right
 D, and takes it from the left one. The solutions are those of `forms.mixed`; see
 docs/methods.md#the-discrete-eigenpair.
+
+`HybridSolver` comes first, and then the `Lifting` from x to u. Where A is constant on a straight
+cell, `SplitFluxes` make M block diagonal, so that only a small block is inverted.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,23 +21,23 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rtpost._linalg.dofs import FreeDofs
 from rtpost._mesh import tensors
 from rtpost._mesh.elements import cell_rule, facet_normals, facet_rule, orthonormal_basis
+from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._runtime.parallel import global_sum
-from rtpost._scalar.batched.condensation import CondensedSystem
+from rtpost._scalar.batched.condensation import CellBlocks, CellLayout
 from rtpost._scalar.batched.dense import apply, invert
-from rtpost._scalar.batched.fluxes import add_axis_penalty, free_traces
-from rtpost._scalar.batched.source_solver import (
-    SourceSolver,
-    cell_layout,
-    symmetry_of,
-    with_drift_weights,
-)
+from rtpost._scalar.batched.fluxes import add_axis_penalty, trace_dofs
+from rtpost._scalar.batched.source_solver import SourceSolver, Workload, cell_layout
 from rtpost._scalar.batched.tables import Table, cell_matrices, derivative_table, value_table
 from rtpost._scalar.cells.dofs import mixed_spectrum_size
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
+
+_MAX_ANISOTROPY = 50  # of a cell, beyond which an explicit inverse of M loses too many digits
+_MASS_ROUNDING = 32 * np.finfo(float).eps  # of M, relative to its diagonal without cancellation
 
 
 class NormWeights(Protocol):
@@ -50,8 +53,8 @@ class NormWeights(Protocol):
 class HybridSolver(SourceSolver):
     """A solver for the mixed source problem. A solution holds p, and then p̂ facet by facet.
 
-    Its PETSc options start with `prefix`. With `weights`, the fluxes are to serve in bounds: the
-    weights take the place of c and α, and the fluxes vanish on an axis.
+    With `weights`, the fluxes are to serve in bounds: the weights take the place of c and α, and
+    the fluxes vanish on an axis. The attribute `traces` is the global numbering of p̂.
     """
 
     def __init__(
@@ -59,52 +62,43 @@ class HybridSolver(SourceSolver):
         problem: ScalarProblem,
         element: Element,
         shift: complex,
-        *,
-        solves: int | None,
-        inside: bool = False,
-        prefix: str = "rtpost_mixed_",
+        workload: Workload,
         weights: NormWeights | None = None,
     ) -> None:
-        super().__init__(problem, shift)
-        self._element, self._weights = element, weights
-        flux, scalars = element.flux, element.scalar.size
-        size = scalars + flux.on_facets
-        self._p, self._traces = slice(scalars), slice(scalars, size)
-        free = free_traces(problem, flux)
-        self.traces = free.dofs
-        multigrid_solves = None if inside else solves
-        layout = cell_layout(
-            problem, free, self._p, self._traces, flux.trace_nodes, multigrid_solves
-        )
+        self._problem, self._element, self._weights = problem, element, weights
+        layout = hybrid_layout(problem, element, workload)
+        self._p, self._p_hat = layout.interior, layout.shared
+        self.traces = layout.free.dofs
         self.dimension = mixed_spectrum_size(problem, element)
         self._liftings: list[tuple[slice | np.ndarray, Lifting]] = []
         self._reaction_blocks: list[tuple[slice | np.ndarray, slice, np.ndarray]] = []
-        layout = with_drift_weights(problem, layout, flux.trace_nodes)
-        blocks, symmetry = self._cell_matrices(), symmetry_of(problem, solves, inside=inside)
-        self.system = self.own(
-            CondensedSystem(layout, blocks, symmetry, prefix=prefix, dtype=problem.dtype)
-        )
+        blocks, prefix = self._cell_matrices(shift), "rtpost_flux_" if weights else "rtpost_mixed_"
+        super().__init__(layout, blocks, workload.symmetry(problem), prefix, problem.dtype)
+
+    def fields(self, solutions: np.ndarray, *, transposed: bool) -> Eigenfields:
+        p = Fields(self._element.scalar, solutions[..., self._p])
+        u = Fields(self._element.flux, self.flux(solutions, transposed=transposed))
+        has_trace = self._problem.boundary.has_trace_unknowns
+        return Eigenfields(p, u, self._trace_fields(solutions) if has_trace else None)
 
     def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The coefficients of u = A∇p + b p, or of A∇p for the transposed problem."""
         shape = *solutions.shape[:2], self._element.flux.size
-        flux = np.empty(shape, np.result_type(solutions, self.problem.dtype))
+        flux = np.empty(shape, np.result_type(solutions, self._problem.dtype))
         for cells, lift in self._liftings:
             flux[:, cells] = lift.flux(solutions[:, cells])
             if (extra := lift.magnetic_flux if transposed else lift.lower_order_flux) is not None:
                 flux[:, cells] += apply(extra, solutions[:, cells, self._p])
         return flux
 
-    def trace(self, solutions: np.ndarray) -> np.ndarray | None:
+    def _trace_fields(self, solutions: np.ndarray) -> Fields:
         """p̂ as `Eigenfields.trace` holds it: fluxes whose reference normal components are p̂."""
-        if not self.problem.boundary.has_trace_unknowns:
-            return None
         flux, shape = self._element.flux, solutions.shape[:2]
         table = value_table(flux.trace, cell_rule(flux.dim - 1, 2 * flux.trace.degree))
-        nodal = solutions[..., self._traces].reshape(*shape, flux.dim + 1, flux.trace.size)
-        moments = nodal @ table.mass * self.problem.facets.trace_unknown[..., None]
+        nodal = solutions[..., self._p_hat].reshape(*shape, flux.dim + 1, flux.trace.size)
+        moments = nodal @ table.mass * self._problem.facets.trace_unknown[..., None]
         moments = moments.reshape(*shape, flux.on_facets)
-        return np.pad(moments, [(0, 0), (0, 0), (0, flux.size - flux.on_facets)])
+        return Fields(flux, np.pad(moments, [(0, 0), (0, 0), (0, flux.size - flux.on_facets)]))
 
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """a(trialᵢ, testᵢ) from the fluxes, which keep the digits that condensation loses."""
@@ -118,9 +112,9 @@ class HybridSolver(SourceSolver):
             energies = energies + np.sum(tests[:, cells, dofs] * images, axis=(1, 2))
         return global_sum(self.comm, energies)
 
-    def _cell_matrices(self) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
+    def _cell_matrices(self, shift: complex) -> CellBlocks:
         """The shifted matrices in (p, p̂), by batch. Stores what `flux` and `energies` need."""
-        problem, element, p = self.problem, self._element, self._p
+        problem, element, p = self._problem, self._element, self._p
         coupling = coupling_matrix(element)
         for batch in pullbacks(problem, element.product_degree, element.flux.size):
             lift = lifting(batch, element, regular=self._weights is not None)
@@ -133,8 +127,8 @@ class HybridSolver(SourceSolver):
                     blocks[:, p] -= lift.magnetic_flux.mT @ coupling
                     blocks[:, p, p] += lift.magnetic_coupling.mT @ lift.lower_order_flux
             for rows, dofs, table, weight, mass in self._reaction_terms(batch):
-                if self.shift and mass.any():
-                    blocks[rows, dofs, dofs] += cell_matrices(self.shift * mass, table, table)
+                if shift and mass.any():
+                    blocks[rows, dofs, dofs] += cell_matrices(shift * mass, table, table)
                 if weight.any():
                     terms = cell_matrices(weight, table, table)
                     blocks[rows, dofs, dofs] += terms
@@ -157,29 +151,24 @@ class HybridSolver(SourceSolver):
             yield side.rows, trace_unknowns(element, side.facet), traces, alpha, side.mass
 
 
+def hybrid_layout(problem: ScalarProblem, element: Element, workload: Workload) -> CellLayout:
+    """The layout in which p is interior and p̂ is shared, except on Dirichlet facets. Collective."""
+    flux, p = element.flux, slice(element.scalar.size)
+    fixed = np.repeat(problem.facets.dirichlet, flux.trace.size, axis=1)
+    free = FreeDofs(trace_dofs(problem, flux), fixed)
+    traces = slice(p.stop, p.stop + flux.on_facets)
+    return cell_layout(problem, free, p, traces, flux.trace_nodes, workload)
+
+
 def trace_unknowns(element: Element, facet: int) -> slice:
     """The positions of p̂ on one local facet, among a cell's unknowns (p, p̂)."""
     dofs, first = element.flux.facet_dofs(facet), element.scalar.size
     return slice(first + dofs.start, first + dofs.stop)
 
 
-"""The flux u = −M⁻¹D x that a cell's unknowns x = (p, p̂) determine, and its energy xᵀDᵀM⁻¹D x.
-
-M is the flux's mass matrix (A⁻¹u, v), and D x = (p, div v) − ⟨p̂, v·n⟩ is the same for every cell.
-`hybrid` derives these equations. Where A is constant on a straight cell, `SplitFluxes` make M block
-diagonal, so that only a small block is inverted.
-"""
-
-
-_MAX_ANISOTROPY = 50  # of a cell, beyond which an explicit inverse of M loses too many digits
-_MASS_ROUNDING = 32 * np.finfo(float).eps  # of M, relative to its diagonal without cancellation
-
-
 @dataclass(frozen=True)
 class Lifting:
-    """The cell matrices that eliminate the flux on a batch.
-
-    The drift b gives W p = (A⁻¹b p, v), and the magnetic potential m gives T p = (im p, v).
+    """The cell matrices that eliminate the flux on a batch; the module's docstring defines them.
 
     Attributes:
         energies: DᵀM⁻¹D, as (cells, unknowns, unknowns).
@@ -228,10 +217,8 @@ def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lift
     energies += split.other_gradients.T @ lift
 
     def flux(x: np.ndarray) -> np.ndarray:
-        polynomial_part = split.functions.moments(
-            tensors.times(stiffness, split.gradients.evaluate(x))
-        )
-        return polynomial_part + apply(lift, x) @ split.other_functions
+        polynomial_part = tensors.times(stiffness, split.gradients.evaluate(x))
+        return split.functions.moments(polynomial_part) + apply(lift, x) @ split.other_functions
 
     return Lifting(energies, flux)
 
@@ -283,9 +270,8 @@ def _inverse_roots(
 def coupling_matrix(element: Element) -> np.ndarray:
     """D x = (p, div v) − ⟨p̂, v·n⟩, with a row for each flux v and a column for each of (p, p̂)."""
     flux, rule = element.flux, cell_rule(element.dim, 2 * element.scalar.degree)
-    divergence = (
-        derivative_table(flux, rule).weighted[0].T @ value_table(element.scalar, rule).values[0]
-    )
+    scalars = value_table(element.scalar, rule).values[0]
+    divergence = derivative_table(flux, rule).weighted[0].T @ scalars
     return np.hstack([divergence, -np.eye(flux.size, flux.on_facets)])
 
 
@@ -304,16 +290,14 @@ def split_fluxes(element: Element) -> SplitFluxes:
     table, size = value_table(richer, rule), orthonormal_basis(dim, element.order).size
     values, count = table.values[0], element.flux.size - dim * size
     # RT adds x times the polynomials of degree k, of which only the highest terms are new.
-    added = table.weighted[0, :, size:].T @ (
-        rule.points.T[..., None] * values[:, size - count : size]
-    )
+    products = rule.points.T[..., None] * values[:, size - count : size]
+    added = table.weighted[0, :, size:].T @ products
     others = np.linalg.qr(np.vstack(added))[0].reshape(added.shape)
 
     # −D, integrated by parts: −(p, div v) in the cell, and ⟨p̂, v·n⟩ on each facet.
     traces = value_table(element.flux.trace, cell_rule(dim - 1, degree)).values[0]
-    by_parts = [
-        -derivative_table(richer, rule).weighted.mT @ value_table(element.scalar, rule).values[0]
-    ]
+    scalars = value_table(element.scalar, rule).values[0]
+    by_parts = [-derivative_table(richer, rule).weighted.mT @ scalars]
     for facet, normal in enumerate(facet_normals(dim)):
         moments = value_table(richer, facet_rule(dim, degree, facet)).weighted[0].T @ traces
         by_parts.append(np.multiply.outer(normal, moments))

@@ -1,6 +1,8 @@
-"""The effect of rounding in the sums, the cells and the coordinates on a Rayleigh quotient.
+"""Bounds on the errors with which the integrals in a Rayleigh quotient are computed.
 
-These are the terms of docs/bounds.md#the-allowance-for-rounding.
+The functions bound the effect of rounding in the sums, the cells and the coordinates; they give the
+terms of docs/bounds.md#the-allowance-for-rounding. `QuadratureRemainders` bounds the errors of
+quadrature, from the coefficients' remainders; see docs/bounds.md#formulas.
 """
 
 from functools import partial
@@ -15,7 +17,6 @@ from rtpost._mesh.domain import is_curved, layout_of, owned_cells
 from rtpost._mesh.elements import cell_rule, orthonormal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.layout import FILM_THICKNESS
-from rtpost._mesh.tensors import batches
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.tables import cell_squares, gradients_at, value_table, values_at
 from rtpost._scalar.cells.a_priori import coefficient_rounding_errors, has_exact_data
@@ -136,16 +137,12 @@ def _cell_parts(
     return RoundingParts(summation, cancellation, thin, displaced), by_volume + by_shape
 
 
-"""Bounds on the errors of quadrature, from the coefficients' remainders.
-
-Each function is split into its orthogonal parts of each degree. The large parts have low degrees,
-and leave most of a rule's degree to the coefficient, whose remainder is then very small. See
-docs/bounds.md#formulas.
-"""
-
-
 class QuadratureRemainders:
     """Bounds on the errors of quadrature in the integrals of the functions `psi`.
+
+    Each function is split into its orthogonal parts of each degree. The large parts have low
+    degrees, and leave most of a rule's degree to the coefficient, whose remainder is then very
+    small.
 
     Each method takes the problem anew, with the `rules` whose errors are wanted. So several choices
     of rules can be tried on one splitting of the functions.
@@ -163,7 +160,7 @@ class QuadratureRemainders:
 
         # The norms of the parts of ∇ψ and of ψ, as (modes, cells, degrees).
         self._gradient_norms, self._value_norms = np.zeros((2, len(psi), cells, degree + 1))
-        for rows in batches(cells, dim * len(psi) * len(rule.weights)):
+        for rows in tensors.batches(cells, dim * len(psi) * len(rule.weights)):
             batch = Pullback(problem, rule, rows)
             gradients = tensors.times(batch.piola.swapaxes(0, 1), gradients_at(psi, rule, rows))
             self._gradient_norms[:, rows] = norms(gradients / np.sqrt(batch.volume))
@@ -195,14 +192,10 @@ class QuadratureRemainders:
         These are squared norms, as (2, modes, cells). They hold for the rules' sums too.
         """
         spare = _spare_degrees(problem) // 2 + self._degrees[::-1, None]
-        A, c, rho = (
-            problem.expansions[name].remainder_norms(spare).T for name in ("A", "c", "rho")
-        )
+        A, c, rho = (problem.expansions[n].remainder_norms(spare).T for n in ("A", "c", "rho"))
         reaction = c + abs(values)[:, None, None] * rho
-        return (
-            np.array([(reaction * self._value_norms).sum(2), (A * self._gradient_norms).sum(2)])
-            ** 2
-        )
+        norms = (reaction * self._value_norms).sum(2), (A * self._gradient_norms).sum(2)
+        return np.array(norms) ** 2
 
 
 def _spare_degrees(problem: ScalarProblem) -> np.ndarray:

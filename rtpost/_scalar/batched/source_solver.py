@@ -1,18 +1,18 @@
 """What the hybridised and the conforming discretisation share.
 
-Both are a `SourceSolver` around a condensed system. The functions here choose between factoring
-that system and multigrid, and scale it if the drift is strong. See docs/methods.md#linear-solvers.
+Both are a `SourceSolver`, which is a condensed system. `cell_layout` chooses between factoring that
+system and multigrid, and scales it if the drift is strong. See docs/methods.md#linear-solvers.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs
 from rtpost._linalg.linear_solver import Symmetry
-from rtpost._linalg.petsc import Resources
 from rtpost._mesh.connectivity import entity_dofs
+from rtpost._mesh.functions.fields import Eigenfields
 from rtpost._mesh.reference_cell import barycentric, lagrange_element
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.condensation import CellLayout, CondensedSystem
@@ -31,48 +31,47 @@ _MIN_MULTIGRID_2D = 40_000  # in 2D, multigrid is quicker only above this size
 _MAX_MULTIGRID_SOLVES_2D = 3  # and only for this many right-hand sides at most
 
 
-class SourceSolver(Resources, ABC):
+class Workload(NamedTuple):
+    """What will be asked of a source solver, which decides how its system is treated.
+
+    Attributes:
+        solves: How many solves to expect: None if eigenvalues are only counted, and 0 if only
+            definiteness is tested.
+        inside: Whether −shift may lie inside the spectrum, which rules out multigrid.
+    """
+
+    solves: int | None
+    inside: bool = False
+
+    def symmetry(self, problem: ScalarProblem) -> Symmetry:
+        """The symmetry that the condensed matrix of `problem` is taken to have."""
+        if not self.solves:
+            return Symmetry.INDEFINITE
+        if not problem.self_adjoint:
+            return Symmetry.NONE
+        return Symmetry.PIVOTED if self.inside else Symmetry.DEFINITE
+
+
+COUNT_ONLY = Workload(solves=None)
+
+
+class SourceSolver(CondensedSystem, ABC):
     """A solver for −div(A∇p + b p) + (c + shift·ρ) p = f, and for the transposed problem.
 
     A *load* holds the moments (modes, cells, n) of f against the scalar basis. A *solution* is an
     array (modes, cells, n') that starts with the n coefficients of p, and the rest is the solver's
     own. Loads may be that wide too.
-
-    A subclass is told how many `solves` to expect: None if it only counts eigenvalues, and 0 if it
-    only tests definiteness. A shift that is `inside` the spectrum rules out multigrid.
     """
 
     dimension: int  # how many eigenvalues the discrete problem has
-    system: CondensedSystem
 
-    def __init__(self, problem: ScalarProblem, shift: complex) -> None:
-        super().__init__(problem.domain.comm)
-        self.problem, self.shift = problem, shift
-
-    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The solutions for the loads. Collective."""
-        return self.system.solve(load, transposed=transposed)
-
-    def flux(self, solutions: np.ndarray, *, transposed: bool = False) -> np.ndarray | None:
-        """The coefficients of the solutions' fluxes, if the method has any."""
-        return None
-
-    def trace(self, solutions: np.ndarray) -> np.ndarray | None:
-        """The coefficients of the solutions' `Eigenfields.trace`, if the problem has one."""
-        return None
+    @abstractmethod
+    def fields(self, solutions: np.ndarray, *, transposed: bool) -> Eigenfields:
+        """The functions that `solutions` hold, as in `ScalarPencil.fields`."""
 
     @abstractmethod
     def energies(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """a(trialᵢ, testᵢ) for pairs of solutions, without condensation's rounding. Collective."""
-
-
-def symmetry_of(problem: ScalarProblem, solves: int | None, *, inside: bool) -> Symmetry:
-    """The symmetry of the condensed matrix, for `solves` and `inside` as in `SourceSolver`."""
-    if not solves:
-        return Symmetry.INDEFINITE
-    if not problem.self_adjoint:
-        return Symmetry.NONE
-    return Symmetry.PIVOTED if inside else Symmetry.DEFINITE
 
 
 def cell_layout(
@@ -81,23 +80,29 @@ def cell_layout(
     interior: slice,
     shared: slice,
     nodes: np.ndarray,
-    solves: int | None,
+    workload: Workload,
 ) -> CellLayout:
     """The layout of a system whose shared dofs are values at reference `nodes`. Collective.
 
-    If multigrid is quicker than factoring for this many `solves`, continuous P₁ is its coarse
-    space. With `solves` None the system is always factored.
+    If multigrid is quicker than factoring for the `workload`, continuous P₁ is its coarse space.
+    A strong drift gives the dofs the weights e^φ. The scaled system is nearly self-adjoint, so its
+    pivots and residuals are comparable in size.
     """
-    domain, coarse = problem.domain, None
-    if solves is not None and _multigrid_wins(problem, free.size, solves):
+    domain, coarse, weights = problem.domain, None, None
+    if _multigrid_wins(problem, free.size, workload):
         fixed = nodes_on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
-    return CellLayout(max(interior.stop, shared.stop), interior, shared, free, domain.dim, coarse)
+    if has_strong_drift(problem):
+        weights = np.exp(drift_weight(problem).phi @ barycentric(nodes).T)
+    size = max(interior.stop, shared.stop)
+    return CellLayout(size, interior, shared, free, domain.dim, coarse, weights)
 
 
-def _multigrid_wins(problem: ScalarProblem, equations: int, solves: int) -> bool:
+def _multigrid_wins(problem: ScalarProblem, equations: int, workload: Workload) -> bool:
     """Whether multigrid should be quicker than factoring, or the factors too large."""
-    domain = problem.domain
+    domain, solves = problem.domain, workload.solves
+    if solves is None or workload.inside:
+        return False
     if problem.bloch_factors is not None or problem.magnetic or problem.summary.lossy:
         return False  # P₁ without phases, and PETSc's PᵀAP without a conjugate, do not suit these
     if domain.dim == 1:  # the factors have no fill
@@ -109,13 +114,3 @@ def _multigrid_wins(problem: ScalarProblem, equations: int, solves: int) -> bool
     stretched = global_sum(domain.comm, np.count_nonzero(aspect_ratios(problem) > _STRETCHED_RATIO))
     slowdown = _STRETCHED_SLOWDOWN if stretched > domain.cells / _STRETCHED_ONE_IN else 1
     return equations > min(slowdown * break_even, _MAX_FACTORED_3D)
-
-
-def with_drift_weights(problem: ScalarProblem, layout: CellLayout, nodes: np.ndarray) -> CellLayout:
-    """`layout` with the weights e^φ at its shared `nodes`, if the drift is strong.
-
-    The scaled system is nearly self-adjoint, so its pivots and residuals are comparable in size.
-    """
-    if not has_strong_drift(problem):
-        return layout
-    return replace(layout, weights=np.exp(drift_weight(problem).phi @ barycentric(nodes).T))
