@@ -22,18 +22,10 @@ from ufl.core.expr import Expr
 
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.problem import Problem
+from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.ufl import operators
 from rtpost._scalar.ufl.assembly import by_cell
-from rtpost._scalar.ufl.coefficients import (
-    Coefficients,
-    as_constant,
-    coefficients,
-    coefficients_for,
-    require_defined,
-    require_functions,
-    require_no_drift,
-    require_trace,
-)
+from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, coefficients, coefficients_of
 from rtpost._scalar.ufl.operators import inverse_alpha, robin_alpha
 from rtpost._scalar.ufl.spaces import boundary_conditions, mixed_space, periodic_map, primal_space
 
@@ -68,8 +60,8 @@ def mixed(problem: _Given, trial: Sequence[Expr] | Expr, test: Sequence[Expr] | 
     the right-hand side is λ·mass(p, q, traces=(t, s)).
     """
     (u, p, *t), (v, q, *s) = (ufl.split(w) if isinstance(w, Expr) else w for w in (trial, test))
-    k = coefficients_for(problem, u, p, v, q)
-    require_trace(k, given=bool(t and s))
+    k = coefficients_of(problem, u, p, v, q)
+    _require_trace(k, given=bool(t and s))
     flux_equation = (
         inner(inv(k.A) * (u - k.b * p) + 1j * k.magnetic * p, v) * k.dx
         + inner(p, div(v)) * k.dx
@@ -87,7 +79,7 @@ def trace(problem: _Given, t: Expr) -> Expr:
 
     DOLFINx has no space on facets alone, so this is a flux's reference normal component.
     """
-    k = coefficients_for(problem, t)
+    k = coefficients_of(problem, t)
     return dot(t, k.n) * operators.edge_length(k)
 
 
@@ -96,7 +88,7 @@ def primal(problem: _Given, psi: Expr, phi: Expr) -> Form:
 
     The postprocess solves primal(ψ, φ) = λₕ·mass(pₕ, φ), and λ̂ₕ = primal(ψ, ψ) / mass(ψ, ψ).
     """
-    k = coefficients_for(problem, psi, phi)
+    k = coefficients_of(problem, psi, phi)
     return (
         inner(_flux(k, psi), _grad(k, phi)) * k.dx
         + inner(k.c * psi, phi) * k.dx
@@ -111,20 +103,20 @@ def mass(
 
     Where one of the `traces` is given, its `trace` stands for p or q on the boundary.
     """
-    k = coefficients_for(problem, p, q)
+    k = coefficients_of(problem, p, q)
     on_boundary = (f if t is None else trace(k, t) for f, t in zip((p, q), traces, strict=True))
     return inner(k.rho * p, q) * k.dx + k.sigma * inner(*on_boundary) * k.ds
 
 
 def eta_u_squared(problem: _Given, u: Expr, psi: Expr) -> Form:
     """η_u² = ‖uₕ − A∇ψ − bψ‖² of [Kim] (15)."""
-    k = coefficients_for(problem, u, psi)
+    k = coefficients_of(problem, u, psi)
     return _square(u - _flux(k, psi)) * k.dx
 
 
 def eta_p_squared(problem: _Given, p: Expr, psi: Expr, *, weight: Any = 1) -> Form:
     """η_p² = ‖pₕ − ψ‖² of [Kim] (15), with a `weight` if one is given."""
-    k = coefficients_for(problem, p, psi)
+    k = coefficients_of(problem, p, psi)
     return weight * inner(p - psi, p - psi) * k.dx
 
 
@@ -136,7 +128,7 @@ def raw_error(
     For Laplace's operator it is η_u² − λₕη_p², the numerator of I_λ in [Kim], Section 4.2. `t` is
     the third part of the mixed function, if it has one.
     """
-    k = coefficients_for(problem, u, p, psi)
+    k = coefficients_of(problem, u, p, psi)
     reaction = k.c - as_constant(k, value) * k.rho
     errors = _flux_error(k, u, psi, inverse_alpha(k)) + eta_p_squared(k, p, psi, weight=reaction)
     return errors + _trace_error(k, value, t, psi, lambda weight: weight)
@@ -149,7 +141,7 @@ def postprocess_indicator(
 
     It takes the place of η_K² = η_u² + η_p² of [Kim], Section 4.2, which depends on the units.
     """
-    k = coefficients_for(problem, u, p, psi)
+    k = coefficients_of(problem, u, p, psi)
     reaction = k.c - as_constant(k, value) * k.rho
     weight = abs(reaction) + operators.largest_drift(k) ** 2 * abs(k.rho)
     errors = _flux_error(k, u, psi, abs(inverse_alpha(k))) + eta_p_squared(k, p, psi, weight=weight)
@@ -162,11 +154,11 @@ def residual_indicator(problem: _Given, u: Function, p: Function) -> Form:
     The projections, Λₕpₕ of (5.29) and the jump are computed now, so call it again after
     changing u or p. Collective.
     """
-    k = coefficients_for(problem, u, p)
+    k = coefficients_of(problem, u, p)
     if k.n.ufl_shape != (2,):
         raise InputError("the residual indicator is defined in 2D only")
-    require_defined(k, "residual_indicator")
-    require_functions(u=u, p=p)
+    require_support(k._problem, "forms.residual_indicator")
+    _require_functions(u=u, p=p)
     w = operators.curl_projection(k, inv(k.A) * (u - k.b * p), u)
     h, h_E, t = operators.cell_diameter(k), operators.edge_length(k), ufl.perp(k.n)
     return (
@@ -186,10 +178,11 @@ def bank_weiser(
     ∫(σ − A∇p)·n v for the `flux` σ whose normal component is the mean of A∇p's. Here it is
     integrated by parts, so that a cell needs no neighbour. Collective, unless σ is given.
     """
-    k = coefficients_for(problem, p)
-    require_no_drift(k)
-    require_defined(k, "bank_weiser")
-    require_functions(p=p)
+    k = coefficients_of(problem, p)
+    if k._problem.summary.convective:
+        raise InputError("this form is defined for b = 0 only")
+    require_support(k._problem, "forms.bank_weiser")
+    _require_functions(p=p)
     sigma = operators.mean_flux(k, p) if flux is None else flux
     richer = operators.richer_space(p)
     epsilon, v = ufl.TrialFunction(richer), ufl.TestFunction(richer)
@@ -213,17 +206,15 @@ def _flux(k: Coefficients, psi: Expr) -> Expr:
 def _flux_error(k: Coefficients, u: Expr, psi: Expr, robin_weight: Expr) -> Form:
     """‖u − A∇ψ − bψ‖²_{A⁻¹}, plus ‖u·n + αψ‖² on the boundary with the weight `robin_weight`."""
     error, outflow = u - _flux(k, psi), dot(u, k.n) + k.alpha * psi
-    return (
-        inner(operators.compliance(k) * error, error) * k.dx
-        + robin_weight * _square(outflow) * k.ds
-    )
+    in_cells = inner(operators.compliance(k) * error, error) * k.dx
+    return in_cells + robin_weight * _square(outflow) * k.ds
 
 
 def _trace_error(
     k: Coefficients, value: Any, t: Expr | None, psi: Expr, size: Callable[[Expr], Expr]
 ) -> Form | int:
     """‖trace(t) − ψ‖² with the weight size(α − λσ), where p is an unknown on the boundary."""
-    require_trace(k, given=t is not None)
+    _require_trace(k, given=t is not None)
     if t is None:
         return 0
     weight = operators.on_trace_facets(k, robin_alpha(k) - as_constant(k, value) * k.sigma)
@@ -231,4 +222,23 @@ def _trace_error(
 
 
 def _square(f: Expr) -> Expr:
+    """|f|²."""
     return inner(f, f)
+
+
+def _require_functions(**named: Any) -> None:
+    """Refuse anything that has no values yet, such as a trial function."""
+    for name, given in named.items():
+        if not isinstance(given, Function):
+            raise InputError(
+                f"{name} must be a dolfinx.fem.Function here, such as w.sub(0) of a mixed one, "
+                f"not {type(given).__name__}"
+            )
+
+
+def _require_trace(k: Coefficients, *, given: bool) -> None:
+    """Refuse a mixed function without its third part, which would quietly pose another problem."""
+    if k._problem.boundary.has_trace_unknowns and not given:
+        raise InputError(
+            "this problem's mixed functions have a third part, for p on the boundary; pass it too"
+        )

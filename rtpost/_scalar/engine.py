@@ -1,4 +1,9 @@
-"""`ScalarPencil`: what an engine's discrete eigenproblem offers beyond a general `Pencil`."""
+"""What the eigensolver, the postprocess and the estimates ask of an engine.
+
+An *engine* is a module with the functions of `Engine`. `ufl.engine` compiles `rtpost.forms`, and
+`batched` computes the same integrals as matrix products; see docs/forms.md#the-two-engines. Each
+poses its discrete eigenproblem as a `ScalarPencil`.
+"""
 
 from abc import abstractmethod
 from typing import NamedTuple, Protocol
@@ -12,15 +17,19 @@ from rtpost._scalar.cells.a_priori import eigenvalue_rounding, thin_cell_roundin
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
+RITZ_ROUNDING = 100 * np.finfo(float).eps  # a Ritz value's error, relative to its terms
+
 
 class ScalarPencil(Pencil):
-    """The pencil of a `problem`. Its operator is f ↦ p, for the shifted problem with the load ρf.
+    """The discrete eigenproblem of a `problem` in an `element`.
 
-    M is the matrix of (ρ·, ·), and |M| that of (|ρ|·, ·). Under a strong drift, the weight of the
-    vectors is e^φ of `drift_weight`; otherwise it is 1.
+    Its operator is f ↦ p, for the shifted problem with the load ρf. M is the matrix of (ρ·, ·), and
+    |M| that of (|ρ|·, ·). Under a strong drift, the weight of the vectors is e^φ of `drift_weight`;
+    otherwise it is 1.
     """
 
     problem: ScalarProblem
+    element: Element
 
     @abstractmethod
     def transposed(self) -> "ScalarPencil":
@@ -44,16 +53,6 @@ def pencil_properties(problem: ScalarProblem) -> PencilProperties:
         scale=problem.summary.scale,
         rounding=lambda: eigenvalue_rounding(problem) + thin_cell_rounding(problem),
     )
-
-
-"""What the eigensolver, the postprocess and the estimates ask of an engine.
-
-An *engine* is a module with the functions of `Engine`. `ufl.engine` compiles `rtpost.forms`, and
-`batched` computes the same integrals as matrix products; see docs/forms.md#the-two-engines.
-"""
-
-
-RITZ_ROUNDING = 100 * np.finfo(float).eps  # a Ritz value's error, relative to its terms
 
 
 class CellTerms(NamedTuple):
@@ -117,12 +116,12 @@ class Engine(Protocol):
         problem: ScalarProblem,
         basis: Basis,
         shift: float,
-        fields: Eigenfields,
-        adjoint: Eigenfields | None,
+        right: Eigenfields,
+        left: Eigenfields | None,
     ) -> tuple[Fields, Fields | None]:
-        """ψ in `basis` with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), for each p of `fields`.
+        """ψ in `basis` with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), for the `right` eigenfunctions p.
 
-        The second result solves the transposed problem for `adjoint`, if that is given.
+        The second result solves the transposed problem for the `left` ones, if they are given.
         """
 
     def corrections(

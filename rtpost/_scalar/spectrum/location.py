@@ -1,6 +1,15 @@
-"""A shift whose pole, −shift, lies below the whole discrete spectrum, and not far from it.
+"""Where the discrete eigenvalues can lie, before or while they are sought.
 
-See docs/methods.md#finding-the-lowest-eigenvalues, under "Choosing the shift".
+`definite_shift` puts the pole, −shift, below the whole spectrum and not far from it; see
+docs/methods.md#finding-the-lowest-eigenvalues, under "Choosing the shift".
+
+The eigensolver finds all eigenvalues in a disk around its pole. If the problem is not self-adjoint,
+they include those of least real part when that disk covers the numerical range to the left of the
+last wanted one. `disk_covers_parabola` and `disk_covers_wedge` are two ways to show that; see
+docs/methods.md#problems-that-are-not-self-adjoint.
+
+Here `floor` is the least value of Re c/ρ, and `drift` is the size of the drift that the weight
+e^φ leaves, as in `DriftWeight`.
 """
 
 from collections.abc import Callable
@@ -17,9 +26,11 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _SMALL_SHIFT = 100  # times the summary's scale: a shift of this size is as good as any smaller one
 _MAX_DEPTH = 1e6  # times its natural size: a depth below the least c/ρ at which the search gives up
-_CLEARANCE = (
-    1.25  # a factor on the shift, since bisection may end arbitrarily close to an eigenvalue
-)
+_CLEARANCE = 1.25  # a factor on the shift, since bisection may end very close to an eigenvalue
+
+_TIE = 1e-7  # relative; eigenvalues so close count as copies of one
+_LEAST_REACH = 1.5  # the disk's radius over the wanted eigenvalues' distance, for a wedge to help
+_WEDGE_DEPTHS = (2, 1, 8)  # to try in turn: how far left a wedge's tip lies, in such distances
 
 
 def definite_shift(
@@ -76,22 +87,6 @@ def _depth_below_floor(
     return depth
 
 
-"""Where the eigenvalues of a problem that is not self-adjoint can lie: in its numerical range.
-
-The eigensolver finds all eigenvalues in a disk around its pole. They include those of least real
-part if that disk covers the numerical range to the left of the last wanted one. There are two ways
-to show that; see docs/methods.md#problems-that-are-not-self-adjoint.
-
-Here `floor` is the least value of Re c/ρ, and `drift` is the size of the drift that the weight
-e^φ leaves, as in `DriftWeight`.
-"""
-
-
-_TIE = 1e-7  # relative; eigenvalues so close count as copies of one
-_LEAST_REACH = 1.5  # the disk's radius over the wanted eigenvalues' distance, for a wedge to help
-_WEDGE_DEPTHS = (2, 1, 8)  # to try in turn: how far left a wedge's tip lies, in such distances
-
-
 def disk_covers_parabola(
     pencil: ScalarPencil, values: np.ndarray, floor: float, drift: float, radius: float
 ) -> bool:
@@ -119,9 +114,7 @@ def disk_covers_parabola(
     return bool(farthest <= radius * (1 + _TIE))
 
 
-def disk_covers_wedge(
-    engine: Engine, pencil: ScalarPencil, element: Element, real: float, radius: float
-) -> bool:
+def disk_covers_wedge(engine: Engine, pencil: ScalarPencil, real: float, radius: float) -> bool:
     """Whether inertia counts confine the eigenvalues with Re λ ≤ `real` to the disk of `radius`.
 
     Re λ + t·Im λ is at least the lowest eigenvalue of the self-adjoint problem with the energy
@@ -132,7 +125,7 @@ def disk_covers_wedge(
         return False
 
     def lowest_exceeds(t: float, value: float) -> bool:
-        return engine.is_definite(self_adjoint_minorant(problem, t), element, -value)
+        return engine.is_definite(self_adjoint_minorant(problem, t), pencil.element, -value)
 
     height = np.sqrt(radius**2 - width**2)
     return lowest_exceeds(0, -pencil.shift - width) and all(

@@ -8,10 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtpost._linalg.eigensolver import (
-    RitzPairs,
-    biorthonormal_solutions,
-)
+from rtpost._linalg.eigensolver import RitzPairs, biorthonormal_solutions
 from rtpost._linalg.ritz import by_real_part, clusters
 from rtpost._mesh.domain import bounding_box
 from rtpost._mesh.functions.fields import Eigenfields, Fields
@@ -22,9 +19,7 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 
 _MULTIPLE = 1e-11  # the relative distance within which eigenvalues count as one multiple eigenvalue
 _ROUNDED_IMAGINARY = 1e-12  # the largest |Im λ| that rounding explains, relative to the largest |λ|
-_VISIBLE_RESIDUAL = (
-    1e-4  # an eigenfunction's relative residual, without the weight, that gets a note
-)
+_VISIBLE_RESIDUAL = 1e-4  # an eigenfunction's unweighted relative residual that calls for a note
 _INACCURATE_FUNCTIONS = (
     "The drift is so strong that the eigenfunctions are inaccurate where the adjoint ones nearly "
     "vanish. The eigenvalues do not depend on those places."
@@ -86,16 +81,11 @@ def two_sided_solutions(
 
 
 def canonical_eigenpairs(
-    engine: Engine,
-    pencil: ScalarPencil,
-    element: Element,
-    found: Eigensolutions,
-    safe_shift: float,
-    weight: DriftWeight,
+    engine: Engine, pencil: ScalarPencil, found: Eigensolutions, shift: float, weight: DriftWeight
 ) -> DiscreteEigenpairs:
     """The solutions `found` as functions, in canonical form. Destroys `pencil`, to free its memory.
 
-    −`safe_shift` is the pole below the spectrum that `definite_shift` gave.
+    −`shift` is the pole below the spectrum that `definite_shift` gave, and need not be `pencil`'s.
     """
     problem, values = pencil.problem, found.values
     if (energies := pencil.energies(found.left, found.right)) is not None:
@@ -110,14 +100,14 @@ def canonical_eigenpairs(
     return DiscreteEigenpairs(
         engine,
         problem,
-        element,
+        pencil.element,
         eigenvalues=without_rounded_imaginary(problem, values),
         fields=fields.combined(rotation),
         adjoint=found.adjoint and found.adjoint.combined(rotation.conj()),
-        unknowns=element.unknowns(problem.domain),
+        unknowns=pencil.element.unknowns(problem.domain),
         notes=found.notes,
         shift_hint=None,
-        floor=max(floor, -safe_shift) if -safe_shift < lowest else floor,
+        floor=max(floor, -shift) if -shift < lowest else floor,
         weights=weight.weights[:, 0],
         exhaustive=found.exhaustive,
     )

@@ -1,7 +1,10 @@
-"""The lowest discrete eigenpairs of the scalar equation, for mixed or conforming elements.
+"""The discrete eigenpairs that are wanted, for mixed or conforming elements.
 
-See docs/methods.md#finding-the-lowest-eigenvalues. Unless the problem is self-adjoint, the lowest
-are those of least real part; see docs/methods.md#problems-that-are-not-self-adjoint.
+- `lowest_eigenpairs`: docs/methods.md#finding-the-lowest-eigenvalues. Unless the problem is
+  self-adjoint, these have the least real parts; see
+  docs/methods.md#problems-that-are-not-self-adjoint.
+- `eigenpairs_at` given places, which `InertiaCounts` locate, and `eigenpairs_near` a complex
+  target: docs/methods.md#finding-eigenvalues-inside-the-spectrum.
 """
 
 from collections.abc import Callable
@@ -32,12 +35,7 @@ from rtpost._scalar.cells.drift import DriftWeight, drift_weight, has_strong_dri
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import Engine, ScalarPencil
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.spectrum.location import (
-    definite_shift,
-    disk_covers_parabola,
-    disk_covers_wedge,
-    largest_imaginary_part,
-)
+from rtpost._scalar.spectrum import location
 from rtpost._scalar.spectrum.pairs import (
     DiscreteEigenpairs,
     Eigensolutions,
@@ -51,6 +49,10 @@ _DRIFT_REDUCTION = 10  # the factor by which the weight must reduce the drift, f
 _APPROACH = 10  # the factor by which a move shortens the pole's distance from the spectrum
 _RANGE_OVER_DISTANCE = 20  # the most that the wanted eigenvalues' range may exceed that distance
 _LEAST_DISTANCE = 10  # in units of the coefficient summary's scale
+
+_OFF_CENTRE = 1e-4  # relative; a user's target may be an eigenvalue, where nothing can be factored
+
+type _PencilFactory = Callable[[float], ScalarPencil]  # the problem's pencil for any shift
 
 
 def lowest_eigenpairs(
@@ -73,7 +75,7 @@ def lowest_eigenpairs(
     others are rough in any case.
     """
     weight = drift_weight(problem)
-    safe_shift, sought = definite_shift(engine, problem, element, shift)
+    safe_shift, sought = location.definite_shift(engine, problem, element, shift)
     solves = expected_solves(count + spare)
     with Resources(problem.domain.comm) as work:
 
@@ -98,20 +100,16 @@ def lowest_eigenpairs(
                 return eigenpairs_at(counts, range(computed), rough)
             found = self_adjoint_solutions(lowest)
         else:
-            pencil = _approach_lifted_spectrum(pencil, pencil_at, element, computed, weight)
-            found = _least_real_parts(engine, pencil, element, computed, weight)
-        pairs = canonical_eigenpairs(engine, pencil, element, found, safe_shift, weight)
+            pencil = _approach_lifted_spectrum(pencil, pencil_at, computed, weight)
+            found = _least_real_parts(engine, pencil, computed, weight)
+        pairs = canonical_eigenpairs(engine, pencil, found, safe_shift, weight)
     # Only a self-adjoint problem can check, on the next mesh, that a moved shift is still safe.
     moved = pencil.shift != safe_shift and problem.self_adjoint
     return replace(pairs, shift_hint=min(pencil.shift, -pairs.floor) if sought or moved else None)
 
 
 def _approach_lifted_spectrum(
-    pencil: ScalarPencil,
-    pencil_at: Callable[[float], ScalarPencil],
-    element: Element,
-    count: int,
-    weight: DriftWeight,
+    pencil: ScalarPencil, pencil_at: _PencilFactory, count: int, weight: DriftWeight
 ) -> ScalarPencil:
     """A pencil whose pole is near the lowest `count` eigenvalues, which may replace `pencil`.
 
@@ -121,17 +119,15 @@ def _approach_lifted_spectrum(
     problem = pencil.problem
     if weight.overflows and not len(Eigensolver(pencil).subspace(1)):
         raise SolverError("the drift is too strong: the eigenfunctions' range overflows a double")
-    floor, _ = potential_range(problem, element)
+    floor, _ = potential_range(problem, pencil.element)
     lifted = has_strong_drift(problem) and weight.drift < problem.summary.drift / _DRIFT_REDUCTION
     for _ in range(MAX_SHIFT_MOVES if lifted else 0):
         searched = min(count + 2, pencil.dimension)
         values = Eigensolver(pencil).rough_pairs(searched, None, ROUGH_ACCURACY).values.real
         distance = (values[0] + pencil.shift) / _APPROACH
-        if distance < max(
-            (values[-1] - values[0]) / _RANGE_OVER_DISTANCE,
-            _LEAST_DISTANCE * problem.summary.scale,
-            largest_imaginary_part(problem, values[-1] - floor, weight.drift),
-        ):
+        by_range = (values[-1] - values[0]) / _RANGE_OVER_DISTANCE
+        imaginary = location.largest_imaginary_part(problem, values[-1] - floor, weight.drift)
+        if distance < max(by_range, _LEAST_DISTANCE * problem.summary.scale, imaginary):
             break
         pencil.destroy()
         pencil = pencil_at(distance - values[0])
@@ -139,14 +135,14 @@ def _approach_lifted_spectrum(
 
 
 def _least_real_parts(
-    engine: Engine, pencil: ScalarPencil, element: Element, count: int, weight: DriftWeight
+    engine: Engine, pencil: ScalarPencil, count: int, weight: DriftWeight
 ) -> Eigensolutions:
     """The `count` eigenpairs of least real part, of a problem that is not self-adjoint.
 
     The search around the pole widens until it is exhaustive, or has found 4·count + 16 eigenvalues.
     """
     problem, searched = pencil.problem, count
-    floor, _ = potential_range(problem, element)
+    floor, _ = potential_range(problem, pencil.element)
     while True:
         pairs = Eigensolver(pencil).nearest(searched)
         chosen = by_real_part(pairs.values)[:count]
@@ -155,8 +151,8 @@ def _least_real_parts(
         binding = problem.negative_robin and problem.boundary.is_complex
         exhaustive = (
             (searched == pencil.dimension and not binding)
-            or disk_covers_parabola(pencil, values, floor, weight.drift, radius)
-            or disk_covers_wedge(engine, pencil, element, values[-1].real, radius)
+            or location.disk_covers_parabola(pencil, values, floor, weight.drift, radius)
+            or location.disk_covers_wedge(engine, pencil, values[-1].real, radius)
         )
         if exhaustive or searched >= min(4 * count + 16, pencil.dimension):
             break
@@ -170,15 +166,6 @@ def _least_real_parts(
     )
     found = two_sided_solutions(pencil, pairs, chosen, () if exhaustive else (note,))
     return replace(found, exhaustive=exhaustive)
-
-
-"""Discrete eigenpairs inside the spectrum: at given places, or nearest to a complex target.
-
-See docs/methods.md#finding-eigenvalues-inside-the-spectrum.
-"""
-
-
-_OFF_CENTRE = 1e-4  # relative; a user's target may be an eigenvalue, where nothing can be factored
 
 
 class InertiaCounts(HermitianEigenproblem[ScalarPencil]):
@@ -201,7 +188,7 @@ class InertiaCounts(HermitianEigenproblem[ScalarPencil]):
 
     @cached_property
     def floor(self) -> float:
-        return -definite_shift(self.engine, self.problem, self.element, self._shift)[0]
+        return -location.definite_shift(self.engine, self.problem, self.element, self._shift)[0]
 
     @cached_property
     def dimension(self) -> int:
@@ -230,9 +217,7 @@ def eigenpairs_at(counts: InertiaCounts, places: range, rough: float | None) -> 
 
     def extract(pencil: ScalarPencil, pairs: RitzPairs) -> tuple[np.ndarray, DiscreteEigenpairs]:
         found, weight = self_adjoint_solutions(pairs), drift_weight(counts.problem)
-        part = canonical_eigenpairs(
-            counts.engine, pencil, counts.element, found, -counts.floor, weight
-        )
+        part = canonical_eigenpairs(counts.engine, pencil, found, -counts.floor, weight)
         return part.eigenvalues, part
 
     values, parts, chosen = counts.search_places(places, rough or EIGENVECTOR_ACCURACY, extract)
@@ -256,22 +241,17 @@ def eigenpairs_at(counts: InertiaCounts, places: range, rough: float | None) -> 
 
 
 def eigenpairs_near(
-    engine: Engine,
-    problem: ScalarProblem,
-    element: Element,
-    target: complex,
-    count: int,
-    spare: int,
+    engine: Engine, problem: ScalarProblem, element: Element, near: complex, count: int, spare: int
 ) -> DiscreteEigenpairs:
-    """The `count` + `spare` eigenpairs nearest to `target`, if `problem` is not self-adjoint."""
-    safe_shift, _ = definite_shift(engine, problem, element)
+    """The `count` + `spare` eigenpairs nearest to `near`, if `problem` is not self-adjoint."""
+    safe_shift, _ = location.definite_shift(engine, problem, element)
     # A real problem keeps real arithmetic, and searches further around a real pole.
-    pole = target.real if problem.dtype is float else target
+    pole = near.real if problem.dtype is float else near
     pole += _OFF_CENTRE * (abs(pole) + problem.summary.scale)
     solves = expected_solves(count + spare)
     with engine.pencil(problem, element, -pole, solves, inside=True) as pencil:
         require_enough_eigenvalues(count, pencil.dimension)
-        found = two_sided_solutions(pencil, *nearest_to_target(pencil, target, count, spare))
+        found = two_sided_solutions(pencil, *nearest_to_target(pencil, near, count, spare))
         weight = drift_weight(problem)
-        pairs = canonical_eigenpairs(engine, pencil, element, found, safe_shift, weight)
-    return replace(pairs, near=target, floor=-safe_shift)
+        pairs = canonical_eigenpairs(engine, pencil, found, safe_shift, weight)
+    return replace(pairs, near=near, floor=-safe_shift)

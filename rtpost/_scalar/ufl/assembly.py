@@ -1,4 +1,7 @@
-"""Forms assembled into PETSc matrices, vectors, and arrays by cell. It knows no equation."""
+"""Forms compiled, and assembled into PETSc matrices, vectors, and arrays by cell.
+
+Compilation survives concurrent jobs and killed compilers. Nothing here depends on the equation.
+"""
 
 import fcntl
 import os
@@ -24,6 +27,9 @@ from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import shared_errors
 
+# By default FFCx takes a basis function's value for 1 if it is within 1e-6 of it.
+_EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
+
 
 @dataclass(frozen=True)
 class Assembler:
@@ -37,7 +43,7 @@ class Assembler:
 
     def matrix(self, form: ufl.Form, conditions: list[DirichletBC], diagonal: float) -> PETSc.Mat:
         """The matrix of `form`, with only `diagonal` in the rows and columns of `conditions`."""
-        kernel = compiled(form, self.domain.comm, self.dtype)
+        kernel = self._compiled(form)
         result = dolfinx.fem.petsc.create_matrix(kernel)
         result.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)  # most of a mixed mass matrix
         dolfinx.fem.petsc.assemble_matrix(result, kernel, conditions, diag=diagonal)
@@ -47,7 +53,7 @@ class Assembler:
     def vector(self, form: ufl.Form) -> Function:
         """The vector of `form`, summed over the ranks, held as a function of its test space."""
         result = Function(_test_space(form), dtype=self.dtype)
-        dolfinx.fem.assemble_vector(result.x.array, compiled(form, self.domain.comm, self.dtype))
+        dolfinx.fem.assemble_vector(result.x.array, self._compiled(form))
         result.x.scatter_reverse(dolfinx.la.InsertMode.add)
         result.x.scatter_forward()
         return result
@@ -55,7 +61,7 @@ class Assembler:
     def cell_matrices(self, form: ufl.Form) -> np.ndarray:
         """The matrices (cells, n, n) of a bilinear form on a broken scalar space."""
         dofs = _test_space(form).dofmap.list[: owned_cells(self.domain)]
-        entries = dolfinx.fem.assemble_matrix(compiled(form, self.domain.comm, self.dtype)).data
+        entries = dolfinx.fem.assemble_matrix(self._compiled(form)).data
         # Each row holds its cell's n columns, in the order of their numbers.
         rows = entries[: dofs.size * dofs.shape[1]].reshape(dofs.size, dofs.shape[1])
         return rows[dofs[:, :, None], dofs.argsort().argsort()[:, None]]
@@ -63,6 +69,13 @@ class Assembler:
     def cell_integrals(self, *forms: ufl.Form) -> np.ndarray:
         """The values of some functionals on each cell, as (forms, cells)."""
         return to_cell_coefficients(self.vector(by_cell(*forms))).T
+
+    def _compiled(self, form: ufl.Form) -> dolfinx.fem.Form:
+        """`dolfinx.fem.form`, in a folder of the form cache that one job at a time may write."""
+        folder = dolfinx.jit.get_options()["cache_dir"] / "rtpost"
+        options = {"form_compiler_options": _EXACT_TABLES, "jit_options": {"cache_dir": folder}}
+        with _cache_lock(self.domain.comm, folder), _compiler_errors():
+            return dolfinx.fem.form(form, dtype=self.dtype, **options)
 
 
 def by_cell(*forms: ufl.Form) -> ufl.Form:
@@ -73,13 +86,12 @@ def by_cell(*forms: ufl.Form) -> ufl.Form:
     domain = forms[0].ufl_domain()
     mesh = dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
     test = ufl.TestFunction(functionspace(mesh, ("DG", 0, (len(forms),))))
-    return ufl.Form(
-        [
-            integral.reconstruct(integrand=inner(integral.integrand(), test[index]))
-            for index, form in enumerate(forms)
-            for integral in form.integrals()
-        ]
-    )
+    integrals = [
+        integral.reconstruct(integrand=inner(integral.integrand(), test[index]))
+        for index, form in enumerate(forms)
+        for integral in form.integrals()
+    ]
+    return ufl.Form(integrals)
 
 
 def owned_entries(function: Function) -> np.ndarray:
@@ -110,29 +122,8 @@ def real_unless_complex(values: np.ndarray, *sources: Any) -> np.ndarray:
 
 
 def _test_space(form: ufl.Form) -> FunctionSpace:
+    """The space of a form's test function."""
     return form.arguments()[0].ufl_function_space()
-
-
-"""Form compilation that survives concurrent jobs and killed compilers. It knows no equation."""
-
-
-# By default FFCx takes a basis function's value for 1 if it is within 1e-6 of it.
-_EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
-
-
-def compiled(form: ufl.Form, comm: MPI.Comm, dtype: np.dtype) -> dolfinx.fem.Form:
-    """`dolfinx.fem.form`, in a folder of the form cache that one job at a time may write.
-
-    It is collective on `comm`, which must be the domain's.
-    """
-    folder = dolfinx.jit.get_options()["cache_dir"] / "rtpost"
-    with _cache_lock(comm, folder), _compiler_errors():
-        return dolfinx.fem.form(
-            form,
-            dtype=dtype,
-            form_compiler_options=_EXACT_TABLES,
-            jit_options={"cache_dir": folder},
-        )
 
 
 @contextmanager

@@ -12,7 +12,6 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.fem import Function
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -20,13 +19,11 @@ from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh.domain import Domain, owned_cells
 from rtpost._mesh.elements import QuadratureRule, cell_rule
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
-from rtpost._mesh.functions.fields import Eigenfields, Fields, to_functions
 from rtpost._mesh.tensors import batches
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.cells.pullback import Pullback, quadrature_degree
 from rtpost._scalar.problem.problem import Problem, scalar_problem_of
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.support import require_support
 from rtpost._scalar.ufl.assembly import Assembler
 from rtpost._scalar.ufl.symbolic import as_expression, robin_expression
 
@@ -98,8 +95,26 @@ def coefficients(
         r, A = ufl.SpatialCoordinate(scalar.domain.mesh)[0], given["A"]
         given |= {name: r * given[name] for name in ("A", "b", "c", "rho")}
         given["c"] += order**2 * (A[0, 0] if A.ufl_shape else A) / r
-    k = _with_boundary_terms(scalar, given, dtype, {}, {})
+    k = _with_boundary_terms(scalar, given, dtype, None)
     return coefficients(k, quadrature_degree=quadrature_degree)
+
+
+def coefficients_of(problem: Problem | Coefficients, *functions: Any) -> Coefficients:
+    """The coefficients of a form in the `functions`, which must be on the problem's mesh."""
+    k = coefficients(problem)
+    for function in functions:
+        if isinstance(function, Expr):
+            require_meshes(k.dx.ufl_domain(), *extract_domains(function))
+    return k
+
+
+def require_meshes(own: Any, *others: Any) -> None:
+    """Refuse any UFL domain but the problem's `own`."""
+    if any(other != own for other in others):
+        raise InputError(
+            "a function or a space is not on the problem's mesh. `solve` and `refine` make new "
+            "meshes; for a result's functions, state the Problem again on `result.domain`"
+        )
 
 
 def sampled_coefficients(problem: ScalarProblem, degree: int, *data: np.ndarray) -> Coefficients:
@@ -110,13 +125,11 @@ def sampled_coefficients(problem: ScalarProblem, degree: int, *data: np.ndarray)
     domain, degree = problem.domain, quadrature_degree(problem, degree)
     dtype = np.result_type(dolfinx.default_scalar_type, *data)
     rule = cell_rule(domain.dim, degree)
-    given = {
-        n: _quadrature_function(problem, n, rule, dtype) for n in problem.coefficients if n != "b"
-    }
+    names = [name for name in problem.coefficients if name != "b"]
+    given = {name: _quadrature_function(problem, name, rule, dtype) for name in names}
     drifts = problem.summary.convective
     given["b"] = _quadrature_function(problem, "b", rule, dtype) if drifts else ufl.zero(domain.dim)
-    metadata = _rule_metadata(rule), _rule_metadata(cell_rule(domain.dim - 1, degree))
-    return _with_boundary_terms(problem, given, dtype, *metadata)
+    return _with_boundary_terms(problem, given, dtype, degree)
 
 
 def as_constant(k: Coefficients, value: Any) -> Expr:
@@ -126,17 +139,6 @@ def as_constant(k: Coefficients, value: Any) -> Expr:
     if np.asarray(value).dtype.kind not in "iufc":
         raise InputError(f"a form needs a number or a UFL expression, not {value!r}")
     return dolfinx.fem.Constant(k._problem.domain.mesh, np.asarray(value, k._dtype))
-
-
-def as_functions(k: Coefficients, fields: Fields) -> list[dolfinx.fem.Function]:
-    """`fields` as DOLFINx functions with the scalar type of `k`. Collective."""
-    cast = Fields(fields.basis, fields.coefficients.astype(k._dtype, copy=False))
-    return to_functions(k._problem.domain, cast, "f")
-
-
-def trace_functions(k: Coefficients, fields: Eigenfields) -> list[Any]:
-    """The third part of each mixed eigenfunction, or None for each if there is no such part."""
-    return as_functions(k, fields.trace) if fields.trace else [None] * len(fields.p)
 
 
 def cellwise_constant(domain: Domain, values: np.ndarray, dtype: np.dtype) -> dolfinx.fem.Function:
@@ -154,13 +156,9 @@ def checked_degree(degree: object, name: str, least: int) -> int:
 
 
 def _with_boundary_terms(
-    problem: ScalarProblem,
-    given: dict[str, Expr],
-    dtype: np.dtype,
-    dx_metadata: dict,
-    ds_metadata: dict,
+    problem: ScalarProblem, given: dict[str, Expr], dtype: np.dtype, degree: int | None
 ) -> Coefficients:
-    """The coefficients `given` in the cells, completed by α, σ, and measures with this metadata."""
+    """The coefficients `given` in the cells, completed by α, σ, and measures of this `degree`."""
     mesh, facets, boundary = problem.domain.mesh, problem.facets, problem.boundary
     r = 1 if problem.azimuthal is None else ufl.SpatialCoordinate(mesh)[0]
 
@@ -180,8 +178,8 @@ def _with_boundary_terms(
         alpha=r * alpha,
         sigma=r * _facetwise_constant(problem, facets.steklov, dtype) if steklov else ufl.zero(),
         n=ufl.FacetNormal(mesh),
-        dx=ufl.dx(mesh, metadata=dx_metadata),
-        ds=ufl.ds(mesh, metadata=ds_metadata),
+        dx=ufl.dx(mesh, metadata=_rule_metadata(problem.domain.dim, degree)),
+        ds=ufl.ds(mesh, metadata=_rule_metadata(problem.domain.dim - 1, degree)),
         _problem=problem,
         _on_robin=on_robin,
         _divides_by_alpha=divides_by_alpha,
@@ -189,10 +187,11 @@ def _with_boundary_terms(
     )
 
 
-def _rule_metadata(rule: QuadratureRule) -> dict[str, Any]:
-    """The metadata with which a UFL measure uses `rule`."""
-    if not rule.points.size:  # a point needs no rule
+def _rule_metadata(dim: int, degree: int | None) -> dict[str, Any]:
+    """The metadata with which a UFL measure uses rtpost's rule of `degree`, or else its own."""
+    if degree is None or dim == 0:  # a point needs no rule
         return {}
+    rule = cell_rule(dim, degree)
     return {
         "quadrature_rule": "custom",
         "quadrature_points": rule.points,
@@ -242,53 +241,3 @@ def _facetwise_constant(problem: ScalarProblem, values: np.ndarray, dtype: np.dt
     for axis in range(domain.dim):
         value = ufl.conditional(ufl.lt(normal[axis], -0.9), by_facet[axis + 1], value)
     return value
-
-
-"""Checks of what a user passes to a form, where DOLFINx would fail obscurely or not at all."""
-
-
-def coefficients_for(problem: Problem | Coefficients, *functions: Any) -> Coefficients:
-    """The coefficients of a form in the `functions`, which must be on the problem's mesh."""
-    k = coefficients(problem)
-    for function in functions:
-        if isinstance(function, Expr):
-            require_meshes(k.dx.ufl_domain(), *extract_domains(function))
-    return k
-
-
-def require_meshes(own: Any, *others: Any) -> None:
-    """Refuse any UFL domain but the problem's `own`."""
-    if any(other != own for other in others):
-        raise InputError(
-            "a function or a space is not on the problem's mesh. `solve` and `refine` make new "
-            "meshes; for a result's functions, state the Problem again on `result.domain`"
-        )
-
-
-def require_functions(**named: Any) -> None:
-    """Refuse anything that has no values yet, such as a trial function."""
-    for name, given in named.items():
-        if not isinstance(given, Function):
-            raise InputError(
-                f"{name} must be a dolfinx.fem.Function here, such as w.sub(0) of a mixed one, "
-                f"not {type(given).__name__}"
-            )
-
-
-def require_defined(k: Coefficients, form: str) -> None:
-    """Refuse a problem for which the `form` with this name is not defined."""
-    require_support(k._problem, f"forms.{form}")
-
-
-def require_trace(k: Coefficients, *, given: bool) -> None:
-    """Refuse a mixed function without its third part, which would quietly pose another problem."""
-    if k._problem.boundary.has_trace_unknowns and not given:
-        raise InputError(
-            "this problem's mixed functions have a third part, for p on the boundary; pass it too"
-        )
-
-
-def require_no_drift(k: Coefficients) -> None:
-    """Refuse a problem with convection."""
-    if k._problem.summary.convective:
-        raise InputError("this form is defined for b = 0 only")

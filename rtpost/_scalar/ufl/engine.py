@@ -6,9 +6,11 @@ postprocess, the integrals of its functions, and the estimators.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx.fem import Function
 from ufl import dot, inner
 
 from rtpost import forms
@@ -16,7 +18,7 @@ from rtpost._mesh.distortion import barycentric_rounding, distortions
 from rtpost._mesh.domain import has_remainders
 from rtpost._mesh.elements import Basis, bank_weiser_space, nodal_basis
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
-from rtpost._mesh.functions.fields import Eigenfields, Fields, to_fields
+from rtpost._mesh.functions.fields import Eigenfields, Fields, to_fields, to_functions
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.cells.a_priori import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
@@ -24,73 +26,46 @@ from rtpost._scalar.element import Element
 from rtpost._scalar.engine import BankWeiserCorrections, CellTerms, PostprocessDistances
 from rtpost._scalar.problem.auxiliary import laplacian_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.ufl import operators
+from rtpost._scalar.ufl import eigenproblem, operators
 from rtpost._scalar.ufl.assembly import cell_values, owned_entries, real_unless_complex
-from rtpost._scalar.ufl.coefficients import (
-    as_constant,
-    as_functions,
-    sampled_coefficients,
-    trace_functions,
-)
-from rtpost._scalar.ufl.eigenproblem import (
-    PeriodicConstraint,
-    count_eigenvalues,
-    factored,
-    is_definite,
-    pencil,
-)
+from rtpost._scalar.ufl.coefficients import Coefficients, as_constant, sampled_coefficients
 
-__all__ = [
-    "cell_terms",
-    "corrections",
-    "count_eigenvalues",
-    "exponential_moments",
-    "geometric_rounding",
-    "gram_matrices",
-    "is_definite",
-    "pencil",
-    "postprocess_distances",
-    "residual_indicators",
-    "solve_source_problems",
-    "vertex_averages",
-]
+count_eigenvalues = eigenproblem.count_eigenvalues
+is_definite = eigenproblem.is_definite
+pencil = eigenproblem.pencil
 
 
 def solve_source_problems(
-    problem: ScalarProblem,
-    basis: Basis,
-    shift: float,
-    fields: Eigenfields,
-    adjoint: Eigenfields | None,
+    problem: ScalarProblem, basis: Basis, shift: float, right: Eigenfields, left: Eigenfields | None
 ) -> tuple[Fields, Fields | None]:
-    """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for each p of `fields`.
+    """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for the `right` eigenfunctions p.
 
-    The second result solves the transposed problem for `adjoint`, with the same factors.
+    The second result solves the transposed problem for the `left` ones, with the same factors.
     """
     k = sampled_coefficients(problem, 2 * basis.degree)
-    space = forms.primal_space(k, basis.degree)
-    psi, phi = ufl.TrialFunction(space), ufl.TestFunction(space)
+    V = forms.primal_space(k, basis.degree)
+    psi, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
     shifted = forms.primal(k, psi, phi) + as_constant(k, shift) * forms.mass(k, psi, phi)
-    (condition,) = forms.boundary_conditions(k, space)
-    with PeriodicConstraint(problem, k, space) as constraint:
-        matrix = constraint.own(constraint.matrix(shifted, 1.0))
-        solver = constraint.own(factored(problem, matrix, mixed=False))
+    (condition,) = forms.boundary_conditions(k, V)
+    with eigenproblem.ConstrainedSpace(k, V) as space:
+        matrix = space.own(space.matrix(shifted, 1.0))
+        solver = space.own(eigenproblem.factored(problem, matrix, mixed=False))
 
         def solved(f: Eigenfields, *, transposed: bool) -> Fields:
             # In the real build, eigenfunctions may be complex though the matrix is not.
             k_f, loads = sampled_coefficients(problem, 2 * basis.degree, f.p.coefficients), []
-            for p, t in zip(as_functions(k_f, f.p), trace_functions(k_f, f), strict=True):
+            scalars, traces = _as_functions(k_f, f.p), _optional_functions(k_f, f.trace, len(f.p))
+            for p, t in zip(scalars, traces, strict=True):
                 load = k_f._assembler.vector(forms.mass(k_f, p, phi, traces=(t, None)))
                 load.x.array[condition.dof_indices()[0]] = 0
                 loads.append(owned_entries(load))
             rows = real_unless_complex(np.array(loads), problem.dtype, f.p.coefficients)
-            rows = constraint.reduced(rows, transposed=transposed)
+            rows = space.reduced(rows, transposed=transposed)
             rows = solver.solve(rows, transposed=transposed)
-            rows = constraint.expanded(rows, transposed=transposed)
-            return Fields(basis, cell_values(space, rows))
+            rows = space.expanded(rows, transposed=transposed)
+            return Fields(basis, cell_values(V, rows))
 
-        psi = solved(fields, transposed=False)
-        return psi, solved(adjoint, transposed=True) if adjoint else None
+        return solved(right, transposed=False), solved(left, transposed=True) if left else None
 
 
 def corrections(
@@ -100,7 +75,7 @@ def corrections(
     domain, richer = problem.domain, nodal_basis(element.dim, element.order + 1)
     k = sampled_coefficients(problem, 2 * richer.degree)
     fluxes, residuals = [], []
-    for value, function in zip(values, as_functions(k, p), strict=True):
+    for value, function in zip(values, _as_functions(k, p), strict=True):
         flux = operators.mean_flux(k, function)
         left, right = forms.bank_weiser(k, value, function, flux=flux)
         fluxes.append(to_cell_coefficients(flux).real)
@@ -133,7 +108,7 @@ def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.nda
     """
     data = test.coefficients, trial.coefficients
     k = sampled_coefficients(problem, 2 * trial.basis.degree, *data)
-    tests, trials = as_functions(k, test), as_functions(k, trial)
+    tests, trials = _as_functions(k, test), _as_functions(k, trial)
     rows, phi = np.array([*map(owned_entries, tests)]), ufl.TestFunction(tests[0].function_space)
     columns = [
         [rows @ owned_entries(k._assembler.vector(form(k, psi, phi))) for psi in trials]
@@ -151,7 +126,7 @@ def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int =
     nothing = replace(k, A=ufl.zero(), b=0 * k.b, c=ufl.zero(), alpha=ufl.zero())
     parts = [replace(nothing, **{name: getattr(k, name)}) for name in ("A", "b", "c", "alpha")]
     terms = np.zeros((5, *trial.coefficients.shape[:2]), complex)
-    pairs = zip(as_functions(k, trial), as_functions(k, test.conjugate()), strict=True)
+    pairs = zip(_as_functions(k, trial), _as_functions(k, test.conjugate()), strict=True)
     for mode, (psi, phi) in enumerate(pairs):
         energies = [forms.primal(part, psi, phi) for part in parts]
         terms[:, mode] = k._assembler.cell_integrals(*energies, forms.mass(k, psi, phi))
@@ -163,7 +138,7 @@ def exponential_moments(
 ) -> np.ndarray:
     """The integrals (functions, slopes) of each function times exp(slope·(x − origin))."""
     k = sampled_coefficients(problem, fields.basis.degree + 1, fields.coefficients)
-    functions = as_functions(k, fields)
+    functions = _as_functions(k, fields)
     q, x = ufl.TestFunction(functions[0].function_space), ufl.SpatialCoordinate(problem.domain.mesh)
     exponentials = [ufl.exp(dot(as_constant(k, one), x - as_constant(k, origin))) for one in slopes]
     columns = [owned_entries(k._assembler.vector(inner(e, q) * k.dx)).real for e in exponentials]
@@ -183,9 +158,9 @@ def postprocess_distances(
     k = sampled_coefficients(problem, 2 * psi.basis.degree, values, psi.coefficients)
     if transposed:  # that problem's flux is A(∇ + im)p
         k = replace(k, b=0 * k.b, magnetic=-k.magnetic)
-    fluxes = as_functions(k, fields.u) if fields.u else [None] * len(psi)
-    scalars, psis = as_functions(k, fields.p), as_functions(k, psi)
-    modes = zip(values, fluxes, scalars, psis, trace_functions(k, fields), strict=True)
+    fluxes, scalars = _optional_functions(k, fields.u, len(psi)), _as_functions(k, fields.p)
+    psis, traces = _as_functions(k, psi), _optional_functions(k, fields.trace, len(psi))
+    modes = zip(values, fluxes, scalars, psis, traces, strict=True)
     distances = np.zeros((4, *psi.coefficients.shape[:2]))
     for mode, (value, u, p, improved, t) in enumerate(modes):
         if u is None:
@@ -206,7 +181,7 @@ def postprocess_distances(
 def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
     """Λₕp: the P₁ functions whose vertex values are p's means over the patches."""
     k = sampled_coefficients(problem, p.basis.degree, p.coefficients)
-    means = [to_cell_coefficients(operators.vertex_average(k, one)) for one in as_functions(k, p)]
+    means = [to_cell_coefficients(operators.vertex_average(k, one)) for one in _as_functions(k, p)]
     return Fields(nodal_basis(p.basis.dim, 1), real_unless_complex(np.array(means), p.coefficients))
 
 
@@ -214,7 +189,7 @@ def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndar
     """`forms.residual_indicator` for each mixed eigenfunction, as (modes, cells)."""
     degree = u.basis.degree + 1 + (not problem.piecewise_constant)  # of its projected w
     k = sampled_coefficients(problem, 2 * degree, u.coefficients)
-    modes = zip(as_functions(k, u), as_functions(k, p), strict=True)
+    modes = zip(_as_functions(k, u), _as_functions(k, p), strict=True)
     squares = [k._assembler.cell_integrals(forms.residual_indicator(k, *mode)) for mode in modes]
     return np.concatenate(squares).real
 
@@ -238,3 +213,14 @@ def geometric_rounding(problem: ScalarProblem, psi: Fields, values: np.ndarray) 
     moved = 2 * (barycentric_rounding(domain) + distortions(domain, slice(None)))
     errors = moved * energies + A * gradient_squares + (c + sizes * rho) * squares
     return global_sum(domain.comm, errors.sum(1))
+
+
+def _optional_functions(k: Coefficients, fields: Fields | None, count: int) -> list[Any]:
+    """`fields` as DOLFINx functions, or `count` times None if the method has no such fields."""
+    return _as_functions(k, fields) if fields else [None] * count
+
+
+def _as_functions(k: Coefficients, fields: Fields) -> list[Function]:
+    """`fields` as DOLFINx functions with the scalar type of `k`. Collective."""
+    cast = Fields(fields.basis, fields.coefficients.astype(k._dtype, copy=False))
+    return to_functions(k._problem.domain, cast, "f")

@@ -148,9 +148,8 @@ def mean_flux(k: Coefficients, p: Function) -> Function:
     sigma.x.array[dofs] = 0
     if k._on_robin is not None:
         # With this weight, the normal components of a facet's basis functions are orthonormal.
-        outflow = (
-            inner(-robin_alpha(k) * p, dot(ufl.TestFunction(space), k.n)) * edge_length(k) * k.ds
-        )
+        test = dot(ufl.TestFunction(space), k.n)
+        outflow = inner(-robin_alpha(k) * p, test) * edge_length(k) * k.ds
         sigma.x.array[dofs] = k._assembler.vector(outflow).x.array[dofs]
     return sigma
 

@@ -1,7 +1,7 @@
 """The function spaces of the forms, and their essential and periodic conditions.
 
 Essential conditions are DOLFINx's own. Periodic and Bloch conditions are a matrix P that gives all
-dofs from the free ones, which `constraint` applies to the engine's systems.
+dofs from the free ones, which `eigenproblem.ConstrainedSpace` applies to the engine's systems.
 """
 
 from petsc4py import PETSc
@@ -32,9 +32,7 @@ from rtpost._scalar.ufl.coefficients import (
     require_meshes,
 )
 
-type _Links = tuple[
-    np.ndarray, np.ndarray, np.ndarray
-]  # the rows, columns and values of entries of P
+type _Links = tuple[np.ndarray, np.ndarray, np.ndarray]  # entries of P: rows, columns and values
 
 
 def mixed_space(problem: Problem | Coefficients, order: int, element: str = "rt") -> FunctionSpace:
@@ -111,11 +109,9 @@ def facet_dofs(domain: Domain, space: FunctionSpace, flags: np.ndarray) -> np.nd
 
 def _scalar_problem(problem: Problem | Coefficients) -> ScalarProblem:
     """The `ScalarProblem` behind a public problem or its coefficients."""
-    return (
-        scalar_problem_of(problem)
-        if isinstance(problem, Problem)
-        else coefficients(problem)._problem
-    )
+    if isinstance(problem, Problem):
+        return scalar_problem_of(problem)
+    return coefficients(problem)._problem
 
 
 def _nodal_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarray) -> _Links:
@@ -152,9 +148,8 @@ def _flux_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarra
         unit = np.zeros((1, owned_cells(domain), basis.size))
         unit[0, pairs.cells, column] = 1
         (values,) = dolfinx_coefficients(domain, Fields(basis, unit))
-        blocks[..., index] = apply_dof_transformation(space.sub(0), values, "Tt_inv_apply")[
-            cells, columns
-        ]
+        oriented = apply_dof_transformation(space.sub(0), values, "Tt_inv_apply")
+        blocks[..., index] = oriented[cells, columns]
     dofs, blocks = allgather_rows(domain.comm, numbers[cells, columns], blocks)
     entries = -blocks[pairs.images] @ np.linalg.inv(blocks[pairs.sources])
     if problem.bloch_factors is not None:

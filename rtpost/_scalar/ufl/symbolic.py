@@ -123,9 +123,8 @@ def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
     for index, (cells, entries) in enumerate(coefficient.pieces(domain)):
         regions[cells] = index
         piece = _tensor(entries, site, domain.mesh)
-        pieces.append(
-            piece if entries.shape == coefficient.shape else piece * ufl.Identity(domain.dim)
-        )
+        is_isotropic = entries.shape != coefficient.shape  # a scalar where others give a matrix
+        pieces.append(piece * ufl.Identity(domain.dim) if is_isotropic else piece)
     expression, *others = pieces
     if others:
         region = ufl.real(_broken_function(domain, 0, (), regions))
