@@ -96,7 +96,8 @@ def _notes(step: StepResult, modes: tuple[Mode, ...], history: History) -> Itera
     yield from step.equation.notes(step)
     yield from _notes_on_rounding(step)
     if not step.enclosed:
-        yield f"The errors are estimates. There are no bounds, since {history.obstacle or NO_COUNT}."
+        reason = history.obstacle or NO_COUNT
+        yield f"The errors are estimates. There are no bounds, since {reason}."
     yield from history.notes
     if any(part.uncounted for part in step.slices):
         yield _UNCOUNTED
