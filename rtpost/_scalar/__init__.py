@@ -7,7 +7,7 @@ the method in UFL, and belongs to this package too. Each entry imports only thos
 - `element`: the mixed and the conforming elements.
 - `problem/`: `Problem`, its coefficients and conditions, and which methods it supports.
 - `cells/`: what is known of each cell before a solve, such as its singularities.
-- `pencil`, `engine`: what an engine must compute.
+- `engine`: what an engine must compute.
 - `ufl/`: the engine that compiles and assembles `rtpost.forms`.
 - `batched/`: the default engine, which gets the same integrals from matrix products. The bounds
   rest on its integrals and counts, whichever engine has solved.

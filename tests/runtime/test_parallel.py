@@ -160,11 +160,11 @@ def test_an_error_on_one_rank_ends_the_job_with_one_message(error, message):
     program = f"""
 import rtpost
 from mpi4py import MPI
-from rtpost._scalar.batched import lifting
+from rtpost._scalar.batched import hybrid
 def fail(*_):
     raise {error}
 if MPI.COMM_WORLD.rank == 1:
-    lifting.invert = fail
+    hybrid.invert = fail
 rtpost.solve(rtpost.Problem(rtpost.shapes.square(8)))
 """
     finished = run("-c", program, ranks=3, seconds=60)

@@ -110,7 +110,7 @@ class ConformingSolver(SourceSolver):
         layout = conforming_layout(problem, basis, workload)
         self.dimension = conforming_dimension(problem, layout)
         blocks = (
-            (batch.cells, stiffness_matrices(batch, basis, shift))
+            (batch.cells, stiffness_matrices(batch, basis, shift, batch.stiffness, batch.reaction))
             for batch in pullbacks(problem, 2 * basis.degree, basis.size)
         )
         symmetry = workload.symmetry(problem)
@@ -139,19 +139,22 @@ def solve_source_problems(
         return psi, Fields(basis, solver.solve(_mass_loads(problem, left, basis), transposed=True))
 
 
-def stiffness_matrices(batch: Pullback, basis: Basis, shift: complex) -> np.ndarray:
-    """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell, as (cells, i, j)."""
-    values, gradients = (
-        tables.value_table(basis, batch.rule),
-        tables.derivative_table(basis, batch.rule),
-    )
-    blocks = tables.cell_matrices(batch.stiffness, gradients, gradients)
+def stiffness_matrices(
+    batch: Pullback, basis: Basis, shift: complex, stiffness: np.ndarray, reaction: np.ndarray
+) -> np.ndarray:
+    """a(φⱼ, φᵢ) + shift (ρφⱼ, φᵢ) on each cell, as (cells, i, j).
+
+    `stiffness` and `reaction` are the batch's pulled-back A and c, or bounds on them.
+    """
+    values = tables.value_table(basis, batch.rule)
+    gradients = tables.derivative_table(basis, batch.rule)
+    blocks = tables.cell_matrices(stiffness, gradients, gradients)
     blocks = blocks.astype(batch.problem.dtype, copy=False)
-    shifted = batch.reaction + shift * batch.density
+    shifted = reaction + shift * batch.density
     if batch.problem.summary.convective or batch.problem.magnetic:
         drift = batch.drift
         if batch.problem.magnetic:  # expand (A(∇ − im)p + b p, (∇ + im)q)
-            magnetic_drift = tensors.times(batch.stiffness, batch.magnetic_coupling)
+            magnetic_drift = tensors.times(stiffness, batch.magnetic_coupling)
             blocks += tables.cell_matrices(magnetic_drift, gradients, values).mT
             drift = drift - magnetic_drift
             shifted = shifted + (batch.magnetic_coupling * drift).sum((0, 1))

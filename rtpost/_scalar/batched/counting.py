@@ -71,12 +71,8 @@ def conforming_count(problem: ScalarProblem, degree: int, value: float) -> int:
 
 
 def _negated_conforming_matrices(batch: Pullback, basis: Basis, value: float) -> np.ndarray:
-    """Cell matrices below those of value·(ρv, v) − a(v, v), whatever rounding and quadrature do.
-
-    The `batch` must be unused. Its stiffness and reaction are replaced by upper bounds, the
-    stiffness first, since the cap on a reaction of extreme contrast is measured by it.
-    """
-    problem = batch.problem
+    """Cell matrices below those of value·(ρv, v) − a(v, v), whatever rounding and quadrature do."""
+    problem, stiffness, reaction = batch.problem, batch.stiffness, batch.reaction
     if spare := problem.spare_degree:
         with np.errstate(all="ignore"):
             remainder = remainders.shifted_reaction_expansion(
@@ -85,15 +81,15 @@ def _negated_conforming_matrices(batch: Pullback, basis: Basis, value: float) ->
         A = batch.coefficient("A") + 2 * remainders.diffusion_remainder(
             problem, batch.cells, spare + 2
         )
-        batch.stiffness = tensors.congruent(batch.piola, A / batch.volume)
-        batch.reaction = batch.reaction + 2 * remainder * batch.volume
-    batch.stiffness = _raised_tensor(batch.stiffness)
-    blocks = -conforming.stiffness_matrices(batch, basis, -value)
+        stiffness = tensors.congruent(batch.piola, A / batch.volume)
+        reaction = reaction + 2 * remainder * batch.volume
+    stiffness = _raised_tensor(stiffness)
+    blocks = -conforming.stiffness_matrices(batch, basis, -value, stiffness, reaction)
     # The terms without derivatives may cancel the stiffness, so their gross size is added.
-    size = abs(batch.reaction - value * batch.density).max(0)
+    size = abs(reaction - value * batch.density).max(0)
     if problem.magnetic:
         potential_squared = (abs(batch.magnetic_coupling) ** 2).sum((0, 1))
-        size = size + (np.trace(batch.stiffness) * potential_squared).max(0)
+        size = size + (np.trace(stiffness) * potential_squared).max(0)
     gross = np.outer(size, _squared_norms(value_table(basis, batch.rule)))
     for side in batch.robin_sides(2 * basis.degree):
         size = (abs(side.alpha) + abs(value) * side.mass).max(0)
