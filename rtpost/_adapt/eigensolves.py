@@ -30,7 +30,7 @@ def eigensolves(equation: Equation, slices: list[Slice], clock: Clock) -> Iterat
         yield Eigensolve(places, range(places.stop + 2 * options.adapt), places)
         return
     if equation.seeks_bounds and (places := equation.counted_places or range(0)):
-        yield Eigensolve(places, places, places, counted=True)
+        yield Eigensolve(places, places, places, reuses_counts=True)
         step = StepResult(tuple(slices))
         if step.enclosed and not any(step.open_ends(surely=True)):
             return

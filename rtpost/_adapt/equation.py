@@ -1,8 +1,8 @@
 """What the adaptive loop asks of an equation a(u, v) = λ m(u, v), and what each phase returns.
 
 Start at `Equation`, at the end. An equation implements its six abstract methods, and
-`Modes.fields`. All else has a default. tests/adapt/test_second_equation.py does that for
-elasticity, and `_scalar.adaptive.equation` for the scalar equation. All methods are collective.
+`PostprocessedModes.fields`. All else has a default. tests/adapt/test_second_equation.py does that
+for elasticity, and `_scalar.adaptive.equation` for the scalar equation. All methods are collective.
 
 A *place* is the position of an eigenvalue in the ascending spectrum, from 0. Each eigensolve
 computes its *wanted* modes, and some *spare* ones beside them that show where the next gap is.
@@ -18,7 +18,7 @@ import numpy as np
 
 from rtpost._adapt import tuning
 from rtpost._adapt.options import Options
-from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.domain import Domain, num_owned_cells
 from rtpost._mesh.functions.storage import DiskStore
 
 if TYPE_CHECKING:
@@ -33,14 +33,14 @@ class Eigensolve:
         wanted: The modes that must meet the tolerance.
         computed: The wanted modes and the spare ones.
         candidates: The wanted modes of all eigensolves on this mesh.
-        counted: Whether the `wanted` places are the equation's `counted_places`.
+        reuses_counts: Whether the `wanted` places are the equation's `counted_places`.
         rejected: The last attempt at this task, if the equation did not accept it.
     """
 
     wanted: range
     computed: range
     candidates: range
-    counted: bool = False
+    reuses_counts: bool = False
     rejected: "Slice | None" = None
 
     def wanted_among(self, values: np.ndarray, skipped: int) -> slice:
@@ -57,7 +57,7 @@ class Eigensolve:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Modes(ABC):
+class PostprocessedModes(ABC):
     """The postprocessed eigenpairs of one eigensolve. An equation adds its functions.
 
     Attributes:
@@ -101,7 +101,7 @@ class Modes(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ErrorEstimate:
-    """Estimates for each of some `Modes`. Arrays by cell are (modes, this rank's cells).
+    """Estimates for each postprocessed mode. Arrays by cell are (modes, this rank's cells).
 
     Attributes:
         errors: An estimate of |λ − λ̂ₕ| that errs on the safe side.
@@ -109,8 +109,8 @@ class ErrorEstimate:
         degree: The p with which these estimates fall like h^(2p) where the modes are smooth.
         floors: The part of the errors that stands for rounding, which no refinement removes.
         raw_errors: The signed estimate of λ − λₕ.
-        eta_u: The estimated error of the discrete flux, in the energy norm.
-        eta_p: The estimated error of the discrete eigenfunction, in the norm of the mass.
+        eta_u: The estimated error of the discrete flux, in a norm that the equation chooses.
+        eta_p: The estimated error of the discrete eigenfunction, likewise.
         possibly_zero: Flags for eigenvalues that may be exactly 0, which has no relative error.
         oscillation: The part of the indicators that is due to coefficients which are not smooth
             within cells, up to the last wanted mode; or None if there are no such cells.
@@ -131,10 +131,14 @@ class ErrorEstimate:
 class Enclosure:
     """lower[j] ≤ λ_{j+1} ≤ upper[j], counting multiplicity.
 
+    Within the adaptive loop, j counts from the first computed mode, and only the entries of the
+    wanted modes are bounds. The others steer refinement.
+
     Attributes:
         lower: The lower bounds.
         upper: The upper bounds.
         kind: "guaranteed", or "numerical" if they hold up to quadrature and sampled coefficients.
+            A proof makes it "verified".
         allowance: What each side has been widened by, for rounding.
         indicators: Each cell's share of the intervals' widths, as (modes, this rank's cells).
     """
@@ -148,15 +152,15 @@ class Enclosure:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The outcome of an attempt to bound some `Modes`.
+    """The outcome of an attempt to bound some `PostprocessedModes`.
 
     Attributes:
         enclosure: The intervals, or None if this mesh gives none of a useful width.
-        counted: Whether a count of the true eigenvalues agrees with the modes that were found.
+        count_confirmed: Whether a count of the true eigenvalues agrees with the modes found.
     """
 
     enclosure: Enclosure | None
-    counted: bool
+    count_confirmed: bool
 
     def at_any_width(self, targets: np.ndarray) -> Enclosure | None:
         """A dearer attempt, which aims at the widths `targets` but settles for any."""
@@ -187,15 +191,15 @@ class Regularity:
 
     def exponents(self) -> np.ndarray:
         """The γ of the behaviour r^γ at each vertex, as (cells, dim + 1); ∞ where it is smooth."""
-        return np.full((owned_cells(self.domain), self.domain.dim + 1), np.inf)
+        return np.full((num_owned_cells(self.domain), self.domain.dim + 1), np.inf)
 
     def poles(self) -> np.ndarray:
         """Flags (cells, dim + 1) for the vertices at which a coefficient has a pole."""
-        return np.zeros((owned_cells(self.domain), self.domain.dim + 1), bool)
+        return np.zeros((num_owned_cells(self.domain), self.domain.dim + 1), bool)
 
     def sharp_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """In 3D, flags (cells, 6) for the edges that need layers, and how many meet at a vertex."""
-        cells = owned_cells(self.domain)
+        cells = num_owned_cells(self.domain)
         return np.zeros((cells, 6), bool), np.zeros((cells, 4), int)
 
     def oscillations(self, flags: np.ndarray) -> np.ndarray:
@@ -204,10 +208,10 @@ class Regularity:
 
     def rigid_cells(self, values: np.ndarray) -> np.ndarray:
         """Flags for the cells on which modes with these eigenvalues are linear up to rounding."""
-        return np.zeros(owned_cells(self.domain), bool)
+        return np.zeros(num_owned_cells(self.domain), bool)
 
 
-class Equation[Pairs, M: Modes](ABC):
+class Equation[Pairs, M: PostprocessedModes](ABC):
     """An eigenvalue problem with its discretisation, on one mesh.
 
     `Pairs` is the type of its discrete eigenpairs, which the loop only passes on.
@@ -260,7 +264,7 @@ class Equation[Pairs, M: Modes](ABC):
 
     def bound(self, task: Eigensolve, part: "Slice[M]") -> Bounds:
         """Intervals that hold the wanted eigenvalues. It is called only without an `obstacle`."""
-        return Bounds(None, counted=False)
+        return Bounds(None, count_confirmed=False)
 
     def accepts(self, task: Eigensolve, part: "Slice[M]") -> bool:
         """False if a shortcut has spoilt the slice. The task then comes again, with `rejected`."""
@@ -275,7 +279,7 @@ class Equation[Pairs, M: Modes](ABC):
 
         The slice may come from a coarser mesh than this equation's.
         """
-        return np.zeros(owned_cells(self.domain))
+        return np.zeros(num_owned_cells(self.domain))
 
     def notes(self, step: "StepResult[M]") -> Iterable[str]:
         """What the user should know about a result on this mesh."""

@@ -42,8 +42,9 @@ class Mode(LoadsHandles):
         eta_u: The estimate of ‖u − uₕ‖.
         eta_p: The estimate of ‖p − pₕ‖.
         eigenfunction: The conforming eigenfunction, with (ρp, p) = 1.
-        flux: Its flux A∇p + b p, in H(div).
-        value: The `quantity`, or None if none was asked for or λ has the wrong sign for it.
+        flux: The discrete flux in H(div), which approximates A∇p + b p.
+        value: The eigenvalue as the `quantity`, such as a frequency. It is None if none was asked
+            for, or if λ has the wrong sign for it.
         value_lower: A lower bound on the quantity, or None.
         value_upper: An upper bound on the quantity, or None.
     """
@@ -116,7 +117,7 @@ class Result(LoadsHandles):
         settings: The options in force: count, tol, element, order and so on.
         problem: The coefficients and conditions, in words.
         domain: The mesh of the best solve, which is nearly always the last.
-        indicators: The squared error indicators, constant on each cell.
+        indicators: Each cell's share of the errors, summed over the modes.
         complete: Whether it is proved that no eigenvalue of the window is missing.
         certificate: The proof of "verified" bounds, or else None.
     """

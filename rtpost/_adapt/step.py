@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from rtpost._adapt import tuning
-from rtpost._adapt.equation import Bounds, Enclosure, Equation, ErrorEstimate, Modes
+from rtpost._adapt.equation import Bounds, Enclosure, Equation, ErrorEstimate, PostprocessedModes
 from rtpost._adapt.options import Options
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import Domain
@@ -20,7 +20,7 @@ from rtpost._runtime.parallel import global_any, global_max, global_sum
 
 
 @dataclass(frozen=True, eq=False)
-class Slice[M: Modes]:
+class Slice[M: PostprocessedModes]:
     """The modes of one eigensolve, with their estimates, and with bounds if any were sought.
 
     Arrays have an entry for each mode, from the first up to the last wanted one at least.
@@ -54,7 +54,7 @@ class Slice[M: Modes]:
     @property
     def uncounted(self) -> bool:
         """Whether a count was tried, and has left room for a mode that was not found."""
-        return bool(self.bounds and not (self.enclosure or self.bounds.counted))
+        return bool(self.bounds and not (self.enclosure or self.bounds.count_confirmed))
 
     @property
     def values(self) -> np.ndarray:
@@ -157,7 +157,7 @@ class Slice[M: Modes]:
 
 
 @dataclass(frozen=True, eq=False)
-class StepResult[M: Modes]:
+class StepResult[M: PostprocessedModes]:
     """The slices on one mesh. Their wanted modes are the window's *candidates*.
 
     Arrays have an entry for each candidate.

@@ -11,7 +11,7 @@ from rtpost._adapt.result import Result, in_spaces_of, make_releasable
 from rtpost._adapt.table import KINDS_OF_BOUNDS, inner_ends
 from rtpost._adapt.values import checked_integer
 from rtpost._adapt.window import Quantity
-from rtpost._api.solve import solve, solved
+from rtpost._api.solve import run_solve, solve
 from rtpost._runtime.errors import InputError, unknown_name
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.limits import MAX_COUNT
@@ -181,7 +181,7 @@ def bands(
         for point in path.tolist():
             description = scalar.description | {"bloch": str(point)}
             scalar = replace(scalar, bloch=tuple(point), description=description)
-            result, scalar = solved(scalar, given)
+            result, scalar = run_solve(scalar, given)
             scalar = replace(scalar, adapted=True, seconds=0.0)
             given["refine"] = 0
             if CONFORMING_INSTEAD not in result.notes:  # or else the order is another element's

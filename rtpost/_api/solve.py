@@ -65,7 +65,7 @@ def solve(
         wavelength: The wavelength in vacuum, for "effective-index".
         tol: The largest error relative to |λ|; by default 1e-8, or 1e-4 in 3D.
         element: "rt", "bdm" or "lagrange".
-        order: The papers' k. By default it suits `tol`, the dimension and the mesh.
+        order: The k of RT_k (from 0), BDM_k or P_k. By default it suits `tol` and the mesh.
         adapt: If false, solve once, on the mesh as given.
         bounds: Whether to enclose the eigenvalues of a self-adjoint problem.
         certify: Whether to prove those bounds, with a certificate that `rtpost verify` checks.
@@ -78,7 +78,8 @@ def solve(
             the memory would not hold as many.
         solver: "hybrid" for the batched engine, or "ufl" to compile and solve `rtpost.forms`.
             "saddle" is another name for "ufl".
-        progress: Whether rank 0 prints to standard error a line for each solve, and in silences.
+        progress: Whether rank 0 prints to standard error a line for each solve, and one
+            whenever a phase has been silent for long.
         on_step: Called on every rank with the result so far, before each refinement or proof.
 
     Returns:
@@ -88,10 +89,10 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs an rtpost.Problem, not {type(problem).__name__}")
     with guarded(problem.domain.comm):
-        return make_releasable(solved(scalar_problem_of(problem).with_current_nodes(), given)[0])
+        return make_releasable(run_solve(scalar_problem_of(problem).with_current_nodes(), given)[0])
 
 
-def solved(problem: ScalarProblem, given: dict[str, Any]) -> tuple[Result, ScalarProblem]:
+def run_solve(problem: ScalarProblem, given: dict[str, Any]) -> tuple[Result, ScalarProblem]:
     """The result for all the keywords of `solve`, and the problem on that result's mesh."""
     progress = checked_boolean(given["progress"] or False, "progress")
     with heartbeat(progress and problem.domain.comm.rank == 0):

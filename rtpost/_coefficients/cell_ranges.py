@@ -15,7 +15,7 @@ from rtpost._coefficients.ranges.arithmetic import MAX_RATIO, Range
 from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand, range_by_cases
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.domain import Domain, num_owned_cells
 from rtpost._mesh.simplices import format_point
 from rtpost._mesh.tensors import batches
 from rtpost._runtime.errors import InputError
@@ -76,7 +76,7 @@ def find_cell_ranges(
     then marked as singular, and gets no oscillation.
     """
     shape = coefficient.shape
-    result = _zero_ranges(shape, owned_cells(domain), domain.dim)
+    result = _zero_ranges(shape, num_owned_cells(domain), domain.dim)
     margin = rounding_length(domain)
     for cells, entries in coefficient.pieces(domain):
         rows = cells if only is None else cells[only[cells]]

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from rtpost._adapt.result import MODE_FIELDS, Result, modes_by_index
-from rtpost._mesh.domain import jacobians, owned_cells, region_numbers
+from rtpost._mesh.domain import jacobians, num_owned_cells, region_numbers
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.functions.points import CellSampler, cell_maps
 from rtpost._mesh.reference_cell import subdivision
@@ -44,7 +44,7 @@ def write_fields(result: Result, folder: str | os.PathLike[str]) -> Path:
     comm, index = result.domain.comm, Path(folder, "fields.pvtu")
     with guarded(comm):
         sections = _piece_sections(result)
-        sizes = comm.allgather(owned_cells(result.domain))
+        sizes = comm.allgather(num_owned_cells(result.domain))
         pieces = {rank: f"fields/{rank}.vtu" for rank, size in enumerate(sizes) if size}
         # No file replaces an earlier one until every rank has written its own.
         with ExitStack() as drafts:
@@ -79,7 +79,7 @@ def _piece_sections(result: Result) -> dict[str, _Arrays]:
     The modes' arrays are made one at a time as they are written, without communication.
     """
     domain, dim = result.domain, result.domain.dim
-    maps, cells = cell_maps(domain.mesh), owned_cells(domain)
+    maps, cells = cell_maps(domain.mesh), num_owned_cells(domain)
     shown = result.modes[0].eigenfunction if result.modes else result.indicators
     degree = shown.function_space.ufl_element().embedded_superdegree
     max_divisions = int((_MAX_SUBCELLS / domain.cells) ** (1 / dim))

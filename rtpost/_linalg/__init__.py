@@ -1,7 +1,7 @@
 """Distributed linear algebra, from matrices to eigenpairs and counts. It knows no equation or mesh.
 
-Start at `matrices.py`: `MatrixEigenproblem` takes two Hermitian PETSc matrices and gives any of
-their eigenpairs, by way of most of the other modules. Each imports only those above it.
+Start at `pencil`, and then read `eigensolver`. A new equation needs only `MatrixEigenproblem`,
+which takes two Hermitian PETSc matrices. Each module imports only those listed before it.
 
     petsc           PETSc's options, the lifetimes of its objects, and matrices from local rows
     dofs            sums and assembly over degrees of freedom that cells and ranks share

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from rtpost._linalg.dofs import SharedDofs
-from rtpost._mesh.domain import Domain, cell_entities, cell_vertices, owned_cells
+from rtpost._mesh.domain import Domain, cell_entities, cell_vertices, num_owned_cells
 from rtpost._mesh.periodic import identify_periodic_dofs, periodic_facets, two_sided_facets
 from rtpost._mesh.reference_cell import facet_centres, simplex
 from rtpost._runtime.parallel import global_offset, global_sum
@@ -66,7 +66,7 @@ def components(domain: Domain) -> tuple[np.ndarray, int]:
     comm, facets = domain.comm, entity_dofs(domain, domain.dim - 1)
     cells, sides = np.nonzero(two_sided_facets(domain))
     inner = facets.cell_dofs[cells, sides]
-    pieces, count = _components_by_shared_link(cells, inner, owned_cells(domain))
+    pieces, count = _components_by_shared_link(cells, inner, num_owned_cells(domain))
     pieces += global_offset(comm, count)
     # An interior facet that this rank sees once leads to another rank's piece.
     leaving = np.bincount(inner)[inner] == 1

@@ -19,7 +19,7 @@ from rtpost._mesh.domain import (
     corners,
     is_curved,
     largest_coordinate,
-    owned_cells,
+    num_owned_cells,
     sum_by_entity,
     with_fields,
 )
@@ -42,7 +42,7 @@ def distortions(domain: Domain, cells: slice | np.ndarray) -> np.ndarray | float
 def misfits(domain: Domain) -> np.ndarray:
     """Each cell's misfit: the part of its distortion that a closer fit of curved cells removes."""
     field = domain._layout.fields.get(MISFIT)
-    return np.zeros(owned_cells(domain)) if field is None else field.values[:, 0, 0]
+    return np.zeros(num_owned_cells(domain)) if field is None else field.values[:, 0, 0]
 
 
 def add_distortion(

@@ -54,7 +54,7 @@ class Domain:
         self._remainders = remainders if remainders is not None and remainders.any() else None
         self._checksum = zlib.crc32(base.geometry.x)  # see `with_current_nodes`
         self._refinable = refinable
-        self._plan: Any = None  # see `with_plan`
+        self._plan: Any = None  # see `attach_plan`
         self._mesh: dolfinx.mesh.Mesh | None = None  # made on first use
 
     @property
@@ -97,7 +97,7 @@ class Domain:
     @cached_property
     def _corner_nodes(self) -> np.ndarray:
         """The geometry nodes (owned cells, dim + 1) at the vertices of the straight cells."""
-        return self._base.geometry.dofmaps[0][: owned_cells(self), : self.dim + 1]
+        return self._base.geometry.dofmaps[0][: num_owned_cells(self), : self.dim + 1]
 
 
 def layout_of(domain: Domain) -> Layout:
@@ -115,7 +115,7 @@ def plan_of(domain: Domain) -> Any:
     return domain._plan
 
 
-def owned_cells(domain: Domain) -> int:
+def num_owned_cells(domain: Domain) -> int:
     """The number of cells that this rank owns."""
     return len(domain._layout.cell_labels)
 
@@ -140,14 +140,14 @@ def region_numbers(domain: Domain) -> np.ndarray:
 def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
     """The domain on the same mesh, carrying these `fields` too."""
     layout = replace(domain._layout, fields={**domain._layout.fields, **fields})
-    return with_plan(with_layout(domain, layout), None)
+    return attach_plan(with_layout(domain, layout), None)
 
 
 def with_layout(domain: Domain, layout: Layout) -> Domain:
     """The domain on the same mesh and with the same plan, but with another `layout`."""
     result = Domain(domain._base, layout, domain._remainders, refinable=domain._refinable)
     result._mesh = domain.mesh
-    return with_plan(result, domain._plan)
+    return attach_plan(result, domain._plan)
 
 
 def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
@@ -160,7 +160,7 @@ def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> 
     return Domain(domain._base, layout, domain._remainders)
 
 
-def with_plan(domain: Domain, plan: Any) -> Domain:
+def attach_plan(domain: Domain, plan: Any) -> Domain:
     """Attach to a newly made `domain` the plan from which it was meshed, and return it.
 
     A plan describes a shape or a polygon, so that `rtpost._geometry` can mesh it again. Refined
@@ -202,7 +202,7 @@ def cell_entities(domain: Domain, dim: int) -> np.ndarray:
     topology.create_connectivity(domain.dim, dim)
     per_cell = len(basix.topology(simplex(domain.dim))[dim])
     entities = topology.connectivity(domain.dim, dim).array.reshape(-1, per_cell)
-    return entities[: owned_cells(domain), facet_order(domain.dim)]
+    return entities[: num_owned_cells(domain), facet_order(domain.dim)]
 
 
 def cell_vertices(domain: Domain) -> np.ndarray:
@@ -269,13 +269,13 @@ def cell_axes(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.nda
     return edges
 
 
-def cell_volumes(domain: Domain) -> np.ndarray:
-    """The straight cells' areas or volumes, in units of the reference cell's."""
+def jacobian_determinants(domain: Domain) -> np.ndarray:
+    """|det J| of each straight cell: its volume in units of the reference cell's."""
     return abs(np.linalg.det(cell_axes(domain)))
 
 
 def edge_lengths(domain: Domain, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
-    """The lengths (cells, edges) of the straight cells' edges."""
+    """The lengths (cells, edges) of the straight cells' edges, from the rounded nodes."""
     vertices, ends = corners(domain, cells), reference_cell.edge_ends(domain.dim)
     edges = vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]]
     return np.sqrt(np.einsum("cea,cea->ce", edges, edges))

@@ -12,9 +12,9 @@ from rtpost._mesh.domain import (
     boundary_and_interface_facets,
     bounding_box,
     cell_axes,
-    cell_volumes,
     diameters,
     exact_nodes,
+    jacobian_determinants,
     jacobians,
     physical_points,
 )
@@ -79,7 +79,7 @@ def _same_curved_moments(first: Domain, second: Domain, relative: float, absolut
 
 def _misfit_allowance(domain: Domain, extent: float) -> float:
     """A bound on the change that the misfit can make to `_curved_moments`."""
-    volumes = cell_volumes(domain) / extent**domain.dim
+    volumes = jacobian_determinants(domain) / extent**domain.dim
     return 100 * global_sum(domain.comm, volumes @ misfits(domain))
 
 

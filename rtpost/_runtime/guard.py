@@ -1,6 +1,7 @@
 """Ending a collective task when some of its ranks fail, while the others would wait for ever.
 
-Every public entry point runs within `guarded`.
+Each public function that solves, refines or saves runs within `guarded`. Work that only rank 0
+does, such as reading a file or meshing, shares its errors by `parallel.shared_errors` instead.
 """
 
 import gc

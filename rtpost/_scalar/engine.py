@@ -13,7 +13,7 @@ import numpy as np
 from rtpost._linalg.pencil import Pencil, PencilProperties
 from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import Eigenfields, Fields
-from rtpost._scalar.cells.a_priori import eigenvalue_rounding, thin_cell_rounding
+from rtpost._scalar.cells.rounding import eigenvalue_rounding, thin_cell_rounding
 from rtpost._scalar.element import Element
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
 

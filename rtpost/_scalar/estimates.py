@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import FINER_RULE_DEGREES, QUADRATURE_SAFETY
 from rtpost._mesh.functions.fields import Fields
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar import batched
-from rtpost._scalar.cells.a_priori import eigenvalue_rounding
 from rtpost._scalar.cells.resolution import bubble_mode_depths
+from rtpost._scalar.cells.rounding import eigenvalue_rounding
 from rtpost._scalar.cells.singularities import nonintegrable_pole_errors
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import RITZ_ROUNDING, Engine
@@ -84,7 +84,7 @@ def estimate_errors(improved: Improvement, estimator: str, sharp: slice | None =
         if sharp:
             sharper = _sharper_estimates(improved, sharp, errors, indicators)
             errors[sharp], indicators[sharp] = sharper
-    if not problem.piecewise_constant:
+    if not problem.quadrature_is_exact:
         tests = (psi := improved.ritz_functions()).conjugate()
         if improved.adjoint_psi:
             tests = improved.adjoint_psi.combined(improved.adjoint_weights)
@@ -131,8 +131,8 @@ def quadrature_errors(
     The estimate is a multiple of the change under a finer rule. Without it a coefficient that the
     mesh does not resolve would go unnoticed, since the flux and ψ both see only the samples.
     """
-    if problem.piecewise_constant:
-        return np.zeros((len(trial), owned_cells(problem.domain)))
+    if problem.quadrature_is_exact:
+        return np.zeros((len(trial), num_owned_cells(problem.domain)))
 
     def terms(finer: int) -> np.ndarray:
         *energy, mass = engine.cell_terms(problem, test, trial, finer)

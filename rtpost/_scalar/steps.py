@@ -13,7 +13,7 @@ from rtpost._adapt.equation import Enclosure
 from rtpost._adapt.refinement.marking import RULES
 from rtpost._adapt.values import checked_fraction, checked_integer, checked_keyword
 from rtpost._mesh.curved.fitting import refit_if_possible
-from rtpost._mesh.domain import owned_cells, topology_of
+from rtpost._mesh.domain import num_owned_cells, topology_of
 from rtpost._mesh.functions.fields import to_functions
 from rtpost._mesh.refinement import bisection
 from rtpost._runtime.errors import InputError, SolverError
@@ -21,7 +21,7 @@ from rtpost._runtime.guard import guarded
 from rtpost._runtime.limits import MARKINGS, MAX_COUNT, MAX_UNKNOWNS, SOLVERS
 from rtpost._runtime.parallel import fetch_rows, global_any
 from rtpost._scalar.adaptive.options import ENGINES, supported_element, supported_estimator
-from rtpost._scalar.bounds.comparison import compare, estimate_with_comparison
+from rtpost._scalar.bounds.comparison_solves import compare, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.estimates import Estimates
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
@@ -201,5 +201,5 @@ def refine(problem: Problem, marked: Any = None) -> Problem:
 
 def _check_one_per_cell(problem: Problem, values: np.ndarray, name: str) -> None:
     """Raise `InputError` on all ranks unless `values` has an entry for each cell on each rank."""
-    if global_any(problem.domain.comm, values.shape != (owned_cells(problem.domain),)):
+    if global_any(problem.domain.comm, values.shape != (num_owned_cells(problem.domain),)):
         raise InputError(f"{name} must have one entry for each cell that this rank owns")

@@ -50,7 +50,7 @@ def focus_on_regions(domain: Domain) -> Focus:
     whole = Focus.whole(domain)
     if domain.dim < 3 or len(domain.regions) < 2:
         return whole
-    numbers, volumes = meshes.region_numbers(domain), meshes.cell_volumes(domain)
+    numbers, volumes = meshes.region_numbers(domain), meshes.jacobian_determinants(domain)
     moments = volumes[:, None] * np.insert(meshes.corners(domain).mean(1), 0, 1, axis=1)
     sums = [moments[numbers == region.number].sum(0) for region in layout_of(domain).regions]
     volume, *moment = min(tuple(one) for one in global_sum(domain.comm, np.array(sums)) if one[0])

@@ -158,7 +158,7 @@ class PlaneView(PixelView):
         domain = self._domain
         cells = domain.comm.allreduce(int(cells_near_plane(domain, self._plane).sum()))
         if few := cells <= _MAX_CELLS_DRAWN:
-            every = np.ones((meshes.owned_cells(domain), domain.dim + 1), bool)
+            every = np.ones((meshes.num_owned_cells(domain), domain.dim + 1), bool)
             width = np.clip(9 / (1 + cells) ** 0.5, 0.08, 0.5)
             self._strokes.insert(0, (facet_lines(domain, every, self._plane), width, _EDGE_COLOUR))
         return few
@@ -225,7 +225,7 @@ class SolidView(PixelView):
         return vectors @ _VIEW_AXES[:, :2]
 
     def include_cell_edges(self) -> bool:
-        comm, owned = self._domain.comm, meshes.owned_cells(self._domain)
+        comm, owned = self._domain.comm, meshes.num_owned_cells(self._domain)
         cells = self.cellwise(global_offset(comm, owned) + np.arange(owned))
         if few := comm.bcast(len(np.unique(cells)) <= _MAX_CELLS_DRAWN / 4):
             self._cells = cells

@@ -10,7 +10,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from launch import computed
 
 from rtpost import shapes
-from rtpost._adapt.equation import Equation, ErrorEstimate, Modes
+from rtpost._adapt.equation import Equation, ErrorEstimate, PostprocessedModes
 from rtpost._adapt.history import Clock
 from rtpost._adapt.loop import AdaptiveRun
 from rtpost._adapt.options import Options
@@ -58,7 +58,7 @@ class Discretisation:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ElasticModes(Modes):
+class ElasticModes(PostprocessedModes):
     space: Discretisation
     psi: np.ndarray  # the Ritz vectors
     changes: np.ndarray  # that the postprocess has made to them

@@ -11,7 +11,7 @@ import numpy as np
 from rtpost._adapt import tuning
 from rtpost._adapt.equation import Regularity
 from rtpost._mesh.connectivity import entity_dofs
-from rtpost._mesh.domain import Domain, cell_volumes, edge_lengths
+from rtpost._mesh.domain import Domain, edge_lengths, jacobian_determinants
 from rtpost._mesh.reference_cell import edge_ends
 from rtpost._mesh.refinement.layers import LAYER_RATIO, LayeredMesh, max_layer_depths
 from rtpost._runtime.parallel import global_any, global_sum
@@ -32,8 +32,8 @@ class CellRates:
     volumes: np.ndarray
     max_layers: np.ndarray  # (cells, vertices): how many layers there may be
     junctions: np.ndarray  # (cells, vertices): where three or more layered edges meet
-    left: np.ndarray  # as `share_left_by_layers` gives it; 1 without layers
-    contact: np.ndarray  # how much of the singularity a cell holds, for its size
+    irreducible: np.ndarray  # as `share_left_by_layers` gives it; 1 without layers
+    singular_weight: np.ndarray  # how much of the singularity a cell holds, for its size
     chords: np.ndarray  # (cells, edges): edges that join layered vertices, but are not sharp
 
     @classmethod
@@ -44,20 +44,22 @@ class CellRates:
         rates, singular = gamma.min(1), (gamma < degree)[:, ends].any(2)
         max_layers, chords = np.zeros(gamma.shape, int), singular & False
         junctions = max_layers > 0
-        left, contact = np.ones((2, len(gamma)))
+        irreducible, singular_weight = np.ones((2, len(gamma)))
         if layers:
             sharp, meeting = (
                 regularity.sharp_edges() if domain.dim == 3 else (chords, gamma < degree)
             )
             max_layers = max_layer_depths(domain, (meeting > 0) & ~regularity.poles())
             chords, layered = (max_layers > 0)[:, ends].all(2) & ~sharp, max_layers.any(1)
-            left[layered] = share_left_by_layers(degree, rates[layered])
+            irreducible[layered] = share_left_by_layers(degree, rates[layered])
             junctions = (max_layers > 0) & (meeting > 2)
             junction = junctions.any(1)
-            left[junction] = left[junction].clip(tuning.JUNCTION_SHARE / degree**3)
-            contact[layered & ~sharp.any(1) & ~junction] = tuning.VERTEX_CONTACT
-        shapes = edge_lengths(domain), cell_volumes(domain)
-        return cls(rates, singular, *shapes, max_layers, junctions, left, contact, chords)
+            irreducible[junction] = irreducible[junction].clip(tuning.JUNCTION_SHARE / degree**3)
+            singular_weight[layered & ~sharp.any(1) & ~junction] = tuning.VERTEX_CONTACT
+        shapes = edge_lengths(domain), jacobian_determinants(domain)
+        return cls(
+            rates, singular, *shapes, max_layers, junctions, irreducible, singular_weight, chords
+        )
 
     def edges_to_split(
         self, domain: Domain, marked: np.ndarray, *, bisect_only: bool
@@ -102,7 +104,7 @@ class CellErrors:
     def measured(cls, errors: np.ndarray, cells: CellRates, degree: int) -> "CellErrors":
         """The parts of the `errors` that a solve has found on a mesh without layers."""
         core = errors * (cells.exponents < degree)
-        return cls(errors - core, core * cells.left, core, 0 * cells.left)
+        return cls(errors - core, core * cells.irreducible, core, 0 * cells.irreducible)
 
     @classmethod
     def predicted(
@@ -123,7 +125,7 @@ class CellErrors:
             ring = np.array([around(row) for row in ring]) / count.clip(1) * ~reached
             smooth += ring / distance ** (2 * degree)
             reached = count > 0
-        return cls(smooth, core * cells.left, core, 0 * cells.left)
+        return cls(smooth, core * cells.irreducible, core, 0 * cells.irreducible)
 
     @classmethod
     def measured_in_layers(
@@ -143,7 +145,9 @@ class CellErrors:
         singular = np.where(cut, np.minimum(outer, rings), outer * (cells.exponents < degree))
         core = np.where(cut, core / cells.core_shares(layers.depths).clip(1e-300), singular)
         layers_cut = layers.depths.sum(1) / np.count_nonzero(cells.max_layers, axis=1).clip(1)
-        return cls(outer - singular, np.where(cut, singular, core * cells.left), core, layers_cut)
+        return cls(
+            outer - singular, np.where(cut, singular, core * cells.irreducible), core, layers_cut
+        )
 
     def layer_depths(self, cells: CellRates, domain: Domain, allowed: float) -> np.ndarray:
         """How many layers each vertex needs, so that every mode's core is within `allowed`."""
@@ -191,11 +195,12 @@ class ErrorModel:
         singular = volume * diameter ** (2 * self.singular_factor * rates - min(dim, 2))
         still = children.exponents < self.degree
         beside = ~still * 10 ** (-tuning.RING_DIGITS * self.smooth_factor * (self.degree - rates))
-        singular *= np.where(still, children.contact / cells.contact[parents], 1)
+        singular *= np.where(still, children.singular_weight / cells.singular_weight[parents], 1)
         core = errors.core[:, parents] * singular
         return CellErrors(
             errors.smooth[:, parents] * smooth + core * beside,
-            errors.singular[:, parents] * (still * singular * children.left / cells.left[parents]),
+            errors.singular[:, parents]
+            * (still * singular * children.irreducible / cells.irreducible[parents]),
             core * still,
             errors.layers_cut[parents] - np.log(diameter) / np.log(LAYER_RATIO),
         )

@@ -256,10 +256,10 @@ class GradedSteps:
         max_error_at_limit: float,
         unresolved: bool,
     ) -> GradedMesh:
-        """The first of the `meshes` with `enough_cells`, or the last; but no large one in vain.
+        """The first of the `meshes` with `enough_cells`, or else the last.
 
-        A large mesh is in vain if the error predicted at `max_unknowns` is above
-        `max_error_at_limit`. While the eigenvalues are `unresolved`, a small mesh comes first.
+        The last small mesh is taken instead of a large one if the eigenvalues are `unresolved`, or
+        if even at `max_unknowns` the predicted error is above `max_error_at_limit`.
         """
         large = tuning.LARGE_MESH[start.domain.dim] * max(1, self._max_unknowns / MAX_UNKNOWNS)
         small = chosen = start

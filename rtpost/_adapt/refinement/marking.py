@@ -23,7 +23,7 @@ def mark_maximum(comm: MPI.Comm, squares: np.ndarray, theta: float) -> np.ndarra
     return squares >= (1 - _TIE) * theta**2 * global_max(comm, squares)
 
 
-# The keyword `marking` takes these names. `_runtime.limits.MARKINGS` lists them for `--help`.
+# A new rule needs its name in `_runtime.limits.MARKINGS` too, against which the keyword is checked.
 RULES = {"dorfler": mark_dorfler, "maximum": mark_maximum}
 
 

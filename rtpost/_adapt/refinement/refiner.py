@@ -16,7 +16,7 @@ from rtpost._adapt.refinement.marking import RULES, mark_all_but
 from rtpost._adapt.step import Slice, StepResult
 from rtpost._mesh.curved.fitting import MAX_GEOMETRY_DEGREE, fit_to_geometry, open_projection
 from rtpost._mesh.distortion import misfits
-from rtpost._mesh.domain import Domain, cell_volumes, layout_of, longest_edges
+from rtpost._mesh.domain import Domain, jacobian_determinants, layout_of, longest_edges
 from rtpost._mesh.refinement.bisection import (
     divisible_cells,
     rebalanced,
@@ -215,4 +215,6 @@ def _bisect_worst_cells(domain: Domain, weights: np.ndarray) -> tuple[Domain, np
     rest = max(tuning.MISFIT_GOAL / 2, global_sum(domain.comm, shares.sum()) / 4)
     marked = mark_all_but(domain.comm, shares, rest) & (shares > 0)
     finer, parents = split_edges(domain, longest_edges(domain) & marked[:, None])
-    return finer, weights[:, parents] * cell_volumes(finer) / cell_volumes(domain)[parents]
+    return finer, weights[:, parents] * jacobian_determinants(finer) / jacobian_determinants(
+        domain
+    )[parents]

@@ -24,12 +24,12 @@ from rtpost._geometry.shapes.unstructured import joining_distance, unstructured_
 from rtpost._mesh.distortion import with_rounded_nodes
 from rtpost._mesh.domain import (
     Domain,
+    attach_plan,
     corners,
     distribute_from_root,
     layout_of,
     plan_of,
     with_layout,
-    with_plan,
 )
 from rtpost._mesh.double_double import DoubleDouble
 from rtpost._mesh.layout import FILM_THICKNESS, Period
@@ -66,9 +66,9 @@ def first_domain(
         )
     moved = plan.moved(shift)
     if plan.regions:
-        return with_plan(mesh_along_cuts(moved, (), comm), moved)
+        return attach_plan(mesh_along_cuts(moved, (), comm), moved)
     domain = own_mesher(plan, comm) if own_mesher else mesh_along_cuts(plan, (), comm)
-    return with_plan(translated(domain, DoubleDouble.of(shift) * plan.scale), moved)
+    return attach_plan(translated(domain, DoubleDouble.of(shift) * plan.scale), moved)
 
 
 def with_periodic_sides(domain: Domain, periods: tuple[Period, ...]) -> Domain:
@@ -81,10 +81,10 @@ def with_periodic_sides(domain: Domain, periods: tuple[Period, ...]) -> Domain:
         return with_periods(domain, periods)
     plan = replace(plan, periods=periods)
     try:
-        return with_plan(with_periods(domain, periods), plan)
+        return attach_plan(with_periods(domain, periods), plan)
     except InputError as mismatch:
         try:
-            return with_plan(mesh_along_cuts(plan, (), domain.comm), plan)
+            return attach_plan(mesh_along_cuts(plan, (), domain.comm), plan)
         except InputError:
             raise mismatch from None
 

@@ -27,7 +27,7 @@ from rtpost._mesh.domain import (
     corners,
     global_vertices,
     largest_coordinate,
-    owned_cells,
+    num_owned_cells,
     sum_by_entity,
 )
 from rtpost._mesh.elements import cell_rule
@@ -316,7 +316,7 @@ def _spline_deviations(domain: Domain, projection: Projection | None) -> np.ndar
     needs a `projection`.
     """
     comm, fields, dim = domain.comm, domain._layout.fields, domain.dim
-    deviations = np.zeros((2, owned_cells(domain)))
+    deviations = np.zeros((2, num_owned_cells(domain)))
     numbers = np.array(comm.bcast(list(projection.probes) if projection else None), int)
     geometry, noise = fields[GEOMETRY], 2 * COORDINATE_ROUNDING * largest_coordinate(domain)
     for entity_dim in np.unique(numbers % 4).tolist():

@@ -23,7 +23,7 @@ import dolfinx
 import numpy as np
 from dolfinx.fem import Function
 
-from rtpost._mesh.domain import Domain, distribute, plan_of, to_arrays, topology_of, with_plan
+from rtpost._mesh.domain import Domain, attach_plan, distribute, plan_of, to_arrays, topology_of
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients, to_cell_coefficients
 from rtpost._mesh.layout import MeshArrays
 from rtpost._runtime.guard import guarded
@@ -168,7 +168,7 @@ class _Storage:
     def _restore(self) -> None:
         """Make the domain and the functions again, with every cell on its old rank. Collective."""
         comm, (*released, arrays) = self._comm, self.items
-        domain = with_plan(distribute(comm, arrays, in_place=True), self._plan)
+        domain = attach_plan(distribute(comm, arrays, in_place=True), self._plan)
         origin, functions = topology_of(domain).original_cell_index, []
         for (element, dtype), alike in groupby(released, lambda one: (one.element, one.dtype)):
             space = dolfinx.fem.functionspace(domain.mesh, element)

@@ -23,7 +23,7 @@ from rtpost._mesh.domain import (
     distribute,
     exact_nodes,
     extent,
-    owned_cells,
+    num_owned_cells,
     to_arrays,
 )
 from rtpost._mesh.reference_cell import edge_ends
@@ -80,7 +80,7 @@ def uniformly_refined(domain: Domain) -> Domain:
     """The domain with each cell split into 2^dim; triangles into similar ones. Collective."""
     domain = as_refinable(domain)
     if domain.dim != 2:  # repeated bisection keeps tetrahedra in better shape
-        return rebalanced(split_cells(domain, np.ones(owned_cells(domain), bool))[0])
+        return rebalanced(split_cells(domain, np.ones(num_owned_cells(domain), bool))[0])
     domain._base.topology.create_entities(1)
     mesh = dolfinx.mesh.uniform_refine(domain._base)
     parents, quarters = np.divmod(_position_when_made(mesh), 4)
@@ -92,7 +92,7 @@ def uniformly_refined(domain: Domain) -> Domain:
 def rebalanced(domain: Domain) -> Domain:
     """The domain, partitioned anew if one rank has too large a share. Collective."""
     share = domain.cells / domain.comm.size
-    most = global_max(domain.comm, owned_cells(domain))
+    most = global_max(domain.comm, num_owned_cells(domain))
     if share < MIN_CELLS_PER_RANK or most <= _MAX_IMBALANCE * share:
         return domain
     return distribute(domain.comm, to_arrays(domain))

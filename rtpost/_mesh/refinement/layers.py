@@ -23,7 +23,7 @@ from rtpost._mesh.domain import (
     distribute,
     exact_nodes,
     global_vertices,
-    owned_cells,
+    num_owned_cells,
     to_arrays,
 )
 from rtpost._mesh.double_double import DoubleDouble
@@ -59,7 +59,7 @@ class LayeredMesh:
     def sum_by_parent(self, values: np.ndarray) -> np.ndarray:
         """The sums (rows, coarse cells) of `values` (rows, fine cells). Collective."""
         origins = self.fine._base.topology.original_cell_index
-        sums = np.zeros((owned_cells(self.coarse), len(values)))
+        sums = np.zeros((num_owned_cells(self.coarse), len(values)))
         as_made = scatter_rows(self.fine.comm, values.T, origins, len(self._parents))
         np.add.at(sums, self._parents, as_made)
         return sums.T

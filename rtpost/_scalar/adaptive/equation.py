@@ -6,7 +6,7 @@
     bound        a separator, and Lehmann–Goerisch bounds    docs/bounds.md
 
 Where a coefficient is not smooth within some cell, each phase treats the two comparison problems
-of `_scalar.bounds.comparison` too.
+of `_scalar.bounds.comparison_solves` too.
 """
 
 from collections.abc import Callable, Iterable
@@ -35,7 +35,7 @@ from rtpost._scalar.adaptive.records import (
     ScalarPairs,
     ScalarRegularity,
 )
-from rtpost._scalar.bounds.comparison import ComparisonProblems, estimate_with_comparison
+from rtpost._scalar.bounds.comparison_solves import ComparisonProblems, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
 from rtpost._scalar.cells.a_priori import count_floating_parts
@@ -129,7 +129,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         # Without jumps, the lower comparison problem is close to the sampled one, and may use its
         # pairs. That could miss one of its modes, so a separator must then confirm their number.
         close = self.options.adapt and not self.problem.summary.unfitted_jumps
-        if task.counted or (self.seeks_bounds and close and not spoilt):
+        if task.reuses_counts or (self.seeks_bounds and close and not spoilt):
             return ScalarPairs(pairs, None)
         if comparison := ComparisonProblems.of(self.problem, pairs.eigenvalues[0]):
             count = task.wanted.stop - pairs.skipped
@@ -138,7 +138,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
 
     @_explaining_failures
     def postprocess(self, task: Eigensolve, pairs: ScalarPairs) -> ScalarModes:
-        sampled, placed = pairs.sampled, pairs.sampled.near is None
+        sampled, placed = pairs.discrete, pairs.discrete.near is None
         if task.rejected and task.rejected.modes.improved.pairs is sampled:
             improved = task.rejected.modes.improved
         else:
@@ -203,11 +203,11 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
             modes.improved, modes.comparison, part.wanted, limit, errors, targets if adapt else None
         )
         encloser.reuse_separators(self._found.separators)
-        if not task.counted:
+        if not task.reuses_counts:
             encloser.find_separators(errors, thorough=thorough)
             self._found.separators = encloser.separators
         enclosure = None
-        if encloser.has_separators or (thorough and not task.counted):
+        if encloser.has_separators or (thorough and not task.reuses_counts):
             enclosure = encloser.enclosure(targets if thorough else None)
         return ScalarBounds(enclosure, encloser.has_separators, encloser)
 
@@ -215,7 +215,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         order = part.modes.improved.pairs.element.order
         if _is_unconfirmed(part) or not self._orders.accepts(order, part):
             return False
-        counted = part.bounds and part.bounds.counted and part.enclosure
+        counted = part.bounds and part.bounds.count_confirmed and part.enclosure
         whole = part.places == task.candidates
         self._found.counted_places = part.places if counted and whole else None
         self._accuracies.append(_sufficient_accuracy(part))
@@ -241,14 +241,14 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
     def _self_adjoint_pairs(self, task: Eigensolve) -> DiscreteEigenpairs:
         """The discrete eigenpairs of `task`, for real eigenvalues."""
         options, found, wanted, computed = self.options, self._found, task.wanted, task.computed
-        if task.counted:  # the separators say how many modes lie around the wanted ones
+        if task.reuses_counts:  # the separators say how many modes lie around the wanted ones
             below = found.separators.get(UPPER)
             computed = range(below.below if below else 0, found.separators[LOWER].below)
             counts = self._counts
         else:
             counts = self._counts_for_slice(task)
         # Separators confirm the count however rough the vectors are, and so do inertias inside.
-        checked = task.counted or (computed.start and self.seeks_bounds and options.adapt)
+        checked = task.reuses_counts or (computed.start and self.seeks_bounds and options.adapt)
         accuracy = found.accuracy if checked else None
         if wanted.start:
             require_enough_eigenvalues(wanted.stop, counts.dimension)
@@ -291,7 +291,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         return pairs
 
     def _estimates_by_defects(self) -> bool:
-        """Whether estimates steer a graded refinement for good, and may rest on the defects.
+        """Whether no bounds will follow, so that the sharper estimate by defects steers refinement.
 
         See docs/methods.md#a-sharper-estimate-for-adaptive-solves.
         """

@@ -18,7 +18,7 @@ from rtpost._scalar.problem.symmetry import radius_taken_for_axis
 def scalar_notes(problem: ScalarProblem, step: StepResult[ScalarModes]) -> Iterator[str]:
     """The notes for a result whose best solve is this `step` on the problem's mesh. Collective."""
     # An altered domain has its own note, which may be the only reason for that label.
-    exact = problem.piecewise_constant and layout_of(problem.domain).alterations
+    exact = problem.quadrature_is_exact and layout_of(problem.domain).alterations
     if step.kind == "numerical" and not exact:
         yield (
             f"{_why_quadrature_errs(problem)}, so the bounds hold up to quadrature, whose error "

@@ -89,7 +89,7 @@ class CostModel:
 
     def work(self, element: Element, refinements: int) -> float:
         """About what it costs to meet the tolerance, after so many uniform `refinements`."""
-        size, varying = element.unknowns_per_cell, not self.problem.piecewise_constant
+        size, varying = element.unknowns_per_cell, not self.problem.quadrature_is_exact
         matrices = tuning.COST_PER_SOLVE + varying * tuning.QUADRATURE_COST[element.dim] * size**2
         solves = self.cells(element, refinements) * size**1.1 * (matrices + self.modes)
         return solves + tuning.TABLE_COST * size**2.5

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from rtpost._adapt.equation import Bounds, Enclosure, ErrorEstimate, Modes, Regularity
+from rtpost._adapt.equation import Bounds, Enclosure, ErrorEstimate, PostprocessedModes, Regularity
 from rtpost._coefficients.cell_ranges import find_cell_ranges
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.functions.storage import DiskStore
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar import batched
-from rtpost._scalar.bounds.comparison import Comparison, ComparisonProblems
+from rtpost._scalar.bounds.comparison_solves import Comparison, ComparisonProblems
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.bounds.lehmann import rounding_cause
-from rtpost._scalar.cells.a_priori import rigid_cells
+from rtpost._scalar.cells.rounding import rigid_cells
 from rtpost._scalar.cells.singularities import sharp_edges, singular_exponents, vertices_at_poles
 from rtpost._scalar.element import Element
 from rtpost._scalar.postprocess import Improvement
@@ -26,20 +26,20 @@ from rtpost._scalar.spectrum.pairs import DiscreteEigenpairs
 
 @dataclass(frozen=True, eq=False)
 class ScalarPairs:
-    """The outcome of the phase solve.
+    """What `ScalarEquation.solve` returns.
 
     Attributes:
-        sampled: The discrete eigenpairs, for the coefficients as quadrature samples them.
+        discrete: The discrete eigenpairs, for the coefficients as quadrature samples them.
         comparison: The comparison problems, if the lower one has had an eigensolve of its own.
     """
 
-    sampled: DiscreteEigenpairs
+    discrete: DiscreteEigenpairs
     comparison: ComparisonProblems | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ScalarModes(Modes):
-    """The outcome of the phase postprocess.
+class ScalarModes(PostprocessedModes):
+    """What `ScalarEquation.postprocess` returns.
 
     Attributes:
         improved: The conforming functions ψ, and their Ritz values.
@@ -71,7 +71,7 @@ class ScalarModes(Modes):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScalarEstimate(ErrorEstimate):
-    """The outcome of the phase estimate.
+    """What `ScalarEquation.estimate` returns.
 
     Attributes:
         gap_errors: The errors from which a gap must stand out to get a separator. They are those
@@ -83,7 +83,7 @@ class ScalarEstimate(ErrorEstimate):
 
 @dataclass(frozen=True, eq=False)
 class ScalarBounds(Bounds):
-    """The outcome of the phase bound. Its `encloser` keeps the separators, for a proof."""
+    """What `ScalarEquation.bound` returns. Its `encloser` keeps the separators for a proof."""
 
     encloser: Encloser
 
@@ -101,7 +101,7 @@ class ScalarRegularity(Regularity):
         self.singular_coefficients = bool(problem.summary.singular)
 
     def on(self, domain: Domain) -> Regularity:
-        return ScalarRegularity(self._problem.moved_to(domain), self._element)
+        return ScalarRegularity(self._problem.on_keeping_summary(domain), self._element)
 
     def exponents(self) -> np.ndarray:
         return singular_exponents(self._problem)

@@ -16,7 +16,14 @@ from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.connectivity import periodic_vertices
 from rtpost._mesh.curved.fitting import refit_if_possible
-from rtpost._mesh.domain import Domain, bounding_box, corners, diameters, longest_edges, owned_cells
+from rtpost._mesh.domain import (
+    Domain,
+    bounding_box,
+    corners,
+    diameters,
+    longest_edges,
+    num_owned_cells,
+)
 from rtpost._mesh.functions.points import PointLocator, map_reference_points
 from rtpost._mesh.reference_cell import barycentric, edge_ends
 from rtpost._mesh.refinement.bisection import (
@@ -171,7 +178,7 @@ def _with_enough_mass(problem: ScalarProblem, domain: Domain, options: ScalarOpt
     element = options.element
     least = cells_for_modes(element, options.places.stop) * element.scalar.size
     while not problem.full_mass and _has_room(domain, options):
-        moved = problem.moved_to(domain)
+        moved = problem.on_keeping_summary(domain)
         own = mean_diffusion_and_density(moved)[1] - problem.boundary.steklov_density
         heavy = ~moved.massless & (own > tuning.LIGHT_DENSITY * problem.summary.density)
         marked = heavy | (moved.facets.steklov.any(1) & (domain.dim > 1))
@@ -236,7 +243,7 @@ def _with_vertex_at(domain: Domain, point: np.ndarray, *, moving: bool) -> Domai
         nearest = None if weights is None else weights * (weights >= tuning.MIN_VERTEX_WEIGHT)
         if moving and (moved := move_nearest_vertex(insert_vertex(domain, cell, nearest), point)):
             return moved
-        domain, _ = split_cells(domain, np.arange(owned_cells(domain)) == cell)
+        domain, _ = split_cells(domain, np.arange(num_owned_cells(domain)) == cell)
 
 
 def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Domain:
@@ -254,7 +261,7 @@ def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Doma
     power = dim - 1 if dim > 1 and problem.azimuthal is None else 2
     tolerated = max(options.tol, 1e-9) ** (1 / power) if charge else 1
     most, (low, high) = domain.cells + tuning.CELLS_FOR_FEATURES, bounding_box(domain)
-    fresh = np.ones(owned_cells(domain), bool)
+    fresh = np.ones(num_owned_cells(domain), bool)
     while _has_room(domain, options):
         A, c, rho = (
             find_cell_ranges(problem.coefficients[n], domain, fresh, positive=n != "c")
@@ -268,7 +275,7 @@ def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Doma
         limits = np.where(fresh & ~A.singular & divisible_cells(domain), A.least, np.inf)
         jumps = A.unfitted_jumps | c.unfitted_jumps | rho.unfitted_jumps
         strong = strength > limits * np.where(jumps, 1, tolerated)
-        poles = vertices_at_poles(problem.moved_to(domain))
+        poles = vertices_at_poles(problem.on_keeping_summary(domain))
         pole_edges, rows = poles[:, edge_ends(dim)].any(2), np.flatnonzero(poles.any(1))
         coarse = charge * sizes > tolerated * limits
         deviations = Subsimplices.of_cells(domain, rows, 0.0).jacobian_deviations()
@@ -299,7 +306,7 @@ def _graded_towards_hardy_poles(problem: ScalarProblem) -> ScalarProblem:
         if not global_any(domain.comm, marked):
             return problem
         for _ in range(tuning.HALVINGS_AT_ONCE):
-            at_poles = vertices_at_poles(problem.moved_to(domain)).any(1)
+            at_poles = vertices_at_poles(problem.on_keeping_summary(domain)).any(1)
             domain, parents = split_cells(domain, at_poles & marked & divisible_cells(domain))
             marked = marked[parents]
         problem = problem.on(rebalanced(domain))
@@ -329,7 +336,7 @@ def _refined_for_boundary_layers(
     Cells far wider than such a layer would put spurious eigenvalues among the lowest.
     """
     while (problem.summary.convective or problem.negative_robin) and _has_room(domain, options):
-        peclet = peclet_numbers(problem.moved_to(domain))
+        peclet = peclet_numbers(problem.on_keeping_summary(domain))
         coarse = peclet > 2 * options.element.scalar.degree + 2
         if not global_any(domain.comm, coarse):
             break

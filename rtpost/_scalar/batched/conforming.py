@@ -9,7 +9,7 @@ matrices serve the conforming count. With a magnetic potential m, ∇ − im tak
 import numpy as np
 
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._runtime.parallel import global_sum
@@ -46,7 +46,7 @@ def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int =
     """The terms of a(trialᵢ, testᵢ) and the mass by cell, with a rule of `finer` degree."""
     degree = 2 * trial.basis.degree + finer
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
-    terms = CellTerms(*np.zeros((5, len(trial), owned_cells(problem.domain)), dtype))
+    terms = CellTerms(*np.zeros((5, len(trial), num_owned_cells(problem.domain)), dtype))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
         cells, weights = batch.cells, batch.rule.weights
         q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
@@ -186,7 +186,7 @@ def _mass_loads(problem: ScalarProblem, given: Eigenfields, basis: Basis) -> np.
     loads = np.empty((*fields.coefficients.shape[:2], basis.size), fields.coefficients.dtype)
     degrees = fields.basis.degree, basis.degree
     # Where ρ varies, the loads need the very rule that the shifted operator has.
-    degree = sum(degrees) if problem.piecewise_constant else 2 * max(degrees)
+    degree = sum(degrees) if problem.quadrature_is_exact else 2 * max(degrees)
     for batch in pullbacks(problem, degree, len(fields)):
         values = batch.density * tables.values_at(fields, batch.rule, batch.cells)
         loads[:, batch.cells] = tables.value_table(basis, batch.rule).moments(values)

@@ -1,7 +1,13 @@
 """Counts of the true eigenvalues below a value s, from above and from below, as inertias.
 
-The theorems are in docs/bounds.md#the-separator, whose notation Π, G, R and θ is used here. The
-flux's mass matrix M and the coupling D are those of `hybrid`.
+The *weakened form* lies below a(v, v) − s(ρv, v), and has finitely many unknowns. So it has at
+least as many negative eigenvalues as the problem has eigenvalues below s. It is
+
+    Σ_K [(1 − θ_K)‖Gv‖²_{A⁻¹} + θ_K‖∇Rv‖²_A + ((c − sρ)Πv, Πv)] + ⟨αΠv, Πv⟩.
+
+On each cell K, Π is the L² projection on P_m, Gv the projection of A∇v on RT_m, and R the
+projection on P_m in the energy norm. θ_K = δ_K² max(sρ − c, 0) < 1, for the Poincaré constant δ_K.
+The proof is in docs/bounds.md#the-separator. The matrices M and D are those of `hybrid`.
 
 Each matrix is lowered by what rounding may have added to it, so that it has no fewer negative
 eigenvalues than the exact one (docs/bounds.md#the-count). The rounding of a sum is measured by its
@@ -73,13 +79,13 @@ def conforming_count(problem: ScalarProblem, degree: int, value: float) -> int:
 def _negated_conforming_matrices(batch: Pullback, basis: Basis, value: float) -> np.ndarray:
     """Cell matrices below those of value·(ρv, v) − a(v, v), whatever rounding and quadrature do."""
     problem, stiffness, reaction = batch.problem, batch.stiffness, batch.reaction
-    if spare := problem.spare_degree:
+    if exact_degree := problem.coefficient_degree:
         with np.errstate(all="ignore"):
             remainder = remainders.shifted_reaction_expansion(
                 problem, batch.cells, value
-            ).remainder(spare)
+            ).remainder(exact_degree)
         A = batch.coefficient("A") + 2 * remainders.diffusion_remainder(
-            problem, batch.cells, spare + 2
+            problem, batch.cells, exact_degree + 2
         )
         stiffness = tensors.congruent(batch.piola, A / batch.volume)
         reaction = reaction + 2 * remainder * batch.volume
@@ -137,7 +143,7 @@ def _weakened_energies(batch: Pullback, element: Element, losses: np.ndarray) ->
         harmonic_mean = tensors.inverse(batch.mean(compliance))
         weakened = tensors.inverse(compliance) * (1 - losses * batch.axial) - theta * harmonic_mean
         compliance = tensors.inverse(weakened)
-        if batch.problem.spare_degree:
+        if batch.problem.coefficient_degree:
             reduction = theta * tensors.inverse(batch.mean(tensors.inverse(batch.coefficient("A"))))
             remainder = remainders.inverse_diffusion_remainder(
                 batch.problem, batch.cells, reduction

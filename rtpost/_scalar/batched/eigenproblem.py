@@ -14,7 +14,7 @@ import numpy as np
 
 from rtpost._linalg import krylov
 from rtpost._linalg.krylov import KrylovSettings
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import orthonormal_basis
 from rtpost._mesh.functions.fields import Eigenfields
 from rtpost._runtime.parallel import global_sum
@@ -107,7 +107,7 @@ class _ShellPencil(ScalarPencil):
         if not positive:
             return random.standard_normal((1, self._mass.size))
         width, scalars = self._mass.width, self.element.scalar.size
-        noise = 1e-3 * random.standard_normal((1, owned_cells(self.problem.domain), width))
+        noise = 1e-3 * random.standard_normal((1, num_owned_cells(self.problem.domain), width))
         noise[..., [0, *range(scalars, width)]] += 1  # the first basis function is positive
         return self._mass.coordinates(noise)
 
@@ -165,12 +165,12 @@ class MassCoordinates:
     """
 
     def __init__(self, problem: ScalarProblem, element: Element) -> None:
-        self._cells, self.width = owned_cells(problem.domain), element.scalar.size
+        self._cells, self.width = num_owned_cells(problem.domain), element.scalar.size
         basis, steklov = element.scalar, problem.boundary.steklov_density
-        if element.mixed and problem.piecewise_constant:
+        if element.mixed and problem.quadrature_is_exact:
             # Each cell's matrix is a multiple of the identity, so one entry stands for it.
             basis = orthonormal_basis(element.dim, 0)
-        degree = 2 * basis.degree if problem.piecewise_constant else element.product_degree
+        degree = 2 * basis.degree if problem.quadrature_is_exact else element.product_degree
         moduli = np.empty((self._cells, basis.size, basis.size))
         masses = moduli.astype(complex) if "rho" in problem.summary.lossy else None
         on_facets = []

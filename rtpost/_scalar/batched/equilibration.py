@@ -20,7 +20,7 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import sums_by_component
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import FINER_RULE_DEGREES, QUADRATURE_SAFETY, cell_rule, nodal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._runtime.parallel import global_any, global_min, global_sum
@@ -85,7 +85,7 @@ class CoerciveNorm:
 
     def weight(self, batch: Pullback) -> np.ndarray:
         """The weight of v² in the cells, pulled back, as (points, cells). Positive where ρ is."""
-        if (problem := batch.problem).spare_degree:  # a constant lower bound on each cell
+        if (problem := batch.problem).coefficient_degree:  # a constant lower bound on each cell
             least = self.margin * problem.expansions["rho"].low[batch.cells]
             if self.share == 1:
                 shifted = shifted_reaction_range(problem, batch.cells, self.floor - self.margin)
@@ -137,20 +137,20 @@ def defects(
 ) -> Defects:
     """The defects of the pairs (`values`, `psi`). Collective.
 
-    `reach` and `holds` are as in `coercive_norm`. A problem with a `spare_degree`, whose errors of
-    quadrature are to be bounded, needs the `remainders` of `psi`.
+    `reach` and `holds` are as in `coercive_norm`. A problem with a `coefficient_degree`, whose
+    errors of quadrature are to be bounded, needs the `remainders` of `psi`.
     """
     comm = problem.domain.comm
     norm = coercive_norm(problem, psi, values, reach, holds)
     if norm is None:
-        unknown = np.full((len(psi), owned_cells(problem.domain)), np.inf)
+        unknown = np.full((len(psi), num_owned_cells(problem.domain)), np.inf)
         return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
     sigma = equilibrated_flux(problem.with_quadrature_bounds(0), psi, values, norm)
 
     def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
         """This rank's Gram matrix and squares by cell, for each kind of term."""
         matrices: np.ndarray = np.zeros((2, len(psi), len(psi)), problem.dtype)
-        by_cell = np.zeros((2, len(psi), owned_cells(problem.domain)))
+        by_cell = np.zeros((2, len(psi), num_owned_cells(problem.domain)))
         for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
             for kind, term in _residuals(batch, sigma, psi, values, norm):
                 matrices[kind] += term.products()
@@ -158,8 +158,8 @@ def defects(
         return matrices, by_cell
 
     matrices, by_cell = integrated(2 * psi.basis.degree)
-    if not problem.piecewise_constant:
-        if problem.spare_degree:
+    if not problem.quadrature_is_exact:
+        if problem.coefficient_degree:
             assert remainders
             change = _remainder_terms(problem, remainders, values, norm)
             matrices, by_cell = (1 + _REMAINDER_YOUNG) * matrices, (1 + _REMAINDER_YOUNG) * by_cell
@@ -241,7 +241,7 @@ def certificate_fluxes(
     batches = list(pullbacks(problem, 0, 1))
     extra_mass = least_mass(problem, norm, batches)
     norm = replace(norm, margin=2 * _LEAST_FRACTION * norm.margin, least_mass=extra_mass)
-    weights = np.empty((2, owned_cells(problem.domain)))
+    weights = np.empty((2, num_owned_cells(problem.domain)))
     for batch in batches:
         weights[0, batch.cells] = (norm.weight(batch) / batch.volume)[0]
         weights[1, batch.cells] = extra_mass / (batch.rule.weights.sum() * batch.volume[0])
@@ -306,7 +306,7 @@ def least_mass(problem: ScalarProblem, norm: CoerciveNorm, batches: list[Pullbac
     where S is the sum of the steps' constants.
     """
     domain, comm = problem.domain, problem.domain.comm
-    masses, on_facets, steps = np.zeros((3, owned_cells(domain)))
+    masses, on_facets, steps = np.zeros((3, num_owned_cells(domain)))
     for batch in batches:
         volume = batch.rule.weights.sum()
         masses[batch.cells] = volume * batch.mean(norm.weight(batch))[0]
@@ -377,7 +377,9 @@ def _is_small(batch: Pullback, cheaper: np.ndarray) -> np.ndarray:
     problem, density = batch.problem, batch.density / batch.radius
     if problem.magnetic:  # whose energy does not bound the gradient
         return cheaper & False
-    uneven = (density.max(0) > _MAX_DENSITY_RATIO * density.min(0)) & (not problem.spare_degree)
+    uneven = (density.max(0) > _MAX_DENSITY_RATIO * density.min(0)) & (
+        not problem.coefficient_degree
+    )
     unsafe = uneven | problem.massless[batch.cells]
     return (cheaper | unsafe) & ~(batch.axial & bool(problem.azimuthal))
 

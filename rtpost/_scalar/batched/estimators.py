@@ -15,7 +15,7 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import entity_dofs, vertex_dofs
-from rtpost._mesh.domain import diameters, layout_of, owned_cells
+from rtpost._mesh.domain import diameters, layout_of, num_owned_cells
 from rtpost._mesh.elements import FluxBasis, bank_weiser_space, cell_rule, flux_basis, nodal_basis
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._mesh.layout import INTERIOR
@@ -75,12 +75,12 @@ def postprocess_distances(
     transposed: bool = False,
 ) -> PostprocessDistances:
     """The squared distances by cell between the discrete eigenpairs and their functions ψ."""
-    distances = PostprocessDistances(*np.zeros((4, len(psi), owned_cells(problem.domain))))
+    distances = PostprocessDistances(*np.zeros((4, len(psi), num_owned_cells(problem.domain))))
     for batch in pullbacks(problem, 2 * psi.basis.degree, problem.domain.dim * len(psi)):
         rule, cells, weights = batch.rule, batch.cells, batch.rule.weights
         difference = values_at(fields.p, rule, cells)[0] - values_at(psi, rule, cells)[0]
         squares = (difference.conj() * difference).real
-        if problem.piecewise_constant:  # the weights below are constant, so integrate only once
+        if problem.quadrature_is_exact:  # the weights below are constant, so integrate only once
             squares, weights = (weights @ squares)[:, None], np.ones(1)
         reaction = batch.reaction - values[:, None, None] * batch.density
         size = abs(reaction) + problem.summary.drift**2 * abs(batch.density)
@@ -146,10 +146,10 @@ def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndar
     domain = problem.domain
     # Rotated by a right angle, w is a flux: rot becomes div, and tangential jumps normal ones.
     # The basis holds w if A is cellwise constant and b quadratic; otherwise w is projected.
-    basis = flux_basis(2, "rt", u.basis.degree + (not problem.piecewise_constant))
+    basis = flux_basis(2, "rt", u.basis.degree + (not problem.quadrature_is_exact))
     rotated = Fields(basis, np.empty((*u.coefficients.shape[:2], basis.size), u.coefficients.dtype))
     averaged = vertex_averages(problem, p)
-    indicators = np.zeros((len(p), owned_cells(domain)))
+    indicators = np.zeros((len(p), num_owned_cells(domain)))
     for batch in pullbacks(problem, 2 * basis.degree, 2 * len(p)):
         rule, cells = batch.rule, batch.cells
         scalar = values_at(p, rule, cells)
@@ -178,7 +178,7 @@ def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
     """Λₕp of [NSA] (5.29): the P₁ functions whose vertex values are p's means over the patches."""
     dim = problem.domain.dim
     # The first row integrates 1, which gives the volumes.
-    integrals = np.empty((len(p) + 1, owned_cells(problem.domain)), p.coefficients.dtype)
+    integrals = np.empty((len(p) + 1, num_owned_cells(problem.domain)), p.coefficients.dtype)
     for batch in pullbacks(problem, p.basis.degree, len(p)):
         values = values_at(p, batch.rule, batch.cells)[0]
         values = np.concatenate([np.ones_like(values[:1]), values])

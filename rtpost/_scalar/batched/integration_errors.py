@@ -13,14 +13,14 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.distortion import barycentric_rounding, distortions, film_volume_fractions
-from rtpost._mesh.domain import is_curved, layout_of, owned_cells
+from rtpost._mesh.domain import is_curved, layout_of, num_owned_cells
 from rtpost._mesh.elements import cell_rule, orthonormal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.layout import FILM_THICKNESS
 from rtpost._runtime.parallel import global_sum
 from rtpost._scalar.batched.tables import cell_squares, gradients_at, value_table, values_at
-from rtpost._scalar.cells.a_priori import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.cells.pullback import Pullback, pullbacks
+from rtpost._scalar.cells.rounding import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.engine import RITZ_ROUNDING
 from rtpost._scalar.problem.auxiliary import modulus_problem
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -64,7 +64,7 @@ def geometric_rounding(problem: ScalarProblem, psi: Fields, values: np.ndarray) 
 
 def distortion_sensitivities(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> np.ndarray:
     """How far a distortion ‖DΦ − I‖ = 1 in each cell may move the `values`, as (modes, cells)."""
-    sensitivities = np.zeros((len(psi), owned_cells(problem.domain)))
+    sensitivities = np.zeros((len(psi), num_owned_cells(problem.domain)))
     width = problem.domain.dim * len(psi)
     for batch in pullbacks(modulus_problem(problem), 2 * psi.basis.degree, width):
         sensitivities[:, batch.cells] = _cell_parts(batch, psi, values, np.zeros(3))[1]
@@ -149,7 +149,7 @@ class QuadratureRemainders:
     """
 
     def __init__(self, problem: ScalarProblem, psi: Fields) -> None:
-        dim, degree, cells = problem.domain.dim, psi.basis.degree, owned_cells(problem.domain)
+        dim, degree, cells = problem.domain.dim, psi.basis.degree, num_owned_cells(problem.domain)
         rule, self._degrees = cell_rule(dim, 2 * degree), np.arange(degree + 1)
         table = value_table(orthonormal_basis(dim, degree), rule)
         starts = [comb(k - 1 + dim, dim) for k in range(degree + 1)]
@@ -173,10 +173,14 @@ class QuadratureRemainders:
         the entries. Collective.
         """
         product_degrees = self._degrees[:, None] + self._degrees
-        spare = _spare_degrees(problem) + np.arange(product_degrees.max(), -1, -1)[:, None]
+        exact_degree = (
+            _coefficient_degrees(problem) + np.arange(product_degrees.max(), -1, -1)[:, None]
+        )
 
         def diagonal(name: str, norms: np.ndarray) -> np.ndarray:
-            remainders = 2 * problem.expansions[name].remainder_norms(spare).T[:, product_degrees]
+            remainders = (
+                2 * problem.expansions[name].remainder_norms(exact_degree).T[:, product_degrees]
+            )
             images = (norms.swapaxes(0, 1) @ remainders).swapaxes(0, 1)
             # Gershgorin's theorem is applied with each mode scaled by the root of its own error.
             own = global_sum(problem.domain.comm, (images * norms).sum((1, 2)))
@@ -191,14 +195,16 @@ class QuadratureRemainders:
 
         These are squared norms, as (2, modes, cells). They hold for the rules' sums too.
         """
-        spare = _spare_degrees(problem) // 2 + self._degrees[::-1, None]
-        A, c, rho = (problem.expansions[n].remainder_norms(spare).T for n in ("A", "c", "rho"))
+        exact_degree = _coefficient_degrees(problem) // 2 + self._degrees[::-1, None]
+        A, c, rho = (
+            problem.expansions[n].remainder_norms(exact_degree).T for n in ("A", "c", "rho")
+        )
         reaction = c + abs(values)[:, None, None] * rho
         norms = (reaction * self._value_norms).sum(2), (A * self._gradient_norms).sum(2)
         return np.array(norms) ** 2
 
 
-def _spare_degrees(problem: ScalarProblem) -> np.ndarray:
+def _coefficient_degrees(problem: ScalarProblem) -> np.ndarray:
     """For each cell, the degree that its rule has to spare for the coefficients."""
     assert problem.rules is not None
     return problem.rules[:, 0]

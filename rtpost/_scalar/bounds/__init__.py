@@ -7,5 +7,5 @@ Start at `enclosure`.
 - `enclosure`: `Encloser`, which places the separators of one solve and gives its intervals.
 - `separators`: the counts that prove a separator, each with its own order and mesh.
 - `lehmann`: the theorem, its trial functions and their defects, and the allowance for rounding.
-- `comparison`: the problems below and above one whose coefficients are not smooth.
+- `comparison_solves`: the eigenpairs of the comparison problems, for rough coefficients.
 """

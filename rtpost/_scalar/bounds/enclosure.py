@@ -14,7 +14,7 @@ from rtpost._adapt.equation import Enclosure
 from rtpost._mesh.domain import layout_of
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar import batched
-from rtpost._scalar.bounds.comparison import Comparison
+from rtpost._scalar.bounds.comparison_solves import Comparison
 from rtpost._scalar.bounds.lehmann import Evidence, TrialFunctions
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
 from rtpost._scalar.cells.dofs import spectrum_size
@@ -91,7 +91,7 @@ class Encloser:
         skipped = self._improved.pairs.skipped
         for side in sorted(separators.keys() & self._counters.keys()):
             old, counter = separators[side], self._counters[side]
-            stale = self._comparison or (old.sampled and counter.bounds_quadrature)
+            stale = self._comparison or (old.up_to_quadrature and counter.bounds_quadrature)
             found = counter.recount(old) if stale else old
             seen = int(np.sum(self._solves[side].eigenvalues < old.value))
             outside = seen >= self._wanted.stop if side == LOWER else seen <= self._wanted.start
@@ -267,7 +267,7 @@ class Encloser:
 def _kind(low: TrialFunctions, high: TrialFunctions, separators: list[Separator]) -> str:
     """Which of docs/bounds.md#the-four-kinds-of-result the bounds are."""
     bounded = low.problem.quadrature_is_bounded and high.problem.quadrature_is_bounded
-    sampled = not bounded or any(one.sampled for one in separators)
+    sampled = not bounded or any(one.up_to_quadrature for one in separators)
     return "numerical" if sampled or layout_of(low.problem.domain).alterations else "guaranteed"
 
 

@@ -22,7 +22,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rtpost._linalg.ritz import rayleigh_ritz
-from rtpost._mesh.domain import bounding_box, owned_cells
+from rtpost._mesh.domain import bounding_box, num_owned_cells
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._runtime.parallel import global_any, global_sum
@@ -153,7 +153,7 @@ class TrialFunctions:
         self.problem, (self.values, self._psi) = problem, ritz_pairs(problem, psi)
         self._reach = max([reach, *self.values])
         self._quadrature, self._remainders_by_cell = None, np.zeros((2, len(self.values), 0))
-        if problem.spare_degree:  # so the errors of quadrature are bounded
+        if problem.coefficient_degree:  # so the errors of quadrature are bounded
             self._quadrature = batched.QuadratureRemainders(problem, self._psi)
             self._remainders_by_cell = self._quadrature.in_gram_matrices(problem)
         self.remainders = global_sum(problem.domain.comm, self._remainders_by_cell.sum(2))
@@ -162,14 +162,14 @@ class TrialFunctions:
     def defects(self) -> batched.Defects:
         """The defects, which bound the Ritz pairs' residuals (docs/bounds.md#lower-bounds)."""
         problem, psi, given = self.problem, self._psi, self._given_problem
-        rigorous = bool(problem.spare_degree)
+        rigorous = bool(problem.coefficient_degree)
         holds = partial(proves_energy_bound, given, self._max_unknowns, rigorous=rigorous)
         return batched.defects(problem, psi, self.values, self._reach, holds, self._quadrature)
 
     @cached_property
     def quadrature_indicators(self) -> np.ndarray:
         """The error of quadrature in each Ritz value, bounded or estimated, as (modes, cells)."""
-        if self.problem.spare_degree:
+        if self.problem.coefficient_degree:
             energy, mass = self._remainders_by_cell
             return energy + abs(self.values)[:, None] * mass
         tests = self._psi.conjugate()
@@ -178,7 +178,7 @@ class TrialFunctions:
     @cached_property
     def allowance(self) -> np.ndarray:
         """By how much rounding may have moved each mode's bounds."""
-        # `spectrum` is the manual's S, the largest shifted value in the dense eigenproblems.
+        # `spectrum` is the largest shifted value in the dense eigenproblems.
         values, spectrum = self.values, float(abs(self.values).max())
         if self._lehmann:
             spectrum = self._reach + self.defects.shift + abs(self.defects.shift)
@@ -191,7 +191,7 @@ class TrialFunctions:
     @property
     def floor(self) -> float:
         """A number that no eigenvalue lies below."""
-        known = self.problem.piecewise_constant and not self.problem.floor_is_unknown
+        known = self.problem.quadrature_is_exact and not self.problem.floor_is_unknown
         return self.problem.summary.floor if known else -self.defects.shift
 
     def bounds(self, separators: list[Separator], side: int) -> np.ndarray:
@@ -208,7 +208,9 @@ class TrialFunctions:
 
     def widened(self, bounds: np.ndarray, side: int) -> np.ndarray:
         """`bounds`, moved outwards by the `allowance` and any estimated error of quadrature."""
-        estimated = not self.problem.spare_degree  # a bounded error is in the `bounds` already
+        estimated = (
+            not self.problem.coefficient_degree
+        )  # a bounded error is in the `bounds` already
         quadrature = global_sum(self.problem.domain.comm, self.quadrature_indicators.sum(1))
         return bounds - side * (self.allowance + quadrature * estimated)
 
@@ -248,7 +250,7 @@ def _with_cell_rules(
     limits are out of reach, the problem is returned as it was given.
     """
     (goals, limits), domain = tolerances, problem.domain
-    rules, choices = np.array(_CELL_RULES[domain.dim]), np.zeros(owned_cells(domain), int)
+    rules, choices = np.array(_CELL_RULES[domain.dim]), np.zeros(num_owned_cells(domain), int)
     unhalved = np.sum(rules[:, 1] == 0)
     max_pieces = _MAX_PIECES_PER_CELL * domain.cells + _FREE_PIECES
     bounded, remainders = problem, batched.QuadratureRemainders(problem, psi)

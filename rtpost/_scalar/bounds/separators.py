@@ -58,7 +58,7 @@ class Separator:
     side: int = LOWER
     order: int = 0
     loss: float = 1.0
-    sampled: bool = False
+    up_to_quadrature: bool = False
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def proves_energy_bound(
     """
     auxiliary, value, loss = _auxiliary_problem(problem, share, floor)
     found = EigenvalueCounter(auxiliary, LOWER, 0, max_unknowns).count(value, loss)
-    return found is not None and not (found.below or (rigorous and found.sampled))
+    return found is not None and not (found.below or (rigorous and found.up_to_quadrature))
 
 
 def mesh_for_counts(
@@ -172,7 +172,7 @@ def mesh_for_counts(
     domain = problem.domain
     for counted, value, loss in needs:
         count = _Count(value, LOWER, order, loss, max_cells)
-        finer = _refined_for_count(counted.moved_to(domain), count)
+        finer = _refined_for_count(counted.on_keeping_summary(domain), count)
         if finer is None:
             return None
         domain = finer.domain
@@ -207,14 +207,14 @@ def _refined_for_count(
         if not global_any(comm, excess > 1):
             return problem
         if (domain := as_refinable(problem.domain)) is not problem.domain:
-            problem = problem.moved_to(domain)
+            problem = problem.on_keeping_summary(domain)
             continue
         if global_any(comm, ~divisible_cells(domain) & (excess > 1)):
             return None
         # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
         edges = longest_edges(domain) | (excess > 2)[:, None]
         finer, _ = split_edges(domain, edges & (excess > 1)[:, None])
-        problem = problem.moved_to(rebalanced(finer))
+        problem = problem.on_keeping_summary(rebalanced(finer))
     return None
 
 

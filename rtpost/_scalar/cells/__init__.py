@@ -11,7 +11,8 @@ For the theorems of docs/bounds.md:
 
 For steering the solve and estimating its errors:
 
-- `a_priori`: Weyl's law, the bottom of the spectrum, and how far rounding may move eigenvalues.
+- `a_priori`: Weyl's law, and the bottom of the spectrum.
+- `rounding`: how far rounding may move eigenvalues.
 - `dofs`: the unknowns that Dirichlet conditions leave free, and the size of the spectrum.
 - `drift`: the exponential weight that removes most of a strong drift.
 - `singularities`: the exponents γ at corners, edges, junctions of materials and poles; and the

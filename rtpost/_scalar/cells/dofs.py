@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs, SharedDofs
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import Basis
 from rtpost._mesh.functions.fields import function_space
 from rtpost._mesh.periodic import identify_periodic_dofs
@@ -24,7 +24,7 @@ def free_nodal_dofs(problem: ScalarProblem, basis: Basis, nodes: slice = slice(N
     Dirichlet dofs are left out, and periodic ones are identified, with their Bloch factors.
     """
     dofmap = function_space(problem.domain, basis).dofmap
-    dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: owned_cells(problem.domain), nodes])
+    dofs = SharedDofs(dofmap.index_map, 1, dofmap.list[: num_owned_cells(problem.domain), nodes])
     points = basis.element.points[nodes]
     dofs = identify_periodic_dofs(problem.domain, dofs, points, problem.bloch_factors)
     return FreeDofs(dofs, nodes_on_dirichlet(problem, points))

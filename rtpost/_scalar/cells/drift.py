@@ -15,7 +15,7 @@ from rtpost._linalg.linear_solver import LinearSolver, Symmetry
 from rtpost._linalg.petsc import Resources
 from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import vertex_dofs
-from rtpost._mesh.domain import jacobians, layout_of, owned_cells
+from rtpost._mesh.domain import jacobians, layout_of, num_owned_cells
 from rtpost._mesh.elements import cell_rule, facet_normals, facet_rule
 from rtpost._mesh.layout import INTERIOR
 from rtpost._runtime.parallel import global_max, global_min
@@ -61,7 +61,7 @@ def drift_weight(problem: ScalarProblem) -> DriftWeight:
     If the drift is weak, φ is 0.
     """
     domain, drift = problem.domain, problem.summary.drift
-    zero = np.zeros((owned_cells(domain), domain.dim + 1))
+    zero = np.zeros((num_owned_cells(domain), domain.dim + 1))
     if not has_strong_drift(problem):
         return DriftWeight(zero, drift)
     phi, speeds = _least_squares_phi(problem), []
@@ -97,7 +97,7 @@ def drift_energy_bound(problem: ScalarProblem) -> float:
         if (flows.sum(2) < -_INFLOW_TOLERANCE * sizes).any():
             bounds.append(np.inf)
     points, steps = cell_rule(dim, _SAMPLING_DEGREE).points, _DIFFERENCE_STEP * np.eye(dim)
-    for cells in tensors.batches(owned_cells(domain), len(points) * dim**2):
+    for cells in tensors.batches(num_owned_cells(domain), len(points) * dim**2):
         rho = problem.coefficients["rho"].at(SamplePoints(domain, points, cells)).T
         ahead = np.array([b.at(SamplePoints(domain, points + step, cells)) for step in steps]).T
         behind = np.array([b.at(SamplePoints(domain, points - step, cells)) for step in steps]).T
@@ -117,7 +117,7 @@ def _least_squares_phi(problem: ScalarProblem) -> np.ndarray:
     """φ in P₁ with (2A∇φ − Re b, ∇v) = 0 for all v, at each cell's vertices."""
     domain, dim = problem.domain, problem.domain.dim
     slopes = -facet_normals(dim)  # of the barycentric coordinates
-    loads = np.empty((owned_cells(domain), dim + 1))
+    loads = np.empty((num_owned_cells(domain), dim + 1))
     blocks = np.empty((*loads.shape, dim + 1))
     for batch in model_pullbacks(problem):
         stiffness = batch.mean(batch.stiffness)[:, :, 0]

@@ -4,9 +4,10 @@ With K = |det J| J⁻¹ and the Piola flux û = K u, the equation keeps its form
 
     û = stiffness ∇p + drift p,    −div û + reaction p = λ density p.
 
+Here `stiffness` is the pulled-back A, a tensor at each point, and `compliance` is its inverse.
 So curved cells are just variable coefficients, and the methods never see the geometry. In a body of
-revolution, every coefficient also has the radius r as a factor, and c gains m²A/r² for the
-azimuthal order m.
+revolution, every coefficient also has the radius r as a factor, and c gains n²A/r² for the
+azimuthal order n.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ import numpy as np
 
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import corners, is_curved, jacobians, owned_cells
+from rtpost._mesh.domain import corners, is_curved, jacobians, num_owned_cells
 from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals, facet_rule, product_rule
 from rtpost._mesh.reference_cell import barycentric, subdivision
 from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, Cells, diffusion_minimum
@@ -100,7 +101,7 @@ class Pullback:
 
     @cached_property
     def centrifugal(self) -> np.ndarray | float:
-        """The term m²A/r of the azimuthal order m. A acts around the axis as along the radius."""
+        """The term n²A/r of the azimuthal order n. A acts around the axis as along the radius."""
         if not (order := self.problem.azimuthal):
             return 0.0
         A = self.problem.coefficients["A"].at(self.site)
@@ -151,14 +152,14 @@ class Pullback:
     @cached_property
     def diffusion_lower_bound(self) -> np.ndarray:
         """A constant below A on each cell if quadrature errors are bounded, or else A's samples."""
-        if self.problem.spare_degree:
+        if self.problem.coefficient_degree:
             return diffusion_minimum(self.problem, self.cells)
         return self.coefficient("A")
 
     @cached_property
     def compliance_upper_bound(self) -> np.ndarray:
         """The pulled-back inverse of `diffusion_lower_bound`."""
-        if self.problem.spare_degree:
+        if self.problem.coefficient_degree:
             return self.pull_back_compliance(tensors.inverse(self.diffusion_lower_bound))
         return self.compliance
 
@@ -244,14 +245,14 @@ def pullbacks(
     """
     dim = problem.domain.dim
     if problem.rules is None:
-        rule_for = product_rule if problem.piecewise_constant and not at_points else cell_rule
+        rule_for = product_rule if problem.quadrature_is_exact and not at_points else cell_rule
         rule = rule_for(dim, quadrature_degree(problem, degree))
-        for cells in tensors.batches(owned_cells(problem.domain), width * len(rule.weights)):
+        for cells in tensors.batches(num_owned_cells(problem.domain), width * len(rule.weights)):
             yield Pullback(problem, rule, cells)
         return
-    for spare_degree, halvings in np.unique(problem.rules, axis=0).tolist():
-        rule = _composite_rule(cell_rule(dim, degree + spare_degree), halvings)
-        matching = np.flatnonzero((problem.rules == (spare_degree, halvings)).all(1))
+    for coefficient_degree, halvings in np.unique(problem.rules, axis=0).tolist():
+        rule = _composite_rule(cell_rule(dim, degree + coefficient_degree), halvings)
+        matching = np.flatnonzero((problem.rules == (coefficient_degree, halvings)).all(1))
         for rows in tensors.batches(len(matching), width * len(rule.weights), least=1):
             yield Pullback(problem, rule, matching[rows])
 
@@ -263,16 +264,16 @@ def model_pullbacks(problem: ScalarProblem) -> Iterator[Pullback]:
 
 def quadrature_degree(problem: ScalarProblem, degree: int) -> int:
     """The degree of the rule for a polynomial of `degree` times the problem's coefficients."""
-    if problem.piecewise_constant:
+    if problem.quadrature_is_exact:
         return degree
-    if problem.spare_degree:
-        return degree + problem.spare_degree
+    if problem.coefficient_degree:
+        return degree + problem.coefficient_degree
     return degree + _EXTRA_DEGREE[problem.domain.dim] + 2 * is_curved(problem.domain)
 
 
 def mean_diffusion_and_density(problem: ScalarProblem) -> np.ndarray:
     """Each cell's mean of trace(A)/dim and its mean of ρ in the model problem, as (2, cells)."""
-    means = np.empty((2, owned_cells(problem.domain)))
+    means = np.empty((2, num_owned_cells(problem.domain)))
     for batch in model_pullbacks(problem):
         means[0, batch.cells] = batch.mean(batch.mean_diffusivity)[0]
         means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
@@ -281,7 +282,7 @@ def mean_diffusion_and_density(problem: ScalarProblem) -> np.ndarray:
 
 @cache
 def _composite_rule(rule: QuadratureRule, halvings: int) -> QuadratureRule:
-    """`rule` on each piece of a cell that is halved `halvings` times, as in `Patch.halved`."""
+    """`rule` on each piece of a cell halved `halvings` times, as in `Subsimplices.halved`."""
     if not halvings:
         return rule
     nodes, children = subdivision(dim := rule.points.shape[1], 2, oriented=False)

@@ -57,9 +57,9 @@ def inverse_diffusion_remainder(
 ) -> np.ndarray:
     """A constant r on each cell with −r ≤ (A − offset)⁻¹ − P ≤ r, for some polynomial P.
 
-    The `offset` is constant on each cell, and P has the problem's `spare_degree`.
+    The `offset` is constant on each cell, and P has the problem's `coefficient_degree`.
     """
-    A, degree, offset = problem.expansions["A"], problem.spare_degree, offset[..., 0, :]
+    A, degree, offset = problem.expansions["A"], problem.coefficient_degree, offset[..., 0, :]
     with np.errstate(all="ignore"):
         if A.low.shape[:-1] in ((), (1, 1)):
             entry = A.entry((0,) * (A.low.ndim - 1), cells) - offset.ravel()

@@ -14,7 +14,7 @@ from math import factorial
 import numpy as np
 
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import corners, diameters, owned_cells
+from rtpost._mesh.domain import corners, diameters, num_owned_cells
 from rtpost._mesh.elements import facet_normals
 from rtpost._mesh.simplices import heights
 from rtpost._runtime.errors import OutOfMemoryError, SolverError
@@ -51,7 +51,7 @@ class ResolutionCheck:
         """For each cell, about how far below `level` a missed mode may lie; 0 if it passes."""
         degree = self.element.scalar.degree + self.element.mixed
         constant = dispersion_constant(degree)
-        depths = np.zeros(owned_cells(problem.domain))
+        depths = np.zeros(num_owned_cells(problem.domain))
         # At a singular corner, conforming eigenvalues are too high, and mixed ones too low.
         exponents = None if self.element.mixed else singular_exponents(problem).min(1)
         for batch in model_pullbacks(problem):
@@ -120,7 +120,7 @@ def bubble_mode_depths(problem: ScalarProblem, order: int, values: np.ndarray) -
     The result is 0 if cells have an interior node of P_order, since the solve then sees such modes.
     See docs/methods.md#the-estimate-for-lagrange-elements.
     """
-    dim, depths = problem.domain.dim, np.zeros((len(values), owned_cells(problem.domain)))
+    dim, depths = problem.domain.dim, np.zeros((len(values), num_owned_cells(problem.domain)))
     for batch in pullbacks(problem, 0, dim**2) if order <= dim else ():
         # A quarter of the energy of the cell's bubble, as a mode may span a few such cells.
         slopes = np.trace(batch.stiffness) + batch.stiffness.sum((0, 1))
@@ -132,7 +132,7 @@ def bubble_mode_depths(problem: ScalarProblem, order: int, values: np.ndarray) -
 
 def peclet_numbers(problem: ScalarProblem) -> np.ndarray:
     """Each cell's size over the thickness of the layers that a drift or a negative α may cause."""
-    peclet = np.empty(owned_cells(problem.domain))
+    peclet = np.empty(num_owned_cells(problem.domain))
     for batch in model_pullbacks(problem):
         peclet[batch.cells] = _drift_peclet(batch) + _robin_layers(batch)[1]
     return peclet
@@ -140,7 +140,7 @@ def peclet_numbers(problem: ScalarProblem) -> np.ndarray:
 
 def aspect_ratios(problem: ScalarProblem) -> np.ndarray:
     """About each cell's length over its thickness, in the metric A⁻¹."""
-    dim, ratios = problem.domain.dim, np.empty(owned_cells(problem.domain))
+    dim, ratios = problem.domain.dim, np.empty(num_owned_cells(problem.domain))
     for batch in model_pullbacks(problem):
         traces = batch.mean(np.trace(batch.compliance) * np.trace(batch.stiffness))
         ratios[batch.cells] = np.sqrt(abs(traces[0])) / dim

@@ -18,7 +18,7 @@ import scipy
 from rtpost._coefficients.cell_ranges import pole_tolerance
 from rtpost._coefficients.poles import LEAST_CONDUCTANCE, POWER_TOLERANCE
 from rtpost._mesh.connectivity import entity_dofs
-from rtpost._mesh.domain import bounding_box, cell_axes, diameters, owned_cells, physical_points
+from rtpost._mesh.domain import bounding_box, cell_axes, diameters, num_owned_cells, physical_points
 from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.periodic import two_sided_facets
@@ -65,7 +65,7 @@ def vertices_at_poles(problem: ScalarProblem) -> np.ndarray:
     """Which vertices (cells, dim + 1) are at a pole of a coefficient. Collective."""
     domain, poles = problem.domain, problem.summary.poles
     if not len(poles):
-        return np.zeros((owned_cells(domain), domain.dim + 1), bool)
+        return np.zeros((num_owned_cells(domain), domain.dim + 1), bool)
     near = 2 * pole_tolerance(domain)
     # The vertices of curved cells need not be those of the straight mesh.
     vertices = physical_points(domain, basix.geometry(simplex(domain.dim)))
@@ -95,7 +95,7 @@ def nonintegrable_pole_errors(problem: ScalarProblem, psi: Fields) -> np.ndarray
     has them even then.
     """
     domain, summary = problem.domain, problem.summary
-    errors, A = np.zeros((len(psi), owned_cells(domain))), summary.ranges.get("A")
+    errors, A = np.zeros((len(psi), num_owned_cells(domain))), summary.ranges.get("A")
     if not summary.singular or not A:
         return errors
     (low, high), sizes = bounding_box(domain), diameters(domain)
@@ -164,7 +164,7 @@ def _reference_ridges(dim: int) -> tuple[QuadratureRule, np.ndarray]:
 
 def _angles_and_log_diffusivities(problem: ScalarProblem) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's angles at its ridges in the metric A⁻¹, and the log of its mean diffusivity."""
-    dim, cells = problem.domain.dim, owned_cells(problem.domain)
+    dim, cells = problem.domain.dim, num_owned_cells(problem.domain)
     rule, ridges = _reference_ridges(dim)[0], comb(dim + 1, 2)
     angles, logs = np.empty((cells, ridges)), np.empty(cells)
     for rows in batches(cells, ridges * dim**2):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._scalar.cells import remainders
 from rtpost._scalar.cells.poincare import legendre_constant, poincare_constants, trace_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
@@ -31,7 +31,7 @@ class ReactionSplit:
 
     Attributes:
         reaction: The pulled-back samples of n, or of a function below it, as (points, cells).
-        penalty: The manual's 1/t. It is 0 where n is constant.
+        penalty: The weight 1/t of Young's inequality. It is 0 where n is constant.
         loss: This term's part of θ_K.
         too_coarse: Flags for the cells where the penalty cancels most of a positive n.
         uses_minimum: Flags for the cells where the least value of n has replaced n.
@@ -84,7 +84,7 @@ class WeakenedTerms:
             least = np.where(np.isfinite(least), least, (reaction / radial_weight).min(0))
             self.cell = self.cell.on_axis(batch.axial, radial_weight, least, constants)
         self.remainder: np.ndarray | float = 0.0
-        if batch.problem.spare_degree and len(reaction) > 1:
+        if batch.problem.coefficient_degree and len(reaction) > 1:
             self.remainder = _quadrature_remainder(batch, value, self.cell)
             self.cell = replace(self.cell, reaction=self.cell.reaction - self.remainder)
         self.theta = self.cell.loss[0].copy()
@@ -135,21 +135,23 @@ def cell_losses(
     A cell that must be refined for another reason gets a loss above `max_theta`. Such a cell is
     `too_coarse`, or its `relative_remainders` exceed `max_remainder`.
     """
-    losses = np.empty(owned_cells(problem.domain))
-    degree = 0 if problem.piecewise_constant else 2 * order + 2
+    losses = np.empty(num_owned_cells(problem.domain))
+    degree = 0 if problem.quadrature_is_exact else 2 * order + 2
     for batch in pullbacks(problem, degree, problem.domain.dim**2):
         terms = WeakenedTerms(batch, value, order)
         excess = 4.0 * terms.cell.too_coarse[0]
-        if problem.spare_degree:  # halving a cell quarters θ, and does more to a remainder
+        if problem.coefficient_degree:  # halving a cell quarters θ, and does more to a remainder
             ratios = terms.relative_remainders() / max_remainder
-            excess = np.maximum(excess, np.minimum(ratios ** (2 / (problem.spare_degree + 1)), 4))
+            excess = np.maximum(
+                excess, np.minimum(ratios ** (2 / (problem.coefficient_degree + 1)), 4)
+            )
         losses[batch.cells] = np.maximum(terms.effective_loss, max_theta * excess)
     return losses
 
 
 def relative_remainders(problem: ScalarProblem, value: float, order: int) -> np.ndarray:
     """For each cell, about the relative error of a count if all cells had its remainders."""
-    ratios = np.empty(owned_cells(problem.domain))
+    ratios = np.empty(num_owned_cells(problem.domain))
     for batch in pullbacks(problem, 2 * order + 2, problem.domain.dim**2):
         ratios[batch.cells] = WeakenedTerms(batch, value, order).relative_remainders()
     return ratios
@@ -168,7 +170,7 @@ def axial_losses(problem: ScalarProblem, value: float) -> np.ndarray:
     weakened form loses much of that share, and otherwise about another (κh)² of it. Cells off the
     axis get 0.
     """
-    loss = np.zeros(owned_cells(problem.domain))
+    loss = np.zeros(num_owned_cells(problem.domain))
     for batch in pullbacks(problem, 0, problem.domain.dim**2):
         kinetic = value * batch.density + batch.centrifugal * batch.volume - batch.reaction
         phases = poincare_constants(batch)[0] * (kinetic / batch.radial_weight()).max(0).clip(0)
@@ -210,7 +212,7 @@ def _quadrature_remainder(batch: Pullback, value: float, split: ReactionSplit) -
 
     See "The count" in docs/bounds.md#formulas.
     """
-    problem, degree, volume = batch.problem, batch.problem.spare_degree + 2, batch.volume[0]
+    problem, degree, volume = batch.problem, batch.problem.coefficient_degree + 2, batch.volume[0]
     reaction = remainders.shifted_reaction_expansion(problem, batch.cells, value)
     mean = split.reaction.mean(0) / volume
     low, high = remainders.shifted_reaction_range(problem, batch.cells, value)
@@ -228,7 +230,7 @@ def _quadrature_remainder(batch: Pullback, value: float, split: ReactionSplit) -
 def _reaction_lower_bound(batch: Pullback, value: float) -> np.ndarray:
     """A lower bound on the pulled-back (c − sρ)/ℓ, from ranges, since samples may miss a dip."""
     problem = batch.problem
-    if problem.spare_degree:
+    if problem.coefficient_degree:
         return remainders.shifted_reaction_range(problem, batch.cells, value)[0] * batch.volume
     with np.errstate(invalid="ignore"):
         c = problem.coefficients["c"].value_range(batch.site, -problem.summary.rounding)

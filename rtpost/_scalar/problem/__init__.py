@@ -7,6 +7,7 @@ Start at `scalar_problem.ScalarProblem`, which every inner layer reads, or at th
 - `boundary`: the conditions that a user can state, the pairs of periodic sides, and the arrays with
   each facet's condition.
 - `summary`: the validation of the coefficients, and their sizes, ranges and singularities.
+- `films`: the material of a film between two sides that the mesh has joined.
 - `scalar_problem`: the record that holds all of these.
 - `support`: which methods and bounds each kind of problem supports.
 - `jumps`: a new mesh that follows the jumps and kinks of the coefficients.
@@ -18,14 +19,16 @@ Start at `scalar_problem.ScalarProblem`, which every inner layer reads, or at th
 To add a boundary condition
 ---------------------------
 1. In `boundary.py`, add its word to `_NAMED`, or its reader to `_WITH_VALUES`, and mention it in
-   `_USAGE`. The reader returns a `Condition`, which is u·n + αp = λσp. Problem files and the
-   command line pass conditions through unchanged. If some α and σ express the new condition, as
-   they do an impedance, nothing else needs code.
-2. Otherwise give `Condition` a field for the new term, and `FacetConditions` an array of
-   it, which `BoundaryConditions.on` fills. The other layers read that as `problem.facets`.
-3. Add the term to the forms in `rtpost/forms.py`, whose coefficients `_scalar/ufl` supplies. Then
-   add it to the default engine `_scalar/batched`, which reads its boundary facets from
-   `_scalar/cells/pullback.py`. Searching for `steklov` shows every such place.
-4. In `support.py`, say which methods, bounds and proofs do not cover the condition.
-5. Document it in the docstring of `Problem` and in docs/kinds.md.
+   `_USAGE`. The reader returns a `Condition`, which is u·n + αp = 0 or u·n = λσp with σ ≥ 0; α and
+   σ cannot be combined. If that expresses the new condition, go to step 5. An impedance at a fixed
+   frequency is a complex α, but a condition in √λ would make the eigenproblem quadratic.
+2. For a new term, first add a `Feature` to the rows "bounds" and "certify" in `support.py`. A
+   method accepts whatever its row does not list, and these two would ignore the term.
+3. Give `Condition` a field for the term, and `FacetConditions` an array of it, which the other
+   layers read as `problem.facets`. `BoundaryConditions.on` fills it. Keep the new facets out of
+   `neumann` there, which takes all with α = σ = 0.
+4. Add the term to the forms in `rtpost/forms.py`, whose coefficients `_scalar/ufl` supplies. Then
+   add it to the default engine, which gets its boundary facets from `Pullback.robin_sides` in
+   `_scalar/cells/pullback.py`. Searching for `robin_sides` and `.facets` shows every such place.
+5. Document it in the docstring of `Problem`, in `_cli/arguments.py` and in docs/kinds.md.
 """

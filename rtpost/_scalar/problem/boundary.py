@@ -17,7 +17,7 @@ from rtpost._coefficients.formula import Formula, Parameters, as_number
 from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import RangeOperand
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
-from rtpost._mesh.domain import Domain, cell_volumes, corners, jacobians, layout_of
+from rtpost._mesh.domain import Domain, corners, jacobian_determinants, jacobians, layout_of
 from rtpost._mesh.elements import facet_normals, facet_to_cell_points
 from rtpost._mesh.layout import INTERIOR, Period, find_groups
 from rtpost._mesh.periodic import periodic_facets
@@ -35,7 +35,10 @@ from rtpost._scalar.problem.symmetry import axis_facets, axis_width
 
 _PARALLEL_TOLERANCE = 1e-6  # the most that two unit normals of one direction differ by
 _USAGE = 'the others are written { robin = 2.0 }, { steklov = 1 } and { periodic = "left" }'
-_PUSH_FIELDS = "alpha:step", "alpha:limit"  # the keys of the domain's fields that `pushed` needs
+_PERTURBATION_FIELDS = (
+    "alpha:step",
+    "alpha:limit",
+)  # the keys of the domain's fields that `perturbed` needs
 # The distances from a facet, relative to its cell, at which the decay of A is measured.
 _DEPTHS = np.array([1e-4, 1e-6, 1e-8, 1e-14])
 _POWER_TOLERANCE = 1e-3  # the largest uncertainty of a power that is measured at those depths
@@ -139,7 +142,7 @@ class BoundaryConditions:
         self._on_axis = None if azimuthal is None else DIRICHLET if azimuthal else NEUMANN
         self._rounding, self._axis_width = rounding_length(domain), axis_width(domain)
         self._change: Callable[[Any], Any] = lambda alpha: alpha
-        self._push_side = 0
+        self._perturbation_side = 0
         alphas = np.array([one.alpha for one in stated.values() if one != DIRICHLET])
         self.has_robin = bool(alphas.any() or self.formulas)
         self.is_complex = np.iscomplexobj(alphas)
@@ -164,7 +167,7 @@ class BoundaryConditions:
             ranges = [found for *_, found in self._formula_ranges(domain, facets.formula)]
         self.is_complex |= global_any(comm, [one.imag is not None for one in ranges])
         self.negative_robin = max(self.negative_robin, global_max(comm, -facets.value_range[0]))
-        volumes = cell_volumes(domain)
+        volumes = jacobian_determinants(domain)
         masses = domain.dim * volumes @ (facets.steklov / heights(corners(domain))).sum(1)
         self.steklov_density = global_sum(comm, masses) / global_sum(comm, volumes.sum())
 
@@ -175,7 +178,7 @@ class BoundaryConditions:
         other.is_complex = self.is_complex and np.iscomplexobj(change(1j))
         return other
 
-    def pushed(
+    def perturbed(
         self, side: int, facets: FacetConditions
     ) -> tuple["BoundaryConditions", dict[str, CellPolynomial]]:
         """The conditions with α lowered (`side` −1) or raised (1) by its oscillation.
@@ -185,9 +188,9 @@ class BoundaryConditions:
         docs/bounds.md#robin-coefficients-given-by-formulas.
         """
         other = copy.copy(self)
-        other._push_side = side
+        other._perturbation_side = side
         limits = side * (side * facets.value_range[int(side > 0)]).max(1)
-        fields = zip(_PUSH_FIELDS, (facets.oscillation.max(1), limits), strict=True)
+        fields = zip(_PERTURBATION_FIELDS, (facets.oscillation.max(1), limits), strict=True)
         return other, {key: CellPolynomial(0, values[:, None, None]) for key, values in fields}
 
     def on(self, domain: Domain, degenerate: np.ndarray | bool = False) -> FacetConditions:
@@ -251,12 +254,12 @@ class BoundaryConditions:
         return alpha
 
     def alpha_from_values(self, values: Any, site: Any) -> Any:
-        """α from its formula's `values` at a `site`, after any `pushed` and `mapped`.
+        """α from its formula's `values` at a `site`, after any `perturbed` and `mapped`.
 
         The values may be arrays or UFL expressions.
         """
-        if side := self._push_side:
-            step, limit = (site.field(key, ()) for key in _PUSH_FIELDS)
+        if side := self._perturbation_side:
+            step, limit = (site.field(key, ()) for key in _PERTURBATION_FIELDS)
             room = np.multiply(side, np.subtract(limit, np.real(values)))
             values = np.add(values, np.multiply(side, np.minimum(step, room)))
         return self._change(values)

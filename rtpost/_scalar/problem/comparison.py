@@ -20,7 +20,7 @@ from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.poles import MAX_HALVINGS, POWER_TOLERANCE
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
 from rtpost._mesh import simplices
-from rtpost._mesh.domain import Domain, diameters, extent, owned_cells, with_fields
+from rtpost._mesh.domain import Domain, diameters, extent, num_owned_cells, with_fields
 from rtpost._mesh.reference_cell import CellPolynomial
 from rtpost._runtime.parallel import global_min
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -34,7 +34,7 @@ _NEGLIGIBLE_OSCILLATION = 10 * np.finfo(float).eps  # relatively; less is lost i
 
 
 @dataclass(frozen=True)
-class _Push:
+class _Perturbation:
     """A change of a coefficient: move by `step`, but not past `limit`, then multiply by `factor`.
 
     All three broadcast to (*the coefficient's shape, cells).
@@ -45,17 +45,17 @@ class _Push:
     factor: np.ndarray | float = 1.0
 
 
-class _PushedCoefficient(Coefficient):
-    """A coefficient pushed down (`side` −1) or up (1).
+class _PerturbedCoefficient(Coefficient):
+    """A coefficient perturbed downwards (`side` −1) or upwards (1).
 
-    The push is stored in cellwise `fields` of the domain, so that it follows refinement.
+    The perturbation is stored in cellwise `fields` of the domain, so that it follows refinement.
     """
 
-    def __init__(self, base: Coefficient, side: int, push: _Push) -> None:
+    def __init__(self, base: Coefficient, side: int, perturbation: _Perturbation) -> None:
         self.name, self.shape, self.cellwise_constant = base.name, base.shape, False
         self._base, self._side, self.region_entries = base, side, base.region_entries
         size = int(np.prod(base.shape))
-        arrays = np.broadcast_arrays(push.step, push.limit, push.factor)
+        arrays = np.broadcast_arrays(perturbation.step, perturbation.limit, perturbation.factor)
         self.fields = {
             f"{base.name}:{key}": CellPolynomial(0, values.reshape(size, -1).T[:, None])
             for key, values in zip(("step", "limit", "factor"), arrays, strict=True)
@@ -63,21 +63,21 @@ class _PushedCoefficient(Coefficient):
 
     def at(self, site: SamplePoints) -> np.ndarray:
         values = self._base.at(site)
-        pushed = self._pushed(values.real, site)
-        return pushed + 1j * values.imag if np.iscomplexobj(values) else pushed
+        perturbed = self._perturbed(values.real, site)
+        return perturbed + 1j * values.imag if np.iscomplexobj(values) else perturbed
 
     def value_range(self, site: SamplePoints, margin: float) -> np.ndarray:
-        return self._pushed(self._base.value_range(site, margin), site)
+        return self._perturbed(self._base.value_range(site, margin), site)
 
     def expansions(self, domain: Domain, margin: float, halvings: np.ndarray) -> CellExpansions:
         base = self._base.expansions(domain, margin, halvings)
-        site = SamplePoints(domain, np.zeros((1, domain.dim)), slice(0, owned_cells(domain)))
+        site = SamplePoints(domain, np.zeros((1, domain.dim)), slice(0, num_owned_cells(domain)))
         low, high = (
-            self._pushed(end[..., None, :], site)[..., 0, :] for end in (base.low, base.high)
+            self._perturbed(end[..., None, :], site)[..., 0, :] for end in (base.low, base.high)
         )
         return base.transformed(low, high, site.field([*self.fields][-1], self.shape)[..., 0, :])
 
-    def _pushed(self, values: np.ndarray, site: SamplePoints) -> np.ndarray:
+    def _perturbed(self, values: np.ndarray, site: SamplePoints) -> np.ndarray:
         step, limit, factor = (site.field(key, self.shape) for key in self.fields)
         return factor * self._side * np.minimum(self._side * values + step, self._side * limit)
 
@@ -109,7 +109,7 @@ def nonsmooth_magnetic_cells(problem: ScalarProblem) -> np.ndarray:
     The comparison problems do not cover these, since eigenvalues are not monotone in the potential.
     """
     if not (m := problem.summary.ranges.get("magnetic")):
-        return np.zeros(owned_cells(problem.domain), bool)
+        return np.zeros(num_owned_cells(problem.domain), bool)
     size = np.maximum(-m.low, m.high) + 1 / extent(problem.domain)
     return (m.oscillation > _NEGLIGIBLE_OSCILLATION * size).any(0)
 
@@ -117,9 +117,9 @@ def nonsmooth_magnetic_cells(problem: ScalarProblem) -> np.ndarray:
 def _comparison_problem(problem: ScalarProblem, side: int, depth: float) -> ScalarProblem:
     """The problem below (`side` −1) or above (1). Collective."""
     summary = problem.summary
-    ranges, pushes = summary.ranges, {}
+    ranges, perturbations = summary.ranges, {}
     gradient_term: np.ndarray | float = 0.0
-    step = np.zeros(owned_cells(problem.domain))
+    step = np.zeros(num_owned_cells(problem.domain))
     limit = step + side * np.inf
     if c := ranges.get("c"):
         step, limit = c.oscillation, c.high if side > 0 else c.low
@@ -134,15 +134,17 @@ def _comparison_problem(problem: ScalarProblem, side: int, depth: float) -> Scal
         # The true ρ and the moved one may lie on opposite sides of a sample.
         rho_effect = depth * np.fmin(2 * rho.oscillation, rho.high - rho.low)
         step, limit = step + rho_effect, limit + side * rho_effect
-    pushes["c"] = _Push(step, limit)
+    perturbations["c"] = _Perturbation(step, limit)
     if A := ranges.get("A"):
-        pushes["A"] = _diffusion_push(A, side, gradient_term)
+        perturbations["A"] = _diffusion_perturbation(A, side, gradient_term)
     if rho:
         least = np.maximum(rho.low, 1e-300) * ~problem.massless
-        pushes["rho"] = _Push(rho.oscillation, rho.high if side < 0 else least)
+        perturbations["rho"] = _Perturbation(rho.oscillation, rho.high if side < 0 else least)
     changed = {
-        name: _PushedCoefficient(problem.coefficients[name], -side if name == "rho" else side, push)
-        for name, push in pushes.items()
+        name: _PerturbedCoefficient(
+            problem.coefficients[name], -side if name == "rho" else side, perturbation
+        )
+        for name, perturbation in perturbations.items()
     }
     floor = summary.floor
     if side < 0 and rho:
@@ -152,13 +154,15 @@ def _comparison_problem(problem: ScalarProblem, side: int, depth: float) -> Scal
     if side > 0:  # capping c and raising ρ against extreme contrast would lower its eigenvalues
         summary = replace(summary, c_contrast=0.0, rho_contrast=0.0)
     if problem.boundary.formulas:
-        boundary, fields = problem.boundary.pushed(side, problem.facets)
+        boundary, fields = problem.boundary.perturbed(side, problem.facets)
         problem = replace(problem, boundary=boundary, domain=with_fields(problem.domain, fields))
     return problem.with_coefficients(changed, replace(summary, floor=floor, ranges={}))
 
 
-def _diffusion_push(A: CellRanges, side: int, gradient_term: np.ndarray | float) -> _Push:
-    """The push of A; see docs/coefficients.md#special-cases.
+def _diffusion_perturbation(
+    A: CellRanges, side: int, gradient_term: np.ndarray | float
+) -> _Perturbation:
+    """The perturbation of A; see docs/coefficients.md#special-cases.
 
     The diagonal also takes up the oscillation of the other entries, and the `gradient_term` of the
     relative form bound of c's poles.
@@ -168,17 +172,17 @@ def _diffusion_push(A: CellRanges, side: int, gradient_term: np.ndarray | float)
     vanishing = A.singular & (side < 0)
     oscillation, factor = np.where(vanishing, 0, A.oscillation), np.where(vanishing, A.dip, 1)
     if oscillation.ndim == 1:
-        return _Push(oscillation + gradient_term, ends + side * gradient_term, factor)
+        return _Perturbation(oscillation + gradient_term, ends + side * gradient_term, factor)
     diagonal = np.eye(len(oscillation))[..., None]
     extra = diagonal * ((oscillation * (1 - diagonal)).sum(1) + gradient_term)
     step, limit = diagonal * oscillation + extra, ends + side * extra
     if side > 0:
-        return _Push(step, limit)
+        return _Perturbation(step, limit)
     # Where that might leave it indefinite, its least eigenvalue serves in all directions.
     coupled = ((1 - diagonal) * np.maximum(-A.low, A.high)).any((0, 1))
     weak = coupled & (oscillation.sum(1).max(0) > A.least / 2) & ~A.singular
     limit = np.where(weak, diagonal * (A.least - gradient_term), limit)
-    return _Push(np.where(weak, np.inf, step), limit, factor)
+    return _Perturbation(np.where(weak, np.inf, step), limit, factor)
 
 
 def form_bounded_pole_heights(problem: ScalarProblem) -> np.ndarray:
@@ -228,7 +232,7 @@ def hardy_strengths(problem: ScalarProblem) -> np.ndarray:
     """
     domain, ranges = problem.domain, problem.summary.ranges
     if domain.dim > 1 or not {"A", "c"} <= ranges.keys():
-        return np.zeros(owned_cells(domain))
+        return np.zeros(num_owned_cells(domain))
     found = _inverse_square_constants(problem, _hardy_poles(problem), -1)
     return np.divide(4 * found, ranges["A"].least, out=found, where=found > 0)
 

@@ -32,8 +32,9 @@ from rtpost._mesh.domain import (
 from rtpost._mesh.simplices import facet_vertices
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any
+from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import summarise_coefficients, worst_film
+from rtpost._scalar.problem.summary import summarise_coefficients
 
 _MAX_CUTS = 200  # the most planes and quadrics that a mesh is fitted to
 _SAMPLES = 24  # the points well inside each cell at which the branches are read

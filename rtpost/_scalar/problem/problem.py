@@ -16,16 +16,17 @@ from rtpost._coefficients.sites import SamplePoints
 from rtpost._geometry.any_domain import as_domain
 from rtpost._geometry.shapes.meshing import with_periodic_sides
 from rtpost._mesh.connectivity import sums_by_component
-from rtpost._mesh.domain import Domain, owned_cells, with_fields
+from rtpost._mesh.domain import Domain, num_owned_cells, with_fields
 from rtpost._mesh.elements import cell_rule
 from rtpost._runtime.errors import InputError
 from rtpost._runtime.guard import guarded
 from rtpost._runtime.parallel import global_any
 from rtpost._scalar.problem import symmetry
 from rtpost._scalar.problem.boundary import BoundaryConditions
+from rtpost._scalar.problem.films import worst_film
 from rtpost._scalar.problem.jumps import fit_mesh_to_jumps
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
-from rtpost._scalar.problem.summary import massless_cells, summarise_coefficients, worst_film
+from rtpost._scalar.problem.summary import massless_cells, summarise_coefficients
 
 
 class Problem:
@@ -153,7 +154,7 @@ def _vanishes_within_regions(rho: Coefficient, domain: Domain) -> bool:
     """Whether samples of ρ are 0 in a region where it is not the number 0. Collective."""
     if rho.cellwise_constant:
         return False
-    site = SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, owned_cells(domain)))
+    site = SamplePoints(domain, cell_rule(domain.dim, 8).points, slice(0, num_owned_cells(domain)))
     return global_any(domain.comm, (rho.at(site) == 0) & ~massless_cells(rho, domain))
 
 

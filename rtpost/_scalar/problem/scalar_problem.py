@@ -12,16 +12,16 @@ from rtpost._mesh.domain import (
     Domain,
     is_curved,
     layout_of,
-    owned_cells,
+    num_owned_cells,
     with_current_nodes,
     with_fields,
 )
 from rtpost._mesh.periodic import with_periods
 from rtpost._runtime.errors import InputError
 from rtpost._scalar.problem.boundary import BoundaryConditions, FacetConditions, degenerate_facets
+from rtpost._scalar.problem.films import Film
 from rtpost._scalar.problem.summary import (
     CoefficientSummary,
-    Film,
     massless_cells,
     summarise_coefficients,
 )
@@ -60,7 +60,7 @@ class ScalarProblem:
     adapted: bool = False  # whether the mesh comes from a solve of this problem
     bloch: tuple[float, ...] | None = None  # the vector k
     azimuthal: int | None = None  # the order n, for a body of revolution
-    spare_degree: int = 0  # see `with_quadrature_bounds`
+    coefficient_degree: int = 0  # see `with_quadrature_bounds`
     rules: np.ndarray | None = None  # see `with_quadrature_bounds`
     film: Film | None = None  # what may lie between given sides that the mesh takes for one
     _cache: _Cache = field(default_factory=_Cache, init=False, repr=False)  # `replace` empties it
@@ -89,7 +89,7 @@ class ScalarProblem:
             self._cache.massless = (
                 massless_cells(self.coefficients["rho"], self.domain)
                 if self.summary.massless
-                else np.zeros(owned_cells(self.domain), bool)
+                else np.zeros(num_owned_cells(self.domain), bool)
             )
         return self._cache.massless
 
@@ -126,7 +126,7 @@ class ScalarProblem:
         return all(one.cellwise_constant for one in self.coefficients.values())
 
     @property
-    def piecewise_constant(self) -> bool:
+    def quadrature_is_exact(self) -> bool:
         """Whether quadrature is exact: cells are straight, and coefficients constant on each."""
         weighted = self.azimuthal is not None or self.boundary.formulas or self.magnetic
         return self.constant_on_cells and not (weighted or is_curved(self.domain))
@@ -134,7 +134,7 @@ class ScalarProblem:
     @property
     def quadrature_is_bounded(self) -> bool:
         """Whether quadrature is exact, or its error is bounded."""
-        return self.piecewise_constant or bool(self.spare_degree)
+        return self.quadrature_is_exact or bool(self.coefficient_degree)
 
     @property
     def expansions(self) -> dict[str, CellExpansions]:
@@ -167,30 +167,30 @@ class ScalarProblem:
 
     def on(self, domain: Domain) -> "ScalarProblem":
         """This problem on a refinement of its domain. Collective."""
-        moved = self.moved_to(domain)
+        moved = self.on_keeping_summary(domain)
         if self.constant_on_cells:
             return moved
         density = self.boundary.steklov_density
         summary = summarise_coefficients(moved.domain, self.coefficients, density, self.summary)
         return replace(moved, summary=summary)
 
-    def moved_to(self, domain: Domain) -> "ScalarProblem":
+    def on_keeping_summary(self, domain: Domain) -> "ScalarProblem":
         """This problem on a refinement, with the summary of the old mesh. `on` renews that."""
         if layout_of(domain).periods != self.boundary.periods:  # a saved mesh has none
             domain = with_periods(domain, self.boundary.periods)
         return replace(self, domain=domain)
 
     def with_quadrature_bounds(
-        self, spare_degree: int, rules: np.ndarray | None = None
+        self, coefficient_degree: int, rules: np.ndarray | None = None
     ) -> "ScalarProblem":
         """The problem whose bounds account for the error of quadrature.
 
-        Its rules are exact for coefficients of the degree `spare_degree`, and the remainders cover
-        the rest; see docs/bounds.md#formulas. With 0, the coefficients are only sampled. `rules`
-        (cells, 2) give each cell a spare degree of its own, and the number of times that it is
-        halved for quadrature. They hold on this mesh alone.
+        Its rules are exact for coefficients of the degree `coefficient_degree`, and the remainders
+        cover the rest; see docs/bounds.md#formulas. With 0, the coefficients are only sampled.
+        `rules` (cells, 2) give each cell such a degree of its own, and the number of times that it
+        is halved for quadrature. They hold on this mesh alone.
         """
-        other = replace(self, spare_degree=int(spare_degree), rules=rules)
+        other = replace(self, coefficient_degree=int(coefficient_degree), rules=rules)
         other._cache.facets, other._cache.massless = self._cache.facets, self._cache.massless
         if np.array_equal(self._halvings(), other._halvings()):
             other._cache.expansions = self._cache.expansions
@@ -228,4 +228,6 @@ class ScalarProblem:
         return other
 
     def _halvings(self) -> np.ndarray:
-        return np.zeros(owned_cells(self.domain), int) if self.rules is None else self.rules[:, 1]
+        return (
+            np.zeros(num_owned_cells(self.domain), int) if self.rules is None else self.rules[:, 1]
+        )

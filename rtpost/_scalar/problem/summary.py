@@ -1,8 +1,7 @@
 """The validation of the coefficients A, b, c and ρ on a mesh, and a summary of their sizes.
 
 Start at `summarise_coefficients`. It first samples the coefficients, and then encloses those that
-vary within cells; see docs/coefficients.md#ranges. `worst_film` sums up the coefficients that may
-lie between two sides which the mesh has joined.
+vary within cells; see docs/coefficients.md#ranges.
 """
 
 from collections.abc import Mapping
@@ -20,14 +19,10 @@ from rtpost._mesh.distortion import barycentric_rounding
 from rtpost._mesh.domain import (
     Domain,
     bounding_box,
-    corners,
     diameters,
-    extent,
-    layout_of,
-    owned_cells,
+    num_owned_cells,
 )
 from rtpost._mesh.elements import cell_rule
-from rtpost._mesh.layout import FILM_THICKNESS
 from rtpost._mesh.reference_cell import simplex
 from rtpost._mesh.simplices import format_point
 from rtpost._mesh.tensors import batches, largest_by_cell
@@ -38,7 +33,6 @@ _CRITICAL_GROWTH = 2.0  # the power of 1/r that is assumed of a pole whose growt
 _SYMMETRY_TOLERANCE = 1e-12  # of A, relative to its largest entry
 _VERTEX_OFFSET = 1e-4  # of the samples near vertices, as a share of the way to the centroid
 _MAX_POINT_ROUNDING = 1e-5  # relative to a cell; with more, those samples could round onto a pole
-_MAX_FILM_EFFECT = 1e-3  # the relative effect up to which a film counts as a small perturbation
 _VALID_RHO = "real and positive, or complex, or 0 on whole regions"
 
 
@@ -146,7 +140,7 @@ def potential_lower_bounds(low: np.ndarray, rho: CellRanges) -> np.ndarray:
 
 def massless_cells(rho: Coefficient, domain: Domain) -> np.ndarray:
     """Flags for the cells on which ρ is the number 0."""
-    flags = np.zeros(owned_cells(domain), bool)
+    flags = np.zeros(num_owned_cells(domain), bool)
     if rho.cellwise_constant:
         centres = SamplePoints(domain, cell_rule(domain.dim, 0).points, slice(0, len(flags)))
         return flags | (rho.at(centres)[0] == 0)
@@ -195,7 +189,7 @@ def _summary_of_samples(
     extremes: list[Any] = [np.full((2, len(_SampleSizes.__annotations__)), -np.inf)]
     sums = np.zeros(2)
     with shared_errors(comm):
-        for cells in batches(owned_cells(domain), len(points) * dim**2):
+        for cells in batches(num_owned_cells(domain), len(points) * dim**2):
             distinct = barycentric_rounding(domain, cells) < _MAX_POINT_ROUNDING
             probes = SamplePoints(domain, near_vertices, cells).subset(distinct)
             _checked_samples(coefficients, probes, massless)
@@ -309,65 +303,3 @@ def _checked_samples(
             minor = tensors.definite_determinant(minor, tensors.adjugate(minor))
         require("A", np.where(lossy, minor != 0, minor.real > 0), "positive definite")
     return values
-
-
-@dataclass(frozen=True)
-class Film:
-    """The worst material that may fill a film between two sides, which the mesh has joined.
-
-    These are the extremes over all regions, since any of them may fill it. See
-    docs/meshes.md#sides-that-nearly-touch and docs/bounds.md#the-allowance-for-rounding.
-    """
-
-    softest: float  # the least eigenvalue of A
-    stiffest: float  # the largest eigenvalue of A
-    reaction: float  # the largest |c|, with what a drift and a magnetic potential add to it
-    density: float  # the largest |ρ|
-    cause: str  # a clause that says where the film is
-
-
-def worst_film(
-    domain: Domain, coefficients: Coefficients, summary: CoefficientSummary
-) -> Film | None:
-    """The extremes of a lost film's material, or None if the mesh joins no sides. Collective.
-
-    A film that may be more than a small perturbation is refused. The `summary` may belong to
-    another mesh of the same problem.
-    """
-    if (joins := layout_of(domain).fields.get(FILM_THICKNESS)) is None:
-        return None
-    comm, thickness = domain.comm, joins.values[..., 0]
-    site = SamplePoints(domain, cell_rule(domain.dim, 2).points, np.flatnonzero(thickness.any(1)))
-    widest = global_max(comm, thickness)
-    margin = widest + summary.rounding
-    sizes = {name: _region_sizes(one, site, margin) for name, one in coefficients.items()}
-    most = {name: global_max(comm, [0, *one]) for name, one in sizes.items()}
-    softest = -global_max(comm, -sizes["A"])
-    reaction = most["c"] + most["b"] ** 2 / softest + most["A"] * most.get("magnetic", 0) ** 2
-    where = min(np.concatenate(comm.allgather(corners(domain)[thickness == widest])).tolist())
-    cause = f"two sides near {format_point(np.array(where))} are only {widest:.1e} apart"
-    masses = (most["rho"] + reaction / summary.scale) / summary.density
-    if widest / extent(domain) * max(most["A"] / softest, masses) > _MAX_FILM_EFFECT:
-        raise InputError(
-            f"{cause}, which is too close to mesh, and the coefficients differ so much that the "
-            "film between them may matter. Give them the same coordinates if they are meant to "
-            "touch. Otherwise make the film thicker; in a rectangle or a box with upright regions "
-            "it may be as thin as 1e-12 times the domain"
-        )
-    return Film(softest, most["A"], reaction, most["rho"], cause)
-
-
-def _region_sizes(coefficient: Coefficient, site: SamplePoints, margin: float) -> np.ndarray:
-    """The finite, nonzero moduli or singular values that the coefficient takes in any region."""
-    found = [np.empty(0)]
-    with np.errstate(all="ignore"):  # a formula may be undefined outside its own region
-        for values in coefficient.in_each_region(site):
-            matrices = np.nan_to_num(values, posinf=0, neginf=0).T
-            matrices = matrices.reshape(*matrices.shape, *[1] * (4 - matrices.ndim))
-            found.append(np.linalg.svd(matrices, compute_uv=False).ravel())
-    # Only its range, on cells grown by the margin, shows what a formula is in the film alone.
-    if not (coefficient.shape or coefficient.cellwise_constant):
-        ends = coefficient.value_range(site, margin).ravel()
-        found.append(ends if coefficient.name == "A" else abs(ends))
-    sizes = np.concatenate(found)
-    return sizes[np.isfinite(sizes) & (sizes > 0)]

@@ -1,4 +1,4 @@
-"""Which methods each kind of problem supports. The table `SUPPORT` is the one place that says so.
+"""Which methods each kind of problem supports. The table `SUPPORT` says so.
 
 Each of its rows lists the features that rule a method out, in the order in which they are checked.
 The manual has the same facts in docs/kinds.md and docs/coefficients.md#what-to-expect.

@@ -18,7 +18,7 @@ from flint import fmpq, fmpq_mat
 
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._geometry.shapes.plan import MeshPlan
-from rtpost._mesh.domain import owned_cells, to_arrays
+from rtpost._mesh.domain import num_owned_cells, to_arrays
 from rtpost._mesh.reference_cell import lagrange_element
 from rtpost._runtime.parallel import gather_rows
 from rtpost._scalar.cells.remainders import Cells
@@ -54,7 +54,7 @@ class GatheredMesh:
     def of(cls, problem: ScalarProblem) -> "GatheredMesh":
         """The mesh of `problem` on rank 0, and an empty mesh on the other ranks. Collective."""
         domain, facets, piece = problem.domain, problem.facets, to_arrays(problem.domain)
-        dim, count = domain.dim, owned_cells(domain)
+        dim, count = domain.dim, num_owned_cells(domain)
         site = SamplePoints(domain, lagrange_element(dim, 0).points, slice(0, count))
         A, c, rho = (problem.coefficients[name].at(site).real for name in ("A", "c", "rho"))
         A = A if A.ndim > 2 else np.multiply.outer(np.eye(dim), A)

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._geometry.shapes.plan import MeshPlan
-from rtpost._mesh.domain import layout_of, owned_cells, plan_of, with_fields
+from rtpost._mesh.domain import layout_of, num_owned_cells, plan_of, with_fields
 from rtpost._mesh.layout import DISTORTION, FILM_THICKNESS
 from rtpost._mesh.reference_cell import CellPolynomial
 from rtpost._runtime.parallel import gather_rows, global_offset, shared_errors
@@ -122,10 +122,10 @@ class Prover:
 
 def with_ancestors(problem: ScalarProblem) -> ScalarProblem:
     """The problem with its cells numbered, so that each cell of a refinement knows its ancestor."""
-    domain, cells = problem.domain, owned_cells(problem.domain)
+    domain, cells = problem.domain, num_owned_cells(problem.domain)
     numbers = global_offset(domain.comm, cells) + np.arange(cells)
     field = CellPolynomial(0, numbers[:, None, None])
-    return problem.moved_to(with_fields(domain, {_ANCESTORS: field}))
+    return problem.on_keeping_summary(with_fields(domain, {_ANCESTORS: field}))
 
 
 class CertificateDraft:

@@ -75,7 +75,7 @@ def collect_witnesses(
         f"psi:{k}": CellPolynomial(psi.basis.degree, psi.coefficients.transpose(1, 2, 0))
         for k, (_, psi) in enumerate(pairs)
     }
-    with_functions = problem.moved_to(with_fields(problem.domain, fields))
+    with_functions = problem.on_keeping_summary(with_fields(problem.domain, fields))
     separators = [separator for one in evidence for separator in one.separators]
     norms, order = [one.norm for one in evidence], highest_order(evidence)
     domain = mesh_for_counts(with_functions, separators, norms, order, _MAX_COEFFICIENTS / per_cell)
@@ -83,7 +83,7 @@ def collect_witnesses(
         raise NotProvedError("the mesh for its counts would be too large")
     layout, witnesses = layout_of(domain), []
     others = {key: field for key, field in layout.fields.items() if key not in fields}
-    problem = problem.moved_to(with_layout(domain, replace(layout, fields=others)))
+    problem = problem.on_keeping_summary(with_layout(domain, replace(layout, fields=others)))
     for key, one, (values, psi) in zip(fields, evidence, pairs, strict=True):
         moved = Fields(psi.basis, layout.fields[key].values.transpose(2, 0, 1))
         sigma, shift, weights = batched.certificate_fluxes(problem, moved, values, one.norm)

@@ -29,9 +29,10 @@ from rtpost._linalg.petsc import Resources
 from rtpost._linalg.ritz import by_real_part
 from rtpost._mesh.functions.fields import Eigenfields, Fields
 from rtpost._runtime.errors import InputError, SolverError
-from rtpost._scalar.cells.a_priori import WeylLaw, eigenvalue_rounding, potential_range
+from rtpost._scalar.cells.a_priori import WeylLaw, potential_range
 from rtpost._scalar.cells.dofs import free_nodal_dofs, mixed_spectrum_size
 from rtpost._scalar.cells.drift import DriftWeight, drift_weight, has_strong_drift
+from rtpost._scalar.cells.rounding import eigenvalue_rounding
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import Engine, ScalarPencil
 from rtpost._scalar.problem.scalar_problem import ScalarProblem

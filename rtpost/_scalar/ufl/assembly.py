@@ -22,7 +22,7 @@ from cffi import VerificationError
 from dolfinx.fem import DirichletBC, Function, FunctionSpace, functionspace
 from ufl import inner
 
-from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.domain import Domain, num_owned_cells
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import shared_errors
@@ -60,7 +60,7 @@ class Assembler:
 
     def cell_matrices(self, form: ufl.Form) -> np.ndarray:
         """The matrices (cells, n, n) of a bilinear form on a broken scalar space."""
-        dofs = _test_space(form).dofmap.list[: owned_cells(self.domain)]
+        dofs = _test_space(form).dofmap.list[: num_owned_cells(self.domain)]
         entries = dolfinx.fem.assemble_matrix(self._compiled(form)).data
         # Each row holds its cell's n columns, in the order of their numbers.
         rows = entries[: dofs.size * dofs.shape[1]].reshape(dofs.size, dofs.shape[1])

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from rtpost._coefficients.sites import SamplePoints
-from rtpost._mesh.domain import Domain, owned_cells
+from rtpost._mesh.domain import Domain, num_owned_cells
 from rtpost._mesh.elements import QuadratureRule, cell_rule
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._mesh.tensors import batches
@@ -32,7 +32,7 @@ from rtpost._scalar.ufl.symbolic import as_expression, robin_expression
 class Coefficients:
     """What the forms read of a problem. `dataclasses.replace` gives an altered copy.
 
-    In a body of revolution, all but `magnetic` have the radius r as a factor, and c includes m²A/r.
+    In a body of revolution, all but `magnetic` have the radius r as a factor, and c includes n²A/r.
 
     Attributes:
         A: A scalar or a matrix.
@@ -204,7 +204,7 @@ def _quadrature_function(
 ) -> dolfinx.fem.Function:
     """The coefficient `name` as a function on the points of `rule`, or in DG₀ if that holds it."""
     domain, coefficient = problem.domain, problem.coefficients[name]
-    shape, cells = coefficient.shape, owned_cells(domain)
+    shape, cells = coefficient.shape, num_owned_cells(domain)
     if coefficient.cellwise_constant and problem.azimuthal is None:
         values = coefficient.at(SamplePoints(domain, rule.points[:1], slice(0, cells)))
         values = np.broadcast_to(values, (*shape, 1, cells))[..., 0, :]

@@ -20,8 +20,8 @@ from rtpost._mesh.elements import Basis, bank_weiser_space, nodal_basis
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.functions.fields import Eigenfields, Fields, to_fields, to_functions
 from rtpost._runtime.parallel import global_sum
-from rtpost._scalar.cells.a_priori import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
+from rtpost._scalar.cells.rounding import coefficient_rounding_errors, has_exact_data
 from rtpost._scalar.element import Element
 from rtpost._scalar.engine import BankWeiserCorrections, CellTerms, PostprocessDistances
 from rtpost._scalar.problem.auxiliary import laplacian_problem
@@ -187,7 +187,7 @@ def vertex_averages(problem: ScalarProblem, p: Fields) -> Fields:
 
 def residual_indicators(problem: ScalarProblem, u: Fields, p: Fields) -> np.ndarray:
     """`forms.residual_indicator` for each mixed eigenfunction, as (modes, cells)."""
-    degree = u.basis.degree + 1 + (not problem.piecewise_constant)  # of its projected w
+    degree = u.basis.degree + 1 + (not problem.quadrature_is_exact)  # of its projected w
     k = sampled_coefficients(problem, 2 * degree, u.coefficients)
     modes = zip(_as_functions(k, u), _as_functions(k, p), strict=True)
     squares = [k._assembler.cell_integrals(forms.residual_indicator(k, *mode)) for mode in modes]

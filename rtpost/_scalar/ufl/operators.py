@@ -111,7 +111,7 @@ def curl_projection(k: Coefficients, w: Expr, u: Function) -> Function:
 
     That space holds w = A⁻¹(u − b p) exactly, unless the coefficients vary within cells.
     """
-    degree = u.ufl_element().degree + 1 + (not k._problem.piecewise_constant)
+    degree = u.ufl_element().degree + 1 + (not k._problem.quadrature_is_exact)
     return _projection(k, w, "N1curl", degree, ufl.Jacobian(k._problem.domain.mesh).T)
 
 

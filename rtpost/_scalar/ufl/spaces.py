@@ -14,7 +14,7 @@ from dolfinx.fem import FunctionSpace
 
 from rtpost._linalg.dofs import SharedDofs
 from rtpost._linalg.petsc import distributed_matrix
-from rtpost._mesh.domain import Domain, cell_entities, owned_cells
+from rtpost._mesh.domain import Domain, cell_entities, num_owned_cells
 from rtpost._mesh.elements import FluxBasis, flux_basis, nodal_basis
 from rtpost._mesh.functions.cell_coefficients import apply_dof_transformation
 from rtpost._mesh.functions.fields import Fields, dolfinx_coefficients, function_space, ufl_element
@@ -89,7 +89,7 @@ def periodic_map(problem: Problem | Coefficients, space: FunctionSpace) -> PETSc
     comm, index_map = scalar.domain.comm, space.dofmap.index_map
     rows, columns, entries = np.empty((3, 0), int)
     if scalar.boundary.periods:
-        dofs = SharedDofs(index_map, 1, space.dofmap.list[: owned_cells(scalar.domain)])
+        dofs = SharedDofs(index_map, 1, space.dofmap.list[: num_owned_cells(scalar.domain)])
         links = _flux_links if space.ufl_element().is_mixed else _nodal_links
         rows, columns, entries = links(scalar, space, dofs.global_numbers())
     first, last = index_map.local_range
@@ -145,7 +145,7 @@ def _flux_links(problem: ScalarProblem, space: FunctionSpace, numbers: np.ndarra
     # DOLFINx's dofs of the fluxes that have one moment on each facet, and no other.
     blocks = np.empty((len(cells), size, size))
     for index, column in enumerate(moments.T):
-        unit = np.zeros((1, owned_cells(domain), basis.size))
+        unit = np.zeros((1, num_owned_cells(domain), basis.size))
         unit[0, pairs.cells, column] = 1
         (values,) = dolfinx_coefficients(domain, Fields(basis, unit))
         oriented = apply_dof_transformation(space.sub(0), values, "Tt_inv_apply")

@@ -16,7 +16,7 @@ from ufl.domain import extract_domains
 
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.entries import UflEntry
-from rtpost._mesh.domain import Domain, layout_of, owned_cells
+from rtpost._mesh.domain import Domain, layout_of, num_owned_cells
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._scalar.problem.boundary import BoundaryConditions
 
@@ -118,7 +118,7 @@ class _SymbolicPoints:
 
 def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
     """The coefficient as a UFL expression on `domain.mesh`, in all its regions. Collective."""
-    site, regions = _SymbolicPoints(domain), np.zeros((owned_cells(domain), 1, 1))
+    site, regions = _SymbolicPoints(domain), np.zeros((num_owned_cells(domain), 1, 1))
     pieces = []
     for index, (cells, entries) in enumerate(coefficient.pieces(domain)):
         regions[cells] = index

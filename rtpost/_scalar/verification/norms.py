@@ -16,7 +16,7 @@ from rtpost._adapt.values import checked_integer, checked_keyword
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import cell_rule
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.functions.points import evaluate
@@ -246,7 +246,7 @@ class _FinerSolution:
         domain = problem.domain
         rule = cell_rule(domain.dim, quadrature_degree(problem, degree))
         # All at once, as evaluation is collective and ranks differ in their numbers of batches.
-        x = SamplePoints(domain, rule.points, slice(0, owned_cells(domain))).x
+        x = SamplePoints(domain, rule.points, slice(0, num_owned_cells(domain))).x
         points = x.reshape(domain.dim, -1).T
         self._p = evaluate(mode.eigenfunction, points).reshape(1, 1, *x.shape[1:])
         self._u = evaluate(mode.flux, points).T.reshape(domain.dim, 1, *x.shape[1:])

@@ -12,7 +12,7 @@ from rtpost._coefficients.formula import Formula
 from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import RangeOperand
 from rtpost._coefficients.sites import SamplePoints
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._scalar.problem.comparison import comparison_problems, nonsmooth_cells
 
 
@@ -20,7 +20,7 @@ def samples(problem, name, count=300):
     dim = problem.domain.dim
     points = np.random.default_rng(0).dirichlet(np.full(dim + 1, 0.6), count)[:, 1:]
     points = points * (1 - 1e-6) + 1e-6 / (dim + 1)
-    site = SamplePoints(problem.domain, points, np.arange(owned_cells(problem.domain)))
+    site = SamplePoints(problem.domain, points, np.arange(num_owned_cells(problem.domain)))
     return problem.coefficients[name].at(site)
 
 

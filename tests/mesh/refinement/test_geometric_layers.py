@@ -10,7 +10,13 @@ from measures import all_corners, boundary_measure, measure, mesh_of, scalar_pro
 import rtpost
 from rtpost import shapes
 from rtpost._mesh.connectivity import entity_dofs
-from rtpost._mesh.domain import cell_entities, cell_volumes, layout_of, owned_cells, sum_by_entity
+from rtpost._mesh.domain import (
+    cell_entities,
+    jacobian_determinants,
+    layout_of,
+    num_owned_cells,
+    sum_by_entity,
+)
 from rtpost._mesh.layout import INTERIOR
 from rtpost._mesh.refinement.layers import cut_layers, with_layers
 from rtpost._scalar.cells.resolution import aspect_ratios
@@ -29,7 +35,9 @@ def faults(domain, seed):
     fine, dim = layers.fine, domain.dim
     facets = cell_entities(fine, dim - 1)
     inside = sum_by_entity(fine.mesh, dim - 1, facets, 1)[facets] == 2
-    volumes = layers.sum_by_parent(cell_volumes(fine)[None])[0] / cell_volumes(domain)
+    volumes = layers.sum_by_parent(jacobian_determinants(fine)[None])[0] / jacobian_determinants(
+        domain
+    )
     sides = [boundary_measure(fine, n) / boundary_measure(domain, n) for n in domain.boundaries]
     assert fine.cells > 2 * domain.cells
     return {
@@ -78,7 +86,7 @@ def test_deep_layers_keep_a_curved_domain():
     outermost = np.linalg.norm(all_corners(disk), axis=2) > 0.999
     chosen = np.arange(vertices.owned) == np.argmax(vertices.sum_from_cells(1.0 * outermost))
     fine = with_layers(disk, vertices.scatter_to_cells(15 * chosen))
-    assert cell_volumes(fine).min() < 1e-18
+    assert jacobian_determinants(fine).min() < 1e-18
     assert measure(fine) == pytest.approx(measure(disk), rel=1e-13)
     result = rtpost.solve(rtpost.Problem(fine), order=5, adapt=False)
     assert_holds(result, 5.783185962946785)
@@ -95,7 +103,7 @@ def test_a_slanted_sharp_edge_gets_stretched_cells_and_true_bounds(boundary):
     assert result.bounds == "guaranteed"
     assert_holds(result, exact, 1e-11)
     assert aspect_ratios(scalar_problem(result.domain)).max() > 15
-    assert owned_cells(result.domain) < 2000
+    assert num_owned_cells(result.domain) < 2000
 
 
 def test_a_mesh_that_has_layers_can_be_refined_further():

@@ -14,7 +14,7 @@ from references import PI2
 import rtpost
 from rtpost import Problem, shapes
 from rtpost._coefficients.sites import SamplePoints
-from rtpost._mesh.domain import owned_cells
+from rtpost._mesh.domain import num_owned_cells
 from rtpost._mesh.elements import cell_rule, nodal_basis, orthonormal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._scalar import batched
@@ -35,7 +35,7 @@ SMOOTH = [
 
 def distances(problem, degree):
     """The root mean square of c less its projection, which no polynomial's distance is below."""
-    dim, cells = problem.domain.dim, slice(0, owned_cells(problem.domain))
+    dim, cells = problem.domain.dim, slice(0, num_owned_cells(problem.domain))
     rule = cell_rule(dim, 30)
     values = problem.coefficients["c"].at(SamplePoints(problem.domain, rule.points, cells))
     values = np.broadcast_to(values, (len(rule.weights), cells.stop))
@@ -76,7 +76,7 @@ def test_a_polynomial_has_no_remainder_from_its_degree_on():
 def test_what_a_rule_misses_lies_below_its_bound(rule):
     A = [["2 + sin(5*x)", "cos(3*y)/2"], ["cos(3*y)/2", "exp(x*y)"]]
     problem = scalar_problem(shapes.square(n=3), A=A, c="20*cos(9*x*y)", rho="exp(3*y)")
-    cells, basis = owned_cells(problem.domain), nodal_basis(2, 3)
+    cells, basis = num_owned_cells(problem.domain), nodal_basis(2, 3)
     psi = Fields(basis, np.random.default_rng(0).normal(size=(4, cells, basis.size)))
     coarse, fine = (
         problem.with_quadrature_bounds(1, np.tile(one, (cells, 1))) for one in (rule, (24, 0))
@@ -164,7 +164,7 @@ def test_counts_allow_for_the_remainders(name):
     problem = scalar_problem_of(problem())
     for side in (LOWER, UPPER):
         found = EigenvalueCounter(problem, side, 4, 10**5).count(exact[1] + side * 1e-7, 0.3)
-        assert not found.sampled
+        assert not found.up_to_quadrature
         assert found.below >= 2 if side == LOWER else found.below <= 1
 
 

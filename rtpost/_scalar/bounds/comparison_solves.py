@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from rtpost._mesh.domain import diameters, owned_cells
+from rtpost._mesh.domain import diameters, num_owned_cells
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
@@ -156,7 +156,7 @@ def _first_order_shares(sampled: Improvement, count: int) -> np.ndarray:
     The min–max principle does not order problems that differ in those.
     """
     problem, engine = sampled.pairs.problem, sampled.pairs.engine
-    shares, ranges = np.zeros((count, owned_cells(problem.domain))), problem.summary.ranges
+    shares, ranges = np.zeros((count, num_owned_cells(problem.domain))), problem.summary.ranges
     if sampled.adjoint_psi is None and not problem.magnetic:
         return shares
     tests = psi = sampled.ritz_functions(slice(count))
