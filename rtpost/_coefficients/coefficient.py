@@ -56,7 +56,7 @@ class Coefficient:
 
     @property
     def may_jump(self) -> bool:
-        """Whether the coefficient is given by region, or as a function on the mesh."""
+        """Whether it is given by region or as a mesh function. A jump in a formula is not seen."""
         return len(self.region_entries) > 1 or bool(self.fields)
 
     def at(self, site: SamplePoints) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 A formula becomes a sequence of NumPy calls, and never runs as Python. So its operands may be ranges
 or expansions as well as numbers. A new function needs an entry in `FUNCTIONS`, and rules in
-`ranges/operand.py` and `ranges/taylor.py`. Start at `Formula`.
+`ranges/operand.py`, `ranges/taylor.py` and `_scalar/ufl/symbolic.py`. Keep its name out of
+`_RESERVED`, or problem files with a parameter of that name would stop working. Start at `Formula`.
 
 The parser descends recursively, with one method of `Formula` for each rule of this grammar:
 
@@ -157,7 +158,7 @@ _HINTS = {
 _RESERVED = {
     **dict.fromkeys(_AXES, "a coordinate"),
     **dict.fromkeys(_CONSTANTS, "a built-in constant"),
-    # Problem files of format 1 may have parameters with the names that are left out.
+    # sech, csch and the like are not reserved: problem files of format 1 may have such parameters.
     **dict.fromkeys(FUNCTIONS.keys() - _RECIPROCAL_HYPERBOLICS.keys(), "a function"),
     **dict.fromkeys("ij", "the imaginary unit, as in 2i and 2j"),
 }
@@ -174,7 +175,7 @@ def _tokens(text: str) -> list[re.Match[str]]:
 
 
 class Formula:
-    """A parsed formula. `axes` counts the coordinates that it needs: 0 for a constant."""
+    """A parsed formula. `axes` is 1, 2 or 3 if it needs up to x, y or z, and 0 for a constant."""
 
     def __init__(self, text: str, parameters: Parameters | None = None) -> None:
         if len(text) > MAX_FORMULA_LENGTH:

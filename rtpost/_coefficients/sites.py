@@ -155,7 +155,7 @@ class Subsimplices:
         return replace(self, **{name: values[rows] for name, values in self._arrays.items()})
 
     def on_facet(self, facet: int) -> "Subsimplices":
-        """One facet of each simplex, as a flat simplex."""
+        """One facet of each simplex, as a degenerate simplex that repeats a vertex."""
         ends = facet_vertices(self.domain.dim)[facet]
         return Subsimplices(self.domain, self.cells, 0.0, self.vertices[:, [*ends, ends[0]]])
 

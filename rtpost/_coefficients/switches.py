@@ -1,4 +1,4 @@
-"""Where a formula jumps or has a kink, found in closed form so that no such place is missed.
+"""Where a formula jumps or has a kink, as far as those are planes or quadrics.
 
 See docs/coefficients.md#jumps-that-the-mesh-follows. A formula or a UFL expression is recorded as a
 graph of NumPy `Call`s. A *step* is a comparison or `sign`, and a *kink* is `abs`, `min` or `max`.

@@ -164,7 +164,7 @@ class _Attempt:
     def of(cls, mesh: MeshArrays, projection: Projection) -> "_Attempt":
         """Bend the straight `mesh` onto the true geometry, and find its faults."""
         straight = distribute(MPI.COMM_SELF, _without_flat_ridges(mesh))
-        # Many small tetrahedra are dear, and need less.
+        # The maps of a large 3D mesh are costly, and its small cells need a lower degree.
         reductions = sum(straight.dim == 3 and straight.cells > most for most in _MANY_CELLS)
         degree = fitting.MAX_GEOMETRY_DEGREE - 2 * reductions
         domain, stuck, (sines, depths) = fitting.fit_to_geometry(straight, projection, degree)

@@ -12,7 +12,7 @@ Saving and loading a result (docs/command-line.md#the-stored-format); start at `
     paraview.py      the fields as VTK files
     report.py        the HTML report, and the versions of the software
 
-A new format for viewing is added in `storage.save_views`.
+A new format for viewing is added in `storage.save_views`, and its files in `storage._view_files`.
 
 A problem file states a `Problem`. Apart from that, this package knows the equation only through
 `_scalar/notation.py`.

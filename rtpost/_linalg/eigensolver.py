@@ -1,4 +1,4 @@
-"""The eigenpairs of a pencil, with checked residuals and no copy of a multiple one missed.
+"""The eigenpairs of a pencil, with checked residuals, and a search for missed multiple ones.
 
 `Eigensolver` finds those nearest to the pole. Two searches build on it:
 

@@ -41,7 +41,7 @@ class Symmetry(Enum):
     """What is known of a matrix, and what it is for. All kinds but `NONE` are Hermitian."""
 
     DEFINITE = "definite"  # positive definite
-    INDEFINITE = "indefinite"  # to have its negative eigenvalues counted
+    INDEFINITE = "indefinite"  # only for inertia and definiteness; to solve, use `PIVOTED`
     PIVOTED = "pivoted"  # indefinite, and to be solved with
     NONE = "none"
 

@@ -138,7 +138,7 @@ def region_numbers(domain: Domain) -> np.ndarray:
 
 
 def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
-    """The domain on the same mesh, carrying these `fields` too."""
+    """The domain on the same mesh with these `fields` too, but without its plan."""
     layout = replace(domain._layout, fields={**domain._layout.fields, **fields})
     return attach_plan(with_layout(domain, layout), None)
 

@@ -114,7 +114,10 @@ def mass_norms(pairs: DiscreteEigenpairs, functions: Fields, weights: np.ndarray
 
 
 def _source_problem_functions(pairs: DiscreteEigenpairs) -> tuple[Fields, Fields | None]:
-    """ψ in P_{k+2} with a(ψ, φ) = λₕ(ρpₕ, φ), Kim's (8); and ψ* of the transposed problem."""
+    """ψ in P_{k+2} with a(ψ, φ) + γ(ρψ, φ) = (λₕ + γ)(ρpₕ, φ), and the transposed problem's ψ*.
+
+    γ is `_source_shift`, and γ = 0 gives Kim's (8).
+    """
     conforming = Element("lagrange", pairs.element.order + 2, pairs.element.dim)
     shift = _source_shift(pairs, conforming)
     psi, adjoint = pairs.engine.solve_source_problems(

@@ -201,7 +201,7 @@ def mesh(
 def indicators(
     result: Result, *, plane: Plane | None = None, ax: Axes | None = None, path: File | None = None
 ) -> Figure | None:
-    """Each cell's squared error indicator, summed over the modes, on a logarithmic scale."""
+    """Each cell's share of the errors, summed over the modes, on a logarithmic scale."""
     title, label = "Error indicators", "squared indicator"
     with guarded(comm := checked_comm(result)):
         if result.domain.dim == 1:

@@ -24,6 +24,7 @@ def mark_maximum(comm: MPI.Comm, squares: np.ndarray, theta: float) -> np.ndarra
 
 
 # A new rule needs its name in `_runtime.limits.MARKINGS` too, against which the keyword is checked.
+# It must be in lower case, with hyphens and no underscores.
 RULES = {"dorfler": mark_dorfler, "maximum": mark_maximum}
 
 

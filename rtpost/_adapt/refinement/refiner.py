@@ -1,6 +1,7 @@
 """The loop's last phase: whether to stop, and otherwise which mesh comes next.
 
-The *misfit* of a curved cell is its distance from the true geometry (docs/geometry.md#the-misfit).
+The *misfit* of a curved cell bounds ‖DΦ − I‖, for a map Φ from the mesh onto the true domain.
+See docs/geometry.md#the-misfit.
 """
 
 from collections.abc import Callable

@@ -21,6 +21,7 @@ To add a file format:
                return ElementMesh(common.padded_to_3d(points), blocks)
 
    Tags on cells become regions, and tags on elements of one dimension less become boundaries.
+   Their names go in `ElementMesh.names`. A file must hold a mesh in 2D or 3D.
    `read` checks, scales and distributes the mesh. It also puts the file's name before the message
    of any `InputError`, so write these as "it has no ...". If the reader needs a library that may
    crash or hang on a corrupt file, call that through `rtpost._geometry.worker`.

@@ -1,7 +1,7 @@
-"""From a `MeshPlan` to a domain: the choice of mesher, and the films that its mesh has lost.
+"""From a `MeshPlan` to a domain: the choice of mesher, and the thin gaps (*films*) that it closes.
 
-The mesh is `structured` if all that it must follow is parallel to the axes, and otherwise
-`unstructured`.
+The mesh is `structured` for a lattice shape whose sides, regions and cuts are all parallel to the
+axes, and otherwise `unstructured`.
 
 Either mesher joins sides that nearly touch (docs/meshes.md#sides-that-nearly-touch).
 The material of the film between them is not known until the problem is stated. So only its

@@ -1,7 +1,7 @@
 """Counts of the true eigenvalues below a value s, from above and from below, as inertias.
 
-The *weakened form* lies below a(v, v) − s(ρv, v), and has finitely many unknowns. So it has at
-least as many negative eigenvalues as the problem has eigenvalues below s. It is
+The *weakened form* is a lower bound on a(v, v) − s(ρv, v) that has finitely many unknowns. So it
+has at least as many negative eigenvalues as the problem has eigenvalues below s. It is
 
     Σ_K [(1 − θ_K)‖Gv‖²_{A⁻¹} + θ_K‖∇Rv‖²_A + ((c − sρ)Πv, Πv)] + ⟨αΠv, Πv⟩.
 

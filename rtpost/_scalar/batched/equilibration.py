@@ -5,8 +5,9 @@ For any σ in H(div) that obeys the Neumann condition, and c̃ = c + shift·ρ >
     ‖σ − A∇ψ‖²_{A⁻¹} + ‖div σ + (λρ − c)ψ‖²_{1/c̃} + ‖σ·n + αψ‖²_{1/|α|}.
 
 The function in the middle is the *imbalance*. A mixed solve gives the *equilibrated* flux σ that
-makes the sum small. The sum is evaluated from σ itself, so an inexact solve only makes it larger.
-Its weights come from a `CoerciveNorm`, which lies below the shifted energy. Start at `defects`.
+makes the sum small, though it is in general not exactly in balance. The sum is evaluated from σ
+itself, so an inexact solve only makes it larger. Its weights come from a `CoerciveNorm`, which lies
+below the shifted energy. Start at `defects`.
 
 See docs/bounds.md#lower-bounds for the theorem, and docs/bounds.md#deep-wells-and-small-cells and
 the sections after it for the changes that other cells, coefficients and conditions need.

@@ -6,8 +6,8 @@ u leaves the cell matrix
 
     Dᵀ M⁻¹ (D − W) + (c p, q) + ⟨α p̂, q̂⟩,
 
-which is condensed like a stiffness matrix. A magnetic potential adds T x = (im p, v) to the right
-D, and takes it from the left one. The solutions are those of `forms.mixed`; see
+which is condensed like a stiffness matrix. For a magnetic potential m, let T x = (i·m p, v). The
+matrix then starts with (D − T)ᵀ M⁻¹ (D + T − W). The solutions are those of `forms.mixed`; see
 docs/methods.md#the-discrete-eigenpair.
 
 `HybridSolver` comes first, and then the `Lifting` from x to u. Where A is constant on a straight

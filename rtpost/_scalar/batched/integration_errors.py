@@ -35,8 +35,8 @@ class RoundingParts(NamedTuple):
 
     summation: np.ndarray  # rounding in the sums that make up the energy
     cancellation: np.ndarray  # what cancellation within those sums adds to that
-    thin: np.ndarray  # T: cancellation in det J, its adjugate, and the product of that with A
-    displaced: np.ndarray  # D + F: displaced cells, lost films, and formulas at rounded points
+    thin: np.ndarray  # cancellation in det J, its adjugate, and the product of that with A
+    displaced: np.ndarray  # rounded nodes, misfit, joined sides, and formulas at rounded points
 
 
 def rounding_parts(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> RoundingParts:
@@ -50,7 +50,7 @@ def rounding_parts(problem: ScalarProblem, psi: Fields, values: np.ndarray) -> R
 
 
 def summation_rounding(problem: ScalarProblem) -> float:
-    """The relative rounding error 100 ε g of an integral over the mesh. Longer sums round more."""
+    """The relative rounding error of an integral over the mesh: 100 ε·max(1, cells/10⁴)^¼."""
     return RITZ_ROUNDING * max(1, problem.domain.cells / _LONG_SUM) ** 0.25
 
 

@@ -50,7 +50,7 @@ class Separator:
         side: `LOWER` if it gives lower bounds, and `UPPER` if it gives upper bounds.
         order: The order m of its count.
         loss: The relative error that its count was meant to stay within.
-        sampled: Whether its count holds only up to errors of quadrature.
+        up_to_quadrature: Whether its count holds only up to errors of quadrature.
     """
 
     value: float

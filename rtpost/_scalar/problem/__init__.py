@@ -23,12 +23,14 @@ To add a boundary condition
    σ cannot be combined. If that expresses the new condition, go to step 5. An impedance at a fixed
    frequency is a complex α, but a condition in √λ would make the eigenproblem quadratic.
 2. For a new term, first add a `Feature` to the rows "bounds" and "certify" in `support.py`. A
-   method accepts whatever its row does not list, and these two would ignore the term.
+   method accepts whatever its row does not list, so check the other rows too.
 3. Give `Condition` a field for the term, and `FacetConditions` an array of it, which the other
    layers read as `problem.facets`. `BoundaryConditions.on` fills it. Keep the new facets out of
    `neumann` there, which takes all with α = σ = 0.
 4. Add the term to the forms in `rtpost/forms.py`, whose coefficients `_scalar/ufl` supplies. Then
    add it to the default engine, which gets its boundary facets from `Pullback.robin_sides` in
-   `_scalar/cells/pullback.py`. Searching for `robin_sides` and `.facets` shows every such place.
+   `_scalar/cells/pullback.py`. That yields only facets with α or σ, so extend it, and then each of
+   its callers. Check `self_adjoint`, `dtype`, `quadrature_is_exact` and `floor_is_unknown` in
+   `scalar_problem.py` too.
 5. Document it in the docstring of `Problem`, in `_cli/arguments.py` and in docs/kinds.md.
 """

@@ -46,7 +46,7 @@ _POWER_TOLERANCE = 1e-3  # the largest uncertainty of a power that is measured a
 
 @dataclass(frozen=True)
 class Condition:
-    """The condition u·n + αp = λσp, where α = ∞ stands for Dirichlet's; or a periodic one."""
+    """u·n + αp = 0 (α = ∞ is Dirichlet's), u·n = λσp, or periodic. Never set both α and σ."""
 
     alpha: float | complex = 0.0
     sigma: float = 0.0

@@ -1,8 +1,8 @@
 """A new mesh of a shape or a polygon, which follows the jumps and kinks of the coefficients.
 
-See docs/coefficients.md#jumps-that-the-mesh-follows. No cell of that mesh has both answers to a
-comparison. So the cells are sorted into regions by their answers, and in each region the formulas
-are smooth, and often mere numbers.
+See docs/coefficients.md#jumps-that-the-mesh-follows. In each cell of that mesh, an inequality in a
+formula is either true throughout or false throughout. The cells are sorted into regions by which
+ones hold, and in each region the formulas are smooth, and often mere numbers.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""The discrete eigenpairs of the scalar equation: the "solve" step, with either engine.
+"""The discrete eigenpairs of the scalar equation, with either engine. All searches are collective.
 
 The searches themselves are in `rtpost._linalg`. This package adds what depends on the equation:
 where to put the shift, when a search has gone far enough, and the form of the answer. Start at

@@ -170,7 +170,7 @@ def _least_real_parts(
 
 
 class InertiaCounts(HermitianEigenproblem[ScalarPencil]):
-    """The numbers of discrete eigenvalues of a self-adjoint `problem` below any values. Collective.
+    """A self-adjoint `problem` at all shifts: its inertia counts and interior pencils. Collective.
 
     `hints` and `shift` are the `known_counts` and the `shift_hint` of a similar problem's
     eigenpairs, such as those on a coarser mesh. Nothing is computed until it is asked for.
