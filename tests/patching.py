@@ -9,6 +9,10 @@ from contextlib import contextmanager
 from itertools import count
 from unittest import mock
 
+# rtpost starts MPI, which PETSc needs in a child process that imports this first.
+import rtpost  # noqa: F401
+
+# isort: split
 from petsc4py import PETSc
 
 

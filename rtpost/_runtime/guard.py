@@ -6,6 +6,7 @@ does, such as reading a file or meshing, shares its errors by `parallel.shared_e
 
 import gc
 import os
+import re
 import sys
 import time
 import traceback
@@ -27,7 +28,7 @@ _GRACE_SECONDS = 3.0  # how long a failed rank waits for the others to fail too
 _SECONDS_PER_RANK = 0.5  # each higher rank waits this much longer
 _STAGGERED_RANKS = 10  # ranks above this one wait no longer than it does
 _PETSC_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
-_MUMPS_OUT_OF_MEMORY = "INFOG(1)=-13,"  # as PETSc words it for a solve with the factors
+_MUMPS_OUT_OF_MEMORY = re.compile(r"INFOG\(1\)=-13\b")  # as PETSc words it for a failed solve
 
 # The `report` of the outermost `guarded` block, or None outside one.
 _reporter: ContextVar[Callable[[BaseException], int] | None] = ContextVar("guarded", default=None)
@@ -136,7 +137,7 @@ def _as_solver_errors() -> Iterator[None]:
             raise error.__cause__ from None  # it came from our own shell matrix
         if isinstance(error.__cause__, PETSc.Error):  # and so did this
             error = error.__cause__
-        exhausted = error.ierr == _PETSC_OUT_OF_MEMORY or _MUMPS_OUT_OF_MEMORY in str(error)
+        exhausted = error.ierr == _PETSC_OUT_OF_MEMORY or _MUMPS_OUT_OF_MEMORY.search(str(error))
         if exhausted or isinstance(error.__cause__, MemoryError):
             raise OutOfMemoryError.at("in PETSc") from error
         reason = (str(error.__cause__ or "") or str(error)).splitlines()[-1].partition("] ")
