@@ -1,4 +1,4 @@
-"""The plain engine, `solver="ufl"`: DOLFINx assembles `rtpost.forms`, and SLEPc gets the matrices.
+"""The UFL engine, `solver="ufl"`: DOLFINx assembles `rtpost.forms`, and SLEPc gets the matrices.
 
 The functions of this module are those of an `Engine`, and all are collective. The three that pose
 the discrete eigenproblem come from `eigenproblem`. The others follow in the order of a solve: the
