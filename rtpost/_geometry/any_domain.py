@@ -146,7 +146,7 @@ def _geometry_fields(mesh: Mesh, owned: int) -> dict[str, CellPolynomial]:
     geometry = cell_maps.interpolate_cell_maps(element.points, nodes, cmap.degree)
     # Forms are integrated on the user's mesh, so nodes that slid along a flat facet count too.
     width = np.abs(edge_vectors(nodes)).max(axis=(1, 2), keepdims=True)
-    slid = (np.abs(cell_maps.node_bulges(geometry)) > 1e-10 * width).any()
+    slid = (np.abs(geometry.bulges()) > 1e-10 * width).any()
     if not parallel.global_any(comm, slid or cell_maps.curved_facets(geometry).any()):
         extent = float(np.ptp(parallel.global_bounding_box(comm, mesh.geometry.x), axis=0).max())
         bulge = parallel.global_max(comm, cell_maps.facet_bulges(geometry))

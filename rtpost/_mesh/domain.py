@@ -95,6 +95,12 @@ class Domain:
         return f"<Domain: {self.cells} cells in {self.dim}D>"
 
     @cached_property
+    def _curved_cells(self) -> np.ndarray:
+        """Flags for the cells whose map is not affine."""
+        maps = _cell_maps(self)
+        return ~maps.is_affine() if maps else np.zeros(num_owned_cells(self), bool)
+
+    @cached_property
     def _corner_nodes(self) -> np.ndarray:
         """The geometry nodes (owned cells, dim + 1) at the vertices of the straight cells."""
         return self._base.geometry.dofmaps[0][: num_owned_cells(self), : self.dim + 1]
@@ -123,6 +129,11 @@ def num_owned_cells(domain: Domain) -> int:
 def is_curved(domain: Domain) -> bool:
     """Whether the cells are mapped by polynomials of degree above one."""
     return GEOMETRY in domain._layout.fields
+
+
+def curved_cells(domain: Domain) -> np.ndarray:
+    """Flags for the cells that are curved. Most cells of a curved domain are often straight."""
+    return domain._curved_cells
 
 
 def region_numbers(domain: Domain) -> np.ndarray:
@@ -304,11 +315,12 @@ def physical_points(
 def jacobians(
     domain: Domain, points: np.ndarray, cells: slice | np.ndarray = slice(None)
 ) -> np.ndarray:
-    """∂x/∂X as (cells, points, dim, dim); straight cells have one entry for all points."""
-    if is_curved(domain):
-        fields = domain._layout.fields
-        return fields.get(RELATIVE_GEOMETRY, fields[GEOMETRY]).derivative(points, cells)
-    return cell_axes(domain, cells).transpose(0, 2, 1)[:, None]
+    """∂x/∂X as (cells, points, dim, dim), with one entry for all points if no cell is curved."""
+    if not (maps := _cell_maps(domain)):
+        return cell_axes(domain, cells).mT[:, None]
+    if curved_cells(domain)[cells].any():
+        return maps.derivative(points, cells)
+    return edge_vectors(maps.values[cells, : domain.dim + 1]).mT[:, None]
 
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
@@ -361,6 +373,12 @@ def distribute_from_root(comm: MPI.Comm, whole: MeshArrays | None) -> Domain:
     """Partition a mesh that rank 0 holds; the other ranks pass None. Collective."""
     empty = comm.bcast(None if whole is None else whole.emptied())
     return distribute(comm, empty if whole is None else whole)
+
+
+def _cell_maps(domain: Domain) -> CellPolynomial | None:
+    """A curved domain's maps from the reference cell, up to a constant on each cell; else None."""
+    fields = domain._layout.fields
+    return fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY))
 
 
 def _send_all_cells_to(rank: int, comm: Any, parts: int, graph: Any, ghosting: bool) -> Any:

@@ -6,6 +6,8 @@ scalars, and the Raviart–Thomas and Brezzi–Douglas–Marini ones for fluxes.
 
 from dataclasses import dataclass
 from functools import cache
+from importlib.resources import files
+from itertools import permutations
 from math import comb
 
 import basix
@@ -24,6 +26,7 @@ QUADRATURE_SAFETY = 8
 _MIN_MIXING_DEGREE = 12  # below which `product_rule` is a plain rule
 _MIN_MIXING_GAIN = 1.4  # the ratio of points to coefficients from which mixing pays
 _XIAO_GIMBUTAS_DEGREES = {1: 0, 2: 30, 3: 15}  # the highest that Basix tabulates, by dimension
+_JASKOWIEC_SUKUMAR_DEGREES = range(16, 21)  # on tetrahedra, with 40% of the points of a product rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,11 @@ def cell_rule(dim: int, degree: int) -> QuadratureRule:
     """A rule on the reference cell that is exact for polynomials of `degree`."""
     if not dim:
         return QuadratureRule(np.zeros((1, 0)), np.ones(1))
+    if dim == 3 and degree in _JASKOWIEC_SUKUMAR_DEGREES:
+        with (files(__package__) / "tetrahedron_rules.txt").open(encoding="utf-8") as table:
+            orbits = [row[1:] for row in np.loadtxt(table) if row[0] == degree]
+        rows = np.array([(w, *x[1:]) for w, *b in orbits for x in sorted({*permutations(b)})])
+        return QuadratureRule(rows[:, 1:].copy(), rows[:, 0].copy())
     # Some of Basix's default rules have negative weights, or only 15 digits.
     kinds = basix.QuadratureType
     tabulated = 0 < degree <= _XIAO_GIMBUTAS_DEGREES[dim]

@@ -148,7 +148,9 @@ class Layout:
         """
         fields = dict(self.fields)
         if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
-            fields[RELATIVE_GEOMETRY] = geometry.less_first_value()
+            fields[RELATIVE_GEOMETRY] = relative = geometry.less_first_value()
+            # The rounding in a straight cell's nodes would make its smaller children look curved.
+            relative.values[...] -= relative.bulges() * geometry.is_affine()[:, None, None]
         inherited = self.facet_labels.take(facets.shape[1] * parents[:, None] + facets, mode="clip")
         return replace(
             self,

@@ -10,7 +10,7 @@ from functools import cache, lru_cache
 import basix
 import numpy as np
 
-from rtpost._mesh.simplices import edge_vectors
+from rtpost._mesh.simplices import COORDINATE_ROUNDING, edge_vectors
 
 
 def simplex(dim: int) -> basix.CellType:
@@ -97,6 +97,16 @@ class CellPolynomial:
     def less_first_value(self) -> "CellPolynomial":
         """The function less its value at each cell's first vertex, which keeps small changes."""
         return CellPolynomial(self.degree, self.values - self.values[:, :1])
+
+    def bulges(self) -> np.ndarray:
+        """The `values` of a map less those of the affine map with the same vertices."""
+        dim, relative = self.values.shape[2], self.less_first_value().values
+        return relative - lagrange_element(dim, self.degree).points @ relative[:, 1 : dim + 1]
+
+    def is_affine(self) -> np.ndarray:
+        """Flags for the cells on which a map is affine, up to the rounding of its values."""
+        rounding = COORDINATE_ROUNDING * abs(self.values).max((1, 2))
+        return abs(self.bulges()).max((1, 2)) <= rounding
 
     def of_degree(self, degree: int) -> "CellPolynomial":
         """The interpolant of that `degree`, of a field with `dim` components."""

@@ -36,13 +36,6 @@ def interpolate_cell_maps(reference: np.ndarray, nodes: np.ndarray, degree: int)
     return CellPolynomial(degree, values)
 
 
-def node_bulges(geometry: CellPolynomial) -> np.ndarray:
-    """The offsets (cells, nodes, dim) of the nodes from where straight cells would have them."""
-    dim = geometry.values.shape[2]
-    relative = geometry.less_first_value().values
-    return relative - lagrange_element(dim, geometry.degree).points @ relative[:, 1 : dim + 1]
-
-
 def curved_facets(geometry: CellPolynomial) -> np.ndarray:
     """Which facets (cells, dim + 1) leave the plane of their vertices by more than rounding."""
     return facet_bulges(geometry) > 2 * COORDINATE_ROUNDING * np.abs(geometry.values).max(initial=0)
@@ -53,7 +46,7 @@ def facet_bulges(geometry: CellPolynomial) -> np.ndarray:
     dim = geometry.values.shape[2]
     normals = simplices.inward_normals(geometry.values[:, : dim + 1]).swapaxes(1, 2)
     on_facet = facet_incidence(lagrange_element(dim, geometry.degree).points)
-    return (np.abs(node_bulges(geometry) @ normals) * on_facet).max(axis=1)
+    return (np.abs(geometry.bulges() @ normals) * on_facet).max(axis=1)
 
 
 def straightening_distortion(
@@ -78,7 +71,7 @@ def has_curved_rims(geometry: CellPolynomial, cells: np.ndarray, labels: np.ndar
     `cells` holds the vertices of a whole 3D mesh.
     """
     on_facet = facet_incidence(lagrange_element(3, geometry.degree).points)
-    offsets = node_bulges(geometry)
+    offsets = geometry.bulges()
     sides = []
     for facet, apex in permutations(range(4), 2):
         rows, ends = np.flatnonzero(labels[:, facet] != INTERIOR), [*{0, 1, 2, 3} - {facet, apex}]

@@ -18,7 +18,7 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtpost._mesh.curved.cell_maps import interpolate_cell_maps, node_bulges
+from rtpost._mesh.curved.cell_maps import interpolate_cell_maps
 from rtpost._mesh.functions.cell_coefficients import to_cell_coefficients
 from rtpost._mesh.reference_cell import CellPolynomial, barycentric, lagrange_element, simplex
 from rtpost._mesh.simplices import COORDINATE_ROUNDING, barycentric_gradients, edge_vectors
@@ -202,7 +202,7 @@ class PointLocator:
         rounding = COORDINATE_ROUNDING * _max_norms(self._vertices)
         self._tolerance = _TOLERANCE * _max_norms(edge_vectors(self._vertices)) + rounding
         # Between its nodes, a cell may bulge further than at them.
-        self._bulge = 3 * _max_norms(node_bulges(self.maps))
+        self._bulge = 3 * _max_norms(self.maps.bulges())
         self._curved = self._bulge > 8 * rounding
         self._reach = self._tolerance + self._bulge
 

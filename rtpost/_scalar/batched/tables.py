@@ -11,6 +11,7 @@ import numpy as np
 
 from rtpost._mesh.elements import Basis, QuadratureRule
 from rtpost._mesh.functions.fields import Fields
+from rtpost._mesh.tensors import batches
 
 _MANY_POINTS = 32  # in a rule, from which on all modes are evaluated in one matrix product
 _MAX_PRODUCT_ENTRIES = 2**19  # in a cached table of all products of two bases
@@ -33,6 +34,16 @@ class Table:
     def mass(self) -> np.ndarray:
         """The mass matrix on the reference cell."""
         return cell_matrices(np.ones((1, 1)), self, self)[0]
+
+    @cached_property
+    def values_by_point(self) -> np.ndarray:
+        """The `values` as (points, components, functions)."""
+        return np.ascontiguousarray(self.values.swapaxes(0, 1))
+
+    @cached_property
+    def weighted_by_point(self) -> np.ndarray:
+        """The `weighted` values as (points, components, functions)."""
+        return self.values_by_point * self.weights[:, None, None]
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """The field of the functions with these `coefficients` (modes, cells, functions)."""
@@ -98,10 +109,13 @@ def cell_matrices(coefficient: np.ndarray, test: Table, trial: Table) -> np.ndar
         products = _basis_products(test, trial, points == 1)
         return (coefficient.reshape(-1, cells).T @ products).reshape(cells, height, width)
     # That table would be too large, so apply the coefficient to the trial functions first.
-    images = coefficient.transpose(2, 3, 0, 1).reshape(points, -1, columns)
-    images = images @ trial.values.swapaxes(0, 1)
-    images = images.reshape(points, cells, rows, width).swapaxes(0, 1).reshape(cells, -1, width)
-    return test.weighted.swapaxes(0, 1).reshape(-1, height).T @ images
+    tests, trials = test.weighted_by_point.reshape(-1, height).T, trial.values_by_point
+    matrices = np.empty((cells, height, width), np.result_type(coefficient, float))
+    by_cell = np.ascontiguousarray(coefficient.transpose(3, 2, 0, 1))
+    for part in batches(cells, points * rows * width, least=1):
+        images = by_cell[part] * trials if columns == 1 else by_cell[part] @ trials
+        matrices[part] = tests @ images.reshape(-1, points * rows, width)
+    return matrices
 
 
 def gram(test: np.ndarray, trial: np.ndarray, weights: np.ndarray) -> np.ndarray:

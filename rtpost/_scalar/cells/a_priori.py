@@ -12,7 +12,7 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import sums_by_component
-from rtpost._mesh.domain import layout_of
+from rtpost._mesh.domain import layout_of, num_owned_cells
 from rtpost._mesh.elements import facet_normals
 from rtpost._runtime.parallel import global_max, global_min, global_sum
 from rtpost._scalar.cells.drift import drift_squared
@@ -36,7 +36,7 @@ class WeylLaw:
     def __init__(self, problem: ScalarProblem) -> None:
         dim, facets = problem.domain.dim, problem.facets
         self._comm, self._power, self._unit = problem.domain.comm, dim / 2, problem.summary.scale
-        parts, normals = [np.empty((3, 0, 1))], facet_normals(dim)
+        parts, cells, normals = [np.empty((3, 0))], [np.empty(0, int)], facet_normals(dim)
         for batch in model_pullbacks(problem):
             rho = batch.coefficient("rho")
             slowness = tensors.inverse(batch.coefficient("A")) * rho * self._unit
@@ -51,8 +51,10 @@ class WeylLaw:
             signs = facets.neumann[batch.cells] * 1.0 - facets.dirichlet[batch.cells]
             boundary = np.einsum("cf,fqc->qc", signs, np.sqrt(abs(slopes)))
             boundary = dim * bulk * boundary / np.sqrt(batch.density * self._unit)
-            parts.append(np.array([potentials.T, bulk.T, boundary.T]))
-        self._potentials, bulk, boundary = np.hstack(parts[1:] or parts)
+            parts.append(np.reshape([potentials, bulk, boundary], (3, -1)))
+            cells.append(np.broadcast_to(batch.site.indices, bulk.shape).ravel())
+        self._potentials, bulk, boundary = np.hstack(parts)
+        self._cells, self._cell_count = np.concatenate(cells), num_owned_cells(problem.domain)
         self._bulk = bulk * _weyl_constant(dim)
         self._boundary = boundary * _weyl_constant(dim - 1) / 4
 
@@ -77,14 +79,14 @@ class WeylLaw:
     def kinetic_shares(self, value: float) -> np.ndarray:
         """Each cell's kinetic energy, as a share of the energy of a typical mode near `value`."""
         kinetic = self._kinetic_energies(value)
-        bulk = (self._bulk * kinetic**self._power).sum(1)
+        bulk = np.bincount(self._cells, self._bulk * kinetic**self._power, self._cell_count)
         energy = global_sum(self._comm, bulk.sum())
         slopes = np.power(kinetic, self._power - 1, out=np.zeros_like(kinetic), where=kinetic > 0)
         mass = global_sum(self._comm, np.sum(self._bulk * slopes))
         return bulk / max(energy, mass * abs(value) / self._unit, 1e-300)
 
     def _kinetic_energies(self, value: float) -> np.ndarray:
-        """(value − c/ρ)₊ in units of the problem's scale, as (cells, points)."""
+        """(value − c/ρ)₊ in units of the problem's scale, at each quadrature point."""
         with np.errstate(over="ignore"):
             return ((value - self._potentials) / self._unit).clip(0, 1e100)
 

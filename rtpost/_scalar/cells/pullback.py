@@ -19,7 +19,7 @@ import numpy as np
 
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh import tensors
-from rtpost._mesh.domain import corners, is_curved, jacobians, num_owned_cells
+from rtpost._mesh.domain import corners, curved_cells, is_curved, jacobians, num_owned_cells
 from rtpost._mesh.elements import QuadratureRule, cell_rule, facet_normals, facet_rule, product_rule
 from rtpost._mesh.reference_cell import barycentric, subdivision
 from rtpost._scalar.cells.remainders import MAX_CELL_CONTRAST, Cells, diffusion_minimum
@@ -243,18 +243,10 @@ def pullbacks(
     coefficient times two polynomials needs samples `at_points`. The ranks have different numbers of
     batches, so a loop over them must not communicate.
     """
-    dim = problem.domain.dim
-    if problem.rules is None:
-        rule_for = product_rule if problem.quadrature_is_exact and not at_points else cell_rule
-        rule = rule_for(dim, quadrature_degree(problem, degree))
-        for cells in tensors.batches(num_owned_cells(problem.domain), width * len(rule.weights)):
-            yield Pullback(problem, rule, cells)
-        return
-    for coefficient_degree, halvings in np.unique(problem.rules, axis=0).tolist():
-        rule = _composite_rule(cell_rule(dim, degree + coefficient_degree), halvings)
-        matching = np.flatnonzero((problem.rules == (coefficient_degree, halvings)).all(1))
-        for rows in tensors.batches(len(matching), width * len(rule.weights), least=1):
-            yield Pullback(problem, rule, matching[rows])
+    for rule, flags in _rules(problem, degree, at_points=at_points):
+        cells, least = np.flatnonzero(flags), 32 if problem.rules is None else 1
+        for rows in tensors.batches(len(cells), width * len(rule.weights), least):
+            yield Pullback(problem, rule, rows if len(cells) == len(flags) else cells[rows])
 
 
 def model_pullbacks(problem: ScalarProblem) -> Iterator[Pullback]:
@@ -278,6 +270,27 @@ def mean_diffusion_and_density(problem: ScalarProblem) -> np.ndarray:
         means[0, batch.cells] = batch.mean(batch.mean_diffusivity)[0]
         means[1, batch.cells] = batch.mean(batch.coefficient("rho"))[0]
     return means
+
+
+def _rules(
+    problem: ScalarProblem, degree: int, *, at_points: bool
+) -> Iterator[tuple[QuadratureRule, np.ndarray]]:
+    """The rules of `pullbacks`, each with flags for its cells.
+
+    Straight cells are kept apart from curved ones, since their fields may have only one point.
+    """
+    dim, curved = problem.domain.dim, curved_cells(problem.domain)
+    if problem.rules is not None:
+        for spare, halvings in np.unique(problem.rules, axis=0).tolist():
+            rule = _composite_rule(cell_rule(dim, degree + spare), halvings)
+            yield rule, (problem.rules == (spare, halvings)).all(1)
+        return
+    if problem.exact_on_straight_cells:
+        yield (cell_rule if at_points else product_rule)(dim, degree), ~curved
+    else:
+        yield cell_rule(dim, quadrature_degree(problem, degree)), ~curved
+    if curved.any():
+        yield cell_rule(dim, quadrature_degree(problem, degree)), curved
 
 
 @cache

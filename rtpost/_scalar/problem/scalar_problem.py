@@ -128,8 +128,13 @@ class ScalarProblem:
     @property
     def quadrature_is_exact(self) -> bool:
         """Whether quadrature is exact: cells are straight, and coefficients constant on each."""
+        return self.exact_on_straight_cells and not is_curved(self.domain)
+
+    @property
+    def exact_on_straight_cells(self) -> bool:
+        """Whether quadrature is exact on those cells that are straight."""
         weighted = self.azimuthal is not None or self.boundary.formulas or self.magnetic
-        return self.constant_on_cells and not (weighted or is_curved(self.domain))
+        return self.constant_on_cells and not weighted
 
     @property
     def quadrature_is_bounded(self) -> bool:
