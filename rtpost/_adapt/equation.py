@@ -11,7 +11,7 @@ computes its *wanted* modes, and some *spare* ones beside them that show where t
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import dolfinx
 import numpy as np
@@ -90,6 +90,10 @@ class PostprocessedModes(ABC):
         """The change (wanted modes, cells) of the wanted `values` per unit misfit of each cell."""
         return 0.0
 
+    def error_ratios(self) -> np.ndarray | float:
+        """The factor (modes, cells) by which one more degree would multiply the smooth errors."""
+        return 1.0
+
     def rounding_cause(self, row: int, floor: float) -> str | None:
         """Why rounding leaves a mode with an error as large as `floor`, as a clause, if known."""
         return None
@@ -167,6 +171,13 @@ class Bounds:
         return None
 
 
+class SolveCost(NamedTuple):
+    """What one pass through the phases takes: the `unknowns`, and the `work` in any fixed unit."""
+
+    unknowns: float
+    work: float
+
+
 class Regularity:
     """Where the eigenfunctions on one mesh are singular; by default nowhere.
 
@@ -226,6 +237,8 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
         obstacle: Why no bounds can be had, as a clause; or None if `bound` gives them.
         counted_places: Places that counts on a coarser mesh have set apart from the rest of the
             spectrum. They are tried first, since that saves counting again.
+        spare_degrees: By how much the loop may raise the degree. An equation that has any
+            implements `raised`, `cost` and `PostprocessedModes.error_ratios`.
     """
 
     settings: dict[str, Any]
@@ -234,6 +247,7 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
     spectrum_size: float = np.inf
     obstacle: str | None = "none are known for this equation"
     counted_places: range | None = None
+    spare_degrees: int = 0
 
     def __init__(self, domain: Domain, options: Options) -> None:
         self.domain, self.options = domain, options
@@ -269,6 +283,14 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
     def accepts(self, task: Eigensolve, part: "Slice[M]") -> bool:
         """False if a shortcut has spoilt the slice. The task then comes again, with `rejected`."""
         return True
+
+    def raised(self, by: int) -> Self:
+        """The equation on the same mesh, with elements whose degree is higher `by` so much."""
+        raise NotImplementedError
+
+    def cost(self, cells: float, raised_by: int) -> SolveCost:
+        """About what a solve takes on so many `cells`, with a degree that is raised by so much."""
+        raise NotImplementedError
 
     def regularity(self) -> Regularity:
         """Where the eigenfunctions are expected to be singular; by default nowhere."""

@@ -78,6 +78,12 @@ class Slice[M: PostprocessedModes]:
         return (self.enclosure or self.estimate).indicators
 
     @property
+    def error_ratios(self) -> np.ndarray:
+        """The factor by which one more degree would multiply each of the `indicators`."""
+        shape = len(self.modes.values), self.indicators.shape[1]
+        return np.broadcast_to(self.modes.error_ratios(), shape)[: len(self.errors)]
+
+    @property
     def ordered_errors(self) -> np.ndarray:
         """The `errors`, enlarged where a mode may turn out to lie on the other side of another."""
         values, errors = self.values.real, self.errors
@@ -147,7 +153,7 @@ class Slice[M: PostprocessedModes]:
         depths = self.equation.missed_mode_depths(self)
         return global_max(self.equation.domain.comm, [0, *depths[depths > 0]])
 
-    @property
+    @cached_property
     def misfit_weights(self) -> np.ndarray:
         """What a unit misfit of each cell adds to the wanted modes' errors, in tolerances."""
         sides = 2 if self.enclosure else 1

@@ -32,6 +32,10 @@ EXTRAPOLATION_CELLS = 50_000  # beyond so many cells, a prediction is extrapolat
 UNRESOLVED = 0.3  # a relative error above which predictions are not trusted
 PREDICTION_MARGIN = 2  # the factor by which a prediction may overstate a discretisation error
 
+# Raising the degree (docs/methods.md#the-order).
+MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says too little
+RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
+
 # The rounds of bisection within a step.
 ROUND_ERROR_RATIO = 16  # the largest over the least error of the cells that one round splits
 SMALLER_ROUNDS = 3  # tries, each with fewer cells, to fit a last round within the size limit

@@ -120,7 +120,9 @@ def _adapted_to_highest_modes(equation: ScalarEquation, clock: Clock) -> ScalarE
         return equation
     top = ByPlace(options.window.quantity, places.stop - tuning.PILOT_MODES, tuning.PILOT_MODES)
     pilot = AdaptiveRun(ScalarEquation(equation.problem, replace(options, window=top)), clock)
-    return ScalarEquation(_problem_of(pilot.adapt()), options)
+    adapted = pilot.adapt().equation
+    assert isinstance(adapted, ScalarEquation)
+    return ScalarEquation(adapted.problem, replace(options, element=adapted.options.element))
 
 
 def _certified(given: ScalarProblem, run: AdaptiveRun, best: StepResult, clock: Clock) -> Result:

@@ -11,7 +11,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -53,6 +53,7 @@ class RitzPairs:
     values: np.ndarray
     solutions: np.ndarray
     subspace: np.ndarray  # the orthonormal vectors from which they were extracted
+    rough: int = 0  # how many of the last are less accurate, and may lack copies
 
 
 class Eigensolver:
@@ -216,7 +217,8 @@ def lowest_hermitian_pairs[P: Pencil](
     wanted: int,
     count: int,
     *,
-    rough: float | None = None,
+    accuracy: float = EIGENVECTOR_ACCURACY,
+    ceiling: float = -np.inf,
     all_copies: bool = True,
 ) -> tuple[P, RitzPairs | None]:
     """The lowest `count` eigenpairs, and the pencil whose solutions they hold.
@@ -225,19 +227,21 @@ def lowest_hermitian_pairs[P: Pencil](
     moves up: `is_definite(shift)` tells whether K + shift·M is still positive definite, and then
     `pencil` is destroyed for `pencil_at(shift)`. The caller must destroy what `pencil_at` makes.
 
-    The first `wanted` pairs are accurate. The others are *spare*, and are rough if they are
-    crowded. No copy of a multiple eigenvalue is missed among the accurate pairs, or, unless
-    `all_copies`, among the wanted. A `rough` accuracy of the eigenvectors, if given, replaces the
-    usual one, and then no copies are sought.
+    The first `wanted` eigenvectors have the relative `accuracy`. The others are *spare*, and are
+    rough if they are crowded. No copy of a multiple eigenvalue is missed among the accurate pairs,
+    or, unless `all_copies`, among the wanted. If at most `count` eigenvalues are known to lie below
+    a `ceiling`, and so many are found there, no copies need be sought.
 
     The pairs are None if they converge slowly and inertia counts are cheap. The search in
     `interior.py`, which gives each crowd a pole of its own, is then quicker.
     """
     for moves_left in range(MAX_SHIFT_MOVES, -1, -1):
-        solver = Eigensolver(pencil, rough or EIGENVECTOR_ACCURACY)
+        solver = Eigensolver(pencil, accuracy)
         known, accurate = solver.subspace(count), count
         if len(known) >= count:
             break
+        if 1 < len(known) < wanted and pencil.inertia_counter():
+            return pencil, None  # the lowest stand apart, so no one pole suits all
         first_look = solver.rough_pairs(max(count, 2), known, ROUGH_ACCURACY)
         distances = first_look.values + pencil.shift
         nearer = pencil.shift - _APPROACH * distances[0]
@@ -256,17 +260,18 @@ def lowest_hermitian_pairs[P: Pencil](
             return pencil, None
     subspace = known if len(known) >= accurate else solver.subspace(accurate, patient=True)
     pairs = solver.ritz_pairs(subspace, min(len(subspace), count))
-    if rough is None:
+    if len(pairs.values) < count or pairs.values[-1] >= ceiling:
         leading = None if all_copies else wanted
         pairs = solver.with_missed_copies(pairs, pencil.inertia_counter(), leading)
     if (accurate := len(pairs.values)) >= count:
         return pencil, pairs
 
     # Only spare pairs are left, and the first look may have given them well enough.
-    if pairs.subspace is known and accuracies[accurate] >= ROUGH_ACCURACY:
-        return pencil, first_look
-    accuracy = min(accuracies[accurate], ROUGH_ACCURACY)
-    return pencil, solver.rough_pairs(count, pairs.subspace, accuracy)
+    if pairs.subspace is not known or accuracies[accurate] < ROUGH_ACCURACY:
+        first_look = solver.rough_pairs(
+            count, pairs.subspace, min(accuracies[accurate], ROUGH_ACCURACY)
+        )
+    return pencil, replace(first_look, rough=len(first_look.values) - accurate)
 
 
 def nearest_to_target(

@@ -16,6 +16,9 @@ from rtpost._linalg.pencil import Pencil
 from rtpost._runtime.errors import InputError, SolverError
 
 _MAX_HALVINGS = 10  # of an interval, between two Krylov solves
+_MANY = 12  # eigenvalues, beyond which a failed Krylov solve costs far more than a count
+_LONG_INTERVAL = 0.1  # relative to its height above the floor
+_SPARSE_HALF = 0.2  # the share of an interval's eigenvalues, below which a half gets its own pole
 _MAX_GROWTH = 4  # of the distance from the floor, from the highest value counted to the next
 _ROUNDING_MARGIN = 1e3  # times the rounding: how far an eigenvalue may stray from its interval
 _RELATIVE_MARGIN = 1e-10  # times the pole: how much further it may stray
@@ -112,10 +115,11 @@ class HermitianEigenproblem[P: Pencil](ABC):
         """`extract` of the eigenpairs from `low` to `high`, in several parts if they crowd."""
         pole, count = (low + high) / 2, self.count_below(high) - self.count_below(low)
         margin = _ROUNDING_MARGIN * self.rounding() + _RELATIVE_MARGIN * abs(pole)
-        with self.interior_pencil(pole, SOLVES_PER_PAIR * count) as pencil:
-            if pairs := Eigensolver(pencil, accuracy).within((high - low) / 2 + margin, count):
-                yield extract(pencil, pairs)
-                return
+        if not self._crowds_at_top(low, high):
+            with self.interior_pencil(pole, SOLVES_PER_PAIR * count) as pencil:
+                if pairs := Eigensolver(pencil, accuracy).within((high - low) / 2 + margin, count):
+                    yield extract(pencil, pairs)
+                    return
         if high - low < margin:
             raise SolverError(NOT_FOUND)
         # Empty halves are cheap to drop, but a multiple eigenvalue would be halved for ever.
@@ -130,6 +134,17 @@ class HermitianEigenproblem[P: Pencil](ABC):
                 low = middle
                 break
         yield from self._parts_between(low, high, accuracy, extract)
+
+    def _crowds_at_top(self, low: float, high: float) -> bool:
+        """Whether nearly all of the many eigenvalues from `low` to `high` lie in the upper half.
+
+        They do above a deep well's few bound states, and a pole in the middle is then far from them.
+        It is only tested for an interval that is long for its height above the floor.
+        """
+        below, count = self.count_below(low), self.count_below(high) - self.count_below(low)
+        if count < _MANY or high - low < _LONG_INTERVAL * (high - self.floor):
+            return False
+        return self.count_below((low + high) / 2) - below < _SPARSE_HALF * count
 
     def _record_gaps(self, values: np.ndarray, skipped: int) -> None:
         """Note the counts in the clear gaps between `values`, which a next search can use."""

@@ -26,7 +26,9 @@ QUADRATURE_SAFETY = 8
 _MIN_MIXING_DEGREE = 12  # below which `product_rule` is a plain rule
 _MIN_MIXING_GAIN = 1.4  # the ratio of points to coefficients from which mixing pays
 _XIAO_GIMBUTAS_DEGREES = {1: 0, 2: 30, 3: 15}  # the highest that Basix tabulates, by dimension
-_JASKOWIEC_SUKUMAR_DEGREES = range(16, 21)  # on tetrahedra, with 40% of the points of a product rule
+_JASKOWIEC_SUKUMAR_DEGREES = range(
+    16, 21
+)  # on tetrahedra, with 40% of the points of a product rule
 
 
 @dataclass(frozen=True, eq=False)

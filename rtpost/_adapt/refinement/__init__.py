@@ -4,6 +4,8 @@
   curved cells closer to the true geometry.
 - `marking`: the marking rules of the classical loop, which refines once after each solve. A new
   rule is a function in its table `RULES`, and a name in `_runtime.limits.MARKINGS`.
-- `grading`: the default, which refines many times after each solve.
+- `planning`: the default, which chooses the degree and refines many times after each solve.
+- `grading`: the ever finer meshes from which it chooses.
 - `error_model`: how the error of a cell falls when it is split or cut into layers.
+- `cost_model`: how many cells each degree needs, and how errors change with the degree.
 """

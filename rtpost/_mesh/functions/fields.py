@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from math import comb
 from typing import Any
 
 import basix.ufl
@@ -9,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from rtpost._mesh.domain import Domain, jacobians
-from rtpost._mesh.elements import Basis, FluxBasis
+from rtpost._mesh.elements import Basis, FluxBasis, orthonormal_basis
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._mesh.functions.storage import DiskStore
 from rtpost._mesh.reference_cell import lagrange_element
@@ -58,6 +59,16 @@ class Fields:
         if self.basis.change is not None and richer.change is not None:
             matrix = np.linalg.solve(richer.change, matrix @ self.basis.change)
         return Fields(richer, self.coefficients @ matrix.T)
+
+    def squares_by_degree(self) -> np.ndarray:
+        """The squared L² norms (modes, cells, degrees) of scalar functions' orthogonal parts.
+
+        The norms are those of the reference cell.
+        """
+        dim, degree = self.basis.dim, self.basis.degree
+        coefficients = self.embedded(orthonormal_basis(dim, degree)).coefficients
+        starts = [comb(k - 1 + dim, dim) for k in range(degree + 1)]  # Basix orders by degree
+        return np.add.reduceat(abs(coefficients) ** 2, starts, axis=2)
 
     def conjugate(self) -> "Fields":
         """The complex conjugates of the functions."""

@@ -16,7 +16,7 @@ from typing import Concatenate
 
 import numpy as np
 
-from rtpost._adapt.equation import Eigensolve, Equation
+from rtpost._adapt.equation import Eigensolve, Equation, SolveCost
 from rtpost._adapt.step import Slice, StepResult
 from rtpost._adapt.window import Near
 from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY
@@ -27,7 +27,7 @@ from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.adaptive.notes import mesh_may_hide_modes, scalar_notes
 from rtpost._scalar.adaptive.options import ScalarOptions, supported_element
-from rtpost._scalar.adaptive.orders import SliceOrders
+from rtpost._scalar.adaptive.orders import SliceOrders, solve_work
 from rtpost._scalar.adaptive.records import (
     ScalarBounds,
     ScalarEstimate,
@@ -41,7 +41,7 @@ from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
 from rtpost._scalar.cells.a_priori import count_floating_parts
 from rtpost._scalar.cells.dofs import spectrum_size
 from rtpost._scalar.cells.resolution import ResolutionCheck, explain_thin_cell_failures, thin_cells
-from rtpost._scalar.element import Element
+from rtpost._scalar.element import Element, order_range
 from rtpost._scalar.estimates import rounding_floors_of
 from rtpost._scalar.postprocess import Improvement, postprocess_pairs
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -97,16 +97,27 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         self.description, self.self_adjoint = problem.description, problem.self_adjoint
         self.spectrum_size, self.counted_places = spectrum_size(problem), self._found.counted_places
         self.obstacle = self._found.obstacle or obstacle_to_bounds(problem)
+        if options.element.mixed and not (options.order_given or options.compiles_forms):
+            highest = order_range(options.element.family, problem.domain.dim)[-1]
+            self.spare_degrees = highest - options.element.order
         self._counts = self._slice_counts = self._inertia_counts(options.element)
         self._orders = SliceOrders(options.element, range(0), options.tol, free=False)
         self._accuracies: list[float] = []  # that the slices on this mesh turned out to need
 
     def on(self, domain: Domain, *, nested: bool = True) -> "ScalarEquation":
-        accuracy = min([self._found.accuracy, *self._accuracies])
-        found = replace(self._found, accuracy=accuracy, obstacle=self.obstacle)
+        found = self._findings()
         if not nested:  # a count of the true eigenvalues holds for one domain only
             found = replace(found, separators={}, counted_places=None)
         return ScalarEquation(self.problem.on(domain), self.options, found)
+
+    def raised(self, by: int) -> "ScalarEquation":
+        options = replace(self.options, element=self._raised_element(by))
+        return ScalarEquation(self.problem, options, self._findings())
+
+    def cost(self, cells: float, raised_by: int) -> SolveCost:
+        element = self._raised_element(raised_by)
+        work = solve_work(self.problem, element, cells, self.options.places)
+        return SolveCost(cells * element.unknowns_per_cell, work)
 
     def unknowns(self, domain: Domain) -> int:
         return self.options.element.unknowns(domain)
@@ -234,6 +245,14 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
     def _may_hide_modes(self) -> bool:
         return mesh_may_hide_modes(self.problem)
 
+    def _findings(self) -> _Findings:
+        """What the next equation inherits from the solves so far."""
+        accuracy = min([self._found.accuracy, *self._accuracies])
+        return replace(self._found, accuracy=accuracy, obstacle=self.obstacle)
+
+    def _raised_element(self, by: int) -> Element:
+        return replace(self.options.element, order=self.options.element.order + by)
+
     def _inertia_counts(self, element: Element) -> InertiaCounts:
         found = self._found
         return InertiaCounts(self.options.engine, self.problem, element, found.counts, found.shift)
@@ -247,9 +266,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
             counts = self._counts
         else:
             counts = self._counts_for_slice(task)
-        # Separators confirm the count however rough the vectors are, and so do inertias inside.
-        checked = task.reuses_counts or (computed.start and self.seeks_bounds and options.adapt)
-        accuracy = found.accuracy if checked else None
+        # Bounds hold however rough the vectors are, and a next solve makes up for too rough ones.
+        accuracy = found.accuracy if self.seeks_bounds and options.adapt else EIGENVECTOR_ACCURACY
         if wanted.start:
             require_enough_eigenvalues(wanted.stop, counts.dimension)
         if computed.start:
@@ -262,7 +280,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
                 counts.element,
                 wanted.stop,
                 spare=computed.stop - wanted.stop,
-                rough=accuracy,
+                accuracy=accuracy,
+                ceiling=found.separators[LOWER].value if task.reuses_counts else -np.inf,
                 shift=found.shift,
                 all_copies=self.seeks_bounds,
             )
@@ -332,7 +351,9 @@ def _sufficient_accuracy(part: Slice[ScalarModes]) -> float:
     A residual r moves an eigenvalue by r² over its gap to the modes that were not computed.
     """
     values, floor, wanted = part.modes.values, part.modes.improved.pairs.floor, part.wanted
-    gaps, heights = (values[-1] - values)[wanted], (values - floor)[wanted]
+    separator = isinstance(part.bounds, ScalarBounds) and part.bounds.encloser.separators.get(LOWER)
+    beyond = max(values[-1], separator.value) if separator else values[-1]
+    gaps, heights = (beyond - values)[wanted], (values - floor)[wanted]
     residuals = np.sqrt(part.allowed_errors[wanted]) * np.sqrt(gaps) / heights
     return max(float(np.min(residuals)) / 100, EIGENVECTOR_ACCURACY)
 

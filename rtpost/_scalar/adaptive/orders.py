@@ -11,10 +11,9 @@ import numpy as np
 
 from rtpost._adapt import tuning as loop_tuning
 from rtpost._adapt.eigensolves import spare_modes
-from rtpost._adapt.refinement.error_model import share_left_by_layers
+from rtpost._adapt.refinement.cost_model import cells_needed
 from rtpost._adapt.step import Slice
 from rtpost._mesh.domain import edge_lengths
-from rtpost._mesh.refinement.layers import LAYER_RATIO
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.cells.a_priori import WeylLaw
@@ -50,7 +49,6 @@ class CostModel:
     """
 
     problem: ScalarProblem
-    modes: int  # how many one eigensolve computes
     phases: np.ndarray  # (κh)², for the local wavenumber κ
     shares: np.ndarray  # a cell's part of the interval's width, for a relative defect of 1
     gamma: np.ndarray  # the least singular exponent at each cell's vertices
@@ -75,7 +73,7 @@ class CostModel:
         lengths = edge_lengths(problem.domain)
         shapes = lengths / lengths.max(1, keepdims=True)
         phases, shares = np.swapaxes(rows, 0, 1)
-        return cls(problem, len(part), phases, shares, singular_exponents(problem).min(1), shapes)
+        return cls(problem, phases, shares, singular_exponents(problem).min(1), shapes)
 
     def wave_errors(self, degree: int) -> np.ndarray:
         """The errors where the modes are smooth, for ψ of this `degree`."""
@@ -87,31 +85,18 @@ class CostModel:
         sizes = tuning.CORNER_CONSTANT * (gamma < degree) * np.sin(np.pi * gamma) ** 2
         return sizes * self.shares * (self.phases / degree**4) ** gamma / self.phases.clip(1e-300)
 
-    def work(self, element: Element, refinements: int) -> float:
-        """About what it costs to meet the tolerance, after so many uniform `refinements`."""
-        size, varying = element.unknowns_per_cell, not self.problem.quadrature_is_exact
-        matrices = tuning.COST_PER_SOLVE + varying * tuning.QUADRATURE_COST[element.dim] * size**2
-        solves = self.cells(element, refinements) * size**1.1 * (matrices + self.modes)
-        return solves + tuning.TABLE_COST * size**2.5
-
     def cells(self, element: Element, refinements: int = 0) -> float:
-        """About how many cells the mesh will have when it meets the tolerance. Collective."""
-        problem, degree, dim = self.problem, element.order + 2, element.dim
-        comm, given = problem.domain.comm, 2.0 ** (dim * refinements)
-        excess = (
-            2 * global_sum(comm, self.shares.sum(1))[:, None] * self._wave_defects(degree)
-        ).max(0)
-        cells = 2 ** np.ceil(np.log2((excess ** (dim / (2 * degree))).clip(given)))  # by bisection
-        corners, gamma = self.corner_errors(degree).max(0), self.gamma.clip(max=degree)
-        layered = (dim == 2) | (gamma < SHARP_EXPONENT)
-        corners *= global_sum(comm, np.count_nonzero(corners)) * layered
-        layers = np.log(corners.clip(1)) / (2 * gamma * np.log(1 / LAYER_RATIO))
-        # What layers leave takes more cells around a corner, or shorter ones along an edge.
-        crowding = (corners * share_left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)).clip(
-            1
-        )
-        crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
-        return float(global_sum(comm, np.sum(cells + dim * layers * crowding)))
+        """About how many cells the mesh will have when it meets the tolerance. Collective.
+
+        It starts with so many uniform `refinements`.
+        """
+        comm, degree, dim = self.problem.domain.comm, element.order + 2, element.dim
+        gamma, children = self.gamma.clip(max=degree), 2.0 ** (dim * refinements)
+        waves = self.wave_errors(degree) / 4.0 ** (degree * refinements)
+        corners = self.corner_errors(degree) * ((dim == 2) | (gamma < SHARP_EXPONENT))
+        by_waves = cells_needed(comm, dim, degree, waves, 0 * corners, gamma)
+        by_corners = cells_needed(comm, dim, degree, 0 * waves, corners, gamma) - 1
+        return float(global_sum(comm, np.sum(children * by_waves + by_corners)))
 
     def _wave_defects(self, degree: int) -> np.ndarray:
         """The relative defects of waves in each cell. Any of its edges may lie along the wave."""
@@ -149,7 +134,17 @@ def suitable_order(
     needed = {k: tuning.CELLS_PER_FEATURE * sharpness ** (-dim / (2 * k + 4)) for k in orders}
     least = min(k for k in orders if k == usual or cells > needed[k])
     model = CostModel.of(problem, places, tol, bounds=bounds)
-    return min(range(least, most + 1), key=lambda k: model.work(Element(family, k, dim), refine))
+    elements = (Element(family, k, dim) for k in range(least, most + 1))
+    best = min(elements, key=lambda one: solve_work(problem, one, model.cells(one, refine), places))
+    return best.order
+
+
+def solve_work(problem: ScalarProblem, element: Element, cells: float, places: range) -> float:
+    """About what it costs to solve for the modes at these `places`, on so many `cells`."""
+    size, varying = element.unknowns_per_cell, not problem.quadrature_is_exact
+    matrices = tuning.COST_PER_SOLVE + varying * tuning.QUADRATURE_COST[element.dim] * size**2
+    modes = min(len(places), loop_tuning.SLICE_SIZE)
+    return cells * size**1.1 * (matrices + modes) + tuning.TABLE_COST * size**2.5
 
 
 def _usual_order(problem: ScalarProblem, tol: float, height: float, *, adapt: bool) -> int:

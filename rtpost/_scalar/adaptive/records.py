@@ -60,6 +60,12 @@ class ScalarModes(PostprocessedModes):
         psi = self.improved.ritz_functions(self.wanted)
         return batched.distortion_sensitivities(self.improved.pairs.problem, psi, values)
 
+    def error_ratios(self) -> np.ndarray:
+        # The squares of the Legendre coefficients fall as the errors do; two degrees apart, they
+        # have the same parity.
+        squares = self.improved.ritz_functions().squares_by_degree()
+        return np.sqrt(squares[..., -1] / squares[..., -3].clip(1e-300)).clip(max=1)
+
     def rounding_cause(self, row: int, floor: float) -> str | None:
         return rounding_cause(self.improved, row, floor)
 

@@ -21,17 +21,22 @@ import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.connectivity import sums_by_component
-from rtpost._mesh.domain import num_owned_cells
+from rtpost._mesh.domain import curved_cells, num_owned_cells
 from rtpost._mesh.elements import FINER_RULE_DEGREES, QUADRATURE_SAFETY, cell_rule, nodal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._runtime.parallel import global_any, global_min, global_sum
 from rtpost._scalar.batched import fluxes
 from rtpost._scalar.batched.conforming import cell_terms
 from rtpost._scalar.batched.estimators import WeightedResidual, flux_residual
-from rtpost._scalar.batched.hybrid import HybridSolver, trace_unknowns
+from rtpost._scalar.batched.hybrid import (
+    HybridSolver,
+    coupling_matrix,
+    nearest_fluxes,
+    trace_unknowns,
+)
 from rtpost._scalar.batched.integration_errors import QuadratureRemainders
 from rtpost._scalar.batched.source_solver import Workload
-from rtpost._scalar.batched.tables import value_table, values_at
+from rtpost._scalar.batched.tables import gradients_at, value_table, values_at
 from rtpost._scalar.cells.poincare import poincare_constants, trace_constants
 from rtpost._scalar.cells.pullback import Pullback, RobinSide, pullbacks
 from rtpost._scalar.cells.remainders import shifted_reaction_range
@@ -49,6 +54,9 @@ _YOUNG = 0.2  # t in Young's inequality (x + y)² ≤ (1 + t)x² + (1 + 1/t)y²,
 _REMAINDER_YOUNG = 0.03  # t for the parts of the residual that quadrature leaves out
 _MAX_DENSITY_RATIO = 4  # of ρ's samples in a cell, beyond which 1/ρ is not safe to integrate
 _NEGLIGIBLE_IMBALANCE = 1e-18  # a defect, relative to the spectrum, that no bound would show
+# Of trace(Ā A⁻¹ + A Ā⁻¹)/2d on a cell, up to which the flux is sought with the mean Ā. In one
+# direction A may then be a quarter of Ā, or four times it.
+_MAX_VARIATION = 1.5
 # Solves that are claimed beyond the true number in 1D and 2D, so that the flux system is factored.
 # Multigrid would leave jumps, which count for much in the tiny cells of such meshes.
 _EXTRA_SOLVES = 10
@@ -135,24 +143,26 @@ def defects(
     reach: float,
     holds: FloorTest = lambda share, floor: True,
     remainders: QuadratureRemainders | None = None,
+    negligible: float = 0.0,
 ) -> Defects:
     """The defects of the pairs (`values`, `psi`). Collective.
 
     `reach` and `holds` are as in `coercive_norm`. A problem with a `coefficient_degree`, whose
-    errors of quadrature are to be bounded, needs the `remainders` of `psi`.
+    errors of quadrature are to be bounded, needs the `remainders` of `psi`. No work is spent on an
+    imbalance whose term in the defect is `negligible`.
     """
     comm = problem.domain.comm
     norm = coercive_norm(problem, psi, values, reach, holds)
     if norm is None:
         unknown = np.full((len(psi), num_owned_cells(problem.domain)), np.inf)
         return Defects(np.full((len(psi),) * 2, np.inf), unknown, np.inf)
-    sigma = equilibrated_flux(problem.with_quadrature_bounds(0), psi, values, norm)
+    sigma = equilibrated_flux(problem.with_quadrature_bounds(0), psi, values, norm, negligible)
 
-    def integrated(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    def integrated(degree: int, only: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """This rank's Gram matrix and squares by cell, for each kind of term."""
         matrices: np.ndarray = np.zeros((2, len(psi), len(psi)), problem.dtype)
         by_cell = np.zeros((2, len(psi), num_owned_cells(problem.domain)))
-        for batch in pullbacks(problem, degree, problem.domain.dim * len(psi)):
+        for batch in pullbacks(problem, degree, problem.domain.dim * len(psi), only=only):
             for kind, term in _residuals(batch, sigma, psi, values, norm):
                 matrices[kind] += term.products()
                 by_cell[kind][:, term.cells] += term.squares()
@@ -165,8 +175,9 @@ def defects(
             change = _remainder_terms(problem, remainders, values, norm)
             matrices, by_cell = (1 + _REMAINDER_YOUNG) * matrices, (1 + _REMAINDER_YOUNG) * by_cell
         else:  # the change under a finer rule stands for the error of quadrature
-            finer = integrated(2 * psi.basis.degree + FINER_RULE_DEGREES)[1]
-            change = QUADRATURE_SAFETY * abs(finer - by_cell)
+            inexact = curved_cells(problem.domain) | (not problem.exact_on_straight_cells)
+            finer = integrated(2 * psi.basis.degree + FINER_RULE_DEGREES, inexact)[1]
+            change = QUADRATURE_SAFETY * abs(finer - by_cell) * inexact
         matrices += change.sum(2)[..., None] * np.eye(len(psi))
         by_cell += change
     on_value, on_gradient = global_sum(comm, matrices)
@@ -184,19 +195,33 @@ def defects(
 
 
 def equilibrated_flux(
-    problem: ScalarProblem, psi: Fields, values: np.ndarray, norm: CoerciveNorm
+    problem: ScalarProblem,
+    psi: Fields,
+    values: np.ndarray,
+    norm: CoerciveNorm,
+    negligible: float = 0.0,
 ) -> Fields:
     """The flux σ that nearly minimises each pair's defect in `norm`, from one mixed solve.
 
-    σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary. Collective.
+    σ = A∇w, where −div σ + weight·w = (λρ − c + weight)ψ, and likewise on the boundary. Where A
+    varies a little within a cell, σ = Ā∇w + (A − Ā)∇ψ for its mean Ā, which minimises the defect in
+    an equivalent norm. `negligible` is as in `defects`. Collective.
     """
     # RT_{k+1} approximates as well as the gradient of P_{k+2} does.
     element = Element("rt", psi.basis.degree - 1, problem.domain.dim)
     scalar, flux, p = element.scalar, element.flux, slice(element.scalar.size)
     facet_loads = bool(problem.negative_robin or problem.boundary.steklov_density)
-    shape = *psi.coefficients.shape[:2], p.stop + flux.on_facets * facet_loads
-    loads = np.zeros(shape, problem.dtype)
-    for batch in pullbacks(problem, element.product_degree, len(psi)):
+    modes, cells, _ = psi.coefficients.shape
+    loads = np.zeros((modes, cells, p.stop + flux.on_facets), problem.dtype)
+    averaged, offsets = np.zeros(cells, bool), []
+    for batch in pullbacks(problem, element.product_degree, modes):
+        if (mild := _varies_mildly(batch)).any():
+            variation = batch.stiffness - batch.mean(batch.stiffness)
+            field = tensors.times(variation, gradients_at(psi, batch.rule, batch.cells))
+            offsets.append(
+                (batch.site.indices[mild], nearest_fluxes(batch, element, field)[:, mild])
+            )
+            averaged[batch.cells] = mild
         factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
         source = factor * values_at(psi, batch.rule, batch.cells)
         loads[:, batch.cells, p] = value_table(scalar, batch.rule).moments(source)
@@ -207,27 +232,40 @@ def equilibrated_flux(
             loads[:, side.cells, trace_unknowns(element, side.facet)] = moments
 
     solves = len(psi) if problem.domain.dim == 3 else len(psi) + _EXTRA_SOLVES
-    with HybridSolver(problem, element, 0.0, Workload(solves), weights=norm) as solver:
-        solutions = solver.solve(loads)
+    sources = loads[..., p].copy()
+    for rows, offset in offsets:
+        loads[:, rows] += offset @ coupling_matrix(element)
+    with HybridSolver(problem, element, 0.0, Workload(solves), norm, averaged) as solver:
+        solutions, loads = solver.solve(loads), sources
         sigma = Fields(element.flux, solver.flux(solutions))
+        for rows, offset in offsets:
+            sigma.coefficients[:, rows] += offset
         fluxes.make_conforming(problem, solver.traces, sigma.coefficients)
         # Rounding upsets the balance in small or thin cells, and one more solve restores it.
         if norm.least_mass or solver.factored:
-            w, loads = Fields(scalar, solutions[..., p]), loads[..., p]
+            w = Fields(scalar, solutions[..., p])
             imbalance = np.zeros(len(psi))  # squared, in the weight of the defect
             for batch in pullbacks(problem, element.product_degree, len(psi)):
-                rule, cells, weight = batch.rule, batch.cells, norm.weight(batch)
-                source = fluxes.covariant_divergences(batch, sigma) - weight * values_at(
-                    w, rule, cells
-                )
-                loads[:, cells] += value_table(scalar, rule).moments(source)
-                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[cells]
-                imbalance += np.sum(abs(loads[:, cells]) ** 2, axis=2) @ (1 / mass)
+                rule, rows, weight = batch.rule, batch.cells, norm.weight(batch)
+                source = fluxes.covariant_divergences(batch, sigma)
+                source -= weight * values_at(w, rule, rows)
+                loads[:, rows] += value_table(scalar, rule).moments(source)
+                mass = batch.mean(weight)[0] + norm.least_mass * problem.massless[rows]
+                imbalance += np.sum(abs(loads[:, rows]) ** 2, axis=2) @ (1 / mass)
             imbalance = global_sum(problem.domain.comm, imbalance)
-            if imbalance.max() > _NEGLIGIBLE_IMBALANCE * norm.margin:
+            if imbalance.max() > max(_NEGLIGIBLE_IMBALANCE * norm.margin, negligible):
                 sigma.coefficients[:] += solver.flux(solver.solve(loads))
                 fluxes.make_conforming(problem, solver.traces, sigma.coefficients)
     return sigma
+
+
+def _varies_mildly(batch: Pullback) -> np.ndarray:
+    """Flags for the cells in which the pulled-back A varies, but stays near its mean."""
+    if batch.compliance.shape[2] == 1 or batch.problem.magnetic:
+        return np.zeros_like(batch.axial)
+    K, C = batch.stiffness, batch.compliance
+    traces = (batch.mean(K) * C + K * batch.mean(C)).sum((0, 1)) / (2 * len(K))
+    return (abs(traces).max(0) < _MAX_VARIATION) & ~batch.axial
 
 
 def certificate_fluxes(

@@ -54,7 +54,8 @@ class HybridSolver(SourceSolver):
     """A solver for the mixed source problem. A solution holds p, and then p̂ facet by facet.
 
     With `weights`, the fluxes are to serve in bounds: the weights take the place of c and α, and
-    the fluxes vanish on an axis. The attribute `traces` is the global numbering of p̂.
+    the fluxes vanish on an axis. In the cells that are flagged as `averaged`, the mean of the
+    pulled-back A takes its place, which makes them as cheap as straight ones. The attribute `traces` is the global numbering of p̂.
     """
 
     def __init__(
@@ -64,8 +65,10 @@ class HybridSolver(SourceSolver):
         shift: complex,
         workload: Workload,
         weights: NormWeights | None = None,
+        averaged: np.ndarray | None = None,
     ) -> None:
         self._problem, self._element, self._weights = problem, element, weights
+        self._averaged = averaged
         layout = hybrid_layout(problem, element, workload)
         self._p, self._p_hat = layout.interior, layout.shared
         self.traces = layout.free.dofs
@@ -116,8 +119,7 @@ class HybridSolver(SourceSolver):
         """The shifted matrices in (p, p̂), by batch. Stores what `flux` and `energies` need."""
         problem, element, p = self._problem, self._element, self._p
         coupling = coupling_matrix(element)
-        for batch in pullbacks(problem, element.product_degree, element.flux.size):
-            lift = lifting(batch, element, regular=self._weights is not None)
+        for batch, lift in self._batches_and_liftings():
             blocks: np.ndarray = lift.energies.astype(problem.dtype, copy=False)
             # The energies are not kept, since they take much memory.
             self._liftings.append((batch.cells, replace(lift, energies=np.empty(0))))
@@ -134,6 +136,14 @@ class HybridSolver(SourceSolver):
                     blocks[rows, dofs, dofs] += terms
                     self._reaction_blocks.append((batch.site.subset(rows).cells, dofs, terms))
             yield batch.cells, blocks
+
+    def _batches_and_liftings(self) -> Iterator[tuple[Pullback, "Lifting"]]:
+        element, regular = self._element, self._weights is not None
+        batches = partial(pullbacks, self._problem, element.product_degree, element.flux.size)
+        for batch in batches(only=None if self._averaged is None else ~self._averaged):
+            yield batch, lifting(batch, element, regular=regular)
+        for batch in () if self._averaged is None else batches(only=self._averaged):
+            yield batch, _by_splitting(batch, element)
 
     def _reaction_terms(
         self, batch: Pullback
@@ -209,10 +219,26 @@ def lifting(batch: Pullback, element: Element, *, regular: bool = False) -> Lift
     varies_in_cells = batch.compliance.shape[2] > 1
     if varies_in_cells or problem.summary.convective or problem.magnetic:
         return _by_inversion(batch, element, regular=regular)
-    split, stiffness = split_fluxes(element), batch.stiffness
+    return _by_splitting(batch, element)
+
+
+def nearest_fluxes(batch: Pullback, element: Element, field: np.ndarray) -> np.ndarray:
+    """The coefficients of the broken fluxes nearest to `field`, in the mean of the compliance."""
+    split, compliance = split_fluxes(element), batch.mean(batch.compliance)
+    scalars = value_table(orthonormal_basis(element.dim, element.order), batch.rule)
+    polynomial_part = np.array([scalars.moments(component[None]).mT for component in field])
+    moments = value_table(element.flux, batch.rule).moments(tensors.times(compliance, field))
+    inverse = invert(cell_matrices(compliance, split.others, split.others))
+    others = apply(inverse, moments @ split.other_functions.T)
+    return split.functions.moments(polynomial_part) + others @ split.other_functions
+
+
+def _by_splitting(batch: Pullback, element: Element) -> Lifting:
+    """The `Lifting` for the mean of the pulled-back A on each cell, from the `SplitFluxes`."""
+    split, stiffness = split_fluxes(element), batch.mean(batch.stiffness)
     energies = cell_matrices(stiffness, split.gradients, split.gradients)
     # However thin the cell, this block is well conditioned.
-    lift = invert(cell_matrices(batch.compliance, split.others, split.others))
+    lift = invert(cell_matrices(batch.mean(batch.compliance), split.others, split.others))
     lift = lift @ split.other_gradients
     energies += split.other_gradients.T @ lift
 

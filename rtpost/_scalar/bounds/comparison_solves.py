@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from rtpost._linalg.eigensolver import EIGENVECTOR_ACCURACY
 from rtpost._mesh.domain import diameters, num_owned_cells
 from rtpost._runtime.errors import SolverError
 from rtpost._runtime.parallel import global_any, global_sum
@@ -68,10 +69,10 @@ class ComparisonProblems:
         limited = depth < -floor and rho is not None and global_any(comm, rho.oscillation)
         return cls(*comparison_problems(problem, depth), -depth if limited else -np.inf)
 
-    def solved(self, sampled: DiscreteEigenpairs, count: int, accuracy: float | None) -> Self:
+    def solved(self, sampled: DiscreteEigenpairs, count: int, accuracy: float) -> Self:
         """A copy in which the problem below is solved, at the places of the `sampled` eigenpairs.
 
-        The first `count` are wanted. Their eigenvectors need only this `accuracy`, if it is given.
+        The first `count` are wanted. Their eigenvectors get this relative `accuracy`.
         """
         given, modes = (sampled.engine, self.below, sampled.element), len(sampled.eigenvalues)
         shift = sampled.shift_hint
@@ -82,7 +83,7 @@ class ComparisonProblems:
             pairs = search.eigenpairs_at(counts, range(first, first + modes), accuracy)
         else:
             pairs = search.lowest_eigenpairs(
-                *given, count, spare=modes - count, shift=shift, rough=accuracy
+                *given, count, spare=modes - count, shift=shift, accuracy=accuracy
             )
         return replace(self, pairs_below=pairs)
 
@@ -124,7 +125,9 @@ def compare(sampled: Improvement, count: int) -> Comparison | None:
     """State, solve and postprocess the comparison problems for the first `count` modes, if any."""
     problem, values = sampled.pairs.problem, sampled.eigenvalues
     if count and (problems := ComparisonProblems.of(problem, values[0])):
-        return problems.solved(sampled.pairs, count, None).postprocess(sampled, count)
+        return problems.solved(sampled.pairs, count, EIGENVECTOR_ACCURACY).postprocess(
+            sampled, count
+        )
     return None
 
 

@@ -23,6 +23,7 @@ from rtpost._scalar.problem.comparison import nonsmooth_magnetic_cells
 
 _GAP_SHARE = 0.75  # the share of a gap that lies between the wanted modes and its separator
 _NARROW_GAP = 1e-3  # a separator at this relative distance costs Lehmann's bounds three digits
+_ROUGH_GAP_MERIT = 0.1  # the factor on the merit of a gap that lies beyond a rough spare mode
 _RETRY_FACTOR = 3  # by which a separator whose count failed moves away from its mode
 _TRIES = 3  # the number of distances at which a separator beside a mode is tried
 _TRIES_AT_ANY_WIDTH = 40  # that number, if any bound is better than none
@@ -183,7 +184,8 @@ class Encloser:
         modes = wanted.stop - wanted.start + np.arange(len(gaps))
         merits = np.sqrt(gaps / energies * distances / modes) / (energies / energies.max(initial=0))
         merits *= thorough | (distances > _NARROW_GAP)
-        # Spare modes are inexact: a copy of a multiple one may be missing, and later gaps false.
+        # A copy of a multiple spare mode may be missing, above all a rough one, and later gaps false.
+        merits[inner >= len(values) - self._solves[side].pairs.rough] *= _ROUGH_GAP_MERIT
         for _ in range(2):
             if not merits.any():
                 return None
@@ -223,6 +225,8 @@ class Encloser:
             below = trial.skipped + mode + (side != LOWER)
             distance = max(defects[mode], aims[mode], trial.allowance[mode])
             enough = separator_value(mode, max(tolerated[mode], 1.5 * distance))
+            if side * (values[mode] - bounds[mode]) <= aims[mode]:  # as the floor is for 0
+                continue
             for _ in range(_TRIES_AT_ANY_WIDTH if at_any_width else _TRIES):
                 value, found = separator_value(mode, distance), None
                 if side * (bounds[mode] - enough) >= 0 or side * (bounds[mode] - value) >= 0:

@@ -43,6 +43,7 @@ _CELL_RULES = {
 _MAX_PIECES_PER_CELL = 8  # the most pieces into which quadrature may divide a cell, on average
 _FREE_PIECES = 10_000  # so many more pieces are allowed on any mesh
 _DEFECT_REMAINDER_FACTOR = 200  # about the factor with which squared remainders enter a defect
+_NEGLIGIBLE_SHARE = 1e-6  # of the goal for quadrature: an imbalance that widens no interval
 _FAR_FROM_ORIGIN = 10  # a domain is far from the origin beyond this multiple of its size
 
 
@@ -145,6 +146,7 @@ class TrialFunctions:
         lehmann: bool = True,
     ) -> None:
         self._max_unknowns, self._lehmann = max_unknowns, lehmann
+        self._negligible = _NEGLIGIBLE_SHARE * tolerances[0].min()
         problem, self.skipped = improved.pairs.problem, improved.pairs.skipped
         psi, values = improved.ritz_functions(slice(modes)), improved.eigenvalues[:modes]
         self._given_problem = problem
@@ -164,7 +166,9 @@ class TrialFunctions:
         problem, psi, given = self.problem, self._psi, self._given_problem
         rigorous = bool(problem.coefficient_degree)
         holds = partial(proves_energy_bound, given, self._max_unknowns, rigorous=rigorous)
-        return batched.defects(problem, psi, self.values, self._reach, holds, self._quadrature)
+        return batched.defects(
+            problem, psi, self.values, self._reach, holds, self._quadrature, self._negligible
+        )
 
     @cached_property
     def quadrature_indicators(self) -> np.ndarray:

@@ -235,16 +235,23 @@ class Pullback:
 
 
 def pullbacks(
-    problem: ScalarProblem, degree: int, width: int, *, at_points: bool = False
+    problem: ScalarProblem,
+    degree: int,
+    width: int,
+    *,
+    at_points: bool = False,
+    only: np.ndarray | None = None,
 ) -> Iterator[Pullback]:
     """This rank's cells in batches, with a rule for a coefficient times a polynomial of `degree`.
 
     The batches are sized for arrays with `width` numbers at each point. An integrand that is not a
-    coefficient times two polynomials needs samples `at_points`. The ranks have different numbers of
+    coefficient times two polynomials needs samples `at_points`. If `only` is given, it flags the
+    cells to take. The ranks have different numbers of
     batches, so a loop over them must not communicate.
     """
     for rule, flags in _rules(problem, degree, at_points=at_points):
-        cells, least = np.flatnonzero(flags), 32 if problem.rules is None else 1
+        cells = np.flatnonzero(flags if only is None else flags & only)
+        least = 32 if problem.rules is None else 1
         for rows in tensors.batches(len(cells), width * len(rule.weights), least):
             yield Pullback(problem, rule, rows if len(cells) == len(flags) else cells[rows])
 

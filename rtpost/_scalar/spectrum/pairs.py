@@ -48,6 +48,7 @@ class DiscreteEigenpairs:
     known_counts: dict[float, int] = field(default_factory=dict)  # how many lie below other values
     near: complex | None = None  # the target, if they are those nearest to one, at unknown places
     exhaustive: bool = True  # whether no eigenvalue with a smaller real part can have been missed
+    rough: int = 0  # how many of the last are rough spare pairs, among which copies may be missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +61,12 @@ class Eigensolutions:
     adjoint: Eigenfields | None = None  # the functions in `left`, unless self-adjoint
     notes: tuple[str, ...] = ()
     exhaustive: bool = True  # as in `DiscreteEigenpairs`
+    rough: int = 0  # likewise
 
 
 def self_adjoint_solutions(pairs: RitzPairs) -> Eigensolutions:
     """The `pairs` of a self-adjoint problem, whose left eigenvectors are the conjugates."""
-    return Eigensolutions(pairs.values, pairs.solutions, pairs.solutions.conj())
+    return Eigensolutions(pairs.values, pairs.solutions, pairs.solutions.conj(), rough=pairs.rough)
 
 
 def two_sided_solutions(
@@ -110,6 +112,7 @@ def canonical_eigenpairs(
         floor=max(floor, -shift) if -shift < lowest else floor,
         weights=weight.weights[:, 0],
         exhaustive=found.exhaustive,
+        rough=found.rough,
     )
 
 

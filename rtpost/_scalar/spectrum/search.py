@@ -63,17 +63,15 @@ def lowest_eigenpairs(
     count: int,
     *,
     spare: int = 0,
-    rough: float | None = None,
+    accuracy: float = EIGENVECTOR_ACCURACY,
+    ceiling: float = -np.inf,
     shift: float | None = None,
     all_copies: bool = True,
 ) -> DiscreteEigenpairs:
     """The lowest `count` eigenpairs, and `spare` more where the mesh has that many.
 
-    `shift` is the `shift_hint` of a coarser mesh's eigenpairs. Two arguments save work in a
-    self-adjoint problem. A caller whose bounds will check the answer anyway can give a `rough`
-    accuracy for the eigenvectors, and then no missed copy of a multiple eigenvalue is sought.
-    Unless `all_copies`, none is sought among the spare pairs. Spare pairs in a crowd far from the
-    others are rough in any case.
+    `shift` is the `shift_hint` of a coarser mesh's eigenpairs. In a self-adjoint problem,
+    `accuracy`, `ceiling` and `all_copies` are as in `lowest_hermitian_pairs`.
     """
     weight = drift_weight(problem)
     safe_shift, sought = location.definite_shift(engine, problem, element, shift)
@@ -93,12 +91,19 @@ def lowest_eigenpairs(
         if problem.self_adjoint:
             is_definite = partial(engine.is_definite, problem, element)
             pencil, lowest = lowest_hermitian_pairs(
-                pencil, pencil_at, is_definite, count, computed, rough=rough, all_copies=all_copies
+                pencil,
+                pencil_at,
+                is_definite,
+                count,
+                computed,
+                accuracy=accuracy,
+                ceiling=ceiling,
+                all_copies=all_copies,
             )
             if lowest is None:  # too crowded for one pole
                 pencil.destroy()
                 counts = InertiaCounts(engine, problem, element, {}, safe_shift)
-                return eigenpairs_at(counts, range(computed), rough)
+                return eigenpairs_at(counts, range(computed), accuracy)
             found = self_adjoint_solutions(lowest)
         else:
             pencil = _approach_lifted_spectrum(pencil, pencil_at, computed, weight)
@@ -210,10 +215,10 @@ class InertiaCounts(HermitianEigenproblem[ScalarPencil]):
         return eigenvalue_rounding(self.problem)
 
 
-def eigenpairs_at(counts: InertiaCounts, places: range, rough: float | None) -> DiscreteEigenpairs:
+def eigenpairs_at(counts: InertiaCounts, places: range, accuracy: float) -> DiscreteEigenpairs:
     """The eigenpairs at these `places` in the spectrum, from 0, of a self-adjoint problem.
 
-    None is missed. A `rough` accuracy of the eigenvectors, if given, replaces the usual one.
+    None is missed. The eigenvectors get the relative `accuracy`.
     """
 
     def extract(pencil: ScalarPencil, pairs: RitzPairs) -> tuple[np.ndarray, DiscreteEigenpairs]:
@@ -221,7 +226,7 @@ def eigenpairs_at(counts: InertiaCounts, places: range, rough: float | None) -> 
         part = canonical_eigenpairs(counts.engine, pencil, found, -counts.floor, weight)
         return part.eigenvalues, part
 
-    values, parts, chosen = counts.search_places(places, rough or EIGENVECTOR_ACCURACY, extract)
+    values, parts, chosen = counts.search_places(places, accuracy, extract)
 
     def joined(name: str) -> Any:
         """The `chosen` functions of this name from all parts, or None if the element has none."""

@@ -1,0 +1,71 @@
+"""About how many cells a mesh needs to meet the tolerance, from which the degree is chosen.
+
+The errors are (modes, cells), in tolerances. They may be predicted before any solve, or measured at
+one degree and carried to another by `at_degree`. See docs/methods.md#the-order.
+"""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rtpost._adapt import tuning
+from rtpost._adapt.refinement.error_model import CellErrors, CellRates, share_left_by_layers
+from rtpost._mesh.refinement.layers import LAYER_RATIO
+from rtpost._runtime.parallel import global_max, global_sum
+
+
+def cells_needed(
+    comm: MPI.Comm, dim: int, degree: int, smooth: np.ndarray, core: np.ndarray, gamma: np.ndarray
+) -> np.ndarray:
+    """Into about how many cells each cell must be split, for elements of this `degree`. Collective.
+
+    The `smooth` errors fall by bisection. The `core` errors are those of singular cells with the
+    exponents `gamma`, and fall by layers.
+    """
+    core = core.max(0) * global_sum(comm, np.count_nonzero(core.any(0)))
+    layers = np.log(core.clip(1)) / (2 * gamma * np.log(1 / LAYER_RATIO))
+    # What layers leave takes more cells around a corner, or shorter ones along an edge.
+    left = core * share_left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)
+    crowding = left.clip(1) ** (1 / degree if dim == 2 else 1 / (2 * gamma))
+    return (
+        _optimal_splitting(comm, smooth, 2 * degree / dim, tuning.GOAL[dim])
+        + dim * layers * crowding
+    )
+
+
+def at_degree(
+    errors: CellErrors, ratios: np.ndarray, cells: CellRates, measured: int, degree: int
+) -> CellErrors:
+    """The `errors`, `measured` at one degree, as they will be on the same mesh at a higher one.
+
+    The first step multiplies a smooth error by its entry of `ratios`. Later steps gain more, as
+    they do for an entire function. A singular cell's error falls only like degree^(−4γ).
+    """
+    steps = np.arange(measured, degree)
+    smooth = errors.smooth * ratios ** len(steps) * np.prod(measured / steps)
+    algebraic = (measured / degree) ** (4 * cells.exponents)
+    left = share_left_by_layers(degree, cells.exponents) / share_left_by_layers(
+        measured, cells.exponents
+    )
+    singular = errors.singular * algebraic * np.where(cells.irreducible < 1, left, 1)
+    return replace(errors, smooth=smooth, singular=singular, core=errors.core * algebraic)
+
+
+def _optimal_splitting(comm: MPI.Comm, errors: np.ndarray, rate: float, goal: float) -> np.ndarray:
+    """The least numbers n ≥ 1 of children with which each mode's Σ errors·n^(−rate) is the `goal`.
+
+    At the optimum, all cells that are split have children with the same error.
+    """
+    worst = errors.max(0, initial=1e-300)
+    if global_sum(comm, errors.sum(1)).max() <= goal:
+        return np.ones_like(worst)
+    low, high = np.log(goal) - 25, np.log(global_max(comm, [1e-300, worst.max(initial=0)]))
+    while True:  # bisect the logarithm of a child's error
+        middle = (low + high) / 2
+        children = (worst / np.exp(middle)).clip(1) ** (1 / (rate + 1))
+        if not high - low > 0.2:
+            return children
+        enough = global_sum(comm, errors @ children**-rate).max() <= goal
+        low, high = (middle, high) if enough else (low, middle)
