@@ -9,7 +9,7 @@ import ufl
 
 import rtpost
 from rtpost._mesh.domain import corners, jacobians, physical_points
-from rtpost._mesh.layout import INTERIOR, find_groups
+from rtpost._mesh.layout import INTERIOR, GroupIndex
 from rtpost._mesh.reference_cell import simplex
 from rtpost._scalar.problem.problem import scalar_problem_of
 
@@ -77,7 +77,7 @@ def _gathered(domain, rows):
 
 
 def _labels(groups, key):
-    return [label for group in find_groups(groups, key, "group") for label in group.labels]
+    return [label for group in GroupIndex(groups, "group").find(key) for label in group.labels]
 
 
 def _facets(domain, name):

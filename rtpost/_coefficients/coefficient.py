@@ -14,7 +14,7 @@ from rtpost._coefficients.formula import Parameters, as_number
 from rtpost._coefficients.ranges.operand import NoRangeError
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
 from rtpost._mesh.domain import Domain, layout_of
-from rtpost._mesh.layout import Group, find_groups
+from rtpost._mesh.layout import Group, GroupIndex
 from rtpost._runtime.errors import InputError, blamed_on
 
 type Coefficients = Mapping[str, Coefficient]  # by name, such as "A" or "rho"
@@ -180,17 +180,17 @@ def assign_labels(
     """
     keys: dict[int, Any] = {}
     default = None
-    names = {group.name for group in groups}
+    names, index = {group.name for group in groups}, GroupIndex(groups, kind)
     for key in given:
         if str(key).strip().casefold() == "default" and key not in names:
             default = key
             continue
-        matches = find_groups(groups, key, kind)
+        matches = index.find(key)
         if not any(group.labels for group in matches):
             raise InputError(f"{subject}: {key!r} lies inside the domain, not on its boundary")
         for label in (label for group in matches for label in group.labels):
             other = keys.setdefault(label, key)
-            if not _same_value(given[other], given[key], parameters):
+            if other is not key and not _same_value(given[other], given[key], parameters):
                 raise InputError(
                     f"{subject}: the groups {other!r} and {key!r} overlap, but their values differ"
                 )
@@ -223,7 +223,10 @@ def _values_by_region(
         where = f"region {regions[0]!r}" if regions else "the cells outside all regions"
         raise InputError(f"{subject} has no value for {where}; give one, or a 'default'")
     keys |= dict.fromkeys(missing, default)
-    return [([label for label in keys if keys[label] == key], given[key]) for key in given]
+    labels = defaultdict(list)
+    for label, key in keys.items():
+        labels[key].append(label)
+    return [(labels[key], value) for key, value in given.items()]
 
 
 def _shape_name(shape: tuple[int, ...]) -> str:

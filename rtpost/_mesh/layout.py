@@ -5,7 +5,8 @@ carries one integer *label*, which stands for the set of groups that it belongs 
 """
 
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -50,21 +51,36 @@ def numbered_groups(names: Iterable[str | None]) -> tuple[Group, ...]:
     return tuple(Group(label + 1, name, (label,)) for label, name in enumerate(names))
 
 
-def find_groups(groups: tuple[Group, ...], key: str | int, kind: str) -> list[Group]:
-    """The groups that `key` means: by exact name, else by number, else by name in any case.
+class GroupIndex:
+    """The `groups` by their names and numbers. Error messages call them by their `kind`."""
 
-    If there is none, the `InputError` calls the groups by their `kind`.
-    """
-    text = unicodedata.normalize("NFC", str(key))
-    names = [unicodedata.normalize("NFC", group.name or "") for group in groups]
-    for matches in (
-        [bool(name) and name == text for name in names],
-        [str(group.number) == text.strip() for group in groups],
-        [bool(name) and name.strip().casefold() == text.strip().casefold() for name in names],
-    ):
-        if any(matches):
-            return [group for group, match in zip(groups, matches, strict=True) if match]
-    raise unknown_name(kind, key, map(str, groups))
+    def __init__(self, groups: tuple[Group, ...], kind: str) -> None:
+        self._groups, self._kind = groups, kind
+        self._by_spelling = defaultdict[tuple[str, str], list[Group]](list)
+        for group in groups:
+            self._by_spelling["number", str(group.number)].append(group)
+            if name := unicodedata.normalize("NFC", group.name or ""):
+                self._by_spelling["exact", name].append(group)
+                self._by_spelling["any case", name.strip().casefold()].append(group)
+
+    def find(self, key: str | int) -> list[Group]:
+        """The groups that `key` means: by exact name, else by number, else by name in any case.
+
+        If there is none, an `InputError` is raised.
+        """
+        text = unicodedata.normalize("NFC", str(key))
+        bare = text.strip()
+        for spelling in ("exact", text), ("number", bare), ("any case", bare.casefold()):
+            if spelling in self._by_spelling:
+                return self._by_spelling[spelling]
+        raise unknown_name(self._kind, key, map(str, self._groups))
+
+
+def rows_by_key(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct one of the integer `keys` (n,), and the indices where it stands, all rising."""
+    order = np.argsort(keys, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ():
+        yield int(keys[rows[0]]), rows
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from rtpost._coefficients.ranges.operand import RangeOperand
 from rtpost._coefficients.sites import SamplePoints, Subsimplices
 from rtpost._mesh.domain import Domain, corners, jacobian_determinants, jacobians, layout_of
 from rtpost._mesh.elements import facet_normals, facet_to_cell_points
-from rtpost._mesh.layout import INTERIOR, Period, find_groups
+from rtpost._mesh.layout import INTERIOR, GroupIndex, Period
 from rtpost._mesh.periodic import periodic_facets
 from rtpost._mesh.reference_cell import CellPolynomial
 from rtpost._mesh.simplices import facet_vertices, format_point, heights, inward_normals
@@ -355,7 +355,7 @@ def _named_pairs(
 
 
 def _boundary_labels(domain: Domain, name: Any) -> tuple[int, ...]:
-    groups = find_groups(layout_of(domain).boundaries, name, "boundary")
+    groups = GroupIndex(layout_of(domain).boundaries, "boundary").find(name)
     return tuple(sorted({label for group in groups for label in group.labels}))
 
 
