@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.ranges.taylor import ENLARGEMENTS, Expansion, ExpansionOperand
-from rtpost._coefficients.sites import Subsimplices
+from rtpost._coefficients.sites import Subsimplices, evaluated
 from rtpost._mesh.domain import layout_of
 from rtpost._mesh.reference_cell import barycentric, lagrange_element
 
@@ -40,8 +40,8 @@ class CellExpansions:
     ) -> None:
         """Expand an `entry` on `simplices`, so many `pieces` of each cell, and store it."""
         with np.errstate(all="ignore"):
-            value = entry(_ExpansionSite(simplices)) if callable(entry) else np.asarray(entry)
-            found = ExpansionOperand.of(value)
+            site = _ExpansionSite(simplices) if callable(entry) else simplices
+            found = ExpansionOperand.of(evaluated(entry, site))
         expansion = found.expansion
         centre = expansion.centre if pieces == 1 else [np.nan]
         # The worst piece has the largest of each of these, so `low` is negated for now.

@@ -27,6 +27,29 @@ _STRAIGHT_WIDTH = 1e8  # in last digits: the width at which a simplex is straigh
 _NODAL_ROUNDING = 1000 * np.finfo(float).eps  # the relative error of Bernstein coefficients
 
 
+@dataclass(frozen=True, eq=False)
+class RegionNumbers:
+    """An entry with one of its nonzero `values` on each of several regions.
+
+    `places` holds the index into them for each cell label. Like a number, it is not callable.
+    """
+
+    values: np.ndarray
+    places: np.ndarray
+
+    def on(self, domain: Domain, cells: slice | np.ndarray) -> np.ndarray:
+        """The number on each of these `cells`, which is arbitrary outside its own regions."""
+        places = self.places.take(layout_of(domain).cell_labels[cells], mode="clip")
+        return self.values.take(places, mode="clip")
+
+
+def evaluated(entry: Any, site: Any) -> Any:
+    """A coefficient's `entry` at a `site` that has a `domain` and `cells`."""
+    if isinstance(entry, RegionNumbers):
+        return entry.on(site.domain, site.cells)
+    return entry(site) if callable(entry) else entry
+
+
 class SamplePoints:
     """The same reference `points` (points, dim) in each of some `cells`."""
 
@@ -123,8 +146,8 @@ class Subsimplices:
         return np.fromiter(operands, object).reshape(shape) if shape else operands[0]
 
     def range_of(self, entry: Any) -> RangeOperand:
-        """The range on each simplex of a coefficient's entry: a number, or a function of a site."""
-        return RangeOperand.of(entry(self) if callable(entry) else entry)
+        """The range on each simplex of a coefficient's entry, or of any function of a site."""
+        return RangeOperand.of(evaluated(entry, self))
 
     @cached_property
     def widths(self) -> np.ndarray:
