@@ -16,6 +16,7 @@ from ufl.domain import extract_domains
 
 from rtpost._coefficients.coefficient import Coefficient
 from rtpost._coefficients.entries import UflEntry
+from rtpost._coefficients.sites import RegionNumbers
 from rtpost._mesh.domain import Domain, layout_of, num_owned_cells
 from rtpost._mesh.functions.cell_coefficients import from_cell_coefficients
 from rtpost._scalar.problem.boundary import BoundaryConditions
@@ -122,7 +123,7 @@ def as_expression(coefficient: Coefficient, domain: Domain) -> Expr:
     pieces = []
     for index, (cells, entries) in enumerate(coefficient.pieces(domain)):
         regions[cells] = index
-        piece = _tensor(entries, site, domain.mesh)
+        piece = _tensor(entries, site, domain)
         is_isotropic = entries.shape != coefficient.shape  # a scalar where others give a matrix
         pieces.append(piece * ufl.Identity(domain.dim) if is_isotropic else piece)
     expression, *others = pieces
@@ -139,14 +140,18 @@ def robin_expression(boundary: BoundaryConditions, formula: Coefficient, domain:
     return _to_ufl(boundary.alpha_from_values(values, _SymbolicPoints(domain)))
 
 
-def _tensor(entries: np.ndarray, site: _SymbolicPoints, mesh: dolfinx.mesh.Mesh) -> Expr:
-    """The UFL scalar or tensor of one region's `entries`; a `Constant` if all are numbers."""
-    if not any(map(callable, entries.flat)):
+def _tensor(entries: np.ndarray, site: _SymbolicPoints, domain: Domain) -> Expr:
+    """The UFL scalar or tensor of one piece's `entries`; a `Constant` if all are numbers."""
+    mesh = domain.mesh
+    if not any(callable(one) or isinstance(one, RegionNumbers) for one in entries.flat):
         return dolfinx.fem.Constant(mesh, entries.astype(dolfinx.default_scalar_type))
     scalars = np.empty(entries.shape, object)
     for index, entry in np.ndenumerate(entries):
         if isinstance(entry, UflEntry) and extract_domains(entry.given) == (mesh.ufl_domain(),):
             scalars[index] = entry.given
+        elif isinstance(entry, RegionNumbers):
+            values = entry.on(domain, slice(None)).astype(dolfinx.default_scalar_type)
+            scalars[index] = _broken_function(domain, 0, (), values[:, None, None])
         else:
             scalars[index] = _to_ufl(entry(site) if callable(entry) else entry)
     return ufl.as_tensor(scalars.tolist()) if entries.shape else scalars[()]
