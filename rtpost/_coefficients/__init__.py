@@ -9,6 +9,7 @@ mathematics. Start at `coefficient.Coefficient`.
 - `sites`: the points and small simplices at which a coefficient is evaluated.
 - `entries`: one scalar component, read from a number, a formula, UFL or a DOLFINx function.
 - `cell_expansions`: a coefficient on each cell as a polynomial with a remainder.
+- `regions`: the entries of many regions, merged into a few pieces.
 - `coefficient`: a scalar, vector or matrix of entries, which may differ by region.
 - `poles`: the location and the strength of poles, by bisection.
 - `cell_ranges`: a coefficient's range, oscillation and singularities on each cell.

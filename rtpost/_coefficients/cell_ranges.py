@@ -125,7 +125,7 @@ def facet_range(formula: Coefficient, simplices: Subsimplices, rounding: float) 
 def _fill_region(
     result: CellRanges, entries: np.ndarray, cells: Subsimplices, positive: bool, skip_poles: bool
 ) -> None:
-    """Store in `result` the ranges of one region's `entries`, on its whole `cells`. Collective.
+    """Store in `result` the ranges of one piece's `entries`, on its whole `cells`. Collective.
 
     A scalar entry may stand for a multiple of the identity matrix.
     """

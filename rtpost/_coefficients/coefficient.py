@@ -12,9 +12,10 @@ from rtpost._coefficients.cell_expansions import CellExpansions
 from rtpost._coefficients.entries import EntryReader
 from rtpost._coefficients.formula import Parameters, as_number
 from rtpost._coefficients.ranges.operand import NoRangeError
-from rtpost._coefficients.sites import SamplePoints, Subsimplices
+from rtpost._coefficients.regions import Region, RegionEntries
+from rtpost._coefficients.sites import RegionNumbers, SamplePoints, Subsimplices, evaluated
 from rtpost._mesh.domain import Domain, layout_of
-from rtpost._mesh.layout import Group, GroupIndex
+from rtpost._mesh.layout import Group, GroupIndex, rows_by_key
 from rtpost._runtime.errors import InputError, blamed_on
 
 type Coefficients = Mapping[str, Coefficient]  # by name, such as "A" or "rho"
@@ -23,9 +24,9 @@ type Coefficients = Mapping[str, Coefficient]  # by name, such as "A" or "rho"
 class Coefficient:
     """A scalar, vector or matrix field, with one of the `shapes` allowed.
 
-    `region_entries` pairs each list of cell labels (None for all cells) with the array of entries
-    that holds there. A scalar entry may stand for a multiple of the identity matrix. `fields` holds
-    the DOLFINx functions among the entries as cellwise polynomials, which the domain must carry.
+    `region_entries` has the array of entries that holds in each region. A scalar entry may stand
+    for a multiple of the identity matrix. `fields` holds the DOLFINx functions among the entries as
+    cellwise polynomials, which the domain must carry.
     `cellwise_constant` is true if the form of the entries shows that they are constant on cells.
     """
 
@@ -41,55 +42,60 @@ class Coefficient:
         by_labels = _values_by_region(name, given, domain, parameters)
         reader = EntryReader(name, domain, parameters)
         with blamed_on(f"coefficient {name}"):
-            self.region_entries = [(labels, reader.entries(value)) for labels, value in by_labels]
+            regions = [(labels, reader.entries(value)) for labels, value in by_labels]
         self.fields, self.cellwise_constant = reader.fields, reader.cellwise_constant
         if shapes == ((1,),):  # a vector in 1D needs no brackets
-            self.region_entries = [(own, np.atleast_1d(one)) for own, one in self.region_entries]
-        for _, entries in self.region_entries:
+            regions = [(own, np.atleast_1d(one)) for own, one in regions]
+        for _, entries in regions:
             if entries.shape not in shapes:
                 allowed = " or ".join(map(_shape_name, shapes))
                 raise InputError(
                     f"coefficient {name} must be {allowed} in {domain.dim}D, "
                     f"not {_shape_name(entries.shape)}"
                 )
-        self.shape = max(entries.shape for _, entries in self.region_entries)
+        self.shape = max(entries.shape for _, entries in regions)
+        self.region_entries = RegionEntries(regions)
 
     @property
     def may_jump(self) -> bool:
         """Whether it is given by region or as a mesh function. A jump in a formula is not seen."""
-        return len(self.region_entries) > 1 or bool(self.fields)
+        return len(self.region_entries.regions) > 1 or bool(self.fields)
 
     def at(self, site: SamplePoints) -> np.ndarray:
         """Values (*shape, points, cells); an axis along which they are constant may be 1 long."""
-        if self.region_entries[0][0] is None:
-            return _entry_values(self.region_entries[0][1], site)
-        cell_labels = layout_of(site.domain).cell_labels[site.cells]
-        parts = []
-        for labels, entries in self.region_entries:
-            rows = np.isin(cell_labels, labels or [])
-            values = _entry_values(entries, site.subset(rows))
-            if entries.shape != self.shape:
-                values = np.multiply.outer(np.eye(self.shape[0]), values)
-            parts.append((rows, values))
-        points = max(values.shape[-2] for _, values in parts)
-        dtype = np.result_type(*(values for _, values in parts))
-        result = np.zeros((*self.shape, points, len(cell_labels)), dtype)
+        labels, entries = self.region_entries.regions[0]
+        if labels is None:
+            return _entry_values(entries, site)
+        parts = [
+            (rows, _entry_values(entries, site.subset(rows)))
+            for rows, entries in self.pieces(site.domain, site.cells)
+            if len(rows)
+        ]
+        points = 1 if self.cellwise_constant else len(site.points)
+        dtype = np.result_type(self.region_entries.dtype, *{values.dtype for _, values in parts})
+        result = np.zeros((*self.shape, points, len(site.indices)), dtype)
         for rows, values in parts:
-            result[..., rows] = values
+            isotropic = values.shape[:-2] != self.shape
+            full = np.multiply.outer(np.eye(self.shape[0]), values) if isotropic else values
+            result[..., rows] = full
         return result
 
     def in_each_region(self, site: SamplePoints) -> Iterator[np.ndarray]:
-        """The values that the site would have in each region, also in one that has no cells."""
-        return (_entry_values(entries, site) for _, entries in self.region_entries)
+        """The values that the site would have in each region, also in one that has no cells.
+
+        Regions that have only numbers come together, along the axis of the cells.
+        """
+        for entries in self.region_entries.pieces:
+            every = (one.values if isinstance(one, RegionNumbers) else one for one in entries.flat)
+            yield _entry_values(np.fromiter(every, object).reshape(entries.shape), site)
 
     def value_range(self, site: SamplePoints, margin: float) -> np.ndarray:
         """Lower and upper bounds (2, cells) on a real scalar, on cells grown by `margin`."""
         simplices = Subsimplices.of_cells(site.domain, site.indices, margin)
         ends = np.outer([-np.inf, np.inf], np.ones(len(simplices.cells)))
-        for cells, entries in self.pieces(site.domain):
-            rows, entry = np.isin(simplices.cells, cells), entries[()]
+        for rows, entries in self.pieces(site.domain, site.cells):
             with suppress(NoRangeError), np.errstate(all="ignore"):
-                found = simplices.subset(rows).range_of(entry).real
+                found = simplices.subset(rows).range_of(entries[()]).real
                 ends[0, rows], ends[1, rows] = found.low, found.high
         return ends
 
@@ -125,27 +131,32 @@ class Coefficient:
         `case(label, entry)` says which branches an entry takes on a label, and `simplified(entry,
         case)` gives the entry that is left of it there.
         """
-        other = copy.copy(self)
-        other.region_entries = []
-        for own, entries in self.region_entries:
+        regions: list[Region] = []
+        parts = dict(rows_by_key(np.array(origins)))
+        for own, entries in self.region_entries.regions:
             cases = defaultdict(list)
-            for label, origin in enumerate(origins):
-                if own is None or origin in own:
+            for origin in parts if own is None else sorted(parts.keys() & own):
+                for label in parts[origin].tolist():
                     cases[tuple(case(label, entry) for entry in entries.flat)].append(label)
             for key, labels in cases.items():
                 found = np.fromiter(map(simplified, entries.flat, key), object)
                 region = None if len(labels) == len(origins) else labels
-                other.region_entries.append((region, found.reshape(entries.shape)))
-        other.shape = max(entries.shape for _, entries in other.region_entries)
-        formulas = any(callable(one) for _, entries in other.region_entries for one in entries.flat)
+                regions.append((region, found.reshape(entries.shape)))
+        other = copy.copy(self)
+        other.region_entries = RegionEntries(regions)
+        other.shape = max(entries.shape for _, entries in regions)
+        formulas = any(callable(one) for _, entries in regions for one in entries.flat)
         other.cellwise_constant |= not formulas
         return other
 
-    def pieces(self, domain: Domain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each region, this rank's cells in it and the array of entries there."""
-        labels = layout_of(domain).cell_labels
-        for own, entries in self.region_entries:
-            yield np.flatnonzero(np.isin(labels, labels if own is None else own)), entries
+    def pieces(
+        self, domain: Domain, cells: slice | np.ndarray = slice(None)
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each piece of `RegionEntries`, the indices of the `cells` in it, and its entries.
+
+        Every rank gets all pieces, also those in which it has no cells.
+        """
+        return self.region_entries.split(layout_of(domain).cell_labels[cells])
 
 
 class _Multiple(Coefficient):
@@ -198,7 +209,7 @@ def assign_labels(
 
 
 def _entry_values(entries: np.ndarray, site: SamplePoints) -> np.ndarray:
-    values = [np.atleast_2d(entry(site) if callable(entry) else entry) for entry in entries.flat]
+    values = [np.atleast_2d(evaluated(entry, site)) for entry in entries.flat]
     stacked = np.array(np.broadcast_arrays(*values)) if entries.shape else values[0][None]
     if np.iscomplexobj(stacked) and not stacked.imag.any():
         stacked = stacked.real

@@ -1,7 +1,8 @@
 """The entries of a coefficient, read from numbers, formulas, UFL or DOLFINx functions.
 
 An *entry* is one scalar component. It is a number, or a function that takes a site (see `sites`).
-Start at `EntryReader`.
+The numbers of several regions are later merged into one entry (see `regions`). Start at
+`EntryReader`.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtpost._coefficients.coefficient import Coefficient
+from rtpost._coefficients.regions import RegionEntries
 from rtpost._coefficients.sites import SamplePoints
 from rtpost._mesh import tensors
 from rtpost._scalar.problem.scalar_problem import ScalarProblem
@@ -22,7 +23,7 @@ class _PointwiseCoefficient(Coefficient):
         *sources: Coefficient,
     ) -> None:
         self.name, self.shape, self.fields, self._at = "derived", shape, {}, at
-        self.region_entries = sources[0].region_entries if sources else []
+        self.region_entries = sources[0].region_entries if sources else RegionEntries([])
         self.cellwise_constant = all(one.cellwise_constant for one in sources)
 
     def at(self, site: SamplePoints) -> np.ndarray:

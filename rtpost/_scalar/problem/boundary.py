@@ -400,8 +400,7 @@ def degenerate_facets(domain: Domain, coefficients: Coefficients, rounding: floa
 def _normal_roughness(A: Coefficient, simplices: Subsimplices, normals: np.ndarray) -> np.ndarray:
     """How much of n·An a sample on each simplex may miss."""
     roughness = np.zeros(len(normals))
-    for cells, entries in A.pieces(simplices.domain):
-        rows = np.isin(simplices.cells, cells)
+    for rows, entries in A.pieces(simplices.domain, simplices.cells):
         for index in np.ndindex(entries.shape):
             if callable(entry := entries[index]):
                 weights = abs(normals[rows][:, list(index)].prod(1))

@@ -75,7 +75,8 @@ def fit_mesh_to_jumps(problem: ScalarProblem) -> ScalarProblem:
         answers += [signs[call] for call in own]
     own_rows, rows = np.unique(np.column_stack(answers), axis=0, return_inverse=True)
     cases = np.unique(np.concatenate(domain.comm.allgather(own_rows)), axis=0).tolist()
-    labels = np.array([cases.index(row) for row in own_rows.tolist()], np.int32)[rows]
+    label_of = {tuple(case): label for label, case in enumerate(cases)}
+    labels = np.array([label_of[tuple(row)] for row in own_rows.tolist()], np.int32)[rows]
     origins = [case[0] for case in cases]
     domain = with_rounded_nodes(with_cell_labels(domain, labels, origins))
 
