@@ -22,7 +22,14 @@ import ufl
 
 from rtpost._mesh import reference_cell
 from rtpost._mesh.double_double import DoubleDouble
-from rtpost._mesh.layout import GEOMETRY, INTERIOR, RELATIVE_GEOMETRY, Layout, MeshArrays
+from rtpost._mesh.layout import (
+    GEOMETRY,
+    INTERIOR,
+    RELATIVE_GEOMETRY,
+    Layout,
+    MeshArrays,
+    rows_by_key,
+)
 from rtpost._mesh.reference_cell import CellPolynomial, barycentric, facet_order, simplex
 from rtpost._mesh.simplices import check_not_degenerate, edge_vectors
 from rtpost._runtime import parallel
@@ -142,10 +149,10 @@ def region_numbers(domain: Domain) -> np.ndarray:
     Regions may overlap, and a picture can show only one on each cell.
     """
     layout = domain._layout
-    numbers = np.full(len(layout.cell_labels), -1, np.int64)
-    for region in sorted(layout.regions, key=lambda region: -len(region.labels)):
-        numbers[np.isin(layout.cell_labels, region.labels)] = region.number
-    return numbers
+    regions = sorted(layout.regions, key=lambda region: -len(region.labels))
+    numbers = {label: region.number for region in regions for label in region.labels}
+    labels, rows = np.unique(layout.cell_labels, return_inverse=True)
+    return np.array([numbers.get(label, -1) for label in labels.tolist()], np.int64)[rows]
 
 
 def with_fields(domain: Domain, fields: Mapping[str, CellPolynomial]) -> Domain:
@@ -163,8 +170,9 @@ def with_layout(domain: Domain, layout: Layout) -> Domain:
 
 def with_cell_labels(domain: Domain, labels: np.ndarray, origins: list[int]) -> Domain:
     """The domain with new cell `labels`; label i is a part of the old label `origins[i]`."""
+    parts = {origin: rows.tolist() for origin, rows in rows_by_key(np.array(origins))}
     regions = tuple(
-        replace(group, labels=tuple(np.flatnonzero(np.isin(origins, group.labels)).tolist()))
+        replace(group, labels=tuple(sorted(i for old in group.labels for i in parts.get(old, ()))))
         for group in domain._layout.regions
     )
     layout = replace(domain._layout, cell_labels=labels, regions=regions)
