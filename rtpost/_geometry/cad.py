@@ -25,7 +25,14 @@ from rtpost._geometry.element_lists.element_mesh import ElementMesh, as_tetrahed
 from rtpost._geometry.worker.runner import Worker
 from rtpost._mesh.curved import fitting
 from rtpost._mesh.domain import Domain, corners, diameters, distribute, to_arrays
-from rtpost._mesh.layout import CAD_ENTITIES, FLAT_ENTITY, CadEntities, MeshArrays, Projection
+from rtpost._mesh.layout import (
+    CAD_ENTITIES,
+    FLAT_ENTITY,
+    CadEntities,
+    MeshArrays,
+    Projection,
+    rows_by_key,
+)
 from rtpost._mesh.reference_cell import edge_ends
 from rtpost._mesh.simplices import edge_vectors, format_point, inward_normals
 from rtpost._mesh.vertices import split_at_new_vertices
@@ -414,9 +421,9 @@ class CurvedEntities:
         Returns the vectors to the points found, and which of them have converged to a normal.
         """
         parameters, (low, high) = np.empty((len(points), dim)), np.empty((2, len(points), dim))
-        for number in np.unique(numbers):
-            patch, own = self._patches[number], numbers == number
-            spatial = np.tile(patch.points[0], (own.sum(), 1))
+        for number, own in rows_by_key(numbers):
+            patch = self._patches[number]
+            spatial = np.tile(patch.points[0], (len(own), 1))
             spatial[:, : points.shape[1]] = points[own]
             parameters[own] = patch.parameters[patch.tree.query(spatial, [start + 1])[1][:, 0]]
             low[own], high[own] = patch.bounds

@@ -294,8 +294,10 @@ def is_inside_entity(number: int, parameters: np.ndarray) -> np.ndarray:
 def evaluate(numbers: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points (n, 3) and the tangents (n, dim, 3) of entities, at `parameters` (n, dim)."""
     points, tangents = np.empty((len(numbers), 3)), np.empty((*parameters.shape, 3))
-    for number in np.unique(numbers).tolist():
-        own, (tag, dim) = numbers == number, divmod(number, 4)
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    for number, own in zip(distinct.tolist(), np.split(order, starts)[1:], strict=True):
+        tag, dim = divmod(number, 4)
         points[own], tangents[own] = _points_and_tangents(dim, tag, parameters[own].ravel())
     return points, tangents
 
