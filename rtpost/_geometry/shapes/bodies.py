@@ -5,15 +5,19 @@ A `Body` is bounded. Outlines, holes and regions are made of bodies. A `Cut` is 
 distances, and tell whether they are parallel to the axes.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
-from itertools import product
+from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
 
 from rtpost._geometry.shapes.outlines import segments, signed_area
 from rtpost._mesh.simplices import COORDINATE_ROUNDING
 from rtpost._runtime.loading import shapely
+
+_BODIES_AT_ONCE = 16  # the most that `rows_near` compares with their boxes directly
 
 type Row = Sequence[float] | np.ndarray
 
@@ -46,7 +50,7 @@ class Body:
             return cls.of("box", low, high)
         return cls.of("polygon", low, (high[0], low[1]), high, (low[0], high[1]))
 
-    @property
+    @cached_property
     def bounds(self) -> np.ndarray:
         """The bounding box (2, dim): the lowest and the highest coordinates."""
         rows = self.arrays[0]
@@ -62,7 +66,17 @@ class Body:
         """Whether every side of the body is flat, and normal to an axis."""
         if self.kind != "polygon":
             return self.kind == "box"
-        return all((loop == np.roll(loop, 1, 0)).any(1).all() for loop in self.arrays)
+        return all(
+            any(map(operator.eq, start, end))
+            for loop in map(np.ndarray.tolist, self.arrays)
+            for start, end in pairwise([*loop, loop[0]])
+        )
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Flags for the `points` (n, dim) that lie strictly inside."""
+        if self.kind == "polygon":
+            return shapely.contains_xy(shapely.Polygon(self.arrays[0], self.arrays[1:]), points)
+        return self.distances(points) < 0
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Approximate signed distances of `points` (..., dim) from the sides, negative inside."""
@@ -79,8 +93,7 @@ class Body:
             tree = shapely.STRtree(shapely.linestrings(segments(self.arrays)))
             probes = shapely.points(points)
             (_, sides), gaps = tree.query_nearest(probes, return_distance=True, all_matches=False)
-            inside = shapely.contains_xy(shapely.Polygon(self.arrays[0], self.arrays[1:]), points)
-            return np.where(inside, -gaps, gaps), sides
+            return np.where(self.contains(points), -gaps, gaps), sides
         (low, high), rows = self.bounds, self.arrays[0]
         each = np.stack([low - points, points - high], axis=2)
         if self.kind == "box":
@@ -189,3 +202,29 @@ class Quadric:
 
 
 type Cut = Plane | Quadric
+
+
+def rows_near(
+    bodies: Sequence[Body], low: np.ndarray, high: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each body's index, in any order, and the rising rows of the boxes that meet its `bounds`.
+
+    The boxes reach from `low` to `high` (boxes, dim), and may be points. The set of bodies is
+    halved again and again, and each half keeps only the boxes near it. So the time is not the
+    product of the two numbers.
+    """
+    bounds = np.array([body.bounds for body in bodies])
+    low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
+    pending = [(np.arange(len(bodies)), np.arange(low.shape[1]))] if bodies else []
+    while pending:
+        own, rows = pending.pop()
+        first, last = bounds[own, 0, :, None], bounds[own, 1, :, None]
+        lows, highs = low.take(rows, 1), high.take(rows, 1)
+        if len(own) <= _BODIES_AT_ONCE:
+            meeting = ((first <= highs) & (lows <= last)).all(1)
+            yield from zip(own.tolist(), (rows[flags] for flags in meeting), strict=True)
+            continue
+        middles = bounds[own].mean(1)
+        for half in np.array_split(middles[:, np.ptp(middles, axis=0).argmax()].argsort(), 2):
+            meeting = ((first[half].min(0) <= highs) & (lows <= last[half].max(0))).all(0)
+            pending.append((own[half], rows[meeting]))

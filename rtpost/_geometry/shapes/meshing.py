@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rtpost._geometry.shapes.bodies import Body, Cut, Plane
+from rtpost._geometry.shapes.bodies import Body, Cut, Plane, rows_near
 from rtpost._geometry.shapes.outlines import checked_outlines, segments
 from rtpost._geometry.shapes.plan import MeshPlan, checked_origin
 from rtpost._geometry.shapes.structured import snapping_distances, tensor_domain
@@ -133,11 +133,15 @@ def _with_lost_films(domain: Domain, plan: MeshPlan, cuts: list[Cut], reach: np.
     vertices = corners(domain) / plan.scale
     points, nodes = np.unique(vertices.reshape(-1, domain.dim), axis=0, return_inverse=True)
     slits = [slit.moved(plan.origin) for slit in plan.slits]
-    sides = plan.outline, *plan.holes, *slits, *plan.region_bodies, *cuts
-    found = [one for side in sides for one in _side_distances(side, points, reach.max())]
+    bodies = plan.outline, *plan.holes, *slits, *plan.region_bodies
+    found = [*_body_distances(bodies, points, reach.max())]
+    found += [_cut_distances(cut, points) for cut in cuts]
     rows, normals, heights, curved = map(np.concatenate, zip(*found, strict=True))
     near = np.flatnonzero(abs(heights) <= abs(normals) @ reach)
-    order = near[np.argsort(rows[near])]
+    order = near[np.lexsort([*normals[near].T, heights[near], rows[near]])]
+    # Many regions may share one side, which need not be paired with its own copies.
+    listed = np.column_stack([rows[order], heights[order], normals[order]])
+    order = order[np.diff(listed, axis=0, prepend=-1).any(1)]
     gaps, rounding = np.zeros(len(points)), 8 * COORDINATE_ROUNDING * abs(plan.outline.bounds).max()
     # Where two curved surfaces cross, OpenCASCADE only approximates the curve.
     exact = (np.bincount(rows[near], curved[near], len(points)) < 2) | (domain.dim < 3)
@@ -170,31 +174,35 @@ def _with_lost_films(domain: Domain, plan: MeshPlan, cuts: list[Cut], reach: np.
     return with_layout(domain, layout)
 
 
-def _side_distances(side: Body | Cut, points: np.ndarray, reach: float) -> Iterator[SideDistances]:
-    """The distances between each smooth part of the `side` and the `points` within `reach`."""
+def _cut_distances(cut: Cut, points: np.ndarray) -> SideDistances:
+    """The distances between the `cut` and the `points`."""
     rows = np.arange(len(points))
-    if isinstance(side, Plane):
-        length = np.linalg.norm(side.normal)
-        normals = np.broadcast_to(np.divide(side.normal, length), points.shape)
-        yield rows, normals, side.distances(points) / length, np.zeros(len(rows), bool)
-        return
-    if not isinstance(side, Body):
-        yield _quadric_distances(rows, points, np.array(side.centre), np.array(side.half_axes))
-        return
-    (low, high), first = side.bounds, side.arrays[0]
-    rows = np.flatnonzero(((low - reach <= points) & (points <= high + reach)).all(1))
-    points = points[rows]
-    if side.kind in ("polygon", "line"):
-        yield _segment_distances(rows, points, side.arrays, reach)
-    if side.kind in ("ellipse", "ball"):
-        yield _quadric_distances(rows, points, *first)
-    if side.kind == "cylinder":
-        yield _quadric_distances(rows, points, first[0], np.where(first[1], np.inf, first[2]))
-    if side.kind in ("box", "cylinder"):
-        for axis in np.flatnonzero(first[1]) if side.kind == "cylinder" else range(len(low)):
-            normals = np.broadcast_to(np.eye(len(low))[axis], points.shape)
-            for end in (low, high):
-                yield rows, normals, points[:, axis] - end[axis], np.zeros(len(rows), bool)
+    if not isinstance(cut, Plane):
+        return _quadric_distances(rows, points, np.array(cut.centre), np.array(cut.half_axes))
+    length = np.linalg.norm(cut.normal)
+    normals = np.broadcast_to(np.divide(cut.normal, length), points.shape)
+    return rows, normals, cut.distances(points) / length, np.zeros(len(rows), bool)
+
+
+def _body_distances(
+    bodies: Sequence[Body], points: np.ndarray, reach: float
+) -> Iterator[SideDistances]:
+    """The distances between each smooth part of the `bodies` and the `points` within `reach`."""
+    if outlined := [body for body in bodies if body.kind in ("polygon", "line")]:
+        yield _segment_distances(outlined, points, reach)
+    others = [body for body in bodies if body.kind not in ("polygon", "line")]
+    for index, rows in rows_near(others, points - reach, points + reach):
+        body, own = others[index], points[rows]
+        (low, high), first = body.bounds, body.arrays[0]
+        if body.kind in ("ellipse", "ball"):
+            yield _quadric_distances(rows, own, *first)
+        if body.kind == "cylinder":
+            yield _quadric_distances(rows, own, first[0], np.where(first[1], np.inf, first[2]))
+        if body.kind in ("box", "cylinder"):
+            for axis in np.flatnonzero(first[1]) if body.kind == "cylinder" else range(len(low)):
+                normals = np.broadcast_to(np.eye(len(low))[axis], own.shape)
+                for end in (low, high):
+                    yield rows, normals, own[:, axis] - end[axis], np.zeros(len(rows), bool)
 
 
 def _quadric_distances(
@@ -209,14 +217,17 @@ def _quadric_distances(
     return rows, gradients / lengths[:, None], (radii - 1) / lengths, np.ones(len(rows), bool)
 
 
-def _segment_distances(
-    rows: np.ndarray, points: np.ndarray, loops: Sequence[np.ndarray], reach: float
-) -> SideDistances:
-    """The distances between the sides of closed `loops` and the `points` that are near them."""
+def _segment_distances(bodies: list[Body], points: np.ndarray, reach: float) -> SideDistances:
+    """The distances between the sides of plane `bodies` and the `points` that are near them."""
+    loops = [loop for body in bodies for loop in body.arrays]
     # A side that two regions share must round alike for both.
     ends = np.sort(segments(loops) @ (1, 1j), axis=1).view(float).reshape(-1, 2, 2)
     tree = shapely.STRtree(shapely.linestrings(ends))
-    own, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
+    rows, sides = tree.query(shapely.points(points), "dwithin", 2 * reach)
+    counts = [sum(map(len, body.arrays)) for body in bodies]
+    low, high = np.repeat([body.bounds for body in bodies], counts, 0)[sides].swapaxes(0, 1)
+    within = ((low - reach <= points[rows]) & (points[rows] <= high + reach)).all(1)
+    rows, sides = rows[within], sides[within]
     starts, along = ends[sides, 0], ends[sides, 1] - ends[sides, 0]
     normals = along[:, ::-1] * (1, -1) / np.hypot(*along.T)[:, None]
-    return rows[own], normals, np.vecdot(points[own] - starts, normals), np.zeros(len(own), bool)
+    return rows, normals, np.vecdot(points[rows] - starts, normals), np.zeros(len(rows), bool)

@@ -209,7 +209,8 @@ def signed_area(outline: np.ndarray) -> float:
 
 def segments(loops: Sequence[np.ndarray]) -> np.ndarray:
     """The start and the end (sides, 2, 2) of each side of the closed `loops`."""
-    return np.concatenate([np.stack([loop, np.roll(loop, -1, 0)], 1) for loop in loops])
+    starts = np.concatenate(loops)
+    return np.stack([starts, starts[successors(loops)]], 1)
 
 
 def successors(outlines: Sequence[np.ndarray]) -> np.ndarray:

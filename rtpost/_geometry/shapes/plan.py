@@ -14,7 +14,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from rtpost._geometry.shapes.bodies import Body
+from rtpost._geometry.shapes.bodies import Body, rows_near
 from rtpost._geometry.shapes.lattice import LatticeShape
 from rtpost._geometry.shapes.outlines import checked_outlines
 from rtpost._mesh.double_double import DoubleDouble
@@ -106,16 +106,16 @@ class MeshPlan:
         body, a vertex that is farther than `near` from its boundary decides, since the centre of a
         cell in a thin curved film may lie outside the film.
         """
-        labels = np.full(len(centres), len(self.regions), np.int32)
-        for label, bodies in enumerate(self.regions.values()):
-            for body in bodies:
-                low, high = body.bounds
-                rows = np.flatnonzero(((low < centres) & (centres < high)).all(1))
-                inside = body.distances(centres[rows]) < 0
-                if body.kind in ("ellipse", "ball"):
-                    heights = body.distances(vertices[rows])
-                    inside = (heights.min(1) < -near) | inside & (heights.max(1) <= near)
-                labels[rows[inside]] = label
+        bodies, labels = self.region_bodies, np.full(len(centres), -1, np.int32)
+        owners = [label for label, own in enumerate(self.regions.values()) for _ in own]
+        for index, rows in rows_near(bodies, centres, centres):
+            inside = bodies[index].contains(centres[rows])
+            if bodies[index].kind in ("ellipse", "ball"):
+                heights = bodies[index].distances(vertices[rows])
+                inside = (heights.min(1) < -near) | inside & (heights.max(1) <= near)
+            held = rows[inside]
+            labels[held] = np.maximum(labels[held], owners[index])
+        labels[labels < 0] = len(self.regions)
         return labels
 
 

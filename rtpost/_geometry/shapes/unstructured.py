@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from rtpost._geometry.cad import CadModel, first_curved_mesh
-from rtpost._geometry.shapes.bodies import Body, Cut
+from rtpost._geometry.shapes.bodies import Cut, rows_near
 from rtpost._geometry.shapes.outlines import boundary_nodes, node_sizes
 from rtpost._geometry.shapes.plan import MeshPlan
 from rtpost._geometry.worker.runner import Worker
@@ -119,11 +120,11 @@ def _labelled_and_checked(plan: MeshPlan, cuts: Sequence[Cut], mesh: MeshArrays)
     # Faults are boundary facets far from every side, and cells with vertices on both sides of one.
     widths = np.ptp(vertices, axis=1).max(1)[cells]
     faults = [middles[gaps.min(0) > widths / 4]]
-    lowest, highest = vertices.min(1), vertices.max(1)
-    for one in (*plan.region_bodies, *cuts):
-        low, high = one.bounds if isinstance(one, Body) else (-np.inf, np.inf)
-        rows = np.flatnonzero(((highest > low) & (lowest < high)).all(1))
-        heights = one.distances(vertices[rows].reshape(-1, dim)).reshape(-1, dim + 1)
+    parts, every = (*plan.region_bodies, *cuts), np.arange(len(vertices))
+    at_bodies = rows_near(plan.region_bodies, vertices.min(1), vertices.max(1))
+    at_cuts = enumerate([every] * len(cuts), len(plan.region_bodies))
+    for index, rows in chain(at_bodies, at_cuts):
+        heights = parts[index].distances(vertices[rows].reshape(-1, dim)).reshape(-1, dim + 1)
         faults.append(centres[rows[(heights.min(1) < -near) & (heights.max(1) > near)]])
     if len(wrong := np.concatenate(faults)):
         raise InputError(

@@ -16,7 +16,7 @@ from soak.transfer import line_spectrum
 import rtpost
 from rtpost import InputError, Problem, shapes
 from rtpost._cli import main
-from rtpost._mesh.domain import region_numbers
+from rtpost._mesh.domain import corners, region_numbers
 from rtpost._mesh.functions.points import PointLocator
 
 SIDES = ["left", "right", "bottom", "top", "front", "back"]
@@ -85,6 +85,28 @@ def test_a_later_region_covers_an_earlier_one():
     assert [measure(domain, name) for name in domain.regions] == close([*areas, 3 - sum(areas)])
     for axis, name, at in [(0, "left", 0), (0, "right", 3), (1, "bottom", 0), (1, "top", 1)]:
         assert boundary_points(domain, name)[:, axis] == pytest.approx(at, abs=1e-13)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_last_of_many_regions_holds_each_cell(dim):
+    rng = np.random.default_rng(dim)
+    lengths = {1: [60], 2: [8, 8], 3: [4, 4, 4]}[dim]
+    # Each box keeps its lowest unit cube, and later ones cover much of the rest.
+    lows = np.array(list(np.ndindex(*lengths)))
+    highs = lows + rng.integers(1, 4, lows.shape)
+    kind = ["interval", "rectangle", "box"][dim - 1]
+    regions = {f"r{k}": {kind: row} for k, row in enumerate(np.hstack([lows, highs]))}
+    domain = getattr(shapes, kind)(lengths, regions=regions)
+    centres = corners(domain).mean(1)[:, None]
+    inside = ((lows < centres) & (centres < highs)).all(2)
+    assert np.array_equal(region_numbers(domain), len(lows) - inside[:, ::-1].argmax(1))
+
+
+def test_many_disks_have_their_areas():
+    radii = np.linspace(0.2, 0.4, 20)
+    regions = {f"r{k}": {"disk": [k % 5 + 0.5, k // 5 + 0.5, r]} for k, r in enumerate(radii)}
+    domain = shapes.rectangle([5, 4], regions=regions)
+    assert [measure(domain, name) for name in regions] == close(pi * radii**2)
 
 
 def test_round_regions_in_space():
