@@ -38,7 +38,9 @@ from rtpost._mesh.simplices import edge_vectors, format_point, inward_normals
 from rtpost._mesh.vertices import split_at_new_vertices
 from rtpost._runtime.errors import InputError
 
-_CELLS_PER_TURN = 12  # round a full circle, unless a script sets its own number
+# The cells round a full circle, unless a script sets its own number; by the highest dimension of
+# the model's curved entities.
+_CELLS_PER_TURN = {1: 12, 2: 10}
 _SIZE_GROWTH = 0.6  # by how much cell size may grow over a unit of distance
 _MESHINGS = 8  # the most attempts at a first mesh
 _MESHINGS_OF_GROOVES = 3  # fewer in a solid with a lost detail, where each multiplies the cells
@@ -50,7 +52,7 @@ _STEEP = 0.7  # the sine of its angle to the cell
 # cavity would need a neck below gmsh's own tolerance.
 _NEGLIGIBLE_DEPTH = 1e-4
 _MOST_CELLS_TO_REMESH = 20_000  # a larger mesh is kept, whatever its faults
-_MANY_CELLS = (1000, 8000)  # numbers of tetrahedra, beyond each of which the degree drops by 2
+_MANY_CELLS = (1200, 4000, 8000)  # numbers of tetrahedra, beyond each of which the degree drops by 2
 _NO_SIZES = np.empty((0, 4))
 _TRUE_GEOMETRY_NOTE = (
     "The results refer to the true geometry. The errors include the mesh's distance from it."
@@ -122,7 +124,9 @@ def first_curved_mesh(model: CadModel, sizes: np.ndarray = _NO_SIZES) -> MeshArr
         model = replace(model, scale=model.scale * factor, fingerprints=surfaces.fingerprints)
         if not per_turn:  # gmsh's own sizes from curvature can stall it, so they are not asked for
             curved = surfaces.radii()
-            curved[:, 3] = np.maximum(2 * np.pi / _CELLS_PER_TURN * curved[:, 3], least)
+            highest = max((number % 4 for number in model.fingerprints), default=1)
+            angle = 2 * np.pi / _CELLS_PER_TURN[highest]
+            curved[:, 3] = np.maximum(angle * curved[:, 3], least)
             sizes = np.vstack([sizes, curved])
         projection = model.projection(surfaces)
         attempts: list[_Attempt] = []
@@ -173,7 +177,7 @@ class _Attempt:
         straight = distribute(MPI.COMM_SELF, _without_flat_ridges(mesh))
         # The maps of a large 3D mesh are costly, and its small cells need a lower degree.
         reductions = sum(straight.dim == 3 and straight.cells > most for most in _MANY_CELLS)
-        degree = fitting.MAX_GEOMETRY_DEGREE - 2 * reductions
+        degree = fitting.MAX_GEOMETRY_DEGREE[straight.dim] - 2 * reductions
         domain, stuck, (sines, depths) = fitting.fit_to_geometry(straight, projection, degree)
         cut_off = (depths > _DEEP) | (sines > _STEEP) & (depths > _SHALLOW)
         return cls(domain, depths, cut_off, stuck | cut_off)

@@ -21,6 +21,7 @@ from rtpost._adapt.step import Slice, StepResult
 from rtpost._mesh.curved.fitting import MAX_GEOMETRY_DEGREE, fit_to_geometry, open_projection
 from rtpost._mesh.distortion import misfits
 from rtpost._mesh.domain import Domain, jacobian_determinants, layout_of, longest_edges
+from rtpost._mesh.layout import GEOMETRY
 from rtpost._mesh.refinement.bisection import (
     divisible_cells,
     rebalanced,
@@ -225,16 +226,18 @@ def _refine_towards_geometry(
     """
     comm, best, idle_rounds, cells = domain.comm, None, 0, domain.cells
     least = global_sum(comm, weights @ misfits(domain)).max()
+    degree, highest = layout_of(domain).fields[GEOMETRY].degree, MAX_GEOMETRY_DEGREE[domain.dim]
     with suppress(InputError), open_projection(domain) as project:
         while fits(domain):
-            domain = fit_to_geometry(domain, project, MAX_GEOMETRY_DEGREE)[0]
+            domain = fit_to_geometry(domain, project, degree := min(degree + 2, highest))[0]
             error, idle_rounds = global_sum(comm, weights @ misfits(domain)).max(), idle_rounds + 1
             if error < least / 2:
                 best, least, idle_rounds, cells = domain, error, 0, domain.cells
             too_large = domain.cells > tuning.MISFIT_GROWTH * max(cells, tuning.MISFIT_MIN_CELLS)
             if least <= tuning.MISFIT_GOAL or idle_rounds > tuning.MISFIT_ROUNDS or too_large:
                 break
-            domain, weights = _bisect_worst_cells(domain, weights)
+            if degree == highest:  # a higher degree costs the solves far less than more cells do
+                domain, weights = _bisect_worst_cells(domain, weights)
     return best, least
 
 

@@ -38,7 +38,7 @@ from rtpost._runtime.errors import InputError
 from rtpost._runtime.parallel import global_any, on_root
 
 LOST_DETAIL_NOTE = "The first mesh cuts off a sharp detail"  # starts one of `Layout.alterations`
-MAX_GEOMETRY_DEGREE = 8  # the highest degree to which the cells' maps are raised
+MAX_GEOMETRY_DEGREE = {2: 8, 3: 10}  # by dimension: the highest degree of the cells' maps
 _EXTRA_DEGREE = {2: 4, 3: 2}  # of the nodes at which the misfit is measured, by dimension
 _MISFIT_SAFETY = 2  # a factor for what lies between those nodes
 _NONLOCAL_MISFIT = 1.0  # a cell with a larger misfit gives this one to its neighbours
