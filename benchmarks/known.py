@@ -1,11 +1,11 @@
-"""The domains and eigenvalues that both sides of the benchmarks are held to."""
+"""The eigenvalues that are known without NGSolve, for both sides of the benchmarks."""
 
 import itertools
 import math
 
-L_SHAPE = 9.639723844021941
-FICHERA = 10.532054  # to about 1e-6
-STADIUM = {500: 3696.29093, 510: 3772.86923, 520: 3851.18248}  # of the quarter, by index
+from scipy.special import jnp_zeros
+
+STADIUM_500TH = 3696.29093
 ROOM = (6.1, 4.3, 2.7)
 
 
@@ -16,3 +16,22 @@ def room_spectrum(count):
     for axis in axes:
         values = sorted(map(sum, itertools.product(values, axis)))[:count]
     return values
+
+
+def round_tank_spectrum(count):
+    """The first sloshing eigenvalues ω² of water in a cylinder whose radius and depth are 1."""
+    wavenumbers = [k for m in range(-count, count + 1) for k in jnp_zeros(abs(m), count)]
+    return sorted(9.81 * k * math.tanh(k) for k in [0.0, *wavenumbers])[:count]
+
+
+# For each job, the wanted eigenvalues and their relative accuracy.
+KNOWN = {
+    "digits": ([9.639723844021941], 1e-15),
+    "ball": ([math.pi**2], 1e-15),
+    "dot": ([2.9337055, *3 * [5.8726538]], 1e-6),
+    "oscillator": ([3, *3 * [5], *6 * [7]], 1e-10),  # those of all space, without the walls
+    "fichera": ([10.532054], 1e-7),
+    "room": (room_spectrum(90), 1e-14),
+    "room-geo": (room_spectrum(90), 1e-14),
+    "round-tank": (round_tank_spectrum(10), 1e-14),
+}

@@ -1,102 +1,104 @@
-"""NGSolve's side of four jobs: `ngsolve_jobs.py drum|room|stadium|fichera TOL` prints JSON.
+"""NGSolve's side of the jobs. It gives bare eigenvalues, with no estimate, bound or index.
 
-Each uses conforming elements on a mesh tuned to it. The degree rises until the known answer is
-met, and only that last run is timed, with its meshing. It gives no estimate, bound or index.
-Where not all eigenvalues are known, an untimed run of higher degree gives them as `reference`.
+    ngsolve_jobs.py NAME          time the tuned run, with its meshing, and print a line of JSON
+    ngsolve_jobs.py --tune NAME   find the reference values and the quickest run, and store them
+
+To tune, the degree rises on each of the job's meshes until all wanted eigenvalues are within the
+tolerance of the reference. Tuning compares processor time, so it can run on a busy machine.
 """
 
+import argparse
+import json
 import sys
 import time
+from functools import cache
 
 import ngsolve as ng
+import ngsolve_2d
+import ngsolve_3d
 import numpy as np
-import scipy.sparse.linalg
-from known import FICHERA, ROOM, STADIUM, room_spectrum
-from netgen.occ import Box, MoveTo, OCCGeometry
-from ngsolve_side import graded_l_shape, report
+from known import KNOWN
+from ngsolve_model import eigenvalues
+from ngsolve_side import report
+from population import JOBS, TUNINGS, scales
+
+MODELS = ngsolve_2d.MODELS | ngsolve_3d.MODELS
+DEGREES = range(3, 21)
 
 
-def nearest(mesh, degree, count, shift, dirichlet=".*"):
-    """The `count` eigenvalues nearest to `shift`, in order."""
-    space = ng.H1(mesh, order=degree, dirichlet=dirichlet)
-    trial, test = space.TnT()
-    energy = (ng.grad(trial) * ng.grad(test) - shift * trial * test) * ng.dx
-    shifted = ng.BilinearForm(energy, symmetric=True).Assemble().mat
-    mass = ng.BilinearForm(trial * test * ng.dx, symmetric=True).Assemble().mat
-    product = shifted.Inverse(space.FreeDofs(), inverse="sparsecholesky") @ mass
-    given, result = mass.CreateColVector(), mass.CreateColVector()
-
-    def source_operator(values):
-        given.FV().NumPy()[:] = values
-        result.data = product * given
-        return result.FV().NumPy().copy()
-
-    operator = scipy.sparse.linalg.LinearOperator((space.ndof,) * 2, source_operator, dtype=float)
-    inverses = scipy.sparse.linalg.eigs(operator, count, tol=1e-9, return_eigenvectors=False)
-    return np.sort(shift + 1 / inverses.real)
+@cache
+def solved(job, size, degree, clock=time.process_time):
+    model, _ = MODELS[job.name]
+    start = clock()
+    values, unknowns = eigenvalues(model(size, degree), degree, job.count, job.tol)
+    return values, {"seconds": clock() - start, "degree": degree, "unknowns": unknowns}
 
 
-def least_degree(eigenvalues, error, tol):
-    """The first degree at which the `error` of the `eigenvalues` is within `tol`, and its time."""
-    for degree in range(3, 13):
-        start = time.perf_counter()
-        values = eigenvalues(degree)
-        seconds = time.perf_counter() - start
-        if error(values) <= tol:
-            return {"seconds": seconds, "degree": degree, "error": error(values)}
-    sys.exit("no degree reached the tolerance")
+def warm_up(job, size):
+    """Pay what the libraries cost on first use, so that it is not timed."""
+    solved(job, size, DEGREES[0] - 1)
 
 
-def drum(tol):
-    def eigenvalues(degree):
-        return nearest(graded_l_shape(0.3, degree), degree, 100, 0)
-
-    reference = eigenvalues(13)
-    record = least_degree(eigenvalues, lambda values: abs(values / reference - 1).max(), tol)
-    return record | {"reference": reference.tolist()}
+def error(values, reference):
+    return float(max(abs(values - reference) / scales(reference)))
 
 
-def room(tol):
-    def eigenvalues(degree):
-        mesh = ng.Mesh(OCCGeometry(Box((0, 0, 0), ROOM)).GenerateMesh(maxh=1.5))
-        return nearest(mesh, degree, 90, -1, dirichlet="")
+def computed_reference(job, size):
+    """The first eigenvalues that two more degrees moved by under a tenth of the tolerance.
 
-    exact = room_spectrum(90)
-    return least_degree(eigenvalues, lambda values: abs(values[1:] / exact[1:] - 1).max(), tol)
-
-
-def stadium(tol):
-    def eigenvalues(degree):
-        face = MoveTo(0, 0).Line(2).Rotate(90).Arc(1, 90).Line(1).Close().Face()
-        mesh = ng.Mesh(OCCGeometry(face, dim=2).GenerateMesh(maxh=0.12))
-        mesh.Curve(degree)
-        return nearest(mesh, degree, 25, 3774)
-
-    def error(values):
-        return max(abs(values / exact - 1).min() for exact in STADIUM.values())
-
-    record, finer = least_degree(eigenvalues, error, tol), eigenvalues(13)
-    first = abs(finer - STADIUM[500]).argmin()
-    return record | {"reference": finer[first : first + 21].tolist()}
+    That last move is returned as their accuracy.
+    """
+    for degree in DEGREES[3::2]:
+        coarse, fine = (solved(job, size, each)[0] for each in (degree - 2, degree))
+        reference = np.where(abs(fine) < 1e-9 * abs(fine).max(), 0, fine).tolist()
+        if (accuracy := error(coarse, reference)) <= job.tol / 10:
+            return reference, float(f"{accuracy:.1e}")
+    sys.exit(f"{job.name}: the reference values did not settle")
 
 
-def fichera(tol):
-    def eigenvalues(degree):
-        shape = Box((-1, -1, -1), (1, 1, 1)) - Box((0, 0, 0), (1, 1, 1))
-        # Layers at the re-entrant edges and at their ends.
-        for edge in shape.edges:
-            edge.hpref = int(sum(abs(x) < 1e-9 for x in edge.center) == 2)
-        for vertex in shape.vertices:
-            vertex.hpref = int(sum(abs(x) < 1e-9 for x in vertex.p) >= 2)
-        mesh = ng.Mesh(OCCGeometry(shape).GenerateMesh(maxh=1.0))
-        mesh.RefineHP(degree, 0.2)
-        return nearest(mesh, degree, 1, 0)
+def tune(job):
+    _, sizes = MODELS[job.name]
+    warm_up(job, sizes[0])
+    reference, accuracy = KNOWN.get(job.name) or computed_reference(job, sizes[0])
+    best = {"seconds": np.inf}
+    for size in sizes:
+        for degree in DEGREES:
+            values, run = solved(job, size, degree)
+            if run["seconds"] > best["seconds"]:
+                break
+            if error(values, reference) <= job.tol:
+                best = run | {"size": size, "error": error(values, reference)}
+                break
+    if "size" not in best:
+        sys.exit(f"{job.name}: no degree reached the tolerance")
+    tuning = {"size": best["size"], "degree": best["degree"]}
+    store(job, tuning | {"accuracy": accuracy, "reference": reference})
+    return best | {"accuracy": accuracy}
 
-    return least_degree(eigenvalues, lambda values: abs(values[0] / FICHERA - 1), tol)
+
+def store(job, tuning):
+    """Replace the job's line in the file of tunings."""
+    tunings = json.loads(TUNINGS.read_text()) | {job.name: tuning}
+    lines = [f'  "{name}": {json.dumps(tunings[name])}' for name in JOBS if name in tunings]
+    TUNINGS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def tuned_run(job):
+    size, degree, reference = (job.tuning[key] for key in ("size", "degree", "reference"))
+    warm_up(job, size)
+    values, run = solved(job, size, degree, time.perf_counter)
+    if len(reference) != job.count or not error(values, reference) <= job.tol:
+        sys.exit(f"{job.name}: NGSolve misses the tolerance; run ngsolve_jobs.py --tune {job.name}")
+    return run | {"error": error(values, reference)}
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("name", choices=JOBS, metavar="NAME")
+    parser.add_argument("--tune", action="store_true")
+    arguments = parser.parse_args()
     ng.SetNumThreads(1)
     ng.ngsglobals.msg_level = 0
-    job = {job.__name__: job for job in (drum, room, stadium, fichera)}[sys.argv[1]]
-    report(job(float(sys.argv[2])))
+    report((tune if arguments.tune else tuned_run)(JOBS[arguments.name]))

@@ -1,11 +1,7 @@
-"""NGSolve's side of the benchmarks. Each command prints one line of JSON.
+"""Kim's method in NGSolve: `ngsolve_side.py ORDER N THREADS` prints one line of JSON.
 
-    ngsolve_side.py fixed ORDER N THREADS   Kim's method on the criss-cross unit square
-    ngsolve_side.py digits TOL              the L-shape's first eigenvalue by hp elements
-
-`fixed` does rtpost's work: hybridised RT_k, P_{k+2} postprocess and both estimators, with static
-condensation and NGSolve's own Cholesky. `digits` is given every advantage: it is told where the
-corner is and what the answer is, only its successful run is timed, and it estimates nothing.
+It does rtpost's work on the criss-cross unit square: hybridised RT_k, P_{k+2} postprocess and both
+estimators, with static condensation and NGSolve's own Cholesky.
 """
 
 import json
@@ -17,8 +13,6 @@ import netgen.meshing
 import ngsolve as ng
 import numpy as np
 import scipy.sparse.linalg
-from known import L_SHAPE
-from netgen.geom2d import SplineGeometry
 
 
 class Factored:
@@ -109,48 +103,10 @@ def fixed(order, n, threads):
     }
 
 
-def graded_l_shape(size, levels):
-    outline = SplineGeometry()
-    corners = [outline.AppendPoint(0, 0, hpref=1)]
-    corners += [outline.AppendPoint(*p) for p in [(1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]]
-    for index, corner in enumerate(corners):
-        outline.Append(["line", corner, corners[(index + 1) % 6]], bc="rim")
-    mesh = ng.Mesh(outline.GenerateMesh(maxh=size))
-    mesh.RefineHP(levels=levels, factor=0.25)
-    return mesh
-
-
-def hp_eigenvalue(degree):
-    space = ng.H1(graded_l_shape(1, degree + 2), order=degree, dirichlet="rim")
-    trial, test = space.TnT()
-    system = Factored(space, ng.grad(trial) * ng.grad(test) * ng.dx, condense=False, symmetric=True)
-    mass = ng.BilinearForm(trial * test * ng.dx, symmetric=True).Assemble().mat
-    given, load, result = (mass.CreateColVector() for _ in range(3))
-
-    def source_operator(values):
-        given.FV().NumPy()[:] = values
-        load.data = mass * given
-        system.solve(load, result)
-        return result.FV().NumPy().copy()
-
-    operator = scipy.sparse.linalg.LinearOperator((space.ndof,) * 2, source_operator, dtype=float)
-    return 1 / scipy.sparse.linalg.eigs(operator, 1, tol=1e-12)[0][0].real
-
-
-def digits(tol):
-    ng.SetNumThreads(1)
-    for degree in range(2, 20):
-        start = time.perf_counter()
-        eigenvalue = hp_eigenvalue(degree)
-        if abs(eigenvalue - L_SHAPE) <= float(tol) * L_SHAPE:
-            return {"seconds": time.perf_counter() - start, "eigenvalue": eigenvalue}
-    sys.exit("no degree reached the tolerance")
-
-
 def report(record):
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(json.dumps(record | {"megabytes": megabytes}))
 
 
 if __name__ == "__main__":
-    report({"fixed": fixed, "digits": digits}[sys.argv[1]](*sys.argv[2:]))
+    report(fixed(*sys.argv[1:]))

@@ -39,13 +39,17 @@ def main(case):
         domain = domain_of(*case.pop("domain"), scale=case.pop("scale", 1))
         problem = Problem(domain, **case.pop("coefficients", {}))
     loading = time.perf_counter() - start
+    if case.pop("load_only", False):
+        print(json.dumps({"seconds": loading}))
+        return
     result = solve(problem, **case)
     comm = result.domain.comm
-    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    peaks = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     record = result.as_dict()
     if comm.rank == 0:
-        extra = {"seconds": result.seconds["total"], "megabytes": peak, "iterations": log.most}
-        print(json.dumps(record | record["modes"][0] | extra | {"loading": loading}))
+        extra = {"seconds": result.seconds["total"], "loading": loading, "iterations": log.most}
+        memory = {"megabytes": sum(peaks), "rank_megabytes": max(peaks)}
+        print(json.dumps(record | record["modes"][0] | extra | memory))
 
 
 if __name__ == "__main__":

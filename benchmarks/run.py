@@ -11,9 +11,12 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from choices import choices, ranks, tolerances
 from harness import ARGUMENTS, DATA, HERE, agree, best, judged, launched, ours, table, theirs, timed
-from jobs import choices, jobs
+from jobs import jobs
 from known import ROOM
+from population import JOBS
+from regions import regions
 from starting import starting
 
 FIXED = [(0, 256), (1, 128), (3, 64)]  # order, and squares along a side
@@ -29,11 +32,11 @@ def fixed():
         ours("square", 4, order=order, solver="ufl", **ONCE)()  # compiles the forms
         one, peer, plain, varying, two, peer_two = best(
             case(),
-            theirs("fixed", order, n, 1),
+            theirs(order, n, 1),
             case(solver="ufl"),
             case(coefficients=VARIABLE),
             case(ranks=2),
-            theirs("fixed", order, n, 2),
+            theirs(order, n, 2),
         )
         for other in (peer, two, peer_two, plain):
             agree(one, other, raw=1e-9, eigenvalue=1e-11)
@@ -319,8 +322,8 @@ def compiling():
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(starting, compiling, fixed, jobs, choices, digits, proofs, formulas),
-        *(wells, geometry, windows, bands, growth, three_d),
+        *(starting, compiling, fixed, jobs, choices, ranks, tolerances, regions, digits, proofs),
+        *(formulas, wells, geometry, windows, bands, growth, three_d),
     )
 }
 
@@ -330,6 +333,14 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", required=True, help="a Python that has NGSolve and SciPy")
     parser.add_argument("--complex-python", default=".venv/complex/bin/python", help="for bands")
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument(
+        "--job",
+        action="append",
+        choices=JOBS,
+        metavar="NAME",
+        help="run only this job in jobs, choices, ranks and tolerances; may be repeated",
+    )
+    parser.add_argument("--skip-held-out", action="store_true", help="for tuning rtpost")
     parser.parse_args(namespace=ARGUMENTS)
     if unknown := set(ARGUMENTS.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
