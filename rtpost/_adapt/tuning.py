@@ -34,6 +34,7 @@ PREDICTION_MARGIN = 2  # the factor by which a prediction may overstate a discre
 
 # Raising the degree (docs/methods.md#the-order).
 MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says too little
+CLOSURE = {1: 0, 2: 1, 3: 2}  # by dimension: cells that conformity adds, over the root of the others
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 
 # The rounds of bisection within a step.

@@ -28,6 +28,7 @@ logger = logging.getLogger("rtpost")
 EIGENVECTOR_ACCURACY = 1e-9  # relative, unless less will do; eigenvalues get its square
 ROUGH_ACCURACY = 3e-3  # of eigenvectors, in a first look at a spectrum that may be crowded
 NOT_FOUND = "an inertia shows an eigenvalue that the eigensolver cannot find"
+MANY_PAIRS = 12  # beyond which a failed search costs far more than a few inertia counts
 SOLVES_PER_PAIR = 4  # about how many linear solves an eigenpair costs
 _SOLVES_TO_START = 10  # and how many more a whole search costs
 _MAX_RESIDUAL = 1e-6  # relative; an eigenpair fails beyond this and ten times its accuracy
@@ -55,6 +56,11 @@ class RitzPairs:
     subspace: np.ndarray  # the orthonormal vectors from which they were extracted
     rough: int = 0  # how many of the last are less accurate, and may lack copies
 
+    @property
+    def all_rough(self) -> bool:
+        """Whether the pairs only show about where the eigenvalues lie."""
+        return self.rough == len(self.values)
+
 
 class Eigensolver:
     """Finds eigenpairs of `pencil`, with eigenvectors of the relative `accuracy`, and checks them.
@@ -73,8 +79,10 @@ class Eigensolver:
 
     def within(self, radius: float, count: int) -> RitzPairs | None:
         """The `count` eigenpairs within `radius` of the pole, or None unless they converge soon."""
-        pencil, known, inside = self._pencil, self.subspace(count), -1
         settings = KrylovSettings(self._accuracy, _FEW_RESTARTS, _WIDE_BASIS // 2)
+        pencil, inside = self._pencil, -1
+        # Close eigenvalues converge slowly in a narrow basis.
+        known = self.subspace(1) if count == 1 else pencil.dominant(count, pencil.random_vector(0), None, settings)
         while len(known) >= count:
             pairs, before = self.ritz_pairs(known, count), inside
             inside = int(np.sum(abs(pairs.values - pencil.pole) <= radius))
@@ -220,7 +228,7 @@ def lowest_hermitian_pairs[P: Pencil](
     accuracy: float = EIGENVECTOR_ACCURACY,
     ceiling: float = -np.inf,
     all_copies: bool = True,
-) -> tuple[P, RitzPairs | None]:
+) -> tuple[P, RitzPairs]:
     """The lowest `count` eigenpairs, and the pencil whose solutions they hold.
 
     The pole of `pencil` must lie below the spectrum. If all the eigenvalues are crowded, the pole
@@ -232,7 +240,7 @@ def lowest_hermitian_pairs[P: Pencil](
     or, unless `all_copies`, among the wanted. If at most `count` eigenvalues are known to lie below
     a `ceiling`, and so many are found there, no copies need be sought.
 
-    The pairs are None if they converge slowly and inertia counts are cheap. The search in
+    All pairs are rough if they converge slowly and inertia counts are cheap. The search in
     `interior.py`, which gives each crowd a pole of its own, is then quicker.
     """
     for moves_left in range(MAX_SHIFT_MOVES, -1, -1):
@@ -240,8 +248,6 @@ def lowest_hermitian_pairs[P: Pencil](
         known, accurate = solver.subspace(count), count
         if len(known) >= count:
             break
-        if 1 < len(known) < wanted and pencil.inertia_counter():
-            return pencil, None  # the lowest stand apart, so no one pole suits all
         first_look = solver.rough_pairs(max(count, 2), known, ROUGH_ACCURACY)
         distances = first_look.values + pencil.shift
         nearer = pencil.shift - _APPROACH * distances[0]
@@ -255,9 +261,10 @@ def lowest_hermitian_pairs[P: Pencil](
         pencil = pencil_at(nearer)
 
     if len(known) < accurate and pencil.inertia_counter():
-        known = solver.subspace(accurate, wide=True)
+        if accurate - len(known) < MANY_PAIRS:
+            known = solver.subspace(accurate, wide=True)
         if len(known) < accurate:
-            return pencil, None
+            return pencil, replace(first_look, rough=len(first_look.values))
     subspace = known if len(known) >= accurate else solver.subspace(accurate, patient=True)
     pairs = solver.ritz_pairs(subspace, min(len(subspace), count))
     if len(pairs.values) < count or pairs.values[-1] >= ceiling:

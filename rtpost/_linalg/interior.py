@@ -11,14 +11,20 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rtpost._linalg.eigensolver import NOT_FOUND, SOLVES_PER_PAIR, Eigensolver, RitzPairs
+from rtpost._linalg.eigensolver import (
+    MANY_PAIRS,
+    NOT_FOUND,
+    SOLVES_PER_PAIR,
+    Eigensolver,
+    RitzPairs,
+)
 from rtpost._linalg.pencil import Pencil
 from rtpost._runtime.errors import InputError, SolverError
 
 _MAX_HALVINGS = 10  # of an interval, between two Krylov solves
-_MANY = 12  # eigenvalues, beyond which a failed Krylov solve costs far more than a count
 _LONG_INTERVAL = 0.1  # relative to its height above the floor
 _SPARSE_HALF = 0.2  # the share of an interval's eigenvalues, below which a half gets its own pole
+_PAIRS_PER_COUNT = 2  # eigenpairs that cost as much as an inertia count
 _MAX_GROWTH = 4  # of the distance from the floor, from the highest value counted to the next
 _ROUNDING_MARGIN = 1e3  # times the rounding: how far an eigenvalue may stray from its interval
 _RELATIVE_MARGIN = 1e-10  # times the pole: how much further it may stray
@@ -76,13 +82,13 @@ class HermitianEigenproblem[P: Pencil](ABC):
         """A value, and the number of eigenvalues below it: `count`, or up to `excess` beyond that.
 
         Beyond is more if `direction` is 1, and fewer if it is −1. A cluster may force a larger
-        excess, so each failed attempt allows one more.
+        excess, so each failed attempt allows as many more as cost about one count.
         """
         aim = np.clip(count + direction * excess / 2, 0.5, self.dimension - 0.5)
         for attempt in itertools.count():
             counts = self._sorted_counts()[::direction]
             beyond = [(value, n) for value, n in counts if direction * (n - count) >= 0]
-            if beyond and abs(beyond[0][1] - count) <= excess + attempt:
+            if beyond and abs(beyond[0][1] - count) <= excess + _PAIRS_PER_COUNT * attempt:
                 break
             self.count_below(self._next_guess(aim, attempt))
         return beyond[0]
@@ -113,7 +119,12 @@ class HermitianEigenproblem[P: Pencil](ABC):
         self, low: float, high: float, accuracy: float, extract: Callable[[P, RitzPairs], T]
     ) -> Iterator[T]:
         """`extract` of the eigenpairs from `low` to `high`, in several parts if they crowd."""
-        pole, count = (low + high) / 2, self.count_below(high) - self.count_below(low)
+        below, count = self.count_below(low), self.count_below(high) - self.count_below(low)
+        # Earlier counts may show that the ends of the interval are empty.
+        known = [(value, n - below) for value, n in self._sorted_counts() if low <= value <= high]
+        high = min((value for value, n in known if n == count), default=high)
+        low = max((value for value, n in known if n == 0 and value < high), default=low)
+        pole = (low + high) / 2
         margin = _ROUNDING_MARGIN * self.rounding() + _RELATIVE_MARGIN * abs(pole)
         if not self._crowds_at_top(low, high):
             with self.interior_pencil(pole, SOLVES_PER_PAIR * count) as pencil:
@@ -142,7 +153,7 @@ class HermitianEigenproblem[P: Pencil](ABC):
         It is only tested for an interval that is long for its height above the floor.
         """
         below, count = self.count_below(low), self.count_below(high) - self.count_below(low)
-        if count < _MANY or high - low < _LONG_INTERVAL * (high - self.floor):
+        if count < MANY_PAIRS or high - low < _LONG_INTERVAL * (high - self.floor):
             return False
         return self.count_below((low + high) / 2) - below < _SPARSE_HALF * count
 

@@ -104,9 +104,10 @@ class MatrixEigenproblem(HermitianEigenproblem["MatrixPencil"]):
                 return work.own(self._pencil(shift, Symmetry.DEFINITE))
 
             first = pencil_at(self._scale - self.floor)
-            return lowest_hermitian_pairs(
+            _, pairs = lowest_hermitian_pairs(
                 first, pencil_at, lambda shift: not self.count_below(-shift), count, count
-            )[1]
+            )
+        return None if pairs.all_rough else pairs
 
     def _pencil(self, shift: float, symmetry: Symmetry) -> "MatrixPencil":
         comm, real, prefix = self._comm, self._real, "rtpost_primal_"

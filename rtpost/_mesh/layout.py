@@ -164,15 +164,20 @@ class Layout:
         """
         fields = dict(self.fields)
         if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
-            fields[RELATIVE_GEOMETRY] = relative = geometry.less_first_value()
             # The rounding in a straight cell's nodes would make its smaller children look curved.
-            relative.values[...] -= relative.bulges() * geometry.is_affine()[:, None, None]
+            fields[RELATIVE_GEOMETRY] = geometry.less_first_value().straightened(
+                geometry.is_affine()
+            )
+        maps = GEOMETRY, RELATIVE_GEOMETRY
         inherited = self.facet_labels.take(facets.shape[1] * parents[:, None] + facets, mode="clip")
         return replace(
             self,
             cell_labels=self.cell_labels[parents],
             facet_labels=np.where(facets < 0, INTERIOR, inherited),
-            fields={key: field.restricted(parents, inner) for key, field in fields.items()},
+            fields={
+                key: (one.restricted_map if key in maps else one.restricted)(parents, inner)
+                for key, one in fields.items()
+            },
         )
 
 

@@ -119,6 +119,19 @@ class CellPolynomial:
         values[:, : dim + 1] = self.values[:, : dim + 1]
         return CellPolynomial(degree, values)
 
+    def straightened(self, flags: np.ndarray) -> "CellPolynomial":
+        """The map without its `bulges` on the flagged cells."""
+        return CellPolynomial(self.degree, self.values - self.bulges() * flags[:, None, None])
+
+    def restricted_map(self, parents: np.ndarray, corners: np.ndarray) -> "CellPolynomial":
+        """As `restricted`, for a map from the reference cell. An affine one stays affine."""
+        dim, affine = self.values.shape[2], self.is_affine()[parents]
+        values = np.empty((len(parents), *self.values.shape[1:]))
+        values[~affine] = self.restricted(parents[~affine], corners[~affine]).values
+        vertices = barycentric(corners[affine]) @ self.values[parents[affine], : dim + 1]
+        values[affine] = barycentric(lagrange_element(dim, self.degree).points) @ vertices
+        return CellPolynomial(self.degree, values)
+
     def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Reference derivatives (cells, points, components, dim) at reference points."""
         table, values = _lagrange_table(self.degree, 1, points)[1:], self.values[cells]
@@ -134,18 +147,23 @@ class CellPolynomial:
         """
         values = self.values[parents]
         if self.degree > 0 and len(parents):
-            element = lagrange_element(corners.shape[2], self.degree)
             patterns = corners.reshape(len(corners), -1)
             order = np.lexsort(patterns.T)
             starts = np.flatnonzero(np.diff(patterns[order], axis=0).any(1)) + 1
             for children in np.split(order, starts):
-                nodes = barycentric(element.points) @ corners[children[0]]
-                table = element.tabulate(0, nodes)[0, :, :, 0]
-                # Values at the parent's own nodes are copied, or each refinement would add noise.
-                rounded = np.round(table)
-                copied = (abs(table - rounded) < 1e-13).all(1, keepdims=True)
-                values[children] = np.where(copied, rounded, table) @ values[children]
+                table = _restriction(self.degree, tuple(map(tuple, corners[children[0]].tolist())))
+                values[children] = table @ values[children]
         return CellPolynomial(self.degree, values)
+
+
+@lru_cache(maxsize=64)
+def _restriction(degree: int, corners: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    """The matrix from a cell's nodal values to those of its child with these reference `corners`."""
+    element = lagrange_element(len(corners) - 1, degree)
+    table = element.tabulate(0, barycentric(element.points) @ corners)[0, :, :, 0]
+    # Values at the parent's own nodes are copied, or each refinement would add noise.
+    rounded = np.round(table)
+    return np.where((abs(table - rounded) < 1e-13).all(1, keepdims=True), rounded, table)
 
 
 def _lagrange_table(degree: int, derivatives: int, points: np.ndarray) -> np.ndarray:

@@ -29,10 +29,8 @@ def cells_needed(
     # What layers leave takes more cells around a corner, or shorter ones along an edge.
     left = core * share_left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)
     crowding = left.clip(1) ** (1 / degree if dim == 2 else 1 / (2 * gamma))
-    return (
-        _optimal_splitting(comm, smooth, 2 * degree / dim, tuning.GOAL[dim])
-        + dim * layers * crowding
-    )
+    children = _optimal_splitting(comm, smooth, 2 * degree / dim, tuning.GOAL[dim])
+    return children + tuning.CLOSURE[dim] * np.sqrt(children - 1) + dim * layers * crowding
 
 
 def at_degree(

@@ -342,6 +342,21 @@ def mesh_options(*names: str) -> list[float]:
     return [gmsh.option.getNumber(f"Mesh.{name}") for name in names]
 
 
+def _coarsen_default_size() -> None:
+    """Let a stout solid whose points have no sizes get cells that are as large as suit high orders.
+
+    gmsh's default is a tenth of the diagonal, which makes over a thousand cells of any block.
+    """
+    occ, points, solids = gmsh.model.occ, entities(0), entities(3)
+    if not solids or occ.getEntities(3) != solids or gmsh.model.mesh.getSizes(points).any():
+        return
+    lengths = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
+    volume, area = (sum(occ.getMass(*one) for one in occ.getEntities(dim)) for dim in (3, 2))
+    size = min(np.prod(lengths) ** (1 / 3) / 2, 4 * volume / area)  # twice a plate's thickness
+    if size > np.linalg.norm(lengths) / 10:
+        gmsh.model.mesh.setSize(points, size)
+
+
 def mesh_model(
     sizes: np.ndarray, growth: float, least: float, curved: Collection[int]
 ) -> tuple[dict[str, Any], bool]:
@@ -357,6 +372,7 @@ def mesh_model(
         if curved:
             gmsh.option.setNumber("Mesh.ElementOrder", 1)
         gmsh_session.limit_sizes(sizes, growth, least)
+        _coarsen_default_size()
         _generate_mesh(dim)
     if curved:
         mesh.setOrder(1)

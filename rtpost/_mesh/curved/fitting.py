@@ -74,7 +74,9 @@ def fit_to_geometry(
     degree = degree or fields[GEOMETRY].degree
     fields.setdefault(GEOMETRY, CellPolynomial(1, corners(domain)))
     maps = fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}
-    fields |= {key: fields[key].of_degree(degree) for key in maps}
+    fields |= {
+        key: fields[key].of_degree(degree).straightened(fields[key].is_affine()) for key in maps
+    }
     rows = np.flatnonzero(active)
     projector = _NodeProjector(domain, rows, fields[GEOMETRY], project)
     shape = CellPolynomial(degree, fields.get(RELATIVE_GEOMETRY, fields[GEOMETRY]).values[rows])

@@ -38,7 +38,7 @@ from rtpost._scalar.adaptive.records import (
 from rtpost._scalar.bounds.comparison_solves import ComparisonProblems, estimate_with_comparison
 from rtpost._scalar.bounds.enclosure import Encloser
 from rtpost._scalar.bounds.separators import LOWER, UPPER, Separator
-from rtpost._scalar.cells.a_priori import count_floating_parts
+from rtpost._scalar.cells.a_priori import WeylLaw, count_floating_parts
 from rtpost._scalar.cells.dofs import spectrum_size
 from rtpost._scalar.cells.resolution import ResolutionCheck, explain_thin_cell_failures, thin_cells
 from rtpost._scalar.element import Element, order_range
@@ -62,6 +62,7 @@ class _Findings:
     accuracy: float  # that eigenvectors need if a separator will check them
     shift: float | None = None  # that suited the last eigensolve
     counts: dict[float, int] = field(default_factory=dict)  # of discrete eigenvalues, below values
+    crowded: bool = False  # whether the lowest eigenvalues needed poles inside the spectrum
     separators: dict[int, Separator] = field(default_factory=dict)  # by side
     counted_places: range | None = None  # of the wanted modes, if those separators suffice for all
     obstacle: str | None = None  # to bounds; they are not sought again once a mesh has shown one
@@ -270,7 +271,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         accuracy = found.accuracy if self.seeks_bounds and options.adapt else EIGENVECTOR_ACCURACY
         if wanted.start:
             require_enough_eigenvalues(wanted.stop, counts.dimension)
-        if computed.start:
+        if computed.start or found.crowded or self._lie_above_a_well(counts, computed.stop):
             computed = range(computed.start, min(computed.stop, counts.dimension))
             pairs = eigenpairs_at(counts, computed, accuracy)
         else:
@@ -285,8 +286,17 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
                 shift=found.shift,
                 all_copies=self.seeks_bounds,
             )
-        found.shift, found.counts = pairs.shift_hint, counts.known_counts
+        found.crowded = not computed.start and bool(pairs.known_counts)
+        found.shift, found.counts = pairs.shift_hint, counts.known_counts | pairs.known_counts
         return pairs
+
+    def _lie_above_a_well(self, counts: InertiaCounts, modes: int) -> bool:
+        """Whether so many of the lowest `modes` reach a crowd that cheap counts should slice off."""
+        c, options = self.problem.coefficients["c"], self.options
+        if self.domain.dim == 3 or options.compiles_forms or (c.cellwise_constant and not c.may_jump):
+            return False
+        crowding = WeylLaw(self.problem).crowding(modes, counts.floor)
+        return crowding > tuning.MAX_CROWDING and modes < counts.dimension
 
     def _counts_for_slice(self, task: Eigensolve) -> InertiaCounts:
         """The discrete problem for the task's slice, at the order that its waves need."""

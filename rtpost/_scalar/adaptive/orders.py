@@ -54,6 +54,11 @@ class CostModel:
     gamma: np.ndarray  # the least singular exponent at each cell's vertices
     shapes: np.ndarray  # (cells, edges): the lengths over the longest
 
+    @property
+    def has_barriers(self) -> bool:
+        """Whether the modes decay in some cells, whose errors the model lacks. Collective."""
+        return global_any(self.problem.domain.comm, self.shares[-1] == 0)
+
     @classmethod
     def of(cls, problem: ScalarProblem, places: range, tol: float, *, bounds: bool) -> "CostModel":
         """The model for the modes at these `places` in the spectrum. Collective."""
@@ -128,12 +133,12 @@ def suitable_order(
     if not (adapt and problem.self_adjoint) or problem.summary.unfitted_jumps:
         return usual
     # Features need small cells at any order, and forms of high order are slow to compile.
-    most = orders[-1] if obeys_weyl_law(problem) and not compiled else usual
+    model = CostModel.of(problem, places, tol, bounds=bounds)
+    most = usual if compiled or not obeys_weyl_law(problem) or model.has_barriers else orders[-1]
     # A low order is dear for whatever was not foreseen, unless the mesh is large beside that.
     cells, sharpness = problem.domain.cells * 2 ** (dim * refine), min(tol, tuning.GAP_ACCURACY)
     needed = {k: tuning.CELLS_PER_FEATURE * sharpness ** (-dim / (2 * k + 4)) for k in orders}
     least = min(k for k in orders if k == usual or cells > needed[k])
-    model = CostModel.of(problem, places, tol, bounds=bounds)
     elements = (Element(family, k, dim) for k in range(least, most + 1))
     best = min(elements, key=lambda one: solve_work(problem, one, model.cells(one, refine), places))
     return best.order
@@ -142,9 +147,9 @@ def suitable_order(
 def solve_work(problem: ScalarProblem, element: Element, cells: float, places: range) -> float:
     """About what it costs to solve for the modes at these `places`, on so many `cells`."""
     size, varying = element.unknowns_per_cell, not problem.quadrature_is_exact
-    matrices = tuning.COST_PER_SOLVE + varying * tuning.QUADRATURE_COST[element.dim] * size**2
+    matrices = tuning.COST_PER_SOLVE + tuning.CELL_MATRIX_COST[element.dim][varying] * size**2
     modes = min(len(places), loop_tuning.SLICE_SIZE)
-    return cells * size**1.1 * (matrices + modes) + tuning.TABLE_COST * size**2.5
+    return cells * (size + tuning.CELL_COST) * (matrices + modes) + tuning.TABLE_COST * size**2.5
 
 
 def _usual_order(problem: ScalarProblem, tol: float, height: float, *, adapt: bool) -> int:

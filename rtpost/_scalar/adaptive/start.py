@@ -354,7 +354,7 @@ def _a_priori_mesh(problem: ScalarProblem, options: ScalarOptions) -> Domain:
         return domain
     model = CostModel.of(problem, options.places, options.tol, bounds=options.bounds)
     limit = min(element.unknowns(domain) + tuning.MAX_A_PRIORI_UNKNOWNS, options.max_unknowns / 2)
-    if model.cells(element) * element.unknowns_per_cell > limit:
+    if model.has_barriers or model.cells(element) * element.unknowns_per_cell > limit:
         return domain
 
     def fits(mesh: GradedMesh) -> bool:

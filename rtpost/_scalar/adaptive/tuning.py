@@ -4,16 +4,18 @@ They decide how long a solve takes. No bound rests on any of them.
 """
 
 # The a priori errors. They err on the large side, since a near miss costs a second solve.
-WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.78}  # by dimension: a wave's path across a cell, in edge lengths
+WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.74}  # by dimension: a wave's path across a cell, in edge lengths
 CORNER_CONSTANT = 15  # the constant in the error of a singular cell
 SEPARATOR_PLACE = 0.85  # the share of the spare modes that is expected to lie below the separator
 LEHMANN_FACTOR = 1.3  # the constant in the width of an interval over its defect
 MIN_TOL = 1e-12  # the tolerance below which rounding decides, and not the mesh
 
 # The cost of a solve, in units of what one more mode takes for each unknown.
-COST_PER_SOLVE = 25  # of the matrices and their factors
-QUADRATURE_COST = {1: 0.002, 2: 0.002, 3: 0.005}  # by dimension, times a cell's unknowns squared
-TABLE_COST = 0.15  # of the tables of basis functions, times a cell's unknowns to the power 2.5
+CELL_COST = 5  # the unknowns that a cell's own handling is worth
+COST_PER_SOLVE = 12  # of the matrices and their factors
+# By dimension, for exact quadrature and for other: times a cell's unknowns squared.
+CELL_MATRIX_COST = {1: (2e-3, 2e-3), 2: (3e-4, 5e-4), 3: (3e-5, 4e-4)}
+TABLE_COST = 0.06  # of the tables of basis functions, times a cell's unknowns to the power 2.5
 
 # The order (docs/methods.md#the-order).
 HIGH_MODE = 300  # from this place on, waves need more cells than corners do
@@ -35,6 +37,7 @@ HALVINGS_AT_ONCE = 8  # of the cell at a pole in 1D, between two checks of the p
 
 # The phases.
 MAX_EIGENVECTOR_ERROR = 1e-5  # the loosest accuracy of eigenvectors that bounds will check
+MAX_CROWDING = 8  # Krylov steps for each mode, beyond which poles inside the spectrum are quicker
 RESOLVED_TARGETS = 100  # errors within so many targets get bounds without waiting for a good gap
 NEGLIGIBLE_EIGENVALUE = 1e-9  # relative to the other eigenvalues, or to the terms that make it up
 MAX_CERTIFIED_WIDENING = (

@@ -210,7 +210,9 @@ class Encloser:
         counter, values, wanted = self._counters[side], trial.values, self._wanted
         in_gap = [self.separators[side]] if side in self.separators else []
         defects = trial.defects.diagonal + trial.remainders[0] + abs(values) * trial.remainders[1]
-        tolerated = defects * (1 / _NARROW_GAP if in_gap and not at_any_width else _RETRY_FACTOR)
+        tolerated = _RETRY_FACTOR * defects
+        if in_gap and not at_any_width:  # within a cluster, a bound may feel any mode's defect
+            tolerated = (defects - abs(values[:, None] - values)).max(1) / _NARROW_GAP
         heights, order = values - trial.floor + trial.problem.summary.scale, 0
 
         def separator_value(mode: int, distance: float) -> float:

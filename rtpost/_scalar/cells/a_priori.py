@@ -67,14 +67,22 @@ class WeylLaw:
         return float(np.clip(bulk + boundary, least, most))
 
     def value(self, count: float) -> float:
-        """The λ at which N reaches `count`, to a percent of its distance from the least c/ρ."""
-        # Bisect the logarithm of that distance.
+        """The λ at which N reaches `count`, to a percent of that."""
+        # Bisect the logarithm of the distance from the least c/ρ.
         floor, low, high = global_min(self._comm, self._potentials), -100.0, 200.0
-        while high - low > 0.01:
-            middle = (low + high) / 2
-            enough = self.below(floor + self._unit * np.exp(middle)) >= count
-            low, high = (low, middle) if enough else (middle, high)
-        return float(floor + self._unit * np.exp(high))
+        while True:
+            value = float(floor + self._unit * np.exp(middle := (low + high) / 2))
+            found = self.below(value)
+            if abs(found - count) < 0.01 * count or high - low < 1e-12:
+                return value
+            low, high = (low, middle) if found > count else (middle, high)
+
+    def crowding(self, count: float, pole: float) -> float:
+        """By what factor N grows if the distance from `pole` to the `count`-th value is doubled.
+
+        A Krylov method with that pole needs about so many steps for each eigenvalue.
+        """
+        return self.below(2 * self.value(count) - pole) / count
 
     def kinetic_shares(self, value: float) -> np.ndarray:
         """Each cell's kinetic energy, as a share of the energy of a typical mode near `value`."""

@@ -100,9 +100,11 @@ def lowest_eigenpairs(
                 ceiling=ceiling,
                 all_copies=all_copies,
             )
-            if lowest is None:  # too crowded for one pole
+            if lowest.all_rough:  # too crowded for one pole
                 pencil.destroy()
-                counts = InertiaCounts(engine, problem, element, {}, safe_shift)
+                counts = InertiaCounts(
+                    engine, problem, element, {float(lowest.values[-1]): computed}, safe_shift
+                )
                 return eigenpairs_at(counts, range(computed), accuracy)
             found = self_adjoint_solutions(lowest)
         else:
