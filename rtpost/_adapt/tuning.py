@@ -34,7 +34,11 @@ PREDICTION_MARGIN = 2  # the factor by which a prediction may overstate a discre
 
 # Raising the degree (docs/methods.md#the-order).
 MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says too little
-CLOSURE = {1: 0, 2: 1, 3: 2}  # by dimension: cells that conformity adds, over the root of the others
+CLOSURE = {
+    1: 0,
+    2: 1,
+    3: 2,
+}  # by dimension: cells that conformity adds, over the root of the others
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 
 # The rounds of bisection within a step.
@@ -44,8 +48,9 @@ CHORD_ROUNDS = 3  # rounds in a row that split chords, since doing so may make n
 CORE_SHARE = 0.5  # the error that the innermost layers may always have, over that of the rest
 
 # The error model near singularities (docs/methods.md#layers).
-RING_DIGITS = 1.15  # digits per degree by which a cell beside a singular one is more accurate
-LAYER_DIGITS = 0.8  # digits per degree that layers gain on a singular cell at most
+NARROW_ANGLE = 0.82  # in radians: of a cell at a corner, below which its rings gain no more
+RING_FACTOR = 2.5  # in 2D, what layers leave of a measured error, over its asymptotic value
+WIDE_ANGLE = 1.25  # in radians: of a cell at a corner, from which on it is better bisected
 JUNCTION_SHARE = 1  # over degree³: the share of a cell's error that layers leave where edges meet
 VERTEX_CONTACT = 0.15  # the error of a cell that meets a sharp edge in a point, and not in an edge
 RINGS = 6  # rings of cells around a singular one, beyond which little of its error is left

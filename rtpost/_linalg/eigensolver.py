@@ -82,7 +82,11 @@ class Eigensolver:
         settings = KrylovSettings(self._accuracy, _FEW_RESTARTS, _WIDE_BASIS // 2)
         pencil, inside = self._pencil, -1
         # Close eigenvalues converge slowly in a narrow basis.
-        known = self.subspace(1) if count == 1 else pencil.dominant(count, pencil.random_vector(0), None, settings)
+        known = (
+            self.subspace(1)
+            if count == 1
+            else pencil.dominant(count, pencil.random_vector(0), None, settings)
+        )
         while len(known) >= count:
             pairs, before = self.ritz_pairs(known, count), inside
             inside = int(np.sum(abs(pairs.values - pencil.pole) <= radius))

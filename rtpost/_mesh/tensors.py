@@ -11,15 +11,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 _BATCH_ENTRIES = 2**17  # in the largest array of a batch, which then stays in the cache
+_MAX_ENTRIES = 2**19  # in that array, beyond which fewer cells than usual make a batch
 _CYCLIC = ((1, 2), (2, 0), (0, 1))  # the two indices that follow each of 0, 1 and 2
 
 
 def batches(cells: int, entries_per_cell: int, least: int = 32) -> Iterator[slice]:
     """Consecutive slices that cover `cells` cells, and whose arrays fit in the cache.
 
-    Every slice but the last has at `least` so many cells.
+    Every slice but the last has at `least` so many cells, unless its arrays would then be huge.
     """
-    step = max(_BATCH_ENTRIES // entries_per_cell, least)
+    step = max(_BATCH_ENTRIES // entries_per_cell, min(least, _MAX_ENTRIES // entries_per_cell), 1)
     for start in range(0, cells, step):
         yield slice(start, min(start + step, cells))
 

@@ -11,26 +11,27 @@ from mpi4py import MPI
 import numpy as np
 
 from rtpost._adapt import tuning
-from rtpost._adapt.refinement.error_model import CellErrors, CellRates, share_left_by_layers
+from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ring_share
 from rtpost._mesh.refinement.layers import LAYER_RATIO
 from rtpost._runtime.parallel import global_max, global_sum
 
 
 def cells_needed(
-    comm: MPI.Comm, dim: int, degree: int, smooth: np.ndarray, core: np.ndarray, gamma: np.ndarray
-) -> np.ndarray:
-    """Into about how many cells each cell must be split, for elements of this `degree`. Collective.
+    comm: MPI.Comm, dim: int, degree: int, errors: CellErrors, gamma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """About how many cells each cell becomes, and how many more its layers take. Collective.
 
-    The `smooth` errors fall by bisection. The `core` errors are those of singular cells with the
-    exponents `gamma`, and fall by layers.
+    The elements have this `degree`, and `gamma` holds the cells' singular exponents.
     """
-    core = core.max(0) * global_sum(comm, np.count_nonzero(core.any(0)))
+    goal, singular_cells = tuning.GOAL[dim], global_sum(comm, int(errors.core.any(0).sum()))
+    children = _optimal_splitting(comm, errors.smooth, 2 * degree / dim, goal)
+    children += tuning.CLOSURE[dim] * np.sqrt(children - 1)
+    core, left = (singular_cells * part.max(0) for part in (errors.core, errors.singular))
     layers = np.log(core.clip(1)) / (2 * gamma * np.log(1 / LAYER_RATIO))
     # What layers leave takes more cells around a corner, or shorter ones along an edge.
-    left = core * share_left_by_layers(degree, gamma) ** (1 if dim == 2 else 0.8)
-    crowding = left.clip(1) ** (1 / degree if dim == 2 else 1 / (2 * gamma))
-    children = _optimal_splitting(comm, smooth, 2 * degree / dim, tuning.GOAL[dim])
-    return children + tuning.CLOSURE[dim] * np.sqrt(children - 1) + dim * layers * crowding
+    crowding = ((1 + tuning.CORE_SHARE) * left / goal).clip(1)
+    crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
+    return children, dim * layers * crowding
 
 
 def at_degree(
@@ -44,9 +45,9 @@ def at_degree(
     steps = np.arange(measured, degree)
     smooth = errors.smooth * ratios ** len(steps) * np.prod(measured / steps)
     algebraic = (measured / degree) ** (4 * cells.exponents)
-    left = share_left_by_layers(degree, cells.exponents) / share_left_by_layers(
-        measured, cells.exponents
-    )
+    left = ring_share(LAYER_RATIO, cells.angles, np.array(degree - measured))
+    if cells.lengths.shape[1] > 3:  # where edges meet, layers leave a share that falls slowly
+        left = np.maximum(left, (measured / degree) ** 3)
     singular = errors.singular * algebraic * np.where(cells.irreducible < 1, left, 1)
     return replace(errors, smooth=smooth, singular=singular, core=errors.core * algebraic)
 

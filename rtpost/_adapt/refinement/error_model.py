@@ -17,9 +17,28 @@ from rtpost._mesh.refinement.layers import LAYER_RATIO, LayeredMesh, max_layer_d
 from rtpost._runtime.parallel import global_any, global_sum
 
 
-def share_left_by_layers(degree: int, gamma: np.ndarray) -> np.ndarray:
-    """The share of a singular cell's error that no number of layers removes."""
-    return 10 ** (-tuning.LAYER_DIGITS * (degree - gamma))
+def corner_angles(lengths: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """Each triangle's angle at its vertex of least `gamma`, from its edges' `lengths`.
+
+    A narrower angle than `tuning.NARROW_ANGLE` counts as that, and so does any other kind of cell.
+    """
+    if lengths.shape[1] != 3:
+        return np.full(len(lengths), tuning.NARROW_ANGLE)
+    # Edge i is opposite vertex i.
+    c, a, b = np.take_along_axis(lengths, (gamma.argmin(1)[:, None] + range(3)) % 3, 1).T
+    cosines = (a**2 + b**2 - c**2) / (2 * a * b + 1e-300)
+    return np.arccos(cosines.clip(-1, 1)).clip(tuning.NARROW_ANGLE)
+
+
+def ring_share(ratio: float, angles: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """The share of a singular cell's error that stays outside its copy of the relative size `ratio`.
+
+    Polynomials converge slowest along the ring's diagonal, from σ = `ratio` to exp(iθ) for the
+    cell's angle θ. Each of the `degrees` beyond γ divides the error by ρ², where ρ belongs to the
+    Bernstein ellipse of that edge through the singular point 0.
+    """
+    cross = 2 * np.sqrt(ratio) * np.cos(angles / 2)
+    return ((1 + ratio - cross) / (1 + ratio + cross)) ** degrees
 
 
 @dataclass(frozen=True)
@@ -30,9 +49,10 @@ class CellRates:
     singular_edges: np.ndarray  # (cells, edges): flags for the edges at a singular vertex
     lengths: np.ndarray  # (cells, edges)
     volumes: np.ndarray
+    angles: np.ndarray  # as `corner_angles` gives them
     max_layers: np.ndarray  # (cells, vertices): how many layers there may be
     junctions: np.ndarray  # (cells, vertices): where three or more layered edges meet
-    irreducible: np.ndarray  # as `share_left_by_layers` gives it; 1 without layers
+    irreducible: np.ndarray  # the share of a cell's error that no number of layers removes
     singular_weight: np.ndarray  # how much of the singularity a cell holds, for its size
     chords: np.ndarray  # (cells, edges): edges that join layered vertices, but are not sharp
 
@@ -45,18 +65,19 @@ class CellRates:
         max_layers, chords = np.zeros(gamma.shape, int), singular & False
         junctions = max_layers > 0
         irreducible, singular_weight = np.ones((2, len(gamma)))
+        angles = corner_angles(lengths := edge_lengths(domain), gamma)
         if layers:
             sharp, meeting = (
                 regularity.sharp_edges() if domain.dim == 3 else (chords, gamma < degree)
             )
             max_layers = max_layer_depths(domain, (meeting > 0) & ~regularity.poles())
             chords, layered = (max_layers > 0)[:, ends].all(2) & ~sharp, max_layers.any(1)
-            irreducible[layered] = share_left_by_layers(degree, rates[layered])
+            irreducible[layered] = ring_share(LAYER_RATIO, angles, degree - rates)[layered]
             junctions = (max_layers > 0) & (meeting > 2)
             junction = junctions.any(1)
             irreducible[junction] = irreducible[junction].clip(tuning.JUNCTION_SHARE / degree**3)
             singular_weight[layered & ~sharp.any(1) & ~junction] = tuning.VERTEX_CONTACT
-        shapes = edge_lengths(domain), jacobian_determinants(domain)
+        shapes = lengths, jacobian_determinants(domain), angles
         return cls(
             rates, singular, *shapes, max_layers, junctions, irreducible, singular_weight, chords
         )
@@ -67,10 +88,11 @@ class CellRates:
         """Flags (cells, edges) for the edges whose splitting refines the `marked` cells.
 
         A cell is bisected; or, if it is singular and not `bisect_only`, halved at its vertex.
-        At a junction, all cells around it are halved together. Collective.
+        A wide angle with layers is bisected first. At a junction, all cells around it are halved together. Collective.
         """
         longest = self.lengths == self.lengths.max(1, keepdims=True)
         halved = self.singular_edges.any(1, keepdims=True) & (not bisect_only)
+        halved &= ((self.angles < tuning.WIDE_ANGLE) | (self.irreducible == 1))[:, None]
         edges = np.where(halved, self.singular_edges, longest) & marked[:, None]
         if not global_any(domain.comm, self.junctions):
             return edges
@@ -104,7 +126,10 @@ class CellErrors:
     def measured(cls, errors: np.ndarray, cells: CellRates, degree: int) -> "CellErrors":
         """The parts of the `errors` that a solve has found on a mesh without layers."""
         core = errors * (cells.exponents < degree)
-        return cls(errors - core, core * cells.irreducible, core, 0 * cells.irreducible)
+        left = cells.irreducible
+        if cells.lengths.shape[1] == 3:  # triangles
+            left = (tuning.RING_FACTOR * left).clip(max=1)
+        return cls(errors - core, core * left, core, 0 * left)
 
     @classmethod
     def predicted(
@@ -115,7 +140,10 @@ class CellErrors:
         Each singularity adds to the smooth errors of the rings of cells around it. Collective.
         """
         vertices, reached = entity_dofs(domain, 0), cells.exponents < degree
-        ring, smooth = core * 10 ** (-tuning.RING_DIGITS * (degree - cells.exponents)), waves.copy()
+        ring, smooth = (
+            core * ring_share(1 / 2, cells.angles, degree - cells.exponents),
+            waves.copy(),
+        )
 
         def around(values: np.ndarray) -> np.ndarray:
             return vertices.summed(np.repeat(values[:, None], cells.max_layers.shape[1], 1)).sum(1)
@@ -194,7 +222,9 @@ class ErrorModel:
         smooth = volume ** (1 + 2 * self.smooth_factor * self.degree / dim)
         singular = volume * diameter ** (2 * self.singular_factor * rates - min(dim, 2))
         still = children.exponents < self.degree
-        beside = ~still * 10 ** (-tuning.RING_DIGITS * self.smooth_factor * (self.degree - rates))
+        beside = ~still * ring_share(
+            1 / 2, cells.angles[parents], self.smooth_factor * (self.degree - rates)
+        )
         singular *= np.where(still, children.singular_weight / cells.singular_weight[parents], 1)
         core = errors.core[:, parents] * singular
         return CellErrors(

@@ -182,9 +182,7 @@ class Planner:
 
         def cost(by: int) -> SolveCost:
             parts = at_degree(errors, ratios, rates, measured, measured + by)
-            cells = cells_needed(
-                comm, dim, measured + by, parts.smooth, parts.core, rates.exponents
-            )
+            cells = np.add(*cells_needed(comm, dim, measured + by, parts, rates.exponents))
             unknowns, work = equation.cost(float(global_sum(comm, cells.sum())), by)
             DEBUG and print("      raise", by, int(cells.sum()), f"{unknowns:.0f} {work:.3g}")
             # A higher degree must save enough to make up for its less certain prediction.
@@ -202,7 +200,7 @@ class Planner:
         max_error_at_limit: float,
         unresolved: bool,
     ) -> GradedMesh:
-        """The first of the `meshes` with `enough_cells`, or else the last.
+        """The first of the `meshes` with `enough_cells` beside its layers, or else the last.
 
         The last small mesh is taken instead of a large one if the eigenvalues are `unresolved`, or
         if even at `max_unknowns` the predicted error is above `max_error_at_limit`.
@@ -217,7 +215,7 @@ class Planner:
                 small = chosen
             elif self.error_at_limit or (unresolved and small.error < start.error / 2):
                 return small
-            if chosen.cells >= enough_cells:
+            if chosen.domain.cells >= enough_cells:
                 break
         if chosen is small:
             return chosen

@@ -293,7 +293,11 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
     def _lie_above_a_well(self, counts: InertiaCounts, modes: int) -> bool:
         """Whether so many of the lowest `modes` reach a crowd that cheap counts should slice off."""
         c, options = self.problem.coefficients["c"], self.options
-        if self.domain.dim == 3 or options.compiles_forms or (c.cellwise_constant and not c.may_jump):
+        if (
+            self.domain.dim == 3
+            or options.compiles_forms
+            or (c.cellwise_constant and not c.may_jump)
+        ):
             return False
         crowding = WeylLaw(self.problem).crowding(modes, counts.floor)
         return crowding > tuning.MAX_CROWDING and modes < counts.dimension

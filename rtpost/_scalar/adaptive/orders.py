@@ -12,8 +12,10 @@ import numpy as np
 from rtpost._adapt import tuning as loop_tuning
 from rtpost._adapt.eigensolves import spare_modes
 from rtpost._adapt.refinement.cost_model import cells_needed
+from rtpost._adapt.refinement.error_model import CellErrors, corner_angles, ring_share
 from rtpost._adapt.step import Slice
 from rtpost._mesh.domain import edge_lengths
+from rtpost._mesh.refinement.layers import LAYER_RATIO
 from rtpost._runtime.parallel import global_any, global_sum
 from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.cells.a_priori import WeylLaw
@@ -52,6 +54,7 @@ class CostModel:
     phases: np.ndarray  # (κh)², for the local wavenumber κ
     shares: np.ndarray  # a cell's part of the interval's width, for a relative defect of 1
     gamma: np.ndarray  # the least singular exponent at each cell's vertices
+    angles: np.ndarray  # as `corner_angles` gives them
     shapes: np.ndarray  # (cells, edges): the lengths over the longest
 
     @property
@@ -78,7 +81,8 @@ class CostModel:
         lengths = edge_lengths(problem.domain)
         shapes = lengths / lengths.max(1, keepdims=True)
         phases, shares = np.swapaxes(rows, 0, 1)
-        return cls(problem, phases, shares, singular_exponents(problem).min(1), shapes)
+        gamma = singular_exponents(problem)
+        return cls(problem, phases, shares, gamma.min(1), corner_angles(lengths, gamma), shapes)
 
     def wave_errors(self, degree: int) -> np.ndarray:
         """The errors where the modes are smooth, for ψ of this `degree`."""
@@ -99,9 +103,12 @@ class CostModel:
         gamma, children = self.gamma.clip(max=degree), 2.0 ** (dim * refinements)
         waves = self.wave_errors(degree) / 4.0 ** (degree * refinements)
         corners = self.corner_errors(degree) * ((dim == 2) | (gamma < SHARP_EXPONENT))
-        by_waves = cells_needed(comm, dim, degree, waves, 0 * corners, gamma)
-        by_corners = cells_needed(comm, dim, degree, 0 * waves, corners, gamma) - 1
-        return float(global_sum(comm, np.sum(children * by_waves + by_corners)))
+        left = corners * ring_share(LAYER_RATIO, self.angles, degree - gamma) ** (
+            1 if dim == 2 else 0.8
+        )
+        errors = CellErrors(waves, left, corners, 0 * gamma)
+        cells, in_layers = cells_needed(comm, dim, degree, errors, gamma)
+        return float(global_sum(comm, np.sum(children * cells + in_layers)))
 
     def _wave_defects(self, degree: int) -> np.ndarray:
         """The relative defects of waves in each cell. Any of its edges may lie along the wave."""

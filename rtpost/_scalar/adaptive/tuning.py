@@ -4,8 +4,8 @@ They decide how long a solve takes. No bound rests on any of them.
 """
 
 # The a priori errors. They err on the large side, since a near miss costs a second solve.
-WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.74}  # by dimension: a wave's path across a cell, in edge lengths
-CORNER_CONSTANT = 15  # the constant in the error of a singular cell
+WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.82}  # by dimension: a wave's path across a cell, in edge lengths
+CORNER_CONSTANT = 12  # the constant in the error of a singular cell
 SEPARATOR_PLACE = 0.85  # the share of the spare modes that is expected to lie below the separator
 LEHMANN_FACTOR = 1.3  # the constant in the width of an interval over its defect
 MIN_TOL = 1e-12  # the tolerance below which rounding decides, and not the mesh
@@ -30,6 +30,7 @@ MAX_A_PRIORI_UNKNOWNS = 200_000  # added without a solve; more are worth measuri
 CELLS_FOR_SAMPLING = 100  # the fewest cells, if coefficients vary
 CELLS_FOR_FEATURES = 3000  # cells that may be added around narrow features
 LIGHT_DENSITY = 1e-6  # of the mean; a lighter cell's own modes lie far above the wanted ones
+POLE_MARGIN = 8  # about the width of an interval, over the share of the energy at a pole
 POLE_SEARCHES = 8  # rounds of moving poles to vertices, each of which finds one pole in a cell
 MIN_VERTEX_WEIGHT = 0.08  # the least barycentric coordinate of a new vertex, for well-shaped cells
 MAX_JACOBIAN_DEVIATION = 0.5  # of a curved cell at a pole, whose bounds need less than 1

@@ -28,7 +28,7 @@ _RETRY_FACTOR = 3  # by which a separator whose count failed moves away from its
 _TRIES = 3  # the number of distances at which a separator beside a mode is tried
 _TRIES_AT_ANY_WIDTH = 40  # that number, if any bound is better than none
 # The factors by which the error of quadrature is kept below a mode's own error.
-_QUADRATURE_GOAL = 100  # the factor to aim for, relative to the estimated error
+_QUADRATURE_GOAL = 100  # the factor to aim for, relative to the estimated error or the target
 _FIXED_MESH_LIMIT = 3  # the least factor on a fixed mesh, relative to the estimated error
 _ADAPTIVE_LIMIT = 10  # the least factor, relative to the target of refinement
 
@@ -286,9 +286,12 @@ def _quadrature_tolerances(
     """
     goals, limits = tolerances = np.full((2, len(values) + wanted.stop), np.inf)
     goals[: len(errors)] = errors / _QUADRATURE_GOAL
-    sizes, factor = (errors, _FIXED_MESH_LIMIT) if targets is None else (targets, _ADAPTIVE_LIMIT)
-    limits[wanted] = sizes[wanted] / factor
-    goals[wanted] = np.minimum(goals, limits / 10)[wanted]
+    if targets is None:
+        limits[wanted] = errors[wanted] / _FIXED_MESH_LIMIT
+    else:  # nothing is gained far below the target, or far below an error that will not stay
+        sizes = np.maximum(targets[: len(errors)], errors[: len(targets)] / _QUADRATURE_GOAL)
+        goals[: len(sizes)] = sizes / _QUADRATURE_GOAL
+        limits[wanted] = sizes[wanted] / _ADAPTIVE_LIMIT
     return tolerances + 100 * np.finfo(float).eps * abs(values).max()
 
 
