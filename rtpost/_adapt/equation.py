@@ -186,7 +186,7 @@ class Regularity:
 
     Attributes:
         domain: The mesh.
-        allows_layers: Whether the elements bear the stretched cells of layers along an edge.
+        allows_layers: Whether the elements bear layers at corners, and stretched ones along edges.
         singular_coefficients: Whether some coefficient vanishes or is infinite somewhere.
     """
 

@@ -103,7 +103,7 @@ class ScalarRegularity(Regularity):
     def __init__(self, problem: ScalarProblem, element: Element) -> None:
         super().__init__(problem.domain)
         self._problem, self._element = problem, element
-        self.allows_layers = element.mixed
+        self.allows_layers = element.mixed and problem.domain.dim > 1
         self.singular_coefficients = bool(problem.summary.singular)
 
     def on(self, domain: Domain) -> Regularity:

@@ -57,7 +57,7 @@ def test_the_built_in_annulus_to_ten_digits():
 
 
 def test_a_script_with_a_named_surface_alone_is_a_ball_and_says_so():
-    result = rtpost.solve(Problem(FILES / "sphere-surface.geo"), order=1, adapt=False)
+    result = rtpost.solve(Problem(FILES / "sphere-surface.geo"), order=2, adapt=False)
     assert result.lower[0] <= pi**2 <= result.upper[0] < result.lower[0] + 0.01
     assert says(result, "not to a shell")
 

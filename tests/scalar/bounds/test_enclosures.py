@@ -124,7 +124,7 @@ def losing_solver(monkeypatch):
 
 def test_a_lost_eigenpair_never_yields_a_false_interval(losing_solver, patch):
     problem = rtpost.Problem(shapes.square(4))
-    patch(lowest_eigenpairs, partial(lowest_eigenpairs, rough=1e-9))  # which looks for no lost mode
+    patch(lowest_eigenpairs, partial(lowest_eigenpairs, ceiling=np.inf))  # so none is sought
     pairs = rtpost.eigenpairs(problem, count=6, order=3)
     exact = references.box(4, 1, 1)
     assert pairs.eigenvalues[2] == pytest.approx(exact[3], rel=1e-5)  # so the loss is real
