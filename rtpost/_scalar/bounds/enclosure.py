@@ -31,6 +31,7 @@ _TRIES_AT_ANY_WIDTH = 40  # that number, if any bound is better than none
 _QUADRATURE_GOAL = 100  # the factor to aim for, relative to the estimated error or the target
 _FIXED_MESH_LIMIT = 3  # the least factor on a fixed mesh, relative to the estimated error
 _ADAPTIVE_LIMIT = 10  # the least factor, relative to the target of refinement
+_FAR_FROM_TARGET = 1e4  # an estimated error of so many targets takes the place of the target
 
 
 class Encloser:
@@ -210,9 +211,7 @@ class Encloser:
         counter, values, wanted = self._counters[side], trial.values, self._wanted
         in_gap = [self.separators[side]] if side in self.separators else []
         defects = trial.defects.diagonal + trial.remainders[0] + abs(values) * trial.remainders[1]
-        tolerated = _RETRY_FACTOR * defects
-        if in_gap and not at_any_width:  # within a cluster, a bound may feel any mode's defect
-            tolerated = (defects - abs(values[:, None] - values)).max(1) / _NARROW_GAP
+        tolerated = defects * (1 / _NARROW_GAP if in_gap and not at_any_width else _RETRY_FACTOR)
         heights, order = values - trial.floor + trial.problem.summary.scale, 0
 
         def separator_value(mode: int, distance: float) -> float:
@@ -289,7 +288,8 @@ def _quadrature_tolerances(
     if targets is None:
         limits[wanted] = errors[wanted] / _FIXED_MESH_LIMIT
     else:  # nothing is gained far below the target, or far below an error that will not stay
-        sizes = np.maximum(targets[: len(errors)], errors[: len(targets)] / _QUADRATURE_GOAL)
+        errors, targets = errors[: len(targets)], targets[: len(errors)]
+        sizes = np.where(errors > _FAR_FROM_TARGET * targets, errors, targets)
         goals[: len(sizes)] = sizes / _QUADRATURE_GOAL
         limits[wanted] = sizes[wanted] / _ADAPTIVE_LIMIT
     return tolerances + 100 * np.finfo(float).eps * abs(values).max()

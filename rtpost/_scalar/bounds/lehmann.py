@@ -151,7 +151,9 @@ class TrialFunctions:
         psi, values = improved.ritz_functions(slice(modes)), improved.eigenvalues[:modes]
         self._given_problem = problem
         if can_bound_quadrature(problem):
-            problem = _with_cell_rules(problem, psi, values, tolerances[:, : len(values)])
+            problem = _with_cell_rules(
+                problem, psi, values, tolerances[:, : len(values)], lehmann=lehmann
+            )
         self.problem, (self.values, self._psi) = problem, ritz_pairs(problem, psi)
         self._reach = max([reach, *self.values])
         self._quadrature, self._remainders_by_cell = None, np.zeros((2, len(self.values), 0))
@@ -245,13 +247,19 @@ def rounding_cause(improved: Improvement, mode: int, allowance: float) -> str | 
 
 
 def _with_cell_rules(
-    problem: ScalarProblem, psi: Fields, values: np.ndarray, tolerances: np.ndarray
+    problem: ScalarProblem,
+    psi: Fields,
+    values: np.ndarray,
+    tolerances: np.ndarray,
+    *,
+    lehmann: bool,
 ) -> ScalarProblem:
     """The problem with a rule for each cell whose error is bounded and small. Collective.
 
     `tolerances` holds a goal for each of the Ritz pairs (`values`, `psi`), and then a limit. The
     degrees are raised to meet the goals, but cells are halved only to meet the limits. If the
-    limits are out of reach, the problem is returned as it was given.
+    limits are out of reach, the problem is returned as it was given. Unless `lehmann`, no defects
+    will be integrated.
     """
     (goals, limits), domain = tolerances, problem.domain
     rules, choices = np.array(_CELL_RULES[domain.dim]), np.zeros(num_owned_cells(domain), int)
@@ -260,7 +268,7 @@ def _with_cell_rules(
     bounded, remainders = problem, batched.QuadratureRemainders(problem, psi)
     while True:
         bounded = bounded.with_quadrature_bounds(rules[0, 0], rules[choices])
-        errors = _widths_from_remainders(bounded, remainders, values)
+        errors = _widths_from_remainders(bounded, remainders, values, lehmann=lehmann)
         sums = global_sum(domain.comm, errors.sum(1))
         for_goals, for_limits = (
             (errors > aims[:, None] / domain.cells)[sums > aims].any(0) for aims in (goals, limits)
@@ -274,12 +282,19 @@ def _with_cell_rules(
 
 
 def _widths_from_remainders(
-    problem: ScalarProblem, remainders: batched.QuadratureRemainders, values: np.ndarray
+    problem: ScalarProblem,
+    remainders: batched.QuadratureRemainders,
+    values: np.ndarray,
+    *,
+    lehmann: bool,
 ) -> np.ndarray:
     """About how much each cell's remainders widen each mode's interval."""
     energy, mass = remainders.in_gram_matrices(problem)
+    in_ritz_values = energy + abs(values)[:, None] * mass
+    if not lehmann:
+        return in_ritz_values
     reaction, flux = remainders.in_residuals(problem, values)
     A, rho = problem.expansions["A"].high, problem.expansions["rho"].high
     shifted = np.ptp(values) + problem.summary.diffusion_energy(values[0])
     defects = reaction / (shifted * rho + 1e-300) + flux / largest_by_cell(A)
-    return energy + abs(values)[:, None] * mass + _DEFECT_REMAINDER_FACTOR * len(values) * defects
+    return in_ritz_values + _DEFECT_REMAINDER_FACTOR * len(values) * defects
