@@ -28,7 +28,7 @@ logger = logging.getLogger("rtpost")
 EIGENVECTOR_ACCURACY = 1e-9  # relative, unless less will do; eigenvalues get its square
 ROUGH_ACCURACY = 3e-3  # of eigenvectors, in a first look at a spectrum that may be crowded
 NOT_FOUND = "an inertia shows an eigenvalue that the eigensolver cannot find"
-MANY_PAIRS = 12  # beyond which a failed search costs far more than a few inertia counts
+_MANY_PAIRS = 12  # beyond which a failed search costs far more than a few inertia counts
 SOLVES_PER_PAIR = 4  # about how many linear solves an eigenpair costs
 _SOLVES_TO_START = 10  # and how many more a whole search costs
 _MAX_RESIDUAL = 1e-6  # relative; an eigenpair fails beyond this and ten times its accuracy
@@ -265,7 +265,7 @@ def lowest_hermitian_pairs[P: Pencil](
         pencil = pencil_at(nearer)
 
     if len(known) < accurate and pencil.inertia_counter():
-        if accurate - len(known) < MANY_PAIRS:
+        if accurate - len(known) < _MANY_PAIRS:
             known = solver.subspace(accurate, wide=True)
         if len(known) < accurate:
             return pencil, replace(first_look, rough=len(first_look.values))

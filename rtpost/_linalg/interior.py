@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rtpost._linalg.eigensolver import (
-    MANY_PAIRS,
     NOT_FOUND,
     SOLVES_PER_PAIR,
     Eigensolver,
@@ -22,6 +21,7 @@ from rtpost._linalg.pencil import Pencil
 from rtpost._runtime.errors import InputError, SolverError
 
 _MAX_HALVINGS = 10  # of an interval, between two Krylov solves
+_FEW_PAIRS = 6  # in an interval, below which it is not tested for a crowd
 _LONG_INTERVAL = 0.1  # relative to its height above the floor
 _SPARSE_HALF = 0.2  # the share of an interval's eigenvalues, below which a half gets its own pole
 _PAIRS_PER_COUNT = 2  # eigenpairs that cost as much as an inertia count
@@ -147,13 +147,13 @@ class HermitianEigenproblem[P: Pencil](ABC):
         yield from self._parts_between(low, high, accuracy, extract)
 
     def _crowds_at_top(self, low: float, high: float) -> bool:
-        """Whether nearly all of the many eigenvalues from `low` to `high` lie in the upper half.
+        """Whether nearly all of the eigenvalues from `low` to `high` lie in the upper half.
 
-        They do above a deep well's few bound states, and a pole in the middle is then far from them.
+        They do above a well's few bound states, and a pole in the middle is then far from them.
         It is only tested for an interval that is long for its height above the floor.
         """
         below, count = self.count_below(low), self.count_below(high) - self.count_below(low)
-        if count < MANY_PAIRS or high - low < _LONG_INTERVAL * (high - self.floor):
+        if count < _FEW_PAIRS or high - low < _LONG_INTERVAL * (high - self.floor):
             return False
         return self.count_below((low + high) / 2) - below < _SPARSE_HALF * count
 

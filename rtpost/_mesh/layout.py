@@ -162,22 +162,23 @@ class Layout:
         `facets` (children, dim + 1) holds the parent's facet on which each facet lies, or −1.
         `inner` (children, dim + 1, dim) holds the vertices' reference coordinates in the parent.
         """
-        fields = dict(self.fields)
-        if geometry := fields.get(RELATIVE_GEOMETRY, fields.get(GEOMETRY)):
-            # The rounding in a straight cell's nodes would make its smaller children look curved.
-            fields[RELATIVE_GEOMETRY] = geometry.less_first_value().straightened(
-                geometry.is_affine()
-            )
         maps = GEOMETRY, RELATIVE_GEOMETRY
+        fields = {
+            key: one.restricted(parents, inner)
+            for key, one in self.fields.items()
+            if key not in maps
+        }
+        if geometry := self.fields.get(GEOMETRY):
+            shape = self.fields.get(RELATIVE_GEOMETRY, geometry)
+            affine = shape.is_affine()
+            for key, one in zip(maps, (geometry, shape.less_first_value()), strict=True):
+                fields[key] = one.restricted_map(parents, inner, affine)
         inherited = self.facet_labels.take(facets.shape[1] * parents[:, None] + facets, mode="clip")
         return replace(
             self,
             cell_labels=self.cell_labels[parents],
             facet_labels=np.where(facets < 0, INTERIOR, inherited),
-            fields={
-                key: (one.restricted_map if key in maps else one.restricted)(parents, inner)
-                for key, one in fields.items()
-            },
+            fields=fields,
         )
 
 

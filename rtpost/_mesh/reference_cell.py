@@ -101,7 +101,7 @@ class CellPolynomial:
     def bulges(self) -> np.ndarray:
         """The `values` of a map less those of the affine map with the same vertices."""
         dim, relative = self.values.shape[2], self.less_first_value().values
-        return relative - lagrange_element(dim, self.degree).points @ relative[:, 1 : dim + 1]
+        return relative - _affine_nodes(relative[:, : dim + 1], self.degree)
 
     def is_affine(self) -> np.ndarray:
         """Flags for the cells on which a map is affine, up to the rounding of its values."""
@@ -123,13 +123,18 @@ class CellPolynomial:
         """The map without its `bulges` on the flagged cells."""
         return CellPolynomial(self.degree, self.values - self.bulges() * flags[:, None, None])
 
-    def restricted_map(self, parents: np.ndarray, corners: np.ndarray) -> "CellPolynomial":
-        """As `restricted`, for a map from the reference cell. An affine one stays affine."""
-        dim, affine = self.values.shape[2], self.is_affine()[parents]
+    def restricted_map(
+        self, parents: np.ndarray, corners: np.ndarray, affine: np.ndarray
+    ) -> "CellPolynomial":
+        """As `restricted`, for a map from the reference cell that is `affine` on the flagged cells.
+
+        Their children are made affine anew, as inherited rounding would make them look curved.
+        """
+        dim, affine = self.values.shape[2], affine[parents]
         values = np.empty((len(parents), *self.values.shape[1:]))
         values[~affine] = self.restricted(parents[~affine], corners[~affine]).values
         vertices = barycentric(corners[affine]) @ self.values[parents[affine], : dim + 1]
-        values[affine] = barycentric(lagrange_element(dim, self.degree).points) @ vertices
+        values[affine] = _affine_nodes(vertices, self.degree)
         return CellPolynomial(self.degree, values)
 
     def derivative(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -156,9 +161,15 @@ class CellPolynomial:
         return CellPolynomial(self.degree, values)
 
 
+def _affine_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
+    """The Lagrange nodes (cells, nodes, dim) of the straight cells with these `vertices`."""
+    weights = barycentric(lagrange_element(vertices.shape[2], degree).points)
+    return np.tensordot(vertices, weights, (1, 1)).mT
+
+
 @lru_cache(maxsize=64)
 def _restriction(degree: int, corners: tuple[tuple[float, ...], ...]) -> np.ndarray:
-    """The matrix from a cell's nodal values to those of its child with these reference `corners`."""
+    """The matrix from a cell's nodal values to those of a child with the reference `corners`."""
     element = lagrange_element(len(corners) - 1, degree)
     table = element.tabulate(0, barycentric(element.points) @ corners)[0, :, :, 0]
     # Values at the parent's own nodes are copied, or each refinement would add noise.

@@ -31,7 +31,7 @@ def corner_angles(lengths: np.ndarray, gamma: np.ndarray) -> np.ndarray:
 
 
 def ring_share(ratio: float, angles: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """The share of a singular cell's error that stays outside its copy of the relative size `ratio`.
+    """The share of a singular cell's error that stays outside a copy shrunk by `ratio`.
 
     Polynomials converge slowest along the ring's diagonal, from σ = `ratio` to exp(iθ) for the
     cell's angle θ. Each of the `degrees` beyond γ divides the error by ρ², where ρ belongs to the
@@ -88,7 +88,8 @@ class CellRates:
         """Flags (cells, edges) for the edges whose splitting refines the `marked` cells.
 
         A cell is bisected; or, if it is singular and not `bisect_only`, halved at its vertex.
-        A wide angle with layers is bisected first. At a junction, all cells around it are halved together. Collective.
+        A wide angle with layers is bisected first. At a junction, all cells around it are halved
+        together. Collective.
         """
         longest = self.lengths == self.lengths.max(1, keepdims=True)
         halved = self.singular_edges.any(1, keepdims=True) & (not bisect_only)

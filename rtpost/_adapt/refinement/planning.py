@@ -32,7 +32,7 @@ class Plan:
     Attributes:
         equation: The last solve's equation, at the degree of the next.
         mesh: The next mesh, with the layers that are still to be cut.
-        error_before: The last solve's error, if the mesh's predicted one can test the model's rates.
+        error_before: The last solve's error, if the step is a fair test of the model's rates.
     """
 
     equation: Equation
@@ -156,7 +156,7 @@ class Planner:
         errors: np.ndarray,
         oscillation: np.ndarray,
     ) -> tuple[CellErrors, np.ndarray]:
-        """The parts of the `errors` on the mesh without layers, and the oscillation off the poles."""
+        """The parts of the `errors` on the mesh without layers, and the oscillation off poles."""
         if layers := self.layers_of(solved):
             parts = CellErrors.measured_in_layers(errors, rates, layers, self._model.degree)
             oscillation = layers.sum_by_parent(oscillation)
@@ -184,7 +184,6 @@ class Planner:
             parts = at_degree(errors, ratios, rates, measured, measured + by)
             cells = np.add(*cells_needed(comm, dim, measured + by, parts, rates.exponents))
             unknowns, work = equation.cost(float(global_sum(comm, cells.sum())), by)
-            DEBUG and print("      raise", by, int(cells.sum()), f"{unknowns:.0f} {work:.3g}")
             # A higher degree must save enough to make up for its less certain prediction.
             return SolveCost(max(unknowns, self._max_unknowns), work * tuning.RAISE_PENALTY**by)
 
@@ -269,8 +268,3 @@ class Planner:
             else:
                 factor = max(model.smooth_factor * correction, tuning.MIN_SMOOTH_FACTOR)
                 self._model = replace(model, smooth_factor=factor)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

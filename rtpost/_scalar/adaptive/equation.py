@@ -291,7 +291,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         return pairs
 
     def _lie_above_a_well(self, counts: InertiaCounts, modes: int) -> bool:
-        """Whether so many of the lowest `modes` reach a crowd that cheap counts should slice off."""
+        """Whether the lowest `modes` reach a crowd of eigenvalues, and counts are cheap."""
         c, options = self.problem.coefficients["c"], self.options
         if (
             self.domain.dim == 3

@@ -259,7 +259,7 @@ def _refined_at_features(problem: ScalarProblem, options: ScalarOptions) -> Doma
     # The cells at a pole Z/r hold about (Zh/A)^(dim − 1) of the energy of a mode that it binds.
     # In 1D, where the mode vanishes there, they hold (Zh/A)², as they do on an axis.
     power = dim - 1 if dim > 1 and problem.azimuthal is None else 2
-    tolerated = max(options.tol / tuning.POLE_MARGIN, 1e-9) ** (1 / power) if charge else 1
+    tolerated = max(options.tol, 1e-9) ** (1 / power) if charge else 1
     most, (low, high) = domain.cells + tuning.CELLS_FOR_FEATURES, bounding_box(domain)
     fresh = np.ones(num_owned_cells(domain), bool)
     while _has_room(domain, options):

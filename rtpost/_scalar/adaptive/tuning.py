@@ -30,7 +30,6 @@ MAX_A_PRIORI_UNKNOWNS = 200_000  # added without a solve; more are worth measuri
 CELLS_FOR_SAMPLING = 100  # the fewest cells, if coefficients vary
 CELLS_FOR_FEATURES = 3000  # cells that may be added around narrow features
 LIGHT_DENSITY = 1e-6  # of the mean; a lighter cell's own modes lie far above the wanted ones
-POLE_MARGIN = 8  # about the width of an interval, over the share of the energy at a pole
 POLE_SEARCHES = 8  # rounds of moving poles to vertices, each of which finds one pole in a cell
 MIN_VERTEX_WEIGHT = 0.08  # the least barycentric coordinate of a new vertex, for well-shaped cells
 MAX_JACOBIAN_DEVIATION = 0.5  # of a curved cell at a pole, whose bounds need less than 1

@@ -55,7 +55,8 @@ class HybridSolver(SourceSolver):
 
     With `weights`, the fluxes are to serve in bounds: the weights take the place of c and α, and
     the fluxes vanish on an axis. In the cells that are flagged as `averaged`, the mean of the
-    pulled-back A takes its place, which makes them as cheap as straight ones. The attribute `traces` is the global numbering of p̂.
+    pulled-back A takes its place, which makes them as cheap as straight ones. The attribute
+    `traces` is the global numbering of p̂.
     """
 
     def __init__(

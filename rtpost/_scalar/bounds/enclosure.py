@@ -185,7 +185,7 @@ class Encloser:
         modes = wanted.stop - wanted.start + np.arange(len(gaps))
         merits = np.sqrt(gaps / energies * distances / modes) / (energies / energies.max(initial=0))
         merits *= thorough | (distances > _NARROW_GAP)
-        # A copy of a multiple spare mode may be missing, above all a rough one, and later gaps false.
+        # A multiple spare mode may lack a copy, above all a rough one; later gaps are then false.
         merits[inner >= len(values) - self._solves[side].pairs.rough] *= _ROUGH_GAP_MERIT
         for _ in range(2):
             if not merits.any():
