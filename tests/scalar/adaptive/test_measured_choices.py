@@ -1,0 +1,125 @@
+"""What the loop chooses from its own solves: the order, the layers, and the eigensolver's poles."""
+
+from collections import Counter
+from math import pi
+
+import pytest
+import references as known
+from checks import assert_holds
+from launch import computed
+
+import rtpost
+from rtpost import Problem, shapes
+from rtpost._scalar import batched
+from rtpost._scalar.cells.a_priori import WeylLaw
+from rtpost._scalar.problem.problem import scalar_problem_of
+
+
+def l_shape():
+    """A problem whose first mesh is not predicted, since it has a formula."""
+    return Problem(shapes.l_shape(), c="1e-30*x")
+
+
+def hydrogen(domain=None):
+    domain = domain or shapes.rectangle([80, 80], origin=[-40, -40])
+    return Problem(domain, A=0.5, c="-1/hypot(x, y)")
+
+
+def solved_with_orders(problem, **options):
+    """The result, and the order of each solve."""
+    steps = []
+    result = rtpost.solve(problem, on_step=steps.append, **options)
+    return result, [one.settings["order"] for one in (*steps, result)]
+
+
+def recorded(patch, function, entry):
+    """A list that gets `entry(*arguments)` for each call of `function`."""
+    calls = []
+
+    def stand_in(*arguments, **keywords):
+        calls.append(entry(*arguments))
+        return function(*arguments, **keywords)
+
+    patch(function, stand_in)
+    return calls
+
+
+def test_the_second_solve_has_layers_and_the_order_that_needs_fewer_unknowns():
+    result, orders = solved_with_orders(l_shape(), tol=1e-9)
+    fixed, given = solved_with_orders(l_shape(), tol=1e-9, order=orders[0])
+    for one in (result, fixed):
+        assert one.converged
+        assert_holds(one, known.L_SHAPE[0], 1e-14)
+    assert len(orders) == 2
+    assert orders[1] > orders[0]
+    assert set(given) == {orders[0]}
+    assert result.unknowns < fixed.unknowns
+
+
+@pytest.mark.parametrize("options", [{"marking": "dorfler"}, {"element": "lagrange"}])
+def test_the_classical_loop_and_lagrange_elements_keep_their_order(options):
+    _, orders = solved_with_orders(l_shape(), tol=1e-4, **options)
+    assert len(orders) > 1
+    assert len(set(orders)) == 1
+
+
+def test_three_ranks_raise_the_order_too():
+    source = """
+        from test_measured_choices import l_shape, solved_with_orders
+        result, orders = solved_with_orders(l_shape(), tol=1e-9)
+        answer = [result.converged, orders, result.lower[0], result.upper[0]]
+    """
+    converged, orders, lower, upper = computed(source, ranks=3)
+    assert converged
+    assert orders[-1] > orders[0]
+    assert lower <= known.L_SHAPE[0] <= upper
+
+
+@pytest.mark.long
+def test_a_missed_copy_is_sought_without_a_second_factorisation(patch):
+    pencils = recorded(patch, batched.pencil, lambda p, element, *_: (p.domain.cells, element))
+    problem = Problem(shapes.box([10] * 3, origin=[-5] * 3), c="x^2 + y^2 + z^2")
+    result = rtpost.solve(problem, count=10, tol=0.05)
+    assert result.converged
+    assert_holds(result, [3] + [5] * 3 + [7] * 6, 1e-6)
+    assert len(result.history) > 1
+    assert set(Counter(pencils).values()) == {1}
+
+
+def test_the_floor_bounds_a_zero_eigenvalue_without_a_count(patch):
+    counts = recorded(patch, batched.weakened_count, lambda problem, order, value: value)
+    result = rtpost.solve(Problem(shapes.l_shape(), boundary="neumann"), count=3, tol=1e-6)
+    assert result.converged
+    assert min(counts) > result.upper[-1]
+
+
+def test_the_crowd_above_a_well_gets_a_pole_of_its_own(patch):
+    poles = recorded(patch, batched.pencil, lambda problem, element, shift, *_: -shift)
+    result = rtpost.solve(hydrogen(), count=4, tol=1e-3)
+    assert result.converged
+    assert_holds(result, [-2] + [-2 / 9] * 3, 1e-12)
+    assert max(poles) > -1
+
+
+def test_weyls_law_finds_a_value_far_above_a_pole():
+    graded = rtpost.solve(hydrogen(), tol=1e-5, order=1, max_unknowns=20_000).domain
+    law = WeylLaw(scalar_problem_of(hydrogen(graded)))
+    assert law.value(9) == pytest.approx(-1 / 18, rel=0.2)  # N(λ) = 1/(2|λ|) in the whole plane
+
+
+@pytest.mark.long
+def test_a_spherical_dot_takes_two_solves():
+    domain = shapes.box([10] * 3, regions={"dot": {"ball": [5, 5, 5, 1.5]}})
+    result = rtpost.solve(Problem(domain, c={"dot": 0, "background": 10}), count=4, tol=1e-4)
+    assert result.converged
+    assert_holds(result, [2.9337055] + [5.8726538] * 3, 1e-6)
+    assert len(result.history) == 2
+
+
+@pytest.mark.long
+def test_the_first_mesh_of_the_ball_is_close_enough_for_six_digits():
+    problem = Problem(shapes.ball())
+    result = rtpost.solve(problem, tol=1e-6)
+    assert result.converged
+    assert_holds(result, pi**2, 1e-15)
+    assert [step.cells for step in result.history] == [problem.domain.cells]
