@@ -65,7 +65,8 @@ def solve(
         wavelength: The wavelength in vacuum, for "effective-index".
         tol: The largest error relative to |λ|; by default 1e-8, or 1e-4 in 3D.
         element: "rt", "bdm" or "lagrange".
-        order: The k of RT_k (from 0), BDM_k or P_k. By default it suits `tol` and the mesh.
+        order: The k of RT_k (from 0), BDM_k or P_k. By default it suits `tol` and the mesh,
+            and may rise from one solve to the next.
         adapt: If false, solve once, on the mesh as given.
         bounds: Whether to enclose the eigenvalues of a self-adjoint problem.
         certify: Whether to prove those bounds, with a certificate that `rtpost verify` checks.

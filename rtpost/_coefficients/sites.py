@@ -16,7 +16,7 @@ from rtpost._coefficients.ranges.arithmetic import Range
 from rtpost._coefficients.ranges.operand import NoRangeError, RangeOperand
 from rtpost._mesh.domain import Domain, corners, is_curved, layout_of, physical_points
 from rtpost._mesh.layout import GEOMETRY
-from rtpost._mesh.reference_cell import barycentric, lagrange_element, subdivision
+from rtpost._mesh.reference_cell import barycentric, lagrange_element, on_each_cell, subdivision
 from rtpost._mesh.simplices import facet_vertices
 from rtpost._mesh.tensors import batches
 
@@ -272,7 +272,7 @@ class Subsimplices:
         if field.degree > _MAX_DEGREE:
             raise NoRangeError
         change = _bernstein_basis(self.domain.dim, values.shape[1])[1]
-        return (values[:, :1] + change @ (values - values[:, :1])).T
+        return (values[:, :1] + on_each_cell(change, values - values[:, :1])).T
 
     def _bernstein_range(self, coefficients: np.ndarray, grown: np.ndarray | None = None) -> Range:
         """The range of a polynomial. It lies between its Bernstein `coefficients`.

@@ -8,6 +8,7 @@ modules need no mesh: they work on plain arrays, or on the reference cell.
 - `tensors.py`: pointwise algebra on 1×1 to 3×3 matrices, for batches of cells.
 - `reference_cell.py`: the reference simplex, its numbering, and cellwise polynomials.
 - `elements.py`: quadrature rules, and the scalar and H(div) bases, on the reference cell.
+  `tetrahedron_rules.txt` has its rules of high degree.
 
 The others, in the order in which they import each other:
 

@@ -92,7 +92,7 @@ class CellPolynomial:
 
     def at(self, points: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Values (cells, points, components) at reference points."""
-        return _lagrange_table(self.degree, 0, points)[0] @ self.values[cells]
+        return on_each_cell(_lagrange_table(self.degree, 0, points)[0], self.values[cells])
 
     def less_first_value(self) -> "CellPolynomial":
         """The function less its value at each cell's first vertex, which keeps small changes."""
@@ -114,8 +114,7 @@ class CellPolynomial:
             return CellPolynomial(degree, self.values.copy())
         first, dim = self.values[:, :1], self.values.shape[2]
         table = lagrange_element(dim, self.degree).tabulate(0, lagrange_element(dim, degree).points)
-        relative = np.tensordot(self.values - first, table[0, :, :, 0], (1, 1))
-        values = np.add(first, relative.swapaxes(1, 2), order="C")
+        values = np.add(first, on_each_cell(table[0, :, :, 0], self.values - first), order="C")
         values[:, : dim + 1] = self.values[:, : dim + 1]
         return CellPolynomial(degree, values)
 
@@ -157,14 +156,19 @@ class CellPolynomial:
             starts = np.flatnonzero(np.diff(patterns[order], axis=0).any(1)) + 1
             for children in np.split(order, starts):
                 table = _restriction(self.degree, tuple(map(tuple, corners[children[0]].tolist())))
-                values[children] = table @ values[children]
+                values[children] = on_each_cell(table, values[children])
         return CellPolynomial(self.degree, values)
+
+
+def on_each_cell(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`matrix @ values` for nodal values (cells, nodes, components), as one large product."""
+    return np.tensordot(values, matrix, (1, 1)).mT
 
 
 def _affine_nodes(vertices: np.ndarray, degree: int) -> np.ndarray:
     """The Lagrange nodes (cells, nodes, dim) of the straight cells with these `vertices`."""
     weights = barycentric(lagrange_element(vertices.shape[2], degree).points)
-    return np.tensordot(vertices, weights, (1, 1)).mT
+    return on_each_cell(weights, vertices)
 
 
 @lru_cache(maxsize=64)

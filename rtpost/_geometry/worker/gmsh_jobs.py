@@ -345,10 +345,13 @@ def mesh_options(*names: str) -> list[float]:
 def _coarsen_default_size() -> None:
     """Let a stout solid whose points have no sizes get cells that are as large as suit high orders.
 
-    gmsh's default is a tenth of the diagonal, which makes over a thousand cells of any block.
+    gmsh's default is a tenth of the diagonal, which makes over a thousand cells of any block. It
+    stays if a side is a spline, since larger cells would cut off more of its details.
     """
     occ, points, solids = gmsh.model.occ, entities(0), entities(3)
     if not solids or occ.getEntities(3) != solids or gmsh.model.mesh.getSizes(points).any():
+        return
+    if any(gmsh.model.getType(*side) not in ("Plane", *_ROUND) for side in entities(2)):
         return
     lengths = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
     volume, area = (sum(occ.getMass(*one) for one in occ.getEntities(dim)) for dim in (3, 2))
