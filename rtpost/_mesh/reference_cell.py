@@ -151,10 +151,13 @@ class CellPolynomial:
         """
         values = self.values[parents]
         if self.degree > 0 and len(parents):
+            whole = np.eye(corners.shape[1])[:, 1:]
             patterns = corners.reshape(len(corners), -1)
             order = np.lexsort(patterns.T)
             starts = np.flatnonzero(np.diff(patterns[order], axis=0).any(1)) + 1
             for children in np.split(order, starts):
+                if np.array_equal(corners[children[0]], whole):
+                    continue
                 table = _restriction(self.degree, tuple(map(tuple, corners[children[0]].tolist())))
                 values[children] = on_each_cell(table, values[children])
         return CellPolynomial(self.degree, values)

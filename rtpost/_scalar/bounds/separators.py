@@ -194,10 +194,11 @@ def _refined_for_count(
     """The problem on a mesh where the `count` keeps to its loss; None if that mesh is too large."""
     value, order, loss = count.value, count.order, count.loss
     dim, comm = problem.domain.dim, problem.domain.comm
-    theta = allowed_theta(dim, order, loss)
+    theta, split = allowed_theta(dim, order, loss), None
     for _ in range(_MAX_ROUNDS):
-        excess = weakened_form.cell_losses(problem, value, order, max_remainder, theta) / theta
-        excess = np.nan_to_num(excess, nan=np.inf)
+        # A cell that the last round did not split has passed already.
+        losses = weakened_form.cell_losses(problem, value, order, max_remainder, theta, split)
+        excess = np.nan_to_num(losses / theta, nan=np.inf)
         if count.side == LOWER and problem.azimuthal is not None:
             # Axial cells stay at the order 0, so a retry at a higher order must refine them.
             on_axis = np.sqrt(weakened_form.axial_losses(problem, value) * order / loss)
@@ -205,7 +206,9 @@ def _refined_for_count(
         if global_sum(comm, np.sum(excess.clip(1, 1e100) ** (dim / 2))) > count.max_cells:
             return None
         if not global_any(comm, excess > 1):
-            return problem
+            return (
+                problem if split is None else problem.on_keeping_summary(rebalanced(problem.domain))
+            )
         if (domain := as_refinable(problem.domain)) is not problem.domain:
             problem = problem.on_keeping_summary(domain)
             continue
@@ -213,8 +216,8 @@ def _refined_for_count(
             return None
         # Halving a cell quarters θ; where less will do, one bisection is the smaller step.
         edges = longest_edges(domain) | (excess > 2)[:, None]
-        finer, _ = split_edges(domain, edges & (excess > 1)[:, None])
-        problem = problem.on_keeping_summary(rebalanced(finer))
+        finer, parents = split_edges(domain, edges & (excess > 1)[:, None])
+        problem, split = problem.on_keeping_summary(finer), np.bincount(parents)[parents] > 1
     return None
 
 

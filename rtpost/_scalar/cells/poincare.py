@@ -25,9 +25,7 @@ def poincare_constants(batch: Pullback, order: int = 0) -> np.ndarray:
     In `axial` cells, the left norm has the `radial_weight`, and Πv is the mean under that weight
     (docs/bounds.md#the-axis).
     """
-    diameters, for_means = _diameters_and_mean_constants(batch)
-    off_axis = np.minimum(for_means, diameters * legendre_constant(batch.problem.domain.dim, order))
-    return np.where(batch.axial, diameters / np.pi**2, off_axis)
+    return _diameters_and_constants(batch, order)[1]
 
 
 def legendre_constant(dim: int, order: int) -> float:
@@ -40,7 +38,7 @@ def trace_constants(batch: Pullback, order: int) -> np.ndarray:
 
     See docs/bounds.md#negative-robin-coefficients.
     """
-    diameters, in_cell = _diameters_and_mean_constants(batch)[0], poincare_constants(batch, order)
+    diameters, in_cell = _diameters_and_constants(batch, order)
     dim = batch.problem.domain.dim + batch.axial  # the radial weight acts as one more dimension
     return dim * in_cell + 2 * np.sqrt(diameters) * np.sqrt(in_cell)
 
@@ -58,8 +56,8 @@ def harmonic_mean_ratio(batch: Pullback) -> np.ndarray | float:
     return 1 + np.sqrt(abs(np.trace(tensors.times(change, change)))).max(0)
 
 
-def _diameters_and_mean_constants(batch: Pullback) -> np.ndarray:
-    """The squared diameter h², and δ² for the projection on constants, both times κ."""
+def _diameters_and_constants(batch: Pullback, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The squared diameters h² times κ, and the `poincare_constants`."""
     dim = batch.problem.domain.dim
     metric = batch.mean(batch.compliance * batch.radial_weight()).reshape(dim**2, -1)
     paths = _edge_paths(dim)
@@ -70,7 +68,9 @@ def _diameters_and_mean_constants(batch: Pullback) -> np.ndarray:
     # Any other path is its image under a map whose norm Gershgorin's theorem bounds.
     by_path = products.sum(2).max(1).min(0) / np.pi**2
     for_means = np.minimum(_POINCARE_PER_DIAMETER[dim] ** 2 * diameters, by_path)
-    return np.array([diameters, for_means])[:, None] * harmonic_mean_ratio(batch)
+    diameters, for_means = np.array([diameters, for_means])[:, None] * harmonic_mean_ratio(batch)
+    off_axis = np.minimum(for_means, diameters * legendre_constant(dim, order))
+    return diameters, np.where(batch.axial, diameters / np.pi**2, off_axis)
 
 
 @cache

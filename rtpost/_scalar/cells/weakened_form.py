@@ -7,6 +7,7 @@ which Π projects, and n stands for c − sρ on a cell or α − sσ on a facet
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -89,9 +90,10 @@ class WeakenedTerms:
             self.cell = replace(self.cell, reaction=self.cell.reaction - self.remainder)
         self.theta = self.cell.loss[0].copy()
         self.sides: list[tuple[RobinSide, ReactionSplit]] = []
+        trace_constant = cache(partial(trace_constants, batch, order))
         for side in batch.robin_sides(2 * order):
             reaction = side.alpha - value * side.mass
-            traces = trace_constants(batch, order)[:, side.rows]
+            traces = trace_constant()[:, side.rows]
             split = _split_reaction(reaction, reaction.min(0), side.rule.weights, traces)
             if (axial := batch.axial[side.rows]).any():
                 radial_weight = batch.radial_weight(side.rule.points)[:, side.rows]
@@ -129,15 +131,16 @@ def cell_losses(
     order: int = 0,
     max_remainder: float = 1.0,
     max_theta: float = 0.0,
+    only: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The loss θ_K at `value` for each of this rank's cells.
+    """The loss θ_K at `value` for each of this rank's cells; 0 for any that `only` does not flag.
 
     A cell that must be refined for another reason gets a loss above `max_theta`. Such a cell is
     `too_coarse`, or its `relative_remainders` exceed `max_remainder`.
     """
-    losses = np.empty(num_owned_cells(problem.domain))
+    losses = np.zeros(num_owned_cells(problem.domain))
     degree = 0 if problem.quadrature_is_exact else 2 * order + 2
-    for batch in pullbacks(problem, degree, problem.domain.dim**2):
+    for batch in pullbacks(problem, degree, problem.domain.dim**2, only=only):
         terms = WeakenedTerms(batch, value, order)
         excess = 4.0 * terms.cell.too_coarse[0]
         if problem.coefficient_degree:  # halving a cell quarters θ, and does more to a remainder
