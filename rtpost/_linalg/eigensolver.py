@@ -81,12 +81,10 @@ class Eigensolver:
         """The `count` eigenpairs within `radius` of the pole, or None unless they converge soon."""
         settings = KrylovSettings(self._accuracy, _FEW_RESTARTS, _WIDE_BASIS // 2)
         pencil, inside = self._pencil, -1
-        # Close eigenvalues converge slowly in a narrow basis.
-        known = (
-            self.subspace(1)
-            if count == 1
-            else pencil.dominant(count, pencil.random_vector(0), None, settings)
-        )
+        if count == 1:
+            known = self.subspace(1)
+        else:  # close eigenvalues converge slowly in a narrow basis
+            known = pencil.dominant(count, pencil.random_vector(0), None, settings)
         while len(known) >= count:
             pairs, before = self.ritz_pairs(known, count), inside
             inside = int(np.sum(abs(pairs.values - pencil.pole) <= radius))
@@ -279,9 +277,8 @@ def lowest_hermitian_pairs[P: Pencil](
 
     # Only spare pairs are left, and the first look may have given them well enough.
     if pairs.subspace is not known or accuracies[accurate] < ROUGH_ACCURACY:
-        first_look = solver.rough_pairs(
-            count, pairs.subspace, min(accuracies[accurate], ROUGH_ACCURACY)
-        )
+        accuracy = min(accuracies[accurate], ROUGH_ACCURACY)
+        first_look = solver.rough_pairs(count, pairs.subspace, accuracy)
     return pencil, replace(first_look, rough=len(first_look.values) - accurate)
 
 

@@ -11,12 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rtpost._linalg.eigensolver import (
-    NOT_FOUND,
-    SOLVES_PER_PAIR,
-    Eigensolver,
-    RitzPairs,
-)
+from rtpost._linalg.eigensolver import NOT_FOUND, SOLVES_PER_PAIR, Eigensolver, RitzPairs
 from rtpost._linalg.pencil import Pencil
 from rtpost._runtime.errors import InputError, SolverError
 

@@ -97,17 +97,12 @@ class Planner:
         rates = CellRates.of(regularity, degree, layers=regularity.allows_layers)
         parts, oscillation = self._parts(step.domain, regularity, rates, errors, oscillation)
         # No degree lessens the errors of jumps inside cells, which then decide the mesh.
-        if (
-            equation.spare_degrees
-            and not cautious
-            and global_sum(comm, oscillation.sum(1)).max() < 1
-        ):
+        by_jumps = global_sum(comm, oscillation.sum(1)).max()
+        if equation.spare_degrees and not cautious and by_jumps < 1:
             ratios = self._error_ratios(step, errors)
             if by := self._best_raise(equation, rates, parts, ratios):
-                equation, parts = (
-                    equation.raised(by),
-                    at_degree(parts, ratios, rates, degree, degree + by),
-                )
+                equation = equation.raised(by)
+                parts = at_degree(parts, ratios, rates, degree, degree + by)
                 rates = CellRates.of(regularity, degree + by, layers=regularity.allows_layers)
                 self._model = replace(self._model, degree=degree + by)
 

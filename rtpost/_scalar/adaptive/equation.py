@@ -292,15 +292,11 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
 
     def _lie_above_a_well(self, counts: InertiaCounts, modes: int) -> bool:
         """Whether the lowest `modes` reach a crowd of eigenvalues, and counts are cheap."""
-        c, options = self.problem.coefficients["c"], self.options
-        if (
-            self.domain.dim == 3
-            or options.compiles_forms
-            or (c.cellwise_constant and not c.may_jump)
-        ):
+        c = self.problem.coefficients["c"]
+        cheap = self.domain.dim < 3 and not self.options.compiles_forms
+        if not cheap or (c.cellwise_constant and not c.may_jump) or modes >= counts.dimension:
             return False
-        crowding = WeylLaw(self.problem).crowding(modes, counts.floor)
-        return crowding > tuning.MAX_CROWDING and modes < counts.dimension
+        return WeylLaw(self.problem).crowding(modes) > tuning.MAX_CROWDING
 
     def _counts_for_slice(self, task: Eigensolve) -> InertiaCounts:
         """The discrete problem for the task's slice, at the order that its waves need."""

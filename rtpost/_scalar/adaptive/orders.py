@@ -103,9 +103,8 @@ class CostModel:
         gamma, children = self.gamma.clip(max=degree), 2.0 ** (dim * refinements)
         waves = self.wave_errors(degree) / 4.0 ** (degree * refinements)
         corners = self.corner_errors(degree) * ((dim == 2) | (gamma < SHARP_EXPONENT))
-        left = corners * ring_share(LAYER_RATIO, self.angles, degree - gamma) ** (
-            1 if dim == 2 else 0.8
-        )
+        power = 1 if dim == 2 else tuning.EDGE_RING_POWER
+        left = corners * ring_share(LAYER_RATIO, self.angles, power * (degree - gamma))
         errors = CellErrors(waves, left, corners, 0 * gamma)
         cells, in_layers = cells_needed(comm, dim, degree, errors, gamma)
         return float(global_sum(comm, np.sum(children * cells + in_layers)))

@@ -6,6 +6,7 @@ They decide how long a solve takes. No bound rests on any of them.
 # The a priori errors. They err on the large side, since a near miss costs a second solve.
 WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.82}  # by dimension: a wave's path across a cell, in edge lengths
 CORNER_CONSTANT = 12  # the constant in the error of a singular cell
+EDGE_RING_POWER = 0.8  # the digits that layers gain along an edge, over those at a corner in 2D
 SEPARATOR_PLACE = 0.85  # the share of the spare modes that is expected to lie below the separator
 LEHMANN_FACTOR = 1.3  # the constant in the width of an interval over its defect
 MIN_TOL = 1e-12  # the tolerance below which rounding decides, and not the mesh

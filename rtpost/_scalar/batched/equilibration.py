@@ -213,14 +213,13 @@ def equilibrated_flux(
     facet_loads = bool(problem.negative_robin or problem.boundary.steklov_density)
     modes, cells, _ = psi.coefficients.shape
     loads = np.zeros((modes, cells, p.stop + flux.on_facets), problem.dtype)
-    averaged, offsets = np.zeros(cells, bool), []
+    averaged, offsets = np.zeros(cells, bool), []  # the cells that use Ā, and their (A − Ā)∇ψ
     for batch in pullbacks(problem, element.product_degree, modes):
         if (mild := _varies_mildly(batch)).any():
             variation = batch.stiffness - batch.mean(batch.stiffness)
             field = tensors.times(variation, gradients_at(psi, batch.rule, batch.cells))
-            offsets.append(
-                (batch.site.indices[mild], nearest_fluxes(batch, element, field)[:, mild])
-            )
+            offset = nearest_fluxes(batch, element, field)
+            offsets.append((batch.site.indices[mild], offset[:, mild]))
             averaged[batch.cells] = mild
         factor = values[:, None, None] * batch.density - batch.reaction + norm.weight(batch)
         source = factor * values_at(psi, batch.rule, batch.cells)

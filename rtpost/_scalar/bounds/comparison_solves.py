@@ -125,9 +125,8 @@ def compare(sampled: Improvement, count: int) -> Comparison | None:
     """State, solve and postprocess the comparison problems for the first `count` modes, if any."""
     problem, values = sampled.pairs.problem, sampled.eigenvalues
     if count and (problems := ComparisonProblems.of(problem, values[0])):
-        return problems.solved(sampled.pairs, count, EIGENVECTOR_ACCURACY).postprocess(
-            sampled, count
-        )
+        solved = problems.solved(sampled.pairs, count, EIGENVECTOR_ACCURACY)
+        return solved.postprocess(sampled, count)
     return None
 
 

@@ -77,11 +77,13 @@ class WeylLaw:
                 return value
             low, high = (low, middle) if found > count else (middle, high)
 
-    def crowding(self, count: float, pole: float) -> float:
-        """By what factor N grows if the distance from `pole` to the `count`-th value is doubled.
+    def crowding(self, count: float) -> float:
+        """The factor on N if the distance from a pole below the spectrum to λ_count is doubled.
 
         A Krylov method with that pole needs about so many steps for each eigenvalue.
         """
+        lowest = self.value(0.5)
+        pole = max(lowest - abs(lowest), global_min(self._comm, self._potentials))
         return self.below(2 * self.value(count) - pole) / count
 
     def kinetic_shares(self, value: float) -> np.ndarray:
