@@ -39,6 +39,7 @@ CLOSURE = {
     2: 1,
     3: 2,
 }  # by dimension: cells that conformity adds, over the root of the others
+ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at a raised degree
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 
 # The rounds of bisection within a step.

@@ -182,7 +182,10 @@ class Planner:
             # A higher degree must save enough to make up for its less certain prediction.
             return SolveCost(max(unknowns, self._max_unknowns), work * tuning.RAISE_PENALTY**by)
 
-        return comm.bcast(min(range(min(equation.spare_degrees, tuning.MAX_RAISE) + 1), key=cost))
+        cells = tuning.ROOM_TO_REFINE * equation.domain.cells
+        higher = range(1, min(equation.spare_degrees, tuning.MAX_RAISE) + 1)
+        roomy = [by for by in higher if equation.cost(cells, by).unknowns <= self._max_unknowns]
+        return comm.bcast(min([0, *roomy], key=cost))
 
     def _choose(
         self,

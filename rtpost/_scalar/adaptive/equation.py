@@ -286,7 +286,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
                 shift=found.shift,
                 all_copies=self.seeks_bounds,
             )
-        found.crowded = not computed.start and bool(pairs.known_counts)
+        if not computed.start:  # in 3D, counts may be too dear on the next mesh
+            found.crowded = self.domain.dim < 3 and bool(pairs.known_counts)
         found.shift, found.counts = pairs.shift_hint, counts.known_counts | pairs.known_counts
         return pairs
 

@@ -63,6 +63,13 @@ def test_the_classical_loop_and_lagrange_elements_keep_their_order(options):
     assert len(set(orders)) == 1
 
 
+def test_a_tolerance_out_of_reach_does_not_end_refinement_below_the_limit():
+    result = rtpost.solve(l_shape(), tol=1e-12, max_unknowns=25_000)
+    assert not result.converged
+    assert result.history[-1].error < result.history[0].error / 10
+    assert_holds(result, known.L_SHAPE[0], 1e-14)
+
+
 def test_three_ranks_raise_the_order_too():
     source = """
         from test_measured_choices import l_shape, solved_with_orders
