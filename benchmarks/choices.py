@@ -1,6 +1,6 @@
 """How the cost of a job depends on what the user chooses: bounds, first mesh, ranks, tolerance."""
 
-from harness import agree, best, best_by_length, judged, ours, table, timed
+from harness import agree, best, judged, ours, table, timed
 from jobs import check, chosen, effort, solving
 from population import JOBS, scales
 
@@ -20,7 +20,7 @@ def choices():
 
 
 def without_bounds(job):
-    enclosed, bare = best_by_length(solving(job), solving(job, bounds=False))
+    enclosed, bare = best(solving(job), solving(job, bounds=False))
     check(job, enclosed)
     agree(bare, {"converged": True}, converged=0)
     for one, other in zip(enclosed["modes"], bare["modes"], strict=True):
@@ -36,7 +36,7 @@ def harder_cases():
         gigabytes = judged(run["megabytes"] / 1024)
         yield "The L-shape from 49,152 cells", "1e-06", timed(run), *effort(run), gigabytes
     for job in named("fichera"):
-        (run,) = best(solving(job, tol=1e-5), repeats=1)
+        (run,) = best(solving(job, tol=1e-5))
         check(job, run)
         seconds, gigabytes = timed(run, at_most=120), judged(run["megabytes"] / 1024, at_most=8)
         yield "The Fichera corner (≤ 120 s, ≤ 8 GB)", "1e-05", seconds, *effort(run), gigabytes
@@ -44,7 +44,7 @@ def harder_cases():
 
 def ranks():
     def row(job):
-        one, two = best_by_length(solving(job), solving(job, ranks=2))
+        one, two = best(solving(job), solving(job, ranks=2))
         check(job, one)
         check(job, two)
         speed = judged(one["seconds"] / two["seconds"], at_least=1.5)
@@ -59,7 +59,7 @@ def ranks():
 
 def tolerances():
     def row(job):
-        tight, loose = best_by_length(solving(job), solving(job, tol=10 * job.tol))
+        tight, loose = best(solving(job), solving(job, tol=10 * job.tol))
         check(job, tight)
         check(job, loose)
         ratio = judged(loose["seconds"] / tight["seconds"], at_most=1.3)

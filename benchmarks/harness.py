@@ -13,7 +13,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 DATA = HERE.parent / "tests/data"
 ARGUMENTS = argparse.Namespace()  # run.py fills it from the command line
-SHORT, LONG = 0.5, 10  # seconds
+SHORT, LONG = 0.5, 4  # seconds; a long run is not repeated
 
 
 def launched(command, **environment):
@@ -34,20 +34,11 @@ def theirs(*words, script="ngsolve_side.py"):
 
 
 def best(*programs, repeats=None):
-    rounds = [[program() for program in programs] for _ in range(repeats or ARGUMENTS.repeats)]
-    return quickest(rounds)
-
-
-def best_by_length(*programs):
-    """As `best`, with twice the repeats for short runs, which are noisy, and none for long ones."""
+    """Each program's quickest run. By default short runs, which are noisy, get the most repeats."""
     rounds = [[program() for program in programs]]
-    longest = max(run["seconds"] for run in rounds[0])
-    repeats = 1 if longest > LONG else ARGUMENTS.repeats * (2 if longest < SHORT else 1)
-    rounds += [[program() for program in programs] for _ in range(repeats - 1)]
-    return quickest(rounds)
-
-
-def quickest(rounds):
+    if (longest := max(run["seconds"] for run in rounds[0])) < LONG:
+        repeats = repeats or ARGUMENTS.repeats * (2 if longest < SHORT else 1)
+        rounds += [[program() for program in programs] for _ in range(repeats - 1)]
     return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
 
 

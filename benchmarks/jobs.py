@@ -3,7 +3,7 @@
 import sys
 from statistics import geometric_mean
 
-from harness import ARGUMENTS, best_by_length, judged, ours, table, theirs, timed
+from harness import ARGUMENTS, best, judged, ours, table, theirs, timed
 from population import JOBS, WORST_RATIO, scales
 
 MEAN_RATIO = 4
@@ -39,7 +39,7 @@ def jobs():
     ratios, with_loading = {}, []
 
     def row(job):
-        run, peer = best_by_length(solving(job), theirs(job.name, script="ngsolve_jobs.py"))
+        run, peer = best(solving(job), theirs(job.name, script="ngsolve_jobs.py"))
         check(job, run)
         ratios[job] = run["seconds"] / peer["seconds"]
         with_loading.append((run["loading"] + run["seconds"]) / peer["seconds"])

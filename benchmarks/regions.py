@@ -4,7 +4,7 @@ import itertools
 import tempfile
 from pathlib import Path
 
-from harness import agree, best_by_length, judged, ours, table, timed
+from harness import agree, best, judged, ours, table, timed
 
 
 def regions(side=40, columns=50, rows=40):
@@ -17,10 +17,10 @@ def regions(side=40, columns=50, rows=40):
             return ours(str(file), **options)
 
         fixed = {"order": 2, "adapt": False}
-        one, many = best_by_length(
+        one, many = best(
             case("plain", unit_square(side), **fixed), case("tiles", tiles(side), **fixed)
         )
-        (meshing,) = best_by_length(case("disks", disks(columns, rows), load_only=True))
+        (meshing,) = best(case("disks", disks(columns, rows), load_only=True))
     agree(one, many, cells=0, unknowns=0)
     ratio = judged(many["seconds"] / one["seconds"], at_most=2)
     cases = [("One region", one, ""), (f"{side**2:,} rectangles", many, ratio)]

@@ -86,7 +86,7 @@ def digits():
         "First drum, ten modes": ours("drum_1", tol=1e-10, count=10),
         "Irregular hexagon": ours("polygon", IRREGULAR, tol=1e-10),
     }
-    runs = best(*cases.values(), repeats=2 * ARGUMENTS.repeats)
+    runs = best(*cases.values())
     rows = []
     for name, run in zip(cases, runs, strict=True):
         agree(run, {"converged": True}, converged=0)
@@ -179,7 +179,7 @@ def growth():
 
 def three_d():
     cases = {f"Cube, k = 0, n = {n}": ours("cube", n, order=0, **ONCE) for n in (24, 34, 48)}
-    runs = best(*cases.values(), repeats=1)
+    runs = best(*cases.values())
     for cube in runs:
         agree(cube, {"eigenvalue": 3 * math.pi**2}, eigenvalue=1e-4)
     rows = [
@@ -279,7 +279,7 @@ def windows():
         "A 6.1 × 4.3 × 2.7 m room, 195 to 205 Hz": room,
         "The first of a 1,000 × 1 strip": ours("polygon", [[0, 0], [1000, 0], [1000, 1], [0, 1]]),
     }
-    hundred, thousand, *_ = runs = best(*cases.values(), repeats=1)
+    hundred, thousand, *_ = runs = best(*cases.values())
     for mode in thousand["modes"]:
         if not mode["lower"] <= square[mode["index"] - 1] <= mode["upper"]:
             sys.exit(f"mode {mode['index']} of the square is not enclosed")

@@ -246,8 +246,8 @@ def pullbacks(
 
     The batches are sized for arrays with `width` numbers at each point. An integrand that is not a
     coefficient times two polynomials needs samples `at_points`. If `only` is given, it flags the
-    cells to take. The ranks have different numbers of
-    batches, so a loop over them must not communicate.
+    cells to take. The ranks have different numbers of batches, so a loop over them must not
+    communicate.
     """
     for rule, flags in _rules(problem, degree, at_points=at_points):
         cells = np.flatnonzero(flags if only is None else flags & only)
