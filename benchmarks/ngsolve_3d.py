@@ -74,7 +74,7 @@ def housing(size, degree):
 
 def attic(size, degree):
     """The mesh is the file's, so the size is not used."""
-    return Model(ng.Mesh(ReadGmsh(str(PROBLEMS / "held-out/attic.msh"))), dirichlet="", shift=-0.1)
+    return Model(ng.Mesh(ReadGmsh(str(PROBLEMS / "attic.msh"))), dirichlet="", shift=-0.1)
 
 
 def round_tank(size, degree):
