@@ -34,11 +34,8 @@ PREDICTION_MARGIN = 2  # the factor by which a prediction may overstate a discre
 
 # Raising the degree (docs/methods.md#the-order).
 MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says too little
-CLOSURE = {
-    1: 0,
-    2: 1,
-    3: 2,
-}  # by dimension: cells that conformity adds, over the root of the others
+# By dimension: the cells that conformity adds, over the root of the others that are added.
+CLOSURE = {1: 0, 2: 0.4, 3: 1.2}
 ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at a raised degree
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 

@@ -24,10 +24,12 @@ def cells_needed(
     The elements have this `degree`, and `gamma` holds the cells' singular exponents.
     """
     goal, singular_cells = tuning.GOAL[dim], global_sum(comm, int(errors.core.any(0).sum()))
-    children = _optimal_splitting(comm, errors.smooth, 2 * degree / dim, goal)
+    rate = 2 * degree / dim
+    children = _by_bisection(_optimal_splitting(comm, errors.smooth, rate, goal), rate)
     children += tuning.CLOSURE[dim] * np.sqrt(children - 1)
     core, left = (singular_cells * part.max(0) for part in (errors.core, errors.singular))
     layers = np.log(core.clip(1)) / (2 * gamma * np.log(1 / LAYER_RATIO))
+    layers += layers.clip(max=0.5)  # their number is rounded up
     # What layers leave takes more cells around a corner, or shorter ones along an edge.
     crowding = ((1 + tuning.CORE_SHARE) * left / goal).clip(1)
     crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
@@ -50,6 +52,16 @@ def at_degree(
         left = np.maximum(left, (measured / degree) ** 3)
     singular = errors.singular * algebraic * np.where(cells.irreducible < 1, left, 1)
     return replace(errors, smooth=smooth, singular=singular, core=errors.core * algebraic)
+
+
+def _by_bisection(children: np.ndarray, rate: float) -> np.ndarray:
+    """The mean numbers of children with which bisection gains as much as so many equal `children`.
+
+    It splits some cells into 2^j and the others into twice as many. At a high `rate`, the former
+    keep nearly all of the error, so most cells must be among the latter.
+    """
+    fewer = 2 ** np.floor(np.log2(children))
+    return fewer * (1 + (1 - (fewer / children) ** rate) / (1 - 2**-rate))
 
 
 def _optimal_splitting(comm: MPI.Comm, errors: np.ndarray, rate: float, goal: float) -> np.ndarray:

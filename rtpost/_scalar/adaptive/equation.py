@@ -271,7 +271,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         accuracy = found.accuracy if self.seeks_bounds and options.adapt else EIGENVECTOR_ACCURACY
         if wanted.start:
             require_enough_eigenvalues(wanted.stop, counts.dimension)
-        if computed.start or found.crowded or self._lie_above_a_well(counts, computed.stop):
+        if computed.start or self._are_crowded(wanted.stop):
             computed = range(computed.start, min(computed.stop, counts.dimension))
             pairs = eigenpairs_at(counts, computed, accuracy)
         else:
@@ -286,16 +286,23 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
                 shift=found.shift,
                 all_copies=self.seeks_bounds,
             )
-        if not computed.start:  # in 3D, counts may be too dear on the next mesh
-            found.crowded = self.domain.dim < 3 and bool(pairs.known_counts)
+        if not computed.start:
+            found.crowded = bool(pairs.known_counts)
         found.shift, found.counts = pairs.shift_hint, counts.known_counts | pairs.known_counts
         return pairs
 
-    def _lie_above_a_well(self, counts: InertiaCounts, modes: int) -> bool:
-        """Whether the lowest `modes` reach a crowd of eigenvalues, and counts are cheap."""
+    def _are_crowded(self, modes: int) -> bool:
+        """Whether the lowest `modes` are found sooner by poles inside the spectrum than below it.
+
+        A coarser mesh may have shown that, or Weyl's law may show a crowd above a well. Such poles
+        need inertia counts, which are dear in 3D.
+        """
         c = self.problem.coefficients["c"]
-        cheap = self.domain.dim < 3 and not self.options.compiles_forms
-        if not cheap or (c.cellwise_constant and not c.may_jump) or modes >= counts.dimension:
+        if self.domain.dim == 3 or modes >= self._counts.dimension:
+            return False
+        if self._found.crowded:
+            return True
+        if self.options.compiles_forms or (c.cellwise_constant and not c.may_jump):
             return False
         return WeylLaw(self.problem).crowding(modes) > tuning.MAX_CROWDING
 

@@ -38,7 +38,7 @@ HALVINGS_AT_ONCE = 8  # of the cell at a pole in 1D, between two checks of the p
 
 # The phases.
 MAX_EIGENVECTOR_ERROR = 1e-5  # the loosest accuracy of eigenvectors that bounds will check
-MAX_CROWDING = 8  # Krylov steps for each mode, beyond which poles inside the spectrum are quicker
+MAX_CROWDING = 8  # the `WeylLaw.crowding` beyond which poles inside the spectrum are quicker
 RESOLVED_TARGETS = 100  # errors within so many targets get bounds without waiting for a good gap
 NEGLIGIBLE_EIGENVALUE = 1e-9  # relative to the other eigenvalues, or to the terms that make it up
 MAX_CERTIFIED_WIDENING = (

@@ -29,9 +29,9 @@ def gram_matrices(problem: ScalarProblem, test: Fields, trial: Fields) -> np.nda
     dtype = np.result_type(problem.dtype, test.coefficients, trial.coefficients)
     energy, mass = both = np.zeros((2, len(test), len(trial)), dtype)
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
-        rule = batch.rule
-        q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
-        energy += tables.gram(grad_q, batch.flux(p, grad_p), rule.weights)
+        rule, slopes = batch.rule, batch.for_gradients(degree)
+        (q, p), (grad_q, grad_p) = _values(batch, test, trial), _gradients(slopes, test, trial)
+        energy += tables.gram(grad_q, slopes.flux(p, grad_p), slopes.rule.weights)
         mass += tables.gram(q, batch.density * p, rule.weights)
         if batch.reaction.any():
             energy += tables.gram(q, batch.reaction * p, rule.weights)
@@ -49,9 +49,10 @@ def cell_terms(problem: ScalarProblem, test: Fields, trial: Fields, finer: int =
     terms = CellTerms(*np.zeros((5, len(trial), num_owned_cells(problem.domain)), dtype))
     for batch in pullbacks(problem, degree, problem.domain.dim * len(trial)):
         cells, weights = batch.cells, batch.rule.weights
-        q, grad_q, p, grad_p = _values_and_gradients(batch, test, trial)
-        flux, product = tensors.times(batch.stiffness, grad_p), (p * q)[0]
-        terms.diffusion[:, cells] = weights @ (flux * grad_q).sum(0)
+        slopes = batch.for_gradients(2 * trial.basis.degree)
+        (q, p), (grad_q, grad_p) = _values(batch, test, trial), _gradients(slopes, test, trial)
+        flux, product = tensors.times(slopes.stiffness, grad_p), (p * q)[0]
+        terms.diffusion[:, cells] = slopes.rule.weights @ (flux * grad_q).sum(0)
         if problem.summary.convective:
             terms.drift[:, cells] = weights @ (tensors.times(batch.drift, p) * grad_q).sum(0)
         terms.reaction[:, cells] = weights @ (batch.reaction * product)
@@ -88,13 +89,18 @@ def covariant_gradients(batch: Pullback, fields: Fields, *, transposed: bool = F
     return gradients + magnetic if transposed else gradients - magnetic
 
 
-def _values_and_gradients(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, ...]:
-    """The values and the covariant gradients of the test functions, and then of the trial ones."""
-    p, grad_p = tables.values_at(trial, batch.rule, batch.cells), covariant_gradients(batch, trial)
+def _values(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, np.ndarray]:
+    """The values of the test functions and of the trial functions."""
+    p = tables.values_at(trial, batch.rule, batch.cells)
+    return p if test is trial else tables.values_at(test, batch.rule, batch.cells), p
+
+
+def _gradients(batch: Pullback, test: Fields, trial: Fields) -> tuple[np.ndarray, np.ndarray]:
+    """The covariant gradients of the test functions and of the trial functions."""
+    grad_p = covariant_gradients(batch, trial)
     if test is trial and not batch.problem.magnetic:
-        return p, grad_p, p, grad_p
-    q = tables.values_at(test, batch.rule, batch.cells)
-    return q, covariant_gradients(batch, test, transposed=True), p, grad_p
+        return grad_p, grad_p
+    return covariant_gradients(batch, test, transposed=True), grad_p
 
 
 class ConformingSolver(SourceSolver):

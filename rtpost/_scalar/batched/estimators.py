@@ -92,7 +92,7 @@ def postprocess_distances(
         term = flux_residual(batch, fields.u, psi, transposed=transposed)
         metric = tensors.congruent(batch.jacobian.swapaxes(0, 1), 1 / batch.volume)
         image = tensors.times(metric, term.field)
-        distances.flux[:, cells] = cell_squares(term.field, image, rule.weights)
+        distances.flux[:, cells] = cell_squares(term.field, image, term.weights)
         sides = list(batch.robin_sides(2 * psi.basis.degree))
         robin = [_robin_residual(side, fields.u, psi) for side in sides if not side.trace_unknown]
         for part in (term, *robin):
@@ -114,6 +114,7 @@ def flux_residual(
     batch: Pullback, u: Fields, psi: Fields, *, transposed: bool = False
 ) -> WeightedResidual:
     """u − A∇ψ − bψ, weighted by A⁻¹. The transposed problem's flux has no b."""
+    batch = batch.for_gradients(2 * max(u.basis.degree, psi.basis.degree))
     rule, cells = batch.rule, batch.cells
     gradients = covariant_gradients(batch, psi, transposed=transposed)
     difference = values_at(u, rule, cells) - tensors.times(batch.stiffness, gradients)

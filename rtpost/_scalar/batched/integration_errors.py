@@ -5,15 +5,13 @@ terms of docs/bounds.md#the-allowance-for-rounding. `QuadratureRemainders` bound
 quadrature, from the coefficients' remainders; see docs/bounds.md#formulas.
 """
 
-from functools import partial
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from rtpost._mesh import tensors
 from rtpost._mesh.distortion import barycentric_rounding, distortions, film_volume_fractions
-from rtpost._mesh.domain import is_curved, layout_of, num_owned_cells
+from rtpost._mesh.domain import is_curved, jacobian_determinants, layout_of, num_owned_cells
 from rtpost._mesh.elements import cell_rule, orthonormal_basis
 from rtpost._mesh.functions.fields import Fields
 from rtpost._mesh.layout import FILM_THICKNESS
@@ -78,16 +76,19 @@ def _cell_parts(
 
     `errors` holds the rounding errors of A, c and ρ in each cell.
     """
-    problem, rule, cells = batch.problem, batch.rule, batch.cells
-    domain, degree = problem.domain, 2 * psi.basis.degree
-    reference_gradient, value = gradients_at(psi, rule, cells), values_at(psi, rule, cells)
+    problem, cells, degree = batch.problem, batch.cells, 2 * psi.basis.degree
+    domain, rule = problem.domain, batch.for_gradients(degree).rule
+    reference_gradient = gradients_at(psi, rule, cells)
+    squared_values = abs(values_at(psi, batch.rule, cells)[0]) ** 2
     gradient = tensors.times(batch.piola.swapaxes(0, 1), reference_gradient)  # times |det J|
     flux = tensors.times(batch.coefficient("A") / batch.volume, gradient)
 
     def squared_norm(field: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return cell_squares(field, weight * field, rule.weights)
 
-    mass = partial(squared_norm, value)
+    def mass(weight: np.ndarray) -> np.ndarray:
+        return batch.rule.weights @ (weight * squared_values)
+
     energy = cell_squares(gradient, flux, rule.weights)
     diagonal = np.einsum("aaqc->aqc", batch.stiffness)[:, None]
     gross = squared_norm(reference_gradient, diagonal)  # the energy without cross terms
@@ -151,20 +152,20 @@ class QuadratureRemainders:
     def __init__(self, problem: ScalarProblem, psi: Fields) -> None:
         dim, degree, cells = problem.domain.dim, psi.basis.degree, num_owned_cells(problem.domain)
         rule, self._degrees = cell_rule(dim, 2 * degree), np.arange(degree + 1)
-        table = value_table(orthonormal_basis(dim, degree), rule)
-        starts = [comb(k - 1 + dim, dim) for k in range(degree + 1)]
+        table = value_table(basis := orthonormal_basis(dim, degree), rule)
 
-        def norms(field: np.ndarray) -> np.ndarray:
-            squares = sum(abs(table.moments(component[None])) ** 2 for component in field)
-            return np.sqrt(np.add.reduceat(squares, starts, axis=2))
-
-        # The norms of the parts of ∇ψ and of ψ, as (modes, cells, degrees).
-        self._gradient_norms, self._value_norms = np.zeros((2, len(psi), cells, degree + 1))
+        # The norms of the parts of ψ and of ∇ψ, as (modes, cells, degrees).
+        volumes = jacobian_determinants(problem.domain)[:, None]
+        self._value_norms = np.sqrt(volumes * psi.squares_by_degree())
+        self._gradient_norms = np.zeros_like(self._value_norms)
+        if problem.coefficients["A"].cellwise_constant:  # it has no remainder for them to multiply
+            return
         for rows in tensors.batches(cells, dim * len(psi) * len(rule.weights)):
             batch = Pullback(problem, rule, rows)
             gradients = tensors.times(batch.piola.swapaxes(0, 1), gradients_at(psi, rule, rows))
-            self._gradient_norms[:, rows] = norms(gradients / np.sqrt(batch.volume))
-            self._value_norms[:, rows] = norms(values_at(psi, rule, rows) * np.sqrt(batch.volume))
+            components = (Fields(basis, table.moments(one[None])) for one in gradients)
+            squares = sum(one.squares_by_degree() for one in components)
+            self._gradient_norms[:, rows] = np.sqrt(squares / volumes[rows])
 
     def in_gram_matrices(self, problem: ScalarProblem) -> np.ndarray:
         """The diagonals D_K and D_M that dominate the errors of the energy and mass matrices.

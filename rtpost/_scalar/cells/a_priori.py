@@ -78,13 +78,13 @@ class WeylLaw:
             low, high = (low, middle) if found > count else (middle, high)
 
     def crowding(self, count: float) -> float:
-        """The factor on N if the distance from a pole below the spectrum to λ_count is doubled.
+        """The mean spacing of the eigenvalues from a pole up to λ_count, over their last spacing.
 
-        A Krylov method with that pole needs about so many steps for each eigenvalue.
+        The pole lies below the spectrum. A Krylov method with that pole is slow if this is large.
         """
-        lowest = self.value(0.5)
+        lowest, before, last = map(self.value, (0.5, 0.8 * (count - 0.5), count - 0.5))
         pole = max(lowest - abs(lowest), global_min(self._comm, self._potentials))
-        return self.below(2 * self.value(count) - pole) / count
+        return 0.2 * (last - pole) / max(last - before, 1e-300)
 
     def kinetic_shares(self, value: float) -> np.ndarray:
         """Each cell's kinetic energy, as a share of the energy of a typical mode near `value`."""

@@ -84,6 +84,16 @@ class Pullback:
         self.volume = abs(determinant)
         self.piola = adjugate * self.orientation
 
+    def for_gradients(self, degree: int) -> "Pullback":
+        """The batch with a rule for A times two gradients or fluxes, of `degree` together.
+
+        Where A is constant on straight cells, that rule is exact and small, however c and ρ vary.
+        """
+        problem = self.problem
+        rule = product_rule(problem.domain.dim, degree)
+        varies = self.stiffness.shape[2] > 1 or problem.magnetic or problem.summary.convective
+        return self if varies or rule is self.rule else Pullback(problem, rule, self.cells)
+
     def coefficient(self, name: str) -> np.ndarray:
         """Samples of "A", "b", "c", "rho" or "magnetic", not pulled back.
 
