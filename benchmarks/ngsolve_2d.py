@@ -10,6 +10,7 @@ from ngsolve_model import Model
 from population import JOBS
 
 L_SHAPE = {"polygon": [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]}
+DRUM_1 = {"polygon": [(-1, -1), (1, -1), (1, -3), (3, -1), (3, 1), (-1, 1), (-1, 3), (-3, 1)]}
 
 
 def layered(domain, size, layers, singular=()):
@@ -166,6 +167,56 @@ def tabla(size, degree):
     return Model(mesh, rho=1 + 6 * exp(-((x - 0.2) ** 2 + y * y) / 0.16))
 
 
+def isospectral(size, degree):
+    return Model(layered(DRUM_1, size, degree + 2, singular=(0, 3)))
+
+
+def cavity(size, degree):
+    mesh = meshed(cored(rectangle(0, 0, 1, 0.6), rectangle(0.75, 0, 1, 0.6), 0.6 * size), size)
+    A = by_region(mesh, 1 / 3.0, 1 / 1.2)
+    rho = by_region(mesh, 1 / (3.0 * 200**2), 1 / (1.2 * 343**2))
+    return Model(mesh, A=A, rho=rho, dirichlet="", shift=-1e5)
+
+
+def waveguide(size, degree):
+    section = rectangle(0, 0, 46, 44)
+    section.edges.name = "wall"
+    mesh = meshed(cored(section, rectangle(20, 20, 26, 24), size), 20, grading=0.6)
+    core, background = (-((2 * np.pi * index / 1.55) ** 2) for index in (1.470, 1.444))
+    return Model(mesh, c=by_region(mesh, core, background), dirichlet="wall", shift=core)
+
+
+def gated_well(size, degree):
+    mesh = meshed(rectangle(-100, -80, 100, 80), size)
+    return Model(mesh, A=568.65, c=((4 * x) ** 2 + (6.5 * y) ** 2) / (4 * 568.65))
+
+
+def sector(size, degree):
+    shape = Circle((0, 0), 1).Face() - rectangle(0, -2, 2, 0)
+    shape.vertices.Nearest((0, 0, 0)).hpref = 1
+    mesh = meshed(shape, size)
+    mesh.RefineHP(degree, 0.25)
+    mesh.Curve(degree)
+    return Model(mesh)
+
+
+def dumbbell(size, degree):
+    return Model(layered(outline("dumbbell"), size, degree), dirichlet="", shift=-1)
+
+
+def lagged_pipe(size, degree):
+    lagging, pipe = Circle((0, 0), 1).Face(), Circle((0, 0), 0.4).Face()
+    lagging.edges.name, pipe.edges.name = "outer", "inner"
+    mesh = meshed(lagging - pipe, size)
+    mesh.Curve(degree)
+    return Model(mesh, dirichlet="inner", robin={"outer": 3 + 2 * x})
+
+
+def bucket(size, degree):
+    mesh = layered(outline("bucket"), size, degree // 2, singular=(1, 2))
+    return Model(mesh, A=x, c=1 / x, dirichlet="axis", steklov={"surface": x / 9.81})
+
+
 # For each job, its model and the mesh sizes to try. References are computed on the first.
 MODELS = {
     "digits": (digits, [1]),
@@ -183,4 +234,12 @@ MODELS = {
     "revolved-dot": (revolved_dot, [4, 8]),
     "anisotropic": (anisotropic, [0.35, 0.25, 0.5]),
     "tabla": (tabla, [0.25, 0.18, 0.35]),
+    "isospectral": (isospectral, [1, 0.7, 2]),
+    "cavity": (cavity, [0.15, 0.2, 0.3, 0.6]),
+    "waveguide": (waveguide, [2, 3, 4, 6]),
+    "gated-well": (gated_well, [25, 35, 50, 80]),
+    "sector": (sector, [0.25, 0.35, 0.5]),
+    "dumbbell": (dumbbell, [0.3, 0.2, 0.5]),
+    "lagged-pipe": (lagged_pipe, [0.25, 0.35, 0.6]),
+    "bucket": (bucket, [0.25, 0.15, 0.5]),
 }

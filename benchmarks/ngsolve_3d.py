@@ -2,7 +2,7 @@
 
 import ngsolve as ng
 from known import ROOM
-from netgen.occ import Box, Cylinder, Glue, OCCGeometry, Sphere, Z
+from netgen.occ import Axes, Axis, Box, Cylinder, Glue, OCCGeometry, Sphere, WorkPlane, X, Y, Z
 from netgen.read_gmsh import ReadGmsh
 from ngsolve import exp, x, y, z
 from ngsolve_model import Model
@@ -98,6 +98,48 @@ def core_shell(size, degree):
     return Model(mesh, A=A, rho=rho, dirichlet="wall")
 
 
+def hall(size, degree):
+    shape = Box(ORIGIN, (6, 5, 2.6)) - Box((3.5, 3, 0), (6, 5, 2.6))
+    shape.edges.Nearest((3.5, 3, 1.3)).hpref = 1
+    mesh = meshed(shape, size)
+    mesh.RefineHP(degree // 2, 0.2)
+    return Model(mesh, dirichlet="", shift=-0.1)
+
+
+def courtyard(size, degree):
+    air = Box(ORIGIN, (5, 4, 3))
+    air.faces.Max(Z).name = "ceiling"
+    return Model(meshed(air, size), dirichlet="ceiling")
+
+
+def box_dot(size, degree):
+    whole, core = Box(ORIGIN, (36, 34, 32)), Box((12, 12, 12), (24, 22, 20))
+    whole.faces.name, core.name, core.maxh = "wall", "core", size
+    mesh = meshed(Glue([whole - core, core]), 18, grading=0.7)
+    A = mesh.MaterialCF({"core": 0.0380998 / 0.067}, default=0.0380998 / 0.092)
+    return Model(mesh, A=A, c=mesh.MaterialCF({"core": 0}, default=0.23), dirichlet="wall")
+
+
+def billet(size, degree):
+    shape = Cylinder(ORIGIN, Z, r=1, h=3, bottom="bottom", top="top", mantle="side")
+    return Model(curved(shape, size, degree), dirichlet="", robin={"side": 2, "top": 5})
+
+
+def trap(size, degree):
+    whole, core = Sphere(ORIGIN, 3), Box((-0.5, -1, -1), (1.5, 1, 1))
+    whole.faces.name, core.maxh = "wall", size
+    mesh = curved(Glue([whole - core, core]), 3, degree)
+    c = -20 * exp(-((x - 0.5) ** 2 + y * y + z * z))
+    return Model(mesh, c=c, dirichlet="wall", shift=-10)
+
+
+def elbow(size, degree):
+    mouth = WorkPlane(Axes((1.5, 0, 0), n=Y, h=X)).Circle(0.5).Face()
+    pipe = mouth.Revolve(Axis(ORIGIN, Z), 90)
+    pipe.faces.Min(Y).name = "mouth"
+    return Model(curved(pipe, size, degree), dirichlet="mouth")
+
+
 # For each job, its model and the mesh sizes to try. References are computed on the first.
 MODELS = {
     "ball": (ball, [2, 0.8]),
@@ -112,4 +154,10 @@ MODELS = {
     "round-tank": (round_tank, [0.5, 1]),
     "graded-block": (graded_block, [0.7, 1, 0.5]),
     "core-shell": (core_shell, [0.5, 1]),
+    "hall": (hall, [2, 1.5]),
+    "courtyard": (courtyard, [1.5, 2, 1]),
+    "box-dot": (box_dot, [8, 5]),
+    "billet": (billet, [0.8, 1, 2]),
+    "trap": (trap, [0.7, 1]),
+    "elbow": (elbow, [0.6, 1]),
 }

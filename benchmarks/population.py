@@ -76,6 +76,20 @@ JOBS = {
         Job("round-tank", 3),
         Job("graded-block", 3),
         Job("core-shell", 3),
+        Job("isospectral", 2, held_out=True),
+        Job("cavity", 2, held_out=True),
+        Job("waveguide", 2, held_out=True),
+        Job("gated-well", 2, held_out=True),
+        Job("sector", 2, held_out=True),
+        Job("dumbbell", 2, held_out=True),
+        Job("lagged-pipe", 2, held_out=True),
+        Job("bucket", 2, held_out=True),
+        Job("hall", 3, held_out=True),
+        Job("courtyard", 3, held_out=True),
+        Job("box-dot", 3, held_out=True),
+        Job("billet", 3, held_out=True),
+        Job("trap", 3, held_out=True),
+        Job("elbow", 3, held_out=True),
     )
 }
 
