@@ -105,7 +105,7 @@ class Domain:
     def _curved_cells(self) -> np.ndarray:
         """Flags for the cells whose map is not affine."""
         maps = _cell_maps(self)
-        return ~maps.is_affine() if maps else np.zeros(num_owned_cells(self), bool)
+        return ~maps.is_affine if maps else np.zeros(num_owned_cells(self), bool)
 
     @cached_property
     def _corner_nodes(self) -> np.ndarray:

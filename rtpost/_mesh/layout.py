@@ -170,7 +170,7 @@ class Layout:
         }
         if geometry := self.fields.get(GEOMETRY):
             shape = self.fields.get(RELATIVE_GEOMETRY, geometry)
-            affine = shape.is_affine()
+            affine = shape.is_affine
             for key, one in zip(maps, (geometry, shape.less_first_value()), strict=True):
                 fields[key] = one.restricted_map(parents, inner, affine)
         inherited = self.facet_labels.take(facets.shape[1] * parents[:, None] + facets, mode="clip")

@@ -5,7 +5,7 @@ Vertex 0 is the origin, vertex i is the i-th unit vector, and facet f is opposit
 
 import itertools
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import basix
 import numpy as np
@@ -103,6 +103,7 @@ class CellPolynomial:
         dim, relative = self.values.shape[2], self.less_first_value().values
         return relative - _affine_nodes(relative[:, : dim + 1], self.degree)
 
+    @cached_property
     def is_affine(self) -> np.ndarray:
         """Flags for the cells on which a map is affine, up to the rounding of its values."""
         rounding = COORDINATE_ROUNDING * abs(self.values).max((1, 2))

@@ -75,7 +75,7 @@ def fit_to_geometry(
     fields.setdefault(GEOMETRY, CellPolynomial(1, corners(domain)))
     maps = fields.keys() & {GEOMETRY, RELATIVE_GEOMETRY}
     fields |= {
-        key: fields[key].of_degree(degree).straightened(fields[key].is_affine()) for key in maps
+        key: fields[key].of_degree(degree).straightened(fields[key].is_affine) for key in maps
     }
     rows = np.flatnonzero(active)
     projector = _NodeProjector(domain, rows, fields[GEOMETRY], project)

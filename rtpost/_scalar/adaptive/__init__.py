@@ -4,7 +4,8 @@
 - `records`: what those phases return, and where the eigenfunctions are singular.
 - `options`: the keywords of `solve` that choose the element, the estimator and the engine.
 - `start`: the mesh and the element with which the loop begins.
-- `orders`: the order of the elements, from a priori estimates of error and cost.
+- `prediction`: the errors before any solve, and a first mesh that suits them.
+- `orders`: the order of the elements, from those errors and the work.
 - `notes`: what a result must say about coefficients, poles and conditions.
 - `certification`: the proof that follows the loop if `certify` is set.
 - `tuning`: the constants of all this that were chosen by experiment.

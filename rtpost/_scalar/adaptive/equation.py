@@ -98,7 +98,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         self.description, self.self_adjoint = problem.description, problem.self_adjoint
         self.spectrum_size, self.counted_places = spectrum_size(problem), self._found.counted_places
         self.obstacle = self._found.obstacle or obstacle_to_bounds(problem)
-        if options.element.mixed and not (options.order_given or options.compiles_forms):
+        if options.may_change_order:
             highest = order_range(options.element.family, problem.domain.dim)[-1]
             self.spare_degrees = highest - options.element.order
         self._counts = self._slice_counts = self._inertia_counts(options.element)

@@ -65,6 +65,11 @@ class ScalarOptions(Options):
         """Whether the engine compiles `rtpost.forms`, and so needs time for each new order."""
         return self.solver != "hybrid"
 
+    @property
+    def may_change_order(self) -> bool:
+        """Whether the solve may leave the order that `for_mesh` has chosen."""
+        return self.element.mixed and not (self.order_given or self.compiles_forms)
+
     def for_mesh(self, problem: ScalarProblem) -> Self:
         """The options with the defaults that suit the problem's mesh. Collective.
 

@@ -4,14 +4,11 @@ The first mesh is the given one, refined until a solve on it can show where to r
 functions are collective.
 """
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from rtpost._adapt.history import Clock
-from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
-from rtpost._adapt.refinement.grading import GradedMesh, graded_meshes
 from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.connectivity import periodic_vertices
@@ -34,7 +31,6 @@ from rtpost._mesh.refinement.bisection import (
     split_edges,
     uniformly_refined,
 )
-from rtpost._mesh.refinement.layers import with_layers
 from rtpost._mesh.simplices import heights
 from rtpost._mesh.tensors import largest_by_cell
 from rtpost._mesh.vertices import insert_vertex, move_nearest_vertex
@@ -43,14 +39,14 @@ from rtpost._runtime.parallel import global_any, global_max
 from rtpost._scalar.adaptive import tuning
 from rtpost._scalar.adaptive.equation import ScalarEquation
 from rtpost._scalar.adaptive.options import ScalarOptions, cells_for_modes
-from rtpost._scalar.adaptive.orders import CostModel, obeys_weyl_law
-from rtpost._scalar.adaptive.records import ScalarRegularity
+from rtpost._scalar.adaptive.orders import solve_work
+from rtpost._scalar.adaptive.prediction import PredictedErrors, obeys_weyl_law
 from rtpost._scalar.cells.dofs import mixed_spectrum_size
 from rtpost._scalar.cells.pullback import mean_diffusion_and_density
 from rtpost._scalar.cells.resolution import peclet_numbers, thin_cells
 from rtpost._scalar.cells.singularities import vertices_at_poles
 from rtpost._scalar.cells.weakened_form import cell_losses
-from rtpost._scalar.element import Element, checked_element
+from rtpost._scalar.element import Element, checked_element, order_range
 from rtpost._scalar.problem.comparison import (
     CRITICAL_STRENGTH,
     MAX_BOUNDED_STRENGTH,
@@ -78,7 +74,7 @@ def first_equation(
         cut = fit_mesh_to_jumps(problem) if options.adapt else problem
         if cut is not problem and (for_cut := options.for_mesh(cut)).allow_new_mesh(cut):
             problem, options = cut, for_cut
-        start = first_mesh(problem, options)
+        start, options = _with_predicted_mesh(_first_mesh(problem, options), options)
     if problem.summary.unfitted_jumps:
         # Only now is it known whether the mesh follows the jumps, and so which order suits.
         options = replace(options, element=replace(options, refine=0).for_mesh(start).element)
@@ -125,7 +121,7 @@ def _element_without_spurious_modes(
     return conforming if global_any(comm, spurious) else None
 
 
-def first_mesh(problem: ScalarProblem, options: ScalarOptions) -> ScalarProblem:
+def _first_mesh(problem: ScalarProblem, options: ScalarOptions) -> ScalarProblem:
     """The problem on its first mesh. Without `adapt`, that has only the uniform refinements."""
     domain = problem.domain
     for _ in range(options.refine):
@@ -148,10 +144,6 @@ def first_mesh(problem: ScalarProblem, options: ScalarOptions) -> ScalarProblem:
         problem = _with_poles_at_vertices(_on(problem, domain))
         problem = _refined_for_magnetic_potential(_graded_towards_hardy_poles(problem), options)
         domain = problem.domain
-    elif (
-        problem.self_adjoint and options.element.mixed and not (options.marking or problem.adapted)
-    ):
-        domain = _a_priori_mesh(_on(problem, domain), options)
     return _on(problem, _refined_for_boundary_layers(problem, domain, options))
 
 
@@ -344,30 +336,29 @@ def _refined_for_boundary_layers(
     return domain
 
 
-def _a_priori_mesh(problem: ScalarProblem, options: ScalarOptions) -> Domain:
-    """A mesh on which one solve may well meet the tolerance; or else the given one.
+def _with_predicted_mesh(
+    problem: ScalarProblem, options: ScalarOptions
+) -> tuple[ScalarProblem, ScalarOptions]:
+    """The problem on a mesh on which one solve may well meet the tolerance, if one is predicted.
 
-    It takes the modes to fill the whole domain, as they do in Weyl's law.
+    Bisection proceeds in steps, so the mesh may come out larger than the choice of the order has
+    assumed. A neighbouring order is then tried too.
     """
-    domain, element, degree = problem.domain, options.element, options.element.order + 2
-    if not obeys_weyl_law(problem):
-        return domain
-    model = CostModel.of(problem, options.places, options.tol, bounds=options.bounds)
-    limit = min(element.unknowns(domain) + tuning.MAX_A_PRIORI_UNKNOWNS, options.max_unknowns / 2)
-    if model.has_barriers or model.cells(element) * element.unknowns_per_cell > limit:
-        return domain
-
-    def fits(mesh: GradedMesh) -> bool:
-        return mesh.unknowns(element.unknowns) <= limit
-
-    # Layers along an edge cost too much to be cut on a guess.
-    regularity = ScalarRegularity(problem, element)
-    rates = CellRates.of(regularity, degree, layers=domain.dim == 2)
-    core = model.corner_errors(degree) * rates.max_layers.any(1)
-    errors = CellErrors.predicted(model.wave_errors(degree), core, rates, domain, degree)
-    last = deque(graded_meshes(regularity, rates, errors, 0 * core, ErrorModel(degree), fits), 1)
-    if not last or (mesh := last.pop()).error > 1:
-        return domain
-    if global_any(domain.comm, mesh.depths):
-        return with_layers(mesh.domain, mesh.depths)
-    return rebalanced(mesh.domain)
+    element, places = options.element, options.places
+    plain = problem.self_adjoint and element.mixed and not (options.marking or problem.adapted)
+    if not (options.adapt and plain and obeys_weyl_law(problem)):
+        return problem, options
+    errors = PredictedErrors.of(problem, places, options.tol, bounds=options.bounds)
+    domain = errors.mesh(element, options.max_unknowns) or problem.domain
+    if domain.cells > problem.domain.cells and options.may_change_order:
+        work = solve_work(problem, element, domain.cells, places)
+        orders = set(order_range(element.family, element.dim))
+        orders &= {element.order - 1, element.order + 1}
+        others = [replace(element, order=order) for order in sorted(orders)]
+        works = [solve_work(problem, one, errors.cells(one), places) for one in others]
+        other = others[int(np.argmin(works))]
+        if tuning.RIVAL_MARGIN * min(works) < work:
+            mesh = errors.mesh(other, options.max_unknowns)
+            if mesh and solve_work(problem, other, mesh.cells, places) < work:
+                domain, options = mesh, replace(options, element=other)
+    return _on(problem, domain), options

@@ -36,6 +36,7 @@ _LEAST_EQUATIONS = 150_000  # a count may have so many equations, however low `m
 # which they are tried.
 _SPARE_DEGREES = {1: (4, 8, 16, 24), 2: (4, 8, 12), 3: (2, 4, 6)}
 _FIRST_TRY_REMAINDERS = 8  # times `loss`; the relative remainders that a first count accepts
+_FIRST_TRY_FACET_WEIGHT = 0.55  # of the trace inequality's loss in 3D, so that θ_K < 0.73
 _MAX_MESH_GROWTH = 16  # the factor by which a count's mesh may grow to make the remainders small
 _EQUATION_COST = {1: 10, 2: 1, 3: 4}  # by dimension: the relative cost of factoring an equation
 
@@ -63,13 +64,17 @@ class Separator:
 
 @dataclass(frozen=True)
 class _Count:
-    """A count to be made at `value`, with the error `loss`, on a mesh of at most `max_cells`."""
+    """A count to be made at `value`, with the error `loss`, on a mesh of at most `max_cells`.
+
+    In the choice of that mesh, the losses on facets count with the `facet_weight`.
+    """
 
     value: float
     side: int
     order: int
     loss: float
     max_cells: float
+    facet_weight: float = 1.0
 
 
 class EigenvalueCounter:
@@ -82,17 +87,21 @@ class EigenvalueCounter:
         self._max_equations = max(affordable, _LEAST_EQUATIONS, (dim + 1) * cells)
         self.bounds_quadrature = can_bound_quadrature(problem)
 
-    def count(self, value: float, loss: float, least_order: int = 0) -> Separator | None:
+    def count(
+        self, value: float, loss: float, least_order: int = 0, *, first_try: bool = False
+    ) -> Separator | None:
         """The separator at `value`, from a count whose relative error is about `loss`.
 
-        None if that count would have too many equations.
+        None if that count would have too many equations. A `first_try` may take a coarser mesh,
+        since the trace inequality of a tetrahedron overstates the loss severalfold.
         """
         problem, dim = self._problem, self._problem.domain.dim
         least_order = max(least_order, int(problem.azimuthal is not None))  # P_m must hold r
         beyond = value + self.side * _ROUNDING_MARGIN * (abs(value) + problem.summary.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         max_cells = self._max_equations / _equations_per_cell(dim, order)
-        count = _Count(beyond, self.side, order, loss, max_cells)
+        weight = _FIRST_TRY_FACET_WEIGHT if first_try and dim == 3 and order > 1 else 1
+        count = _Count(beyond, self.side, order, loss, max_cells, weight)
         finer = _refined_for_count(problem, count)
         if finer is None:
             return None
@@ -113,11 +122,11 @@ class EigenvalueCounter:
         `loss` predicts the error only for smooth waves. At corners and in steep potentials, a count
         may need the order of the solve.
         """
-        while found := self.count(value, loss, least_order):
+        while found := self.count(value, loss, least_order, first_try=not least_order):
             yield found
-            if found.order >= self._degree:
+            if least_order and found.order >= self._degree:
                 return
-            least_order = max(found.order + 1, self._degree - 2)
+            least_order = max(found.order + (found.order < self._degree), self._degree - 2)
 
     def recount(self, separator: Separator) -> Separator | None:
         """Repeat for this problem the count that proved the `separator` of a similar problem."""
@@ -133,7 +142,9 @@ class EigenvalueCounter:
 
         def cost(order: int) -> float:
             excess = phases * legendre_constant(dim, order) / allowed_theta(dim, order, loss)
-            cells = global_sum(problem.domain.comm, np.sum(np.maximum(excess, 1) ** (dim / 2)))
+            # Bisection overshoots, and conformity adds cells.
+            children = np.where(excess > 1, dim * excess ** (dim / 2), 1)
+            cells = global_sum(problem.domain.comm, children.sum())
             return cells * (_equations_per_cell(dim, order) ** 2 + nodes)
 
         return min(range(least, max(least, self._degree, 4) + 1), key=cost)
@@ -197,7 +208,8 @@ def _refined_for_count(
     theta, split = allowed_theta(dim, order, loss), None
     for _ in range(_MAX_ROUNDS):
         # A cell that the last round did not split has passed already.
-        losses = weakened_form.cell_losses(problem, value, order, max_remainder, theta, split)
+        limits = max_remainder, theta, split, count.facet_weight
+        losses = weakened_form.cell_losses(problem, value, order, *limits)
         excess = np.nan_to_num(losses / theta, nan=np.inf)
         if count.side == LOWER and problem.azimuthal is not None:
             # Axial cells stay at the order 0, so a retry at a higher order must refine them.

@@ -63,8 +63,8 @@ def inverse_diffusion_remainder(
     with np.errstate(all="ignore"):
         if A.low.shape[:-1] in ((), (1, 1)):
             entry = A.entry((0,) * (A.low.ndim - 1), cells) - offset.ravel()
-            low, high = (1 / (end[..., cells] - offset).ravel() for end in (A.high, A.low))
-            remainder = np.minimum(entry.power(-1).remainder(degree), (high - low) / 2)
+            low, high = ((end[..., cells] - offset).ravel() for end in (A.low, A.high))
+            remainder = reciprocal_remainder(entry, low, high, degree)
             return remainder.reshape(offset[..., None, :].shape)
         matrix = np.empty((*offset.shape[:2], 1), object)
         for index in np.ndindex(offset.shape[:2]):
@@ -75,6 +75,26 @@ def inverse_diffusion_remainder(
         for index in np.ndindex(offset.shape[:2]):
             radii[index] = (cofactors[index][0] * scale).remainder(degree)
         return _gershgorin_diagonal(radii[..., None, :], 1 / A.high[..., None, cells])
+
+
+def reciprocal_remainder(
+    f: Expansion, low: np.ndarray, high: np.ndarray, degree: int
+) -> np.ndarray:
+    """The distance from 1/f to some polynomial of this `degree`, for 0 < `low` ≤ f ≤ `high`.
+
+    Cauchy's estimate is poor unless f varies little. So Chebyshev's best approximation of 1/t is
+    also tried, composed with a polynomial near f. See "The count" in docs/bounds.md#formulas.
+    """
+
+    def chebyshev(a: np.ndarray, b: np.ndarray, outer: int) -> np.ndarray:
+        return (1 / a - 1 / b) / 2 * ((b - a) / (np.sqrt(a) + np.sqrt(b)) ** 2) ** outer
+
+    least = np.minimum(f.power(-1).remainder(degree), chebyshev(low, high, 0))
+    for inner in range(1, degree + 1):
+        r = f.remainder(inner)
+        composed = r / (low * (low - r)) + chebyshev(low - r, high + r, degree // inner)
+        least = np.where(r < low, np.fmin(least, composed), least)
+    return least
 
 
 def shifted_reaction_expansion(problem: ScalarProblem, cells: Cells, value: float) -> Expansion:

@@ -132,11 +132,13 @@ def cell_losses(
     max_remainder: float = 1.0,
     max_theta: float = 0.0,
     only: np.ndarray | None = None,
+    facet_weight: float = 1.0,
 ) -> np.ndarray:
     """The loss θ_K at `value` for each of this rank's cells; 0 for any that `only` does not flag.
 
     A cell that must be refined for another reason gets a loss above `max_theta`. Such a cell is
-    `too_coarse`, or its `relative_remainders` exceed `max_remainder`.
+    `too_coarse`, or its `relative_remainders` exceed `max_remainder`. The losses on facets count
+    with the `facet_weight`.
     """
     losses = np.zeros(num_owned_cells(problem.domain))
     degree = 0 if problem.quadrature_is_exact else 2 * order + 2
@@ -148,7 +150,10 @@ def cell_losses(
             excess = np.maximum(
                 excess, np.minimum(ratios ** (2 / (problem.coefficient_degree + 1)), 4)
             )
-        losses[batch.cells] = np.maximum(terms.effective_loss, max_theta * excess)
+        loss = terms.effective_loss
+        for side, split in terms.sides:
+            loss[side.rows] -= (1 - facet_weight) * split.loss[0]
+        losses[batch.cells] = np.maximum(loss, max_theta * excess)
     return losses
 
 
