@@ -37,6 +37,8 @@ MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says 
 # By dimension: the cells that conformity adds, over the root of the others that are added.
 CLOSURE = {1: 0, 2: 0.4, 3: 1.2}
 ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at a raised degree
+RIVAL_MARGIN = 1.2  # the factor by which another degree must promise less work, to be tried
+MAX_RIVALS = 2  # degrees whose meshes are built beside that of the first choice
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 
 # The rounds of bisection within a step.

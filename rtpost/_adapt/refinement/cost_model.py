@@ -4,6 +4,7 @@ The errors are (modes, cells), in tolerances. They may be predicted before any s
 one degree and carried to another by `at_degree`. See docs/methods.md#the-order.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -34,6 +35,25 @@ def cells_needed(
     crowding = ((1 + tuning.CORE_SHARE) * left / goal).clip(1)
     crowding **= 1 / degree if dim == 2 else 1 / (2 * gamma)
     return children, dim * layers * crowding
+
+
+def least_work[T](
+    first: tuple[float, T],
+    rivals: Mapping[int, float],
+    build: Callable[[int], tuple[float, T] | None],
+) -> T:
+    """The `first` (work, mesh), or a cheaper one that `build` makes for another degree.
+
+    Bisection proceeds in steps, so a mesh may come out far larger than `cells_needed` says. The
+    `rivals` map other degrees to their predicted work, and the most promising are built too.
+    """
+    best = first
+    for degree in sorted(rivals, key=rivals.__getitem__)[: tuning.MAX_RIVALS]:
+        if tuning.RIVAL_MARGIN * rivals[degree] >= best[0]:
+            break
+        if (rival := build(degree)) and rival[0] < best[0]:
+            best = rival
+    return best[1]
 
 
 def at_degree(

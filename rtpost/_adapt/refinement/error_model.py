@@ -220,7 +220,12 @@ class ErrorModel:
         """The errors of the `children`, whose `parents` among the `cells` have these `errors`."""
         rates, volume = cells.exponents[parents], children.volumes / cells.volumes[parents]
         diameter = children.lengths.max(1) / cells.lengths.max(1)[parents]
-        smooth = volume ** (1 + 2 * self.smooth_factor * self.degree / dim)
+        # Any of a cell's edges may lie along the wave, so a bisection may gain little.
+        power, unit = 2 * self.smooth_factor * self.degree, cells.lengths.max(1)[parents, None]
+        before, after = (
+            (one / unit) ** power for one in (cells.lengths[parents], children.lengths)
+        )
+        smooth = volume * (after.sum(1) / before.sum(1)).clip(max=1)
         singular = volume * diameter ** (2 * self.singular_factor * rates - min(dim, 2))
         still = children.exponents < self.degree
         beside = ~still * ring_share(

@@ -14,7 +14,7 @@ import numpy as np
 from rtpost._adapt import tuning
 from rtpost._adapt.equation import Equation, Regularity, SolveCost
 from rtpost._adapt.options import Options
-from rtpost._adapt.refinement.cost_model import at_degree, cells_needed
+from rtpost._adapt.refinement.cost_model import at_degree, cells_needed, least_work
 from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
 from rtpost._adapt.refinement.grading import GradedMesh, graded_meshes
 from rtpost._adapt.step import StepResult
@@ -98,26 +98,35 @@ class Planner:
         parts, oscillation = self._parts(step.domain, regularity, rates, errors, oscillation)
         # No degree lessens the errors of jumps inside cells, which then decide the mesh.
         by_jumps = global_sum(comm, oscillation.sum(1)).max()
+        works, ratios = {0: 0.0}, np.ones(1)
         if equation.spare_degrees and not cautious and by_jumps < 1:
             ratios = self._error_ratios(step, errors)
-            if by := self._best_raise(equation, rates, parts, ratios):
-                equation = equation.raised(by)
-                parts = at_degree(parts, ratios, rates, degree, degree + by)
-                rates = CellRates.of(regularity, degree + by, layers=regularity.allows_layers)
-                self._model = replace(self._model, degree=degree + by)
-
-        def fits(mesh: GradedMesh) -> bool:
-            return mesh.unknowns(equation.unknowns) <= self._max_unknowns
-
-        is_raised, cells = equation is not step.equation, np.arange(errors.shape[1])
-        start = GradedMesh(step.domain, np.zeros(0, int), error, cells)
-        meshes = graded_meshes(regularity, rates, parts, oscillation, self._model, fits)
-        if is_raised and not global_any(comm, rates.max_layers):  # this mesh may now be enough
-            left = global_sum(comm, (parts.smooth + parts.singular + oscillation).sum(1)).max()
-            meshes = chain(filter(fits, [replace(start, error=left)]), meshes)
+            works = self._predicted_works(equation, rates, parts, ratios)
         growth = tuning.CAUTIOUS_GROWTH if cautious else tuning.MAX_GROWTH
+        start = GradedMesh(step.domain, np.zeros(0, int), error, np.arange(errors.shape[1]))
+
+        def graded(by: int) -> tuple[Equation, Iterator[GradedMesh]]:
+            """The equation at a degree raised `by` so much, and ever finer meshes for it."""
+            if not by:
+                return equation, self._meshes(equation, regularity, rates, parts, oscillation)
+            raised, left = equation.raised(by), at_degree(parts, ratios, rates, degree, degree + by)
+            own = CellRates.of(regularity, degree + by, layers=regularity.allows_layers)
+            meshes = self._meshes(raised, regularity, own, left, oscillation, by)
+            if (
+                global_any(comm, own.max_layers)
+                or raised.unknowns(step.domain) > self._max_unknowns
+            ):
+                return raised, meshes
+            worst = global_sum(comm, (left.smooth + left.singular + oscillation).sum(1)).max()
+            return raised, chain([replace(start, error=worst)], meshes)  # this mesh may be enough
+
+        def work(by: int, mesh: GradedMesh) -> float:
+            return equation.cost(mesh.cells, by).work * tuning.RAISE_PENALTY**by
+
+        by = min(works, key=works.__getitem__)
+        planned, meshes = graded(by)
         chosen = self._choose(
-            equation.unknowns,
+            planned.unknowns,
             start,
             meshes,
             growth * step.domain.cells + tuning.FREE_CELLS,
@@ -126,8 +135,24 @@ class Planner:
         )
         if chosen is start or chosen.error > max(1, tuning.MIN_PREDICTED_GAIN * error):
             return None
-        tests_rates = not (provisional or is_raised or step.relative_error > tuning.UNRESOLVED)
-        return Plan(equation, chosen, current if tests_rates else None)
+        if chosen.error <= 1 and len(works) > 1:
+            most = work(by, chosen)
+
+            def rival(other: int) -> tuple[float, tuple[int, Equation, GradedMesh]] | None:
+                raised, meshes = graded(other)
+                mesh = start
+                for mesh in meshes:
+                    if work(other, mesh) >= most:
+                        return None
+                return (
+                    (work(other, mesh), (other, raised, mesh)) if mesh.error <= 1 < error else None
+                )
+
+            del works[by]
+            by, planned, chosen = least_work((most, (by, planned, chosen)), works, rival)
+        self._model = replace(self._model, degree=degree + by)
+        tests_rates = not (provisional or by or step.relative_error > tuning.UNRESOLVED)
+        return Plan(planned, chosen, current if tests_rates else None)
 
     def final_mesh(self, plan: Plan) -> Domain:
         """The plan's mesh, balanced, with as many of its layers as fit."""
@@ -169,10 +194,10 @@ class Planner:
             return layers.sum_by_parent(errors * ratios) / layers.sum_by_parent(errors).clip(1e-300)
         return ratios
 
-    def _best_raise(
+    def _predicted_works(
         self, equation: Equation, rates: CellRates, errors: CellErrors, ratios: np.ndarray
-    ) -> int:
-        """By how much to raise the degree: for the least work that `max_unknowns` allows."""
+    ) -> dict[int, float]:
+        """The work for each raise of the degree that `max_unknowns` allows, or that comes nearest."""
         comm, dim, measured = equation.domain.comm, equation.domain.dim, self._model.degree
 
         def cost(by: int) -> SolveCost:
@@ -185,7 +210,26 @@ class Planner:
         cells = tuning.ROOM_TO_REFINE * equation.domain.cells
         higher = range(1, min(equation.spare_degrees, tuning.MAX_RAISE) + 1)
         roomy = [by for by in higher if equation.cost(cells, by).unknowns <= self._max_unknowns]
-        return comm.bcast(min([0, *roomy], key=cost))
+        costs = {by: cost(by) for by in (0, *roomy)}
+        fewest = min(costs.values()).unknowns
+        return comm.bcast({by: one.work for by, one in costs.items() if one.unknowns == fewest})
+
+    def _meshes(
+        self,
+        equation: Equation,
+        regularity: Regularity,
+        rates: CellRates,
+        errors: CellErrors,
+        oscillation: np.ndarray,
+        raised_by: int = 0,
+    ) -> Iterator[GradedMesh]:
+        """The `graded_meshes` on which the equation stays within `max_unknowns`."""
+
+        def fits(mesh: GradedMesh) -> bool:
+            return mesh.unknowns(equation.unknowns) <= self._max_unknowns
+
+        model = replace(self._model, degree=self._model.degree + raised_by)
+        return graded_meshes(regularity, rates, errors, oscillation, model, fits)
 
     def _choose(
         self,

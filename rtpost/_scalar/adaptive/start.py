@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtpost._adapt.history import Clock
+from rtpost._adapt.refinement.cost_model import least_work
 from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.connectivity import periodic_vertices
@@ -341,24 +342,23 @@ def _with_predicted_mesh(
 ) -> tuple[ScalarProblem, ScalarOptions]:
     """The problem on a mesh on which one solve may well meet the tolerance, if one is predicted.
 
-    Bisection proceeds in steps, so the mesh may come out larger than the choice of the order has
-    assumed. A neighbouring order is then tried too.
+    The options have another order if its mesh turns out to need less work.
     """
     element, places = options.element, options.places
     plain = problem.self_adjoint and element.mixed and not (options.marking or problem.adapted)
     if not (options.adapt and plain and obeys_weyl_law(problem)):
         return problem, options
     errors = PredictedErrors.of(problem, places, options.tol, bounds=options.bounds)
-    domain = errors.mesh(element, options.max_unknowns) or problem.domain
-    if domain.cells > problem.domain.cells and options.may_change_order:
-        work = solve_work(problem, element, domain.cells, places)
-        orders = set(order_range(element.family, element.dim))
-        orders &= {element.order - 1, element.order + 1}
-        others = [replace(element, order=order) for order in sorted(orders)]
-        works = [solve_work(problem, one, errors.cells(one), places) for one in others]
-        other = others[int(np.argmin(works))]
-        if tuning.RIVAL_MARGIN * min(works) < work:
-            mesh = errors.mesh(other, options.max_unknowns)
-            if mesh and solve_work(problem, other, mesh.cells, places) < work:
-                domain, options = mesh, replace(options, element=other)
-    return _on(problem, domain), options
+
+    def build(order: int) -> tuple[float, tuple[Domain, Element]] | None:
+        one = replace(element, order=order)
+        mesh = errors.mesh(one, options.max_unknowns)
+        return mesh and (solve_work(problem, one, mesh.cells, places), (mesh, one))
+
+    if not (first := build(element.order)) or first[1][0] is problem.domain:
+        return problem, options
+    orders = order_range(element.family, element.dim) if options.may_change_order else ()
+    others = [replace(element, order=k) for k in orders if k - element.order in (-1, 1, 2, 3)]
+    rivals = {one.order: solve_work(problem, one, errors.cells(one), places) for one in others}
+    domain, element = least_work(first, rivals, build)
+    return _on(problem, domain), replace(options, element=element)

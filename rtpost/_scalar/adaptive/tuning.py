@@ -22,7 +22,6 @@ TABLE_COST = 0.06  # of the tables of basis functions, times a cell's unknowns t
 HIGH_MODE = 300  # from this place on, waves need more cells than corners do
 GAP_ACCURACY = 1e-4  # the relative accuracy that may be needed to tell close modes apart
 CELLS_PER_FEATURE = 30  # cells that an unforeseen feature takes before any accuracy is asked
-RIVAL_MARGIN = 1.1  # how much less work another order must promise, to have its mesh built
 CELLS_TO_GRADE = 100  # cells that a corner needs, however coarse the first mesh
 
 # The first mesh (docs/methods.md#the-first-mesh).
