@@ -11,7 +11,7 @@ PILOT_MODES = 24  # the highest so many modes adapt the mesh before a window of 
 
 # Targets of refinement.
 SPARE_ACCURACY = 0.05  # a spare mode may err by this share of its distance from the wanted ones
-GOAL = {1: 0.2, 2: 0.5, 3: 0.85}  # by dimension: the error that a step aims for, in tolerances
+GOAL = {1: 0.2, 2: 0.4, 3: 0.85}  # by dimension: the error that a step aims for, in tolerances
 MAX_PROVISIONAL_GAIN = 30  # the factor by which a step aims to lower estimates that await bounds
 RESOLVED = 1e-4  # a relative error at which the lack of bounds suggests a missed mode
 WIDE_INTERVAL = 0.3  # a relative width from which on separators beside each mode are tried
@@ -38,13 +38,15 @@ MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says 
 CLOSURE = {1: 0, 2: 0.4, 3: 1.2}
 ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at a raised degree
 RIVAL_MARGIN = 1.2  # the factor by which another degree must promise less work, to be tried
+RIVAL_ERROR = 0.5  # the most error, in tolerances, that may be predicted for such a degree
 MAX_RIVALS = 2  # degrees whose meshes are built beside that of the first choice
 RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
 
 # The rounds of bisection within a step.
 ROUND_ERROR_RATIO = 16  # the largest over the least error of the cells that one round splits
 SMALLER_ROUNDS = 3  # tries, each with fewer cells, to fit a last round within the size limit
-CHORD_ROUNDS = 3  # rounds in a row that split chords, since doing so may make new ones
+CHORD_ROUNDS = 5  # rounds in a row that split chords, since doing so may make new ones
+LONE_ROUNDS = 2  # the first of those, which split no other edges where shapes allow that
 CORE_SHARE = 0.5  # the error that the innermost layers may always have, over that of the rest
 
 # The error model near singularities (docs/methods.md#layers).

@@ -14,7 +14,12 @@ from rtpost._adapt.equation import Regularity
 from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
 from rtpost._adapt.refinement.marking import mark_all_but
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.refinement.bisection import divisible_cells, split_edges
+from rtpost._mesh.refinement.bisection import (
+    divisible_cells,
+    lone_edges,
+    split_edges,
+    split_lone_edges,
+)
 from rtpost._runtime.parallel import global_any, global_max, global_sum
 
 
@@ -70,7 +75,12 @@ def graded_meshes(
         splitting_chords = (
             layers and chord_rounds < tuning.CHORD_ROUNDS and global_any(comm, chords)
         )
+        split = split_edges
         if splitting_chords:
+            # Splitting further edges for conformity would add cells at the layered vertices.
+            alone = domain.dim == 2 and chord_rounds < tuning.LONE_ROUNDS
+            if alone and global_any(comm, lone := lone_edges(domain, chords)):
+                split, chords = split_lone_edges, lone
             choices, chord_rounds = iter([chords]), chord_rounds + 1
         else:
             if is_new and fits(mesh):
@@ -84,7 +94,7 @@ def graded_meshes(
             bisect_only = domain.dim == 3 and bool((sums < 4 * goals).all())
             choices = _ever_fewer_edges(domain, rates, squares, bisect_only=bisect_only)
         for edges in choices:
-            finer, parents = split_edges(domain, edges)
+            finer, parents = split(domain, edges)
             finer_regularity = regularity.on(finer)
             finer_rates = CellRates.of(finer_regularity, model.degree, layers=layers)
             finer_errors = model.children_errors(errors, rates, finer_rates, parents, domain.dim)

@@ -145,7 +145,9 @@ class Planner:
                     if work(other, mesh) >= most:
                         return None
                 return (
-                    (work(other, mesh), (other, raised, mesh)) if mesh.error <= 1 < error else None
+                    (work(other, mesh), (other, raised, mesh))
+                    if mesh.error <= tuning.RIVAL_ERROR < error
+                    else None
                 )
 
             del works[by]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
-from rtpost._mesh.connectivity import entity_dofs, nonperiodic_vertex_dofs
+from rtpost._linalg.dofs import FreeDofs
+from rtpost._mesh.connectivity import entity_dofs, nonperiodic_entity_dofs, nonperiodic_vertex_dofs
 from rtpost._mesh.distortion import barycentric_rounding
 from rtpost._mesh.domain import (
     MIN_CELLS_PER_RANK,
@@ -33,6 +34,7 @@ from rtpost._runtime.parallel import global_any, global_max, global_offset
 
 _MAX_IMBALANCE = 1.2  # the most cells on one rank, relative to the mean
 _MAX_BARYCENTRIC_ROUNDING = 1 / 64  # beyond which a cell's halves could be flat in `Domain.mesh`
+_NEARLY_LONGEST = 0.7  # the least share of a cell's longest edge, for an edge that is split alone
 # A divisible cell's least diameter, relative to its coordinates and to the domain's extent. In 1D,
 # grading would soon pass the depth to which the ranges of coefficients can follow a pole.
 _MIN_LENGTH_TO_COORDINATE = 1e-13
@@ -57,8 +59,8 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
     stay matched.
     """
-    if domain.dim == 1:
-        return _bisect_intervals(domain, edges[:, 0])
+    if domain.dim == 1:  # DOLFINx does not say which facets the children of an interval inherit
+        return split_lone_edges(domain, edges)
     if not domain._layout.periods:
         children = _dolfinx_bisection(domain, edges)
         return _child_domain(domain, children), children.parents
@@ -69,6 +71,44 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
         split = _split_edge_flags(domain, children)
         if not global_any(domain.comm, (shared.summed(split * 1.0) > 0) & ~split):
             return _child_domain(domain, children), children.parents
+
+
+def lone_edges(domain: Domain, edges: np.ndarray) -> np.ndarray:
+    """Those of the flagged `edges` that `split_lone_edges` can split without harm. Collective.
+
+    Each is nearly the longest edge of all its cells, and the longest flagged one.
+    """
+    points, ends = corners(domain) @ _SHEAR[: domain.dim, : domain.dim], edge_ends(domain.dim)
+    lengths = np.linalg.norm(points[:, ends[:, 0]] - points[:, ends[:, 1]], axis=2)
+    first = np.arange(len(ends)) == (edges * lengths).argmax(1)[:, None]
+    fit = edges & first & (lengths > _NEARLY_LONGEST * lengths.max(1, keepdims=True))
+    return nonperiodic_entity_dofs(domain, 1).summed(~fit * 1.0) == 0
+
+
+def split_lone_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
+    """As `split_edges`, but no other edge is split. No cell may have two of the flagged `edges`.
+
+    All cells around an edge must flag it, and it must not lie on a periodic side.
+    """
+    comm, piece, ends = domain.comm, to_arrays(domain), edge_ends(domain.dim)
+    split, sides = np.nonzero(edges)
+    # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
+    flagged = FreeDofs(nonperiodic_entity_dofs(domain, 1), ~edges)
+    count = len(piece.points) + flagged.owned
+    old, new = np.split(global_offset(comm, count) + np.arange(count), [len(piece.points)])
+    numbers = flagged.scatter_to_cells(new).sum(1).astype(np.int64)
+    own = np.flatnonzero(cell_entities(domain, 1)[split, sides] < flagged.dofs.owned)
+    own = own[np.unique(numbers[split[own]], return_index=True)[1]]
+    nodes = domain._corner_nodes[split[own, None], ends[sides[own]]]
+    midpoints = (exact_nodes(domain, nodes[:, 0]) + exact_nodes(domain, nodes[:, 1])).halved()
+    cells = nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
+    weights = np.zeros(cells.shape)
+    weights[split[:, None], ends[sides]] = 0.5
+    piece = split_at_new_vertices(replace(piece, cells=cells), weights, numbers, midpoints)
+    finer = distribute(comm, piece, in_place=True)
+    parents = np.concatenate([np.flatnonzero(~edges.any(1)), split.repeat(2)])
+    made = finer._base.topology.original_cell_index - global_offset(comm, len(parents))
+    return finer, parents[made]
 
 
 def split_cells(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
@@ -109,28 +149,6 @@ def divisible_cells(domain: Domain) -> np.ndarray:
     least = _MIN_LENGTH_TO_EXTENT[domain.dim] * extent(domain)
     long = diameters(domain) > np.maximum(_MIN_LENGTH_TO_COORDINATE * magnitudes, least)
     return long & (barycentric_rounding(domain) < _MAX_BARYCENTRIC_ROUNDING)
-
-
-def _bisect_intervals(domain: Domain, marked: np.ndarray) -> tuple[Domain, np.ndarray]:
-    """The 1D domain with the `marked` cells halved, and each new cell's parent.
-
-    DOLFINx's refinement does not say which facets the children of an interval inherit, so it is not
-    used.
-    """
-    comm, piece, split = domain.comm, to_arrays(domain), np.flatnonzero(marked)
-    # Each rank's midpoints follow its old vertices, which moves the numbers of later ranks.
-    count = len(piece.points) + len(split)
-    old, new = np.split(global_offset(comm, count) + np.arange(count), [len(piece.points)])
-    numbers = np.zeros(len(marked), np.int64)
-    numbers[split] = new
-    first, second = (exact_nodes(domain, ends) for ends in domain._corner_nodes[split].T)
-    cells = nonperiodic_vertex_dofs(domain).scatter_to_cells(old).astype(np.int64)
-    weights, midpoints = np.outer(marked, [0.5, 0.5]), (first + second).halved()
-    piece = split_at_new_vertices(replace(piece, cells=cells), weights, numbers, midpoints)
-    finer = distribute(comm, piece, in_place=True)
-    parents = np.concatenate([np.flatnonzero(~marked), split.repeat(2)])
-    made = finer._base.topology.original_cell_index - global_offset(comm, len(parents))
-    return finer, parents[made]
 
 
 def _dolfinx_bisection(domain: Domain, edges: np.ndarray) -> _Children:

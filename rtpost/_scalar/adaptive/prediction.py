@@ -61,7 +61,7 @@ class PredictedErrors:
     problem: ScalarProblem
     phases: np.ndarray  # (κh)², for the local wavenumber κ
     shares: np.ndarray  # a cell's part of the interval's width, for a relative defect of 1
-    gamma: np.ndarray  # the least singular exponent at each cell's vertices
+    exponents: np.ndarray  # (cells, vertices): the singular exponents γ
     angles: np.ndarray  # as `corner_angles` gives them
     shapes: np.ndarray  # (cells, edges): the lengths over the longest
 
@@ -92,7 +92,7 @@ class PredictedErrors:
         shapes = lengths / lengths.max(1, keepdims=True)
         phases, shares = np.swapaxes(rows, 0, 1)
         gamma = singular_exponents(problem)
-        return cls(problem, phases, shares, gamma.min(1), corner_angles(lengths, gamma), shapes)
+        return cls(problem, phases, shares, gamma, corner_angles(lengths, gamma), shapes)
 
     def _wave_errors(self, degree: int) -> np.ndarray:
         """The errors where the modes are smooth, for ψ of this `degree`."""
@@ -100,7 +100,7 @@ class PredictedErrors:
 
     def _corner_errors(self, degree: int) -> np.ndarray:
         """The errors in singular cells. A corner whose γ is nearly a whole number is mild."""
-        gamma = self.gamma.clip(max=degree)
+        gamma = self.exponents.min(1).clip(max=degree)
         sizes = tuning.CORNER_CONSTANT * (gamma < degree) * np.sin(np.pi * gamma) ** 2
         return sizes * self.shares * (self.phases / degree**4) ** gamma / self.phases.clip(1e-300)
 
@@ -110,13 +110,15 @@ class PredictedErrors:
         It starts with so many uniform `refinements`.
         """
         comm, degree, dim = self.problem.domain.comm, element.order + 2, element.dim
-        gamma, children = self.gamma.clip(max=degree), 2.0 ** (dim * refinements)
+        gamma, children = self.exponents.min(1).clip(max=degree), 2.0 ** (dim * refinements)
         waves = self._wave_errors(degree) / 4.0 ** (degree * refinements)
         corners = self._corner_errors(degree) * ((dim == 2) | (gamma < SHARP_EXPONENT))
         power = 1 if dim == 2 else tuning.EDGE_RING_POWER
         left = corners * ring_share(LAYER_RATIO, self.angles, power * (degree - gamma))
         errors = CellErrors(waves, left, corners, 0 * gamma)
         cells, in_layers = cells_needed(comm, dim, degree, errors, gamma)
+        if dim == 2:  # a cell gets layers at each of its singular corners
+            in_layers *= np.sum(self.exponents < degree, axis=1)
         return float(global_sum(comm, np.sum(children * cells + in_layers)))
 
     def mesh(self, element: Element, max_unknowns: float) -> Domain | None:

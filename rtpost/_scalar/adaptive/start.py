@@ -10,6 +10,7 @@ import numpy as np
 
 from rtpost._adapt.history import Clock
 from rtpost._adapt.refinement.cost_model import least_work
+from rtpost._adapt.tuning import MAX_RAISE
 from rtpost._coefficients.cell_ranges import find_cell_ranges, pole_tolerance
 from rtpost._coefficients.sites import Subsimplices
 from rtpost._mesh.connectivity import periodic_vertices
@@ -358,7 +359,7 @@ def _with_predicted_mesh(
     if not (first := build(element.order)) or first[1][0] is problem.domain:
         return problem, options
     orders = order_range(element.family, element.dim) if options.may_change_order else ()
-    others = [replace(element, order=k) for k in orders if k - element.order in (-1, 1, 2, 3)]
+    others = [replace(element, order=k) for k in orders if 0 < k - element.order <= MAX_RAISE]
     rivals = {one.order: solve_work(problem, one, errors.cells(one), places) for one in others}
     domain, element = least_work(first, rivals, build)
     return _on(problem, domain), replace(options, element=element)

@@ -4,7 +4,7 @@ They decide how long a solve takes. No bound rests on any of them.
 """
 
 # The a priori errors. They err on the large side, since a near miss costs a second solve.
-WAVE_SPAN = {1: 1.1, 2: 0.9, 3: 0.82}  # by dimension: a wave's path across a cell, in edge lengths
+WAVE_SPAN = {1: 1.1, 2: 0.87, 3: 0.82}  # by dimension: a wave's path across a cell, in edge lengths
 CORNER_CONSTANT = 12  # the constant in the error of a singular cell
 EDGE_RING_POWER = 0.8  # the digits that layers gain along an edge, over those at a corner in 2D
 SEPARATOR_PLACE = 0.85  # the share of the spare modes that is expected to lie below the separator
@@ -38,7 +38,7 @@ HALVINGS_AT_ONCE = 8  # of the cell at a pole in 1D, between two checks of the p
 
 # The phases.
 MAX_EIGENVECTOR_ERROR = 1e-5  # the loosest accuracy of eigenvectors that bounds will check
-MAX_CROWDING = 8  # the `WeylLaw.crowding` beyond which poles inside the spectrum are quicker
+MAX_CROWDING = 4  # the `WeylLaw.crowding` beyond which poles inside the spectrum are quicker
 RESOLVED_TARGETS = 100  # errors within so many targets get bounds without waiting for a good gap
 NEGLIGIBLE_EIGENVALUE = 1e-9  # relative to the other eigenvalues, or to the terms that make it up
 MAX_CERTIFIED_WIDENING = (
