@@ -237,8 +237,8 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
         obstacle: Why no bounds can be had, as a clause; or None if `bound` gives them.
         counted_places: Places that counts on a coarser mesh have set apart from the rest of the
             spectrum. They are tried first, since that saves counting again.
-        spare_degrees: By how much the loop may raise the degree. An equation that has any
-            implements `raised`, `cost` and `PostprocessedModes.error_ratios`.
+        degree_changes: What the loop may add to the degree. An equation that allows more than 0
+            implements `with_degree_changed`, `cost` and `PostprocessedModes.error_ratios`.
     """
 
     settings: dict[str, Any]
@@ -247,7 +247,7 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
     spectrum_size: float = np.inf
     obstacle: str | None = "none are known for this equation"
     counted_places: range | None = None
-    spare_degrees: int = 0
+    degree_changes: range = range(1)
 
     def __init__(self, domain: Domain, options: Options) -> None:
         self.domain, self.options = domain, options
@@ -284,12 +284,12 @@ class Equation[Pairs, M: PostprocessedModes](ABC):
         """False if a shortcut has spoilt the slice. The task then comes again, with `rejected`."""
         return True
 
-    def raised(self, by: int) -> Self:
-        """The equation on the same mesh, with elements whose degree is higher `by` so much."""
+    def with_degree_changed(self, change: int) -> Self:
+        """The equation on the same mesh, with `change` added to the degree of its elements."""
         raise NotImplementedError
 
-    def cost(self, cells: float, raised_by: int) -> SolveCost:
-        """About what a solve takes on so many `cells`, with a degree that is raised by so much."""
+    def cost(self, cells: float, change: int) -> SolveCost:
+        """About what a solve takes on so many `cells`, with `change` added to the degree."""
         raise NotImplementedError
 
     def regularity(self) -> Regularity:

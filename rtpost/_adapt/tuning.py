@@ -32,7 +32,7 @@ EXTRAPOLATION_CELLS = 50_000  # beyond so many cells, a prediction is extrapolat
 UNRESOLVED = 0.3  # a relative error above which predictions are not trusted
 PREDICTION_MARGIN = 2  # the factor by which a prediction may overstate a discretisation error
 
-# Raising the degree (docs/methods.md#the-order).
+# Changing the degree (docs/methods.md#the-order).
 MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says too little
 # By dimension: the cells that conformity adds, over the root of the others that are added.
 CLOSURE = {1: 0, 2: 0.4, 3: 1.2}
@@ -40,7 +40,7 @@ ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at 
 RIVAL_MARGIN = 1.2  # the factor by which another degree must promise less work, to be tried
 RIVAL_ERROR = 0.5  # the most error, in tolerances, that may be predicted for such a degree
 MAX_RIVALS = 2  # degrees whose meshes are built beside that of the first choice
-RAISE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added
+CHANGE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added or removed
 
 # The rounds of bisection within a step.
 ROUND_ERROR_RATIO = 16  # the largest over the least error of the cells that one round splits

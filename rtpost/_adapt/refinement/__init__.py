@@ -7,5 +7,6 @@
 - `planning`: the default, which chooses the degree and refines many times after each solve.
 - `grading`: the ever finer meshes from which it chooses.
 - `error_model`: how the error of a cell falls when it is split or cut into layers.
+- `degrees`: the meshes and the work of the degrees that the next solve may have.
 - `cost_model`: how many cells each degree needs, and how errors change with the degree.
 """

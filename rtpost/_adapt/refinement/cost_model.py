@@ -59,16 +59,17 @@ def least_work[T](
 def at_degree(
     errors: CellErrors, ratios: np.ndarray, cells: CellRates, measured: int, degree: int
 ) -> CellErrors:
-    """The `errors`, `measured` at one degree, as they will be on the same mesh at a higher one.
+    """The `errors`, `measured` at one degree, as they will be on the same mesh at another one.
 
-    The first step multiplies a smooth error by its entry of `ratios`. Later steps gain more, as
-    they do for an entire function. A singular cell's error falls only like degree^(−4γ).
+    The first step up multiplies a smooth error by its entry of `ratios`, and a step down divides
+    it by that. Later steps up gain more, as they do for an entire function. A singular cell's error
+    falls only like degree^(−4γ).
     """
     steps = np.arange(measured, degree)
-    smooth = errors.smooth * ratios ** len(steps) * np.prod(measured / steps)
+    smooth = errors.smooth * ratios.clip(1e-100) ** (degree - measured) * np.prod(measured / steps)
     algebraic = (measured / degree) ** (4 * cells.exponents)
     left = ring_share(LAYER_RATIO, cells.angles, np.array(degree - measured))
-    if cells.lengths.shape[1] > 3:  # where edges meet, layers leave a share that falls slowly
+    if cells.dim == 3:  # where edges meet, layers leave a share that falls slowly
         left = np.maximum(left, (measured / degree) ** 3)
     singular = errors.singular * algebraic * np.where(cells.irreducible < 1, left, 1)
     return replace(errors, smooth=smooth, singular=singular, core=errors.core * algebraic)

@@ -22,7 +22,7 @@ def corner_angles(lengths: np.ndarray, gamma: np.ndarray) -> np.ndarray:
 
     A narrower angle than `tuning.NARROW_ANGLE` counts as that, and so does any other kind of cell.
     """
-    if lengths.shape[1] != 3:
+    if gamma.shape[1] != 3:
         return np.full(len(lengths), tuning.NARROW_ANGLE)
     # Edge i is opposite vertex i.
     c, a, b = np.take_along_axis(lengths, (gamma.argmin(1)[:, None] + range(3)) % 3, 1).T
@@ -82,6 +82,11 @@ class CellRates:
             rates, singular, *shapes, max_layers, junctions, irreducible, singular_weight, chords
         )
 
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells."""
+        return self.max_layers.shape[1] - 1
+
     def edges_to_split(
         self, domain: Domain, marked: np.ndarray, *, bisect_only: bool
     ) -> np.ndarray:
@@ -128,7 +133,7 @@ class CellErrors:
         """The parts of the `errors` that a solve has found on a mesh without layers."""
         core = errors * (cells.exponents < degree)
         left = cells.irreducible
-        if cells.lengths.shape[1] == 3:  # triangles
+        if cells.dim == 2:
             left = (tuning.RING_FACTOR * left).clip(max=1)
         return cls(errors - core, core * left, core, 0 * left)
 
@@ -215,7 +220,6 @@ class ErrorModel:
         cells: CellRates,
         children: CellRates,
         parents: np.ndarray,
-        dim: int,
     ) -> CellErrors:
         """The errors of the `children`, whose `parents` among the `cells` have these `errors`."""
         rates, volume = cells.exponents[parents], children.volumes / cells.volumes[parents]
@@ -226,7 +230,7 @@ class ErrorModel:
             (one / unit) ** power for one in (cells.lengths[parents], children.lengths)
         )
         smooth = volume * (after.sum(1) / before.sum(1)).clip(max=1)
-        singular = volume * diameter ** (2 * self.singular_factor * rates - min(dim, 2))
+        singular = volume * diameter ** (2 * self.singular_factor * rates - min(cells.dim, 2))
         still = children.exponents < self.degree
         beside = ~still * ring_share(
             1 / 2, cells.angles[parents], self.smooth_factor * (self.degree - rates)

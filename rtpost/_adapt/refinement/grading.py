@@ -13,7 +13,7 @@ from rtpost._adapt import tuning
 from rtpost._adapt.equation import Regularity
 from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
 from rtpost._adapt.refinement.marking import mark_all_but
-from rtpost._mesh.domain import Domain
+from rtpost._mesh.domain import Domain, num_owned_cells
 from rtpost._mesh.refinement.bisection import (
     divisible_cells,
     lone_edges,
@@ -30,9 +30,12 @@ class GradedMesh:
     domain: Domain
     depths: np.ndarray  # (cells, dim + 1): how many layers each vertex is to get
     error: float  # of the worst mode
-    ancestors: (
-        np.ndarray
-    )  # for each cell, the one that holds it in the mesh with which grading began
+    ancestors: np.ndarray  # each cell's ancestor in the mesh with which grading began
+
+    @classmethod
+    def given(cls, domain: Domain, error: float) -> "GradedMesh":
+        """The `domain` as it is."""
+        return cls(domain, np.zeros(0, int), error, np.arange(num_owned_cells(domain)))
 
     @property
     def cells(self) -> int:
@@ -97,7 +100,7 @@ def graded_meshes(
             finer, parents = split(domain, edges)
             finer_regularity = regularity.on(finer)
             finer_rates = CellRates.of(finer_regularity, model.degree, layers=layers)
-            finer_errors = model.children_errors(errors, rates, finer_rates, parents, domain.dim)
+            finer_errors = model.children_errors(errors, rates, finer_rates, parents)
             volumes = finer_rates.volumes / rates.volumes[parents]
             finer_oscillation, finer_amplitudes = _children_oscillation(
                 finer_regularity, oscillation[:, parents], amplitudes[:, parents], volumes

@@ -12,11 +12,11 @@ from itertools import chain
 import numpy as np
 
 from rtpost._adapt import tuning
-from rtpost._adapt.equation import Equation, Regularity, SolveCost
+from rtpost._adapt.equation import Equation, Regularity
 from rtpost._adapt.options import Options
-from rtpost._adapt.refinement.cost_model import at_degree, cells_needed, least_work
+from rtpost._adapt.refinement.degrees import MeasuredErrors
 from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
-from rtpost._adapt.refinement.grading import GradedMesh, graded_meshes
+from rtpost._adapt.refinement.grading import GradedMesh
 from rtpost._adapt.step import StepResult
 from rtpost._mesh.domain import Domain
 from rtpost._mesh.refinement.bisection import rebalanced
@@ -98,35 +98,19 @@ class Planner:
         parts, oscillation = self._parts(step.domain, regularity, rates, errors, oscillation)
         # No degree lessens the errors of jumps inside cells, which then decide the mesh.
         by_jumps = global_sum(comm, oscillation.sum(1)).max()
-        works, ratios = {0: 0.0}, np.ones(1)
-        if equation.spare_degrees and not cautious and by_jumps < 1:
-            ratios = self._error_ratios(step, errors)
-            works = self._predicted_works(equation, rates, parts, ratios)
+        free = len(equation.degree_changes) > 1 and not cautious and by_jumps < 1
+        ratios = self._error_ratios(step, errors) if free else None
+        measured = MeasuredErrors(
+            equation, regularity, self._model, rates, parts, oscillation, ratios
+        )
+
+        # A lower degree is taken only once its mesh has shown that it is cheaper.
+        works = measured.predicted_works()
+        change = min((one for one in works if one >= 0), key=works.__getitem__)
+        (equation, meshes), start = measured.meshes(change), GradedMesh.given(step.domain, error)
         growth = tuning.CAUTIOUS_GROWTH if cautious else tuning.MAX_GROWTH
-        start = GradedMesh(step.domain, np.zeros(0, int), error, np.arange(errors.shape[1]))
-
-        def graded(by: int) -> tuple[Equation, Iterator[GradedMesh]]:
-            """The equation at a degree raised `by` so much, and ever finer meshes for it."""
-            if not by:
-                return equation, self._meshes(equation, regularity, rates, parts, oscillation)
-            raised, left = equation.raised(by), at_degree(parts, ratios, rates, degree, degree + by)
-            own = CellRates.of(regularity, degree + by, layers=regularity.allows_layers)
-            meshes = self._meshes(raised, regularity, own, left, oscillation, by)
-            if (
-                global_any(comm, own.max_layers)
-                or raised.unknowns(step.domain) > self._max_unknowns
-            ):
-                return raised, meshes
-            worst = global_sum(comm, (left.smooth + left.singular + oscillation).sum(1)).max()
-            return raised, chain([replace(start, error=worst)], meshes)  # this mesh may be enough
-
-        def work(by: int, mesh: GradedMesh) -> float:
-            return equation.cost(mesh.cells, by).work * tuning.RAISE_PENALTY**by
-
-        by = min(works, key=works.__getitem__)
-        planned, meshes = graded(by)
         chosen = self._choose(
-            planned.unknowns,
+            equation.unknowns,
             start,
             meshes,
             growth * step.domain.cells + tuning.FREE_CELLS,
@@ -135,26 +119,11 @@ class Planner:
         )
         if chosen is start or chosen.error > max(1, tuning.MIN_PREDICTED_GAIN * error):
             return None
-        if chosen.error <= 1 and len(works) > 1:
-            most = work(by, chosen)
-
-            def rival(other: int) -> tuple[float, tuple[int, Equation, GradedMesh]] | None:
-                raised, meshes = graded(other)
-                mesh = start
-                for mesh in meshes:
-                    if work(other, mesh) >= most:
-                        return None
-                return (
-                    (work(other, mesh), (other, raised, mesh))
-                    if mesh.error <= tuning.RIVAL_ERROR < error
-                    else None
-                )
-
-            del works[by]
-            by, planned, chosen = least_work((most, (by, planned, chosen)), works, rival)
-        self._model = replace(self._model, degree=degree + by)
-        tests_rates = not (provisional or by or step.relative_error > tuning.UNRESOLVED)
-        return Plan(planned, chosen, current if tests_rates else None)
+        if free and chosen.error <= 1:
+            change, equation, chosen = measured.cheapest(change, equation, chosen, works)
+        self._model = replace(self._model, degree=degree + change)
+        tests_rates = not (provisional or change or step.relative_error > tuning.UNRESOLVED)
+        return Plan(equation, chosen, current if tests_rates else None)
 
     def final_mesh(self, plan: Plan) -> Domain:
         """The plan's mesh, balanced, with as many of its layers as fit."""
@@ -195,43 +164,6 @@ class Planner:
         if layers := self.layers_of(step.domain):
             return layers.sum_by_parent(errors * ratios) / layers.sum_by_parent(errors).clip(1e-300)
         return ratios
-
-    def _predicted_works(
-        self, equation: Equation, rates: CellRates, errors: CellErrors, ratios: np.ndarray
-    ) -> dict[int, float]:
-        """The work for each raise of the degree that `max_unknowns` allows, or that comes nearest."""
-        comm, dim, measured = equation.domain.comm, equation.domain.dim, self._model.degree
-
-        def cost(by: int) -> SolveCost:
-            parts = at_degree(errors, ratios, rates, measured, measured + by)
-            cells = np.add(*cells_needed(comm, dim, measured + by, parts, rates.exponents))
-            unknowns, work = equation.cost(float(global_sum(comm, cells.sum())), by)
-            # A higher degree must save enough to make up for its less certain prediction.
-            return SolveCost(max(unknowns, self._max_unknowns), work * tuning.RAISE_PENALTY**by)
-
-        cells = tuning.ROOM_TO_REFINE * equation.domain.cells
-        higher = range(1, min(equation.spare_degrees, tuning.MAX_RAISE) + 1)
-        roomy = [by for by in higher if equation.cost(cells, by).unknowns <= self._max_unknowns]
-        costs = {by: cost(by) for by in (0, *roomy)}
-        fewest = min(costs.values()).unknowns
-        return comm.bcast({by: one.work for by, one in costs.items() if one.unknowns == fewest})
-
-    def _meshes(
-        self,
-        equation: Equation,
-        regularity: Regularity,
-        rates: CellRates,
-        errors: CellErrors,
-        oscillation: np.ndarray,
-        raised_by: int = 0,
-    ) -> Iterator[GradedMesh]:
-        """The `graded_meshes` on which the equation stays within `max_unknowns`."""
-
-        def fits(mesh: GradedMesh) -> bool:
-            return mesh.unknowns(equation.unknowns) <= self._max_unknowns
-
-        model = replace(self._model, degree=self._model.degree + raised_by)
-        return graded_meshes(regularity, rates, errors, oscillation, model, fits)
 
     def _choose(
         self,

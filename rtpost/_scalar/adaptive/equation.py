@@ -100,7 +100,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         self.obstacle = self._found.obstacle or obstacle_to_bounds(problem)
         if options.may_change_order:
             highest = order_range(options.element.family, problem.domain.dim)[-1]
-            self.spare_degrees = highest - options.element.order
+            order = options.element.order
+            self.degree_changes = range(-(order > tuning.MIN_LOWERED_ORDER), highest - order + 1)
         self._counts = self._slice_counts = self._inertia_counts(options.element)
         self._orders = SliceOrders(options.element, range(0), options.tol, free=False)
         self._accuracies: list[float] = []  # that the slices on this mesh turned out to need
@@ -111,12 +112,12 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
             found = replace(found, separators={}, counted_places=None)
         return ScalarEquation(self.problem.on(domain), self.options, found)
 
-    def raised(self, by: int) -> "ScalarEquation":
-        options = replace(self.options, element=self._raised_element(by))
+    def with_degree_changed(self, change: int) -> "ScalarEquation":
+        options = replace(self.options, element=self._changed_element(change))
         return ScalarEquation(self.problem, options, self._findings())
 
-    def cost(self, cells: float, raised_by: int) -> SolveCost:
-        element = self._raised_element(raised_by)
+    def cost(self, cells: float, change: int) -> SolveCost:
+        element = self._changed_element(change)
         work = solve_work(self.problem, element, cells, self.options.places)
         return SolveCost(cells * element.unknowns_per_cell, work)
 
@@ -251,8 +252,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         accuracy = min([self._found.accuracy, *self._accuracies])
         return replace(self._found, accuracy=accuracy, obstacle=self.obstacle)
 
-    def _raised_element(self, by: int) -> Element:
-        return replace(self.options.element, order=self.options.element.order + by)
+    def _changed_element(self, change: int) -> Element:
+        return replace(self.options.element, order=self.options.element.order + change)
 
     def _inertia_counts(self, element: Element) -> InertiaCounts:
         found = self._found

@@ -353,8 +353,9 @@ def _with_predicted_mesh(
 
     def build(order: int) -> tuple[float, tuple[Domain, Element]] | None:
         one = replace(element, order=order)
-        mesh = errors.mesh(one, options.max_unknowns)
-        return mesh and (solve_work(problem, one, mesh.cells, places), (mesh, one))
+        if not (mesh := errors.mesh(one, options.max_unknowns)):
+            return None
+        return (solve_work(problem, one, mesh.cells, places), (mesh, one))
 
     if not (first := build(element.order)) or first[1][0] is problem.domain:
         return problem, options

@@ -22,6 +22,7 @@ TABLE_COST = 0.06  # of the tables of basis functions, times a cell's unknowns t
 HIGH_MODE = 300  # from this place on, waves need more cells than corners do
 GAP_ACCURACY = 1e-4  # the relative accuracy that may be needed to tell close modes apart
 CELLS_PER_FEATURE = 30  # cells that an unforeseen feature takes before any accuracy is asked
+MIN_LOWERED_ORDER = 3  # the least order to which a later solve may step down
 CELLS_TO_GRADE = 100  # cells that a corner needs, however coarse the first mesh
 
 # The first mesh (docs/methods.md#the-first-mesh).
