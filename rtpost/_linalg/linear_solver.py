@@ -21,6 +21,7 @@ from rtpost._runtime.parallel import memory_per_rank
 
 logger = logging.getLogger("rtpost")
 
+RELATIVE_TOLERANCE = 1e-10  # of a Krylov method, unless the caller needs less
 MAX_ITERATIONS = 2000  # of a Krylov method that nothing can replace
 _MAX_BACKWARD_ERROR = 1e-8  # normwise, of the first solve with a new solver
 _PIVOT_THRESHOLD = 0.5  # of the largest entry in a column; MUMPS's default is 0.01
@@ -56,6 +57,7 @@ class LinearSolver(Resources):
     With a `prolongation` from a coarse space it iterates, unless that stalls; otherwise it factors.
     `dim`, the dimension of the mesh, picks the fill-reducing ordering, which treats `block_size`
     consecutive rows as one. `real` says that the matrix has real entries, in either build of PETSc.
+    In 3D, multigrid stops at the relative error `accuracy`, if that exceeds its usual tolerance.
     The residual of the first solve is checked, since the user's options may give a wrong answer.
     """
 
@@ -70,6 +72,7 @@ class LinearSolver(Resources):
         dim: int,
         block_size: int = 1,
         prolongation: PETSc.Mat | None = None,
+        accuracy: float = 0.0,
     ) -> None:
         super().__init__(comm)
         self._matrix, self._prefix, self._real, self._dim = matrix, prefix, real, dim
@@ -91,6 +94,10 @@ class LinearSolver(Resources):
         if block_size > 1 and reads_upper_triangle(symmetry, prefix):
             direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
         options = _multigrid_options(symmetry, dim) if prolongation else direct
+        self._max_backward_error = _MAX_BACKWARD_ERROR
+        if prolongation and dim == 3 and accuracy > RELATIVE_TOLERANCE:
+            options["ksp_rtol"] = accuracy
+            self._max_backward_error *= accuracy / RELATIVE_TOLERANCE
         given = PETSc.Options(prefix)
         if given.getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= _krylov_options(symmetry)
@@ -221,7 +228,7 @@ class LinearSolver(Resources):
         scale = matrix.norm(PETSc.NormType.INFINITY) * solution.norm() + self._rhs.norm()
         self._rhs.scale(-1)
         (matrix.multTransposeAdd if transposed else matrix.multAdd)(solution, self._rhs, self._rhs)
-        if not (residual := self._rhs.norm()) <= _MAX_BACKWARD_ERROR * scale:
+        if not (residual := self._rhs.norm()) <= self._max_backward_error * scale:
             return f"left a relative residual of {residual / scale:.1e}; check its PETSc options"
         self._residual_checked = scale > 0
         return None
@@ -313,7 +320,7 @@ def _krylov_options(symmetry: Symmetry) -> dict[str, Any]:
     """The options of CG or GMRES, apart from the preconditioner."""
     return {
         "ksp_type": "gmres" if symmetry in (Symmetry.NONE, Symmetry.PIVOTED) else "cg",
-        "ksp_rtol": 1e-10,
+        "ksp_rtol": RELATIVE_TOLERANCE,
         "ksp_atol": 1e-150,
         "ksp_max_it": MAX_ITERATIONS,
     }

@@ -118,10 +118,12 @@ class Engine(Protocol):
         shift: float,
         right: Eigenfields,
         left: Eigenfields | None,
+        accuracy: float,
     ) -> tuple[Fields, Fields | None]:
         """ψ in `basis` with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ), for the `right` eigenfunctions p.
 
         The second result solves the transposed problem for the `left` ones, if they are given.
+        An iterative solve may stop at the relative error `accuracy`.
         """
 
     def corrections(

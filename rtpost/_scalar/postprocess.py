@@ -90,10 +90,13 @@ class Improvement:
             fields.move_to_disk(store)
 
 
-def postprocess_pairs(pairs: DiscreteEigenpairs) -> Improvement:
-    """The conforming functions ψ of `pairs`, and their Ritz values. Collective."""
+def postprocess_pairs(pairs: DiscreteEigenpairs, accuracy: float = 0.0) -> Improvement:
+    """The conforming functions ψ of `pairs`, and their Ritz values. Collective.
+
+    An iterative solve for ψ may stop at the relative error `accuracy`.
+    """
     if pairs.element.mixed:
-        return _with_ritz_values(pairs, *_source_problem_functions(pairs), None)
+        return _with_ritz_values(pairs, *_source_problem_functions(pairs, accuracy), None)
     problem, p = pairs.problem, pairs.fields.p
     corrections = pairs.engine.corrections(problem, pairs.element, pairs.eigenvalues, p)
     psi = _bank_weiser_functions(pairs, corrections.functions)
@@ -113,7 +116,9 @@ def mass_norms(pairs: DiscreteEigenpairs, functions: Fields, weights: np.ndarray
     return np.sqrt(quadratic_forms(mass, weights).real)
 
 
-def _source_problem_functions(pairs: DiscreteEigenpairs) -> tuple[Fields, Fields | None]:
+def _source_problem_functions(
+    pairs: DiscreteEigenpairs, accuracy: float
+) -> tuple[Fields, Fields | None]:
     """ψ in P_{k+2} with a(ψ, φ) + γ(ρψ, φ) = (λₕ + γ)(ρpₕ, φ), and the transposed problem's ψ*.
 
     γ is `_source_shift`, and γ = 0 gives Kim's (8).
@@ -121,7 +126,7 @@ def _source_problem_functions(pairs: DiscreteEigenpairs) -> tuple[Fields, Fields
     conforming = Element("lagrange", pairs.element.order + 2, pairs.element.dim)
     shift = _source_shift(pairs, conforming)
     psi, adjoint = pairs.engine.solve_source_problems(
-        pairs.problem, conforming.scalar, shift, pairs.fields, pairs.adjoint
+        pairs.problem, conforming.scalar, shift, pairs.fields, pairs.adjoint, accuracy
     )
     factors = (pairs.eigenvalues + shift)[:, None]
     return psi.scaled(factors), adjoint and adjoint.scaled(factors)

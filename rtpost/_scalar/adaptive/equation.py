@@ -155,7 +155,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         if task.rejected and task.rejected.modes.improved.pairs is sampled:
             improved = task.rejected.modes.improved
         else:
-            improved = postprocess_pairs(sampled)
+            improved = postprocess_pairs(sampled, self._accuracy / 10)
         needed = task.wanted.stop if placed else len(sampled.eigenvalues)
         if sampled.skipped + len(improved.eigenvalues) < needed:
             if global_any(self.domain.comm, thin_cells(self.problem)):
@@ -247,6 +247,13 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
     def _may_hide_modes(self) -> bool:
         return mesh_may_hide_modes(self.problem)
 
+    @property
+    def _accuracy(self) -> float:
+        """The relative accuracy that the eigenvectors need."""
+        # Bounds hold however rough the vectors are, and a next solve makes up for too rough ones.
+        checked = self.seeks_bounds and self.options.adapt
+        return self._found.accuracy if checked else EIGENVECTOR_ACCURACY
+
     def _findings(self) -> _Findings:
         """What the next equation inherits from the solves so far."""
         accuracy = min([self._found.accuracy, *self._accuracies])
@@ -268,8 +275,7 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
             counts = self._counts
         else:
             counts = self._counts_for_slice(task)
-        # Bounds hold however rough the vectors are, and a next solve makes up for too rough ones.
-        accuracy = found.accuracy if self.seeks_bounds and options.adapt else EIGENVECTOR_ACCURACY
+        accuracy = self._accuracy
         if wanted.start:
             require_enough_eigenvalues(wanted.stop, counts.dimension)
         if computed.start or self._are_crowded(wanted.stop):

@@ -40,6 +40,7 @@ class CellLayout:
             dofs, and the matrix from a cell's coarse dofs to its shared ones.
         weights: Factors (cells, shared) for the shared dofs and their equations, if any.
             Neighbours must agree on them.
+        accuracy: The relative error at which multigrid may stop, or 0 for its usual tolerance.
     """
 
     size: int
@@ -49,6 +50,7 @@ class CellLayout:
     dim: int
     coarse: tuple[FreeDofs, np.ndarray] | None = None
     weights: np.ndarray | None = None
+    accuracy: float = 0.0
 
 
 class CondensedSystem(Resources):
@@ -85,6 +87,7 @@ class CondensedSystem(Resources):
                 dim=layout.dim,
                 block_size=layout.free.dofs.block_size,
                 prolongation=self._prolongation(),
+                accuracy=layout.accuracy,
             )
             self._solver = self.own(solver)
 

@@ -132,13 +132,21 @@ class ConformingSolver(SourceSolver):
 
 
 def solve_source_problems(
-    problem: ScalarProblem, basis: Basis, shift: float, right: Eigenfields, left: Eigenfields | None
+    problem: ScalarProblem,
+    basis: Basis,
+    shift: float,
+    right: Eigenfields,
+    left: Eigenfields | None,
+    accuracy: float,
 ) -> tuple[Fields, Fields | None]:
     """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for the `right` eigenfunctions p. Collective.
 
     The second result solves the transposed problem for the `left` ones, with the same factors.
+    The solutions may have the relative error `accuracy`.
     """
-    with ConformingSolver(problem, basis, shift, Workload(len(right.p))) as solver:
+    with ConformingSolver(
+        problem, basis, shift, Workload(len(right.p), accuracy=accuracy)
+    ) as solver:
         psi = Fields(basis, solver.solve(_mass_loads(problem, right, basis)))
         if left is None:
             return psi, None

@@ -60,6 +60,7 @@ _MAX_VARIATION = 1.5
 # Solves that are claimed beyond the true number in 1D and 2D, so that the flux system is factored.
 # Multigrid would leave jumps, which count for much in the tiny cells of such meshes.
 _EXTRA_SOLVES = 10
+_LEAST_ACCURACY = 1e-6  # the largest relative error that is allowed in the solve for the fluxes
 
 # The two kinds of term in a defect. The norm's margin bounds the first, and its share the second.
 _ON_VALUE = 0  # the residual is tested with v, where there is mass
@@ -234,13 +235,15 @@ def equilibrated_flux(
     sources = loads[..., p].copy()
     for rows, offset in offsets:
         loads[:, rows] += offset @ coupling_matrix(element)
-    with HybridSolver(problem, element, 0.0, Workload(solves), norm, averaged) as solver:
+    accuracy = min(float(np.sqrt(negligible / norm.margin)), _LEAST_ACCURACY)
+    workload = Workload(solves, accuracy=accuracy)
+    with HybridSolver(problem, element, 0.0, workload, norm, averaged) as solver:
         solutions, loads = solver.solve(loads), sources
         sigma = Fields(element.flux, solver.flux(solutions))
         for rows, offset in offsets:
             sigma.coefficients[:, rows] += offset
         fluxes.make_conforming(problem, solver.traces, sigma.coefficients)
-        # Rounding upsets the balance in small or thin cells, and one more solve restores it.
+        # The solve's error upsets the balance in small or thin cells, and one more restores it.
         if norm.least_mass or solver.factored:
             w = Fields(scalar, solutions[..., p])
             imbalance = np.zeros(len(psi))  # squared, in the weight of the defect

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtpost._linalg.dofs import FreeDofs
-from rtpost._linalg.linear_solver import Symmetry
+from rtpost._linalg.linear_solver import RELATIVE_TOLERANCE, Symmetry
 from rtpost._mesh.connectivity import entity_dofs
 from rtpost._mesh.functions.fields import Eigenfields
 from rtpost._mesh.reference_cell import barycentric, lagrange_element
@@ -25,8 +25,7 @@ from rtpost._scalar.problem.scalar_problem import ScalarProblem
 FACTOR_PER_SOLVE = 10_000  # in 3D, the size per right-hand side up to which factoring is quicker
 _MAX_FACTORED_3D = 500_000  # the size beyond which the factors take too much memory
 _STRETCHED_RATIO = 10  # a cell's length over its thickness, beyond which it slows multigrid down
-_STRETCHED_ONE_IN = 20  # multigrid is slow if more than one cell in so many is stretched
-_STRETCHED_SLOWDOWN = 50  # how many times longer it then takes
+_STRETCHED_SLOWDOWN = 20  # about how many times longer it takes if all cells are stretched
 _MIN_MULTIGRID_2D = 40_000  # in 2D, multigrid is quicker only above this size
 _MAX_MULTIGRID_SOLVES_2D = 3  # and only for this many right-hand sides at most
 
@@ -38,10 +37,12 @@ class Workload(NamedTuple):
         solves: How many solves to expect: None if eigenvalues are only counted, and 0 if only
             definiteness is tested.
         inside: Whether −shift may lie inside the spectrum, which rules out multigrid.
+        accuracy: The relative error that the solutions may have, or 0 for as little as is usual.
     """
 
     solves: int | None
     inside: bool = False
+    accuracy: float = 0.0
 
     def symmetry(self, problem: ScalarProblem) -> Symmetry:
         """The symmetry that the condensed matrix of `problem` is taken to have."""
@@ -89,13 +90,16 @@ def cell_layout(
     pivots and residuals are comparable in size.
     """
     domain, coarse, weights = problem.domain, None, None
+    accuracy = workload.accuracy
     if _multigrid_wins(problem, free.size, workload):
+        if accuracy and domain.dim == 3:  # thin cells magnify what the iteration leaves
+            accuracy /= _slowdown(problem) ** 2
         fixed = nodes_on_dirichlet(problem, lagrange_element(domain.dim, 1).points)
         coarse = FreeDofs(entity_dofs(domain, 0), fixed), barycentric(nodes).round(14)
     if has_strong_drift(problem):
         weights = np.exp(drift_weight(problem).phi @ barycentric(nodes).T)
     size = max(interior.stop, shared.stop)
-    return CellLayout(size, interior, shared, free, domain.dim, coarse, weights)
+    return CellLayout(size, interior, shared, free, domain.dim, coarse, weights, accuracy)
 
 
 def _multigrid_wins(problem: ScalarProblem, equations: int, workload: Workload) -> bool:
@@ -109,8 +113,14 @@ def _multigrid_wins(problem: ScalarProblem, equations: int, workload: Workload) 
         return False
     if domain.dim == 2:
         return equations > _MIN_MULTIGRID_2D and 0 < solves <= _MAX_MULTIGRID_SOLVES_2D
-    if equations <= (break_even := FACTOR_PER_SOLVE * max(solves, 1)):
+    digits = np.log(max(workload.accuracy, RELATIVE_TOLERANCE)) / np.log(RELATIVE_TOLERANCE)
+    if equations <= (break_even := FACTOR_PER_SOLVE * max(solves, 1) * digits):
         return equations > _MAX_FACTORED_3D
-    stretched = global_sum(domain.comm, np.count_nonzero(aspect_ratios(problem) > _STRETCHED_RATIO))
-    slowdown = _STRETCHED_SLOWDOWN if stretched > domain.cells / _STRETCHED_ONE_IN else 1
-    return equations > min(slowdown * break_even, _MAX_FACTORED_3D)
+    return equations > min(_slowdown(problem) * break_even, _MAX_FACTORED_3D)
+
+
+def _slowdown(problem: ScalarProblem) -> float:
+    """About how many times longer multigrid takes because of stretched cells. Collective."""
+    stretched = np.count_nonzero(aspect_ratios(problem) > _STRETCHED_RATIO)
+    share = global_sum(problem.domain.comm, stretched) / problem.domain.cells
+    return 1 + _STRETCHED_SLOWDOWN * share

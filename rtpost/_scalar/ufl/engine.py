@@ -36,11 +36,17 @@ pencil = eigenproblem.pencil
 
 
 def solve_source_problems(
-    problem: ScalarProblem, basis: Basis, shift: float, right: Eigenfields, left: Eigenfields | None
+    problem: ScalarProblem,
+    basis: Basis,
+    shift: float,
+    right: Eigenfields,
+    left: Eigenfields | None,
+    accuracy: float,
 ) -> tuple[Fields, Fields | None]:
     """ψ with a(ψ, φ) + shift·(ρψ, φ) = (ρp, φ) for the `right` eigenfunctions p.
 
     The second result solves the transposed problem for the `left` ones, with the same factors.
+    A factorisation has no use for the `accuracy`.
     """
     k = sampled_coefficients(problem, 2 * basis.degree)
     V = forms.primal_space(k, basis.degree)
