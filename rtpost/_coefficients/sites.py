@@ -168,7 +168,8 @@ class Subsimplices:
             return np.zeros(len(self.cells))
         field, dim = layout_of(self.domain).fields[GEOMETRY], self.domain.dim
         values = field.values[self.cells] - field.values[self.cells, :1]
-        slopes = np.einsum("anm,cmk->cnak", _derivative_matrices(dim, field.degree, 1), values)
+        matrices = _derivative_matrices(dim, field.degree, 1)
+        slopes = np.tensordot(values, matrices, (1, 2)).transpose(0, 3, 2, 1)
         # DΦ is a convex combination of its Bernstein coefficients.
         gradients = np.linalg.inv(values[:, None, 1 : dim + 1]) @ slopes
         return np.linalg.norm(gradients - np.eye(dim), 2, axis=(2, 3)).max(1)

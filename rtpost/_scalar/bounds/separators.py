@@ -163,7 +163,10 @@ def proves_energy_bound(
     If `rigorous`, a count that holds only up to quadrature does not suffice. Collective.
     """
     auxiliary, value, loss = _auxiliary_problem(problem, share, floor)
-    found = EigenvalueCounter(auxiliary, LOWER, 0, max_unknowns).count(value, loss)
+    counter = EigenvalueCounter(auxiliary, LOWER, 0, max_unknowns)
+    found = counter.count(value, loss)
+    if found and found.below and not found.order:  # in a steep potential, means lose too much
+        found = counter.count(value, loss, 1)
     return found is not None and not (found.below or (rigorous and found.up_to_quadrature))
 
 
