@@ -38,7 +38,9 @@ MAX_RAISE = 3  # degrees in one step, beyond which the measured smoothness says 
 CLOSURE = {1: 0, 2: 0.4, 3: 1.2}
 ROOM_TO_REFINE = 2  # the factor on the cells that `max_unknowns` must allow at a raised degree
 RIVAL_MARGIN = 1.2  # the factor by which another degree must promise less work, to be tried
-RIVAL_ERROR = 0.5  # the most error, in tolerances, that may be predicted for such a degree
+# The most error, in tolerances, that may be predicted for such a degree. It is below the `GOAL` in
+# 3D, where a near miss is dear, and errors along edges are hard to carry to another degree.
+RIVAL_ERROR = 0.5
 MAX_RIVALS = 2  # degrees whose meshes are built beside that of the first choice
 CHANGE_PENALTY = 1.1  # the factor on the predicted work for each degree that is added or removed
 

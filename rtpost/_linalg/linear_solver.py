@@ -94,10 +94,9 @@ class LinearSolver(Resources):
         if block_size > 1 and reads_upper_triangle(symmetry, prefix):
             direct["mat_mumps_icntl_15"] = -block_size  # shortens the analysis, which is serial
         options = _multigrid_options(symmetry, dim) if prolongation else direct
-        self._max_backward_error = _MAX_BACKWARD_ERROR
-        if prolongation and dim == 3 and accuracy > RELATIVE_TOLERANCE:
-            options["ksp_rtol"] = accuracy
-            self._max_backward_error *= accuracy / RELATIVE_TOLERANCE
+        self._accuracy = max(accuracy, RELATIVE_TOLERANCE)
+        if prolongation and dim == 3:
+            options["ksp_rtol"] = self._accuracy
         given = PETSc.Options(prefix)
         if given.getString("pc_type", "lu") not in ("lu", "cholesky"):
             options |= _krylov_options(symmetry)
@@ -228,7 +227,8 @@ class LinearSolver(Resources):
         scale = matrix.norm(PETSc.NormType.INFINITY) * solution.norm() + self._rhs.norm()
         self._rhs.scale(-1)
         (matrix.multTransposeAdd if transposed else matrix.multAdd)(solution, self._rhs, self._rhs)
-        if not (residual := self._rhs.norm()) <= self._max_backward_error * scale:
+        leeway = 1 if self.factored else self._accuracy / RELATIVE_TOLERANCE
+        if not (residual := self._rhs.norm()) <= leeway * _MAX_BACKWARD_ERROR * scale:
             return f"left a relative residual of {residual / scale:.1e}; check its PETSc options"
         self._residual_checked = scale > 0
         return None

@@ -151,12 +151,12 @@ def assert_meets(result, exact, tol):
 
 @pytest.mark.complex_build
 def test_the_loop_grades_the_mesh_for_a_corner_that_the_equation_does_not_declare():
-    result = solve_elasticity(shapes.l_shape(), count=3, tol=1e-5)
-    assert_meets(result, L_SHAPE, 1e-5)
+    result = solve_elasticity(shapes.l_shape(), count=3, tol=3e-6)
+    assert_meets(result, L_SHAPE, 3e-6)
     sizes = result.domain.mesh.h(2, np.arange(result.cells, dtype=np.int32))
     assert sizes.max() > 100 * sizes.min()
     assert result.modes[0]([[-0.5, 0.5]]).shape == (1, 2)
-    assert "Tolerance 1e-05 met; no bounds" in str(result)
+    assert "Tolerance 3e-06 met; no bounds" in str(result)
     assert "none are known for this equation" in result.notes[0]
 
 

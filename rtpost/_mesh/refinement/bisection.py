@@ -59,7 +59,7 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
     Returns the finer domain and each new cell's parent. No cell changes rank, and periodic sides
     stay matched.
     """
-    if domain.dim == 1:  # DOLFINx does not say which facets the children of an interval inherit
+    if domain.dim == 1:  # DOLFINx's refinement would not say which facets the children inherit
         return split_lone_edges(domain, edges)
     if not domain._layout.periods:
         children = _dolfinx_bisection(domain, edges)
@@ -76,7 +76,8 @@ def split_edges(domain: Domain, edges: np.ndarray) -> tuple[Domain, np.ndarray]:
 def lone_edges(domain: Domain, edges: np.ndarray) -> np.ndarray:
     """Those of the flagged `edges` that `split_lone_edges` can split without harm. Collective.
 
-    Each is nearly the longest edge of all its cells, and the longest flagged one.
+    Each is nearly the longest edge of all its cells, and the longest flagged one. No flagged
+    edge may lie on a periodic side.
     """
     points, ends = corners(domain) @ _SHEAR[: domain.dim, : domain.dim], edge_ends(domain.dim)
     lengths = np.linalg.norm(points[:, ends[:, 0]] - points[:, ends[:, 1]], axis=2)

@@ -101,7 +101,8 @@ class ScalarEquation(Equation[ScalarPairs, ScalarModes]):
         if options.may_change_order:
             highest = order_range(options.element.family, problem.domain.dim)[-1]
             order = options.element.order
-            self.degree_changes = range(-(order > tuning.MIN_LOWERED_ORDER), highest - order + 1)
+            least = -1 if order > tuning.MIN_LOWERED_ORDER else 0
+            self.degree_changes = range(least, highest - order + 1)
         self._counts = self._slice_counts = self._inertia_counts(options.element)
         self._orders = SliceOrders(options.element, range(0), options.tol, free=False)
         self._accuracies: list[float] = []  # that the slices on this mesh turned out to need

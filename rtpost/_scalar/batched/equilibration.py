@@ -60,7 +60,7 @@ _MAX_VARIATION = 1.5
 # Solves that are claimed beyond the true number in 1D and 2D, so that the flux system is factored.
 # Multigrid would leave jumps, which count for much in the tiny cells of such meshes.
 _EXTRA_SOLVES = 10
-_LEAST_ACCURACY = 1e-6  # the largest relative error that is allowed in the solve for the fluxes
+_MAX_SOLVE_ERROR = 1e-6  # the largest relative error that is allowed in the solve for the fluxes
 
 # The two kinds of term in a defect. The norm's margin bounds the first, and its share the second.
 _ON_VALUE = 0  # the residual is tested with v, where there is mass
@@ -150,7 +150,7 @@ def defects(
 
     `reach` and `holds` are as in `coercive_norm`. A problem with a `coefficient_degree`, whose
     errors of quadrature are to be bounded, needs the `remainders` of `psi`. No work is spent on an
-    imbalance whose term in the defect is `negligible`.
+    imbalance whose term in the defect is `negligible`, which also sets how far a solve iterates.
     """
     comm = problem.domain.comm
     norm = coercive_norm(problem, psi, values, reach, holds)
@@ -235,7 +235,7 @@ def equilibrated_flux(
     sources = loads[..., p].copy()
     for rows, offset in offsets:
         loads[:, rows] += offset @ coupling_matrix(element)
-    accuracy = min(float(np.sqrt(negligible / norm.margin)), _LEAST_ACCURACY)
+    accuracy = min(float(np.sqrt(negligible / norm.margin)), _MAX_SOLVE_ERROR)
     workload = Workload(solves, accuracy=accuracy)
     with HybridSolver(problem, element, 0.0, workload, norm, averaged) as solver:
         solutions, loads = solver.solve(loads), sources

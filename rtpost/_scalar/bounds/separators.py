@@ -36,7 +36,8 @@ _LEAST_EQUATIONS = 150_000  # a count may have so many equations, however low `m
 # which they are tried.
 _SPARE_DEGREES = {1: (4, 8, 16, 24), 2: (4, 8, 12), 3: (2, 4, 6)}
 _FIRST_TRY_REMAINDERS = 8  # times `loss`; the relative remainders that a first count accepts
-_FIRST_TRY_FACET_WEIGHT = 0.55  # of the trace inequality's loss in 3D, so that θ_K < 0.73
+# The weight of the trace inequality's loss in 3D. θ_K may reach `MAX_THETA` over it, which is < 1.
+_FIRST_TRY_FACET_WEIGHT = 0.55
 _MAX_MESH_GROWTH = 16  # the factor by which a count's mesh may grow to make the remainders small
 _EQUATION_COST = {1: 10, 2: 1, 3: 4}  # by dimension: the relative cost of factoring an equation
 
@@ -52,6 +53,7 @@ class Separator:
         order: The order m of its count.
         loss: The relative error that its count was meant to stay within.
         up_to_quadrature: Whether its count holds only up to errors of quadrature.
+        facet_weight: The weight that the losses on facets had in the choice of its mesh.
     """
 
     value: float
@@ -60,6 +62,7 @@ class Separator:
     order: int = 0
     loss: float = 1.0
     up_to_quadrature: bool = False
+    facet_weight: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -88,19 +91,19 @@ class EigenvalueCounter:
         self.bounds_quadrature = can_bound_quadrature(problem)
 
     def count(
-        self, value: float, loss: float, least_order: int = 0, *, first_try: bool = False
+        self, value: float, loss: float, least_order: int = 0, facet_weight: float = 1.0
     ) -> Separator | None:
         """The separator at `value`, from a count whose relative error is about `loss`.
 
-        None if that count would have too many equations. A `first_try` may take a coarser mesh,
-        since the trace inequality of a tetrahedron overstates the loss severalfold.
+        None if that count would have too many equations. From the order 2 on, the losses on
+        facets count with the `facet_weight` in the choice of the mesh.
         """
         problem, dim = self._problem, self._problem.domain.dim
         least_order = max(least_order, int(problem.azimuthal is not None))  # P_m must hold r
         beyond = value + self.side * _ROUNDING_MARGIN * (abs(value) + problem.summary.scale)
         order = self._cheapest_order(beyond, loss, least_order)
         max_cells = self._max_equations / _equations_per_cell(dim, order)
-        weight = _FIRST_TRY_FACET_WEIGHT if first_try and dim == 3 and order > 1 else 1
+        weight = facet_weight if order > 1 else 1
         count = _Count(beyond, self.side, order, loss, max_cells, weight)
         finer = _refined_for_count(problem, count)
         if finer is None:
@@ -114,23 +117,28 @@ class EigenvalueCounter:
         else:
             below = batched.conforming_count(finer, order + 1, beyond)
         sampled = not finer.quadrature_is_bounded
-        return Separator(value, below, self.side, order, loss, sampled)
+        return Separator(value, below, self.side, order, loss, sampled, weight)
 
     def counts(self, value: float, loss: float, least_order: int = 0) -> Iterator[Separator]:
         """Separators at `value` of rising orders, up to the degree of the ψ's.
 
         `loss` predicts the error only for smooth waves. At corners and in steep potentials, a count
-        may need the order of the solve.
+        may need the order of the solve. The first count may take a coarser mesh, since the trace
+        inequality of a tetrahedron overstates the loss severalfold; its order may then come twice.
         """
-        while found := self.count(value, loss, least_order, first_try=not least_order):
+        problem = self._problem
+        on_facets = problem.negative_robin or problem.boundary.steklov_density
+        weight = _FIRST_TRY_FACET_WEIGHT if on_facets and problem.domain.dim == 3 else 1
+        while found := self.count(value, loss, least_order, weight):
             yield found
-            if least_order and found.order >= self._degree:
+            if found.order >= self._degree and found.facet_weight == 1:
                 return
             least_order = max(found.order + (found.order < self._degree), self._degree - 2)
+            weight = 1
 
     def recount(self, separator: Separator) -> Separator | None:
         """Repeat for this problem the count that proved the `separator` of a similar problem."""
-        return self.count(separator.value, separator.loss, separator.order)
+        return self.count(separator.value, separator.loss, separator.order, separator.facet_weight)
 
     def _cheapest_order(self, value: float, loss: float, least: int) -> int:
         """The order, from `least` up, whose count is predicted to reach `loss` with least work."""

@@ -88,6 +88,7 @@ class Pullback:
         """The batch with a rule for A times two gradients or fluxes, of `degree` together.
 
         Where A is constant on straight cells, that rule is exact and small, however c and ρ vary.
+        Otherwise, and if a drift or a magnetic potential adds to the flux, it is the batch itself.
         """
         problem = self.problem
         rule = product_rule(problem.domain.dim, degree)

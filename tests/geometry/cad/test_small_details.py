@@ -198,7 +198,7 @@ def test_sides_that_differ_by_rounding_stay_guaranteed(route):
 
 @pytest.mark.parametrize(("gap", "blamed"), [(2**-40, True), (2**-10, False)])
 def test_a_failure_is_blamed_on_very_thin_cells(patch, gap, blamed):
-    def failing(pairs):
+    def failing(*_):
         raise rtpost.SolverError("it failed")
 
     patch(postprocess_pairs, failing)
@@ -208,7 +208,7 @@ def test_a_failure_is_blamed_on_very_thin_cells(patch, gap, blamed):
 
 
 def test_a_later_solve_that_fails_loses_no_result(patch):
-    def failing(pairs):
+    def failing(*_):
         raise rtpost.SolverError("it failed")
 
     def sabotage(result):

@@ -2,7 +2,9 @@
 
 from collections import Counter
 from math import pi
+from pathlib import Path
 
+import numpy as np
 import pytest
 import references as known
 from checks import assert_holds
@@ -130,3 +132,59 @@ def test_the_first_mesh_of_the_ball_is_close_enough_for_six_digits():
     assert result.converged
     assert_holds(result, pi**2, 1e-15)
     assert [step.cells for step in result.history] == [problem.domain.cells]
+
+
+@pytest.mark.long
+def test_a_looser_tolerance_does_not_give_the_ball_a_larger_solve():
+    loose, tight = (rtpost.solve(Problem(shapes.ball()), tol=tol) for tol in (1e-5, 1e-6))
+    assert_holds(loose, pi**2, 1e-15)
+    assert sum(step.unknowns for step in loose.history) <= tight.unknowns
+
+
+def test_a_bound_state_below_a_crowd_of_spare_modes_needs_one_pole(patch):
+    poles = recorded(patch, batched.pencil, lambda problem, *_: problem.domain.cells)
+    result = rtpost.solve(Problem(shapes.disk(), c="-1e5*exp(-(x^2 + y^2)/0.01^2)"), tol=1e-6)
+    assert result.converged
+    assert_holds(result, -47156.2078, 1e-4)
+    assert poles == [step.cells for step in result.history]
+
+
+@pytest.mark.long
+def test_many_corners_get_a_lower_order_and_few_cells_beside_their_layers():
+    job = rtpost.read_problem(Path(__file__).parents[3] / "benchmarks/problems/snowflake.toml")
+    result, orders = solved_with_orders(job.problem, **job.options)
+    assert result.converged
+    assert orders == [5, 4]
+    assert result.unknowns < 350_000
+
+
+@pytest.mark.long
+def test_a_near_miss_at_blunt_edges_raises_the_order_on_the_same_mesh():
+    job = rtpost.read_problem(Path(__file__).parents[3] / "benchmarks/problems/attic.toml")
+    result, orders = solved_with_orders(job.problem, **job.options)
+    assert result.converged
+    assert orders == [3, 4]
+    assert len({step.cells for step in result.history}) == 1
+
+
+def test_an_iteration_that_stops_early_leaves_the_interval_as_narrow(monkeypatch):
+    problem = Problem(shapes.fichera())
+    factored = rtpost.solve(problem, tol=2e-3)
+    monkeypatch.setattr("rtpost._scalar.batched.source_solver.FACTOR_PER_SOLVE", 0)
+    iterated = rtpost.solve(problem, tol=2e-3)
+    assert iterated.converged
+    assert iterated.errors[0] == pytest.approx(factored.errors[0], rel=0.02)
+    assert iterated.lower[0] <= factored.eigenvalues[0] + 1e-6
+    assert factored.lower[0] <= iterated.upper[0]
+
+
+def test_a_steklov_side_in_space_is_counted_at_the_first_try(patch):
+    counts = recorded(patch, batched.weakened_count, lambda problem, *_: problem.domain.cells)
+    boundary = {"default": "neumann", "top": {"steklov": 1}}
+    result = rtpost.solve(
+        Problem(shapes.box([2, 1, 1]), rho=0, boundary=boundary), count=4, tol=1e-3
+    )
+    waves = pi * np.array([0, 0.5, 1, 1])
+    assert result.converged
+    assert_holds(result, waves * np.tanh(waves), 1e-14)
+    assert len(counts) == 1

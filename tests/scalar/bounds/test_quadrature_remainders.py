@@ -20,6 +20,7 @@ from rtpost._mesh.functions.fields import Fields
 from rtpost._scalar import batched
 from rtpost._scalar.bounds.lehmann import lehmann_bounds
 from rtpost._scalar.bounds.separators import LOWER, UPPER, EigenvalueCounter, Separator
+from rtpost._scalar.cells.remainders import reciprocal_remainder
 from rtpost._scalar.problem.problem import scalar_problem_of
 
 SMOOTH = [
@@ -198,3 +199,23 @@ def test_what_remainders_do_not_cover_is_numerical(keywords):
     result = rtpost.solve(Problem("square", **keywords), adapt=False, order=1)
     assert result.bounds == "numerical"
     assert says(result, "up to quadrature")
+
+
+@pytest.mark.parametrize("formula", ["exp(x)*(1 + y/4)", "1 + 9*x", "2 + sin(5*x*y)", "1/(1 + x)"])
+def test_the_remainder_of_a_reciprocal_is_true(formula):
+    problem = scalar_problem(shapes.square(n=2), c=formula)
+    reciprocal, c = scalar_problem(problem.domain, c=f"1/({formula})"), problem.expansions["c"]
+    for degree in (0, 1, 2, 4, 6, 12):
+        with np.errstate(all="ignore"):
+            bound = reciprocal_remainder(c.entry(), c.low, c.high, degree)
+        assert np.all(bound >= distances(reciprocal, degree))
+
+
+def test_the_remainder_of_a_linear_functions_reciprocal_is_chebyshevs():
+    problem = scalar_problem(shapes.interval(1, n=1), c="1 + 9*x")
+    c, t = problem.expansions["c"], np.linspace(1, 10, 2001)
+    with np.errstate(all="ignore"):
+        (bound,) = reciprocal_remainder(c.entry(), c.low, c.high, 6)
+    # The interpolant in Chebyshev's points is within a factor of four of the best polynomial.
+    interpolant = np.polynomial.Chebyshev.interpolate(np.reciprocal, 6, [1, 10])
+    assert bound <= abs(interpolant(t) - 1 / t).max() <= 4 * bound
