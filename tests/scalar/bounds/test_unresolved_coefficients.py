@@ -240,7 +240,7 @@ def test_an_energy_bound_is_proved_in_a_well_that_is_steep_for_the_cells():
     # With 2c, this is an oscillator, whose lowest eigenvalue is twice the best floor.
     stiffness = 4000
     c = f"{stiffness}*((x - 0.5)^2 + (y - 0.5)^2) - 2*sqrt({stiffness})"
-    problem = scalar_problem_of(Problem(shapes.square(n=8), c=c))
+    problem = scalar_problem(shapes.square(n=8), c=c)
     best = (2 * stiffness) ** 0.5 - 2 * stiffness**0.5
     assert proves_energy_bound(problem, 0, 0.5, 1.1 * best)
     assert not proves_energy_bound(problem, 0, 0.5, 0.99 * best)
