@@ -52,11 +52,7 @@ _STEEP = 0.7  # the sine of its angle to the cell
 # cavity would need a neck below gmsh's own tolerance.
 _NEGLIGIBLE_DEPTH = 1e-4
 _MOST_CELLS_TO_REMESH = 20_000  # a larger mesh is kept, whatever its faults
-_MANY_CELLS = (
-    1200,
-    4000,
-    8000,
-)  # numbers of tetrahedra, beyond each of which the degree drops by 2
+_MANY_CELLS = 1200, 4000, 8000  # tetrahedra, beyond each number of which the degree drops by 2
 _NO_SIZES = np.empty((0, 4))
 _TRUE_GEOMETRY_NOTE = (
     "The results refer to the true geometry. The errors include the mesh's distance from it."

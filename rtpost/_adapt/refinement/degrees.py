@@ -51,9 +51,8 @@ class MeasuredErrors:
             degree, errors = self.model.degree + change, self._errors_after(change)
             cells = np.add(*cells_needed(comm, dim, degree, errors, self.rates.exponents))
             total = float(global_sum(comm, cells.sum()))
-            return SolveCost(
-                max(equation.cost(total, change).unknowns, limit), self._work(total, change)
-            )
+            unknowns = equation.cost(total, change).unknowns
+            return SolveCost(max(unknowns, limit), self._work(total, change))
 
         cells = tuning.ROOM_TO_REFINE * equation.domain.cells
         costs = {
@@ -68,10 +67,8 @@ class MeasuredErrors:
     def meshes(self, change: int) -> tuple[Equation, Iterator[GradedMesh]]:
         """The equation at the changed degree, and its `graded_meshes` within `max_unknowns`."""
         equation, regularity, rates = self.equation, self.regularity, self.rates
-        model, errors = (
-            replace(self.model, degree=self.model.degree + change),
-            self._errors_after(change),
-        )
+        model = replace(self.model, degree=self.model.degree + change)
+        errors = self._errors_after(change)
         if change:
             equation = equation.with_degree_changed(change)
             rates = CellRates.of(regularity, model.degree, layers=regularity.allows_layers)

@@ -34,6 +34,11 @@ def solved_with_orders(problem, **options):
     return result, [one.settings["order"] for one in (*steps, result)]
 
 
+def solved_benchmark(name):
+    job = rtpost.read_problem(Path(__file__).parents[3] / f"benchmarks/problems/{name}.toml")
+    return solved_with_orders(job.problem, **job.options)
+
+
 def recorded(patch, function, entry):
     """A list that gets `entry(*arguments)` for each call of `function`."""
     calls = []
@@ -151,8 +156,7 @@ def test_a_bound_state_below_a_crowd_of_spare_modes_needs_one_pole(patch):
 
 @pytest.mark.long
 def test_many_corners_get_a_lower_order_and_few_cells_beside_their_layers():
-    job = rtpost.read_problem(Path(__file__).parents[3] / "benchmarks/problems/snowflake.toml")
-    result, orders = solved_with_orders(job.problem, **job.options)
+    result, orders = solved_benchmark("snowflake")
     assert result.converged
     assert orders == [5, 4]
     assert result.unknowns < 350_000
@@ -160,8 +164,7 @@ def test_many_corners_get_a_lower_order_and_few_cells_beside_their_layers():
 
 @pytest.mark.long
 def test_a_near_miss_at_blunt_edges_raises_the_order_on_the_same_mesh():
-    job = rtpost.read_problem(Path(__file__).parents[3] / "benchmarks/problems/attic.toml")
-    result, orders = solved_with_orders(job.problem, **job.options)
+    result, orders = solved_benchmark("attic")
     assert result.converged
     assert orders == [3, 4]
     assert len({step.cells for step in result.history}) == 1
