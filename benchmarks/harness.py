@@ -16,10 +16,11 @@ ARGUMENTS = argparse.Namespace()  # run.py fills it from the command line
 SHORT, LONG = 0.5, 4  # seconds; a long run is not repeated
 
 
-def launched(command, **environment):
+def launched(command, limit=None, **environment):
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     start = time.perf_counter()
-    output = subprocess.check_output(command, text=True, env=os.environ | threads | environment)
+    variables = os.environ | threads | environment
+    output = subprocess.check_output(command, text=True, env=variables, timeout=limit)
     return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - start}
 
 

@@ -1,12 +1,15 @@
 """The population of jobs: rtpost gets a problem file, and NGSolve a tuned mesh and degree."""
 
 import sys
+from functools import partial
 from statistics import geometric_mean
+from subprocess import TimeoutExpired
 
 from harness import ARGUMENTS, best, judged, ours, table, theirs, timed
 from population import JOBS, WORST_RATIO, scales
 
 MEAN_RATIO = 4
+TIME_LIMIT = 120  # seconds; a job that is stopped there counts with that time
 
 
 def chosen(jobs):
@@ -39,12 +42,28 @@ def jobs():
     ratios, with_loading = {}, []
 
     def row(job):
-        run, peer = best(solving(job), theirs(job.name, script="ngsolve_jobs.py"))
+        name = f"{job.name}{', held out' if job.held_out else ''} (≤ {job.allowed})"
+        ngsolve = theirs(job.name, script="ngsolve_jobs.py")
+        try:
+            run, peer = best(partial(solving(job), limit=TIME_LIMIT), ngsolve)
+        except TimeoutExpired:
+            seconds = ngsolve()["seconds"]
+            ratios[job] = TIME_LIMIT / seconds
+            with_loading.append(ratios[job])
+            ratio = f"over {judged(ratios[job], at_most=job.allowed)}"
+            return [
+                name,
+                f"{job.tol:.0e}",
+                f"over {TIME_LIMIT}",
+                *[""] * 5,
+                f"{seconds:.2f}",
+                ratio,
+            ]
         check(job, run)
         ratios[job] = run["seconds"] / peer["seconds"]
         with_loading.append((run["loading"] + run["seconds"]) / peer["seconds"])
         return [
-            f"{job.name}{', held out' if job.held_out else ''} (≤ {job.allowed})",
+            name,
             f"{job.tol:.0e}",
             timed(run),
             f"{run['loading']:.2f}",

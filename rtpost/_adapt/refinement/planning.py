@@ -17,9 +17,10 @@ from rtpost._adapt.options import Options
 from rtpost._adapt.refinement.degrees import MeasuredErrors
 from rtpost._adapt.refinement.error_model import CellErrors, CellRates, ErrorModel
 from rtpost._adapt.refinement.grading import GradedMesh
+from rtpost._adapt.refinement.marking import mark_all_but
 from rtpost._adapt.step import StepResult
 from rtpost._mesh.domain import Domain
-from rtpost._mesh.refinement.bisection import rebalanced
+from rtpost._mesh.refinement.bisection import divisible_cells, rebalanced, split_cells
 from rtpost._mesh.refinement.layers import LayeredMesh, cut_layers, with_layers
 from rtpost._runtime.limits import MAX_UNKNOWNS
 from rtpost._runtime.parallel import global_any, global_max, global_sum
@@ -118,7 +119,7 @@ class Planner:
             unresolved=step.relative_error > tuning.UNRESOLVED,
         )
         if chosen is start or chosen.error > max(1, tuning.MIN_PREDICTED_GAIN * error):
-            return None
+            return self._second_look(step, errors)
         if free and chosen.error <= 1:
             change, equation, chosen = measured.cheapest(change, equation, chosen, works)
         self._model = replace(self._model, degree=degree + change)
@@ -138,6 +139,24 @@ class Planner:
                 return fine
             depths = depths.clip(max=int(global_max(domain.comm, depths)) - 1)
         return domain if domain is plan.equation.domain else rebalanced(domain)
+
+    def _second_look(self, step: StepResult, errors: np.ndarray) -> Plan | None:
+        """A small step without layers, if a very small solve has put the tolerance out of reach.
+
+        On so coarse a mesh, most cells may touch a singularity. All of their error is then taken to
+        fall slowly, though most of it would not.
+        """
+        equation, domain = step.equation, step.domain
+        tiny = equation.unknowns(domain) < tuning.TINY_MESH * tuning.LARGE_MESH[domain.dim]
+        if not (self.error_at_limit and tiny) or self.layers_of(domain):
+            return None
+        squares = errors.max(0) * divisible_cells(domain)
+        rest = tuning.UNMARKED_SHARE * global_sum(domain.comm, squares.sum())
+        finer, parents = split_cells(domain, mark_all_but(domain.comm, squares, rest))
+        if finer.cells == domain.cells or equation.unknowns(finer) > self._max_unknowns:
+            return None
+        self.error_at_limit = None
+        return Plan(equation, GradedMesh(finer, np.zeros(0, int), np.inf, parents))
 
     def _parts(
         self,

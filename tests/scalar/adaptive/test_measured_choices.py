@@ -191,3 +191,21 @@ def test_a_steklov_side_in_space_is_counted_at_the_first_try(patch):
     assert result.converged
     assert_holds(result, waves * np.tanh(waves), 1e-14)
     assert len(counts) == 1
+
+
+def test_a_very_coarse_solve_is_no_reason_to_give_up():
+    class EnoughError(Exception):
+        pass
+
+    def stop_at_the_second(result):
+        if len(result.history) == 2:
+            raise EnoughError(result.history)
+
+    # Three quarters of the first mesh's cells touch an edge between the two materials.
+    domain = shapes.box([36, 34, 32], regions={"dot": {"box": [12, 12, 12, 24, 22, 20]}})
+    A, c = {"dot": 0.57, "background": 0.41}, {"dot": 0, "background": 0.23}
+    with pytest.raises(EnoughError) as stopped:
+        rtpost.solve(Problem(domain, A=A, c=c), count=4, tol=1e-4, on_step=stop_at_the_second)
+    first, second = stopped.value.args[0]
+    assert second.error < first.error / 10
+    assert second.unknowns < 10 * first.unknowns
