@@ -74,7 +74,8 @@ def mixed_solve(mesh, order):
         return roots * state.vec.FV().NumPy()[rows]
 
     operator = scipy.sparse.linalg.LinearOperator((len(roots),) * 2, source_operator, dtype=float)
-    inverses, vectors = scipy.sparse.linalg.eigsh(operator, 1, ncv=10, tol=1e-9)
+    # From a random start, the error that the iteration leaves would show in η_u at high order.
+    inverses, vectors = scipy.sparse.linalg.eigsh(operator, 1, v0=roots, ncv=10, tol=1e-9)
     source_operator(vectors[:, 0] / inverses[0])
     return 1 / inverses[0], state
 
